@@ -1,0 +1,1 @@
+"""The `regen-jax` command."""

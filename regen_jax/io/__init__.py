@@ -1,0 +1,1 @@
+"""Files: logs, scenarios, estimators, saved states and results."""

@@ -1,0 +1,23 @@
+"""Limits on size. Each is far above real use, and turns a hang into a message."""
+
+import numbers
+
+from .errors import InputError
+
+MAX_PARAMETERS = 64
+MAX_ROWS = 100_000_000
+MAX_STEPS = 100_000_000
+MAX_RUNS = 100_000_000
+MAX_SAVE_TIMES = 10_000_000
+MAX_TUNING_STEPS = 1_000_000
+MAX_NESTING = 32
+MAX_SCENARIO_BYTES = 10_000_000
+
+
+def checked_count(name: str, value: object, most: int, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if not least <= int(value) <= most:
+        raise InputError(f"{name} must be from {least} to {most:,}, not {int(value):,}")
+    return int(value)
