@@ -1,0 +1,119 @@
+"""From the text of a cell to a correctly rounded number."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from ...errors import InputError
+
+DECIMAL_MARKS = (".", ",")
+
+_PLAIN_SIGNS = str.maketrans("−–‐‑－\u00a0\u202f\u2009’", "-----   '", "\u200b\u200e\u200f")
+_WRAPPED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a number as text
+_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+_TO_PYTHON = {
+    ".": str.maketrans("dD", "ee", ", '"),
+    ",": str.maketrans("dD,", "ee.", ". '"),
+}
+
+
+def _numeral_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    thousands = rf"[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{grouping}]\d\d)+[{grouping}]\d{{3}}"
+    plain = rf"(?:\d++(?:[{decimal}]\d*+)?|[{decimal}]\d++)(?:[eEdD][-+]?\d++)?"
+    return re.compile(rf"[-+]?(?:{plain}|(?:{thousands}|{lakhs})(?:[{decimal}]\d++)?)")
+
+
+_NUMERAL = {".": _numeral_pattern(".", ","), ",": _numeral_pattern(",", ".")}
+
+
+class StoredNumber(str):
+    """A cell that the file holds as a number, so that no decimal mark is in question."""
+
+    __slots__ = ()
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes a number of it."""
+    if isinstance(cell, StoredNumber):
+        return dict.fromkeys(DECIMAL_MARKS, float(cell))
+    return _plain_readings(cell) or _dressed_readings(cell)
+
+
+def _plain_readings(cell: str) -> dict[str, float]:
+    return {
+        mark: float(cell.translate(_TO_PYTHON[mark]))
+        for mark in DECIMAL_MARKS
+        if _NUMERAL[mark].fullmatch(cell)
+    }
+
+
+def _dressed_readings(cell: str) -> dict[str, float]:
+    cell = cell.translate(_PLAIN_SIGNS).strip()
+    if cell.lower() in _TRUTH_VALUES:
+        return dict.fromkeys(DECIMAL_MARKS, _TRUTH_VALUES[cell.lower()])
+    if wrapped := _WRAPPED.fullmatch(cell):
+        cell = wrapped[1] or wrapped[2] or ""
+    if negative := _NEGATIVE.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
+    return _plain_readings(re.sub(r"^([-+]) +", r"\1", cell))
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of most cells that can be read in one way only, such as 0,5."""
+    marks = [next(iter(values)) for values in map(readings, cells) if len(values) == 1]
+    return max(DECIMAL_MARKS, key=marks.count) if marks else None
+
+
+class NumberReader:
+    """Reads the cells of one column, and holds them to one decimal mark.
+
+    `stated` is the user's mark. `presumed` settles cells such as 1.234 until the column shows
+    its own. With neither, 1.234 is read as a decimal only if `points_are_usual`.
+    """
+
+    def __init__(self, stated: str | None, presumed: str | None, points_are_usual: bool) -> None:
+        self._mark = stated
+        self._is_stated = stated is not None
+        self.presumed = presumed
+        self._points_are_usual = points_are_usual
+
+    def preview(self, cells: Iterable[str]) -> None:
+        """Learn the mark from cells that are yet to be read."""
+        if self._mark is None:
+            found = (values for values in map(readings, cells) if len(values) == 1)
+            self._mark = next(iter(next(found, {})), None)
+
+    def read(self, cell: str, line: int) -> float:
+        """The cell's value, or NaN if it holds no finite number."""
+        values = readings(cell)
+        if not values:
+            return math.nan
+        if len(values) == 1:
+            value = self._read_evident(cell, values, line)
+        elif values["."] == values[","]:
+            value = values["."]
+        else:
+            value = self._read_ambiguous(cell, values, line)
+        return value if math.isfinite(value) else math.nan
+
+    def _read_evident(self, cell: str, values: dict[str, float], line: int) -> float:
+        (mark,) = values
+        self._mark = self._mark or mark
+        if mark == self._mark:
+            return values[mark]
+        if self._is_stated:
+            conflict = f"--decimal is {self._mark!r}"
+        else:
+            conflict = f"other cells of its column have {self._mark!r}; use one mark throughout"
+        raise InputError(f"line {line}: {cell!r} has the decimal mark {mark!r}, but {conflict}")
+
+    def _read_ambiguous(self, cell: str, values: dict[str, float], line: int) -> float:
+        usual = "." if self._points_are_usual and "." in cell else None
+        if mark := self._mark or self.presumed or usual:
+            return values[mark]
+        raise InputError(
+            f"line {line}: {cell!r} is ambiguous: it is {values['.']:g} with --decimal . "
+            f"and {values[',']:g} with --decimal , so give one of them"
+        )

@@ -1,0 +1,129 @@
+"""From a column of dates or clock times to seconds since the first of them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from ...errors import InputError
+from .stamps import DAY, HOUR, NANOSECONDS, ORDERS, Order, Stamp, parse_stamp
+
+_SHORT_DATE = re.compile(r"(\d\d?\D\d\d?\D)\d\d(?!\d)")
+
+
+class Timeline:
+    """Reads the stamps of one column in order. Whole nanoseconds keep the differences exact."""
+
+    def __init__(self, name: str, unit: str, day_first: bool | None) -> None:
+        self.note: str | None = None
+        self._name = name
+        self._label = f"{name} {unit}".lower()
+        self._is_order_stated = day_first is not None
+        self._orders: tuple[Order, ...] = ORDERS if day_first is None else (ORDERS[not day_first],)
+        self._first: Stamp | None = None
+        self._first_cell = ""
+        self._latest = 0  # nanoseconds since the first
+
+    def preview(self, stamps: Iterable[tuple[Stamp | None, int]]) -> None:
+        """Learn the order of day and month from stamps that are yet to be read."""
+        for stamp, line in stamps:
+            if stamp and len(stamp.days) == 1:
+                self._narrow_orders(stamp, f"line {line}: ")
+
+    def read(self, cell: str, stamp: Stamp | None, line: int) -> float:
+        if stamp is None:
+            return math.nan
+        if self._first is None:
+            self._first, self._first_cell = stamp, cell
+        if bool(stamp.days) != bool(self._first.days):
+            return math.nan
+        where = f"line {line}: "
+        if stamp.days:
+            self._narrow_orders(stamp, where)
+            self._latest = self._since_first_date(stamp, self._first, where)
+        else:
+            elapsed = self._clock(stamp, where) - self._clock(self._first, where)
+            # A clock that falls back by more than half a turn has started its next turn.
+            turn = self._turn(stamp)
+            self._latest = elapsed + max(0, (self._latest - elapsed + turn // 2) // turn) * turn
+        return self._latest / NANOSECONDS
+
+    def locate(self, text: str) -> float:
+        first, stamp = self._first, parse_stamp(text)
+        if first is None or stamp is None or (stamp.days and not first.days):
+            raise InputError(
+                f"{text!r} is not in the form of column {self._name!r}, "
+                f"which starts at {self._first_cell!r}"
+            )
+        if stamp.days:
+            if any(stamp.days.get(order) == first.days.get(order) for order in self._orders):
+                return (stamp.nanoseconds - first.nanoseconds) / NANOSECONDS
+            return self._since_first_date(stamp, first, "") / NANOSECONDS
+        clock = stamp.nanoseconds if first.days else self._clock(stamp, "")
+        elapsed = clock - (first.nanoseconds if first.days else self._clock(first, ""))
+        # An earlier clock time is before the log or in its next turn, whichever is nearer.
+        next_turn = elapsed + self._turn(first)
+        if elapsed < 0 and next_turn - self._latest < -elapsed:
+            elapsed = next_turn
+        return elapsed / NANOSECONDS
+
+    def _narrow_orders(self, stamp: Stamp, where: str) -> None:
+        possible = [order for order in self._orders if order in stamp.days]
+        if not possible:
+            reason = "as was stated" if self._is_order_stated else "as other dates in it are"
+            raise InputError(
+                f"{where}{stamp.date!r} in column {self._name!r} cannot be {self._orders[0]}, "
+                f"{reason}; check the dates, and --day-first or --month-first"
+            )
+        self._orders = tuple(possible)
+
+    def _since_first_date(self, stamp: Stamp, first: Stamp, where: str) -> int:
+        orders = [order for order in self._orders if order in stamp.days and order in first.days]
+        days = {stamp.days[order] - first.days[order] for order in orders}
+        if len(days) != 1:
+            raise InputError(
+                f"{where}the dates {first.date!r} and {stamp.date!r} are ambiguous: "
+                f"give --day-first or --month-first"
+            )
+        if stamp.date != first.date and not self._is_order_stated:
+            _refuse_short_years(first, stamp, where)
+        return days.pop() * DAY + stamp.nanoseconds - first.nanoseconds
+
+    def _clock(self, stamp: Stamp, where: str) -> int:
+        if stamp.form != "two fields":
+            return stamp.nanoseconds
+        if self._counts_minutes(stamp):
+            return stamp.nanoseconds // 60
+        if (
+            self._first is not None
+            and self._first.form == "two fields"
+            and "h:m" not in self._label
+        ):
+            if stamp.nanoseconds > DAY:
+                raise InputError(
+                    f"{where}the times in column {self._name!r} may be hours and minutes, or "
+                    f"minutes and seconds; add (hh:mm) or (mm:ss) to its name"
+                )
+            self.note = (
+                f"column {self._name!r} was read as hours and minutes; "
+                f"add (mm:ss) to its name if it holds minutes and seconds"
+            )
+        return stamp.nanoseconds
+
+    def _counts_minutes(self, stamp: Stamp) -> bool:
+        if stamp.form != "two fields":
+            return stamp.form == "minutes:seconds"
+        first_has_fraction = self._first is not None and self._first.form == "minutes:seconds"
+        return first_has_fraction or ("m:s" in self._label and "h:m" not in self._label)
+
+    def _turn(self, stamp: Stamp) -> int:
+        return HOUR if self._counts_minutes(stamp) else DAY
+
+
+def _refuse_short_years(first: Stamp, later: Stamp, where: str) -> None:
+    """From 24-03-15 to 24-03-16 is a year or a day."""
+    before, after = _SHORT_DATE.match(first.date), _SHORT_DATE.match(later.date)
+    if before and after and before[1] == after[1] and before[0] != after[0]:
+        raise InputError(
+            f"{where}the dates {first.date!r} and {later.date!r} may have the year first or last; "
+            f"write it with four digits, or give --day-first or --month-first if it is last"
+        )

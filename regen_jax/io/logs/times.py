@@ -1,0 +1,78 @@
+"""From a time column to seconds."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from .numerals import readings
+
+_SECONDS_IN = {
+    r"s|secs?|seconds?": ("seconds", Fraction(1)),
+    r"ms|msecs?|millis|millisec(?:ond)?s?": ("milliseconds", Fraction(1, 10**3)),
+    r"[uµμ]s|[uµμ]secs?|micros|microsec(?:ond)?s?": ("microseconds", Fraction(1, 10**6)),
+    r"ns|nsecs?|nanos|nanosec(?:ond)?s?": ("nanoseconds", Fraction(1, 10**9)),
+    r"mins?|minutes?": ("minutes", Fraction(60)),
+    r"h|hrs?|hours?": ("hours", Fraction(3600)),
+    r"days?": ("days", Fraction(86400)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """A time column in seconds, NaN where unreadable. `note` tells of any conversion."""
+
+    seconds: NDArray[np.float64]
+    note: str | None
+    _locate: Callable[[str], float] = field(repr=False)
+
+    def locate(self, text: str) -> float:
+        """A time written in the column's own form, on the scale of `seconds`."""
+        return self._locate(str(text).strip())
+
+
+class TimeUnit(NamedTuple):
+    name: str
+    length: Fraction  # in seconds
+
+    @staticmethod
+    def stated_in(column_name: str, unit: str) -> "TimeUnit":
+        """The unit in a units row, or at the end of a name; otherwise seconds."""
+        bracketed = re.findall(r"[(\[]\s*(\w+)\.?\s*[)\]]", column_name)
+        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column_name))
+        for word in (unit.rstrip("."), *bracketed, *words[-1:]):
+            for pattern, (name, length) in _SECONDS_IN.items():
+                if re.fullmatch(pattern, word, re.IGNORECASE):
+                    return TimeUnit(name, length)
+        return TimeUnit("seconds", Fraction(1))
+
+    def note(self, column_name: str) -> str | None:
+        if self.length == 1:
+            return None
+        return f"column {column_name!r} is in {self.name}, and was converted to seconds"
+
+    def to_seconds(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        # Dividing by 1000 rounds once; multiplying by 0.001 would round twice.
+        with np.errstate(over="ignore"):
+            seconds = values * self.length.numerator / self.length.denominator
+        return np.where(np.isfinite(seconds), seconds, np.nan)
+
+
+def numeric_times(values: NDArray[np.float64], name: str, unit: str, decimal: str | None) -> Times:
+    time_unit = TimeUnit.stated_in(name, unit)
+
+    def locate(text: str) -> float:
+        found = readings(text)
+        preferred: Iterable[str] = ("." if "." in text else decimal or ".", *found)
+        value = next((found[mark] for mark in preferred if mark in found), math.nan)
+        if not math.isfinite(value):
+            raise InputError(f"{text!r} is not a number, as the times in column {name!r} are")
+        return float(time_unit.to_seconds(np.array(value)))
+
+    return Times(time_unit.to_seconds(values), time_unit.note(name), locate)
