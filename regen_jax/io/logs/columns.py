@@ -84,9 +84,9 @@ def _unbracketed(unit: str) -> str:
 
 
 def _folded(name: str) -> str:
-    name = "".join(unicodedata.normalize("NFKC", name).split())
-    # In a short name, case tells time t from temperature T.
-    return name.casefold() if len(name) > 2 else name
+    name = "".join(unicodedata.normalize("NFKC", name).replace("_", " ").split())
+    # Only case tells temperature T from time t.
+    return name if name == "T" else name.casefold()
 
 
 def _is_garbled(name: str, wanted: str) -> bool:

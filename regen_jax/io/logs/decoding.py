@@ -17,11 +17,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_ZERO_BYTE_PATTERNS = {
-    rb"(?:[^\0]\0\0\0)+": "utf-32-le",
-    rb"(?:\0\0\0[^\0])+": "utf-32-be",
-    rb"(?:[^\0]\0)+": "utf-16-le",
-    rb"(?:\0[^\0])+": "utf-16-be",
+_ASCII_CHARACTER_IN = {
+    "utf-32-le": re.compile(rb"[^\0]\0\0\0"),
+    "utf-32-be": re.compile(rb"\0\0\0[^\0]"),
+    "utf-16-le": re.compile(rb"[^\0]\0"),
+    "utf-16-be": re.compile(rb"\0[^\0]"),
 }
 CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437", "mac_roman"),
@@ -53,13 +53,14 @@ def decode_lines(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str]
     unfinished = ""
     carriage_returns = 0  # already taken for a line end; a line feed may still follow
     for text in _decode_chunks(iter(chunks), encoding):
-        if not text:
-            continue
-        *lines, rest = _LINE_END.split("\r" * carriage_returns + text)
+        text = "\r" * carriage_returns + text
+        # The second of two may end a blank line, or belong to "\r\r\n".
+        undecided = text.endswith("\r\r")
+        *lines, rest = _LINE_END.split(text[:-1] if undecided else text)
         for line in lines[min(carriage_returns, 1) :]:
             yield _tidy(unfinished + line)
             unfinished = ""
-        carriage_returns = int(text.endswith("\r"))
+        carriage_returns = text.endswith("\r") + undecided
         unfinished += rest
         if len(unfinished) > MAX_LINE_LENGTH:
             raise InputError(f"a line is longer than {MAX_LINE_LENGTH:,} characters")
@@ -91,7 +92,7 @@ def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
                 f"--encoding {encoding!r} is not known; try utf-8, utf-16 or cp1252"
             ) from None
     if encoding in ("utf-16", "utf-32"):
-        encoding = _wide_encoding(start) or f"{encoding}-le"
+        encoding += "-le"
     encoding = _wide_encoding(start) or (None if start.startswith(codecs.BOM_UTF8) else encoding)
     if encoding is None:
         return codecs.getincrementaldecoder("utf-8")(errors="surrogateescape")
@@ -103,11 +104,11 @@ def _wide_encoding(start: bytes) -> str | None:
         if start.startswith(mark):
             return encoding
     sample = start[:_SAMPLE_BYTES]
-    for pattern, encoding in _ZERO_BYTE_PATTERNS.items():
-        if b"\0" in sample and sum(map(len, re.findall(pattern, sample))) > 0.7 * len(sample):
-            shifted = encoding.endswith("-le") and sample.startswith(b"\0")
-            if not shifted:
-                return encoding
+    for encoding, character in _ASCII_CHARACTER_IN.items():
+        size = len("0".encode(encoding))
+        units = [sample[index : index + size] for index in range(0, len(sample), size)]
+        if 2 * sum(character.fullmatch(unit) is not None for unit in units) > len(units):
+            return encoding
     return None
 
 

@@ -10,6 +10,7 @@ from .shape import Role, Shape, find_shape
 
 SAMPLE_ROWS = 2000
 _MAX_HEADER_ROWS = 12  # from the names down to the first record
+_MAX_PREAMBLE_RECORDS = 15  # more rows of the table's own shape than this are data
 
 # Given a row's index and the number of columns, that row as names, if it can be divided so.
 NameSplitter = Callable[[int, int], list[str] | None]
@@ -63,27 +64,36 @@ def _first_record(rows: Sequence[list[str]], roles: list[Role], shape: Shape) ->
     runs = itertools.groupby(content, key=lambda index: roles[index] is Role.RECORD)
     typical = ([i for i in run if shape.is_typical(rows[i])] for _, run in runs)
     start = max(typical, key=len)[0]
-    heading = None
-    for index in reversed(range(start)):
-        if roles[index] is Role.HEADING and len(set(rows[index]) - {""}) >= min(2, shape.width):
-            heading = index
-            break
-    if heading is not None:
-        heading = rows.index(rows[heading])  # a logger that restarts writes its header again
+    headings = (index for index in reversed(range(start)) if roles[index] is Role.HEADING)
+    heading = next((index for index in headings if _heads_table(rows, index, shape)), None)
     for index in range(0 if heading is None else heading + 1, start):
-        if roles[index] is Role.RECORD and _opens_table(rows[index], shape, heading is not None):
+        if _opens_table(rows[index], roles[index], shape, heading is not None):
             return index
     return start + (start + 1 < len(rows) and _is_frame_header(rows[start]))
 
 
-def _opens_table(cells: list[str], shape: Shape, is_under_heading: bool) -> bool:
+def _heads_table(rows: Sequence[list[str]], index: int, shape: Shape) -> bool:
+    """Words below other records are a remark, a repeated header, or a second table's."""
+    if len(set(rows[index]) - {""}) < min(2, shape.width) or rows[index] in rows[:index]:
+        return False
+    is_record = [
+        shape.is_typical(cells) and kind_of(cells[0]) is not Kind.LABEL for cells in rows[:index]
+    ]
+    return is_record[-2:] != [True, True] and sum(is_record) <= _MAX_PREAMBLE_RECORDS
+
+
+def _opens_table(cells: list[str], role: Role, shape: Shape, is_under_heading: bool) -> bool:
     """A lone date or count above a table is a record by its role, but no part of the table."""
+    if role is Role.LABELLED:  # "ca. 0.5" is a damaged value, but "Scale" opens a setting
+        return is_under_heading and any(map(str.isdigit, cells[shape.key]))
+    if role is not Role.RECORD or _is_frame_header(cells):
+        return False
     kinds = {index: kind_of(cells[index]) for index in shape.kinds if index < len(cells)}
     values = {index: kind for index, kind in kinds.items() if kind in VALUES}
-    if _is_frame_header(cells) or any(shape.kinds[i] is not kind for i, kind in values.items()):
+    if not values:
+        return is_under_heading and any(cell.strip("-*?.") for cell in cells)
+    if any(shape.kinds[index] is not kind for index, kind in values.items()):
         return False
-    if not values or kinds[shape.key] not in VALUES:
-        return is_under_heading and not is_units_row(cells)
     return is_under_heading or len(kinds) == len(shape.kinds)
 
 

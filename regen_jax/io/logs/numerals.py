@@ -8,7 +8,9 @@ from ...errors import InputError
 
 DECIMAL_MARKS = (".", ",")
 
-_PLAIN_SIGNS = str.maketrans("−–‐‑－\u00a0\u202f\u2009’", "-----   '", "\u200b\u200e\u200f")
+_PLAIN_SIGNS = str.maketrans(
+    "−–‐‑－＋．，\u00a0\u202f\u2009’", "-----+.,   '", "\u200b\u200e\u200f"
+)
 _WRAPPED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a number as text
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from .cells import VALUES, Kind, filled_width, is_comment, kind_of
 
 # Settings, such as "Rate,1000", may outnumber the rows of a short table.
-_WEIGHT_OF_LABELLED_ROW = 0.1
+WEIGHT_OF_LABELLED_ROW = 0.1
 
 
 class Role(enum.Enum):
@@ -37,7 +37,8 @@ class Shape:
         if any(kind in VALUES for kind in kinds.values()):
             if kinds[self.key] is not Kind.LABEL:
                 return Role.RECORD
-            return Role.HEADING if len(set(labels)) > len(self.kinds) / 2 else Role.LABELLED
+            is_mostly_words = len(set(labels)) > 1 and len(labels) > len(self.kinds) / 2
+            return Role.HEADING if is_mostly_words else Role.LABELLED
         if labels:
             # A data frame's index column has no name.
             unnamed_index = len(self.kinds) > 1 and kinds[self.key] is Kind.BLANK
@@ -63,7 +64,10 @@ def find_shape(rows: Sequence[list[str]]) -> Shape | None:
         kinds = [kind_of(cell) for cell in cells]
         pattern = tuple((index, kind) for index, kind in enumerate(kinds) if kind in VALUES)
         if pattern and not is_comment(cells):
-            weight = _WEIGHT_OF_LABELLED_ROW if kinds[0] is Kind.LABEL else 1.0
+            weight = WEIGHT_OF_LABELLED_ROW if kinds[0] is Kind.LABEL else 1.0
+            weight *= len(pattern) / (
+                len(pattern) + kinds.count(Kind.LABEL)
+            )  # prose has numbers too
             weights[pattern] = weights.get(pattern, 0.0) + weight * len(pattern)
             examples.setdefault(pattern, []).append(cells)
     if not weights:

@@ -7,6 +7,7 @@ from ...errors import InputError
 from .cells import VALUES, Kind, is_comment, kind_of
 from .dialect import WHITESPACE, Dialect
 from .layout import Layout, find_layout
+from .shape import WEIGHT_OF_LABELLED_ROW
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _SEPARATOR_BESIDE_DIGIT = re.compile(r"\d[,;|]|[,;|]\d")
@@ -67,15 +68,17 @@ def _layout(dialect: Dialect, lines: Sequence[str]) -> Layout | None:
     return find_layout(rows, split_names if dialect.is_whitespace else None)
 
 
-def _score(dialect: Dialect, lines: Sequence[str]) -> int:
+def _score(dialect: Dialect, lines: Sequence[str]) -> float:
     """The number of digits that end up in numbers, dates and clock times."""
-    score = 0
+    score = 0.0
     for line in lines:
         cells = dialect.split(line)
         labels = " ".join(cell for cell in cells if kind_of(cell) is Kind.LABEL)
         splits_text = labels and ("\t" in line or _SEPARATOR_BESIDE_DIGIT.search(labels))
-        if not is_comment(cells) and not (dialect.is_whitespace and splits_text):
-            score += sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) in VALUES)
+        if not cells or is_comment(cells) or (dialect.is_whitespace and splits_text):
+            continue
+        digits = sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) in VALUES)
+        score += digits * (WEIGHT_OF_LABELLED_ROW if line.lstrip('" \t')[:1].isalpha() else 1.0)
     return score
 
 
@@ -92,7 +95,7 @@ def _refuse_split_decimals(dialect: Dialect, layout: Layout, lines: Sequence[str
     if layout.header.is_named or any("." in line for line in records):
         return
     above = [dialect.split(line) for line in lines[: layout.start] if line.strip()]
-    has_narrow_header = bool(above) and len(above[-1]) > 1 and not is_comment(above[-1])
+    has_narrow_header = bool(above) and 1 < len(above[-1]) < layout.width
     if has_narrow_header or any(re.search(r"\d,0\d+(?:,|$)", line) for line in records):
         raise InputError(
             f"commas seem to mark decimals as well as to separate cells, as in "

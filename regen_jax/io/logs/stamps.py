@@ -1,6 +1,7 @@
 """From the text of a cell to the parts of a date or a clock time."""
 
 import datetime
+import enum
 import functools
 import re
 from typing import Literal, NamedTuple
@@ -9,8 +10,11 @@ NANOSECONDS = 10**9
 HOUR = 3600 * NANOSECONDS
 DAY = 24 * HOUR
 
-Order = Literal["day first", "month first"]
-ORDERS: tuple[Order, ...] = ("day first", "month first")
+
+class Order(enum.StrEnum):
+    DAY_FIRST = "day first"
+    MONTH_FIRST = "month first"
+
 
 _MAX_LENGTH = 64
 _ZONE_HOURS = {
@@ -103,10 +107,10 @@ def _date_fields(text: str) -> dict[Order, tuple[str, str, str]]:
     if numeric := _NUMERIC_DATE.fullmatch(text):
         first, mark, second, third = numeric.groups()
         if len(first) == 4:
-            return dict.fromkeys(ORDERS, (first, second, third))
+            return dict.fromkeys(Order, (first, second, third))
         if mark == "." and int(second) <= 12:  # no country writes the month first with dots
-            return dict.fromkeys(ORDERS, (third, second, first))
-        return {"day first": (third, second, first), "month first": (third, first, second)}
+            return dict.fromkeys(Order, (third, second, first))
+        return {Order.DAY_FIRST: (third, second, first), Order.MONTH_FIRST: (third, first, second)}
     words = re.findall(r"[^\W\d]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
     numbers = re.findall(r"\d+", text)
     if len(words) != 1 or len(words[0]) < 3 or len(numbers) != 2:
@@ -114,5 +118,5 @@ def _date_fields(text: str) -> dict[Order, tuple[str, str, str]]:
     day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
     for month, name in enumerate(_MONTHS, start=1):
         if name.startswith(words[0]):
-            return dict.fromkeys(ORDERS, (year, str(month), day))
+            return dict.fromkeys(Order, (year, str(month), day))
     return {}

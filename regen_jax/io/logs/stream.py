@@ -18,6 +18,7 @@ from .layout import SAMPLE_ROWS, Layout
 from .numerals import NumberReader, evident_mark
 from .options import Options
 from .records import MisshapenRowError, RecordFilter
+from .shape import find_shape
 from .sniffing import declared_separator, sniff
 from .stamps import parse_stamp
 from .timeline import Timeline
@@ -92,6 +93,8 @@ def _find_table(
                 break
     else:
         found = sniff([text for _, text in window], separator)
+        if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
+            raise InputError("rows that open with text need a header row when read from a pipe")
     if found is None:
         raise InputError("no rows of numbers came; if there were some, give --separator")
     dialect, layout = found
@@ -100,17 +103,20 @@ def _find_table(
 
 def _has_begun(dialect: Dialect, layout: Layout, texts: list[str], wanted: list[str | int]) -> bool:
     records = [dialect.split(text) for text in texts[layout.start :]]
-    if sum(map(layout.shape.is_typical, records)) >= _RECORDS_THAT_SETTLE:
+    may_be_settings = not layout.header.is_named and kind_of(records[-1][0]) is Kind.LABEL
+    if not may_be_settings and sum(map(layout.shape.is_typical, records)) >= _RECORDS_THAT_SETTLE:
         return True
+    if find_shape(records[-1:]) != layout.shape:
+        return False
     try:
-        indices = [layout.header.index(column) for column in wanted]
+        for column in wanted:
+            layout.header.index(column)
     except InputError:
         return False
     if any(not str(column).strip().isdecimal() for column in wanted):
         return True
     # Numbers alone would also fit a setting such as "Rate,1000".
-    has_words = any(kind_of(cell) is Kind.LABEL for cell in records[-1])
-    return not has_words and layout.shape.is_typical(records[-1]) and bool(indices)
+    return not any(kind_of(cell) is Kind.LABEL for cell in records[-1])
 
 
 class _RowConverter:

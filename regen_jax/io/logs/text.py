@@ -113,6 +113,7 @@ class _Body:
         self._filter = RecordFilter(layout, dialect)
         self._spans: list[tuple[int, int]] = []  # the first line of each piece, and its rows
         self._last_full_line = ""
+        self._last_length = 0
 
     def read(self, text: str, position: int, is_cut_off: bool) -> None:
         plain = self._dialect.plain_record(self._layout.shape.key, self._layout.shape.cell_count)
@@ -147,16 +148,17 @@ class _Body:
 
     def _add_line(self, line: int, text: str, is_cut_off: bool) -> None:
         cells = self._dialect.split(text)
+        if is_cut_off and len(cells) < min(self._last_length, self._layout.shape.width):
+            cells[-1:] = [""]  # the writer may have stopped inside this cell
+        self._last_length = len(cells)
         if len(cells) >= self._layout.width:
             self._last_full_line = text
-        elif self._dialect.is_whitespace:
+        elif self._dialect.is_whitespace and all(cells):
             cells = self._dialect.align(text, self._last_full_line) or cells
-        if is_cut_off and len(cells) < self._layout.shape.width:
-            cells[-1:] = ["NaN"]  # the writer stopped inside this cell
         try:
             self._add_records(self._filter.take(line, cells))
         except MisshapenRowError:
-            if not is_cut_off:
+            if not is_cut_off or len(cells) > self._layout.width:
                 raise
             self._add_records([(line, [])])
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from ...errors import InputError
-from .stamps import DAY, HOUR, NANOSECONDS, ORDERS, Order, Stamp, parse_stamp
+from .stamps import DAY, HOUR, NANOSECONDS, Order, Stamp, parse_stamp
 
 _SHORT_DATE = re.compile(r"(\d\d?\D\d\d?\D)\d\d(?!\d)")
 
@@ -18,7 +18,8 @@ class Timeline:
         self._name = name
         self._label = f"{name} {unit}".lower()
         self._is_order_stated = day_first is not None
-        self._orders: tuple[Order, ...] = ORDERS if day_first is None else (ORDERS[not day_first],)
+        stated = Order.DAY_FIRST if day_first else Order.MONTH_FIRST
+        self._orders = [stated] if self._is_order_stated else list(Order)
         self._first: Stamp | None = None
         self._first_cell = ""
         self._latest = 0  # nanoseconds since the first
@@ -74,7 +75,7 @@ class Timeline:
                 f"{where}{stamp.date!r} in column {self._name!r} cannot be {self._orders[0]}, "
                 f"{reason}; check the dates, and --day-first or --month-first"
             )
-        self._orders = tuple(possible)
+        self._orders = possible
 
     def _since_first_date(self, stamp: Stamp, first: Stamp, where: str) -> int:
         orders = [order for order in self._orders if order in stamp.days and order in first.days]

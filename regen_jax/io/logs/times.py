@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
@@ -22,6 +22,7 @@ _SECONDS_IN = {
     r"h|hrs?|hours?": ("hours", Fraction(3600)),
     r"days?": ("days", Fraction(86400)),
 }
+_SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2050
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class TimeUnit(NamedTuple):
             for pattern, (name, length) in _SECONDS_IN.items():
                 if re.fullmatch(pattern, word, re.IGNORECASE):
                     return TimeUnit(name, length)
-        return TimeUnit("seconds", Fraction(1))
+        return _UNSTATED
 
     def note(self, column_name: str) -> str | None:
         if self.length == 1:
@@ -64,15 +65,25 @@ class TimeUnit(NamedTuple):
         return np.where(np.isfinite(seconds), seconds, np.nan)
 
 
+_UNSTATED = TimeUnit("seconds", Fraction(1))
+
+
 def numeric_times(values: NDArray[np.float64], name: str, unit: str, decimal: str | None) -> Times:
     time_unit = TimeUnit.stated_in(name, unit)
 
     def locate(text: str) -> float:
         found = readings(text)
-        preferred: Iterable[str] = ("." if "." in text else decimal or ".", *found)
+        preferred = ("." if "." in text else decimal or ".", *found)
         value = next((found[mark] for mark in preferred if mark in found), math.nan)
         if not math.isfinite(value):
             raise InputError(f"{text!r} is not a number, as the times in column {name!r} are")
         return float(time_unit.to_seconds(np.array(value)))
 
-    return Times(time_unit.to_seconds(values), time_unit.note(name), locate)
+    note = time_unit.note(name)
+    earliest, latest = _SPREADSHEET_DAYS
+    if time_unit is _UNSTATED and earliest < np.nanmin(values) and np.nanmax(values) < latest:
+        note = (
+            f"column {name!r} was read as seconds; "
+            f"if it holds a spreadsheet's day numbers, add (days) to its name"
+        )
+    return Times(time_unit.to_seconds(values), note, locate)

@@ -1,0 +1,112 @@
+import datetime
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+from numpy.testing import assert_array_equal
+
+from regen_jax.errors import InputError
+from regen_jax.io.logs import options
+
+T, Y = np.arange(4) / 10, np.array([1.234, 2.345, -3.5, 1e-7])
+TABLE = [["t", "y"], *zip(T.tolist(), Y.tolist(), strict=True)]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    return saved(book.save)
+
+
+def saved(save, *arguments, **keywords):
+    file = io.BytesIO()
+    save(file, *arguments, **keywords)
+    return file.getvalue()
+
+
+def test_a_workbook_with_notes_a_title_and_a_total(read):
+    rows = [["Rig 2"], [], *([None, *row] for row in TABLE), [None, "Total", 9]]
+    log = read(workbook(about=[["Rate", 10]], run=rows))
+    assert_array_equal(log.numbers("y"), Y)
+    assert log.line(0) == 4
+
+
+def test_dates_clock_times_and_text_in_a_sheet(read):
+    start = datetime.datetime(2024, 3, 1, 23, 59, 59)
+    moments = [start + datetime.timedelta(seconds=step / 2) for step in range(4)]
+    cells = [1.234, "2,5", "#DIV/0!", None]
+    rows = [[moment, moment.time(), cell] for moment, cell in zip(moments, cells, strict=True)]
+    log = read(workbook(run=[["date", "clock", "y"], *rows]))
+    assert_array_equal(log.times("date").seconds, [0, 0.5, 1, 1.5])
+    assert_array_equal(log.times("clock").seconds, [0, 0.5, 1, 1.5])
+    assert_array_equal(log.numbers("y"), [1.234, 2.5, np.nan, np.nan])
+
+
+def test_the_user_chooses_between_sheets(read):
+    content = workbook(first=TABLE, second=TABLE[:-1])
+    assert len(read(content, sheet="second")) == len(read(content, sheet=3)) == 3
+    with pytest.raises(InputError, match="'first', 'second'; choose one with --sheet"):
+        read(content)
+    with pytest.raises(InputError, match="no sheet 'third'"):
+        read(content, sheet="third")
+
+
+@pytest.mark.parametrize(
+    ("variables", "column"),
+    [
+        ({"t": T, "y": Y[:, None], "rate": 10, "title": "rig"}, "y"),
+        ({"data": np.c_[T, Y]}, "data_2"),
+        ({"data": np.c_[T, Y].T}, 2),
+        ({"run": {"t": T, "signals": {"y": Y}}}, "run.signals.y"),
+        ({"run": np.rec.fromarrays([T, Y], names="t,y")}, "run.y"),
+    ],
+)
+def test_mat_files(read, variables, column):
+    content = saved(scipy.io.savemat, variables, do_compression=True)
+    assert_array_equal(read(content).numbers(column), Y)
+
+
+def test_old_and_new_mat_formats(read):
+    version_4 = saved(scipy.io.savemat, {"y": Y}, format="4")
+    assert_array_equal(read(version_4, "old.mat").numbers("y"), Y)
+    with pytest.raises(InputError, match=r"v7\.3.*'-v7'"):
+        read(b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF")
+
+
+def test_npz_files(read):
+    dates = np.datetime64("2024-03-01T10:00:00") + np.arange(4) * np.timedelta64(500, "ms")
+    log = read(saved(np.savez, when=dates, short=Y[:2], z=Y * 1j, pickled=np.array([{}, {}])))
+    assert log.names == ("when", "short", "z")
+    assert_array_equal(log.times("when").seconds, [0, 0.5, 1, 1.5])
+    assert_array_equal(log.numbers("short"), [*Y[:2], np.nan, np.nan])
+    with pytest.raises(InputError, match="holds no numbers"):
+        log.numbers("z")
+
+
+def test_a_file_cut_short_is_called_damaged(read):
+    for content in (workbook(a=TABLE), saved(np.savez, y=Y), saved(scipy.io.savemat, {"y": Y})):
+        with pytest.raises(InputError, match="damaged"):
+            read(content[:-20])
+
+
+def test_a_file_that_unpacks_too_far_is_refused(read, monkeypatch):
+    monkeypatch.setattr(options, "_ALWAYS_UNPACKED_BYTES", 1000)
+    zeros = {"y": np.zeros(200_000)}
+    with pytest.raises(InputError, match="would unpack"):
+        read(saved(np.savez_compressed, **zeros))
+    with pytest.raises(InputError, match="would unpack"):
+        read(saved(scipy.io.savemat, zeros, do_compression=True))
+
+
+def test_another_kind_of_archive(read):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("log.csv", "1,2")
+    with pytest.raises(InputError, match="unpack it"):
+        read(file.getvalue())

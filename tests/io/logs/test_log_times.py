@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from regen_jax.errors import InputError
+
+
+@pytest.fixture
+def times(read):
+    def read_times(cells, name="when", **options):
+        rows = "".join(f"{cell};1\n" for cell in cells)
+        return read(f"{name};y\n{rows}", **options).times(1)
+
+    return read_times
+
+
+@pytest.mark.parametrize(
+    ("cells", "seconds"),
+    [
+        (["5", "ERROR", "7,5"], [5, np.nan, 7.5]),
+        (["2024-03-01 23:59:59.9", "2024-03-02 00:00:00.2"], [0, 0.3]),
+        (["2024-03-31T01:59:59+01:00", "2024-03-31T03:00:00+02:00"], [0, 1]),
+        (["20240301T100000Z", "20240301T100001Z"], [0, 1]),
+        (["01.02.2024 10:00:00,25", "02.02.2024 10:00:00,5"], [0, 86400.25]),
+        (["12/02/2024", "13/02/2024"], [0, 86400]),
+        (["2/12/24 11:59 PM", "2/13/24 12:01 AM"], [0, 120]),
+        (["01/02/2024 10:00", "01/02/2024 10:01"], [0, 60]),
+        (["29-Feb-2024 10:00:00", "March 1, 2024 10:00:00"], [0, 86400]),
+        (["Fri Mar  1 10:00:00 2024", "Fri Mar  1 10:00:02 2024"], [0, 2]),
+        (["23:59:59", "?", "00:00:01", "00:00:00", "12:00:00"], [0, np.nan, 2, 1, 43201]),
+        (["10:00:00:250", "10:00:00:750"], [0, 0.5]),
+        (["59:59.5", "00:00.0"], [0, 0.5]),
+        (["23:00:00", "1 day, 0:00:00", "25:00:00"], [0, 3600, 7200]),
+    ],
+)
+def test_seconds(times, cells, seconds):
+    assert_array_equal(times(cells).seconds, seconds)
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds"),
+    [("Time (ms)", 0.009), ("time_ms", 0.009), ("t/µs", 9e-6), ("t [min]", 540), ("Hours", 32400)],
+)
+def test_a_stated_unit_is_converted_and_noted(times, name, seconds):
+    column = times([0, 9], name)
+    assert column.seconds[1] == column.locate("9") == seconds
+    assert "converted to seconds" in column.note
+
+
+@pytest.mark.parametrize("name", ["Time(s)", "items", "length", "min_time"])
+def test_other_names_leave_numbers_as_they_stand(times, name):
+    column = times([0, 9], name)
+    assert (column.seconds[1], column.note) == (9, None)
+
+
+def test_a_units_row_states_the_unit(read):
+    assert read("t,y\nms,V\n0,1\n250,2\n").times("t").seconds[1] == 0.25
+
+
+def test_possible_spreadsheet_days_are_noted(times):
+    assert "(days)" in times(["45365,5", "45365,75"]).note
+
+
+def test_two_fields_are_hours_and_minutes_unless_the_name_says_otherwise(times):
+    assumed = times(["10:00", "10:01"])
+    assert assumed.seconds[1] == 60
+    assert "hours and minutes" in assumed.note
+    assert times(["10:00", "10:01"], "t (mm:ss)").seconds[1] == 1
+
+
+def test_the_order_of_day_and_month_can_be_stated(times):
+    cells = ["01/02/2024", "02/02/2024"]
+    assert times(cells, day_first=True).seconds[1] == 86400
+    assert times(cells, day_first=False).seconds[1] == 31 * 86400
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["01/02/2024", "02/02/2024"], "line 3.*--day-first or --month-first"),
+        (["13/02/2024", "02/14/2024"], "line 3.*cannot be day first"),
+        (["24-03-15", "24-03-16"], "year first or last"),
+        (["23:59", "24:30"], r"\(mm:ss\)"),
+        (["dawn", "dusk"], "no numbers, dates or clock times"),
+    ],
+)
+def test_ambiguous_times_are_refused(times, cells, message):
+    with pytest.raises(InputError, match=message):
+        times(cells)
+
+
+def test_locate(times):
+    dates = times(["2024-03-01 23:59:00", "2024-03-02 00:05:00"])
+    assert dates.locate("2024-03-02T00:01") == dates.locate("00:01") == 120
+    clocks = times(["23:59:00", "00:05:00"])
+    assert (clocks.locate("00:01:00"), clocks.locate("23:58")) == (120, -60)
+    with pytest.raises(InputError, match="starts at '23:59:00'"):
+        clocks.locate("120")
+    with pytest.raises(InputError, match="not a number"):
+        times([0, 1]).locate("10:00")
