@@ -88,14 +88,14 @@ class Dialect:
                     return [_unquoted(name) for name in names]
         return None
 
-    def plain_record(self, key: int, cell_count: int) -> str:
+    def plain_record(self, key: int, cell_count: int, has_quotes: bool) -> str:
         """A pattern for lines of `cell_count` simple cells, with a digit to open cell `key`."""
         if self.is_whitespace:
             cell, gap, edge = r'[^ \t\n"]++', r"[ \t]++", r"[ \t]*+"
             value = rf"(?=[-+]?\.?[0-9]){cell}"
         else:
             gap, edge = re.escape(self.separator), ""
-            cell = rf'(?:[^{gap}\n"]++|{_QUOTED}|)'
+            cell = rf'(?:[^{gap}\n"]++|{_QUOTED}|)' if has_quotes else rf"[^{gap}\n]*+"
             value = rf'(?=[ "]*+[-+]?\.?[0-9]){cell}'
         return (
             f"{edge}(?:{cell}{gap}){{{key}}}{value}(?:{gap}{cell}){{{cell_count - key - 1}}}{edge}"

@@ -7,12 +7,14 @@ from collections.abc import Iterable
 from ...errors import InputError
 
 DECIMAL_MARKS = (".", ",")
+ROWS_FOR_DECIMAL_MARK = 200
 
 _PLAIN_SIGNS = str.maketrans(
     "−–‐‑－＋．，\u00a0\u202f\u2009’", "-----+.,   '", "\u200b\u200e\u200f"
 )
 _WRAPPED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a number as text
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_COMMON_DECIMAL = re.compile(r"-?[0-9]++([.,])(?![0-9]{3}$)[0-9]++")
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
@@ -40,6 +42,8 @@ def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes a number of it."""
     if isinstance(cell, StoredNumber):
         return dict.fromkeys(DECIMAL_MARKS, float(cell))
+    if common := _COMMON_DECIMAL.fullmatch(cell):  # a short cut for most cells
+        return {common[1]: float(cell.replace(",", "."))}
     return _plain_readings(cell) or _dressed_readings(cell)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from .cells import VALUES, Kind, filled_width, is_comment, kind_of
 
 # Settings, such as "Rate,1000", may outnumber the rows of a short table.
-WEIGHT_OF_LABELLED_ROW = 0.1
+_WEIGHT_OF_LABELLED_ROW = 0.1
 
 
 class Role(enum.Enum):
@@ -64,7 +64,7 @@ def find_shape(rows: Sequence[list[str]]) -> Shape | None:
         kinds = [kind_of(cell) for cell in cells]
         pattern = tuple((index, kind) for index, kind in enumerate(kinds) if kind in VALUES)
         if pattern and not is_comment(cells):
-            weight = WEIGHT_OF_LABELLED_ROW if kinds[0] is Kind.LABEL else 1.0
+            weight = _WEIGHT_OF_LABELLED_ROW if kinds[0] is Kind.LABEL else 1.0
             weight *= len(pattern) / (
                 len(pattern) + kinds.count(Kind.LABEL)
             )  # prose has numbers too

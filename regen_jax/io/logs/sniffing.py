@@ -7,11 +7,11 @@ from ...errors import InputError
 from .cells import VALUES, Kind, is_comment, kind_of
 from .dialect import WHITESPACE, Dialect
 from .layout import Layout, find_layout
-from .shape import WEIGHT_OF_LABELLED_ROW
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _SEPARATOR_BESIDE_DIGIT = re.compile(r"\d[,;|]|[,;|]\d")
 _LINES_SCORED = 100
+_WEIGHT_OF_PROSE = 0.01  # so that a long preamble cannot outvote a short table
 # In order of preference.
 _DELIMITED = tuple(map(Dialect, "\t;|,"))
 _SPACED = (Dialect(WHITESPACE), Dialect(WHITESPACE, joins_stamps=True))
@@ -78,7 +78,7 @@ def _score(dialect: Dialect, lines: Sequence[str]) -> float:
         if not cells or is_comment(cells) or (dialect.is_whitespace and splits_text):
             continue
         digits = sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) in VALUES)
-        score += digits * (WEIGHT_OF_LABELLED_ROW if line.lstrip('" \t')[:1].isalpha() else 1.0)
+        score += digits * (_WEIGHT_OF_PROSE if line.lstrip('" \t')[:1].isalpha() else 1.0)
     return score
 
 

@@ -27,6 +27,9 @@ _CLOCK = re.compile(
     rf"(?P<zone>{'|'.join(_ZONE_HOURS)})?\s*"
     r"(?:(?P<sign>[-+])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?"
 )
+_AROUND_SECONDS = re.compile(
+    r"(?P<before>[^:]++:\d\d:)(?P<seconds>[0-5]\d)(?:[.,](?P<fraction>\d++))?(?P<after>[ Z+-].*)?"
+)
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[t_ ](\d\d):?(\d\d):?(\d\d)")
 _ELAPSED_DAYS = re.compile(r"(\d{1,6})(?: ?d| days?,?|[-.])")
 _NUMERIC_DATE = re.compile(r"(\d{1,4}) ?([-/.年]) ?(\d\d?) ?[-/.月] ?(\d{1,4})[.日]?")
@@ -50,6 +53,17 @@ def parse_stamp(cell: str) -> Stamp | None:
     """The date or clock time in `cell`, if that is all it holds."""
     if len(cell) > _MAX_LENGTH:
         return None
+    # The rows of one minute differ only in their seconds, so the rest is parsed once.
+    parts = _AROUND_SECONDS.fullmatch(cell)
+    minute = parts and _parse(f"{parts['before']}00{parts['after'] or ''}")
+    if not parts or not minute:
+        return _parse(cell)
+    nanoseconds = minute.nanoseconds + int(parts["seconds"]) * NANOSECONDS + _fraction(parts)
+    return Stamp(minute.days, nanoseconds, minute.form, minute.date)
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(cell: str) -> Stamp | None:
     text = _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", cell.lower().strip(" '[]"))
     clock = _CLOCK.search(text)
     if clock is None:

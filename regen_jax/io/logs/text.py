@@ -15,12 +15,13 @@ from .decoding import MAX_LINE_LENGTH, decode
 from .dialect import Dialect
 from .layout import SAMPLE_ROWS, Layout
 from .log import Log
-from .numerals import evident_mark
+from .numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
 from .options import Options, check_size
 from .records import MisshapenRowError, Record, RecordFilter
 from .sniffing import declared_separator, sniff
 
 _SAMPLE_CHARACTERS = 2_000_000
+_FOOTER_LINES = 10
 _SAMPLE = re.compile(rf"(?:.*+\n){{0,{SAMPLE_ROWS}}}+")
 _ROW_WITH_LINE_BREAKS = re.compile(
     r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])'
@@ -83,7 +84,7 @@ def read_text(data: bytes, options: Options) -> Log:
     body = _Body(dialect, layout)
     body.read(text, start, is_cut_off)
 
-    sample = map(dialect.split, lines[layout.start :][:200])
+    sample = map(dialect.split, lines[layout.start :][:ROWS_FOR_DECIMAL_MARK])
     presumed = evident_mark(
         cell for cells in sample if layout.shape.is_typical(cells) for cell in cells
     )
@@ -116,11 +117,12 @@ class _Body:
         self._last_length = 0
 
     def read(self, text: str, position: int, is_cut_off: bool) -> None:
-        plain = self._dialect.plain_record(self._layout.shape.key, self._layout.shape.cell_count)
+        shape, has_quotes = self._layout.shape, text.find('"', position) >= 0
+        plain = self._dialect.plain_record(shape.key, shape.cell_count, has_quotes)
         run_of_plain = re.compile(rf"(?:(?![ \t\"]*+[#%!/]){plain}\n){{1,10000}}+")
         # The last lines are always looked at singly, as a footer may resemble a record.
         tail = len(text)
-        for _ in range(10):
+        for _ in range(_FOOTER_LINES):
             tail = text.rfind("\n", 0, max(tail - 1, 0)) + 1
         line = self._layout.start + 1
         while position < len(text):
@@ -143,7 +145,8 @@ class _Body:
         self._add_records(self._filter.release())
         self._last_full_line = run[run.rfind("\n", 0, -1) + 1 : -1]
         missing = self.cell_count - self._layout.shape.cell_count
-        self.pieces.append(run.replace("\n", (self._dialect.separator + '""') * missing + "\n"))
+        padding = (self._dialect.separator + '""') * missing
+        self.pieces.append(run.replace("\n", padding + "\n") if missing else run)
         self._spans.append((line, run.count("\n")))
 
     def _add_line(self, line: int, text: str, is_cut_off: bool) -> None:

@@ -22,7 +22,9 @@ class Timeline:
         self._orders = [stated] if self._is_order_stated else list(Order)
         self._first: Stamp | None = None
         self._first_cell = ""
-        self._latest = 0  # nanoseconds since the first
+        self._date = ""
+        # In nanoseconds since the first stamp: the start of `_date`, and the latest stamp.
+        self._midnight = self._latest = 0
 
     def preview(self, stamps: Iterable[tuple[Stamp | None, int]]) -> None:
         """Learn the order of day and month from stamps that are yet to be read."""
@@ -39,8 +41,13 @@ class Timeline:
             return math.nan
         where = f"line {line}: "
         if stamp.days:
-            self._narrow_orders(stamp, where)
-            self._latest = self._since_first_date(stamp, self._first, where)
+            if stamp.date != self._date:
+                self._narrow_orders(stamp, where)
+                self._midnight = (
+                    self._since_first_date(stamp, self._first, where) - stamp.nanoseconds
+                )
+                self._date = stamp.date
+            self._latest = self._midnight + stamp.nanoseconds
         else:
             elapsed = self._clock(stamp, where) - self._clock(self._first, where)
             # A clock that falls back by more than half a turn has started its next turn.

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from .layout import SAMPLE_ROWS, find_layout
 from .log import Log
-from .numerals import StoredNumber, evident_mark
+from .numerals import ROWS_FOR_DECIMAL_MARK, StoredNumber, evident_mark
 from .options import Options, check_size
 from .records import RecordFilter
 
@@ -108,7 +108,7 @@ def _read_sheet(rows: list[list[str]], options: Options) -> Log | None:
     ]
     lines = np.array([line for line, _ in records], dtype=np.int64)
     table = [cells for _, cells in records]
-    presumed = evident_mark(cell for cells in table[:200] for cell in cells)
+    presumed = evident_mark(cell for cells in table[:ROWS_FOR_DECIMAL_MARK] for cell in cells)
     return Log(layout.header, _SheetColumns(table), lines, options, presumed)
 
 
