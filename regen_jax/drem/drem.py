@@ -1,0 +1,64 @@
+"""An extension followed by mixing."""
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from ..errors import InputError
+from ..numerics import Scalar
+from ..regression import Rows, Scalars
+from ..stage import AbstractStage
+from .kreisselmeier import Kreisselmeier
+from .mixing import mix
+
+
+class Drem(AbstractStage):
+    """Extends w = ψᵀθ to W = Ψθ with Ψ square, then gives y = Δθ: Δ = det Ψ, y = adj(Ψ)W.
+
+    Source: Aranovskiy, Bobtsov, Ortega and Pyrkin, arXiv:1509.02763.
+
+    Attributes:
+        extension: a stage whose output is a square regression.
+        normalise: divide Δ and y by √(1 + Δ²), so that |Δ| < 1.
+        skip_scalar: pass on a regression that is already scalar, as the presets do.
+    """
+
+    extension: AbstractStage = eqx.field(default_factory=Kreisselmeier)
+    normalise: bool = eqx.field(static=True, default=False)
+    skip_scalar: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.extension, AbstractStage):
+            raise InputError(
+                f"extension must be a stage such as Kreisselmeier(), not {self.extension!r}"
+            )
+
+    def _skips(self, regression: Rows) -> bool:
+        return self.skip_scalar and regression.is_scalar
+
+    def init(self, regression: Rows) -> PyTree:
+        return None if self._skips(regression) else self.extension.init(regression)
+
+    def init_sampled(self, regression: Rows) -> PyTree:
+        return None if self._skips(regression) else self.extension.init_sampled(regression)
+
+    def vector_field(self, t: Scalar, state: PyTree, regression: Rows) -> PyTree:
+        if self._skips(regression):
+            return None
+        return self.extension.vector_field(t, state, regression)
+
+    def step(self, t: Scalar, dt: Scalar, state: PyTree, regression: Rows) -> PyTree:
+        return None if self._skips(regression) else self.extension.step(t, dt, state, regression)
+
+    def between_steps(self, t: Scalar, state: PyTree, regression: Rows) -> PyTree:
+        if self._skips(regression):
+            return None
+        return self.extension.between_steps(t, state, regression)
+
+    def output(self, t: Scalar, state: PyTree, regression: Rows) -> Scalars:
+        if self._skips(regression):
+            return regression.as_scalars()
+        extended = self.extension.output(t, state, regression)
+        rows, q = extended.regressor.shape
+        if rows != q:
+            raise InputError(f"the extension gives {rows} rows, but there are {q} parameters")
+        return Scalars(*mix(extended.regressor, extended.output, self.normalise))

@@ -1,0 +1,97 @@
+"""DREM that loses no information and does not care about units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..information import Gram
+from ..information.sweep import Pivot, empty_pivots, significant, sweep
+from ..numerics import Scalar, divide, root
+from ..regression import Rows, Scalars
+from ..stage import AbstractStage
+
+
+class Eliminators(NamedTuple):
+    """For each parameter, a factor of all the other columns. Every leaf has q rows.
+
+    Attributes:
+        excited: 1 once the parameter's own column has had something that the others lack.
+        latest: the scalar regressions that the last sample gave.
+    """
+
+    pivots: tuple[Pivot, ...]
+    energy: Float[Array, " q"]
+    excited: Float[Array, " q"]
+    latest: Scalars
+
+
+State = Eliminators | Gram | None
+
+
+class Elimination(AbstractStage):
+    """For each parameter, regress all the other columns out of its column and out of w.
+
+    This is DREM on the running Gram matrix with the parameter's own row replaced by the present
+    ψᵀ. Mixing then gives yᵢ = Δᵢθᵢ, scaled so that white noise in w stays white and keeps its
+    variance: the generator sees each parameter just as it would see a scalar problem.
+
+    In continuous time Δᵢ is singular where excitation starts. There the stage integrates the Gram
+    matrix instead, whose Schur complements are ∫Δᵢ² and ∫Δᵢyᵢ, and gives the regression that
+    `LeastSquaresGenerator` would have made of those. A scalar regression passes through.
+    """
+
+    def init(self, regression: Rows) -> State:
+        return None if regression.is_scalar else Gram.empty(regression)
+
+    def init_sampled(self, regression: Rows) -> State:
+        if regression.is_scalar:
+            return None
+        q, dtype = regression.parameters, regression.output.dtype
+        pivots = jax.tree.map(lambda x: jnp.stack([x] * q), empty_pivots(q - 1, q + 1, dtype))
+        zeros = jnp.zeros(q, dtype)
+        return Eliminators(pivots, zeros, zeros, Scalars(zeros, zeros, zeros, zeros))
+
+    def vector_field(self, t: Scalar, state: State, regression: Rows) -> Gram | None:
+        return None if state is None else Gram.of(regression)
+
+    def step(self, t: Scalar, dt: Scalar, state: State, regression: Rows) -> State:
+        if not isinstance(state, Eliminators):
+            return None if state is None else state.added(regression, dt)
+        if regression.output.size == 1:
+            return _eliminate(state, regression.augmented[0])[0]
+        state, each = jax.lax.scan(_eliminate, state, regression.augmented)
+        return state._replace(latest=_merged(each))
+
+    def output(self, t: Scalar, state: State, regression: Rows) -> Scalars:
+        if state is None:
+            return regression.as_scalars()
+        return Scalars.solved(state.solve()) if isinstance(state, Gram) else state.latest
+
+
+def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:
+    """Row i is x, rolled so that xᵢ comes last."""
+    twice = jnp.concatenate([x, x])
+    return jnp.stack([twice[i + 1 : i + 1 + x.size] for i in range(x.size)])
+
+
+def _eliminate(state: Eliminators, row: Float[Array, " q+1"]) -> tuple[Eliminators, Scalars]:
+    psi = row[:-1]
+    energy = state.energy + psi**2
+    rows = jnp.concatenate([_rotations(psi), jnp.full_like(psi, row[-1])[:, None]], axis=1)
+    pivots, swept = jax.vmap(sweep)(state.pivots, rows, _rotations(energy))
+    delta = significant(swept.rest[:, 0], swept.weight, state.excited, energy)
+    scale = root(swept.weight)
+    counted = ((swept.weight > 0) & (row != 0).any()).astype(row.dtype)
+    latest = Scalars(scale * delta, scale * swept.rest[:, 1], counted, jnp.zeros_like(counted))
+    excited = jnp.where(latest.regressor != 0, 1, state.excited)
+    return Eliminators(pivots, energy, excited, latest), latest
+
+
+def _merged(each: Scalars) -> Scalars:
+    """The regressions of several outputs as one, which has the same sums of squares."""
+    delta = root((each.regressor**2).sum(axis=0))
+    y = divide((each.regressor * each.output).sum(axis=0), delta)
+    misfit = ((each.output - each.regressor * divide(y, delta)) ** 2).sum(axis=0)
+    return Scalars(delta, y, jnp.asarray(each.count).sum(axis=0), misfit)

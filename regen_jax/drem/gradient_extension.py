@@ -1,0 +1,41 @@
+"""The extension of G+D: a gradient estimator together with its transition matrix."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..knobs import Knob, knob
+from ..numerics import Scalar, mean_decay
+from ..ranges import POSITIVE
+from ..regression import Rows
+from ..stage import AbstractStage
+from .kreisselmeier import Extended
+
+
+class GradientExtension(AbstractStage):
+    """g' = μψ(w − ψᵀg) and F' = −μψψᵀF, from g = 0 and F = I, give g = (I − F)θ.
+
+    The state is [I − F | g], whose columns all obey g's equation. `gain` is μ.
+    Source: Wang, Ortega, Bobtsov, Romero and Yi, arXiv:2108.08436.
+    """
+
+    gain: Knob = knob(POSITIVE, scalar=True, default=1.0)
+
+    def init(self, regression: Rows) -> Extended:
+        q = regression.parameters
+        return jnp.zeros((q, q + 1), regression.output.dtype)
+
+    def _pull(self, state: Extended, row: Float[Array, " q+1"]) -> Extended:
+        psi = row[:-1, None]
+        return self.gain * psi * (row - (psi * state).sum(axis=0))
+
+    def vector_field(self, t: Scalar, state: Extended, regression: Rows) -> Extended:
+        return jnp.stack([self._pull(state, row) for row in regression.augmented]).sum(axis=0)
+
+    def step(self, t: Scalar, dt: Scalar, state: Extended, regression: Rows) -> Extended:
+        for row in regression.augmented:
+            exact = dt * mean_decay(self.gain * (row[:-1] ** 2).sum() * dt)
+            state = state + exact * self._pull(state, row)
+        return state
+
+    def output(self, t: Scalar, state: Extended, regression: Rows) -> Rows:
+        return Rows.split(state)

@@ -1,0 +1,38 @@
+"""Kreisselmeier's extension."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..knobs import Knob, knob
+from ..numerics import Scalar, mean_decay
+from ..ranges import NON_NEGATIVE
+from ..regression import Rows
+from ..stage import AbstractStage
+
+Extended = Float[Array, "q q+1"]
+
+
+def correlation(rows: Rows) -> Extended:
+    """ψ[ψᵀ | w], summed over the outputs."""
+    return (rows.regressor[:, :, None] * rows.augmented[:, None, :]).sum(axis=0)
+
+
+class Kreisselmeier(AbstractStage):
+    """Ψ' = −aΨ + ψψᵀ and W' = −aW + ψw, with a the forgetting `rate` in 1/s.
+
+    Source: Ortega, Aranovskiy, Pyrkin, Astolfi and Bobtsov, arXiv:1908.05125.
+    """
+
+    rate: Knob = knob(NON_NEGATIVE, scalar=True, default=0.1)
+
+    def init(self, regression: Rows) -> Extended:
+        return jnp.zeros_like(correlation(regression))
+
+    def vector_field(self, t: Scalar, state: Extended, regression: Rows) -> Extended:
+        return correlation(regression) - self.rate * state
+
+    def step(self, t: Scalar, dt: Scalar, state: Extended, regression: Rows) -> Extended:
+        return state + dt * mean_decay(self.rate * dt) * self.vector_field(t, state, regression)
+
+    def output(self, t: Scalar, state: Extended, regression: Rows) -> Rows:
+        return Rows.split(state)

@@ -1,0 +1,70 @@
+"""The extension of LS+DREM: least squares with bounded-gain forgetting."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..information import Gram
+from ..information.sweep import negligible
+from ..knobs import Knob, knob
+from ..numerics import Scalar, advance
+from ..ranges import NON_NEGATIVE, POSITIVE
+from ..regression import Rows
+from ..stage import AbstractStage
+from .kreisselmeier import Extended, correlation
+
+
+class Information(NamedTuple):
+    """F⁻¹ = s f₀ I + Ω and F⁻¹η = Z, with `sums` = [Ω | Z]. Unlike F, these are never stiff."""
+
+    sums: Extended
+    s: Scalar
+
+
+class LeastSquaresExtension(AbstractStage):
+    """η' = aFψ(w − ψᵀη), F' = −aFψψᵀF + bF and s' = −bs give η = (I − s f₀F)θ.
+
+    They start from η = 0, F = I/f₀ and s = 1, and b = b₀(1 − ‖F‖/M) in the Frobenius norm.
+    Source: Ortega, Romero and Aranovskiy, arXiv:2205.00099.
+
+    Attributes:
+        gain: a.
+        prior: f₀.
+        rate: b₀, in 1/s.
+        ceiling: M.
+    """
+
+    gain: Knob = knob(POSITIVE, scalar=True, default=1.0)
+    prior: Knob = knob(POSITIVE, scalar=True, default=0.1)
+    rate: Knob = knob(NON_NEGATIVE, scalar=True, default=0.1)
+    ceiling: Knob = knob(POSITIVE, scalar=True, default=100.0)
+
+    def init(self, regression: Rows) -> Information:
+        sums = jnp.zeros_like(correlation(regression))
+        return Information(sums, jnp.ones((), sums.dtype))
+
+    def _covariance(self, state: Information) -> Float[Array, "q q"]:
+        omega, zero = state.sums[:, :-1], jnp.zeros_like(state.s)
+        # Without a floor, the prior would be lost to rounding beside a very large signal.
+        floor = 2 * negligible(omega.dtype) * jnp.diagonal(omega)
+        matrix = omega + jnp.diag(jnp.maximum(state.s * self.prior, floor))
+        return Gram(matrix, state.sums[:, -1], zero, zero).factored().inverse()
+
+    def _fullness(self, state: Information) -> Scalar:
+        return jnp.sqrt((self._covariance(state) ** 2).sum()) / self.ceiling
+
+    def vector_field(self, t: Scalar, state: Information, regression: Rows) -> Information:
+        b = self.rate * (1 - self._fullness(state))
+        return advance(Information(self.gain * correlation(regression), 0 * state.s), -b, state)
+
+    def step(self, t: Scalar, dt: Scalar, state: Information, regression: Rows) -> Information:
+        # Forgetting alone makes ‖F‖ a logistic curve, so its factor is known exactly.
+        kept = jnp.exp(-self.rate * dt)
+        kept = kept + (1 - kept) * self._fullness(state)
+        state = jax.tree.map(lambda x: kept * x, state)
+        return Information(state.sums + dt * self.gain * correlation(regression), state.s)
+
+    def output(self, t: Scalar, state: Information, regression: Rows) -> Rows:
+        return Rows.split((self._covariance(state)[:, :, None] * state.sums).sum(axis=1))

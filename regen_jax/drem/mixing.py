@@ -1,0 +1,114 @@
+"""Δ = det Ψ and y = adj(Ψ)W, with values and gradients that are right at singular matrices.
+
+DREM starts at a singular matrix, where det · inv is not finite and the gradient of
+`jnp.linalg.det` can be silently wrong.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..information.sweep import negligible
+from ..numerics import Scalar, divide
+
+# Up to this size cofactors are accurate, and faster than a factorisation.
+_LARGEST_WRITTEN_OUT = 4
+
+
+def mix(
+    matrix: Float[Array, "q q"], vector: Float[Array, " q"], normalise: bool = False
+) -> tuple[Scalar, Float[Array, " q"]]:
+    """det(matrix) and adj(matrix) @ vector; with `normalise`, both divided by √(1 + Δ²)."""
+    # Powers of two scale exactly, and keep a determinant of many factors from overflowing.
+    columns = _exponents(jnp.abs(matrix).max(axis=0))
+    scaled = matrix * _two_to(-columns, matrix)
+    rows = _exponents(jnp.abs(scaled).max(axis=1))
+    scaled, vector = scaled * _two_to(-rows, matrix)[:, None], vector * _two_to(-rows, matrix)
+    small = vector.size <= _LARGEST_WRITTEN_OUT
+    delta, y = (_by_cofactors if small else _by_svd)(scaled, vector)
+    y = y * _two_to(-columns, matrix)
+    size = rows.sum() + columns.sum()
+    if not normalise:
+        return delta * _two_to(size, matrix), y * _two_to(size, matrix)
+    # The floor keeps the rounding in a large, singular matrix from passing for excitation.
+    one = jnp.maximum(_two_to(-size, matrix), negligible(matrix.dtype))
+    largest = jax.lax.stop_gradient(jnp.maximum(one, jnp.abs(delta)))
+    norm = largest * jnp.sqrt((one / largest) ** 2 + (delta / largest) ** 2)
+    return divide(delta, norm), divide(y, norm)
+
+
+def _exponents(sizes: Float[Array, " q"]) -> Array:
+    """log₂ of each size, rounded down; 0 for a size of 0."""
+    info = jnp.finfo(sizes.dtype)
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(sizes), f"int{info.bits}")
+    return jnp.where(sizes == 0, 0, (bits >> info.nmant) + (info.minexp - 1))
+
+
+def _two_to(exponent: Array, like: Array) -> Array:
+    """2^exponent exactly, within the range of the dtype."""
+    info = jnp.finfo(like.dtype)
+    biased = jnp.clip(exponent, info.minexp, info.maxexp - 2) - (info.minexp - 1)
+    return jax.lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, like.dtype)
+
+
+def _by_cofactors(
+    matrix: Float[Array, "q q"], vector: Float[Array, " q"]
+) -> tuple[Scalar, Float[Array, " q"]]:
+    """Cramer's rule. The q + 1 determinants share their minors."""
+    q = vector.size
+    entries = [[*(matrix[row, column] for column in range(q)), vector[row]] for row in range(q)]
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Scalar:
+        """The determinant of these columns in the last rows."""
+        row = entries[q - len(columns)]
+        if len(columns) == 1:
+            return row[columns[0]]
+        terms = [row[c] * minor(columns[:i] + columns[i + 1 :]) for i, c in enumerate(columns)]
+        return functools.reduce(lambda rest, term: term - rest, reversed(terms))
+
+    without = [minor(tuple(c for c in range(q + 1) if c != left)) for left in range(q + 1)]
+    return without[q], jnp.stack([(-1) ** (q - 1 - i) * without[i] for i in range(q)])
+
+
+def _by_svd(
+    matrix: Float[Array, "q q"], vector: Float[Array, " q"]
+) -> tuple[Scalar, Float[Array, " q"]]:
+    delta, adjugate = _adjugate(matrix)
+    return delta, _product(adjugate, vector)
+
+
+# A GPU's default matrix product keeps only three digits.
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+def _factors(matrix: Float[Array, "q q"]) -> tuple[Array, Array, Array, Array]:
+    """U, the singular values, V, and det(U) det(V)."""
+    u, values, vt = jnp.linalg.svd(matrix)
+    sign = jax.lax.stop_gradient(jnp.sign(jnp.linalg.det(_product(u, vt))))
+    return u, values, vt.T, sign
+
+
+def _products_without_one(values: Float[Array, "*batch q"]) -> Float[Array, "*batch q"]:
+    left_out = jnp.eye(values.shape[-1], dtype=bool)
+    return jnp.where(left_out, 1, values[..., None, :]).prod(axis=-1)
+
+
+@jax.custom_jvp
+def _adjugate(matrix: Float[Array, "q q"]) -> tuple[Scalar, Float[Array, "q q"]]:
+    u, values, v, sign = _factors(matrix)
+    return sign * values.prod(), sign * _product(v * _products_without_one(values), u.T)
+
+
+@_adjugate.defjvp
+def _adjugate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """In the singular bases the matrix is diagonal, and no derivative needs a division."""
+    u, values, v, sign = _factors(primals[0])
+    diagonal = jnp.eye(values.size, dtype=bool)
+    change = _product(_product(u.T, tangents[0]), v)
+    without_two = jnp.where(diagonal, 0, _products_without_one(jnp.where(diagonal, 1, values)))
+    inner = jnp.diag(_product(without_two, jnp.diagonal(change))) - without_two * change
+    delta_rate = (_products_without_one(values) * jnp.diagonal(change)).sum()
+    return _adjugate(primals[0]), (sign * delta_rate, sign * _product(_product(v, inner), u.T))

@@ -1,0 +1,40 @@
+"""Proposition 3 of the paper: free signals by pumping and damping."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..knobs import Knob, knob
+from ..numerics import Scalar, mean_decay
+from ..ranges import Range
+from .base import AbstractGenerator
+from .pair import FreeSignals
+from .schedules import Seen, as_schedule, scheduled
+
+
+class Generator(AbstractGenerator):
+    """u₁ = −αΔ, u₂ = α and u₃ = −Ṽ, where Ṽ = (Φ₁₁² + Φ₂₁²)/2 − β.
+
+    αΔ turns (Φ₁₁, Φ₂₁) away from (1, 0), and Ṽ draws it towards the circle of radius √(2β). If the
+    turn ends with Φ₁₁² > 2β, Φ₂₁ dies away and a law that reads it alone stalls.
+    Source: Bobtsov, Yi, Ortega and Astolfi, arXiv:2104.02210.
+
+    Attributes:
+        beta: between 0 and 1/2.
+        alpha: a number, a signal, a function of time, or a schedule such as `Matched()`.
+        readout: which regression goes to the law. The default is Y₂ = Φ₂₁θ.
+    """
+
+    beta: Knob = knob(Range(0.0, 0.5), default=0.4)
+    alpha: Knob = knob(converter=as_schedule, default=1.0)
+
+    def free_signals(self, t: Scalar, seen: Seen) -> FreeSignals:
+        alpha = scheduled(self.alpha, t, seen)
+        energy = (seen.phi11**2 + seen.phi21**2) / 2 - self.beta
+        return FreeSignals(-alpha * seen.delta, alpha, -energy)
+
+    def damping(self, t: Scalar, seen: Seen, dt: Scalar) -> Float[Array, "*#q"]:
+        """Exact: with Φ₁₁ frozen, Φ₂₁' = −ṼΦ₂₁ is a Bernoulli equation."""
+        x = (seen.phi11**2 - 2 * self.beta) * dt
+        # The solution is written about |x|, so that no exponential can overflow.
+        cubic = seen.phi21**2 * dt * mean_decay(jnp.abs(x))
+        return jnp.exp(-jnp.maximum(x, 0) / 2) / jnp.sqrt(jnp.exp(jnp.minimum(x, 0)) + cubic)

@@ -1,0 +1,61 @@
+"""Least squares as running sums: a linear state, never stiff, for any solver to integrate."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..numerics import Scalar, advance, divide
+from ..regression import Estimate, Rows
+from .sweep import Pivot, negligible
+from .triangle import Triangle
+
+
+class Gram(eqx.Module):
+    """The integrals of ψψᵀ, ψw, w² and 1 or, where `sampled`, their sums over rows."""
+
+    matrix: Float[Array, "q q"]
+    vector: Float[Array, " q"]
+    power: Scalar
+    count: Scalar
+    sampled: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, rows: Rows, sampled: bool = False) -> "Gram":
+        """What these rows add, in a second or as one sample."""
+        psi, w = rows.regressor, rows.output
+        count = rows.filled.sum(dtype=w.dtype) if sampled else jnp.asarray(w.size, w.dtype)
+        matrix = (psi[:, :, None] * psi[:, None, :]).sum(axis=0)
+        return cls(matrix, (psi * w[:, None]).sum(axis=0), (w**2).sum(), count, sampled)
+
+    @classmethod
+    def empty(cls, like: Rows, sampled: bool = False) -> "Gram":
+        return jax.tree.map(jnp.zeros_like, cls.of(like, sampled))
+
+    def added(self, rows: Rows, dt: Scalar) -> "Gram":
+        return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))
+
+    def faded(self, factor: Scalar) -> "Gram":
+        return jax.tree.map(lambda total: factor * total, self)
+
+    def factored(self) -> Triangle:
+        """By Cholesky's method, passing over the columns that depend on earlier ones."""
+        energy = jnp.diagonal(self.matrix)
+        rest = jnp.block([[self.matrix, self.vector[:, None]], [self.vector, self.power]])
+        pivots = []
+        for index in range(energy.size):
+            rounding = rest[0, 0] <= negligible(energy.dtype) * energy[index]
+            pivot = jnp.where(rounding, 0, rest[0, 0])
+            slopes = divide(rest[0, 1:], pivot)
+            rest = rest[1:, 1:] - rest[0, 1:, None] * slopes
+            pivots.append(Pivot(pivot, slopes))
+        return Triangle(tuple(pivots), energy, jnp.maximum(rest[0, 0], 0), self.count, self.sampled)
+
+    def solve(self) -> Estimate:
+        return self.factored().solve()
+
+    def variances(self) -> Float[Array, " q"]:
+        """The diagonal of (∫ψψᵀ)⁻¹, with infinity for a parameter that is not determined."""
+        one = jnp.ones_like(self.count)
+        unit_noise = eqx.tree_at(lambda t: (t.misfit, t.count), self.factored(), (one, one))
+        return jnp.asarray(unit_noise.solve().stderr) ** 2

@@ -1,0 +1,85 @@
+"""Least squares in square-root form, which loses digits to the condition number only once."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..numerics import Scalar, divide, root
+from ..regression import Estimate, Rows
+from .sweep import Pivot, Swept, empty_pivots, negligible, sweep
+
+
+class Triangle(eqx.Module):
+    """The factors UᵀDU of the Gram matrix of [ψ | w].
+
+    Attributes:
+        energy: each column's sum of squares, against which its pivot is judged.
+        misfit: the sum of squared residuals.
+        count: rows or, where `sampled` is False, seconds.
+    """
+
+    pivots: tuple[Pivot, ...]
+    energy: Float[Array, " q"]
+    misfit: Scalar
+    count: Scalar
+    sampled: bool = eqx.field(static=True, default=True)
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Triangle":
+        q, dtype = like.parameters, like.output.dtype
+        zero = jnp.zeros((), dtype)
+        return cls(empty_pivots(q, q + 1, dtype), jnp.zeros(q, dtype), zero, zero)
+
+    def with_row(self, row: Float[Array, " q+1"]) -> tuple["Triangle", Swept]:
+        energy = self.energy + row[:-1] ** 2
+        pivots, swept = sweep(self.pivots, row, energy)
+        misfit = self.misfit + swept.weight * swept.rest[0] ** 2
+        return Triangle(pivots, energy, misfit, self.count + (row != 0).any()), swept
+
+    def added(self, rows: Rows) -> "Triangle":
+        if rows.output.size == 1:
+            return self.with_row(rows.augmented[0])[0]
+        return jax.lax.scan(Triangle.with_row, self, rows.augmented)[0]
+
+    def faded(self, factor: Scalar) -> "Triangle":
+        """With all past rows weighted by `factor`, which leaves the solution as it is."""
+        pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in self.pivots)
+        return Triangle(pivots, factor * self.energy, factor * self.misfit, factor * self.count)
+
+    def solve(self) -> Estimate:
+        """The least-squares estimate. A parameter that the data leave open is 0, unidentified."""
+        tolerance = negligible(self.energy.dtype)
+        diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
+        dependent = diagonal <= tolerance**2 * self.energy
+        inverse, theta = self._back_substituted(dependent)
+        # A dependent column's column of U⁻¹ is a combination of parameters that the data never saw.
+        involved = inverse**2 * self.energy[:, None] > tolerance * self.energy
+        determined = ~(dependent | (involved & dependent).any(axis=1))
+        spread = (inverse**2 * jnp.where(dependent, 0, _reciprocal(diagonal))).sum(axis=1)
+        freedom = self.count - (~dependent).sum(dtype=theta.dtype) if self.sampled else self.count
+        identified = determined & (freedom > 0)
+        stderr = root(spread * divide(self.misfit, freedom))
+        return Estimate(
+            jnp.where(determined, theta, 0), jnp.where(identified, stderr, jnp.inf), identified
+        )
+
+    def inverse(self) -> Float[Array, "q q"]:
+        """The inverse of the Gram matrix, which must not be singular."""
+        diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
+        inverse, _ = self._back_substituted(diagonal == 0)
+        return (inverse[:, None, :] * inverse * _reciprocal(diagonal)).sum(axis=2)
+
+    def _back_substituted(self, dropped: Array) -> tuple[Float[Array, "q q"], Float[Array, " q"]]:
+        """U⁻¹ and the solution, with the `dropped` rows of U left out."""
+        q = len(self.pivots)
+        rows = [jnp.pad(pivot.slopes, (index + 1, 0)) for index, pivot in enumerate(self.pivots)]
+        upper = jnp.where(dropped[:, None], 0, jnp.stack(rows))
+        solved = jnp.concatenate([jnp.eye(q, dtype=upper.dtype), upper[:, q:]], axis=1)
+        for column in range(q - 1, 0, -1):
+            solved = solved - upper[:, column, None] * solved[column]
+        return solved[:, :q], solved[:, q]
+
+
+def _reciprocal(x: Float[Array, " q"]) -> Float[Array, " q"]:
+    return divide(jnp.ones_like(x), x)

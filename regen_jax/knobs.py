@@ -1,0 +1,157 @@
+"""Knobs: float arrays that declare their range, and are found by name in any estimator."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .errors import InputError
+from .numerics import Tree, is_traced
+from .ranges import REAL, Range
+from .timing import Timing
+
+# A knob is given as a number or a list, and kept as an array. No static type says both.
+Knob = Any if TYPE_CHECKING else Float[Array, "..."]
+
+
+def as_floats(value: Any) -> Any:
+    """A float array if `value` is numeric. Anything else is left for a check to name."""
+    try:
+        if is_traced(value):
+            array = jnp.asarray(value)
+            return array if eqx.is_inexact_array(array) else array.astype(float)
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return value
+    if array.dtype.kind not in "fiu":
+        return value
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, float)
+
+
+def as_function(function: Any) -> Any:
+    """A callable as a pytree, so that whatever holds it can be an argument of `jax.jit`."""
+    plain = callable(function) and jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if plain else function
+
+
+def knob(
+    allowed: Range = REAL,
+    *,
+    tunable: bool = True,
+    scalar: bool = False,
+    converter: Callable[[Any], Any] = as_floats,
+    **default: Any,
+) -> Any:
+    """Declare a field of a signal, a schedule or a stage as a knob.
+
+    Args:
+        allowed: its range, which is checked on construction and kept by `tune`.
+        tunable: False hides it from `tune`. It stays differentiable.
+        scalar: True refuses a list.
+        converter: turns what the caller gives into what is kept.
+        default: `default=`, as for a dataclass field.
+    """
+    metadata = {"range": allowed, "tunable": tunable, "scalar": scalar}
+    return eqx.field(converter=converter, metadata=metadata, **default)
+
+
+class Part(eqx.Module):
+    """A module whose knobs are checked, and whose timing is that of the parts inside it."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if "range" in field.metadata:
+                _check(field.name, getattr(self, field.name), field)
+
+    def timing(self) -> Timing:
+        values = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        inner = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Part))
+        timings = (part.timing() for part in inner if isinstance(part, Part))
+        return functools.reduce(Timing.merged, timings, Timing())
+
+
+def _check(name: str, value: Any, field: dataclasses.Field) -> None:
+    if isinstance(value, Part) or (value is None and field.default is None):
+        return
+    allowed: Range = field.metadata["range"]
+    if not eqx.is_inexact_array(value):
+        raise InputError(f"{name} must be numeric ({allowed}), not {value!r}")
+    if field.metadata["scalar"] and value.ndim:
+        raise InputError(f"{name} must be a single number, not an array of shape {value.shape}")
+    if value.size == 0:
+        raise InputError(f"{name} is empty")
+    if not is_traced(value) and not allowed.contains(np.asarray(value)):
+        shown = np.array2string(np.asarray(value), threshold=8, formatter={"all": "{:g}".format})
+        raise InputError(f"{name} must be {allowed}, not {shown}")
+
+
+class Found(NamedTuple):
+    """A knob within a tree, such as "generator.alpha.rate" within an estimator."""
+
+    path: str
+    value: Float[Array, "..."]
+    field: dataclasses.Field
+
+    @property
+    def allowed(self) -> Range:
+        return self.field.metadata.get("range", REAL)
+
+    @property
+    def tunable(self) -> bool:
+        return self.field.metadata.get("tunable", True)
+
+    def answers_to(self, name: str) -> bool:
+        """Whether `name` is the path or a stretch of it, such as "alpha" or "alpha.rate"."""
+        return f".{name}." in f".{self.path}."
+
+
+def find_knobs(tree: eqx.Module) -> list[Found]:
+    """Every float array in the tree. One that declares no range may take any value."""
+
+    def walk(node: Any, path: str, field: Any) -> Iterator[Found]:
+        if isinstance(node, eqx.Module):
+            for inner in dataclasses.fields(node):
+                if not inner.metadata.get("static"):
+                    yield from walk(getattr(node, inner.name), f"{path}.{inner.name}", inner)
+        elif isinstance(node, tuple | list):
+            for index, item in enumerate(node):
+                yield from walk(item, f"{path}.{index}", field)
+        elif eqx.is_inexact_array(node):
+            yield Found(path[1:], node, field)
+
+    return list(walk(tree, "", None))
+
+
+def with_knobs(tree: Tree, values: Mapping[str, Float[ArrayLike, "..."]]) -> Tree:
+    """A copy with the knobs at these full paths replaced, unchecked."""
+
+    def step(node: Any, name: str) -> Any:
+        return node[int(name)] if name.isdigit() else getattr(node, name)
+
+    def where(root: Tree) -> list[Any]:
+        return [functools.reduce(step, path.split("."), root) for path in values]
+
+    return eqx.tree_at(where, tree, list(values.values())) if values else tree
+
+
+def set_knobs(tree: Any, values: Mapping[str, Any]) -> Any:
+    """A copy with knobs set by any name that picks out one, each checked against its range."""
+    knobs, changed = find_knobs(tree), {}
+    for name, value in values.items():
+        matches = [found for found in knobs if found.answers_to(name)]
+        if len(matches) != 1:
+            paths = ", ".join(found.path for found in matches or knobs) or "none"
+            problem = "names several knobs" if matches else "is not a knob; the knobs are"
+            raise InputError(f"{name!r} {problem}: {paths}")
+        (found,) = matches
+        changed[found.path] = as_floats(value)
+        if "range" in found.field.metadata:
+            _check(name, changed[found.path], found.field)
+    return with_knobs(tree, changed)

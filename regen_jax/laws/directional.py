@@ -1,0 +1,62 @@
+"""Least squares that forgets only where new data arrive."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..information import Gram
+from ..information.sweep import negligible
+from ..knobs import Knob, knob
+from ..numerics import Scalar, advance, divide
+from ..ranges import FORGETTING, NON_NEGATIVE
+from ..regression import Estimate, Regression
+from .base import AbstractLaw
+
+
+class DirectionalForgetting(AbstractLaw):
+    """R⁺ = R − (1 − λ)RψψᵀR/(ψᵀRψ) + ψψᵀ, so unexcited directions keep their information.
+
+    Source: Cao and Schwartz, Automatica 36 (2000).
+
+    Attributes:
+        forgetting: λ, the weight left after one second. With dt = 1 that is after one row.
+        dead_zone: forgetting fades out as |ψ| falls below this. With 0, a regressor that decays
+            but never reaches zero goes on erasing what was known.
+    """
+
+    forgetting: Knob = knob(FORGETTING, scalar=True, default=0.98)
+    dead_zone: Knob = knob(NON_NEGATIVE, scalar=True, default=0.0)
+
+    def init(self, regression: Regression) -> Gram:
+        return Gram.empty(regression.as_rows())
+
+    def init_sampled(self, regression: Regression) -> Gram:
+        return Gram.empty(regression.as_rows(), sampled=True)
+
+    def _along(self, state: Gram, psi: Float[Array, " q"]) -> Gram:
+        """The part of the information that lies along ψ. Removing it leaves θ̂ as it is."""
+        size = (psi**2).sum()
+        share = divide(size, size + self.dead_zone**2)
+        psi = divide(psi, jax.lax.stop_gradient(jnp.abs(psi).max()))
+        r, z = (state.matrix * psi).sum(axis=1), (state.vector * psi).sum()
+        rounding = negligible(psi.dtype) * (jnp.diagonal(state.matrix) * psi**2).sum()
+        known = jnp.maximum(jnp.abs((psi * r).sum()), rounding)
+        r_share, z_share = share * divide(r, known), share * divide(z, known)
+        return Gram(r_share[:, None] * r, r_share * z, z_share * z, 0 * state.count, state.sampled)
+
+    def vector_field(self, t: Scalar, state: Gram, regression: Regression) -> Gram:
+        rows = regression.as_rows()
+        rate = Gram.of(rows)
+        for psi in rows.regressor:
+            rate = advance(rate, jnp.log(self.forgetting), self._along(state, psi))
+        return rate
+
+    def step(self, t: Scalar, dt: Scalar, state: Gram, regression: Regression) -> Gram:
+        rows = regression.as_rows()
+        for psi in rows.regressor:
+            lost = jnp.expm1(dt * jnp.log(self.forgetting))
+            state = advance(state, lost, self._along(state, psi))
+        return state.added(rows, dt)
+
+    def output(self, t: Scalar, state: Gram, regression: Regression) -> Estimate:
+        return state.solve()

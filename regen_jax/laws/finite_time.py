@@ -1,0 +1,89 @@
+"""The gradient law, with its known transient taken out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..knobs import Knob, knob
+from ..numerics import Scalar, select
+from ..ranges import POSITIVE, Range
+from ..regression import Regression
+from ..timing import Timing, rounding
+from .base import AbstractLaw
+from .gradient import Gradient
+
+# The alert form's window slides in this many steps.
+_SNAPSHOTS = 16
+
+
+class State(NamedTuple):
+    """The gradient estimate, and snapshots of it from the oldest to the newest.
+
+    Attributes:
+        v: the share of each snapshot's error that is left now.
+        taken: when the newest was taken.
+    """
+
+    theta: Float[Array, " q"]
+    snapshots: Float[Array, "n q"]
+    v: Float[Array, "n q"]
+    taken: Scalar
+
+
+class FiniteTime(AbstractLaw):
+    """(θ̂ − cθ̂(0))/(1 − c), where θ̂ follows the gradient law, v' = −γΔ²v and c = min(v, μ).
+
+    Without noise it is exact from the moment that v falls below μ.
+    Source: Ortega, Aranovskiy, Pyrkin, Astolfi and Bobtsov, arXiv:1908.05125.
+
+    Attributes:
+        threshold: μ.
+        window: seconds. It gives the alert form, which takes v and θ̂(0) over that much of the past
+            (to within a sixteenth), and so is exact again one window after θ jumps.
+    """
+
+    gamma: Knob = knob(POSITIVE, default=2.0)
+    threshold: Knob = knob(Range(0.0, 1.0), default=0.98)
+    window: Knob = knob(POSITIVE, tunable=False, scalar=True, default=None)
+    initial: Knob = knob(tunable=False, default=0.0)
+
+    @property
+    def _gradient(self) -> Gradient:
+        return Gradient(self.gamma, self.initial)
+
+    def timing(self) -> Timing:
+        return Timing(watchful=self.window is not None)
+
+    def init(self, regression: Regression) -> State:
+        theta = self._gradient.init(regression.as_scalars())
+        snapshots = jnp.stack([theta] * (1 if self.window is None else _SNAPSHOTS))
+        return State(theta, snapshots, jnp.ones_like(snapshots), jnp.zeros((), theta.dtype))
+
+    def vector_field(self, t: Scalar, state: State, regression: Regression) -> State:
+        given = regression.as_scalars()
+        theta = self._gradient.vector_field(t, state.theta, given)
+        v = -self.gamma * given.regressor**2 * state.v
+        return State(theta, jnp.zeros_like(state.snapshots), v, jnp.zeros_like(state.taken))
+
+    def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
+        given = regression.as_scalars()
+        v = state.v * jnp.exp(-self.gamma * given.regressor**2 * dt)
+        return state._replace(theta=self._gradient.step(t, dt, state.theta, given), v=v)
+
+    def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
+        if self.window is None:
+            return state
+        interval = self.window / _SNAPSHOTS
+        latest = jnp.floor((t + rounding(t)) / interval) * interval
+        # A step longer than the interval renews as many snapshots as it has passed.
+        passed = jnp.clip(jnp.round((latest - state.taken) / interval), 0, _SNAPSHOTS - 1)
+        source = jnp.arange(_SNAPSHOTS) + passed.astype(int)
+        fresh = (source >= _SNAPSHOTS)[:, None]
+        snapshots = jnp.where(fresh, state.theta, state.snapshots[source % _SNAPSHOTS])
+        v = jnp.where(fresh, 1, state.v[source % _SNAPSHOTS])
+        return select(passed > 0, State(state.theta, snapshots, v, latest), state)
+
+    def output(self, t: Scalar, state: State, regression: Regression) -> Float[Array, " q"]:
+        c = jnp.minimum(state.v[0], self.threshold)
+        return (state.theta - c * state.snapshots[0]) / (1 - c)

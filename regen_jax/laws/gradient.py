@@ -1,0 +1,50 @@
+"""The gradient law."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..knobs import Knob, knob
+from ..numerics import Scalar, mean_decay
+from ..ranges import POSITIVE
+from ..regression import Regression, Rows, Scalars, per_parameter
+from .base import AbstractLaw
+
+Theta = Float[Array, " q"]
+
+
+class Gradient(AbstractLaw):
+    """θ̂' = γφ(Y − φᵀθ̂) on the regression Y = φᵀθ.
+
+    On a scalar regression it converges if and only if φ is not square-integrable.
+
+    Attributes:
+        gamma: the gain, one for all or one for each parameter.
+        initial: θ̂(0), likewise.
+    """
+
+    gamma: Knob = knob(POSITIVE, default=2.0)
+    initial: Knob = knob(tunable=False, default=0.0)
+
+    def init(self, regression: Regression) -> Theta:
+        per_parameter("gamma", self.gamma, regression.parameters)
+        initial = per_parameter("initial", self.initial, regression.parameters)
+        return initial.astype(regression.output.dtype)
+
+    def vector_field(self, t: Scalar, state: Theta, regression: Regression) -> Theta:
+        phi, y = regression.regressor, regression.output
+        if isinstance(regression, Scalars):
+            return self.gamma * phi * (y - phi * state)
+        return self.gamma * (phi * (y - (phi * state).sum(axis=1))[:, None]).sum(axis=0)
+
+    def step(self, t: Scalar, dt: Scalar, state: Theta, regression: Regression) -> Theta:
+        """Exact for a held sample. Several outputs take their steps in turn."""
+        if isinstance(regression, Scalars):
+            exact = dt * mean_decay(self.gamma * regression.regressor**2 * dt)
+            return state + exact * self.vector_field(t, state, regression)
+        for phi, y in zip(regression.regressor, regression.output, strict=True):
+            exact = dt * mean_decay(jnp.sum(self.gamma * phi**2) * dt)
+            state = state + exact * self.vector_field(t, state, Rows(phi[None], y[None]))
+        return state
+
+    def output(self, t: Scalar, state: Theta, regression: Regression) -> Theta:
+        return state

@@ -1,0 +1,21 @@
+"""The law that only divides."""
+
+from jaxtyping import Array, Float
+
+from ..numerics import Scalar, divide
+from ..regression import Estimate, Regression
+from ..stage import AbstractStatelessStage
+from .base import AbstractLaw
+
+
+class Ratio(AbstractStatelessStage, AbstractLaw):
+    """θ̂ = Y/φ, and 0 while φ = 0: the gradient law at infinite gain.
+
+    It filters nothing, so it suits a generator that has already averaged the noise.
+    """
+
+    def output(
+        self, t: Scalar, state: None, regression: Regression
+    ) -> Estimate | Float[Array, " q"]:
+        given = regression.as_scalars()
+        return divide(given.output, given.regressor) if given.estimate is None else given.estimate

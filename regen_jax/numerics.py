@@ -1,0 +1,112 @@
+"""Small array helpers whose values and gradients stay finite at the awkward points."""
+
+import math
+import numbers
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .errors import InputError
+
+Scalar = Float[Array, ""]
+Tree = TypeVar("Tree")
+
+
+@jax.custom_jvp
+def divide(top: Float[Array, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:
+    """top / bottom, and 0 where bottom is 0."""
+    zero = bottom == 0
+    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # JAX's own rule squares the denominator, which underflows on the faint edge of a pulse.
+    top, bottom = primals
+    ratio = divide(top, bottom)
+    return ratio, (tangents[0] - ratio * tangents[1]) * divide(jnp.ones_like(bottom), bottom)
+
+
+def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """√x, with value and slope 0 where x ≤ 0."""
+    empty = x <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
+
+
+def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """(1 − e⁻ˣ)/x: the mean of e⁻ˢ over [0, x], which turns an Euler step into an exact one."""
+    small = jnp.abs(x) < jnp.finfo(x.dtype).eps ** (1 / 3)
+    large = jnp.where(small, 1, x)
+    near = jnp.where(small, x, 0)
+    return jnp.where(small, 1 - near / 2 + near**2 / 6, -jnp.expm1(-large) / large)
+
+
+def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def advance(state: Tree, step: Float[ArrayLike, ""], rate: Tree) -> Tree:
+    """state + step · rate, leaf by leaf."""
+    return jax.tree.map(lambda x, slope: x + step * slope, state, rate)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Every real number as an array of `dtype`, so that none is baked into a compiled program."""
+
+    def convert(leaf: Any) -> Any:
+        number = isinstance(leaf, int | float) and not isinstance(leaf, bool)
+        return jnp.asarray(leaf, dtype) if number or eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def precision(dtype: DTypeLike | None) -> np.dtype:
+    """The dtype to compute in. The default is float64 after `configure()`."""
+    widest = jnp.result_type(float)
+    if dtype is None:
+        return widest
+    if not any(np.dtype(known) == dtype for known in (np.float32, widest)):
+        raise InputError(f"dtype must be float32 or, after configure(), float64; not {dtype!r}")
+    return np.dtype(dtype)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether values are hidden by jit, vmap or grad, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def positive_number(name: str, value: Any) -> float:
+    """A setting that shapes the compiled program, and so has to be known before it runs."""
+    if is_traced(value):
+        raise InputError(f"{name} fixes the number of steps, so it cannot be a traced value")
+    if eqx.is_array(value) and value.shape == ():
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def as_key(key: Any) -> Array:
+    """A typed random key, from a key of either kind or from a whole number."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**32:
+        return jax.random.key(np.uint32(int(key)))
+    if eqx.is_array(key):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one jax.random.key or a seed from 0 to 2³² − 1, not {key!r}")

@@ -1,0 +1,106 @@
+"""Named estimators. Each takes scalar and vector problems."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from .drem import Drem, Elimination, GradientExtension, Kreisselmeier, LeastSquaresExtension
+from .errors import InputError
+from .estimator import Estimator
+from .generator import Generator, LeastSquaresGenerator
+from .knobs import Knob
+from .laws import DirectionalForgetting, FiniteTime, Gradient, LeastSquares, Ratio
+from .restart import Restarts
+
+
+def _drem(rate: Knob) -> Drem:
+    return Drem(Kreisselmeier(rate), normalise=True, skip_scalar=True)
+
+
+def _gradient(gamma: Knob = 2.0, initial: Knob = 0.0, rate: Knob = 0.1) -> Estimator:
+    return Estimator(_drem(rate), None, Gradient(gamma, initial))
+
+
+def _paper(
+    beta: Knob = 0.4, alpha: Knob = 1.0, gamma: Knob = 2.0, initial: Knob = 0.0, rate: Knob = 0.1
+) -> Estimator:
+    return Estimator(_drem(rate), Generator(beta, alpha), Gradient(gamma, initial))
+
+
+def _robust() -> Estimator:
+    return Estimator(Elimination(), LeastSquaresGenerator(), Ratio())
+
+
+def _tracking(threshold: Knob = 6.3) -> Estimator:
+    return dataclasses.replace(_robust(), restart=Restarts(threshold=threshold))
+
+
+def _rls(forgetting: Knob = 1.0) -> Estimator:
+    return Estimator(law=LeastSquares(forgetting))
+
+
+def _rls_directional(forgetting: Knob = 0.98, dead_zone: Knob = 0.0) -> Estimator:
+    return Estimator(law=DirectionalForgetting(forgetting, dead_zone))
+
+
+def _finite_time(
+    gamma: Knob = 2.0,
+    threshold: Knob = 0.98,
+    window: Knob = None,
+    initial: Knob = 0.0,
+    rate: Knob = 0.1,
+) -> Estimator:
+    return Estimator(_drem(rate), None, FiniteTime(gamma, threshold, window, initial))
+
+
+def _gd(gain: Knob = 1.0, gamma: Knob = 2.0, initial: Knob = 0.0) -> Estimator:
+    return Estimator(Drem(GradientExtension(gain)), None, Gradient(gamma, initial))
+
+
+def _ls_drem(
+    gain: Knob = 1.0,
+    prior: Knob = 0.1,
+    rate: Knob = 0.1,
+    ceiling: Knob = 100.0,
+    gamma: Knob = 2.0,
+    initial: Knob = 0.0,
+) -> Estimator:
+    extension = LeastSquaresExtension(gain, prior, rate, ceiling)
+    return Estimator(Drem(extension), None, Gradient(gamma, initial))
+
+
+PRESETS: dict[str, Callable[..., Estimator]] = {
+    "gradient": _gradient,
+    "paper": _paper,
+    "robust": _robust,
+    "tracking": _tracking,
+    "rls": _rls,
+    "rls-directional": _rls_directional,
+    "finite-time": _finite_time,
+    "gd": _gd,
+    "ls-drem": _ls_drem,
+}
+
+
+def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
+    """An estimator by name, such as `preset("rls", forgetting=0.98)`.
+
+    The names are gradient, paper, robust, tracking, rls, rls-directional, finite-time, gd and
+    ls-drem. Besides its own knobs, each takes `restart_times` and any field of `Estimator`, such as
+    `lower` and `upper`.
+    """
+    if not isinstance(name, str) or name not in PRESETS:
+        raise InputError(f"there is no preset {name!r}; the presets are {', '.join(PRESETS)}")
+    own = list(inspect.signature(PRESETS[name]).parameters)
+    slots = [field.name for field in dataclasses.fields(Estimator)]
+    allowed = [*own, "restart_times", *slots]
+    for key in overrides:
+        if key not in allowed:
+            raise InputError(f"{name} has no setting {key!r}; it takes {', '.join(allowed)}")
+    estimator = PRESETS[name](**{key: overrides[key] for key in own if key in overrides})
+    changes = {key: overrides[key] for key in slots if key in overrides}
+    if (times := overrides.get("restart_times")) is not None:
+        restart = changes.get("restart") or estimator.restart or Restarts(automatic=False)
+        changes["restart"] = dataclasses.replace(restart, times=times)
+    return dataclasses.replace(estimator, **changes)

@@ -1,0 +1,122 @@
+"""What passes between stages: regressions, and at the end an estimate."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .errors import InputError
+from .limits import MAX_PARAMETERS
+
+
+class Estimate(eqx.Module):
+    """θ̂, with its standard error and whether the data have determined it, where these are known."""
+
+    theta: Float[Array, "*q"]
+    stderr: Float[Array, "*q"] | None = None
+    identified: Bool[Array, "*q"] | None = None
+
+
+class Rows(eqx.Module):
+    """output = regressor @ θ: m equations in q parameters."""
+
+    regressor: Float[Array, "m q"]
+    output: Float[Array, " m"]
+
+    @classmethod
+    def of(cls, regressor: Float[ArrayLike, "..."], output: Float[ArrayLike, "..."]) -> "Rows":
+        """From a regressor of shape (), (q,) or (m, q), and an output of shape () or (m,)."""
+        regressor, output = jnp.asarray(regressor), jnp.asarray(output)
+        matrix = jnp.atleast_2d(regressor)
+        if matrix.ndim > 2 or output.ndim > 1 or output.size != matrix.shape[0]:
+            raise InputError(
+                f"a regressor of shape {regressor.shape} does not go with an output of shape "
+                f"{output.shape}: give () or (q,) with (), or (m, q) with (m,)"
+            )
+        if matrix.size == 0 or matrix.shape[1] > MAX_PARAMETERS:
+            raise InputError(
+                f"the regressor has shape {regressor.shape}, but there must be at least one "
+                f"output and from 1 to {MAX_PARAMETERS} parameters"
+            )
+        dtype = jnp.result_type(matrix, output, float)
+        return cls(matrix.astype(dtype), output.astype(dtype).reshape(-1))
+
+    @classmethod
+    def split(cls, augmented: Float[Array, "m q+1"]) -> "Rows":
+        return cls(augmented[:, :-1], augmented[:, -1])
+
+    @property
+    def augmented(self) -> Float[Array, "m q+1"]:
+        """[regressor | output]. A linear operator applied to it gives a regression again."""
+        return jnp.concatenate([self.regressor, self.output[:, None]], axis=1)
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.regressor.shape == (1, 1)
+
+    @property
+    def parameters(self) -> int:
+        return self.regressor.shape[1]
+
+    @property
+    def filled(self) -> Bool[Array, " m"]:
+        """The rows that are measurements. One of zeros is a gap, and says nothing of the noise."""
+        return (self.regressor != 0).any(axis=1) | (self.output != 0)
+
+    def as_rows(self) -> "Rows":
+        return self
+
+    def as_scalars(self) -> "Scalars":
+        if not self.is_scalar:
+            m, q = self.regressor.shape
+            raise InputError(
+                f"this estimator works on scalar regressions, but the problem has {q} parameters "
+                f"and {m} outputs: give it a DREM stage, such as Drem(Kreisselmeier())"
+            )
+        return Scalars(self.regressor[0, 0], self.output)
+
+
+class Scalars(eqx.Module):
+    """output = regressor · θ, element by element: one scalar regression for each parameter.
+
+    Attributes:
+        regressor: Δ, either shared or one for each parameter.
+        output: y.
+        count: how many measurements this stands for, where that is not simply one.
+        misfit: the squared residuals left over when those were merged into one.
+        estimate: set if this regression already is the least-squares fit of the whole past.
+    """
+
+    regressor: Float[Array, "*#q"]
+    output: Float[Array, " q"]
+    count: Float[Array, " q"] | None = None
+    misfit: Float[Array, " q"] | None = None
+    estimate: Estimate | None = None
+
+    @classmethod
+    def solved(cls, estimate: Estimate) -> "Scalars":
+        """θ̂ = 1 · θ where the parameter is identified, and 0 = 0 · θ where it is not."""
+        known = jnp.asarray(estimate.identified)
+        theta = estimate.theta
+        return cls(known.astype(theta.dtype), jnp.where(known, theta, 0), estimate=estimate)
+
+    @property
+    def parameters(self) -> int:
+        return self.output.shape[0]
+
+    def as_rows(self) -> Rows:
+        return Rows(jnp.eye(self.parameters, dtype=self.output.dtype) * self.regressor, self.output)
+
+    def as_scalars(self) -> "Scalars":
+        return self
+
+
+Regression = Rows | Scalars
+
+
+def per_parameter(name: str, value: Float[Array, "..."], count: int) -> Float[Array, " q"]:
+    """A knob that is one number or one for each parameter, as the latter."""
+    if value.shape not in ((), (1,), (count,)):
+        raise InputError(
+            f"{name} has shape {value.shape}, but must be one number or {count}, one a parameter"
+        )
+    return jnp.broadcast_to(value, (count,))

@@ -1,0 +1,5 @@
+"""Starting an estimator afresh when θ has changed."""
+
+from .restarts import Restarts
+
+__all__ = ["Restarts"]

@@ -1,0 +1,192 @@
+"""What a signal is, and the signals that numbers, functions, lists and arithmetic turn into."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError
+from ..knobs import Knob, Part, as_floats, as_function, knob
+from ..numerics import Scalar
+from ..timing import Timing
+
+
+class WhiteNoise(NamedTuple):
+    """Independent values with this standard deviation, each held for `hold` seconds."""
+
+    std: Float[Array, "..."]
+    hold: float
+
+
+class AbstractSignal(Part):
+    """A function of time. At a jump it takes the new value.
+
+    A signal of your own needs `at`, and `timing` if it jumps.
+    """
+
+    __array_ufunc__ = None  # so that an array times a signal is a signal
+
+    @abc.abstractmethod
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        """The value at one time."""
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times ..."]:
+        """The value at a time, or at each of an array of times."""
+        times, evaluate = as_floats(t), lambda t: self.at(t)
+        for _ in range(times.ndim):
+            evaluate = jax.vmap(evaluate)
+        return evaluate(times)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it is constant between jumps, so that one value serves a whole step."""
+        return False
+
+    @property
+    def white_part(self) -> WhiteNoise | None:
+        """The white noise in it, from which the least-squares bound follows."""
+        return None
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum((self, other))
+
+    def __radd__(self, other: Any) -> "Sum":
+        return Sum((other, self))
+
+    def __mul__(self, other: Any) -> "Product":
+        return Product((self, other))
+
+    def __rmul__(self, other: Any) -> "Product":
+        return Product((other, self))
+
+    def __neg__(self) -> "Product":
+        return Product((-1.0, self))
+
+    def __sub__(self, other: Any) -> "Sum":
+        return self + -as_signal(other)
+
+    def __rsub__(self, other: Any) -> "Sum":
+        return -self + other
+
+
+def as_signal(value: Any) -> AbstractSignal:
+    """A signal from a signal, a function of time, a number, or a list of any of these."""
+    if isinstance(value, AbstractSignal):
+        return value
+    if callable(value):
+        return Function(value)
+    if eqx.is_inexact_array(numbers := as_floats(value)):
+        return Constant(numbers)
+    if isinstance(value, list | tuple):
+        return Stack(tuple(value))
+    raise InputError(f"expected a signal, a function of time or a number, not {value!r}")
+
+
+def as_number_or_signal(value: Any) -> Any:
+    """For a knob that may vary in time. A number stays an array, to be read and set as one."""
+    numbers = as_floats(value)
+    if eqx.is_inexact_array(numbers) or not (callable(value) or isinstance(value, list | tuple)):
+        return numbers
+    return as_signal(value)
+
+
+def value_at(value: Knob | AbstractSignal, t: Scalar) -> Float[Array, "..."]:
+    return value.at(t) if isinstance(value, AbstractSignal) else value
+
+
+def _as_signals(values: Any) -> tuple[AbstractSignal, ...]:
+    if not isinstance(values, list | tuple) or not values:
+        raise InputError(f"expected a list of at least one signal, not {values!r}")
+    return tuple(map(as_signal, values))
+
+
+class Constant(AbstractSignal):
+    """`value` at all times."""
+
+    value: Knob = knob()
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        return self.value
+
+    @property
+    def is_held(self) -> bool:
+        return True
+
+
+class Function(AbstractSignal):
+    """A traceable function of time, with the times at which it `jumps`."""
+
+    function: Callable[[Scalar], Any] = eqx.field(converter=as_function)
+    jumps: Knob = knob(tunable=False, default=None)
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        try:
+            return jnp.asarray(self.function(t), t.dtype)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise InputError(
+                "a function of time must be traceable by JAX: use jax.numpy in place of numpy "
+                "and math, and jnp.where in place of if"
+            ) from error
+
+    def timing(self) -> Timing:
+        return Timing(jumps=() if self.jumps is None else (self.jumps.ravel(),), undeclared=True)
+
+
+class _AbstractCombination(AbstractSignal):
+    parts: tuple[Any, ...] = eqx.field(converter=_as_signals)
+
+    def _values(self, t: Scalar) -> list[Float[Array, "..."]]:
+        values = [part.at(t) for part in self.parts]
+        shapes = [jnp.shape(value) for value in values]
+        try:
+            jnp.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(f"signals of shapes {shapes} cannot be combined") from None
+        return values
+
+    @property
+    def is_held(self) -> bool:
+        return all(part.is_held for part in self.parts)
+
+
+class Sum(_AbstractCombination):
+    """The sum of the `parts`, as `a + b` gives."""
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        return functools.reduce(operator.add, self._values(t))
+
+    @property
+    def white_part(self) -> WhiteNoise | None:
+        noises = [part.white_part for part in self.parts if part.timing().holds]
+        if not noises or any(noise is None or noise.hold != noises[0].hold for noise in noises):
+            return None
+        return WhiteNoise(jnp.sqrt(sum(noise.std**2 for noise in noises)), noises[0].hold)
+
+
+class Product(_AbstractCombination):
+    """The product of the `parts`, as `a * b` gives."""
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        return functools.reduce(operator.mul, self._values(t))
+
+    @property
+    def white_part(self) -> WhiteNoise | None:
+        gains = [part.value for part in self.parts if isinstance(part, Constant)]
+        others = [part.white_part for part in self.parts if not isinstance(part, Constant)]
+        if len(others) != 1 or others[0] is None:
+            return None
+        std, hold = others[0]
+        return WhiteNoise(jnp.abs(functools.reduce(operator.mul, gains, std)), hold)
+
+
+class Stack(_AbstractCombination):
+    """A vector with one entry for each of the `parts`. A list of signals turns into one."""
+
+    def at(self, t: Scalar) -> Float[Array, "parts ..."]:
+        return jnp.stack(jnp.broadcast_arrays(*self._values(t)))

@@ -1,0 +1,78 @@
+"""Seeded white noise, each value held for a fixed time.
+
+A value is a keyed hash of its sample number, so noise is a plain function of time: the same for
+every solver, step size, device and precision. JAX's own generator would double the time of a run,
+so it only draws the two words that key the hash.
+"""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from ..knobs import Knob, as_floats, knob
+from ..numerics import Scalar, as_key, positive_number
+from ..ranges import NON_NEGATIVE
+from ..timing import Hold, Timing
+from .base import AbstractSignal, WhiteNoise
+
+
+def _scramble(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """MurmurHash3's finaliser: every bit that goes in flips about half of those that come out."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+class _AbstractNoise(AbstractSignal):
+    words: tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+    std: Knob = knob(NON_NEGATIVE, tunable=False)
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, key: PRNGKeyArray | int, std: Any = 1.0, dt: float = 0.01) -> None:
+        self.std = as_floats(std)
+        self.dt = positive_number("dt", dt)
+        first, second = jax.random.bits(as_key(key), (2, *getattr(self.std, "shape", ())), "uint32")
+        self.words = first, second
+
+    @abc.abstractmethod
+    def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+        """A draw of variance 1, from one that is uniform on [−1, 1]."""
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        # The factor keeps a time such as 0.29 / 0.01 = 28.999… in the sample that it starts.
+        sample = jnp.floor(t * ((1 + 2 * float(jnp.finfo(t.dtype).eps)) / self.dt))
+        counter = jax.lax.bitcast_convert_type(sample.astype(jnp.int32), jnp.uint32)
+        bits = _scramble(_scramble(counter ^ self.words[0]) + self.words[1])
+        signed = jax.lax.bitcast_convert_type(bits, jnp.int32).astype(self.std.dtype)
+        return self.std * self._standardised((signed + 0.5) * 2.0**-31)
+
+    def timing(self) -> Timing:
+        return Timing(holds=(Hold(self.dt),))
+
+    @property
+    def is_held(self) -> bool:
+        return True
+
+    @property
+    def white_part(self) -> WhiteNoise:
+        return WhiteNoise(self.std, self.dt)
+
+
+class UniformNoise(_AbstractNoise):
+    """Uniform noise, held for `dt` seconds. An array `std` gives independent channels."""
+
+    def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+        return math.sqrt(3) * uniform
+
+
+class GaussianNoise(_AbstractNoise):
+    """Gaussian noise, held for `dt` seconds. Its tails end at 6.3 std, or 5.4 in float32."""
+
+    def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+        edge = 1 - jnp.finfo(uniform.dtype).epsneg  # float32 can round a draw up to 1
+        return math.sqrt(2) * jax.lax.erf_inv(jnp.clip(uniform, -edge, edge))

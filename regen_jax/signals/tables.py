@@ -1,0 +1,63 @@
+"""Signals given as values at a list of times."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..knobs import Knob, knob
+from ..numerics import Scalar
+from ..ranges import INCREASING
+from ..timing import Timing
+from .base import AbstractSignal
+
+
+def _check_table(times: Float[Array, " n"], values: Float[Array, "n ..."]) -> None:
+    if times.size < 2 or values.shape[:1] != times.shape:
+        raise InputError(
+            "times and values must have the same length, of at least 2, "
+            f"not shapes {times.shape} and {values.shape}"
+        )
+
+
+class Piecewise(AbstractSignal):
+    """Straight lines through knots, and level beyond them. `tune` moves times and values both."""
+
+    times: Knob = knob(INCREASING)
+    values: Knob = knob()
+
+    def __check_init__(self) -> None:
+        _check_table(self.times, self.values)
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        right = jnp.clip(jnp.searchsorted(self.times, t, side="right"), 1, self.times.size - 1)
+        start, end = self.times[right - 1], self.times[right]
+        share = jnp.clip((t - start) / (end - start), 0, 1)
+        return (1 - share) * self.values[right - 1] + share * self.values[right]
+
+    def timing(self) -> Timing:
+        return Timing(jumps=(self.times,))  # a corner inside a step would cost the solver its order
+
+
+class Sampled(AbstractSignal):
+    """A record. Each row holds until the next, the last for one more step; outside it is 0."""
+
+    times: Knob = knob(INCREASING, tunable=False)
+    values: Knob = knob(tunable=False)
+
+    def __check_init__(self) -> None:
+        _check_table(self.times, self.values)
+
+    @property
+    def end(self) -> Scalar:
+        return 2 * self.times[-1] - self.times[-2]
+
+    def at(self, t: Scalar) -> Float[Array, "..."]:
+        row = jnp.searchsorted(self.times, t, side="right") - 1
+        return jnp.where((row >= 0) & (t < self.end), self.values[row], 0)
+
+    def timing(self) -> Timing:
+        return Timing(jumps=(self.times, self.end[None]))
+
+    @property
+    def is_held(self) -> bool:
+        return True
