@@ -1,0 +1,98 @@
+"""On-line estimation of θ in w = ψᵀθ from brief excitation: DREM and the regressor generator."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `regen-jax --help` does not wait for JAX.
+_HOMES = {
+    "AbstractStage": "stage",
+    "Drem": "drem",
+    "Estimate": "regression",
+    "EstimationWarning": "errors",
+    "Estimator": "estimator",
+    "FittedModel": "models",
+    "Generator": "generator",
+    "Gradient": "laws",
+    "InputError": "errors",
+    "Online": "drivers.online",
+    "Problem": "problem",
+    "Range": "ranges",
+    "Restarts": "restart",
+    "configure": "configuration",
+    "excitation": "drivers.diagnostics",
+    "fit": "drivers.fit",
+    "identify": "models",
+    "join_cluster": "drivers.cluster",
+    "knob": "knobs",
+    "least_squares_bound": "drivers.diagnostics",
+    "load_estimator": "io.estimators",
+    "load_scenario": "io.scenarios",
+    "load_state": "io.states",
+    "load_study": "io.studies",
+    "monte_carlo": "drivers.monte_carlo",
+    "preset": "presets",
+    "replay": "drivers.monte_carlo",
+    "save_estimator": "io.estimators",
+    "save_state": "io.states",
+    "save_study": "io.studies",
+    "simulate": "drivers.simulate",
+    "sweep": "drivers.sweep",
+    "tune": "drivers.tune",
+}
+_NAMESPACES = ("drem", "generator", "laws", "signals")
+
+__all__ = [*_HOMES, *_NAMESPACES]  # pyright: ignore[reportUnsupportedDunderAll]
+
+if TYPE_CHECKING:
+    from . import drem as drem
+    from . import generator as generator
+    from . import laws as laws
+    from . import signals as signals
+    from .stage import AbstractStage as AbstractStage
+    from .drem import Drem as Drem
+    from .regression import Estimate as Estimate
+    from .errors import EstimationWarning as EstimationWarning
+    from .estimator import Estimator as Estimator
+    from .models import FittedModel as FittedModel
+    from .generator import Generator as Generator
+    from .laws import Gradient as Gradient
+    from .errors import InputError as InputError
+    from .drivers.online import Online as Online
+    from .problem import Problem as Problem
+    from .ranges import Range as Range
+    from .restart import Restarts as Restarts
+    from .configuration import configure as configure
+    from .drivers.diagnostics import excitation as excitation
+    from .drivers.fit import fit as fit
+    from .models import identify as identify
+    from .drivers.cluster import join_cluster as join_cluster
+    from .knobs import knob as knob
+    from .drivers.diagnostics import least_squares_bound as least_squares_bound
+    from .io.estimators import load_estimator as load_estimator
+    from .io.scenarios import load_scenario as load_scenario
+    from .io.states import load_state as load_state
+    from .io.studies import load_study as load_study
+    from .drivers.monte_carlo import monte_carlo as monte_carlo
+    from .presets import preset as preset
+    from .drivers.monte_carlo import replay as replay
+    from .io.estimators import save_estimator as save_estimator
+    from .io.states import save_state as save_state
+    from .io.studies import save_study as save_study
+    from .drivers.simulate import simulate as simulate
+    from .drivers.sweep import sweep as sweep
+    from .drivers.tune import tune as tune
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

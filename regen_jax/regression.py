@@ -1,5 +1,7 @@
 """What passes between stages: regressions, and at the end an estimate."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -8,7 +10,7 @@ from .errors import InputError
 from .limits import MAX_PARAMETERS
 
 
-class Estimate(eqx.Module):
+class Estimate(NamedTuple):
     """θ̂, with its standard error and whether the data have determined it, where these are known."""
 
     theta: Float[Array, "*q"]

@@ -70,11 +70,19 @@ class Triangle(eqx.Module):
         inverse, _ = self._back_substituted(diagonal == 0)
         return (inverse[:, None, :] * inverse * _reciprocal(diagonal)).sum(axis=2)
 
+    def as_rows(self) -> Rows:
+        """q rows with the same least-squares solution and the same Gram matrix as all the data."""
+        q, dtype = len(self.pivots), self.energy.dtype
+        scale = root(jnp.stack([pivot.energy for pivot in self.pivots]))
+        return Rows.split(scale[:, None] * (jnp.eye(q, q + 1, dtype=dtype) + self._upper()))
+
+    def _upper(self) -> Float[Array, "q q+1"]:
+        return jnp.stack([jnp.pad(p.slopes, (i + 1, 0)) for i, p in enumerate(self.pivots)])
+
     def _back_substituted(self, dropped: Array) -> tuple[Float[Array, "q q"], Float[Array, " q"]]:
         """U⁻¹ and the solution, with the `dropped` rows of U left out."""
         q = len(self.pivots)
-        rows = [jnp.pad(pivot.slopes, (index + 1, 0)) for index, pivot in enumerate(self.pivots)]
-        upper = jnp.where(dropped[:, None], 0, jnp.stack(rows))
+        upper = jnp.where(dropped[:, None], 0, self._upper())
         solved = jnp.concatenate([jnp.eye(q, dtype=upper.dtype), upper[:, q:]], axis=1)
         for column in range(q - 1, 0, -1):
             solved = solved - upper[:, column, None] * solved[column]

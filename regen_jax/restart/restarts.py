@@ -40,7 +40,7 @@ class State(NamedTuple):
 
 
 class Restarts(Part):
-    """Re-initialise every stage when θ changes, and keep the last estimate until there is a new one.
+    """Re-initialise every stage when θ changes, and keep the last estimate until a new one is in.
 
     Attributes:
         times: restart at these times. In `fit` they count from the first row.

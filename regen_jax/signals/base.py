@@ -36,7 +36,7 @@ class AbstractSignal(Part):
     def at(self, t: Scalar) -> Float[Array, "..."]:
         """The value at one time."""
 
-    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times ..."]:
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "..."]:
         """The value at a time, or at each of an array of times."""
         times, evaluate = as_floats(t), lambda t: self.at(t)
         for _ in range(times.ndim):

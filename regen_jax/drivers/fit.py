@@ -1,0 +1,149 @@
+"""Estimating from sampled arrays."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..errors import EstimationWarning, InputError
+from ..estimator import Estimator, checked_estimator
+from ..numerics import cast, is_traced, positive_number, precision
+from ..regression import Rows
+from .columns import Numbers, as_samples, as_seconds, check_forwards
+from .sampled import FitState, check_state, initial_state, run_rows, split_time
+from .summaries import estimate_lines
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Fit(eqx.Module):
+    """The estimate after each row.
+
+    Attributes:
+        stderr: for white noise. It is infinite until the data determine the parameter.
+        identified: the data determine the parameter, and the estimator has converged on it.
+        determined: the data determine it, whether or not the estimator has converged.
+        restarted: the rows at which the estimator started afresh.
+        rows_skipped: rows with no finite measurement, or no time.
+        ok: False if a state is not finite, or if traced times go backwards.
+        state: pass it to `fit` to go on.
+        names: the regressor's columns, if it was a DataFrame.
+    """
+
+    theta: Float[Array, "rows *q"]
+    stderr: Float[Array, "rows *q"]
+    identified: Bool[Array, "rows *q"]
+    determined: Bool[Array, "rows *q"]
+    restarted: Bool[Array, " rows"]
+    rows_used: Int[Array, ""]
+    rows_skipped: Int[Array, ""]
+    ok: Bool[Array, ""]
+    state: FitState
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """θ̂ after each row, under the regressor's column names."""
+        import pandas
+
+        return pandas.DataFrame(np.asarray(self.theta), columns=self.names and list(self.names))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.ok.ndim:
+            return eqx.tree_pformat(self)
+        head = f"Fit of {self.rows_used:,} rows ({self.rows_skipped:,} skipped)"
+        last = self.theta[-1], self.stderr[-1], self.identified[-1]
+        return "\n".join([head + ("" if self.ok else ", FAILED"), *estimate_lines(*last, self.names)])
+
+
+def fit(
+    estimator: Estimator,
+    regressor: Any,
+    output: Any,
+    *,
+    ts: Any = None,
+    dt: Any = None,
+    state: FitState | None = None,
+) -> Fit:
+    """Run the estimator over samples of output = regressor @ θ. It is stable at any gain and step.
+
+    Args:
+        regressor: of shape (rows, q); (rows,) for one parameter; (rows, m, q) for m outputs.
+        output: of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
+        ts: each row's time, in seconds or as dates. A row stands for the interval that ends at it,
+            and the first for one as long as the second's. Schedules count from the first row.
+        dt: the constant step, in place of `ts`. With neither, a row is a second.
+        state: an earlier result's `.state`, to go on from.
+    """
+    estimator = checked_estimator(estimator)
+    psi, w = as_samples(regressor, output)
+    count, outputs, q = len(psi), w[0].size, psi.shape[-1] if psi.ndim > 1 else 1
+    if state is None:
+        dtype = precision(np.float32 if psi.dtype == w.dtype == np.float32 else None)
+    else:
+        check_state(state, estimator, outputs, q)
+        dtype = state.clock.latest.dtype
+    rows = Rows(*(jnp.asarray(x, dtype) for x in (psi.reshape(count, outputs, q), w)))
+    if ts is None:
+        step = dt if is_traced(dt) else positive_number("dt", 1.0 if dt is None else dt)
+        clock = None, None, jnp.asarray(step, dtype)
+    elif dt is None:
+        clock = *since_origin(as_seconds(ts, count), state, dtype), None
+    else:
+        raise InputError("give ts or dt, not both")
+    result = _fit(cast(estimator, dtype), rows, *clock, state, psi.ndim == 1)
+    if not is_traced(result.ok) and not result.ok:
+        warnings.warn(
+            "the estimator's state is not finite, so the fit failed: rescale the data, or use "
+            "the preset robust",
+            EstimationWarning,
+            stacklevel=2,
+        )
+    names = getattr(regressor, "columns", None)
+    return result if names is None else dataclasses.replace(result, names=tuple(map(str, names)))
+
+
+def since_origin(
+    seconds: Float[Numbers, " rows"], state: FitState | None, dtype: np.dtype
+) -> tuple[Float[Numbers, " rows"], Float[Numbers, " 2"]]:
+    """The times from the first row ever, and that row's time. NumPy keeps a date's digits."""
+    traced = is_traced(seconds, state)
+    xp: Any = jnp if traced else np
+    seconds = xp.asarray(seconds)
+    origin = split_time(seconds[xp.argmax(xp.isfinite(seconds))], dtype)
+    reached = np.nan
+    if state is not None:
+        started = xp.asarray(state.clock.started) > 0
+        origin = xp.where(started, xp.asarray(state.clock.origin), origin)
+        if not traced and started:
+            # One rounding less, as the latest time is kept only in the state's precision.
+            latest = np.asarray(state.clock.latest)
+            reached = origin.sum(dtype=float) + float(latest - np.spacing(latest))
+    if not is_traced(seconds):
+        check_forwards(np.asarray(seconds), reached)
+    return (seconds - origin[0] - origin[1]).astype(dtype), origin
+
+
+@eqx.filter_jit
+def _fit(
+    estimator: Estimator,
+    rows: Rows,
+    elapsed: Array | None,
+    origin: Array | None,
+    dt: Array | None,
+    state: FitState | None,
+    scalar: bool,
+) -> Fit:
+    count, outputs, q = rows.regressor.shape
+    rows = Rows(rows.regressor, rows.output.reshape(count, outputs))
+    start = initial_state(estimator, outputs, q, rows.output.dtype) if state is None else state
+    start = start if origin is None else start.started_at(origin)
+    end, report, used, ok = run_rows(estimator, start, rows, elapsed, dt, state is not None)
+    theta, stderr, identified, determined = (x[:, 0] if scalar else x for x in report[:4])
+    return Fit(
+        theta, stderr, identified, determined, report.restarted, used.sum(), (~used).sum(), ok, end
+    )
