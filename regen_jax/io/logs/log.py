@@ -95,7 +95,7 @@ class Log:
         stamps, lines = list(map(parse_stamp, cells)), self._lines.tolist()
         timeline.preview(zip(stamps, lines, strict=True))
         seconds = np.fromiter(map(timeline.read, cells, stamps, lines), np.float64, len(self))
-        return Times(seconds, timeline.note, timeline.locate)
+        return Times(seconds, timeline.note, timeline.locate, timeline.origin)
 
     def _finite(
         self, values: NDArray[np.float64], index: int, wanted: str = "numbers"

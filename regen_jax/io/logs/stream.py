@@ -38,6 +38,7 @@ class StreamRow:
     values: NDArray[np.float64]  # in the order asked for, NaN for bad cells
     names: tuple[str, ...]  # of `values`
     note: str | None = None  # as `Times.note`
+    origin: float = 0.0  # as `Times.origin`
 
 
 def stream_rows(
@@ -71,6 +72,8 @@ def _chunks(file: BinaryIO) -> Iterator[bytes]:
     try:
         while chunk := read(_CHUNK_BYTES):
             yield chunk
+    except BrokenPipeError:
+        raise  # only writing gives this, so it is the caller's
     except OSError as error:
         raise InputError(f"the stream cannot be read: {error.strerror or error}") from None
 
@@ -152,8 +155,10 @@ class _RowConverter:
         if self._time_index is None:
             return StreamRow(line, None, values, self._names)
         seconds = self._seconds(self._time_index, cells[self._time_index], line)
-        note = self._unit_note if self._time_kind is Kind.NUMBER else self._timeline.note
-        return StreamRow(line, seconds, values, self._names, note)
+        if self._time_kind is Kind.NUMBER:
+            return StreamRow(line, seconds, values, self._names, self._unit_note)
+        timeline = self._timeline
+        return StreamRow(line, seconds, values, self._names, timeline.note, timeline.origin)
 
     def _seconds(self, index: int, cell: str, line: int) -> float:
         if self._time_kind is None and kind_of(cell) in (Kind.NUMBER, Kind.STAMP):

@@ -1,5 +1,6 @@
 """From a column of dates or clock times to seconds since the first of them."""
 
+import datetime
 import math
 import re
 from collections.abc import Iterable
@@ -8,6 +9,7 @@ from ...errors import InputError
 from .stamps import DAY, HOUR, NANOSECONDS, Order, Stamp, parse_stamp
 
 _SHORT_DATE = re.compile(r"(\d\d?\D\d\d?\D)\d\d(?!\d)")
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 class Timeline:
@@ -25,6 +27,15 @@ class Timeline:
         self._date = ""
         # In nanoseconds since the first stamp: the start of `_date`, and the latest stamp.
         self._midnight = self._latest = 0
+
+    @property
+    def origin(self) -> float:
+        """The first stamp in seconds since 1970, or NaN unless it has one clear date."""
+        first = self._first
+        days = {first.days[o] for o in self._orders if o in first.days} if first else set()
+        if first is None or len(days) != 1:
+            return math.nan
+        return ((days.pop() - _EPOCH) * DAY + first.nanoseconds) / NANOSECONDS
 
     def preview(self, stamps: Iterable[tuple[Stamp | None, int]]) -> None:
         """Learn the order of day and month from stamps that are yet to be read."""

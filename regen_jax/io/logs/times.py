@@ -32,6 +32,7 @@ class Times:
     seconds: NDArray[np.float64]
     note: str | None
     _locate: Callable[[str], float] = field(repr=False)
+    origin: float = 0.0  # what `seconds` counts from, since 1970; NaN if there is no clear date
 
     def locate(self, text: str) -> float:
         """A time written in the column's own form, on the scale of `seconds`."""

@@ -1,0 +1,128 @@
+"""`regen-jax fit`: its options. The work is imported only when it runs, so that help is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from ..limits import MAX_ROWS, checked_count
+from .common import output_folder, start_jax
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, show_default=False)
+
+
+def fit(
+    log: Annotated[
+        str,
+        typer.Argument(
+            metavar="LOG", help="A text table, .xlsx, .mat or .npz file, or - for standard input."
+        ),
+    ],
+    output: Annotated[str, _option("COL", "The column to explain: a name, or a number from 1.")],
+    model: Annotated[str, _option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")],
+    inputs: Annotated[
+        list[str] | None,
+        _option("COL", "An input; repeat for several. With none, a free decay.", "--input"),
+    ] = None,
+    time: Annotated[
+        str | None, _option("COL", "A column of seconds, dates or clock times.")
+    ] = None,
+    dt: Annotated[float | None, _option("SECONDS", "The step, in place of --time.")] = None,
+    start: Annotated[
+        str | None, _option("T", "The first time to use, in the column's form.")
+    ] = None,
+    stop: Annotated[str | None, _option("T", "The last time to use.")] = None,
+    intercept: Annotated[
+        bool, _flag("--intercept", "Add a constant to linear or arx. tf always has an offset.")
+    ] = False,
+    from_rest: Annotated[
+        bool, _flag("--from-rest", "The plant was at rest at the first row, with no input before.")
+    ] = False,
+    bandwidth: Annotated[
+        float | None, _option("RAD/S", "Fix the filter of a tf model. Default: from the data.")
+    ] = None,
+    hold: Annotated[
+        str | None,
+        _option(
+            "next|previous|linear",
+            "A tf model's inputs hold until the next row, apply since the previous one, or ramp. "
+            "Default: from the data, or next with --bandwidth.",
+        ),
+    ] = None,
+    estimator: Annotated[
+        str, _option("NAME|FILE", "A preset or a TOML file. Default: robust.")
+    ] = "robust",
+    as_json: Annotated[bool, _flag("--json", "Print the result as JSON.")] = False,
+    out: Annotated[Path | None, _option("DIR", "Write estimates.csv and fit.png here.")] = None,
+    follow: Annotated[
+        bool, _flag("--follow", "Print the estimates after each row, as the rows arrive.")
+    ] = False,
+    every: Annotated[int | None, _option("N", "With --follow, print every Nth row only.")] = None,
+    state: Annotated[
+        Path | None, _option("FILE", "Go on from this file if it exists, and save to it.")
+    ] = None,
+    sheet: Annotated[str | None, _option("NAME", "A workbook's sheet, or its number.")] = None,
+    separator: Annotated[str | None, _option("CHAR", "What is between the cells.")] = None,
+    decimal: Annotated[str | None, _option(".|,", "The decimal mark.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "The text's encoding, as in cp1252.")] = None,
+    day_first: Annotated[
+        bool | None, _flag("--day-first/--month-first", "How to read a date such as 01/02/2024.")
+    ] = None,
+) -> None:
+    """Estimate a model's parameters from a measured record.
+
+    \b
+    For example:
+      regen-jax example step-test > step.csv
+      regen-jax fit step.csv --time time --input power --output temperature --model tf:2
+    """
+    if follow:
+        whole_log = {"--start": start, "--stop": stop, "--out": out, "--sheet": sheet}
+        for name, value in whole_log.items():
+            if value is not None:
+                raise InputError(f"{name} needs the whole log, so it does not go with --follow")
+    elif every is not None:
+        raise InputError("--every goes only with --follow")
+    every = checked_count("--every", 1 if every is None else every, MAX_ROWS)
+    for folder in (out, state and state.parent):
+        if folder is not None:
+            output_folder(folder)
+
+    start_jax()
+    from ..io.estimators import resolve_estimator
+    from ..io.log_records import Selection
+    from .fit_follow import follow_log
+    from .fit_job import Job
+    from .fit_whole import fit_log
+
+    job = Job(
+        log=log,
+        reader={
+            "encoding": encoding,
+            "separator": separator,
+            "decimal": decimal,
+            "day_first": day_first,
+        },
+        selection=Selection(output, inputs or (), time, dt),
+        model=model,
+        model_options={
+            "intercept": intercept,
+            "from_rest": from_rest,
+            "bandwidth": bandwidth,
+            "hold": hold,
+        },
+        estimator=resolve_estimator(estimator),
+        state_file=state,
+        as_json=as_json,
+    )
+    if follow:
+        follow_log(job, every)
+    else:
+        fit_log(job, sheet, start, stop, out)

@@ -1,0 +1,134 @@
+"""`regen-jax fit --follow`: a line of estimates for each row that arrives."""
+
+import contextlib
+import csv
+import io
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
+
+from ..errors import InputError
+from ..io.csv_output import as_text
+from ..io.log_records import follow_records
+from ..models.derived import plain
+from ..models.following import Follower, Snapshot
+from ..models.record import Record
+from .common import RunFailed, note, print_json, say, warn
+from .fit_job import Job
+
+_SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
+_WHITE = (
+    "with --follow the standard errors assume uncorrelated residuals, and on a real plant are "
+    "often far too small; a fit of the whole log allows for correlation"
+)
+
+
+def follow_log(job: Job, every: int) -> None:
+    saved = job.saved_state()
+    follower = Follower(job.structure(), job.estimator, saved, every)
+    told: set[str] = set()
+    saved_at, started = time.monotonic(), False
+
+    def tell(text: str) -> None:
+        if text not in told:
+            told.add(text)
+            note(text)
+
+    def save() -> None:
+        nonlocal saved, saved_at
+        if follower.state is not None and follower.state is not saved:
+            job.save(follower.state)
+            saved, saved_at = follower.state, time.monotonic()
+
+    def take(record: Record) -> None:
+        nonlocal started
+        snapshots = follower.take(record)
+        if not follower.ok:
+            raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
+        for text in (_WHITE, *follower.cautions):
+            tell(f"warning: {text}")
+        for snapshot in snapshots:
+            if job.as_json:
+                print_json(_as_object(snapshot))
+                continue
+            cells = _as_cells(snapshot, record, follower.model.poles)
+            if not started:
+                _print_row([as_text(name) for name, _ in cells])
+                started = True
+            _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
+        if time.monotonic() - saved_at > _SAVE_PERIOD:
+            save()
+
+    with _opened(job.log) as file, _terminating_as_interrupt():
+        try:
+            follow_records(
+                file, job.selection, take, lambda text: tell(f"note: {text}"), **job.reader
+            )
+        finally:
+            if follower.rows_used or saved is not None:
+                save()
+    if not follower.rows_used and saved is None:
+        raise InputError("no row could be used: each lacks a number, or the rows before it")
+    for warning in follower.warnings():
+        warn(warning)
+
+
+def _as_object(snapshot: Snapshot) -> dict[str, object]:
+    return {
+        "time": snapshot.time,
+        "parameters": [parameter.to_dict() for parameter in snapshot.parameters],
+        "derived": plain(snapshot.derived, "value"),
+        "restarted": snapshot.restarted,
+        "rows_used": snapshot.rows_used,
+        "rows_skipped": snapshot.rows_skipped,
+    }
+
+
+def _as_cells(snapshot: Snapshot, record: Record, poles: int) -> list[tuple[str, float]]:
+    """The same columns for every row, with NaN for what does not apply yet."""
+    cells = [("time" if record.timed else "row", snapshot.time)]
+    for parameter in snapshot.parameters:
+        cells += [(parameter.name, parameter.value), (f"{parameter.name} stderr", parameter.stderr)]
+    inputs = record.input_names if poles else ()
+    labels = {"gain": ["gain" + f" from {name}" * (len(inputs) > 1) for name in inputs]}
+    if record.timed and poles:
+        labels["time_constants"] = ["time constant"]
+    if record.timed and poles > 1:
+        labels |= {"natural_frequency": ["natural frequency"], "damping_ratio": ["damping ratio"]}
+    for key, names in labels.items():
+        values = [one.value for one in snapshot.derived.get(key, ())] or [math.nan] * len(names)
+        cells += zip(names, values, strict=False)
+    return [*cells, ("restarted", snapshot.restarted)]
+
+
+def _print_row(cells: Sequence[str]) -> None:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(cells)
+    say(line.getvalue())
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[BinaryIO]:
+    with contextlib.ExitStack() as stack:
+        try:
+            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        yield file
+
+
+@contextlib.contextmanager
+def _terminating_as_interrupt() -> Iterator[None]:
+    """A service manager stops a process with SIGTERM, which should save the state too."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

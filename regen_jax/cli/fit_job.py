@@ -1,0 +1,48 @@
+"""What `regen-jax fit` has been asked to do, with or without `--follow`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..estimator import Estimator
+from ..io.log_records import Selection
+from ..io.model_states import load_model_state, save_model_state
+from ..models.record import check_columns
+from ..models.regression import Model
+from ..models.state import ModelState, check_causal
+from ..models.structure import make_model
+
+
+@dataclass(frozen=True)
+class Job:
+    log: str
+    reader: Mapping[str, Any]
+    selection: Selection
+    model: str
+    model_options: Mapping[str, Any]
+    estimator: Estimator
+    state_file: Path | None
+    as_json: bool
+
+    def structure(self) -> Model:
+        """The model. Mistakes in the options show here, before a long log has been read."""
+        selection = self.selection
+        has_times = selection.time is not None
+        columns: Sequence[str] = [selection.output, *selection.inputs]
+        check_columns(columns, has_times=has_times, dt=selection.dt)
+        timed = has_times or selection.dt is not None
+        model = make_model(self.model, selection.inputs, timed=timed, **self.model_options)
+        if self.state_file is not None:
+            check_causal(model)
+        return model
+
+    def saved_state(self) -> ModelState | None:
+        if self.state_file is None or not os.path.lexists(self.state_file):
+            return None
+        return load_model_state(self.state_file, self.estimator)
+
+    def save(self, state: ModelState) -> None:
+        if self.state_file is not None:
+            save_model_state(self.state_file, state)

@@ -1,0 +1,40 @@
+"""`regen-jax fit` on a whole log: the report, and the files of `--out`."""
+
+from pathlib import Path
+
+from ..io.csv_output import write_csv
+from ..io.log_records import record_from_log
+from ..io.logs import read_log
+from ..models import FittedModel
+from ..models.estimation import fit_record
+from .common import RunFailed, note, print_json, say, warn
+from .fit_job import Job
+
+
+def fit_log(
+    job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None
+) -> None:
+    model, saved = job.structure(), job.saved_state()
+    log = read_log(job.log, sheet=sheet, **job.reader)
+    record = record_from_log(log, job.selection, start, stop, lambda text: note(f"note: {text}"))
+    fitted = fit_record(record, model, job.estimator, saved)
+    if not fitted.ok:
+        raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
+    if out is not None:
+        _write(fitted, out)
+    job.save(fitted.state)  # last, so that a command that fails can be given again
+    if job.as_json:
+        print_json(fitted.to_dict())
+    else:
+        say(fitted.summary())
+    for warning in fitted.warnings:
+        warn(warning)
+
+
+def _write(fitted: FittedModel, folder: Path) -> None:
+    from ..plot.fitted import plot_fitted  # Matplotlib is slow to load
+    from ..plot.style import save_figure
+
+    write_csv(folder / "estimates.csv", fitted.columns())
+    save_figure(plot_fitted(fitted), folder / "fit.png")
+    note(f"wrote estimates.csv and fit.png in {folder}")

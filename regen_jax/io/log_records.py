@@ -1,0 +1,126 @@
+"""From a log, or from rows as they arrive, to the record that a model takes."""
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..errors import InputError
+from ..models.passes import SHARED_LENGTHS
+from ..models.record import Record, check_columns, make_record
+from .logs import Log, StreamRow, stream_rows
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns in use, each by its name or its number from 1, and the step if it is stated."""
+
+    output: str
+    inputs: Sequence[str]
+    time: str | None
+    dt: float | None
+
+
+def record_from_log(
+    log: Log,
+    selection: Selection,
+    start: str | None,
+    stop: str | None,
+    tell: Callable[[str], None],
+) -> Record:
+    """The record between two times, which are in the time column's own form."""
+    columns = [selection.output, *selection.inputs]
+    names = _distinct(columns, [log.name(column) for column in columns])
+    output, *inputs = zip(names, map(log.numbers, columns), strict=True)
+    times = None if selection.time is None else log.times(selection.time)
+    if times and times.note:
+        tell(times.note)
+    locate = times.locate if times else _seconds
+    return make_record(
+        output,
+        inputs,
+        times=times and times.seconds,
+        dt=selection.dt,
+        origin=times.origin if times else 0.0,
+        start=None if start is None else locate(start),
+        stop=None if stop is None else locate(stop),
+        describe_row=lambda row: f"line {log.line(row)}",
+    )
+
+
+def follow_records(
+    file: BinaryIO,
+    selection: Selection,
+    take: Callable[[Record], None],
+    tell: Callable[[str], None],
+    **reader_options: Any,
+) -> None:
+    """Hand over the rows of a pipe in short records, never holding one back to wait for more."""
+    columns = [selection.output, *selection.inputs]
+    pending: list[StreamRow] = []
+    count, latest = 0, -math.inf
+
+    def hand_over() -> None:
+        nonlocal count
+        if not pending:
+            return
+        rows, pending[:] = pending[:], []
+        names = _distinct(columns, rows[0].names)
+        check_columns(names, has_times=selection.time is not None, dt=selection.dt)
+        ticks = np.arange(count, count := count + len(rows)) * (selection.dt or 1.0)
+        times = ticks if selection.time is None else [row.time for row in rows]
+        table = np.column_stack([times, [row.values for row in rows]])
+        table[np.isinf(table)] = np.nan
+        timed = selection.time is not None or selection.dt is not None
+        take(Record.of(names, table, timed, selection.dt, rows[-1].origin))
+
+    source: Any = _Announcing(file, hand_over)
+    try:
+        for row in stream_rows(source, columns, time=selection.time, **reader_options):
+            if row.note:
+                tell(row.note)
+            if row.time is not None and math.isfinite(row.time):
+                if row.time < latest:
+                    raise InputError(
+                        f"time goes backwards at line {row.line}, "
+                        f"from {latest:.10g} to {row.time:.10g} s"
+                    )
+                latest = row.time
+            pending.append(row)
+            if len(pending) == SHARED_LENGTHS[0]:
+                hand_over()
+    except InputError:
+        hand_over()  # what is used should not depend on how the rows were packed
+        raise
+    hand_over()
+
+
+class _Announcing(io.BufferedIOBase):
+    """A file that calls `before_waiting` ahead of each read."""
+
+    def __init__(self, file: Any, before_waiting: Callable[[], None]) -> None:
+        self._file, self._before_waiting = file, before_waiting
+
+    def read1(self, size: int = -1, /) -> bytes:
+        self._before_waiting()
+        return self._file.read1(size)
+
+
+def _distinct(columns: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The names, with the number added where a file gives two columns the same one."""
+    pairs = list(zip(columns, names, strict=True))
+    numbered = [name for column, name in pairs if column.isdecimal()]
+    return [f"{name} ({column})" if numbered.count(name) > 1 else name for column, name in pairs]
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise InputError(f"without --time, --start and --stop are in seconds, not {text!r}")
+    return seconds

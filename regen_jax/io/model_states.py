@@ -1,0 +1,68 @@
+"""Saving the state of `identify` or of `regen-jax fit`, to go on in another process."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..archive import FilePath, Format, read_archive, write_archive
+from ..errors import InputError
+from ..estimator import Estimator
+from ..models.state import ModelState
+from .states import state_from_arrays, state_to_arrays
+
+MODEL_STATE = Format("regen-jax model state", 1)
+
+
+def save_model_state(path: FilePath, state: ModelState) -> None:
+    """Write a fitted model's `.state` to an .npz file."""
+    if not isinstance(state, ModelState):
+        raise InputError(f"state must be a fitted model's .state, not {type(state).__name__}")
+    header, inner = state_to_arrays(state.estimator_state)
+    header |= {"fit": state.signature, "rows": state.rows_in_factor}
+    arrays = {
+        **{f"estimator.{name}": array for name, array in inner.items()},
+        **{f"memory.{name}": array for name, array in state.memory.items()},
+        "factor": np.asarray(state.factor),
+        "times": np.array([state.origin, state.first_time, state.last_time]),
+        "input_range": state.input_range,
+    }
+    write_archive(path, MODEL_STATE, header | {"sha256": _digest(header, arrays)}, arrays)
+
+
+def load_model_state(path: FilePath, estimator: Estimator) -> ModelState:
+    """Read a saved state, for `identify(..., state=)` with an estimator of the same stages."""
+    header, arrays = read_archive(path, MODEL_STATE)
+    if header.get("sha256") != _digest(header, arrays):
+        raise InputError(f"{path} is damaged: its contents have changed since it was saved")
+    with jax.enable_x64(True):
+        inner = state_from_arrays(header, _under("estimator.", arrays), estimator, str(path))
+    origin, first_time, last_time = arrays["times"].tolist()
+    return ModelState(
+        signature=header["fit"],
+        estimator_state=inner,
+        memory=_under("memory.", arrays),
+        factor=arrays["factor"],
+        rows_in_factor=header["rows"],
+        origin=origin,
+        first_time=first_time,
+        last_time=last_time,
+        input_range=arrays["input_range"],
+    )
+
+
+def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+
+
+def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """One check in place of many, as each model remembers arrays of its own shapes."""
+    shapes = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    described = [header.get("fit"), header.get("rows"), shapes]
+    digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,111 @@
+"""Why a value was not identified, and what else a user should be warned of."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .derived import Derived
+from .estimate import Estimate, unidentified
+from .least_squares import column_sizes, solve
+from .passes import Pass
+from .regression import Model
+from .state import ModelState
+
+POOR_FIT = 70.0
+"""In percent. Below it, the misfit is more than 30% of the output's own spread."""
+_NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
+_NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named
+
+
+def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[str, str]:
+    """The inputs from which no gain can be had, each with the reason."""
+    idle: dict[str, str] = {}
+    if not model.dynamic:
+        return idle
+    for name, (low, high) in zip(names, state.input_range.T, strict=True):
+        if low == high == 0:
+            idle[name] = f"{name} is zero in every row"
+        elif low == high and not model.from_rest:
+            idle[name] = (
+                f"{name} is constant, so its effect cannot be told from an offset. If the plant "
+                "was at rest at the first row, with zero input before it, give --from-rest "
+                "(from_rest=True)"
+            )
+    return idle
+
+
+def parameter_estimates(
+    run: Pass,
+    model: Model,
+    idle: Mapping[str, str],
+    values: Float[np.ndarray, " n"],
+    stderr: Float[np.ndarray, " n"],
+    identified: Bool[np.ndarray, " n"],
+    last_row: bool = True,
+) -> tuple[Estimate, ...]:
+    """The reported parameters after a row. Only for the last can it be told why one is missing."""
+    inputs = run.regression.record.input_names
+    names = model.names(inputs)
+
+    def reason(index: int) -> str:
+        if not last_row:
+            return "the rows so far do not determine it"
+        dynamics = run.regression.dynamics(run.completed)
+        if dynamics and dynamics.order <= index < dynamics.size:
+            input_ = inputs[(index - dynamics.order) // dynamics.terms]
+            if input_ in idle:
+                return idle[input_]
+        return _why_unidentified(index, names, run.factor[:, :-1])
+
+    return tuple(
+        Estimate(name, float(values[i]), float(stderr[i]))
+        if identified[i]
+        else unidentified(name, reason(i))
+        for i, name in enumerate(names)
+    )
+
+
+def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray, "kept q"]) -> str:
+    """The reason, from the regressor's triangular factor. `names` are the reported parameters."""
+    columns = factor / column_sizes(factor)
+    column = columns[:, index].copy()
+    if not column.any():
+        return "the signal that it multiplies never moves"
+    columns[:, index] = 0.0
+    shares = solve(columns, column)
+    if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
+        return "the estimator had not converged by the last row, or no row is left over"
+    partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max())
+    labels = [names[i] if i < len(names) else "the offset or the initial state" for i in partners]
+    return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
+
+
+def value_warnings(model: Model, parameters: Sequence[Estimate], derived: Derived) -> Iterator[str]:
+    estimates = [*parameters, *(one for group in derived.values() for one in group)]
+    for reason in dict.fromkeys(one.reason for one in estimates if not one.identified):
+        names = ", ".join(one.name for one in estimates if one.reason == reason)
+        yield f"not identified: {names}, because {reason}"
+
+    # An offset that may be zero is no cause for concern.
+    telling = [
+        one for one in estimates if one.identified and one.name not in ("offset", "intercept")
+    ]
+    swamped = [one for one in telling if one.stderr > abs(one.value)]
+    if swamped:
+        advice = "the record says little about them, or the model has more terms than it needs"
+        if not model.from_rest and any(one in swamped for one in derived.get("gain", ())):
+            advice += "; if the input hardly moves after the first row, see --from-rest"
+        names = ", ".join(one.name for one in swamped)
+        yield f"these values are smaller than their standard errors: {names}; {advice}"
+
+
+def free_run_warnings(fit_percent: float, unstable: bool) -> Iterator[str]:
+    if unstable:
+        yield "the fitted model is unstable, so its output does not settle at its gain"
+    if not fit_percent >= POOR_FIT:
+        outcome = f"fits only {fit_percent:.3g}%" if np.isfinite(fit_percent) else "has no fit"
+        yield (
+            f"the free run {outcome}: the record is very noisy, or the model lacks a pole, a "
+            "zero, a delay, an offset or an input"
+        )

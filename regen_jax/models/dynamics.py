@@ -1,0 +1,157 @@
+"""A fitted plant as polynomials, and what is read from them: gains, time constants and modes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .experiment import Offset
+
+_NO_RINGING = 0.7  # a pair of poles with more damping than this looks like two equal lags
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A function of the parameters, with the gradient that carries their errors over to it."""
+
+    value: float
+    gradient: Float[np.ndarray, " q"]
+
+    def __truediv__(self, other: "Quantity") -> "Quantity":
+        if other.value == 0:
+            return Quantity(np.nan, self.gradient + other.gradient)
+        ratio = self.value / other.value
+        return Quantity(ratio, (self.gradient - ratio * other.gradient) / other.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Pole:
+    """A pole in the s-plane, with its gradient."""
+
+    value: complex
+    gradient: Complex[np.ndarray, " q"]
+
+    @property
+    def real(self) -> Quantity:
+        return Quantity(self.value.real, self.gradient.real)
+
+    @property
+    def rings(self) -> bool:
+        return abs(self.value.real) < _NO_RINGING * abs(self.value)
+
+    @property
+    def time_constant(self) -> Quantity:
+        return Quantity(-1.0, np.zeros(len(self.gradient))) / self.real
+
+
+def mode(first: Pole, second: Pole) -> tuple[Quantity, Quantity]:
+    """The natural frequency and the damping ratio of (s − p₁)(s − p₂)."""
+    frequency = float(np.sqrt((first.value * second.value).real))
+    slope = (first.gradient * second.value + first.value * second.gradient).real / (2 * frequency)
+    natural = Quantity(frequency, slope)
+    decay = Quantity(
+        -(first.value + second.value).real / 2, -(first.gradient + second.gradient).real / 2
+    )
+    return natural, decay / natural
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The parameters of a dynamic model: `order` a's, `terms` b's an input, then the others."""
+
+    parameters: Float[np.ndarray, " q"]
+    order: int
+    terms: int
+    output_level: float
+    input_levels: Float[np.ndarray, " inputs"]
+    """The model relates deviations from these levels."""
+    offset: Offset
+    step: float | None = None
+    """The sampling step of a discrete-time model."""
+    delay: int = 0
+
+    @property
+    def denominator(self) -> Float[np.ndarray, " order+1"]:
+        return np.append(1.0, self._sign * self.parameters[: self.order])
+
+    @property
+    def numerators(self) -> Float[np.ndarray, "inputs terms"]:
+        return self.parameters[self.order : self.size].reshape(len(self.input_levels), self.terms)
+
+    @property
+    def size(self) -> int:
+        """The number of a's and b's."""
+        return self.order + self.terms * len(self.input_levels)
+
+    def polynomials(self) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"]]:
+        """The numerators and the denominator in falling powers of s or z."""
+        if self.step is None:
+            return self.numerators, self.denominator
+        length = max(self.order + 1, self.delay + self.terms)
+        numerators = np.pad(self.numerators, ((0, 0), (0, length - self.delay - self.terms)))
+        return numerators, np.pad(self.denominator, (0, length - self.order - 1))
+
+    @cached_property
+    def roots(self) -> Complex[np.ndarray, " order"]:
+        return np.roots(self.denominator).astype(complex)
+
+    @cached_property
+    def poles(self) -> list[Pole]:
+        """Slowest first, without the discrete poles that no continuous-time plant has."""
+        poles = []
+        for root in self.roots:
+            gradient = np.zeros(len(self.parameters), complex)
+            with np.errstate(all="ignore"):  # a repeated root has no gradient
+                slope = np.polyval(np.polyder(self.denominator), root)
+                gradient[: self.order] = -self._sign * root ** np.arange(self.order)[::-1] / slope
+                if self.step is None:
+                    poles.append(Pole(root, gradient))
+                elif root.imag != 0 or root.real > 0:
+                    poles.append(Pole(np.log(root) / self.step, gradient / (root * self.step)))
+        return sorted(poles, key=lambda pole: (abs(pole.value.real), abs(pole.value.imag)))
+
+    def gain(self, input_: int) -> Quantity:
+        return self._linear(self._static_numerator(input_)) / self._static_denominator(0)
+
+    def integrator_gain(self, input_: int) -> Quantity:
+        """The output's final slope for a unit input, if the slowest pole is at the origin."""
+        per_second = self._static_numerator(input_) / (self.step or 1.0)
+        return self._linear(per_second) / self._static_denominator(1)
+
+    def resting_output(self) -> Quantity:
+        """The steady output for zero input."""
+        weights = np.zeros(len(self.parameters))
+        if self.offset != "none":
+            weights[self.size] = 1.0
+        for input_, level in enumerate(self.input_levels):
+            weights -= level * self._static_numerator(input_)
+        shift = self._linear(weights)
+        if self.offset == "drive":
+            shift = shift / self._static_denominator(0)
+        return Quantity(self.output_level + shift.value, shift.gradient)
+
+    @property
+    def _sign(self) -> float:
+        """A difference equation has its a's on the other side."""
+        return 1.0 if self.step is None else -1.0
+
+    def _steady_powers(self, count: int, derivative: int = 0) -> Float[np.ndarray, " count"]:
+        """Falling powers of s at 0, or of z at 1, or their derivatives there."""
+        point = 0.0 if self.step is None else 1.0
+        return np.array([np.polyval(np.polyder(row, derivative), point) for row in np.eye(count)])
+
+    def _static_numerator(self, input_: int) -> Float[np.ndarray, " q"]:
+        weights = np.zeros(len(self.parameters))
+        first = self.order + input_ * self.terms
+        weights[first : first + self.terms] = self._steady_powers(self.terms)
+        return weights
+
+    def _static_denominator(self, derivative: int) -> Quantity:
+        powers = self._steady_powers(self.order + 1, derivative)
+        gradient = np.zeros(len(self.parameters))
+        gradient[: self.order] = self._sign * powers[1:]
+        return Quantity(float(powers @ self.denominator), gradient)
+
+    def _linear(self, weights: Float[np.ndarray, " q"]) -> Quantity:
+        return Quantity(float(weights @ self.parameters), weights)

@@ -1,0 +1,26 @@
+"""One reported value."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error. One that was not identified is NaN, and has a reason."""
+
+    name: str
+    value: float
+    stderr: float
+    reason: str = ""
+
+    @property
+    def identified(self) -> bool:
+        return not self.reason
+
+    def to_dict(self) -> dict[str, object]:
+        fields = {"name": self.name, "value": self.value, "stderr": self.stderr}
+        why = {} if self.identified else {"reason": self.reason}
+        return {**fields, "identified": self.identified, **why}
+
+
+def unidentified(name: str, reason: str) -> Estimate:
+    return Estimate(name, float("nan"), float("inf"), reason)

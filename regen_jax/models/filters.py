@@ -1,0 +1,113 @@
+"""State-variable filters sʲ/A(s), solved exactly on steps of any length.
+
+Over one step the signal is a straight line, so x[k+1] = Φ(hₖ)x[k] + g[k] holds with no error.
+Stacked over the rows, that recurrence is a banded triangular system, which LAPACK solves.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import get_lapack_funcs
+
+Hold = Literal["next", "previous", "linear"]
+"""What an input does between rows: it holds until the next, has held since the last, or ramps."""
+HOLDS: tuple[Hold, ...] = get_args(Hold)
+
+_BLOCK_ROWS = 8192  # keeps the banded matrix small, whatever the record's length
+_TAYLOR_TERMS = 20  # 1/20! is below the rounding error, for a matrix whose norm is at most 1
+_NEGLIGIBLE = 1e-150  # a decayed state is set to zero before it turns subnormal, which is slow
+
+
+def between_rows(
+    values: Float[np.ndarray, "rows channels"], hold: Hold
+) -> Float[np.ndarray, "rows-1 2 channels"]:
+    """Each channel's value at the beginning and at the end of each step."""
+    begin = values[1:] if hold == "previous" else values[:-1]
+    end = values[:-1] if hold == "next" else values[1:]
+    return np.stack([begin, end], axis=1)
+
+
+def filter_states(
+    denominator: Float[np.ndarray, " order+1"],
+    steps: Float[np.ndarray, " rows-1"],
+    signals: Float[np.ndarray, "rows-1 2 channels"],
+    kicks: Mapping[int, Float[np.ndarray, "order channels"]],
+) -> Float[np.ndarray, "rows order channels"]:
+    """sʲ/A(s) of each channel, for j from 0 up, where A is monic with its highest power first.
+
+    The state starts from zero. `kicks` maps a row to what is added to the state there.
+    """
+    order, channels = len(denominator) - 1, signals.shape[-1]
+    # In a unit of time that suits the filter, all of its states have a like size.
+    rate = float(np.max(np.abs(denominator[1:]) ** (1 / np.arange(1, order + 1)))) or 1.0
+    scaled = denominator / rate ** np.arange(order + 1)
+    units = (rate ** np.arange(-order, 0.0))[:, None]
+
+    states = np.zeros((len(steps) + 1, order, channels))
+    for row, kick in kicks.items():
+        states[row] = kick / units
+    for first in range(0, len(steps), _BLOCK_ROWS):
+        block = slice(first, first + _BLOCK_ROWS)
+        _advance(scaled, rate * steps[block], signals[block], states[first : block.stop + 1])
+    states *= units
+    return states
+
+
+def _advance(
+    denominator: Float[np.ndarray, " order+1"],
+    steps: Float[np.ndarray, " rows-1"],
+    signals: Float[np.ndarray, "rows-1 2 channels"],
+    states: Float[np.ndarray, "rows order channels"],
+) -> None:
+    """Overwrite `states`, which holds the first state and any later kicks, with the solution."""
+    rows, order, channels = states.shape
+    lengths, which = np.unique(steps, return_inverse=True)
+    transition, forcing = _discretise(denominator, lengths)
+    states[1:] += forcing[which] @ signals
+
+    i, j = np.indices((order, order))
+    bands = np.zeros((len(lengths) + 1, order, 2 * order))  # the last row leads to no other
+    bands[:-1, j, order + i - j] = -transition
+    banded = bands[np.append(which, -1)].reshape(rows * order, 2 * order).T
+    solve: Any = get_lapack_funcs("tbtrs", dtype=float)
+    solution, _ = solve(banded, states.reshape(rows * order, channels), uplo="L", diag="U")
+    solution[np.abs(solution) < _NEGLIGIBLE] = 0.0
+    states[:] = solution.reshape(states.shape)
+
+
+def _discretise(
+    denominator: Float[np.ndarray, " order+1"], steps: Float[np.ndarray, " steps"]
+) -> tuple[Float[np.ndarray, "steps order order"], Float[np.ndarray, "steps order 2"]]:
+    """Φ for each step, and the response to the signal's values at the step's two ends."""
+    order = len(denominator) - 1
+    generator = np.eye(order + 2, k=1)  # the filter's states, then the signal and its slope
+    generator[order - 1, :order] = -denominator[:0:-1]
+    flow = _exponentials(generator, steps)[:, :order]
+    ramp = flow[..., order + 1] / np.where(steps > 0, steps, 1.0)[:, None]
+    return flow[..., :order], np.stack([flow[..., order] - ramp, ramp], axis=-1)
+
+
+def _exponentials(
+    matrix: Float[np.ndarray, "n n"], steps: Float[np.ndarray, " steps"]
+) -> Float[np.ndarray, "steps n n"]:
+    """exp(matrix × step) by scaling and squaring.
+
+    A clock with jitter gives every row its own step. They share the matrix's powers here, which
+    is many times faster than `scipy.linalg.expm` on a stack.
+    """
+    norm = np.linalg.norm(matrix, 1)
+    squarings = np.ceil(np.log2(np.maximum(norm * steps, 1.0))).astype(int)
+    powers = [np.eye(len(matrix))]
+    for _ in range(1, _TAYLOR_TERMS):
+        powers.append(powers[-1] @ matrix)
+    terms = np.array([power.ravel() / math.factorial(k) for k, power in enumerate(powers)])
+    weights = np.vander(steps / 2.0**squarings, _TAYLOR_TERMS, increasing=True)
+    result = (weights @ terms).reshape(len(steps), *matrix.shape)
+    for done in range(squarings.max()):
+        unfinished = squarings > done
+        root = result[unfinished]
+        result[unfinished] = root @ root
+    return result

@@ -1,0 +1,56 @@
+"""A fitted model's report, as text and as HTML."""
+
+import html
+import math
+from collections.abc import Iterable, Sequence
+
+from .estimate import Estimate
+
+HEADER = ("value", "standard error")
+Table = tuple[Sequence[str], Sequence[Sequence[str]]]
+
+
+def table(title: str, estimates: Iterable[Estimate]) -> Table:
+    return (title, *HEADER), [_cells(estimate) for estimate in estimates]
+
+
+def as_text(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
+    blocks = [[header, *rows] for header, rows in tables]
+    widths = [max(map(len, column)) for column in zip(*sum(blocks, []), strict=True)]  # noqa: RUF017
+
+    def line(cells: Sequence[str]) -> str:
+        name, *numbers = cells
+        return "   ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]).rstrip()
+
+    paragraphs = [[title], *(map(line, block) for block in blocks), remarks]
+    return "\n\n".join("\n".join(map(_printable, lines)) for lines in paragraphs)
+
+
+def as_html(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(
+        row("th", header) + "".join(row("td", cells) for cells in rows) for header, rows in tables
+    )
+    items = "".join(f"<li>{_escape(remark)}</li>" for remark in remarks)
+    # These classes keep a notebook from reading a $ in a column's name as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>{_escape(title)}</b>'
+        f"<table>{body}</table><ul>{items}</ul></div>"
+    )
+
+
+def _cells(estimate: Estimate) -> tuple[str, str, str]:
+    if not estimate.identified:
+        return estimate.name, "not identified", ""
+    stderr = "" if math.isnan(estimate.stderr) else f"{estimate.stderr:.2g}"
+    return estimate.name, f"{estimate.value:.6g}", stderr
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _escape(text: str) -> str:
+    return html.escape(_printable(text))
