@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..information import Gram
@@ -14,7 +15,7 @@ from ..stage import AbstractStage
 
 
 class Eliminators(NamedTuple):
-    """For each parameter, a factor of all the other columns. Every leaf has q rows.
+    """For each parameter, a factor of all the other columns. Every leaf's last axis has length q.
 
     Attributes:
         excited: 1 once the parameter's own column has had something that the others lack.
@@ -49,7 +50,9 @@ class Elimination(AbstractStage):
         if regression.is_scalar:
             return None
         q, dtype = regression.parameters, regression.output.dtype
-        pivots = jax.tree.map(lambda x: jnp.stack([x] * q), empty_pivots(q - 1, q + 1, dtype))
+        pivots = jax.tree.map(
+            lambda x: jnp.stack([x] * q, axis=-1), empty_pivots(q - 1, q + 1, dtype)
+        )
         zeros = jnp.zeros(q, dtype)
         return Eliminators(pivots, zeros, zeros, Scalars(zeros, zeros, zeros, zeros))
 
@@ -71,20 +74,22 @@ class Elimination(AbstractStage):
 
 
 def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:
-    """Row i is x, rolled so that xᵢ comes last."""
-    twice = jnp.concatenate([x, x])
-    return jnp.stack([twice[i + 1 : i + 1 + x.size] for i in range(x.size)])
+    """Column i is x, rolled so that xᵢ comes last."""
+    index = np.arange(x.size)
+    return x.at[(index[:, None] + index + 1) % x.size].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def _eliminate(state: Eliminators, row: Float[Array, " q+1"]) -> tuple[Eliminators, Scalars]:
     psi = row[:-1]
     energy = state.energy + psi**2
-    rows = jnp.concatenate([_rotations(psi), jnp.full_like(psi, row[-1])[:, None]], axis=1)
-    pivots, swept = jax.vmap(sweep)(state.pivots, rows, _rotations(energy))
-    delta = significant(swept.rest[:, 0], swept.weight, state.excited, energy)
+    rows = jnp.concatenate([_rotations(psi), jnp.full_like(psi, row[-1])[None]])
+    pivots, swept = jax.vmap(sweep, in_axes=-1, out_axes=-1)(state.pivots, rows, _rotations(energy))
+    delta = significant(swept.rest[0], swept.weight, state.excited, energy)
     scale = root(swept.weight)
     counted = ((swept.weight > 0) & (row != 0).any()).astype(row.dtype)
-    latest = Scalars(scale * delta, scale * swept.rest[:, 1], counted, jnp.zeros_like(counted))
+    latest = Scalars(scale * delta, scale * swept.rest[1], counted, jnp.zeros_like(counted))
     excited = jnp.where(latest.regressor != 0, 1, state.excited)
     return Eliminators(pivots, energy, excited, latest), latest
 

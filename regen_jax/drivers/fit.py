@@ -57,7 +57,9 @@ class Fit(eqx.Module):
             return eqx.tree_pformat(self)
         head = f"Fit of {self.rows_used:,} rows ({self.rows_skipped:,} skipped)"
         last = self.theta[-1], self.stderr[-1], self.identified[-1]
-        return "\n".join([head + ("" if self.ok else ", FAILED"), *estimate_lines(*last, self.names)])
+        return "\n".join(
+            [head + ("" if self.ok else ", FAILED"), *estimate_lines(*last, self.names)]
+        )
 
 
 def fit(

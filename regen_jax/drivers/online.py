@@ -47,7 +47,9 @@ class Online:
         check_state(state, estimator, m, q)
         self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
         started = bool(state.clock.started)
-        self._origin = float(np.sum(np.asarray(state.clock.origin), dtype=float)) if started else None
+        self._origin = (
+            float(np.sum(np.asarray(state.clock.origin), dtype=float)) if started else None
+        )
         self._latest = np.asarray(state.clock.latest)[()]
         # One array in and two out: a call costs microseconds for each array that it passes.
         self._flat, self._unflatten = ravel_pytree(state)

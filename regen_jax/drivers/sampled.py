@@ -132,18 +132,21 @@ def run_rows(
     used = measured.any(axis=1) & jnp.isfinite(times)
     first_step = dt if elapsed is None else _first_step(times, used)
 
-    def take(before: FitState, given: tuple[Rows, Array, Array, Array]) -> tuple[FitState, Report]:
-        row, channels, t, usable = given
-        row = Rows(
-            jnp.where(channels[:, None], row.regressor, 0), jnp.where(channels, row.output, 0)
-        )
-        t = jnp.where(usable, t, before.clock.latest)
-        step = jnp.where(before.clock.used > 0, t - before.clock.latest, first_step)
-        after = select(usable, _stepped(estimator, before, row, t, step if dt is None else dt), before)
+    rows = Rows(
+        jnp.where(measured[..., None], rows.regressor, 0), jnp.where(measured, rows.output, 0)
+    )
+
+    def stepped(state: FitState, row: Rows, t: Scalar) -> FitState:
+        step = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
+        return _stepped(estimator, state, row, t, step if dt is None else dt)
+
+    def take(before: FitState, given: tuple[Rows, Array, Array]) -> tuple[FitState, Report]:
+        row, t, usable = given
+        after = jax.lax.cond(usable, stepped, lambda state, *_: state, before, row, t)
         return after, _report(estimator, before, after)
 
     latest = state.clock.latest
-    state, report = jax.lax.scan(take, state, (rows, measured, times, used))
+    state, report = jax.lax.scan(take, state, (rows, jnp.where(used, times, 0), used))
     ok = all_finite((state, report.theta))
     if elapsed is None:
         clock = state.clock._replace(started=jnp.ones((), dtype), latest=times[-1])

@@ -48,3 +48,10 @@ class Gradient(AbstractLaw):
 
     def output(self, t: Scalar, state: Theta, regression: Regression) -> Theta:
         return state
+
+    def internals(self, t: Scalar, state: Theta, regression: Regression) -> dict[str, Array]:
+        """The rate, in 1/s, at which each error shrinks. `simulate` tells a stall from it."""
+        if isinstance(regression, Rows) and not regression.is_scalar:
+            return {}
+        rate = self.gamma * regression.as_scalars().regressor ** 2
+        return {"convergence_rate": jnp.broadcast_to(rate, state.shape)}

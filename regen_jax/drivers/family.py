@@ -1,0 +1,54 @@
+"""A family of problems, and the draw that belongs to each run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
+
+from ..errors import InputError
+from ..estimator import Estimator
+from ..numerics import as_key
+from ..problem import Problem
+from .settings import Settings
+from .system import System
+
+Family = Callable[[PRNGKeyArray], Problem]
+KeyData = UInt32[Array, " 2"]
+
+
+def checked_family(family: Any) -> Family:
+    if not callable(family):
+        hint = "; for one problem, use simulate" if isinstance(family, Problem) else ""
+        raise InputError(
+            f"family must be a function from a key to a Problem, not {type(family).__name__}{hint}"
+        )
+    return family
+
+
+def key_data(key: Any) -> KeyData:
+    """A key as plain numbers, which can be saved and sent between hosts."""
+    data = jax.random.key_data(as_key(key))
+    if data.shape != (2,):
+        raise InputError("key must come from JAX's default generator, threefry")
+    return data
+
+
+def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem:
+    """The problem of one run. It depends on the key and the index alone."""
+    try:
+        problem = family(jax.random.fold_in(jax.random.wrap_key_data(key), index))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "a family must be traceable by JAX: draw with jax.random, compute with jax.numpy, "
+            "and use jnp.where in place of if"
+        ) from error
+    if not isinstance(problem, Problem):
+        raise InputError(f"a family must return a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def drawn_system(
+    estimator: Estimator, family: Family, key: KeyData, index: Int[Array, ""], settings: Settings
+) -> System:
+    return System.of(estimator, draw(family, key, index), settings.dtype, settings.sampled)

@@ -1,0 +1,108 @@
+"""Integration on a fixed grid, with a step cut short wherever a signal jumps."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..numerics import Scalar, Tree
+from ..runge_kutta import no_barrier
+from ..timing import Timing, rounding
+from .fusion import conditional_barrier, on_cpu
+from .scalars import apart, on_scalars, whole, worth_taking_apart
+from .settings import Settings
+from .source import Values
+from .stepping import fixed_step
+from .system import State, System
+
+# A gradient keeps the state once in this many steps, and works the rest out again.
+_BLOCK = 128
+
+
+class Loop(NamedTuple):
+    """Between two steps.
+
+    Attributes:
+        turn: how many steps have been taken.
+        passed: how many points of the grid have been reached.
+    """
+
+    turn: Int[Array, ""]
+    passed: Int[Array, ""]
+    t: Scalar
+    state: State
+    carried: Values
+
+
+def integrate_on_grid(
+    system: System, settings: Settings, ts: Float[Array, " times"] | None
+) -> tuple[State, State | None]:
+    """The final state, and the states at `ts`."""
+    assert settings.dt is not None
+    timing = system.timing().off_grid(settings.dt).sorted()
+    steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1))
+
+    def step(loop: Loop) -> Loop:
+        end, passed = _step_end(loop, settings, timing)
+        separated = settings.batched and on_cpu()
+        barrier = conditional_barrier(loop.turn >= 0) if separated else no_barrier
+        state, rows, carried = fixed_step(
+            system, settings, loop.t, end, loop.state, loop.carried, barrier
+        )
+        state = system.after_step(loop.t, end, loop.state, state, rows)
+        return Loop(loop.turn + 1, passed, end, state, carried)
+
+    zero, t = jnp.zeros((), jnp.int32), jnp.zeros((), settings.dtype)
+    loop = Loop(zero, zero, t, system.init(t), system.source.carried(t))
+    turn = step
+    if settings.forward_only and on_cpu() and worth_taking_apart(step, loop):
+        loop, turn = apart(loop), lambda loop: on_scalars(step, loop)
+    if ts is None:
+        return whole(_repeated(turn, loop, steps)).state, None
+
+    def kept(slots: Tree, loop: Loop) -> Tree:
+        """The start of each step goes into the slot of the first save time that is still to come."""
+        t = whole(loop.t)
+        slot = jnp.searchsorted(ts, t - rounding(t), method="scan_unrolled")
+        return jax.tree.map(lambda all_, x: all_.at[slot].set(x), slots, (loop.t, loop.state))
+
+    slots = jax.tree.map(
+        lambda x: jnp.full((ts.size + 1, *x.shape), -1, x.dtype), (loop.t, loop.state)
+    )
+    slots, loop = _repeated(lambda pair: (kept(*pair), turn(pair[1])), (slots, loop), steps)
+    starts, states = jax.vmap(whole)(kept(slots, loop))
+    # Save times within one step share the slot of the first of them.
+    source = jax.lax.cummax(jnp.where(starts >= 0, jnp.arange(starts.size), 0))[:-1]
+
+    def finish(slot: Array, end: Scalar) -> State:
+        start, state = jax.tree.map(lambda x: x[slot], (starts, states))
+        end = jnp.where(end <= start + rounding(start), start, end)
+        return fixed_step(system, settings, start, end, state, system.source.carried(start))[0]
+
+    return whole(loop).state, jax.vmap(finish)(source, ts)
+
+
+def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, Int[Array, ""]]:
+    """The next point of the grid, or the next jump. Once t1 is reached, steps have no length."""
+    following = loop.passed + 1
+    grid = following.astype(settings.dtype) * settings.dt  # pyright: ignore[reportOperatorIssue]
+    grid = jnp.where(following >= settings.grid_steps(), settings.t1, grid)
+    if not (timing.jumps or timing.holds):
+        return grid, following
+    jump = timing.next_jump(loop.t)
+    # A jump on the grid still ends the step itself, so that its time has a gradient.
+    end = jnp.where(jump <= grid + rounding(grid), jump, grid)
+    return jnp.where(end < loop.t, loop.t, end), loop.passed + (jump >= grid - rounding(grid))
+
+
+def _repeated(step: Callable[[Tree], Tree], start: Tree, times: int) -> Tree:
+    blocks = math.ceil(times / _BLOCK)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def block(state: Tree, _: None) -> tuple[Tree, None]:
+        return jax.lax.scan(lambda x, _: (step(x), None), state, length=math.ceil(times / blocks))
+
+    return jax.lax.scan(block, start, length=blocks)[0]

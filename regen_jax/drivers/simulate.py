@@ -1,0 +1,77 @@
+"""One run of an estimator on a problem."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ..errors import EstimationWarning, InputError
+from ..estimator import Estimator, checked_estimator
+from ..numerics import cast, is_traced
+from ..problem import Problem
+from .fingerprint import system_digest
+from .run import Run, run_system
+from .settings import Settings, Solver, checked_settings, save_times
+from .system import System
+
+_SAVE_TIMES = 301
+
+
+def simulate(
+    estimator: Estimator,
+    problem: Problem,
+    t1: float,
+    *,
+    ts: Any = None,
+    dt: float | None = None,
+    solver: Solver = None,
+    internals: bool = False,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 100_000,
+    dtype: DTypeLike | None = None,
+) -> Run:
+    """Integrate the estimator on the problem from t = 0 to t1. No step crosses a declared jump.
+
+    A run that fails or stalls raises an `EstimationWarning`. Under jit, read `ok` and `stalled`.
+
+    Args:
+        ts: the times to report. The default is 301, evenly spaced.
+        dt: a fixed step, for RK4 unless `solver` says otherwise. Without it steps are adaptive.
+        solver: a diffrax solver (the adaptive default is Tsit5), or "sampled" for the steps that
+            `fit` takes, which are stable at any gain.
+        internals: also return Δ, y, Φ, ξ, z, Y₁, Y₂ and ∫|αΔ|, in `run.internals`.
+        rtol: of adaptive steps. The default is 1e-9, or 1e-5 in float32.
+        atol: the default is a hundredth of rtol's.
+        max_steps: of adaptive steps, besides those that jumps force.
+        dtype: float32 or float64. The default is JAX's.
+    """
+    estimator = checked_estimator(estimator)
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps)
+    times = save_times(ts, settings, _SAVE_TIMES)
+    estimator, problem = cast((estimator, problem), settings.dtype)
+    functions = any(part.timing().undeclared for part in (estimator, problem))
+    plain = functions or problem.parameter_map is not None
+    digest = system_digest(estimator, lambda x: x, problem, settings) if plain else ""
+    run = _simulate(estimator, problem, times, settings, bool(internals), digest)
+    if not is_traced(run.status, run.stalled) and (run.stalled or not run.ok):
+        warnings.warn(run.message, EstimationWarning, stacklevel=2)
+    return run
+
+
+@eqx.filter_jit
+def _simulate(
+    estimator: Estimator,
+    problem: Problem,
+    ts: Float[Array, " times"],
+    settings: Settings,
+    internals: bool,
+    digest: str,
+) -> Run:
+    estimator = estimator.recording() if internals else estimator
+    system = System.of(estimator, problem, settings.dtype, settings.sampled)
+    return run_system(system, settings, ts, internals)
