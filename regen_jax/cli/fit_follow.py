@@ -68,11 +68,18 @@ def follow_log(job: Job, every: int) -> None:
             follow_records(
                 file, job.selection, take, lambda text: tell(f"note: {text}"), **job.reader
             )
+        except KeyboardInterrupt:  # the usual end of a live run
+            _warn_of(follower)
+            raise
         finally:
             if follower.rows_used or saved is not None:
                 save()
     if not follower.rows_used and saved is None:
         raise InputError("no row could be used: each lacks a number, or the rows before it")
+    _warn_of(follower)
+
+
+def _warn_of(follower: Follower) -> None:
     for warning in follower.warnings():
         warn(warning)
 

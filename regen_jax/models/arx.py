@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from .dynamics import Dynamics
+from .gaps import RECENT_STEPS, usual_steps
 from .record import Record
 from .regression import Memory, Model, Regression, coefficient_names
 
 _GAP = 1.5  # a step this many times the usual one is nearer to two steps than to one
-_RECENT_STEPS = 9  # the usual step is their median, which needs no later row
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
 
 
@@ -68,7 +67,7 @@ class Arx(Model):
             regressor=regressor,
             target=target,
             scale=np.ones(regressor.shape[1]),
-            memory={"level": level, "tail": whole.table()[-self.reach - _RECENT_STEPS :]},
+            memory={"level": level, "tail": whole.table()[-self.reach - RECENT_STEPS - 1 :]},
             cautions=_clock_cautions(steps, step, int(gaps[new].sum())),
             model=self,
             level=float(level[0]),
@@ -92,7 +91,7 @@ class _ArxRegression(Regression):
         denominator = self.dynamics(parameters).denominator
         forcing = self.regressor[:, order:] @ parameters[order:]
         can_run = np.isfinite(forcing) & ~_gaps(self.record.times)
-        can_start = np.isfinite(self.regressor).all(axis=1)
+        can_start = np.asarray(np.isfinite(self.regressor).all(axis=1))
         predicted = np.full(len(forcing), np.nan)
         edges = np.flatnonzero(np.diff(can_run | can_start, prepend=False, append=False))
         for begin, end in edges.reshape(-1, 2):
@@ -122,11 +121,9 @@ def _lagged(column: Float[np.ndarray, " rows"], lag: int) -> Float[np.ndarray, "
 
 def _gaps(times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """The rows that come after missing ones."""
-    steps = np.diff(times, prepend=np.full(_RECENT_STEPS, np.nan))
-    recent = np.sort(sliding_window_view(steps, _RECENT_STEPS), axis=1)  # NaN sorts last
-    middle = np.maximum(np.isfinite(recent).sum(axis=1) - 1, 0) // 2
-    usual = recent[np.arange(len(times)), middle]
-    return (usual > 0) & (steps[_RECENT_STEPS - 1 :] > _GAP * usual)
+    steps = np.diff(times, prepend=np.nan)
+    usual = usual_steps(steps)
+    return (usual > 0) & (steps > _GAP * usual)
 
 
 def _clock_cautions(steps: Float[np.ndarray, " steps"], step: float, gaps: int) -> tuple[str, ...]:

@@ -43,7 +43,7 @@ class Knowledge:
 
     def grows(self, dynamics: Dynamics) -> bool:
         """Whether the model is unstable beyond doubt."""
-        if dynamics.step is not None and (dynamics.roots.real < -1).any():
+        if dynamics.step is not None and (np.real(dynamics.roots) < -1).any():
             return True
         rates = [self.estimate("", p.real) for p in dynamics.poles if not self.integrates(p)]
         return any(rate.value * self.duration > _AT_THE_ORIGIN for rate in rates)

@@ -76,7 +76,7 @@ def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray
     shares = solve(columns, column)
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
         return "the estimator had not converged by the last row, or no row is left over"
-    partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max())
+    partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max()).tolist()
     labels = [names[i] if i < len(names) else "the offset or the initial state" for i in partners]
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
 

@@ -34,7 +34,7 @@ class Pole:
 
     @property
     def real(self) -> Quantity:
-        return Quantity(self.value.real, self.gradient.real)
+        return Quantity(self.value.real, np.real(self.gradient))
 
     @property
     def rings(self) -> bool:
@@ -48,10 +48,10 @@ class Pole:
 def mode(first: Pole, second: Pole) -> tuple[Quantity, Quantity]:
     """The natural frequency and the damping ratio of (s − p₁)(s − p₂)."""
     frequency = float(np.sqrt((first.value * second.value).real))
-    slope = (first.gradient * second.value + first.value * second.gradient).real / (2 * frequency)
+    slope = np.real(first.gradient * second.value + first.value * second.gradient) / (2 * frequency)
     natural = Quantity(frequency, slope)
     decay = Quantity(
-        -(first.value + second.value).real / 2, -(first.gradient + second.gradient).real / 2
+        -(first.value + second.value).real / 2, -np.real(first.gradient + second.gradient) / 2
     )
     return natural, decay / natural
 

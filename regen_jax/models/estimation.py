@@ -26,9 +26,10 @@ def fit_record(
     """Fit the model, or go on from a saved state. Warnings are left in the result."""
     before = starting_state(model, record, saved)
     record = before.align(record)
-    run = run_pass(model, record, estimator, before)
+    used, run = model, run_pass(model, record, estimator, before)
     if isinstance(run.regression, LinearisedRegression) and (run.restarted.any() or run.strayed):
-        run = run_pass(run.regression.filtered, record, estimator, before)
+        used = run.regression.filtered
+        run = run_pass(used, record, estimator, before)
     regression, scale = run.regression, run.regression.scale
     names, rows_used = model.names(record.input_names), int(regression.used.sum())
     if not run.state.rows_in_factor and not rows_used:
@@ -63,10 +64,10 @@ def fit_record(
         duration = run.state.last_time - run.state.first_time
         knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
-        if isinstance(model, FilteredTransferFunction) and falls_short(regression, dynamics):
+        if isinstance(used, FilteredTransferFunction) and falls_short(regression, dynamics):
             warnings.append(
                 "other poles give a clearly better free run, so this filter has biased the values; "
-                "try another --bandwidth, or none"
+                "try another --bandwidth, or none with the estimator robust"
             )
         warnings += free_run_warnings(fit_percent, knowledge.grows(dynamics))
     return FittedModel(

@@ -30,6 +30,8 @@ class Experiment:
     offset: Offset
     unknown_states: tuple[int, ...]
     """The rows at which the plant's state is estimated."""
+    stable: bool = False
+    """Whether the search for poles keeps to the left half-plane."""
 
     @cached_property
     def steps(self) -> Float[np.ndarray, " rows-1"]:

@@ -67,7 +67,7 @@ def visible(
 ) -> Float[np.ndarray, " poles+1"]:
     """The denominator, with its poles moved within what the sampling and the duration allow."""
     poles = np.roots(denominator)
-    growth = MOST_GROWTH / experiment.duration
+    growth = 0.0 if experiment.stable else MOST_GROWTH / experiment.duration
     # A pole that grows too fast is mirrored, which keeps the size of the frequency response.
     real = np.where(poles.real > 2 * growth, -poles.real, poles.real)
     real = np.clip(real, -FASTEST_DECAY / experiment.short_step, growth)

@@ -21,6 +21,7 @@ SHARED_LENGTHS = (256, 1024, 4096, 16384)
 """A short record is padded to one of these, since compiling for its length takes far longer."""
 
 _STRAYED = 4.0  # standard errors from least squares, as an RMS over the directions
+_SAME = 1e-3  # standard errors
 _ROUNDING = 1e-6  # of the target; the measure for data too clean to have a standard error
 
 
@@ -44,6 +45,11 @@ class Pass:
         """The last estimate, with least squares for what was not identified, so it can be run."""
         theta, unknown = np.nan_to_num(self.theta[-1]), ~self.identified[-1]
         regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        # Each estimate has its own rounding error. Harmless alone, together they can spoil the run
+        # of a model whose columns nearly cancel.
+        best, stderr = solve(regressor, target), np.linalg.norm(self.spread.white, axis=1)
+        if (np.abs(theta - best) <= _SAME * stderr)[~unknown].all():
+            return best
         theta[unknown] += solve(regressor[:, unknown], target - regressor @ theta)
         return theta
 

@@ -16,13 +16,13 @@ from scipy.special import comb
 from ..errors import InputError
 from .experiment import Experiment
 from .filters import Hold
+from .gaps import GAP, usual_steps
 from .least_squares import column_sizes, unexplained
 from .output_error import FASTEST_DECAY, Candidate, evaluate, refine
 from .record import Record
 from .regression import Memory, Model, Regression, coefficient_names
 from .search import best_fit, best_hold
 from .transfer import (
-    GAP,
     HOLD_NOTES,
     ContinuousRegression,
     FilteredTransferFunction,
@@ -129,8 +129,8 @@ def _blind_gaps(experiment: Experiment) -> list[int]:
     steps, changes = experiment.steps, np.diff(experiment.inputs, axis=0).any(axis=1)
     if not changes.any() or experiment.duration == 0:
         return []
-    padded = np.pad(steps, 1)
-    usual = np.maximum(np.maximum(padded[:-2], padded[2:]), experiment.short_step)
+    around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
+    usual = np.fmax(around, experiment.short_step)
     expected_changes = steps * changes.sum() / experiment.duration
     gaps = np.flatnonzero((steps > GAP * usual) & (changes | (expected_changes >= 1)))
     return (gaps[np.argsort(-steps[gaps])] + 1).tolist()

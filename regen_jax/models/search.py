@@ -25,7 +25,16 @@ def low_pass(bandwidth: float, order: int) -> Float[np.ndarray, " order+1"]:
 
 
 def best_fit(experiment: Experiment) -> Candidate:
-    """The least free-run error that any start leads to."""
+    """The least free-run error that any start leads to; unstable only if the data insist."""
+    fit = _best(experiment)
+    if np.real(np.roots(fit.denominator)).max() * experiment.duration < 1:
+        return fit
+    # A spare pole gains a little by growing, so as to fit the noise in the last rows.
+    stable = _best(dataclasses.replace(experiment, stable=True))
+    return fit if fit.clearly_beats(stable) else stable
+
+
+def _best(experiment: Experiment) -> Candidate:
     if len(experiment.times) <= 2 * _SEARCH_ROWS:
         return _search(experiment)
     found = [_search(excerpt) for excerpt in _excerpts(experiment)] or [_search(experiment)]

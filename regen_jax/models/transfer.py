@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from .dynamics import Dynamics
 from .experiment import Experiment
 from .filters import Hold
+from .gaps import GAP, RECENT_STEPS, usual_steps
 from .least_squares import solve
 from .output_error import evaluate, refine
 from .record import Record
@@ -25,9 +26,6 @@ HOLD_NOTES = {
     "previous": "each input applies to the interval that ends at its row",
     "linear": "each input is a straight line between rows",
 }
-GAP = 2.5
-"""A step this many times as long as its neighbours is a gap."""
-_NO_GAP = np.array([np.inf, -np.inf])
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
 _BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
 _TOLERABLE_BIAS = 0.03
@@ -66,9 +64,9 @@ class FilteredTransferFunction(Model):
             filter_ = low_pass(self.bandwidth, self.poles)
             regressor, target, state = experiment.filtered_regression(filter_, memory.get("filter"))
             tail = whole.table()[np.flatnonzero(experiment.measured)[-1] :]
-            blind, gap = self._after_gaps(experiment, memory.get("gap", _NO_GAP))
+            blind, gaps = self._after_gaps(experiment, memory)
             target[blind] = np.nan
-            memory = {"levels": levels, "filter": state, "tail": tail, "gap": gap}
+            memory = {"levels": levels, "filter": state, "tail": tail, **gaps}
         else:
             regressor, target = np.full((len(whole), len(scale)), np.nan), whole.output
             blind, memory = np.zeros(len(whole), bool), {"tail": whole.table()}
@@ -91,22 +89,19 @@ class FilteredTransferFunction(Model):
         )
 
     def _after_gaps(
-        self, experiment: Experiment, earlier: Float[np.ndarray, " 2"]
-    ) -> tuple[Bool[np.ndarray, " rows"], Float[np.ndarray, " 2"]]:
-        """The rows whose filters still hold a guess at what happened in a gap.
-
-        `earlier`, like the second result, is the latest step and the time when that guess fades.
-        """
+        self, experiment: Experiment, memory: Memory
+    ) -> tuple[Bool[np.ndarray, " rows"], Memory]:
+        """The rows whose filters still hold a guess at what happened in a gap."""
         times = experiment.times[experiment.measured]
-        steps = np.append(earlier[0], np.diff(times))
-        gaps = (steps[1:] > GAP * steps[:-1]) & (steps[1:] * self.bandwidth > 1)
+        earlier = memory.get("steps", np.zeros(0))
+        steps = np.append(earlier, np.diff(times))
+        gaps = (steps > GAP * usual_steps(steps)) & (steps * self.bandwidth > 1)
         fading = (_FADED + 2 * self.poles) / self.bandwidth
-        until = np.maximum.accumulate(
-            np.append(earlier[1], np.where(gaps, times[1:], -np.inf) + fading)
-        )
+        ends = np.where(gaps[len(earlier) :], times[1:] + fading, -np.inf)
+        until = np.maximum.accumulate(np.append(memory.get("blind_until", -np.inf), ends))
         blind = np.zeros(len(experiment.times), bool)
         blind[experiment.measured] = times < until
-        return blind, np.array([steps[-1], until[-1]])
+        return blind, {"steps": steps[-RECENT_STEPS:], "blind_until": until[-1:]}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,7 +113,7 @@ class ContinuousRegression(Regression):
     def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """The free run from the initial state that suits it best."""
         experiment, dynamics = self.experiment, self.dynamics(parameters)
-        growth = dynamics.roots.real.max()
+        growth = np.real(dynamics.roots).max()
         if not experiment.measured.any() or growth * experiment.duration > _OVERFLOW:
             return np.full(len(self.record), np.nan)
         responses = experiment.responses(dynamics.denominator)

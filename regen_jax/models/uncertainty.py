@@ -31,7 +31,7 @@ def accumulate(
     factor: Float[np.ndarray, "earlier q+1"], rows: Float[np.ndarray, "rows q+1"]
 ) -> Float[np.ndarray, "kept q+1"]:
     """The triangular factor of [regressor, target], which is all that white noise calls for."""
-    return np.linalg.qr(np.vstack([factor, rows]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
 
 
 def spread(

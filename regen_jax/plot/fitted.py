@@ -78,12 +78,14 @@ def _draw_estimate(axes: Axes, fitted: "FittedModel", index: int) -> None:
         axes.text(0.5, 0.5, "not identified", ha="center", va="center", transform=axes.transAxes)
         axes.set_yticks([])
         return
-    axes.plot(times, values, color=colour)
+    last = np.flatnonzero(np.isfinite(values))[-1]
+    reach = max(2 * np.nanquantile(np.abs(values - values[last]), _SHOWN_SHARE), 4 * band[last])
+    # An estimate whose error is wider than the axes would only scribble over them.
+    values[(band > reach) & (np.arange(len(rows)) < last)] = np.nan
+    axes.plot(times, values, color=colour, marker="o", markersize=3, markevery=[last])
     axes.fill_between(times, values - band, values + band, color=colour, alpha=0.2, linewidth=0)
     for time in fitted.restarts[:_EXCITATION_POINTS]:
         axes.axvline(time, color=_MEASURED, linestyle=":", linewidth=1)
-    last = np.flatnonzero(np.isfinite(values))[-1]
-    reach = max(2 * np.nanquantile(np.abs(values - values[last]), _SHOWN_SHARE), 3 * band[last])
     low, high = np.clip(axes.get_ylim(), values[last] - reach, values[last] + reach)
     if low < high:
         axes.set_ylim(low, high)
@@ -104,7 +106,7 @@ def _spaced(rows: int, most: int) -> Int[np.ndarray, " kept"]:
 def _outline(
     times: Float[np.ndarray, " rows"], values: Float[np.ndarray, " rows"]
 ) -> Sequence[Float[np.ndarray, " kept"]]:
-    """The least and the greatest value in each stretch of a long column, so that no peak is lost."""
+    """The least and the greatest value in each stretch of a long column, so no peak is lost."""
     if len(values) <= _MOST_POINTS:
         return times, values
     lows, highs = np.nan_to_num(values, nan=np.inf), np.nan_to_num(values, nan=-np.inf)

@@ -1,0 +1,229 @@
+import csv
+import io
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal
+
+import regen_jax
+from regen_jax.cli.main import main
+
+STEP_TEST = Path(regen_jax.__file__).parent / "scenarios" / "step-test.csv"
+STORED = Path(__file__).parents[1] / "stored" / "fit-state-v1.npz"
+OVEN = "--time time --input power --output temperature"
+COLUMNS = "--time t --input u --output y"
+ARX = f"{COLUMNS} --model arx:1,1,1"
+FILTERED = f"{COLUMNS} --model tf:1 --bandwidth 0.3"
+
+INPUT = 1.0 * (np.arange(120) // 13 % 2)
+OUTPUT = signal.lfilter([0, 0.5], [1, -0.8], INPUT) + 1e-3 * np.sin(np.arange(120) ** 2)
+LINES = [f"{k},{u},{y:.6f}\n" for k, (u, y) in enumerate(zip(INPUT, OUTPUT, strict=True))]
+HEADER = "t,u,y\n"
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder with log.csv, early.csv and late.csv."""
+    monkeypatch.chdir(tmp_path)
+    for name, lines in [("log", LINES), ("early", LINES[:50]), ("late", LINES[50:])]:
+        Path(f"{name}.csv").write_text(HEADER + "".join(lines))
+    shutil.copy(STEP_TEST, "step.csv")
+
+    def run(arguments, status=0, stdin=None):
+        monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=stdin))
+        with pytest.raises(SystemExit) as stop:
+            main(["fit", *shlex.split(arguments)])
+        printed = capsys.readouterr()
+        assert (stop.value.code or 0) == status, printed.err
+        return printed
+
+    return run
+
+
+def values(printed):
+    return [one["value"] for one in json.loads(printed.out.splitlines()[-1])["parameters"]]
+
+
+class Pipe(io.BufferedIOBase):
+    """Gives one piece a read, and then an interrupt or the end."""
+
+    def __init__(self, pieces, interrupt=False, on_read=lambda: None):
+        self.pieces, self.interrupt, self.on_read = iter(pieces), interrupt, on_read
+
+    def read1(self, size=-1):
+        self.on_read()
+        piece = next(self.pieces, "")
+        if self.interrupt and not piece:
+            raise KeyboardInterrupt
+        return piece.encode()
+
+
+def test_the_step_test_gives_its_plant_and_the_files(fit):
+    printed = fit(f"step.csv {OVEN} --model tf:2 --json --out results")
+    result = json.loads(printed.out)
+    assert [set(one) for one in result["parameters"]] == [
+        {"name", "value", "stderr", "identified"}
+    ] * 3
+    derived, stderr = result["derived"], result["derived_stderr"]
+    for key, truth in [("gain", 0.6), ("time_constants", [120, 20]), ("offset", 21)]:
+        assert np.all(np.abs(np.subtract(derived[key], truth)) < 3 * np.array(stderr[key]))
+        assert np.all(np.array(stderr[key]) < 0.02 * np.array(truth))
+    slow, fast = derived["time_constants"]
+    assert derived["natural_frequency"] == pytest.approx((slow * fast) ** -0.5)
+    assert derived["damping_ratio"] == pytest.approx((slow + fast) / 2 / (slow * fast) ** 0.5)
+    assert (result["rows_used"], result["rows_skipped"], result["warnings"]) == (401, 0, [])
+
+    table = pd.read_csv("results/estimates.csv")
+    np.testing.assert_allclose(table[["a1", "a2", "b0"]].iloc[-1], values(printed))
+    misfit = np.linalg.norm(table["temperature"] - table["temperature model"])
+    spread = np.linalg.norm(table["temperature"] - table["temperature"].mean())
+    assert result["fit_percent"] == pytest.approx(100 * (1 - misfit / spread))
+    assert Path("results/fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_step_from_rest(fit):
+    Path("rest.csv").write_text("".join(f"4,{7 + 12 * -np.expm1(-k / 25)}\n" for k in range(99)))
+    arguments = "rest.csv --dt 2 --input 1 --output 2 --model tf:1 --json"
+    derived = json.loads(fit(f"{arguments} --from-rest").out)["derived"]
+    assert [derived["gain"], *derived["time_constants"]] == pytest.approx([3, 50])
+    printed = fit(arguments)
+    assert json.loads(printed.out)["derived"]["gain"] is None
+    assert "--from-rest" in printed.err
+
+
+def test_the_report_from_standard_input(fit):
+    text = HEADER + "".join(LINES).replace("\n30,0.0", "\n30,ERROR")
+    printed = fit(f"- {ARX}", stdin=io.BytesIO(text.replace(",", ";").replace(".", ",").encode()))
+    assert "117 rows used, 1 skipped" in printed.out
+    gain = next(line for line in printed.out.splitlines() if line.startswith("gain"))
+    assert float(gain.split()[1]) == pytest.approx(2.5, rel=1e-3)
+
+
+def test_start_and_stop_are_in_the_columns_form(fit):
+    clock = [
+        f"10:{k // 60:02}:{k % 60:02},{line.partition(',')[2]}" for k, line in enumerate(LINES)
+    ]
+    Path("clock.csv").write_text(HEADER + "".join(clock))
+    window = fit(f"clock.csv {ARX} --json --start 10:00:50 --stop 10:01:59")
+    assert values(window) == values(fit(f"late.csv {ARX} --json"))
+
+
+def test_names_stay_text_in_the_files(fit):
+    Path("odd.csv").write_text("t,=u$\\bad{$,y\n" + "".join(LINES))
+    fit("odd.csv --input 2 --output y --model linear --intercept --out .")
+    assert "'=u$\\bad{$" in pd.read_csv("estimates.csv").columns
+
+
+@pytest.mark.parametrize(
+    "options", [ARX, FILTERED, "--dt 1 --input u --output y --model arx:1,1,1"]
+)
+def test_following_and_resuming_equal_one_pass(fit, options):
+    whole = values(fit(f"log.csv {options} --json"))
+    followed = fit(f"- {options} --json --follow", stdin=Pipe([HEADER, *LINES]))
+    assert len(followed.out.splitlines()) == len(LINES)
+    assert values(followed) == pytest.approx(whole, rel=1e-9)
+    fit(f"early.csv {options} --state state.npz")
+    resumed = fit(f"late.csv {options} --state state.npz --json --follow")
+    assert values(resumed) == pytest.approx(whole, rel=1e-9)
+
+
+def test_dated_logs_resume(fit):
+    dates = pd.date_range("2024-02-29 23:59:30", periods=len(LINES), freq="s")
+    lines = [f"{date},{line.partition(',')[2]}" for date, line in zip(dates, LINES, strict=True)]
+    fit(f"- {FILTERED} --state state.npz --follow", stdin=Pipe([HEADER, *lines[:50]]))
+    later = io.BytesIO("".join([HEADER, *lines[50:]]).encode())
+    resumed = fit(f"- {FILTERED} --state state.npz --json", stdin=later)
+    assert values(resumed) == pytest.approx(values(fit(f"log.csv {FILTERED} --json")), rel=1e-9)
+
+
+def test_each_row_is_answered_before_the_next_is_read(fit, capsys):
+    seen = []
+    pipe = Pipe([HEADER, *LINES], on_read=lambda: seen.append(capsys.readouterr().out))
+    fit(f"- {ARX} --follow", stdin=pipe)
+    assert [text.count("\n") for text in seen[3:]] == [1] * (len(LINES) - 1)
+    rows = list(csv.DictReader(io.StringIO("".join(seen))))
+    assert rows[0]["a1"] == ""
+    assert float(rows[-1]["gain"]) == pytest.approx(2.5, rel=1e-3)
+    assert float(rows[-1]["time constant"]) == pytest.approx(-1 / np.log(0.8), rel=1e-3)
+
+
+def test_an_interrupt_saves_the_state(fit):
+    pipe = Pipe([HEADER, "".join(LINES[:50])], interrupt=True)
+    printed = fit(f"- {ARX} --follow --every 10 --state state.npz", status=130, stdin=pipe)
+    assert len(printed.out.splitlines()) == 1 + 5
+    resumed = fit(f"late.csv {ARX} --state state.npz --json")
+    assert values(resumed) == pytest.approx(values(fit(f"log.csv {ARX} --json")), rel=1e-9)
+
+
+def test_the_stored_state_opens(fit):
+    """It was saved by `fit early.csv` with these options."""
+    shutil.copy(STORED, "state.npz")
+    resumed = fit(f"late.csv {FILTERED} --state state.npz --json")
+    assert values(resumed) == pytest.approx(values(fit(f"log.csv {FILTERED} --json")), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (f"late.csv {ARX}", "the state is for the fit"),
+        (f"late.csv {FILTERED} --estimator rls", "another estimator"),
+        (f"early.csv {FILTERED}", "has reached 49 s"),
+        (f"early.csv {FILTERED} --follow", "has reached 49 s"),
+    ],
+)
+def test_a_refused_state_is_left_as_it_was(fit, arguments, message):
+    shutil.copy(STORED, "state.npz")
+    assert message in fit(f"{arguments} --state state.npz", status=2).err
+    assert Path("state.npz").read_bytes() == STORED.read_bytes()
+
+
+def test_a_state_with_a_missing_array_is_refused(fit):
+    with np.load(STORED) as archive:
+        np.savez("state.npz", **{k: v for k, v in archive.items() if k != "memory.filter"})
+    assert "is damaged" in fit(f"late.csv {FILTERED} --state state.npz", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (f"absent.csv {ARX}", "cannot be read"),
+        (f"absent.csv {ARX} --follow", "cannot be read"),
+        (f"empty.csv {ARX}", "it is empty"),
+        (f"empty.csv {ARX} --follow", "no rows"),
+        (f"step.csv {ARX}", "the columns are 'time', 'power', 'temperature'"),
+        (f"log.csv {ARX} --input 3", "given twice"),
+        (f"log.csv {ARX} --dt 1", "not both"),
+        (f"log.csv {ARX} --start soon", "not a number"),
+        (f"log.csv {ARX} --bandwidth 1", "for tf models"),
+        (f"log.csv {ARX} --estimator best", "robust"),
+        (f"log.csv {ARX} --out log.csv", "cannot write to the folder"),
+        (f"log.csv {ARX} --state log.csv", "not a regen-jax model state"),
+        (f"log.csv {ARX} --follow --out results", "does not go with --follow"),
+        (f"log.csv {ARX} --follow --every 0", "--every must be from 1"),
+        (f"log.csv {COLUMNS} --model tf:1 --follow", "give --bandwidth"),
+        ("log.csv --dt nan --output y --model tf:1", "dt must be a positive number"),
+        ("log.csv --time u --output y --model tf:1", "backwards at line 28"),
+        ("log.csv --time u --output y --model arx:2 --follow", "backwards at line 28"),
+    ],
+)
+def test_a_mistake_gets_one_message(fit, arguments, message):
+    Path("empty.csv").touch()
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    errors = [line for line in fit(arguments, status=2).err.splitlines() if "warning" not in line]
+    assert len(errors) == 1
+    assert message in errors[0]
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_the_options_load_no_heavy_library():
+    code = "import sys, regen_jax.cli.fit; print({'jax', 'pandas', 'matplotlib'} & {*sys.modules})"
+    root = Path(regen_jax.__file__).parents[1]
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"
