@@ -11,7 +11,12 @@ import typer
 from .. import __version__
 from ..errors import EstimationWarning, InputError
 from .common import RunFailed, note, say, warn
+from .example import example
 from .fit import fit
+from .paper import paper
+from .simulate import simulate
+from .study import study
+from .tune import tune
 
 app = typer.Typer(
     add_completion=False,
@@ -20,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit,):
+for command in (paper, simulate, study, tune, fit, example):
     app.command()(command)
 
 

@@ -24,6 +24,7 @@ class Study:
         settling: the first of `ts` from which |error| stays within `settle`, or infinity.
         scenario: the text of the scenario file, if the study came from one.
         estimator: likewise, the estimator as TOML.
+        versions: of the packages that made it, if it was loaded from a file.
     """
 
     theta: Float[np.ndarray, "runs *q"]
@@ -43,6 +44,7 @@ class Study:
     settling: Float[np.ndarray, " runs"] | None = None
     scenario: str | None = None
     estimator: str | None = None
+    versions: dict[str, str] | None = None
 
     @property
     def runs(self) -> int:

@@ -17,7 +17,7 @@ from ..archive import FilePath
 from ..errors import EstimationWarning, InputError
 from ..estimator import Estimator, checked_estimator
 from ..knobs import find_knobs
-from ..limits import MAX_TUNING_STEPS, checked_count
+from ..limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ..numerics import Scalar, cast, divide
 from .checkpoint import Checkpoint
 from .coordinates import Freeze, Shifts, shifted, zero_shifts
@@ -31,7 +31,6 @@ from .run import Run
 from .settings import Solver, checked_settings
 from .summaries import numbers
 
-_MAX_BATCH = 1_000_000
 _VALIDATE_EVERY = 10
 # In the knobs' own coordinates, where 1 is a factor of about e.
 _LEARNING_RATE = 0.15
@@ -124,7 +123,7 @@ def tune(
     code = family_digest(estimator, family, data, settings, thorough=False)
 
     def batch_of(name: str, runs: int) -> Batch:
-        runs = checked_count(name, runs, _MAX_BATCH)
+        runs = checked_count(name, runs, MAX_BATCH)
         return Batch(family, runs, objective, settings, layout_for(runs, devices, runs), code)
 
     training, held_out = batch_of("batch", batch), batch_of("validation", validation)

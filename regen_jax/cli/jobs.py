@@ -1,0 +1,138 @@
+"""What `simulate`, `study` and `tune` share: a scenario with the flags applied, and its studies."""
+
+import dataclasses
+import os
+import tomllib
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..drivers.cluster import join_cluster
+from ..drivers.monte_carlo import monte_carlo
+from ..drivers.study import Study
+from ..drivers.summaries import parameter_names
+from ..errors import EstimationWarning
+from ..estimator import Estimator
+from ..io.estimators import estimator_text, resolve_estimator
+from ..io.scenarios import Scenario, load_scenario
+from ..limits import MAX_RUNS, checked_count
+from .common import RunFailed, print_table, warn
+
+# The quantiles of a saved study, which its figure draws as a band and a line.
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+def join_if_asked(
+    coordinator: str | None, processes: int | None, rank: int | None, bind: str | None, alone: bool
+) -> None:
+    in_slurm = "SLURM_STEP_NODELIST" in os.environ and os.environ.get("SLURM_NTASKS", "1") != "1"
+    if (coordinator, processes, rank) != (None, None, None) or (in_slurm and not alone):
+        join_cluster(coordinator, processes, rank, bind=bind)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    scenario: Scenario
+    estimators: dict[str, Estimator]
+    seed: int
+    runs: int
+    options: dict[str, Any]
+
+    @classmethod
+    def load(
+        cls, name: str, estimators: Sequence[str], seed: int | None, runs: int | None, float32: bool
+    ) -> "Job":
+        scenario = load_scenario(name)
+        label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
+        chosen = {text: resolve_estimator(text) for text in estimators}
+        return cls(
+            scenario,
+            chosen or {label or "its estimator": scenario.estimator},
+            scenario.seed if seed is None else checked_count("--seed", seed, 2**32 - 1, least=0),
+            scenario.runs if runs is None else checked_count("--runs", runs, MAX_RUNS),
+            scenario.run_options | {"dtype": np.float32 if float32 else None},
+        )
+
+    def studies(
+        self,
+        estimators: Mapping[str, Estimator],
+        checkpoints: Sequence[Path | None],
+        bands: bool,
+        settle: float | None = None,
+    ) -> dict[str, Study]:
+        """One for each estimator, all on the same draws."""
+        studies = {}
+        for (label, estimator), checkpoint in zip(estimators.items(), checkpoints, strict=True):
+            with warnings.catch_warnings():  # failures are reported below, under their label
+                warnings.simplefilter("ignore", EstimationWarning)
+                study = monte_carlo(
+                    estimator,
+                    self.scenario.family,
+                    runs=self.runs,
+                    key=self.seed,
+                    quantiles=_LEVELS if bands else None,
+                    settle=settle,
+                    checkpoint=checkpoint,
+                    **self.options,
+                )
+            for cause, count in study.failures.items():
+                warn(f"{label}: {count:,} runs failed, and are in no average: {cause}")
+            texts = {"scenario": self.scenario.text, "estimator": estimator_text(estimator)}
+            studies[label] = dataclasses.replace(study, **texts)
+        return studies
+
+    def as_json(self) -> dict[str, Any]:
+        about = {"scenario": self.scenario.name, "runs": self.runs, "seed": self.seed}
+        return about | {"t1": self.options["t1"], "dt": self.options["dt"]}
+
+
+def numbered(path: Path | None, count: int) -> list[Path | None]:
+    """The file, and then FILE.2, FILE.3 and so on beside it."""
+    return [path and Path(f"{path}.{n}" if n > 1 else path) for n in range(1, count + 1)]
+
+
+def summary(study: Study) -> dict[str, Any]:
+    errors = np.abs(study.error[study.ok]) if study.ok.any() else study.error
+    median, high = np.quantile(errors, [0.5, 0.95], axis=0)
+    figures = {
+        "rmse": study.rmse,
+        "bound": study.bound,
+        "median_error": median,
+        "error_95": high,
+        "failed": study.failed,
+        "stalled": study.stalled.sum(),
+        "restarted": (study.restarts > 0).sum(),
+    }
+    if study.settling is not None:
+        settled = study.settling[study.ok] if study.ok.any() else study.settling
+        figures["median_settling_time"] = np.quantile(settled, 0.5, method="higher")
+    return figures
+
+
+def print_studies(title: str, studies: Mapping[str, Study]) -> None:
+    header = ["estimator", "RMS error", "LS bound", "ratio", "median", "95%", "failed", "stalled"]
+    settling = any(study.settling is not None for study in studies.values())
+    rows = []
+    for label, study in studies.items():
+        found = summary(study)
+        rmse, bound, *others = (
+            np.ravel(found[name]) for name in ("rmse", "bound", "median_error", "error_95")
+        )
+        ratio = np.divide(rmse, bound, out=np.full(rmse.size, np.nan), where=bound > 0)
+        whole = [f"{found['failed']:,}", f"{found['stalled']:,}"]
+        whole += [f"{found['median_settling_time']:.3g}"] if settling else []
+        for index, name in enumerate(parameter_names(rmse.size)):
+            values = [column[index] for column in (rmse, bound, ratio, *others)]
+            cells = ["–" if np.isnan(value) else f"{value:#.3g}".rstrip(".") for value in values]
+            first = label if rmse.size == 1 else f"{label}, {name}"
+            rows.append([first, *cells, *([""] * len(whole) if index else whole)])
+    print_table(title, header + ["settles (s)"] * settling, rows)
+
+
+def stop_if_nothing_ran(studies: Mapping[str, Study]) -> None:
+    for label, study in studies.items():
+        if not study.ok.any():
+            raise RunFailed(f"every run of {label} failed")

@@ -1,0 +1,80 @@
+"""`regen-jax simulate`."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from ..errors import EstimationWarning
+from . import options
+from .common import RunFailed, note, output_folder, print_json, print_table, start_jax, warn
+
+if TYPE_CHECKING:
+    from ..drivers.run import Run
+
+
+def simulate(
+    scenario: options.ScenarioName,
+    estimator: options.EstimatorName = None,
+    seed: options.Seed = None,
+    index: Annotated[int, options.option("I", "Which run of the study, from 0. Default: 0.")] = 0,
+    out: options.Out = None,
+    picture: options.Format = options.Picture.png,
+    as_json: options.Json = False,
+    float32: options.Float32 = False,
+) -> None:
+    """Simulate one run of a scenario."""
+    folder = out and output_folder(out)
+    start_jax()
+    from ..drivers.family import draw, key_data
+    from ..drivers.monte_carlo import replay
+    from ..drivers.summaries import parameter_names
+    from .jobs import Job
+
+    job = Job.load(scenario, [estimator] if estimator else [], seed, None, float32)
+    ((label, chosen),), family = job.estimators.items(), job.scenario.family
+    with warnings.catch_warnings():  # the status is reported below, once
+        warnings.simplefilter("ignore", EstimationWarning)
+        run = replay(chosen, family, index, key=job.seed, internals=bool(folder), **job.options)
+    names = ("theta", "truth", "error", "stderr", "identified")
+    last = {name: getattr(run, name)[-1] for name in names} | {"bound": run.bound}
+    if as_json:
+        verdict = {"ok": run.ok, "stalled": run.stalled, "message": run.message}
+        about = {"scenario": job.scenario.name, "estimator": label, "t1": run.ts[-1]}
+        print_json(about | last | {"restarts": run.restarts[-1]} | verdict)
+    elif run.ok:
+        header = ["", "estimate", "truth", "error", "standard error", "identified", "LS bound"]
+        columns = (map(_cell, values.ravel().tolist()) for values in last.values())
+        title = f"{job.scenario.name} with {label}, at t = {run.ts[-1]:g}"
+        restarts = f", after {run.restarts[-1]} restart(s)" if run.restarts[-1] else ""
+        rows = zip(parameter_names(run.bound.size), *columns, strict=True)
+        print_table(title + restarts, header, rows)
+    if folder:
+        from ..plot.run import run_figure
+        from ..plot.style import save_figure
+
+        regressor = draw(family, key_data(job.seed), index).regressor(run.ts)
+        figure = run_figure(f"{job.scenario.name} with {label}", run, regressor)
+        save_figure(figure, folder / f"run.{picture}")
+        _write_table(folder / "run.csv", run)
+        note(f"wrote run.csv and run.{picture} to {folder}")
+    if not run.ok:
+        raise RunFailed(run.message)
+    if run.stalled:
+        warn(run.message)
+
+
+def _cell(value: float | bool) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "–" if value != value else f"{value:.6g}"
+
+
+def _write_table(path: Path, run: "Run") -> None:
+    from ..io.csv_output import write_csv
+
+    signals = {"t": run.ts, "theta": run.theta, "truth": run.truth, "stderr": run.stderr}
+    columns = {}
+    for name, values in (signals | (run.internals or {})).items():
+        for number, column in enumerate(values.reshape(len(values), -1).T, 1):
+            columns[name if values.ndim == 1 else f"{name}_{number}"] = column
+    write_csv(path, columns)

@@ -1,0 +1,60 @@
+"""`regen-jax study`."""
+
+from typing import Annotated
+
+from . import options
+from .common import note, output_folder, print_json, start_jax
+
+
+def study(
+    scenario: options.ScenarioName,
+    estimator: Annotated[
+        list[str] | None,
+        options.option("NAME|FILE", "A preset or a TOML file. Repeat it to compare several."),
+    ] = None,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
+    settle: Annotated[
+        float | None, options.option("ERROR", "Also find when |error| stays below this.")
+    ] = None,
+    out: options.Out = None,
+    picture: options.Format = options.Picture.png,
+    as_json: options.Json = False,
+    float32: options.Float32 = False,
+    checkpoint: options.CheckpointFile = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+    bind: options.Bind = None,
+    no_slurm: options.NoSlurm = False,
+) -> None:
+    """Study a scenario by Monte Carlo. Several estimators are compared on the same draws."""
+    folder = out and output_folder(out)
+    start_jax()
+    from ..drivers.devices import is_leader
+    from . import jobs
+
+    jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
+    job = jobs.Job.load(scenario, estimator or [], seed, runs, float32)
+    checkpoints = jobs.numbered(checkpoint, len(job.estimators))
+    studies = job.studies(job.estimators, checkpoints, bool(folder), settle)
+    if not is_leader():
+        return
+    title = f"{job.scenario.name}: {job.runs:,} runs to t = {job.options['t1']:g}, seed {job.seed}"
+    if as_json:
+        results = [{"estimator": label, **jobs.summary(s)} for label, s in studies.items()]
+        print_json(job.as_json() | {"studies": results})
+    else:
+        jobs.print_studies(title, studies)
+    if folder:
+        from ..io.studies import save_study
+        from ..plot.study import study_figure
+        from ..plot.style import save_figure
+
+        names = [f"study-{n}.npz" for n in range(1, len(studies) + 1)]
+        names = names if len(names) > 1 else ["study.npz"]
+        for name, result in zip(names, studies.values(), strict=True):
+            save_study(folder / name, result)
+        save_figure(study_figure(title, studies), folder / f"study.{picture}")
+        note(f"wrote {', '.join(names)} and study.{picture} to {folder}")
+    jobs.stop_if_nothing_ran(studies)

@@ -1,0 +1,75 @@
+"""`regen-jax tune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from . import options
+from .common import note, output_folder, print_json, print_table, say, start_jax
+
+
+def tune(
+    scenario: options.ScenarioName,
+    estimator: options.EstimatorName = None,
+    steps: Annotated[int | None, options.option("N", "Gradient steps. Default: 150.")] = None,
+    loss: Annotated[
+        str | None, options.option("NAME", "final (the default), integrated or quantile.")
+    ] = None,
+    freeze: Annotated[
+        list[str] | None, options.option("KNOB", "A knob to leave alone, such as beta. Repeatable.")
+    ] = None,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
+    out: options.OutOrResults = Path("results"),
+    picture: options.Format = options.Picture.png,
+    as_json: options.Json = False,
+    float32: options.Float32 = False,
+    checkpoint: options.CheckpointFile = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+    bind: options.Bind = None,
+    no_slurm: options.NoSlurm = False,
+) -> None:
+    """Tune an estimator by gradient descent, and study it before and after on fresh seeds."""
+    folder = output_folder(out)
+    start_jax()
+    from ..drivers import tune as driver
+    from ..drivers.devices import is_leader
+    from ..drivers.summaries import numbers
+    from ..io.estimators import save_estimator
+    from ..io.studies import save_study
+    from ..plot.study import tuning_figure
+    from ..plot.style import save_figure
+    from . import jobs
+
+    jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
+    job = jobs.Job.load(scenario, [estimator] if estimator else [], seed, runs, float32)
+    ((label, start),) = job.estimators.items()
+    flags = {"steps": steps, "loss": loss, "freeze": freeze or None}
+    chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}
+    first, *later = jobs.numbered(checkpoint, 3)
+    tuning = driver.tune(
+        start, job.scenario.family, key=job.seed, checkpoint=first, **job.options, **chosen
+    )
+    if is_leader():
+        save_estimator(folder / "tuned.toml", tuning.estimator)
+    studies = job.studies({"before": start, "after": tuning.estimator}, later, bands=True)
+    if not is_leader():
+        return
+    title = f"{job.scenario.name} with {label}: {job.runs:,} fresh runs"
+    if as_json:
+        knobs = {path: {"before": a, "after": b} for path, (a, b) in tuning.knobs.items()}
+        results = {name: jobs.summary(study) for name, study in studies.items()}
+        tuned = {"estimator": label, "tuned": str(folder / "tuned.toml"), "knobs": knobs}
+        print_json(job.as_json() | tuned | results)
+    else:
+        rows = [(path, *map(numbers, values)) for path, values in tuning.knobs.items()]
+        if rows:
+            print_table("", ["knob", "before", "after"], rows)
+        say("" if rows else "No knob changed.\n")
+        jobs.print_studies(title, studies)
+    for name, study in studies.items():
+        save_study(folder / f"{name}.npz", study)
+    save_figure(tuning_figure(title, tuning, studies), folder / f"tuning.{picture}")
+    note(f"wrote tuned.toml, before.npz, after.npz and tuning.{picture} to {folder}")
+    jobs.stop_if_nothing_ran(studies)

@@ -1,0 +1,76 @@
+"""Reading a scenario or an estimator file as TOML, and saying where a mistake in it is."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from typing import Any
+
+from ..archive import FilePath, Format
+from ..errors import InputError
+from ..limits import MAX_NESTING, MAX_SCENARIO_BYTES
+
+# An estimator file is a scenario file with only its [estimator] table.
+SCENARIO = Format("regen-jax scenario", 1)
+_KEYS = ("version", "description", "run", "problem", "estimator", "tune")
+
+
+def read_text(path: FilePath) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_SCENARIO_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+    if len(data) > MAX_SCENARIO_BYTES:
+        raise InputError(f"{path} is over {MAX_SCENARIO_BYTES:,} bytes: put long signals in a log")
+    marks = {
+        b"\xff\xfe\0\0": "utf-32",
+        b"\0\0\xfe\xff": "utf-32",
+        b"\xff\xfe": "utf-16",
+        b"\xfe\xff": "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")  # an older editor's accents, in comments
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse(text: str, source: str) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    SCENARIO.check(source, document.get("version", 1))
+    with located(source):
+        _check_depth(document, MAX_NESTING)
+        check_keys(document, _KEYS)
+    return document
+
+
+def _check_depth(value: Any, allowed: int) -> None:
+    if isinstance(value, dict | list):
+        if not allowed:
+            raise InputError(f"tables and lists nest more than {MAX_NESTING} deep")
+        for inner in value.values() if isinstance(value, dict) else value:
+            _check_depth(inner, allowed - 1)
+
+
+def check_keys(table: Any, allowed: tuple[str, ...], required: tuple[str, ...] = ()) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"expected a table with the keys {', '.join(allowed)}, not {table!r}")
+    for key in table:
+        if key not in allowed:
+            raise InputError(f"unknown key {key!r}; the keys are: {', '.join(allowed) or 'none'}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"the key {key!r} is missing")
+
+
+@contextlib.contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put the place in front of any message from inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

@@ -1,0 +1,120 @@
+"""Scenario files: a family of problems, an estimator, and how to run and tune them."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import diffrax
+import pydantic
+
+from ..archive import FilePath
+from ..drivers.family import Family
+from ..drivers.settings import checked_settings
+from ..errors import InputError
+from ..estimator import Estimator
+from ..limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
+from ..presets import preset
+from .bundled import bundled_scenarios
+from .documents import check_keys, located, parse, read_text
+from .estimators import estimator_from
+from .problems import TableFamily
+
+_SOLVERS = {
+    "default": None,
+    "sampled": "sampled",
+    "euler": diffrax.Euler(),
+    "heun": diffrax.Heun(),
+    "tsit5": diffrax.Tsit5(),
+    "dopri5": diffrax.Dopri5(),
+    "dopri8": diffrax.Dopri8(),
+    "kvaerno5": diffrax.Kvaerno5(),
+}
+
+Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
+BatchSize = Annotated[int, pydantic.Field(ge=1, le=MAX_BATCH)]
+
+
+class _Table(pydantic.BaseModel, strict=True, frozen=True):
+    pass
+
+
+class _RunTable(_Table, frozen=True):
+    t1: Positive
+    dt: Positive | None = None
+    solver: Literal[*_SOLVERS] = "default"  # pyright: ignore[reportInvalidTypeForm]
+    runs: Annotated[int, pydantic.Field(ge=1, le=MAX_RUNS)] = 1000
+    seed: Annotated[int, pydantic.Field(ge=0, lt=2**32)] = 0
+
+
+class _TuneTable(_Table, frozen=True):
+    """What is left out keeps the default of `tune`."""
+
+    steps: Annotated[int, pydantic.Field(ge=0, le=MAX_TUNING_STEPS)] | None = None
+    loss: Literal["final", "integrated", "quantile"] | None = None
+    quantile: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
+    freeze: list[str] | None = None
+    batch: BatchSize | None = None
+    validation: BatchSize | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """Run it with `monte_carlo(s.estimator, s.family, runs=s.runs, key=s.seed, **s.run_options)`.
+
+    Attributes:
+        run_options: t1, dt and solver, for `simulate`, `monte_carlo` and `tune`.
+        tune_options: the further arguments of `tune`.
+        text: the file as it was read.
+    """
+
+    name: str
+    estimator: Estimator = dataclasses.field(repr=False)
+    family: Family = dataclasses.field(repr=False)
+    runs: int
+    seed: int
+    run_options: dict[str, Any]
+    tune_options: dict[str, Any]
+    text: str = dataclasses.field(repr=False)
+
+
+def load_scenario(source: FilePath) -> Scenario:
+    """Read a TOML file, or a bundled scenario such as "reference"."""
+    bundled = bundled_scenarios()
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a path or a name, not {type(source).__name__}")
+    if not (source in bundled or os.path.exists(source)):
+        raise InputError(
+            f"{str(source)!r} is neither a file nor a bundled scenario: {', '.join(bundled)}"
+        )
+    path = Path(source) if os.path.isfile(source) else bundled.get(str(source), Path(source))
+    text = read_text(path)
+    document = parse(text, str(source))
+    with located(str(source)):
+        for name in ("run", "problem"):
+            if name not in document:
+                raise InputError(f"there is no [{name}] table; `regen-jax example` shows some")
+        run = _validated(_RunTable, document["run"], "run")
+        options = {"t1": run.t1, "dt": run.dt, "solver": _SOLVERS[run.solver]}
+        with located("run"):
+            checked_settings(**options)
+        tuning = _validated(_TuneTable, document.get("tune", {}), "tune")
+        estimator = estimator_from(document["estimator"]) if "estimator" in document else preset()
+        family = TableFamily(document["problem"], path.parent)
+    tune_options = tuning.model_dump(exclude_none=True)
+    return Scenario(path.stem, estimator, family, run.runs, run.seed, options, tune_options, text)
+
+
+Model = TypeVar("Model", bound=_Table)
+
+
+def _validated(model: type[Model], table: Any, name: str) -> Model:
+    fields = model.model_fields
+    with located(name):
+        check_keys(table, tuple(fields), tuple(key for key in fields if fields[key].is_required()))
+    try:
+        return model.model_validate(table)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        reason = first["msg"].replace("Input should", "must", 1)
+        raise InputError(f"{name}.{first['loc'][0]} {reason}, not {first['input']!r}") from None

@@ -1,0 +1,47 @@
+"""The results of a study as an .npz file, which NumPy opens as it is."""
+
+import dataclasses
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..archive import FilePath, Format, read_archive, write_archive
+from ..drivers.status import Status
+from ..drivers.study import Study
+from ..errors import InputError
+
+STUDY = Format("regen-jax study", 1)
+
+_IN_HEADER = ("t1", "dt", "settle", "scenario", "estimator", "versions")
+_EACH_RUN = ("theta", "error", "status", "stalled", "restarts", "bounds", "stderr", "settling")
+
+
+def save_study(path: FilePath, study: Study) -> None:
+    """Write every run's results, with the seed and the versions of the packages that made them."""
+    if not isinstance(study, Study):
+        raise InputError(f"expected a Study, not {type(study).__name__}")
+    values = {field.name: getattr(study, field.name) for field in dataclasses.fields(study)}
+    header = {name: values.pop(name) for name in _IN_HEADER}
+    header["seed"] = int(study.key[1]) if study.key[0] == 0 else None
+    header["versions"] = study.versions or {
+        "regen-jax": __version__,
+        **{name: metadata.version(name) for name in ("jax", "diffrax", "equinox")},
+    }
+    write_archive(path, STUDY, header, {k: v for k, v in values.items() if v is not None})
+
+
+def load_study(path: FilePath) -> Study:
+    """Read what `save_study`, or a command's --out, wrote."""
+    header, arrays = read_archive(path, STUDY)
+    values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
+    try:
+        study = Study(**values)
+        whole = all(len(arrays[name]) == study.runs for name in _EACH_RUN if name in arrays)
+        sound = whole and np.isin(study.status, list(Status)).all() and study.t1 > 0
+    except TypeError:
+        sound = False
+    if not sound:
+        raise InputError(f"{path} is damaged: its arrays are not those of a study")
+    return study
