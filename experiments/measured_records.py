@@ -66,12 +66,11 @@ def wheel(folder: Path) -> Iterator[Check]:
 
 
 def battery(folder: Path) -> Iterator[Check]:
-    columns = "--time Time(s) --input Current(A) --output Voltage(V)"
-    result = fit(
-        folder / "battery/hppc.csv", f"{columns} --start 34485 --stop 34565 --model tf:1,1"
-    )
-    yield Check("battery, fit (%)", result["fit_percent"], 95.0)
-    yield Check("battery, series resistance (Ω)", result["parameters"][1]["value"], 1.633e-3, 0.05)
+    path, columns = folder / "battery/hppc.csv", "--input Current(A) --output Voltage(V)"
+    options = f"--time Time(s) {columns} --start 34485 --stop 34565 --model tf:1,1"
+    yield Check("battery, fit (%)", fit(path, options)["fit_percent"], 95.0)
+    feedthrough = fit(path, f"{options} --from-rest")["parameters"][1]["value"]
+    yield Check("battery from rest, series resistance (Ω)", feedthrough, 1.633e-3, 0.01)
 
 
 def nist(folder: Path) -> Iterator[Check]:

@@ -22,8 +22,8 @@ from .fit_job import Job
 
 _SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
 _WHITE = (
-    "with --follow the standard errors assume uncorrelated residuals, and on a real plant are "
-    "often far too small; a fit of the whole log allows for correlation"
+    "--follow does not check the residuals: if they are correlated, the standard errors are too "
+    "small and arx and tf values are biased. A fit of the whole log checks"
 )
 
 

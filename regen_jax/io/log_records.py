@@ -71,7 +71,7 @@ def follow_records(
         names = _distinct(columns, rows[0].names)
         check_columns(names, has_times=selection.time is not None, dt=selection.dt)
         ticks = np.arange(count, count := count + len(rows)) * (selection.dt or 1.0)
-        times = ticks if selection.time is None else [row.time for row in rows]
+        times = ticks if selection.time is None else np.array([row.time for row in rows], float)
         table = np.column_stack([times, [row.values for row in rows]])
         table[np.isinf(table)] = np.nan
         timed = selection.time is not None or selection.dt is not None

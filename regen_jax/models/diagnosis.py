@@ -9,11 +9,17 @@ from .derived import Derived
 from .estimate import Estimate, unidentified
 from .least_squares import column_sizes, solve
 from .passes import Pass
+from .record import Record
 from .regression import Model
 from .state import ModelState
 
 POOR_FIT = 70.0
 """In percent. Below it, the misfit is more than 30% of the output's own spread."""
+_CLOSE_FIT = 99.0  # percent; above it, stray rows do little harm
+_DIVERGED = -100.0  # percent; below it, the fault is in the free run
+_FEWEST_ROWS = 10
+_STRAY_SHARE = 0.02  # the most rows that can be called stray
+_STRAY = 10.0  # times the RMS misfit of the other rows
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
 _NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named
 
@@ -51,6 +57,8 @@ def parameter_estimates(
     def reason(index: int) -> str:
         if not last_row:
             return "the rows so far do not determine it"
+        if run.determined[index]:
+            return "the estimator had not converged by the last row; the preset robust would have"
         dynamics = run.regression.dynamics(run.completed)
         if dynamics and dynamics.order <= index < dynamics.size:
             input_ = inputs[(index - dynamics.order) // dynamics.terms]
@@ -75,7 +83,7 @@ def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray
     columns[:, index] = 0.0
     shares = solve(columns, column)
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
-        return "the estimator had not converged by the last row, or no row is left over"
+        return "there are too few rows to give an error, or too few since the last restart"
     partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max()).tolist()
     labels = [names[i] if i < len(names) else "the offset or the initial state" for i in partners]
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
@@ -100,10 +108,30 @@ def value_warnings(model: Model, parameters: Sequence[Estimate], derived: Derive
         yield f"these values are smaller than their standard errors: {names}; {advice}"
 
 
-def free_run_warnings(fit_percent: float, unstable: bool) -> Iterator[str]:
+def outlier_warnings(
+    record: Record, predicted: Float[np.ndarray, " rows"], fit_percent: float
+) -> Iterator[str]:
+    """Least squares gives a glitch, or a number such as -9999, far more than its share."""
+    rows = np.flatnonzero(record.complete & np.isfinite(predicted))
+    if not _DIVERGED < fit_percent < _CLOSE_FIT or len(rows) < _FEWEST_ROWS:
+        return
+    misfit = (record.output - predicted)[rows]
+    squares = (misfit - np.median(misfit)) ** 2
+    usual = squares[squares <= np.quantile(squares, 1 - _STRAY_SHARE)].mean()
+    stray = squares > _STRAY**2 * usual
+    if squares[stray].sum() > squares.sum() / 2:
+        worst = int(rows[np.argmax(squares)])
+        yield (
+            f"{stray.sum():,} row(s) make most of the misfit; the worst is at "
+            f"{record.moment(worst)}, where {record.output_name} is {record.output[worst]:.6g}. "
+            "If they are faults, blank those cells"
+        )
+
+
+def free_run_warnings(fit_percent: float, unstable: bool, restarted: bool) -> Iterator[str]:
     if unstable:
         yield "the fitted model is unstable, so its output does not settle at its gain"
-    if not fit_percent >= POOR_FIT:
+    if not (fit_percent >= POOR_FIT or restarted):
         outcome = f"fits only {fit_percent:.3g}%" if np.isfinite(fit_percent) else "has no fit"
         yield (
             f"the free run {outcome}: the record is very noisy, or the model lacks a pole, a "

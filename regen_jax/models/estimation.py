@@ -9,21 +9,28 @@ from ..errors import InputError
 from ..estimator import Estimator
 from .arx import Arx
 from .derived import Derived, Knowledge, derive
-from .diagnosis import free_run_warnings, idle_inputs, parameter_estimates, value_warnings
+from .diagnosis import (
+    free_run_warnings,
+    idle_inputs,
+    outlier_warnings,
+    parameter_estimates,
+    value_warnings,
+)
 from .fitted import FittedModel
 from .history import History
 from .passes import Pass, run_pass
-from .record import Record
+from .record import Record, check_scale
 from .refined import LinearisedRegression
 from .regression import Model
 from .state import ModelState, starting_state
-from .transfer import FilteredTransferFunction, falls_short
+from .transfer import FilteredTransferFunction, filter_warnings
 
 
 def fit_record(
     record: Record, model: Model, estimator: Estimator, saved: ModelState | None = None
 ) -> FittedModel:
     """Fit the model, or go on from a saved state. Warnings are left in the result."""
+    check_scale(record, dynamic=model.dynamic and saved is None)
     before = starting_state(model, record, saved)
     record = before.align(record)
     used, run = model, run_pass(model, record, estimator, before)
@@ -64,12 +71,12 @@ def fit_record(
         duration = run.state.last_time - run.state.first_time
         knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
-        if isinstance(used, FilteredTransferFunction) and falls_short(regression, dynamics):
-            warnings.append(
-                "other poles give a clearly better free run, so this filter has biased the values; "
-                "try another --bandwidth, or none with the estimator robust"
-            )
-        warnings += free_run_warnings(fit_percent, knowledge.grows(dynamics))
+        if isinstance(used, FilteredTransferFunction) and not run.strayed:
+            warnings += filter_warnings(used, regression, dynamics)
+        warnings += free_run_warnings(
+            fit_percent, knowledge.grows(dynamics), bool(run.restarted.any())
+        )
+    warnings += outlier_warnings(record, predicted, fit_percent)
     return FittedModel(
         model=str(model),
         parameters=parameters,
@@ -120,11 +127,10 @@ def _estimator_warnings(run: Pass, model: Model) -> Iterator[str]:
             "followed a change in the plant. The preset robust weighs all rows alike"
         )
     if run.restarted.any():
-        record = run.regression.record
-        last = record.times[run.restarted][-1]
+        last = run.regression.record.moment(int(np.flatnonzero(run.restarted)[-1]))
         yield (
             f"the estimator restarted {run.restarted.sum():,} time(s), so the values describe only "
-            f"the rows from {f'{last:.10g} s' if record.timed else f'row {last:.0f}'} on"
+            f"the rows from {last} on, while the fit is judged on all rows"
         )
     if run.spread.correlated and isinstance(model, Arx) and model.poles:
         yield (

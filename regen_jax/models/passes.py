@@ -31,6 +31,8 @@ class Pass:
     theta: Float[np.ndarray, "rows q"]
     stderr: Float[np.ndarray, "rows q"]
     identified: Bool[np.ndarray, "rows q"]
+    determined: Bool[np.ndarray, " q"]
+    """Whether the rows settle each parameter, even if the estimator has not converged on it."""
     restarted: Bool[np.ndarray, " rows"]
     ok: bool
     state: ModelState
@@ -42,8 +44,8 @@ class Pass:
 
     @cached_property
     def completed(self) -> Float[np.ndarray, " q"]:
-        """The last estimate, with least squares for what was not identified, so it can be run."""
-        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.identified[-1]
+        """The last estimate, with least squares for what the rows leave open, so it can be run."""
+        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.determined
         regressor, target = self.factor[:, :-1], self.factor[:, -1]
         # Each estimate has its own rounding error. Harmless alone, together they can spoil the run
         # of a model whose columns nearly cancel.
@@ -93,4 +95,7 @@ def run_pass(model: Model, record: Record, estimator: Estimator, before: ModelSt
     if theta.shape != regression.regressor.shape:
         raise InputError(f"this model needs an estimator of all its {len(regressor.T)} unknowns")
     after = before.after(regression, result.state, restarted)
-    return Pass(regression, theta, stderr, identified, restarted, bool(result.ok), after)
+    determined = np.asarray(result.determined)[-1]
+    return Pass(
+        regression, theta, stderr, identified, determined, restarted, bool(result.ok), after
+    )

@@ -10,6 +10,10 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError
 from ..limits import MAX_ROWS
 
+# Beyond these, squares of the signals and powers of the poles overflow.
+_SIZES = (1e-100, 1e100)
+_SECONDS = (1e-15, 1e15)
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -51,6 +55,9 @@ class Record:
     @property
     def complete(self) -> Bool[np.ndarray, " rows"]:
         return self.driven & np.isfinite(self.output)
+
+    def moment(self, row: int) -> str:
+        return f"{self.times[row]:.10g} s" if self.timed else f"row {self.times[row]:.0f} (from 0)"
 
     def take(self, rows: slice | Bool[np.ndarray, " rows"] | Int[np.ndarray, " kept"]) -> "Record":
         return dataclasses.replace(
@@ -114,6 +121,28 @@ def check_columns(names: Sequence[str], *, has_times: bool, dt: float | None) ->
         raise InputError("give a time column (--time) or a step (--dt), not both")
     if dt is not None:
         check_positive("dt", dt)
+
+
+def check_scale(record: Record, *, dynamic: bool) -> None:
+    """Refuse numbers too large or too small to fit, and a clock that stands still."""
+    names = (record.output_name, *record.input_names)
+    for name, column in zip(names, (record.output, *record.inputs.T), strict=True):
+        size = np.fmax.reduce(np.abs(column), initial=0.0)
+        if size and not _SIZES[0] <= size <= _SIZES[1]:
+            raise InputError(
+                f"the largest value of {name} is {size:.3g}, but it must be from {_SIZES[0]:g} to "
+                f"{_SIZES[1]:g}: change its unit, or blank a cell that stands for a fault"
+            )
+    times = record.times[np.isfinite(record.times)]
+    if dynamic and len(times) > 1:
+        duration = times[-1] - times[0]
+        if duration == 0:
+            raise InputError("the time never advances; give another column, or the step (--dt)")
+        if not _SECONDS[0] * (len(times) - 1) <= duration <= _SECONDS[1]:
+            raise InputError(
+                f"the record lasts {duration:.3g} s, but its steps must be at least "
+                f"{_SECONDS[0]:g} s and its length at most {_SECONDS[1]:g} s"
+            )
 
 
 def check_positive(name: str, value: object) -> None:

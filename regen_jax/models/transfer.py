@@ -5,7 +5,7 @@ its equation holds for any values of the parameters.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,7 @@ HOLD_NOTES = {
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
 _BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
 _TOLERABLE_BIAS = 0.03
+_SLOW_FILTER = 0.1  # of the slowest pole
 _OVERFLOW = np.log(np.finfo(float).max) / 4  # time constants of growth that squares can bear
 
 
@@ -134,7 +135,17 @@ class ContinuousRegression(Regression):
         )
 
 
-def falls_short(regression: Regression, dynamics: Dynamics) -> bool:
+def filter_warnings(
+    model: FilteredTransferFunction, regression: Regression, dynamics: Dynamics
+) -> Iterator[str]:
+    advice = "try another --bandwidth, or none with the estimator robust"
+    if _falls_short(regression, dynamics):
+        yield f"other poles give a clearly better free run, so this filter biases the fit; {advice}"
+    elif model.bandwidth < _SLOW_FILTER * np.abs(dynamics.roots).min():
+        yield f"the filter is far slower than the plant, which understates the errors; {advice}"
+
+
+def _falls_short(regression: Regression, dynamics: Dynamics) -> bool:
     """Whether the fixed filter has left the poles clearly away from their best values."""
     assert isinstance(regression, ContinuousRegression)
     experiment = regression.experiment

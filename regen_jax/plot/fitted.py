@@ -42,7 +42,7 @@ def plot_fitted(fitted: "FittedModel") -> Figure:
     _draw_excitation(estimates[-1], fitted, shown)
 
     some = f", the first {shown} of {len(fitted.parameters)}" * (shown < len(fitted.parameters))
-    estimates[0].set_title(f"Estimates ± 2 standard errors{some}")
+    estimates[0].set_title(f"Estimates ± 2 standard errors{some}", loc="left")
     for axes in (data[-1], estimates[-1]):
         axes.set_xlabel("time (s)" if record.timed else "row")
     left.align_ylabels()
@@ -60,9 +60,9 @@ def _draw_output(axes: Axes, below: Axes, fitted: "FittedModel") -> None:
     reach = high - low  # a model that diverges should not hide the data
     axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
     fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))
-    axes.set_title(literal(fitted.model + fit))
+    axes.set_title(literal(fitted.model + fit), loc="left")
     axes.set_ylabel(literal(record.output_name))
-    axes.legend(loc="best")
+    axes.legend(loc="best", frameon=True, framealpha=0.9, edgecolor="none")
     below.plot(*_outline(record.times, record.output - fitted.predicted), **dots)
     below.set_ylabel("misfit")
 

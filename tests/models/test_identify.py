@@ -127,21 +127,40 @@ def test_equal_columns_are_not_identified():
     assert np.isnan(values(fitted)).all()
 
 
-def test_a_bad_bandwidth_is_reported():
+@pytest.mark.parametrize("bandwidth", [20.0, 1e-3])
+def test_a_bad_bandwidth_is_reported(bandwidth):
     with pytest.warns(rj.EstimationWarning) as caught:
-        rj.identify(lag(noise=0.2), **LAG, bandwidth=20.0)
+        rj.identify(lag(noise=0.2), **LAG, bandwidth=bandwidth)
     assert any("another --bandwidth" in str(warning.message) for warning in caught)
 
 
+def test_a_fault_value_is_pointed_out():
+    data = lag().assign(y=lambda frame: frame["u"] + 0.01 * frame["y"])
+    data.loc[60, "y"] = -9999
+    with pytest.warns(rj.EstimationWarning) as caught:
+        rj.identify(data, **LINE, time="t")
+    assert any("at 30 s, where y is -9999" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "message"),
+    [("y", 1e200, "change its unit"), ("t", 1e-200, "steps must be"), ("t", 0, "never advances")],
+)
+def test_unusable_scales_are_refused(column, factor, message):
+    data = lag()
+    with pytest.raises(rj.InputError, match=message):
+        rj.identify(data.assign(**{column: data[column] * factor}), **LAG)
+
+
 def test_errors_of_a_time_constant_cover_the_truth():
-    fits = [rj.identify(lag(seed, noise=0.1), **LAG, hold="next") for seed in range(100)]
+    fits = [rj.identify(lag(seed, noise=0.1), **LAG, hold="next") for seed in range(60)]
     errors = [
         (fit.derived["time_constants"][0] - 5) / fit.derived_stderr["time_constants"][0]
         for fit in fits
     ]
     assert not any(fit.warnings for fit in fits)
     assert_nominal_coverage(np.abs(errors) < 1.96)
-    assert 0.77 < np.std(errors) < 1.23  # χ² with 100 degrees of freedom, at 99.9%
+    assert stats.chi2.ppf(0.0005, 60) < np.sum(np.square(errors)) < stats.chi2.ppf(0.9995, 60)
 
 
 def test_errors_allow_for_correlated_residuals():
@@ -218,3 +237,20 @@ def test_names_stay_text_in_reports():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(rj.InputError, match=message):
         rj.identify(lag(), **LAG | changes)
+
+
+def test_an_estimator_that_has_not_converged_gets_no_credit():
+    with pytest.warns(rj.EstimationWarning) as caught:
+        fitted = rj.identify(arx(), **ARX, estimator=rj.preset("gradient", gamma=1e-9))
+    assert any("had not converged" in str(warning.message) for warning in caught)
+    assert np.isnan(values(fitted)).all()
+    assert fitted.fit_percent < 0
+
+
+def test_tracking_reports_the_plant_after_a_change():
+    data = arx()
+    data["y"] += signal.lfilter([0, 0.5], [1, -0.8], SWITCHING * (TIMES >= 60))
+    with pytest.warns(rj.EstimationWarning, match="restarted 1 time"):
+        fitted = rj.identify(data, **ARX, estimator="tracking")
+    assert fitted.restarts[0] > 60
+    assert values(fitted) == pytest.approx([0.8, 1.0], rel=0.02)

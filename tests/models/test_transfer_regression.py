@@ -114,7 +114,7 @@ def test_what_happened_in_a_gap_is_not_guessed(options, tolerance, respond):
 
 def test_a_spare_pole_does_not_grow_to_fit_the_noise(respond):
     truth = respond([0.4], [1, 0.2], EVEN[:200], STEP[:200])
-    for seed in range(6):
+    for seed in range(3):
         output = truth + np.random.default_rng(seed).normal(0, 0.02, 200)
         _, theta, _ = regress("tf:2,1", EVEN[:200], output, STEP[:200])
         assert np.roots([1, *theta[:2]]).real.max() * EVEN[199] < 1

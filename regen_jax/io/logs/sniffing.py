@@ -36,6 +36,8 @@ def sniff(lines: Sequence[str], separator: str | None) -> tuple[Dialect, Layout]
 
     last_lines = [line for line in lines if re.search(r"\d", line)][-_LINES_SCORED:]
     leader = max(dialects, key=lambda dialect: _score(dialect, last_lines))
+    if leader.is_whitespace:
+        leader = _delimiter_of_numeric_rows(dialects, leader, last_lines) or leader
     leading_layout = _layout(leader, lines)
     if leading_layout is None:
         return None
@@ -58,6 +60,22 @@ def sniff(lines: Sequence[str], separator: str | None) -> tuple[Dialect, Layout]
     return dialect, layout
 
 
+def _delimiter_of_numeric_rows(
+    dialects: Sequence[Dialect], spaced: Dialect, lines: Sequence[str]
+) -> Dialect | None:
+    """A separator that reads the rows of numbers as well as spaces do, which also split prose."""
+    rows = [line for line in lines if not _is_prose(line)]
+    for dialect in dialects:
+        is_used = not dialect.is_whitespace and sum(dialect.separator in row for row in rows) > 1
+        if is_used and _score(dialect, rows) >= _score(spaced, rows) > 0:
+            return dialect
+    return None
+
+
+def _is_prose(line: str) -> bool:
+    return line.lstrip('" \t')[:1].isalpha()
+
+
 def _layout(dialect: Dialect, lines: Sequence[str]) -> Layout | None:
     def split_names(index: int, width: int) -> list[str] | None:
         return (
@@ -78,7 +96,7 @@ def _score(dialect: Dialect, lines: Sequence[str]) -> float:
         if not cells or is_comment(cells) or (dialect.is_whitespace and splits_text):
             continue
         digits = sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) in VALUES)
-        score += digits * (_WEIGHT_OF_PROSE if line.lstrip('" \t')[:1].isalpha() else 1.0)
+        score += digits * (_WEIGHT_OF_PROSE if _is_prose(line) else 1.0)
     return score
 
 

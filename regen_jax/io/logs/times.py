@@ -23,6 +23,8 @@ _SECONDS_IN = {
     r"days?": ("days", Fraction(86400)),
 }
 _SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2050
+_UNIX_SECONDS = (9.5e8, 2.5e9)  # the same years
+_FINE_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,4 +89,11 @@ def numeric_times(values: NDArray[np.float64], name: str, unit: str, decimal: st
             f"column {name!r} was read as seconds; "
             f"if it holds a spreadsheet's day numbers, add (days) to its name"
         )
+    for unit_, per_second in _FINE_UNITS.items() if time_unit is _UNSTATED else ():
+        earliest, latest = (per_second * seconds for seconds in _UNIX_SECONDS)
+        if earliest < np.nanmin(values) and np.nanmax(values) < latest:
+            note = (
+                f"column {name!r} was read as seconds; "
+                f"if it holds {unit_} since 1970, add ({unit_}) to its name"
+            )
     return Times(time_unit.to_seconds(values), note, locate)

@@ -98,3 +98,13 @@ def test_locate(times):
         clocks.locate("120")
     with pytest.raises(InputError, match="not a number"):
         times([0, 1]).locate("10:00")
+
+
+def test_milliseconds_since_1970_get_a_note(read):
+    assert "add (ms)" in read("t,y\n1710460800000,1\n1710460800250,2\n").times("t").note
+    assert read("t,y\n1710460800,1\n1710460801,2\n").times("t").note is None
+
+
+def test_dates_know_their_origin(read):
+    assert read("t,y\n1970-01-02 01:00:00+01:00,1\n").times("t").origin == 86400
+    assert np.isnan(read("t,y\n10:00:00,1\n10:00:01,2\n").times("t").origin)
