@@ -1,21 +1,14 @@
 """`regen-jax fit`: its options. The work is imported only when it runs, so that help is quick."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ..errors import InputError
 from ..limits import MAX_ROWS, checked_count
 from .common import output_folder, start_jax
-
-
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
-def _flag(name: str, text: str) -> Any:
-    return typer.Option(name, help=text, show_default=False)
+from .options import Format, Json, Picture, flag, option
 
 
 def fit(
@@ -25,55 +18,54 @@ def fit(
             metavar="LOG", help="A text table, .xlsx, .mat or .npz file, or - for standard input."
         ),
     ],
-    output: Annotated[str, _option("COL", "The column to explain: a name, or a number from 1.")],
-    model: Annotated[str, _option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")],
+    output: Annotated[str, option("COL", "The column to explain: a name, or a number from 1.")],
+    model: Annotated[str, option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")],
     inputs: Annotated[
         list[str] | None,
-        _option("COL", "An input; repeat for several. With none, a free decay.", "--input"),
+        option("COL", "An input; repeat for several. With none, a free decay.", "--input"),
     ] = None,
-    time: Annotated[
-        str | None, _option("COL", "A column of seconds, dates or clock times.")
-    ] = None,
-    dt: Annotated[float | None, _option("SECONDS", "The step, in place of --time.")] = None,
+    time: Annotated[str | None, option("COL", "A column of seconds, dates or clock times.")] = None,
+    dt: Annotated[float | None, option("SECONDS", "The step, in place of --time.")] = None,
     start: Annotated[
-        str | None, _option("T", "The first time to use, in the column's form.")
+        str | None, option("T", "The first time to use, in the column's form.")
     ] = None,
-    stop: Annotated[str | None, _option("T", "The last time to use.")] = None,
+    stop: Annotated[str | None, option("T", "The last time to use.")] = None,
     intercept: Annotated[
-        bool, _flag("--intercept", "Add a constant to linear or arx. tf always has an offset.")
+        bool, flag("--intercept", "Add a constant to linear or arx. tf always has an offset.")
     ] = False,
     from_rest: Annotated[
-        bool, _flag("--from-rest", "The plant was at rest at the first row, with no input before.")
+        bool, flag("--from-rest", "The plant was at rest at the first row, with no input before.")
     ] = False,
     bandwidth: Annotated[
-        float | None, _option("RAD/S", "Fix the filter of a tf model. Default: from the data.")
+        float | None, option("RAD/S", "Fix the filter of a tf model. Default: from the data.")
     ] = None,
     hold: Annotated[
         str | None,
-        _option(
+        option(
             "next|previous|linear",
             "A tf model's inputs hold until the next row, apply since the previous one, or ramp. "
             "Default: from the data, or next with --bandwidth.",
         ),
     ] = None,
     estimator: Annotated[
-        str, _option("NAME|FILE", "A preset or a TOML file. Default: robust.")
+        str, option("NAME|FILE", "A preset or a TOML file. Default: robust.")
     ] = "robust",
-    as_json: Annotated[bool, _flag("--json", "Print the result as JSON.")] = False,
-    out: Annotated[Path | None, _option("DIR", "Write estimates.csv and fit.png here.")] = None,
+    as_json: Json = False,
+    out: Annotated[Path | None, option("DIR", "Write estimates.csv and a figure here.")] = None,
+    picture: Format = Picture.png,
     follow: Annotated[
-        bool, _flag("--follow", "Print the estimates after each row, as the rows arrive.")
+        bool, flag("--follow", "Print the estimates after each row, as the rows arrive.")
     ] = False,
-    every: Annotated[int | None, _option("N", "With --follow, print every Nth row only.")] = None,
+    every: Annotated[int | None, option("N", "With --follow, print every Nth row only.")] = None,
     state: Annotated[
-        Path | None, _option("FILE", "Go on from this file if it exists, and save to it.")
+        Path | None, option("FILE", "Go on from this file if it exists, and save to it.")
     ] = None,
-    sheet: Annotated[str | None, _option("NAME", "A workbook's sheet, or its number.")] = None,
-    separator: Annotated[str | None, _option("CHAR", "What is between the cells.")] = None,
-    decimal: Annotated[str | None, _option(".|,", "The decimal mark.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "The text's encoding, as in cp1252.")] = None,
+    sheet: Annotated[str | None, option("NAME", "A workbook's sheet, or its number.")] = None,
+    separator: Annotated[str | None, option("CHAR", "What is between the cells.")] = None,
+    decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None,
+    encoding: Annotated[str | None, option("NAME", "The text's encoding, as in cp1252.")] = None,
     day_first: Annotated[
-        bool | None, _flag("--day-first/--month-first", "How to read a date such as 01/02/2024.")
+        bool | None, flag("--day-first/--month-first", "How to read a date such as 01/02/2024.")
     ] = None,
 ) -> None:
     """Estimate a model's parameters from a measured record.
@@ -125,4 +117,4 @@ def fit(
     if follow:
         follow_log(job, every)
     else:
-        fit_log(job, sheet, start, stop, out)
+        fit_log(job, sheet, start, stop, out, f"fit.{picture}")

@@ -12,7 +12,7 @@ from .fit_job import Job
 
 
 def fit_log(
-    job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None
+    job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None, figure: str
 ) -> None:
     model, saved = job.structure(), job.saved_state()
     log = read_log(job.log, sheet=sheet, **job.reader)
@@ -21,7 +21,7 @@ def fit_log(
     if not fitted.ok:
         raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
     if out is not None:
-        _write(fitted, out)
+        _write(fitted, out, figure)
     job.save(fitted.state)  # last, so that a command that fails can be given again
     if job.as_json:
         print_json(fitted.to_dict())
@@ -31,10 +31,10 @@ def fit_log(
         warn(warning)
 
 
-def _write(fitted: FittedModel, folder: Path) -> None:
+def _write(fitted: FittedModel, folder: Path, figure: str) -> None:
     from ..plot.fitted import plot_fitted  # Matplotlib is slow to load
     from ..plot.style import save_figure
 
     write_csv(folder / "estimates.csv", fitted.columns())
-    save_figure(plot_fitted(fitted), folder / "fit.png")
-    note(f"wrote estimates.csv and fit.png in {folder}")
+    save_figure(plot_fitted(fitted), folder / figure)
+    note(f"wrote estimates.csv and {figure} in {folder}")

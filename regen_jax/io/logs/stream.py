@@ -107,7 +107,9 @@ def _find_table(
 def _has_begun(dialect: Dialect, layout: Layout, texts: list[str], wanted: list[str | int]) -> bool:
     records = [dialect.split(text) for text in texts[layout.start :]]
     may_be_settings = not layout.header.is_named and kind_of(records[-1][0]) is Kind.LABEL
-    if not may_be_settings and sum(map(layout.shape.is_typical, records)) >= _RECORDS_THAT_SETTLE:
+    typical = list(map(layout.shape.is_typical, records))
+    # A row of another shape may be the first of the real table, after many settings.
+    if not may_be_settings and typical[-1] and sum(typical) >= _RECORDS_THAT_SETTLE:
         return True
     if find_shape(records[-1:]) != layout.shape:
         return False
