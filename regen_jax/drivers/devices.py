@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from ..errors import InputError
+from ..kernels import batched
 from ..limits import checked_count
 from ..numerics import Tree
 
@@ -71,7 +72,7 @@ def map_runs(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def on_device(arrays: PyTree, indices: Int[Array, " runs"]) -> tuple[Any, Any]:
-        block = jax.vmap(lambda index: one_run(eqx.combine(arrays, rest), index))
+        block = batched(lambda index: one_run(eqx.combine(arrays, rest), index))
         results = jax.lax.map(block, indices.reshape(layout.blocks, layout.lanes))
         results = jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:]), results)
         each, summed = tally(results, indices)

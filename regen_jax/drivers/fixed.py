@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..kernels import apart, on_cpu, whole, worth_taking_apart
 from ..numerics import Scalar, Tree
-from ..runge_kutta import no_barrier
 from ..timing import Timing, rounding
-from .fusion import conditional_barrier, on_cpu
-from .scalars import apart, on_scalars, whole, worth_taking_apart
 from .settings import Settings
 from .source import Values
 from .stepping import fixed_step
@@ -23,14 +21,8 @@ _BLOCK = 128
 
 
 class Loop(NamedTuple):
-    """Between two steps.
+    """Between two steps. `passed` counts the points of the grid that have been reached."""
 
-    Attributes:
-        turn: how many steps have been taken.
-        passed: how many points of the grid have been reached.
-    """
-
-    turn: Int[Array, ""]
     passed: Int[Array, ""]
     t: Scalar
     state: State
@@ -47,27 +39,30 @@ def integrate_on_grid(
 
     def step(loop: Loop) -> Loop:
         end, passed = _step_end(loop, settings, timing)
-        separated = settings.batched and on_cpu()
-        barrier = conditional_barrier(loop.turn >= 0) if separated else no_barrier
-        state, rows, carried = fixed_step(
-            system, settings, loop.t, end, loop.state, loop.carried, barrier
-        )
+        state, rows, carried = fixed_step(system, settings, loop.t, end, loop.state, loop.carried)
         state = system.after_step(loop.t, end, loop.state, state, rows)
-        return Loop(loop.turn + 1, passed, end, state, carried)
+        return Loop(passed, end, state, carried)
 
     zero, t = jnp.zeros((), jnp.int32), jnp.zeros((), settings.dtype)
-    loop = Loop(zero, zero, t, system.init(t), system.source.carried(t))
+    loop = Loop(zero, t, system.init(t), system.source.carried(t))
     turn = step
-    if settings.forward_only and on_cpu() and worth_taking_apart(step, loop):
-        loop, turn = apart(loop), lambda loop: on_scalars(step, loop)
+    if settings.batched and on_cpu() and worth_taking_apart(step, loop):
+        loop, turn = apart(loop), lambda loop: apart(step(whole(loop)))
+    turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
         return whole(_repeated(turn, loop, steps)).state, None
 
     def kept(slots: Tree, loop: Loop) -> Tree:
         """The start of each step goes into the slot of the first save time that is still to come."""
         t = whole(loop.t)
-        slot = jnp.searchsorted(ts, t - rounding(t), method="scan_unrolled")
-        return jax.tree.map(lambda all_, x: all_.at[slot].set(x), slots, (loop.t, loop.state))
+        slot = jnp.searchsorted(ts, t - rounding(t))
+
+        def put(column: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(
+                column, value, slot, 0, allow_negative_indices=False
+            )
+
+        return jax.tree.map(put, slots, (loop.t, loop.state))
 
     slots = jax.tree.map(
         lambda x: jnp.full((ts.size + 1, *x.shape), -1, x.dtype), (loop.t, loop.state)

@@ -82,7 +82,7 @@ def monte_carlo(
         checkpoint: a file that keeps the progress. If it exists, the study goes on from it.
         progress: whether to show a bar. The default is to, in a terminal or a notebook.
     """
-    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True, forward_only=True)
+    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
     estimator, family = cast(checked_estimator(estimator), settings.dtype), checked_family(family)
     if is_traced(estimator, key):
         raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")

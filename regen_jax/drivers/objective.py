@@ -40,7 +40,7 @@ class Score(NamedTuple):
 @eqx.filter_jit
 def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slope: bool) -> Score:
     """Each run has its own gradient, because masking a diverged run's loss would leave a NaN."""
-    settings, loss = batch.settings._replace(forward_only=not slope), batch.loss
+    settings, loss = batch.settings, batch.loss
     ts = jnp.linspace(0, settings.t1, _SAVE_TIMES, dtype=settings.dtype) if loss.over_time else None
 
     def one_run(shared: Any, index: Array) -> tuple[Array, Array, Shifts | None]:

@@ -21,7 +21,7 @@ _MAX_FLOAT32_STEPS = 500_000
 
 
 class Settings(NamedTuple):
-    """`batched` says that runs are stacked, and `forward_only` that none is differentiated."""
+    """`batched` says that runs are stacked."""
 
     t1: float
     dt: float | None
@@ -31,7 +31,6 @@ class Settings(NamedTuple):
     atol: float
     max_steps: int
     batched: bool = False
-    forward_only: bool = False
 
     @property
     def sampled(self) -> bool:

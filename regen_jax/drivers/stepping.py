@@ -6,9 +6,8 @@ import jax.numpy as jnp
 
 from ..numerics import Scalar, advance, select
 from ..regression import Rows
-from ..runge_kutta import Barrier, no_barrier, rk4_step
+from ..runge_kutta import rk4_step
 from ..timing import interior
-from .fusion import depends_on
 from .settings import Settings
 from .solvers import chosen_solver, step_inside
 from .source import Values
@@ -22,7 +21,6 @@ def fixed_step(
     end: Scalar,
     state: State,
     carried: Values,
-    barrier: Barrier = no_barrier,
 ) -> tuple[State, Rows, Values]:
     """The state at `end`, the last rows of the step, and the values to carry into the next."""
     source, h = system.source, end - start
@@ -41,9 +39,6 @@ def fixed_step(
     if system.sampled:
         own = select(h > 0, system.estimator.step(t, h, own, middle.regressor, middle.output), own)
     else:
-        # The stages of a plain integral share nothing that could be computed twice.
-        if barrier is not no_barrier and not depends_on(lambda x: system.rate(t, x, middle), own):
-            barrier = no_barrier
-        own = rk4_step(lambda x, given: system.rate(given[0], x, given[1]), h, own, inputs, barrier)
+        own = rk4_step(lambda x, given: system.rate(given[0], x, given[1]), h, own, inputs)
     grams = advance((state.gauge, state.excitation), h, system.gram_rate(state, middle))
     return State(own, *grams), final, carried

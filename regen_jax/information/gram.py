@@ -57,5 +57,5 @@ class Gram(eqx.Module):
     def variances(self) -> Float[Array, " q"]:
         """The diagonal of (∫ψψᵀ)⁻¹, with infinity for a parameter that is not determined."""
         one = jnp.ones_like(self.count)
-        unit_noise = eqx.tree_at(lambda t: (t.misfit, t.count), self.factored(), (one, one))
+        unit_noise = Gram(self.matrix, jnp.zeros_like(self.vector), one, one)
         return jnp.asarray(unit_noise.solve().stderr) ** 2

@@ -54,6 +54,9 @@ def paper_figure(name: str, title: str, new: Run, old: Run) -> Figure:
         norm = np.sqrt(sum(inside[f"phi{index}"] ** 2 for index in (11, 12, 21, 22)))
         states = {"$z$": inside["z"], r"$\xi_1$": inside["xi1"], r"$\xi_2$": inside["xi2"]}
         _panel(third, "Internal states", ts, {**states, r"$\|\Phi\|_F$": norm})
+        low, high = third.get_ylim()
+        third.set_ylim(low, high + (high - low) / 5)
+        third.legend(ncols=4, loc="upper center", columnspacing=1)
         effort = inside["integral_abs_alpha_delta"]
         _panel(fourth, r"$\int_0^t |\alpha\Delta|\,ds$", ts, {"": effort})
     figure.suptitle(title)

@@ -1,0 +1,10 @@
+"""Rewriting the loops of a batch of runs into the form that XLA compiles best for a CPU.
+
+The rewrites change no arithmetic, and work on any stage, a user's as well as ours.
+"""
+
+from .apart import apart, whole
+from .loops import batched, on_cpu
+from .scalars import worth_taking_apart
+
+__all__ = ["apart", "batched", "on_cpu", "whole", "worth_taking_apart"]

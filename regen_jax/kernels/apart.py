@@ -1,0 +1,61 @@
+"""Small arrays as collections of scalars."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics import Tree
+
+# Larger arrays are left whole.
+LARGEST = 64
+
+
+@jax.tree_util.register_pytree_node_class
+class Apart:
+    """An array as a NumPy array of scalars. As a pytree, its leaves are those scalars."""
+
+    def __init__(self, cells: np.ndarray) -> None:
+        self.cells = cells
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[int, ...]]:
+        return list(self.cells.flat), self.cells.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, ...], leaves: Sequence[Any]) -> "Apart":
+        cells = np.empty(len(leaves), object)
+        for index, leaf in enumerate(leaves):
+            cells[index] = leaf
+        return cls(cells.reshape(shape))
+
+
+def is_apart(node: Any) -> bool:
+    return isinstance(node, Apart)
+
+
+def is_small(value: Any, largest: int = LARGEST) -> bool:
+    ordinary = not jnp.issubdtype(value.dtype, jax.dtypes.extended)
+    return ordinary and 0 < math.prod(value.shape) <= largest
+
+
+def apart(tree: Tree, largest: int = LARGEST) -> Tree:
+    def split(leaf: Any) -> Any:
+        if is_apart(leaf) or not is_small(leaf, largest):
+            return leaf
+        cells = [leaf[at] for at in np.ndindex(leaf.shape)] if leaf.shape else [leaf]
+        return Apart.tree_unflatten(leaf.shape, cells)
+
+    return jax.tree.map(split, tree, is_leaf=is_apart)
+
+
+def whole(tree: Tree) -> Tree:
+    def join(node: Any) -> Any:
+        if not is_apart(node):
+            return node
+        cells = node.cells
+        return jnp.stack(list(cells.flat)).reshape(cells.shape) if cells.shape else cells[()]
+
+    return jax.tree.map(join, tree, is_leaf=is_apart)

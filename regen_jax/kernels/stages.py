@@ -1,0 +1,152 @@
+"""Making XLA compute a shared value once.
+
+Its CPU compiler gives each result of a loop body a kernel of its own, and copies into that kernel
+all the cheap arithmetic that leads to it: each state would work out all four Runge–Kutta stages.
+So we choose the values that are worth storing, and make them results of conditionals that are
+always taken. A conditional is the one barrier that every supported version of XLA honours.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .jaxprs import CALLS, COSTLY, ELEMENTWISE, called
+
+# Storing a value and reading it back costs about as much as this many additions.
+_STORE = 4
+# A longer chain is cut, to bound the depth of recursion.
+_LONGEST = 100
+_COMMUTATIVE = ("add", "add_any", "mul")
+
+
+@dataclasses.dataclass(eq=False)
+class _Node:
+    """An equation, or with none a given value.
+
+    Attributes:
+        cost: of working it out from the stored values before it.
+        stage: how many conditionals must come before it is known.
+    """
+
+    equation: Any = None
+    inputs: tuple[tuple["_Node", int], ...] = ()
+    values: Sequence[Any] | None = None
+    users: set["_Node"] = dataclasses.field(default_factory=set)
+    stored: bool = False
+    cost: int = 0
+    stage: int = 0
+
+    @functools.cached_property
+    def fusible(self) -> bool:
+        """Whether it is arithmetic across the runs, which XLA would copy into its users."""
+        if self.equation is None or self.equation.outvars[0].aval.size == 1:
+            return False
+        return self.equation.primitive.name in ELEMENTWISE | {"broadcast_in_dim"}
+
+
+Output = tuple[_Node, int]
+
+
+def in_stages(body: Any, *args: Any) -> list[Any]:
+    """Evaluate a closed jaxpr, with its shared values stored."""
+    known: dict[Any, _Node] = {}
+    given = [(_Node(values=[value]), 0) for value in (*body.consts, *args)]
+    results = _read(body.jaxpr, given, known)
+    nodes = _live(list(known.values()), results)
+    floats = [x for x in args if jnp.issubdtype(x.dtype, jnp.floating) and x.ndim == 1 and x.size]
+    if floats:
+        _choose_stored(nodes, {node for node, _ in results})
+    stages = collections.defaultdict(list)
+    for node in nodes:
+        node.stage = node.stored + max((source.stage for source, _ in node.inputs), default=0)
+        stages[node.stage].append(node)
+
+    outside: dict[_Node, Any] = {}
+    for _, members in sorted(stages.items()):
+        if stored := [node for node in members if node.stored]:
+            _store(stored, floats[-1][0])
+        for node in members:
+            if not node.fusible:
+                node.values = _computed(node, outside)
+    return [_computed(node, outside)[index] for node, index in results]
+
+
+def _read(jaxpr: Any, args: Sequence[Output], known: dict[Any, _Node]) -> list[Output]:
+    """Add the equations to `known`, each distinct computation once."""
+    outputs = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))
+
+    def output(atom: Any) -> Output:
+        if not isinstance(atom, core.Literal):
+            return outputs[atom]
+        key = jax.device_get(atom.val).__repr__(), atom.aval
+        return known.setdefault(key, _Node(values=[atom.val])), 0
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, tuple(map(output, equation.invars))
+        if name in CALLS:
+            callee, constants = called(equation)
+            results = _read(callee, [*((_Node(values=[c]), 0) for c in constants), *inputs], known)
+        else:
+            operands = frozenset(inputs) if name in _COMMUTATIVE else inputs
+            key = name, operands, tuple(equation.params.items())
+            node = known.setdefault(key, _Node(equation, inputs))
+            results = [(node, index) for index in range(len(equation.outvars))]
+        outputs.update(zip(equation.outvars, results, strict=True))
+    return list(map(output, jaxpr.outvars))
+
+
+def _live(nodes: list[_Node], results: list[Output]) -> list[_Node]:
+    needed = {node for node, _ in results}
+    for node in reversed(nodes):
+        for source, _ in node.inputs if node in needed else ():
+            needed.add(source)
+            source.users.add(node)
+    return [node for node in nodes if node in needed and node.equation is not None]
+
+
+def _choose_stored(nodes: list[_Node], results: set[_Node]) -> None:
+    for node in (node for node in nodes if node.fusible):
+        name = node.equation.primitive.name
+        own = 0 if name == "broadcast_in_dim" else _STORE + 1 if name in COSTLY else 1
+        node.cost = own + sum(source.cost for source, _ in set(node.inputs) if not source.stored)
+        repeats = len(node.users) + (node in results) - 1
+        node.stored = node.cost * repeats > _STORE or node.cost > _LONGEST
+    # A value whose users all end up in one kernel stays in a register there.
+    kernels: dict[_Node, set[_Node]] = {}
+    for node in reversed(nodes):
+        reached = set().union(*(kernels[user] for user in node.users), {node} & results)
+        node.stored &= len(reached) > 1 or node.cost > _LONGEST
+        kernels[node] = reached if node.fusible and not node.stored else {node}
+
+
+def _store(nodes: list[_Node], x: Any) -> None:
+    """`x` is any float that the compiler cannot know."""
+
+    def compute() -> list[Any]:
+        inside: dict[_Node, Any] = {}
+        return [_computed(node, inside)[0] for node in nodes]
+
+    def never() -> list[Any]:
+        avals = (node.equation.outvars[0].aval for node in nodes)
+        return [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
+
+    # True of any float, NaN included. XLA cannot see that.
+    for node, value in zip(nodes, jax.lax.cond((x >= 0) | ~(x > 1), compute, never), strict=True):
+        node.values = [value]
+
+
+def _computed(node: _Node, memo: dict[_Node, Any]) -> Sequence[Any]:
+    if node.values is not None:
+        return node.values
+    if node not in memo:
+        primitive = node.equation.primitive
+        inputs = [_computed(source, memo)[index] for source, index in node.inputs]
+        results = primitive.bind(*inputs, **node.equation.params)
+        memo[node] = results if primitive.multiple_results else [results]
+    return memo[node]
