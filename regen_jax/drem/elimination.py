@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..information import Gram
@@ -75,10 +74,8 @@ class Elimination(AbstractStage):
 
 def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:
     """Column i is x, rolled so that xᵢ comes last."""
-    index = np.arange(x.size)
-    return x.at[(index[:, None] + index + 1) % x.size].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    twice = jnp.concatenate([x, x])
+    return jnp.stack([twice[i + 1 : i + 1 + x.size] for i in range(x.size)])
 
 
 def _eliminate(state: Eliminators, row: Float[Array, " q+1"]) -> tuple[Eliminators, Scalars]:

@@ -13,8 +13,9 @@ from ..errors import EstimationWarning, InputError
 from ..estimator import Estimator, checked_estimator
 from ..numerics import cast, is_traced, positive_number, precision
 from ..regression import Rows
+from . import long_records
 from .columns import Numbers, as_samples, as_seconds, check_forwards
-from .sampled import FitState, check_state, initial_state, run_rows, split_time
+from .sampled import FitState, Report, check_state, initial_state, run_rows, split_time
 from .summaries import estimate_lines
 
 if TYPE_CHECKING:
@@ -89,15 +90,17 @@ def fit(
     else:
         check_state(state, estimator, outputs, q)
         dtype = state.clock.latest.dtype
-    rows = Rows(*(jnp.asarray(x, dtype) for x in (psi.reshape(count, outputs, q), w)))
-    if ts is None:
-        step = dt if is_traced(dt) else positive_number("dt", 1.0 if dt is None else dt)
-        clock = None, None, jnp.asarray(step, dtype)
-    elif dt is None:
-        clock = *since_origin(as_seconds(ts, count), state, dtype), None
+    elapsed, origin, step = _clock(ts, dt, count, state, dtype)
+    estimator, scalar = cast(estimator, dtype), psi.ndim == 1
+    psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
+    concrete = not is_traced(estimator, psi, w, elapsed, step, state)
+    if concrete and long_records.suits(estimator, count, outputs, q):
+        start = _started(estimator, state, origin, (outputs, q), dtype)
+        columns: Any = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
+        result = _result(*long_records.run_long_record(estimator, start, *columns, step), scalar)
     else:
-        raise InputError("give ts or dt, not both")
-    result = _fit(cast(estimator, dtype), rows, *clock, state, psi.ndim == 1)
+        rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
+        result = _fit(estimator, rows, elapsed, origin, step, state, scalar)
     if not is_traced(result.ok) and not result.ok:
         warnings.warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
@@ -109,7 +112,18 @@ def fit(
     return result if names is None else dataclasses.replace(result, names=tuple(map(str, names)))
 
 
-def since_origin(
+def _clock(
+    ts: Any, dt: Any, count: int, state: FitState | None, dtype: np.dtype
+) -> tuple[Any, Any, Any]:
+    """The rows' times and their origin, or else the constant step."""
+    if ts is None:
+        return None, None, dt if is_traced(dt) else positive_number("dt", 1.0 if dt is None else dt)
+    if dt is not None:
+        raise InputError("give ts or dt, not both")
+    return *_since_origin(as_seconds(ts, count), state, dtype), None
+
+
+def _since_origin(
     seconds: Float[Numbers, " rows"], state: FitState | None, dtype: np.dtype
 ) -> tuple[Float[Numbers, " rows"], Float[Numbers, " 2"]]:
     """The times from the first row ever, and that row's time. NumPy keeps a date's digits."""
@@ -140,12 +154,21 @@ def _fit(
     state: FitState | None,
     scalar: bool,
 ) -> Fit:
-    count, outputs, q = rows.regressor.shape
-    rows = Rows(rows.regressor, rows.output.reshape(count, outputs))
-    start = initial_state(estimator, outputs, q, rows.output.dtype) if state is None else state
-    start = start if origin is None else start.started_at(origin)
-    end, report, used, ok = run_rows(estimator, start, rows, elapsed, dt, state is not None)
+    start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype)
+    return _result(*run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+
+
+@eqx.filter_jit
+def _started(
+    estimator: Estimator, state: FitState | None, origin: Any, shape: Any, dtype: np.dtype
+) -> FitState:
+    state = initial_state(estimator, shape[0], shape[1], dtype) if state is None else state
+    return state if origin is None else state.started_at(origin)
+
+
+def _result(state: FitState, report: Report, used: Numbers, ok: Array, scalar: bool) -> Fit:
     theta, stderr, identified, determined = (x[:, 0] if scalar else x for x in report[:4])
+    count = jnp.asarray(used.sum())
     return Fit(
-        theta, stderr, identified, determined, report.restarted, used.sum(), (~used).sum(), ok, end
+        theta, stderr, identified, determined, report.restarted, count, used.size - count, ok, state
     )

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 from jax.extend import core
-from jaxtyping import Array
 
 from ..numerics import Tree
 from .jaxprs import can_rewrite
@@ -20,17 +19,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def batched(one_run: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
+def batched(one_run: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
     """`jax.vmap(one_run)`, made faster on a CPU. Differentiate inside it, and not through it."""
     if not on_cpu():
         return jax.vmap(one_run)
     return _with_loops(in_stages, jax.vmap(_with_loops(on_scalars, one_run)))
 
 
-def _with_loops(rewrite: Rewrite, function: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
-    def rewritten(argument: Array) -> Tree:
+def _with_loops(rewrite: Rewrite, function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
+    def rewritten(argument: Any) -> Tree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-        results = core.jaxpr_as_fun(_walk(rewrite, closed))(argument)
+        results = core.jaxpr_as_fun(_walk(rewrite, closed))(*jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
