@@ -20,6 +20,8 @@ _HOMES = {
     "Problem": "problem",
     "Range": "ranges",
     "Restarts": "restart",
+    "Run": "drivers.run",
+    "Study": "drivers.study",
     "configure": "configuration",
     "excitation": "drivers.diagnostics",
     "fit": "drivers.fit",
@@ -59,6 +61,8 @@ if TYPE_CHECKING:
     from .generator import Generator as Generator
     from .laws import Gradient as Gradient
     from .errors import InputError as InputError
+    from .drivers.run import Run as Run
+    from .drivers.study import Study as Study
     from .drivers.online import Online as Online
     from .problem import Problem as Problem
     from .ranges import Range as Range

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..information import Gram
+from ..information import Centred
 from ..information.sweep import Pivot, empty_pivots, significant, sweep
 from ..numerics import Scalar, divide, root
 from ..regression import Rows, Scalars
@@ -27,7 +27,7 @@ class Eliminators(NamedTuple):
     latest: Scalars
 
 
-State = Eliminators | Gram | None
+State = Eliminators | Centred | None
 
 
 class Elimination(AbstractStage):
@@ -43,7 +43,7 @@ class Elimination(AbstractStage):
     """
 
     def init(self, regression: Rows) -> State:
-        return None if regression.is_scalar else Gram.empty(regression)
+        return None if regression.is_scalar else Centred.empty(regression)
 
     def init_sampled(self, regression: Rows) -> State:
         if regression.is_scalar:
@@ -55,8 +55,11 @@ class Elimination(AbstractStage):
         zeros = jnp.zeros(q, dtype)
         return Eliminators(pivots, zeros, zeros, Scalars(zeros, zeros, zeros, zeros))
 
-    def vector_field(self, t: Scalar, state: State, regression: Rows) -> Gram | None:
-        return None if state is None else Gram.of(regression)
+    def vector_field(self, t: Scalar, state: State, regression: Rows) -> Centred | None:
+        return state.rate(regression) if isinstance(state, Centred) else None
+
+    def between_steps(self, t: Scalar, state: State, regression: Rows) -> State:
+        return state.recentred() if isinstance(state, Centred) else state
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Rows) -> State:
         if not isinstance(state, Eliminators):
@@ -69,7 +72,7 @@ class Elimination(AbstractStage):
     def output(self, t: Scalar, state: State, regression: Rows) -> Scalars:
         if state is None:
             return regression.as_scalars()
-        return Scalars.solved(state.solve()) if isinstance(state, Gram) else state.latest
+        return Scalars.solved(state.solve()) if isinstance(state, Centred) else state.latest
 
 
 def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:

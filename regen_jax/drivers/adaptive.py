@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..numerics import Scalar, all_finite, cast
+from ..information import Centred
+from ..numerics import Scalar, all_finite, cast, zeros_like
 from ..timing import Timing, interior, rounding
 from .settings import Settings
 from .solvers import TERM, chosen_solver, step_inside
@@ -39,11 +40,17 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[State, State | None, Any, None, diffrax.RESULTS]:
         system: System = args[0]
         state, error, dense, result = step_inside(self.inner, system, t0, t1, y0)
+        error = jax.tree.map(_ignored, error, is_leaf=lambda node: isinstance(node, Centred))
         rows = system.source.at(interior(t0, t1)[1])
         return system.after_step(t0, t1, y0, state, rows), error, dense, None, result
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
         return self.inner.func(terms, t0, y0, args)
+
+
+def _ignored(error: Any) -> Any:
+    """Centred sums may be mere rounding. The gauge has the same integrals, and speaks for them."""
+    return zeros_like(error) if isinstance(error, Centred) else error
 
 
 class _Controller(diffrax.AbstractStepSizeController):

@@ -17,7 +17,7 @@ from .stepping import fixed_step
 from .system import State, System
 
 # A gradient keeps the state once in this many steps, and works the rest out again.
-_BLOCK = 128
+_BLOCK = 256
 
 
 class Loop(NamedTuple):

@@ -2,21 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..information import Centred
 from ..numerics import Scalar, advance, divide, root
-from ..regression import Estimate, Regression, Scalars
+from ..regression import Estimate, Regression, Rows, Scalars
 from ..stage import AbstractStage
-
-
-class Integrals(NamedTuple):
-    """Φ₂₁ = ∫Δ² and Y₂ = ∫Δy, with ∫y² and the time, which give the noise level."""
-
-    phi21: Float[Array, " q"]
-    y2: Float[Array, " q"]
-    power: Float[Array, " q"]
-    seconds: Scalar
 
 
 class Average(NamedTuple):
@@ -28,7 +21,8 @@ class Average(NamedTuple):
     rows: Float[Array, " q"]
 
 
-State = Integrals | Average | None
+# In continuous time, each parameter has its own Φ₂₁ = ∫Δ² and Y₂ = ∫Δy, stacked in one `Centred`.
+State = Centred | Average | None
 
 
 class LeastSquaresGenerator(AbstractStage):
@@ -41,19 +35,19 @@ class LeastSquaresGenerator(AbstractStage):
 
     def init(self, regression: Regression) -> State:
         given = regression.as_scalars()
-        zeros = jnp.zeros_like(given.output)
-        return Integrals(zeros, zeros, zeros, zeros[0]) if given.estimate is None else None
+        return jax.vmap(Centred.empty)(_each(given)) if given.estimate is None else None
 
     def init_sampled(self, regression: Regression) -> State:
         zeros = jnp.zeros_like(regression.as_scalars().output)
         return Average(zeros, zeros, zeros, zeros)
 
-    def vector_field(self, t: Scalar, state: State, regression: Regression) -> Integrals | None:
-        if state is None:
+    def vector_field(self, t: Scalar, state: State, regression: Regression) -> Centred | None:
+        if not isinstance(state, Centred):
             return None
-        given = regression.as_scalars()
-        delta, y = jnp.broadcast_arrays(given.regressor, given.output)
-        return Integrals(delta**2, delta * y, y**2, jnp.ones((), y.dtype))
+        return jax.vmap(Centred.rate)(state, _each(regression.as_scalars()))
+
+    def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
+        return jax.vmap(Centred.recentred)(state) if isinstance(state, Centred) else state
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
         if not isinstance(state, Average):
@@ -71,11 +65,9 @@ class LeastSquaresGenerator(AbstractStage):
     def output(self, t: Scalar, state: State, regression: Regression) -> Scalars:
         if state is None:
             return regression.as_scalars()
-        if isinstance(state, Average):
-            energy, y2, misfit, freedom = state.energy, state.y2, state.misfit, state.rows - 1
-        else:
-            energy, y2, freedom = state.phi21, divide(state.y2, state.phi21), state.seconds
-            misfit = state.power - y2 * state.y2
+        if isinstance(state, Centred):
+            return Scalars.solved(jax.tree.map(jnp.ravel, jax.vmap(Centred.solve)(state)))
+        energy, y2, misfit, freedom = state.energy, state.y2, state.misfit, state.rows - 1
         identified = (energy > 0) & (freedom > 0)
         stderr = jnp.where(identified, root(divide(misfit, freedom * energy)), jnp.inf)
         return Scalars.solved(Estimate(y2, stderr, identified))
@@ -83,3 +75,9 @@ class LeastSquaresGenerator(AbstractStage):
     def internals(self, t: Scalar, state: State, regression: Regression) -> dict[str, Array]:
         generated = self.output(t, state, regression)
         return {"phi21": generated.regressor, "y2": generated.output}
+
+
+def _each(given: Scalars) -> Rows:
+    """One regression of one row for each parameter, stacked."""
+    delta, y = jnp.broadcast_arrays(given.regressor, given.output)
+    return Rows(delta[:, None, None], y[:, None])

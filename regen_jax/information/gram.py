@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..numerics import Scalar, advance, divide
-from ..regression import Estimate, Rows
+from ..regression import Rows
 from .sweep import Pivot, negligible
 from .triangle import Triangle
 
@@ -35,9 +35,6 @@ class Gram(eqx.Module):
     def added(self, rows: Rows, dt: Scalar) -> "Gram":
         return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))
 
-    def faded(self, factor: Scalar) -> "Gram":
-        return jax.tree.map(lambda total: factor * total, self)
-
     def factored(self) -> Triangle:
         """By Cholesky's method, passing over the columns that depend on earlier ones."""
         energy = jnp.diagonal(self.matrix)
@@ -51,11 +48,8 @@ class Gram(eqx.Module):
             pivots.append(Pivot(pivot, slopes))
         return Triangle(tuple(pivots), energy, jnp.maximum(rest[0, 0], 0), self.count, self.sampled)
 
-    def solve(self) -> Estimate:
-        return self.factored().solve()
-
     def variances(self) -> Float[Array, " q"]:
         """The diagonal of (∫ψψᵀ)⁻¹, with infinity for a parameter that is not determined."""
         one = jnp.ones_like(self.count)
         unit_noise = Gram(self.matrix, jnp.zeros_like(self.vector), one, one)
-        return jnp.asarray(unit_noise.solve().stderr) ** 2
+        return jnp.asarray(unit_noise.factored().solve().stderr) ** 2

@@ -47,8 +47,12 @@ class Triangle(eqx.Module):
         pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in self.pivots)
         return Triangle(pivots, factor * self.energy, factor * self.misfit, factor * self.count)
 
-    def solve(self) -> Estimate:
-        """The least-squares estimate. A parameter that the data leave open is 0, unidentified."""
+    def solution(self) -> Float[Array, " q"]:
+        """Some θ with the least misfit, whether or not it is the only one."""
+        return self._back_substituted(jnp.zeros(len(self.pivots), bool))[1]
+
+    def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:
+        """The estimate, plus `centre`. A parameter that the data leave open is 0, unidentified."""
         tolerance = negligible(self.energy.dtype)
         diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
         dependent = diagonal <= tolerance**2 * self.energy
@@ -61,7 +65,9 @@ class Triangle(eqx.Module):
         identified = determined & (freedom > 0)
         stderr = root(spread * divide(self.misfit, freedom))
         return Estimate(
-            jnp.where(determined, theta, 0), jnp.where(identified, stderr, jnp.inf), identified
+            jnp.where(determined, centre + theta, 0),
+            jnp.where(identified, stderr, jnp.inf),
+            identified,
         )
 
     def inverse(self) -> Float[Array, "q q"]:

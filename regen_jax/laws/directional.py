@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..information import Gram
+from ..information import Centred, Gram
 from ..information.sweep import negligible
 from ..knobs import Knob, knob
-from ..numerics import Scalar, advance, divide
+from ..numerics import Scalar, divide
 from ..ranges import FORGETTING, NON_NEGATIVE
 from ..regression import Estimate, Regression
 from .base import AbstractLaw
@@ -27,11 +27,11 @@ class DirectionalForgetting(AbstractLaw):
     forgetting: Knob = knob(FORGETTING, scalar=True, default=0.98)
     dead_zone: Knob = knob(NON_NEGATIVE, scalar=True, default=0.0)
 
-    def init(self, regression: Regression) -> Gram:
-        return Gram.empty(regression.as_rows())
+    def init(self, regression: Regression) -> Centred:
+        return Centred.empty(regression.as_rows())
 
-    def init_sampled(self, regression: Regression) -> Gram:
-        return Gram.empty(regression.as_rows(), sampled=True)
+    def init_sampled(self, regression: Regression) -> Centred:
+        return Centred.empty(regression.as_rows(), sampled=True)
 
     def _along(self, state: Gram, psi: Float[Array, " q"]) -> Gram:
         """The part of the information that lies along ψ. Removing it leaves θ̂ as it is."""
@@ -44,19 +44,21 @@ class DirectionalForgetting(AbstractLaw):
         r_share, z_share = share * divide(r, known), share * divide(z, known)
         return Gram(r_share[:, None] * r, r_share * z, z_share * z, 0 * state.count, state.sampled)
 
-    def vector_field(self, t: Scalar, state: Gram, regression: Regression) -> Gram:
+    def vector_field(self, t: Scalar, state: Centred, regression: Regression) -> Centred:
         rows = regression.as_rows()
-        rate = Gram.of(rows)
+        rate = state.rate(rows)
         for psi in rows.regressor:
-            rate = advance(rate, jnp.log(self.forgetting), self._along(state, psi))
+            rate = rate.less(-jnp.log(self.forgetting), self._along(state.gram, psi))
         return rate
 
-    def step(self, t: Scalar, dt: Scalar, state: Gram, regression: Regression) -> Gram:
-        rows = regression.as_rows()
+    def step(self, t: Scalar, dt: Scalar, state: Centred, regression: Regression) -> Centred:
+        rows, lost = regression.as_rows(), -jnp.expm1(dt * jnp.log(self.forgetting))
         for psi in rows.regressor:
-            lost = jnp.expm1(dt * jnp.log(self.forgetting))
-            state = advance(state, lost, self._along(state, psi))
+            state = state.less(lost, self._along(state.gram, psi))
         return state.added(rows, dt)
 
-    def output(self, t: Scalar, state: Gram, regression: Regression) -> Estimate:
+    def between_steps(self, t: Scalar, state: Centred, regression: Regression) -> Centred:
+        return state.recentred()
+
+    def output(self, t: Scalar, state: Centred, regression: Regression) -> Estimate:
         return state.solve()

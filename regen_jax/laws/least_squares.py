@@ -2,12 +2,14 @@
 
 import jax.numpy as jnp
 
-from ..information import Gram, Triangle
+from ..information import Centred, Triangle
 from ..knobs import Knob, knob
-from ..numerics import Scalar, advance
+from ..numerics import Scalar
 from ..ranges import FORGETTING
 from ..regression import Estimate, Regression
 from .base import AbstractLaw
+
+State = Centred | Triangle
 
 
 class LeastSquares(AbstractLaw):
@@ -22,20 +24,23 @@ class LeastSquares(AbstractLaw):
 
     forgetting: Knob = knob(FORGETTING, scalar=True, default=1.0)
 
-    def init(self, regression: Regression) -> Gram:
-        return Gram.empty(regression.as_rows())
+    def init(self, regression: Regression) -> Centred:
+        return Centred.empty(regression.as_rows())
 
     def init_sampled(self, regression: Regression) -> Triangle:
         return Triangle.empty(regression.as_rows())
 
-    def vector_field(self, t: Scalar, state: Gram, regression: Regression) -> Gram:
-        return advance(Gram.of(regression.as_rows()), jnp.log(self.forgetting), state)
+    def vector_field(self, t: Scalar, state: Centred, regression: Regression) -> Centred:
+        return state.rate(regression.as_rows()).less(-jnp.log(self.forgetting), state.gram)
 
-    def step(
-        self, t: Scalar, dt: Scalar, state: Gram | Triangle, regression: Regression
-    ) -> Gram | Triangle:
-        faded, rows = state.faded(jnp.exp(dt * jnp.log(self.forgetting))), regression.as_rows()
-        return faded.added(rows, dt) if isinstance(faded, Gram) else faded.added(rows)
+    def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
+        kept, rows = jnp.exp(dt * jnp.log(self.forgetting)), regression.as_rows()
+        if isinstance(state, Centred):
+            return state.less(1 - kept, state.gram).added(rows, dt)
+        return state.faded(kept).added(rows)
 
-    def output(self, t: Scalar, state: Gram | Triangle, regression: Regression) -> Estimate:
+    def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
+        return state.recentred() if isinstance(state, Centred) else state
+
+    def output(self, t: Scalar, state: State, regression: Regression) -> Estimate:
         return state.solve()

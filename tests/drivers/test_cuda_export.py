@@ -1,0 +1,57 @@
+"""No GPU is needed to lower for one, and lowering fails if a loop calls back to the host."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import regen_jax as rj
+from regen_jax.drivers.coordinates import zero_shifts
+from regen_jax.drivers.devices import layout_for
+from regen_jax.drivers.losses import checked_loss
+from regen_jax.drivers.monte_carlo import Wanted, study_chunk
+from regen_jax.drivers.objective import Batch, score
+from regen_jax.drivers.settings import checked_settings
+from regen_jax.numerics import cast
+from tests.support import reference
+
+KEY = np.zeros(2, np.uint32)
+SETTINGS = checked_settings(1.0, 0.01, dtype=np.float32)._replace(batched=True)
+
+
+def study(estimator):
+    wanted = Wanted(jnp.linspace(0, 1, 5, dtype=np.float32), jnp.array(0.1), bands=True)
+    span = np.array([0, 8], np.int32)
+    return study_chunk(estimator, reference, KEY, span, wanted, SETTINGS, layout_for(8, 2), "")
+
+
+def tuning_step(estimator):
+    batch = Batch(reference, 8, checked_loss("integrated", 0.9), SETTINGS, layout_for(8, 2), "")
+    return score(estimator, zero_shifts(estimator, None), KEY, batch, True)
+
+
+def fit(estimator):
+    rows = jnp.ones((9, 3), np.float32)
+    return rj.fit(estimator, rows, rows[:, 0], ts=jnp.arange(9.0)).theta
+
+
+@pytest.mark.parametrize(
+    ("program", "name"),
+    [
+        (study, "paper"),
+        (study, "tracking"),
+        (tuning_step, "paper"),
+        (fit, "paper"),
+        (fit, "tracking"),
+    ],
+)
+def test_it_lowers_for_cuda(program, name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    eqx.clear_caches()
+    leaves, structure = jax.tree.flatten(cast(rj.preset(name), np.float32))
+    flat = jax.jit(lambda *knobs: jax.tree.leaves(program(jax.tree.unflatten(structure, knobs))))
+    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    eqx.clear_caches()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "stablehlo.outfeed", "stablehlo.send"))

@@ -1,0 +1,111 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import regen_jax as rj
+from regen_jax.drivers import long_records
+
+RANDOM = np.random.default_rng(0)
+PSI = RANDOM.normal(size=(50, 2))
+W = PSI @ [2.0, -3.0] + 0.1 * RANDOM.normal(size=50)
+
+
+def test_the_first_row_and_the_last_both_count():
+    ts = np.array([10.0, 10.5, 12.0])
+    fitted = rj.fit(rj.Estimator(law=rj.Gradient(1.0)), np.ones(3), np.ones(3), ts=ts)
+    np.testing.assert_allclose(fitted.theta, 1 - np.exp([-0.5, -1.0, -2.5]))
+
+
+def test_pandas_keeps_its_names_dates_and_missing_values():
+    frame = pd.DataFrame(PSI, columns=["speed", "load"]).astype("Float64")
+    frame.iloc[7, 0] = pd.NA
+    dates = pd.Series(pd.date_range("2024-03-01", periods=50, freq="250ms", tz="UTC"))
+    estimator = rj.preset("rls", forgetting=0.5)
+    fitted = rj.fit(estimator, frame, pd.Series(W), ts=dates)
+    plain = rj.fit(estimator, PSI, np.where(np.arange(50) == 7, np.nan, W), ts=np.arange(50) / 4)
+    np.testing.assert_allclose(fitted.to_frame()[["speed", "load"]], plain.theta, rtol=1e-12)
+    assert "load = -3" in repr(fitted).replace("-2.9", "-3")
+    assert fitted.rows_skipped == 1
+
+
+def test_an_estimator_that_has_not_converged_says_so():
+    fitted = rj.fit(rj.preset("gradient", gamma=1e-3), PSI, W)
+    assert fitted.determined[-1].all()
+    assert not fitted.identified[-1].any()
+    np.testing.assert_allclose(
+        fitted.stderr[-1], np.abs(fitted.theta[-1] - np.array([2, -3])), rtol=0.05
+    )
+
+
+def test_traced_time_that_goes_backwards_fails():
+    ok = jax.jit(lambda ts: rj.fit(rj.preset(), PSI, W, ts=ts).ok)
+    assert ok(np.arange(50.0))
+    assert not ok(np.arange(50.0)[::-1])
+
+
+@pytest.mark.parametrize(("name", "clock"), [("robust", "ts"), ("rls", "dt")])
+def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeypatch):
+    rows = 70_000
+    psi = RANDOM.normal(size=(rows, 3))
+    psi[:3000, 1], psi[:5000, 2], psi[9000:9500] = 0, psi[:5000, 0], 0
+    w = psi @ [1.0, 2.0, 3.0] + 0.1 * RANDOM.normal(size=rows) * psi.any(axis=1)
+    w[20_000:22_500] = w[-3:] = np.nan
+    early, late = (
+        {"ts": ts} if clock == "ts" else {"dt": 0.5} for ts in np.split(np.arange(rows) / 2, [10])
+    )
+    state = rj.fit(rj.preset(name), psi[:10], w[:10], **early).state
+    plain = rj.fit(rj.preset(name), psi[10:], w[10:], state=state, **late)
+    monkeypatch.setattr(long_records, "_FEWEST_ROWS", 1000)
+    assert long_records.suits(rj.preset(name), rows, 1, 3)
+    assert not long_records.suits(rj.preset("rls", forgetting=0.99), rows, 1, 3)
+    fast = rj.fit(rj.preset(name), psi[10:], w[10:], state=state, **late)
+    for field in ("theta", "stderr", "identified", "restarted", "rows_skipped", "ok"):
+        np.testing.assert_allclose(
+            getattr(fast, field), getattr(plain, field), rtol=1e-9, err_msg=field
+        )
+    np.testing.assert_allclose(np.hstack(fast.state.clock), np.hstack(plain.state.clock))
+    following = (
+        rj.fit(rj.preset(name), psi[:10], w[:10], state=x.state).stderr for x in (fast, plain)
+    )
+    np.testing.assert_allclose(*following, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((PSI, W[:-1]), {}, "does not go with"),
+        ((PSI.T, W), {}, "does not go with"),
+        ((PSI[:0], W[:0]), {}, "number of rows"),
+        ((PSI[:, :0], W), {}, "1 to 64 parameters"),
+        ((PSI + 1j, W), {}, "real numbers"),
+        ((PSI, ["a"] * 50), {}, "real numbers"),
+        (([[1, 2], [3]], [1, 2]), {}, "array of numbers"),
+        ((PSI, W), {"ts": np.arange(50), "dt": 1.0}, "not both"),
+        ((PSI, W), {"ts": np.arange(49)}, "one time a row"),
+        ((PSI, W), {"dt": 0}, "dt must be a positive"),
+        ((PSI, W), {"state": "state.npz"}, "state must be"),
+        ((pd.DataFrame(PSI), pd.Series(W)[::-1]), {}, "different indexes"),
+    ],
+)
+def test_a_mistake_is_named(arguments, options, message):
+    with pytest.raises(rj.InputError, match=message):
+        rj.fit(rj.preset(), *arguments, **options)
+
+
+def test_online_refuses_a_bad_sample_and_loses_nothing():
+    online = rj.Online(rj.preset("paper"), 2)
+    for row in range(25):
+        online.update(PSI[row], W[row], row)
+    for sample, message in [
+        ((PSI[0], W[0], 3), "backwards"),
+        (([1.0], 1.0, 99), "expected 2"),
+        (("a", 1, 99), "numbers"),
+    ]:
+        with pytest.raises(rj.InputError, match=message):
+            online.update(*sample)
+    online.update(PSI[25], W[25], 25)
+    later = rj.fit(rj.preset("paper"), PSI[26:], W[26:], ts=np.arange(26, 50), state=online.state)
+    np.testing.assert_allclose(
+        later.theta, rj.fit(rj.preset("paper"), PSI, W).theta[26:], rtol=1e-12
+    )

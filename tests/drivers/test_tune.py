@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import regen_jax as rj
+from regen_jax import signals
+from regen_jax.drivers import checkpoint
+from tests.support import reference
+
+SHORT = {"key": 0, "t1": 2.0, "dt": 0.01, "batch": 24, "validation": 24}
+
+
+def noiseless(key):
+    return rj.Problem(1.0, jax.random.uniform(key, minval=1, maxval=2))
+
+
+def test_the_first_step_follows_the_closed_form_gradient():
+    # The loss is θ²·e^(−4γ), so its logarithm has the slope −4γ in log γ.
+    estimator = rj.preset("gradient", gamma=0.5)
+    tuning = rj.tune(estimator, noiseless, steps=1, optimizer=optax.sgd(0.1), **SHORT)
+    assert tuning.estimator.law.gamma == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
+    assert list(tuning.knobs) == ["law.gamma"]
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [
+        ("integrated", 7 / 3 * (1 - np.exp(-2)) / 2),
+        ("quantile", (8 - 1.9**3) / 0.3 * np.exp(-2)),
+        (lambda run: jnp.abs(run.error[50]), 1.5 * np.exp(-0.5)),
+    ],
+)
+def test_each_loss_has_its_closed_form(loss, expected):
+    options = SHORT | {"validation": 4000, "dt": 0.1, "steps": 0, "loss": loss}
+    tuning = rj.tune(rj.preset("gradient", gamma=0.5), noiseless, **options)
+    assert tuning.validation_losses[0] == pytest.approx(expected, rel=0.02)
+
+
+def test_a_diverged_run_does_not_poison_the_gradient():
+    def family(key):
+        return rj.Problem(jnp.where(jax.random.bernoulli(key, 0.3), 1e3, 1.0), 2.0)
+
+    with pytest.warns(rj.EstimationWarning, match="failed during tuning"):
+        tuning = rj.tune(
+            rj.preset("gradient", gamma=0.5), family, steps=1, optimizer=optax.sgd(0.1), **SHORT
+        )
+    assert tuning.failed[0] > 0
+    assert tuning.estimator.law.gamma == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
+
+
+def test_the_best_knobs_are_kept_even_if_tuning_goes_astray():
+    estimator = rj.preset("gradient", gamma=0.5)
+    tuning = rj.tune(estimator, noiseless, steps=5, optimizer=optax.scale(0.1), **SHORT)
+    assert tuning.validation_losses[1] > tuning.validation_losses[0]
+    assert (tuning.best_step, tuning.estimator.law.gamma) == (0, 0.5)
+
+
+def test_devices_change_nothing_frozen_knobs_stay_and_a_stopped_run_resumes(tmp_path, monkeypatch):
+    estimator = rj.preset("paper", alpha=signals.Exponential(1.0, 0.1))
+    options = SHORT | {"steps": 12, "freeze": ["beta", "alpha.rate"]}
+    alone = rj.tune(estimator, reference, devices=1, **options)
+    assert sorted(alone.knobs) == ["generator.alpha.amplitude", "law.gamma"]
+    assert alone.validation_losses[-1] < alone.validation_losses[0] / 2
+
+    save, saved = checkpoint.Checkpoint.save, []
+
+    def save_and_stop(self, progress, now=False):
+        save(self, progress, now=True)
+        saved.append(int(progress.done))
+        if saved[-1] == 5:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_stop)
+    options |= {"devices": 4, "checkpoint": tmp_path / "tuning.npz"}
+    options["freeze"] = lambda e: (e.generator.beta, e.generator.alpha.rate)
+    with pytest.raises(KeyboardInterrupt):
+        rj.tune(estimator, reference, **options)
+    resumed = rj.tune(estimator, reference, **options)
+    assert saved == list(range(1, 13))
+    np.testing.assert_allclose(resumed.losses, alone.losses, rtol=1e-9)
+    assert resumed.estimator.law.gamma == pytest.approx(alone.estimator.law.gamma, rel=1e-9)
+    with pytest.raises(rj.InputError, match="another scenario"):
+        rj.tune(estimator, reference, optimizer=optax.adam(0.01), **options)
+
+
+def test_an_estimator_without_knobs_comes_back_as_it_was():
+    with pytest.warns(rj.EstimationWarning, match="no free knob"):
+        assert rj.tune(rj.preset(), noiseless, **SHORT).knobs == {}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"freeze": "gama"}, "the knobs are: .*law.gamma"),
+        ({"loss": "mse"}, "final, integrated, quantile"),
+        ({"loss": lambda run: run.error}, "one number a run"),
+        ({"loss": lambda run: run.error[-1] * jnp.nan}, "every run fails"),
+        ({"quantile": 1.0}, "below 1"),
+        ({"optimizer": "adam"}, "optax.adam"),
+        ({"steps": -1}, "steps must be"),
+        ({"batch": 0}, "batch must be"),
+    ],
+)
+def test_a_mistake_is_named(options, message):
+    with pytest.raises(rj.InputError, match=message):
+        rj.tune(rj.preset("gradient"), noiseless, **SHORT | options)

@@ -1,0 +1,97 @@
+"""Files as the first release wrote them. They must open for ever: never make them again."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import regen_jax as rj
+from regen_jax.archive import read_archive
+from regen_jax.drivers.checkpoint import CHECKPOINT
+from regen_jax.presets import PRESETS
+from tests.support import STORED
+
+# The saved states had taken in the first 20 of these rows.
+PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
+W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_state_goes_on(name):
+    estimator = rj.preset(name)
+    state = rj.load_state(STORED / f"state-v1-{name}.npz", estimator)
+    early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=state)
+    again = rj.fit(estimator, np.vstack([PSI[:20]] * 2), np.tile(W[:20], 2), dt=0.1)
+    np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
+
+
+def test_a_tuned_estimator():
+    estimator = rj.load_estimator(STORED / "estimator-v1.toml")
+    assert estimator == rj.preset(
+        "paper", beta=0.45, alpha=rj.signals.Exponential(2.5, 1.5), gamma=20.0
+    )
+
+
+def test_a_scenario_still_draws_the_runs_of_its_study(tmp_path):
+    scenario, study = (
+        rj.load_scenario(STORED / "scenario-v1.toml"),
+        rj.load_study(STORED / "study-v1.npz"),
+    )
+    assert study.scenario == scenario.text
+    assert (study.runs, study.bands.shape, study.versions["regen-jax"]) == (6, (3, 101), "0.1.0")
+    again = rj.monte_carlo(
+        scenario.estimator, scenario.family, runs=6, key=scenario.seed, **scenario.run_options
+    )
+    np.testing.assert_allclose(again.theta, study.theta, rtol=1e-9)
+    rj.save_study(tmp_path / "again.npz", study)
+    with np.load(tmp_path / "again.npz") as plain:
+        assert json.loads(plain["header"].item())["seed"] == scenario.seed == 7
+        np.testing.assert_array_equal(plain["error"], study.error)
+
+
+def test_a_checkpoint():
+    _, arrays = read_archive(STORED / "checkpoint-v1.npz", CHECKPOINT)
+    assert arrays["done"] == 6
+    np.testing.assert_array_equal(
+        arrays["each.theta"], rj.load_study(STORED / "study-v1.npz").theta
+    )
+
+
+def test_other_files_are_refused_by_name(tmp_path):
+    with pytest.raises(rj.InputError, match="is a regen-jax study file, not a regen-jax state"):
+        rj.load_state(STORED / "study-v1.npz", rj.preset())
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "regen-jax study", "version": 2}))
+    with pytest.raises(rj.InputError, match="upgrade"):
+        rj.load_study(tmp_path / "new.npz")
+    with pytest.raises(rj.InputError, match="cannot read"):
+        rj.load_study(tmp_path / "absent.npz")
+
+
+def test_nothing_is_unpickled(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return shutil.copy, (__file__, tmp_path / "sprung")
+
+    np.savez(tmp_path / "trap.npz", header=np.array([Trap()]))
+    with pytest.raises(rj.InputError, match="damaged"):
+        rj.load_state(tmp_path / "trap.npz", rj.preset())
+    assert not (tmp_path / "sprung").exists()
+
+
+@settings(max_examples=150)
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 255), st.booleans())
+def test_a_damaged_state_is_refused_or_unharmed(tmp_path_factory, place, byte, cut):
+    original = STORED / "state-v1-rls.npz"
+    data, path = bytearray(original.read_bytes()), tmp_path_factory.getbasetemp() / "damaged.npz"
+    index = int(place * len(data))
+    data[index] = byte
+    path.write_bytes(data[:index] if cut else data)
+    try:
+        state = rj.load_state(path, rj.preset("rls"))
+    except rj.InputError as error:
+        assert "damaged.npz" in str(error)
+    else:
+        assert state == rj.load_state(original, rj.preset("rls"))

@@ -1,0 +1,70 @@
+"""What several test files share."""
+
+import contextlib
+import math
+import os
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import regen_jax as rj
+from regen_jax import signals
+
+ROOT = Path(__file__).parent.parent
+STORED = ROOT / "tests" / "stored"
+
+
+def reference(key):
+    size, rate, theta, noise = jax.random.split(key, 4)
+    return rj.Problem(
+        signals.Exponential(
+            jnp.exp(jax.random.uniform(size, minval=math.log(0.1), maxval=math.log(2))),
+            jax.random.uniform(rate, minval=0.3, maxval=2),
+        ),
+        jax.random.uniform(theta, minval=-6, maxval=6),
+        signals.UniformNoise(noise, 0.1, 0.01),
+    )
+
+
+def solve(field, start, ts, breaks=()):
+    """SciPy's solution at `ts`, restarted at each break so that no step crosses one."""
+    edges = np.unique([0.0, *ts, *(t for t in breaks if t < max(ts))])
+    states = {0.0: np.asarray(start, float)}
+    for a, b in zip(edges[:-1], edges[1:], strict=False):  # noqa: RUF007
+
+        def inside(t, x, a=a, b=b):
+            return field(min(max(t, a + 1e-13), b - 1e-13), x)
+
+        states[b] = solve_ivp(inside, (a, b), states[a], "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    return np.array([states[t] for t in ts])
+
+
+def central_difference(function, x, step=1e-6):
+    return (function(x + step) - function(x - step)) / (2 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list that grows by one for each program compiled."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def environment(**more):
+    """For a child process: this interpreter's commands first, and none of the tests' own flags."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    kept = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and not k.startswith("SLURM")}
+    return kept | {"PATH": path, "PYTHONPATH": str(ROOT)} | more

@@ -1,0 +1,104 @@
+import subprocess
+import sys
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import regen_jax as rj
+from regen_jax import signals
+from tests.support import environment
+
+
+def test_importing_changes_nothing_and_loads_little():
+    code = """
+import os, sys
+before = dict(os.environ)
+import regen_jax.cli.main
+assert "jax" not in sys.modules
+import jax
+settings, before = dict(jax.config.values), dict(os.environ)
+import regen_jax as rj
+rj.preset, rj.simulate, rj.fit, rj.monte_carlo, rj.tune, rj.signals
+assert all(jax.config.values[name] == value for name, value in settings.items())
+assert before == dict(os.environ)
+assert not {"matplotlib", "pandas", "regen_jax.io.logs"} & set(sys.modules)
+rj.configure(cpu_devices=3)
+assert jax.device_count() == 3
+assert all(getattr(rj, name) for name in rj.__all__)
+"""
+    subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-c", code], check=True, env=environment()
+    )
+
+
+def test_inside_a_diffrax_system_of_ones_own():
+    estimator = rj.Estimator(law=rj.Gradient(gamma=2.0, initial=1.0))
+
+    def field(t, state, _):
+        x, own = state
+        return -x, estimator.vector_field(t, own, x, -5 * x)
+
+    start = jnp.array(0.5), estimator.init(jnp.zeros(()))
+    saved = diffrax.SaveAt(t1=True, fn=lambda t, s, _: estimator.output(t, s[1], s[0], 0.0).theta)
+    found = diffrax.diffeqsolve(
+        diffrax.ODETerm(field), diffrax.Tsit5(), 0, 3, 0.01, start, saveat=saved
+    )
+    assert found.ys[0] == pytest.approx(-5 + 6 * np.exp(-0.25 * (1 - np.exp(-6))), abs=1e-9)
+
+
+def test_a_stage_of_ones_own_needs_three_methods():
+    class Leaky(rj.laws.AbstractLaw):
+        leak: jnp.ndarray = rj.knob(rj.Range(0.0))
+
+        def init(self, regression):
+            return jnp.zeros(regression.parameters)
+
+        def vector_field(self, t, state, regression):
+            given = regression.as_scalars()
+            return given.regressor * (given.output - given.regressor * state) - self.leak * state
+
+        def output(self, t, state, regression):
+            return state
+
+    estimator, expected = rj.Estimator(law=Leaky(0.5)), 2 * (1 - np.exp(-3))
+    study = rj.monte_carlo(
+        estimator, lambda _: rj.Problem(1.0, 3.0), runs=3, key=0, t1=2.0, dt=0.01
+    )
+    np.testing.assert_allclose(study.theta, expected, rtol=1e-8)
+    fitted = rj.fit(estimator, np.ones(200), np.full(200, 3.0), dt=0.01)
+    assert fitted.theta[-1] == pytest.approx(expected, rel=1e-8)
+    with pytest.raises(rj.InputError, match="leak must be above 0"):
+        Leaky(-1.0)
+
+
+def test_bounds_hold_each_parameter():
+    psi = np.random.default_rng(0).normal(size=(30, 2))
+    theta = rj.fit(rj.preset(lower=[-1.0, -1.0], upper=5.0), psi, psi @ [2.0, -3.0]).theta
+    assert theta.min() == -1
+    np.testing.assert_allclose(theta[-1], [2, -1])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: rj.Generator(beta=0.5), "beta must be above 0 and below 0.5"),
+        (lambda: rj.Generator(alpha="fast"), "alpha must be numeric"),
+        (lambda: rj.Gradient(gamma=[1.0, np.nan]), "gamma must be above 0"),
+        (lambda: rj.preset("rls", forgetting=1.1), "at most 1"),
+        (lambda: rj.preset("kalman"), "the presets are gradient, paper"),
+        (lambda: rj.preset("paper", gama=1.0), "it takes beta, alpha, gamma"),
+        (lambda: rj.Estimator(generator=rj.Gradient()), "generator must be"),
+        (lambda: rj.Estimator(law=rj.Gradient), "law must be"),
+        (lambda: rj.preset(lower=1.0, upper=0.0), "must not be above"),
+        (lambda: signals.Window(2.0, 1.0), "must not come before"),
+        (lambda: signals.Sampled([0, 2, 1], [1, 2, 3]), "increasing"),
+        (lambda: signals.UniformNoise(0, dt=0.0), "dt must be a positive"),
+        (lambda: rj.Problem("sine", 1.0), "expected a signal"),
+        (lambda: rj.Problem(1.0, np.nan), "theta must be a finite"),
+    ],
+)
+def test_a_mistake_is_named(make, message):
+    with pytest.raises(rj.InputError, match=message):
+        make()
