@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from common import DT, STD, T1, print_machine, print_table
 from jax.random import normal, uniform

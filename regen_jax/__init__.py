@@ -20,7 +20,9 @@ _HOMES = {
     "Problem": "problem",
     "Range": "ranges",
     "Restarts": "restart",
+    "Rows": "regression",
     "Run": "drivers.run",
+    "Scalars": "regression",
     "Study": "drivers.study",
     "configure": "configuration",
     "excitation": "drivers.diagnostics",
@@ -35,6 +37,7 @@ _HOMES = {
     "load_study": "io.studies",
     "monte_carlo": "drivers.monte_carlo",
     "preset": "presets",
+    "read_log": "io.logs",
     "replay": "drivers.monte_carlo",
     "save_estimator": "io.estimators",
     "save_state": "io.states",
@@ -52,41 +55,44 @@ if TYPE_CHECKING:
     from . import generator as generator
     from . import laws as laws
     from . import signals as signals
-    from .stage import AbstractStage as AbstractStage
-    from .drem import Drem as Drem
-    from .regression import Estimate as Estimate
-    from .errors import EstimationWarning as EstimationWarning
-    from .estimator import Estimator as Estimator
-    from .models import FittedModel as FittedModel
-    from .generator import Generator as Generator
-    from .laws import Gradient as Gradient
-    from .errors import InputError as InputError
-    from .drivers.run import Run as Run
-    from .drivers.study import Study as Study
-    from .drivers.online import Online as Online
-    from .problem import Problem as Problem
-    from .ranges import Range as Range
-    from .restart import Restarts as Restarts
     from .configuration import configure as configure
-    from .drivers.diagnostics import excitation as excitation
-    from .drivers.fit import fit as fit
-    from .models import identify as identify
+    from .drem import Drem as Drem
     from .drivers.cluster import join_cluster as join_cluster
-    from .knobs import knob as knob
+    from .drivers.diagnostics import excitation as excitation
     from .drivers.diagnostics import least_squares_bound as least_squares_bound
-    from .io.estimators import load_estimator as load_estimator
-    from .io.scenarios import load_scenario as load_scenario
-    from .io.states import load_state as load_state
-    from .io.studies import load_study as load_study
+    from .drivers.fit import fit as fit
     from .drivers.monte_carlo import monte_carlo as monte_carlo
-    from .presets import preset as preset
     from .drivers.monte_carlo import replay as replay
-    from .io.estimators import save_estimator as save_estimator
-    from .io.states import save_state as save_state
-    from .io.studies import save_study as save_study
+    from .drivers.online import Online as Online
+    from .drivers.run import Run as Run
     from .drivers.simulate import simulate as simulate
+    from .drivers.study import Study as Study
     from .drivers.sweep import sweep as sweep
     from .drivers.tune import tune as tune
+    from .errors import EstimationWarning as EstimationWarning
+    from .errors import InputError as InputError
+    from .estimator import Estimator as Estimator
+    from .generator import Generator as Generator
+    from .io.estimators import load_estimator as load_estimator
+    from .io.estimators import save_estimator as save_estimator
+    from .io.logs import read_log as read_log
+    from .io.scenarios import load_scenario as load_scenario
+    from .io.states import load_state as load_state
+    from .io.states import save_state as save_state
+    from .io.studies import load_study as load_study
+    from .io.studies import save_study as save_study
+    from .knobs import knob as knob
+    from .laws import Gradient as Gradient
+    from .models import FittedModel as FittedModel
+    from .models import identify as identify
+    from .presets import preset as preset
+    from .problem import Problem as Problem
+    from .ranges import Range as Range
+    from .regression import Estimate as Estimate
+    from .regression import Rows as Rows
+    from .regression import Scalars as Scalars
+    from .restart import Restarts as Restarts
+    from .stage import AbstractStage as AbstractStage
 
 
 def __getattr__(name: str) -> Any:

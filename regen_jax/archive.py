@@ -39,8 +39,10 @@ def write_archive(
         np.savez(file, header=np.array(text), **contents)
 
 
-def read_archive(path: FilePath, kind: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Nothing is unpickled."""
+def read_archive(
+    path: FilePath, kind: Format, *others: Format
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a file of one of these kinds. Nothing is unpickled."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: np.asarray(archive[name]) for name in archive.files}
@@ -50,6 +52,7 @@ def read_archive(path: FilePath, kind: Format) -> tuple[dict[str, Any], dict[str
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:  # damage can surface anywhere in zipfile, zlib, NumPy or json
         raise InputError(f"{path} is not a {kind.name} file, or it is damaged") from error
+    kind = next((other for other in others if other.name == found), kind)
     if found != kind.name:
         raise InputError(f"{path} is a {found} file, not a {kind.name} file")
     kind.check(path, header.get("version"))

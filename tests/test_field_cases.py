@@ -1,8 +1,8 @@
 """Inputs on which recursive estimators are known to fail."""
 
-import numpy as np
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import regen_jax as rj

@@ -89,7 +89,7 @@ def fit(
 
     start_jax()
     from ..io.estimators import resolve_estimator
-    from ..io.log_records import Selection
+    from ..models.logged import Selection
     from .fit_follow import follow_log
     from .fit_job import Job
     from .fit_whole import fit_log

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from ..errors import InputError
 from ..io.csv_output import as_text
-from ..io.log_records import follow_records
+from ..io.followed_records import follow_records
 from ..models.derived import plain
 from ..models.following import Follower, Snapshot
 from ..models.record import Record

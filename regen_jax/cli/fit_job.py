@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..archive import read_archive
 from ..estimator import Estimator
-from ..io.log_records import Selection
-from ..io.model_states import load_model_state, save_model_state
+from ..io.model_states import MODEL_STATE, model_state_from_arrays
+from ..io.states import save_state
+from ..models.logged import Selection
 from ..models.record import check_columns
 from ..models.regression import Model
 from ..models.state import ModelState, check_causal
@@ -41,8 +43,9 @@ class Job:
     def saved_state(self) -> ModelState | None:
         if self.state_file is None or not os.path.lexists(self.state_file):
             return None
-        return load_model_state(self.state_file, self.estimator)
+        saved = read_archive(self.state_file, MODEL_STATE)
+        return model_state_from_arrays(*saved, self.estimator, str(self.state_file))
 
     def save(self, state: ModelState) -> None:
         if self.state_file is not None:
-            save_model_state(self.state_file, state)
+            save_state(self.state_file, state)

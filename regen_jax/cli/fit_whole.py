@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from ..io.csv_output import write_csv
-from ..io.log_records import record_from_log
 from ..io.logs import read_log
 from ..models import FittedModel
 from ..models.estimation import fit_record
+from ..models.logged import record_from_log
 from .common import RunFailed, note, print_json, say, warn
 from .fit_job import Job
 

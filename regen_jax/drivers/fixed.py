@@ -53,7 +53,7 @@ def integrate_on_grid(
         return whole(_repeated(turn, loop, steps)).state, None
 
     def kept(slots: Tree, loop: Loop) -> Tree:
-        """The start of each step goes into the slot of the first save time that is still to come."""
+        """Each step's start goes into the slot of the first save time that is still to come."""
         t = whole(loop.t)
         slot = jnp.searchsorted(ts, t - rounding(t))
 

@@ -62,7 +62,7 @@ class Source(eqx.Module):
         return Values(*(None if signal is None else signal.at(t) for signal in smooth))
 
     def over_step(self, start: Scalar, end: Scalar, carried: Values) -> tuple[list[Values], Values]:
-        """The values at a step's start, middle and end, each signal evaluated as seldom as can be."""
+        """The values at a step's start, middle and end, with as few evaluations as can be."""
         (first, last), middle = interior(start, end), (start + end) / 2
         columns, following = [], self.carried(end)
         for signal, before, after in zip(self._signals(), carried, following, strict=True):

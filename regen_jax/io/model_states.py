@@ -1,4 +1,4 @@
-"""Saving the state of `identify` or of `regen-jax fit`, to go on in another process."""
+"""The state of `identify` or of `regen-jax fit` as a header and arrays."""
 
 import hashlib
 import json
@@ -8,19 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..archive import FilePath, Format, read_archive, write_archive
+from ..archive import Format
 from ..errors import InputError
 from ..estimator import Estimator
 from ..models.state import ModelState
-from .states import state_from_arrays, state_to_arrays
+from .fit_states import state_from_arrays, state_to_arrays
 
 MODEL_STATE = Format("regen-jax model state", 1)
 
 
-def save_model_state(path: FilePath, state: ModelState) -> None:
-    """Write a fitted model's `.state` to an .npz file."""
-    if not isinstance(state, ModelState):
-        raise InputError(f"state must be a fitted model's .state, not {type(state).__name__}")
+def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header, inner = state_to_arrays(state.estimator_state)
     header |= {"fit": state.signature, "rows": state.rows_in_factor}
     arrays = {
@@ -30,16 +27,16 @@ def save_model_state(path: FilePath, state: ModelState) -> None:
         "times": np.array([state.origin, state.first_time, state.last_time]),
         "input_range": state.input_range,
     }
-    write_archive(path, MODEL_STATE, header | {"sha256": _digest(header, arrays)}, arrays)
+    return header | {"sha256": _digest(header, arrays)}, arrays
 
 
-def load_model_state(path: FilePath, estimator: Estimator) -> ModelState:
-    """Read a saved state, for `identify(..., state=)` with an estimator of the same stages."""
-    header, arrays = read_archive(path, MODEL_STATE)
+def model_state_from_arrays(
+    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], estimator: Estimator, source: str
+) -> ModelState:
     if header.get("sha256") != _digest(header, arrays):
-        raise InputError(f"{path} is damaged: its contents have changed since it was saved")
+        raise InputError(f"{source} is damaged: its contents have changed since it was saved")
     with jax.enable_x64(True):
-        inner = state_from_arrays(header, _under("estimator.", arrays), estimator, str(path))
+        inner = state_from_arrays(header, _under("estimator.", arrays), estimator, source)
     origin, first_time, last_time = arrays["times"].tolist()
     return ModelState(
         signature=header["fit"],

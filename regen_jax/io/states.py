@@ -1,50 +1,25 @@
-"""Saving the state of `fit` or `Online`, to go on in another process."""
+"""Saving a state, to go on in another process."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import jax
-import numpy as np
-
-from ..archive import FilePath, Format, read_archive, write_archive
-from ..drivers.sampled import FitState, initial_state, structure_of
-from ..errors import InputError
-from ..estimator import Estimator, checked_estimator
-from ..numerics import precision
-from ..pytrees import from_arrays, to_arrays
-
-STATE = Format("regen-jax state", 1)
+from ..archive import FilePath, read_archive, write_archive
+from ..drivers.sampled import FitState
+from ..estimator import Estimator
+from ..models.state import ModelState
+from .fit_states import STATE, state_from_arrays, state_to_arrays
+from .model_states import MODEL_STATE, model_state_from_arrays, model_state_to_arrays
 
 
-def save_state(path: FilePath, state: FitState) -> None:
-    """Write the `.state` of a fit or of an `Online` to an .npz file."""
-    write_archive(path, STATE, *state_to_arrays(state))
+def save_state(path: FilePath, state: FitState | ModelState) -> None:
+    """Write the `.state` of a fit, of an `Online` or of a fitted model to an .npz file."""
+    if isinstance(state, ModelState):
+        write_archive(path, MODEL_STATE, *model_state_to_arrays(state))
+    else:
+        write_archive(path, STATE, *state_to_arrays(state))
 
 
-def load_state(path: FilePath, estimator: Estimator) -> FitState:
+def load_state(path: FilePath, estimator: Estimator) -> Any:
     """Read a saved state. It is refused unless it came from an estimator with these stages."""
-    return state_from_arrays(*read_archive(path, STATE), estimator, str(path))
-
-
-def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A header and arrays, for this format or for one that holds a state."""
-    if not isinstance(state, FitState):
-        raise InputError(f"state must be a fit's .state, not {type(state).__name__}")
-    if state.clock.latest.ndim:
-        raise InputError("this is a batch of states, from vmap: save them one by one")
-    return {"structure": state.structure}, to_arrays(state)
-
-
-def state_from_arrays(
-    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], estimator: Estimator, source: str
-) -> FitState:
-    structure = structure_of(checked_estimator(estimator))
-    if (found := header.get("structure")) != structure:
-        raise InputError(f"{source} is the state of another estimator: {found}, not {structure}")
-    row = arrays.get("row.regressor")
-    if row is None or row.ndim != 2 or row.dtype not in (np.float32, np.float64):
-        raise InputError(f"{source} is damaged: it does not say how many parameters there are")
-    if row.dtype.itemsize > precision(None).itemsize:
-        raise InputError(f"{source} is in float64: call regen_jax.configure() first")
-    like = jax.eval_shape(lambda: initial_state(estimator, *row.shape, row.dtype))
-    return from_arrays(like, arrays, source)
+    header, arrays = read_archive(path, STATE, MODEL_STATE)
+    restore = state_from_arrays if header["format"] == STATE.name else model_state_from_arrays
+    return restore(header, arrays, estimator, str(path))

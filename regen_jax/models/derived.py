@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .dynamics import Dynamics, Pole, Quantity, mode
-from .estimate import Estimate, unidentified
+from .named_value import NamedValue, unidentified
 from .record import Record
 
 SIGNIFICANT = 3.0
 """In standard errors."""
 _AT_THE_ORIGIN = 1e-6  # time constants in the whole record, for data too clean to give an error
 
-Derived = Mapping[str, tuple[Estimate, ...]]
+Derived = Mapping[str, tuple[NamedValue, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,12 @@ class Knowledge:
     identified: Bool[np.ndarray, " q"]
     duration: float
 
-    def estimate(self, name: str, quantity: Quantity) -> Estimate:
+    def estimate(self, name: str, quantity: Quantity) -> NamedValue:
         if (quantity.gradient[~self.identified] != 0).any() or not np.isfinite(quantity.value):
             return unidentified(name, "it depends on parameters that were not identified")
         with np.errstate(all="ignore"):
             stderr = np.linalg.norm(quantity.gradient @ self.root)
-        return Estimate(name, float(quantity.value), float(stderr))
+        return NamedValue(name, float(quantity.value), float(stderr))
 
     def integrates(self, pole: Pole) -> bool:
         """Whether the pole is slower than the record, and cannot be told from the origin."""
@@ -57,7 +57,7 @@ def derive(
     integrators = len(dynamics.poles) - len(poles)
     inputs = list(enumerate(record.input_names))
 
-    def each_input(label: str, quantities: Sequence[Quantity], reason: str) -> list[Estimate]:
+    def each_input(label: str, quantities: Sequence[Quantity], reason: str) -> list[NamedValue]:
         estimates = []
         for (_, input_), quantity in zip(inputs, quantities, strict=True):
             name, why = label + f" from {input_}" * (len(inputs) > 1), idle.get(input_, reason)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .derived import Derived
-from .estimate import Estimate, unidentified
 from .least_squares import column_sizes, solve
+from .named_value import NamedValue, unidentified
 from .passes import Pass
 from .record import Record
 from .regression import Model
@@ -49,7 +49,7 @@ def parameter_estimates(
     stderr: Float[np.ndarray, " n"],
     identified: Bool[np.ndarray, " n"],
     last_row: bool = True,
-) -> tuple[Estimate, ...]:
+) -> tuple[NamedValue, ...]:
     """The reported parameters after a row. Only for the last can it be told why one is missing."""
     inputs = run.regression.record.input_names
     names = model.names(inputs)
@@ -67,7 +67,7 @@ def parameter_estimates(
         return _why_unidentified(index, names, run.factor[:, :-1])
 
     return tuple(
-        Estimate(name, float(values[i]), float(stderr[i]))
+        NamedValue(name, float(values[i]), float(stderr[i]))
         if identified[i]
         else unidentified(name, reason(i))
         for i, name in enumerate(names)
@@ -89,7 +89,9 @@ def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
 
 
-def value_warnings(model: Model, parameters: Sequence[Estimate], derived: Derived) -> Iterator[str]:
+def value_warnings(
+    model: Model, parameters: Sequence[NamedValue], derived: Derived
+) -> Iterator[str]:
     estimates = [*parameters, *(one for group in derived.values() for one in group)]
     for reason in dict.fromkeys(one.reason for one in estimates if not one.identified):
         names = ", ".join(one.name for one in estimates if one.reason == reason)

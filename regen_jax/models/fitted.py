@@ -11,8 +11,8 @@ from ..errors import InputError
 from . import report
 from .derived import Derived, plain
 from .dynamics import Dynamics
-from .estimate import Estimate
 from .history import History
+from .named_value import NamedValue
 from .record import Record
 from .state import ModelState
 
@@ -25,7 +25,7 @@ class FittedModel:
     """A model fitted to a record. Print it for the report."""
 
     model: str
-    parameters: tuple[Estimate, ...]
+    parameters: tuple[NamedValue, ...]
     derived_estimates: Derived
     fit_percent: float
     """100(1 − ‖y − ŷ‖/‖y − mean y‖), with ŷ from a free run if the model is dynamic."""

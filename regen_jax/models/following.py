@@ -9,7 +9,7 @@ import numpy as np
 from ..estimator import Estimator
 from .derived import Derived, Knowledge, derive
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
-from .estimate import Estimate
+from .named_value import NamedValue
 from .passes import Pass, run_pass
 from .record import Record
 from .regression import Model
@@ -21,7 +21,7 @@ class Snapshot:
     """The estimates after one row. Their standard errors are those for white residuals."""
 
     time: float
-    parameters: tuple[Estimate, ...]
+    parameters: tuple[NamedValue, ...]
     derived: Derived
     restarted: bool
     rows_used: int
@@ -89,7 +89,7 @@ class Follower:
             return aligned
         return dataclasses.replace(record, times=record.times + self._shift, origin=before.origin)
 
-    def _estimates(self, run: Pass, row: int) -> tuple[tuple[Estimate, ...], Derived]:
+    def _estimates(self, run: Pass, row: int) -> tuple[tuple[NamedValue, ...], Derived]:
         regression, known = run.regression, run.identified[row]
         values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
         idle = idle_inputs(self.model, regression.record.input_names, run.state)

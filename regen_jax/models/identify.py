@@ -1,5 +1,6 @@
 """The Python entry point: from columns of measurements to a fitted model."""
 
+import dataclasses
 import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -12,6 +13,7 @@ from ..presets import preset
 from .estimation import fit_record
 from .filters import Hold
 from .fitted import FittedModel
+from .logged import Log, Selection, record_from_log
 from .state import ModelState
 from .structure import make_model
 
@@ -36,8 +38,8 @@ def identify(
     """Fit a model to a measured record, as `regen-jax fit` does.
 
     Args:
-        data: A DataFrame, or a mapping from names to arrays. A row with no number in a column
-            that is in use is skipped.
+        data: A DataFrame, a mapping from names to arrays, or what `read_log` gives. A row with no
+            number in a column that is in use is skipped.
         output: The column to explain.
         inputs: The columns that explain it. With none, a dynamic model fits a free decay.
         time: A column of seconds, dates or durations. An index of dates or durations serves too.
@@ -59,7 +61,13 @@ def identify(
 
     several = isinstance(inputs, Iterable) and not isinstance(inputs, str)
     columns: Any = inputs if several else [inputs]
-    record = record_from(data, output, list(columns), time, dt, start, stop)
+    notes: list[str] = []
+    if isinstance(data, Log):
+        clock, *limits = (None if value is None else str(value) for value in (time, start, stop))
+        selection = Selection(str(output), [str(column) for column in columns], clock, dt)
+        record = record_from_log(data, selection, limits[0], limits[1], notes.append)
+    else:
+        record = record_from(data, output, list(columns), time, dt, start, stop)
     structure = make_model(
         model,
         record.input_names,
@@ -77,4 +85,4 @@ def identify(
     fitted = fit_record(record, structure, estimator, state)
     for message in fitted.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
-    return fitted
+    return dataclasses.replace(fitted, notes=(*notes, *fitted.notes))

@@ -4,13 +4,13 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 
-from .estimate import Estimate
+from .named_value import NamedValue
 
 HEADER = ("value", "standard error")
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]
 
 
-def table(title: str, estimates: Iterable[Estimate]) -> Table:
+def table(title: str, estimates: Iterable[NamedValue]) -> Table:
     return (title, *HEADER), [_cells(estimate) for estimate in estimates]
 
 
@@ -41,7 +41,7 @@ def as_html(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
     )
 
 
-def _cells(estimate: Estimate) -> tuple[str, str, str]:
+def _cells(estimate: NamedValue) -> tuple[str, str, str]:
     if not estimate.identified:
         return estimate.name, "not identified", ""
     stderr = "" if math.isnan(estimate.stderr) else f"{estimate.stderr:.2g}"

@@ -32,7 +32,8 @@ def with_problem(problem):
 
 
 def test_distributions_are_right_and_independent(load):
-    text = "regressor = [1, 1, 1, 1]\ntheta = [{uniform = [1, 3]}, {log_uniform = [0.1, 2]}, {normal = [1, 2]}, {choice = [4, 5]}]"
+    draws = "{uniform = [1, 3]}, {log_uniform = [0.1, 2]}, {normal = [1, 2]}, {choice = [4, 5]}"
+    text = f"regressor = [1, 1, 1, 1]\ntheta = [{draws}]"
     family = load(with_problem(text)).family
     theta = np.array(
         jax.vmap(lambda key: family(key).theta)(jax.random.split(jax.random.key(0), 4000))
@@ -46,7 +47,8 @@ def test_distributions_are_right_and_independent(load):
 
 
 def test_a_regressor_from_a_log(load):
-    text = 'theta = [1, 2]\nregressor = {kind = "log", path = "rig.csv", column = ["u", 3], time = "t"}'
+    logged = '{kind = "log", path = "rig.csv", column = ["u", 3], time = "t"}'
+    text = f"theta = [1, 2]\nregressor = {logged}"
     with pytest.warns(rj.EstimationWarning, match="1 row"):
         problem = load(with_problem(text)).family(jax.random.key(0))
     np.testing.assert_array_equal(

@@ -7,7 +7,6 @@ import pytest
 from scipy import signal, stats
 
 import regen_jax as rj
-from regen_jax.io.model_states import load_model_state, save_model_state
 
 ROWS = 240
 TIMES = 0.5 * np.arange(ROWS)
@@ -184,8 +183,8 @@ def test_resuming_equals_one_pass(options, tmp_path):
     state = None
     for part in (data.loc[:100], data.loc[101:102], data.loc[103:]):
         fitted = rj.identify(part, **options, state=state)
-        save_model_state(tmp_path / "state.npz", fitted.state)
-        state = load_model_state(tmp_path / "state.npz", rj.preset("robust"))
+        rj.save_state(tmp_path / "state.npz", fitted.state)
+        state = rj.load_state(tmp_path / "state.npz", rj.preset("robust"))
     np.testing.assert_allclose(values(fitted), values(rj.identify(data, **options)), rtol=1e-9)
 
 
@@ -254,3 +253,15 @@ def test_tracking_reports_the_plant_after_a_change():
         fitted = rj.identify(data, **ARX, estimator="tracking")
     assert fitted.restarts[0] > 60
     assert values(fitted) == pytest.approx([0.8, 1.0], rel=0.02)
+
+
+def test_a_log_gives_what_its_table_gives(tmp_path):
+    data = lag()
+    data.assign(t=1000 * data.t).rename(columns={"t": "t (ms)"}).to_csv(
+        tmp_path / "rig.csv", sep=";", decimal=",", index=False
+    )
+    options = {"output": "y", "inputs": "u", "model": "tf:1", "bandwidth": 0.5}
+    fitted = rj.identify(rj.read_log(tmp_path / "rig.csv"), time="t (ms)", stop=50_000, **options)
+    expected = rj.identify(data, time="t", stop=50, **options)
+    np.testing.assert_allclose(values(fitted), values(expected), rtol=1e-9)
+    assert "converted to seconds" in fitted.notes[0]

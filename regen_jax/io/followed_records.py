@@ -1,54 +1,17 @@
-"""From a log, or from rows as they arrive, to the record that a model takes."""
+"""From rows as they arrive to the records that a model takes."""
 
 import io
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..errors import InputError
+from ..models.logged import Selection, distinct_names
 from ..models.passes import SHARED_LENGTHS
-from ..models.record import Record, check_columns, make_record
-from .logs import Log, StreamRow, stream_rows
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The columns in use, each by its name or its number from 1, and the step if it is stated."""
-
-    output: str
-    inputs: Sequence[str]
-    time: str | None
-    dt: float | None
-
-
-def record_from_log(
-    log: Log,
-    selection: Selection,
-    start: str | None,
-    stop: str | None,
-    tell: Callable[[str], None],
-) -> Record:
-    """The record between two times, which are in the time column's own form."""
-    columns = [selection.output, *selection.inputs]
-    names = _distinct(columns, [log.name(column) for column in columns])
-    output, *inputs = zip(names, map(log.numbers, columns), strict=True)
-    times = None if selection.time is None else log.times(selection.time)
-    if times and times.note:
-        tell(times.note)
-    locate = times.locate if times else _seconds
-    return make_record(
-        output,
-        inputs,
-        times=times and times.seconds,
-        dt=selection.dt,
-        origin=times.origin if times else 0.0,
-        start=None if start is None else locate(start),
-        stop=None if stop is None else locate(stop),
-        describe_row=lambda row: f"line {log.line(row)}",
-    )
+from ..models.record import Record, check_columns
+from .logs import StreamRow, stream_rows
 
 
 def follow_records(
@@ -68,7 +31,7 @@ def follow_records(
         if not pending:
             return
         rows, pending[:] = pending[:], []
-        names = _distinct(columns, rows[0].names)
+        names = distinct_names(columns, rows[0].names)
         check_columns(names, has_times=selection.time is not None, dt=selection.dt)
         ticks = np.arange(count, count := count + len(rows)) * (selection.dt or 1.0)
         times = ticks if selection.time is None else np.array([row.time for row in rows], float)
@@ -107,20 +70,3 @@ class _Announcing(io.BufferedIOBase):
     def read1(self, size: int = -1, /) -> bytes:
         self._before_waiting()
         return self._file.read1(size)
-
-
-def _distinct(columns: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The names, with the number added where a file gives two columns the same one."""
-    pairs = list(zip(columns, names, strict=True))
-    numbered = [name for column, name in pairs if column.isdecimal()]
-    return [f"{name} ({column})" if numbered.count(name) > 1 else name for column, name in pairs]
-
-
-def _seconds(text: str) -> float:
-    try:
-        seconds = float(text)
-    except ValueError:
-        seconds = math.nan
-    if not math.isfinite(seconds):
-        raise InputError(f"without --time, --start and --stop are in seconds, not {text!r}")
-    return seconds

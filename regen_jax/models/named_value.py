@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Estimate:
+class NamedValue:
     """A value and its standard error. One that was not identified is NaN, and has a reason."""
 
     name: str
@@ -22,5 +22,5 @@ class Estimate:
         return {**fields, "identified": self.identified, **why}
 
 
-def unidentified(name: str, reason: str) -> Estimate:
-    return Estimate(name, float("nan"), float("inf"), reason)
+def unidentified(name: str, reason: str) -> NamedValue:
+    return NamedValue(name, float("nan"), float("inf"), reason)

@@ -1,0 +1,40 @@
+"""The state of `fit` or `Online` as a header and arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..archive import Format
+from ..drivers.sampled import FitState, initial_state, structure_of
+from ..errors import InputError
+from ..estimator import Estimator, checked_estimator
+from ..numerics import precision
+from ..pytrees import from_arrays, to_arrays
+
+STATE = Format("regen-jax state", 1)
+
+
+def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A header and arrays, for this format or for one that holds a state."""
+    if not isinstance(state, FitState):
+        raise InputError(f"state must be a fit's .state, not {type(state).__name__}")
+    if state.clock.latest.ndim:
+        raise InputError("this is a batch of states, from vmap: save them one by one")
+    return {"structure": state.structure}, to_arrays(state)
+
+
+def state_from_arrays(
+    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], estimator: Estimator, source: str
+) -> FitState:
+    structure = structure_of(checked_estimator(estimator))
+    if (found := header.get("structure")) != structure:
+        raise InputError(f"{source} is the state of another estimator: {found}, not {structure}")
+    row = arrays.get("row.regressor")
+    if row is None or row.ndim != 2 or row.dtype not in (np.float32, np.float64):
+        raise InputError(f"{source} is damaged: it does not say how many parameters there are")
+    if row.dtype.itemsize > precision(None).itemsize:
+        raise InputError(f"{source} is in float64: call regen_jax.configure() first")
+    like = jax.eval_shape(lambda: initial_state(estimator, *row.shape, row.dtype))
+    return from_arrays(like, arrays, source)

@@ -1,0 +1,71 @@
+"""Every example in the README and the manual is run, each page in an empty folder."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+import regen_jax as rj
+from tests.support import ROOT, environment
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# The one example that is mostly computing, and not compiling, so it gets XLA's optimiser.
+HEADLINE = "regen-jax tune reference"
+
+
+def shell(line):
+    flags = {} if line == HEADLINE else {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", line],
+        env=environment(**flags),
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, f"{line}\n{done.stderr}"
+    return done.stdout
+
+
+@pytest.mark.filterwarnings("ignore:the excitation is over")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.stem
+)
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names, printed = {"__name__": __name__}, ""
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(text, page.name, "exec", dont_inherit=True), names)
+            printed = capsys.readouterr().out
+        elif language == "console":
+            printed = "".join(shell(line.removeprefix("$ ")) for line in text.splitlines())
+        elif language == "toml":
+            (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text, "utf-8")
+        elif language == "text":
+            for line in set(text.splitlines()) - {"…"}:
+                assert "".join(line.split()) in "".join(printed.split()), printed
+        else:
+            assert language == "sh"
+            assert all(line.startswith("pip install") for line in text.splitlines())
+    if page.name == "README.md":
+        before, after = (rj.load_study(f"results/{name}.npz") for name in ("before", "after"))
+        assert after.failed == 0
+        assert after.rmse <= 0.11
+        assert before.rmse > 1.5
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = [name for part in (rj, rj.drem, rj.generator, rj.laws, rj.signals) for name in part.__all__]
+    assert [name for name in names if not re.search(rf"`(rj\.)?{name}`", text)] == []
