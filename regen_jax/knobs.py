@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,7 +17,10 @@ from .ranges import REAL, Range
 from .timing import Timing
 
 # A knob is given as a number or a list, and kept as an array. No static type says both.
-Knob = Any if TYPE_CHECKING else Float[Array, "..."]
+if TYPE_CHECKING:
+    Knob: TypeAlias = Any
+else:
+    Knob = Float[Array, "..."]
 
 
 def as_floats(value: Any) -> Any:
@@ -81,7 +84,7 @@ def _check(name: str, value: Any, field: dataclasses.Field) -> None:
     if isinstance(value, Part) or (value is None and field.default is None):
         return
     allowed: Range = field.metadata["range"]
-    if not eqx.is_inexact_array(value):
+    if value is None or not eqx.is_inexact_array(value):
         raise InputError(f"{name} must be numeric ({allowed}), not {value!r}")
     if field.metadata["scalar"] and value.ndim:
         raise InputError(f"{name} must be a single number, not an array of shape {value.shape}")

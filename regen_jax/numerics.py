@@ -102,9 +102,10 @@ def positive_number(name: str, value: Any) -> float:
 
 def as_key(key: Any) -> Array:
     """A typed random key, from a key of either kind or from a whole number."""
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**32:
-        return jax.random.key(np.uint32(int(key)))
-    if eqx.is_array(key):
+    if isinstance(key, numbers.Integral):
+        if not isinstance(key, bool) and 0 <= int(key) < 2**32:
+            return jax.random.key(np.uint32(int(key)))
+    elif eqx.is_array(key):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
         if key.dtype == jnp.uint32 and key.shape == (2,):

@@ -9,7 +9,7 @@ from .numerics import Scalar, Tree, advance
 
 
 def rk4_step(
-    field: Callable[[Tree, Any], Tree], h: Scalar, state: Tree, inputs: tuple[Any, Any, Any]
+    field: Callable[[Tree, Any], Tree], h: Scalar, state: Tree, inputs: tuple[Any, ...]
 ) -> Tree:
     """One step of state' = field(state, input), given the input at its start, middle and end."""
     start, middle, end = inputs

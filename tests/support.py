@@ -44,7 +44,7 @@ def solve(field, start, ts, breaks=()):
 
 
 def central_difference(function, x, step=1e-6):
-    return (function(x + step) - function(x - step)) / (2 * step)
+    return np.asarray(function(x + step) - function(x - step))[()] / (2 * step)
 
 
 @contextlib.contextmanager

@@ -26,4 +26,6 @@ def test_imports_point_one_way():
                 targets = [node.module] if node.module else [alias.name for alias in node.names]
                 imports |= {(parts[0], target.partition(".")[0]) for target in targets}
     assert ("cli", "drivers") in imports
-    assert {(source, target) for source, target in imports if depth(target) < depth(source)} == set()
+    assert {
+        (source, target) for source, target in imports if depth(target) < depth(source)
+    } == set()

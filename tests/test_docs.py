@@ -67,5 +67,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [name for part in (rj, rj.drem, rj.generator, rj.laws, rj.signals) for name in part.__all__]
+    names = [
+        name for part in (rj, rj.drem, rj.generator, rj.laws, rj.signals) for name in part.__all__
+    ]
     assert [name for name in names if not re.search(rf"`(rj\.)?{name}`", text)] == []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import sys
 import tomllib
 import warnings
 from collections.abc import Mapping, Sequence
@@ -31,6 +32,14 @@ def join_if_asked(
     in_slurm = "SLURM_STEP_NODELIST" in os.environ and os.environ.get("SLURM_NTASKS", "1") != "1"
     if (coordinator, processes, rank) != (None, None, None) or (in_slurm and not alone):
         join_cluster(coordinator, processes, rank, bind=bind)
+        _keep_standard_output()
+
+
+def _keep_standard_output() -> None:
+    """The collectives greet each other on descriptor 1, which would spoil the results there."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(2, 1)
 
 
 @dataclasses.dataclass(frozen=True)

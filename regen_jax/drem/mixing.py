@@ -26,14 +26,17 @@ def mix(
     scaled = matrix * _two_to(-columns, matrix)
     rows = _exponents(jnp.abs(scaled).max(axis=1))
     scaled, vector = scaled * _two_to(-rows, matrix)[:, None], vector * _two_to(-rows, matrix)
-    small = vector.size <= _LARGEST_WRITTEN_OUT
-    delta, y = (_by_cofactors if small else _by_svd)(scaled, vector)
+    if vector.size <= _LARGEST_WRITTEN_OUT:
+        (delta, y), sensitivity = _by_cofactors(scaled, vector), 1.0
+    else:
+        delta, adjugate = _adjugate(scaled)
+        y, sensitivity = _product(adjugate, vector), jnp.abs(adjugate).max()
     y = y * _two_to(-columns, matrix)
     size = rows.sum() + columns.sum()
     if not normalise:
         return delta * _two_to(size, matrix), y * _two_to(size, matrix)
     # The floor keeps the rounding in a large, singular matrix from passing for excitation.
-    one = jnp.maximum(_two_to(-size, matrix), negligible(matrix.dtype))
+    one = jnp.maximum(_two_to(-size, matrix), negligible(matrix.dtype) * sensitivity)
     largest = jax.lax.stop_gradient(jnp.maximum(one, jnp.abs(delta)))
     norm = largest * jnp.sqrt((one / largest) ** 2 + (delta / largest) ** 2)
     return divide(delta, norm), divide(y, norm)
@@ -71,13 +74,6 @@ def _by_cofactors(
 
     without = [minor(tuple(c for c in range(q + 1) if c != left)) for left in range(q + 1)]
     return without[q], jnp.stack([(-1) ** (q - 1 - i) * without[i] for i in range(q)])
-
-
-def _by_svd(
-    matrix: Float[Array, "q q"], vector: Float[Array, " q"]
-) -> tuple[Scalar, Float[Array, " q"]]:
-    delta, adjugate = _adjugate(matrix)
-    return delta, _product(adjugate, vector)
 
 
 # A GPU's default matrix product keeps only three digits.

@@ -3,12 +3,13 @@
 from typing import Any, ClassVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..information import Centred
-from ..numerics import Scalar, all_finite, cast, zeros_like
+from ..numerics import Scalar, all_finite, zeros_like
 from ..timing import Timing, interior, rounding
 from .settings import Settings
 from .solvers import TERM, chosen_solver, step_inside
@@ -24,9 +25,11 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
 
     term_structure: ClassVar = diffrax.AbstractTerm
     inner: diffrax.AbstractSolver
+    # Never equal to another, so that diffrax cannot reuse its trace of a function that has changed.
+    token: object = eqx.field(static=True, default_factory=object)
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride, reportIncompatibleMethodOverride]
         return self.inner.interpolation_cls
 
     def error_order(self, terms: Any) -> Any:
@@ -75,7 +78,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         # Stopping at once keeps one bad run from dragging its whole batch to max_steps.
         lost = keep & ~all_finite(y1)
         result = diffrax.RESULTS.where(lost, diffrax.RESULTS.dt_min_reached, result)
-        return keep, start, self._clipped(*cast((start, end), t0.dtype)), jumped, state, result
+        return keep, start, self._clipped(*jnp.array([start, end], t0.dtype)), jumped, state, result
 
 
 def integrate_adaptively(
@@ -87,7 +90,7 @@ def integrate_adaptively(
     # At a jump that nothing declared, steps shrink to the shortest and then cross it.
     shortest = 32 * float(jnp.finfo(settings.dtype).eps) * t1
     pid = diffrax.PIDController(settings.rtol, settings.atol, dtmin=shortest, dtmax=t1 / steps)
-    start, end = cast((0.0, t1), settings.dtype)
+    start, end = jnp.array([0.0, t1], settings.dtype)
     saves = [diffrax.SubSaveAt(t1=True), *([] if ts is None else [diffrax.SubSaveAt(ts=ts)])]
     solution = diffrax.diffeqsolve(
         TERM,

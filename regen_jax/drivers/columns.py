@@ -13,9 +13,13 @@ from ..numerics import is_traced
 Numbers = Array | np.ndarray
 
 
+def _belongs_to_jax(value: Any) -> bool:
+    return isinstance(value, Array) or (isinstance(value, list | tuple) and is_traced(value))
+
+
 def as_numbers(name: str, value: Any) -> Numbers:
     """A real array. What pandas or a masked array marks as missing becomes NaN."""
-    if isinstance(value, Array) or (isinstance(value, list | tuple) and is_traced(value)):
+    if _belongs_to_jax(value):
         array = jnp.asarray(value)
     else:
         try:
@@ -54,7 +58,8 @@ def as_seconds(ts: Any, rows: int) -> Float[Numbers, " rows"]:
     if kind in ("M", "m"):
         unit = np.dtype(f"{kind}8[ns]")
         stamps = ts.to_numpy(dtype=unit) if hasattr(ts, "to_numpy") else ts.astype(unit)
-        ts = np.where(np.isnat(stamps), np.nan, stamps.astype(np.int64) / 1e9)
+        whole, nanoseconds = np.divmod(stamps.astype(np.int64), 10**9)  # too long for one float
+        ts = np.where(np.isnat(stamps), np.nan, whole + nanoseconds / 1e9)
     seconds = as_numbers("ts", ts)
     if seconds.shape != (rows,):
         raise InputError(f"ts must have shape ({rows},), one time a row, not {seconds.shape}")

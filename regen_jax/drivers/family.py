@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
 from ..errors import InputError
@@ -14,10 +16,10 @@ from .settings import Settings
 from .system import System
 
 Family = Callable[[PRNGKeyArray], Problem]
-KeyData = UInt32[Array, " 2"]
+KeyData = UInt32[Array | np.ndarray, " 2"]
 
 
-def checked_family(family: Any) -> Family:
+def checked_family(family: Family) -> Family:
     if not callable(family):
         hint = "; for one problem, use simulate" if isinstance(family, Problem) else ""
         raise InputError(
@@ -26,7 +28,7 @@ def checked_family(family: Any) -> Family:
     return family
 
 
-def key_data(key: Any) -> KeyData:
+def key_data(key: Any) -> UInt32[Array, " 2"]:
     """A key as plain numbers, which can be saved and sent between hosts."""
     data = jax.random.key_data(as_key(key))
     if data.shape != (2,):
@@ -37,7 +39,7 @@ def key_data(key: Any) -> KeyData:
 def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem:
     """The problem of one run. It depends on the key and the index alone."""
     try:
-        problem = family(jax.random.fold_in(jax.random.wrap_key_data(key), index))
+        problem = family(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError(
             "a family must be traceable by JAX: draw with jax.random, compute with jax.numpy, "

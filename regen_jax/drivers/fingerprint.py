@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from ..estimator import Estimator
 from ..numerics import is_traced
 from ..problem import Problem
+from ..regression import Rows
 from .family import Family, KeyData, draw
 from .settings import Settings
 from .system import System
@@ -40,6 +41,20 @@ def traced_digest(function: Callable[..., Any], *args: PyTree) -> str:
     return digest(str(closed.jaxpr), closed.consts)
 
 
+def _has_function(estimator: Estimator) -> bool:
+    return estimator.timing().undeclared or estimator.law.nonlinearity is not None
+
+
+def step_digest(estimator: Estimator, row: Rows) -> str:
+    """Of a sampled step, if the estimator holds a plain function."""
+
+    def probe(estimator: Estimator, row: Rows) -> PyTree:
+        t, state = row.output[0], estimator.init(row.regressor, sampled=True)
+        return estimator.step(t, t, state, row.regressor, row.output)
+
+    return traced_digest(probe, estimator, row) if _has_function(estimator) else ""
+
+
 def system_digest(
     estimator: Estimator,
     make_problem: Callable[[Any], Problem],
@@ -53,7 +68,7 @@ def system_digest(
         system = System.of(estimator, make_problem(argument), settings.dtype, settings.sampled)
         rows = system.source.at(t)
         found = rows, system.source.truth(t), system.timing().next_jump(t)
-        if not (thorough or estimator.timing().undeclared or estimator.law.nonlinearity):
+        if not (thorough or _has_function(estimator)):
             return found
         own = system.init(t).estimator
         if system.sampled:

@@ -15,6 +15,7 @@ from ..numerics import cast, is_traced, positive_number, precision
 from ..regression import Rows
 from . import long_records
 from .columns import Numbers, as_samples, as_seconds, check_forwards
+from .fingerprint import step_digest
 from .sampled import FitState, Report, check_state, initial_state, run_rows, split_time
 from .summaries import estimate_lines
 
@@ -96,11 +97,12 @@ def fit(
     concrete = not is_traced(estimator, psi, w, elapsed, step, state)
     if concrete and long_records.suits(estimator, count, outputs, q):
         start = _started(estimator, state, origin, (outputs, q), dtype)
-        columns: Any = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
-        result = _result(*long_records.run_long_record(estimator, start, *columns, step), scalar)
+        columns = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
+        result = _result(long_records.run_long_record(estimator, start, *columns, step), scalar)
     else:
         rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
-        result = _fit(estimator, rows, elapsed, origin, step, state, scalar)
+        code = step_digest(estimator, Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype)))  # pyright: ignore[reportArgumentType]
+        result = _fit(estimator, rows, elapsed, origin, step, state, scalar, code)
     if not is_traced(result.ok) and not result.ok:
         warnings.warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
@@ -153,20 +155,22 @@ def _fit(
     dt: Array | None,
     state: FitState | None,
     scalar: bool,
+    code: str,
 ) -> Fit:
     start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype)
-    return _result(*run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+    return _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
 
 
 @eqx.filter_jit
 def _started(
     estimator: Estimator, state: FitState | None, origin: Any, shape: Any, dtype: np.dtype
 ) -> FitState:
-    state = initial_state(estimator, shape[0], shape[1], dtype) if state is None else state
+    state = initial_state(estimator, shape, dtype) if state is None else state
     return state if origin is None else state.started_at(origin)
 
 
-def _result(state: FitState, report: Report, used: Numbers, ok: Array, scalar: bool) -> Fit:
+def _result(outcome: tuple[FitState, Report, Numbers, Array], scalar: bool) -> Fit:
+    state, report, used, ok = outcome
     theta, stderr, identified, determined = (x[:, 0] if scalar else x for x in report[:4])
     count = jnp.asarray(used.sum())
     return Fit(

@@ -143,7 +143,7 @@ def study_chunk(
     estimator: Estimator,
     family: Family,
     key: KeyData,
-    span: Int[Array, " 2"],
+    span: Int[Array | np.ndarray, " 2"],
     wanted: Wanted,
     settings: Settings,
     layout: Layout,
@@ -160,7 +160,7 @@ def study_chunk(
         if system.has_stderr(settings.dtype):
             last["stderr"] = run.stderr[-1]
         path = run.error[:-1].reshape(-1, run.bound.size)
-        if wanted.settle is not None:
+        if wanted.ts is not None and wanted.settle is not None:
             last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)
         last = {name: jnp.where(run.ok, value, jnp.nan) for name, value in last.items()}
         last |= {"status": run.status, "stalled": run.stalled, "restarts": run.restarts[-1]}
@@ -171,7 +171,7 @@ def study_chunk(
         counted = (each["status"] == 0) & (indices < span[1])
         return each, None if paths is None else bands.histogram(paths, counted)
 
-    return map_runs(layout, one_run, (estimator, family, key, wanted), span[0], tally)
+    return map_runs(layout, one_run, (estimator, family, key, wanted), jnp.asarray(span[0]), tally)
 
 
 def _gather(

@@ -1,6 +1,8 @@
 """One sample at a time, for a control loop."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,14 +45,14 @@ class Online:
         q = checked_count("parameters", parameters, MAX_PARAMETERS)
         m = checked_count("outputs", outputs, MAX_PARAMETERS**2)
         if state is None:
-            state = initial_state(estimator, m, q, precision(None))
+            state = initial_state(estimator, (m, q), precision(None))
         check_state(state, estimator, m, q)
         self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
         started = bool(state.clock.started)
         self._origin = (
             float(np.sum(np.asarray(state.clock.origin), dtype=float)) if started else None
         )
-        self._latest = np.asarray(state.clock.latest)[()]
+        self._latest = float(state.clock.latest)
         # One array in and two out: a call costs microseconds for each array that it passes.
         self._flat, self._unflatten = ravel_pytree(state)
         unflatten, step = self._unflatten, self._dt or 1.0
@@ -62,16 +64,14 @@ class Online:
             after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
             return ravel_pytree(after)[0], jnp.concatenate(report[:3], dtype=flat.dtype)
 
-        self._update = jax.jit(update)
+        self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
     def update(self, regressor: Any, output: Any, t: float | None = None) -> Estimate:
         """Take in one sample, and give θ̂, its standard error and `identified` as NumPy arrays."""
         m, q = self._shape
         try:
             psi, w = np.asarray(regressor, float), np.asarray(output, float)
-            time = () if t is None else (self._elapsed(float(t)),)
-        except InputError:
-            raise
+            t = None if t is None else float(t)
         except (TypeError, ValueError) as error:
             raise InputError(f"a sample must be made of numbers: {error}") from None
         if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
@@ -79,6 +79,7 @@ class Online:
                 f"expected {q} regressor value(s) for each of {m} output(s), "
                 f"not shapes {psi.shape} and {w.shape}"
             )
+        time = () if t is None else (self._elapsed(t),)
         sample = np.concatenate([psi.ravel(), w.ravel(), time], dtype=self._flat.dtype)
         self._flat, packed = self._update(self._flat, sample)
         theta, stderr, identified = np.asarray(packed)
@@ -90,9 +91,9 @@ class Online:
         if not math.isfinite(t):
             return math.nan
         origin = t if self._origin is None else self._origin
-        elapsed = type(self._latest)(t - origin)
+        elapsed = float(self._flat.dtype.type(t - origin))
         if elapsed < self._latest:
-            reached = origin + float(self._latest)
+            reached = origin + self._latest
             raise InputError(f"time goes backwards: {t:.15g} comes after {reached:.15g}")
         self._origin, self._latest = origin, elapsed
         return elapsed
@@ -103,3 +104,12 @@ class Online:
         if self._origin is None:
             return state
         return state.started_at(split_time(self._origin, self._flat.dtype))
+
+
+def _as_one_kernel(
+    update: Callable[[Array, Array], tuple[Array, Array]], flat: Array, sample: Array
+) -> tuple[Array, Array]:
+    """XLA runs a loop as one kernel, but plain code as hundreds, shared out among threads."""
+    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # the compiler would unroll a constant
+    blank = jnp.zeros_like(jax.eval_shape(update, flat, sample)[1])
+    return jax.lax.fori_loop(0, once, lambda _, last: update(last[0], sample), (flat, blank))

@@ -89,7 +89,7 @@ def run_system(
         final, saved, status = integrate_adaptively(system, settings, ts)
     else:
         final, saved, status = *integrate_on_grid(system, settings, ts), Status.OK.value
-    if ts is None:
+    if ts is None or saved is None:
         ts, saved = t1[None], jax.tree.map(lambda x: x[None], final)
     moments = jax.vmap(lambda t, state: _moment(system, t, state))(ts, saved)
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
@@ -120,7 +120,7 @@ def _moment(system: System, t: Scalar, state: State) -> Moment:
     elif not system.sampled:
         estimate = estimate._replace(stderr=estimate.stderr * hold)
     watch = state.estimator.restart
-    restarts = jnp.asarray(0 if watch is None else watch.count, jnp.int32)
+    restarts = jnp.asarray(0 if watch is None else watch.restarts, jnp.int32)
     theta, stderr, identified = (jnp.reshape(x, truth.shape) for x in estimate)  # pyright: ignore[reportArgumentType]
     # diffrax fills the times that it never reached with infinity.
     reached = all_finite(state.estimator)

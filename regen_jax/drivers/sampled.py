@@ -83,8 +83,9 @@ def structure_of(part: Any) -> str:
     return type(part).__name__ + (f"({', '.join(inner)})" if inner else "")
 
 
-def initial_state(estimator: Estimator, outputs: int, q: int, dtype: DTypeLike) -> FitState:
-    row = Rows.of(jnp.zeros((outputs, q), dtype), jnp.zeros(outputs, dtype))
+def initial_state(estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike) -> FitState:
+    """For rows whose regressor has the shape (m, q)."""
+    row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
     estimator, zero = cast(estimator, dtype), jnp.zeros((), dtype)
     own = estimator.init(row.regressor, sampled=True)
     has_stderr = estimator.output(zero, own, row.regressor, row.output).stderr is not None
@@ -116,7 +117,7 @@ def run_rows(
     """Take in rows, stacked on a first axis. Gives a report of each, which were used, and `ok`."""
     dtype = state.clock.latest.dtype
     estimator, rows = cast((estimator, rows), dtype)
-    fresh = initial_state(estimator, *state.row.regressor.shape, dtype)
+    fresh = initial_state(estimator, state.row.regressor.shape, dtype)
     if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, state):
         raise InputError("the state is for another estimator, whose stages keep other things")
     count = len(rows.output)
@@ -130,7 +131,7 @@ def run_rows(
             state, rows, times = _with_lone_row_again(state, fresh, rows, times)
     measured = jnp.isfinite(rows.regressor).all(axis=2) & jnp.isfinite(rows.output)
     used = measured.any(axis=1) & jnp.isfinite(times)
-    first_step = dt if elapsed is None else _first_step(times, used)
+    first_step = _first_step(times, used) if dt is None else dt
 
     rows = Rows(
         jnp.where(measured[..., None], rows.regressor, 0), jnp.where(measured, rows.output, 0)
@@ -168,7 +169,7 @@ def _stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Sc
 def _restarted(before: State, after: State) -> Bool[Array, ""]:
     if after.restart is None:
         return jnp.zeros((), bool)
-    return after.restart.count > before.restart.count
+    return after.restart.restarts > before.restart.restarts
 
 
 def _report(estimator: Estimator, before: FitState, after: FitState) -> Report:
@@ -179,8 +180,8 @@ def _report(estimator: Estimator, before: FitState, after: FitState) -> Report:
     determined = estimate.identified
     if after.gauge is not None:
         estimate, determined = gauged(estimate.theta, after.gauge, estimator.law.nonlinearity)
-    fields: Any = (*estimate, determined)
-    return Report(*fields, _restarted(before.estimator, after.estimator))
+    fields: Any = (*estimate, determined, _restarted(before.estimator, after.estimator))
+    return Report(*fields)
 
 
 def _first_step(times: Float[Array, " rows"], used: Bool[Array, " rows"]) -> Scalar:

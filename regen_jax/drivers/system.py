@@ -85,7 +85,7 @@ class System(eqx.Module):
             own = self.estimator.between_steps(end, own, rows.regressor, rows.output, fresh)
         if own.restart is None:
             return state._replace(estimator=own)
-        restarted = own.restart.count > before.estimator.restart.count
+        restarted = own.restart.restarts > before.estimator.restart.restarts
         return State(own, select(restarted, zeros_like(state.gauge), state.gauge), state.excitation)
 
     def _noise_ends(self, start: Scalar, end: Scalar) -> Bool[Array, ""]:

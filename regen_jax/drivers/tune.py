@@ -140,9 +140,8 @@ def tune(
         return state._replace(best=state.shifts) if _best(state.checks) == index else state
 
     blank = np.full((steps, 2), np.nan), np.full((marks.size, 2), np.inf)
-    state = validated(
-        Progress(np.zeros((), np.int32), *jax.device_get((start, memory, start)), *blank)
-    )
+    start, memory = jax.device_get((start, memory))
+    state = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank))
     if state.checks[0, 0] == validation:
         raise InputError(
             "every run fails with the starting knobs, so there is no gradient to follow: "
@@ -161,7 +160,8 @@ def tune(
             result = scored(state.shifts, done, training)
             state.steps[done - 1] = result.failed, result.loss
             moved = update(state.shifts, state.memory, result.gradient, result.loss)
-            state = Progress(np.array(done, np.int32), *jax.device_get(moved), *state[3:])
+            shifts, kept = jax.device_get(moved)
+            state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
             state = validated(state) if done in marks else state
             keeper.save(state, now=done == steps)
             show(done)

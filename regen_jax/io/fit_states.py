@@ -36,5 +36,5 @@ def state_from_arrays(
         raise InputError(f"{source} is damaged: it does not say how many parameters there are")
     if row.dtype.itemsize > precision(None).itemsize:
         raise InputError(f"{source} is in float64: call regen_jax.configure() first")
-    like = jax.eval_shape(lambda: initial_state(estimator, *row.shape, row.dtype))
+    like = jax.eval_shape(lambda: initial_state(estimator, row.shape, row.dtype))
     return from_arrays(like, arrays, source)

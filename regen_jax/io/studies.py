@@ -1,5 +1,6 @@
 """The results of a study as an .npz file, which NumPy opens as it is."""
 
+import contextlib
 import dataclasses
 from importlib import metadata
 from typing import Any
@@ -36,12 +37,9 @@ def load_study(path: FilePath) -> Study:
     """Read what `save_study`, or a command's --out, wrote."""
     header, arrays = read_archive(path, STUDY)
     values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
-    try:
+    with contextlib.suppress(TypeError):
         study = Study(**values)
         whole = all(len(arrays[name]) == study.runs for name in _EACH_RUN if name in arrays)
-        sound = whole and np.isin(study.status, list(Status)).all() and study.t1 > 0
-    except TypeError:
-        sound = False
-    if not sound:
-        raise InputError(f"{path} is damaged: its arrays are not those of a study")
-    return study
+        if whole and np.isin(study.status, list(Status)).all() and study.t1 > 0:
+            return study
+    raise InputError(f"{path} is damaged: its arrays are not those of a study")

@@ -58,8 +58,9 @@ def _evaluate(jaxpr: Any, args: Sequence[Any], largest: int) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], apart(list(args), largest), strict=True))
 
     def read(atom: Any) -> Any:
+        aval: Any = atom.aval
         if isinstance(atom, core.Literal):
-            return apart(np.asarray(atom.val, atom.aval.dtype), largest)
+            return apart(np.asarray(atom.val, aval.dtype), largest)
         return values[atom]
 
     for equation in jaxpr.eqns:

@@ -17,6 +17,8 @@ from .detector import Detector
 # A new estimate takes over when it differs from the kept one by _DIFFERENT standard errors, or
 # when its standard error is at most _AS_GOOD times the kept one's.
 _DIFFERENT, _AS_GOOD = 4.0, 2.0
+# About the chance that a few small residuals pass for a precise estimate.
+_FLUKE = 1e-4
 
 
 class State(NamedTuple):
@@ -34,7 +36,7 @@ class State(NamedTuple):
     fitted: Float[Array, " q"]
     fitted_stderr: Float[Array, " q"]
     waiting: Float[Array, " q"]
-    count: Scalar
+    restarts: Scalar
     latest: Scalar
     passed: Scalar
 
@@ -84,7 +86,8 @@ class Restarts(Part):
         freedom = detector.noise.samples
         t_squared = ((new.theta - state.fitted) / jnp.maximum(stderr, _tiny(stderr))) ** 2
         different = freedom * jnp.log1p(t_squared / jnp.maximum(freedom, 1)) > _DIFFERENT**2
-        as_good = (stderr <= _AS_GOOD * state.fitted_stderr) | (state.fitted_stderr == 0)
+        at_most = stderr * _FLUKE ** (-1 / jnp.maximum(freedom, 1))
+        as_good = (at_most <= _AS_GOOD * state.fitted_stderr) | (state.fitted_stderr == 0)
         ready = known & ((known & different).any() | as_good)
         waiting = jnp.where(ready, 0, state.waiting)
         return state._replace(detector=detector, waiting=waiting), alarm.any() & self.automatic
@@ -97,7 +100,14 @@ class Restarts(Part):
         fitted, stderr = select(state.waiting > 0, older, (fit.theta, stderr))
         waiting = jnp.ones_like(fitted)
         return State(
-            Detector.empty(rows), theta, fitted, stderr, waiting, state.count + 1, t, state.passed
+            Detector.empty(rows),
+            theta,
+            fitted,
+            stderr,
+            waiting,
+            state.restarts + 1,
+            t,
+            state.passed,
         )
 
     def reported(self, state: State, new: Estimate) -> Estimate:

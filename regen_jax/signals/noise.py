@@ -31,7 +31,7 @@ def _scramble(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
 class _AbstractNoise(AbstractSignal):
     words: tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
     std: Knob = knob(NON_NEGATIVE, tunable=False)
-    dt: float = eqx.field(static=True)
+    dt: float = eqx.field(static=True, default=0.01)
 
     def __init__(self, key: PRNGKeyArray | int, std: Any = 1.0, dt: float = 0.01) -> None:
         self.std = as_floats(std)

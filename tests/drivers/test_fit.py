@@ -17,6 +17,18 @@ def test_the_first_row_and_the_last_both_count():
     np.testing.assert_allclose(fitted.theta, 1 - np.exp([-0.5, -1.0, -2.5]))
 
 
+def test_a_schedule_that_reads_a_changed_variable_is_not_stale():
+    level = 0.0
+
+    def alpha(t):
+        return level
+
+    estimator = rj.preset("paper", alpha=alpha)
+    assert rj.fit(estimator, np.ones(50), np.ones(50), dt=0.1).theta[-1] == 0
+    level = 1.0
+    assert rj.fit(estimator, np.ones(50), np.ones(50), dt=0.1).theta[-1] > 0.9
+
+
 def test_pandas_keeps_its_names_dates_and_missing_values():
     frame = pd.DataFrame(PSI, columns=["speed", "load"]).astype("Float64")
     frame.iloc[7, 0] = pd.NA

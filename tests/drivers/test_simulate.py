@@ -65,7 +65,7 @@ def test_new_knobs_and_signals_do_not_recompile():
         first = run(0.3)
         assert compiled
         compiled.clear()
-        assert run(0.4) != first
+        assert float(run(0.4)) != float(first)
     assert not compiled
 
 

@@ -80,7 +80,7 @@ def test_devices_change_nothing_frozen_knobs_stay_and_a_stopped_run_resumes(tmp_
     resumed = rj.tune(estimator, reference, **options)
     assert saved == list(range(1, 13))
     np.testing.assert_allclose(resumed.losses, alone.losses, rtol=1e-9)
-    assert resumed.estimator.law.gamma == pytest.approx(alone.estimator.law.gamma, rel=1e-9)
+    assert resumed.estimator.law.gamma == pytest.approx(float(alone.estimator.law.gamma), rel=1e-9)
     with pytest.raises(rj.InputError, match="another scenario"):
         rj.tune(estimator, reference, optimizer=optax.adam(0.01), **options)
 

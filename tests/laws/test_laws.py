@@ -23,7 +23,7 @@ def test_each_parameter_has_its_own_gain_and_start():
     problem = rj.Problem(signals.Sinusoid(2.0, [1.0, 2.0], 1.0), [2.0, 4.0])
     left = rj.simulate(estimator, problem, 2.0, dt=0.01).error[-1] / np.array([-1.0, -5.0])
     assert 0.01 < left[0] < 0.9
-    assert left[1] == pytest.approx(left[0] ** 3, rel=1e-6)
+    assert left[1] == pytest.approx(float(left[0]) ** 3, rel=1e-6)
 
 
 def test_directional_forgetting_follows_its_recursion():
