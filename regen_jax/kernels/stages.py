@@ -19,7 +19,7 @@ from jax.extend import core
 from .jaxprs import CALLS, COSTLY, ELEMENTWISE, called
 
 # Storing a value and reading it back costs about as much as this many additions.
-_STORE = 4
+_STORE = 8
 # A longer chain is cut, to bound the depth of recursion.
 _LONGEST = 100
 _COMMUTATIVE = ("add", "add_any", "mul")
