@@ -16,6 +16,9 @@ from regen_jax.plot.style import save_figure, styled
 TRUTH = np.array([1.0, 2.0])
 TS = np.linspace(0, 12, 601)
 POLE, FILTER = 2.0, 5.0
+# What is known of a and b beforehand. Least squares is wild until both are excited, and the
+# controller divides by b.
+BOUNDS = {"lower": [-5.0, 0.5], "upper": [5.0, 5.0]}
 
 
 def closed_loop(estimator: rj.Estimator) -> tuple[jax.Array, jax.Array]:
@@ -32,7 +35,7 @@ def closed_loop(estimator: rj.Estimator) -> tuple[jax.Array, jax.Array]:
     def field(t: jax.Array, state: tuple, _: None) -> tuple:
         x, filtered, own = state
         a, b = estimate(t, state)
-        u = (POLE * (1 - x) - a * x) / jnp.maximum(b, 0.5)  # b is known to be at least 0.5
+        u = (POLE * (1 - x) - a * x) / b
         signals = jnp.stack([x, u])
         own = estimator.vector_field(t, own, *regression(x, filtered))
         return TRUTH @ signals, FILTER * (signals - filtered), own
@@ -51,7 +54,7 @@ if __name__ == "__main__":
         figure = Figure(figsize=(7.2, 2.6))
         left, right = figure.subplots(1, 2)
         for name in ("robust", "paper", "gradient"):
-            x, theta = closed_loop(rj.preset(name))
+            x, theta = closed_loop(rj.preset(name, **BOUNDS))
             error = jnp.linalg.norm(theta - TRUTH, axis=1)
             print(f"{name}: x ends at {x[-1]:.4f} for a set point of 1; |θ̂ − θ| = {error[-1]:.1e}")
             left.plot(TS, x, label=name)

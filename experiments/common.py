@@ -1,5 +1,6 @@
 """What the experiments share: the families of problems, timing, and printing."""
 
+import itertools
 import math
 import os
 import platform
@@ -70,7 +71,7 @@ def print_machine() -> None:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """As Markdown, with three digits of each float."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
     print()

@@ -64,8 +64,8 @@ if __name__ == "__main__":
     estimators["rls"] = rj.preset("rls", forgetting=0.9)
     estimators["finite-time, alert"] = rj.preset("finite-time", window=8.0)
     estimators["paper"] = rj.preset("paper", alpha=signals.Exponential(1.0, rate=0.1))
-    rows = [
+    rows = (
         (name, *map(functools.partial(tuned_error, estimator), cases.values()))
         for name, estimator in estimators.items()
-    ]
+    )
     print_table(["RMS error", *cases], rows)

@@ -14,7 +14,7 @@ from .mixing import mix
 class Drem(AbstractStage):
     """Extends w = ψᵀθ to W = Ψθ with Ψ square, then gives y = Δθ: Δ = det Ψ, y = adj(Ψ)W.
 
-    Source: Aranovskiy, Bobtsov, Ortega and Pyrkin, arXiv:1509.02763.
+    Source: Ortega, Aranovskiy, Pyrkin, Astolfi and Bobtsov, arXiv:1908.05125.
 
     Attributes:
         extension: a stage whose output is a square regression.
