@@ -1,6 +1,6 @@
 """A family of problems, and the draw that belongs to each run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -25,7 +25,8 @@ def checked_family(family: Family) -> Family:
         raise InputError(
             f"family must be a function from a key to a Problem, not {type(family).__name__}{hint}"
         )
-    return family
+    # jit hashes the family, and an instance of an ordinary dataclass has no hash.
+    return family if isinstance(family, Hashable) else family.__call__
 
 
 def key_data(key: Any) -> UInt32[Array, " 2"]:

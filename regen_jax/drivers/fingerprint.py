@@ -83,8 +83,8 @@ def family_digest(
 ) -> str:
     """With `thorough` it also covers the values of the knobs, the key and the settings."""
     index = jnp.zeros((), jnp.int32)
+    if not thorough:  # as an argument, a family that is a module may change its arrays freely
+        return system_digest(estimator, lambda x: draw(*x), (family, key, index), settings)
     code = system_digest(estimator, lambda x: draw(family, *x), (key, index), settings, thorough)
-    if not thorough:
-        return code
     described = str(jax.tree.structure((estimator, settings.solver)))
     return digest(code, described, estimator, key, settings)

@@ -1,3 +1,6 @@
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +118,23 @@ def test_a_family_that_reads_a_changed_variable_is_not_stale(capsys):
         study = rj.monte_carlo(rj.preset(), family, runs=2, key=0, t1=1.0, dt=0.5, progress=True)
         np.testing.assert_allclose(study.theta, theta)
     assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("module", [True, False])
+def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
+    class Level(eqx.Module if module else object):
+        theta: jax.Array
+
+        def __call__(self, key):
+            return rj.Problem(1.0, self.theta)
+
+    level = Level if module else dataclasses.dataclass(Level)
+    with compilations() as compiled:
+        for theta in (1.0, 2.0):
+            family = level(jnp.array(theta))
+            study = rj.monte_carlo(rj.preset(), family, runs=2, key=0, t1=1.0, dt=0.5)
+            np.testing.assert_allclose(study.theta, theta)
+    assert compiled.count("jit(study_chunk)") == (1 if module else 2)
 
 
 @pytest.mark.parametrize(
