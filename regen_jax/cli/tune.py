@@ -30,7 +30,7 @@ def tune(
     bind: options.Bind = None,
     no_slurm: options.NoSlurm = False,
 ) -> None:
-    """Tune an estimator by gradient descent, and study it before and after on fresh seeds."""
+    """Tune an estimator by gradient descent. Studies on fresh seeds show the gain."""
     folder = output_folder(out)
     start_jax()
     from ..drivers import tune as driver
