@@ -44,22 +44,25 @@ def follow_log(job: Job, every: int) -> None:
             job.save(follower.state)
             saved, saved_at = follower.state, time.monotonic()
 
-    def take(record: Record) -> None:
+    def show(snapshots: Sequence[Snapshot]) -> None:
         nonlocal started
+        for snapshot in snapshots:
+            if job.as_json:
+                print_json(_as_object(snapshot))
+                continue
+            cells = _as_cells(snapshot, follower.record, follower.model.poles)
+            if not started:
+                _print_row([as_text(name) for name, _ in cells])
+                started = True
+            _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
+
+    def take(record: Record) -> None:
         snapshots = follower.take(record)
         if not follower.ok:
             raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
         for text in (_WHITE, *follower.cautions):
             tell(f"warning: {text}")
-        for snapshot in snapshots:
-            if job.as_json:
-                print_json(_as_object(snapshot))
-                continue
-            cells = _as_cells(snapshot, record, follower.model.poles)
-            if not started:
-                _print_row([as_text(name) for name, _ in cells])
-                started = True
-            _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
+        show(snapshots)
         if time.monotonic() - saved_at > _SAVE_PERIOD:
             save()
 
@@ -76,6 +79,7 @@ def follow_log(job: Job, every: int) -> None:
                 save()
     if not follower.rows_used and saved is None:
         raise InputError("no row could be used: each lacks a number, or the rows before it")
+    show(follower.last_if_unreported())
     _warn_of(follower)
 
 

@@ -1,16 +1,18 @@
 """A user's columns of samples, checked and turned into arrays."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
+from ..errors import EstimationWarning, InputError
 from ..limits import MAX_ROWS, checked_count
 from ..numerics import is_traced
 
 Numbers = Array | np.ndarray
+_FEWEST_LEVELS = 1000  # of float32 within a column's range; with fewer, its changes are coarse
 
 
 def _belongs_to_jax(value: Any) -> bool:
@@ -50,6 +52,22 @@ def as_samples(regressor: Any, output: Any) -> tuple[Numbers, Numbers]:
         )
     checked_count("the number of rows", len(psi), MAX_ROWS)
     return psi, w
+
+
+def warn_of_lost_digits(dtype: np.dtype, **columns: Numbers) -> None:
+    """Without `configure()` JAX rounds to float32, which a large offset does not survive."""
+    for name, values in columns.items():
+        if dtype != np.float32 or not isinstance(values, np.ndarray) or values.itemsize < 8:
+            continue
+        low, high = (edge.reduce(values, axis=0, dtype=float) for edge in (np.fmin, np.fmax))
+        coarse = high - low < _FEWEST_LEVELS * np.finfo(np.float32).eps * np.abs(high)
+        if np.any(coarse & (high > low)):
+            warnings.warn(
+                f"the {name} changes too little beside its size for float32: call "
+                "regen_jax.configure() first, for float64, or subtract the offset",
+                EstimationWarning,
+                stacklevel=3,
+            )
 
 
 def as_seconds(ts: Any, rows: int) -> Float[Numbers, " rows"]:

@@ -14,7 +14,7 @@ from ..estimator import Estimator, checked_estimator
 from ..numerics import cast, is_traced, positive_number, precision
 from ..regression import Rows
 from . import long_records
-from .columns import Numbers, as_samples, as_seconds, check_forwards
+from .columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
 from .fingerprint import step_digest
 from .sampled import FitState, Report, check_state, initial_state, run_rows, split_time
 from .summaries import estimate_lines
@@ -86,11 +86,15 @@ def fit(
     estimator = checked_estimator(estimator)
     psi, w = as_samples(regressor, output)
     count, outputs, q = len(psi), w[0].size, psi.shape[-1] if psi.ndim > 1 else 1
+    names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
     if state is None:
         dtype = precision(np.float32 if psi.dtype == w.dtype == np.float32 else None)
     else:
         check_state(state, estimator, outputs, q)
-        dtype = state.clock.latest.dtype
+        if names and state.names and names != state.names:
+            raise InputError(f"the state is for the columns {state.names}, not {names}")
+        dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
+    warn_of_lost_digits(dtype, regressor=psi, output=w)
     elapsed, origin, step = _clock(ts, dt, count, state, dtype)
     estimator, scalar = cast(estimator, dtype), psi.ndim == 1
     psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
@@ -110,8 +114,7 @@ def fit(
             EstimationWarning,
             stacklevel=2,
         )
-    names = getattr(regressor, "columns", None)
-    return result if names is None else dataclasses.replace(result, names=tuple(map(str, names)))
+    return dataclasses.replace(result, state=result.state.named(names), names=names)
 
 
 def _clock(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..errors import InputError
+from ..errors import EstimationWarning, InputError
 from ..estimator import Estimator, checked_estimator
 from ..limits import MAX_PARAMETERS, checked_count
 from ..numerics import positive_number, precision
@@ -54,15 +55,18 @@ class Online:
         )
         self._latest = float(state.clock.latest)
         # One array in and two out: a call costs microseconds for each array that it passes.
-        self._flat, self._unflatten = ravel_pytree(state)
+        self._flat, self._unflatten = ravel_pytree(state.named(None))
+        self._names = state.names
         unflatten, step = self._unflatten, self._dt or 1.0
 
-        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "3 n"]]:
+        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "4 n"]]:
             psi, w, t = jnp.split(sample, [m * q, m * q + m])
             rows = Rows(psi.reshape(1, m, q), w[None])
             clock = (t, None) if t.size else (None, jnp.asarray(step, flat.dtype))
             after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
-            return ravel_pytree(after)[0], jnp.concatenate(report[:3], dtype=flat.dtype)
+            flat = ravel_pytree(after)[0]
+            finite = jnp.isfinite(flat).all() & jnp.isfinite(report.theta)
+            return flat, jnp.concatenate([*report[:3], finite], dtype=flat.dtype)
 
         self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
@@ -81,8 +85,15 @@ class Online:
             )
         time = () if t is None else (self._elapsed(t),)
         sample = np.concatenate([psi.ravel(), w.ravel(), time], dtype=self._flat.dtype)
-        self._flat, packed = self._update(self._flat, sample)
-        theta, stderr, identified = np.asarray(packed)
+        flat, packed = self._update(self._flat, sample)
+        theta, stderr, identified, finite = np.asarray(packed)
+        if not finite.all():
+            message = "a sample was passed over, as it would make the estimator's state overflow"
+            warnings.warn(message, EstimationWarning, stacklevel=2)
+            sample[m * q : m * q + m] = np.nan
+            flat, packed = self._update(self._flat, sample)
+            theta, stderr, identified, _ = np.asarray(packed)
+        self._flat = flat
         return Estimate(theta, stderr, identified > 0)  # pyright: ignore[reportArgumentType]
 
     def _elapsed(self, t: float) -> float:
@@ -100,7 +111,7 @@ class Online:
 
     @property
     def state(self) -> FitState:
-        state = self._unflatten(self._flat)
+        state = self._unflatten(self._flat).named(self._names)
         if self._origin is None:
             return state
         return state.started_at(split_time(self._origin, self._flat.dtype))

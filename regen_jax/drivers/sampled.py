@@ -43,6 +43,7 @@ class FitState(eqx.Module):
         gauge: least squares on the same rows, for an estimator with no standard error of its own.
         row: the last row used.
         structure: the stages that it belongs to.
+        names: the regressor's columns, if it was a DataFrame.
     """
 
     estimator: State
@@ -50,6 +51,11 @@ class FitState(eqx.Module):
     row: Rows
     clock: Clock
     structure: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def named(self, names: tuple[str, ...] | None) -> "FitState":
+        """The loops take a state with no names, so that names never cause a recompilation."""
+        return self if names == self.names else dataclasses.replace(self, names=names)
 
     def started_at(self, origin: Float[ArrayLike, " 2"]) -> "FitState":
         """With the clock started, unless no row has had a time yet."""

@@ -22,7 +22,7 @@ def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarr
         raise InputError(f"state must be a fit's .state, not {type(state).__name__}")
     if state.clock.latest.ndim:
         raise InputError("this is a batch of states, from vmap: save them one by one")
-    return {"structure": state.structure}, to_arrays(state)
+    return {"structure": state.structure, "names": state.names}, to_arrays(state)
 
 
 def state_from_arrays(
@@ -36,5 +36,8 @@ def state_from_arrays(
         raise InputError(f"{source} is damaged: it does not say how many parameters there are")
     if row.dtype.itemsize > precision(None).itemsize:
         raise InputError(f"{source} is in float64: call regen_jax.configure() first")
+    names = header.get("names")
+    if not (names is None or (isinstance(names, list) and len(names) == row.shape[1])):
+        raise InputError(f"{source} is damaged: its names do not match its parameters")
     like = jax.eval_shape(lambda: initial_state(estimator, row.shape, row.dtype))
-    return from_arrays(like, arrays, source)
+    return from_arrays(like, arrays, source).named(tuple(map(str, names)) if names else None)

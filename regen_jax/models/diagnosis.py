@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .derived import Derived
-from .least_squares import column_sizes, solve
+from .least_squares import column_sizes, solve, unexplained
 from .named_value import NamedValue, unidentified
 from .passes import Pass
 from .record import Record
@@ -18,6 +18,7 @@ POOR_FIT = 70.0
 _CLOSE_FIT = 99.0  # percent; above it, stray rows do little harm
 _DIVERGED = -100.0  # percent; below it, the fault is in the free run
 _FEWEST_ROWS = 10
+_EXACT = 1e-9  # of the output; a smaller misfit is rounding
 _STRAY_SHARE = 0.02  # the most rows that can be called stray
 _STRAY = 10.0  # times the RMS misfit of the other rows
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
@@ -130,12 +131,31 @@ def outlier_warnings(
         )
 
 
-def free_run_warnings(fit_percent: float, unstable: bool, restarted: bool) -> Iterator[str]:
+def offset_warnings(run: Pass) -> Iterator[str]:
+    """For a model with no intercept."""
+    rows = run.regression.used_since(run.restarted)
+    regressor, target = run.regression.regressor[rows], run.regression.target[rows, None]
+    if len(target) < regressor.shape[1] + _FEWEST_ROWS:
+        return
+    without, with_one = (
+        np.linalg.norm(unexplained(columns, target))
+        for columns in (regressor, np.hstack([regressor, np.ones_like(target)]))
+    )
+    if without > max(2 * with_one, _EXACT * np.linalg.norm(target)):
+        yield "a constant term would more than halve the misfit: give --intercept (intercept=True)"
+
+
+def free_run_warnings(
+    fit_percent: float, unstable: bool, restarted: bool, resumed: bool
+) -> Iterator[str]:
     if unstable:
         yield "the fitted model is unstable, so its output does not settle at its gain"
     if not (fit_percent >= POOR_FIT or restarted):
         outcome = f"fits only {fit_percent:.3g}%" if np.isfinite(fit_percent) else "has no fit"
+        cause = (
+            "the new rows hardly move beyond their noise" if resumed else "the record is very noisy"
+        )
         yield (
-            f"the free run {outcome}: the record is very noisy, or the model lacks a pole, a "
-            "zero, a delay, an offset or an input"
+            f"the free run {outcome}: {cause}, or the model lacks a pole, a zero, a delay, an "
+            "offset or an input"
         )

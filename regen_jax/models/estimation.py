@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..errors import InputError
 from ..estimator import Estimator
@@ -12,12 +12,14 @@ from .derived import Derived, Knowledge, derive
 from .diagnosis import (
     free_run_warnings,
     idle_inputs,
+    offset_warnings,
     outlier_warnings,
     parameter_estimates,
     value_warnings,
 )
 from .fitted import FittedModel
 from .history import History
+from .linear import Linear
 from .passes import Pass, run_pass
 from .record import Record, check_scale
 from .refined import LinearisedRegression
@@ -51,10 +53,11 @@ def fit_record(
 
     allowance, root = _errors(run)
     reported = slice(len(names))
+    telling = ~_before_output_moves(record, saved)[:, None]
     history = History(
         run.theta[:, reported] * scale[reported],
-        run.stderr[:, reported] * (allowance * scale)[reported],
-        run.identified[:, reported],
+        np.where(telling, run.stderr[:, reported] * (allowance * scale)[reported], np.inf),
+        run.identified[:, reported] & telling,
         run.restarted,
         regression,
     )
@@ -71,11 +74,13 @@ def fit_record(
         duration = run.state.last_time - run.state.first_time
         knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
-        if isinstance(used, FilteredTransferFunction) and not run.strayed:
+        if isinstance(used, FilteredTransferFunction) and not (run.strayed or run.restarted.any()):
             warnings += filter_warnings(used, regression, dynamics)
         warnings += free_run_warnings(
-            fit_percent, knowledge.grows(dynamics), bool(run.restarted.any())
+            fit_percent, knowledge.grows(dynamics), bool(run.restarted.any()), saved is not None
         )
+    if isinstance(model, Arx | Linear) and not model.intercept:
+        warnings += offset_warnings(run)
     warnings += outlier_warnings(record, predicted, fit_percent)
     return FittedModel(
         model=str(model),
@@ -93,6 +98,13 @@ def fit_record(
         state=run.state,
         ok=run.ok,
     )
+
+
+def _before_output_moves(record: Record, saved: ModelState | None) -> Bool[np.ndarray, " rows"]:
+    """A quantised output that stands still looks free of noise, and so would give errors of 0."""
+    output = record.output
+    moved = np.fmax.accumulate(output) > np.fmin.accumulate(output)
+    return ~moved & (moved.any() and saved is None)
 
 
 def _errors(run: Pass) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q directions"]]:

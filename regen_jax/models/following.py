@@ -65,6 +65,20 @@ class Follower:
             self.state = run.state
         return snapshots
 
+    def last_if_unreported(self) -> list[Snapshot]:
+        """The estimates after the latest row, unless `take` gave them."""
+        run = self._latest
+        if run is None or self._rows % self._every == 0 or run.restarted[-1]:
+            return []
+        time, estimates = float(self.record.times[-1]), self._estimates(run, -1)
+        return [Snapshot(time, *estimates, False, self.rows_used, int(self._skipped))]
+
+    @property
+    def record(self) -> Record:
+        """The latest rows."""
+        assert self._latest is not None
+        return self._latest.regression.record
+
     @property
     def rows_used(self) -> int:
         return int(self._used)

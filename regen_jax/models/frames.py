@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError
+from ..time_units import TimeUnit, clock_doubt
 from .record import Record, make_record
 
 _NAMES_LISTED = 50
@@ -21,24 +22,26 @@ def record_from(
     dt: float | None,
     start: Any,
     stop: Any,
+    tell: Callable[[str], None],
 ) -> Record:
     """The named columns. With no time and no step, an index of dates or durations is the time."""
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if not hasattr(data, "keys"):
         raise InputError(
-            f"data must be a DataFrame or a mapping from names to arrays, not {type(data).__name__}"
+            "data must be a DataFrame, a mapping from names to arrays, or for a file "
+            f"read_log(path); not {type(data).__name__}"
         )
     clock = None if time is None else _column(data, time)
     index = getattr(data, "index", None)
     if time is None and dt is None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         clock = index.to_series()
-    times, origin, locate = (None, 0.0, float) if clock is None else _seconds(clock)
+    times, origin, locate = (None, 0.0, float) if clock is None else _seconds(clock, tell)
     try:
         start, stop = (None if limit is None else locate(limit) for limit in (start, stop))
     except (TypeError, ValueError) as error:
         raise InputError(f"start and stop must be in the time's own form: {error}") from None
-    first, *others = ((str(name), _numbers(_column(data, name))) for name in (output, *inputs))
+    first, *others = ((str(name), _signal(_column(data, name))) for name in (output, *inputs))
     return make_record(first, others, times=times, dt=dt, origin=origin, start=start, stop=stop)
 
 
@@ -75,7 +78,19 @@ def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _seconds(column: pd.Series) -> tuple[Float[np.ndarray, " rows"], float, Callable[[Any], float]]:
+def _signal(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    numbers, given = _numbers(column), column.dropna()
+    if len(given) and np.isnan(numbers).all():
+        raise InputError(
+            f"the column {column.name!r} has no numbers, only text such as {given.iloc[0]!r:.60}; "
+            "convert it, or read its file with read_log"
+        )
+    return numbers
+
+
+def _seconds(
+    column: pd.Series, tell: Callable[[str], None]
+) -> tuple[Float[np.ndarray, " rows"], float, Callable[[Any], float]]:
     """The times in seconds, their origin, and what puts a start or a stop on the same scale."""
     second = pd.Timedelta(seconds=1)
     if pd.api.types.infer_dtype(column) in ("datetime", "date"):
@@ -89,7 +104,11 @@ def _seconds(column: pd.Series) -> tuple[Float[np.ndarray, " rows"], float, Call
                 f"the time column {column.name!r} holds no numbers; "
                 "if it holds dates as text, convert it with pandas.to_datetime"
             )
-        return numbers, 0.0, float
+        name = str(column.name)
+        unit = TimeUnit.stated_in(name, "")
+        if len(numbers) and (note := unit.note(name) or clock_doubt(numbers, name, "")):
+            tell(note)
+        return unit.to_seconds(numbers), 0.0, lambda x: float(unit.to_seconds(np.array(float(x))))
     origin: Any = column.min()
 
     def locate(limit: Any) -> float:

@@ -42,7 +42,8 @@ def identify(
             number in a column that is in use is skipped.
         output: The column to explain.
         inputs: The columns that explain it. With none, a dynamic model fits a free decay.
-        time: A column of seconds, dates or durations. An index of dates or durations serves too.
+        time: A column of dates, durations or numbers: seconds, unless its name ends in a unit, as
+            in `t (ms)`. An index of dates or durations serves too.
         dt: The step in seconds, in place of `time`.
         model: `"linear"`, `"arx:NA,NB,NK"` or `"tf:POLES[,ZEROS]"`.
         estimator: An estimator or a preset's name; `"robust"` unless given.
@@ -67,7 +68,7 @@ def identify(
         selection = Selection(str(output), [str(column) for column in columns], clock, dt)
         record = record_from_log(data, selection, limits[0], limits[1], notes.append)
     else:
-        record = record_from(data, output, list(columns), time, dt, start, stop)
+        record = record_from(data, output, list(columns), time, dt, start, stop, notes.append)
     structure = make_model(
         model,
         record.input_names,

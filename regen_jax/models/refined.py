@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy.special import comb
 
 from ..errors import InputError
+from .doubts import doubts
 from .experiment import Experiment
 from .filters import Hold
 from .gaps import GAP, usual_steps
@@ -103,7 +104,7 @@ class RefinedTransferFunction(Model):
                 f"the nearest fixed filter has a bandwidth of {_bandwidth(fit):.2g} rad/s",
                 *notes,
             ),
-            cautions=_cautions(fit, bridged=len(gaps) - len(restarts)),
+            cautions=(*_cautions(fit, len(gaps) - len(restarts)), *doubts(fit, self.from_rest)),
             experiment=experiment,
             levels=levels,
             filtered=FilteredTransferFunction(

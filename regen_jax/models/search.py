@@ -47,8 +47,8 @@ def best_hold(fit: Candidate) -> Candidate:
     if not np.diff(whole.channels, axis=0).any() and whole.zeros < whole.poles:
         return fit
     # The holds differ within one step, so a dense stretch tells them apart if anything does.
-    sample = whole if len(whole.times) <= 8 * _SEARCH_ROWS else _busiest(whole, 8 * _SEARCH_ROWS)
-    if not _usable(sample):
+    sample = dense_sample(whole)
+    if sample is None:
         return fit
     fits = {
         hold: refine(evaluate(dataclasses.replace(sample, hold=hold), fit.denominator))
@@ -61,6 +61,12 @@ def best_hold(fit: Candidate) -> Candidate:
     if sample is whole:  # the wrong hold may have led the first search astray
         return min(rival, best_fit(changed), key=_cost)
     return refine(evaluate(changed, fit.denominator))
+
+
+def dense_sample(whole: Experiment) -> Experiment | None:
+    """The record or, if it is long, its busiest stretch. None if that is too little to fit."""
+    sample = whole if len(whole.times) <= 8 * _SEARCH_ROWS else _busiest(whole, 8 * _SEARCH_ROWS)
+    return sample if _usable(sample) else None
 
 
 def _cost(candidate: Candidate) -> float:

@@ -121,3 +121,26 @@ def test_online_refuses_a_bad_sample_and_loses_nothing():
     np.testing.assert_allclose(
         later.theta, rj.fit(rj.preset("paper"), PSI, W).theta[26:], rtol=1e-12
     )
+
+
+def test_online_passes_over_a_sample_that_would_ruin_it():
+    online = rj.Online(rj.preset(), 2)
+    for row in range(49):
+        online.update(PSI[row], W[row])
+    with pytest.warns(rj.EstimationWarning, match="passed over"):
+        online.update([1e200, 1.0], 1.0)
+    np.testing.assert_allclose(online.update(PSI[49], W[49]).theta, np.linalg.lstsq(PSI, W)[0])
+
+
+def test_a_state_remembers_its_columns(tmp_path):
+    frame = pd.DataFrame(PSI, columns=["speed", "load"])
+    rj.save_state(tmp_path / "state.npz", rj.fit(rj.preset(), frame, W).state)
+    state = rj.load_state(tmp_path / "state.npz", rj.preset())
+    with pytest.raises(rj.InputError, match="for the columns"):
+        rj.fit(rj.preset(), frame[["load", "speed"]], W, state=state)
+    assert rj.Online(rj.preset(), 2, state=state).state.names == ("speed", "load")
+
+
+def test_rounding_a_signal_away_to_float32_is_reported():
+    with jax.enable_x64(False), pytest.warns(rj.EstimationWarning, match="output changes too"):
+        rj.fit(rj.preset(), PSI, 1e7 + W)

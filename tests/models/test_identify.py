@@ -265,3 +265,35 @@ def test_a_log_gives_what_its_table_gives(tmp_path):
     expected = rj.identify(data, time="t", stop=50, **options)
     np.testing.assert_allclose(values(fitted), values(expected), rtol=1e-9)
     assert "converted to seconds" in fitted.notes[0]
+    frame = data.assign(time_ms=1000 * data.t)
+    same = rj.identify(frame, time="time_ms", stop=50_000, **options)
+    np.testing.assert_allclose(values(same), values(expected), rtol=1e-9)
+    counted = rj.identify(data.assign(sample=range(ROWS)), time="sample", **options)
+    assert "--dt" in counted.notes[0]
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_a_dead_time_is_pointed_out(rows):
+    data = lag().assign(u=np.append(SWITCHING[rows:], SWITCHING[-rows:]))
+    with pytest.warns(rj.EstimationWarning, match=f"delayed by about {rows / 2:g} s"):
+        rj.identify(data, **LAG)
+
+
+def test_a_steady_start_is_not_taken_for_rest():
+    data = lag(inputs=np.arange(ROWS) > 20.0)
+    with pytest.warns(rj.EstimationWarning, match="already applied"):
+        rj.identify(data.assign(u=data["u"] + 5.0), **LAG, from_rest=True)
+    assert not rj.identify(lag(inputs=SWITCHING + 1), **LAG, from_rest=True).warnings
+
+
+def test_a_missing_intercept_is_pointed_out():
+    data = {"u": TIMES, "y": 2 * TIMES + 20 + 0.1 * SWITCHING}
+    with pytest.warns(rj.EstimationWarning, match="--intercept"):
+        rj.identify(data, output="y", inputs="u")
+
+
+def test_a_quantised_baseline_identifies_nothing():
+    data = lag(noise=0, inputs=np.arange(ROWS) >= 40.0).round({"y": 1})
+    identified = rj.identify(data, **LAG).to_frame()["a1 identified"]
+    assert not identified[:40].any()
+    assert identified[50:].all()

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...time_units import TimeUnit
 from .cells import Kind, kind_of
 from .decoding import decode_lines
 from .dialect import Dialect
@@ -22,7 +23,6 @@ from .shape import find_shape
 from .sniffing import declared_separator, sniff
 from .stamps import parse_stamp
 from .timeline import Timeline
-from .times import TimeUnit
 
 _CHUNK_BYTES = 2**16
 _WINDOW_LINES = 50
