@@ -96,7 +96,7 @@ class Estimator(Part):
         """The state's time derivative."""
         t, rows = _given(t, regressor, output)
         rates = {
-            name: stage.vector_field(t, own, regression)
+            name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
             for name, stage, own, regression in self._links(t, state, rows)
         }
         return zeros_like(state)._replace(**rates)
@@ -117,13 +117,20 @@ class Estimator(Part):
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
     def step(self, t: Time, dt: Time, state: State, regressor: Regressor, output: Output) -> State:
-        """The state after the sample taken at t and held for dt. It is stable at any gain."""
+        """The state after the sample taken at t and held for dt.
+
+        The library's stages are stable at any gain. The default for others is an RK4 step.
+        """
         t, rows = _given(t, regressor, output)
         dt = jnp.asarray(dt, t.dtype)
         if self.restart is not None and self.restart.times is not None:
             watch, due = self.restart.due(t, state.restart)
             state = self._restarted(due, t, state._replace(restart=watch), rows, sampled=True)
-        state = self._updated(t, state, rows, lambda stage, *rest: stage.step(t, dt, *rest))
+
+        def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
+            return _shaped_like(own, stage.step(t, dt, own, regression), stage)
+
+        state = self._updated(t, state, rows, stepped)
         return self._between_steps(t, state, rows, rows, sampled=True)
 
     def between_steps(
@@ -208,6 +215,18 @@ class Estimator(Part):
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
         return select(now, fresh, state)
+
+
+def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
+    """The result, unless it would change the state's shape, which JAX reports obscurely."""
+    for old, new in zip(jax.tree.leaves(state), jax.tree.leaves(result), strict=False):
+        if jnp.ndim(new) > jnp.ndim(old) or jnp.size(new) > jnp.size(old):
+            raise InputError(
+                f"{type(stage).__name__} has a state of shape {jnp.shape(old)}, but its equations "
+                f"give {jnp.shape(new)}. A first stage is given Rows, with a matrix for its "
+                "regressor: if it is written for scalars, start from regression.as_scalars()"
+            )
+    return result
 
 
 def _given(t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Rows]:

@@ -16,6 +16,8 @@ from .numerics import Tree, is_traced
 from .ranges import REAL, Range
 from .timing import Timing
 
+_MOST_SHOWN = 8  # a longer knob is printed as its shape
+
 # A knob is given as a number or a list, and kept as an array. No static type says both.
 if TYPE_CHECKING:
     Knob: TypeAlias = Any
@@ -72,6 +74,13 @@ class Part(eqx.Module):
         for field in dataclasses.fields(self):
             if "range" in field.metadata:
                 _check(field.name, getattr(self, field.name), field)
+
+    def __repr__(self) -> str:
+        def shown(leaf: Any) -> Any:
+            small = eqx.is_inexact_array(leaf) and leaf.size <= _MOST_SHOWN and not is_traced(leaf)
+            return leaf.tolist() if small else leaf
+
+        return eqx.tree_pformat(jax.tree.map(shown, self))
 
     def timing(self) -> Timing:
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]

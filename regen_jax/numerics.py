@@ -1,7 +1,9 @@
 """Small array helpers whose values and gradients stay finite at the awkward points."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -86,6 +88,18 @@ def precision(dtype: DTypeLike | None) -> np.dtype:
 def is_traced(*trees: PyTree) -> bool:
     """Whether values are hidden by jit, vmap or grad, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+@contextlib.contextmanager
+def traceable(what: str) -> Iterator[None]:
+    """Around a call of a user's function, to name the usual mistake."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            f"{what} must be traceable by JAX: use jax.numpy and jax.random in place of numpy and "
+            "math, and jnp.where in place of if"
+        ) from error
 
 
 def positive_number(name: str, value: Any) -> float:

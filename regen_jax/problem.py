@@ -20,7 +20,8 @@ class Problem(Part):
         regressor: ψ, as a signal, a function of time or a list of them. Its shape is () for one
             parameter, (q,) for several, or (m, q) for m outputs.
         theta: the truth, as a number, an array, a signal or a function of time.
-        noise: added to w, as a signal or a function of time. Its shape is () or (m,).
+        noise: added to w, as a signal or a function of time. Its shape is () or (m,). A number
+            is a constant bias; for random noise, give `signals.GaussianNoise`.
         parameter_map: G, for the separable nonlinear problem w = ψᵀG(θ).
     """
 

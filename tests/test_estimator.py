@@ -102,3 +102,25 @@ def test_bounds_hold_each_parameter():
 def test_a_mistake_is_named(make, message):
     with pytest.raises(rj.InputError, match=message):
         make()
+
+
+def test_a_law_for_scalars_that_is_given_rows_is_told_so():
+    class Elementwise(rj.laws.AbstractLaw):
+        def init(self, regression):
+            return 0 * regression.output
+
+        def vector_field(self, t, state, regression):
+            return regression.output - regression.regressor * state
+
+        def output(self, t, state, regression):
+            return state
+
+    estimator = rj.Estimator(law=Elementwise())
+    with pytest.raises(rj.InputError, match="as_scalars"):
+        rj.simulate(estimator, rj.Problem(1.0, 2.0), 1.0, dt=0.1)
+    with pytest.raises(rj.InputError, match="as_scalars"):
+        rj.fit(estimator, np.ones(3), np.ones(3))
+
+
+def test_an_estimator_prints_its_knobs():
+    assert "gamma=3.5" in repr(rj.preset("paper", gamma=3.5))

@@ -1,7 +1,9 @@
 """The `regen-jax` command: its subcommands, and how each kind of failure ends."""
 
+import _thread
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any, NoReturn
@@ -48,6 +50,14 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     warn(str(message))
 
 
+def _interrupt_again(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in JAX's garbage-collection callback."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def _stop(status: int, message: str) -> NoReturn:
     note(f"error: {message}")
     sys.exit(status)
@@ -58,6 +68,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a console without Greek must not crash
+    sys.unraisablehook = _interrupt_again
     with warnings.catch_warnings():
         warnings.simplefilter("always", EstimationWarning)
         warnings.showwarning = _show_warning

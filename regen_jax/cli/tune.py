@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from . import options
-from .common import note, output_folder, print_json, print_table, say, start_jax
+from .common import RunFailed, note, output_folder, print_json, print_table, say, start_jax
 
 
 def tune(
@@ -48,9 +48,12 @@ def tune(
     flags = {"steps": steps, "loss": loss, "freeze": freeze or None}
     chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}
     first, *later = jobs.numbered(checkpoint, 3)
-    tuning = driver.tune(
-        start, job.scenario.family, key=job.seed, checkpoint=first, **job.options, **chosen
-    )
+    try:
+        tuning = driver.tune(
+            start, job.scenario.family, key=job.seed, checkpoint=first, **job.options, **chosen
+        )
+    except driver.NoRunFinished as error:
+        raise RunFailed(str(error)) from None
     if is_leader():
         save_estimator(folder / "tuned.toml", tuning.estimator)
     studies = job.studies({"before": start, "after": tuning.estimator}, later, bands=True)

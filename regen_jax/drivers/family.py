@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
 from ..errors import InputError
 from ..estimator import Estimator
-from ..numerics import as_key
+from ..numerics import as_key, traceable
 from ..problem import Problem
 from .settings import Settings
 from .system import System
@@ -39,13 +39,8 @@ def key_data(key: Any) -> UInt32[Array, " 2"]:
 
 def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem:
     """The problem of one run. It depends on the key and the index alone."""
-    try:
+    with traceable("a family"):
         problem = family(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index))
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise InputError(
-            "a family must be traceable by JAX: draw with jax.random, compute with jax.numpy, "
-            "and use jnp.where in place of if"
-        ) from error
     if not isinstance(problem, Problem):
         raise InputError(f"a family must return a Problem, not {type(problem).__name__}")
     return problem

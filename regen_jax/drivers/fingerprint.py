@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..errors import InputError
 from ..estimator import Estimator
 from ..numerics import is_traced
 from ..problem import Problem
@@ -22,6 +23,9 @@ from ..regression import Rows
 from .family import Family, KeyData, draw
 from .settings import Settings
 from .system import System
+
+# Families that have been traced twice with one result.
+_REPEATABLE: set[str] = set()
 
 
 def digest(*parts: PyTree) -> str:
@@ -84,7 +88,15 @@ def family_digest(
     """With `thorough` it also covers the values of the knobs, the key and the settings."""
     index = jnp.zeros((), jnp.int32)
     if not thorough:  # as an argument, a family that is a module may change its arrays freely
-        return system_digest(estimator, lambda x: draw(*x), (family, key, index), settings)
+        given = estimator, lambda x: draw(*x), (family, key, index), settings
+        code = system_digest(*given)
+        if code not in _REPEATABLE and code != system_digest(*given):
+            raise InputError(
+                "the family gives another problem each time that it is called with the same key, "
+                "and every run would share one draw: use jax.random and the key, not numpy.random"
+            )
+        _REPEATABLE.add(code)
+        return code
     code = system_digest(estimator, lambda x: draw(family, *x), (key, index), settings, thorough)
     described = str(jax.tree.structure((estimator, settings.solver)))
     return digest(code, described, estimator, key, settings)

@@ -73,7 +73,9 @@ def fit(
     dt: Any = None,
     state: FitState | None = None,
 ) -> Fit:
-    """Run the estimator over samples of output = regressor @ θ. It is stable at any gain and step.
+    """Run the estimator over samples of output = regressor @ θ.
+
+    The library's stages are stable here at any gain and step.
 
     Args:
         regressor: of shape (rows, q); (rows,) for one parameter; (rows, m, q) for m outputs.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from ..errors import InputError
 from ..estimator import Estimator
-from ..numerics import Scalar, all_finite
+from ..numerics import Scalar, all_finite, traceable
 from .coordinates import Shifts, shifted
 from .devices import Layout, map_runs
 from .family import Family, KeyData, drawn_system
@@ -49,7 +49,8 @@ def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slop
         def value_of(shifts: Shifts) -> tuple[Scalar, Array]:
             system = drawn_system(shifted(estimator, shifts), family, key, index, settings)
             run = run_system(system, settings, ts)
-            value = jnp.asarray(loss.of_run(run), settings.dtype)
+            with traceable("the loss"):
+                value = jnp.asarray(loss.of_run(run), settings.dtype)
             if value.shape:
                 raise InputError(f"the loss must give one number a run, not shape {value.shape}")
             return value, run.ok

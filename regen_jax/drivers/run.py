@@ -85,10 +85,8 @@ def run_system(
     """Integrate, and read the result at `ts` or, with none, at t1 alone."""
     t1 = jnp.asarray(settings.t1, settings.dtype)
     _check_shapes(system, t1)
-    if settings.dt is None:
-        final, saved, status = integrate_adaptively(system, settings, ts)
-    else:
-        final, saved, status = *integrate_on_grid(system, settings, ts), Status.OK.value
+    integrate = integrate_adaptively if settings.dt is None else integrate_on_grid
+    final, saved, status = integrate(system, settings, ts)
     if ts is None or saved is None:
         ts, saved = t1[None], jax.tree.map(lambda x: x[None], final)
     moments = jax.vmap(lambda t, state: _moment(system, t, state))(ts, saved)
@@ -104,8 +102,8 @@ def _check_shapes(system: System, t: Scalar) -> None:
     )
     if found.size != wanted.size:
         raise InputError(
-            f"the estimator gives {found.size} values, but theta has {wanted.size}: a problem "
-            "with a parameter_map needs the law Monotone"
+            f"the estimator gives {found.size} values, but theta has {wanted.size}: a law for "
+            "scalar regressions needs a DREM stage, and a parameter_map needs the law Monotone"
         )
 
 
@@ -139,12 +137,14 @@ def bound_of(system: System, state: State) -> Float[Array, " q"]:
     outputs = system.source.present(system.source.at(jnp.zeros((), variances.dtype))).output.size
     # The formula needs channels that are independent, and all alike.
     alike = (std == std.max()).all() & ((std.size == outputs) | (std.max() == 0))
-    bound = jnp.where(jnp.isinf(variances), jnp.inf, std.max() * jnp.sqrt(hold * variances))
+    bound = jnp.where(
+        jnp.isinf(variances), jnp.inf, jnp.abs(std).max() * jnp.sqrt(hold * variances)
+    )
     return jnp.where(alike, bound, jnp.nan).astype(variances.dtype)
 
 
 def _verdict(
-    system: System, t1: Scalar, final: State, status: Int[Array, ""] | int
+    system: System, t1: Scalar, final: State, status: Int[Array, ""]
 ) -> tuple[Float[Array, "*q"], Int[Array, ""], Bool[Array, ""]]:
     """The least-squares bound, the status, and whether the run has stalled."""
     estimate, truth = system.estimate(t1, final), system.source.truth(t1)
@@ -154,7 +154,7 @@ def _verdict(
     diverged = (estimate.stderr is None) & (error > _DIVERGED * (1 + size)).any()
     status = jnp.select(
         [
-            jnp.asarray(status != Status.OK.value),
+            status != Status.OK.value,
             ~all_finite((final.estimator, estimate.theta, truth, final.whole_gram.matrix)),
             diverged,
         ],

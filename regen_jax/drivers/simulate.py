@@ -41,7 +41,7 @@ def simulate(
         ts: the times to report. The default is 301, evenly spaced.
         dt: a fixed step, for RK4 unless `solver` says otherwise. Without it steps are adaptive.
         solver: a diffrax solver (the adaptive default is Tsit5), or "sampled" for the steps that
-            `fit` takes, which are stable at any gain.
+            `fit` takes, in which the library's stages are stable at any gain.
         internals: also return Δ, y, Φ, ξ, z, Y₁, Y₂ and ∫|αΔ|, in `run.internals`.
         rtol: of adaptive steps. The default is 1e-9, or 1e-5 in float32.
         atol: the default is a hundredth of rtol's.

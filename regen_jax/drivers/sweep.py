@@ -52,7 +52,9 @@ class Sweep:
 
     def __repr__(self) -> str:
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
-        return f"Sweep of {' × '.join(map(str, self.studies.shape))} studies. Best: {best}"
+        rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
+        head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
+        return f"{head}\nRMS error:\n{rmse}"
 
 
 def sweep(

@@ -38,6 +38,10 @@ _LEARNING_RATE = 0.15
 _STREAM = 2**32 - 1
 
 
+class NoRunFinished(InputError):
+    """Every run fails with the starting knobs."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
     """The estimator that did best on the validation runs, and the way there.
@@ -143,7 +147,7 @@ def tune(
     start, memory = jax.device_get((start, memory))
     state = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank))
     if state.checks[0, 0] == validation:
-        raise InputError(
+        raise NoRunFinished(
             "every run fails with the starting knobs, so there is no gradient to follow: "
             "simulate one to see why"
         )
@@ -159,6 +163,9 @@ def tune(
         for done in range(int(state.done) + 1, steps + 1):
             result = scored(state.shifts, done, training)
             state.steps[done - 1] = result.failed, result.loss
+            if done == 1 and result.loss != 0 and not any(map(np.any, result.gradient.values())):
+                message = "the loss has no gradient in any free knob: is it a count, or a step?"
+                warnings.warn(message, EstimationWarning, stacklevel=2)
             moved = update(state.shifts, state.memory, result.gradient, result.loss)
             shifts, kept = jax.device_get(moved)
             state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
@@ -179,7 +186,13 @@ def _descent(optimizer: Any, steps: int, start: Shifts) -> tuple[Callable[..., A
     @eqx.filter_jit
     def update(shifts: Shifts, memory: Any, gradient: Shifts, loss: Array) -> tuple[Any, Any]:
         relative = jax.tree.map(lambda x: divide(x, jnp.abs(jnp.nan_to_num(loss))), gradient)
-        change, memory = optimizer.update(relative, memory, shifts)
+        try:
+            change, memory = optimizer.update(relative, memory, shifts)
+        except TypeError as error:
+            raise InputError(
+                "the optimizer must work from the gradient alone, as optax.adam does; a line "
+                f"search cannot, since every step has a fresh batch ({error})"
+            ) from error
         return optax.apply_updates(shifts, change), memory
 
     return update, optimizer.init(start)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
 from ..knobs import Knob, Part, as_floats, as_function, knob
-from ..numerics import Scalar
+from ..numerics import Scalar, traceable
 from ..timing import Timing
 
 
@@ -126,13 +126,8 @@ class Function(AbstractSignal):
     jumps: Knob = knob(tunable=False, default=None)
 
     def at(self, t: Scalar) -> Float[Array, "..."]:
-        try:
+        with traceable("a function of time"):
             return jnp.asarray(self.function(t), t.dtype)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise InputError(
-                "a function of time must be traceable by JAX: use jax.numpy in place of numpy "
-                "and math, and jnp.where in place of if"
-            ) from error
 
     def timing(self) -> Timing:
         return Timing(jumps=() if self.jumps is None else (self.jumps.ravel(),), undeclared=True)

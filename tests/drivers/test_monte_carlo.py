@@ -149,6 +149,7 @@ def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
         (reference, {"ts": [1.0]}, "ask for one"),
         (reference, {"checkpoint": "/no/such/folder/x"}, "cannot write"),
         (rj.Problem(1.0, 1.0), {}, "use simulate"),
+        (lambda key: rj.Problem(1.0, np.random.default_rng().random()), {}, "not numpy.random"),
         (lambda key: 1.0, {}, "must return a Problem"),
         (lambda key: rj.Problem(float(jax.random.uniform(key)), 1.0), {}, "traceable"),
     ],

@@ -117,3 +117,24 @@ def test_a_killed_study_resumes_to_the_same_result(start, tmp_path):
         scenario.estimator, scenario.family, runs=runs, key=0, **scenario.run_options
     )
     assert answer["studies"][0]["rmse"] == pytest.approx(whole.rmse, rel=1e-12)
+
+
+def test_ctrl_c_during_garbage_collection_still_stops_a_command():
+    script = """
+import gc, sys, time
+from regen_jax.cli.main import app, main
+
+@app.command()
+def wait():
+    def interrupted(*_):
+        gc.callbacks.clear()
+        raise KeyboardInterrupt
+    gc.callbacks.append(interrupted)
+    gc.collect()
+    for _ in range(500):
+        time.sleep(0.01)
+
+main(["wait"])
+"""
+    done = subprocess.run([sys.executable, "-c", script], env=environment(), capture_output=True)
+    assert (done.returncode, done.stderr) == (130, b"")

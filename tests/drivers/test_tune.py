@@ -90,6 +90,11 @@ def test_an_estimator_without_knobs_comes_back_as_it_was():
         assert rj.tune(rj.preset(), noiseless, **SHORT).knobs == {}
 
 
+def test_a_loss_with_no_gradient_is_reported():
+    with pytest.warns(rj.EstimationWarning, match="no gradient"):
+        rj.tune(rj.preset("gradient"), noiseless, loss=lambda r: r.error[1] < 0, steps=1, **SHORT)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -99,6 +104,8 @@ def test_an_estimator_without_knobs_comes_back_as_it_was():
         ({"loss": lambda run: run.error[-1] * jnp.nan}, "every run fails"),
         ({"quantile": 1.0}, "below 1"),
         ({"optimizer": "adam"}, "optax.adam"),
+        ({"optimizer": optax.lbfgs()}, "line search"),
+        ({"loss": lambda run: np.asarray(run.error).sum()}, "traceable"),
         ({"steps": -1}, "steps must be"),
         ({"batch": 0}, "batch must be"),
     ],
