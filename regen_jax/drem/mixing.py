@@ -35,11 +35,16 @@ def mix(
     size = rows.sum() + columns.sum()
     if not normalise:
         return delta * _two_to(size, matrix), y * _two_to(size, matrix)
-    # The floor keeps the rounding in a large, singular matrix from passing for excitation.
-    one = jnp.maximum(_two_to(-size, matrix), negligible(matrix.dtype) * sensitivity)
+    floor = negligible(matrix.dtype) * sensitivity
+    one = jnp.maximum(_two_to(-size, matrix), floor)
     largest = jax.lax.stop_gradient(jnp.maximum(one, jnp.abs(delta)))
-    norm = largest * jnp.sqrt((one / largest) ** 2 + (delta / largest) ** 2)
-    return divide(delta, norm), divide(y, norm)
+    square, blur = (delta / largest) ** 2, (floor / largest) ** 2
+    # Below the floor, Δ is rounding. In a large matrix that would pass for excitation, and the
+    # generator would keep the error for good, so it is faded out.
+    large = floor > jnp.sqrt(negligible(matrix.dtype)) * one
+    trust = jnp.where(large, divide(square, square + blur), 1)
+    share = trust / jnp.sqrt((one / largest) ** 2 + square)
+    return delta / largest * share, y / largest * share
 
 
 def _exponents(sizes: Float[Array, " q"]) -> Array:

@@ -154,9 +154,9 @@ def _verdict(
     diverged = (estimate.stderr is None) & (error > _DIVERGED * (1 + size)).any()
     status = jnp.select(
         [
-            status != Status.OK.value,
+            (status != Status.OK.value) & (status != Status.DIVERGED.value),
             ~all_finite((final.estimator, estimate.theta, truth, final.whole_gram.matrix)),
-            diverged,
+            diverged | (status == Status.DIVERGED.value),
         ],
         [status, Status.NOT_FINITE.value, Status.DIVERGED.value],
         Status.OK.value,

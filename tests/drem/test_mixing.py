@@ -43,3 +43,12 @@ def test_an_ill_conditioned_matrix_keeps_its_digits_and_cannot_overflow(scale):
     delta, y = compiled(matrix, matrix @ theta, True)
     assert delta == pytest.approx(1 / np.sqrt(2) if scale == 1 else 1, rel=1e-8)
     np.testing.assert_allclose(y / delta, theta, rtol=1e-8)
+
+
+@pytest.mark.parametrize("q", [4, 8])
+@given(seed=st.integers(0, 2**31), digits=st.integers(0, 8))
+def test_rounding_in_a_singular_matrix_is_not_taken_for_excitation(q, seed, digits):
+    factor = np.random.default_rng(seed).normal(size=(q, q - 1))
+    matrix = 10.0**digits * factor @ factor.T
+    delta, y = compiled(matrix, matrix @ np.ones(q), True)
+    np.testing.assert_allclose(np.append(y, delta), 0, atol=1e-8)
