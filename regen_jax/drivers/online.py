@@ -59,14 +59,12 @@ class Online:
         self._names = state.names
         unflatten, step = self._unflatten, self._dt or 1.0
 
-        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "4 n"]]:
+        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "3 n"]]:
             psi, w, t = jnp.split(sample, [m * q, m * q + m])
             rows = Rows(psi.reshape(1, m, q), w[None])
             clock = (t, None) if t.size else (None, jnp.asarray(step, flat.dtype))
             after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
-            flat = ravel_pytree(after)[0]
-            finite = jnp.isfinite(flat).all() & jnp.isfinite(report.theta)
-            return flat, jnp.concatenate([*report[:3], finite], dtype=flat.dtype)
+            return ravel_pytree(after)[0], jnp.concatenate(report[:3], dtype=flat.dtype)
 
         self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
@@ -86,14 +84,13 @@ class Online:
         time = () if t is None else (self._elapsed(t),)
         sample = np.concatenate([psi.ravel(), w.ravel(), time], dtype=self._flat.dtype)
         flat, packed = self._update(self._flat, sample)
-        theta, stderr, identified, finite = np.asarray(packed)
-        if not finite.all():
+        if not np.isfinite(np.asarray(flat)).all():
             message = "a sample was passed over, as it would make the estimator's state overflow"
             warnings.warn(message, EstimationWarning, stacklevel=2)
             sample[m * q : m * q + m] = np.nan
             flat, packed = self._update(self._flat, sample)
-            theta, stderr, identified, _ = np.asarray(packed)
         self._flat = flat
+        theta, stderr, identified = np.asarray(packed)
         return Estimate(theta, stderr, identified > 0)  # pyright: ignore[reportArgumentType]
 
     def _elapsed(self, t: float) -> float:
