@@ -9,6 +9,8 @@ import dataclasses
 import functools
 import math
 import operator
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -27,8 +29,8 @@ from .sampled import FitState, Report
 
 _STRETCHES, _LENGTH = 64, 1000
 _BLOCK = _STRETCHES * _LENGTH
-# Blocks that JAX works on while earlier ones are copied out.
-_IN_FLIGHT = 3
+# Blocks are finished side by side. More threads than this would wait for the starting states.
+_THREADS = min(os.cpu_count() or 1, 4)
 # This path takes a few seconds more to compile, once for any number of rows.
 _FEWEST_ROWS, _MOST_PARAMETERS = 500_000, 6
 # XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
@@ -60,24 +62,28 @@ def run_long_record(
     padded = math.ceil(count / _BLOCK) * _BLOCK
     results = [_aligned((padded, psi.shape[1]), kind) for kind in (dtype, dtype)]
     results.append(np.empty(padded, bool))
-    own, pending = state.estimator, collections.deque()
+    own, pending, compiled = state.estimator, collections.deque(), None
+    wide = jnp.result_type(float) == np.float64
 
-    def collect() -> None:
-        span, columns = pending.popleft()
-        for result, values in zip(results, columns, strict=True):
+    def finish(span: slice, program: Any, starts: State, columns: Columns, used: Array) -> None:
+        with jax.enable_x64(wide):  # each thread has its own setting
+            fields = jax.block_until_ready((*program(estimator, starts, columns), [used]))
+        for result, values in zip(results, fields, strict=True):
             stretches = result[span].reshape(_STRETCHES, _LENGTH, -1)
             for index, column in enumerate(values):
                 stretches[:, :, index] = np.asarray(column)
 
-    for first in range(0, count, _BLOCK):
-        span = slice(first, first + _BLOCK)
-        columns = _columns(psi[span], w[span], None if times is None else times[span], dtype)
-        own, starts, columns, used = _starts(estimator, own, columns)
-        pending.append((span, (*_estimates(estimator, starts, columns), [used])))
-        if len(pending) > _IN_FLIGHT:
-            collect()
-    while pending:
-        collect()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for first in range(0, count, _BLOCK):
+            span = slice(first, first + _BLOCK)
+            columns = _columns(psi[span], w[span], None if times is None else times[span], dtype)
+            own, starts, columns, used = _starts(estimator, own, columns)
+            compiled = compiled or _estimates.lower(estimator, starts, columns).compile()
+            pending.append(pool.submit(finish, span, compiled, starts, columns, used))
+            if len(pending) > 2 * _THREADS:
+                pending.popleft().result()
+        for job in pending:
+            job.result()
 
     *estimates, used = (result[:count] for result in results)
     theta, stderr = (jax.device_put(x, may_alias=True) for x in estimates)
