@@ -22,8 +22,13 @@ if __name__ == "__main__":
         "dtype": np.float32 if "--float32" in sys.argv else None,
     }
     study = functools.partial(rj.monte_carlo, rj.preset("paper"), reference, **options)
-    calls = {runs: functools.partial(study, runs=runs) for runs in (100_000, 1_000_000)}
+    # Ten in a row, so that both timings span as much of the machine's changing load.
+    calls = {
+        100_000: lambda: [study(runs=100_000) for _ in range(10)][-1],
+        1_000_000: lambda: study(runs=1_000_000),
+    }
     best, _, studies = race(calls, rounds=2)
+    best[100_000] /= 10
     print_table(
         ["runs", "seconds", "time / 100,000", "RMS error"],
         [
