@@ -33,7 +33,7 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     if cpu_devices is None:
         if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
             return
-        cpu_devices = _cores()
+        cpu_devices = usable_cores()
     cpu_devices = checked_count("cpu_devices", cpu_devices, _MAX_CPU_DEVICES)
     try:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
@@ -60,7 +60,7 @@ def _with_wide_vectors(flags: str) -> str:
     return f"{flags} {_VECTOR_WIDTH}512" if x86 and _VECTOR_WIDTH not in flags else flags
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -56,10 +56,10 @@ class TimeUnit(NamedTuple):
 _UNSTATED = TimeUnit("seconds", Fraction(1))
 
 
-def clock_doubt(values: NDArray[np.float64], name: str, unit: str) -> str | None:
-    """A note on a column that is taken for seconds, and looks like something else."""
-    if TimeUnit.stated_in(name, unit) is not _UNSTATED:
-        return None
+def clock_note(values: NDArray[np.float64], name: str, unit: str) -> str | None:
+    """That a column was converted, or was taken for seconds and looks like something else."""
+    if (stated := TimeUnit.stated_in(name, unit)) is not _UNSTATED:
+        return stated.note(name)
 
     def within(bounds: tuple[float, float], scale: float = 1.0) -> bool:
         return bool(bounds[0] < np.nanmin(values) / scale <= np.nanmax(values) / scale < bounds[1])

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import math
 import operator
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..configuration import usable_cores
 from ..drem import Elimination
 from ..estimator import Estimator, State
 from ..generator import LeastSquaresGenerator
@@ -30,7 +30,7 @@ from .sampled import FitState, Report
 _STRETCHES, _LENGTH = 64, 1000
 _BLOCK = _STRETCHES * _LENGTH
 # Blocks are finished side by side. More threads than this would wait for the starting states.
-_THREADS = min(os.cpu_count() or 1, 4)
+_THREADS = min(usable_cores(), 4)
 # This path takes a few seconds more to compile, once for any number of rows.
 _FEWEST_ROWS, _MOST_PARAMETERS = 500_000, 6
 # XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.

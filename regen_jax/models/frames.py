@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..time_units import TimeUnit, clock_doubt
+from ..time_units import TimeUnit, clock_note
 from .record import Record, make_record
 
 _NAMES_LISTED = 50
@@ -79,8 +79,8 @@ def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
 
 
 def _signal(column: pd.Series) -> Float[np.ndarray, " rows"]:
-    numbers, given = _numbers(column), column.dropna()
-    if len(given) and np.isnan(numbers).all():
+    numbers = _numbers(column)
+    if np.isnan(numbers).all() and len(given := column.dropna()):
         raise InputError(
             f"the column {column.name!r} has no numbers, only text such as {given.iloc[0]!r:.60}; "
             "convert it, or read its file with read_log"
@@ -106,7 +106,7 @@ def _seconds(
             )
         name = str(column.name)
         unit = TimeUnit.stated_in(name, "")
-        if len(numbers) and (note := unit.note(name) or clock_doubt(numbers, name, "")):
+        if len(numbers) and (note := clock_note(numbers, name, "")):
             tell(note)
         return unit.to_seconds(numbers), 0.0, lambda x: float(unit.to_seconds(np.array(float(x))))
     origin: Any = column.min()

@@ -75,6 +75,7 @@ def test_new_knobs_and_signals_do_not_recompile():
         (GRADIENT, lambda t: jnp.sqrt(1 - t), {}, "not finite"),
         (GRADIENT, lambda t: jnp.sqrt(1 - t), {"dt": 0.1}, "not finite"),
         (GRADIENT, 6.0, {"dt": 0.1}, "millionfold"),
+        (GRADIENT, 6.0, {"dt": 0.1, "solver": diffrax.Euler()}, "millionfold"),
         (GRADIENT, signals.Window(1.0, 1.2, 3.8), {"dt": 0.1}, "unstable"),
         (GRADIENT, 1e3, {"max_steps": 500}, "ran out of steps"),
     ],

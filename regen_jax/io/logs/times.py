@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...time_units import TimeUnit, clock_doubt
+from ...time_units import TimeUnit, clock_note
 from .numerals import readings
 
 
@@ -37,5 +37,4 @@ def numeric_times(values: NDArray[np.float64], name: str, unit: str, decimal: st
             raise InputError(f"{text!r} is not a number, as the times in column {name!r} are")
         return float(time_unit.to_seconds(np.array(value)))
 
-    note = time_unit.note(name) or clock_doubt(values, name, unit)
-    return Times(time_unit.to_seconds(values), note, locate)
+    return Times(time_unit.to_seconds(values), clock_note(values, name, unit), locate)
