@@ -17,7 +17,8 @@ from ..drivers.study import Study
 from ..drivers.summaries import parameter_names
 from ..errors import EstimationWarning
 from ..estimator import Estimator
-from ..io.estimators import estimator_text, resolve_estimator
+from ..io.estimator_tables import estimator_text
+from ..io.estimators import resolve_estimator
 from ..io.scenarios import Scenario, load_scenario
 from ..limits import MAX_RUNS, checked_count
 from .common import RunFailed, print_table, warn

@@ -12,22 +12,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..errors import InputError
 from ..estimator import Estimator
-from ..numerics import Scalar, is_traced
-from ..problem import Problem
+from ..numerics import Scalar
 from ..regression import Rows
 from .digest import Digest
-from .family import Family, KeyData, draw
-from .settings import Settings, unwrapped
-from .solvers import chosen_solver, step_inside
-from .system import System
 
-# Families that have been traced twice with one result.
-_REPEATABLE: set[str] = set()
 _CALLBACKS: dict[Any, int] = {}
 
 
@@ -63,27 +54,21 @@ def cache_key(found: Digest) -> str:
     return f"{found} {callbacks}" if found.complete else secrets.token_hex()
 
 
-def _has_users_code(tree: PyTree) -> bool:
+def has_users_code(tree: PyTree) -> bool:
     """Tracing takes time, and what is made of the library's own classes alone cannot change."""
 
     def foreign(node: Any) -> bool:
         plain = node is None or type(node) in (tuple, list, int, float) or eqx.is_array(node)
-        return not plain and _package(node) != "regen_jax"
+        return not plain and package_of(node) != "regen_jax"
 
     return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
 
 
-def _is_users_solver(settings: Settings) -> bool:
-    if settings.solver is None or settings.sampled:
-        return False
-    return {_package(settings.solver), _package(unwrapped(settings.solver))} != {"diffrax"}
-
-
-def _package(value: Any) -> str:
+def package_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _of_estimator(estimator: Estimator, t: Scalar, rows: Rows, sampled: bool) -> PyTree:
+def estimator_probe(estimator: Estimator, t: Scalar, rows: Rows, sampled: bool) -> PyTree:
     given = rows.regressor, rows.output
     state = estimator.init(rows.regressor, sampled=sampled)
     if sampled:
@@ -94,78 +79,12 @@ def _of_estimator(estimator: Estimator, t: Scalar, rows: Rows, sampled: bool) ->
     return state, moved, estimate, nonlinearity and nonlinearity(estimate.theta)
 
 
-def _declared(signal: Any) -> PyTree:
-    inner = [_declared(part) for part in getattr(signal, "parts", ()) if hasattr(part, "is_held")]
-    return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
-
-
-def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
-    estimator, source, rows = system.estimator, system.source, system.source.at(t)
-    found = [rows, source.truth(t), [_declared(signal) for signal in source.signals()]]
-    if _has_users_code(estimator):
-        state = estimator.init(rows.regressor, sampled=system.sampled)
-        found += [_of_estimator(estimator, t, rows, system.sampled), estimator.timing()]
-        found.append(estimator.internals(t, state, rows.regressor, rows.output))
-    if _is_users_solver(settings):
-        found.append(step_inside(chosen_solver(settings), system, t, 2 * t, system.init(t))[:2])
-    return found
-
-
 def step_digest(estimator: Estimator, row: Rows, slopes: bool) -> str:
     """The key of a program that runs the estimator on samples."""
-    if not _has_users_code(estimator):
+    if not has_users_code(estimator):
         return ""
 
     def probe(estimator: Estimator, row: Rows) -> PyTree:
-        return _of_estimator(estimator, row.output[0], row, sampled=True)
+        return estimator_probe(estimator, row.output[0], row, sampled=True)
 
     return cache_key(traced_digest(probe, estimator, row, slopes=slopes))
-
-
-def _system_digest(
-    estimator: Estimator,
-    make_problem: Callable[[Any], Problem],
-    argument: PyTree,
-    settings: Settings,
-    slopes: bool,
-) -> Digest:
-    def probe(estimator: Estimator, argument: PyTree, t: Scalar) -> PyTree:
-        system = System.of(estimator, make_problem(argument), settings.dtype, settings.sampled)
-        return _of_system(system, settings, t)
-
-    t = jnp.zeros((), settings.dtype)
-    return traced_digest(probe, estimator, argument, t, slopes=slopes)
-
-
-def run_digest(estimator: Estimator, problem: Problem, settings: Settings) -> str:
-    """The key of a program that simulates one run."""
-    if not (_has_users_code((estimator, problem)) or _is_users_solver(settings)):
-        return ""
-    slopes = is_traced(estimator, problem)
-    return cache_key(_system_digest(estimator, lambda x: x, problem, settings, slopes))
-
-
-def family_digest(
-    estimator: Estimator, family: Family, key: KeyData, settings: Settings, slopes: bool = False
-) -> Digest:
-    """Of a program that simulates draws from the family. Knobs and the key are its arguments."""
-    index = jnp.zeros((), jnp.int32)
-    given = estimator, lambda x: draw(*x), (family, key, index), settings, slopes
-    found = _system_digest(*given)
-    if str(found) not in _REPEATABLE and str(found) != str(_system_digest(*given)):
-        raise InputError(
-            "the family gives another problem each time that it is called with the same key, "
-            "and every run would share one draw: use jax.random and the key, not numpy.random"
-        )
-    _REPEATABLE.add(str(found))
-    return found
-
-
-def work_digest(
-    program: Digest, estimator: Estimator, family: Family, key: KeyData, settings: Settings
-) -> str:
-    """Of a program together with the values that it is given, as a checkpoint needs."""
-    structure = str(jax.tree.structure((estimator, settings.solver)))
-    return digest(
-        str(program), structure, estimator, eqx.filter(family, eqx.is_array), key, settings
-    )

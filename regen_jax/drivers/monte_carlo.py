@@ -29,7 +29,8 @@ from .family import (
     key_data,
     warn_of_unused_key,
 )
-from .fingerprint import cache_key, digest, family_digest, work_digest
+from .family_digest import family_digest, work_digest
+from .fingerprint import cache_key, digest
 from .gathering import Chunk, Gathered, gather
 from .progress import progress_bar
 from .run import Run, run_system

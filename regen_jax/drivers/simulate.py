@@ -12,8 +12,8 @@ from ..estimator import Estimator, checked_estimator
 from ..knobs import cast_parts
 from ..numerics import is_traced
 from ..problem import Problem
-from .fingerprint import run_digest
 from .run import Run, run_system
+from .run_digest import run_digest
 from .settings import Settings, Solver, checked_settings, save_times
 from .system import System
 

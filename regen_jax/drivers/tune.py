@@ -24,7 +24,8 @@ from .coordinates import Freeze, Shifts, shifted, zero_shifts
 from .descent import descent
 from .devices import Devices, layout_for
 from .family import Family, KeyData, checked_family, key_data, warn_of_unused_key
-from .fingerprint import cache_key, digest, family_digest, traced_digest, work_digest
+from .family_digest import family_digest, work_digest
+from .fingerprint import cache_key, digest, traced_digest
 from .losses import checked_loss
 from .objective import Batch, Score, Scores, batch_score, loss_digest
 from .progress import progress_bar

@@ -1,18 +1,14 @@
-"""Estimators as TOML."""
+"""Saving and loading estimators as TOML files."""
 
-import dataclasses
 import os
-from typing import Any
-
-import tomli_w
 
 from ..archive import FilePath
 from ..atomic import atomic_write
 from ..errors import InputError
-from ..estimator import Estimator, checked_estimator
+from ..estimator import Estimator
 from ..presets import PRESETS, preset
-from .documents import SCENARIO, check_keys, located, parse, read_text
-from .tables import build, described_fields
+from .documents import located, parse, read_text
+from .estimator_tables import estimator_from, estimator_text
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:
@@ -38,23 +34,3 @@ def resolve_estimator(text: str) -> Estimator:
     if not os.path.exists(text):
         raise InputError(f"{text!r} is neither a file nor one of the presets: {', '.join(PRESETS)}")
     return load_estimator(text)
-
-
-def estimator_text(estimator: Estimator) -> str:
-    table = described_fields(checked_estimator(estimator))
-    return tomli_w.dumps({"version": SCENARIO.version, "estimator": table})
-
-
-def estimator_from(table: Any) -> Estimator:
-    """A preset with overrides, or stage by stage."""
-    with located("estimator"):
-        if not (isinstance(table, dict) and "preset" in table):
-            slots = (field.name for field in dataclasses.fields(Estimator))
-            check_keys(table, ("preset", *slots))
-            if "law" not in table:
-                raise InputError(f"give a law, or a preset: {', '.join(PRESETS)}")
-    arguments = {key: build(value, f"estimator.{key}") for key, value in table.items()}
-    with located("estimator"):
-        if "preset" in arguments:
-            return preset(arguments.pop("preset"), **arguments)
-        return Estimator(**arguments)

@@ -17,7 +17,7 @@ from ..limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
 from ..presets import preset
 from .bundled import bundled_scenarios
 from .documents import check_keys, located, parse, read_text
-from .estimators import estimator_from
+from .estimator_tables import estimator_from
 from .problems import TableFamily
 
 _SOLVERS = {

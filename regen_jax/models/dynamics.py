@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .experiment import Offset
+Offset = Literal["drive", "level", "none"]
+"""How the offset enters: as d, as a constant added to the output, or not at all."""
 
 _NO_RINGING = 0.7  # a pair of poles with more damping than this looks like two equal lags
 

@@ -7,15 +7,12 @@ where it is unknown. Given A, the output is linear in all the other coefficients
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .dynamics import Offset
 from .filters import Hold, between_rows, filter_states
-
-Offset = Literal["drive", "level", "none"]
-"""How the offset enters: as d, as a constant added to the output, or not at all."""
 
 
 @dataclass(frozen=True, eq=False)
