@@ -7,29 +7,29 @@ __version__ = "0.1.1"
 
 # Each name is imported on first use, so that `regen-jax --help` does not wait for JAX.
 _HOMES = {
-    "AbstractStage": "stage",
+    "AbstractStage": "core.stage",
     "Drem": "drem",
-    "Estimate": "regression",
-    "EstimationWarning": "errors",
+    "Estimate": "core.regression",
+    "EstimationWarning": "core.errors",
     "Estimator": "estimator",
     "FittedModel": "models",
     "Generator": "generator",
     "Gradient": "laws",
-    "InputError": "errors",
+    "InputError": "core.errors",
     "Online": "drivers.online",
     "Problem": "problem",
-    "Range": "ranges",
+    "Range": "core.ranges",
     "Restarts": "restart",
-    "Rows": "regression",
+    "Rows": "core.regression",
     "Run": "drivers.run",
-    "Scalars": "regression",
+    "Scalars": "core.regression",
     "Study": "drivers.study",
     "configure": "configuration",
     "excitation": "drivers.diagnostics",
     "fit": "drivers.fit",
     "identify": "models",
     "join_cluster": "drivers.cluster",
-    "knob": "knobs",
+    "knob": "core.knobs",
     "least_squares_bound": "drivers.diagnostics",
     "load_estimator": "io.estimators",
     "load_scenario": "io.scenarios",
@@ -56,6 +56,14 @@ if TYPE_CHECKING:
     from . import laws as laws
     from . import signals as signals
     from .configuration import configure as configure
+    from .core.errors import EstimationWarning as EstimationWarning
+    from .core.errors import InputError as InputError
+    from .core.knobs import knob as knob
+    from .core.ranges import Range as Range
+    from .core.regression import Estimate as Estimate
+    from .core.regression import Rows as Rows
+    from .core.regression import Scalars as Scalars
+    from .core.stage import AbstractStage as AbstractStage
     from .drem import Drem as Drem
     from .drivers.cluster import join_cluster as join_cluster
     from .drivers.diagnostics import excitation as excitation
@@ -69,8 +77,6 @@ if TYPE_CHECKING:
     from .drivers.study import Study as Study
     from .drivers.sweep import sweep as sweep
     from .drivers.tune import tune as tune
-    from .errors import EstimationWarning as EstimationWarning
-    from .errors import InputError as InputError
     from .estimator import Estimator as Estimator
     from .generator import Generator as Generator
     from .io.estimators import load_estimator as load_estimator
@@ -81,18 +87,12 @@ if TYPE_CHECKING:
     from .io.states import save_state as save_state
     from .io.studies import load_study as load_study
     from .io.studies import save_study as save_study
-    from .knobs import knob as knob
     from .laws import Gradient as Gradient
     from .models import FittedModel as FittedModel
     from .models import identify as identify
     from .presets import preset as preset
     from .problem import Problem as Problem
-    from .ranges import Range as Range
-    from .regression import Estimate as Estimate
-    from .regression import Rows as Rows
-    from .regression import Scalars as Scalars
     from .restart import Restarts as Restarts
-    from .stage import AbstractStage as AbstractStage
 
 
 def __getattr__(name: str) -> Any:

@@ -5,11 +5,11 @@ import warnings
 import jax
 import numpy as np
 
-from . import xla_flags
-from .cache_repair import repair_cache_on_reading
-from .cores import usable_cores
-from .errors import EstimationWarning, InputError
-from .limits import checked_count
+from .core.errors import EstimationWarning, InputError
+from .core.limits import checked_count
+from .core.runtime import xla_flags
+from .core.runtime.cache_repair import repair_cache_on_reading
+from .core.runtime.cores import usable_cores
 
 _MAX_CPU_DEVICES = 1024
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .errors import InputError
-from .knobs import Knob, Part, knob
+from .core.errors import InputError
+from .core.knobs import Knob, Part, knob
+from .core.numerics import Scalar, cast, is_traced, select, zeros_like
+from .core.ranges import EXTENDED
+from .core.regression import Estimate, Rows, per_parameter
+from .core.stage import AbstractStage
 from .laws import AbstractLaw, Gradient
-from .numerics import Scalar, cast, is_traced, select, zeros_like
-from .ranges import EXTENDED
-from .regression import Estimate, Rows, per_parameter
 from .restart import Restarts
-from .stage import AbstractStage
 
 Time = Float[ArrayLike, ""]
 Regressor = Float[ArrayLike, "*m_q"]

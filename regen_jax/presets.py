@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from .core.errors import InputError
+from .core.knobs import Knob
 from .drem import Drem, Elimination, GradientExtension, Kreisselmeier, LeastSquaresExtension
-from .errors import InputError
 from .estimator import Estimator
 from .generator import Generator, LeastSquaresGenerator
-from .knobs import Knob
 from .laws import DirectionalForgetting, FiniteTime, Gradient, LeastSquares, Ratio
 from .restart import Restarts
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 
-from .knobs import Knob, Part, as_function, knob
+from .core.knobs import Knob, Part, as_function, knob
 from .signals.base import as_number_or_signal, as_signal
 
 

@@ -13,7 +13,8 @@ import pytest
 from jax._src import compilation_cache
 
 import regen_jax as rj
-from regen_jax import configuration, cores, kernels
+from regen_jax import configuration, kernels
+from regen_jax.core.runtime import cores
 from tests.support import environment
 
 EXTRA = "--xla_backend_extra_options="

@@ -7,7 +7,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.knobs import find_knobs, with_knobs
+from regen_jax.core.knobs import find_knobs, with_knobs
 from regen_jax.presets import PRESETS
 from tests.support import central_difference
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from regen_jax.ranges import FORGETTING, INCREASING, NON_NEGATIVE, POSITIVE, REAL, Range
+from regen_jax.core.ranges import FORGETTING, INCREASING, NON_NEGATIVE, POSITIVE, REAL, Range
 
 CASES = [(Range(0.0, 0.5), 0.4), (POSITIVE, 2.0), (REAL, -3.0), (REAL, 0.0), (Range(high=1.0), 0.0)]
 

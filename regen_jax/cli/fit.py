@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ..errors import InputError
-from ..limits import MAX_ROWS, checked_count
+from ..core.errors import InputError
+from ..core.limits import MAX_ROWS, checked_count
 from .common import output_folder, start_jax
 from .options import Format, Json, Picture, flag, option
 

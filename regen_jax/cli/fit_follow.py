@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.csv_output import as_text
 from ..io.followed_records import follow_records
 from ..models.derived import plain

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..archive import read_archive
+from ..core.archive import read_archive
 from ..estimator import Estimator
 from ..io.model_states import MODEL_STATE, model_state_from_arrays
 from ..io.states import save_state

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import EstimationWarning
+from ..core.limits import MAX_RUNS, checked_count
 from ..drivers.cluster import join_cluster
 from ..drivers.monte_carlo import monte_carlo
 from ..drivers.study import Study
 from ..drivers.summaries import parameter_names
-from ..errors import EstimationWarning
 from ..estimator import Estimator
 from ..io.estimator_tables import estimator_text
 from ..io.estimators import resolve_estimator
 from ..io.scenarios import Scenario, load_scenario
-from ..limits import MAX_RUNS, checked_count
 from .common import RunFailed, print_table, warn
 
 # The quantiles of a saved study, which its figure draws as a band and a line.

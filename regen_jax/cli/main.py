@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from .. import __version__
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
 from .common import RunFailed, note, say, warn
 from .example import example
 from .fit import fit

@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 
-from ..errors import EstimationWarning
+from ..core.errors import EstimationWarning
 from .common import RunFailed, note, output_folder, print_json, print_table, start_jax
 from .options import Format, Json, OutOrResults, Picture
 

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from ..errors import EstimationWarning
+from ..core.errors import EstimationWarning
 from . import options
 from .common import RunFailed, note, output_folder, print_json, print_table, start_jax, warn
 

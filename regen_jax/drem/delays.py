@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..knobs import Knob, knob
-from ..limits import checked_count
-from ..numerics import Scalar
-from ..ranges import POSITIVE
-from ..regression import Rows
-from ..stage import AbstractStage
-from ..timing import rounding
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.limits import checked_count
+from ..core.numerics import Scalar
+from ..core.ranges import POSITIVE
+from ..core.regression import Rows
+from ..core.stage import AbstractStage
+from ..core.timing import rounding
 
 _MAX_MEMORY = 1_000_000
 

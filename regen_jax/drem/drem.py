@@ -3,10 +3,10 @@
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ..errors import InputError
-from ..numerics import Scalar
-from ..regression import Rows, Scalars
-from ..stage import AbstractStage
+from ..core.errors import InputError
+from ..core.numerics import Scalar
+from ..core.regression import Rows, Scalars
+from ..core.stage import AbstractStage
 from .kreisselmeier import Kreisselmeier
 from .mixing import mix
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.numerics import Scalar, divide, root
+from ..core.regression import Rows, Scalars
+from ..core.stage import AbstractStage
 from ..information import Centred
-from ..information.sweep import Pivot, empty_pivots, significant, sweep
-from ..numerics import Scalar, divide, root
-from ..regression import Rows, Scalars
-from ..stage import AbstractStage
+from ..information.givens import Pivot, empty_pivots, significant, sweep
 
 
 class Eliminators(NamedTuple):

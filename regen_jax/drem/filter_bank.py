@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..knobs import Knob, knob
-from ..numerics import Scalar, mean_decay
-from ..ranges import POSITIVE
-from ..regression import Rows
-from ..stage import AbstractStage
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, mean_decay
+from ..core.ranges import POSITIVE
+from ..core.regression import Rows
+from ..core.stage import AbstractStage
 
 Filtered = Float[Array, "poles q+1"]
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar, mean_decay
-from ..ranges import NON_NEGATIVE
-from ..regression import Rows
-from ..stage import AbstractStage
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, mean_decay
+from ..core.ranges import NON_NEGATIVE
+from ..core.regression import Rows
+from ..core.stage import AbstractStage
 
 Extended = Float[Array, "q q+1"]
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, advance
+from ..core.ranges import NON_NEGATIVE, POSITIVE
+from ..core.regression import Rows
+from ..core.stage import AbstractStage
 from ..information import Gram
-from ..information.sweep import negligible
-from ..knobs import Knob, knob
-from ..numerics import Scalar, advance
-from ..ranges import NON_NEGATIVE, POSITIVE
-from ..regression import Rows
-from ..stage import AbstractStage
+from ..information.givens import negligible
 from .kreisselmeier import Extended, correlation
 
 

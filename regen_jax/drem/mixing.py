@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..information.sweep import negligible
-from ..numerics import Scalar, divide
+from ..core.numerics import Scalar, divide
+from ..information.givens import negligible
 
 # Up to this size cofactors are accurate, and faster than a factorisation.
 _LARGEST_WRITTEN_OUT = 4

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.numerics import Scalar, all_finite, zeros_like
+from ..core.timing import Timing, interior, rounding
 from ..information import Centred
-from ..numerics import Scalar, all_finite, zeros_like
-from ..timing import Timing, interior, rounding
 from .fixed import Integrated
 from .settings import Settings
 from .solvers import TERM, chosen_solver, step_inside

@@ -13,10 +13,10 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from ..archive import FilePath, Format, read_archive, write_archive
-from ..errors import EstimationWarning, InputError
-from ..numerics import Tree
-from ..pytrees import from_arrays, to_arrays
+from ..core.archive import FilePath, Format, read_archive, write_archive
+from ..core.errors import EstimationWarning, InputError
+from ..core.numerics import Tree
+from ..core.pytrees import from_arrays, to_arrays
 from .devices import from_leader, is_leader
 
 CHECKPOINT = Format("regen-jax checkpoint", 2)

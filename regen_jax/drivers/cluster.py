@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .. import slurm
-from ..errors import EstimationWarning, InputError
-from ..limits import checked_count
+from ..core.errors import EstimationWarning, InputError
+from ..core.limits import checked_count
+from ..core.runtime import slurm
 
 _MAX_PROCESSES = 100_000
 _SLURM_PORTS = range(61440, 65536)  # those that JAX picks from, which a site's firewall may expect

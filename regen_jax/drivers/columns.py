@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import EstimationWarning, InputError
-from ..limits import MAX_ROWS, checked_count
-from ..numerics import is_traced
+from ..core.errors import EstimationWarning, InputError
+from ..core.limits import MAX_ROWS, checked_count
+from ..core.numerics import is_traced
 
 Numbers = Array | np.ndarray
 _FEWEST_LEVELS = 1000  # of float32 within a column's range; with fewer, its changes are coarse

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.knobs import find_knobs, with_knobs
 from ..estimator import Estimator
-from ..knobs import find_knobs, with_knobs
 
 Shifts = dict[str, Float[Array, "..."]]
 Freeze = str | Iterable[str] | Callable[[Estimator], Any]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from ..errors import InputError
-from ..numerics import divide
+from ..core.errors import InputError
+from ..core.numerics import divide
 from .coordinates import Shifts
 
 # In the knobs' own coordinates, where 1 is a factor of about e.

@@ -15,10 +15,10 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.limits import checked_count
+from ..core.numerics import Tree
 from ..kernels import batched
-from ..limits import checked_count
-from ..numerics import Tree
 
 # Runs that are stepped together: on a CPU, as many as keep their states in the first-level cache.
 _CPU_LANES, _ACCELERATOR_LANES = 128, 65_536

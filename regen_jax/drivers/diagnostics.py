@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
+from ..core.numerics import is_traced, positive_number
 from ..estimator import Estimator
 from ..laws import LeastSquares
-from ..numerics import is_traced, positive_number
 from ..problem import Problem
 from ..signals.base import as_signal
 from .fixed import Integrated

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ..numerics import is_traced
+from ..core.numerics import is_traced
 
 
 class Digest:

@@ -11,9 +11,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
+from ..core.numerics import as_key, traceable
 from ..estimator import Estimator
-from ..numerics import as_key, traceable
 from ..problem import Problem
 from ..signals import GaussianNoise, UniformNoise
 from .settings import Settings

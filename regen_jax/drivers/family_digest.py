@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..estimator import Estimator
 from .digest import Digest
 from .family import Family, KeyData, draw

@@ -14,9 +14,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from ..core.numerics import Scalar
+from ..core.regression import Rows
 from ..estimator import Estimator
-from ..numerics import Scalar
-from ..regression import Rows
 from .digest import Digest
 
 _CALLBACKS: dict[Any, int] = {}

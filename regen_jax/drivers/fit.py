@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
+from ..core.knobs import cast_parts
+from ..core.numerics import cast, is_traced, positive_number, precision
+from ..core.regression import Rows
 from ..estimator import Estimator, checked_estimator
-from ..knobs import cast_parts
-from ..numerics import cast, is_traced, positive_number, precision
-from ..regression import Rows
 from . import long_records
 from .columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
 from .fingerprint import step_digest

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.numerics import Scalar, Tree, select
+from ..core.timing import Timing, rounding
 from ..kernels import apart, on_cpu, whole, worth_taking_apart
-from ..numerics import Scalar, Tree, select
-from ..timing import Timing, rounding
 from .rates import watched_slots
 from .settings import Settings
 from .source import Values

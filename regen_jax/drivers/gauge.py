@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.numerics import Scalar, divide, root
+from ..core.regression import Estimate, Rows
 from ..information import Triangle
-from ..numerics import Scalar, divide, root
-from ..regression import Estimate, Rows
 
 # An estimate this many standard errors from least squares has not converged.
 _STRAYED = 5.0

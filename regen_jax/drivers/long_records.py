@@ -18,13 +18,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..configuration import usable_cores
+from ..core.numerics import Scalar, all_finite
+from ..core.regression import Estimate, Rows
 from ..drem import Elimination
 from ..estimator import Estimator, State
 from ..generator import LeastSquaresGenerator
 from ..kernels import apart, batched, whole
 from ..laws import LeastSquares, Ratio
-from ..numerics import Scalar, all_finite
-from ..regression import Estimate, Rows
 from .sampled import FitState, Report
 
 _STRETCHES, _LENGTH = 64, 1000

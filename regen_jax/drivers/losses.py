@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
-from ..numerics import Scalar, positive_number
+from ..core.errors import InputError
+from ..core.numerics import Scalar, positive_number
 from .run import Run
 
 

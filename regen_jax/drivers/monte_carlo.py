@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..archive import FilePath
-from ..errors import EstimationWarning, InputError
+from ..core.archive import FilePath
+from ..core.errors import EstimationWarning, InputError
+from ..core.knobs import cast_parts
+from ..core.limits import MAX_RUNS, checked_count
+from ..core.numerics import is_traced, positive_number
 from ..estimator import Estimator, checked_estimator
-from ..knobs import cast_parts
-from ..limits import MAX_RUNS, checked_count
-from ..numerics import is_traced, positive_number
 from . import bands
 from .checkpoint import Checkpoint
 from .columns import as_numbers

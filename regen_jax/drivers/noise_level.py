@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .. import signals
-from ..numerics import Scalar, divide
-from ..timing import Timing
+from ..core.numerics import Scalar, divide
+from ..core.timing import Timing
 from .settings import Settings
 from .source import Source
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.numerics import Scalar, all_finite, traceable
 from ..estimator import Estimator
-from ..numerics import Scalar, all_finite, traceable
 from .coordinates import Shifts, shifted
 from .devices import Layout, collected, map_runs
 from .digest import Digest

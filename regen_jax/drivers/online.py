@@ -12,11 +12,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
+from ..core.limits import MAX_PARAMETERS, checked_count
+from ..core.numerics import positive_number, precision
+from ..core.regression import Estimate, Rows
 from ..estimator import Estimator, checked_estimator
-from ..limits import MAX_PARAMETERS, checked_count
-from ..numerics import positive_number, precision
-from ..regression import Estimate, Rows
 from .sampled import FitState, check_state, initial_state, run_rows, split_time
 
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .. import drem, generator, laws, signals
+from ..core.numerics import Scalar
+from ..core.regression import Regression, Rows, Scalars
+from ..core.stage import AbstractStage
 from ..estimator import Estimator, State
-from ..numerics import Scalar
-from ..regression import Regression, Rows, Scalars
-from ..stage import AbstractStage
 
 Rate = Scalar | float
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..errors import InputError
-from ..numerics import Scalar, all_finite, is_traced, root
+from ..core.errors import InputError
+from ..core.numerics import Scalar, all_finite, is_traced, root
 from ..signals.base import AbstractSignal, Constant
 from .adaptive import integrate_adaptively
 from .fixed import Integrated, integrate_on_grid

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..core.numerics import Scalar, is_traced
 from ..estimator import Estimator
-from ..numerics import Scalar, is_traced
 from ..problem import Problem
 from .digest import Digest
 from .fingerprint import cache_key, estimator_probe, has_users_code, package_of, traced_digest

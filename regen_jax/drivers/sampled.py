@@ -10,14 +10,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.knobs import cast_parts
+from ..core.numerics import Scalar, all_finite, is_traced, select, zeros_like
+from ..core.regression import Estimate, Rows
+from ..core.stage import AbstractStage
 from ..estimator import Estimator, State
 from ..information import Triangle
-from ..knobs import cast_parts
-from ..numerics import Scalar, all_finite, is_traced, select, zeros_like
-from ..regression import Estimate, Rows
 from ..restart import Restarts
-from ..stage import AbstractStage
 from .gauge import gauged
 
 

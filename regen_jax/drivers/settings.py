@@ -10,9 +10,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..limits import MAX_SAVE_TIMES, MAX_STEPS, checked_count
-from ..numerics import is_traced, positive_number, precision
+from ..core.errors import InputError
+from ..core.limits import MAX_SAVE_TIMES, MAX_STEPS, checked_count
+from ..core.numerics import is_traced, positive_number, precision
 from .columns import as_numbers
 
 Solver = diffrax.AbstractSolver | Literal["sampled"] | None

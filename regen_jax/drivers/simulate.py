@@ -7,10 +7,10 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
+from ..core.knobs import cast_parts
+from ..core.numerics import is_traced
 from ..estimator import Estimator, checked_estimator
-from ..knobs import cast_parts
-from ..numerics import is_traced
 from ..problem import Problem
 from .run import Run, run_system
 from .run_digest import run_digest

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 
-from ..numerics import Scalar, divide
-from ..timing import interior, rounding
+from ..core.numerics import Scalar, divide
+from ..core.timing import interior, rounding
 from .settings import Settings, unwrapped
 from .system import State, System
 

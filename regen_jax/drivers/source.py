@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..numerics import Scalar
+from ..core.errors import InputError
+from ..core.numerics import Scalar
+from ..core.regression import Rows
+from ..core.timing import Timing, interior
 from ..problem import Problem
-from ..regression import Rows
 from ..signals.base import AbstractSignal, as_signal
-from ..timing import Timing, interior
 
 
 class Values(NamedTuple):

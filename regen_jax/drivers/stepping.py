@@ -7,11 +7,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from ..core.numerics import Scalar, advance, select
+from ..core.regression import Rows
+from ..core.runge_kutta import rk4_step
+from ..core.timing import interior
 from ..estimator import State as EstimatorState
-from ..numerics import Scalar, advance, select
-from ..regression import Rows
-from ..runge_kutta import rk4_step
-from ..timing import interior
 from .rates import watched_slots
 from .settings import Settings
 from .solvers import chosen_solver, step_inside

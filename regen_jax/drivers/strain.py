@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ..numerics import Scalar, divide, zeros_like
-from ..regression import Rows
-from ..timing import interior
+from ..core.numerics import Scalar, divide, zeros_like
+from ..core.regression import Rows
+from ..core.timing import interior
 from .rates import estimator_rate, signal_rate, watched_slots
 from .stepping import Step
 from .system import State, System

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.knobs import set_knobs
+from ..core.limits import checked_count
 from ..estimator import Estimator, checked_estimator
-from ..knobs import set_knobs
-from ..limits import checked_count
 from .columns import as_numbers
 from .family import Family
 from .monte_carlo import monte_carlo

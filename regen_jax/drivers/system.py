@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.knobs import cast_parts
+from ..core.numerics import Scalar, select, zeros_like
+from ..core.regression import Estimate, Rows
+from ..core.timing import Timing, rounding
 from ..estimator import Estimator
 from ..estimator import State as EstimatorState
 from ..information import Gram
-from ..knobs import cast_parts
-from ..numerics import Scalar, select, zeros_like
 from ..problem import Problem
-from ..regression import Estimate, Rows
-from ..timing import Timing, rounding
 from .source import Source
 
 

@@ -12,12 +12,12 @@ import optax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
-from ..archive import FilePath
-from ..errors import EstimationWarning, InputError
+from ..core.archive import FilePath
+from ..core.errors import EstimationWarning, InputError
+from ..core.knobs import cast_parts, find_knobs
+from ..core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
+from ..core.numerics import Scalar
 from ..estimator import Estimator, checked_estimator
-from ..knobs import cast_parts, find_knobs
-from ..limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
-from ..numerics import Scalar
 from .checkpoint import Checkpoint, reproduces
 from .convergence import better_nearby
 from .coordinates import Freeze, Shifts, shifted, zero_shifts

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..numerics import Scalar, Tree, all_finite, divide, root
+from ..core.numerics import Scalar, Tree, all_finite, divide, root
 from .fixed import Integrated, integrate_on_grid
 from .rates import watched_slots
 from .settings import Settings

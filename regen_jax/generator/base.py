@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..errors import InputError
-from ..numerics import Scalar, zeros_like
-from ..regression import Regression, Scalars
-from ..stage import AbstractStage
+from ..core.errors import InputError
+from ..core.numerics import Scalar, zeros_like
+from ..core.regression import Regression, Scalars
+from ..core.stage import AbstractStage
 from .pair import FreeSignals, Pair
 from .readouts import Generated, NewRegression
 from .schedules import AbstractSchedule, Seen

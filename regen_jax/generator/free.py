@@ -1,7 +1,7 @@
 """The generator with free signals of the user's choice."""
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar
 from .base import AbstractGenerator
 from .pair import FreeSignals
 from .schedules import Seen, as_schedule, scheduled

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.numerics import Scalar, advance, divide, root
+from ..core.regression import Estimate, Regression, Rows, Scalars
+from ..core.stage import AbstractStage
 from ..information import Centred
-from ..numerics import Scalar, advance, divide, root
-from ..regression import Estimate, Regression, Rows, Scalars
-from ..stage import AbstractStage
 
 
 class Average(NamedTuple):

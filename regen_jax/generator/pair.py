@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar
+from ..core.numerics import Scalar
 
 
 class FreeSignals(NamedTuple):

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar, mean_decay
-from ..ranges import Range
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, mean_decay
+from ..core.ranges import Range
 from .base import AbstractGenerator
 from .pair import FreeSignals
 from .schedules import Seen, as_schedule, scheduled

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar, divide, mean_decay, zeros_like
-from ..ranges import POSITIVE
-from ..regression import Scalars
-from ..stage import AbstractStage, AbstractStatelessStage
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, divide, mean_decay, zeros_like
+from ..core.ranges import POSITIVE
+from ..core.regression import Scalars
+from ..core.stage import AbstractStage, AbstractStatelessStage
 from .schedules import Seen, as_schedule, scheduled
 
 

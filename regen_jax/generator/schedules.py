@@ -5,9 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Float
 
-from ..knobs import Knob, Part, knob
-from ..numerics import Scalar
-from ..ranges import NON_NEGATIVE, POSITIVE
+from ..core.knobs import Knob, Part, knob
+from ..core.numerics import Scalar
+from ..core.ranges import NON_NEGATIVE, POSITIVE
 from ..signals.base import as_number_or_signal, value_at
 
 

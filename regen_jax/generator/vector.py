@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..knobs import Knob, knob
-from ..numerics import Scalar
-from ..regression import Regression, Rows, per_parameter
-from ..stage import AbstractStage
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar
+from ..core.regression import Regression, Rows, per_parameter
+from ..core.stage import AbstractStage
 from .pair import FreeSignals, Pair
 from .schedules import Seen, as_schedule, scheduled
 

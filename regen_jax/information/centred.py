@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar, advance, divide
-from ..regression import Estimate, Rows
+from ..core.numerics import Scalar, advance, divide
+from ..core.regression import Estimate, Rows
+from .givens import negligible
 from .gram import Gram
-from .sweep import negligible
 
 
 class Centred(NamedTuple):

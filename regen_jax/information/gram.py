@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar, advance, divide
-from ..regression import Rows
-from .sweep import Pivot, negligible
+from ..core.numerics import Scalar, advance, divide
+from ..core.regression import Rows
+from .givens import Pivot, negligible
 from .triangle import Triangle
 
 

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar, divide, root
-from ..regression import Estimate, Rows
-from .sweep import Pivot, Swept, empty_pivots, negligible, sweep
+from ..core.numerics import Scalar, divide, root
+from ..core.regression import Estimate, Rows
+from .givens import Pivot, Swept, empty_pivots, negligible, sweep
 
 
 class Triangle(eqx.Module):

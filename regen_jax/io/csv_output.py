@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..atomic import atomic_write
+from ..core.atomic import atomic_write
 
 
 def as_text(cell: str) -> str:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError
-from ..numerics import Scalar
+from ..core.errors import InputError
+from ..core.numerics import Scalar
 
 DISTRIBUTIONS = ("uniform", "log_uniform", "normal", "choice")
 

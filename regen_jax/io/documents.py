@@ -5,9 +5,9 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any
 
-from ..archive import FilePath, Format
-from ..errors import InputError
-from ..limits import MAX_NESTING, MAX_SCENARIO_BYTES
+from ..core.archive import FilePath, Format
+from ..core.errors import InputError
+from ..core.limits import MAX_NESTING, MAX_SCENARIO_BYTES
 
 # An estimator file is a scenario file with only its [estimator] table.
 SCENARIO = Format("regen-jax scenario", 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import tomli_w
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..estimator import Estimator, checked_estimator
 from ..presets import PRESETS, preset
 from .documents import SCENARIO, check_keys, located

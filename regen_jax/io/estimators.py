@@ -2,9 +2,9 @@
 
 import os
 
-from ..archive import FilePath
-from ..atomic import atomic_write
-from ..errors import InputError
+from ..core.archive import FilePath
+from ..core.atomic import atomic_write
+from ..core.errors import InputError
 from ..estimator import Estimator
 from ..presets import PRESETS, preset
 from .documents import located, parse, read_text

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..archive import Format
+from ..core.archive import Format
+from ..core.errors import InputError
+from ..core.numerics import precision
+from ..core.pytrees import from_arrays, to_arrays
 from ..drivers.sampled import FitState, initial_state, structure_of
-from ..errors import InputError
 from ..estimator import Estimator, checked_estimator
-from ..numerics import precision
-from ..pytrees import from_arrays, to_arrays
 
 STATE = Format("regen-jax state", 1)
 

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..models.logged import Selection, distinct_names
 from ..models.passes import SHARED_LENGTHS
 from ..models.record import Record, check_columns

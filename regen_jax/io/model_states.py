@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..archive import Format
-from ..errors import InputError
+from ..core.archive import Format
+from ..core.errors import InputError
 from ..estimator import Estimator
 from ..models.state import ModelState
 from .fit_states import state_from_arrays, state_to_arrays

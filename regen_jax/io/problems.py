@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import signals
+from ..core.errors import EstimationWarning, InputError
+from ..core.numerics import positive_number
 from ..drivers.columns import check_forwards
 from ..drivers.source import Source
-from ..errors import EstimationWarning, InputError
-from ..numerics import positive_number
 from ..problem import Problem
 from .distributions import DISTRIBUTIONS, checked_values, extremes, sample
 from .documents import check_keys, located

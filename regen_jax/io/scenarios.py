@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal, TypeVar
 import diffrax
 import pydantic
 
-from ..archive import FilePath
+from ..core.archive import FilePath
+from ..core.errors import InputError
+from ..core.limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
 from ..drivers.family import Family
 from ..drivers.settings import checked_settings
-from ..errors import InputError
 from ..estimator import Estimator
-from ..limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
 from ..presets import preset
 from .bundled import bundled_scenarios
 from .documents import check_keys, located, parse, read_text

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..archive import FilePath, read_archive, write_archive
+from ..core.archive import FilePath, read_archive, write_archive
 from ..drivers.sampled import FitState
 from ..estimator import Estimator
 from ..models.state import ModelState

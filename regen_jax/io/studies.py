@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..archive import FilePath, Format, read_archive, write_archive
+from ..core.archive import FilePath, Format, read_archive, write_archive
+from ..core.errors import InputError
 from ..drivers.status import Status
 from ..drivers.study import Study
-from ..errors import InputError
 
 STUDY = Format("regen-jax study", 1)
 

@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import InputError
-from ..knobs import Part
+from ..core.errors import InputError
+from ..core.knobs import Part
 from .documents import check_keys, located
 from .kinds import SCHEDULED_KEYS, SCHEDULES, SIGNALS, STAGES
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Tree
+from ..core.numerics import Tree
 from .jaxprs import is_numeric
 
 # Larger arrays are left whole.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from ..numerics import Tree
+from ..core.numerics import Tree
 from .in_turn import hides_large_batch, with_calls_in_turn
 from .jaxprs import CALLS, CONTROL, can_rewrite, with_equations, with_inner_jaxprs
 from .scalars import on_scalars

@@ -5,7 +5,7 @@ import os
 import jax
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 _VARIABLE = "REGEN_JAX_REWRITES"
 _ON, _OFF = ("", "1", "true", "yes", "on"), ("0", "false", "no", "off")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Float
 
-from ..stage import AbstractStage
+from ..core.stage import AbstractStage
 
 
 class AbstractLaw(AbstractStage):

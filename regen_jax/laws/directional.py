@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, divide
+from ..core.ranges import FORGETTING, NON_NEGATIVE
+from ..core.regression import Estimate, Regression
 from ..information import Centred, Gram
-from ..information.sweep import negligible
-from ..knobs import Knob, knob
-from ..numerics import Scalar, divide
-from ..ranges import FORGETTING, NON_NEGATIVE
-from ..regression import Estimate, Regression
+from ..information.givens import negligible
 from .base import AbstractLaw
 
 

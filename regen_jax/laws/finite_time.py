@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar, select
-from ..ranges import POSITIVE, Range
-from ..regression import Regression
-from ..timing import Timing, rounding
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, select
+from ..core.ranges import POSITIVE, Range
+from ..core.regression import Regression
+from ..core.timing import Timing, rounding
 from .base import AbstractLaw
 from .gradient import Gradient
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..knobs import Knob, knob
-from ..numerics import Scalar, mean_decay
-from ..ranges import POSITIVE
-from ..regression import Regression, Rows, Scalars, per_parameter
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, mean_decay
+from ..core.ranges import POSITIVE
+from ..core.regression import Regression, Rows, Scalars, per_parameter
 from .base import AbstractLaw
 
 Theta = Float[Array, " q"]

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar
+from ..core.ranges import FORGETTING
+from ..core.regression import Estimate, Regression
 from ..information import Centred, Triangle
-from ..knobs import Knob, knob
-from ..numerics import Scalar
-from ..ranges import FORGETTING
-from ..regression import Estimate, Regression
 from .base import AbstractLaw
 
 State = Centred | Triangle

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.errors import InputError
+from ..core.knobs import Knob, as_function, knob
+from ..core.numerics import Scalar
+from ..core.ranges import POSITIVE
+from ..core.regression import Regression, per_parameter
 from ..drem.mixing import mix
-from ..errors import InputError
-from ..knobs import Knob, as_function, knob
-from ..numerics import Scalar
-from ..ranges import POSITIVE
-from ..regression import Regression, per_parameter
 from .base import AbstractLaw
 
 Theta = Float[Array, " n"]

@@ -2,9 +2,9 @@
 
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar, divide
-from ..regression import Estimate, Regression
-from ..stage import AbstractStatelessStage
+from ..core.numerics import Scalar, divide
+from ..core.regression import Estimate, Regression
+from ..core.stage import AbstractStatelessStage
 from .base import AbstractLaw
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..estimator import Estimator
 from .arx import Arx
 from .derived import Derived, Knowledge, derive

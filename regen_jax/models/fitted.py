@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import signal
 
-from ..errors import InputError
+from ..core.errors import InputError
 from . import report
 from .derived import Derived, plain
 from .dynamics import Dynamics

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..errors import InputError
-from ..time_units import TimeUnit, clock_note
+from ..core.errors import InputError
+from ..core.time_units import TimeUnit, clock_note
 from .record import Record, make_record
 
 _NAMES_LISTED = 50

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ..errors import EstimationWarning, InputError
+from ..core.errors import EstimationWarning, InputError
 from ..estimator import Estimator
 from ..presets import preset
 from .estimation import fit_record

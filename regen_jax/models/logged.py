@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .record import Record, make_record
 
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.errors import EstimationWarning, InputError
 from ..drivers.fit import fit
-from ..errors import EstimationWarning, InputError
 from ..estimator import Estimator
 from .least_squares import solve
 from .record import Record

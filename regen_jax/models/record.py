@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..errors import InputError
-from ..limits import MAX_ROWS
+from ..core.errors import InputError
+from ..core.limits import MAX_ROWS
 
 # Beyond these, squares of the signals and powers of the poles overflow.
 _SIZES = (1e-100, 1e100)

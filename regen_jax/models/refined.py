@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import comb
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .doubts import doubts
 from .experiment import Experiment
 from .filters import Hold

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .record import Record
 from .refined import RefinedTransferFunction
 from .regression import Memory, Model, Regression

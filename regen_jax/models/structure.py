@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from ..errors import InputError
-from ..limits import MAX_PARAMETERS, checked_count
+from ..core.errors import InputError
+from ..core.limits import MAX_PARAMETERS, checked_count
 from .arx import Arx
 from .filters import HOLDS, Hold
 from .linear import Linear

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.numerics import Scalar, divide, root, select
+from ..core.regression import Rows
 from ..information import Triangle
-from ..numerics import Scalar, divide, root, select
-from ..regression import Rows
 
 _WINDOWS = (8, 32, 128, 512, 2048, 8192)
 # Samples over which the noise is averaged, so that its level may change slowly.

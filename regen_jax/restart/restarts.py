@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..knobs import Knob, Part, knob
-from ..numerics import Scalar, root, select
-from ..ranges import POSITIVE
-from ..regression import Estimate, Rows
-from ..timing import Timing, rounding
+from ..core.knobs import Knob, Part, knob
+from ..core.numerics import Scalar, root, select
+from ..core.ranges import POSITIVE
+from ..core.regression import Estimate, Rows
+from ..core.timing import Timing, rounding
 from .detector import Detector
 
 # A new estimate takes over when it differs from the kept one by _DIFFERENT standard errors, or

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError
-from ..knobs import Knob, Part, as_floats, as_function, knob
-from ..numerics import Scalar, as_time, traceable
-from ..timing import Timing
+from ..core.errors import InputError
+from ..core.knobs import Knob, Part, as_floats, as_function, knob
+from ..core.numerics import Scalar, as_time, traceable
+from ..core.timing import Timing
 
 
 class WhiteNoise(NamedTuple):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..knobs import Knob, knob
-from ..numerics import Scalar, is_traced
-from ..ranges import EXTENDED, NON_NEGATIVE
-from ..timing import Timing
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar, is_traced
+from ..core.ranges import EXTENDED, NON_NEGATIVE
+from ..core.timing import Timing
 from .base import AbstractSignal
 
 

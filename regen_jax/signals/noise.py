@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from ..knobs import Knob, as_floats, knob
-from ..numerics import Scalar, as_key, as_time, positive_number
-from ..ranges import NON_NEGATIVE
-from ..timing import Hold, Timing
+from ..core.knobs import Knob, as_floats, knob
+from ..core.numerics import Scalar, as_key, as_time, positive_number
+from ..core.ranges import NON_NEGATIVE
+from ..core.timing import Hold, Timing
 from .base import AbstractSignal, WhiteNoise
 
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..knobs import Knob, knob
-from ..numerics import Scalar
-from ..ranges import INCREASING
-from ..timing import Timing
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar
+from ..core.ranges import INCREASING
+from ..core.timing import Timing
 from .base import AbstractSignal
 
 

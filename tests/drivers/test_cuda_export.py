@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import regen_jax as rj
+from regen_jax.core.numerics import cast
 from regen_jax.drivers.coordinates import zero_shifts
 from regen_jax.drivers.devices import layout_for
 from regen_jax.drivers.losses import checked_loss
 from regen_jax.drivers.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.objective import Batch, score
 from regen_jax.drivers.settings import checked_settings
-from regen_jax.numerics import cast
 from tests.support import reference
 
 KEY = np.zeros(2, np.uint32)

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import regen_jax as rj
-from regen_jax.archive import read_archive, write_archive
+from regen_jax.core.archive import read_archive, write_archive
 from regen_jax.drivers.checkpoint import CHECKPOINT
 from tests.support import STORED, reference
 

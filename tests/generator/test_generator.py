@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import regen_jax as rj
 from regen_jax import generator, signals
-from regen_jax.knobs import find_knobs, with_knobs
+from regen_jax.core.knobs import find_knobs, with_knobs
 from tests.support import central_difference
 
 numbers = st.floats(-2, 2, allow_subnormal=False)

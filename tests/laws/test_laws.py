@@ -4,7 +4,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import laws, signals
-from regen_jax.regression import Scalars
+from regen_jax.core.regression import Scalars
 from tests.support import solve
 
 RANDOM = np.random.default_rng(0)

@@ -172,7 +172,7 @@ def test_errors_allow_for_correlated_residuals():
     assert_nominal_coverage(covered)  # white-noise errors would cover about 65%
 
 
-@pytest.mark.filterwarnings("ignore::regen_jax.errors.EstimationWarning")
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
 @pytest.mark.parametrize(
     "options", [LINE, ARX, LAG | {"bandwidth": 0.3}], ids=["line", "arx", "tf"]
 )

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import limits
-from ...errors import InputError
+from ...core import limits
+from ...core.errors import InputError
 from .columns import Header
 from .log import Log
 from .options import Options, check_size, check_unpacked_size

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .decoding import CODE_PAGES
 
 _MAX_NAMES_LISTED = 60

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import charset_normalizer
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 MAX_LINE_LENGTH = 1_000_000
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .cells import COMMENT_MARK
 
 WHITESPACE = " "

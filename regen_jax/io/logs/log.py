@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .cells import Kind, kind_of
 from .columns import Header
 from .numerals import NumberReader

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 DECIMAL_MARKS = (".", ",")
 ROWS_FOR_DECIMAL_MARK = 200

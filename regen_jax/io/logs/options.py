@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ... import limits
-from ...errors import InputError
+from ...core import limits
+from ...core.errors import InputError
 from .dialect import Dialect
 from .numerals import DECIMAL_MARKS
 

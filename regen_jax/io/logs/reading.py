@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .arrays import read_mat, read_npy, read_npz
 from .log import Log
 from .options import MAX_BYTES, Options, check_unpacked_size

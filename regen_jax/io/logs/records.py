@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .cells import Kind, filled_width, kind_of
 from .dialect import Dialect
 from .layout import Layout

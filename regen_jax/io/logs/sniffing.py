@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .cells import VALUES, Kind, is_comment, kind_of
 from .dialect import WHITESPACE, Dialect
 from .layout import Layout, find_layout

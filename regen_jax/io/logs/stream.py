@@ -10,8 +10,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from ...time_units import TimeUnit
+from ...core.errors import InputError
+from ...core.time_units import TimeUnit
 from .cells import Kind, kind_of
 from .decoding import decode_lines
 from .dialect import Dialect

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .decoding import MAX_LINE_LENGTH, decode
 from .dialect import Dialect
 from .layout import SAMPLE_ROWS, Layout

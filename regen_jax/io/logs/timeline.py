@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .stamps import DAY, HOUR, NANOSECONDS, Order, Stamp, parse_stamp
 
 _SHORT_DATE = re.compile(r"(\d\d?\D\d\d?\D)\d\d(?!\d)")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from ...time_units import TimeUnit, clock_note
+from ...core.errors import InputError
+from ...core.time_units import TimeUnit, clock_note
 from .numerals import readings
 
 

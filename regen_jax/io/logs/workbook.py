@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .layout import SAMPLE_ROWS, find_layout
 from .log import Log
 from .numerals import ROWS_FOR_DECIMAL_MARK, StoredNumber, evident_mark

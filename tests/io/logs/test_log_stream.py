@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from regen_jax.errors import InputError
+from regen_jax.core.errors import InputError
 from regen_jax.io.logs import stream_rows
 
 

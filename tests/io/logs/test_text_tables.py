@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from regen_jax import limits
-from regen_jax.errors import InputError
+from regen_jax.core import limits
+from regen_jax.core.errors import InputError
 from regen_jax.io.logs import read_log, stream_rows
 
 NAN = np.nan

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..numerics import Scalar, divide
+from ..core.numerics import Scalar, divide
 
 
 def negligible(dtype: DTypeLike) -> float:

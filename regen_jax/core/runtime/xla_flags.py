@@ -4,7 +4,7 @@ import os
 import platform
 import re
 
-from .errors import InputError
+from ..errors import InputError
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop into a single kernel only if it touches fewer bytes than this.

@@ -4,7 +4,7 @@ import math
 import os
 import re
 
-from .errors import InputError
+from ..errors import InputError
 
 # The narrowest first: HIP's list picks from ROCR's.
 _VISIBLE_GPUS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
