@@ -6,12 +6,12 @@ from common import DT, T1, print_machine, print_table, race, reference
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers.coordinates import zero_shifts
-from regen_jax.drivers.devices import layout_for
-from regen_jax.drivers.family import key_data
-from regen_jax.drivers.losses import checked_loss
-from regen_jax.drivers.objective import Batch, score
-from regen_jax.drivers.settings import checked_settings
+from regen_jax.drivers.simulation.integration.settings import checked_settings
+from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.family import key_data
+from regen_jax.drivers.studies.tuning.coordinates import zero_shifts
+from regen_jax.drivers.studies.tuning.losses import checked_loss
+from regen_jax.drivers.studies.tuning.objective import Batch, score
 
 RUNS = 1024
 

@@ -16,35 +16,35 @@ _HOMES = {
     "Generator": "generator",
     "Gradient": "laws",
     "InputError": "core.errors",
-    "Online": "drivers.online",
+    "Online": "drivers.sampled.online",
     "Problem": "problem",
     "Range": "core.ranges",
     "Restarts": "restart",
     "Rows": "core.regression",
-    "Run": "drivers.run",
+    "Run": "drivers.simulation.run",
     "Scalars": "core.regression",
-    "Study": "drivers.study",
+    "Study": "drivers.studies.study",
     "configure": "configuration",
-    "excitation": "drivers.diagnostics",
-    "fit": "drivers.fit",
+    "excitation": "drivers.simulation.diagnostics",
+    "fit": "drivers.sampled.fit",
     "identify": "models",
-    "join_cluster": "drivers.cluster",
+    "join_cluster": "drivers.studies.cluster",
     "knob": "core.knobs",
-    "least_squares_bound": "drivers.diagnostics",
+    "least_squares_bound": "drivers.simulation.diagnostics",
     "load_estimator": "io.estimators",
     "load_scenario": "io.scenarios",
     "load_state": "io.states",
     "load_study": "io.studies",
-    "monte_carlo": "drivers.monte_carlo",
+    "monte_carlo": "drivers.studies.monte_carlo",
     "preset": "presets",
     "read_log": "io.logs",
-    "replay": "drivers.monte_carlo",
+    "replay": "drivers.studies.monte_carlo",
     "save_estimator": "io.estimators",
     "save_state": "io.states",
     "save_study": "io.studies",
-    "simulate": "drivers.simulate",
-    "sweep": "drivers.sweep",
-    "tune": "drivers.tune",
+    "simulate": "drivers.simulation.simulate",
+    "sweep": "drivers.studies.sweep",
+    "tune": "drivers.studies.tuning.tune",
 }
 _NAMESPACES = ("drem", "generator", "laws", "signals")
 
@@ -65,18 +65,18 @@ if TYPE_CHECKING:
     from .core.regression import Scalars as Scalars
     from .core.stage import AbstractStage as AbstractStage
     from .drem import Drem as Drem
-    from .drivers.cluster import join_cluster as join_cluster
-    from .drivers.diagnostics import excitation as excitation
-    from .drivers.diagnostics import least_squares_bound as least_squares_bound
-    from .drivers.fit import fit as fit
-    from .drivers.monte_carlo import monte_carlo as monte_carlo
-    from .drivers.monte_carlo import replay as replay
-    from .drivers.online import Online as Online
-    from .drivers.run import Run as Run
-    from .drivers.simulate import simulate as simulate
-    from .drivers.study import Study as Study
-    from .drivers.sweep import sweep as sweep
-    from .drivers.tune import tune as tune
+    from .drivers.sampled.fit import fit as fit
+    from .drivers.sampled.online import Online as Online
+    from .drivers.simulation.diagnostics import excitation as excitation
+    from .drivers.simulation.diagnostics import least_squares_bound as least_squares_bound
+    from .drivers.simulation.run import Run as Run
+    from .drivers.simulation.simulate import simulate as simulate
+    from .drivers.studies.cluster import join_cluster as join_cluster
+    from .drivers.studies.monte_carlo import monte_carlo as monte_carlo
+    from .drivers.studies.monte_carlo import replay as replay
+    from .drivers.studies.study import Study as Study
+    from .drivers.studies.sweep import sweep as sweep
+    from .drivers.studies.tuning.tune import tune as tune
     from .estimator import Estimator as Estimator
     from .generator import Generator as Generator
     from .io.estimators import load_estimator as load_estimator

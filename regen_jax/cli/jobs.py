@@ -13,9 +13,9 @@ import numpy as np
 
 from ..core.errors import EstimationWarning
 from ..core.limits import MAX_RUNS, checked_count
-from ..drivers.cluster import join_cluster
-from ..drivers.monte_carlo import monte_carlo
-from ..drivers.study import Study
+from ..drivers.studies.cluster import join_cluster
+from ..drivers.studies.monte_carlo import monte_carlo
+from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
 from ..estimator import Estimator
 from ..io.estimator_tables import estimator_text

@@ -24,7 +24,7 @@ def paper(
     start_jax()
     import numpy as np
 
-    from ..drivers.monte_carlo import replay
+    from ..drivers.studies.monte_carlo import replay
     from ..io.bundled import bundled_scenarios
     from ..io.scenarios import load_scenario
     from ..plot.run import paper_figure

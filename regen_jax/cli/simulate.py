@@ -9,7 +9,7 @@ from . import options
 from .common import RunFailed, note, output_folder, print_json, print_table, start_jax, warn
 
 if TYPE_CHECKING:
-    from ..drivers.run import Run
+    from ..drivers.simulation.run import Run
 
 
 def simulate(
@@ -25,8 +25,8 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.family import draw, key_data
-    from ..drivers.monte_carlo import replay
+    from ..drivers.studies.family import draw, key_data
+    from ..drivers.studies.monte_carlo import replay
     from ..drivers.summaries import parameter_names
     from .jobs import Job
 

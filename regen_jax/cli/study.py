@@ -31,7 +31,7 @@ def study(
     """Study a scenario by Monte Carlo. Several estimators are compared on the same draws."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.devices import is_leader
+    from ..drivers.studies.devices import is_leader
     from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)

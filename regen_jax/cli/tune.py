@@ -33,8 +33,8 @@ def tune(
     """Tune an estimator by gradient descent. Studies on fresh seeds show the gain."""
     folder = output_folder(out)
     start_jax()
-    from ..drivers import tune as driver
-    from ..drivers.devices import is_leader
+    from ..drivers.studies.devices import is_leader
+    from ..drivers.studies.tuning import tune as driver
     from ..drivers.summaries import numbers
     from ..io.estimators import save_estimator
     from ..io.studies import save_study

@@ -10,7 +10,7 @@ from ..core.archive import Format
 from ..core.errors import InputError
 from ..core.numerics import precision
 from ..core.pytrees import from_arrays, to_arrays
-from ..drivers.sampled import FitState, initial_state, structure_of
+from ..drivers.sampled.loop import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
 
 STATE = Format("regen-jax state", 1)

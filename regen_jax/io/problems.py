@@ -13,7 +13,7 @@ from .. import signals
 from ..core.errors import EstimationWarning, InputError
 from ..core.numerics import positive_number
 from ..drivers.columns import check_forwards
-from ..drivers.source import Source
+from ..drivers.simulation.integration.source import Source
 from ..problem import Problem
 from .distributions import DISTRIBUTIONS, checked_values, extremes, sample
 from .documents import check_keys, located

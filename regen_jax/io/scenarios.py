@@ -11,8 +11,8 @@ import pydantic
 from ..core.archive import FilePath
 from ..core.errors import InputError
 from ..core.limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
-from ..drivers.family import Family
-from ..drivers.settings import checked_settings
+from ..drivers.simulation.integration.settings import checked_settings
+from ..drivers.studies.family import Family
 from ..estimator import Estimator
 from ..presets import preset
 from .bundled import bundled_scenarios

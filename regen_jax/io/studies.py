@@ -10,8 +10,8 @@ import numpy as np
 from .. import __version__
 from ..core.archive import FilePath, Format, read_archive, write_archive
 from ..core.errors import InputError
-from ..drivers.status import Status
-from ..drivers.study import Study
+from ..drivers.simulation.integration.status import Status
+from ..drivers.studies.study import Study
 
 STUDY = Format("regen-jax study", 1)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..core.errors import EstimationWarning, InputError
-from ..drivers.fit import fit
+from ..drivers.sampled.fit import fit
 from ..estimator import Estimator
 from .least_squares import solve
 from .record import Record

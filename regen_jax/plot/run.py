@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..drivers.run import Run
+from ..drivers.simulation.run import Run
 from .style import COLOURS, literal, styled
 
 _TRUTH = {"color": "black", "linestyle": "--", "linewidth": 0.9}

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..drivers.study import Study
-from ..drivers.tune import Tuning
+from ..drivers.studies.study import Study
+from ..drivers.studies.tuning.tune import Tuning
 from .style import COLOURS, literal, styled
 
 _MOST_PARAMETERS = 6

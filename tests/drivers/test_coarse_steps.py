@@ -11,7 +11,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers.rates import estimator_rate, is_known
+from regen_jax.drivers.simulation.integration.rates import estimator_rate, is_known
 from regen_jax.presets import PRESETS
 from tests.support import compilations
 

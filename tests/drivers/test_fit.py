@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import regen_jax as rj
-from regen_jax.drivers import long_records
+from regen_jax.drivers.sampled import long_records
 
 RANDOM = np.random.default_rng(0)
 PSI = RANDOM.normal(size=(50, 2))

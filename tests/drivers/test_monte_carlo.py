@@ -10,13 +10,13 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers import checkpoint
-from regen_jax.drivers.coordinates import zero_shifts
-from regen_jax.drivers.devices import layout_for
-from regen_jax.drivers.losses import checked_loss
-from regen_jax.drivers.monte_carlo import Wanted, study_chunk
-from regen_jax.drivers.objective import Batch, score
-from regen_jax.drivers.settings import checked_settings
+from regen_jax.drivers.simulation.integration.settings import checked_settings
+from regen_jax.drivers.studies import checkpoint
+from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
+from regen_jax.drivers.studies.tuning.coordinates import zero_shifts
+from regen_jax.drivers.studies.tuning.losses import checked_loss
+from regen_jax.drivers.studies.tuning.objective import Batch, score
 from tests.support import compilations, reference
 
 pytestmark = pytest.mark.filterwarnings(

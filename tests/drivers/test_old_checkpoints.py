@@ -10,7 +10,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax.core.archive import read_archive, write_archive
-from regen_jax.drivers.checkpoint import CHECKPOINT
+from regen_jax.drivers.studies.checkpoint import CHECKPOINT
 from tests.support import STORED, reference
 
 pytestmark = pytest.mark.filterwarnings(

@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers.noise_level import noise_level
-from regen_jax.drivers.settings import checked_settings
-from regen_jax.drivers.source import Source
+from regen_jax.drivers.simulation.integration.settings import checked_settings
+from regen_jax.drivers.simulation.integration.source import Source
+from regen_jax.drivers.simulation.noise_level import noise_level
 
 TIMES = np.arange(1000) * 0.01
 WHITE = 0.1 * np.random.default_rng(0).normal(size=1000)

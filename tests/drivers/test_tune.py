@@ -6,7 +6,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers import checkpoint
+from regen_jax.drivers.studies import checkpoint
 from tests.support import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:tuning has not converged")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
-from regen_jax.drivers.checkpoint import CHECKPOINT
+from regen_jax.drivers.studies.checkpoint import CHECKPOINT
 from regen_jax.presets import PRESETS
 from tests.support import STORED
 

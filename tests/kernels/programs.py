@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 import regen_jax as rj
-from regen_jax.drivers import devices
+from regen_jax.drivers.studies import devices
 from regen_jax.kernels import batched
 
 STARTS = np.random.default_rng(0).normal(size=(5, 3))

@@ -1,0 +1,184 @@
+"""Estimating from sampled arrays."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.errors import EstimationWarning, InputError
+from ...core.knobs import cast_parts
+from ...core.numerics import cast, is_traced, positive_number, precision
+from ...core.regression import Rows
+from ...estimator import Estimator, checked_estimator
+from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
+from ..fingerprint import step_digest
+from ..summaries import estimate_lines
+from . import long_records
+from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Fit(eqx.Module):
+    """The estimate after each row.
+
+    Attributes:
+        stderr: for white noise. It is infinite until the data determine the parameter.
+        identified: the data determine the parameter, and the estimator has converged on it.
+        determined: the data determine it, whether or not the estimator has converged.
+        restarted: the rows at which the estimator started afresh.
+        rows_skipped: rows with no finite measurement, or no time.
+        ok: False if a state is not finite, or if traced times go backwards.
+        state: pass it to `fit` to go on.
+        names: the regressor's columns, if it was a DataFrame.
+    """
+
+    theta: Float[Array, "rows *q"]
+    stderr: Float[Array, "rows *q"]
+    identified: Bool[Array, "rows *q"]
+    determined: Bool[Array, "rows *q"]
+    restarted: Bool[Array, " rows"]
+    rows_used: Int[Array, ""]
+    rows_skipped: Int[Array, ""]
+    ok: Bool[Array, ""]
+    state: FitState
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """θ̂ after each row, under the regressor's column names."""
+        import pandas
+
+        return pandas.DataFrame(np.asarray(self.theta), columns=self.names and list(self.names))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.ok.ndim:
+            return eqx.tree_pformat(self)
+        head = f"Fit of {self.rows_used:,} rows ({self.rows_skipped:,} skipped)"
+        last = self.theta[-1], self.stderr[-1], self.identified[-1]
+        return "\n".join(
+            [head + ("" if self.ok else ", FAILED"), *estimate_lines(*last, self.names)]
+        )
+
+
+def fit(
+    estimator: Estimator,
+    regressor: Any,
+    output: Any,
+    *,
+    ts: Any = None,
+    dt: Any = None,
+    state: FitState | None = None,
+) -> Fit:
+    """Run the estimator over samples of output = regressor @ θ.
+
+    The library's stages are stable here at any gain and step.
+
+    Args:
+        regressor: of shape (rows, q); (rows,) for one parameter; (rows, m, q) for m outputs.
+        output: of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
+        ts: each row's time, in seconds or as dates. A row stands for the interval that ends at it,
+            and the first for one as long as the second's. Schedules count from the first row.
+        dt: the constant step, in place of `ts`. With neither, a row is a second.
+        state: an earlier result's `.state`, to go on from.
+    """
+    estimator = checked_estimator(estimator)
+    psi, w = as_samples(regressor, output)
+    count, outputs, q = len(psi), w[0].size, psi.shape[-1] if psi.ndim > 1 else 1
+    names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
+    if state is None:
+        dtype = precision(np.float32 if psi.dtype == w.dtype == np.float32 else None)
+    else:
+        check_state(state, estimator, outputs, q)
+        if names and state.names and names != state.names:
+            raise InputError(f"the state is for the columns {state.names}, not {names}")
+        dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
+    warn_of_lost_digits(dtype, regressor=psi, output=w)
+    elapsed, origin, step = _clock(ts, dt, count, state, dtype)
+    estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
+    psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
+    concrete = not is_traced(estimator, psi, w, elapsed, step, state)
+    if concrete and long_records.suits(estimator, count, outputs, q):
+        start = eqx.filter_jit(_started)(estimator, state, origin, (outputs, q), dtype)
+        columns = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
+        result = _result(long_records.run_long_record(estimator, start, *columns, step), scalar)
+    else:
+        rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
+        row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
+        code = step_digest(estimator, row, slopes=not concrete)
+        result = _fit(estimator, rows, elapsed, origin, step, state, scalar, code)
+    if not is_traced(result.ok) and not result.ok:
+        warnings.warn(
+            "the estimator's state is not finite, so the fit failed: rescale the data, or use "
+            "the preset robust",
+            EstimationWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(result, state=result.state.named(names), names=names)
+
+
+def _clock(
+    ts: Any, dt: Any, count: int, state: FitState | None, dtype: np.dtype
+) -> tuple[Any, Any, Any]:
+    """The rows' times and their origin, or else the constant step."""
+    if ts is None:
+        return None, None, dt if is_traced(dt) else positive_number("dt", 1.0 if dt is None else dt)
+    if dt is not None:
+        raise InputError("give ts or dt, not both")
+    return *_since_origin(as_seconds(ts, count), state, dtype), None
+
+
+def _since_origin(
+    seconds: Float[Numbers, " rows"], state: FitState | None, dtype: np.dtype
+) -> tuple[Float[Numbers, " rows"], Float[Numbers, " 2"]]:
+    """The times from the first row ever, and that row's time. NumPy keeps a date's digits."""
+    traced = is_traced(seconds, state)
+    xp: Any = jnp if traced else np
+    seconds = xp.asarray(seconds)
+    origin = split_time(seconds[xp.argmax(xp.isfinite(seconds))], dtype)
+    reached = np.nan
+    if state is not None:
+        started = xp.asarray(state.clock.started) > 0
+        origin = xp.where(started, xp.asarray(state.clock.origin), origin)
+        if not traced and started:
+            # One rounding less, as the latest time is kept only in the state's precision.
+            latest = np.asarray(state.clock.latest)
+            reached = origin.sum(dtype=float) + float(latest - np.spacing(latest))
+    if not is_traced(seconds):
+        check_forwards(np.asarray(seconds), reached)
+    return (seconds - origin[0] - origin[1]).astype(dtype), origin
+
+
+@eqx.filter_jit
+def _fit(
+    estimator: Estimator,
+    rows: Rows,
+    elapsed: Array | None,
+    origin: Array | None,
+    dt: Array | None,
+    state: FitState | None,
+    scalar: bool,
+    code: str,
+) -> Fit:
+    start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype)
+    return _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+
+
+def _started(
+    estimator: Estimator, state: FitState | None, origin: Any, shape: Any, dtype: np.dtype
+) -> FitState:
+    state = initial_state(estimator, shape, dtype) if state is None else state
+    return state if origin is None else state.started_at(origin)
+
+
+def _result(outcome: tuple[FitState, Report, Numbers, Array], scalar: bool) -> Fit:
+    state, report, used, ok = outcome
+    theta, stderr, identified, determined = (x[:, 0] if scalar else x for x in report[:4])
+    count = jnp.asarray(used.sum())
+    return Fit(
+        theta, stderr, identified, determined, report.restarted, count, used.size - count, ok, state
+    )

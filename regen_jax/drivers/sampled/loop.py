@@ -1,0 +1,216 @@
+"""The loop over samples, and the state that lets it go on later."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ...core.errors import InputError
+from ...core.knobs import cast_parts
+from ...core.numerics import Scalar, all_finite, is_traced, select, zeros_like
+from ...core.regression import Estimate, Rows
+from ...core.stage import AbstractStage
+from ...estimator import Estimator, State
+from ...information import Triangle
+from ...restart import Restarts
+from ..reference_stderr import gauged
+
+
+class Clock(NamedTuple):
+    """Time in seconds from the first row.
+
+    Attributes:
+        origin: the first row's own time, as a sum of two floats so that float32 can hold a date.
+        started: 1 once a row has had a time.
+        latest: the time of the last row used or, with a constant step, of the last row.
+        used: rows used, counted up to 2. The first one's length is known only from the second.
+    """
+
+    origin: Float[Array, " 2"]
+    started: Scalar
+    latest: Scalar
+    used: Scalar
+
+
+class FitState(eqx.Module):
+    """Where an estimator has got to. Pass it as `state=`, or keep it with `save_state`.
+
+    Attributes:
+        gauge: least squares on the same rows, for an estimator with no standard error of its own.
+        row: the last row used.
+        structure: the stages that it belongs to.
+        names: the regressor's columns, if it was a DataFrame.
+    """
+
+    estimator: State
+    gauge: Triangle | None
+    row: Rows
+    clock: Clock
+    structure: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def named(self, names: tuple[str, ...] | None) -> "FitState":
+        """The loops take a state with no names, so that names never cause a recompilation."""
+        return self if names == self.names else dataclasses.replace(self, names=names)
+
+    def started_at(self, origin: Float[ArrayLike, " 2"]) -> "FitState":
+        """With the clock started, unless no row has had a time yet."""
+        known, dtype = jnp.isfinite(origin).all(), self.clock.origin.dtype
+        clock = self.clock._replace(origin=jnp.where(known, origin, 0), started=known.astype(dtype))
+        return dataclasses.replace(self, clock=clock)
+
+    def __repr__(self) -> str:
+        return f"FitState({self.structure}, parameters={self.row.regressor.shape[-1]})"
+
+
+class Report(NamedTuple):
+    theta: Float[Array, "*rows n"]
+    stderr: Float[Array, "*rows n"]
+    identified: Bool[Array, "*rows n"]
+    determined: Bool[Array, "*rows n"]
+    restarted: Bool[Array, "*rows"]
+
+
+def split_time(t: Any, dtype: DTypeLike) -> Any:
+    """Two numbers of this dtype whose sum is t."""
+    xp: Any = jnp if is_traced(t) else np
+    high = xp.asarray(t).astype(dtype)
+    return xp.stack([high, (xp.asarray(t) - high).astype(dtype)])
+
+
+def structure_of(part: Any) -> str:
+    """The classes of the stages, without their knobs, which may change between calls."""
+    values = [getattr(part, field.name) for field in dataclasses.fields(part)]
+    inner = [structure_of(value) for value in values if isinstance(value, AbstractStage | Restarts)]
+    return type(part).__name__ + (f"({', '.join(inner)})" if inner else "")
+
+
+def initial_state(estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike) -> FitState:
+    """For rows whose regressor has the shape (m, q)."""
+    row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
+    estimator, zero = cast_parts(estimator, dtype), jnp.zeros((), dtype)
+    own = estimator.init(row.regressor, sampled=True)
+    has_stderr = estimator.output(zero, own, row.regressor, row.output).stderr is not None
+    gauge = None if has_stderr else Triangle.empty(row)
+    clock = Clock(jnp.zeros(2, dtype), zero, zero, zero)
+    return FitState(own, gauge, row, clock, structure_of(estimator))
+
+
+def check_state(state: Any, estimator: Estimator, outputs: int, q: int) -> None:
+    if not isinstance(state, FitState):
+        raise InputError(f"state must be an earlier result's .state, not {type(state).__name__}")
+    if state.structure != (structure := structure_of(estimator)):
+        raise InputError(f"the state is for another estimator: {state.structure}, not {structure}")
+    if (shape := state.row.regressor.shape) != (outputs, q):
+        raise InputError(
+            f"the state is for {shape[-1]} parameters and {shape[-2]} output(s), "
+            f"but these rows have {q} and {outputs}"
+        )
+
+
+def run_rows(
+    estimator: Estimator,
+    state: FitState,
+    rows: Rows,
+    elapsed: Float[Array, " rows"] | None,
+    dt: Scalar | None,
+    resumed: bool,
+) -> tuple[FitState, Report, Bool[Array, " rows"], Bool[Array, ""]]:
+    """Take in rows, stacked on a first axis. Gives a report of each, which were used, and `ok`."""
+    dtype = state.clock.latest.dtype
+    estimator, rows = cast_parts((estimator, rows), dtype)
+    fresh = initial_state(estimator, state.row.regressor.shape, dtype)
+    if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, state):
+        raise InputError("the state is for another estimator, whose stages keep other things")
+    count = len(rows.output)
+    if elapsed is None:
+        assert dt is not None
+        ticks = jnp.arange(count, dtype=dtype) + state.clock.started
+        times = state.clock.latest + dt * ticks
+    else:
+        times = elapsed
+        if resumed:
+            state, rows, times = _with_lone_row_again(state, fresh, rows, times)
+    measured = jnp.isfinite(rows.regressor).all(axis=2) & jnp.isfinite(rows.output)
+    used = measured.any(axis=1) & jnp.isfinite(times)
+    first_step = _first_step(times, used) if dt is None else dt
+
+    rows = Rows(
+        jnp.where(measured[..., None], rows.regressor, 0), jnp.where(measured, rows.output, 0)
+    )
+
+    def stepped(state: FitState, row: Rows, t: Scalar) -> FitState:
+        step = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
+        return _stepped(estimator, state, row, t, step if dt is None else dt)
+
+    def take(before: FitState, given: tuple[Rows, Array, Array]) -> tuple[FitState, Report]:
+        row, t, usable = given
+        after = jax.lax.cond(usable, stepped, lambda state, *_: state, before, row, t)
+        return after, _report(estimator, before, after)
+
+    latest = state.clock.latest
+    state, report = jax.lax.scan(take, state, (rows, jnp.where(used, times, 0), used))
+    ok = all_finite((state, report.theta))
+    if elapsed is None:
+        clock = state.clock._replace(started=jnp.ones((), dtype), latest=times[-1])
+        return dataclasses.replace(state, clock=clock), report, used, ok
+    return state, *jax.tree.map(lambda x: x[-count:], (report, used)), ok & _forwards(times, latest)
+
+
+def _stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
+    own = estimator.step(t, dt, state.estimator, row.regressor, row.output)
+    gauge = state.gauge
+    if gauge is not None:
+        if estimator.restart is not None:
+            gauge = select(_restarted(state.estimator, own), zeros_like(gauge), gauge)
+        gauge = gauge.added(jax.lax.stop_gradient(row))
+    clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
+    return FitState(own, gauge, row, clock, state.structure)
+
+
+def _restarted(before: State, after: State) -> Bool[Array, ""]:
+    if after.restart is None:
+        return jnp.zeros((), bool)
+    return after.restart.restarts > before.restart.restarts
+
+
+def _report(estimator: Estimator, before: FitState, after: FitState) -> Report:
+    row = after.row
+    estimate: Estimate = estimator.output(
+        after.clock.latest, after.estimator, row.regressor, row.output
+    )
+    determined = estimate.identified
+    if after.gauge is not None:
+        estimate, determined = gauged(estimate.theta, after.gauge, estimator.law.nonlinearity)
+    fields: Any = (*estimate, determined, _restarted(before.estimator, after.estimator))
+    return Report(*fields)
+
+
+def _first_step(times: Float[Array, " rows"], used: Bool[Array, " rows"]) -> Scalar:
+    """From the first row in use to the second, or 0 while there is only one."""
+    first = jnp.argmax(used)
+    later = used & (jnp.arange(used.size) > first)
+    times = jnp.where(used, times, 0)
+    return jnp.where(later.any(), times[jnp.argmax(later)] - times[first], 0)
+
+
+def _with_lone_row_again(
+    state: FitState, fresh: FitState, rows: Rows, times: Float[Array, " rows"]
+) -> tuple[FitState, Rows, Float[Array, " rows+1"]]:
+    """If only one row has been used, start again from it, now that its length can be known."""
+    lone = state.clock.used == 1
+    again = dataclasses.replace(fresh, clock=state.clock._replace(used=fresh.clock.used))
+    first = (state.row, jnp.where(lone, state.clock.latest, jnp.nan))
+    rows, times = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, (rows, times))
+    return select(lone, again, state), rows, times
+
+
+def _forwards(times: Float[Array, " rows"], reached: Scalar) -> Bool[Array, ""]:
+    known = jax.lax.stop_gradient(jnp.where(jnp.isfinite(times), times, -jnp.inf))
+    latest = jnp.maximum(jax.lax.cummax(known), reached)
+    return ((known == latest) | (known == -jnp.inf)).all()

@@ -1,0 +1,123 @@
+"""One sample at a time, for a control loop."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ...core.errors import EstimationWarning, InputError
+from ...core.limits import MAX_PARAMETERS, checked_count
+from ...core.numerics import positive_number, precision
+from ...core.regression import Estimate, Rows
+from ...estimator import Estimator, checked_estimator
+from .loop import FitState, check_state, initial_state, run_rows, split_time
+
+
+class Online:
+    """An estimator with its state, giving what `fit` gives row by row.
+
+    The first `update` compiles; make it on a throw-away row of NaN if the loop cannot wait. Inside
+    your own jitted loop, use `Estimator.step` instead.
+
+    Args:
+        parameters: q.
+        outputs: m, if each sample has several measurements.
+        dt: the constant step. Leave it out to give `t` to each update; with neither, it is 1.
+        state: an earlier `.state`, of this class or of `fit`, to go on from.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        parameters: int,
+        *,
+        outputs: int = 1,
+        dt: float | None = None,
+        state: FitState | None = None,
+    ) -> None:
+        estimator = checked_estimator(estimator)
+        q = checked_count("parameters", parameters, MAX_PARAMETERS)
+        m = checked_count("outputs", outputs, MAX_PARAMETERS**2)
+        if state is None:
+            state = initial_state(estimator, (m, q), precision(None))
+        check_state(state, estimator, m, q)
+        self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
+        started = bool(state.clock.started)
+        self._origin = (
+            float(np.sum(np.asarray(state.clock.origin), dtype=float)) if started else None
+        )
+        self._latest = float(state.clock.latest)
+        # One array in and two out: a call costs microseconds for each array that it passes.
+        self._flat, self._unflatten = ravel_pytree(state.named(None))
+        self._names = state.names
+        unflatten, step = self._unflatten, self._dt or 1.0
+
+        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "3 n"]]:
+            psi, w, t = jnp.split(sample, [m * q, m * q + m])
+            rows = Rows(psi.reshape(1, m, q), w[None])
+            clock = (t, None) if t.size else (None, jnp.asarray(step, flat.dtype))
+            after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
+            return ravel_pytree(after)[0], jnp.concatenate(report[:3], dtype=flat.dtype)
+
+        self._update = jax.jit(functools.partial(_as_one_kernel, update))
+
+    def update(self, regressor: Any, output: Any, t: float | None = None) -> Estimate:
+        """Take in one sample, and give θ̂, its standard error and `identified` as NumPy arrays."""
+        m, q = self._shape
+        try:
+            psi, w = np.asarray(regressor, float), np.asarray(output, float)
+            t = None if t is None else float(t)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"a sample must be made of numbers: {error}") from None
+        if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
+            raise InputError(
+                f"expected {q} regressor value(s) for each of {m} output(s), "
+                f"not shapes {psi.shape} and {w.shape}"
+            )
+        time = () if t is None else (self._elapsed(t),)
+        sample = np.concatenate([psi.ravel(), w.ravel(), time], dtype=self._flat.dtype)
+        flat, packed = self._update(self._flat, sample)
+        if not np.isfinite(np.asarray(flat)).all():
+            message = "a sample was passed over, as it would make the estimator's state overflow"
+            warnings.warn(message, EstimationWarning, stacklevel=2)
+            sample[m * q : m * q + m] = np.nan
+            flat, packed = self._update(self._flat, sample)
+        self._flat = flat
+        theta, stderr, identified = np.asarray(packed)
+        return Estimate(theta, stderr, identified > 0)  # pyright: ignore[reportArgumentType]
+
+    def _elapsed(self, t: float) -> float:
+        if self._dt is not None:
+            raise InputError("give dt to Online or t to each update, not both")
+        if not math.isfinite(t):
+            return math.nan
+        origin = t if self._origin is None else self._origin
+        elapsed = float(self._flat.dtype.type(t - origin))
+        if elapsed < self._latest:
+            reached = origin + self._latest
+            raise InputError(f"time goes backwards: {t:.15g} comes after {reached:.15g}")
+        self._origin, self._latest = origin, elapsed
+        return elapsed
+
+    @property
+    def state(self) -> FitState:
+        state = self._unflatten(self._flat).named(self._names)
+        if self._origin is None:
+            return state
+        return state.started_at(split_time(self._origin, self._flat.dtype))
+
+
+def _as_one_kernel(
+    update: Callable[[Array, Array], tuple[Array, Array]], flat: Array, sample: Array
+) -> tuple[Array, Array]:
+    """XLA runs a loop as one kernel, but plain code as hundreds, shared out among threads."""
+    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # the compiler would unroll a constant
+    blank = jnp.zeros_like(jax.eval_shape(update, flat, sample)[1])
+    return jax.lax.fori_loop(0, once, lambda _, last: update(last[0], sample), (flat, blank))

@@ -1,0 +1,105 @@
+"""What a signal can tell about θ, before any estimator is chosen."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.errors import EstimationWarning, InputError
+from ...core.numerics import is_traced, positive_number
+from ...estimator import Estimator
+from ...laws import LeastSquares
+from ...problem import Problem
+from ...signals.base import as_signal
+from .integration.fixed import Integrated
+from .integration.settings import Settings, checked_settings, save_times
+from .integration.status import Status
+from .integration.system import System
+from .integration.verification import usual_step
+from .noise_level import NoiseLevel, noise_level
+from .run import bound_of, integrate
+
+_SAVE_TIMES = 301
+
+
+class Excitation(NamedTuple):
+    """The smallest eigenvalue of ∫ψψᵀ, at the times `ts`.
+
+    Attributes:
+        interval: from 0 to each time. ψ is interval exciting once this is above 0.
+        windowed: over the window that ends at each time. ψ is persistently exciting if this stays
+            above 0.
+    """
+
+    ts: Float[Array, " times"]
+    interval: Float[Array, " times"]
+    windowed: Float[Array, " times"]
+
+
+def excitation(
+    regressor: Any,
+    t1: float,
+    *,
+    window: float | None = None,
+    ts: Any = None,
+    dt: float | None = None,
+) -> Excitation:
+    """How exciting a signal is up to t1. The window is a tenth of t1 unless given."""
+    settings, signal = checked_settings(t1, dt), as_signal(regressor)
+    window = settings.t1 / 10 if window is None else positive_number("window", window)
+    times = save_times(ts, settings, _SAVE_TIMES)
+    ends = jnp.concatenate([times, jnp.maximum(times - window, 0)])
+    order = jnp.argsort(ends)
+    shape = jax.eval_shape(lambda t: signal.at(t), times[0]).shape
+    states = _integrals(Problem(signal, np.zeros(shape[-1:])), settings, ends[order])[1].saved
+    assert states is not None
+    now, before = jnp.split(states.gauge.matrix[jnp.argsort(order)], 2)
+    lowest = [jnp.maximum(jnp.linalg.eigvalsh(gram)[:, 0], 0) for gram in (now, now - before)]
+    return Excitation(times, *lowest)
+
+
+def least_squares_bound(
+    problem: Problem, t1: float, *, dt: float | None = None
+) -> Float[Array, "*q"]:
+    """The least RMS error of any unbiased linear estimate at t1: σ √(h · diag (∫ψψᵀ)⁻¹).
+
+    The noise has standard deviation σ and is held for h seconds. If it is Gaussian, this is the
+    Cramér–Rao bound. It is infinite for a parameter that ψ does not determine, and NaN if θ varies.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    settings = checked_settings(t1, dt)
+    if problem.parameter_map is not None:
+        raise InputError("the bound needs a linear problem, with no parameter_map")
+    system, found, noise = _integrals(problem, settings, None)
+    if not is_traced(noise) and np.isnan(noise.density).any() and not problem.noise.white_part:
+        raise InputError(
+            "the bound needs white noise: UniformNoise, GaussianNoise, or a record or a function "
+            "whose values are independent"
+        )
+    bound = bound_of(system, found.final, noise)
+    return bound.reshape(system.source.truth(found.final.gauge.count).shape)
+
+
+def _integrals(
+    problem: Problem, settings: Settings, ts: Array | None
+) -> tuple[System, Integrated, NoiseLevel]:
+    @eqx.filter_jit
+    def compute(system: System, ts: Array | None) -> Any:
+        found = integrate(system, settings, ts)
+        strain = found.strain
+        doubtful = strain is not None and strain.doubtful(system, usual_step(system, settings))
+        return found, noise_level(system.source, settings), doubtful
+
+    system = System.of(Estimator(law=LeastSquares()), problem, settings.dtype, sampled=False)
+    found, noise, doubtful = compute(system, ts)
+    if not is_traced(found.status, doubtful) and (doubtful or found.status != Status.OK):
+        message = "the steps may not resolve the signal: use a smaller dt, or none"
+        if not doubtful:
+            message = Status(int(found.status)).explained()
+        warnings.warn(message, EstimationWarning, stacklevel=3)
+    return system, found, noise

@@ -1,0 +1,135 @@
+"""Integration on a fixed grid, with a step cut short wherever a signal jumps."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ....core.numerics import Scalar, Tree, select
+from ....core.timing import Timing, rounding
+from ....kernels import apart, on_cpu, whole, worth_taking_apart
+from .rates import watched_slots
+from .settings import Settings
+from .source import Values
+from .status import Status
+from .stepping import fixed_step
+from .strain import OFF_GRID, Strain
+from .system import State, System
+
+# A gradient keeps the state once in this many steps, and works the rest out again.
+_BLOCK = 256
+
+
+class Integrated(NamedTuple):
+    """The state at t1, the states at the times asked for, and how the integration went."""
+
+    final: State
+    saved: State | None
+    status: Int[Array, ""] | int = Status.OK.value
+    strain: Strain | None = None
+
+
+class Loop(NamedTuple):
+    """Between two steps.
+
+    Attributes:
+        passed: how many points of the grid have been reached.
+        midway: whether this is the cut in a step, if steps are split.
+    """
+
+    passed: Int[Array, ""]
+    t: Scalar
+    state: State
+    carried: Values
+    strain: Strain | None
+    midway: Bool[Array, ""] | None
+
+
+def integrate_on_grid(
+    system: System, settings: Settings, ts: Float[Array, " times"] | None, split: bool = False
+) -> Integrated:
+    """With `split` each step is taken in two parts, and discrete updates stay where they were."""
+    assert settings.dt is not None
+    timing = system.timing().off_grid(settings.dt).sorted()
+    steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1)) * (1 + split)
+
+    def step(loop: Loop) -> Loop:
+        end, passed = _step_end(loop, settings, timing)
+        if loop.midway is not None:
+            cut = loop.t + OFF_GRID * (end - loop.t), loop.passed
+            end, passed = select(loop.midway, (end, passed), cut)
+        taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried)
+        state = system.after_step(loop.t, end, loop.state, taken.state, taken.rows[-1])
+        strain = loop.strain and loop.strain.after(system, loop.t, end - loop.t, loop.state, taken)
+        if loop.midway is None:
+            return Loop(passed, end, state, taken.carried, strain, None)
+        state = select(loop.midway, state, taken.state)
+        return Loop(passed, end, state, taken.carried, strain, ~loop.midway)
+
+    zero, t = jnp.zeros((), jnp.int32), jnp.zeros((), settings.dtype)
+    state = system.init(t)
+    # The library's sampled steps approximate nothing: they are the estimator as `fit` runs it.
+    exact = system.sampled and not watched_slots(system.estimator, sampled=True)
+    strain = None if exact else Strain.none(system, t, state, measuring=split)
+    loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
+    turn = step
+    if settings.batched and on_cpu() and worth_taking_apart(step, loop):
+        loop, turn = apart(loop), lambda loop: apart(step(whole(loop)))
+    turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    if ts is None:
+        loop = whole(_repeated(turn, loop, steps))
+        return Integrated(loop.state, None, strain=loop.strain)
+
+    def kept(slots: Tree, loop: Loop) -> Tree:
+        """Each step's start goes into the slot of the first save time that is still to come."""
+        t = whole(loop.t)
+        slot = jnp.searchsorted(ts, t - rounding(t))
+
+        def put(column: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(
+                column, value, slot, 0, allow_negative_indices=False
+            )
+
+        return jax.tree.map(put, slots, (loop.t, loop.state))
+
+    slots = jax.tree.map(
+        lambda x: jnp.full((ts.size + 1, *x.shape), -1, x.dtype), (loop.t, loop.state)
+    )
+    slots, loop = _repeated(lambda pair: (kept(*pair), turn(pair[1])), (slots, loop), steps)
+    starts, states = jax.vmap(whole)(kept(slots, loop))
+    # Save times within one step share the slot of the first of them.
+    source = jax.lax.cummax(jnp.where(starts >= 0, jnp.arange(starts.size), 0))[:-1]
+
+    def finish(slot: Array, end: Scalar) -> State:
+        start, state = jax.tree.map(lambda x: x[slot], (starts, states))
+        end = jnp.where(end <= start + rounding(start), start, end)
+        return fixed_step(system, settings, start, end, state, system.source.carried(start)).state
+
+    loop = whole(loop)
+    return Integrated(loop.state, jax.vmap(finish)(source, ts), strain=loop.strain)
+
+
+def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, Int[Array, ""]]:
+    """The next point of the grid, or the next jump. Once t1 is reached, steps have no length."""
+    following = loop.passed + 1
+    grid = following.astype(settings.dtype) * settings.dt  # pyright: ignore[reportOperatorIssue]
+    grid = jnp.where(following >= settings.grid_steps(), settings.t1, grid)
+    if not (timing.jumps or timing.holds):
+        return grid, following
+    jump = timing.next_jump(loop.t)
+    # A jump on the grid still ends the step itself, so that its time has a gradient.
+    end = jnp.where(jump <= grid + rounding(grid), jump, grid)
+    return jnp.where(end < loop.t, loop.t, end), loop.passed + (jump >= grid - rounding(grid))
+
+
+def _repeated(step: Callable[[Tree], Tree], start: Tree, times: int) -> Tree:
+    blocks = math.ceil(times / _BLOCK)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def block(state: Tree, _: None) -> tuple[Tree, None]:
+        return jax.lax.scan(lambda x, _: (step(x), None), state, length=math.ceil(times / blocks))
+
+    return jax.lax.scan(block, start, length=blocks)[0]

@@ -1,0 +1,131 @@
+"""How a run is integrated: the settings that `simulate`, `monte_carlo` and `tune` share."""
+
+import math
+from typing import Any, Literal, NamedTuple, get_origin
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ....core.errors import InputError
+from ....core.limits import MAX_SAVE_TIMES, MAX_STEPS, checked_count
+from ....core.numerics import is_traced, positive_number, precision
+from ...columns import as_numbers
+
+Solver = diffrax.AbstractSolver | Literal["sampled"] | None
+
+# Beyond this, float32 no longer tells the inside of a step from its ends.
+_MAX_FLOAT32_STEPS = 500_000
+
+
+class Settings(NamedTuple):
+    """The caller's choices, checked.
+
+    Attributes:
+        batched: runs are stacked.
+        verifies: a run whose fixed step is in doubt is done again, in shorter steps.
+    """
+
+    t1: float
+    dt: float | None
+    solver: Any
+    dtype: np.dtype
+    rtol: float
+    atol: float
+    max_steps: int
+    batched: bool = False
+    verifies: bool = False
+
+    @property
+    def sampled(self) -> bool:
+        return isinstance(self.solver, str)
+
+    def checked_steps(self, steps: int) -> int:
+        if steps > MAX_STEPS:
+            raise InputError(
+                f"this run needs {steps:.3g} steps, and the limit is {MAX_STEPS:,}: shorten t1, "
+                "or lengthen dt and the time for which noise holds"
+            )
+        if self.dtype == np.float32 and steps > _MAX_FLOAT32_STEPS:
+            raise InputError(
+                f"this run needs {steps:,} steps, but float32 can time only "
+                f"{_MAX_FLOAT32_STEPS:,}: use float64, which regen_jax.configure() turns on"
+            )
+        return steps
+
+    def grid_steps(self) -> int:
+        assert self.dt is not None
+        return self.checked_steps(math.ceil(min(self.t1 / self.dt, 1e300) * (1 - 1e-12)))
+
+
+def checked_settings(
+    t1: Any,
+    dt: Any,
+    solver: Solver = None,
+    dtype: DTypeLike | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 100_000,
+) -> Settings:
+    if not (solver is None or isinstance(solver, diffrax.AbstractSolver) or solver == "sampled"):
+        raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {solver!r}")
+    if isinstance(solver, diffrax.AbstractSolver):
+        _check_solver(unwrapped(solver))
+    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
+        raise InputError(f"the solver {solver!r} cannot choose its own steps: give dt")
+    kind = precision(dtype)
+    default = 1e-5 if kind == np.float32 else 1e-9
+    settings = Settings(
+        positive_number("t1", t1),
+        None if dt is None else positive_number("dt", dt),
+        solver,
+        kind,
+        positive_number("rtol", default if rtol is None else rtol),
+        positive_number("atol", default / 100 if atol is None else atol),
+        checked_count("max_steps", max_steps, MAX_STEPS),
+        verifies=dt is not None and isinstance(solver, diffrax.AbstractSolver),
+    )
+    if dt is not None:
+        settings.grid_steps()
+    return settings
+
+
+def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def _check_solver(solver: diffrax.AbstractSolver) -> None:
+    name, others = type(solver).__name__, "use diffrax.Tsit5(), or Kvaerno5() on a stiff problem"
+    structure = get_origin(solver.term_structure) or solver.term_structure
+    if structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(
+            f"{name} is for a stochastic or a split equation, not a plain one: {others}"
+        )
+    # These keep only a slope that they could work out again.
+    if not isinstance(solver, diffrax.AbstractRungeKutta | diffrax.ReversibleHeun):
+        term, zero = diffrax.ODETerm(lambda t, x, args: x), jnp.zeros(())
+        if jax.tree.leaves(jax.eval_shape(lambda: solver.init(term, zero, zero + 1, zero, None))):
+            raise InputError(
+                f"{name} builds on earlier steps, but signals may jump between any two, so each "
+                f"step starts afresh and it would lose its order: {others}"
+            )
+
+
+def save_times(ts: Any, settings: Settings, default: int) -> Float[Array, " times"]:
+    """The user's times, checked, or `default` even ones from 0 to t1."""
+    if ts is None:
+        return jnp.asarray(np.linspace(0, settings.t1, default), settings.dtype)
+    times = as_numbers("ts", ts)
+    if times.ndim != 1:
+        raise InputError(f"ts must be a list of times, not an array of shape {times.shape}")
+    checked_count("the number of save times", times.size, MAX_SAVE_TIMES)
+    if not is_traced(times):
+        times = np.asarray(times, float)
+        if not np.all((times >= 0) & (times <= settings.t1 * (1 + 1e-6))):
+            raise InputError(f"ts must lie from 0 to t1 = {settings.t1:g}")
+        if np.any(np.diff(times) < 0):
+            raise InputError("ts must be in increasing order")
+    return jnp.minimum(jnp.asarray(times, settings.dtype), settings.t1)

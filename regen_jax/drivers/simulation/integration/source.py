@@ -1,0 +1,102 @@
+"""A problem as the samples that an estimator is given."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ....core.errors import InputError
+from ....core.numerics import Scalar
+from ....core.regression import Rows
+from ....core.timing import Timing, interior
+from ....problem import Problem
+from ....signals.base import AbstractSignal, as_signal
+
+
+class Values(NamedTuple):
+    """One entry for each of the problem's signals, or None."""
+
+    regressor: Array | None
+    theta: Array | None
+    noise: Array | None
+
+
+class Source(eqx.Module):
+    """The rows [ψᵀ | w] at any time. With `lags`, one row for each lag, and zeros before t = 0."""
+
+    problem: Problem
+    lags: Float[Array, " q"] | None = None
+
+    def signals(self) -> tuple[AbstractSignal | None, ...]:
+        return self.problem.regressor, as_signal(self.problem.theta), self.problem.noise
+
+    def timing(self) -> Timing:
+        timing = own = self.problem.timing()
+        for lag in () if self.lags is None else self.lags[1:]:
+            timing = timing.merged(own.delayed(lag))
+        return timing
+
+    def values(self, t: Scalar) -> Values:
+        return Values(*(None if signal is None else signal.at(t) for signal in self.signals()))
+
+    def truth(self, t: Scalar) -> Float[Array, "*q"]:
+        return as_signal(self.problem.theta).at(t)
+
+    def at(self, t: Scalar) -> Rows:
+        if self.lags is None:
+            return self._rows(self.values(t))
+        past = jax.vmap(lambda lag: self._rows(self.values(jnp.maximum(t - lag, 0))))(self.lags)
+        if past.output.shape[1] != 1:
+            raise InputError(f"Delays takes one output, not {past.output.shape[1]}")
+        augmented = jax.vmap(lambda rows: rows.augmented[0])(past)
+        return Rows.split(jnp.where((t >= self.lags)[:, None], augmented, 0))
+
+    def present(self, rows: Rows) -> Rows:
+        return rows if self.lags is None else Rows.split(rows.augmented[:1])
+
+    def carried(self, t: Scalar) -> Values:
+        """The values of the signals that never jump: one step's last are the next one's first."""
+        smooth = (signal if _is_smooth(signal) else None for signal in self.signals())
+        return Values(*(None if signal is None else signal.at(t) for signal in smooth))
+
+    def over_step(self, start: Scalar, end: Scalar, carried: Values) -> tuple[list[Values], Values]:
+        """The values at a step's start, middle and end, with as few evaluations as can be."""
+        (first, last), middle = interior(start, end), (start + end) / 2
+        columns, following = [], self.carried(end)
+        for signal, before, after in zip(self.signals(), carried, following, strict=True):
+            if signal is None or signal.is_held:
+                columns.append([None if signal is None else signal.at(middle)] * 3)
+            elif before is None:
+                columns.append([signal.at(t) for t in (first, middle, last)])
+            else:
+                columns.append([before, signal.at(middle), after])
+        return [Values(*values) for values in zip(*columns, strict=True)], following
+
+    def rows(self, t: Scalar, values: Values) -> Rows:
+        return self._rows(values) if self.lags is None else self.at(t)
+
+    def _rows(self, values: Values) -> Rows:
+        psi, theta = jnp.asarray(values.regressor), jnp.asarray(values.theta)
+        if self.problem.parameter_map is not None:
+            theta = jnp.asarray(self.problem.parameter_map(jnp.atleast_1d(theta)), psi.dtype)
+        matrix = jnp.atleast_2d(psi)
+        if psi.ndim > 2 or theta.ndim > 1 or theta.size != matrix.shape[1]:
+            name = "theta" if self.problem.parameter_map is None else "parameter_map(theta)"
+            raise InputError(
+                f"the regressor has shape {psi.shape}, which does not go with {name} of shape "
+                f"{theta.shape}: give () with (), or (q,) or (m, q) with (q,)"
+            )
+        output = (matrix * theta).sum(axis=1)
+        if values.noise is None:
+            return Rows.of(matrix, output)
+        if values.noise.shape not in ((), output.shape):
+            raise InputError(
+                f"the noise has shape {values.noise.shape}, but there are {output.size} output(s)"
+            )
+        return Rows.of(matrix, output + values.noise)
+
+
+def _is_smooth(signal: AbstractSignal | None) -> bool:
+    return signal is not None and not signal.is_held and signal.timing().continuous

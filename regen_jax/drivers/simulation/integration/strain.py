@@ -1,0 +1,155 @@
+"""A cheap watch, kept at every fixed step, for signs that the step is too coarse.
+
+It errs on the side of doubt: a run that it doubts is only checked further, by `verification`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from ....core.numerics import Scalar, divide, zeros_like
+from ....core.regression import Rows
+from ....core.timing import interior
+from .rates import estimator_rate, signal_rate, watched_slots
+from .stepping import Step
+from .system import State, System
+
+# While rate × step is below this, an RK4 step is right to 3e-4.
+RESOLVED = 0.5
+# A place in a step. No signal that is periodic in the step is periodic on both sides of it.
+OFF_GRID = (3 - 5**0.5) / 2
+# Beyond this RK4 makes any motion grow.
+_UNSTABLE = 3.0
+# The share of a value's size that its bends may come to. That too is about rate × step = 0.5.
+_BENT = 0.02
+
+
+class Bends(NamedTuple):
+    """For each entry of some arrays, how far it bent within steps, and the largest that it was."""
+
+    bend: PyTree
+    size: PyTree
+
+    def doubtful(self) -> list[Bool[Array, ""]]:
+        pairs = zip(*map(jax.tree.leaves, self), strict=True)
+        return [~(bend <= _BENT * size).all() for bend, size in pairs]
+
+
+class Strain(NamedTuple):
+    """What the steps so far have shown.
+
+    Attributes:
+        fastest: the largest rate of the stages whose rates are known.
+        states: of the other stages, summed over the steps. Size is distance from the start.
+        signals: of the signals whose rates are not known, in the worst step.
+        moved: only if the rate of those other stages is wanted: the most by which their state, and
+            their slope, differed between the two evaluations in the middle of a step.
+    """
+
+    fastest: Scalar
+    states: Bends
+    signals: Bends
+    moved: tuple[Scalar, Scalar] | None
+
+    @classmethod
+    def none(cls, system: System, t: Scalar, state: State, measuring: bool) -> "Strain":
+        zero = jnp.zeros_like(t)
+        states = [
+            jnp.zeros(jnp.shape(x), t.dtype) for x in _unknown_states(system, state.estimator)
+        ]
+        values = zeros_like(_unknown_signals(system, system.source.values(t)))
+        moved = (zero, zero) if measuring else None
+        return cls(zero, Bends(states, states), Bends(values, values), moved)
+
+    def after(self, system: System, t: Scalar, h: Scalar, before: State, step: Step) -> "Strain":
+        fastest = self.fastest
+        for time, rows in _places_for_rates(system, t, h, step):
+            rate = estimator_rate(system.estimator, time, before.estimator, rows)
+            if not isinstance(rate, float):
+                fastest = jnp.where(rate > fastest, rate, fastest)
+        seen = *step.values, system.source.values(t + OFF_GRID * h)
+        start, middle, end, aside = (_unknown_signals(system, values) for values in seen)
+        bends = jax.tree.map(_bend, start, middle, end, aside)
+        signals = Bends(_larger(self.signals.bend, bends), _larger(self.signals.size, middle))
+        later = self._replace(fastest=fastest, signals=signals)
+        if step.slopes is not None:
+            later = later._with_slopes(system, h, step)
+        if self.moved is not None:
+            # Once a step is unstable, later rates tell of the blow-up and not of the problem.
+            unstable = self._stage_rate() * h > _UNSTABLE
+            later = jax.tree.map(lambda a, b: jnp.where(unstable, a, b), self, later)
+        return jax.lax.stop_gradient(later)
+
+    def _with_slopes(self, system: System, h: Scalar, step: Step) -> "Strain":
+        first, second, third, fourth = (_unknown_states(system, k) for k in step.slopes or ())
+        # For x' = λx this bend is (λh)⁴x/4, and for x' = g(t) it is h³g''/4.
+        bend = jax.tree.map(
+            lambda total, a, c, d: total + h * jnp.abs(a - 2 * c + d),
+            *(self.states.bend, first, third, fourth),
+        )
+        ends = step.state, system.init(jnp.zeros_like(h))
+        way = jax.tree.map(jnp.subtract, *(_unknown_states(system, x.estimator) for x in ends))
+        size = _larger(self.states.size, way)
+        moved = self.moved
+        if moved is not None:
+            moved = _larger(moved, (h / 2 * _distance(second, first), _distance(third, second)))
+        return self._replace(states=Bends(bend, size), moved=moved)
+
+    def _stage_rate(self) -> Scalar:
+        if self.moved is None:
+            return self.fastest
+        return jnp.fmax(self.fastest, divide(self.moved[1], self.moved[0]))
+
+    def rate(self, system: System) -> Scalar:
+        """The fastest motion that is known of. The integrals of ψψᵀ move twice as fast as ψ."""
+        known = [rate for rate in _signal_rates(system) if rate is not None]
+        return jnp.fmax(self._stage_rate(), 2 * jnp.array([0.0, *known], self.fastest.dtype).max())
+
+    def doubtful(self, system: System, h: float) -> Bool[Array, ""]:
+        fast = self.rate(system) * h > RESOLVED
+        return jnp.array([fast, *self.states.doubtful(), *self.signals.doubtful()]).any()
+
+
+def _places_for_rates(
+    system: System, t: Scalar, h: Scalar, step: Step
+) -> list[tuple[Scalar, Rows]]:
+    """A step's end is the next one's start, unless a signal that moves can also jump."""
+    if system.sampled:
+        return []
+    regressor = system.source.problem.regressor
+    joined = regressor.is_held or regressor.timing().continuous
+    joined &= not system.estimator.timing().jumps
+    return list(zip(interior(t, t + h), step.rows[::2], strict=True))[: 1 if joined else 2]
+
+
+def _bend(start: Array, middle: Array, end: Array, aside: Array) -> Array:
+    """A signal that is periodic in half a step looks level but for the value `aside`."""
+    line = start + 2 * OFF_GRID * (middle - start)
+    return jnp.abs(start - 2 * middle + end) + 4 * jnp.abs(aside - line)
+
+
+def _unknown_states(system: System, own: Any) -> list[Array]:
+    slots = watched_slots(system.estimator, system.sampled)
+    return jax.tree.leaves([getattr(own, name) for name in slots])
+
+
+def _signal_rates(system: System) -> list[Any]:
+    return [0.0 if system.sampled else signal_rate(signal) for signal in system.source.signals()]
+
+
+def _unknown_signals(system: System, values: Any) -> list[Array]:
+    pairs = zip(_signal_rates(system), values, strict=True)
+    dtype = jnp.result_type(*jax.tree.leaves(values))
+    return [jnp.asarray(value, dtype) for rate, value in pairs if rate is None]
+
+
+def _larger(sizes: PyTree, values: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda size, x: jnp.where(jnp.abs(x) > size, jnp.abs(x), size), sizes, values
+    )
+
+
+def _distance(a: list[Array], b: list[Array]) -> Scalar | float:
+    return sum((jnp.abs(x - y).sum() for x, y in zip(a, b, strict=True)), 0.0)

@@ -1,0 +1,133 @@
+"""Whether a fixed step resolved a run, found by doing a doubtful run again in shorter steps."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ....core.numerics import Scalar, Tree, all_finite, divide, root
+from .fixed import Integrated, integrate_on_grid
+from .rates import watched_slots
+from .settings import Settings
+from .solvers import TERM
+from .strain import RESOLVED
+from .system import System
+
+# By what share of the way that θ̂ has come the two runs may differ: at t1, and at other times.
+_AT_THE_END, _ON_THE_WAY = 0.005, 0.02
+# A difference of this share of the least-squares bound changes an RMS error by 2%.
+_OF_THE_BOUND = 0.2
+# Of ∫ψ², on which the bound and the standard errors rest.
+_OF_THE_ENERGY = 0.05
+# A state that goes this many times as far in one run has blown up, though the output may saturate.
+_BLOWN_UP = 1e3
+
+
+def suggested_step(
+    system: System,
+    settings: Settings,
+    ts: Float[Array, " times"] | None,
+    found: Integrated,
+    bound: Float[Array, " q"],
+) -> Scalar:
+    """A shorter dt if the run needs one, or else NaN.
+
+    Without `settings.verifies`, doubt is enough. That spares most programs from compiling a second
+    loop: their driver asks again, with it, if any run is in doubt.
+    """
+    none = jnp.full((), jnp.nan, settings.dtype)
+    system, ts, found, bound = _held((system, ts, found, bound))
+    if found.strain is None:
+        return none
+    h = usual_step(system, settings)
+    rk4 = settings.solver is None or settings.sampled
+    doubtful = found.strain.doubtful(system, h) | (not rk4)
+    if not settings.verifies:
+        return jnp.where(doubtful, h / 2, none)
+
+    def verify(_: tuple[Bool[Array, ""], Scalar]) -> tuple[Bool[Array, ""], Scalar]:
+        finer = integrate_on_grid(system, settings, ts, split=True)
+        assert finer.strain is not None
+        excess, rate = _excess(system, settings, ts, found, finer, bound), finer.strain.rate(system)
+        order = 4 if rk4 else settings.solver.order(TERM) or 1
+        shorter = (
+            h / 2 * jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END) ** (-1 / order)
+        )
+        shorter = _round_down(jnp.minimum(shorter, 0.8 * RESOLVED / rate))
+        # A run may also be NaN because a signal is, which no step will mend.
+        coarse = jnp.where(jnp.isfinite(excess), excess > 1, rate * h > RESOLVED)
+        return jnp.zeros((), bool), _held(jnp.where(coarse, shorter, none).astype(none.dtype))
+
+    # Unlike a conditional, a loop is skipped under vmap too, unless some run of the batch needs it.
+    return _held(jax.lax.while_loop(lambda pair: pair[0], verify, (doubtful, none))[1])
+
+
+def _held(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def usual_step(system: System, settings: Settings) -> float:
+    assert settings.dt is not None
+    return min(settings.dt, settings.t1, *(hold.period for hold in system.timing().holds))
+
+
+def _excess(
+    system: System,
+    settings: Settings,
+    ts: Float[Array, " times"] | None,
+    coarse: Integrated,
+    fine: Integrated,
+    bound: Float[Array, " q"],
+) -> Scalar:
+    """The largest difference between two runs, in units of what is allowed."""
+    ends = jnp.array([0.0, settings.t1], settings.dtype)
+    # Least squares only adds up. Its first estimates rest on a few evaluations, and say nothing.
+    if system.has_stderr(settings.dtype) and not watched_slots(system.estimator, system.sampled):
+        ts = None
+    times = ends if ts is None else jnp.concatenate([ends, ts])
+    # Two runs that blow up would agree once clipped.
+    unbounded = dataclasses.replace(system.estimator, lower=None, upper=None)
+    system = dataclasses.replace(system, estimator=unbounded)
+
+    def states(run: Integrated) -> object:
+        both = jax.tree.map(lambda *x: jnp.stack(x), system.init(ends[0]), run.final)
+        return both if ts is None else jax.tree.map(lambda *x: jnp.concatenate(x), both, run.saved)
+
+    pair = jax.tree.map(lambda *x: jnp.stack(x), states(coarse), states(fine))
+    theta = jax.vmap(lambda run: jax.vmap(system.estimate)(times, run).theta)(pair)
+    energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
+
+    # Measured against θ itself, two runs that both fail to move would seem to agree.
+    way = jnp.abs(theta - theta[:, :1]).max(axis=(0, 1))
+    share = jnp.where(times == ends[1], _AT_THE_END, _ON_THE_WAY)[:, None]
+    rounding = jnp.finfo(theta.dtype).eps ** 0.5 * jnp.abs(theta).max(axis=(0, 1))
+    allowed = _in_own_units(share * way + rounding, energies[1])
+    allowed += _OF_THE_BOUND * jnp.where(jnp.isfinite(bound), bound, 0)
+    excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
+    if system.source.problem.noise is not None:
+        difference = jnp.abs(energies[0] - energies[1])
+        excess = jnp.maximum(excess, divide(difference, _OF_THE_ENERGY * sum(energies) / 2).max())
+    assert coarse.strain is not None and fine.strain is not None
+    for ours, finer in zip(coarse.strain.states.size, fine.strain.states.size, strict=True):
+        ratio = divide(jnp.maximum(ours, finer), jnp.minimum(ours, finer))
+        excess = jnp.maximum(excess, ratio.max(initial=0) / _BLOWN_UP)
+    return jnp.where(all_finite((theta, coarse.final.estimator)), excess, jnp.nan)
+
+
+def _in_own_units(
+    allowed: Float[Array, "times n"], energy: Float[Array, " q"]
+) -> Float[Array, "times n"]:
+    """A parameter that stays near 0 is allowed what the others are, scaled by their regressors."""
+    most = allowed.max(axis=1, keepdims=True)
+    if energy.size != allowed.shape[1]:
+        return jnp.broadcast_to(most, allowed.shape)
+    scaled = root(divide((energy * allowed**2).max(axis=1, keepdims=True), energy))
+    return jnp.where(energy > 0, jnp.minimum(scaled, most), most)
+
+
+def _round_down(dt: Scalar) -> Scalar:
+    """To 1, 2 or 5 times a power of ten."""
+    decade = 10 ** jnp.floor(jnp.log10(dt * 1.001))
+    return decade * jnp.select([dt * 1.001 >= 5 * decade, dt * 1.001 >= 2 * decade], [5, 2], 1)

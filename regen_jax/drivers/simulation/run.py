@@ -1,0 +1,186 @@
+"""One simulated run, and the verdict on it."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.errors import InputError
+from ...core.numerics import Scalar, all_finite, is_traced, root
+from ...signals.base import AbstractSignal, Constant
+from ..reference_stderr import gauged
+from ..summaries import estimate_lines, numbers
+from .integration.adaptive import integrate_adaptively
+from .integration.fixed import Integrated, integrate_on_grid
+from .integration.settings import Settings
+from .integration.status import STALLED, Status
+from .integration.system import State, System
+from .integration.verification import suggested_step
+from .noise_level import NoiseLevel, noise_level
+
+_DIVERGED = 1e6
+# Excitation is over when its power has fallen to this share of its mean.
+_OVER = 1e-2
+# A stalled estimate is off by this share of θ, and by this many times the least-squares bound.
+_SHORT, _BOUNDS = 1e-3, 5.0
+
+
+class Run(eqx.Module):
+    """θ̂ at the times `ts`.
+
+    Attributes:
+        truth: θ at those times.
+        stderr: for random noise; for any other, the most that the residuals could explain.
+        identified: the data determine the parameter, and the estimator has converged on it.
+        restarts: how many there have been so far.
+        bound: the least-squares bound at t1. It is NaN unless θ is constant and the noise white.
+        status: 0, or the kind of failure, which `message` explains.
+        stalled: the excitation is over, and θ̂ has all but stopped short of θ.
+        internals: the signals inside the chain, if they were asked for.
+        suggested_dt: a step to try if the run failed because `dt` was too coarse, or else NaN.
+    """
+
+    ts: Float[Array, " times"]
+    theta: Float[Array, "times *q"]
+    truth: Float[Array, "times *q"]
+    stderr: Float[Array, "times *q"]
+    identified: Bool[Array, "times *q"]
+    restarts: Int[Array, " times"]
+    bound: Float[Array, "*q"]
+    status: Int[Array, ""]
+    stalled: Bool[Array, ""]
+    internals: dict[str, Float[Array, "times ..."]] | None
+    suggested_dt: Scalar
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK.value
+
+    @property
+    def error(self) -> Float[Array, "times *q"]:
+        return self.theta - self.truth
+
+    @property
+    def message(self) -> str:
+        if self.stalled:
+            return STALLED
+        return Status(int(self.status)).explained(float(self.suggested_dt))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.status.ndim:
+            return eqx.tree_pformat(self)
+        lines = estimate_lines(self.theta[-1], self.stderr[-1], self.identified[-1])
+        head = f"Run at t = {self.ts[-1]:g}: {self.message}"
+        return "\n".join([head, *lines, f"  truth: {numbers(self.truth[-1], 6)}"])
+
+
+class Moment(NamedTuple):
+    theta: Float[Array, "*q"]
+    truth: Float[Array, "*q"]
+    stderr: Float[Array, "*q"]
+    identified: Bool[Array, "*q"]
+    restarts: Int[Array, ""]
+
+
+def run_system(
+    system: System, settings: Settings, ts: Float[Array, " times"] | None, internals: bool = False
+) -> Run:
+    """Integrate, and read the result at `ts` or, with none, at t1 alone."""
+    t1 = jnp.asarray(settings.t1, settings.dtype)
+    _check_shapes(system, t1)
+    found, noise = integrate(system, settings, ts), noise_level(system.source, settings)
+    bound = bound_of(system, found.final, noise)
+    shorter = suggested_step(system, settings, ts, found, bound)
+    verdict = _verdict(system, t1, found, bound, too_coarse=shorter > 0)
+    saved = found.saved
+    if ts is None or saved is None:
+        ts, saved = t1[None], jax.tree.map(lambda x: x[None], found.final)
+    moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
+    signals = jax.vmap(system.internals)(ts, saved) if internals else None
+    if signals and moments.truth.ndim == 1:
+        signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
+    return Run(ts, *moments, *jax.lax.stop_gradient(verdict), signals, shorter)
+
+
+def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:
+    driver = integrate_adaptively if settings.dt is None else integrate_on_grid
+    return driver(system, settings, ts)
+
+
+def _check_shapes(system: System, t: Scalar) -> None:
+    found, wanted = jax.eval_shape(
+        lambda: (system.estimate(t, system.init(t)).theta, system.source.truth(t))
+    )
+    if found.size != wanted.size:
+        raise InputError(
+            f"the estimator gives {found.size} values, but theta has {wanted.size}: a law for "
+            "scalar regressions needs a DREM stage, and a parameter_map needs the law Monotone"
+        )
+
+
+def _moment(
+    system: System, settings: Settings, noise: NoiseLevel, t: Scalar, state: State
+) -> Moment:
+    estimate, truth = system.estimate(t, state), system.source.truth(t)
+    # Where the noise is not random, the worst case is that one value has lasted the whole time.
+    random = jnp.isfinite(noise.hold)
+    hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
+    if estimate.stderr is None:
+        gauge, nonlinearity = state.gauge.factored(), system.estimator.law.nonlinearity
+        estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold))
+    else:
+        if system.sampled:  # rows that share one value of the noise count as one
+            hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
+        estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
+    watch = state.estimator.restart
+    restarts = jnp.asarray(0 if watch is None else watch.restarts, jnp.int32)
+    theta, stderr, identified = (jnp.reshape(x, truth.shape) for x in estimate)  # pyright: ignore[reportArgumentType]
+    # diffrax fills the times that it never reached with infinity.
+    reached = all_finite(state.estimator)
+    return Moment(jnp.where(reached, theta, jnp.nan), truth, stderr, identified & reached, restarts)
+
+
+def bound_of(system: System, state: State, noise: NoiseLevel) -> Float[Array, " q"]:
+    """σ √(h · diag (∫ψψᵀ)⁻¹), for noise of standard deviation σ held for h seconds."""
+    problem, variances = system.source.problem, state.whole_gram.variances()
+    truth = system.source.truth(jnp.zeros((), variances.dtype))
+    varies = isinstance(problem.theta, AbstractSignal) and not isinstance(problem.theta, Constant)
+    if varies or problem.parameter_map is not None:
+        return jnp.full(truth.size, jnp.nan, variances.dtype)
+    bound = jnp.where(jnp.isinf(variances), jnp.inf, root(noise.density * variances))
+    return jnp.where(jnp.isnan(noise.density), jnp.nan, bound).astype(variances.dtype)
+
+
+def _verdict(
+    system: System,
+    t1: Scalar,
+    found: Integrated,
+    bound: Float[Array, " q"],
+    too_coarse: Bool[Array, ""],
+) -> tuple[Float[Array, "*q"], Int[Array, ""], Bool[Array, ""]]:
+    """The least-squares bound, the status, and whether the run has stalled."""
+    final = found.final
+    estimate, truth = system.estimate(t1, final), system.source.truth(t1)
+    size = jnp.abs(truth).max()
+    error, noise = jnp.abs(estimate.theta - truth.ravel()), jnp.nan_to_num(bound, posinf=jnp.inf)
+    # Least squares is never unstable, and on a faint signal may rightly be far off.
+    diverged = (estimate.stderr is None) & (error > _DIVERGED * (1 + size)).any()
+    status = jnp.select(
+        [
+            jnp.not_equal(found.status, Status.OK.value),
+            ~all_finite((final.estimator, estimate.theta, truth, final.whole_gram.matrix)),
+            diverged | too_coarse,
+        ],
+        [found.status, Status.NOT_FINITE.value, Status.DIVERGED.value],
+        Status.OK.value,
+    ).astype(jnp.int32)
+
+    rate = system.internals(t1, final).get("convergence_rate", jnp.inf)
+    power = (system.source.present(system.source.at(t1)).regressor ** 2).sum(axis=0)
+    over = (power * t1 < _OVER * jnp.diagonal(final.whole_gram.matrix)).all()
+    # Running for as long again would not halve the error.
+    stalled = over & ((rate * t1 < math.log(2)) & (error > _SHORT * size + _BOUNDS * noise)).any()
+    return bound.reshape(truth.shape), status, stalled & (status == Status.OK.value)

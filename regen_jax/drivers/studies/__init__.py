@@ -1,0 +1,5 @@
+"""Many runs at once: Monte Carlo studies, sweeps over a grid of knobs, and tuning.
+
+Start with `monte_carlo`. It draws problems from a `family`, spreads them over `devices` and a
+`cluster`, and gathers them into a `study`, with a `checkpoint` on the way.
+"""

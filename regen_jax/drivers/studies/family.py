@@ -1,0 +1,94 @@
+"""A family of problems, and the draw that belongs to each run."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
+
+from ...core.errors import EstimationWarning, InputError
+from ...core.numerics import as_key, traceable
+from ...estimator import Estimator
+from ...problem import Problem
+from ...signals import GaussianNoise, UniformNoise
+from ..simulation.integration.settings import Settings
+from ..simulation.integration.source import Source
+from ..simulation.integration.system import System
+
+Family = Callable[[PRNGKeyArray], Problem]
+KeyData = UInt32[Array | np.ndarray, " 2"]
+
+_GENERATED = GaussianNoise | UniformNoise
+_UNUSED_KEYS: dict[str, str | None] = {}
+
+
+def checked_family(family: Family) -> Family:
+    if not callable(family):
+        hint = "; for one problem, use simulate" if isinstance(family, Problem) else ""
+        raise InputError(
+            f"family must be a function from a key to a Problem, not {type(family).__name__}{hint}"
+        )
+    # jit hashes the family, and an instance of an ordinary dataclass has no hash.
+    return family if isinstance(family, Hashable) else family.__call__
+
+
+def key_data(key: Any) -> UInt32[Array, " 2"]:
+    """A key as plain numbers, which can be saved and sent between hosts."""
+    data = jax.random.key_data(as_key(key))
+    if data.shape != (2,):
+        raise InputError("key must come from JAX's default generator, threefry")
+    return data
+
+
+def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem:
+    """The problem of one run. It depends on the key and the index alone."""
+    with traceable("a family"):
+        problem = family(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index))
+    if not isinstance(problem, Problem):
+        raise InputError(f"a family must return a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def drawn_system(
+    estimator: Estimator, family: Family, key: KeyData, index: Int[Array, ""], settings: Settings
+) -> System:
+    return System.of(estimator, draw(family, key, index), settings.dtype, settings.sampled)
+
+
+def warn_of_unused_key(family: Family, code: str) -> None:
+    """Runs that share their draws agree closely, which would pass for a precise average.
+
+    `code` is the family's digest, under which the finding is kept.
+    """
+    if code not in _UNUSED_KEYS:
+        _UNUSED_KEYS[code] = _unused_key(family)
+    if finding := _UNUSED_KEYS[code]:
+        warnings.warn(f"{finding}: draw from the key that it is given", EstimationWarning, 3)
+
+
+def _unused_key(family: Family) -> str | None:
+    def parts(key: KeyData) -> tuple[list[Array], list[Array]]:
+        problem, t = draw(family, key, 0), jnp.zeros(())
+        source = Source(problem)
+        inside = jax.tree.leaves(problem.noise, is_leaf=lambda node: isinstance(node, _GENERATED))
+        generated = [part.words[0] for part in inside if isinstance(part, _GENERATED)]
+        # Whole arrays too, for a draw that enters in a way that the first instant does not show.
+        everything = source.at(t), source.truth(t), eqx.filter(problem, eqx.is_array)
+        return jax.tree.leaves(everything), generated
+
+    closed, (everything, _) = jax.make_jaxpr(parts, return_shape=True)(np.zeros(2, np.uint32))
+    drawn = set(closed.jaxpr.invars)
+    for equation in closed.jaxpr.eqns:
+        if any(isinstance(atom, core.Var) and atom in drawn for atom in equation.invars):
+            drawn.update(equation.outvars)
+    varies = [isinstance(atom, core.Var) and atom in drawn for atom in closed.jaxpr.outvars]
+    if not any(varies):
+        return "the family ignores its key, so every run is the same problem"
+    if not all(varies[len(everything) :]):
+        return "the family's noise ignores its key, so every run has the same noise"
+    return None

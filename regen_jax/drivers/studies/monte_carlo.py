@@ -1,0 +1,210 @@
+"""Many runs, on every device."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ...core.archive import FilePath
+from ...core.errors import EstimationWarning, InputError
+from ...core.knobs import cast_parts
+from ...core.limits import MAX_RUNS, checked_count
+from ...core.numerics import is_traced, positive_number
+from ...estimator import Estimator, checked_estimator
+from ..columns import as_numbers
+from ..fingerprint import cache_key, digest
+from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
+from ..simulation.run import Run, run_system
+from ..simulation.simulate import simulate
+from . import bands
+from .checkpoint import Checkpoint
+from .devices import Devices, Layout, collected, layout_for, map_runs
+from .family import (
+    Family,
+    KeyData,
+    checked_family,
+    draw,
+    drawn_system,
+    key_data,
+    warn_of_unused_key,
+)
+from .family_digest import family_digest, work_digest
+from .gathering import Chunk, Gathered, gather
+from .progress import progress_bar
+from .study import Study
+
+_SAVE_TIMES, _MAX_SAVE_TIMES = 101, 2001
+
+
+class Wanted(NamedTuple):
+    """What to take from the error over time. `ts` is None if nothing is."""
+
+    ts: Float[Array, " times"] | None = None
+    settle: Float[Array, ""] | None = None
+    bands: bool = False
+
+
+def monte_carlo(
+    estimator: Estimator,
+    family: Family,
+    *,
+    runs: int,
+    key: PRNGKeyArray | int,
+    t1: float,
+    dt: float | None = None,
+    solver: Solver = None,
+    quantiles: Sequence[float] | None = None,
+    settle: float | None = None,
+    ts: Any = None,
+    dtype: DTypeLike | None = None,
+    chunk: int | None = None,
+    devices: Devices = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate the estimator on `runs` problems drawn from the family.
+
+    A run's result depends on the key and its index alone, and `replay` shows any one in full.
+
+    Args:
+        family: a traceable function from a key to a `Problem`.
+        dt: a fixed step, which is the fast path. Without it steps are adaptive.
+        solver: as in `simulate`.
+        quantiles: levels such as (0.5, 0.95), for `study.bands` of |error| over time.
+        settle: a tolerance on |error|, for each run's `study.settling` time.
+        ts: the times for those two. The default is 101, evenly spaced.
+        dtype: float32 computes on the same draws in single precision.
+        chunk: about how many runs go to the devices at once.
+        devices: how many, or which. The default is all, on all hosts.
+        checkpoint: a file that keeps the progress. If it exists, the study goes on from it.
+        progress: whether to show a bar. The default is to, in a terminal or a notebook.
+    """
+    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
+    estimator, family = (
+        cast_parts(checked_estimator(estimator), settings.dtype),
+        checked_family(family),
+    )
+    if is_traced(estimator, key):
+        raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")
+    runs, data = checked_count("runs", runs, MAX_RUNS), key_data(key)
+    layout = layout_for(
+        runs, devices, None if chunk is None else checked_count("chunk", chunk, MAX_RUNS)
+    )
+    levels = None if quantiles is None else _checked_levels(quantiles)
+    wanted = _wanted(settings, ts, settle, levels is not None)
+    program = family_digest(estimator, family, data, settings)
+    code = cache_key(program)
+    if runs > 1:
+        warn_of_unused_key(family, code)
+    identity = ""
+    if checkpoint is not None:
+        identity = digest(work_digest(program, estimator, family, data, settings), runs, wanted)
+
+    def compute(first: int) -> Chunk:
+        nonlocal settings
+        span = np.array([first, runs], np.int32)
+        chunk = collected(
+            study_chunk(estimator, family, data, span, wanted, settings, layout, code)
+        )
+        if settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
+            return chunk
+        settings = settings._replace(verifies=True)
+        return compute(first)
+
+    with progress_bar("runs", runs, progress) as show:
+        gathered = gather(compute, runs, layout.size, Checkpoint(checkpoint, identity), show)
+    study = _assembled(gathered, data, settings, wanted, levels)
+    for cause, count in study.failures.items():
+        message = f"{count:,} of {runs:,} runs failed, and are in no average: {cause}"
+        warnings.warn(message, EstimationWarning, stacklevel=2)
+    return study
+
+
+def replay(
+    estimator: Estimator, family: Family, index: int, *, key: PRNGKeyArray | int, **options: Any
+) -> Run:
+    """Run `index` of the study with this key, in full. The options are those of `simulate`."""
+    index = checked_count("index", index, MAX_RUNS, least=0)
+    return simulate(estimator, draw(checked_family(family), key_data(key), index), **options)
+
+
+def _checked_levels(quantiles: Any) -> Float[np.ndarray, " levels"]:
+    levels = np.ravel(np.asarray(as_numbers("quantiles", quantiles), float))
+    if not levels.size or not np.all((levels >= 0) & (levels <= 1)):
+        raise InputError(f"quantiles must be numbers from 0 to 1, not {quantiles!r}")
+    return levels
+
+
+def _wanted(settings: Settings, ts: Any, settle: Any, with_bands: bool) -> Wanted:
+    if settle is None and not with_bands:
+        if ts is not None:
+            raise InputError("ts gives the times for quantiles or settle: ask for one of them")
+        return Wanted()
+    times = save_times(ts, settings, _SAVE_TIMES)
+    checked_count("the number of times in a study", times.size, _MAX_SAVE_TIMES)
+    tolerance = None if settle is None else jnp.asarray(positive_number("settle", settle))
+    return Wanted(times, tolerance, with_bands)
+
+
+@eqx.filter_jit
+def study_chunk(
+    estimator: Estimator,
+    family: Family,
+    key: KeyData,
+    span: Int[Array | np.ndarray, " 2"],
+    wanted: Wanted,
+    settings: Settings,
+    layout: Layout,
+    code: str,
+) -> Chunk:
+    """A chunk of runs from span[0]. Those from span[1] on are padding, and are not counted."""
+
+    def one_run(shared: Any, index: Array) -> tuple[dict[str, Array], Array | None]:
+        estimator, family, key, wanted = shared
+        system = drawn_system(estimator, family, key, index, settings)
+        ts = None if wanted.ts is None else jnp.append(wanted.ts, settings.t1)
+        run = run_system(system, settings, ts)
+        last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
+        if system.has_stderr(settings.dtype):
+            last["stderr"] = run.stderr[-1]
+        path = run.error[:-1].reshape(-1, run.bound.size)
+        if wanted.ts is not None and wanted.settle is not None:
+            last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)
+        last = {name: jnp.where(run.ok, value, jnp.nan) for name, value in last.items()}
+        last |= {"status": run.status, "stalled": run.stalled, "restarts": run.restarts[-1]}
+        last["suggested_dt"] = run.suggested_dt
+        return last, path if wanted.bands else None
+
+    def tally(results: Any, indices: Array) -> tuple[dict[str, Array], Array | None]:
+        each, paths = results
+        counted = (each["status"] == 0) & (indices < span[1])
+        return each, None if paths is None else bands.histogram(paths, counted)
+
+    return map_runs(layout, one_run, (estimator, family, key, wanted), jnp.asarray(span[0]), tally)
+
+
+def _assembled(
+    gathered: Gathered, key: KeyData, settings: Settings, wanted: Wanted, levels: np.ndarray | None
+) -> Study:
+    curves = None
+    if levels is not None and gathered.counts is not None:
+        curves = bands.quantiles_of(gathered.counts, levels)
+        curves = curves.reshape(*curves.shape[:2], *gathered.each["theta"].shape[1:])
+    each: Any = dict(gathered.each)
+    shortest = float(np.fmin.reduce(each.pop("suggested_dt")))
+    return Study(
+        **each,
+        key=np.asarray(key),
+        t1=settings.t1,
+        dt=settings.dt,
+        suggested_dt=float(f"{shortest:.3g}") if shortest > 0 else None,
+        ts=None if wanted.ts is None else np.asarray(wanted.ts),
+        quantiles=levels,
+        bands=curves,
+        settle=None if wanted.settle is None else float(wanted.settle),
+    )

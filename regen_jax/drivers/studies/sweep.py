@@ -1,0 +1,98 @@
+"""The same study at every point of a grid of knobs."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...core.errors import InputError
+from ...core.knobs import set_knobs
+from ...core.limits import checked_count
+from ...estimator import Estimator, checked_estimator
+from ..columns import as_numbers
+from ..summaries import numbers
+from .family import Family
+from .monte_carlo import monte_carlo
+from .progress import progress_bar
+from .study import Study
+
+_MAX_POINTS = 100_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """`studies` is an array of `Study`, with one axis for each entry of `knobs`."""
+
+    knobs: dict[str, np.ndarray]
+    studies: np.ndarray
+
+    def _grid(self, name: str) -> np.ndarray:
+        values = np.array([getattr(study, name) for study in self.studies.flat])
+        return values.reshape(self.studies.shape + values.shape[1:])
+
+    @property
+    def rmse(self) -> Float[np.ndarray, "..."]:
+        return self._grid("rmse")
+
+    @property
+    def failed(self) -> Int[np.ndarray, "..."]:
+        return self._grid("failed")
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The knobs with the fewest failed runs and, among those, the least squared error."""
+
+        def badness(at: tuple[int, ...]) -> tuple[int, float]:
+            study: Study = self.studies[at]
+            return study.failed, float(np.sum(study.rmse**2))
+
+        return _point(self.knobs, min(np.ndindex(self.studies.shape), key=badness))
+
+    def __repr__(self) -> str:
+        best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
+        rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
+        head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
+        return f"{head}\nRMS error:\n{rmse}"
+
+
+def sweep(
+    estimator: Estimator,
+    family: Family,
+    knobs: Mapping[str, Sequence[Any]],
+    *,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Run `monte_carlo` on the same draws for each combination of knobs. It compiles once.
+
+    Args:
+        knobs: values by name, such as {"gamma": [1, 2, 4], "alpha.rate": [0.1, 0.3]}.
+        options: those of `monte_carlo`, but for `checkpoint`.
+    """
+    if "checkpoint" in options:
+        raise InputError(
+            "a checkpoint holds one study: loop over monte_carlo, with a file for each"
+        )
+    if not isinstance(knobs, Mapping) or not knobs:
+        raise InputError('knobs must map names to values, such as {"gamma": [1, 2, 4]}')
+    axes = {name: np.atleast_1d(as_numbers(name, values)) for name, values in knobs.items()}
+    shape = tuple(map(len, axes.values()))
+    points = checked_count(
+        "the number of grid points", int(np.prod(shape, dtype=object)), _MAX_POINTS
+    )
+    for name, values in axes.items():  # a bad value should not wait for its turn to be found
+        for value in values:
+            set_knobs(checked_estimator(estimator), {name: value})
+    studies = np.empty(shape, object)
+    with progress_bar("studies", points, progress) as show:
+        for done, at in enumerate(np.ndindex(shape), 1):
+            changed = set_knobs(estimator, _point(axes, at))
+            studies[at] = monte_carlo(changed, family, progress=False, **options)
+            show(done)
+    return Sweep(axes, studies)
+
+
+def _point(axes: Mapping[str, np.ndarray], at: tuple[int, ...]) -> dict[str, Any]:
+    return {name: axes[name][index].tolist() for name, index in zip(axes, at, strict=True)}

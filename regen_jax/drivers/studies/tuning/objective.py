@@ -1,0 +1,143 @@
+"""The loss of a batch of runs, and its gradient, on every device."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ....core.errors import InputError
+from ....core.numerics import Scalar, all_finite, traceable
+from ....estimator import Estimator
+from ...digest import Digest
+from ...fingerprint import traced_digest
+from ...simulation.integration.settings import Settings
+from ...simulation.run import Run, run_system
+from ..devices import Layout, collected, map_runs
+from ..family import Family, KeyData, drawn_system
+from .coordinates import Shifts, shifted
+from .losses import Loss
+
+_SAVE_TIMES = 101
+
+
+class Batch(NamedTuple):
+    """`runs` problems from a family. `code` is its digest, so that a changed one recompiles."""
+
+    family: Family
+    runs: int
+    loss: Loss
+    settings: Settings
+    layout: Layout
+    code: str
+
+
+class Scores(NamedTuple):
+    """One entry a run.
+
+    Attributes:
+        usable: the run finished, and its loss and gradient are finite.
+        kinked: the loss had no finite slope in some of the run's values, and 0 was taken for it.
+    """
+
+    loss: Float[Array, " runs"]
+    gradient: Shifts | None
+    finished: Bool[Array, " runs"]
+    usable: Bool[Array, " runs"]
+    kinked: Bool[Array, " runs"]
+    suggested_dt: Float[Array, " runs"]
+
+
+class Score(NamedTuple):
+    """The loss and the gradient of a batch, how many runs are not in them, and each run's part."""
+
+    loss: np.floating
+    gradient: Shifts | None
+    failed: int
+    each: Scores
+
+
+def batch_score(
+    estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slope: bool
+) -> Score:
+    each = collected(score(estimator, shifts, key, batch, slope))
+    each = jax.tree.map(lambda x: x[: batch.runs], each)
+    usable = np.asarray(each.usable)
+    weights = batch.loss.weights(np.asarray(each.loss)[usable])
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (np.moveaxis(values[usable], 0, -1) * weights).sum(axis=-1)
+
+    loss: Any = mean(np.asarray(each.loss)) if usable.any() else each.loss.dtype.type(np.nan)
+    return Score(loss, jax.tree.map(mean, each.gradient), int((~usable).sum()), each)
+
+
+@eqx.filter_jit
+def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slope: bool) -> Scores:
+    """Each run has its own gradient, because masking a diverged run's loss would leave a NaN."""
+
+    def one_run(shared: Any, index: Array) -> Scores:
+        estimator, shifts, family, key = shared
+
+        def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
+            run = _run(shifted(estimator, shifts), family, key, index, batch.settings, batch.loss)
+            theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
+            run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
+            return _value(batch.loss.of_run, run), (run.ok, run.suggested_dt)
+
+        kinks, gradient = jnp.zeros((), batch.settings.dtype), None
+        if slope:
+            both = jax.value_and_grad(value_of, (0, 1), has_aux=True)
+            (value, (ok, shorter)), (gradient, kinks) = both(shifts, kinks)
+        else:
+            value, (ok, shorter) = value_of(shifts, kinks)
+        return Scores(value, gradient, ok, ok & all_finite((value, gradient)), kinks > 0, shorter)
+
+    shared = estimator, shifts, batch.family, key
+    return map_runs(batch.layout, one_run, shared, jnp.zeros((), jnp.int32))[0]
+
+
+def loss_digest(
+    estimator: Estimator, family: Family, key: KeyData, settings: Settings, loss: Loss
+) -> Digest:
+    """Of a loss, which may be the user's."""
+    if not loss.is_users:
+        return Digest(loss)
+    run = eqx.filter_eval_shape(lambda: _run(estimator, family, key, jnp.int32(0), settings, loss))
+    run = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), run)
+    return traced_digest(lambda run: _value(loss.of_run, run), run, slopes=True)
+
+
+def _run(
+    estimator: Estimator, family: Family, key: KeyData, index: Array, settings: Settings, loss: Loss
+) -> Run:
+    ts = jnp.linspace(0, settings.t1, _SAVE_TIMES, dtype=settings.dtype) if loss.over_time else None
+    return run_system(drawn_system(estimator, family, key, index, settings), settings, ts)
+
+
+def _value(of_run: Callable[[Run], Scalar], run: Run) -> Scalar:
+    with traceable("the loss"):
+        value = jnp.asarray(of_run(run), run.ts.dtype)
+    if value.shape:
+        raise InputError(f"the loss must give one number a run, not shape {value.shape}")
+    return value
+
+
+@jax.custom_vjp
+def _finite_slopes(values: Array, kinks: Scalar) -> Array:
+    """`values`. A slope in them that is not finite becomes 0, and is counted in that of `kinks`.
+
+    A norm or a square root of 0 has such a slope, and it is at its minimum there.
+    """
+    return values
+
+
+def _cleaned(_: None, slopes: Array) -> tuple[Array, Scalar]:
+    finite = jnp.isfinite(slopes)
+    return jnp.where(finite, slopes, 0), (~finite).sum(dtype=slopes.dtype)
+
+
+_finite_slopes.defvjp(lambda values, kinks: (values, None), _cleaned)

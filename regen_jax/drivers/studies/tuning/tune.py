@@ -1,0 +1,289 @@
+"""Tuning an estimator's knobs by gradient descent through the simulation."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+
+from ....core.archive import FilePath
+from ....core.errors import EstimationWarning, InputError
+from ....core.knobs import cast_parts, find_knobs
+from ....core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
+from ....core.numerics import Scalar
+from ....estimator import Estimator, checked_estimator
+from ...fingerprint import cache_key, digest, traced_digest
+from ...simulation.integration.settings import Solver, checked_settings
+from ...simulation.run import Run
+from ...summaries import numbers
+from ..checkpoint import Checkpoint, reproduces
+from ..devices import Devices, layout_for
+from ..family import Family, KeyData, checked_family, key_data, warn_of_unused_key
+from ..family_digest import family_digest, work_digest
+from ..progress import progress_bar
+from .convergence import better_nearby
+from .coordinates import Freeze, Shifts, shifted, zero_shifts
+from .descent import descent
+from .losses import checked_loss
+from .objective import Batch, Score, Scores, batch_score, loss_digest
+
+_VALIDATE_EVERY = 10
+# Of another version's checkpoint. Three steps tell most optimizers apart.
+_STEPS_REPEATED = 3
+# Keeps tuning's draws apart from those of a study with the same key.
+_STREAM = 2**32 - 1
+_FLAT = "the loss has no gradient in any free knob: is it a count, or a step?"
+_KINKED = (
+    "the loss has no finite slope at some values of a run, as with sqrt or a norm at 0, and 0 was "
+    "taken for it there: square the loss, or add a small number under the root"
+)
+
+
+class NoRunFinished(InputError):
+    """Every run fails with the starting knobs."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """The estimator that did best on the validation runs, and the way there.
+
+    Attributes:
+        losses: of each step's fresh batch.
+        failed: how many runs of each batch failed, and were left out of it.
+        validation_losses: on one fixed set of other runs, after each of `validation_steps`.
+        best_step: the step after which `estimator` was taken. 0 is the starting point.
+        knobs: for each knob that changed, its value before and after.
+        converged: False if a search along each knob found a loss at least 10% less.
+    """
+
+    estimator: Estimator
+    losses: Float[np.ndarray, " steps"]
+    failed: Int[np.ndarray, " steps"]
+    validation_steps: Int[np.ndarray, " checks"]
+    validation_losses: Float[np.ndarray, " checks"]
+    best_step: int
+    knobs: dict[str, tuple[np.ndarray, np.ndarray]]
+    converged: bool
+
+    def __repr__(self) -> str:
+        best = self.validation_losses[self.validation_steps == self.best_step][0]
+        head = (
+            f"Tuning of {len(self.losses)} steps: loss {self.validation_losses[0]:.4g} → {best:.4g}"
+        )
+        changes = [f"  {path}: {numbers(a)} → {numbers(b)}" for path, (a, b) in self.knobs.items()]
+        return "\n".join([head + ("" if self.converged else " (not converged)"), *changes])
+
+
+class Progress(NamedTuple):
+    """After `done` steps. `checks` holds the failures and the loss of each validation."""
+
+    done: Int[np.ndarray, ""]
+    shifts: Shifts
+    memory: PyTree
+    best: Shifts
+    steps: Float[np.ndarray, "steps 2"]
+    checks: Float[np.ndarray, "checks 2"]
+
+
+def tune(
+    estimator: Estimator,
+    family: Family,
+    *,
+    key: PRNGKeyArray | int,
+    t1: float,
+    dt: float | None = None,
+    steps: int = 150,
+    optimizer: optax.GradientTransformation | None = None,
+    loss: str | Callable[[Run], Scalar] = "final",
+    freeze: Freeze | None = None,
+    quantile: float = 0.9,
+    batch: int = 256,
+    validation: int = 1024,
+    solver: Solver = None,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> Tuning:
+    """Minimise a loss over a family of problems. Every knob stays within its range.
+
+    Args:
+        optimizer: it is given the gradient of the loss's logarithm, in coordinates where a step of
+            1 changes a knob by a factor of about e. The default is Adam, with a cosine decay.
+        loss: "final" (the mean squared error at t1), "integrated" (its mean over time), "quantile"
+            (the mean of "final" from `quantile` up), or a function from a `Run` to a number.
+        freeze: knobs to leave alone, by name ("beta", "alpha.rate") or as `lambda e: e.law.gamma`.
+        batch: fresh runs for each step.
+        validation: runs on which the best knobs are chosen: fewest failures, then least loss.
+
+    The other arguments are those of `monte_carlo`.
+    """
+    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
+    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
+    steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
+    family, objective, data = checked_family(family), checked_loss(loss, quantile), key_data(key)
+    start = zero_shifts(estimator, freeze)
+    if not start:
+        warnings.warn("this estimator has no free knob to tune", EstimationWarning, stacklevel=2)
+        steps = 0
+    update, memory = descent(optimizer, steps, start)
+    program = family_digest(estimator, family, data, settings, slopes=True)
+    code = cache_key(program)
+
+    def batch_of(name: str, runs: int) -> Batch:
+        runs = checked_count(name, runs, MAX_BATCH)
+        return Batch(family, runs, objective, settings, layout_for(runs, devices, runs), code)
+
+    scorer = _Scorer(estimator, data, batch_of("batch", batch), batch_of("validation", validation))
+    if max(batch, validation) > 1:
+        warn_of_unused_key(family, code)
+    marks = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
+
+    def validated(state: Progress, result: Score) -> Progress:
+        index = np.searchsorted(marks, state.done)
+        state.checks[index] = result.failed, result.loss
+        return state._replace(best=state.shifts) if _best(state.checks) == index else state
+
+    def advanced(state: Progress) -> Progress:
+        done = int(state.done) + 1
+        result = scorer.training(state.shifts, done)
+        state.steps[done - 1] = result.failed, result.loss
+        moved = update(state.shifts, state.memory, result.gradient, result.loss)
+        shifts, kept = jax.device_get(moved)
+        state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
+        return validated(state, scorer.validation(shifts)) if done in marks else state
+
+    def adopted(kept: Progress) -> Progress | None:
+        again, count = jax.tree.map(np.array, fresh), min(int(kept.done), _STEPS_REPEATED)
+        for _ in range(count):
+            again = advanced(again)
+        best = scorer.validation(kept.best)
+        old = [kept.checks[0], *kept.steps[:count], kept.checks[_best(kept.checks)]]
+        new = [again.checks[0], *again.steps[:count], (best.failed, best.loss)]
+        if not reproduces(old, np.array(new, settings.dtype)).all():
+            return None
+        return kept if kept.done > count else fresh
+
+    blank = np.full((steps, 2), np.nan), np.full((marks.size, 2), np.inf)
+    start, memory = jax.device_get((start, memory))
+    first = scorer.validation(start)
+    if first.failed == validation:
+        raise NoRunFinished(f"every run fails with the starting knobs: {_cause(first.each)}")
+    fresh = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank), first)
+    identity = ""
+    if checkpoint is not None:
+        rule = traced_digest(update, start, memory, start, jnp.ones((), settings.dtype))
+        aim = loss_digest(estimator, family, data, settings, objective)
+        scale = f"{first.loss:.4e}"  # no digest sees into a callback
+        work = work_digest(program, estimator, family, data, settings)
+        sizes = steps, batch, validation
+        identity = digest(work, str(rule), str(aim), memory, list(start), sizes, scale)
+    keeper = Checkpoint[Progress](checkpoint, identity)
+    state = keeper.resumed(fresh, adopted)
+    with progress_bar("tuning", steps, progress) as show:
+        for done in range(int(state.done) + 1, steps + 1):
+            state = advanced(state)
+            keeper.save(state, now=done == steps)
+            show(done)
+    converged = steps > 0 and _converged(scorer, state)
+    tuning = _result(estimator, state, marks, converged or not start)
+    if failed := int(tuning.failed.sum()):
+        left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
+        scorer.findings[f"{left_out}{scorer.cause}"] = None
+    for finding in scorer.findings:
+        warnings.warn(finding, EstimationWarning, stacklevel=2)
+    return tuning
+
+
+class _Scorer:
+    """Scores knobs on fresh runs or on the validation runs, and notes what the user should hear."""
+
+    def __init__(
+        self, estimator: Estimator, key: KeyData, training: Batch, held_out: Batch
+    ) -> None:
+        self._estimator, self._batches = estimator, {True: training, False: held_out}
+        self._stream = jax.random.fold_in(
+            jax.random.wrap_key_data(jnp.asarray(key)), np.uint32(_STREAM)
+        )
+        self.findings: dict[str, None] = {}
+        self.loss, self.cause = training.loss, ""
+
+    def _scored(self, shifts: Shifts, number: int, slope: bool, verify: bool = True) -> Score:
+        draws = np.asarray(jax.random.key_data(jax.random.fold_in(self._stream, number)))
+        batch = self._batches[slope]
+        result = batch_score(self._estimator, shifts, draws, batch, slope)
+        if verify and not batch.settings.verifies and (result.each.suggested_dt > 0).any():
+            self._batches[slope] = batch._replace(settings=batch.settings._replace(verifies=True))
+            return self._scored(shifts, number, slope)
+        return result
+
+    def validation(self, shifts: Shifts, verify: bool = True) -> Score:
+        return self._scored(shifts, 0, False, verify)
+
+    def training(self, shifts: Shifts, step: int) -> Score:
+        result = self._scored(shifts, step, True)
+        flat = not any(map(np.any, jax.tree.leaves(result.gradient)))
+        if (result.each.kinked & result.each.usable).any():
+            self.findings[_KINKED] = None
+        elif step == 1 and flat and result.loss != 0 and result.each.usable.any():
+            self.findings[_FLAT] = None
+        if result.failed:
+            self.cause = f": {_cause(result.each)}"
+        return result
+
+
+def _cause(each: Scores) -> str:
+    if (each.suggested_dt > 0).any():
+        return f"the step is too coarse for them; try dt={np.nanmin(each.suggested_dt):.3g}"
+    if not each.finished.all():
+        return "they diverge or are not finite; replay one to see why"
+    if not np.isfinite(each.loss).all():
+        return "the runs themselves finish, but the loss is not finite"
+    return "the runs themselves finish, but their gradient is not finite, as that of sqrt is at 0"
+
+
+def _converged(scorer: _Scorer, state: Progress) -> bool:
+    failed, least = state.checks[_best(state.checks)]
+
+    def loss_at(shifts: Shifts) -> float:
+        result = scorer.validation(shifts, verify=False)
+        losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
+        # Verifying the step takes a compilation, which only a promising point is worth.
+        if (result.each.suggested_dt > 0).any() and scorer.loss.weights(losses) @ losses < least:
+            result = scorer.validation(shifts)
+        return float(result.loss) if result.failed <= failed else np.inf
+
+    # A knob that never moved is held by the optimizer, or has no effect.
+    movable = [path for path, shift in state.shifts.items() if np.any(shift != 0)]
+    better = better_nearby(loss_at, state.best, least, movable)
+    if better is not None:
+        message = (
+            f"tuning has not converged: {better[0]} takes the loss from {least:.3g} to "
+            f"{better[1]:.3g}. Tune again from the result, with more steps or from another start"
+        )
+        scorer.findings[message] = None
+    return better is None
+
+
+def _best(checks: Float[np.ndarray, "checks 2"]) -> int:
+    return int(np.lexsort((checks[:, 1], checks[:, 0]))[0])
+
+
+def _result(estimator: Estimator, state: Progress, marks: np.ndarray, converged: bool) -> Tuning:
+    changed = {path: shift for path, shift in state.best.items() if np.any(shift != 0)}
+    tuned = shifted(estimator, changed)
+    knobs = {
+        old.path: (np.asarray(old.value), np.asarray(new.value))
+        for old, new in zip(find_knobs(estimator), find_knobs(tuned), strict=True)
+        if old.path in changed
+    }
+    failed, losses = state.steps.T
+    best_step = int(marks[_best(state.checks)])
+    checks = marks, state.checks[:, 1]
+    return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged)
