@@ -12,7 +12,7 @@ _HOMES = {
     "Estimate": "core.regression",
     "EstimationWarning": "core.errors",
     "Estimator": "estimator",
-    "FittedModel": "models",
+    "FittedModel": "identification",
     "Generator": "generator",
     "Gradient": "laws",
     "InputError": "core.errors",
@@ -27,17 +27,17 @@ _HOMES = {
     "configure": "configuration",
     "excitation": "drivers.simulation.diagnostics",
     "fit": "drivers.sampled.fit",
-    "identify": "models",
+    "identify": "identification",
     "join_cluster": "drivers.studies.cluster",
     "knob": "core.knobs",
     "least_squares_bound": "drivers.simulation.diagnostics",
     "load_estimator": "io.estimators",
-    "load_scenario": "io.scenarios",
+    "load_scenario": "scenarios.scenario",
     "load_state": "io.states",
     "load_study": "io.studies",
     "monte_carlo": "drivers.studies.monte_carlo",
     "preset": "presets",
-    "read_log": "io.logs",
+    "read_log": "logs",
     "replay": "drivers.studies.monte_carlo",
     "save_estimator": "io.estimators",
     "save_state": "io.states",
@@ -79,20 +79,20 @@ if TYPE_CHECKING:
     from .drivers.studies.tuning.tune import tune as tune
     from .estimator import Estimator as Estimator
     from .generator import Generator as Generator
+    from .identification import FittedModel as FittedModel
+    from .identification import identify as identify
     from .io.estimators import load_estimator as load_estimator
     from .io.estimators import save_estimator as save_estimator
-    from .io.logs import read_log as read_log
-    from .io.scenarios import load_scenario as load_scenario
     from .io.states import load_state as load_state
     from .io.states import save_state as save_state
     from .io.studies import load_study as load_study
     from .io.studies import save_study as save_study
     from .laws import Gradient as Gradient
-    from .models import FittedModel as FittedModel
-    from .models import identify as identify
+    from .logs import read_log as read_log
     from .presets import preset as preset
     from .problem import Problem as Problem
     from .restart import Restarts as Restarts
+    from .scenarios.scenario import load_scenario as load_scenario
 
 
 def __getattr__(name: str) -> Any:

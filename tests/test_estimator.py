@@ -24,7 +24,7 @@ import regen_jax as rj
 rj.preset, rj.simulate, rj.fit, rj.monte_carlo, rj.tune, rj.signals
 assert all(jax.config.values[name] == value for name, value in settings.items())
 assert before == dict(os.environ)
-assert not {"matplotlib", "pandas", "regen_jax.io.logs"} & set(sys.modules)
+assert not {"matplotlib", "pandas", "regen_jax.logs"} & set(sys.modules)
 rj.configure(cpu_devices=3)
 assert jax.device_count() == 3
 assert all(getattr(rj, name) for name in rj.__all__)

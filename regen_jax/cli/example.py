@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..core.errors import InputError
-from ..io.bundled import bundled_files
+from ..scenarios.bundled import bundled_files
 from .common import print_json, say
 from .options import Json
 

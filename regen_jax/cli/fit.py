@@ -88,8 +88,8 @@ def fit(
             output_folder(folder)
 
     start_jax()
+    from ..identification.data.logged import Selection
     from ..io.estimators import resolve_estimator
-    from ..models.logged import Selection
     from .fit_follow import follow_log
     from .fit_job import Job
     from .fit_whole import fit_log

@@ -12,11 +12,11 @@ from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
 from ..core.errors import InputError
+from ..identification.data.record import Record
+from ..identification.following import Follower, Snapshot
+from ..identification.results.derived import plain
+from ..identification.streams import follow_records
 from ..io.csv_output import as_text
-from ..io.followed_records import follow_records
-from ..models.derived import plain
-from ..models.following import Follower, Snapshot
-from ..models.record import Record
 from .common import RunFailed, note, print_json, say, warn
 from .fit_job import Job
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from ..core.archive import read_archive
 from ..estimator import Estimator
+from ..identification.data.logged import Selection
+from ..identification.data.record import check_columns
+from ..identification.models.regression import Model
+from ..identification.results.state import ModelState, check_causal
+from ..identification.structure import make_model
 from ..io.model_states import MODEL_STATE, model_state_from_arrays
 from ..io.states import save_state
-from ..models.logged import Selection
-from ..models.record import check_columns
-from ..models.regression import Model
-from ..models.state import ModelState, check_causal
-from ..models.structure import make_model
 
 
 @dataclass(frozen=True)

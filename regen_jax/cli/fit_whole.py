@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from ..identification import FittedModel
+from ..identification.data.logged import record_from_log
+from ..identification.estimation import fit_record
 from ..io.csv_output import write_csv
-from ..io.logs import read_log
-from ..models import FittedModel
-from ..models.estimation import fit_record
-from ..models.logged import record_from_log
+from ..logs import read_log
 from .common import RunFailed, note, print_json, say, warn
 from .fit_job import Job
 

@@ -18,9 +18,9 @@ from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
 from ..estimator import Estimator
-from ..io.estimator_tables import estimator_text
 from ..io.estimators import resolve_estimator
-from ..io.scenarios import Scenario, load_scenario
+from ..scenarios.estimator_tables import estimator_text
+from ..scenarios.scenario import Scenario, load_scenario
 from .common import RunFailed, print_table, warn
 
 # The quantiles of a saved study, which its figure draws as a band and a line.

@@ -25,11 +25,11 @@ def paper(
     import numpy as np
 
     from ..drivers.studies.monte_carlo import replay
-    from ..io.bundled import bundled_scenarios
-    from ..io.scenarios import load_scenario
     from ..plot.run import paper_figure
     from ..plot.style import save_figure
     from ..presets import preset
+    from ..scenarios.bundled import bundled_scenarios
+    from ..scenarios.scenario import load_scenario
 
     ends = {}
     for name, title in _TITLES.items():

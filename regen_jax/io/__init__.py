@@ -1,1 +1,4 @@
-"""Files: logs, scenarios, estimators, saved states and results."""
+"""Saving and loading estimators, states and studies, and writing tables as CSV.
+
+Start with `estimators`. Every binary file is the versioned container of `core.archive`.
+"""

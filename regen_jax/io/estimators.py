@@ -7,8 +7,8 @@ from ..core.atomic import atomic_write
 from ..core.errors import InputError
 from ..estimator import Estimator
 from ..presets import PRESETS, preset
-from .documents import located, parse, read_text
-from .estimator_tables import estimator_from, estimator_text
+from ..scenarios.documents import located, parse, read_text
+from ..scenarios.estimator_tables import estimator_from, estimator_text
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.archive import Format
 from ..core.errors import InputError
 from ..estimator import Estimator
-from ..models.state import ModelState
+from ..identification.results.state import ModelState
 from .fit_states import state_from_arrays, state_to_arrays
 
 MODEL_STATE = Format("regen-jax model state", 1)

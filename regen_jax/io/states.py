@@ -5,7 +5,7 @@ from typing import Any
 from ..core.archive import FilePath, read_archive, write_archive
 from ..drivers.sampled.loop import FitState
 from ..estimator import Estimator
-from ..models.state import ModelState
+from ..identification.results.state import ModelState
 from .fit_states import STATE, state_from_arrays, state_to_arrays
 from .model_states import MODEL_STATE, model_state_from_arrays, model_state_to_arrays
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .style import COLOURS, literal, styled
 
 if TYPE_CHECKING:
-    from ..models import FittedModel
+    from ..identification import FittedModel
 
 _MOST_PARAMETERS = 6
 _MOST_INPUTS = 3

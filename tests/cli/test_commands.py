@@ -8,7 +8,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax.cli.main import main
-from regen_jax.io.bundled import bundled_scenarios
+from regen_jax.scenarios.bundled import bundled_scenarios
 from tests.support import STORED
 
 

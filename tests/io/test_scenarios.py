@@ -9,8 +9,8 @@ from scipy import stats
 
 import regen_jax as rj
 from regen_jax import drem, generator, signals
-from regen_jax.io.bundled import bundled_scenarios
 from regen_jax.presets import PRESETS
+from regen_jax.scenarios.bundled import bundled_scenarios
 
 REFERENCE = bundled_scenarios()["reference"].read_text("utf-8")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from regen_jax.io.logs import read_log
+from regen_jax.logs import read_log
 
 
 @pytest.fixture(scope="session")

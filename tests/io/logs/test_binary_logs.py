@@ -9,7 +9,7 @@ import scipy.io
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.io.logs import options
+from regen_jax.logs.table import options
 
 T, Y = np.arange(4) / 10, np.array([1.234, 2.345, -3.5, 1e-7])
 TABLE = [["t", "y"], *zip(T.tolist(), Y.tolist(), strict=True)]

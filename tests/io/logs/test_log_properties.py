@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.io.logs import stream_rows
+from regen_jax.logs import stream_rows
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.io.logs import stream_rows
+from regen_jax.logs import stream_rows
 
 
 class Pipe:

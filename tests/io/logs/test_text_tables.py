@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core import limits
 from regen_jax.core.errors import InputError
-from regen_jax.io.logs import read_log, stream_rows
+from regen_jax.logs import read_log, stream_rows
 
 NAN = np.nan
 CLEAN = "t,y\n0,1.5\n0.5,-2.25\n1,1234.5\n"

@@ -1,0 +1,158 @@
+"""From a record and a model to a fitted model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..core.errors import InputError
+from ..estimator import Estimator
+from .data.record import Record, check_scale
+from .diagnosis import (
+    free_run_warnings,
+    idle_inputs,
+    offset_warnings,
+    outlier_warnings,
+    parameter_estimates,
+    value_warnings,
+)
+from .models.arx import Arx
+from .models.linear import Linear
+from .models.regression import Model
+from .passes import Pass, run_pass
+from .results.derived import Derived, Knowledge, derive
+from .results.fitted import FittedModel
+from .results.history import History
+from .results.state import ModelState, starting_state
+from .transfer.fixed_filter import FilteredTransferFunction, filter_warnings
+from .transfer.offline import LinearisedRegression
+
+
+def fit_record(
+    record: Record, model: Model, estimator: Estimator, saved: ModelState | None = None
+) -> FittedModel:
+    """Fit the model, or go on from a saved state. Warnings are left in the result."""
+    check_scale(record, dynamic=model.dynamic and saved is None)
+    before = starting_state(model, record, saved)
+    record = before.align(record)
+    used, run = model, run_pass(model, record, estimator, before)
+    if isinstance(run.regression, LinearisedRegression) and (run.restarted.any() or run.strayed):
+        used = run.regression.filtered
+        run = run_pass(used, record, estimator, before)
+    regression, scale = run.regression, run.regression.scale
+    names, rows_used = model.names(record.input_names), int(regression.used.sum())
+    if not run.state.rows_in_factor and not rows_used:
+        raise InputError(
+            f"none of the {len(record):,} rows can be used: each lacks a number in some column, "
+            "or the earlier rows that the model needs"
+        )
+    if saved is None and rows_used < len(scale):
+        raise InputError(
+            f"this model has {len(scale)} unknowns, but only {rows_used} row(s) can be used"
+        )
+
+    allowance, root = _errors(run)
+    reported = slice(len(names))
+    telling = ~_before_output_moves(record, saved)[:, None]
+    history = History(
+        run.theta[:, reported] * scale[reported],
+        np.where(telling, run.stderr[:, reported] * (allowance * scale)[reported], np.inf),
+        run.identified[:, reported] & telling,
+        run.restarted,
+        regression,
+    )
+    idle = idle_inputs(model, record.input_names, run.state)
+    last = history.values[-1], history.stderr[-1], history.identified[-1]
+    parameters = parameter_estimates(run, model, idle, *last)
+    with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
+        predicted = regression.predict(run.completed * scale)
+        fit_percent = _fit_percent(record, predicted)
+
+    derived: Derived = {}
+    warnings = [*regression.cautions, *_estimator_warnings(run, model)]
+    if dynamics := regression.dynamics(run.completed * scale):
+        duration = run.state.last_time - run.state.first_time
+        knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
+        derived = derive(dynamics, knowledge, record, idle)
+        if isinstance(used, FilteredTransferFunction) and not (run.strayed or run.restarted.any()):
+            warnings += filter_warnings(used, regression, dynamics)
+        warnings += free_run_warnings(
+            fit_percent, knowledge.grows(dynamics), bool(run.restarted.any()), saved is not None
+        )
+    if isinstance(model, Arx | Linear) and not model.intercept:
+        warnings += offset_warnings(run)
+    warnings += outlier_warnings(record, predicted, fit_percent)
+    return FittedModel(
+        model=str(model),
+        parameters=parameters,
+        derived_estimates=derived,
+        fit_percent=fit_percent,
+        rows_used=rows_used,
+        rows_skipped=int((~record.complete).sum()),
+        notes=(*regression.notes, *_notes(run, before)),
+        warnings=(*value_warnings(model, parameters, derived), *warnings),
+        record=record,
+        predicted=predicted,
+        history=history,
+        dynamics=dynamics,
+        state=run.state,
+        ok=run.ok,
+    )
+
+
+def _before_output_moves(record: Record, saved: ModelState | None) -> Bool[np.ndarray, " rows"]:
+    """A quantised output that stands still looks free of noise, and so would give errors of 0."""
+    output = record.output
+    moved = np.fmax.accumulate(output) > np.fmin.accumulate(output)
+    return ~moved & (moved.any() and saved is None)
+
+
+def _errors(run: Pass) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q directions"]]:
+    """What multiplies the estimator's white-noise errors, and a square root of θ's covariance."""
+    white, actual = (np.linalg.norm(root, axis=1) for root in (run.spread.white, run.spread.actual))
+    allowance = np.divide(actual, white, out=np.ones(len(white)), where=white > 0)
+    # An estimator that forgets knows less than all the rows tell.
+    comparable = np.isfinite(run.stderr[-1]) & (white > 0)
+    forgetting = (
+        np.median(run.stderr[-1, comparable] / white[comparable]) if comparable.any() else 1
+    )
+    return allowance, run.spread.actual * forgetting
+
+
+def _fit_percent(record: Record, predicted: Float[np.ndarray, " rows"]) -> float:
+    if np.isinf(predicted).any():
+        return -np.inf
+    rows = record.complete & np.isfinite(predicted)
+    output = record.output[rows]
+    if not output.size or output.min() == output.max():
+        return np.nan
+    misfit = np.linalg.norm(output - predicted[rows]) / np.linalg.norm(output - output.mean())
+    return float(100 * (1 - misfit))
+
+
+def _estimator_warnings(run: Pass, model: Model) -> Iterator[str]:
+    if not run.ok:
+        yield "the estimator failed, and its values cannot be trusted"
+    elif run.strayed:
+        yield (
+            "the estimator ended far from the least-squares fit: it has not converged, or it has "
+            "followed a change in the plant. The preset robust weighs all rows alike"
+        )
+    if run.restarted.any():
+        last = run.regression.record.moment(int(np.flatnonzero(run.restarted)[-1]))
+        yield (
+            f"the estimator restarted {run.restarted.sum():,} time(s), so the values describe only "
+            f"the rows from {last} on, while the fit is judged on all rows"
+        )
+    if run.spread.correlated and isinstance(model, Arx) and model.poles:
+        yield (
+            "the residuals are correlated, which biases an arx model by more than its standard "
+            "errors show; a tf model is not biased by noise on the output"
+        )
+
+
+def _notes(run: Pass, before: ModelState) -> Iterator[str]:
+    if run.spread.correlated:
+        yield "the residuals are correlated, and the standard errors allow for that"
+    if before.rows_in_factor:
+        yield "resumed: the values cover the earlier rows too, the fit and the counts only these"

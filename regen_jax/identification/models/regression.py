@@ -1,0 +1,71 @@
+"""What every model offers: a record in, a regression out."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..data.record import Record
+from .dynamics import Dynamics
+
+Memory = Mapping[str, Float[np.ndarray, "..."]]
+"""What a model must know of earlier rows, to go on as if it had been given them all at once."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regression(abc.ABC):
+    """target ≈ regressor @ θ, with a row for each row of the record, and NaN in unusable ones."""
+
+    record: Record
+    regressor: Float[np.ndarray, "rows q"]
+    target: Float[np.ndarray, " rows"]
+    scale: Float[np.ndarray, " q"]
+    """The model's parameters are θ × scale."""
+    memory: Memory | None
+    """None if each row of the regression depends on later rows of the record."""
+    trusts_first_output: bool = False
+    """Whether the output's resting level was read off, so that its error is in every row."""
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @cached_property
+    def used(self) -> Bool[np.ndarray, " rows"]:
+        return np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=1)
+
+    def used_since(self, restarted: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """The usable rows from the last restart on."""
+        return self.used & (np.cumsum(restarted) == restarted.sum())
+
+    @abc.abstractmethod
+    def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+        """The model's output: a free run, if the model is dynamic."""
+
+    @abc.abstractmethod
+    def dynamics(self, parameters: Float[np.ndarray, " q"]) -> Dynamics | None:
+        """The plant that these parameters describe, or None for a static model."""
+
+
+class Model(abc.ABC):
+    """A model's structure. `str(model)` names it, with all that a resumed fit must share."""
+
+    poles: int
+    from_rest: bool
+    dynamic: ClassVar[bool]
+
+    @abc.abstractmethod
+    def names(self, inputs: Sequence[str]) -> list[str]:
+        """The reported parameters. They come first in θ; the rest are offsets and states."""
+
+    @abc.abstractmethod
+    def regress(self, record: Record, memory: Memory) -> Regression:
+        """The regression for these rows. `memory` is empty at the start of a record."""
+
+
+def coefficient_names(order: int, numbers: range, inputs: Sequence[str]) -> list[str]:
+    """a1, a2, …, then each input's b's, which carry its name if there are several."""
+    labels = [f"[{name}]" if len(inputs) > 1 else "" for name in inputs]
+    return [f"a{i + 1}" for i in range(order)] + [f"b{j}{at}" for at in labels for j in numbers]

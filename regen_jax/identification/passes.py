@@ -1,0 +1,101 @@
+"""One pass of an estimator over a model's regression."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..core.errors import EstimationWarning, InputError
+from ..drivers.sampled.fit import fit
+from ..estimator import Estimator
+from .data.record import Record
+from .models.least_squares import solve
+from .models.regression import Model, Regression
+from .models.uncertainty import Spread, spread
+from .results.state import ModelState
+
+SHARED_LENGTHS = (256, 1024, 4096, 16384)
+"""A short record is padded to one of these, since compiling for its length takes far longer."""
+
+_STRAYED = 4.0  # standard errors from least squares, as an RMS over the directions
+_SAME = 1e-3  # standard errors
+_ROUNDING = 1e-6  # of the target; the measure for data too clean to have a standard error
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    regression: Regression
+    theta: Float[np.ndarray, "rows q"]
+    stderr: Float[np.ndarray, "rows q"]
+    identified: Bool[np.ndarray, "rows q"]
+    determined: Bool[np.ndarray, " q"]
+    """Whether the rows settle each parameter, even if the estimator has not converged on it."""
+    restarted: Bool[np.ndarray, " rows"]
+    ok: bool
+    state: ModelState
+
+    @property
+    def factor(self) -> Float[np.ndarray, "kept q+1"]:
+        assert self.state.factor is not None
+        return self.state.factor
+
+    @cached_property
+    def completed(self) -> Float[np.ndarray, " q"]:
+        """The last estimate, with least squares for what the rows leave open, so it can be run."""
+        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.determined
+        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        # Each estimate has its own rounding error. Harmless alone, together they can spoil the run
+        # of a model whose columns nearly cancel.
+        best, stderr = solve(regressor, target), np.linalg.norm(self.spread.white, axis=1)
+        if (np.abs(theta - best) <= _SAME * stderr)[~unknown].all():
+            return best
+        theta[unknown] += solve(regressor[:, unknown], target - regressor @ theta)
+        return theta
+
+    @cached_property
+    def spread(self) -> Spread:
+        regression = self.regression
+        rows = regression.used_since(self.restarted)
+        return spread(
+            self.factor,
+            self.state.rows_in_factor,
+            regression.regressor[rows],
+            regression.target[rows],
+            shared_error=regression.trusts_first_output,
+        )
+
+    @cached_property
+    def strayed(self) -> bool:
+        """Whether the estimator ended far from least squares on the same rows."""
+        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        best = solve(regressor, target)
+        distance = np.linalg.norm(regressor @ (self.completed - best))
+        usual = np.linalg.norm(regressor @ self.spread.white)
+        return bool(distance > np.fmax(_STRAYED * usual, _ROUNDING * np.linalg.norm(target)))
+
+
+def run_pass(model: Model, record: Record, estimator: Estimator, before: ModelState) -> Pass:
+    regression = model.regress(record, before.memory)
+    rows = len(record)
+    length = next((length for length in SHARED_LENGTHS if length >= rows), rows)
+    regressor, target, times = (
+        np.concatenate([x, np.full((length - rows, *x.shape[1:]), np.nan)])
+        for x in (regression.regressor, regression.target, record.times)
+    )
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)  # the report says it, from `ok`
+        result = fit(estimator, regressor, target, ts=times, state=before.estimator_state)
+    theta, stderr, identified, restarted = (
+        np.asarray(x)[:rows]
+        for x in (result.theta, result.stderr, result.identified, result.restarted)
+    )
+    if theta.shape != regression.regressor.shape:
+        raise InputError(f"this model needs an estimator of all its {len(regressor.T)} unknowns")
+    after = before.after(regression, result.state, restarted)
+    determined = np.asarray(result.determined)[-1]
+    return Pass(
+        regression, theta, stderr, identified, determined, restarted, bool(result.ok), after
+    )

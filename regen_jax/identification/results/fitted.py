@@ -1,0 +1,180 @@
+"""The result of `identify`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal
+
+from ...core.errors import InputError
+from . import report
+from .derived import Derived, plain
+from ..models.dynamics import Dynamics
+from .history import History
+from .named_value import NamedValue
+from ..data.record import Record
+from .state import ModelState
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """A model fitted to a record. Print it for the report."""
+
+    model: str
+    parameters: tuple[NamedValue, ...]
+    derived_estimates: Derived
+    fit_percent: float
+    """100(1 − ‖y − ŷ‖/‖y − mean y‖), with ŷ from a free run if the model is dynamic."""
+    rows_used: int
+    rows_skipped: int
+    """The rows in which a column in use has no number."""
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    record: Record
+    predicted: Float[np.ndarray, " rows"]
+    history: History
+    dynamics: Dynamics | None
+    state: ModelState
+    """Give this to `identify`, with later rows, to go on."""
+    ok: bool
+    """False if the estimator failed."""
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        """What applies of `gain`, `time_constants`, `natural_frequency`, `damping_ratio`, …"""
+        return plain(self.derived_estimates, "value")
+
+    @property
+    def derived_stderr(self) -> dict[str, Any]:
+        return plain(self.derived_estimates, "stderr")
+
+    @property
+    def restarts(self) -> list[float]:
+        """The times at which the estimator started afresh."""
+        return self.record.times[self.history.restarted].tolist()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `regen-jax fit --json` prints, with None for what is not finite."""
+        return without_nan(
+            {
+                "model": self.model,
+                "parameters": [parameter.to_dict() for parameter in self.parameters],
+                "derived": self.derived,
+                "derived_stderr": self.derived_stderr,
+                "fit_percent": self.fit_percent,
+                "rows_used": self.rows_used,
+                "rows_skipped": self.rows_skipped,
+                "restarts": self.restarts,
+                "notes": self.notes,
+                "warnings": self.warnings,
+            }
+        )
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """For each row: the time, the output, the model's, and the estimates after that row."""
+        record, history = self.record, self.history
+        named = [
+            ("time" if record.timed else "row", record.times),
+            (record.output_name, record.output),
+            (f"{record.output_name} model", self.predicted),
+        ]
+        for index, parameter in enumerate(self.parameters):
+            named += [
+                (parameter.name, history.values[:, index]),
+                (f"{parameter.name} stderr", history.stderr[:, index]),
+                (f"{parameter.name} identified", history.identified[:, index]),
+            ]
+        columns = {}
+        for name, column in (*named, ("restarted", history.restarted)):
+            while name in columns:  # a user's column may be called anything
+                name += "_"
+            columns[name] = column
+        return columns
+
+    def to_frame(self) -> "pd.DataFrame":
+        """`columns()` as a DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
+
+    def to_scipy(self, input: str | None = None) -> Any:
+        """A `scipy.signal.TransferFunction` from one input, without the offset.
+
+        With no input in the model, its numerator is 1.
+        """
+        numerators, denominator, step = self._polynomials()
+        names = self.record.input_names
+        if input not in names and (input is not None or len(names) > 1):
+            raise InputError(f"give one of the model's inputs {list(names)}, not {input!r}")
+        numerator = numerators[0 if input is None else names.index(input)]
+        system: Any = signal.TransferFunction([1.0], denominator, **({"dt": step} if step else {}))
+        system.num = numerator  # the constructor would drop coefficients that are small in SI units
+        return system
+
+    def to_control(self) -> Any:
+        """A python-control `TransferFunction` from all the inputs, without the offset."""
+        numerators, denominator, step = self._polynomials()
+        try:
+            import control
+        except ImportError:
+            raise ImportError("to_control needs python-control: pip install control") from None
+        # python-control keeps the full stop for naming a subsystem's signals.
+        output, *inputs = (
+            name.replace(".", "_") for name in (self.record.output_name, *self.record.input_names)
+        )
+        return control.tf(
+            [list(numerators)],
+            [[denominator] * len(numerators)],
+            step or 0,
+            inputs=inputs or None,
+            outputs=[output],
+        )
+
+    def summary(self) -> str:
+        """The report, without its warnings."""
+        return report.as_text(*self._report(()))
+
+    def __repr__(self) -> str:
+        return report.as_text(*self._report(self.warnings))
+
+    def _repr_html_(self) -> str:
+        return report.as_html(*self._report(self.warnings))
+
+    def _polynomials(
+        self,
+    ) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"], float | None]:
+        if self.dynamics is None:
+            raise InputError("a linear model has no dynamics; only arx and tf models convert")
+        for parameter in self.parameters[: self.dynamics.size]:
+            if not parameter.identified:
+                raise InputError(f"{parameter.name} was not identified: {parameter.reason}")
+        numerators, denominator = self.dynamics.polynomials()
+        return numerators if len(numerators) else np.ones((1, 1)), denominator, self.dynamics.step
+
+    def _report(self, warnings: tuple[str, ...]) -> tuple[str, list[report.Table], list[str]]:
+        record = self.record
+        sources = f"{', '.join(record.input_names)} to " * bool(record.input_names)
+        tables = [report.table("parameter", self.parameters)]
+        if derived := [one for group in self.derived_estimates.values() for one in group]:
+            tables.append(report.table("derived", derived))
+        fit = f"{self.fit_percent:.4g}%" if np.isfinite(self.fit_percent) else "undefined"
+        remarks = [
+            f"{'fit' if self.dynamics is None else 'free-run fit'} {fit}; "
+            f"{self.rows_used:,} rows used, {self.rows_skipped:,} skipped",
+            *self.notes,
+            *(f"warning: {warning}" for warning in warnings),
+        ]
+        return f"{sources}{record.output_name}: {self.model}", tables, remarks
+
+
+def without_nan(value: Any) -> Any:
+    """Nested lists and dictionaries, with None for each number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_nan(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,4 @@
+"""From the text of a cell to a number, a date or a clock time.
+
+Start with `numerals`. `stamps` parses one date, and `timeline` turns a column of them into seconds.
+"""

@@ -1,0 +1,172 @@
+"""Text tables. Odd lines are mended or dropped here, so that pandas sees a clean rectangle."""
+
+import contextlib
+import io
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ...core.errors import InputError
+from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
+from ..table.decoding import MAX_LINE_LENGTH, decode
+from ..table.dialect import Dialect
+from ..table.layout import SAMPLE_ROWS, Layout
+from ..table.log import Log
+from ..table.options import Options, check_size
+from ..table.records import MisshapenRowError, Record, RecordFilter
+from ..table.sniffing import declared_separator, sniff
+
+_SAMPLE_CHARACTERS = 2_000_000
+_FOOTER_LINES = 10
+_SAMPLE = re.compile(rf"(?:.*+\n){{0,{SAMPLE_ROWS}}}+")
+_ROW_WITH_LINE_BREAKS = re.compile(
+    r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])'
+    r'(?:"(?:[^"]|""){1,1000}+"(?=[,;\t\n])[^"\n]*+)++$',
+    re.MULTILINE,
+)
+_OPEN_QUOTE = re.compile(r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
+_USUAL_FAULTS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "ERROR"]
+# From 3.1 pandas rounds correctly by default, and warns of this option.
+_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EXACT: dict[str, Any] = {} if _ROUNDS_CORRECTLY else {"float_precision": "round_trip"}
+
+
+@dataclass(frozen=True)
+class _TextColumns:
+    body: bytes
+    dialect: Dialect
+    cell_count: int
+    decimal: str | None  # None if pandas cannot be trusted with a cell such as 1.234
+
+    def floats(self, index: int) -> NDArray[np.float64] | None:
+        if self.decimal is None or self.decimal == self.dialect.separator:
+            return None
+        with contextlib.suppress(ValueError, TypeError):
+            options = {"decimal": self.decimal, "na_values": _USUAL_FAULTS, **_EXACT}
+            return self._read(index, dtype=np.float64, **options).to_numpy(np.float64, copy=True)
+        return None
+
+    def cells(self, index: int) -> list[str]:
+        return [cell.strip() for cell in self._read(index, dtype=object, na_filter=False).tolist()]
+
+    def _read(self, index: int, **options: Any) -> pd.Series:
+        options |= {
+            "sep": r"\s+" if self.dialect.is_whitespace else self.dialect.separator,
+            "names": range(self.cell_count),
+            "usecols": [index],
+        }
+        table = pd.read_csv(
+            io.BytesIO(self.body), header=None, index_col=False, keep_default_na=False, **options
+        )
+        return table.iloc[:, 0]
+
+
+def read_text(data: bytes, options: Options) -> Log:
+    text = decode(data, options.encoding)
+    is_cut_off = not text.endswith("\n")
+    text = _unfold_quoted_cells(text + "\n" * is_cut_off)
+    head = _SAMPLE.match(text, 0, _SAMPLE_CHARACTERS)
+    lines = head[0].split("\n")[:-1] if head else []
+    if not lines or max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise InputError(f"a line is longer than {MAX_LINE_LENGTH:,} characters")
+    found = sniff(lines, options.separator or declared_separator(lines[0]))
+    if found is None:
+        raise InputError(
+            "no rows of numbers were found; if there are some, give --separator or --encoding"
+        )
+    dialect, layout = found
+    check_size(text.count("\n") - layout.start, layout.width)
+    start = sum(len(line) + 1 for line in lines[: layout.start])
+    body = _Body(dialect, layout)
+    body.read(text, start, is_cut_off)
+
+    sample = map(dialect.split, lines[layout.start :][:ROWS_FOR_DECIMAL_MARK])
+    presumed = evident_mark(
+        cell for cells in sample if layout.shape.is_typical(cells) for cell in cells
+    )
+    points_are_usual = dialect.separator != ";"
+    decimal = options.decimal or presumed or ("." if points_are_usual else None)
+    columns = _TextColumns("".join(body.pieces).encode(), dialect, body.cell_count, decimal)
+    return Log(layout.header, columns, body.lines(), options, presumed, points_are_usual)
+
+
+def _unfold_quoted_cells(text: str) -> str:
+    """Move line breaks from inside quotes to the row's end, which keeps later lines' numbers."""
+    if '"' not in text or not _OPEN_QUOTE.search(text):
+        return text
+    return _ROW_WITH_LINE_BREAKS.sub(
+        lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text
+    )
+
+
+class _Body:
+    """The records of a text table. Runs of plain ones are passed over by a regular expression."""
+
+    def __init__(self, dialect: Dialect, layout: Layout) -> None:
+        self.pieces: list[str] = []
+        self.cell_count = layout.cell_count
+        self._dialect = dialect
+        self._layout = layout
+        self._filter = RecordFilter(layout, dialect)
+        self._spans: list[tuple[int, int]] = []  # the first line of each piece, and its rows
+        self._last_full_line = ""
+        self._last_length = 0
+
+    def read(self, text: str, position: int, is_cut_off: bool) -> None:
+        shape, has_quotes = self._layout.shape, text.find('"', position) >= 0
+        plain = self._dialect.plain_record(shape.key, shape.cell_count, has_quotes)
+        run_of_plain = re.compile(rf"(?:(?![ \t\"]*+[#%!/]){plain}\n){{1,10000}}+")
+        # The last lines are always looked at singly, as a footer may resemble a record.
+        tail = len(text)
+        for _ in range(_FOOTER_LINES):
+            tail = text.rfind("\n", 0, max(tail - 1, 0)) + 1
+        line = self._layout.start + 1
+        while position < len(text):
+            run = None if self._dialect.joins_stamps else run_of_plain.match(text, position, tail)
+            end = run.end() if run else text.index("\n", position) + 1
+            piece = text[position:end]
+            if run:
+                self._add_run(line, piece)
+            else:
+                self._add_line(line, piece[:-1], is_cut_off and end == len(text))
+            position, line = end, line + piece.count("\n")
+        if not self._spans:
+            raise InputError("no rows of numbers were found")
+
+    def lines(self) -> NDArray[np.int64]:
+        firsts, counts = np.array(self._spans).T
+        return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+    def _add_run(self, line: int, run: str) -> None:
+        self._add_records(self._filter.release())
+        self._last_full_line = run[run.rfind("\n", 0, -1) + 1 : -1]
+        missing = self.cell_count - self._layout.shape.cell_count
+        padding = (self._dialect.separator + '""') * missing
+        self.pieces.append(run.replace("\n", padding + "\n") if missing else run)
+        self._spans.append((line, run.count("\n")))
+
+    def _add_line(self, line: int, text: str, is_cut_off: bool) -> None:
+        cells = self._dialect.split(text)
+        if is_cut_off and len(cells) < min(self._last_length, self._layout.shape.width):
+            cells[-1:] = [""]  # the writer may have stopped inside this cell
+        self._last_length = len(cells)
+        if len(cells) >= self._layout.width:
+            self._last_full_line = text
+        elif self._dialect.is_whitespace and all(cells):
+            cells = self._dialect.align(text, self._last_full_line) or cells
+        try:
+            self._add_records(self._filter.take(line, cells))
+        except MisshapenRowError:
+            if not is_cut_off or len(cells) > self._layout.width:
+                raise
+            self._add_records([(line, [])])
+
+    def _add_records(self, records: list[Record]) -> None:
+        for line, cells in records:
+            padding = [""] * (self.cell_count - len(cells))
+            self.pieces.append(self._dialect.join(cells + padding) + "\n")
+            self._spans.append((line, 1))

@@ -1,0 +1,117 @@
+"""Opens a log, and tells its format from its content."""
+
+import io
+import os
+import sys
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from ..core.errors import InputError
+from .formats.arrays import read_mat, read_npy, read_npz
+from .formats.text import read_text
+from .formats.workbook import read_workbook
+from .table.log import Log
+from .table.options import MAX_BYTES, Options, check_unpacked_size
+
+_CHUNK_BYTES = 2**24
+_FORMATS_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"\x89HDF": "an HDF5 file; export it as CSV",
+    b"PAR1": "a Parquet file; export it as CSV",
+    b"TDSm": "a TDMS file; export it as CSV",
+    b"%PDF": "a PDF document; export the table as CSV",
+}
+
+
+def read_log(
+    source: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    day_first: bool | None = None,
+) -> Log:
+    """Read a text table, or an .xlsx, .mat or .npz file. A `source` of "-" is standard input.
+
+    The options are needed only where the file is ambiguous, and an `InputError` then says which.
+    """
+    options = Options(encoding, separator, decimal, sheet, day_first)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a log is a path, or - for standard input, not {type(source).__name__}")
+    path = os.fspath(source)
+    try:
+        return _parse(_read_bytes(path), Path(path).suffix.lower(), options)
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: it does not fit in memory; split the file") from None
+
+
+def _read_bytes(path: str) -> bytes:
+    try:
+        if path == "-":
+            return _read_to_limit(sys.stdin.buffer)
+        with open(path, "rb") as file:
+            _check_length(os.fstat(file.fileno()).st_size)
+            return _read_to_limit(file)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _read_to_limit(file: BinaryIO) -> bytes:
+    data = io.BytesIO()
+    while chunk := file.read(_CHUNK_BYTES):
+        data.write(chunk)
+        _check_length(data.tell())
+    return data.getvalue()
+
+
+def _check_length(length: int) -> None:
+    if length > MAX_BYTES:
+        raise InputError(f"it is larger than {MAX_BYTES // 2**30} GiB; split the file")
+
+
+def _parse(data: bytes, suffix: str, options: Options) -> Log:
+    if not data or data.isspace():
+        raise InputError("it is empty")
+    for signature, advice in _FORMATS_NOT_READ.items():
+        if data.startswith(signature):
+            raise InputError(f"this is {advice}")
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _guarded(_read_archive, data, options, ".xlsx or .npz")
+    if options.sheet is not None:
+        raise InputError("--sheet applies only to .xlsx workbooks")
+    if data.startswith(b"\x93NUMPY"):
+        return _guarded(read_npy, data, options, ".npy")
+    # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
+    if b"MAT-file" in data[:20] or (suffix == ".mat" and b"\0" in data[:4]):
+        return _guarded(read_mat, data, options, ".mat")
+    return read_text(data, options)
+
+
+def _read_archive(data: bytes, options: Options) -> Log:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+    check_unpacked_size(sum(member.file_size for member in members), len(data))
+    if any(member.filename.startswith("xl/") for member in members):
+        return read_workbook(data, options)
+    if all(member.filename.endswith(".npy") for member in members):
+        return read_npz(data, options)
+    raise InputError("this archive is neither .xlsx nor .npz; unpack it, or save the table as CSV")
+
+
+def _guarded(
+    read: Callable[[bytes, Options], Log], data: bytes, options: Options, kind: str
+) -> Log:
+    try:
+        return read(data, options)
+    except InputError:
+        raise
+    except Exception as error:  # on a damaged file, these libraries raise nearly anything
+        raise InputError(f"this {kind} file is damaged or cannot be read ({error})") from None

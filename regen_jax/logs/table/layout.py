@@ -1,0 +1,153 @@
+"""Where the table starts among the first rows of a file, and what its columns are called."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ..cells.kinds import (
+    COMMENT_MARK,
+    VALUES,
+    Kind,
+    filled_width,
+    is_comment,
+    is_units_row,
+    kind_of,
+)
+from .columns import Header
+from .shape import Role, Shape, find_shape
+
+SAMPLE_ROWS = 2000
+_MAX_HEADER_ROWS = 12  # from the names down to the first record
+_MAX_PREAMBLE_RECORDS = 15  # more rows of the table's own shape than this are data
+
+# Given a row's index and the number of columns, that row as names, if it can be divided so.
+NameSplitter = Callable[[int, int], list[str] | None]
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: Shape
+    header: Header
+    start: int  # the index of the first record
+    cell_count: int  # the most cells that a record may have
+    headings: list[list[str]]  # the rows of names and units, as they stand in the file
+
+    @property
+    def width(self) -> int:
+        return len(self.header.names)
+
+
+def find_layout(
+    rows: Sequence[list[str]], split_names: NameSplitter | None = None
+) -> Layout | None:
+    """The layout of the main table in `rows`, or None if they hold no values."""
+    shape = find_shape(rows)
+    if shape is None:
+        return None
+    roles = [shape.role(cells) for cells in rows]
+    start = _first_record(rows, roles, shape)
+    above = [index for index in reversed(range(start)) if any(rows[index])][:_MAX_HEADER_ROWS]
+    candidates: dict[int, list[str]] = {}
+    for index in above:
+        cells = split_names(index, shape.width) if split_names else _uncommented(rows[index], shape)
+        if cells is not None and len(cells) >= min(shape.width, max(shape.kinds) + 1):
+            candidates[index] = cells
+    names_at, units_at = _pick_names_and_units(candidates, rows, shape)
+    names = [] if names_at is None else candidates[names_at]
+    units = [] if units_at is None else candidates[units_at]
+    aliases = [
+        cells
+        for index, cells in candidates.items()
+        if index not in (names_at, units_at) and shape.role(cells) is Role.HEADING
+    ]
+    width = max(shape.width, filled_width(names or rows[start]))
+    headings = [rows[i] for i in above if names_at is not None and i >= names_at]
+    header = Header.of(width, names, units, aliases[:1])
+    return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
+
+
+def _first_record(rows: Sequence[list[str]], roles: list[Role], shape: Shape) -> int:
+    """Climb from the longest run of records to the heading above it."""
+    content = [index for index, role in enumerate(roles) if role is not Role.NOTE]
+    runs = itertools.groupby(content, key=lambda index: roles[index] is Role.RECORD)
+    typical = ([i for i in run if shape.is_typical(rows[i])] for _, run in runs)
+    start = max(typical, key=len)[0]
+    headings = (index for index in reversed(range(start)) if roles[index] is Role.HEADING)
+    heading = next((index for index in headings if _heads_table(rows, index, shape)), None)
+    for index in range(0 if heading is None else heading + 1, start):
+        if _opens_table(rows[index], roles[index], shape, heading is not None):
+            return index
+    return start + (start + 1 < len(rows) and _is_frame_header(rows[start]))
+
+
+def _heads_table(rows: Sequence[list[str]], index: int, shape: Shape) -> bool:
+    """Words below other records are a remark, a repeated header, or a second table's."""
+    if len(set(rows[index]) - {""}) < min(2, shape.width) or rows[index] in rows[:index]:
+        return False
+    is_record = [
+        shape.is_typical(cells) and kind_of(cells[0]) is not Kind.LABEL for cells in rows[:index]
+    ]
+    return is_record[-2:] != [True, True] and sum(is_record) <= _MAX_PREAMBLE_RECORDS
+
+
+def _opens_table(cells: list[str], role: Role, shape: Shape, is_under_heading: bool) -> bool:
+    """A lone date or count above a table is a record by its role, but no part of the table."""
+    if role is Role.LABELLED:  # "ca. 0.5" is a damaged value, but "Scale" opens a setting
+        return is_under_heading and any(map(str.isdigit, cells[shape.key]))
+    if role is not Role.RECORD or _is_frame_header(cells):
+        return False
+    kinds = {index: kind_of(cells[index]) for index in shape.kinds if index < len(cells)}
+    values = {index: kind for index, kind in kinds.items() if kind in VALUES}
+    if not values:
+        return is_under_heading and any(cell.strip("-*?.") for cell in cells)
+    if any(shape.kinds[index] is not kind for index, kind in values.items()):
+        return False
+    return is_under_heading or len(kinds) == len(shape.kinds)
+
+
+def _is_frame_header(cells: list[str]) -> bool:
+    """pandas heads unnamed columns with ",0,1,2"."""
+    return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _uncommented(cells: list[str], shape: Shape) -> list[str] | None:
+    if not is_comment(cells):
+        return cells
+    first = COMMENT_MARK.sub("", cells[0], count=1)
+    if not first and filled_width(cells) > shape.width:
+        cells = cells[1:]
+    else:
+        cells = [first or "No.", *cells[1:]]
+    return cells if filled_width(cells) >= shape.width else None
+
+
+def _pick_names_and_units(
+    candidates: dict[int, list[str]], rows: Sequence[list[str]], shape: Shape
+) -> tuple[int | None, int | None]:
+    """`candidates` run upward from the first record."""
+    headings = [i for i, cells in candidates.items() if _can_be_names(cells, shape)]
+    # A comment is the header only if no plain row will do, or the plain ones are far above.
+    plain = [i for i in headings if not is_comment(rows[i])]
+    if plain and all(is_comment(rows[i]) or i in plain for i in candidates if i > plain[0]):
+        headings = plain
+    if not headings:
+        return None, None
+    names_at = headings[0]
+    for lower, upper in itertools.pairwise(headings[:3]):
+        if is_units_row(candidates[lower]) and not any(lower > i > upper for i in candidates):
+            names_at = upper
+            break
+    below = [i for i in reversed(candidates) if i > names_at]
+    return names_at, next((i for i in below if is_units_row(candidates[i])), None)
+
+
+def _can_be_names(cells: list[str], shape: Shape) -> bool:
+    role = shape.role(cells)
+    if role is Role.HEADING:
+        return True
+    # Oscilloscopes number their channels: "x-axis,1,2".
+    channels = [cell for cell in cells[1:] if cell]
+    numbered = all(cell.isdecimal() and len(cell) < 4 for cell in channels)
+    if role is Role.LABELLED:
+        return numbered and len(set(channels)) == len(channels) >= shape.width - 1
+    return any(kind_of(cell) is Kind.LABEL for cell in cells[1:]) and not is_units_row(cells)

@@ -1,0 +1,117 @@
+"""A scenario's [problem] table as a family of problems."""
+
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .. import signals
+from ..core.errors import EstimationWarning, InputError
+from ..core.numerics import positive_number
+from ..drivers.columns import check_forwards
+from ..drivers.simulation.integration.source import Source
+from ..problem import Problem
+from .distributions import DISTRIBUTIONS, checked_values, extremes, sample
+from .documents import check_keys, located
+from .registry import NOISES
+from .tables import build
+
+_PAPER = {f"delta{n}": getattr(signals, f"delta{n}") for n in (1, 2, 3, 4)}
+_MORE_KINDS = (*NOISES, *_PAPER, "log")
+_READER_KEYS = ("encoding", "separator", "decimal", "sheet", "day_first")
+
+
+class TableFamily:
+    """Each distribution and each noise draws from a key made of the run's key and its own path.
+
+    So a change to one leaves the draws of all the others as they were.
+    """
+
+    def __init__(self, table: Any, folder: Path) -> None:
+        self._table, self._folder = table, folder
+        self._logs: dict[str, signals.Sampled] = {}
+        with located("problem"):
+            check_keys(table, ("regressor", "theta", "noise"), required=("regressor", "theta"))
+        # A drawn value is hidden by jit, so ranges are checked here, at the ends of each draw.
+        for end in (0, 1):
+            problem = self._problem(jax.random.key(0), end)
+        with located("problem"):
+            jax.eval_shape(Source(problem).at, jax.numpy.zeros(()))
+
+    def __call__(self, key: PRNGKeyArray) -> Problem:
+        return self._problem(key, None)
+
+    def _problem(self, key: PRNGKeyArray, end: int | None) -> Problem:
+        def special(table: dict[str, Any], path: str) -> Any:
+            own, kind = (
+                jax.random.fold_in(key, np.uint32(zlib.crc32(path.encode()))),
+                table.get("kind"),
+            )
+            if (
+                kind is None
+                and len(table) == 1
+                and not isinstance(next(iter(table.values())), dict)
+            ):
+                with located(path):
+                    check_keys(table, ("kind", *DISTRIBUTIONS))
+                    ((name, values),) = table.items()
+                    values = checked_values(name, values)
+                return sample(name, values, own) if end is None else extremes(name, values)[end]
+            if not isinstance(kind, str) or kind not in _MORE_KINDS:
+                return None
+            std = build(table.get("std"), f"{path}.std", special)
+            with located(path):
+                if kind in NOISES:
+                    check_keys(table, ("kind", "std", "dt"), required=("std", "dt"))
+                    return NOISES[kind](own, std, table["dt"])
+                if kind in _PAPER:
+                    check_keys(table, ("kind",))
+                    return _PAPER[kind]()
+                if path not in self._logs:
+                    self._logs[path] = _logged_signal(table, self._folder)
+                return self._logs[path]
+
+        parts = {
+            name: build(value, f"problem.{name}", special, _MORE_KINDS)
+            for name, value in self._table.items()
+        }
+        with located("problem"):
+            return Problem(**parts)
+
+
+def _logged_signal(table: dict[str, Any], folder: Path) -> signals.Sampled:
+    """Columns of a log, on a clock that starts at its first row."""
+    from ..logs import read_log
+
+    check_keys(table, ("kind", "path", "column", "time", "dt", *_READER_KEYS), ("path", "column"))
+    if ("time" in table) == ("dt" in table):
+        raise InputError("give either time, the column of times, or dt, the step in seconds")
+    several = isinstance(table["column"], list)
+    columns = table["column"] if several else [table["column"]]
+    names = [*columns, table.get("time", 1), table.get("sheet", 1)]
+    texts = [table[key] for key in ("path", "encoding", "separator", "decimal") if key in table]
+    if not columns or any(type(name) not in (str, int) for name in names):
+        raise InputError("a column or a sheet is a name, or a number from 1")
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError("path, encoding, separator and decimal must be text in quotes")
+    log = read_log(folder / table["path"], **{k: table[k] for k in _READER_KEYS if k in table})
+    values = np.column_stack([log.numbers(column) for column in columns])
+    if "time" in table:
+        times = log.times(table["time"]).seconds
+    else:
+        times = np.arange(len(log)) * positive_number("dt", table["dt"])
+    check_forwards(times, np.nan)
+    usable = np.isfinite(times) & np.isfinite(values).all(axis=1)
+    if skipped := int((~usable).sum()):
+        message = f"{table['path']}: {skipped:,} row(s) lack a number, so the row before holds on"
+        warnings.warn(message, EstimationWarning, stacklevel=2)
+    times, values = times[usable], values[usable]
+    lasting = np.diff(times, append=np.inf) > 0
+    if lasting.sum() < 2:
+        raise InputError(f"{table['path']} has fewer than two usable rows")
+    values = values[lasting]
+    return signals.Sampled(times[lasting] - times[0], values if several else values[:, 0])

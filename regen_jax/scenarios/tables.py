@@ -1,0 +1,77 @@
+"""TOML values as signals and stages, and back."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.knobs import Part
+from .documents import check_keys, located
+from .registry import SCHEDULED_KEYS, SCHEDULES, SIGNALS, STAGES
+
+# Given a table and its path, what it stands for, or None if it is an ordinary one.
+Special = Callable[[dict[str, Any], str], Any]
+
+
+def build(value: Any, path: str, special: Special | None = None, more: tuple[str, ...] = ()) -> Any:
+    """The object that a value stands for. `more` names the kinds that `special` knows."""
+    if isinstance(value, list):
+        return [build(item, f"{path}[{i}]", special, more) for i, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    if special is not None and (made := special(value, path)) is not None:
+        return made
+    slot = path.rpartition(".")[2]
+    kinds = STAGES.get(slot) or (SIGNALS | SCHEDULES if slot in SCHEDULED_KEYS else SIGNALS)
+    with located(path):
+        kind = value.get("kind")
+        if not isinstance(kind, str) or kind not in kinds:
+            found = "it is missing" if kind is None else f"not {kind!r}"
+            raise InputError(f"kind must be one of {', '.join([*kinds, *more])}; {found}")
+        _check_arguments(kinds[kind], value)
+    arguments = {
+        key: build(inner, f"{path}.{key}", special, more)
+        for key, inner in value.items()
+        if key != "kind"
+    }
+    with located(path):
+        return kinds[kind](**arguments)
+
+
+def _check_arguments(kind: type, table: dict[str, Any]) -> None:
+    parameters = inspect.signature(kind.__init__).parameters
+    defaults = {name: p.default for name, p in parameters.items() if name != "self"}
+    required = tuple(
+        name for name, default in defaults.items() if default is inspect.Parameter.empty
+    )
+    check_keys(table, ("kind", *defaults), required)
+    for name, value in table.items():
+        if isinstance(defaults.get(name), bool) and not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false, not {value!r}")
+
+
+def describe(value: Any, key: str) -> Any:
+    """The inverse of `build`, with every field spelled out so that no default matters."""
+    if isinstance(value, tuple):
+        return [describe(item, key) for item in value]
+    if eqx.is_array(value):
+        return np.asarray(value).tolist()
+    if not isinstance(value, Part):
+        return value
+    kinds = STAGES.get(key) or SIGNALS | SCHEDULES
+    names = [name for name, kind in kinds.items() if type(value) is kind]
+    if not names:
+        raise InputError(
+            f"{key} is a {type(value).__name__}, which a file cannot hold: it holds no code and "
+            "no keys, only the library's own stages and signals"
+        )
+    return {"kind": names[0], **described_fields(value)}
+
+
+def described_fields(part: Part) -> dict[str, Any]:
+    values = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+    return {name: describe(value, name) for name, value in values.items() if value is not None}
