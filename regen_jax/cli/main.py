@@ -16,7 +16,7 @@ from .. import __version__
 from ..core.errors import EstimationWarning, InputError
 from .common import RunFailed, note, say, warn
 from .example import example
-from .fit import fit
+from .fit.command import fit
 from .paper import paper
 from .simulate import simulate
 from .study import study

@@ -11,14 +11,14 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
-from ..core.errors import InputError
-from ..identification.data.record import Record
-from ..identification.following import Follower, Snapshot
-from ..identification.results.derived import plain
-from ..identification.streams import follow_records
-from ..io.csv_output import as_text
-from .common import RunFailed, note, print_json, say, warn
-from .fit_job import Job
+from ...core.errors import InputError
+from ...identification.data.record import Record
+from ...identification.following import Follower, Snapshot
+from ...identification.results.derived import plain
+from ...identification.streams import follow_records
+from ...io.csv_output import as_text
+from ..common import RunFailed, note, print_json, say, warn
+from .job import Job
 
 _SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
 _WHITE = (

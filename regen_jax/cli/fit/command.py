@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from ..core.errors import InputError
-from ..core.limits import MAX_ROWS, checked_count
-from .common import output_folder, start_jax
-from .options import Format, Json, Picture, flag, option
+from ...core.errors import InputError
+from ...core.limits import MAX_ROWS, checked_count
+from ..common import output_folder, start_jax
+from ..options import Format, Json, Picture, flag, option
 
 
 def fit(
@@ -88,11 +88,11 @@ def fit(
             output_folder(folder)
 
     start_jax()
-    from ..identification.data.logged import Selection
-    from ..io.estimators import resolve_estimator
-    from .fit_follow import follow_log
-    from .fit_job import Job
-    from .fit_whole import fit_log
+    from ...identification.data.logged import Selection
+    from ...io.estimators import resolve_estimator
+    from .follow import follow_log
+    from .job import Job
+    from .whole import fit_log
 
     job = Job(
         log=log,

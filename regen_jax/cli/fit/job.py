@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.archive import read_archive
-from ..estimator import Estimator
-from ..identification.data.logged import Selection
-from ..identification.data.record import check_columns
-from ..identification.models.regression import Model
-from ..identification.results.state import ModelState, check_causal
-from ..identification.structure import make_model
-from ..io.model_states import MODEL_STATE, model_state_from_arrays
-from ..io.states import save_state
+from ...core.archive import read_archive
+from ...estimator import Estimator
+from ...identification.data.logged import Selection
+from ...identification.data.record import check_columns
+from ...identification.models.regression import Model
+from ...identification.results.state import ModelState, check_causal
+from ...identification.structure import make_model
+from ...io.model_states import MODEL_STATE, model_state_from_arrays
+from ...io.states import save_state
 
 
 @dataclass(frozen=True)

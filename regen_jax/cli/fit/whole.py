@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..identification import FittedModel
-from ..identification.data.logged import record_from_log
-from ..identification.estimation import fit_record
-from ..io.csv_output import write_csv
-from ..logs import read_log
-from .common import RunFailed, note, print_json, say, warn
-from .fit_job import Job
+from ...identification import FittedModel
+from ...identification.data.logged import record_from_log
+from ...identification.estimation import fit_record
+from ...io.csv_output import write_csv
+from ...logs import read_log
+from ..common import RunFailed, note, print_json, say, warn
+from .job import Job
 
 
 def fit_log(
@@ -32,8 +32,8 @@ def fit_log(
 
 
 def _write(fitted: FittedModel, folder: Path, figure: str) -> None:
-    from ..plot.fitted import plot_fitted  # Matplotlib is slow to load
-    from ..plot.style import save_figure
+    from ...plot.fitted import plot_fitted  # Matplotlib is slow to load
+    from ...plot.style import save_figure
 
     write_csv(folder / "estimates.csv", fitted.columns())
     save_figure(plot_fitted(fitted), folder / figure)
