@@ -13,10 +13,12 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from .. import __version__
+from ..core.arguments import spelled_by
 from ..core.errors import EstimationWarning, InputError
 from .common import RunFailed, note, say, warn
 from .example import example
 from .fit.command import fit
+from .flags import as_flags
 from .paper import paper
 from .simulate import simulate
 from .study import study
@@ -45,11 +47,16 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_print_version)
     ] = False,
 ) -> None:
     """Estimate θ in w = ψᵀθ on line, from data that excite the system only briefly."""
+    group: Any = context.command
+    options = group.commands[context.invoked_subcommand].params
+    flags = {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
+    context.with_resource(spelled_by(as_flags(flags)))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,6 +1,6 @@
 """What every other layer stands on.
 
-Start with `stage`, the interface of every link of an estimator, and `regression`, the data that pass
-between links. `knobs` and `ranges` declare the tunable constants, and `timing` says where a signal
-jumps. `archive` and `atomic` write the binary files of every layer above.
+Start with `stage`, the interface of every link of an estimator, and `regression`, the data that
+pass between links. `knobs` and `ranges` declare the tunable constants, and `timing` says where a
+signal jumps. `archive` and `atomic` write the binary files of every layer above.
 """

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .arguments import argument
+
 _SECONDS_IN = {
     r"s|secs?|seconds?": ("seconds", Fraction(1)),
     r"ms|msecs?|millis|millisec(?:ond)?s?": ("milliseconds", Fraction(1, 10**3)),
@@ -66,7 +68,7 @@ def clock_note(values: NDArray[np.float64], name: str, unit: str) -> str | None:
 
     read = f"column {name!r} was read as seconds"
     if _COUNTER.search(f"{name} {unit}".replace("_", " ")):
-        return f"{read}; if it counts the samples, give their step (--dt) in its place"
+        return f"{read}; if it counts the samples, give their step ({argument('dt')}) in its place"
     if within(_SPREADSHEET_DAYS):
         return f"{read}; if it holds a spreadsheet's day numbers, add (days) to its name"
     for fine, per_second in _FINE_UNITS.items():

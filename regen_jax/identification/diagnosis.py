@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.arguments import argument
 from .data.record import Record
 from .models.least_squares import column_sizes, solve, unexplained
 from .models.regression import Model
@@ -36,8 +37,8 @@ def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[s
         elif low == high and not model.from_rest:
             idle[name] = (
                 f"{name} is constant, so its effect cannot be told from an offset. If the plant "
-                "was at rest at the first row, with zero input before it, give --from-rest "
-                "(from_rest=True)"
+                "was at rest at the first row, with zero input before it, give "
+                + argument("from_rest", True)
             )
     return idle
 
@@ -106,7 +107,9 @@ def value_warnings(
     if swamped:
         advice = "the record says little about them, or the model has more terms than it needs"
         if not model.from_rest and any(one in swamped for one in derived.get("gain", ())):
-            advice += "; if the input hardly moves after the first row, see --from-rest"
+            advice += (
+                f"; if the input hardly moves after the first row, see {argument('from_rest')}"
+            )
         names = ", ".join(one.name for one in swamped)
         yield f"these values are smaller than their standard errors: {names}; {advice}"
 
@@ -142,7 +145,7 @@ def offset_warnings(run: Pass) -> Iterator[str]:
         for columns in (regressor, np.hstack([regressor, np.ones_like(target)]))
     )
     if without > max(2 * with_one, _EXACT * np.linalg.norm(target)):
-        yield "a constant term would more than halve the misfit: give --intercept (intercept=True)"
+        yield f"a constant term would more than halve the misfit: give {argument('intercept', True)}"
 
 
 def free_run_warnings(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS, checked_count
 from .data.record import check_positive
@@ -40,7 +41,9 @@ def make_model(
         model = _arx((*numbers, 0, 0)[:3], inputs, intercept, from_rest)
     elif kind == "tf" and len(numbers) in (1, 2):
         if not timed:
-            raise InputError("a tf model needs a time column (--time) or a step (--dt)")
+            raise InputError(
+                f"a tf model needs a time column ({argument('time')}) or a step ({argument('dt')})"
+            )
         model = _transfer_function((*numbers, 0)[:2], inputs, from_rest, bandwidth, hold)
     else:
         raise InputError(
@@ -48,18 +51,26 @@ def make_model(
             "for example arx:2,2,1 or tf:2"
         )
     if kind != "tf" and (bandwidth is not None or hold is not None):
-        raise InputError(f"--bandwidth and --hold are for tf models, not for {kind}")
+        raise InputError(
+            f"{argument('bandwidth')} and {argument('hold')} are for tf models, not for {kind}"
+        )
     if from_rest and not inputs:
-        raise InputError("a plant at rest with no input stays at rest: give --input, or a decay")
+        raise InputError(
+            f"a plant at rest with no input stays at rest: give {argument('inputs')}, or a decay"
+        )
     checked_count("the number of parameters", len(model.names(inputs)), MAX_PARAMETERS)
     return model
 
 
 def _linear(inputs: Sequence[str], intercept: bool, from_rest: bool) -> Linear:
     if not inputs and not intercept:
-        raise InputError("a linear model needs an input (--input) or an intercept (--intercept)")
+        raise InputError(
+            f"a linear model needs {argument('inputs')} or {argument('intercept', True)}"
+        )
     if from_rest:
-        raise InputError("--from-rest is for arx and tf models; a linear model has no state")
+        raise InputError(
+            f"{argument('from_rest')} is for arx and tf models; a linear model has no state"
+        )
     return Linear(intercept)
 
 
@@ -68,7 +79,9 @@ def _arx(orders: Sequence[int], inputs: Sequence[str], intercept: bool, from_res
     terms = checked_count("NB", orders[1], MAX_PARAMETERS) if inputs else 0
     delay = checked_count("NK", orders[2], MAX_DELAY, least=0) if inputs else 0
     if orders[1] and not inputs:
-        raise InputError(f"NB is {orders[1]}, but there is no input: give --input, or NB = 0")
+        raise InputError(
+            f"NB is {orders[1]}, but there is no input: give {argument('inputs')}, or NB = 0"
+        )
     return Arx(outputs, terms, delay, intercept, from_rest)
 
 
@@ -82,7 +95,9 @@ def _transfer_function(
     poles = checked_count("the number of poles", orders[0], MAX_POLES)
     zeros = checked_count("the number of zeros", orders[1], poles, least=0)
     if zeros and not inputs:
-        raise InputError(f"a free decay shows no zeros: give --input, or the model tf:{poles}")
+        raise InputError(
+            f"a free decay shows no zeros: give {argument('inputs')}, or the model tf:{poles}"
+        )
     if hold is not None and hold not in HOLDS:
         raise InputError(f"the hold must be one of {', '.join(HOLDS)}, not {hold!r}")
     known: Hold | None = hold

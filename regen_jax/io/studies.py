@@ -34,7 +34,7 @@ def save_study(path: FilePath, study: Study) -> None:
 
 
 def load_study(path: FilePath) -> Study:
-    """Read what `save_study`, or a command's --out, wrote."""
+    """Read what `save_study`, or a command, wrote."""
     header, arrays = read_archive(path, STUDY)
     values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
     with contextlib.suppress(TypeError):

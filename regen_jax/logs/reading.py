@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+from ..core.arguments import argument
 from ..core.errors import InputError
 from .formats.arrays import read_mat, read_npy, read_npz
 from .formats.text import read_text
@@ -86,7 +87,7 @@ def _parse(data: bytes, suffix: str, options: Options) -> Log:
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _guarded(_read_archive, data, options, ".xlsx or .npz")
     if options.sheet is not None:
-        raise InputError("--sheet applies only to .xlsx workbooks")
+        raise InputError(f"{argument('sheet')} applies only to .xlsx workbooks")
     if data.startswith(b"\x93NUMPY"):
         return _guarded(read_npy, data, options, ".npy")
     # Version 4 has no signature, and `save -ascii` writes text under the same suffix.

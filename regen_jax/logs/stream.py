@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.time_units import TimeUnit
 from .cells.kinds import Kind, kind_of
@@ -99,7 +100,9 @@ def _find_table(
         if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
             raise InputError("rows that open with text need a header row when read from a pipe")
     if found is None:
-        raise InputError("no rows of numbers came; if there were some, give --separator")
+        raise InputError(
+            f"no rows of numbers came; if there were some, give {argument('separator')}"
+        )
     dialect, layout = found
     return dialect, layout, list(window)[layout.start :]
 

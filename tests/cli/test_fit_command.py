@@ -224,6 +224,6 @@ def test_a_mistake_gets_one_message(fit, arguments, message):
 
 
 def test_the_options_load_no_heavy_library():
-    code = "import sys, regen_jax.cli.fit.command; print({'jax', 'pandas', 'matplotlib'} & {*sys.modules})"
+    code = "import sys, regen_jax.cli.main; print({'jax', 'pandas', 'matplotlib'} & {*sys.modules})"
     root = Path(regen_jax.__file__).parents[1]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"

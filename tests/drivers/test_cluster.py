@@ -145,9 +145,9 @@ def test_where_slurms_leader_listens(join, variables, bind, listens, connects):
 
 def test_a_leader_whose_name_is_loopback_says_so(join, hosts):
     hosts["n01"] = "127.0.1.1"
-    with pytest.raises(rj.EstimationWarning, match=r"n01.*loopback.*--bind"):
+    with pytest.raises(rj.EstimationWarning, match=r"n01.*loopback.*`bind`"):
         join("", "n01:5000", 2, 0)
-    with pytest.raises(rj.InputError, match=r"n01.*loopback.*--bind"):
+    with pytest.raises(rj.InputError, match=r"n01.*loopback.*`bind`"):
         join(STEP)
     assert join(STEP, bind="10.0.0.1:5000")["gloo"] == "10.0.0.1"
 

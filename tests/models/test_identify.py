@@ -101,7 +101,7 @@ def test_a_lag_converts_to_scipy_and_control():
 
 def test_a_constant_input_needs_from_rest():
     data = lag(noise=1e-3, inputs=np.ones(ROWS))
-    with pytest.warns(rj.EstimationWarning, match="--from-rest"):
+    with pytest.warns(rj.EstimationWarning, match="`from_rest=True`"):
         fitted = rj.identify(data, **LAG)
     assert fitted.to_dict()["derived"]["gain"] is None
     assert fitted.derived["time_constants"] == pytest.approx([5], rel=0.01)
@@ -130,7 +130,7 @@ def test_equal_columns_are_not_identified():
 def test_a_bad_bandwidth_is_reported(bandwidth):
     with pytest.warns(rj.EstimationWarning) as caught:
         rj.identify(lag(noise=0.2), **LAG, bandwidth=bandwidth)
-    assert any("another --bandwidth" in str(warning.message) for warning in caught)
+    assert any("another `bandwidth`" in str(warning.message) for warning in caught)
 
 
 def test_a_fault_value_is_pointed_out():
@@ -194,7 +194,7 @@ def test_a_state_from_another_fit_is_refused():
         ({}, "has reached 119.5 s"),
         ({"model": "arx:1,1,2"}, "the state is for the fit"),
         ({"output": "u", "inputs": "y"}, "the state is for the fit"),
-        ({"model": "tf:1"}, "give --bandwidth"),
+        ({"model": "tf:1"}, "give `bandwidth`"),
     ]:
         with pytest.raises(rj.InputError, match=message):
             rj.identify(arx(), **ARX | changes, state=state)
@@ -288,7 +288,7 @@ def test_a_steady_start_is_not_taken_for_rest():
 
 def test_a_missing_intercept_is_pointed_out():
     data = {"u": TIMES, "y": 2 * TIMES + 20 + 0.1 * SWITCHING}
-    with pytest.warns(rj.EstimationWarning, match="--intercept"):
+    with pytest.warns(rj.EstimationWarning, match="`intercept=True`"):
         rj.identify(data, output="y", inputs="u")
 
 

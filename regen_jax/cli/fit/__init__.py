@@ -1,4 +1,5 @@
 """`regen-jax fit`.
 
-Start with `command`, which declares the options. `whole` fits a complete log, and `follow` a stream.
+Start with `command`, which declares the options. `whole` fits a complete log, and `follow` a
+stream.
 """

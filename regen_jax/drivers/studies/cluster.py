@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ...core.arguments import argument
 from ...core.errors import EstimationWarning, InputError
 from ...core.limits import checked_count
 from ...core.runtime import slurm
@@ -131,7 +132,9 @@ def _check_can_listen(listener: _Endpoint) -> None:
             reason = error.strerror
         else:
             return
-    raise InputError(f"process 0 cannot listen on {listener}: {reason}. --bind names another place")
+    raise InputError(
+        f"process 0 cannot listen on {listener}: {reason}. {argument('bind')} names another place"
+    )
 
 
 def _check_reachable(listener: _Endpoint, several_hosts: bool) -> None:
@@ -140,7 +143,7 @@ def _check_reachable(listener: _Endpoint, several_hosts: bool) -> None:
         return
     message = (
         f"{listener.host} is a loopback address on process 0's host, which no other host can "
-        "reach: give --bind (bind= in Python) the ADDRESS:PORT at which they reach it"
+        f"reach: give {argument('bind')} the ADDRESS:PORT at which they reach it"
     )
     if several_hosts:
         raise InputError(message)

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from .record import Record, make_record
 
@@ -72,5 +73,8 @@ def _seconds(text: str) -> float:
     except ValueError:
         seconds = math.nan
     if not math.isfinite(seconds):
-        raise InputError(f"without --time, --start and --stop are in seconds, not {text!r}")
+        raise InputError(
+            f"without {argument('time')}, {argument('start')} and {argument('stop')} are in "
+            f"seconds, not {text!r}"
+        )
     return seconds

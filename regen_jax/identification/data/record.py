@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.limits import MAX_ROWS
 
@@ -102,7 +103,10 @@ def make_record(
     table[~np.isfinite(table)] = np.nan
     timed = times is not None or dt is not None
     if not timed and (start is not None or stop is not None):
-        raise InputError("a start or a stop needs a time column (--time) or a step (--dt)")
+        raise InputError(
+            f"a start or a stop needs a time column ({argument('time')}) "
+            f"or a step ({argument('dt')})"
+        )
     window = _window(table[:, 0], start, stop)
     table = table[window]
     for name, column in zip(["the time column", *names], table.T, strict=True):
@@ -118,7 +122,9 @@ def check_columns(names: Sequence[str], *, has_times: bool, dt: float | None) ->
         if name in names[:index]:
             raise InputError(f"the column {name} is given twice among the output and the inputs")
     if has_times and dt is not None:
-        raise InputError("give a time column (--time) or a step (--dt), not both")
+        raise InputError(
+            f"give a time column ({argument('time')}) or a step ({argument('dt')}), not both"
+        )
     if dt is not None:
         check_positive("dt", dt)
 
@@ -137,7 +143,9 @@ def check_scale(record: Record, *, dynamic: bool) -> None:
     if dynamic and len(times) > 1:
         duration = times[-1] - times[0]
         if duration == 0:
-            raise InputError("the time never advances; give another column, or the step (--dt)")
+            raise InputError(
+                f"the time never advances; give another column, or the step ({argument('dt')})"
+            )
         if not _SECONDS[0] * (len(times) - 1) <= duration <= _SECONDS[1]:
             raise InputError(
                 f"the record lasts {duration:.3g} s, but its steps must be at least "

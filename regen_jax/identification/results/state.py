@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..data.record import Record
 from ..transfer.offline import RefinedTransferFunction
@@ -47,12 +48,13 @@ class ModelState:
         if np.isnan(shift) or bool(record.origin) != bool(self.origin):
             raise InputError(
                 "these times cannot be placed after those of the saved state: both logs need "
-                "seconds, or both clear dates (see --day-first); or else give the step (--dt)"
+                f"seconds, or both clear dates (see {argument('day_first')}); or else give the step "
+f"({argument('dt')})"
             )
         if known[0] + shift < self.last_time:
             raise InputError(
                 f"these rows start at {known[0] + shift:.10g} s, but the saved state has reached "
-                f"{self.last_time:.10g} s; give only later rows, as with --start"
+                f"{self.last_time:.10g} s; give only later rows, as with {argument('start')}"
             )
         return dataclasses.replace(record, times=record.times + shift, origin=self.origin)
 
@@ -97,5 +99,6 @@ def check_causal(model: Model) -> None:
     if isinstance(model, RefinedTransferFunction):
         raise InputError(
             "a tf model chooses its filter from the whole record, so it cannot be followed or "
-            "resumed unless the filter is fixed: give --bandwidth, in rad/s, near the plant's own"
+            f"resumed unless the filter is fixed: give {argument('bandwidth')}, in rad/s, near "
+"the plant's own"
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...core.arguments import argument
 from .experiment import Experiment
 from .output_error import Candidate, evaluate, refine
 from .search import best_fit, dense_sample
@@ -17,7 +18,8 @@ def doubts(fit: Candidate, from_rest: bool) -> Iterator[str]:
     if from_rest and _began_steady(fit):
         yield (
             "the record fits far better if the first input was already applied before the first "
-            "row. --from-rest says that the input was zero until then, so leave it out"
+            f"row. {argument('from_rest', True)} says that the input was zero until then, so "
+            "leave it out"
         )
     elif delay := _dead_time(fit):
         yield (

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...core.arguments import argument
 from ..data.gaps import GAP, RECENT_STEPS, usual_steps
 from ..data.record import Record
 from ..models.dynamics import Dynamics
@@ -138,7 +139,7 @@ class ContinuousRegression(Regression):
 def filter_warnings(
     model: FilteredTransferFunction, regression: Regression, dynamics: Dynamics
 ) -> Iterator[str]:
-    advice = "try another --bandwidth, or none with the estimator robust"
+    advice = f"try another {argument('bandwidth')}, or none with the estimator robust"
     if _falls_short(regression, dynamics):
         yield f"other poles give a clearly better free run, so this filter biases the fit; {advice}"
     elif model.bandwidth < _SLOW_FILTER * np.abs(dynamics.roots).min():

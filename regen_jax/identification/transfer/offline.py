@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import comb
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..data.gaps import GAP, usual_steps
 from ..data.record import Record
@@ -172,7 +173,7 @@ def _cautions(fit: Candidate, bridged: int) -> tuple[str, ...]:
     if np.mean(experiment.steps == 0) > _REPEATED_TIMES:
         cautions.append(
             "many rows share their time, so the clock is coarser than the sampling; "
-            "if the rows are evenly spaced, give the step (--dt) instead"
+            f"if the rows are evenly spaced, give the step ({argument('dt')}) instead"
         )
     if bridged:
         cautions.append(

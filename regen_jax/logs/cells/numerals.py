@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 
 DECIMAL_MARKS = (".", ",")
@@ -110,7 +111,7 @@ class NumberReader:
         if mark == self._mark:
             return values[mark]
         if self._is_stated:
-            conflict = f"--decimal is {self._mark!r}"
+            conflict = f"{argument('decimal')} is {self._mark!r}"
         else:
             conflict = f"other cells of its column have {self._mark!r}; use one mark throughout"
         raise InputError(f"line {line}: {cell!r} has the decimal mark {mark!r}, but {conflict}")
@@ -120,6 +121,7 @@ class NumberReader:
         if mark := self._mark or self.presumed or usual:
             return values[mark]
         raise InputError(
-            f"line {line}: {cell!r} is ambiguous: it is {values['.']:g} with --decimal . "
-            f"and {values[',']:g} with --decimal , so give one of them"
+            f"line {line}: {cell!r} is ambiguous: it is {values['.']:g} with "
+            f"{argument('decimal', '.')} and {values[',']:g} with {argument('decimal', ',')} "
+            "so give one of them"
         )

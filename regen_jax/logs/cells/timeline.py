@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from .stamps import DAY, HOUR, NANOSECONDS, Order, Stamp, parse_stamp
 
@@ -91,7 +92,7 @@ class Timeline:
             reason = "as was stated" if self._is_order_stated else "as other dates in it are"
             raise InputError(
                 f"{where}{stamp.date!r} in column {self._name!r} cannot be {self._orders[0]}, "
-                f"{reason}; check the dates, and --day-first or --month-first"
+                f"{reason}; check the dates, and {_date_orders()}"
             )
         self._orders = possible
 
@@ -101,7 +102,7 @@ class Timeline:
         if len(days) != 1:
             raise InputError(
                 f"{where}the dates {first.date!r} and {stamp.date!r} are ambiguous: "
-                f"give --day-first or --month-first"
+                f"give {_date_orders()}"
             )
         if stamp.date != first.date and not self._is_order_stated:
             _refuse_short_years(first, stamp, where)
@@ -138,11 +139,15 @@ class Timeline:
         return HOUR if self._counts_minutes(stamp) else DAY
 
 
+def _date_orders() -> str:
+    return f"{argument('day_first', True)} or {argument('day_first', False)}"
+
+
 def _refuse_short_years(first: Stamp, later: Stamp, where: str) -> None:
     """From 24-03-15 to 24-03-16 is a year or a day."""
     before, after = _SHORT_DATE.match(first.date), _SHORT_DATE.match(later.date)
     if before and after and before[1] == after[1] and before[0] != after[0]:
         raise InputError(
             f"{where}the dates {first.date!r} and {later.date!r} may have the year first or last; "
-            f"write it with four digits, or give --day-first or --month-first if it is last"
+            f"write it with four digits, or give {_date_orders()} if it is last"
         )

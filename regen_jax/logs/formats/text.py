@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
 from ..table.decoding import MAX_LINE_LENGTH, decode
@@ -76,7 +77,8 @@ def read_text(data: bytes, options: Options) -> Log:
     found = sniff(lines, options.separator or declared_separator(lines[0]))
     if found is None:
         raise InputError(
-            "no rows of numbers were found; if there are some, give --separator or --encoding"
+            "no rows of numbers were found; if there are some, give "
+            f"{argument('separator')} or {argument('encoding')}"
         )
     dialect, layout = found
     check_size(text.count("\n") - layout.start, layout.width)

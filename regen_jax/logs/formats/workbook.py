@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, StoredNumber, evident_mark
 from ..table.layout import SAMPLE_ROWS, find_layout
@@ -40,7 +41,9 @@ def read_workbook(data: bytes, options: Options) -> Log:
             f"if the cells hold formulas, open the workbook and save it again"
         )
     if len(logs) > 1:
-        raise InputError(f"several sheets hold numbers: {_listed(logs)}; choose one with --sheet")
+        raise InputError(
+            f"several sheets hold numbers: {_listed(logs)}; choose one with {argument('sheet')}"
+        )
     return logs.popitem()[1]
 
 
@@ -65,7 +68,9 @@ def _sheet_name(wanted: str | int, names: list[str]) -> str:
     numbered = {str(number): name for number, name in enumerate(names, start=1)}
     name = str(wanted) if wanted in names else numbered.get(str(wanted))
     if name is None:
-        raise InputError(f"there is no sheet {wanted!r}; --sheet may be {_listed(names)}")
+        raise InputError(
+            f"there is no sheet {wanted!r}; {argument('sheet')} may be {_listed(names)}"
+        )
     return name
 
 

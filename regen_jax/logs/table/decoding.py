@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import charset_normalizer
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 
 MAX_LINE_LENGTH = 1_000_000
@@ -41,7 +42,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     if len(_CONTROL_CHARACTER.findall(start)) > max(2, len(start) / 20):
         raise InputError(
             "this is not a text table, nor an .xlsx, .mat or .npz file; "
-            "if it is text, name its encoding with --encoding"
+            f"if it is text, name its encoding with {argument('encoding')}"
         )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -89,7 +90,7 @@ def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
             encoding = codecs.lookup(encoding).name
         except (LookupError, ValueError):
             raise InputError(
-                f"--encoding {encoding!r} is not known; try utf-8, utf-16 or cp1252"
+                f"{argument('encoding')} {encoding!r} is not known; try utf-8, utf-16 or cp1252"
             ) from None
     if encoding in ("utf-16", "utf-32"):
         encoding += "-le"

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.kinds import COMMENT_MARK
 
@@ -29,8 +30,8 @@ class Dialect:
         is_usable = len(character) == 1 and character.isascii() and not character.isalnum()
         if not is_usable or character in '"\r\n\0.+-':
             raise InputError(
-                f"--separator must be one character such as , or ; or else tab or space, "
-                f"not {separator!r}"
+                f"{argument('separator')} must be one character such as , or ; or else tab or "
+                f"space, not {separator!r}"
             )
         return Dialect(character)
 

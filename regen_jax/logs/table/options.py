@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ...core import limits
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.numerals import DECIMAL_MARKS
 from .dialect import Dialect
@@ -24,7 +25,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *DECIMAL_MARKS):
-            raise InputError(f"--decimal must be . or , not {self.decimal!r}")
+            raise InputError(f"{argument('decimal')} must be . or , not {self.decimal!r}")
         if self.separator is not None:
             Dialect.named(self.separator)
 

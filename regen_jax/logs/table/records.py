@@ -2,6 +2,7 @@
 
 import re
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.kinds import Kind, filled_width, kind_of
 from .dialect import Dialect
@@ -67,7 +68,8 @@ class RecordFilter:
         if overflows and kind_of(cells[filled - 1]) is Kind.NUMBER:
             raise MisshapenRowError(
                 f"line {line} has {filled} cells where the table has {width} columns; mend or "
-                f"delete that line, or give --separator if the columns are divided wrongly"
+                f"delete that line, or give {argument('separator')} if the columns are divided "
+                "wrongly"
             )
         if is_short and any(kind_of(cell) is not Kind.FAULT for cell in cells):
             raise MisshapenRowError(

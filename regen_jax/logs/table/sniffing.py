@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.kinds import VALUES, Kind, is_comment, kind_of
 from .dialect import WHITESPACE, Dialect
@@ -117,5 +118,5 @@ def _refuse_split_decimals(dialect: Dialect, layout: Layout, lines: Sequence[str
     if has_narrow_header or any(re.search(r"\d,0\d+(?:,|$)", line) for line in records):
         raise InputError(
             f"commas seem to mark decimals as well as to separate cells, as in "
-            f"{records[0][:60]!r}; save the file with semicolons, or give --separator"
+            f"{records[0][:60]!r}; save the file with semicolons, or give {argument('separator')}"
         )

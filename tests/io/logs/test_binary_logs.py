@@ -51,7 +51,7 @@ def test_dates_clock_times_and_text_in_a_sheet(read):
 def test_the_user_chooses_between_sheets(read):
     content = workbook(first=TABLE, second=TABLE[:-1])
     assert len(read(content, sheet="second")) == len(read(content, sheet=3)) == 3
-    with pytest.raises(InputError, match="'first', 'second'; choose one with --sheet"):
+    with pytest.raises(InputError, match="'first', 'second'; choose one with `sheet`"):
         read(content)
     with pytest.raises(InputError, match="no sheet 'third'"):
         read(content, sheet="third")

@@ -77,7 +77,7 @@ def test_the_order_of_day_and_month_can_be_stated(times):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["01/02/2024", "02/02/2024"], "line 3.*--day-first or --month-first"),
+        (["01/02/2024", "02/02/2024"], "line 3.*`day_first=True` or `day_first=False`"),
         (["13/02/2024", "02/14/2024"], "line 3.*cannot be day first"),
         (["24-03-15", "24-03-16"], "year first or last"),
         (["23:59", "24:30"], r"\(mm:ss\)"),

@@ -123,7 +123,7 @@ def test_irregular_tables(read, content, column, expected):
         ("t,y,y\n0,1,2\n", "y", "2 or 3"),
         ("t,mode\n0,CC\n1,CV\n", "mode", "no numbers: line 2 has 'CC'"),
         ("t;y\n0;1.234\n1;2.345\n", "y", "line 2: '1.234' is ambiguous.*--decimal"),
-        ('t,y\n0,"1,234"\n1,"2,345"\n', "y", "--decimal"),
+        ('t,y\n0,"1,234"\n1,"2,345"\n', "y", "`decimal=','`"),
         ("t;y\n0;1,5\n1;2.5\n", "y", "line 3.*one mark"),
         ("t,y\n0,0,1,5\n0,5,2,25\n", 2, "commas seem to mark decimals"),
         ("t,y\n0,1.5\n1,1,234.5\n2,2.5\n", "y", "line 3 has 3 cells"),
@@ -146,7 +146,7 @@ def test_options_settle_what_the_file_does_not(read):
 
 @pytest.mark.parametrize("option", [{"encoding": "hex"}, {"decimal": ";"}, {"separator": "ab"}])
 def test_a_bad_option_is_named(read, option):
-    with pytest.raises(InputError, match=f"--{next(iter(option))}"):
+    with pytest.raises(InputError, match=f"`{next(iter(option))}`"):
         read(CLEAN, **option)
 
 
