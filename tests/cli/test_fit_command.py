@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import types
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +88,37 @@ def test_the_step_test_gives_its_plant_and_the_files(fit):
     spread = np.linalg.norm(table["temperature"] - table["temperature"].mean())
     assert result["fit_percent"] == pytest.approx(100 * (1 - misfit / spread))
     assert Path("results/fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("model", ["tf:1", "arx:1,1,1", "linear"])
+def test_the_command_reports_what_identify_does(fit, model):
+    lines = [f"{k},{u},{y + 3:.6f}\n" for k, (u, y) in enumerate(zip(INPUT, OUTPUT, strict=True))]
+    Path("ms.csv").write_text("t (ms),u,y\n" + "".join(lines))
+    printed = fit(f"ms.csv --time 1 --input u --output y --model {model} --json")
+    with warnings.catch_warnings(action="ignore"):
+        log = regen_jax.read_log("ms.csv")
+        wanted = regen_jax.identify(log, time=1, inputs="u", output="y", model=model)
+    translated = json.dumps(wanted.to_dict()).replace("`intercept=True`", "--intercept")
+    assert json.loads(printed.out) == json.loads(translated)
+    assert "'t (ms)'" in wanted.notes[0]
+    assert printed.err.splitlines() == [f"warning: {w}" for w in json.loads(translated)["warnings"]]
+    assert ("--intercept" in printed.err) == (model != "tf:1")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ('t,u,y\n0,1,"1,234"\n', ARX, "1.234 with --decimal , so"),
+        ("t,u,y\n01/02/2024,1,2\n02/02/2024,1,3\n", ARX, "give --day-first or --month-first"),
+        (HEADER + LINES[0], "--output y --model linear", "needs --input or --intercept"),
+        ("t,`dt`,y\n0,1,2\n", ARX, "'t', '`dt`', 'y'"),
+    ],
+)
+def test_messages_name_flags_and_leave_the_users_text(fit, text, options, message):
+    Path("odd.csv").write_text(text)
+    assert message in fit(f"odd.csv {options}", status=2).err
+    with pytest.raises(regen_jax.InputError, match="needs `inputs` or `intercept=True`"):
+        regen_jax.identify({"y": OUTPUT}, output="y")
 
 
 def test_a_step_from_rest(fit):

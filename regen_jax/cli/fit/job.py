@@ -29,7 +29,7 @@ class Job:
     as_json: bool
 
     def structure(self) -> Model:
-        """The model. Mistakes in the options show here, before a long log has been read."""
+        """The model, once the options have been checked against each other."""
         selection = self.selection
         has_times = selection.time is not None
         columns: Sequence[str] = [selection.output, *selection.inputs]

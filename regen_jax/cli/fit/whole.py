@@ -1,10 +1,10 @@
 """`regen-jax fit` on a whole log: the report, and the files of `--out`."""
 
+import warnings
 from pathlib import Path
 
-from ...identification import FittedModel
-from ...identification.data.logged import record_from_log
-from ...identification.estimation import fit_record
+from ...core.errors import EstimationWarning
+from ...identification import FittedModel, identify
 from ...io.csv_output import write_csv
 from ...logs import read_log
 from ..common import RunFailed, note, print_json, say, warn
@@ -14,10 +14,24 @@ from .job import Job
 def fit_log(
     job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None, figure: str
 ) -> None:
-    model, saved = job.structure(), job.saved_state()
+    job.structure()  # a mistake in the options should not wait for a long log to be read
+    saved, selection = job.saved_state(), job.selection
     log = read_log(job.log, sheet=sheet, **job.reader)
-    record = record_from_log(log, job.selection, start, stop, lambda text: note(f"note: {text}"))
-    fitted = fit_record(record, model, job.estimator, saved)
+    with warnings.catch_warnings():  # they are printed after the report, where they are seen
+        warnings.simplefilter("ignore", EstimationWarning)
+        fitted = identify(
+            log,
+            output=selection.output,
+            inputs=selection.inputs,
+            time=selection.time,
+            dt=selection.dt,
+            model=job.model,
+            estimator=job.estimator,
+            start=start,
+            stop=stop,
+            state=saved,
+            **job.model_options,
+        )
     if not fitted.ok:
         raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
     if out is not None:
