@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from ..core.arguments import argument
 from .data.record import Record
 from .models.least_squares import column_sizes, solve, unexplained
+from .models.parameters import Parameters, Role
 from .models.regression import Model
 from .passes import Pass
 from .results.derived import Derived
@@ -45,7 +46,6 @@ def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[s
 
 def parameter_estimates(
     run: Pass,
-    model: Model,
     idle: Mapping[str, str],
     values: Float[np.ndarray, " n"],
     stderr: Float[np.ndarray, " n"],
@@ -53,31 +53,32 @@ def parameter_estimates(
     last_row: bool = True,
 ) -> tuple[NamedValue, ...]:
     """The reported parameters after a row. Only for the last can it be told why one is missing."""
-    inputs = run.regression.record.input_names
-    names = model.names(inputs)
+    inputs, parameters = run.regression.record.input_names, run.regression.parameters
 
     def reason(index: int) -> str:
         if not last_row:
             return "the rows so far do not determine it"
         if run.determined[index]:
             return "the estimator had not converged by the last row; the preset robust would have"
-        dynamics = run.regression.dynamics(run.completed)
-        if dynamics and dynamics.order <= index < dynamics.size:
-            input_ = inputs[(index - dynamics.order) // dynamics.terms]
-            if input_ in idle:
-                return idle[input_]
-        return _why_unidentified(index, names, run.factor[:, :-1])
+        entry = parameters.free[index]
+        if entry.role is Role.NUMERATOR and inputs[entry.channel] in idle:
+            return idle[inputs[entry.channel]]
+        return _why_unidentified(index, parameters, run.factor[:, :-1])
 
     return tuple(
-        NamedValue(name, float(values[i]), float(stderr[i]))
-        if identified[i]
-        else unidentified(name, reason(i))
-        for i, name in enumerate(names)
+        NamedValue(parameters.free[index].name, float(value), float(error))
+        if known
+        else unidentified(parameters.free[index].name, reason(index))
+        for index, value, error, known in zip(
+            parameters.reported.tolist(), values, stderr, identified, strict=True
+        )
     )
 
 
-def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray, "kept q"]) -> str:
-    """The reason, from the regressor's triangular factor. `names` are the reported parameters."""
+def _why_unidentified(
+    index: int, parameters: Parameters, factor: Float[np.ndarray, "kept q"]
+) -> str:
+    """The reason, from the regressor's triangular factor."""
     columns = factor / column_sizes(factor)
     column = columns[:, index].copy()
     if not column.any():
@@ -87,7 +88,8 @@ def _why_unidentified(index: int, names: Sequence[str], factor: Float[np.ndarray
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
         return "there are too few rows to give an error, or too few since the last restart"
     partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max()).tolist()
-    labels = [names[i] if i < len(names) else "the offset or the initial state" for i in partners]
+    entries = [parameters.free[i] for i in partners]
+    labels = ["the offset or the initial state" if e.nuisance else e.name for e in entries]
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
 
 
@@ -145,7 +147,9 @@ def offset_warnings(run: Pass) -> Iterator[str]:
         for columns in (regressor, np.hstack([regressor, np.ones_like(target)]))
     )
     if without > max(2 * with_one, _EXACT * np.linalg.norm(target)):
-        yield f"a constant term would more than halve the misfit: give {argument('intercept', True)}"
+        yield (
+            f"a constant term would more than halve the misfit: give {argument('intercept', True)}"
+        )
 
 
 def free_run_warnings(

@@ -40,7 +40,7 @@ def fit_record(
         used = run.regression.filtered
         run = run_pass(used, record, estimator, before)
     regression, scale = run.regression, run.regression.scale
-    names, rows_used = model.names(record.input_names), int(regression.used.sum())
+    rows_used = int(regression.used.sum())
     if not run.state.rows_in_factor and not rows_used:
         raise InputError(
             f"none of the {len(record):,} rows can be used: each lacks a number in some column, "
@@ -52,7 +52,7 @@ def fit_record(
         )
 
     allowance, root = _errors(run)
-    reported = slice(len(names))
+    reported = regression.parameters.reported
     telling = ~_before_output_moves(record, saved)[:, None]
     history = History(
         run.theta[:, reported] * scale[reported],
@@ -63,7 +63,7 @@ def fit_record(
     )
     idle = idle_inputs(model, record.input_names, run.state)
     last = history.values[-1], history.stderr[-1], history.identified[-1]
-    parameters = parameter_estimates(run, model, idle, *last)
+    parameters = parameter_estimates(run, idle, *last)
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
         predicted = regression.predict(run.completed * scale)
         fit_percent = _fit_percent(record, predicted)

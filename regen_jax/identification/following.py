@@ -9,6 +9,7 @@ import numpy as np
 from ..estimator import Estimator
 from .data.record import Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
+from .models.parameters import Role
 from .models.regression import Model
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
@@ -107,9 +108,11 @@ class Follower:
         regression, known = run.regression, run.identified[row]
         values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
         idle = idle_inputs(self.model, regression.record.input_names, run.state)
-        parameters = parameter_estimates(run, self.model, idle, values, stderr, known, row == -1)
+        reported = (x[regression.parameters.reported] for x in (values, stderr, known))
+        parameters = parameter_estimates(run, idle, *reported, last_row=row == -1)
+        poles = regression.parameters.where(Role.DENOMINATOR)
         dynamics = regression.dynamics(values)
-        if dynamics is None or not np.isfinite(values).all() or not known[: dynamics.order].all():
+        if dynamics is None or not np.isfinite(values).all() or not known[poles].all():
             return parameters, {}
         duration = regression.record.times[row] - run.state.first_time
         knowledge = Knowledge(np.diag(np.where(known, stderr, 0.0)), known, duration)

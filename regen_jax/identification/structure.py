@@ -58,7 +58,7 @@ def make_model(
         raise InputError(
             f"a plant at rest with no input stays at rest: give {argument('inputs')}, or a decay"
         )
-    checked_count("the number of parameters", len(model.names(inputs)), MAX_PARAMETERS)
+    checked_count("the number of parameters", len(model.parameters(inputs)), MAX_PARAMETERS)
     return model
 
 

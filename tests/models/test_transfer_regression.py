@@ -34,7 +34,7 @@ def regress(model, times, output, *inputs, **options):
     regression = model.regress(record, {})
     used = regression.used
     theta = solve(regression.regressor[used], regression.target[used]) * regression.scale
-    return regression, theta[: len(model.names(record.input_names))], regression.predict(theta)
+    return regression, theta[regression.parameters.reported], regression.predict(theta)
 
 
 def orders(numerator, denominator):

@@ -10,7 +10,8 @@ from scipy import signal
 from ..data.gaps import RECENT_STEPS, usual_steps
 from ..data.record import Record
 from .dynamics import Dynamics
-from .regression import Memory, Model, Regression, coefficient_names
+from .parameters import Parameters, Role, coefficients, intercept
+from .regression import Memory, Model, Regression
 
 _GAP = 1.5  # a step this many times the usual one is nearer to two steps than to one
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
@@ -38,9 +39,9 @@ class Arx(Model):
         """How many earlier rows one equation uses."""
         return max(self.poles, self.delay + self.terms - 1 if self.terms else 0)
 
-    def names(self, inputs: Sequence[str]) -> list[str]:
-        names = coefficient_names(self.poles, range(1, self.terms + 1), inputs)
-        return names + ["intercept"] * self.intercept
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        lags = coefficients(self.poles, range(1, self.terms + 1), inputs)
+        return Parameters((*lags, intercept(self.intercept)))
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         level = memory.get("level", np.full(1, np.nan if self.from_rest else 0.0))
@@ -64,6 +65,7 @@ class Arx(Model):
         step = record.dt or (float(steps.mean()) if steps.any() else 1.0)
         return _ArxRegression(
             record=record,
+            parameters=self.parameters(record.input_names),
             regressor=regressor,
             target=target,
             scale=np.ones(regressor.shape[1]),
@@ -85,11 +87,12 @@ class _ArxRegression(Regression):
     level: float
     step: float
 
-    def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """Runs on through missing outputs, and starts again after a gap or a missing input."""
-        order = self.model.poles
-        denominator = self.dynamics(parameters).denominator
-        forcing = self.regressor[:, order:] @ parameters[order:]
+        past = self.parameters.where(Role.DENOMINATOR)
+        driving = self.parameters.where(Role.NUMERATOR, Role.OFFSET)
+        denominator = self.dynamics(values).denominator
+        forcing = self.regressor[:, driving] @ values[driving]
         can_run = np.isfinite(forcing) & ~_gaps(self.record.times)
         can_start = np.asarray(np.isfinite(self.regressor).all(axis=1))
         predicted = np.full(len(forcing), np.nan)
@@ -97,16 +100,15 @@ class _ArxRegression(Regression):
         for begin, end in edges.reshape(-1, 2):
             if can_start[begin:end].any():
                 begin += np.argmax(can_start[begin:end])
-                state = signal.lfiltic([1.0], denominator, self.regressor[begin, :order])
+                state = signal.lfiltic([1.0], denominator, self.regressor[begin, past])
                 run = signal.lfilter([1.0], denominator, forcing[begin:end], zi=state)
                 predicted[begin:end] = run[0]
         return predicted + self.level
 
-    def dynamics(self, parameters: Float[np.ndarray, " q"]) -> Dynamics:
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         return Dynamics(
-            parameters,
-            order=self.model.poles,
-            terms=self.model.terms,
+            self.parameters,
+            values,
             output_level=self.level,
             input_levels=np.zeros(len(self.record.input_names)),
             offset="drive" if self.model.intercept else "none",

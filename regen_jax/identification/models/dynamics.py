@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .parameters import Parameters, Role
+
 Offset = Literal["drive", "level", "none"]
 """How the offset enters: as d, as a constant added to the output, or not at all."""
 
@@ -19,6 +21,9 @@ class Quantity:
 
     value: float
     gradient: Float[np.ndarray, " q"]
+
+    def __add__(self, other: "Quantity") -> "Quantity":
+        return Quantity(self.value + other.value, self.gradient + other.gradient)
 
     def __truediv__(self, other: "Quantity") -> "Quantity":
         if other.value == 0:
@@ -60,11 +65,10 @@ def mode(first: Pole, second: Pole) -> tuple[Quantity, Quantity]:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The parameters of a dynamic model: `order` a's, `terms` b's an input, then the others."""
+    """A dynamic model with values for its parameters."""
 
-    parameters: Float[np.ndarray, " q"]
-    order: int
-    terms: int
+    parameters: Parameters
+    values: Float[np.ndarray, " q"]
     output_level: float
     input_levels: Float[np.ndarray, " inputs"]
     """The model relates deviations from these levels."""
@@ -75,16 +79,22 @@ class Dynamics:
 
     @property
     def denominator(self) -> Float[np.ndarray, " order+1"]:
-        return np.append(1.0, self._sign * self.parameters[: self.order])
+        return np.append(1.0, self._sign * self.parameters.values(self.values, Role.DENOMINATOR))
 
     @property
     def numerators(self) -> Float[np.ndarray, "inputs terms"]:
-        return self.parameters[self.order : self.size].reshape(len(self.input_levels), self.terms)
+        return self.parameters.values(self.values, Role.NUMERATOR).reshape(
+            len(self.input_levels), self.terms
+        )
 
-    @property
-    def size(self) -> int:
-        """The number of a's and b's."""
-        return self.order + self.terms * len(self.input_levels)
+    @cached_property
+    def order(self) -> int:
+        return len(self.denominator) - 1
+
+    @cached_property
+    def terms(self) -> int:
+        """The number of b's of each input."""
+        return len(self.parameters.values(self.values, Role.NUMERATOR, 0))
 
     def polynomials(self) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"]]:
         """The numerators and the denominator in falling powers of s or z."""
@@ -103,10 +113,10 @@ class Dynamics:
         """Slowest first, without the discrete poles that no continuous-time plant has."""
         poles = []
         for root in self.roots:
-            gradient = np.zeros(len(self.parameters), complex)
             with np.errstate(all="ignore"):  # a repeated root has no gradient
                 slope = np.polyval(np.polyder(self.denominator), root)
-                gradient[: self.order] = -self._sign * root ** np.arange(self.order)[::-1] / slope
+                in_each_a = -self._sign * root ** np.arange(self.order)[::-1] / slope
+                gradient = self.parameters.scattered(in_each_a, Role.DENOMINATOR)
                 if self.step is None:
                     poles.append(Pole(root, gradient))
                 elif root.imag != 0 or root.real > 0:
@@ -114,21 +124,18 @@ class Dynamics:
         return sorted(poles, key=lambda pole: (abs(pole.value.real), abs(pole.value.imag)))
 
     def gain(self, input_: int) -> Quantity:
-        return self._linear(self._static_numerator(input_)) / self._static_denominator(0)
+        return self._static_numerator(input_) / self._static_denominator(0)
 
     def integrator_gain(self, input_: int) -> Quantity:
         """The output's final slope for a unit input, if the slowest pole is at the origin."""
-        per_second = self._static_numerator(input_) / (self.step or 1.0)
-        return self._linear(per_second) / self._static_denominator(1)
+        per_second = self._static_numerator(input_, 1 / (self.step or 1.0))
+        return per_second / self._static_denominator(1)
 
     def resting_output(self) -> Quantity:
         """The steady output for zero input."""
-        weights = np.zeros(len(self.parameters))
-        if self.offset != "none":
-            weights[self.size] = 1.0
+        shift = self._weighted(np.ones(1), Role.OFFSET)
         for input_, level in enumerate(self.input_levels):
-            weights -= level * self._static_numerator(input_)
-        shift = self._linear(weights)
+            shift += self._static_numerator(input_, -level)
         if self.offset == "drive":
             shift = shift / self._static_denominator(0)
         return Quantity(self.output_level + shift.value, shift.gradient)
@@ -143,17 +150,16 @@ class Dynamics:
         point = 0.0 if self.step is None else 1.0
         return np.array([np.polyval(np.polyder(row, derivative), point) for row in np.eye(count)])
 
-    def _static_numerator(self, input_: int) -> Float[np.ndarray, " q"]:
-        weights = np.zeros(len(self.parameters))
-        first = self.order + input_ * self.terms
-        weights[first : first + self.terms] = self._steady_powers(self.terms)
-        return weights
+    def _static_numerator(self, input_: int, factor: float = 1.0) -> Quantity:
+        return self._weighted(factor * self._steady_powers(self.terms), Role.NUMERATOR, input_)
 
     def _static_denominator(self, derivative: int) -> Quantity:
         powers = self._steady_powers(self.order + 1, derivative)
-        gradient = np.zeros(len(self.parameters))
-        gradient[: self.order] = self._sign * powers[1:]
+        gradient = self.parameters.scattered(self._sign * powers[1:], Role.DENOMINATOR)
         return Quantity(float(powers @ self.denominator), gradient)
 
-    def _linear(self, weights: Float[np.ndarray, " q"]) -> Quantity:
-        return Quantity(float(weights @ self.parameters), weights)
+    def _weighted(
+        self, weights: Float[np.ndarray, " n"], role: Role, channel: int | None = None
+    ) -> Quantity:
+        value = weights @ self.parameters.values(self.values, role, channel)
+        return Quantity(float(value), self.parameters.scattered(weights, role, channel))

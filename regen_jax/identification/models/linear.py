@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.record import Record
+from .parameters import Parameter, Parameters, Role, intercept
 from .regression import Memory, Model, Regression
 
 
@@ -21,13 +22,15 @@ class Linear(Model):
     def __str__(self) -> str:
         return "linear" + " with an intercept" * self.intercept
 
-    def names(self, inputs: Sequence[str]) -> list[str]:
-        return ["intercept"] * self.intercept + list(inputs)
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        weights = (Parameter(name, Role.NUMERATOR, index) for index, name in enumerate(inputs))
+        return Parameters((intercept(self.intercept), *weights))
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         regressor = np.hstack([np.ones((len(record), int(self.intercept))), record.inputs])
         return _StaticRegression(
             record=record,
+            parameters=self.parameters(record.input_names),
             regressor=regressor,
             target=np.where(record.complete, record.output, np.nan),
             scale=np.ones(regressor.shape[1]),
@@ -36,8 +39,8 @@ class Linear(Model):
 
 
 class _StaticRegression(Regression):
-    def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
-        return self.regressor @ parameters
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+        return self.regressor @ values
 
-    def dynamics(self, parameters: Float[np.ndarray, " q"]) -> None:
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> None:
         return None

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..data.record import Record
 from .dynamics import Dynamics
+from .parameters import Parameters
 
 Memory = Mapping[str, Float[np.ndarray, "..."]]
 """What a model must know of earlier rows, to go on as if it had been given them all at once."""
@@ -21,6 +22,7 @@ class Regression(abc.ABC):
     """target ≈ regressor @ θ, with a row for each row of the record, and NaN in unusable ones."""
 
     record: Record
+    parameters: Parameters
     regressor: Float[np.ndarray, "rows q"]
     target: Float[np.ndarray, " rows"]
     scale: Float[np.ndarray, " q"]
@@ -41,12 +43,12 @@ class Regression(abc.ABC):
         return self.used & (np.cumsum(restarted) == restarted.sum())
 
     @abc.abstractmethod
-    def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """The model's output: a free run, if the model is dynamic."""
 
     @abc.abstractmethod
-    def dynamics(self, parameters: Float[np.ndarray, " q"]) -> Dynamics | None:
-        """The plant that these parameters describe, or None for a static model."""
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics | None:
+        """The plant that these values of the parameters describe, or None for a static model."""
 
 
 class Model(abc.ABC):
@@ -57,15 +59,9 @@ class Model(abc.ABC):
     dynamic: ClassVar[bool]
 
     @abc.abstractmethod
-    def names(self, inputs: Sequence[str]) -> list[str]:
-        """The reported parameters. They come first in θ; the rest are offsets and states."""
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        """Those that any record has. Its regression may add nuisances, such as initial states."""
 
     @abc.abstractmethod
     def regress(self, record: Record, memory: Memory) -> Regression:
         """The regression for these rows. `memory` is empty at the start of a record."""
-
-
-def coefficient_names(order: int, numbers: range, inputs: Sequence[str]) -> list[str]:
-    """a1, a2, …, then each input's b's, which carry its name if there are several."""
-    labels = [f"[{name}]" if len(inputs) > 1 else "" for name in inputs]
-    return [f"a{i + 1}" for i in range(order)] + [f"b{j}{at}" for at in labels for j in numbers]

@@ -9,6 +9,7 @@ from scipy import signal
 
 from ...core.errors import InputError
 from . import report
+from ..models.parameters import Role
 from .derived import Derived, plain
 from ..models.dynamics import Dynamics
 from .history import History
@@ -149,8 +150,9 @@ class FittedModel:
     ) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"], float | None]:
         if self.dynamics is None:
             raise InputError("a linear model has no dynamics; only arx and tf models convert")
-        for parameter in self.parameters[: self.dynamics.size]:
-            if not parameter.identified:
+        layout = self.dynamics.parameters
+        for index, parameter in zip(layout.reported, self.parameters, strict=True):
+            if layout.free[index].role is not Role.OFFSET and not parameter.identified:
                 raise InputError(f"{parameter.name} was not identified: {parameter.reason}")
         numerators, denominator = self.dynamics.polynomials()
         return numerators if len(numerators) else np.ones((1, 1)), denominator, self.dynamics.step

@@ -27,13 +27,13 @@ class History:
         The information is the energy in the part of its regressor that the others cannot imitate.
         The rows must increase, and end with the last.
         """
-        used, count = self.regression.used, self.values.shape[1]
+        used, reported = self.regression.used, self.regression.parameters.reported
         regressor = np.where(used[:, None], self.regression.regressor, 0.0)
         regressor /= column_sizes(regressor)
         factor, energies = regressor[:0], []
         for begin, end in itertools.pairwise([0, *(rows + 1)]):
             factor = accumulate(factor, regressor[begin:end])
-            own = [unexplained(np.delete(factor, i, axis=1), factor[:, i]) for i in range(count)]
+            own = [unexplained(np.delete(factor, i, axis=1), factor[:, i]) for i in reported]
             energies.append(np.sum(np.square(own), axis=1))
         final = np.where(energies[-1] > COLLINEAR**2, energies[-1], np.inf)
         return np.array(energies) / final

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..models.dynamics import Offset
+from ..models.parameters import Parameter, Parameters, Role, coefficients
 from .filters import Hold, between_rows, filter_states
 
 
@@ -21,6 +22,7 @@ class Experiment:
     output: Float[np.ndarray, " rows"]
     """NaN where it was not measured. The inputs of such a row still drive the plant."""
     inputs: Float[np.ndarray, "rows inputs"]
+    input_names: tuple[str, ...]
     poles: int
     zeros: int
     hold: Hold
@@ -59,16 +61,24 @@ class Experiment:
         return channels
 
     @cached_property
-    def terms(self) -> list[tuple[int, int]]:
-        """The channel and the power of s that each numerator coefficient multiplies."""
-        degrees = [self.zeros] * self.inputs.shape[1] + [0] * (self.offset != "none")
-        degrees += [self.poles - 1] * len(self.unknown_states)
-        return [(c, power) for c, degree in enumerate(degrees) for power in range(degree, -1, -1)]
+    def parameters(self) -> Parameters:
+        """A's coefficients, then the B's, d and the P's, each with its entry of `channels`."""
+        inputs, has_offset = len(self.input_names), self.offset != "none"
+        offset = Parameter(
+            "offset", Role.OFFSET, inputs, nuisance=True, fixed=None if has_offset else 0.0
+        )
+        states = (
+            Parameter("state", Role.STATE, inputs + has_offset + number, power, nuisance=True)
+            for number in range(len(self.unknown_states))
+            for power in reversed(range(self.poles))
+        )
+        plant = coefficients(self.poles, range(self.zeros + 1), self.input_names)
+        return Parameters((*plant, offset, *states))
 
-    @property
-    def first_state(self) -> int:
-        """Where the coefficients of the Pⱼ begin among the terms. They come last."""
-        return len(self.terms) - self.poles * len(self.unknown_states)
+    @cached_property
+    def terms(self) -> list[Parameter]:
+        """The parameters in which the output is linear, once A is given."""
+        return [entry for entry in self.parameters.free if entry.role is not Role.DENOMINATOR]
 
     def responses(self, denominator: Float[np.ndarray, " poles+1"]) -> Float[np.ndarray, "rows k"]:
         """The output for each coefficient that enters linearly, when that one alone is 1."""
@@ -80,15 +90,15 @@ class Experiment:
         states: Float[np.ndarray, "rows poles channels"],
     ) -> Float[np.ndarray, "rows k"]:
         """The responses, from the states of the filter 1/denominator."""
-        columns = [
-            states[:, power, channel]
-            if power < self.poles
-            else self.channels[:, channel] - states[:, :, channel] @ denominator[:0:-1]
-            for channel, power in self.terms
-        ]
-        if self.offset == "level":
-            columns[self.inputs.shape[1] * (self.zeros + 1)] = np.ones(len(states))
-        return np.column_stack(columns)
+
+        def column(term: Parameter) -> Float[np.ndarray, " rows"]:
+            if term.role is Role.OFFSET and self.offset == "level":
+                return np.ones(len(states))
+            if term.power < self.poles:
+                return states[:, term.power, term.channel]
+            return self.channels[:, term.channel] - states[:, :, term.channel] @ denominator[:0:-1]
+
+        return np.column_stack([column(term) for term in self.terms])
 
     def sensitivities(
         self, denominator: Float[np.ndarray, " poles+1"], linear: Float[np.ndarray, " k"]
@@ -96,8 +106,9 @@ class Experiment:
         """∂ŷ/∂aᵢ = −sⁿ⁻ⁱ ŷ/A, which is exact when taken from the filter 1/A²."""
         states = self._states(np.convolve(denominator, denominator))
         weights = np.zeros((*states.shape[1:], self.poles))
-        for (channel, power), coefficient in zip(self.terms, linear, strict=True):
-            weights[power + np.arange(self.poles)[::-1], channel, range(self.poles)] = -coefficient
+        for term, coefficient in zip(self.terms, linear, strict=True):
+            powers = term.power + np.arange(self.poles)[::-1]
+            weights[powers, term.channel, range(self.poles)] = -coefficient
         return np.tensordot(states, weights, axes=2)
 
     def filtered_regression(

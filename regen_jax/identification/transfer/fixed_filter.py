@@ -16,7 +16,8 @@ from ..data.gaps import GAP, RECENT_STEPS, usual_steps
 from ..data.record import Record
 from ..models.dynamics import Dynamics
 from ..models.least_squares import solve
-from ..models.regression import Memory, Model, Regression, coefficient_names
+from ..models.parameters import Parameters, Role, coefficients
+from ..models.regression import Memory, Model, Regression
 from .experiment import Experiment
 from .filters import Hold
 from .output_error import evaluate, refine
@@ -49,8 +50,8 @@ class FilteredTransferFunction(Model):
         rest = " from rest" * self.from_rest
         return f"tf:{self.poles},{self.zeros}{rest}, hold {self.hold}, bandwidth {self.bandwidth}"
 
-    def names(self, inputs: Sequence[str]) -> list[str]:
-        return coefficient_names(self.poles, range(self.zeros + 1), inputs)
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        return Parameters(coefficients(self.poles, range(self.zeros + 1), inputs))
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         earlier = memory.get("tail", record.table()[:0])
@@ -58,9 +59,10 @@ class FilteredTransferFunction(Model):
         levels = memory.get("levels", first_levels(whole, self.from_rest))
         experiment = experiment_on(whole, levels, self.poles, self.zeros, self.hold, self.from_rest)
         # These powers of λ give every column the units of its signal.
-        powers = [*range(1, self.poles + 1), *(self.poles - power for _, power in experiment.terms)]
+        powers = [self.poles - entry.power for entry in experiment.parameters.free]
         scale = self.bandwidth ** np.array(powers, dtype=float)
-        scale[self.poles + experiment.first_state :] /= self.bandwidth
+        scale[experiment.parameters.where(Role.STATE)] /= self.bandwidth
+        parameters = experiment.parameters
 
         if experiment.measured.any():
             filter_ = low_pass(self.bandwidth, self.poles)
@@ -76,6 +78,7 @@ class FilteredTransferFunction(Model):
             experiment = dataclasses.replace(experiment, unknown_states=(0,))
         return ContinuousRegression(
             record=record,
+            parameters=parameters,
             regressor=on_rows(record.driven, regressor * scale),
             target=on_rows(record.driven, target),
             scale=scale,
@@ -112,24 +115,24 @@ class ContinuousRegression(Regression):
     levels: Float[np.ndarray, " 1+inputs"]
     """The output and the inputs from which the experiment's deviate."""
 
-    def predict(self, parameters: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """The free run from the initial state that suits it best."""
-        experiment, dynamics = self.experiment, self.dynamics(parameters)
+        experiment, dynamics = self.experiment, self.dynamics(values)
         growth = np.real(dynamics.roots).max()
         if not experiment.measured.any() or growth * experiment.duration > _OVERFLOW:
             return np.full(len(self.record), np.nan)
         responses = experiment.responses(dynamics.denominator)
-        driving, free = np.hsplit(responses, [experiment.first_state])
-        forced = driving @ parameters[experiment.poles :][: experiment.first_state]
+        is_state = np.array([term.role is Role.STATE for term in experiment.terms])
+        driving = values[self.parameters.where(Role.NUMERATOR, Role.OFFSET)]
+        forced, free = responses[:, ~is_state] @ driving, responses[:, is_state]
         measured = experiment.measured
         run = forced + free @ solve(free[measured], (experiment.output - forced)[measured])
         return on_rows(self.record.driven, run + self.levels[0])
 
-    def dynamics(self, parameters: Float[np.ndarray, " q"]) -> Dynamics:
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         return Dynamics(
-            parameters,
-            order=self.experiment.poles,
-            terms=self.experiment.zeros + 1,
+            self.parameters,
+            values,
             output_level=float(self.levels[0]),
             input_levels=self.levels[1:],
             offset=self.experiment.offset,
@@ -179,6 +182,7 @@ def experiment_on(
         times=record.times,
         output=record.output - levels[0],
         inputs=record.inputs - levels[1:],
+        input_names=record.input_names,
         poles=poles,
         zeros=zeros,
         hold=hold,

@@ -18,7 +18,8 @@ from ...core.errors import InputError
 from ..data.gaps import GAP, usual_steps
 from ..data.record import Record
 from ..models.least_squares import column_sizes, unexplained
-from ..models.regression import Memory, Model, Regression, coefficient_names
+from ..models.parameters import Parameters, Role, coefficients
+from ..models.regression import Memory, Model, Regression
 from .bias_checks import doubts
 from .experiment import Experiment
 from .filters import Hold
@@ -56,8 +57,8 @@ class RefinedTransferFunction(Model):
     def __str__(self) -> str:
         return f"tf:{self.poles},{self.zeros}" + " from rest" * self.from_rest
 
-    def names(self, inputs: Sequence[str]) -> list[str]:
-        return coefficient_names(self.poles, range(self.zeros + 1), inputs)
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        return Parameters(coefficients(self.poles, range(self.zeros + 1), inputs))
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         driven = record.take(record.driven)
@@ -89,12 +90,13 @@ class RefinedTransferFunction(Model):
         # At a minimum the residual is orthogonal to the Jacobian already. It is made so for the
         # sake of a pole held at its limit, which a further step would throw into instability.
         residual = on_rows(measured, unexplained(jacobian[measured], fit.residual))
-        target = jacobian @ np.append(fit.denominator[1:], fit.linear) + residual
+        target = jacobian @ fit.values + residual
         notes = [HOLD_NOTES[experiment.hold]] * bool(record.input_names)
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
         return LinearisedRegression(
             record=record,
+            parameters=experiment.parameters,
             regressor=on_rows(record.driven, jacobian * scale),
             target=on_rows(record.driven, target),
             scale=scale,
@@ -115,7 +117,7 @@ class RefinedTransferFunction(Model):
 
 
 def _check_enough(experiment: Experiment, output: str) -> None:
-    unknowns = experiment.poles + len(experiment.terms)
+    unknowns = len(experiment.parameters)
     instants = len(np.unique(experiment.times[experiment.measured]))
     if instants <= unknowns:
         raise InputError(
@@ -152,7 +154,7 @@ def _contradicted_level(fit: Candidate) -> float | None:
     if not resting.size:
         return None
     noise = max(np.diff(fit.residual).std() / np.sqrt(2), resting.std())
-    offset = fit.linear[experiment.first_state - 1]
+    (offset,) = experiment.parameters.values(fit.values, Role.OFFSET)
     return float(resting.mean()) if abs(offset - resting.mean()) > _SCATTER * noise else None
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..models.least_squares import column_sizes, solve, unexplained
+from ..models.parameters import Role
 from .experiment import Experiment
 
 FASTEST_DECAY = 6.0
@@ -33,6 +34,11 @@ class Candidate:
     denominator: Float[np.ndarray, " poles+1"]
     linear: Float[np.ndarray, " k"]
     residual: Float[np.ndarray, " measured"]
+
+    @property
+    def values(self) -> Float[np.ndarray, " poles+k"]:
+        """Of the experiment's parameters."""
+        return np.append(self.denominator[1:], self.linear)
 
     @cached_property
     def cost(self) -> float:
@@ -78,13 +84,14 @@ def visible(
 
 def refine(best: Candidate) -> Candidate:
     """Descend from a candidate to the nearest minimum of the free-run error."""
-    experiment, poles = best.experiment, best.experiment.poles
+    experiment = best.experiment
+    poles = experiment.parameters.where(Role.DENOMINATOR)
     level = 0
     for _ in range(_MOST_STEPS):
         if best.exact:
             break
         jacobian = best.jacobian()[experiment.measured]
-        slopes = unexplained(jacobian[:, poles:], jacobian[:, :poles])
+        slopes = unexplained(np.delete(jacobian, poles, axis=1), jacobian[:, poles])
         sizes = column_sizes(slopes)
         left, singular, right = np.linalg.svd(slopes / sizes, full_matrices=False)
         reachable = left.T @ best.residual

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..models.least_squares import solve
+from ..models.parameters import Role
 from .experiment import Experiment
 from .filters import HOLDS
 from .output_error import Candidate, evaluate, refine
@@ -97,7 +98,8 @@ def _refilter(experiment: Experiment, filter_: Float[np.ndarray, " poles+1"]) ->
     for _ in range(_REFILTERINGS):
         regressor, target, _ = experiment.filtered_regression(fits[-1].denominator)
         theta = solve(regressor[experiment.measured], target[experiment.measured])
-        fits.append(evaluate(experiment, np.append(1.0, theta[: experiment.poles])))
+        poles = experiment.parameters.values(theta, Role.DENOMINATOR)
+        fits.append(evaluate(experiment, np.append(1.0, poles)))
     return min(fits, key=_cost)
 
 
@@ -121,7 +123,7 @@ def _excerpts(experiment: Experiment) -> Iterator[Experiment]:
 
 
 def _usable(excerpt: Experiment) -> bool:
-    return excerpt.duration > 0 and excerpt.measured.sum() > excerpt.poles + len(excerpt.terms)
+    return excerpt.duration > 0 and excerpt.measured.sum() > len(excerpt.parameters)
 
 
 def _averaged(experiment: Experiment, factor: int) -> Experiment:
