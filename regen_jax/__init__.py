@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.1"
+__version__ = "0.2.0"
 
 # Each name is imported on first use, so that `regen-jax --help` does not wait for JAX.
 _HOMES = {
@@ -12,6 +12,7 @@ _HOMES = {
     "Estimate": "core.regression",
     "EstimationWarning": "core.errors",
     "Estimator": "estimator",
+    "Fit": "drivers.sampled.fit",
     "FittedModel": "identification",
     "Generator": "generator",
     "Gradient": "laws",
@@ -24,6 +25,8 @@ _HOMES = {
     "Run": "drivers.simulation.run",
     "Scalars": "core.regression",
     "Study": "drivers.studies.study",
+    "Sweep": "drivers.studies.sweep",
+    "Tuning": "drivers.studies.tuning.tune",
     "configure": "configuration",
     "excitation": "drivers.simulation.diagnostics",
     "fit": "drivers.sampled.fit",
@@ -46,7 +49,7 @@ _HOMES = {
     "sweep": "drivers.studies.sweep",
     "tune": "drivers.studies.tuning.tune",
 }
-_NAMESPACES = ("drem", "generator", "laws", "signals")
+_NAMESPACES = ("drem", "generator", "laws", "plot", "signals")
 
 __all__ = [*_HOMES, *_NAMESPACES]  # pyright: ignore[reportUnsupportedDunderAll]
 
@@ -54,6 +57,7 @@ if TYPE_CHECKING:
     from . import drem as drem
     from . import generator as generator
     from . import laws as laws
+    from . import plot as plot
     from . import signals as signals
     from .configuration import configure as configure
     from .core.errors import EstimationWarning as EstimationWarning
@@ -65,6 +69,7 @@ if TYPE_CHECKING:
     from .core.regression import Scalars as Scalars
     from .core.stage import AbstractStage as AbstractStage
     from .drem import Drem as Drem
+    from .drivers.sampled.fit import Fit as Fit
     from .drivers.sampled.fit import fit as fit
     from .drivers.sampled.online import Online as Online
     from .drivers.simulation.diagnostics import excitation as excitation
@@ -75,7 +80,9 @@ if TYPE_CHECKING:
     from .drivers.studies.monte_carlo import monte_carlo as monte_carlo
     from .drivers.studies.monte_carlo import replay as replay
     from .drivers.studies.study import Study as Study
+    from .drivers.studies.sweep import Sweep as Sweep
     from .drivers.studies.sweep import sweep as sweep
+    from .drivers.studies.tuning.tune import Tuning as Tuning
     from .drivers.studies.tuning.tune import tune as tune
     from .estimator import Estimator as Estimator
     from .generator import Generator as Generator

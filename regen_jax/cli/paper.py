@@ -25,7 +25,7 @@ def paper(
     import numpy as np
 
     from ..drivers.studies.monte_carlo import replay
-    from ..plot.run import paper_figure
+    from ..plot.paper import paper_figure
     from ..plot.style import save_figure
     from ..presets import preset
     from ..scenarios.bundled import bundled_scenarios

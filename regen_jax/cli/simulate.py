@@ -49,12 +49,14 @@ def simulate(
         rows = zip(parameter_names(run.bound.size), *columns, strict=True)
         print_table(title + restarts, header, rows)
     if folder:
-        from ..plot.run import run_figure
+        from matplotlib.figure import Figure
+
+        from .. import plot
         from ..plot.style import save_figure
 
-        regressor = draw(family, key_data(job.seed), index).regressor(run.ts)
-        figure = run_figure(f"{job.scenario.name} with {label}", run, regressor)
-        save_figure(figure, folder / f"run.{picture}")
+        regressor = draw(family, key_data(job.seed), index).regressor
+        figure = plot.run(run, Figure(), regressor=regressor)
+        save_figure(figure, folder / f"run.{picture}", f"{job.scenario.name} with {label}")
         _write_table(folder / "run.csv", run)
         note(f"wrote run.csv and run.{picture} to {folder}")
     if not run.ok:

@@ -47,14 +47,16 @@ def study(
     else:
         jobs.print_studies(title, studies)
     if folder:
+        from matplotlib.figure import Figure
+
+        from .. import plot
         from ..io.studies import save_study
-        from ..plot.study import study_figure
         from ..plot.style import save_figure
 
         names = [f"study-{n}.npz" for n in range(1, len(studies) + 1)]
         names = names if len(names) > 1 else ["study.npz"]
         for name, result in zip(names, studies.values(), strict=True):
             save_study(folder / name, result)
-        save_figure(study_figure(title, studies), folder / f"study.{picture}")
+        save_figure(plot.comparison(studies, Figure()), folder / f"study.{picture}", title)
         note(f"wrote {', '.join(names)} and study.{picture} to {folder}")
     jobs.stop_if_nothing_ran(studies)

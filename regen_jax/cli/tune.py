@@ -38,8 +38,8 @@ def tune(
     from ..drivers.summaries import numbers
     from ..io.estimators import save_estimator
     from ..io.studies import save_study
-    from ..plot.study import tuning_figure
     from ..plot.style import save_figure
+    from ..plot.tunings import tuning_with_studies
     from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
@@ -73,6 +73,6 @@ def tune(
         jobs.print_studies(title, studies)
     for name, study in studies.items():
         save_study(folder / f"{name}.npz", study)
-    save_figure(tuning_figure(title, tuning, studies), folder / f"tuning.{picture}")
+    save_figure(tuning_with_studies(tuning, studies), folder / f"tuning.{picture}", title)
     note(f"wrote tuned.toml, before.npz, after.npz and tuning.{picture} to {folder}")
     jobs.stop_if_nothing_ran(studies)

@@ -1,1 +1,20 @@
-"""Figures."""
+"""Figures of runs, studies, sweeps, tunings and fits.
+
+Each function takes a result and returns the Matplotlib figure that it drew on. Where it draws is up
+to `axes`:
+
+- Left out, a new pyplot figure is made, which `plt.show()` and notebooks display.
+- An empty `Figure` is filled with every panel. pyplot is not involved, which suits a server.
+- One `Axes`, or a list of them, gets that many panels, in the order that the function lists them.
+
+Matplotlib is loaded when `rj.plot` is first used, and its global settings are never changed. To
+read the code, start with `runs`; `style` has what all figures share.
+"""
+
+from .fits import fit
+from .runs import run
+from .studies import comparison, study
+from .sweeps import sweep
+from .tunings import tuning
+
+__all__ = ["comparison", "fit", "run", "study", "sweep", "tuning"]

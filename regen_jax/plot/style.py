@@ -2,18 +2,29 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.atomic import atomic_write
+from ..core.errors import InputError
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+
+REFERENCE: Any = {"color": "black", "linestyle": "--", "linewidth": 0.9}
+"""For the truth and for bounds, which belong to no estimator."""
+GREY = "#777777"
+MOST_PARAMETERS = 6
+_DASHES = ("-", "--", "-.", ":")
+
+Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
 
 _SETTINGS: Any = {
     "axes.grid": True,
@@ -39,13 +50,66 @@ def styled() -> Iterator[None]:
         yield
 
 
+def line_style(index: int) -> dict[str, Any]:
+    """That of one estimator or parameter, in every panel. Dashes begin when the colours run out."""
+    lap, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
+
+
+def draw_panels(
+    where: Where,
+    panels: Sequence[Callable[[Axes], None]],
+    size: tuple[float, float],
+    arrange: Callable[[Figure], Any],
+) -> tuple[Figure, list[Axes]]:
+    """Draw the first panels on the given axes, or all of them on the axes that `arrange` makes."""
+    if where is None:
+        import matplotlib.pyplot as plt  # it chooses a backend, which a given figure does not need
+
+        where = plt.figure()
+    if isinstance(where, Figure):
+        if where.axes:
+            raise InputError("this figure is not empty: give the axes to draw on instead")
+        where.set_size_inches(size)
+        where.set_layout_engine("constrained")
+        where = arrange(where)
+    chosen = list(np.asarray(where, object).flat)
+    if not chosen or not all(isinstance(axes, Axes) for axes in chosen):
+        raise InputError(f"axes must be Matplotlib axes, a list of them or a figure, not {where!r}")
+    if len(chosen) > len(panels):
+        raise InputError(
+            f"this figure has {len(panels)} panel(s), but {len(chosen)} axes were given"
+        )
+    for axes, draw in zip(chosen, panels, strict=False):
+        draw(axes)
+    root: Any = chosen[0].figure.figure  # axes in a subfigure know only that
+    return root, chosen
+
+
+def is_whole_figure(where: Where) -> bool:
+    return where is None or isinstance(where, Figure)
+
+
+def check_kind(result: object, *kinds: type) -> None:
+    if not isinstance(result, kinds):
+        wanted = " or a ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"expected a {wanted}, not {type(result).__name__}")
+
+
+def symbol(letter: str, index: int, count: int) -> str:
+    """Mathtext with a subscript from 1, unless there is only one."""
+    return letter if count == 1 else f"{letter}_{{{index + 1}}}"
+
+
 def literal(text: str) -> str:
     """A user's text, safe from being read as mathematics or left out of a legend."""
     shown = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+def save_figure(figure: Figure, path: str | os.PathLike[str], title: str = "") -> None:
     """Write the figure atomically, in the format that the name's ending gives."""
     with styled(), atomic_write(path) as file:
+        if title:
+            figure.suptitle(literal(title))
         figure.savefig(file, format=Path(path).suffix.lstrip(".") or "png")

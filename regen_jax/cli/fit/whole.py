@@ -46,9 +46,11 @@ def fit_log(
 
 
 def _write(fitted: FittedModel, folder: Path, figure: str) -> None:
-    from ...plot.fitted import plot_fitted  # Matplotlib is slow to load
+    from matplotlib.figure import Figure  # Matplotlib is slow to load
+
+    from ... import plot
     from ...plot.style import save_figure
 
     write_csv(folder / "estimates.csv", fitted.columns())
-    save_figure(plot_fitted(fitted), folder / figure)
+    save_figure(plot.fit(fitted, Figure()), folder / figure)
     note(f"wrote estimates.csv and {figure} in {folder}")

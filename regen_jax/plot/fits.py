@@ -1,0 +1,189 @@
+"""The figure of a fit to samples, or of a model fitted to a record."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError
+from ..drivers.sampled.fit import Fit
+from ..drivers.summaries import parameter_names
+from ..identification import FittedModel
+from .style import (
+    COLOURS,
+    GREY,
+    MOST_PARAMETERS,
+    Where,
+    check_kind,
+    draw_panels,
+    is_whole_figure,
+    literal,
+    styled,
+)
+
+_MOST_INPUTS = 3
+_MOST_POINTS = 4000  # more than the figure has pixels across
+_EXCITATION_POINTS = 300
+_SHOWN_SHARE = 0.85  # of the estimates; the first few may be wild, and would flatten the rest
+_DOTS: Any = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
+
+
+class _Estimates(NamedTuple):
+    names: Sequence[str]
+    times: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows q"]
+    stderr: Float[np.ndarray, "rows q"]
+    identified: Bool[np.ndarray, "rows q"]
+    restarted: Bool[np.ndarray, " rows"]
+
+
+@styled()
+def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
+    """Draw the estimates row by row, each within two standard errors, for up to six parameters.
+
+    For a `Fit` there is a panel for each estimate. For a `FittedModel` the panels are the measured
+    output with the model's, their difference, up to three inputs, each estimate, and the share of
+    the record's information on each parameter that has arrived so far.
+
+    Args:
+        fit: What `fit` or `identify` gave.
+        axes: Where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
+    check_kind(fit, Fit, FittedModel)
+    return _of_samples(fit, axes) if isinstance(fit, Fit) else _of_model(fit, axes)
+
+
+def _of_samples(fit: Fit, where: Where) -> Figure:
+    if fit.ok.ndim:
+        raise InputError("this is a batch of fits, from vmap: draw them one by one")
+    rows = len(fit.theta)
+    values, stderr, known = (
+        np.reshape(x, (rows, -1)) for x in (fit.theta, fit.stderr, fit.identified)
+    )
+    names = fit.names or parameter_names(values.shape[1])
+    estimates = _Estimates(names, np.arange(rows), values, stderr, known, np.asarray(fit.restarted))
+    count = min(len(names), MOST_PARAMETERS)
+    panels = [functools.partial(_draw_estimate, estimates, index) for index in range(count)]
+    size = 6.5, 1.4 + 1.3 * count
+    figure, drawn = draw_panels(where, panels, size, lambda f: f.subplots(count, sharex=True))
+    drawn[-1].set_xlabel("row")
+    return figure
+
+
+def _of_model(fitted: FittedModel, where: Where) -> Figure:
+    record, history = fitted.record, fitted.history
+    names = [parameter.name for parameter in fitted.parameters]
+    estimates = _Estimates(
+        names, record.times, history.values, history.stderr, history.identified, history.restarted
+    )
+    shown, inputs = min(len(names), MOST_PARAMETERS), min(len(record.input_names), _MOST_INPUTS)
+    panels = [
+        functools.partial(_draw_output, fitted),
+        functools.partial(_draw_misfit, fitted),
+        *(functools.partial(_draw_input, fitted, index) for index in range(inputs)),
+        *(functools.partial(_draw_estimate, estimates, index) for index in range(shown)),
+        functools.partial(_draw_excitation, fitted, shown),
+    ]
+
+    def in_two_columns(figure: Figure) -> list[Axes]:
+        left, right = figure.subfigures(1, 2, squeeze=False)[0]
+        data = left.subplots(2 + inputs, sharex=True, height_ratios=[3] + [1] * (1 + inputs))
+        results = right.subplots(shown + 1, sharex=True)
+        left.align_ylabels()
+        right.align_ylabels()
+        return [*data, *results]
+
+    figure, drawn = draw_panels(where, panels, (10, max(5.0, 1.25 * (shown + 1))), in_two_columns)
+    for last in (-1, 1 + inputs) if is_whole_figure(where) else (-1,):
+        drawn[last].set_xlabel("time (s)" if record.timed else "row")
+    return figure
+
+
+def _draw_output(fitted: FittedModel, axes: Axes) -> None:
+    record = fitted.record
+    axes.plot(*_outline(record.times, record.output), label="measured", **_DOTS)
+    low, high = axes.get_ylim()
+    label = "model" if fitted.dynamics is None else "model, free run"
+    axes.plot(*_outline(record.times, fitted.predicted), color="black", label=label)
+    reach = high - low  # a model that diverges should not hide the data
+    axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
+    fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))
+    axes.set_title(literal(fitted.model + fit), loc="left")
+    axes.set_ylabel(literal(record.output_name))
+    axes.legend(loc="best", frameon=True, framealpha=0.9, edgecolor="none")
+
+
+def _draw_misfit(fitted: FittedModel, axes: Axes) -> None:
+    record = fitted.record
+    axes.plot(*_outline(record.times, record.output - fitted.predicted), **_DOTS)
+    axes.set_ylabel("misfit")
+
+
+def _draw_input(fitted: FittedModel, index: int, axes: Axes) -> None:
+    record = fitted.record
+    axes.plot(*_outline(record.times, record.inputs[:, index]), color=GREY, linewidth=1)
+    axes.set_ylabel(literal(record.input_names[index]))
+
+
+def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
+    rows, colour = _spaced(len(estimates.times), _MOST_POINTS), COLOURS[index]
+    times, known = estimates.times[rows], estimates.identified[rows, index]
+    values = np.where(known, estimates.values[rows, index], np.nan)
+    band = 2 * np.nan_to_num(estimates.stderr[rows, index], nan=0.0, posinf=0.0)
+    axes.set_ylabel(literal(estimates.names[index]))
+    if index == 0:
+        count = len(estimates.names)
+        some = f", the first {MOST_PARAMETERS} of {count}" * (count > MOST_PARAMETERS)
+        axes.set_title(f"Estimates ± 2 standard errors{some}", loc="left")
+
+    if not np.isfinite(values).any():
+        axes.text(0.5, 0.5, "not identified", ha="center", va="center", transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+    last = np.flatnonzero(np.isfinite(values))[-1]
+    reach = max(2 * np.nanquantile(np.abs(values - values[last]), _SHOWN_SHARE), 4 * band[last])
+    # An estimate whose error is wider than the axes would only scribble over them.
+    values[(band > reach) & (np.arange(len(rows)) < last)] = np.nan
+    axes.plot(times, values, color=colour, marker="o", markersize=3, markevery=[last])
+    axes.fill_between(times, values - band, values + band, color=colour, alpha=0.2, linewidth=0)
+    for time in estimates.times[estimates.restarted][:_EXCITATION_POINTS]:
+        axes.axvline(time, color=GREY, linestyle=":", linewidth=1)
+    low, high = np.clip(axes.get_ylim(), values[last] - reach, values[last] + reach)
+    if low < high:
+        axes.set_ylim(low, high)
+
+
+def _draw_excitation(fitted: FittedModel, shown: int, axes: Axes) -> None:
+    rows = _spaced(len(fitted.record), _EXCITATION_POINTS)
+    shares = fitted.history.excitation(rows)
+    for share, colour in zip(shares.T[:shown], COLOURS, strict=False):
+        axes.plot(fitted.record.times[rows], 100 * share, color=colour)
+    axes.set_ylabel("excitation\nso far (%)")
+
+
+def _spaced(rows: int, most: int) -> Int[np.ndarray, " kept"]:
+    return np.unique(np.linspace(rows - 1, 0, min(rows, most)).round().astype(int))
+
+
+def _outline(
+    times: Float[np.ndarray, " rows"], values: Float[np.ndarray, " rows"]
+) -> Sequence[Float[np.ndarray, " kept"]]:
+    """The least and the greatest value in each stretch of a long column, so no peak is lost."""
+    if len(values) <= _MOST_POINTS:
+        return times, values
+    lows, highs = np.nan_to_num(values, nan=np.inf), np.nan_to_num(values, nan=-np.inf)
+    edges = np.linspace(0, len(values), _MOST_POINTS // 2 + 1).astype(int)
+    extremes = [
+        (begin + lows[begin:end].argmin(), begin + highs[begin:end].argmax())
+        for begin, end in itertools.pairwise(edges)
+    ]
+    rows = np.unique(extremes)
+    return times[rows], values[rows]

@@ -1,0 +1,156 @@
+"""Figures of Monte Carlo studies, alone or side by side."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..core.errors import InputError
+from ..drivers.studies.study import Study
+from .style import (
+    MOST_PARAMETERS,
+    Where,
+    check_kind,
+    draw_panels,
+    is_whole_figure,
+    line_style,
+    literal,
+    styled,
+    symbol,
+)
+
+_MOST_FILLED = 2  # more translucent bands than this blend into colours that belong to none
+
+
+def study(study: Study, axes: Where = None) -> Figure:
+    """Draw one Monte Carlo study, with the panels of `comparison`.
+
+    Args:
+        study: What `monte_carlo` gave. With `quantiles`, the error over time is drawn too.
+        axes: Where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
+    return comparison({"": study}, axes)
+
+
+@styled()
+def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
+    """Draw several studies together, each in its own colour.
+
+    Each of the first six parameters gets a row of panels: the error over time, if the studies were
+    made with `quantiles`; the distribution of the final errors; and their RMS value beside the
+    least-squares bound. Failed runs are left out, and counted in the legend.
+
+    Args:
+        studies: Each study under its label, such as `{"paper": first, "robust": second}`.
+        axes: Where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
+    if not isinstance(studies, Mapping) or not studies:
+        raise InputError('studies must map labels to studies, such as {"robust": study}')
+    for one in studies.values():
+        check_kind(one, Study)
+    counts = {np.size(one.rmse) for one in studies.values()}
+    if len(counts) > 1:
+        raise InputError(f"the studies must have equally many parameters, not {sorted(counts)}")
+    grid = [error_panels(studies, index) for index in range(min(*counts, MOST_PARAMETERS))]
+    rows, columns = len(grid), len(grid[0])
+    panels = [panel for row in grid for panel in row]
+    size = 3.4 * columns, 1 + 2.3 * rows
+    figure, drawn = draw_panels(axes, panels, size, lambda figure: figure.subplots(rows, columns))
+    add_legend(figure if is_whole_figure(axes) else drawn[0], studies)
+    return figure
+
+
+def error_panels(studies: Mapping[str, Study], parameter: int) -> list[Callable[[Axes], None]]:
+    over_time = any(study.bands is not None for study in studies.values())
+    panels = [_draw_over_time] * over_time + [_draw_final_errors, _draw_rms_errors]
+    return [functools.partial(panel, studies, parameter) for panel in panels]
+
+
+def add_legend(owner: Figure | Axes, studies: Mapping[str, Study]) -> None:
+    labels = [
+        literal(str(name)) + (f" ({study.failed:,} failed)" if study.failed else "")
+        for name, study in studies.items()
+    ]
+    lines = [Line2D([], [], **line_style(index)) for index in range(len(labels))]
+    if any(labels) and isinstance(owner, Figure):
+        owner.legend(lines, labels, loc="outside lower center", ncols=5)
+    elif any(labels):
+        owner.legend(lines, labels)
+
+
+def _draw_over_time(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
+    described = set()
+    for index, study in enumerate(studies.values()):
+        if study.bands is None or study.ts is None or study.quantiles is None:
+            continue
+        levels, style = study.quantiles, line_style(index)
+        curves = study.bands.reshape(levels.size, study.ts.size, -1)[..., parameter]
+        low, middle, high = levels.argmin(), np.abs(levels - 0.5).argmin(), levels.argmax()
+        axes.plot(study.ts, curves[middle], linewidth=1.8, **style)
+        for edge in {low, high} - {middle}:
+            axes.plot(study.ts, curves[edge], color=style["color"], linewidth=0.8, linestyle=":")
+        if len(studies) <= _MOST_FILLED:
+            band = study.ts, curves[low], curves[high]
+            axes.fill_between(*band, color=style["color"], alpha=0.1, linewidth=0)
+        if (curves > 0).any():
+            axes.set_yscale("log")
+        edges = " and ".join(f"{100 * levels[i]:g}%" for i in sorted({low, high} - {middle}))
+        line = "Median" if levels[middle] == 0.5 else f"{100 * levels[middle]:g}% quantile"
+        described.add(line + f"; dotted: {edges}" * bool(edges))
+    axes.set(xlabel="time (s)", ylabel=_error_label(studies, parameter))
+    axes.margins(x=0)
+    if parameter == 0:
+        axes.set_title(described.pop() if len(described) == 1 else "Quantiles")
+
+
+def _draw_final_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
+    shares = np.linspace(0, 1, 1001)
+    for index, study in enumerate(studies.values()):
+        errors = np.abs(study.error.reshape(study.runs, -1)[study.ok, parameter])
+        if errors.size:
+            axes.plot(np.quantile(errors, shares), shares, **line_style(index))
+        if errors.any():
+            axes.set_xscale("log")
+    label = f"{_error_label(studies, parameter)} at the end"
+    axes.set(xlabel=label, ylabel="share of runs below", ylim=(0, 1))
+    if parameter == 0:
+        axes.set_title("Final errors")
+
+
+def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
+    """The bound is on the RMS error. A median may well lie below it, so it is drawn only here."""
+    errors, bounds = np.array(
+        [[np.ravel(x)[parameter] for x in (study.rmse, study.bound)] for study in studies.values()]
+    ).T
+    places = np.arange(len(studies))
+    for index in places[np.isfinite(errors)]:
+        axes.plot(errors[index], index, "o", color=line_style(index)["color"])
+        where = errors[index], index
+        above = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(f"{errors[index]:.3g}", where, **above)
+    known = np.isfinite(bounds) & (bounds > 0)
+    axes.vlines(bounds[known], places[known] - 0.2, places[known] + 0.2, color="black", zorder=3)
+    shown = np.append(errors[np.isfinite(errors)], bounds[known])
+    if shown.size and shown.min() > 0 and shown.max() > 10 * shown.min():
+        axes.set(xscale="log", xlim=(shown.min() / 2, shown.max() * 2))
+    elif shown.any():
+        axes.set_xlim(0, 1.2 * shown.max())
+    axes.set_yticks(places, [literal(str(name)) for name in studies])
+    axes.set(xlabel=f"RMS of {_error_label(studies, parameter)} at the end")
+    axes.set_ylim(len(studies) - 0.4, -0.7)
+    if parameter == 0:
+        axes.set_title("RMS error" + "; bar: least-squares bound" * bool(known.any()))
+
+
+def _error_label(studies: Mapping[str, Study], parameter: int) -> str:
+    theta = symbol(r"\theta", parameter, np.size(next(iter(studies.values())).rmse))
+    return rf"$|\hat{theta} - {theta}|$"
