@@ -1,4 +1,23 @@
-"""On-line estimation of θ in w = ψᵀθ from brief excitation: DREM and the regressor generator."""
+"""On-line estimation of θ in w = ψᵀθ, from data that excite the system only briefly.
+
+The output w and the regressor ψ are measured, and the parameters θ are wanted. Call `configure`
+first, and take an estimator from `preset`. Then:
+
+- `simulate` runs it on one `Problem`, which is made of `signals`.
+- `monte_carlo` and `sweep` run it on many random problems, and `tune` improves its constants.
+- `fit` and `Online` run it on samples. `identify` fits a model to a log from `read_log`.
+- `plot` draws the result of any of these.
+
+An `Estimator` is a chain of stages from `drem`, `generator` and `laws`. To write your own, see
+`laws.AbstractLaw`. The examples in all docstrings start from:
+
+    import numpy as np
+    import jax, jax.numpy as jnp
+    import regen_jax as rj
+    rj.configure()
+
+To read the code, start with `estimator`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

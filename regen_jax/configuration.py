@@ -17,18 +17,22 @@ _MAX_CPU_DEVICES = 1024
 def configure(
     *, float64: bool = True, cpu_devices: int | None = None, rewrites: bool | None = None
 ) -> None:
-    """Turn on float64, one JAX device for each core, fused loops and wide vectors.
+    """Turn on float64, and let studies use every core.
 
-    Call it before any other JAX work, making an estimator included. What the environment already
-    sets, other than the precision, is kept, the flags in a file that XLA_FLAGS names included.
-    From here on, a damaged entry in JAX's compilation cache is dropped and made again.
+    Call it before any other JAX work, making an estimator included. Without it, everything but
+    `identify` computes in float32, on one device. It also sets the flags with which XLA, JAX's
+    compiler, makes the fastest loops.
+
+    Apart from the precision, what the environment already sets is kept, including the flags in a
+    file that XLA_FLAGS names. From here on, a damaged entry in JAX's compilation cache is dropped
+    and made again.
 
     Args:
         float64: False leaves JAX in float32, the fast precision on most GPUs.
-        cpu_devices: how many cores studies and tuning spread over. The default is all that this
+        cpu_devices: How many cores studies and tuning spread over. The default is all that this
             process may use, within a container's quota and a Slurm task's share of its node.
-        rewrites: False compiles loops as they are written, without the rewrites that speed them
-            up on a CPU. None changes nothing: they start on, unless REGEN_JAX_REWRITES=0.
+        rewrites: False compiles loops as they are written, without the rewrites that speed them up
+            on a CPU. None changes nothing: they start on, unless REGEN_JAX_REWRITES=0.
     """
     if rewrites is not None and not isinstance(rewrites, bool | np.bool_):
         raise InputError(f"rewrites must be True, False or None, not {rewrites!r}")

@@ -34,19 +34,33 @@ class State(NamedTuple):
 
 
 class Estimator(Part):
-    """(ψ, w) → DREM → (Δ, y) → generator → (Φ₂₁, Y₂) → law → θ̂.
+    """A chain of stages that turns the measurements ψ and w into an estimate θ̂.
 
-    The drivers (`simulate`, `fit`, `monte_carlo`, `tune`) run it. To run it yourself, integrate
-    `vector_field` from `init` and read `output`, or call `step` once a sample. `regressor` has
-    shape (), (q,) or (m, q) throughout, and `output` has shape () or (m,).
+        (ψ, w) → DREM → (Δ, y) → generator → (Φ₂₁, Y₂) → law → θ̂
 
-    Attributes:
-        drem: None for a scalar regression, or for a law that takes vectors.
-        generator: None gives the law the regression as it is.
-        law: the last stage.
-        restart: when to start afresh. None means never.
-        lower: the least that θ̂ may be, one number or one for each parameter.
-        upper: the most.
+    DREM (dynamic regressor extension and mixing) makes a scalar regression y = Δθ for each
+    parameter. The generator replaces Δ, which may die away, by a regressor Φ₂₁ that lasts. The law
+    updates θ̂. `preset` gives common chains by name.
+
+    An estimator holds no state and has no loop: `simulate`, `fit`, `monte_carlo` and `tune` run it.
+    To run it yourself, integrate `vector_field` from `init` and read `output`, or call `step` once
+    a sample. In those methods `regressor` has shape () for one parameter, (q,) for q of them, or
+    (m, q) for m outputs, and `output` has shape () or (m,).
+
+    Args:
+        drem: A stage from `rj.drem`. None suits a scalar regression, or a law that takes vectors.
+        generator: A stage from `rj.generator`. None gives the law the regression as it is.
+        law: A stage from `rj.laws`. The default is `Gradient()`.
+        restart: When to start afresh, as a `Restarts`. None means never.
+        lower: The least that the reported θ̂ may be: one number, or one for each parameter. The
+            law's own state is not confined.
+        upper: The most that it may be.
+
+    Examples:
+        >>> estimator = rj.Estimator(rj.Drem(), law=rj.Gradient(gamma=10.0))
+        >>> problem = rj.Problem([1.0, rj.signals.Sinusoid()], theta=[2.0, -1.0])
+        >>> print(rj.simulate(estimator, problem, t1=10.0, dt=0.001).theta[-1].round(3))
+        [ 2. -1.]
     """
 
     drem: Any = None
@@ -74,10 +88,15 @@ class Estimator(Part):
                 raise InputError(f"lower ({self.lower}) must not be above upper ({self.upper})")
 
     def init(self, regressor: Regressor, *, sampled: bool = False) -> State:
-        """The initial state for regressors of this shape and dtype.
+        """Make the state from which a run starts.
 
-        With `sampled`, the state is for `step` alone. Least squares then takes a more accurate
-        form, and weights all rows alike.
+        Args:
+            regressor: Any array with the shape and the dtype of ψ.
+            sampled: True makes a state for `step` alone. Least squares then takes a more accurate
+                form, and weights all rows alike.
+
+        Returns:
+            The state, a pytree of arrays.
         """
         regressor = jnp.asarray(regressor)
         rows = zeros_like(Rows.of(regressor, jnp.zeros(regressor.shape[:-1], regressor.dtype)))
@@ -93,7 +112,17 @@ class Estimator(Part):
         return state._replace(restart=self.restart.init(rows, self._chain(t, state, rows).theta))
 
     def vector_field(self, t: Time, state: State, regressor: Regressor, output: Output) -> State:
-        """The state's time derivative."""
+        """Give the right-hand side of the estimator's differential equation.
+
+        Args:
+            t: The time in seconds.
+            state: The present state.
+            regressor: ψ(t).
+            output: w(t).
+
+        Returns:
+            The state's time derivative, with the structure of the state.
+        """
         t, rows = _given(t, regressor, output)
         rates = {
             name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
@@ -102,9 +131,17 @@ class Estimator(Part):
         return zeros_like(state)._replace(**rates)
 
     def output(self, t: Time, state: State, regressor: Regressor, output: Output) -> Estimate:
-        """θ̂, and from a least-squares estimator its standard error.
+        """Read the estimate from a state.
 
-        In continuous time, multiply that by the square root of the time for which the noise holds.
+        Args:
+            t: The time in seconds.
+            state: The present state.
+            regressor: ψ(t).
+            output: w(t).
+
+        Returns:
+            θ̂, with its standard error if the estimator is a form of least squares. In continuous
+            time, multiply that by the square root of the time for which each noise value holds.
         """
         t, rows = _given(t, regressor, output)
         estimate = self._reported(t, state, rows)
@@ -117,9 +154,20 @@ class Estimator(Part):
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
     def step(self, t: Time, dt: Time, state: State, regressor: Regressor, output: Output) -> State:
-        """The state after the sample taken at t and held for dt.
+        """Take in one sample.
 
-        The library's stages are stable at any gain. The default for others is an RK4 step.
+        The library's stages are stable at any gain. A stage without a `step` of its own takes one
+        fourth-order Runge–Kutta step.
+
+        Args:
+            t: The sample's time in seconds.
+            dt: How long it holds.
+            state: The state before it.
+            regressor: ψ.
+            output: w.
+
+        Returns:
+            The state after it.
         """
         t, rows = _given(t, regressor, output)
         dt = jnp.asarray(dt, t.dtype)
@@ -141,9 +189,20 @@ class Estimator(Part):
         output: Output,
         fresh: Bool[ArrayLike, ""] = True,
     ) -> State:
-        """Call this after each step of your own solver, if the estimator restarts or has a window.
+        """Make the discrete updates. Call this after each step of your own ODE solver.
 
-        `fresh` is False where the measurement repeats noise that was already shown.
+        Restarts and the window of `FiniteTime` act only here. Least squares uses it to keep its
+        standard error accurate when the signal is far above the noise.
+
+        Args:
+            t: The time at the end of the step.
+            state: The state there.
+            regressor: ψ(t).
+            output: w(t).
+            fresh: False if the measurement repeats a noise value that an earlier call has shown.
+
+        Returns:
+            The state to go on from.
         """
         t, rows = _given(t, regressor, output)
         return self._between_steps(t, state, rows, select(fresh, rows, zeros_like(rows)), False)
@@ -156,7 +215,17 @@ class Estimator(Part):
     def internals(
         self, t: Time, state: State, regressor: Regressor, output: Output
     ) -> dict[str, Array]:
-        """The signals inside the chain, by name."""
+        """Read the signals inside the chain, as `simulate(..., internals=True)` does.
+
+        Args:
+            t: The time in seconds.
+            state: The present state.
+            regressor: ψ(t).
+            output: w(t).
+
+        Returns:
+            The signals by name. Some appear only for the estimator that `recording` gives.
+        """
         t, rows = _given(t, regressor, output)
         signals = {}
         for name, stage, own, regression in self._links(t, state, rows):

@@ -84,11 +84,38 @@ PRESETS: dict[str, Callable[..., Estimator]] = {
 
 
 def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
-    """An estimator by name, such as `preset("rls", forgetting=0.98)`.
+    """Make a ready-made estimator by name. Each takes problems with one parameter or several.
 
-    The names are gradient, paper, robust, tracking, rls, rls-directional, finite-time, gd and
-    ls-drem. Besides its own knobs, each takes `restart_times` and any field of `Estimator`, such as
-    `lower` and `upper`.
+    | Name | Method | Settings |
+    | --- | --- | --- |
+    | `robust` | Least squares, as DREM and a generator | none |
+    | `tracking` | `robust`, restarted when θ changes | `threshold=6.3` |
+    | `paper` | DREM, `Generator` and `Gradient` | `beta=0.4`, `alpha=1` |
+    | `gradient` | DREM and `Gradient` | `gamma=2`, `initial=0`, `rate=0.1` |
+    | `finite-time` | DREM and `FiniteTime` | `threshold=0.98`, `window` |
+    | `rls` | Recursive least squares | `forgetting=1` |
+    | `rls-directional` | `DirectionalForgetting` | `forgetting=0.98`, `dead_zone=0` |
+    | `gd` | `GradientExtension` and `Gradient` | `gain=1`, `gamma=2`, `initial=0` |
+    | `ls-drem` | `LeastSquaresExtension` and `Gradient` | `prior=0.1`, `rate=0.1`, `ceiling=100` |
+
+    `paper` and `finite-time` also take the settings of `gradient`, and `ls-drem` those of `gd`.
+    Each setting is explained by the class that it goes to; print the estimator to see its classes.
+    Rates and forgetting factors are per second.
+
+    `gradient`, `paper` and `finite-time` use `Drem(Kreisselmeier(rate))`. They skip it on a scalar
+    problem, and normalise its Δ on any other.
+
+    Args:
+        name: One of the names above.
+        **overrides: The preset's settings; `restart_times`, the times at which to start afresh; or
+            any argument of `Estimator`, such as `lower`, `upper` or `law`.
+
+    Returns:
+        The estimator.
+
+    Examples:
+        >>> rj.preset("rls", forgetting=0.98).law
+        LeastSquares(forgetting=0.98)
     """
     if not isinstance(name, str) or name not in PRESETS:
         raise InputError(f"there is no preset {name!r}; the presets are {', '.join(PRESETS)}")

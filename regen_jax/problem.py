@@ -14,15 +14,26 @@ def _as_optional_signal(value: Any) -> Any:
 
 
 class Problem(Part):
-    """w(t) = ψ(t)ᵀθ(t) + noise(t).
+    """What to simulate: the measurement w(t) = ψ(t)ᵀθ(t) + noise(t).
 
-    Attributes:
-        regressor: ψ, as a signal, a function of time or a list of them. Its shape is () for one
-            parameter, (q,) for several, or (m, q) for m outputs.
-        theta: the truth, as a number, an array, a signal or a function of time.
-        noise: added to w, as a signal or a function of time. Its shape is () or (m,). A number
+    The estimator is given ψ and w. The true θ serves to make w, and to judge the estimate.
+
+    Args:
+        regressor: ψ, as a signal from `rj.signals`, a function of time, a number, or a list of
+            these. Its shape is () for one parameter, (q,) for q of them, or (m, q) for m outputs.
+        theta: The truth, as a number, an array, a signal or a function of time.
+        noise: What is added to w, as a signal or a function of time, of shape () or (m,). A number
             is a constant bias; for random noise, give `signals.GaussianNoise`.
-        parameter_map: G, for the separable nonlinear problem w = ψᵀG(θ).
+        parameter_map: G, for the problem w = ψᵀG(θ), which the law `Monotone` solves.
+
+    Examples:
+        >>> problem = rj.Problem(
+        ...     regressor=[1.0, rj.signals.Exponential(2.0, rate=0.5)],
+        ...     theta=[3.0, -1.0],
+        ...     noise=rj.signals.GaussianNoise(0, std=0.1, dt=0.01),
+        ... )
+        >>> print(problem.regressor(0.0))
+        [1. 2.]
     """
 
     regressor: Any = eqx.field(converter=as_signal)

@@ -57,14 +57,20 @@ def knob(
     converter: Callable[[Any], Any] = as_floats,
     **default: Any,
 ) -> Any:
-    """Declare a field of a signal, a schedule or a stage as a knob.
+    """Declare a field of a stage, a schedule or a signal as a knob: a constant that can be tuned.
+
+    The field accepts a number or a list, and keeps it as a float array. `tune` and `sweep` find it
+    by its name.
 
     Args:
-        allowed: its range, which is checked on construction and kept by `tune`.
+        allowed: Its range, which is checked on construction and kept by `tune`.
         tunable: False hides it from `tune`. It stays differentiable.
         scalar: True refuses a list.
-        converter: turns what the caller gives into what is kept.
-        default: `default=`, as for a dataclass field.
+        converter: Turns what the caller gives into what is kept.
+        **default: `default=`, as for a dataclass field.
+
+    Returns:
+        The field, to assign in the class's body. `AbstractLaw` has an example.
     """
     metadata = {"range": allowed, "tunable": tunable, "scalar": scalar}
     return eqx.field(converter=converter, metadata=metadata, **default)

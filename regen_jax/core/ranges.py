@@ -17,7 +17,17 @@ _MAX_LOGARITHM = 80.0
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """An interval. Its ends are left out unless `closed` names them: "low", "high" or "both"."""
+    """The interval in which a knob must lie. `Range(0.0)` means above 0.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+        closed: Which ends belong to it: "low", "high", "both", or by default neither.
+
+    Examples:
+        >>> print(rj.Range(0.0, 1.0, closed="high"))
+        above 0 and at most 1
+    """
 
     low: float = -math.inf
     high: float = math.inf

@@ -11,7 +11,13 @@ from .limits import MAX_PARAMETERS
 
 
 class Estimate(NamedTuple):
-    """θ̂, with its standard error and whether the data have determined it, where these are known."""
+    """The estimate at one moment.
+
+    Attributes:
+        theta: θ̂.
+        stderr: Its standard error, or None if the estimator has none.
+        identified: Whether the data have determined each parameter, or None if that is not known.
+    """
 
     theta: Float[Array, "*q"]
     stderr: Float[Array, "*q"] | None = None
@@ -19,7 +25,14 @@ class Estimate(NamedTuple):
 
 
 class Rows(eqx.Module):
-    """output = regressor @ θ: m equations in q parameters."""
+    """The regression `output = regressor @ θ`: m equations in q parameters.
+
+    The first stage of an estimator is given this, even for one parameter and one output.
+
+    Args:
+        regressor: ψᵀ, of shape (m, q).
+        output: w, of shape (m,).
+    """
 
     regressor: Float[Array, "m q"]
     output: Float[Array, " m"]
@@ -57,6 +70,7 @@ class Rows(eqx.Module):
 
     @property
     def parameters(self) -> int:
+        """q, the number of parameters."""
         return self.regressor.shape[1]
 
     @property
@@ -65,9 +79,11 @@ class Rows(eqx.Module):
         return (self.regressor != 0).any(axis=1) | (self.output != 0)
 
     def as_rows(self) -> "Rows":
+        """This regression itself, so that a stage can ask the same of either kind."""
         return self
 
     def as_scalars(self) -> "Scalars":
+        """The same as `Scalars`. It is refused unless there is one parameter and one output."""
         if not self.is_scalar:
             m, q = self.regressor.shape
             raise InputError(
@@ -78,14 +94,17 @@ class Rows(eqx.Module):
 
 
 class Scalars(eqx.Module):
-    """output = regressor · θ, element by element: one scalar regression for each parameter.
+    """The regression `output = regressor * θ`, element by element: one equation a parameter.
 
-    Attributes:
-        regressor: Δ, either shared or one for each parameter.
-        output: y.
-        count: how many measurements this stands for, where that is not simply one.
-        misfit: the squared residuals left over when those were merged into one.
-        estimate: set if this regression already is the least-squares fit of the whole past.
+    DREM and the generator give this. The last three fields serve the least-squares stages, and a
+    stage of your own can leave them out.
+
+    Args:
+        regressor: Δ, of shape () if the parameters share it, or else (q,).
+        output: y, of shape (q,).
+        count: How many measurements this stands for, where that is not simply one.
+        misfit: The squared residuals left over when those were merged into one.
+        estimate: Set if this regression already is the least-squares fit of the whole past.
     """
 
     regressor: Float[Array, "*#q"]
@@ -103,12 +122,15 @@ class Scalars(eqx.Module):
 
     @property
     def parameters(self) -> int:
+        """q, the number of parameters."""
         return self.output.shape[0]
 
     def as_rows(self) -> Rows:
+        """The same as `Rows`, with a diagonal regressor."""
         return Rows(jnp.eye(self.parameters, dtype=self.output.dtype) * self.regressor, self.output)
 
     def as_scalars(self) -> "Scalars":
+        """This regression itself, so that a stage can ask the same of either kind."""
         return self
 
 

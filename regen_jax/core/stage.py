@@ -11,30 +11,74 @@ from .runge_kutta import rk4_step
 
 
 class AbstractStage(Part):
-    """A dynamical system that takes a regression and gives a better one, or an estimate.
+    """One link of an estimator: a dynamical system that turns a regression into a better one.
 
-    A stage of your own needs `init`, `vector_field` and `output`. It is written for one run, its
-    state is any pytree of float arrays, and `regression` is the previous stage's output.
+    To write your own, subclass this and define `init`, `vector_field` and `output`. Write it for
+    one run, with `jax.numpy`; the library batches and differentiates it. It can then serve as an
+    estimator's `drem` or `generator`, or as the extension of `Drem`. For a law, subclass
+    `laws.AbstractLaw`.
+
+    In each method, `regression` is what the stage before has given: `Rows` or `Scalars`. Its
+    `as_rows()` and `as_scalars()` give the form that you need. The state is any pytree of float
+    arrays, such as one array or a tuple of them.
     """
 
     @abc.abstractmethod
     def init(self, regression: Any) -> PyTree:
-        """The initial state. Only the shapes and the dtype of `regression` count."""
+        """Make the initial state.
+
+        Args:
+            regression: An input of the right shapes and dtype. Its values mean nothing.
+
+        Returns:
+            The state.
+        """
 
     @abc.abstractmethod
     def vector_field(self, t: Scalar, state: Any, regression: Any) -> PyTree:
-        """The state's time derivative."""
+        """Give the right-hand side of the stage's differential equation.
+
+        Args:
+            t: The time in seconds.
+            state: The stage's own state.
+            regression: Its input at t.
+
+        Returns:
+            The state's time derivative, with the structure and the shapes of the state.
+        """
 
     @abc.abstractmethod
     def output(self, t: Scalar, state: Any, regression: Any) -> Any:
-        """A regression for the next stage or, from a law, θ̂ or an `Estimate`."""
+        """Give what the stage passes on.
+
+        Args:
+            t: The time in seconds.
+            state: The stage's own state.
+            regression: Its input at t.
+
+        Returns:
+            `Rows` or `Scalars` for the next stage. A law gives θ̂ of shape (q,), or an `Estimate`.
+        """
 
     def init_sampled(self, regression: Any) -> PyTree:
         """The initial state if only `step` will advance it, which may allow a more exact form."""
         return self.init(regression)
 
     def step(self, t: Scalar, dt: Scalar, state: Any, regression: Any) -> PyTree:
-        """The state after one sample, held for dt. Override this if the stage can be stiff."""
+        """Take in one sample, for `fit` and `Online`.
+
+        The default is one fourth-order Runge–Kutta step of `vector_field`, which is unstable at a
+        high gain. Override it with an exact or an implicit step if that matters.
+
+        Args:
+            t: The sample's time in seconds.
+            dt: How long it holds.
+            state: The stage's own state before it.
+            regression: Its input.
+
+        Returns:
+            The state after the sample.
+        """
         return rk4_step(lambda x, _: self.vector_field(t, x, regression), dt, state, (t, t, t))[0]
 
     def between_steps(self, t: Scalar, state: Any, regression: Any) -> PyTree:
@@ -46,7 +90,19 @@ class AbstractStage(Part):
         return self
 
     def internals(self, t: Scalar, state: Any, regression: Any) -> dict[str, Array]:
-        """Named signals for `simulate(..., internals=True)`."""
+        """Name the signals that `simulate(..., internals=True)` should record.
+
+        A law that gives `convergence_rate`, the rate in 1/s at which each error shrinks, is checked
+        for stalls.
+
+        Args:
+            t: The time in seconds.
+            state: The stage's own state.
+            regression: Its input at t.
+
+        Returns:
+            The signals by name. The default is none.
+        """
         return {}
 
 

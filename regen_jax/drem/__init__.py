@@ -1,4 +1,9 @@
-"""DREM: from one regression in q parameters to q scalar regressions."""
+"""DREM, dynamic regressor extension and mixing: q scalar regressions from one in q parameters.
+
+An extension turns w = ψᵀθ into q equations W = Ψθ, by filters or delays. Mixing multiplies them by
+the adjugate of Ψ, which gives y = Δθ with the scalar Δ = det Ψ. Each parameter can then be
+estimated on its own. Start with `Drem` and its default extension, `Kreisselmeier`.
+"""
 
 from .delays import Delays
 from .drem import Drem

@@ -27,11 +27,17 @@ class History(NamedTuple):
 
 
 class Delays(AbstractStage):
-    """The rows of [Ψ | W] are [ψᵀ | w] now and at q − 1 distinct `delays` ago; 0 before t = 0.
+    """The extension that stacks the present measurement on q − 1 delayed copies of it.
+
+    The rows of [Ψ | W] are [ψᵀ | w] now and at each delay ago, and 0 before t = 0.
 
     A vector field has no past, so in continuous time it takes those q rows as its regression.
     `simulate` supplies them. With samples the stage keeps the last `memory` rows itself, and its
     output is not a number if a delay reaches back further than they do.
+
+    Args:
+        delays: q − 1 distinct times, in seconds.
+        memory: How many samples are kept.
     """
 
     delays: Knob = knob(POSITIVE)

@@ -12,7 +12,11 @@ from .mixing import mix
 
 
 class Drem(AbstractStage):
-    """Extends w = ψᵀθ to W = Ψθ with Ψ square, then gives y = Δθ: Δ = det Ψ, y = adj(Ψ)W.
+    """Dynamic regressor extension and mixing, which gives each parameter its own regression.
+
+    The extension turns w = ψᵀθ into W = Ψθ, with Ψ square. Mixing then gives
+
+        y = Δθ,    Δ = det Ψ,    y = adj(Ψ)W
 
     DREM is due to Aranovskiy, Bobtsov, Ortega and Pyrkin, arXiv:1509.02763. Δ and y are as in
     Bobtsov, Yi, Ortega and Astolfi, arXiv:2104.02210, and in SDU-Robotics/sdu_estimators. That
@@ -23,10 +27,10 @@ class Drem(AbstractStage):
     Neither has the two options below, which the presets `gradient`, `paper` and `finite-time` turn
     on. Before a gradient law, `normalise` amounts to a gain of γ/(1 + Δ²).
 
-    Attributes:
-        extension: a stage whose output is a square regression.
-        normalise: divide Δ and y by √(1 + Δ²), so that |Δ| < 1.
-        skip_scalar: pass on a regression that is already scalar, as the presets do.
+    Args:
+        extension: A stage whose output is a square regression. The default is `Kreisselmeier()`.
+        normalise: Divide Δ and y by √(1 + Δ²), so that |Δ| < 1.
+        skip_scalar: Pass on unchanged a regression that is already scalar.
     """
 
     extension: AbstractStage = eqx.field(default_factory=Kreisselmeier)

@@ -31,11 +31,13 @@ State = Eliminators | Centred | None
 
 
 class Elimination(AbstractStage):
-    """For each parameter, regress all the other columns out of its column and out of w.
+    """The DREM stage of the preset `robust`, which loses no information and needs no tuning.
 
-    This is DREM on the running Gram matrix with the parameter's own row replaced by the present
-    ψᵀ. Mixing then gives yᵢ = Δᵢθᵢ, scaled so that white noise in w stays white and keeps its
-    variance: the generator sees each parameter just as it would see a scalar problem.
+    For each parameter, regress all the other columns out of its column and out of w.
+
+    This is DREM on the running Gram matrix with the parameter's own row replaced by the present ψᵀ.
+    Mixing then gives yᵢ = Δᵢθᵢ, scaled so that white noise in w stays white and keeps its variance:
+    the generator sees each parameter just as it would see a scalar problem.
 
     In continuous time Δᵢ is singular where excitation starts. There the stage integrates the Gram
     matrix instead, whose Schur complements are ∫Δᵢ² and ∫Δᵢyᵢ, and gives the regression that

@@ -14,10 +14,13 @@ Filtered = Float[Array, "poles q+1"]
 
 
 class FilterBank(AbstractStage):
-    """Each row of [Ψ | W] is [ψᵀ | w] through a/(s + a), for one of the distinct `poles` a.
+    """The extension by first-order filters: each row of [Ψ | W] is [ψᵀ | w] through a/(s + a).
 
-    Give q poles, or q − 1 to keep the unfiltered regression as the first row. Several outputs are
-    summed before they are filtered.
+    Several outputs are summed before they are filtered.
+
+    Args:
+        poles: Distinct values of a, in rad/s. Give q of them, or q − 1 to keep the unfiltered
+            regression as the first row.
     """
 
     poles: Knob = knob(POSITIVE)

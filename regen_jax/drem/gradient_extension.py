@@ -12,16 +12,21 @@ from .kreisselmeier import Extended
 
 
 class GradientExtension(AbstractStage):
-    """g' = μψ(w − ψᵀg) and F' = −μψψᵀF, from g = 0 and F = I, give g = (I − F)θ.
+    """The extension of G+D (gradient plus DREM): a gradient estimate g and its transition matrix F.
 
-    The state is [I − F | g], whose columns all obey g's equation. `gain` is μ. There is no
-    knob for g(0): any other start would be mixed as g − Fg(0), which equals the g above. The preset
-    `gd` mixes without normalising and then applies `Gradient`, whose γ is a second gain.
+        g' = μψ(w − ψᵀg),    F' = −μψψᵀF,    from g = 0 and F = I
+
+    These give the square regression g = (I − F)θ. There is no knob for g(0): any other start would
+    be mixed as g − Fg(0), which equals the g above. The preset `gd` mixes without normalising and
+    then applies `Gradient`, whose γ is a second gain.
 
     Source: Wang, Ortega, Bobtsov, Romero and Yi, arXiv:2108.08436. Only its abstract was compared,
     not its equations, so its symbols and gains may differ. It also has a discrete-time estimator
     and one that rejects sinusoids. Neither is implemented from it: `step` solves the equations
     above exactly for a held sample, one output after another.
+
+    Args:
+        gain: μ.
     """
 
     gain: Knob = knob(POSITIVE, scalar=True, default=1.0)
@@ -31,6 +36,7 @@ class GradientExtension(AbstractStage):
         return jnp.zeros((q, q + 1), regression.output.dtype)
 
     def _pull(self, state: Extended, row: Float[Array, " q+1"]) -> Extended:
+        """The state is [I − F | g], whose columns all obey g's equation."""
         psi = row[:-1, None]
         return self.gain * psi * (row - (psi * state).sum(axis=0))
 

@@ -18,7 +18,9 @@ def correlation(rows: Rows) -> Extended:
 
 
 class Kreisselmeier(AbstractStage):
-    """Ψ' = −aΨ + ψψᵀ and W' = −aW + ψw, with a the forgetting `rate` in 1/s.
+    """Kreisselmeier's extension, which filters the products of the measurements.
+
+        Ψ' = −aΨ + ψψᵀ,    W' = −aW + ψw
 
     Both start at zero. The input is not multiplied by a, so a constant ψ leaves Ψ = ψψᵀ/a.
 
@@ -26,6 +28,9 @@ class Kreisselmeier(AbstractStage):
     with the library SDU-Robotics/sdu_estimators, not with that text. Its equations and start are
     the same, and its `ell` is `rate`. It steps by Euler's rule by default. `step` is exact for a
     held sample, and equals an Euler step of length (1 − exp(−a dt))/a.
+
+    Args:
+        rate: The forgetting rate a, in 1/s.
     """
 
     rate: Knob = knob(NON_NEGATIVE, scalar=True, default=0.1)

@@ -24,7 +24,11 @@ class Information(NamedTuple):
 
 
 class LeastSquaresExtension(AbstractStage):
-    """η' = aFψ(w − ψᵀη), F' = −aFψψᵀF + bF and s' = −bs give η = (I − s f₀F)θ.
+    """The extension of LS+DREM: a least-squares estimate η, whose gain F forgets up to a bound.
+
+        η' = aFψ(w − ψᵀη),    F' = −aFψψᵀF + bF,    s' = −bs
+
+    These give the square regression η = (I − s f₀F)θ.
 
     They start from η = 0, F = I/f₀ and s = 1, and b = b₀(1 − ‖F‖/M) in the Frobenius norm.
     Forgetting drives ‖F‖ towards M. It starts at √q/f₀ for q parameters, and b is negative while it
@@ -36,7 +40,7 @@ class LeastSquaresExtension(AbstractStage):
     no effect, and with one parameter the usual norms agree. `step` discretises the equations above,
     and is not taken from the source's discrete-time estimator.
 
-    Attributes:
+    Args:
         gain: a.
         prior: f₀.
         rate: b₀, in 1/s.

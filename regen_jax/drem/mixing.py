@@ -20,7 +20,23 @@ _LARGEST_WRITTEN_OUT = 4
 def mix(
     matrix: Float[Array, "q q"], vector: Float[Array, " q"], normalise: bool = False
 ) -> tuple[Scalar, Float[Array, " q"]]:
-    """det(matrix) and adj(matrix) @ vector; with `normalise`, both divided by √(1 + Δ²)."""
+    """Turn the square regression W = Ψθ into y = Δθ.
+
+    The values and their gradients are right where Ψ is singular, too.
+
+    Args:
+        matrix: Ψ.
+        vector: W.
+        normalise: Divide both results by √(1 + Δ²).
+
+    Returns:
+        Δ = det Ψ, and y = adj(Ψ)W.
+
+    Examples:
+        >>> delta, y = rj.drem.mix(jnp.array([[2.0, 1.0], [1.0, 3.0]]), jnp.array([4.0, 7.0]))
+        >>> print(delta, y / delta)
+        5.0 [1. 2.]
+    """
     # Powers of two scale exactly, and keep a determinant of many factors from overflowing.
     columns = _exponents(jnp.abs(matrix).max(axis=0))
     scaled = matrix * _two_to(-columns, matrix)

@@ -8,9 +8,17 @@ from .schedules import Seen, as_schedule, scheduled
 
 
 class FreeGenerator(AbstractGenerator):
-    """Φ' = [[0, u₁], [u₂Δ, u₃]]Φ, where each u is a number, a signal or a schedule.
+    """The generator with free signals of your own choice.
+
+        Φ' = [[0, u₁], [u₂Δ, u₃]]Φ,    Φ(0) = I
 
     Y₂ = Φ₂₁θ holds for any choice. Keeping Φ bounded and Φ₂₁ exciting is up to that choice.
+
+    Args:
+        u1: u₁, as a number, a signal or a schedule.
+        u2: u₂, likewise.
+        u3: u₃, likewise.
+        readout: Which regression goes to the law. The default is `NewRegression()`.
     """
 
     u1: Knob = knob(converter=as_schedule, default=0.0)

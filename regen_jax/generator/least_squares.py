@@ -26,7 +26,9 @@ State = Centred | Average | None
 
 
 class LeastSquaresGenerator(AbstractStage):
-    """u₁ = 0, u₂ = Δ/E and u₃ = −Δ²/E, where E = ∫Δ². It has no knobs and no units.
+    """The generator of the preset `robust`. It has no knobs, and no unit matters to it.
+
+        u₁ = 0,    u₂ = Δ/E,    u₃ = −Δ²/E,    where E = ∫Δ²
 
     Φ₂₁ goes to 1 at the first excitation and stays there, and Y₂ is then the least-squares
     estimate. Each sample takes one exact step of these equations. In continuous time they are

@@ -12,16 +12,30 @@ from .schedules import Seen, as_schedule, scheduled
 
 
 class Generator(AbstractGenerator):
-    """u₁ = −αΔ, u₂ = α and u₃ = −Ṽ, where Ṽ = (Φ₁₁² + Φ₂₁²)/2 − β.
+    """The generator of the preset `paper`, which keeps Φ₂₁ alive by pumping and damping.
+
+    From y = Δθ it makes Y₂ = Φ₂₁θ. Starting from Φ₁₁ = 1 and zeros,
+
+        Φ₁₁' = −αΔΦ₂₁            ξ₁' = αΔY₂
+        Φ₂₁' = αΔΦ₁₁ − ṼΦ₂₁      Y₂' = α(y − Δξ₁) − ṼY₂
+
+    where Ṽ = (Φ₁₁² + Φ₂₁²)/2 − β. So the free signals are u₁ = −αΔ, u₂ = α and u₃ = −Ṽ.
 
     αΔ turns (Φ₁₁, Φ₂₁) away from (1, 0), and Ṽ draws it towards the circle of radius √(2β). If the
-    turn ends with Φ₁₁² > 2β, Φ₂₁ dies away and a law that reads it alone stalls.
-    Source: Bobtsov, Yi, Ortega and Astolfi, arXiv:2104.02210.
+    turn ends with Φ₁₁² > 2β, Φ₂₁ dies away and a law that reads it alone stalls. Source: Bobtsov,
+    Yi, Ortega and Astolfi, arXiv:2104.02210.
 
-    Attributes:
-        beta: between 0 and 1/2.
-        alpha: a number, a signal, a function of time, or a schedule such as `Matched()`.
-        readout: which regression goes to the law. The default is Y₂ = Φ₂₁θ.
+    Args:
+        beta: β, between 0 and 1/2.
+        alpha: α, as a number, a signal, a function of time, or a schedule such as `Matched()`.
+        readout: Which regression goes to the law. The default is `NewRegression()`.
+
+    Examples:
+        >>> generator = rj.Generator(readout=rj.generator.BothRegressions())
+        >>> faint = rj.Problem(rj.signals.Exponential(0.1), theta=-5.0)
+        >>> run = rj.simulate(rj.Estimator(generator=generator), faint, t1=10.0, dt=0.01)
+        >>> print(run.theta[-1].round(3))
+        -5.0
     """
 
     beta: Knob = knob(Range(0.0, 0.5), default=0.4)

@@ -23,14 +23,16 @@ class Generated(NamedTuple):
 
 
 class NewRegression(AbstractStatelessStage):
-    """Y₂ = Φ₂₁θ, as in the paper."""
+    """The read-out that gives the law Y₂ = Φ₂₁θ. It is the default."""
 
     def output(self, t: Scalar, state: None, regression: Generated) -> Scalars:
         return regression.y2
 
 
 class BothRegressions(AbstractStatelessStage):
-    """The least-squares blend of Y₂ and ξ₁, scaled to a regressor of 1.
+    """The read-out that blends Y₂ = Φ₂₁θ and ξ₁ = (1 − Φ₁₁)θ, so that the law cannot stall.
+
+    The blend is that of least squares, scaled to a regressor of 1.
 
     With pumping and damping, (1 − Φ₁₁, Φ₂₁) never returns to zero once it has moved. So a gradient
     law on this regression cannot stall, and converges at the rate γ whatever the size of Δ.
@@ -47,10 +49,16 @@ Filters = tuple[Scalars | None, ...]
 
 
 class Combined(AbstractStage):
-    """The paper's Y = H₁[Y₁] + H₂[Y₂], whose regressor is H₁[ΔΦ₁₁] + H₂[Φ₂₁].
+    """The read-out Y = H₁[Y₁] + H₂[Y₂], whose regressor is H₁[ΔΦ₁₁] + H₂[Φ₂₁].
 
-    Each H multiplies by its gain (a number, a signal or a schedule) and then, if it has a pole a,
-    filters by a/(s + a).
+    Here Y₁ = y − Δξ₁ = ΔΦ₁₁θ. Each H multiplies by its gain and then, if it has a pole a, filters
+    by a/(s + a).
+
+    Args:
+        gain1: That of H₁, as a number, a signal or a schedule.
+        gain2: That of H₂.
+        pole1: That of H₁, in rad/s, or None for no filter.
+        pole2: That of H₂.
     """
 
     gain1: Knob = knob(converter=as_schedule, default=1.0)

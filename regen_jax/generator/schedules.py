@@ -12,11 +12,15 @@ from ..signals.base import as_number_or_signal, value_at
 
 
 class Seen(NamedTuple):
-    """The generator's input and state.
+    """What a schedule can read: the generator's input and state.
 
     Attributes:
-        z: the paper's z, or None if no schedule declares `uses_z`.
-        dt: how long the answer will be held: a sample's length, or 0 in continuous time.
+        delta: Δ.
+        y: y = Δθ, with its noise.
+        phi11: Φ₁₁.
+        phi21: Φ₂₁.
+        z: The state z' = u₂y + u₃z, or None if no schedule declares `uses_z`.
+        dt: How long the answer will be held: a sample's length, or 0 in continuous time.
     """
 
     delta: Float[Array, "*#q"]
@@ -28,7 +32,12 @@ class Seen(NamedTuple):
 
 
 class AbstractSchedule(Part):
-    """A feedback law for α or another free signal. Any bounded one keeps Y₂ = Φ₂₁θ."""
+    """A feedback law for α or another free signal. Any bounded one keeps Y₂ = Φ₂₁θ true.
+
+    To write your own, subclass this and define `__call__(t, seen)`. It is given the time and a
+    `Seen`, and gives one value, or one for each parameter. Set `uses_z = False` in the class if it
+    does not read `seen.z`, which saves a state.
+    """
 
     uses_z: ClassVar[bool] = True
 
@@ -46,7 +55,12 @@ def scheduled(value: Knob, t: Scalar, seen: Seen) -> Float[Array, "..."]:
 
 
 class Feedback(AbstractSchedule):
-    """The paper's α = α₀(t) − k·y·z, which damps z where αΔ is not integrable."""
+    """The schedule α = α₀(t) − k·y·z, which damps the state z where αΔ is not integrable.
+
+    Args:
+        alpha0: α₀, as a number or a signal.
+        k: The feedback gain, at least 0.
+    """
 
     alpha0: Knob = knob(converter=as_number_or_signal, default=1.0)
     k: Knob = knob(NON_NEGATIVE, default=0.1)
@@ -58,9 +72,13 @@ class Feedback(AbstractSchedule):
 
 
 class Matched(AbstractSchedule):
-    """α = κΔ: noise enters only while there is signal, and a change of sign cannot undo it.
+    """The schedule α = κΔ, with which noise enters only while there is signal.
 
-    It is about as accurate as least squares while the total rotation κ∫Δ² is small.
+    A change in the sign of Δ cannot undo what it has gathered. It is about as accurate as least
+    squares while the total rotation κ∫Δ² is small.
+
+    Args:
+        kappa: κ, above 0.
     """
 
     uses_z: ClassVar[bool] = False

@@ -13,11 +13,18 @@ from .schedules import Seen, as_schedule, scheduled
 
 
 class VectorGenerator(AbstractStage):
-    """Φ' = [[0, u₁], [u₂ψᵀ, u₃]]Φ, of size q + 1, gives e = μᵀθ with μ from Φ's last row.
+    """The generator for a vector regression, with no DREM stage before it.
 
-    u₁ has q entries and u₂ and u₃ are scalars; each is a number, a signal or a schedule. A schedule
-    sees ψ as `delta`, w as `y`, Φ's top block as `phi11`, μ as `phi21`, and no z. The state is
-    [I − Φ's top block | ξ] and [μ | e]. No choice is known that makes μ exciting in general.
+        Φ' = [[0, u₁], [u₂ψᵀ, u₃]]Φ,    of size q + 1
+
+    It gives the regression e = μᵀθ, with μ from the last row of Φ. No choice of the free signals is
+    known that makes μ exciting in general. A schedule sees ψ as `delta`, w as `y`, Φ's top block as
+    `phi11`, μ as `phi21`, and no z. The state is [I − Φ's top block | ξ] and [μ | e].
+
+    Args:
+        u1: u₁, with q entries, as a number, a signal or a schedule.
+        u2: u₂, a scalar, likewise.
+        u3: u₃, a scalar, likewise.
     """
 
     u1: Knob = knob(converter=as_schedule, default=0.0)

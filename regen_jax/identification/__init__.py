@@ -1,4 +1,9 @@
-"""Models that turn a measured record into a regression, and the report of their fit."""
+"""System identification: columns of measurements in, a fitted model out.
+
+Start with `identify`, and go on to `estimation`. The columns become a record (`data`). A model
+(`models`, `transfer`) turns the record into a regression, `passes` runs the estimator over it, and
+`results` reports. `following` and `streams` do the same for rows that arrive one by one.
+"""
 
 from .identify import identify
 from .results.fitted import FittedModel

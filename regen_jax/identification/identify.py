@@ -35,7 +35,14 @@ def identify(
     stop: Any = None,
     state: ModelState | None = None,
 ) -> FittedModel:
-    """Fit a model to a measured record, as `regen-jax fit` does.
+    """Fit a static, ARX or transfer-function model to a measured record.
+
+    `regen-jax fit` calls this. It computes in float64, whatever JAX's setting. Whatever should not
+    be trusted gives an `EstimationWarning`, and is kept in the result's `warnings`.
+
+        linear             y = c + Σθᵢuᵢ
+        arx:NA,NB,NK       y[k] = Σaᵢy[k−i] + Σbⱼu[k−NK−j+1] + c
+        tf:POLES[,ZEROS]   Y = (b₀sᵐ + … + bₘ)/(sⁿ + a₁sⁿ⁻¹ + … + aₙ) U
 
     Args:
         data: A DataFrame, a mapping from names to arrays, or what `read_log` gives. A row with no
@@ -45,18 +52,28 @@ def identify(
         time: A column of dates, durations or numbers: seconds, unless its name ends in a unit, as
             in `t (ms)`. An index of dates or durations serves too.
         dt: The step in seconds, in place of `time`.
-        model: `"linear"`, `"arx:NA,NB,NK"` or `"tf:POLES[,ZEROS]"`.
-        estimator: An estimator or a preset's name; `"robust"` unless given.
-        intercept: Adds a constant to a linear or arx model. A tf model always has an offset.
+        model: One of the three above, such as `"arx:2,2,1"` or `"tf:2"`.
+        estimator: An estimator or a preset's name. The default is `"robust"`.
+        intercept: Adds the constant c to a linear or arx model. A tf model always has an offset.
         from_rest: The plant was at rest at the first row, with zero input before it.
-        bandwidth: Fixes a tf model's filter, in rad/s. Otherwise it is chosen from the data.
+        bandwidth: Fixes the filter through which a tf model sees the data, in rad/s. Otherwise the
+            model is refined off line, on the whole record.
         hold: What a tf model's inputs do between rows: hold until the `"next"`, apply since the
-            `"previous"`, or follow a `"linear"` path. Otherwise it is chosen from the data.
+            `"previous"`, or follow a `"linear"` path. The default is chosen from the data, or is
+            `"next"` with `bandwidth`.
         start: The first time to use, in the time's own form.
         stop: The last.
         state: An earlier result's `.state`, to go on from.
 
-    Whatever should not be trusted is raised as an `EstimationWarning`, and kept in `.warnings`.
+    Returns:
+        The parameters with their standard errors, the gains and time constants, and the fit.
+
+    Examples:
+        >>> t = np.arange(100.0)
+        >>> data = {"t": t, "u": np.ones(100), "y": 2 * (1 - np.exp(-t / 20))}
+        >>> lag = rj.identify(data, output="y", inputs="u", time="t", model="tf:1", from_rest=True)
+        >>> print(f"gain {lag.derived['gain']:.2f}, lag {lag.derived['time_constants'][0]:.1f} s")
+        gain 2.00, lag 20.0 s
     """
     from .data.frames import record_from  # pandas is slow to load, and `import regen_jax` is not
 

@@ -1,4 +1,9 @@
-"""Two ways to keep what the data say about θ: a Gram matrix, and its triangular factor."""
+"""Two ways to keep what the data say about θ: a Gram matrix, and its triangular factor.
+
+Start with `gram`, the sums ∫ψψᵀ and ∫ψw that continuous time integrates. `centred` takes them about
+the present estimate, so that small residuals are not lost. `triangle` is the QR factor that samples
+go into, a row at a time, by the rotations of `givens`.
+"""
 
 from .centred import Centred
 from .gram import Gram

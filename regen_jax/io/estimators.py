@@ -12,14 +12,35 @@ from ..scenarios.estimator_tables import estimator_from, estimator_text
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:
-    """Write an estimator, with every digit of its knobs, for `load_estimator` and --estimator."""
+    """Write an estimator as TOML, with every digit of its knobs.
+
+    `load_estimator` and the commands read the file. It holds no code, so an estimator with a class
+    or a function of your own is refused.
+
+    Args:
+        path: The file to write.
+        estimator: One made of the library's own stages.
+
+    Examples:
+        >>> rj.save_estimator("rls.toml", rj.preset("rls", forgetting=0.9))
+        >>> rj.load_estimator("rls.toml").law
+        LeastSquares(forgetting=0.9)
+    """
     text = estimator_text(estimator)
     with atomic_write(path) as file:
         file.write(text.encode())
 
 
 def load_estimator(path: FilePath) -> Estimator:
-    """The [estimator] table of a TOML file."""
+    """Read an estimator from a TOML file.
+
+    Args:
+        path: What `save_estimator` or `regen-jax tune` wrote, or a scenario with an `[estimator]`
+            table.
+
+    Returns:
+        The estimator.
+    """
     document = parse(read_text(path), str(path))
     with located(str(path)):
         if "estimator" not in document:

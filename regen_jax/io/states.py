@@ -11,7 +11,12 @@ from .model_states import MODEL_STATE, model_state_from_arrays, model_state_to_a
 
 
 def save_state(path: FilePath, state: FitState | ModelState) -> None:
-    """Write the `.state` of a fit, of an `Online` or of a fitted model to an .npz file."""
+    """Write where an estimator has got to, so that another process can go on from there.
+
+    Args:
+        path: The .npz file to write.
+        state: The `.state` of a `Fit`, an `Online` or a `FittedModel`.
+    """
     if isinstance(state, ModelState):
         write_archive(path, MODEL_STATE, *model_state_to_arrays(state))
     else:
@@ -19,7 +24,16 @@ def save_state(path: FilePath, state: FitState | ModelState) -> None:
 
 
 def load_state(path: FilePath, estimator: Estimator) -> Any:
-    """Read a saved state. It is refused unless it came from an estimator with these stages."""
+    """Read what `save_state` wrote.
+
+    Args:
+        path: The .npz file.
+        estimator: The one that will go on. Its stages must be those that the state came from, and
+            its knobs may differ.
+
+    Returns:
+        The state, to pass as `state=` to `fit`, `Online` or `identify`.
+    """
     header, arrays = read_archive(path, STATE, MODEL_STATE)
     restore = state_from_arrays if header["format"] == STATE.name else model_state_from_arrays
     return restore(header, arrays, estimator, str(path))

@@ -20,7 +20,12 @@ _EACH_RUN = ("theta", "error", "status", "stalled", "restarts", "bounds", "stder
 
 
 def save_study(path: FilePath, study: Study) -> None:
-    """Write every run's results, with the seed and the versions of the packages that made them."""
+    """Write every run's results, with the seed and the versions of the packages that made them.
+
+    Args:
+        path: The .npz file to write, which `numpy.load` can open too.
+        study: What `monte_carlo` gave.
+    """
     if not isinstance(study, Study):
         raise InputError(f"expected a Study, not {type(study).__name__}")
     values = {field.name: getattr(study, field.name) for field in dataclasses.fields(study)}
@@ -34,7 +39,14 @@ def save_study(path: FilePath, study: Study) -> None:
 
 
 def load_study(path: FilePath) -> Study:
-    """Read what `save_study`, or a command, wrote."""
+    """Read a saved study.
+
+    Args:
+        path: What `save_study`, `regen-jax study` or `regen-jax tune` wrote.
+
+    Returns:
+        The study.
+    """
     header, arrays = read_archive(path, STUDY)
     values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
     with contextlib.suppress(TypeError):

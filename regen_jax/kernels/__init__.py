@@ -1,6 +1,8 @@
 """Rewriting the loops of a batch of runs into the form that XLA compiles best for a CPU.
 
-The rewrites change no arithmetic, and work on any stage, a user's as well as ours.
+The rewrites change no arithmetic, and work on any stage, a user's as well as ours. They act on
+jaxprs, JAX's record of a traced computation. Start with `loops`, which applies the two main ones:
+`scalars` and `stages`.
 """
 
 from .apart import apart, whole

@@ -1,4 +1,7 @@
-"""Laws: from a regression to θ̂."""
+"""Laws: the last stage of an estimator, which turns a regression into θ̂.
+
+Start with `Gradient`, the simplest. `AbstractLaw` shows how to write your own.
+"""
 
 from .base import AbstractLaw
 from .directional import DirectionalForgetting

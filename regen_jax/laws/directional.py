@@ -14,7 +14,13 @@ from .base import AbstractLaw
 
 
 class DirectionalForgetting(AbstractLaw):
-    """R⁺ = R − (1 − λ)RψψᵀR/(ψᵀRψ) + ψψᵀ, so unexcited directions keep their information.
+    """Least squares that forgets only in the direction in which new data arrive.
+
+    The information matrix R takes each sample as
+
+        R⁺ = R − (1 − λ)RψψᵀR/(ψᵀRψ) + ψψᵀ
+
+    so a direction that is no longer excited keeps what was known of it.
 
     Source: Cao and Schwartz, Automatica 36 (2000). Here a sample always leaves √ε of the
     information along it (1.5e-8, or 3e-4 in float32), however long the step.
@@ -22,10 +28,10 @@ class DirectionalForgetting(AbstractLaw):
     Rounding in a direction that is never excited is never forgotten either. If most of the rest is
     forgotten at each sample, it can make proportional columns of ψ pass for identified.
 
-    Attributes:
+    Args:
         forgetting: λ, the weight left after one second. With dt = 1 that is after one row.
-        dead_zone: forgetting fades out as |ψ| falls below this. With 0, a regressor that decays
-            but never reaches zero goes on erasing what was known.
+        dead_zone: Forgetting fades out as |ψ| falls below this. With 0, a regressor that decays but
+            never reaches zero goes on erasing what was known.
     """
 
     forgetting: Knob = knob(FORGETTING, scalar=True, default=0.98)

@@ -32,7 +32,11 @@ class State(NamedTuple):
 
 
 class FiniteTime(AbstractLaw):
-    """(θ̂ − cθ̂(0))/(1 − c), where θ̂ follows the gradient law, v' = −γΔ²v and c = min(v, μ).
+    """The gradient law with its known transient taken out, which makes it exact in finite time.
+
+    With θ̂ from `Gradient` on y = Δθ, the estimate is
+
+        (θ̂ − cθ̂(0))/(1 − c),    c = min(v, μ),    v' = −γΔ²v,    v(0) = 1
 
     Without noise it is exact from the moment that v falls below μ.
 
@@ -43,11 +47,14 @@ class FiniteTime(AbstractLaw):
     the look back grows from 15/16 of `window` to all of it, and then drops again. With several
     parameters, the preset `finite-time` normalises Δ first: see `Drem`.
 
-    Attributes:
-        threshold: μ.
-        window: seconds. It gives the alert form, which takes v and θ̂(0) over that much of the past
-            (to within a sixteenth), and so is exact again one window after θ jumps. That needs
-            γ∫Δ² > −ln μ over the window. After a window with Δ = 0 it reports the plain θ̂.
+    Args:
+        gamma: γ, one for all parameters or one for each.
+        threshold: μ, between 0 and 1.
+        window: A time in seconds. It gives the alert form, which follows a changing θ: that takes v
+            and θ̂(0) over this much of the past (to within a sixteenth), and so is exact again one
+            window after θ jumps. It needs γ∫Δ² > −ln μ over the window. After a window with Δ = 0
+            it reports the plain θ̂.
+        initial: θ̂(0), one for all or one for each.
     """
 
     gamma: Knob = knob(POSITIVE, default=2.0)

@@ -13,12 +13,17 @@ Theta = Float[Array, " q"]
 
 
 class Gradient(AbstractLaw):
-    """θ̂' = γφ(Y − φᵀθ̂) on the regression Y = φᵀθ.
+    """The gradient law, which moves θ̂ down the slope of the present squared error.
 
-    On a scalar regression it converges if and only if φ is not square-integrable.
+    On the regression Y = φᵀθ it is
 
-    Attributes:
-        gamma: the gain, one for all or one for each parameter.
+        θ̂' = γφ(Y − φᵀθ̂)
+
+    On a scalar regression, the error shrinks by the factor exp(−γ∫φ²). So it converges if and only
+    if φ is not square-integrable.
+
+    Args:
+        gamma: The gain γ, one for all parameters or one for each.
         initial: θ̂(0), likewise.
     """
 

@@ -13,12 +13,15 @@ State = Centred | Triangle
 
 
 class LeastSquares(AbstractLaw):
-    """θ̂ minimises the squared residuals so far, each weighted by λ^(its age in seconds).
+    """Recursive least squares (RLS), with exponential forgetting.
+
+    θ̂ minimises the squared residuals so far, each weighted by λ to the power of its age in
+    seconds.
 
     There is no prior, so the estimate is exact as soon as the data determine it. Samples go into a
     square-root factor with equal weights; continuous time integrates the normal equations.
 
-    Attributes:
+    Args:
         forgetting: λ, the weight left after one second. With dt = 1 that is after one row.
     """
 

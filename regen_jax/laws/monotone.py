@@ -20,19 +20,23 @@ Theta = Float[Array, " n"]
 
 
 class Monotone(AbstractLaw):
-    """θ̂' = γQΔ(y − ΔG(θ̂)) on y = ΔG(θ). It converges if Q∇G + ∇GᵀQᵀ ≥ ρI for some ρ > 0.
+    """The gradient law for parameters that enter through a known function, as in y = ΔG(θ).
 
-    Convergence also needs a Δ that is not square-integrable. The condition on Q is not checked. It
-    also suffices with a γ for each parameter. With G(θ) = θ and Q = I this is `Gradient`.
+        θ̂' = γQΔ(y − ΔG(θ̂))
+
+    It converges if Q∇G + ∇GᵀQᵀ ≥ ρI for some ρ > 0, and Δ is not square-integrable. The condition
+    on Q is not checked. It also suffices with a γ for each parameter. With G(θ) = θ and Q = I this
+    is `Gradient`.
 
     Source: Ortega, Romero and Aranovskiy, arXiv:2205.00099, where the law follows least squares and
     mixing, as it does after `Drem(LeastSquaresExtension())`. Only the abstract was compared, not
     the equations, so the source may place γ and Q differently. `step` discretises the equation
     above, and is not taken from the source's discrete-time law.
 
-    Attributes:
+    Args:
         parameter_map: G, from n parameters to the q that enter linearly.
         initial: θ̂(0), whose length gives n.
+        gamma: The gain γ, one for all parameters or one for each.
         projection: Q, of shape (n, q). The default picks the first n entries of G.
     """
 

@@ -9,9 +9,10 @@ from .base import AbstractLaw
 
 
 class Ratio(AbstractStatelessStage, AbstractLaw):
-    """θ̂ = Y/φ, and 0 while φ = 0: the gradient law at infinite gain.
+    """The law θ̂ = Y/φ on a scalar regression Y = φθ: the gradient law at infinite gain.
 
-    It filters nothing, so it suits a generator that has already averaged the noise.
+    It gives 0 while φ = 0. It filters nothing, so it suits a generator that has already averaged
+    the noise, such as `LeastSquaresGenerator`.
     """
 
     def output(

@@ -36,9 +36,30 @@ def read_log(
     sheet: str | int | None = None,
     day_first: bool | None = None,
 ) -> Log:
-    """Read a text table, or an .xlsx, .mat or .npz file. A `source` of "-" is standard input.
+    """Read a text table, or an .xlsx, .mat, .npz or .npy file.
 
-    The options are needed only where the file is ambiguous, and an `InputError` then says which.
+    The format, the header, the separator and the decimal mark are found from the content. The
+    options are needed only where the file is ambiguous, and an `InputError` then says which.
+
+    Args:
+        source: The path, or "-" for standard input.
+        encoding: That of a text file, such as "cp1252".
+        separator: What is between the cells: one character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        sheet: A workbook's sheet, by its name or its number from 1.
+        day_first: Whether 01/02/2024 is the first of February.
+
+    Returns:
+        The table, for `identify`. It has `names` and `units`. `numbers(column)` gives a column as
+        floats, with NaN for a cell that holds no number, and `times(column).seconds` gives one as
+        seconds. A column is a name, or a number from 1.
+
+    Examples:
+        >>> lines = ["Rig 2", "Time (ms);Level", "0;1,5", "250;ERROR", "500;2,5"]
+        >>> np.savetxt("step.csv", lines, fmt="%s")
+        >>> log = rj.read_log("step.csv")
+        >>> print(log.times(1).seconds, log.numbers("Level"))
+        [0.   0.25 0.5 ] [1.5 nan 2.5]
     """
     options = Options(encoding, separator, decimal, sheet, day_first)
     if not isinstance(source, str | os.PathLike):

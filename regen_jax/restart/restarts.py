@@ -42,12 +42,15 @@ class State(NamedTuple):
 
 
 class Restarts(Part):
-    """Re-initialise every stage when θ changes, and keep the last estimate until a new one is in.
+    """When to start every stage of an estimator afresh, so that it can follow a change of θ.
 
-    Attributes:
-        times: restart at these times. In `fit` they count from the first row.
-        automatic: restart when the residuals show a change.
-        threshold: the evidence that this takes, in standard deviations.
+    After a restart, the last estimate is reported, as not identified, until the new one either
+    differs from it clearly or is at least half as precise.
+
+    Args:
+        times: Restart at these times, in seconds. In `fit` they count from the first row.
+        automatic: Also restart when the residuals of least squares show a change.
+        threshold: The evidence that this takes, in standard deviations.
     """
 
     times: Knob = knob(tunable=False, default=None)

@@ -79,7 +79,21 @@ class Scenario:
 
 
 def load_scenario(source: FilePath) -> Scenario:
-    """Read a TOML file, or a bundled scenario such as "reference"."""
+    """Read a scenario: a family of problems, an estimator and the run's settings, from a TOML file.
+
+    Args:
+        source: A path, or the name of a bundled scenario such as "reference". The command
+            `regen-jax example` lists those.
+
+    Returns:
+        An object with `estimator`, `family`, `runs` and `seed`; `run_options`, which holds `t1`,
+        `dt` and `solver`; and `tune_options`, the further arguments of `tune`.
+
+    Examples:
+        >>> scenario = rj.load_scenario("reference")
+        >>> scenario.run_options
+        {'t1': 30.0, 'dt': 0.01, 'solver': None}
+    """
     bundled = bundled_scenarios()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a scenario is a path or a name, not {type(source).__name__}")

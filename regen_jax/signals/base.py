@@ -27,14 +27,22 @@ class WhiteNoise(NamedTuple):
 class AbstractSignal(Part):
     """A function of time. At a jump it takes the new value.
 
-    A signal of your own needs `at`, and `timing` if it jumps.
+    To write your own, subclass this and define `at`. For a signal that jumps, use `Function`, which
+    takes the times of the jumps.
     """
 
     __array_ufunc__ = None  # so that an array times a signal is a signal
 
     @abc.abstractmethod
     def at(self, t: Scalar) -> Float[Array, "..."]:
-        """The value at one time."""
+        """Evaluate the signal at one time.
+
+        Args:
+            t: The time in seconds.
+
+        Returns:
+            The value, a scalar or an array.
+        """
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "..."]:
         """The value at a time, or at each of an array of times."""
@@ -107,7 +115,11 @@ def _as_signals(values: Any) -> tuple[AbstractSignal, ...]:
 
 
 class Constant(AbstractSignal):
-    """`value` at all times."""
+    """One value at all times. A number that is given for a signal turns into this.
+
+    Args:
+        value: A number or an array.
+    """
 
     value: Knob = knob()
 
@@ -120,7 +132,13 @@ class Constant(AbstractSignal):
 
 
 class Function(AbstractSignal):
-    """A traceable function of time, with the times at which it `jumps`."""
+    """Any function of time. A plain function that is given for a signal turns into this.
+
+    Args:
+        function: From a time in seconds to a value. Write it with `jax.numpy`, and with `jnp.where`
+            in place of `if`.
+        jumps: The times at which it jumps, if there are any.
+    """
 
     function: Callable[[Scalar], Any] = eqx.field(converter=as_function)
     jumps: Knob = knob(tunable=False, default=None)
@@ -152,7 +170,11 @@ class _AbstractCombination(AbstractSignal):
 
 
 class Sum(_AbstractCombination):
-    """The sum of the `parts`, as `a + b` gives."""
+    """The sum of signals, as `a + b` gives.
+
+    Args:
+        parts: The signals.
+    """
 
     def at(self, t: Scalar) -> Float[Array, "..."]:
         return functools.reduce(operator.add, self._values(t))
@@ -166,7 +188,11 @@ class Sum(_AbstractCombination):
 
 
 class Product(_AbstractCombination):
-    """The product of the `parts`, as `a * b` gives."""
+    """The product of signals, as `a * b` gives.
+
+    Args:
+        parts: The signals.
+    """
 
     def at(self, t: Scalar) -> Float[Array, "..."]:
         return functools.reduce(operator.mul, self._values(t))
@@ -182,7 +208,11 @@ class Product(_AbstractCombination):
 
 
 class Stack(_AbstractCombination):
-    """A vector with one entry for each of the `parts`. A list of signals turns into one."""
+    """A vector of signals. A list that is given for a signal turns into this.
+
+    Args:
+        parts: The signal for each entry.
+    """
 
     def at(self, t: Scalar) -> Float[Array, "parts ..."]:
         return jnp.stack(jnp.broadcast_arrays(*self._values(t)))

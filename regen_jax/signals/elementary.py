@@ -15,7 +15,12 @@ from .base import AbstractSignal
 
 
 class Exponential(AbstractSignal):
-    """amplitude · e^(−rate · t)."""
+    """The decay amplitude · e^(−rate · t).
+
+    Args:
+        amplitude: The value at t = 0.
+        rate: In 1/s.
+    """
 
     amplitude: Knob = knob(default=1.0)
     rate: Knob = knob(default=1.0)
@@ -25,7 +30,12 @@ class Exponential(AbstractSignal):
 
 
 class Reciprocal(AbstractSignal):
-    """amplitude / (rate · t + 1)."""
+    """The slow decay amplitude / (rate · t + 1).
+
+    Args:
+        amplitude: The value at t = 0.
+        rate: In 1/s, at least 0.
+    """
 
     amplitude: Knob = knob(default=1.0)
     rate: Knob = knob(NON_NEGATIVE, default=1.0)
@@ -35,7 +45,13 @@ class Reciprocal(AbstractSignal):
 
 
 class Sinusoid(AbstractSignal):
-    """amplitude · sin(frequency · t + phase), with the frequency in rad/s."""
+    """The wave amplitude · sin(frequency · t + phase).
+
+    Args:
+        amplitude: The peak value.
+        frequency: In rad/s.
+        phase: In radians.
+    """
 
     amplitude: Knob = knob(default=1.0)
     frequency: Knob = knob(default=1.0)
@@ -46,7 +62,13 @@ class Sinusoid(AbstractSignal):
 
 
 class Step(AbstractSignal):
-    """`before` until `time`, then `after`."""
+    """A jump from one value to another.
+
+    Args:
+        time: When it jumps, in seconds.
+        before: The value until then.
+        after: The value from then on.
+    """
 
     time: Knob = knob(tunable=False, default=0.0)
     before: Knob = knob(default=0.0)
@@ -64,7 +86,13 @@ class Step(AbstractSignal):
 
 
 class Window(AbstractSignal):
-    """`amplitude` from `start` until `stop`, and 0 outside. Multiply a signal by it to gate it."""
+    """A rectangular pulse, which is 0 outside. Multiply a signal by it to gate that signal.
+
+    Args:
+        start: When it begins, in seconds.
+        stop: When it ends.
+        amplitude: Its height.
+    """
 
     start: Knob = knob(tunable=False, default=0.0)
     stop: Knob = knob(EXTENDED, tunable=False, default=math.inf)

@@ -65,14 +65,28 @@ class _AbstractNoise(AbstractSignal):
 
 
 class UniformNoise(_AbstractNoise):
-    """Uniform noise, held for `dt` seconds. An array `std` gives independent channels."""
+    """White noise with a uniform distribution and zero mean. Each value holds for `dt`.
+
+    Args:
+        key: A JAX random key, or a whole number as a seed. The same key gives the same noise.
+        std: The standard deviation. An array gives independent channels.
+        dt: How long each value holds, in seconds.
+    """
 
     def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
         return math.sqrt(3) * uniform
 
 
 class GaussianNoise(_AbstractNoise):
-    """Gaussian noise, held for `dt` seconds. Its tails end at 6.3 std, or 5.4 in float32."""
+    """White noise with a normal distribution and zero mean. Each value holds for `dt`.
+
+    Its tails end at 6.3 standard deviations, or 5.4 in float32.
+
+    Args:
+        key: A JAX random key, or a whole number as a seed. The same key gives the same noise.
+        std: The standard deviation. An array gives independent channels.
+        dt: How long each value holds, in seconds.
+    """
 
     def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
         edge = 1 - jnp.finfo(uniform.dtype).epsneg  # float32 can round a draw up to 1

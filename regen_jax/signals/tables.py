@@ -20,7 +20,15 @@ def _check_table(times: Float[Array, " n"], values: Float[Array, "n ..."]) -> No
 
 
 class Piecewise(AbstractSignal):
-    """Straight lines through knots, and level beyond them. `tune` moves times and values both."""
+    """Straight lines through knots, and level beyond them.
+
+    As a schedule for α it can take any shape, since `tune` moves its values and all its times but
+    the first.
+
+    Args:
+        times: Those of the knots, at least two, in increasing order.
+        values: The value at each.
+    """
 
     times: Knob = knob(INCREASING)
     values: Knob = knob()
@@ -39,7 +47,14 @@ class Piecewise(AbstractSignal):
 
 
 class Sampled(AbstractSignal):
-    """A record. Each row holds until the next, the last for one more step; outside it is 0."""
+    """A recorded signal. Each row holds until the next, and the last for one more step.
+
+    Outside the record it is 0.
+
+    Args:
+        times: Those of the rows, at least two, in increasing order.
+        values: The value in each row, a number or a vector.
+    """
 
     times: Knob = knob(INCREASING, tunable=False)
     values: Knob = knob(tunable=False)

@@ -25,17 +25,20 @@ if TYPE_CHECKING:
 
 
 class Fit(eqx.Module):
-    """The estimate after each row.
+    """The result of `fit`: the estimate after each row. Print it for the last.
 
     Attributes:
-        stderr: for white noise. It is infinite until the data determine the parameter.
-        identified: the data determine the parameter, and the estimator has converged on it.
-        determined: the data determine it, whether or not the estimator has converged.
-        restarted: the rows at which the estimator started afresh.
-        rows_skipped: rows with no finite measurement, or no time.
-        ok: False if a state is not finite, or if traced times go backwards.
-        state: pass it to `fit` to go on.
-        names: the regressor's columns, if it was a DataFrame.
+        theta: θ̂, of shape (rows, q), or (rows,) for a regressor of that shape.
+        stderr: Its standard error for white noise. It is infinite until the data determine the
+            parameter.
+        identified: The data determine the parameter, and the estimator has converged on it.
+        determined: The data determine it, whether or not the estimator has converged.
+        restarted: Whether the estimator started afresh at each row.
+        rows_used: How many rows were taken in.
+        rows_skipped: How many had no finite measurement, or no time.
+        ok: False if a state is not finite, or if times that `jit` hides go backwards.
+        state: Where the estimator has got to. Pass it to `fit` or `Online` to go on.
+        names: The regressor's columns, if it was a DataFrame.
     """
 
     theta: Float[Array, "rows *q"]
@@ -50,7 +53,11 @@ class Fit(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """θ̂ after each row, under the regressor's column names."""
+        """Tabulate the estimates.
+
+        Returns:
+            θ̂ after each row, under the regressor's column names.
+        """
         import pandas
 
         return pandas.DataFrame(np.asarray(self.theta), columns=self.names and list(self.names))
@@ -74,17 +81,30 @@ def fit(
     dt: Any = None,
     state: FitState | None = None,
 ) -> Fit:
-    """Run the estimator over samples of output = regressor @ θ.
+    """Run an estimator over samples of `output = regressor @ θ`, one row after another.
 
-    The library's stages are stable here at any gain and step.
+    The library's stages are stable here at any gain and step. The standard errors are those for
+    white noise; `identify` allows for correlated noise. This function works under `jax.jit`, `vmap`
+    and `grad`.
 
     Args:
-        regressor: of shape (rows, q); (rows,) for one parameter; (rows, m, q) for m outputs.
-        output: of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
-        ts: each row's time, in seconds or as dates. A row stands for the interval that ends at it,
+        estimator: From `preset`, or an `Estimator` of your own.
+        regressor: An array or a DataFrame of shape (rows, q); (rows,) for one parameter; or (rows,
+            m, q) for m outputs.
+        output: Of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
+        ts: Each row's time, in seconds or as dates. A row stands for the interval that ends at it,
             and the first for one as long as the second's. Schedules count from the first row.
-        dt: the constant step, in place of `ts`. With neither, a row is a second.
-        state: an earlier result's `.state`, to go on from.
+        dt: The constant step in seconds, in place of `ts`. With neither, a row is a second.
+        state: An earlier result's `.state`, to go on from.
+
+    Returns:
+        The estimate after each row, and the state at the end.
+
+    Examples:
+        >>> regressor = np.random.default_rng(0).normal(size=(200, 2))
+        >>> result = rj.fit(rj.preset("robust"), regressor, regressor @ [2.0, -3.0], dt=0.1)
+        >>> print(result.theta[-1].round(3), result.identified[-1])
+        [ 2. -3.] [ True  True]
     """
     estimator = checked_estimator(estimator)
     psi, w = as_samples(regressor, output)

@@ -21,16 +21,25 @@ from .loop import FitState, check_state, initial_state, run_rows, split_time
 
 
 class Online:
-    """An estimator with its state, giving what `fit` gives row by row.
+    """An estimator with its state, for a loop that has one sample at a time.
 
-    The first `update` compiles; make it on a throw-away row of NaN if the loop cannot wait. Inside
-    your own jitted loop, use `Estimator.step` instead.
+    It gives what `fit` gives row by row. The first `update` compiles; make it on a throw-away row
+    of NaN if the loop cannot wait. Inside your own jitted loop, use `Estimator.step` instead.
 
     Args:
-        parameters: q.
+        estimator: From `preset`, or an `Estimator` of your own.
+        parameters: q, the length of the regressor.
         outputs: m, if each sample has several measurements.
-        dt: the constant step. Leave it out to give `t` to each update; with neither, it is 1.
-        state: an earlier `.state`, of this class or of `fit`, to go on from.
+        dt: The constant step in seconds. Leave it out to give `t` to each update; with neither, it
+            is 1.
+        state: An earlier `.state`, of this class or of `fit`, to go on from.
+
+    Examples:
+        >>> online = rj.Online(rj.preset("robust"), 2, dt=0.1)
+        >>> for x in (0.0, 1.0, 2.0):
+        ...     estimate = online.update([1.0, x], 3.0 + 2.0 * x)
+        >>> print(estimate.theta.round(3))
+        [3. 2.]
     """
 
     def __init__(
@@ -69,7 +78,16 @@ class Online:
         self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
     def update(self, regressor: Any, output: Any, t: float | None = None) -> Estimate:
-        """Take in one sample, and give θ̂, its standard error and `identified` as NumPy arrays."""
+        """Take in one sample. One with a NaN in it is passed over.
+
+        Args:
+            regressor: ψ, of shape (q,), or (m, q) for m outputs.
+            output: w, a number or of shape (m,).
+            t: The sample's time in seconds, unless `dt` was given.
+
+        Returns:
+            θ̂, its standard error and whether it is identified, as NumPy arrays.
+        """
         m, q = self._shape
         try:
             psi, w = np.asarray(regressor, float), np.asarray(output, float)
@@ -108,6 +126,7 @@ class Online:
 
     @property
     def state(self) -> FitState:
+        """Where the estimator has got to, for `save_state`, `fit` or another `Online`."""
         state = self._unflatten(self._flat).named(self._names)
         if self._origin is None:
             return state

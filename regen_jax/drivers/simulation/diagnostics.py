@@ -48,7 +48,27 @@ def excitation(
     ts: Any = None,
     dt: float | None = None,
 ) -> Excitation:
-    """How exciting a signal is up to t1. The window is a tenth of t1 unless given."""
+    """Measure how exciting a regressor is, by the smallest eigenvalue of ∫ψψᵀ.
+
+    If that is above 0 for the integral from the start, ψ is interval exciting, and the data
+    determine θ. If it stays above some positive level for the integral over a sliding window, ψ is
+    persistently exciting, and a plain gradient law converges too.
+
+    Args:
+        regressor: ψ, as for `Problem`.
+        t1: The end, in seconds.
+        window: The window's length in seconds. The default is a tenth of t1.
+        ts: The times to report. The default is 301, evenly spaced.
+        dt: A fixed step. Without it, steps are adaptive.
+
+    Returns:
+        A named tuple of `ts`, and at those times the two eigenvalues, `interval` and `windowed`.
+
+    Examples:
+        >>> found = rj.excitation(rj.signals.Window(0.0, 2.0), t1=10.0, dt=0.01)
+        >>> print(found.interval[-1].round(3), found.windowed[-1].round(3))
+        2.0 0.0
+    """
     settings, signal = checked_settings(t1, dt), as_signal(regressor)
     window = settings.t1 / 10 if window is None else positive_number("window", window)
     times = save_times(ts, settings, _SAVE_TIMES)
@@ -65,10 +85,27 @@ def excitation(
 def least_squares_bound(
     problem: Problem, t1: float, *, dt: float | None = None
 ) -> Float[Array, "*q"]:
-    """The least RMS error of any unbiased linear estimate at t1: σ √(h · diag (∫ψψᵀ)⁻¹).
+    """Give the least RMS error that any unbiased linear estimate can have on a problem.
 
-    The noise has standard deviation σ and is held for h seconds. If it is Gaussian, this is the
-    Cramér–Rao bound. It is infinite for a parameter that ψ does not determine, and NaN if θ varies.
+    For white noise of standard deviation σ, whose values hold for h seconds, it is
+
+        σ √(h · diag (∫ψψᵀ)⁻¹)
+
+    If the noise is Gaussian, this is the Cramér–Rao bound.
+
+    Args:
+        problem: A linear problem with white noise.
+        t1: The time of the estimate, in seconds.
+        dt: A fixed step. Without it, steps are adaptive.
+
+    Returns:
+        The bound for each parameter. It is infinite for one that ψ does not determine, and NaN if θ
+        varies.
+
+    Examples:
+        >>> noise = rj.signals.GaussianNoise(0, std=0.1, dt=0.01)
+        >>> print(rj.least_squares_bound(rj.Problem(1.0, 3.0, noise), t1=1.0, dt=0.01).round(4))
+        0.01
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")

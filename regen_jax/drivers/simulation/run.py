@@ -29,18 +29,28 @@ _SHORT, _BOUNDS = 1e-3, 5.0
 
 
 class Run(eqx.Module):
-    """θ̂ at the times `ts`.
+    """The result of `simulate` or `replay`. Print it for the final estimate.
+
+    Arrays over time have one row for each of `ts`, and a column for each parameter unless θ is a
+    scalar.
 
     Attributes:
-        truth: θ at those times.
-        stderr: for random noise; for any other, the most that the residuals could explain.
-        identified: the data determine the parameter, and the estimator has converged on it.
-        restarts: how many there have been so far.
-        bound: the least-squares bound at t1. It is NaN unless θ is constant and the noise white.
-        status: 0, or the kind of failure, which `message` explains.
-        stalled: the excitation is over, and θ̂ has all but stopped short of θ.
-        internals: the signals inside the chain, if they were asked for.
-        suggested_dt: a step to try if the run failed because `dt` was too coarse, or else NaN.
+        ts: The times, in seconds.
+        theta: θ̂ over time.
+        truth: θ over time.
+        stderr: The standard error of θ̂ over time. If the noise is not random, it is the most that
+            the residuals could explain. For an estimator with no standard error of its own, it
+            comes from least squares run beside it, and is widened by the distance between the two.
+        identified: Over time, whether the data determine the parameter and θ̂ has converged on it.
+        restarts: How many there have been up to each time.
+        bound: The least-squares bound at t1. It is NaN unless θ is constant and the noise white.
+        status: 0 for success, 1 if a state was not finite, 2 if the run diverged or its step was
+            too coarse, and 3 if the solver ran out of steps.
+        stalled: The excitation is over, and θ̂ has all but stopped short of θ.
+        internals: The signals inside the estimator, by name, if they were asked for. For the preset
+            `paper` they are `delta`, `y`, `alpha`, `phi11`, `phi12`, `phi21`, `phi22`, `xi1`,
+            `xi2`, `z`, `y1`, `y2`, `integral_abs_alpha_delta` and `convergence_rate`.
+        suggested_dt: A step to try if the run failed because `dt` was too coarse, or else NaN.
     """
 
     ts: Float[Array, " times"]
@@ -57,14 +67,17 @@ class Run(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the run succeeded. One that has stalled still counts as a success."""
         return self.status == Status.OK.value
 
     @property
     def error(self) -> Float[Array, "times *q"]:
+        """θ̂ − θ over time."""
         return self.theta - self.truth
 
     @property
     def message(self) -> str:
+        """How the run ended and, if it failed or stalled, what to try."""
         if self.stalled:
             return STALLED
         return Status(int(self.status)).explained(float(self.suggested_dt))

@@ -34,21 +34,35 @@ def simulate(
     max_steps: int = 100_000,
     dtype: DTypeLike | None = None,
 ) -> Run:
-    """Integrate the estimator on the problem from t = 0 to t1. No step crosses a declared jump.
+    """Run an estimator on one problem, in continuous time from 0 to t1.
 
-    A run that fails or stalls raises an `EstimationWarning`. Under jit, read `ok` and `stalled`.
+    No step crosses a jump that a signal declares. A run that fails or stalls gives an
+    `EstimationWarning`. This function works under `jax.jit`, `vmap` and `grad`, where nothing can
+    warn: read `ok` and `stalled` there. Forward-mode differentiation needs `dt`.
 
     Args:
-        ts: the times to report. The default is 301, evenly spaced.
-        dt: a fixed step, for RK4 unless `solver` says otherwise. Without it steps are adaptive.
-            If it is too coarse for the run, the run fails and has a `suggested_dt`.
-        solver: a diffrax solver (the adaptive default is Tsit5), or "sampled" for the steps that
-            `fit` takes, in which the library's stages are stable at any gain.
-        internals: also return Δ, y, Φ, ξ, z, Y₁, Y₂ and ∫|αΔ|, in `run.internals`.
-        rtol: of adaptive steps. The default is 1e-9, or 1e-5 in float32.
-        atol: the default is a hundredth of rtol's.
-        max_steps: of adaptive steps, besides those that jumps force.
+        estimator: From `preset`, or an `Estimator` of your own.
+        problem: The regressor, the true θ and the noise.
+        t1: The end of the run, in seconds.
+        ts: The times to report. The default is 301, evenly spaced.
+        dt: A fixed step, for fourth-order Runge–Kutta unless `solver` says otherwise. Without it,
+            steps are adaptive. If it is too coarse, the run fails and has a `suggested_dt`.
+        solver: A diffrax solver; the default for adaptive steps is Tsit5. Or "sampled", for the
+            steps that `fit` takes, in which the library's stages are stable at any gain.
+        internals: Also record the signals inside the estimator, in `run.internals`.
+        rtol: The relative tolerance of adaptive steps. The default is 1e-9, or 1e-5 in float32.
+        atol: Their absolute tolerance. The default is 1e-11, or 1e-7 in float32.
+        max_steps: The most adaptive steps, besides those that jumps force.
         dtype: float32 or float64. The default is JAX's.
+
+    Returns:
+        The estimate over time, with the truth and whether the run succeeded.
+
+    Examples:
+        >>> problem = rj.Problem(rj.signals.Exponential(0.5), theta=-5.0)
+        >>> run = rj.simulate(rj.preset("paper"), problem, t1=30.0, dt=0.01)
+        >>> print(run.ok, run.theta.shape, run.theta[-1].round(1))
+        True (301,) -5.0
     """
     estimator = checked_estimator(estimator)
     if not isinstance(problem, Problem):

@@ -64,9 +64,9 @@ def join_cluster(
 
     Args:
         coordinator: HOST:PORT of process 0.
-        processes: how many there are.
-        process_id: this one's number, from 0.
-        bind: the HOST:PORT on which process 0 listens. The default is JAX_COORDINATOR_BIND_ADDRESS,
+        processes: How many there are.
+        process_id: This one's number, from 0.
+        bind: The HOST:PORT on which process 0 listens. The default is JAX_COORDINATOR_BIND_ADDRESS,
             or else the coordinator's address alone. Under Slurm, every task connects to this port.
     """
     bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")

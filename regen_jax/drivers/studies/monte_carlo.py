@@ -67,22 +67,38 @@ def monte_carlo(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Simulate the estimator on `runs` problems drawn from the family.
+    """Simulate an estimator on many random problems, on every device.
 
-    A run's result depends on the key and its index alone, and `replay` shows any one in full.
+    Run i draws its problem from `jax.random.fold_in(key, i)` alone. So two estimators with one key
+    meet the same problems, and `replay` shows any run in full.
 
     Args:
-        family: a traceable function from a key to a `Problem`.
-        dt: a fixed step, which is the fast path. Without it steps are adaptive.
-        solver: as in `simulate`.
-        quantiles: levels such as (0.5, 0.95), for `study.bands` of |error| over time.
-        settle: a tolerance on |error|, for each run's `study.settling` time.
-        ts: the times for those two. The default is 101, evenly spaced.
+        estimator: From `preset`, or an `Estimator` of your own.
+        family: A function from a JAX random key to a `Problem`. Draw all that is random from that
+            key, with `jax.random`.
+        runs: How many problems to draw.
+        key: A JAX random key, or a whole number as a seed.
+        t1: The end of each run, in seconds.
+        dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
+        solver: As in `simulate`.
+        quantiles: Levels such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
+        settle: A tolerance on |error|, for each run's `study.settling` time.
+        ts: The times for those two. The default is 101, evenly spaced.
         dtype: float32 computes on the same draws in single precision.
-        chunk: about how many runs go to the devices at once.
-        devices: how many, or which. The default is all, on all hosts.
-        checkpoint: a file that keeps the progress. If it exists, the study goes on from it.
-        progress: whether to show a bar. The default is to, in a terminal or a notebook.
+        chunk: About how many runs go to the devices at once.
+        devices: How many, or which. The default is all, on all hosts.
+        checkpoint: A file that keeps the progress. If it exists, the study goes on from it.
+        progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+
+    Returns:
+        Each run's final estimate and error, with their statistics.
+
+    Examples:
+        >>> def family(key):
+        ...     return rj.Problem(1.0, theta=3.0, noise=rj.signals.GaussianNoise(key, std=0.1))
+        >>> study = rj.monte_carlo(rj.preset("robust"), family, runs=1000, key=0, t1=1.0, dt=0.01)
+        >>> print(f"RMS error {study.rmse:.3f}, least-squares bound {study.bound:.3f}")
+        RMS error 0.010, least-squares bound 0.010
     """
     settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
     estimator, family = (
@@ -128,7 +144,18 @@ def monte_carlo(
 def replay(
     estimator: Estimator, family: Family, index: int, *, key: PRNGKeyArray | int, **options: Any
 ) -> Run:
-    """Run `index` of the study with this key, in full. The options are those of `simulate`."""
+    """Repeat one run of a Monte Carlo study, and keep its whole path.
+
+    Args:
+        estimator: That of the study, or another to try on the same problem.
+        family: That of the study.
+        index: Which run, from 0.
+        key: That of the study.
+        **options: Those of `simulate`, such as `t1`, `dt` and `internals`.
+
+    Returns:
+        The run.
+    """
     index = checked_count("index", index, MAX_RUNS, least=0)
     return simulate(estimator, draw(checked_family(family), key_data(key), index), **options)
 

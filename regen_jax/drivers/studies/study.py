@@ -12,21 +12,33 @@ from ..summaries import numbers
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """One entry a run, at t1, as NumPy arrays. Failed runs are NaN, and in no average.
+    """The result of `monte_carlo`. Print it for a summary.
+
+    Most fields are NumPy arrays with one entry for each run, at t1. A run that failed is NaN, and
+    is in no average.
 
     Attributes:
-        error: θ̂ − θ.
-        status: 0, or the kind of failure; see `failures`.
-        stalled: the excitation is over, and θ̂ has all but stopped short of θ.
-        bounds: each run's least-squares bound; NaN unless θ is constant and the noise white.
-        key: the data of the study's key. Run i draws from `jax.random.fold_in(key, i)`.
-        stderr: from estimators that have their own, as `robust`, `tracking` and `rls` do.
-        bands: for each of the `quantiles`, that quantile of |error| at the times `ts`.
-        settling: the first of `ts` from which |error| stays within `settle`, or infinity.
-        scenario: the text of the scenario file, if the study came from one.
-        estimator: likewise, the estimator as TOML.
-        versions: of the packages that made it, if it was loaded from a file.
-        suggested_dt: a step to try, if runs failed because `dt` was too coarse for them.
+        theta: Each run's θ̂.
+        error: Each run's θ̂ − θ.
+        status: Each run's status, as in `Run`. `failures` explains them.
+        stalled: For each run, whether the excitation is over and θ̂ has stopped short of θ.
+        restarts: How many each run had.
+        bounds: Each run's least-squares bound. It is NaN unless θ is constant and the noise white.
+        key: The data of the study's random key.
+        t1: The end of the runs, in seconds.
+        dt: Their step, or None if it was adaptive.
+        stderr: Each run's standard error, from estimators that have their own, as `robust`,
+            `tracking` and `rls` do.
+        ts: The times of `bands` and `settling`.
+        quantiles: The levels of `bands`.
+        bands: For each level, that quantile of |error| at the times `ts`, if asked for.
+        settle: The tolerance for `settling`.
+        settling: For each run, the first of `ts` from which |error| stays within `settle`, or
+            infinity.
+        scenario: The text of the scenario file, if the study came from a command.
+        estimator: Likewise, the estimator as TOML.
+        versions: Those of the packages that made it, if it was loaded from a file.
+        suggested_dt: A step to try, if runs failed because `dt` was too coarse for them.
     """
 
     theta: Float[np.ndarray, "runs *q"]
@@ -51,14 +63,17 @@ class Study:
 
     @property
     def runs(self) -> int:
+        """How many runs there are."""
         return len(self.status)
 
     @property
     def ok(self) -> Bool[np.ndarray, " runs"]:
+        """Whether each run succeeded."""
         return self.status == Status.OK
 
     @property
     def failed(self) -> int:
+        """How many runs failed."""
         return int((~self.ok).sum())
 
     @property
@@ -70,6 +85,7 @@ class Study:
 
     @property
     def rmse(self) -> Float[np.ndarray, "*q"]:
+        """The root-mean-square error of each parameter, over the runs that succeeded."""
         return self._rms(self.error)
 
     @property

@@ -23,7 +23,12 @@ _MAX_POINTS = 100_000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """`studies` is an array of `Study`, with one axis for each entry of `knobs`."""
+    """The result of `sweep`. Print it for the best point and the grid of errors.
+
+    Attributes:
+        knobs: The values that were tried, by name.
+        studies: An array of `Study`, with one axis for each entry of `knobs`.
+    """
 
     knobs: dict[str, np.ndarray]
     studies: np.ndarray
@@ -34,10 +39,12 @@ class Sweep:
 
     @property
     def rmse(self) -> Float[np.ndarray, "..."]:
+        """The RMS error at each point of the grid, with a last axis if θ is a vector."""
         return self._grid("rmse")
 
     @property
     def failed(self) -> Int[np.ndarray, "..."]:
+        """How many runs failed at each point."""
         return self._grid("failed")
 
     @property
@@ -65,11 +72,27 @@ def sweep(
     progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
-    """Run `monte_carlo` on the same draws for each combination of knobs. It compiles once.
+    """Run a Monte Carlo study for each combination of some knobs, all on the same problems.
+
+    It compiles once, however many points the grid has.
 
     Args:
-        knobs: values by name, such as {"gamma": [1, 2, 4], "alpha.rate": [0.1, 0.3]}.
-        options: those of `monte_carlo`, but for `checkpoint`.
+        estimator: The one whose knobs are set.
+        family: As for `monte_carlo`.
+        knobs: Values by name, such as `{"gamma": [1, 2, 4], "alpha.rate": [0.1, 0.3]}`. A name is
+            any part of the knob's path in the printed estimator that picks out one knob.
+        progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+        **options: Those of `monte_carlo`, but for `checkpoint`.
+
+    Returns:
+        The studies, with the best point.
+
+    Examples:
+        >>> def family(key):
+        ...     return rj.Problem(1.0, theta=3.0, noise=rj.signals.GaussianNoise(key, std=0.1))
+        >>> knobs = {"gamma": [1.0, 7.0, 30.0]}
+        >>> rj.sweep(rj.preset("gradient"), family, knobs, runs=100, key=0, t1=1.0, dt=0.01).best
+        {'gamma': 7.0}
     """
     if "checkpoint" in options:
         raise InputError(

@@ -23,16 +23,34 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """A model fitted to a record. Print it for the report."""
+    """The result of `identify`. Print it for the report.
+
+    Attributes:
+        model: The model's name, with its options.
+        parameters: Each with a `name`, a `value`, a `stderr`, whether it is `identified` and, if it
+            is not, the `reason`.
+        derived_estimates: The values of `derived`, in that same form.
+        fit_percent: 100(1 − ‖y − ŷ‖/‖y − mean y‖). For a dynamic model, ŷ is a free run: a
+            simulation from the inputs alone.
+        rows_used: How many equations the fit rests on.
+        rows_skipped: How many rows have no number in a column that is in use.
+        notes: How the data were read and fitted.
+        warnings: What should not be trusted.
+        record: The `times`, the `output` and the `inputs` that were fitted.
+        predicted: ŷ at each row.
+        history: The parameters' `values` and `stderr` after each row.
+        dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None for a
+            static model.
+        state: Give this to `identify`, with later rows, to go on.
+        ok: False if the estimator failed.
+    """
 
     model: str
     parameters: tuple[NamedValue, ...]
     derived_estimates: Derived
     fit_percent: float
-    """100(1 − ‖y − ŷ‖/‖y − mean y‖), with ŷ from a free run if the model is dynamic."""
     rows_used: int
     rows_skipped: int
-    """The rows in which a column in use has no number."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     record: Record
@@ -40,17 +58,21 @@ class FittedModel:
     history: History
     dynamics: Dynamics | None
     state: ModelState
-    """Give this to `identify`, with later rows, to go on."""
     ok: bool
-    """False if the estimator failed."""
 
     @property
     def derived(self) -> dict[str, Any]:
-        """What applies of `gain`, `time_constants`, `natural_frequency`, `damping_ratio`, …"""
+        """What the parameters mean for the plant, in seconds and rad/s.
+
+        It holds what applies of `gain` (a list for several inputs), `time_constants` (slowest
+        first), `natural_frequency` and `damping_ratio` (of the pair of poles that lasts longest),
+        `offset` (the output at zero input) and `integrator_gain`.
+        """
         return plain(self.derived_estimates, "value")
 
     @property
     def derived_stderr(self) -> dict[str, Any]:
+        """The standard errors of `derived`, under the same keys."""
         return plain(self.derived_estimates, "stderr")
 
     @property
@@ -103,9 +125,13 @@ class FittedModel:
         return pd.DataFrame(self.columns())
 
     def to_scipy(self, input: str | None = None) -> Any:
-        """A `scipy.signal.TransferFunction` from one input, without the offset.
+        """Convert the model for SciPy, without its offset.
 
-        With no input in the model, its numerator is 1.
+        Args:
+            input: Which input's transfer function to give, if there are several.
+
+        Returns:
+            A `scipy.signal.TransferFunction`. With no input in the model, its numerator is 1.
         """
         numerators, denominator, step = self._polynomials()
         names = self.record.input_names

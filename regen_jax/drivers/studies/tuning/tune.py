@@ -51,14 +51,16 @@ class NoRunFinished(InputError):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """The estimator that did best on the validation runs, and the way there.
+    """The result of `tune`. Print it for the knobs that changed.
 
     Attributes:
-        losses: of each step's fresh batch.
-        failed: how many runs of each batch failed, and were left out of it.
-        validation_losses: on one fixed set of other runs, after each of `validation_steps`.
-        best_step: the step after which `estimator` was taken. 0 is the starting point.
-        knobs: for each knob that changed, its value before and after.
+        estimator: The tuned estimator: the one that did best on the validation runs.
+        losses: The loss of each step's fresh batch.
+        failed: How many runs of each batch failed, and were left out of it.
+        validation_steps: The steps after which the knobs were validated.
+        validation_losses: The loss after each of those, on one fixed set of other runs.
+        best_step: The step after which `estimator` was taken. 0 is the starting point.
+        knobs: For each knob that changed, its value before and after.
         converged: False if a search along each knob found a loss at least 10% less.
     """
 
@@ -111,18 +113,46 @@ def tune(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Tuning:
-    """Minimise a loss over a family of problems. Every knob stays within its range.
+    """Improve an estimator's knobs by gradient descent through the simulation.
+
+    Each step draws a fresh batch of problems, and differentiates the loss through their runs. Every
+    knob stays within its range. The search is local, and warns if it has not converged.
 
     Args:
-        optimizer: it is given the gradient of the loss's logarithm, in coordinates where a step of
-            1 changes a knob by a factor of about e. The default is Adam, with a cosine decay.
-        loss: "final" (the mean squared error at t1), "integrated" (its mean over time), "quantile"
-            (the mean of "final" from `quantile` up), or a function from a `Run` to a number.
-        freeze: knobs to leave alone, by name ("beta", "alpha.rate") or as `lambda e: e.law.gamma`.
-        batch: fresh runs for each step.
-        validation: runs on which the best knobs are chosen: fewest failures, then least loss.
+        estimator: The one to start from. It is not changed.
+        family: A function from a JAX random key to a `Problem`, as for `monte_carlo`.
+        key: A JAX random key, or a whole number as a seed. The draws differ from those of a study
+            with the same key, so such a study is a fair test of the result.
+        t1: The end of each run, in seconds.
+        dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
+        steps: How many steps of descent to take.
+        optimizer: An optax optimizer with no line search; `lookahead` is scored at its fast knobs.
+            It is given the gradient of the loss's logarithm, in coordinates where a step of 1
+            changes a knob by a factor of about e. The default is Adam, with a cosine decay.
+        loss: "final", the mean squared error at t1; "integrated", its mean over time; "quantile",
+            the mean of "final" over the worst runs; or a smooth function from a `Run`, with 101
+            times and no `internals`, to a number.
+        freeze: Knobs to leave alone: a name such as "beta" or "alpha.rate", a list of names, or a
+            function such as `lambda e: e.law.gamma`.
+        quantile: The level from which the loss "quantile" counts a run among the worst.
+        batch: How many fresh runs each step takes.
+        validation: How many fixed runs judge the knobs at every tenth step. Those with the fewest
+            failures, and then the least loss, are kept.
+        solver: As in `simulate`.
+        dtype: float32 computes on the same draws in single precision.
+        devices: How many, or which. The default is all, on all hosts.
+        checkpoint: A file that keeps the progress. If it exists, tuning goes on from it.
+        progress: Whether to show a bar. The default is to, in a terminal or a notebook.
 
-    The other arguments are those of `monte_carlo`.
+    Returns:
+        The tuned estimator, in `.estimator`, and the way there.
+
+    Examples:
+        >>> def family(key):
+        ...     return rj.Problem(1.0, theta=3.0, noise=rj.signals.GaussianNoise(key, std=0.1))
+        >>> tuning = rj.tune(rj.preset("gradient"), family, key=0, t1=1.0, dt=0.01, steps=40)
+        >>> print(tuning.converged, 5 < tuning.estimator.law.gamma < 9)
+        True True
     """
     settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
     estimator = cast_parts(checked_estimator(estimator), settings.dtype)
