@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..data.record import Record
 from ..models.dynamics import Dynamics, Pole, Quantity, mode
 from .named_value import NamedValue, unidentified
-from ..data.record import Record
 
 SIGNIFICANT = 3.0
 """In standard errors."""

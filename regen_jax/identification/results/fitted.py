@@ -8,13 +8,13 @@ from jaxtyping import Float
 from scipy import signal
 
 from ...core.errors import InputError
-from . import report
-from ..models.parameters import Role
-from .derived import Derived, plain
+from ..data.record import Record
 from ..models.dynamics import Dynamics
+from ..models.parameters import Role
+from . import report
+from .derived import Derived, plain
 from .history import History
 from .named_value import NamedValue
-from ..data.record import Record
 from .state import ModelState
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ..data.record import Record
-from ..transfer.offline import RefinedTransferFunction
 from ..models.regression import Memory, Model, Regression
 from ..models.uncertainty import accumulate
+from ..transfer.offline import RefinedTransferFunction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +49,7 @@ class ModelState:
             raise InputError(
                 "these times cannot be placed after those of the saved state: both logs need "
                 f"seconds, or both clear dates (see {argument('day_first')}); or else give the step "
-f"({argument('dt')})"
+                f"({argument('dt')})"
             )
         if known[0] + shift < self.last_time:
             raise InputError(
@@ -100,5 +100,5 @@ def check_causal(model: Model) -> None:
         raise InputError(
             "a tf model chooses its filter from the whole record, so it cannot be followed or "
             f"resumed unless the filter is fixed: give {argument('bandwidth')}, in rad/s, near "
-"the plant's own"
+            "the plant's own"
         )
