@@ -15,6 +15,7 @@ hypothesis.settings.load_profile("seeded")
 _QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _OLDER = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
 os.environ["XLA_FLAGS"] = _QUICK + _OLDER
+os.environ["MPLBACKEND"] = "agg"
 rj.configure(cpu_devices=4)
 
 

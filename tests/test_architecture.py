@@ -1,31 +1,80 @@
 import ast
+import importlib.util
 
+import pytest
+from typer.main import get_command
+
+from regen_jax.cli.main import app
 from tests.support import ROOT
 
-LAYERS = [
-    {"cli", "__main__"},
-    {"plot", "io"},
-    {"models"},
-    {"drivers"},
-    {"presets", "estimator", "problem", "configuration"},
-    {"drem", "generator", "laws", "restart"},
-    {"signals", "information", "kernels"},
-]
+PACKAGE = ROOT / "regen_jax"
+# A module may import from its own entry, and from those before it. The longest match counts.
+ORDER = """
+    core core.runtime information signals drem generator laws restart kernels
+    configuration estimator presets problem
+    drivers drivers.simulation.integration drivers.simulation drivers.sampled
+    drivers.studies drivers.studies.tuning
+    logs.cells logs.table logs.formats logs
+    identification.data identification.models identification.transfer identification.results
+    identification scenarios io plot
+    cli.common cli.options cli.fit cli __main__
+"""
+MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
 
 
-def depth(name):
-    return next((index for index, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+def dotted(path):
+    return ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+
+
+def rank(module):
+    entries = ORDER.split()
+    matches = [entry for entry in entries if f"{module}.".startswith(f"{entry}.")]
+    assert matches, f"{module} has no place in the order"
+    return entries.index(max(matches, key=len))
+
+
+def imported_by(path):
+    home = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), home)
+            yield from (f"{source}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_point_one_way():
-    package, imports = ROOT / "regen_jax", set()
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                targets = [node.module] if node.module else [alias.name for alias in node.names]
-                imports |= {(parts[0], target.partition(".")[0]) for target in targets}
-    assert ("cli", "drivers") in imports
-    assert {
-        (source, target) for source, target in imports if depth(target) < depth(source)
-    } == set()
+    imports = {
+        (dotted(path), name.removeprefix("regen_jax."))
+        for path in MODULES
+        for name in imported_by(path)
+        if name.startswith("regen_jax.") and name != "regen_jax.__version__"
+    }
+    assert ("cli.fit.whole", "identification.identify") in imports
+    assert {(source, target) for source, target in imports if rank(target) > rank(source)} == set()
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: str(folder.relative_to(ROOT)))
+def test_a_folder_is_small_and_says_where_to_start(folder):
+    assert len(list(folder.glob("*.py"))) <= 16
+    about = ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8")))
+    assert "start with" in " ".join(about.lower().split())
+    assert folder == PACKAGE or dotted(folder) in ORDER.split()
+
+
+def test_only_the_command_line_names_its_flags():
+    commands = get_command(app).commands.values()
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    flags = {flag for flag in flags if flag.startswith("--")}
+    assert "--from-rest" in flags
+    for path in MODULES:
+        tree = ast.parse(path.read_text("utf-8"))
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        texts = [
+            str(node.value)
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Constant) and node not in docstrings
+        ]
+        named = {flag for flag in flags if any(flag in text for text in texts)}
+        assert dotted(path).startswith("cli.") or not named, path

@@ -9,7 +9,7 @@ import pytest
 import regen_jax as rj
 from tests.support import ROOT, environment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The one example that is mostly computing, and not compiling, so it gets XLA's optimiser.
 HEADLINE = "regen-jax tune reference"
@@ -27,6 +27,7 @@ def shell(line):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the excitation is over")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.stem
@@ -60,14 +61,6 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists()
-        if anchor:
+        if anchor and not anchor.startswith("regen_jax."):  # MkDocs checks those of the reference
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]
-
-
-def test_the_api_page_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [
-        name for part in (rj, rj.drem, rj.generator, rj.laws, rj.signals) for name in part.__all__
-    ]
-    assert [name for name in names if not re.search(rf"`(rj\.)?{name}`", text)] == []

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -37,7 +39,9 @@ def test_pandas_keeps_its_names_dates_and_missing_values():
     fitted = rj.fit(estimator, frame, pd.Series(W), ts=dates)
     plain = rj.fit(estimator, PSI, np.where(np.arange(50) == 7, np.nan, W), ts=np.arange(50) / 4)
     np.testing.assert_allclose(fitted.to_frame()[["speed", "load"]], plain.theta, rtol=1e-12)
-    assert "load = -3" in repr(fitted).replace("-2.9", "-3")
+    shown = dict(re.findall(r"(\w+) = (\S+) ±", repr(fitted)))
+    assert list(shown) == ["speed", "load"]
+    np.testing.assert_allclose([float(x) for x in shown.values()], plain.theta[-1], rtol=1e-5)
     assert fitted.rows_skipped == 1
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import regen_jax as rj
+from regen_jax.core.archive import read_archive, write_archive
+from regen_jax.drivers.studies.checkpoint import CHECKPOINT
 from tests.support import environment
 
 SCENARIO = """
@@ -111,7 +113,12 @@ def test_a_killed_study_resumes_to_the_same_result(start, tmp_path):
     process.kill()
     process.wait()
     assert 0 < done() < runs
+    # A study that began again would reach the same error too, but would lose this mark.
+    header, arrays = read_archive(kept, CHECKPOINT)
+    arrays["each.restarts"][done() - 1] = 1
+    write_archive(kept, CHECKPOINT, header, arrays)
     answer = leaders_answer([start("study", *flags)])
+    assert answer["studies"][0]["restarted"] == 1
     scenario = rj.load_scenario(tmp_path / "small.toml")
     whole = rj.monte_carlo(
         scenario.estimator, scenario.family, runs=runs, key=0, **scenario.run_options

@@ -53,12 +53,18 @@ def test_a_scenario_still_draws_the_runs_of_its_study(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_checkpoint(version):
-    header, arrays = read_archive(STORED / f"checkpoint-v{version}.npz", CHECKPOINT)
-    assert (header["version"], arrays["done"]) == (version, 6)
-    # The second was computed by another program than the study was.
-    theta = rj.load_study(STORED / "study-v1.npz").theta
-    np.testing.assert_allclose(arrays["each.theta"], theta, rtol=1e-12 * (version - 1))
+def test_a_checkpoint_resumes(version, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-v{version}.npz", tmp_path)
+    assert read_archive(path, CHECKPOINT)[0]["version"] == version
+    scenario = rj.load_scenario(STORED / "scenario-v1.toml")
+    options = {"runs": 6, "checkpoint": path, "devices": 1, "chunk": 2, **scenario.run_options}
+    options["quantiles"] = [0.5] if version == 1 else None
+    with pytest.raises(rj.InputError, match="computes other results"):
+        rj.monte_carlo(scenario.estimator, scenario.family, key=scenario.seed + 1, **options)
+    with pytest.warns(rj.EstimationWarning, match="was begun by"):
+        resumed = rj.monte_carlo(scenario.estimator, scenario.family, key=scenario.seed, **options)
+    stored = rj.load_study(STORED / "study-v1.npz")
+    np.testing.assert_allclose(resumed.theta, stored.theta, rtol=1e-12)
 
 
 def test_other_files_are_refused_by_name(tmp_path):

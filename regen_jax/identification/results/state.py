@@ -48,8 +48,8 @@ class ModelState:
         if np.isnan(shift) or bool(record.origin) != bool(self.origin):
             raise InputError(
                 "these times cannot be placed after those of the saved state: both logs need "
-                f"seconds, or both clear dates (see {argument('day_first')}); or else give the step "
-                f"({argument('dt')})"
+                f"seconds, or both clear dates (see {argument('day_first')}); or else give the "
+                f"step ({argument('dt')})"
             )
         if known[0] + shift < self.last_time:
             raise InputError(
