@@ -57,9 +57,9 @@ class Estimator(Part):
         upper: The most that it may be.
 
     Examples:
-        >>> estimator = rj.Estimator(rj.Drem(), law=rj.Gradient(gamma=10.0))
+        >>> estimator = rj.Estimator(rj.Drem(normalise=True), law=rj.Gradient(gamma=5.0))
         >>> problem = rj.Problem([1.0, rj.signals.Sinusoid()], theta=[2.0, -1.0])
-        >>> print(rj.simulate(estimator, problem, t1=10.0, dt=0.001).theta[-1].round(3))
+        >>> print(rj.simulate(estimator, problem, t1=10.0, dt=0.01).theta[-1].round(3))
         [ 2. -1.]
     """
 

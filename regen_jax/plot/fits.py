@@ -112,7 +112,7 @@ def _draw_output(fitted: FittedModel, axes: Axes) -> None:
     axes.plot(*_outline(record.times, record.output), label="measured", **_DOTS)
     low, high = axes.get_ylim()
     label = "model" if fitted.dynamics is None else "model, free run"
-    axes.plot(*_outline(record.times, fitted.predicted), color="black", label=label)
+    axes.plot(*_outline(record.times, fitted.predicted), color="black", linewidth=0.9, label=label)
     reach = high - low  # a model that diverges should not hide the data
     axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
     fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))

@@ -95,7 +95,7 @@ def _draw_over_time(studies: Mapping[str, Study], parameter: int, axes: Axes) ->
         levels, style = study.quantiles, line_style(index)
         curves = study.bands.reshape(levels.size, study.ts.size, -1)[..., parameter]
         low, middle, high = levels.argmin(), np.abs(levels - 0.5).argmin(), levels.argmax()
-        axes.plot(study.ts, curves[middle], linewidth=1.8, **style)
+        axes.plot(study.ts, curves[middle], linewidth=_width(index, len(studies)), **style)
         for edge in {low, high} - {middle}:
             axes.plot(study.ts, curves[edge], color=style["color"], linewidth=0.8, linestyle=":")
         if len(studies) <= _MOST_FILLED:
@@ -117,7 +117,8 @@ def _draw_final_errors(studies: Mapping[str, Study], parameter: int, axes: Axes)
     for index, study in enumerate(studies.values()):
         errors = np.abs(study.error.reshape(study.runs, -1)[study.ok, parameter])
         if errors.size:
-            axes.plot(np.quantile(errors, shares), shares, **line_style(index))
+            width = _width(index, len(studies))
+            axes.plot(np.quantile(errors, shares), shares, linewidth=width, **line_style(index))
         if errors.any():
             axes.set_xscale("log")
     label = f"{_error_label(studies, parameter)} at the end"
@@ -135,10 +136,10 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     for index in places[np.isfinite(errors)]:
         axes.plot(errors[index], index, "o", color=line_style(index)["color"])
         where = errors[index], index
-        above = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+        above = {"xytext": (0, 9), "textcoords": "offset points", "ha": "center"}
         axes.annotate(f"{errors[index]:.3g}", where, **above)
     known = np.isfinite(bounds) & (bounds > 0)
-    axes.vlines(bounds[known], places[known] - 0.2, places[known] + 0.2, color="black", zorder=3)
+    axes.scatter(bounds[known], places[known], s=150, marker="|", color="black", zorder=3)
     shown = np.append(errors[np.isfinite(errors)], bounds[known])
     if shown.size and shown.min() > 0 and shown.max() > 10 * shown.min():
         axes.set(xscale="log", xlim=(shown.min() / 2, shown.max() * 2))
@@ -149,6 +150,11 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     axes.set_ylim(len(studies) - 0.4, -0.7)
     if parameter == 0:
         axes.set_title("RMS error" + "; bar: least-squares bound" * bool(known.any()))
+
+
+def _width(index: int, count: int) -> float:
+    """Later curves are thinner, so that one which lies on another does not hide it."""
+    return 1.2 + 2.4 * (count - 1 - index) / max(count, 3)
 
 
 def _error_label(studies: Mapping[str, Study], parameter: int) -> str:

@@ -103,7 +103,7 @@ def test_an_estimator_keeps_its_colour_and_the_bound_stands_beside_rms_errors():
     for axes in (final, rms):
         assert [line.get_color() for line in axes.lines] == colours[1:]
     assert [line.get_xdata()[0] for line in rms.lines] == [studies[name].rmse for name in "bc"]
-    assert [bar[0, 0] for bar in rms.collections[0].get_segments()] == [0.5, 0.5]
+    assert rms.collections[0].get_offsets().tolist() == [[0.5, 1], [0.5, 2]]
 
 
 @pytest.mark.parametrize(

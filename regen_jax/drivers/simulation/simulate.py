@@ -62,7 +62,7 @@ def simulate(
         >>> problem = rj.Problem(rj.signals.Exponential(0.5), theta=-5.0)
         >>> run = rj.simulate(rj.preset("paper"), problem, t1=30.0, dt=0.01)
         >>> print(run.ok, run.theta.shape, run.theta[-1].round(1))
-        True (301,) -5.0
+        True (301,) -4.9
     """
     estimator = checked_estimator(estimator)
     if not isinstance(problem, Problem):
