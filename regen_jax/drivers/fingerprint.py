@@ -48,7 +48,7 @@ def traced_digest(function: Callable[..., Any], *args: PyTree, slopes: bool = Fa
     return found
 
 
-def cache_key(found: Digest) -> str:
+def cache_key_of(found: Digest) -> str:
     """A callback is known by its object, and what cannot be known is compiled afresh."""
     callbacks = [_CALLBACKS.setdefault(callback, len(_CALLBACKS)) for callback in found.callbacks]
     return f"{found} {callbacks}" if found.complete else secrets.token_hex()
@@ -87,4 +87,4 @@ def step_digest(estimator: Estimator, row: Rows, slopes: bool) -> str:
     def probe(estimator: Estimator, row: Rows) -> PyTree:
         return estimator_probe(estimator, row.output[0], row, sampled=True)
 
-    return cache_key(traced_digest(probe, estimator, row, slopes=slopes))
+    return cache_key_of(traced_digest(probe, estimator, row, slopes=slopes))

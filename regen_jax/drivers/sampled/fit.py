@@ -129,8 +129,8 @@ def fit(
     else:
         rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
         row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
-        code = step_digest(estimator, row, slopes=not concrete)
-        result = _fit(estimator, rows, elapsed, origin, step, state, scalar, code)
+        cache_key = step_digest(estimator, row, slopes=not concrete)
+        result = _fit(estimator, rows, elapsed, origin, step, state, scalar, cache_key)
     if not is_traced(result.ok) and not result.ok:
         warnings.warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
@@ -182,7 +182,7 @@ def _fit(
     dt: Array | None,
     state: FitState | None,
     scalar: bool,
-    code: str,
+    cache_key: str,
 ) -> Fit:
     start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype)
     return _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)

@@ -10,7 +10,7 @@ from ...core.numerics import Scalar, is_traced
 from ...estimator import Estimator
 from ...problem import Problem
 from ..digest import Digest
-from ..fingerprint import cache_key, estimator_probe, has_users_code, package_of, traced_digest
+from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.settings import Settings, unwrapped
 from .integration.solvers import chosen_solver, step_inside
 from .integration.system import System
@@ -59,4 +59,4 @@ def run_digest(estimator: Estimator, problem: Problem, settings: Settings) -> st
     if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
         return ""
     slopes = is_traced(estimator, problem)
-    return cache_key(system_digest(estimator, lambda x: x, problem, settings, slopes))
+    return cache_key_of(system_digest(estimator, lambda x: x, problem, settings, slopes))

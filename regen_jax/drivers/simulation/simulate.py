@@ -71,12 +71,12 @@ def simulate(
     times = save_times(ts, settings, _SAVE_TIMES)
     estimator, problem = cast_parts((estimator, problem), settings.dtype)
     estimator = estimator.recording() if internals else estimator
-    code = run_digest(estimator, problem, settings)
+    cache_key = run_digest(estimator, problem, settings)
     # Under a transformation there is no result to look at first.
     hidden = is_traced(estimator, problem, times)
     for verifies in (settings.verifies or hidden, True):
         settings = settings._replace(verifies=verifies)
-        run = _simulate(estimator, problem, times, settings, bool(internals), code)
+        run = _simulate(estimator, problem, times, settings, bool(internals), cache_key)
         if verifies or not (is_traced(run.suggested_dt) or run.suggested_dt > 0):
             break
     if not is_traced(run.status, run.stalled) and (run.stalled or not run.ok):
@@ -91,7 +91,7 @@ def _simulate(
     ts: Float[Array, " times"],
     settings: Settings,
     internals: bool,
-    code: str,
+    cache_key: str,
 ) -> Run:
     system = System.of(estimator, problem, settings.dtype, settings.sampled)
     return run_system(system, settings, ts, internals)

@@ -60,14 +60,14 @@ def drawn_system(
     return System.of(estimator, draw(family, key, index), settings.dtype, settings.sampled)
 
 
-def warn_of_unused_key(family: Family, code: str) -> None:
+def warn_of_unused_key(family: Family, cache_key: str) -> None:
     """Runs that share their draws agree closely, which would pass for a precise average.
 
-    `code` is the family's digest, under which the finding is kept.
+    `cache_key` is the family's digest, under which the finding is kept.
     """
-    if code not in _UNUSED_KEYS:
-        _UNUSED_KEYS[code] = _unused_key(family)
-    if finding := _UNUSED_KEYS[code]:
+    if cache_key not in _UNUSED_KEYS:
+        _UNUSED_KEYS[cache_key] = _unused_key(family)
+    if finding := _UNUSED_KEYS[cache_key]:
         warnings.warn(f"{finding}: draw from the key that it is given", EstimationWarning, 3)
 
 

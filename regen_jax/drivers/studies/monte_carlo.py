@@ -17,7 +17,7 @@ from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator, checked_estimator
 from ..columns import as_numbers
-from ..fingerprint import cache_key, digest
+from ..fingerprint import cache_key_of, digest
 from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
 from ..simulation.run import Run, run_system
 from ..simulation.simulate import simulate
@@ -114,9 +114,9 @@ def monte_carlo(
     levels = None if quantiles is None else _checked_levels(quantiles)
     wanted = _wanted(settings, ts, settle, levels is not None)
     program = family_digest(estimator, family, data, settings)
-    code = cache_key(program)
+    cache_key = cache_key_of(program)
     if runs > 1:
-        warn_of_unused_key(family, code)
+        warn_of_unused_key(family, cache_key)
     identity = ""
     if checkpoint is not None:
         identity = digest(work_digest(program, estimator, family, data, settings), runs, wanted)
@@ -125,7 +125,7 @@ def monte_carlo(
         nonlocal settings
         span = np.array([first, runs], np.int32)
         chunk = collected(
-            study_chunk(estimator, family, data, span, wanted, settings, layout, code)
+            study_chunk(estimator, family, data, span, wanted, settings, layout, cache_key)
         )
         if settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
             return chunk
@@ -187,7 +187,7 @@ def study_chunk(
     wanted: Wanted,
     settings: Settings,
     layout: Layout,
-    code: str,
+    cache_key: str,
 ) -> Chunk:
     """A chunk of runs from span[0]. Those from span[1] on are padding, and are not counted."""
 

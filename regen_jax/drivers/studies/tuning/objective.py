@@ -25,14 +25,14 @@ _SAVE_TIMES = 101
 
 
 class Batch(NamedTuple):
-    """`runs` problems from a family. `code` is its digest, so that a changed one recompiles."""
+    """`runs` problems from a family. `cache_key` is its digest, so that a changed one recompiles."""
 
     family: Family
     runs: int
     loss: Loss
     settings: Settings
     layout: Layout
-    code: str
+    cache_key: str
 
 
 class Scores(NamedTuple):

@@ -18,7 +18,7 @@ from ....core.knobs import cast_parts, find_knobs
 from ....core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ....core.numerics import Scalar
 from ....estimator import Estimator, checked_estimator
-from ...fingerprint import cache_key, digest, traced_digest
+from ...fingerprint import cache_key_of, digest, traced_digest
 from ...simulation.integration.settings import Solver, checked_settings
 from ...simulation.run import Run
 from ...summaries import numbers
@@ -164,15 +164,15 @@ def tune(
         steps = 0
     update, memory = descent(optimizer, steps, start)
     program = family_digest(estimator, family, data, settings, slopes=True)
-    code = cache_key(program)
+    cache_key = cache_key_of(program)
 
     def batch_of(name: str, runs: int) -> Batch:
         runs = checked_count(name, runs, MAX_BATCH)
-        return Batch(family, runs, objective, settings, layout_for(runs, devices, runs), code)
+        return Batch(family, runs, objective, settings, layout_for(runs, devices, runs), cache_key)
 
     scorer = _Scorer(estimator, data, batch_of("batch", batch), batch_of("validation", validation))
     if max(batch, validation) > 1:
-        warn_of_unused_key(family, code)
+        warn_of_unused_key(family, cache_key)
     marks = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
 
     def validated(state: Progress, result: Score) -> Progress:
