@@ -1,11 +1,9 @@
 """The process-wide JAX settings that the library is fastest with. Nothing sets them on import."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from .core.errors import EstimationWarning, InputError
+from .core.errors import InputError, warn
 from .core.limits import checked_count
 from .core.runtime import xla_flags
 from .core.runtime.cache_repair import repair_cache_on_reading
@@ -57,9 +55,7 @@ def _use_devices(count: int) -> None:
     try:
         jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:
-        warnings.warn(
+        warn(
             "JAX had started before configure(), so only the precision was set and studies will "
-            "be slower. Call configure() first.",
-            EstimationWarning,
-            stacklevel=3,
+            "be slower. Call configure() first."
         )

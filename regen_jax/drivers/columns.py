@@ -1,13 +1,12 @@
 """A user's columns of samples, checked and turned into arrays."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.errors import EstimationWarning, InputError
+from ..core.errors import InputError, warn
 from ..core.limits import MAX_ROWS, checked_count
 from ..core.numerics import is_traced
 
@@ -62,11 +61,9 @@ def warn_of_lost_digits(dtype: np.dtype, **columns: Numbers) -> None:
         low, high = (edge.reduce(values, axis=0, dtype=float) for edge in (np.fmin, np.fmax))
         coarse = high - low < _FEWEST_LEVELS * np.finfo(np.float32).eps * np.abs(high)
         if np.any(coarse & (high > low)):
-            warnings.warn(
+            warn(
                 f"the {name} changes too little beside its size for float32: call "
-                "regen_jax.configure() first, for float64, or subtract the offset",
-                EstimationWarning,
-                stacklevel=3,
+                "regen_jax.configure() first, for float64, or subtract the offset"
             )
 
 

@@ -1,13 +1,12 @@
 """The Python entry point: from columns of measurements to a fitted model."""
 
 import dataclasses
-import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 
-from ..core.errors import EstimationWarning, InputError
+from ..core.errors import InputError, warn
 from ..estimator import Estimator
 from ..presets import preset
 from .data.logged import Log, Selection, record_from_log
@@ -102,5 +101,5 @@ def identify(
         raise InputError(f"estimator must be an Estimator or a preset's name, not {estimator!r}")
     fitted = fit_record(record, structure, estimator, state)
     for message in fitted.warnings:
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+        warn(message)
     return dataclasses.replace(fitted, notes=(*notes, *fitted.notes))

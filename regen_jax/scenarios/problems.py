@@ -1,6 +1,5 @@
 """A scenario's [problem] table as a family of problems."""
 
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import signals
-from ..core.errors import EstimationWarning, InputError
+from ..core.errors import InputError, warn
 from ..core.numerics import positive_number
 from ..drivers.columns import check_forwards
 from ..drivers.simulation.integration.source import Source
@@ -108,7 +107,7 @@ def _logged_signal(table: dict[str, Any], folder: Path) -> signals.Sampled:
     usable = np.isfinite(times) & np.isfinite(values).all(axis=1)
     if skipped := int((~usable).sum()):
         message = f"{table['path']}: {skipped:,} row(s) lack a number, so the row before holds on"
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+        warn(message)
     times, values = times[usable], values[usable]
     lasting = np.diff(times, append=np.inf) > 0
     if lasting.sum() < 2:

@@ -1,7 +1,6 @@
 """Estimating from sampled arrays."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
@@ -132,11 +131,9 @@ def fit(
         cache_key = step_digest(estimator, row, slopes=not concrete)
         result = _fit(estimator, rows, elapsed, origin, step, state, scalar, cache_key)
     if not is_traced(result.ok) and not result.ok:
-        warnings.warn(
+        warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
-            "the preset robust",
-            EstimationWarning,
-            stacklevel=2,
+            "the preset robust"
         )
     return dataclasses.replace(result, state=result.state.named(names), names=names)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import positive_number, precision
 from ...core.regression import Estimate, Rows
@@ -104,7 +103,7 @@ class Online:
         flat, packed = self._update(self._flat, sample)
         if not np.isfinite(np.asarray(flat)).all():
             message = "a sample was passed over, as it would make the estimator's state overflow"
-            warnings.warn(message, EstimationWarning, stacklevel=2)
+            warn(message)
             sample[m * q : m * q + m] = np.nan
             flat, packed = self._update(self._flat, sample)
         self._flat = flat

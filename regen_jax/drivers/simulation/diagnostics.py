@@ -1,6 +1,5 @@
 """What a signal can tell about θ, before any estimator is chosen."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator
 from ...laws import LeastSquares
@@ -138,5 +137,5 @@ def _integrals(
         message = "the steps may not resolve the signal: use a smaller dt, or none"
         if not doubtful:
             message = Status(int(found.status)).explained()
-        warnings.warn(message, EstimationWarning, stacklevel=3)
+        warn(message)
     return system, found, noise

@@ -1,13 +1,12 @@
 """One run of an estimator on a problem."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.numerics import is_traced
 from ...estimator import Estimator, checked_estimator
@@ -80,7 +79,7 @@ def simulate(
         if verifies or not (is_traced(run.suggested_dt) or run.suggested_dt > 0):
             break
     if not is_traced(run.status, run.stalled) and (run.stalled or not run.ok):
-        warnings.warn(run.message, EstimationWarning, stacklevel=2)
+        warn(run.message)
     return run
 
 

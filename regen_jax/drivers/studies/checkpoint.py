@@ -2,7 +2,6 @@
 
 import re
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ... import __version__
 from ...core.archive import FilePath, Format, read_archive, write_archive
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.numerics import Tree
 from ...core.pytrees import from_arrays, to_arrays
 from .devices import from_leader, is_leader
@@ -104,7 +103,7 @@ class Checkpoint(Generic[Tree]):
             "agree. The rest are kept without this version's checks, such as that for a coarse "
             "step: delete the file to compute them all again"
         )
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+        warn(message)
 
     def save(self, progress: Tree, now: bool = False) -> None:
         began = time.monotonic()

@@ -5,13 +5,12 @@ import importlib
 import ipaddress
 import os
 import socket
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 
 from ...core.arguments import argument
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.limits import checked_count
 from ...core.runtime import slurm
 
@@ -148,7 +147,7 @@ def _check_reachable(listener: _Endpoint, several_hosts: bool) -> None:
     if several_hosts:
         raise InputError(message)
     if not listener.host.startswith(("localhost", "127.", "[::1]")):
-        warnings.warn(message, EstimationWarning, stacklevel=3)
+        warn(message)
 
 
 def _collectives_address(leader: _Endpoint, listener: _Endpoint) -> str | None:

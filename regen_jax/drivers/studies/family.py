@@ -1,6 +1,5 @@
 """A family of problems, and the draw that belongs to each run."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.numerics import as_key, traceable
 from ...estimator import Estimator
 from ...problem import Problem
@@ -68,7 +67,7 @@ def warn_of_unused_key(family: Family, cache_key: str) -> None:
     if cache_key not in _UNUSED_KEYS:
         _UNUSED_KEYS[cache_key] = _unused_key(family)
     if finding := _UNUSED_KEYS[cache_key]:
-        warnings.warn(f"{finding}: draw from the key that it is given", EstimationWarning, 3)
+        warn(f"{finding}: draw from the key that it is given")
 
 
 def _unused_key(family: Family) -> str | None:

@@ -1,6 +1,5 @@
 """Many runs, on every device."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.archive import FilePath
-from ...core.errors import EstimationWarning, InputError
+from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
@@ -137,7 +136,7 @@ def monte_carlo(
     study = _assembled(gathered, data, settings, wanted, levels)
     for cause, count in study.failures.items():
         message = f"{count:,} of {runs:,} runs failed, and are in no average: {cause}"
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+        warn(message)
     return study
 
 

@@ -25,7 +25,7 @@ _SAVE_TIMES = 101
 
 
 class Batch(NamedTuple):
-    """`runs` problems from a family. `cache_key` is its digest, so that a changed one recompiles."""
+    """`runs` problems from a family. With `cache_key`, a changed family recompiles."""
 
     family: Family
     runs: int

@@ -1,7 +1,6 @@
 """Tuning an estimator's knobs by gradient descent through the simulation."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ....core.archive import FilePath
-from ....core.errors import EstimationWarning, InputError
+from ....core.errors import InputError, warn
 from ....core.knobs import cast_parts, find_knobs
 from ....core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ....core.numerics import Scalar
@@ -160,7 +159,7 @@ def tune(
     family, objective, data = checked_family(family), checked_loss(loss, quantile), key_data(key)
     start = zero_shifts(estimator, freeze)
     if not start:
-        warnings.warn("this estimator has no free knob to tune", EstimationWarning, stacklevel=2)
+        warn("this estimator has no free knob to tune")
         steps = 0
     update, memory = descent(optimizer, steps, start)
     program = family_digest(estimator, family, data, settings, slopes=True)
@@ -227,7 +226,7 @@ def tune(
         left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
         scorer.findings[f"{left_out}{scorer.cause}"] = None
     for finding in scorer.findings:
-        warnings.warn(finding, EstimationWarning, stacklevel=2)
+        warn(finding)
     return tuning
 
 
