@@ -21,8 +21,10 @@ from .style import (
     Where,
     check_kind,
     draw_panels,
+    drawable,
     is_whole_figure,
     literal,
+    remark,
     styled,
 )
 
@@ -48,7 +50,8 @@ def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
 
     For a `Fit` there is a panel for each estimate. For a `FittedModel` the panels are the measured
     output with the model's, their difference, up to three inputs, each estimate, and the share of
-    the record's information on each parameter that has arrived so far.
+    the record's information on each parameter that has arrived so far. An estimate is dotted where
+    it is not identified. Early estimates that lie far from the last may run off the axes.
 
     Args:
         fit: What `fit` or `identify` gave.
@@ -118,7 +121,7 @@ def _draw_output(fitted: FittedModel, axes: Axes) -> None:
     fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))
     axes.set_title(literal(fitted.model + fit), loc="left")
     axes.set_ylabel(literal(record.output_name))
-    axes.legend(loc="best", frameon=True, framealpha=0.9, edgecolor="none")
+    axes.legend(loc="best")
 
 
 def _draw_misfit(fitted: FittedModel, axes: Axes) -> None:
@@ -136,24 +139,30 @@ def _draw_input(fitted: FittedModel, index: int, axes: Axes) -> None:
 def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
     rows, colour = _spaced(len(estimates.times), _MOST_POINTS), COLOURS[index]
     times, known = estimates.times[rows], estimates.identified[rows, index]
-    values = np.where(known, estimates.values[rows, index], np.nan)
-    band = 2 * np.nan_to_num(estimates.stderr[rows, index], nan=0.0, posinf=0.0)
+    values, band = drawable(estimates.values[rows, index]), 2 * estimates.stderr[rows, index]
+    values[np.isinf(band)] = np.nan  # the data say nothing yet
+    band = np.nan_to_num(band)
+    axes.update_datalim([(times[0], 0), (times[-1], 0)], updatey=False)
+    axes.autoscale(axis="x")
     axes.set_ylabel(literal(estimates.names[index]))
     if index == 0:
         count = len(estimates.names)
         some = f", the first {MOST_PARAMETERS} of {count}" * (count > MOST_PARAMETERS)
         axes.set_title(f"Estimates ± 2 standard errors{some}", loc="left")
 
+    if not known[-1]:
+        remark(axes, "not identified at the end")
     if not np.isfinite(values).any():
-        axes.text(0.5, 0.5, "not identified", ha="center", va="center", transform=axes.transAxes)
         axes.set_yticks([])
         return
     last = np.flatnonzero(np.isfinite(values))[-1]
     reach = max(2 * np.nanquantile(np.abs(values - values[last]), _SHOWN_SHARE), 4 * band[last])
     # An estimate whose error is wider than the axes would only scribble over them.
-    values[(band > reach) & (np.arange(len(rows)) < last)] = np.nan
-    axes.plot(times, values, color=colour, marker="o", markersize=3, markevery=[last])
-    axes.fill_between(times, values - band, values + band, color=colour, alpha=0.2, linewidth=0)
+    values[band > reach] = np.nan
+    sure = np.where(known, values, np.nan)
+    axes.plot(times, sure, color=colour, marker="o", markersize=3, markevery=[-1])
+    axes.plot(times, values, color=colour, linestyle=":", linewidth=1)
+    axes.fill_between(times, sure - band, sure + band, color=colour, alpha=0.2, linewidth=0)
     for time in estimates.times[estimates.restarted][:_EXCITATION_POINTS]:
         axes.axvline(time, color=GREY, linestyle=":", linewidth=1)
     low, high = np.clip(axes.get_ylim(), values[last] - reach, values[last] + reach)

@@ -9,20 +9,35 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..drivers.simulation.run import Run
-from .style import REFERENCE, Where, check_kind, draw_panels, line_style, styled, symbol
+from .style import (
+    REFERENCE,
+    Where,
+    check_kind,
+    draw_panels,
+    drawable,
+    line_style,
+    literal,
+    remark,
+    styled,
+    symbol,
+)
 
-_LARGEST = 1e100  # Matplotlib's ticks overflow on a run that has diverged further
+_ESTIMATE = "estimate"
+_FARTHEST = 2  # from the middle of the later values, in units of their range
 _MOST_LABELS = 8
 
 
 @styled()
-def run(run: Run, axes: Where = None, *, regressor: Any = None) -> Figure:
+def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | None = None) -> Figure:
     """Draw one run. The panels are θ̂ with the truth, the error, and the regressor if it is given.
+
+    To compare runs, draw each on the same axes, with a `label`. Each gets its own colours.
 
     Args:
         run: What `simulate` or `replay` gave.
         axes: Where to draw. The default is a new figure.
         regressor: ψ, as the problem's `regressor` or as its values at `run.ts`.
+        label: The run's name in the legend.
 
     Returns:
         The figure.
@@ -36,9 +51,9 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None) -> Figure:
     if run.status.ndim:
         raise InputError("this is a batch of runs, from vmap: draw them one by one")
     ts = np.asarray(run.ts)
-    theta, truth = (np.reshape(x, (ts.size, -1)) for x in (run.theta, run.truth))
+    theta, truth = (drawable(x).reshape(ts.size, -1) for x in (run.theta, run.truth))
     panels = [
-        lambda axes: _draw_estimates(axes, ts, theta, truth),
+        lambda axes: _draw_estimates(axes, ts, theta, truth, label),
         lambda axes: _draw_errors(axes, ts, np.abs(theta - truth)),
     ]
     if regressor is not None:
@@ -57,29 +72,51 @@ def _draw_estimates(
     ts: Float[np.ndarray, " times"],
     theta: Float[np.ndarray, "times q"],
     truth: Float[np.ndarray, "times q"],
+    label: str | None,
 ) -> None:
-    theta = np.where(np.abs(theta) < _LARGEST, theta, np.nan)
-    for index, column in enumerate(theta.T):
-        label = symbol(r"\hat\theta", index, len(theta.T))
-        axes.plot(ts, column, label=f"${label}$", **line_style(index))
-    axes.plot(ts, truth, **REFERENCE)[0].set_label("truth")
-    # The first estimates from a few noisy samples can dwarf all the rest.
-    settled = np.concatenate([theta[ts.size // 10 :].ravel(), truth.ravel(), [0]])
-    low, high = settled[np.isfinite(settled)].min(), settled[np.isfinite(settled)].max()
-    if low < high:
-        axes.set_ylim(low - (high - low) / 5, high + (high - low) / 5)
+    count, earlier = len(theta.T), _estimates_on(axes)
+    view = axes.get_ylim() if earlier else ()
+    for index, (column, true) in enumerate(zip(theta.T, truth.T, strict=True)):
+        name = "$" + symbol(r"\hat\theta", index, count) + "$"
+        if label is not None:
+            name = literal(label) + f": {name}" * (count > 1)
+        style = line_style(earlier + index)
+        axes.plot(ts, column, label=name, gid=_ESTIMATE, **style)
+        axes.plot(ts, true, **REFERENCE | ({"color": style["color"]} if count > 1 else {}))
+    if not earlier:
+        axes.plot([], [], label="truth", **REFERENCE)
+    _limit_view(axes, theta, np.concatenate([truth.ravel(), [0], view]))
     axes.set_ylabel("estimate")
     axes.margins(x=0)
-    if len(theta.T) <= _MOST_LABELS:
+    if earlier + count <= _MOST_LABELS:
         axes.legend(ncols=5)
+
+
+def _limit_view(
+    axes: Axes, theta: Float[np.ndarray, "times q"], always: Float[np.ndarray, " n"]
+) -> None:
+    """The first estimates, from a few noisy samples, can dwarf all the rest. An overshoot stays."""
+    settled = np.concatenate([theta[len(theta) // 10 :].ravel(), always])
+    low, high = np.nanmin(settled), np.nanmax(settled)
+    far = np.abs(theta - (low + high) / 2) > _FARTHEST * (high - low)
+    shown = np.concatenate([theta[~far], settled])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    if low < high:
+        axes.set_ylim(low - (high - low) / 10, high + (high - low) / 10)
+        if far.any():
+            remark(axes, f"cut off: early estimates reach {max(theta[far], key=abs):.3g}")
+
+
+def _estimates_on(axes: Axes) -> int:
+    return sum(line.get_gid() == _ESTIMATE for line in axes.lines)
 
 
 def _draw_errors(
     axes: Axes, ts: Float[np.ndarray, " times"], errors: Float[np.ndarray, "times q"]
 ) -> None:
-    shown = np.where((errors > 0) & (errors < _LARGEST), errors, np.nan)
-    for index, column in enumerate(shown.T):
-        axes.plot(ts, column, **line_style(index))
+    shown = np.where(errors > 0, errors, np.nan)
+    for index, column in enumerate(shown.T, _estimates_on(axes)):
+        axes.plot(ts, column, gid=_ESTIMATE, **line_style(index))
     if np.isfinite(shown).any():
         axes.set_yscale("log")
     axes.set_ylabel(r"$|\hat\theta - \theta|$")

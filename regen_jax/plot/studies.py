@@ -44,7 +44,8 @@ def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
 
     Each of the first six parameters gets a row of panels: the error over time, if the studies were
     made with `quantiles`; the distribution of the final errors; and their RMS value beside the
-    least-squares bound. Failed runs are left out, and counted in the legend.
+    least-squares bound. Failed runs are left out, and counted in the legend. Later curves are
+    thinner, so that one which lies on another does not hide it.
 
     Args:
         studies: Each study under its label, such as `{"paper": first, "robust": second}`.
@@ -136,10 +137,10 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     for index in places[np.isfinite(errors)]:
         axes.plot(errors[index], index, "o", color=line_style(index)["color"])
         where = errors[index], index
-        above = {"xytext": (0, 9), "textcoords": "offset points", "ha": "center"}
+        above = {"xytext": (0, 10), "textcoords": "offset points", "ha": "center"}
         axes.annotate(f"{errors[index]:.3g}", where, **above)
     known = np.isfinite(bounds) & (bounds > 0)
-    axes.scatter(bounds[known], places[known], s=150, marker="|", color="black", zorder=3)
+    axes.scatter(bounds[known], places[known], s=120, marker="|", color="black", zorder=3)
     shown = np.append(errors[np.isfinite(errors)], bounds[known])
     if shown.size and shown.min() > 0 and shown.max() > 10 * shown.min():
         axes.set(xscale="log", xlim=(shown.min() / 2, shown.max() * 2))
@@ -149,11 +150,10 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     axes.set(xlabel=f"RMS of {_error_label(studies, parameter)} at the end")
     axes.set_ylim(len(studies) - 0.4, -0.7)
     if parameter == 0:
-        axes.set_title("RMS error" + "; bar: least-squares bound" * bool(known.any()))
+        axes.set_title("RMS error" + "; tick: least-squares bound" * bool(known.any()))
 
 
 def _width(index: int, count: int) -> float:
-    """Later curves are thinner, so that one which lies on another does not hide it."""
     return 1.2 + 2.4 * (count - 1 - index) / max(count, 3)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ..core.atomic import atomic_write
 from ..core.errors import InputError
@@ -22,6 +23,7 @@ REFERENCE: Any = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 """For the truth and for bounds, which belong to no estimator."""
 GREY = "#777777"
 MOST_PARAMETERS = 6
+_LARGEST = 1e100  # Matplotlib's ticks overflow on a run that has diverged further
 _DASHES = ("-", "--", "-.", ":")
 
 Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
@@ -35,7 +37,8 @@ _SETTINGS: Any = {
     "figure.constrained_layout.use": True,
     "font.size": 9,
     "grid.alpha": 0.25,
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 0.9,
     "lines.linewidth": 1.4,
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
@@ -84,6 +87,17 @@ def draw_panels(
         draw(axes)
     root: Any = chosen[0].figure.figure  # axes in a subfigure know only that
     return root, chosen
+
+
+def drawable(values: ArrayLike) -> np.ndarray:
+    values = np.asarray(values, float)
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def remark(axes: Axes, text: str) -> None:
+    """What a reader must know of a panel and cannot see in it."""
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "pad": 1.5}
+    axes.text(0.5, 0.97, text, ha="center", va="top", transform=axes.transAxes, bbox=backing)
 
 
 def is_whole_figure(where: Where) -> bool:

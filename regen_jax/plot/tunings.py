@@ -17,7 +17,8 @@ from .style import GREY, Where, check_kind, draw_panels, styled
 def tuning(tuning: Tuning, axes: Where = None) -> Figure:
     """Draw the loss at each step of a tuning, and mark the step whose knobs were kept.
 
-    To see the gain itself, give `comparison` a study from before and one from after.
+    The curve flattens as the learning rate decays, whether or not the tuning has converged. To see
+    the gain itself, give `comparison` a study from before and one from after.
 
     Args:
         tuning: What `tune` gave.
@@ -27,9 +28,8 @@ def tuning(tuning: Tuning, axes: Where = None) -> Figure:
         The figure.
     """
     check_kind(tuning, Tuning)
-    return draw_panels(axes, [lambda axes: _draw_losses(axes, tuning)], (5, 3.3), Figure.subplots)[
-        0
-    ]
+    panels = [lambda axes: _draw_losses(axes, tuning)]
+    return draw_panels(axes, panels, (5, 3.3), Figure.subplots)[0]
 
 
 @styled()

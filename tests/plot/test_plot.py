@@ -138,3 +138,33 @@ def test_the_papers_figures_keep_one_colour_for_the_generator():
         for axes in (regressors, estimates)
     )
     assert first == second
+
+
+@pytest.mark.parametrize(("peak", "cut"), [(1.6, False), (50.0, True)])
+def test_an_overshoot_is_shown_and_a_wild_start_is_cut_off_with_a_remark(peak, cut):
+    axes = rj.plot.run(a_run(np.append(peak, np.ones(10))), Figure()).axes[0]
+    assert (axes.get_ylim()[1] < peak) == cut
+    assert [f"{peak:g}" in text.get_text() for text in axes.texts] == [True] * cut
+
+
+def test_runs_on_the_same_axes_differ_in_colour_and_all_stay_in_view():
+    both = Figure().subplots(2)
+    for label, size in {ODD: 9.0, "after": 2.0}.items():
+        rj.plot.run(a_run(size * TS), both, label=label).savefig(io.BytesIO(), dpi=20)
+    estimates, errors = ([x.get_color() for x in axes.lines if x.get_gid()] for axes in both)
+    assert estimates == errors == sorted(set(errors), key=errors.index)
+    assert [text.get_text() for text in both[0].get_legend().texts][1:] == ["truth", "after"]
+    assert both[0].get_ylim()[1] > 9
+
+
+@pytest.mark.parametrize("end", [5.0, 1e200, np.nan])
+def test_a_fit_that_strays_is_drawn_to_its_end_and_does_not_look_like_a_success(results, end):
+    fit, early = results["fit"], np.arange(50)[:, None] < np.array([20, 20])
+    strayed = dataclasses.replace(fit, theta=np.where(early, fit.theta, end), identified=early)
+    figure = rj.plot.fit(strayed, Figure())
+    figure.savefig(io.BytesIO(), dpi=20)
+    for axes in figure.axes:
+        assert axes.get_xlim()[1] >= 49
+        assert [text.get_text() for text in axes.texts] == ["not identified at the end"]
+        assert (axes.lines[1].get_ydata()[-1] == 5) == (end == 5)
+    assert not rj.plot.fit(fit, Figure()).axes[0].texts
