@@ -292,8 +292,9 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
         if jnp.ndim(new) > jnp.ndim(old) or jnp.size(new) > jnp.size(old):
             raise InputError(
                 f"{type(stage).__name__} has a state of shape {jnp.shape(old)}, but its equations "
-                f"give {jnp.shape(new)}. A first stage is given Rows, with a matrix for its "
-                "regressor: if it is written for scalars, start from regression.as_scalars()"
+                f"give {jnp.shape(new)}. Has a knob more values than there are parameters? Or is "
+                "the stage written for scalars? A first stage is given Rows, with a matrix for its "
+                "regressor, so start from regression.as_scalars()"
             )
     return result
 

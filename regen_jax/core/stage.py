@@ -1,6 +1,10 @@
 """The interface that every link of an estimator offers."""
 
 import abc
+import contextlib
+import functools
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from jaxtyping import Array, PyTree
@@ -8,6 +12,18 @@ from jaxtyping import Array, PyTree
 from .knobs import Part
 from .numerics import Scalar
 from .runge_kutta import rk4_step
+
+_PARTS: ContextVar[int] = ContextVar("parts", default=1)
+
+
+@contextlib.contextmanager
+def default_steps_halved() -> Iterator[None]:
+    """What is traced in this block takes two Runge–Kutta steps a sample, to check the one."""
+    token = _PARTS.set(2)
+    try:
+        yield
+    finally:
+        _PARTS.reset(token)
 
 
 class AbstractStage(Part):
@@ -68,7 +84,8 @@ class AbstractStage(Part):
         """Take in one sample, for `fit` and `Online`.
 
         The default is one fourth-order Runge–Kutta step of `vector_field`, which is unstable at a
-        high gain. Override it with an exact or an implicit step if that matters.
+        high gain. `fit` warns of that, but `Online` does not. To avoid it, override this with an
+        exact or an implicit step.
 
         Args:
             t: The sample's time in seconds.
@@ -79,7 +96,10 @@ class AbstractStage(Part):
         Returns:
             The state after the sample.
         """
-        return rk4_step(lambda x, _: self.vector_field(t, x, regression), dt, state, (t, t, t))[0]
+        field, parts = functools.partial(self.vector_field, t), _PARTS.get()
+        for _ in range(parts):
+            state, _ = rk4_step(field, dt / parts, state, (regression,) * 3)
+        return state
 
     def between_steps(self, t: Scalar, state: Any, regression: Any) -> PyTree:
         """A discrete update, made after every step of every driver."""

@@ -66,8 +66,9 @@ def describe(value: Any, key: str) -> Any:
     names = [name for name, kind in kinds.items() if type(value) is kind]
     if not names:
         raise InputError(
-            f"{key} is a {type(value).__name__}, which a file cannot hold: it holds no code and "
-            "no keys, only the library's own stages and signals"
+            f"{key} is a {type(value).__name__}, which a file cannot hold: it holds only the "
+            "library's own stages and signals, and no random noise. To keep the values of your own "
+            "classes, use equinox.tree_serialise_leaves"
         )
     return {"kind": names[0], **described_fields(value)}
 

@@ -148,3 +148,27 @@ def test_a_state_remembers_its_columns(tmp_path):
 def test_rounding_a_signal_away_to_float32_is_reported():
     with jax.enable_x64(False), pytest.warns(rj.EstimationWarning, match="output changes too"):
         rj.fit(rj.preset(), PSI, 1e7 + W)
+
+
+class Explicit(rj.laws.AbstractLaw):
+    """The gradient law, with no `step` of its own."""
+
+    gamma: float
+
+    def init(self, regression):
+        return np.zeros(1)
+
+    def vector_field(self, t, state, regression):
+        return self.gamma * (regression.output - state)
+
+    def output(self, t, state, regression):
+        return state
+
+
+@pytest.mark.parametrize(
+    ("gamma", "too_far_apart"), [(0.01, False), (1.0, False), (2.7, True), (5, True), (1e30, True)]
+)
+def test_a_users_stage_is_right_on_samples_or_says_so(gamma, too_far_apart, recwarn):
+    theta = rj.fit(rj.Estimator(law=Explicit(gamma)), np.ones(8), np.ones(8), dt=1.0).theta[-1]
+    assert (theta != pytest.approx(1 - np.exp(-8 * gamma), rel=0.01)) == too_far_apart
+    assert any("too far apart" in str(warning.message) for warning in recwarn) == too_far_apart

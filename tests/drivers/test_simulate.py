@@ -69,13 +69,19 @@ def test_new_knobs_and_signals_do_not_recompile():
     assert not compiled
 
 
+class Uphill(rj.Gradient):
+    def vector_field(self, t, state, regression):
+        return -super().vector_field(t, state, regression)
+
+
 @pytest.mark.parametrize(
     ("estimator", "regressor", "options", "message"),
     [
         (GRADIENT, lambda t: jnp.sqrt(1 - t), {}, "not finite"),
         (GRADIENT, lambda t: jnp.sqrt(1 - t), {"dt": 0.1}, "not finite"),
-        (GRADIENT, 6.0, {"dt": 0.1}, "millionfold"),
-        (GRADIENT, 6.0, {"dt": 0.1, "solver": diffrax.Euler()}, "millionfold"),
+        (GRADIENT, 6.0, {"dt": 0.1}, "too coarse"),
+        (GRADIENT, 6.0, {"dt": 0.1, "solver": diffrax.Euler()}, "too coarse"),
+        (rj.Estimator(law=Uphill()), 3.0, {"dt": 0.001}, "the estimator itself is unstable"),
         (GRADIENT, signals.Window(1.0, 1.2, 3.8), {"dt": 0.1}, "unstable"),
         (GRADIENT, 1e3, {"max_steps": 500}, "ran out of steps"),
     ],

@@ -269,7 +269,7 @@ def test_a_log_gives_what_its_table_gives(tmp_path):
     same = rj.identify(frame, time="time_ms", stop=50_000, **options)
     np.testing.assert_allclose(values(same), values(expected), rtol=1e-9)
     counted = rj.identify(data.assign(sample=range(ROWS)), time="sample", **options)
-    assert "--dt" in counted.notes[0]
+    assert "`dt`" in counted.notes[0]
 
 
 @pytest.mark.parametrize("rows", [1, 4])

@@ -122,7 +122,7 @@ def test_irregular_tables(read, content, column, expected):
         (ROWS, "y", "number from 1 to 2"),
         ("t,y,y\n0,1,2\n", "y", "2 or 3"),
         ("t,mode\n0,CC\n1,CV\n", "mode", "no numbers: line 2 has 'CC'"),
-        ("t;y\n0;1.234\n1;2.345\n", "y", "line 2: '1.234' is ambiguous.*--decimal"),
+        ("t;y\n0;1.234\n1;2.345\n", "y", "line 2: '1.234' is ambiguous.*`decimal="),
         ('t,y\n0,"1,234"\n1,"2,345"\n', "y", "`decimal=','`"),
         ("t;y\n0;1,5\n1;2.5\n", "y", "line 3.*one mark"),
         ("t,y\n0,0,1,5\n0,5,2,25\n", 2, "commas seem to mark decimals"),

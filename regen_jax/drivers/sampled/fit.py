@@ -1,6 +1,7 @@
 """Estimating from sampled arrays."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
+from ...core.stage import default_steps_halved
 from ...estimator import Estimator, checked_estimator
 from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
 from ..fingerprint import step_digest
@@ -22,6 +24,9 @@ from .loop import FitState, Report, check_state, initial_state, run_rows, split_
 if TYPE_CHECKING:
     import pandas
 
+# By what share of its size an estimate may change when the steps are halved.
+_STEP_ERROR = 0.02
+
 
 class Fit(eqx.Module):
     """The result of `fit`: the estimate after each row. Print it for the last.
@@ -29,8 +34,10 @@ class Fit(eqx.Module):
     Attributes:
         theta: θ̂, of shape (rows, q), or (rows,) for a regressor of that shape.
         stderr: Its standard error for white noise. It is infinite until the data determine the
-            parameter.
-        identified: The data determine the parameter, and the estimator has converged on it.
+            parameter. For an estimator with no standard error of its own, it comes from least
+            squares run beside it, and is widened by the distance between the two.
+        identified: The data determine the parameter, and the estimator has converged on it: it is
+            within five standard errors of least squares or, without noise, agrees to six digits.
         determined: The data determine it, whether or not the estimator has converged.
         restarted: Whether the estimator started afresh at each row.
         rows_used: How many rows were taken in.
@@ -129,13 +136,37 @@ def fit(
         rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
         row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
         cache_key = step_digest(estimator, row, slopes=not concrete)
-        result = _fit(estimator, rows, elapsed, origin, step, state, scalar, cache_key)
+        run = functools.partial(_fit, estimator, rows, elapsed, origin, step, state, scalar)
+        result = run(cache_key)
+        if cache_key and not is_traced(result) and _strayed(result):
+            with default_steps_halved():
+                if (finer_key := step_digest(estimator, row, slopes=False)) != cache_key:
+                    _check_step(result, run(finer_key))
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
     return dataclasses.replace(result, state=result.state.named(names), names=names)
+
+
+def _strayed(result: Fit) -> bool:
+    """Whether it ended far from least squares. Only then is the step worth a second run."""
+    determined, identified = np.asarray(result.determined)[-1], np.asarray(result.identified)[-1]
+    return not result.ok or bool((determined & ~identified).any())
+
+
+def _check_step(result: Fit, finer: Fit) -> None:
+    theta, better = np.asarray(result.theta), np.asarray(finer.theta)
+    with np.errstate(invalid="ignore", over="ignore"):
+        differs = np.abs(theta[-1] - better[-1]) > _STEP_ERROR * np.abs(better).max(axis=0)
+    finite_rows = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))).sum() for x in (theta, better)]
+    if differs.any() or finite_rows[0] != finite_rows[1]:
+        warn(
+            "the samples are too far apart for a stage of your own, which takes one Runge–Kutta "
+            "step for each: two shorter steps give another estimate. Lower its gains, or give it "
+            "an exact or implicit `step`"
+        )
 
 
 def _clock(

@@ -21,7 +21,8 @@ class Study:
         theta: Each run's θ̂.
         error: Each run's θ̂ − θ.
         status: Each run's status, as in `Run`. `failures` explains them.
-        stalled: For each run, whether the excitation is over and θ̂ has stopped short of θ.
+        stalled: For each run, whether the excitation is over and θ̂ has stopped short of θ. A
+            law of your own is checked only if its `internals` gives `convergence_rate`.
         restarts: How many each run had.
         bounds: Each run's least-squares bound. It is NaN unless θ is constant and the noise white.
         key: The data of the study's random key.
@@ -99,9 +100,9 @@ class Study:
         return np.sqrt(np.mean(np.square(values[self.ok], dtype=float), axis=0))
 
     def __repr__(self) -> str:
+        stalled = f", {self.stalled.sum():,} stalled" if self.stalled.any() else ""
         return (
-            f"Study of {self.runs:,} runs to t = {self.t1:g}: "
-            f"{self.failed:,} failed, {self.stalled.sum():,} stalled\n"
+            f"Study of {self.runs:,} runs to t = {self.t1:g}: {self.failed:,} failed{stalled}\n"
             f"  RMS error:           {numbers(self.rmse)}\n"
             f"  least-squares bound: {numbers(self.bound)}"
         )

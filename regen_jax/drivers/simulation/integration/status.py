@@ -14,13 +14,16 @@ class Status(enum.IntEnum):
         """The cause and the remedy, with the step to try if one is known."""
         step = f"try dt={suggested_dt:.3g}" if suggested_dt > 0 else "use a smaller dt"
         stiff = f"{step}, lower gains, or for the library's own stages solver='sampled'"
+        diverged = "the step is too coarse for the run (unstable or inaccurate)"
+        if not suggested_dt > 0:
+            diverged = (
+                "θ̂ grew a millionfold past θ. If a smaller dt gives the same, the estimator itself "
+                "is unstable on this signal"
+            )
         return {
             Status.OK: "the run finished",
             Status.NOT_FINITE: f"a state is not finite: check the signals for NaN; or {stiff}",
-            Status.DIVERGED: (
-                "the step is too coarse for the run (unstable or inaccurate), or θ̂ grew a "
-                f"millionfold past θ: {stiff}"
-            ),
+            Status.DIVERGED: f"{diverged}: {stiff}",
             Status.TOO_MANY_STEPS: (
                 "the solver ran out of steps, as it does on a stiff problem: use lower gains, an "
                 "implicit solver such as diffrax.Kvaerno5(), or dt with solver='sampled'"
@@ -29,5 +32,6 @@ class Status(enum.IntEnum):
 
 
 STALLED = (
-    "the excitation is over and θ̂ has stalled short of θ: raise α or γ, or use the preset robust"
+    "the excitation is over and θ̂ has stalled short of θ: raise the gains, such as α or γ, or use "
+    "the preset robust"
 )

@@ -78,7 +78,8 @@ class Tuning:
             f"Tuning of {len(self.losses)} steps: loss {self.validation_losses[0]:.4g} → {best:.4g}"
         )
         changes = [f"  {path}: {numbers(a)} → {numbers(b)}" for path, (a, b) in self.knobs.items()]
-        return "\n".join([head + ("" if self.converged else " (not converged)"), *changes])
+        head += " (converged)" if self.converged else " (not converged)"
+        return "\n".join([head, *(changes or ["  no knob changed"])])
 
 
 class Progress(NamedTuple):
@@ -125,9 +126,10 @@ def tune(
         t1: The end of each run, in seconds.
         dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
         steps: How many steps of descent to take.
-        optimizer: An optax optimizer with no line search; `lookahead` is scored at its fast knobs.
-            It is given the gradient of the loss's logarithm, in coordinates where a step of 1
-            changes a knob by a factor of about e. The default is Adam, with a cosine decay.
+        optimizer: An optax optimizer with no line search. It is given the gradient of the loss's
+            logarithm, in coordinates where a step of 1 changes a knob by a factor of about e. The
+            default is Adam, with a cosine decay. `optax.lookahead` keeps two sets of values, and
+            those that it calls fast are the ones judged.
         loss: "final", the mean squared error at t1; "integrated", its mean over time; "quantile",
             the mean of "final" over the worst runs; or a smooth function from a `Run`, with 101
             times and no `internals`, to a number.
