@@ -3,6 +3,7 @@ import os
 import hypothesis
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import regen_jax as rj
 
@@ -11,7 +12,8 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# Nearly all of the tests' time is compilation. Those that start a process use the real settings.
+# Nearly all of the tests' time goes on tracing and compiling. Those that start a process use the
+# real settings.
 _QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _OLDER = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
 os.environ["XLA_FLAGS"] = _QUICK + _OLDER
@@ -19,11 +21,21 @@ os.environ["MPLBACKEND"] = "agg"
 rj.configure(cpu_devices=4)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`slow(but=ids)` leaves those cases of a test among the quick ones."""
+    for item in items:
+        mark = item.get_closest_marker("slow")
+        if mark and "but" in mark.kwargs and item.callspec.id in mark.kwargs["but"]:
+            item.own_markers.remove(mark)
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _private_compilation_cache(tmp_path_factory):
-    """Commands keep compiled programs, and must not do so in the user's own cache."""
-    folder = tmp_path_factory.getbasetemp()
-    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(shared / "compiled")
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_enable_compilation_cache", False)
+def _compilation_cache(request, tmp_path_factory):
+    """Shared by workers, commands and runs, but not the user's. `--cache-clear` empties it."""
+    cache = getattr(request.config, "cache", None)
+    folder = str(cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled"))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()  # collecting the tests has compiled already, with no cache

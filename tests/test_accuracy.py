@@ -23,12 +23,14 @@ def bursts(q, std):
     return family
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 3])
 def test_robust_is_exact_without_noise_whatever_the_units(q):
     study = rj.monte_carlo(rj.preset(), bursts(q, 0), runs=500, key=0, t1=6.0, dt=0.02)
     assert np.abs(study.error / study.theta).max() < 1e-6
 
 
+@pytest.mark.slow(but=["2-sampled"])
 @pytest.mark.parametrize(("q", "solver"), [(1, None), (3, None), (2, "sampled")])
 def test_robust_meets_the_bound_and_its_intervals_cover(q, solver):
     options = {"runs": 4000, "key": 0, "t1": 6.0, "dt": 0.02, "solver": solver}

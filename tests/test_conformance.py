@@ -21,6 +21,7 @@ def regressor(size):
     return signals.Sinusoid(size, frequency=[2.0, 5.0], phase=[1.0, 0.3])
 
 
+@pytest.mark.slow
 def test_simulate_under_jit_vmap_and_grad(name):
     estimator = rj.preset(name, **({"forgetting": 0.9} if name == "rls" else {}))
     start = {found.path: found.value for found in find_knobs(estimator)} | {"size": 1.0}
@@ -50,6 +51,7 @@ def test_simulate_under_jit_vmap_and_grad(name):
         assert np.isfinite(gradient[path][1]), path
 
 
+@pytest.mark.slow(but=["robust"])
 def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     estimator, problem = rj.preset(name), rj.Problem(regressor(1.0), THETA)
     psi = np.asarray(problem.regressor((np.arange(round(T1 / DT)) + 0.5) * DT))
@@ -67,6 +69,7 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     np.testing.assert_allclose(held[-1], fitted.theta[-1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 5, 20])
 def test_fit_converges_for_any_number_of_parameters(name, q):
     random = np.random.default_rng(q)
@@ -76,6 +79,7 @@ def test_fit_converges_for_any_number_of_parameters(name, q):
     assert fitted.identified[-1].all()
 
 
+@pytest.mark.slow(but=["robust"])
 def test_fit_under_jit_vmap_and_grad_is_stable_at_any_size_and_step(name):
     psi = np.random.default_rng(0).normal(size=(60, 2))
     noise = 1e-3 * np.random.default_rng(1).normal(size=60)

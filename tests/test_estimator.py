@@ -12,6 +12,7 @@ from regen_jax import signals
 from tests.support import environment
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_loads_little():
     code = """
 import os, sys
@@ -34,6 +35,7 @@ assert all(getattr(rj, name) for name in rj.__all__)
     )
 
 
+@pytest.mark.slow
 def test_inside_a_diffrax_system_of_ones_own():
     estimator = rj.Estimator(law=rj.Gradient(gamma=2.0, initial=1.0))
 
@@ -146,6 +148,7 @@ class Powered(rj.laws.AbstractLaw):
         return state[self.picked[1]][None]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tuning has not converged")
 def test_a_whole_number_in_a_users_stage_stays_one_unless_it_is_a_float():
     def family(key):

@@ -29,6 +29,7 @@ def assert_right(name, fitted, rows, tolerance):
     assert np.all(np.abs(np.asarray(fitted.theta)[rows] - THETA)[claimed] < tolerance)
 
 
+@pytest.mark.slow
 @everyone
 def test_silence_and_wind_up(name):
     psi = np.vstack([X, np.zeros((8000, 2)), X])
@@ -53,6 +54,7 @@ def test_units_do_not_matter(name):
         np.testing.assert_array_equal(scaled.identified, plain.identified)
 
 
+@pytest.mark.slow
 @everyone
 def test_identical_columns_are_not_identified(name):
     fitted = fit(name, X[:, [0, 0]], -X[:, 0])
@@ -60,6 +62,7 @@ def test_identical_columns_are_not_identified(name):
     assert np.isinf(fitted.stderr).all()
 
 
+@pytest.mark.slow
 @defaults
 def test_gaps_count_as_dropped_rows(name):
     psi, w = X.copy(), NOISY.copy()
@@ -121,6 +124,7 @@ def test_rates_are_per_second():
     np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
+@pytest.mark.slow(but=["robust"])
 @pytest.mark.parametrize("name", ["robust", "tracking", "paper"])
 def test_resuming_changes_nothing(name, tmp_path):
     ts, estimator = uneven_times(), rj.preset(name)
@@ -160,6 +164,7 @@ def test_a_record_in_chunks_keeps_a_state_of_constant_size(name):
     np.testing.assert_allclose(fitted.stderr[-1], 0.1 / np.sqrt(20_000), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_tracking_needs_no_forgetting_factor():
     for seed in range(20):
         random = np.random.default_rng(seed)

@@ -33,6 +33,7 @@ def truth(name, ts):
     return dict(zip([*NAMES, "integral_abs_alpha_delta"], states.T, strict=True))
 
 
+@pytest.mark.slow(but=["delta1-0.01", "weak-0.01"])
 @pytest.mark.filterwarnings("ignore:the excitation is over")
 @pytest.mark.parametrize("dt", [None, 0.01])
 @pytest.mark.parametrize("name", DELTAS)

@@ -35,6 +35,7 @@ def test_every_example_prints_a_scenario_that_loads(command):
         assert rj.load_scenario("copy.toml").text == rj.load_scenario(name).text
 
 
+@pytest.mark.slow
 def test_paper_draws_five_figures(command):
     ends = json.loads(command("paper --json --out figures --format svg").out)
     assert ends["delta4"]["theta"] == pytest.approx(-4 + 0.147, abs=5e-4)
@@ -52,6 +53,7 @@ def test_simulate_warns_of_a_stall_and_writes_every_signal(command):
     np.testing.assert_allclose(table.y2, -5 * table.phi21, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_study_compares_on_the_same_draws_and_a_run_can_be_replayed(command):
     rj.save_estimator("[red]$x^$.toml", rj.preset("rls"))
     printed = command(
@@ -64,6 +66,7 @@ def test_a_study_compares_on_the_same_draws_and_a_run_can_be_replayed(command):
     assert replayed["theta"] == pytest.approx(robust.theta[4], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_failed_run_ends_with_status_1(command):
     rj.save_estimator("wild.toml", rj.preset("gradient", gamma=1e9))
     assert (

@@ -48,6 +48,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow(but=["kreisselmeier"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_mixed_regression_and_the_sampled_step(name):
     extension, matrix = CASES[name]
@@ -91,6 +92,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_whole_preset_on_disturbed_data(name):
     """The inner estimator's start drops out, and normalising is a gain of γ/(1 + Δ²)."""
@@ -109,6 +111,7 @@ def test_a_whole_preset_on_disturbed_data(name):
     np.testing.assert_allclose(run.theta, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [drem.Delays, drem.FilterBank])
 def test_delays_and_poles_have_gradients(make):
     @jax.jit

@@ -85,6 +85,7 @@ def test_the_papers_estimator_on_a_large_signal():
         assert again.theta[-1] == pytest.approx(-5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_is_right_or_it_fails_under_jit_and_vmap():
     sizes = np.concatenate([np.linspace(1, 40, 8), np.linspace(50, 300, 26)])
 
@@ -123,6 +124,7 @@ COARSE = {
 }
 
 
+@pytest.mark.slow(but=["law"])
 @pytest.mark.parametrize(
     ("estimator", "problem", "solver"),
     [
@@ -154,6 +156,7 @@ def test_a_fast_transient_that_does_no_harm_is_no_failure():
     np.testing.assert_allclose(run.theta, -5 * (1 - np.exp(100 * np.expm1(-2 * run.ts))), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_least_squares_is_not_judged_by_its_first_estimates():
     psi = signals.Sinusoid(1.0, [10.0, 17.0, 23.0, 31.0], [0.0, 1.0, 2.0, 0.5])
     run = rj.simulate(rj.preset("rls"), rj.Problem(psi, [1, 2, -3, 4], NOISE), 3.0, dt=0.01)
@@ -167,6 +170,7 @@ def test_a_signal_that_is_not_a_number_is_not_blamed_on_the_step():
     assert np.isnan(run.suggested_dt)
 
 
+@pytest.mark.slow
 def test_a_verified_run_keeps_its_gradient():
     def final(size):
         problem = rj.Problem(lambda t: size * jnp.exp(-40 * t), 1.0)
@@ -176,6 +180,7 @@ def test_a_verified_run_keeps_its_gradient():
     assert jax.grad(final)(4.0) == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_study_fails_just_those_runs_and_keeps_the_suggestion(tmp_path):
     def family(key):
         return decay(jnp.where(jax.random.bernoulli(key), 230.0, 30.0))
@@ -197,6 +202,7 @@ def test_a_study_with_no_doubt_compiles_one_program():
     assert compiled.count("jit(study_chunk)") == 1
 
 
+@pytest.mark.slow
 def test_tuning_names_the_step():
     def family(key):
         return decay(30 + jax.random.uniform(key))
@@ -213,6 +219,7 @@ def test_the_diagnostics_warn_of_a_signal_that_is_too_fast():
         rj.excitation(signals.Exponential(1.0, 3.0), 1.0, dt=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(PRESETS) - {"tracking"}))  # it has robust's stages
 def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
     changes = {"forgetting": 1e-9} if "rls" in name else {}

@@ -36,6 +36,7 @@ def fit(estimator):
     return rj.fit(estimator, rows, rows[:, 0], ts=jnp.arange(9.0)).theta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "name"),
     [

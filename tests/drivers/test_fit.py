@@ -19,6 +19,7 @@ def test_the_first_row_and_the_last_both_count():
     np.testing.assert_allclose(fitted.theta, 1 - np.exp([-0.5, -1.0, -2.5]))
 
 
+@pytest.mark.slow
 def test_a_schedule_that_reads_a_changed_variable_is_not_stale():
     level = 0.0
 
@@ -60,6 +61,7 @@ def test_traced_time_that_goes_backwards_fails():
     assert not ok(np.arange(50.0)[::-1])
 
 
+@pytest.mark.slow(but=["robust-ts"])
 @pytest.mark.parametrize(("name", "clock"), [("robust", "ts"), ("rls", "dt")])
 def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeypatch):
     rows = 70_000

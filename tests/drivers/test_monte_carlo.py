@@ -53,6 +53,7 @@ def test_a_study_is_its_runs_simulated_one_by_one(study):
     )
 
 
+@pytest.mark.slow
 def test_devices_and_chunks_change_nothing_and_a_stopped_study_resumes(
     study, tmp_path, monkeypatch
 ):
@@ -103,6 +104,7 @@ def test_float32_studies_the_same_draws(study):
     np.testing.assert_allclose(single.theta, study.theta, atol=1e-3)
 
 
+@pytest.mark.slow(but=["0.1"])
 @pytest.mark.parametrize("dt", [0.1, None])
 def test_failed_runs_are_counted_and_in_no_average(dt):
     def family(key):
@@ -118,6 +120,7 @@ def test_failed_runs_are_counted_and_in_no_average(dt):
     assert f"{study.failed} failed" in repr(study)
 
 
+@pytest.mark.slow
 def test_a_family_that_reads_a_changed_variable_is_not_stale(capsys):
     theta = 0.0
 
@@ -130,6 +133,7 @@ def test_a_family_that_reads_a_changed_variable_is_not_stale(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [True, False])
 def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
     class Level(eqx.Module if module else object):
@@ -147,6 +151,7 @@ def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
     assert compiled.count("jit(study_chunk)") == (1 if module else 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "message"),
     [
@@ -165,6 +170,7 @@ def test_a_key_that_is_not_used_is_reported(family, message, recwarn):
     assert [message in text for text in said] == [True] * bool(message)
 
 
+@pytest.mark.slow
 def test_no_device_waits_for_another():
     """XLA aborts the process when a collective has waited for a minute."""
     settings, key = checked_settings(1.0, 0.1)._replace(batched=True), np.zeros(2, np.uint32)

@@ -50,12 +50,14 @@ def test_a_study_goes_on_and_keeps_the_finished_runs(tmp_path):
             np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_runs_that_are_all_computed_again_need_no_warning(tmp_path, recwarn):
     path = shutil.copy(STUDY, tmp_path)
     np.testing.assert_allclose(study(checkpoint=path, chunk=64).theta, study().theta, rtol=1e-9)
     assert not [found for found in recwarn if "begun by" in str(found.message)]
 
 
+@pytest.mark.slow
 def test_a_tuning_goes_on_with_its_optimizers_memory(tmp_path):
     path, whole = edited(TUNING, tmp_path, "steps", (7, 1), 123.0), tuning()
     with pytest.warns(rj.EstimationWarning, match=BEGUN):
@@ -100,6 +102,7 @@ def test_results_that_this_version_does_not_give_are_refused(tmp_path, work, edi
         work(checkpoint=path)
 
 
+@pytest.mark.slow
 def test_errors_that_are_only_rounding_need_not_agree(tmp_path):
     def noiseless(key):
         return rj.Problem(1.0, jax.random.uniform(key, minval=1, maxval=2))

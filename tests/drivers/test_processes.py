@@ -68,6 +68,7 @@ def leaders_answer(processes):
     return json.loads(outputs[0])
 
 
+@pytest.mark.slow
 def test_two_processes_tune_and_study_as_one_does(start, tmp_path):
     flags = ["--coordinator", f"127.0.0.1:{free_port([0])}", "--processes", "2"]
     flags += ["--checkpoint", "kept.npz"]
@@ -84,6 +85,7 @@ def test_two_processes_tune_and_study_as_one_does(start, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_slurms_environment_makes_one_cluster(start):
     port = free_port(range(61440, 65536))  # JAX derives the port from the job's number
     job = {
@@ -97,6 +99,7 @@ def test_slurms_environment_makes_one_cluster(start):
     assert leaders_answer(tasks)["studies"][0]["failed"] == 0
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(start, tmp_path):
     runs, kept = 400_000, tmp_path / "kept.npz"
     flags = ["--runs", str(runs), "--checkpoint", kept.name]

@@ -33,6 +33,7 @@ def level(noise, regressor=DECAY, t1=10.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "name", "options"),
     [
@@ -48,12 +49,14 @@ def test_a_record_or_a_function_gives_what_generated_noise_would(noise, name, op
     np.testing.assert_allclose([run.stderr[-1], run.bound], expected, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_silence_after_a_record_does_not_shrink_the_standard_error():
     problem = rj.Problem(DECAY, -5.0, signals.Sampled(TIMES, WHITE))
     run = rj.simulate(rj.preset(), problem, 40.0, dt=0.01, ts=[10.0, 25.0, 40.0])
     np.testing.assert_allclose([*run.stderr, run.bound], BOUND * WHITE.std() / 0.1, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.1, 1e-4])
 @pytest.mark.parametrize("wrap", [lambda record: record, lambda record: record.at])
 def test_the_level_depends_neither_on_the_step_nor_on_where_the_record_lies(dt, wrap):
@@ -71,6 +74,7 @@ def test_the_bound_alone():
         rj.least_squares_bound(rj.Problem(DECAY, -5.0, signals.Sinusoid()), 10.0, dt=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.8])
 def test_a_study_has_the_error_that_its_bound_and_standard_errors_say(memory):
     def family(key):
@@ -95,6 +99,7 @@ def test_any_units_and_any_distribution(seed, size, shape):
     assert found.density == pytest.approx(0.01 * np.mean(values**2), rel=0.02)
 
 
+@pytest.mark.slow(but=["binary"])
 @pytest.mark.parametrize(
     ("noise", "density"),
     [
@@ -111,6 +116,7 @@ def test_other_kinds_of_record(noise, density):
     assert level(noise).density == pytest.approx(density, rel=0.25)
 
 
+@pytest.mark.slow
 def test_no_bound_is_given_where_the_formula_does_not_hold():
     coloured = signals.Sampled(TIMES, lfilter([1], [1, -0.9], WHITE))
     assert np.isnan(level(coloured, signals.Sinusoid(1.0, 50.0)).density)
@@ -120,6 +126,7 @@ def test_no_bound_is_given_where_the_formula_does_not_hold():
     assert level(signals.Sampled(TIMES, apart), outputs).density == pytest.approx(1e-4, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise",
     [lambda t: 0.1, lambda t: jnp.sin(40 * t), lambda t: 1.0 * (t < 1), lambda t: jnp.exp(-5 * t)],

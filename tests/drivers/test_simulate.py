@@ -15,6 +15,7 @@ PLAIN = rj.Problem(signals.delta1(), -5.0)
 PATHS = [(None, None), (0.1, None), (0.1, diffrax.Tsit5()), (0.1, "sampled")]
 
 
+@pytest.mark.slow(but=["None-None", "0.1-None", "0.1-sampled"])
 @pytest.mark.parametrize(
     ("dt", "solver"), [*PATHS, (None, diffrax.Kvaerno5()), (0.1, diffrax.Kvaerno5())]
 )
@@ -26,6 +27,7 @@ def test_jumps_off_the_grid_and_any_save_times(dt, solver):
     np.testing.assert_allclose(run.theta, 3 * (1 - np.exp(-2 * energy)), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.01, 0.05, 0.003])
 def test_each_sample_of_noise_counts_once_whatever_the_step(dt):
     noise = signals.UniformNoise(0, 1.0, 0.01)
@@ -35,6 +37,7 @@ def test_each_sample_of_noise_counts_once_whatever_the_step(dt):
     assert run.stderr[-1] == pytest.approx(samples.std() / 10, rel=1e-9)
 
 
+@pytest.mark.slow(but=["0.01"])
 @pytest.mark.parametrize("dt", [None, 0.01])
 def test_a_jump_time_has_a_gradient(dt):
     def final(stop):
@@ -45,6 +48,7 @@ def test_a_jump_time_has_a_gradient(dt):
     assert jax.grad(final)(1.0) == pytest.approx(1.5 * np.exp(-0.5), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plain_function_may_jump_and_may_read_a_variable_that_changes():
     size = 0.5
 
@@ -74,6 +78,7 @@ class Uphill(rj.Gradient):
         return -super().vector_field(t, state, regression)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "regressor", "options", "message"),
     [
@@ -118,6 +123,7 @@ def test_a_mistake_is_named(problem, options, message):
         rj.simulate(GRADIENT, problem, **{"t1": 1.0} | options)
 
 
+@pytest.mark.slow
 def test_excitation_and_the_bound_have_their_closed_forms():
     found = rj.excitation(signals.Exponential(2.0, 0.5), 4.0, window=1.0, ts=[0.5, 4.0])
     np.testing.assert_allclose(found.interval, 4 * (1 - np.exp([-0.5, -4])), rtol=1e-7)

@@ -9,6 +9,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
+from regen_jax.drivers.simulation import run as run_module
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over", "ignore:the step is too")
 
@@ -43,8 +44,11 @@ def measured_order(solver, dt):
     return np.log2(error(1 / dt) / error(2 / dt))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_solver_has_its_order_or_is_refused(name):
+def test_a_solver_has_its_order_or_is_refused(name, monkeypatch):
+    # Checking the step would compile each solver a second time, and has tests of its own.
+    monkeypatch.setattr(run_module, "suggested_step", lambda *_: np.float64("nan"))
     if name in ORDERS:
         assert measured_order(SOLVERS[name](), STEPS[ORDERS[name]]) > ORDERS[name] - 0.3
     else:
@@ -56,6 +60,7 @@ def test_the_default_has_order_four():
     assert measured_order(None, STEPS[4]) == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_wrapped_solver_is_judged_by_the_one_inside():
     assert measured_order(diffrax.HalfSolver(diffrax.ImplicitEuler()), STEPS[1]) > 0.7
     with pytest.raises(rj.InputError, match="LeapfrogMidpoint builds on earlier steps"):
@@ -63,6 +68,7 @@ def test_a_wrapped_solver_is_judged_by_the_one_inside():
         rj.simulate(rj.Estimator(), rj.Problem(1.0, 1.0), 1.0, solver=solver)
 
 
+@pytest.mark.slow
 def test_an_implicit_solver_studies_a_stiff_problem():
     def family(key):
         return rj.Problem(100.0, jax.random.uniform(key))

@@ -54,6 +54,7 @@ DRIVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_global_in_any_method_of_a_stage(driver):
     assert DRIVERS[driver]() == 0
@@ -71,6 +72,7 @@ def test_a_global_in_the_internals():
         assert run.internals["shown"][-1] == NOW["internals"]
 
 
+@pytest.mark.slow
 def test_a_global_under_an_implicit_solver():
     for NOW["field"] in (1.0, 2.0):
         run = rj.simulate(READER, rj.Problem(1.0, 1.0), solver=diffrax.ImplicitEuler(), **RUN)
@@ -97,6 +99,7 @@ def called_back(value):
     return lambda: jax.pure_callback(lambda: np.float64(value), shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [jitted, called_back])
 def test_a_constant_in_a_helper_changes_the_study_and_refuses_its_checkpoint(make, tmp_path):
     def drawn(key):
@@ -121,6 +124,7 @@ def test_digests_tell_constants_apart_however_they_print():
             assert len(set(digests)) == len(values)
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_changes_the_tuning():
     @jax.custom_jvp
     def same(x):
@@ -138,6 +142,7 @@ def test_a_changed_derivative_rule_changes_the_tuning():
         assert tuned.law.gamma == pytest.approx(0.5 * np.exp(0.1 * NOW["slope"]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_a_loss_that_agrees_at_the_start(tmp_path):
     def loss(run):
         return jnp.maximum(run.error[-1] ** 2, NOW["output"])

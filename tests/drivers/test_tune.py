@@ -40,6 +40,7 @@ def test_each_loss_has_its_closed_form(loss, expected):
     assert tuning.validation_losses[0] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_diverged_run_does_not_poison_the_gradient():
     def family(key):
         return rj.Problem(jnp.where(jax.random.bernoulli(key, 0.3), 1e3, 1.0), 2.0)
@@ -59,6 +60,7 @@ def test_the_best_knobs_are_kept_even_if_tuning_goes_astray():
     assert (tuning.best_step, tuning.estimator.law.gamma) == (0, 0.5)
 
 
+@pytest.mark.slow
 def test_devices_change_nothing_frozen_knobs_stay_and_a_stopped_run_resumes(tmp_path, monkeypatch):
     estimator = rj.preset("paper", alpha=signals.Exponential(1.0, 0.1))
     options = SHORT | {"steps": 12, "freeze": ["beta", "alpha.rate"]}
@@ -87,11 +89,13 @@ def test_devices_change_nothing_frozen_knobs_stay_and_a_stopped_run_resumes(tmp_
         rj.tune(estimator, reference, optimizer=optax.adam(0.01), **options)
 
 
+@pytest.mark.slow
 def test_an_estimator_without_knobs_comes_back_as_it_was():
     with pytest.warns(rj.EstimationWarning, match="no free knob"):
         assert rj.tune(rj.preset(), noiseless, **SHORT).knobs == {}
 
 
+@pytest.mark.slow
 def test_a_loss_with_no_gradient_is_reported():
     with pytest.warns(rj.EstimationWarning, match="no gradient"):
         rj.tune(rj.preset("gradient"), noiseless, loss=lambda r: r.error[1] < 0, steps=1, **SHORT)
@@ -114,6 +118,7 @@ def test_an_optimizer_may_pick_knobs_by_name_and_hold_some():
     assert (tuning.knobs, tuning.converged) == ({}, True)
 
 
+@pytest.mark.slow
 def test_a_loss_that_reaches_the_root_of_zero_is_named_and_still_followed():
     def loss(run):  # θ̂ starts at 0
         return jnp.sqrt(run.theta[0] ** 2) + run.error[-1] ** 2
@@ -125,6 +130,7 @@ def test_a_loss_that_reaches_the_root_of_zero_is_named_and_still_followed():
     assert tuning.estimator.law.gamma == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_tuning_says_whether_it_has_converged():
     def drifting(key):
         theta = signals.Sinusoid(1.0, frequency=1.0, phase=jax.random.uniform(key, maxval=6.3))

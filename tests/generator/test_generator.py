@@ -31,6 +31,7 @@ def test_both_regressions_hold_with_pumping_and_damping(size, speed, theta, beta
     assert_invariants(estimator, size, speed, theta, dt=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the excitation is over")
 @given(numbers, numbers, numbers, numbers, numbers, st.floats(-2, 0))
 def test_both_regressions_hold_with_any_free_signals(size, speed, theta, u1, u2, u3):
@@ -46,6 +47,7 @@ def test_the_sampled_step_is_stable_at_any_gain(size, gain):
     assert np.hypot(inside["phi11"], inside["phi21"]).max() <= 1 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "order"), [(None, 4), ("sampled", 2)])
 def test_order_of_convergence(solver, order):
     def phi21(dt):
@@ -56,6 +58,7 @@ def test_order_of_convergence(solver, order):
     assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stage",
     [
@@ -91,6 +94,7 @@ def test_reading_both_regressions_cannot_stall(size):
     assert run.error[-1] == pytest.approx(5 * np.exp(-10), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, "sampled"])
 def test_the_combined_regression_has_the_filtered_regressor(solver):
     # With u = (0, 1, 0) and Δ = 1, Φ₁₁ = 1 and Φ₂₁ = t, so the regressor is 2(1 − e⁻³ᵗ) + t/2.
@@ -102,6 +106,7 @@ def test_the_combined_regression_has_the_filtered_regressor(solver):
     assert run.internals["convergence_rate"][0] == pytest.approx((2.5 - 2 * np.exp(-3)) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, "sampled"])
 def test_the_vector_generator_keeps_its_regression(solver):
     stage = generator.VectorGenerator(

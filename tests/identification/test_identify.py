@@ -151,6 +151,7 @@ def test_unusable_scales_are_refused(column, factor, message):
         rj.identify(data.assign(**{column: data[column] * factor}), **LAG)
 
 
+@pytest.mark.slow
 def test_errors_of_a_time_constant_cover_the_truth():
     fits = [rj.identify(lag(seed, noise=0.1), **LAG, hold="next") for seed in range(60)]
     errors = [

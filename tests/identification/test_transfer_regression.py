@@ -59,6 +59,7 @@ def test_clean_plant_is_recovered_from_mid_transient(name, respond):
     np.testing.assert_allclose(theta, [*denominator[1:], *numerator], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_noisy_quantised_step_is_fitted_as_well_as_by_the_truth(name, respond):
     numerator, denominator = PLANTS[name]
@@ -112,6 +113,7 @@ def test_what_happened_in_a_gap_is_not_guessed(options, tolerance, respond):
     np.testing.assert_allclose(theta, [0.2, 0.4], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_spare_pole_does_not_grow_to_fit_the_noise(respond):
     truth = respond([0.4], [1, 0.2], EVEN[:200], STEP[:200])
     for seed in range(3):
@@ -120,6 +122,7 @@ def test_a_spare_pole_does_not_grow_to_fit_the_noise(respond):
         assert np.roots([1, *theta[:2]]).real.max() * EVEN[199] < 1
 
 
+@pytest.mark.slow
 def test_a_long_record_is_searched_on_excerpts():
     rng = np.random.default_rng(4)
     inputs, denominator = np.repeat(rng.normal(size=100), 300), np.poly([-0.002, -0.1])

@@ -25,6 +25,7 @@ def samples(problem, ts):
     return np.asarray(jax.vmap(problem.regressor.at)(ts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype", "tolerance"), [("robust", "float64", 1e-13), ("rls", "float32", 1e-3)]
 )
@@ -35,6 +36,7 @@ def test_a_start_that_is_singular_to_rounding_leaves_no_trace(name, dtype, toler
         np.testing.assert_allclose(run.error[-1], 0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_nor_does_it_spoil_the_standard_errors():
     for seed in range(4):
         problem = dataclasses.replace(
@@ -103,6 +105,7 @@ def directional_in_many_digits(psi, w, kept):
     return path[:, :, -1].astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "dtype", "early"), [(2, "float32", 0.1), (4, "float64", 1e-3)])
 def test_directional_forgetting_survives_a_step_that_forgets_everything(q, dtype, early):
     """The first rows leave R a condition of 1/√ε or more, so the early estimates are coarser."""

@@ -52,6 +52,7 @@ def test_a_scenario_still_draws_the_runs_of_its_study(tmp_path):
         np.testing.assert_array_equal(plain["error"], study.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_checkpoint_resumes(version, tmp_path):
     path = shutil.copy(STORED / f"checkpoint-v{version}.npz", tmp_path)

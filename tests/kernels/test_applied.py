@@ -110,6 +110,7 @@ def test_compiled_programs_are_dropped_only_on_a_change(switch):
     assert len(switch) == 1
 
 
+@pytest.mark.slow
 def test_a_study_is_rewritten_and_gives_the_same_when_it_is_not(monkeypatch):
     def family(key):
         regressor = rj.signals.Sinusoid(

@@ -46,6 +46,7 @@ def test_every_operation_once():
     check_values(step, step.starts(5, "float64", 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @QUICK
 @given(step=steps(REWRITTEN), lanes=st.sampled_from([5, 1]), seed=st.integers(0, 99))
@@ -53,6 +54,7 @@ def test_values(dtype, step, lanes, seed):
     check_values(step, step.starts(lanes, dtype, seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @settings(QUICK, max_examples=3)
 @given(step=steps(DIFFERENTIABLE, length=6), seed=st.integers(0, 99))

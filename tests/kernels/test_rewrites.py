@@ -23,6 +23,7 @@ BODIES = {
 }
 
 
+@pytest.mark.slow(but=["shapes", "algebra", "loop"])
 @pytest.mark.parametrize("name", BODIES)
 def test_values_and_gradients_are_unchanged(name):
     def run(x):

@@ -97,6 +97,7 @@ def test_the_monotone_law_follows_its_equation():
     np.testing.assert_allclose(law.vector_field(0.0, law.init(given), given), expected)
 
 
+@pytest.mark.slow
 def test_separable_nonlinear_parameters():
     def lifted(theta):
         return jnp.array([theta[0] + theta[0] ** 3, theta[1], theta[0] * theta[1]])

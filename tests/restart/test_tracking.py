@@ -8,6 +8,7 @@ from regen_jax import signals
 JUMP = signals.Step(10.0, -5.0, -4.0)
 
 
+@pytest.mark.slow(but=["0.01"])
 @pytest.mark.parametrize("dt", [None, 0.01])
 def test_it_finds_the_new_value_without_noise(dt):
     run = rj.simulate(rj.preset("tracking"), rj.Problem(signals.delta4(), JUMP), 30.0, dt=dt)
@@ -16,6 +17,7 @@ def test_it_finds_the_new_value_without_noise(dt):
     assert np.all((run.theta[1:] > -5.001) & (run.theta[1:] < -3.999))  # it never falls back to 0
 
 
+@pytest.mark.slow
 def test_with_noise_it_is_nearly_as_good_as_knowing_the_time_and_seldom_restarts_in_vain():
     def family(key):
         coin, noise = jax.random.split(key)
