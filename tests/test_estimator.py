@@ -51,6 +51,7 @@ def test_inside_a_diffrax_system_of_ones_own():
     assert found.ys[0] == pytest.approx(-5 + 6 * np.exp(-0.25 * (1 - np.exp(-6))), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the family ignores its key")
 def test_a_stage_of_ones_own_needs_three_methods():
     class Leaky(rj.laws.AbstractLaw):
         leak: jnp.ndarray = rj.knob(rj.Range(0.0))

@@ -24,6 +24,11 @@ def test_every_listed_jump_is_met_once_and_in_order(count):
     assert timing.count(10) == count
 
 
+@pytest.mark.parametrize("count", [3, 30])
+def test_a_jump_at_the_start_is_already_past(count):
+    assert jumps_up_to(Timing(jumps=(jnp.arange(float(count)),)), 2.5) == [1, 2]
+
+
 def test_a_hold_jumps_at_each_multiple_despite_rounding():
     timing = Timing(holds=(Hold(0.1),))
     np.testing.assert_allclose(jumps_up_to(timing, 30.05), 0.1 * np.arange(1, 301), rtol=1e-15)

@@ -69,6 +69,7 @@ def leaders_answer(processes):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:tuning has not converged")
 def test_two_processes_tune_and_study_as_one_does(start, tmp_path):
     flags = ["--coordinator", f"127.0.0.1:{free_port([0])}", "--processes", "2"]
     flags += ["--checkpoint", "kept.npz"]

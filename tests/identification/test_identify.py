@@ -119,6 +119,7 @@ def test_an_integrator_has_no_gain():
     assert fitted.derived["integrator_gain"] == pytest.approx(0.3)
 
 
+@pytest.mark.filterwarnings("ignore:a constant term")
 def test_equal_columns_are_not_identified():
     data = lag().assign(v=SWITCHING)
     with pytest.warns(rj.EstimationWarning, match="cannot tell its effect from that of [uv]"):
@@ -280,6 +281,7 @@ def test_a_dead_time_is_pointed_out(rows):
         rj.identify(data, **LAG)
 
 
+@pytest.mark.filterwarnings("ignore:the free run fits only")
 def test_a_steady_start_is_not_taken_for_rest():
     data = lag(inputs=np.arange(ROWS) > 20.0)
     with pytest.warns(rj.EstimationWarning, match="already applied"):

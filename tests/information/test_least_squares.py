@@ -79,12 +79,23 @@ def test_as_many_rows_as_parameters_give_a_value_but_no_error(solve):
 def test_fading_weights_the_earlier_rows():
     @jax.jit
     def solve(early, late):
-        return Triangle.empty(early).added(early).faded(0.25).added(late).solve().theta
+        return Triangle.empty(early).added(early).faded(0.25).added(late).solve()
 
     psi, w = drawn(3)
     weights = np.repeat([0.5, 1.0], 15)
     found = solve(Rows(psi[:15], w[:15]), Rows(psi[15:], w[15:]))
-    np.testing.assert_allclose(found, textbook(weights[:, None] * psi, weights * w)[0], rtol=1e-12)
+    theta, stderr = textbook(weights[:, None] * psi, weights * w)
+    np.testing.assert_allclose(found.theta, theta, rtol=1e-12)
+    rows = (weights**2).sum()  # a faded row counts for as much as it weighs
+    np.testing.assert_allclose(found.stderr, stderr * np.sqrt((30 - 3) / (rows - 3)), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("sampled", "weight"), [(True, 1.0), (False, 0.01)])
+def test_a_sample_counts_once_and_a_signal_for_as_long_as_it_lasts(sampled, weight):
+    psi, w = drawn(6)
+    gram = Gram.empty(Rows(psi, w), sampled).added(Rows(psi, w), 0.01)
+    np.testing.assert_allclose(gram.matrix, weight * psi.T @ psi)
+    assert gram.count == pytest.approx(weight * 30)
 
 
 def test_the_factor_holds_the_gram_matrix():
