@@ -19,6 +19,11 @@ def test_names_order_and_nuisances():
     assert parameters.values(np.arange(7.0), Role.NUMERATOR, channel=1).tolist() == [5, 6]
 
 
+def test_powers_of_s_descend_to_the_constant_term():
+    # (b0 s + b1)/(s³ + a1 s² + a2 s + a3)
+    assert [entry.power for entry in coefficients(3, range(2), ["u"])] == [2, 1, 0, 1, 0]
+
+
 def readings(parameters, values):
     plant = Dynamics(parameters, values, 10.0, np.array([1.0, 0.0]), "drive")
     return plant.gain(0), plant.gain(1), plant.resting_output(), plant.poles[0].time_constant
