@@ -152,6 +152,7 @@ def test_resuming_changes_nothing(name, tmp_path):
         fit(name, X[:, :1], W, state=state)
 
 
+@pytest.mark.slow
 @defaults
 def test_a_record_in_chunks_keeps_a_state_of_constant_size(name):
     random, state, sizes = np.random.default_rng(5), None, set()

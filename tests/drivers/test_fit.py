@@ -111,6 +111,7 @@ def test_a_mistake_is_named(arguments, options, message):
         rj.fit(rj.preset(), *arguments, **options)
 
 
+@pytest.mark.slow
 def test_online_refuses_a_bad_sample_and_loses_nothing():
     online = rj.Online(rj.preset("paper"), 2)
     for row in range(25):

@@ -39,6 +39,7 @@ def edited(source, folder, name, index, value):
     return folder / "edited.npz"
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_and_keeps_the_finished_runs(tmp_path):
     path, whole = edited(STUDY, tmp_path, "each.restarts", 31, 7), study()
     for _ in range(2):  # the second time, the file is this version's own
@@ -67,6 +68,7 @@ def test_a_tuning_goes_on_with_its_optimizers_memory(tmp_path):
     np.testing.assert_allclose(resumed.validation_losses, whole.validation_losses, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("work", "changes"),
     [

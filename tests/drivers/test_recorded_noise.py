@@ -67,6 +67,7 @@ def test_the_level_depends_neither_on_the_step_nor_on_where_the_record_lies(dt, 
     assert found.density == pytest.approx(0.1 * WHITE[:200].var(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_bound_alone():
     problem = rj.Problem(DECAY, -5.0, signals.Sampled(TIMES, WHITE))
     assert rj.least_squares_bound(problem, 10.0, dt=0.01) == pytest.approx(BOUND, rel=0.05)

@@ -56,6 +56,7 @@ def test_a_solver_has_its_order_or_is_refused(name, monkeypatch):
             rj.simulate(rj.Estimator(), rj.Problem(1.0, 1.0), 1.0, dt=0.1, solver=SOLVERS[name]())
 
 
+@pytest.mark.slow
 def test_the_default_has_order_four():
     assert measured_order(None, STEPS[4]) == pytest.approx(4, abs=0.3)
 

@@ -79,6 +79,7 @@ def test_a_global_under_an_implicit_solver():
         assert run.theta[-1] == pytest.approx(NOW["field"])
 
 
+@pytest.mark.slow
 def test_a_global_in_a_users_signal():
     class Level(signals.AbstractSignal):
         def at(self, t):

@@ -26,6 +26,7 @@ def test_the_first_step_follows_the_closed_form_gradient():
     assert list(tuning.knobs) == ["law.gamma"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "expected"),
     [

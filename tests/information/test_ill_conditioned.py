@@ -58,6 +58,7 @@ def test_the_centre_does_not_follow_rounding_along_a_direction_never_seen():
     np.testing.assert_array_equal(Centred(gram, np.zeros(2)).recentred().centre, 0)
 
 
+@pytest.mark.slow
 def test_a_singular_start_leaves_no_trace_on_samples():
     for seed in range(4):
         problem = waves(12, seed)

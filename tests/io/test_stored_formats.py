@@ -19,6 +19,7 @@ PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
 W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 
 
+@pytest.mark.slow(but=["robust"])
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_state_goes_on(name):
     estimator = rj.preset(name)

@@ -20,6 +20,7 @@ def test_the_gradient_step_is_exact_for_a_held_sample():
     )
 
 
+@pytest.mark.slow
 def test_each_parameter_has_its_own_gain_and_start():
     estimator = rj.preset("gradient", gamma=[1.0, 3.0], initial=[1.0, -1.0])
     problem = rj.Problem(signals.Sinusoid(2.0, [1.0, 2.0], 1.0), [2.0, 4.0])

@@ -41,6 +41,7 @@ def test_it_follows_a_drift_and_ignores_an_outlier():
     assert not rj.fit(rj.preset("tracking"), psi, psi + noise).restarted.any()
 
 
+@pytest.mark.slow
 def test_restarts_at_given_times():
     estimator = rj.preset("paper", restart_times=[10.0])
     problem = rj.Problem(signals.Window(0.0, 15.0, 0.5), JUMP)
