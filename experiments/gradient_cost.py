@@ -19,7 +19,7 @@ if __name__ == "__main__":
     rj.configure()
     print_machine()
     estimator = rj.preset("paper", alpha=signals.Exponential(1.0, rate=0.1) + 0.01)
-    shifts = zero_shifts(estimator, "drem")
+    shifts = zero_shifts(estimator, reference, "drem")
     print(f"Knobs: {', '.join(shifts)}\n")
     rows = []
     for t1 in (T1, 10 * T1):

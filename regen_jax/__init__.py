@@ -1,9 +1,9 @@
 """On-line estimation of θ in w = ψᵀθ, from data that excite the system only briefly.
 
-The output w and the regressor ψ are measured, and the parameters θ are wanted. Call `configure`
-first, and take an estimator from `preset`. Then:
+The output w and the regressor ψ are measured, or made from a plant's signals by its `Equation`, and
+the parameters θ are wanted. Call `configure` first, and take an estimator from `preset`. Then:
 
-- `simulate` runs it on one `Problem`, which is made of `signals`.
+- `simulate` runs it on one `Problem` or `Plant`, which are made of `signals`.
 - `monte_carlo` and `sweep` run it on many random problems, and `tune` improves its constants.
 - `fit` and `Online` run it on samples. `identify` fits a model to a log from `read_log`.
 - `plot` draws the result of any of these.
@@ -28,6 +28,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "AbstractStage": "core.stage",
     "Drem": "drem",
+    "Equation": "equations",
     "Estimate": "core.regression",
     "EstimationWarning": "core.errors",
     "Estimator": "estimator",
@@ -37,6 +38,7 @@ _HOMES = {
     "Gradient": "laws",
     "InputError": "core.errors",
     "Online": "drivers.sampled.online",
+    "Plant": "plant",
     "Problem": "problem",
     "Range": "core.ranges",
     "Restarts": "restart",
@@ -103,6 +105,7 @@ if TYPE_CHECKING:
     from .drivers.studies.sweep import sweep as sweep
     from .drivers.studies.tuning.tune import Tuning as Tuning
     from .drivers.studies.tuning.tune import tune as tune
+    from .equations import Equation as Equation
     from .estimator import Estimator as Estimator
     from .generator import Generator as Generator
     from .identification import FittedModel as FittedModel
@@ -115,6 +118,7 @@ if TYPE_CHECKING:
     from .io.studies import save_study as save_study
     from .laws import Gradient as Gradient
     from .logs import read_log as read_log
+    from .plant import Plant as Plant
     from .presets import preset as preset
     from .problem import Problem as Problem
     from .restart import Restarts as Restarts

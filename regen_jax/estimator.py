@@ -1,7 +1,7 @@
 """The chain of stages. It owns no loop: drivers do."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,12 +16,26 @@ from .core.numerics import Scalar, cast, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
 from .core.regression import Estimate, Rows, per_parameter
 from .core.stage import AbstractStage
-from .laws import AbstractLaw, Gradient
+from .equations import Equation
+from .equations.filters import Sample
+from .equations.linear import why_not_linear
+from .laws import AbstractLaw, Gradient, InstrumentalVariables
 from .restart import Restarts
 
 Time = Float[ArrayLike, ""]
-Regressor = Float[ArrayLike, "*m_q"]
-Output = Float[ArrayLike, "*m"]
+Regressor = Float[ArrayLike, "*m_q"] | Mapping[str, Float[ArrayLike, ""]]
+Output = Float[ArrayLike, "*m"] | None
+Given = Rows | Sample
+"""What an estimator takes in at one moment: ψ and w, or the signals of its model in their order."""
+
+MODEL_TAKES_SIGNALS = (
+    'an estimator with a model takes the measured signals by name, as in {"y": y, "u": u}, and no '
+    "separate output"
+)
+SIGNALS_NEED_A_MODEL = (
+    "give a regressor and an output; or, for signals by name, an estimator with a model, as in "
+    'preset("robust", model=Equation(...))'
+)
 
 
 class State(NamedTuple):
@@ -31,21 +45,24 @@ class State(NamedTuple):
     generator: PyTree
     law: PyTree
     restart: Any
+    model: PyTree = None
 
 
 class Estimator(Part):
     """A chain of stages that turns the measurements ψ and w into an estimate θ̂.
 
-        (ψ, w) → DREM → (Δ, y) → generator → (Φ₂₁, Y₂) → law → θ̂
+        signals → model → (ψ, w) → DREM → (Δ, y) → generator → (Φ₂₁, Y₂) → law → θ̂
 
-    DREM (dynamic regressor extension and mixing) makes a scalar regression y = Δθ for each
-    parameter. The generator replaces Δ, which may die away, by a regressor Φ₂₁ that lasts. The law
-    updates θ̂. `preset` gives common chains by name.
+    The model, if there is one, makes ψ and w from a plant's measured signals. DREM (dynamic
+    regressor extension and mixing) makes a scalar regression y = Δθ for each parameter. The
+    generator replaces Δ, which may die away, by a regressor Φ₂₁ that lasts. The law updates θ̂.
+    `preset` gives common chains by name.
 
     An estimator holds no state and has no loop: `simulate`, `fit`, `monte_carlo` and `tune` run it.
     To run it yourself, integrate `vector_field` from `init` and read `output`, or call `step` once
     a sample. In those methods `regressor` has shape () for one parameter, (q,) for q of them, or
-    (m, q) for m outputs, and `output` has shape () or (m,).
+    (m, q) for m outputs, and `output` has shape () or (m,). With a model, `regressor` maps each
+    signal's name to its value, and `output` is left out.
 
     Args:
         drem: A stage from `rj.drem`. None suits a scalar regression, or a law that takes vectors.
@@ -55,6 +72,7 @@ class Estimator(Part):
         lower: The least that the reported θ̂ may be: one number, or one for each parameter. The
             law's own state is not confined.
         upper: The most that it may be.
+        model: The plant's `Equation`. None means that ψ and w are given as they are.
 
     Examples:
         >>> estimator = rj.Estimator(rj.Drem(normalise=True), law=rj.Gradient(gamma=5.0))
@@ -69,6 +87,7 @@ class Estimator(Part):
     restart: Restarts | None = None
     lower: Knob = knob(EXTENDED, tunable=False, default=None)
     upper: Knob = knob(EXTENDED, tunable=False, default=None)
+    model: Equation | None = None
 
     def __check_init__(self) -> None:
         for name, kind, example in [
@@ -76,9 +95,12 @@ class Estimator(Part):
             ("generator", AbstractStage | None, "Generator()"),
             ("law", AbstractLaw, "Gradient()"),
             ("restart", Restarts | None, "Restarts()"),
+            ("model", Equation | None, "Equation(text, parameters, bandwidth)"),
         ]:
             part = getattr(self, name)
-            if not isinstance(part, kind) or (name != "law" and isinstance(part, AbstractLaw)):
+            others = {"law": AbstractLaw, "model": Equation}
+            misplaced = any(isinstance(part, own) for slot, own in others.items() if slot != name)
+            if not isinstance(part, kind) or misplaced:
                 found = getattr(part, "__name__", type(part).__name__)
                 raise InputError(f"{name} must be something like {example}, not {found}")
         bounds = self.lower, self.upper
@@ -86,32 +108,35 @@ class Estimator(Part):
             sizes = {bound.size for bound in bounds} - {1}
             if len(sizes) > 1 or np.any(np.greater(*bounds)):
                 raise InputError(f"lower ({self.lower}) must not be above upper ({self.upper})")
+        instrumental = isinstance(self.law, InstrumentalVariables)
+        if instrumental and self.model is not None and (cause := why_not_linear(self.model.form)):
+            raise InputError(
+                f"instrumental variables need one linear equation with an input, but {cause}: "
+                "use the preset robust"
+            )
 
     def init(self, regressor: Regressor, *, sampled: bool = False) -> State:
         """Make the state from which a run starts.
 
         Args:
-            regressor: Any array with the shape and the dtype of ψ.
+            regressor: Any array with the shape and the dtype of ψ. With a model, the first
+                measurements, at whose level its filters start.
             sampled: True makes a state for `step` alone. Least squares then takes a more accurate
                 form, and weights all rows alike.
 
         Returns:
             The state, a pytree of arrays.
         """
-        regressor = jnp.asarray(regressor)
-        rows = zeros_like(Rows.of(regressor, jnp.zeros(regressor.shape[:-1], regressor.dtype)))
-        t = jnp.zeros((), rows.output.dtype)
+        if self.model is None:
+            psi = jnp.asarray(regressor)
+            return self._started(Rows.of(psi, jnp.zeros(psi.shape[:-1], psi.dtype)), sampled)
+        t, sample = self._given(0.0, regressor, None)
+        own = self.model.init_sampled(sample) if sampled else self.model.init(sample)
+        return self._started(self.model.output(t, own, sample), sampled)._replace(model=own)
 
-        def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
-            state = stage.init_sampled(regression) if sampled else stage.init(regression)
-            return cast(state, t.dtype)
-
-        state = self._updated(t, State(None, None, None, None), rows, start)
-        if self.restart is None:
-            return state
-        return state._replace(restart=self.restart.init(rows, self._chain(t, state, rows).theta))
-
-    def vector_field(self, t: Time, state: State, regressor: Regressor, output: Output) -> State:
+    def vector_field(
+        self, t: Time, state: State, regressor: Regressor, output: Output = None
+    ) -> State:
         """Give the right-hand side of the estimator's differential equation.
 
         Args:
@@ -123,14 +148,16 @@ class Estimator(Part):
         Returns:
             The state's time derivative, with the structure of the state.
         """
-        t, rows = _given(t, regressor, output)
+        t, given = self._given(t, regressor, output)
         rates = {
             name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
-            for name, stage, own, regression in self._links(t, state, rows)
+            for name, stage, own, regression in links(self, t, state, given)
         }
         return zeros_like(state)._replace(**rates)
 
-    def output(self, t: Time, state: State, regressor: Regressor, output: Output) -> Estimate:
+    def output(
+        self, t: Time, state: State, regressor: Regressor, output: Output = None
+    ) -> Estimate:
         """Read the estimate from a state.
 
         Args:
@@ -143,17 +170,19 @@ class Estimator(Part):
             θ̂, with its standard error if the estimator is a form of least squares. In continuous
             time, multiply that by the square root of the time for which each noise value holds.
         """
-        t, rows = _given(t, regressor, output)
-        estimate = self._reported(t, state, rows)
+        t, given = self._given(t, regressor, output)
+        estimate = self._reported(t, state, regression_of(self, t, state, given))
         theta = estimate.theta
         for name, limit in [("lower", jnp.maximum), ("upper", jnp.minimum)]:
             if (bound := getattr(self, name)) is not None:
                 theta = limit(theta, per_parameter(name, bound, theta.size))
         estimate = Estimate(theta, estimate.stderr, estimate.identified)
-        scalar = jnp.ndim(regressor) == 0
+        scalar = self.model is None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
-    def step(self, t: Time, dt: Time, state: State, regressor: Regressor, output: Output) -> State:
+    def step(
+        self, t: Time, dt: Time, state: State, regressor: Regressor, output: Output = None
+    ) -> State:
         """Take in one sample.
 
         The library's stages are stable at any gain. A stage without a `step` of its own takes one
@@ -169,8 +198,11 @@ class Estimator(Part):
         Returns:
             The state after it.
         """
-        t, rows = _given(t, regressor, output)
+        t, given = self._given(t, regressor, output)
         dt = jnp.asarray(dt, t.dtype)
+        if self.model is not None:
+            state = state._replace(model=self.model.step(t, dt, state.model, given))
+        rows = regression_of(self, t, state, given)
         if self.restart is not None and self.restart.times is not None:
             watch, due = self.restart.due(t, state.restart)
             state = self._restarted(due, t, state._replace(restart=watch), rows, sampled=True)
@@ -186,7 +218,7 @@ class Estimator(Part):
         t: Time,
         state: State,
         regressor: Regressor,
-        output: Output,
+        output: Output = None,
         fresh: Bool[ArrayLike, ""] = True,
     ) -> State:
         """Make the discrete updates. Call this after each step of your own ODE solver.
@@ -204,16 +236,17 @@ class Estimator(Part):
         Returns:
             The state to go on from.
         """
-        t, rows = _given(t, regressor, output)
+        t, given = self._given(t, regressor, output)
+        rows = regression_of(self, t, state, given)
         return self._between_steps(t, state, rows, select(fresh, rows, zeros_like(rows)), False)
 
     def recording(self) -> "Estimator":
         """This estimator, carrying the further state that only `internals` reads."""
-        stages = {name: stage.recording() for name, stage in self._stages()}
+        stages = {name: stage.recording() for name, stage in chain_of(self)}
         return dataclasses.replace(self, **stages)
 
     def internals(
-        self, t: Time, state: State, regressor: Regressor, output: Output
+        self, t: Time, state: State, regressor: Regressor, output: Output = None
     ) -> dict[str, Array]:
         """Read the signals inside the chain, as `simulate(..., internals=True)` does.
 
@@ -226,41 +259,53 @@ class Estimator(Part):
         Returns:
             The signals by name. Some appear only for the estimator that `recording` gives.
         """
-        t, rows = _given(t, regressor, output)
+        t, given = self._given(t, regressor, output)
         signals = {}
-        for name, stage, own, regression in self._links(t, state, rows):
+        for name, stage, own, regression in links(self, t, state, given):
             vector = isinstance(regression, Rows) and not regression.is_scalar
-            if name != "drem" and "delta" not in signals and not vector:
-                given = regression.as_scalars()
-                signals |= {"delta": given.regressor, "y": given.output}
+            if name in ("generator", "law") and "delta" not in signals and not vector:
+                scalars = regression.as_scalars()
+                signals |= {"delta": scalars.regressor, "y": scalars.output}
             signals |= stage.internals(t, own, regression)
         return signals
 
-    def _stages(self) -> list[tuple[str, AbstractStage]]:
-        slots = [(name, getattr(self, name)) for name in ("drem", "generator", "law")]
-        return [(name, stage) for name, stage in slots if stage is not None]
+    def _given(self, t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Any]:
+        if self.model is not None:
+            if output is not None:
+                raise InputError(MODEL_TAKES_SIGNALS)
+            sample = self.model.sample(regressor)  # pyright: ignore[reportArgumentType]
+            return jnp.asarray(t, sample.dtype), sample
+        if output is None or isinstance(regressor, Mapping):
+            raise InputError(SIGNALS_NEED_A_MODEL)
+        rows = Rows.of(regressor, output)
+        return jnp.asarray(t, rows.output.dtype), rows
 
-    def _links(self, t: Scalar, state: State, rows: Rows) -> list[tuple[str, Any, PyTree, Any]]:
-        """Each stage with its name, its state and its input."""
-        links, regression = [], rows
-        for name, stage in self._stages():
-            links.append((name, stage, getattr(state, name), regression))
-            if name != "law":
-                regression = stage.output(t, getattr(state, name), regression)
-        return links
+    def _started(self, rows: Rows, sampled: bool) -> State:
+        """The state of all that follows the model."""
+        rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
+
+        def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
+            state = stage.init_sampled(regression) if sampled else stage.init(regression)
+            return cast(state, t.dtype)
+
+        state = self._updated(t, State(None, None, None, None), rows, start)
+        if self.restart is None:
+            return state
+        return state._replace(restart=self.restart.init(rows, self._chain(t, state, rows).theta))
 
     def _updated(self, t: Scalar, state: State, rows: Rows, update: Callable[..., Any]) -> State:
         """Update the stages in turn, each from the new output of the one before."""
         regression = rows
-        for name, stage in self._stages():
+        for name, stage in chain_of(self):
             state = state._replace(**{name: update(stage, getattr(state, name), regression)})
             if name != "law":
                 regression = stage.output(t, getattr(state, name), regression)
         return state
 
     def _chain(self, t: Scalar, state: State, rows: Rows) -> Estimate:
-        _, law, own, regression = self._links(t, state, rows)[-1]
-        estimate = law.output(t, own, regression)
+        estimate: Any = rows
+        for name, stage in chain_of(self):
+            estimate = stage.output(t, getattr(state, name), estimate)
         return estimate if isinstance(estimate, Estimate) else Estimate(jnp.ravel(estimate))
 
     def _reported(self, t: Scalar, state: State, rows: Rows) -> Estimate:
@@ -280,7 +325,8 @@ class Estimator(Part):
     def _restarted(self, now: Array, t: Scalar, state: State, rows: Rows, sampled: bool) -> State:
         assert self.restart is not None
         watch = self.restart.restarted(t, state.restart, rows, self._reported(t, state, rows).theta)
-        fresh = self.init(rows.regressor, sampled=sampled)._replace(restart=watch)
+        # The model's filters follow the plant's state, which a change of θ leaves as it is.
+        fresh = self._started(rows, sampled)._replace(restart=watch, model=state.model)
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
         return select(now, fresh, state)
@@ -299,9 +345,33 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
     return result
 
 
-def _given(t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Rows]:
-    rows = Rows.of(regressor, output)
-    return jnp.asarray(t, rows.output.dtype), rows
+def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:
+    """The stages that follow the model, with their names."""
+    slots = [(name, getattr(estimator, name)) for name in ("drem", "generator", "law")]
+    return [(name, stage) for name, stage in slots if stage is not None]
+
+
+def links(
+    estimator: Estimator, t: Scalar, state: State, given: Given
+) -> list[tuple[str, Any, PyTree, Any]]:
+    """Each stage with its name, its state and its input."""
+    found, regression = [], given
+    model = [] if estimator.model is None else [("model", estimator.model)]
+    for name, stage in (*model, *chain_of(estimator)):
+        found.append((name, stage, getattr(state, name), regression))
+        if name != "law":
+            regression = stage.output(t, getattr(state, name), regression)  # pyright: ignore[reportArgumentType]
+    return found
+
+
+def regression_of(estimator: Estimator, t: Scalar, state: State, given: Any) -> Rows:
+    """ψ and w, as the first stage after the model sees them."""
+    return given if estimator.model is None else estimator.model.output(t, state.model, given)
+
+
+def arguments(given: Given) -> tuple[Array, Array | None]:
+    """`regressor` and `output`, for the estimator's methods."""
+    return (given.regressor, given.output) if isinstance(given, Rows) else (given, None)
 
 
 def checked_estimator(estimator: Any) -> Estimator:

@@ -10,7 +10,14 @@ from .core.knobs import Knob
 from .drem import Drem, Elimination, GradientExtension, Kreisselmeier, LeastSquaresExtension
 from .estimator import Estimator
 from .generator import Generator, LeastSquaresGenerator
-from .laws import DirectionalForgetting, FiniteTime, Gradient, LeastSquares, Ratio
+from .laws import (
+    DirectionalForgetting,
+    FiniteTime,
+    Gradient,
+    InstrumentalVariables,
+    LeastSquares,
+    Ratio,
+)
 from .restart import Restarts
 
 
@@ -70,6 +77,10 @@ def _ls_drem(
     return Estimator(Drem(extension), None, Gradient(gamma, initial))
 
 
+def _iv() -> Estimator:
+    return Estimator(law=InstrumentalVariables())
+
+
 PRESETS: dict[str, Callable[..., Estimator]] = {
     "gradient": _gradient,
     "paper": _paper,
@@ -80,6 +91,7 @@ PRESETS: dict[str, Callable[..., Estimator]] = {
     "finite-time": _finite_time,
     "gd": _gd,
     "ls-drem": _ls_drem,
+    "iv": _iv,
 }
 
 
@@ -97,6 +109,7 @@ def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
     | `rls-directional` | `DirectionalForgetting` | `forgetting=0.98`, `dead_zone=0` |
     | `gd` | `GradientExtension` and `Gradient` | `gain=1`, `gamma=2`, `initial=0` |
     | `ls-drem` | `LeastSquaresExtension` and `Gradient` | `prior=0.1`, `rate=0.1`, `ceiling=100` |
+    | `iv` | `InstrumentalVariables`, for a linear `model` | none |
 
     `paper` and `finite-time` also take the settings of `gradient`, and `ls-drem` those of `gd`.
     Each setting is explained by the class that it goes to; print the estimator to see its classes.
@@ -108,7 +121,7 @@ def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
     Args:
         name: One of the names above.
         **overrides: The preset's settings; `restart_times`, the times at which to start afresh; or
-            any argument of `Estimator`, such as `lower`, `upper` or `law`.
+            any argument of `Estimator`, such as `model`, `lower`, `upper` or `law`.
 
     Returns:
         The estimator.

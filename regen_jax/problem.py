@@ -6,11 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from .core.knobs import Knob, Part, as_function, knob
-from .signals.base import as_number_or_signal, as_signal
-
-
-def _as_optional_signal(value: Any) -> Any:
-    return None if value is None else as_signal(value)
+from .signals.base import as_number_or_signal, as_optional_signal, as_signal
 
 
 class Problem(Part):
@@ -25,6 +21,8 @@ class Problem(Part):
         noise: What is added to w, as a signal or a function of time, of shape () or (m,). A number
             is a constant bias; for random noise, give `signals.GaussianNoise`.
         parameter_map: G, for the problem w = ψᵀG(θ), which the law `Monotone` solves.
+        regressor_noise: What is added to the ψ that the estimator is given, of shape () or that of
+            ψ. It does not enter w, so it biases least squares.
 
     Examples:
         >>> problem = rj.Problem(
@@ -38,5 +36,6 @@ class Problem(Part):
 
     regressor: Any = eqx.field(converter=as_signal)
     theta: Knob = knob(converter=as_number_or_signal)
-    noise: Any = eqx.field(converter=_as_optional_signal, default=None)
+    noise: Any = eqx.field(converter=as_optional_signal, default=None)
     parameter_map: Callable[[Any], Any] | None = eqx.field(converter=as_function, default=None)
+    regressor_noise: Any = eqx.field(converter=as_optional_signal, default=None)

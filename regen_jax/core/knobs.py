@@ -188,9 +188,9 @@ def with_knobs(tree: Tree, values: Mapping[str, Float[ArrayLike, "..."]]) -> Tre
     return eqx.tree_at(where, tree, list(values.values())) if values else tree
 
 
-def set_knobs(tree: Any, values: Mapping[str, Any]) -> Any:
-    """A copy with knobs set by any name that picks out one, each checked against its range."""
-    knobs, changed = find_knobs(tree), {}
+def checked_values(knobs: list[Found], values: Mapping[str, Any]) -> dict[str, Array]:
+    """The values, each within its range, under the full path of the knob that its name picks."""
+    changed = {}
     for name, value in values.items():
         matches = [found for found in knobs if found.answers_to(name)]
         if len(matches) != 1:
@@ -201,4 +201,4 @@ def set_knobs(tree: Any, values: Mapping[str, Any]) -> Any:
         changed[found.path] = as_floats(value)
         if "range" in found.field.metadata:
             _check(name, changed[found.path], found.field)
-    return with_knobs(tree, changed)
+    return changed

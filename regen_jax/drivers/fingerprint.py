@@ -15,8 +15,7 @@ import jax
 from jaxtyping import PyTree
 
 from ..core.numerics import Scalar
-from ..core.regression import Rows
-from ..estimator import Estimator
+from ..estimator import Estimator, Given, arguments
 from .digest import Digest
 
 _CALLBACKS: dict[Any, int] = {}
@@ -68,9 +67,9 @@ def package_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def estimator_probe(estimator: Estimator, t: Scalar, rows: Rows, sampled: bool) -> PyTree:
-    given = rows.regressor, rows.output
-    state = estimator.init(rows.regressor, sampled=sampled)
+def estimator_probe(estimator: Estimator, t: Scalar, row: Given, sampled: bool) -> PyTree:
+    given = arguments(row)
+    state = estimator.init(given[0], sampled=sampled)
     if sampled:
         moved = estimator.step(t, t + 1, state, *given)
     else:
@@ -79,12 +78,12 @@ def estimator_probe(estimator: Estimator, t: Scalar, rows: Rows, sampled: bool) 
     return state, moved, estimate, nonlinearity and nonlinearity(estimate.theta)
 
 
-def step_digest(estimator: Estimator, row: Rows, slopes: bool) -> str:
+def step_digest(estimator: Estimator, row: Given, slopes: bool) -> str:
     """The key of a program that runs the estimator on samples."""
     if not has_users_code(estimator):
         return ""
 
-    def probe(estimator: Estimator, row: Rows) -> PyTree:
-        return estimator_probe(estimator, row.output[0], row, sampled=True)
+    def probe(estimator: Estimator, row: Given) -> PyTree:
+        return estimator_probe(estimator, arguments(row)[0].ravel()[0], row, sampled=True)
 
     return cache_key_of(traced_digest(probe, estimator, row, slopes=slopes))

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS, checked_count
+from ..equations.samples import HOLDS, Hold
 from .data.record import check_positive
 from .models.arx import Arx
 from .models.linear import Linear
 from .models.regression import Model
-from .transfer.filters import HOLDS, Hold
 from .transfer.fixed_filter import FilteredTransferFunction
 from .transfer.offline import RefinedTransferFunction
 

@@ -6,7 +6,7 @@ go into, a row at a time, by the rotations of `givens`.
 """
 
 from .centred import Centred
-from .gram import Gram
+from .gram import Gram, leading_pivots
 from .triangle import Triangle
 
-__all__ = ["Centred", "Gram", "Triangle"]
+__all__ = ["Centred", "Gram", "Triangle", "leading_pivots"]

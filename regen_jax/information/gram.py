@@ -60,3 +60,17 @@ class Gram(eqx.Module):
         one = jnp.ones_like(self.count)
         unit_noise = Gram(self.matrix, jnp.zeros_like(self.vector), one, one)
         return jnp.asarray(unit_noise.factored().solve().stderr) ** 2
+
+
+def leading_pivots(sums: Float[Array, "n n+others"]) -> list[Pivot]:
+    """The first n rows of the factor of a Gram matrix, from its own first n rows.
+
+    A column that depends on the earlier ones has a pivot of zeros.
+    """
+    rest, pivots = sums, []
+    for index in range(len(sums)):
+        energy = jnp.where(rest[0, 0] > negligible(sums.dtype) * sums[index, index], rest[0, 0], 0)
+        slopes = rest[0, 1:] * divide(jnp.ones_like(energy), energy)
+        rest = rest[1:, 1:] - rest[0, 1 : len(rest), None] * slopes
+        pivots.append(Pivot(energy, slopes))
+    return pivots

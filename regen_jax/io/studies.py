@@ -15,8 +15,18 @@ from ..drivers.studies.study import Study
 
 STUDY = Format("regen-jax study", 1)
 
-_IN_HEADER = ("t1", "dt", "suggested_dt", "settle", "scenario", "estimator", "versions")
-_EACH_RUN = ("theta", "error", "status", "stalled", "restarts", "bounds", "stderr", "settling")
+_IN_HEADER = ("t1", "dt", "suggested_dt", "settle", "scenario", "estimator", "versions", "names")
+_EACH_RUN = (
+    "theta",
+    "error",
+    "status",
+    "stalled",
+    "restarts",
+    "bounds",
+    "stderr",
+    "settling",
+    "cost",
+)
 
 
 def save_study(path: FilePath, study: Study) -> None:
@@ -50,7 +60,7 @@ def load_study(path: FilePath) -> Study:
     header, arrays = read_archive(path, STUDY)
     values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
     with contextlib.suppress(TypeError):
-        study = Study(**values)
+        study = Study(**values | {"names": values["names"] and tuple(map(str, values["names"]))})
         whole = all(len(arrays[name]) == study.runs for name in _EACH_RUN if name in arrays)
         if whole and np.isin(study.status, list(Status)).all() and study.t1 > 0:
             return study

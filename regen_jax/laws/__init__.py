@@ -7,6 +7,7 @@ from .base import AbstractLaw
 from .directional import DirectionalForgetting
 from .finite_time import FiniteTime
 from .gradient import Gradient
+from .instrumental import InstrumentalVariables
 from .least_squares import LeastSquares
 from .monotone import Monotone
 from .ratio import Ratio
@@ -16,6 +17,7 @@ __all__ = [
     "DirectionalForgetting",
     "FiniteTime",
     "Gradient",
+    "InstrumentalVariables",
     "LeastSquares",
     "Monotone",
     "Ratio",

@@ -1,6 +1,7 @@
 """The names by which files refer to signals and stages. A released name never changes."""
 
 from .. import drem, generator, laws, signals
+from ..equations import Equation
 from ..restart import Restarts
 
 Kinds = dict[str, type]
@@ -18,11 +19,16 @@ SIGNALS: Kinds = {
     "product": signals.Product,
     "stack": signals.Stack,
 }
-NOISES: Kinds = {"uniform-noise": signals.UniformNoise, "gaussian-noise": signals.GaussianNoise}
+NOISES: Kinds = {
+    "uniform-noise": signals.UniformNoise,
+    "gaussian-noise": signals.GaussianNoise,
+    "binary-noise": signals.BinaryNoise,
+}
 SCHEDULES: Kinds = {"feedback": generator.Feedback, "matched": generator.Matched}
 
 # By the key that holds them.
 STAGES: dict[str, Kinds] = {
+    "model": {"equation": Equation},
     "drem": {"drem": drem.Drem, "elimination": drem.Elimination},
     "extension": {
         "kreisselmeier": drem.Kreisselmeier,
@@ -48,6 +54,7 @@ STAGES: dict[str, Kinds] = {
         "least-squares": laws.LeastSquares,
         "directional": laws.DirectionalForgetting,
         "finite-time": laws.FiniteTime,
+        "instrumental": laws.InstrumentalVariables,
     },
     "restart": {"restarts": Restarts},
 }

@@ -13,12 +13,13 @@ Examples:
 
 from .base import AbstractSignal, Constant, Function, Product, Stack, Sum
 from .elementary import Exponential, Reciprocal, Sinusoid, Step, Window
-from .noise import GaussianNoise, UniformNoise
+from .noise import BinaryNoise, GaussianNoise, UniformNoise
 from .paper import delta1, delta2, delta3, delta4
 from .tables import Piecewise, Sampled
 
 __all__ = [
     "AbstractSignal",
+    "BinaryNoise",
     "Constant",
     "Exponential",
     "Function",

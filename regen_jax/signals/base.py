@@ -96,6 +96,10 @@ def as_signal(value: Any) -> AbstractSignal:
     raise InputError(f"expected a signal, a function of time or a number, not {value!r}")
 
 
+def as_optional_signal(value: Any) -> AbstractSignal | None:
+    return None if value is None else as_signal(value)
+
+
 def as_number_or_signal(value: Any) -> Any:
     """For a knob that may vary in time. A number stays an array, to be read and set as one."""
     numbers = as_floats(value)

@@ -91,3 +91,17 @@ class GaussianNoise(_AbstractNoise):
     def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
         edge = 1 - jnp.finfo(uniform.dtype).epsneg  # float32 can round a draw up to 1
         return math.sqrt(2) * jax.lax.erf_inv(jnp.clip(uniform, -edge, edge))
+
+
+class BinaryNoise(_AbstractNoise):
+    """A random binary signal, +std or −std, to excite a plant with. Each value holds for `dt`.
+
+    Args:
+        key: A JAX random key, or a whole number as a seed. The same key gives the same signal.
+        std: The amplitude, which is the standard deviation too. An array gives independent
+            channels.
+        dt: How long each value holds, in seconds.
+    """
+
+    def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.sign(uniform)

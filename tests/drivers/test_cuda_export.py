@@ -28,7 +28,7 @@ def study(estimator):
 
 def tuning_step(estimator):
     batch = Batch(reference, 8, checked_loss("integrated", 0.9), SETTINGS, layout_for(8, 2), "")
-    return score(estimator, zero_shifts(estimator, None), KEY, batch, True)
+    return score(estimator, zero_shifts(estimator, batch.family, None), KEY, batch, True)
 
 
 def fit(estimator):

@@ -179,7 +179,7 @@ def test_no_device_waits_for_another():
     batch = Batch(reference, 8, checked_loss("quantile", 0.9), settings, layout, "")
     for lowered in (
         study_chunk.lower(estimator, reference, key, span, wanted, settings, layout, ""),
-        score.lower(estimator, zero_shifts(estimator, None), key, batch, True),
+        score.lower(estimator, zero_shifts(estimator, batch.family, None), key, batch, True),
     ):
         text = lowered.compile().compiled.as_text()
         assert "num_partitions=4" in text

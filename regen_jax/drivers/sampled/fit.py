@@ -14,12 +14,13 @@ from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
 from ...core.stage import default_steps_halved
-from ...estimator import Estimator, checked_estimator
+from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
 from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
 from ..fingerprint import step_digest
 from ..summaries import estimate_lines
 from . import long_records
-from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
+from .loop import FitState, Report, check_state, given_in, initial_state, run_rows, split_time
+from .measured import check_timed, signal_columns, warn_unless_at_rest
 
 if TYPE_CHECKING:
     import pandas
@@ -44,7 +45,7 @@ class Fit(eqx.Module):
         rows_skipped: How many had no finite measurement, or no time.
         ok: False if a state is not finite, or if times that `jit` hides go backwards.
         state: Where the estimator has got to. Pass it to `fit` or `Online` to go on.
-        names: The regressor's columns, if it was a DataFrame.
+        names: The model's parameters, or else the regressor's columns if it was a DataFrame.
     """
 
     theta: Float[Array, "rows *q"]
@@ -62,7 +63,7 @@ class Fit(eqx.Module):
         """Tabulate the estimates.
 
         Returns:
-            θ̂ after each row, under the regressor's column names.
+            θ̂ after each row, under its `names`.
         """
         import pandas
 
@@ -81,7 +82,7 @@ class Fit(eqx.Module):
 def fit(
     estimator: Estimator,
     regressor: Any,
-    output: Any,
+    output: Any = None,
     *,
     ts: Any = None,
     dt: Any = None,
@@ -96,11 +97,13 @@ def fit(
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
         regressor: An array or a DataFrame of shape (rows, q); (rows,) for one parameter; or (rows,
-            m, q) for m outputs.
+            m, q) for m outputs. For an estimator with a model, it is the measured signals by name,
+            as a dictionary of arrays or a DataFrame, and there is no `output`.
         output: Of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
         ts: Each row's time, in seconds or as dates. A row stands for the interval that ends at it,
             and the first for one as long as the second's. Schedules count from the first row.
-        dt: The constant step in seconds, in place of `ts`. With neither, a row is a second.
+        dt: The constant step in seconds, in place of `ts`. With neither, a row is a second,
+            unless the model has derivatives: it then needs one of them.
         state: An earlier result's `.state`, to go on from.
 
     Returns:
@@ -113,9 +116,12 @@ def fit(
         [ 2. -3.] [ True  True]
     """
     estimator = checked_estimator(estimator)
-    psi, w = as_samples(regressor, output)
+    psi, w, names = _columns(estimator, regressor, output)
+    if (model := estimator.model) is not None:
+        check_timed(model, ts is not None or dt is not None, "ts or dt")
+        if state is None:
+            warn_unless_at_rest(model, psi)
     count, outputs, q = len(psi), w[0].size, psi.shape[-1] if psi.ndim > 1 else 1
-    names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
     if state is None:
         dtype = precision(np.float32 if psi.dtype == w.dtype == np.float32 else None)
     else:
@@ -135,19 +141,35 @@ def fit(
     else:
         rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
         row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
-        cache_key = step_digest(estimator, row, slopes=not concrete)
+        cache_key = step_digest(estimator, given_in(estimator, row), slopes=not concrete)
         run = functools.partial(_fit, estimator, rows, elapsed, origin, step, state, scalar)
         result = run(cache_key)
         if cache_key and not is_traced(result) and _strayed(result):
             with default_steps_halved():
-                if (finer_key := step_digest(estimator, row, slopes=False)) != cache_key:
+                if (
+                    finer_key := step_digest(estimator, given_in(estimator, row), slopes=False)
+                ) != cache_key:
                     _check_step(result, run(finer_key))
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
-    return dataclasses.replace(result, state=result.state.named(names), names=names)
+    shown = names if model is None else model.parameters
+    return dataclasses.replace(result, state=result.state.named(names), names=shown)
+
+
+def _columns(
+    estimator: Estimator, regressor: Any, output: Any
+) -> tuple[Numbers, Numbers, tuple[str, ...] | None]:
+    """The regressor, the output and the regressor's names. Signals go with an output of zeros."""
+    if estimator.model is not None:
+        signals = signal_columns(estimator.model, regressor, output)
+        return signals, np.zeros(len(signals), signals.dtype), None
+    if output is None:
+        raise InputError(SIGNALS_NEED_A_MODEL)
+    names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
+    return *as_samples(regressor, output), names
 
 
 def _strayed(result: Fit) -> bool:

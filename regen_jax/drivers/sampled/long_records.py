@@ -46,7 +46,7 @@ def suits(estimator: Estimator, rows: int, outputs: int, q: int) -> bool:
         stages == (type(None), type(None), LeastSquares) and bool(estimator.law.forgetting == 1)
     )
     large = rows >= _FEWEST_ROWS and outputs == 1 and q <= _MOST_PARAMETERS
-    return alike and large and estimator.restart is None
+    return alike and large and estimator.restart is None and estimator.model is None
 
 
 def run_long_record(

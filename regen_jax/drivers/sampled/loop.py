@@ -15,7 +15,8 @@ from ...core.knobs import cast_parts
 from ...core.numerics import Scalar, all_finite, is_traced, select, zeros_like
 from ...core.regression import Estimate, Rows
 from ...core.stage import AbstractStage
-from ...estimator import Estimator, State
+from ...equations import Equation
+from ...estimator import Estimator, Given, State, arguments, regression_of
 from ...information import Triangle
 from ...restart import Restarts
 from ..reference_stderr import gauged
@@ -42,9 +43,9 @@ class FitState(eqx.Module):
 
     Attributes:
         gauge: least squares on the same rows, for an estimator with no standard error of its own.
-        row: the last row used.
+        row: the last row used. With a model, its signals stand in the regressor's place.
         structure: the stages that it belongs to.
-        names: the regressor's columns, if it was a DataFrame.
+        names: the regressor's columns, if it was a DataFrame and there is no model.
     """
 
     estimator: State
@@ -65,7 +66,8 @@ class FitState(eqx.Module):
         return dataclasses.replace(self, clock=clock)
 
     def __repr__(self) -> str:
-        return f"FitState({self.structure}, parameters={self.row.regressor.shape[-1]})"
+        counted = "parameters" if self.estimator.model is None else "signals"
+        return f"FitState({self.structure}, {counted}={self.row.regressor.shape[-1]})"
 
 
 class Report(NamedTuple):
@@ -85,18 +87,26 @@ def split_time(t: Any, dtype: DTypeLike) -> Any:
 
 def structure_of(part: Any) -> str:
     """The classes of the stages, without their knobs, which may change between calls."""
+    if isinstance(part, Equation):
+        text = "; ".join("".join(text.split()) for text in part.text)
+        return f"Equation({text} for {' '.join(part.parameters)}{' from rest' * part.from_rest})"
     values = [getattr(part, field.name) for field in dataclasses.fields(part)]
     inner = [structure_of(value) for value in values if isinstance(value, AbstractStage | Restarts)]
     return type(part).__name__ + (f"({', '.join(inner)})" if inner else "")
+
+
+def given_in(estimator: Estimator, row: Rows) -> Given:
+    return row if estimator.model is None else row.regressor[0]
 
 
 def initial_state(estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike) -> FitState:
     """For rows whose regressor has the shape (m, q)."""
     row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
     estimator, zero = cast_parts(estimator, dtype), jnp.zeros((), dtype)
-    own = estimator.init(row.regressor, sampled=True)
-    has_stderr = estimator.output(zero, own, row.regressor, row.output).stderr is not None
-    gauge = None if has_stderr else Triangle.empty(row)
+    given = given_in(estimator, row)
+    own = estimator.init(arguments(given)[0], sampled=True)
+    has_stderr = estimator.output(zero, own, *arguments(given)).stderr is not None
+    gauge = None if has_stderr else Triangle.empty(regression_of(estimator, zero, own, given))
     clock = Clock(jnp.zeros(2, dtype), zero, zero, zero)
     return FitState(own, gauge, row, clock, structure_of(estimator))
 
@@ -137,6 +147,8 @@ def run_rows(
         if resumed:
             state, rows, times = _with_lone_row_again(state, fresh, rows, times)
     measured = jnp.isfinite(rows.regressor).all(axis=2) & jnp.isfinite(rows.output)
+    if (model := estimator.model) is not None:
+        measured &= jax.vmap(model.is_defined)(times, rows.regressor[:, 0])[:, None]
     used = measured.any(axis=1) & jnp.isfinite(times)
     first_step = _first_step(times, used) if dt is None else dt
 
@@ -163,12 +175,13 @@ def run_rows(
 
 
 def _stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
-    own = estimator.step(t, dt, state.estimator, row.regressor, row.output)
+    given = given_in(estimator, row)
+    own = estimator.step(t, dt, state.estimator, *arguments(given))
     gauge = state.gauge
     if gauge is not None:
         if estimator.restart is not None:
             gauge = select(_restarted(state.estimator, own), zeros_like(gauge), gauge)
-        gauge = gauge.added(jax.lax.stop_gradient(row))
+        gauge = gauge.added(jax.lax.stop_gradient(regression_of(estimator, t, own, given)))
     clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
     return FitState(own, gauge, row, clock, state.structure)
 
@@ -180,10 +193,8 @@ def _restarted(before: State, after: State) -> Bool[Array, ""]:
 
 
 def _report(estimator: Estimator, before: FitState, after: FitState) -> Report:
-    row = after.row
-    estimate: Estimate = estimator.output(
-        after.clock.latest, after.estimator, row.regressor, row.output
-    )
+    given = arguments(given_in(estimator, after.row))
+    estimate: Estimate = estimator.output(after.clock.latest, after.estimator, *given)
     determined = estimate.identified
     if after.gauge is not None:
         estimate, determined = gauged(estimate.theta, after.gauge, estimator.law.nonlinearity)

@@ -15,8 +15,9 @@ from ...core.errors import InputError, warn
 from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import positive_number, precision
 from ...core.regression import Estimate, Rows
-from ...estimator import Estimator, checked_estimator
+from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
 from .loop import FitState, check_state, initial_state, run_rows, split_time
+from .measured import check_timed, chosen_signals
 
 
 class Online:
@@ -27,7 +28,7 @@ class Online:
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
-        parameters: q, the length of the regressor.
+        parameters: q, the length of the regressor. Leave it out if the estimator has a model.
         outputs: m, if each sample has several measurements.
         dt: The constant step in seconds. Leave it out to give `t` to each update; with neither, it
             is 1.
@@ -44,15 +45,14 @@ class Online:
     def __init__(
         self,
         estimator: Estimator,
-        parameters: int,
+        parameters: int | None = None,
         *,
         outputs: int = 1,
         dt: float | None = None,
         state: FitState | None = None,
     ) -> None:
         estimator = checked_estimator(estimator)
-        q = checked_count("parameters", parameters, MAX_PARAMETERS)
-        m = checked_count("outputs", outputs, MAX_PARAMETERS**2)
+        self._model, (m, q) = estimator.model, _row_shape(estimator, parameters, outputs)
         if state is None:
             state = initial_state(estimator, (m, q), precision(None))
         check_state(state, estimator, m, q)
@@ -76,11 +76,12 @@ class Online:
 
         self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
-    def update(self, regressor: Any, output: Any, t: float | None = None) -> Estimate:
+    def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
         """Take in one sample. One with a NaN in it is passed over.
 
         Args:
-            regressor: ψ, of shape (q,), or (m, q) for m outputs.
+            regressor: ψ, of shape (q,), or (m, q) for m outputs. With a model, it is the
+                measured signals by name, and there is no `output`.
             output: w, a number or of shape (m,).
             t: The sample's time in seconds, unless `dt` was given.
 
@@ -88,6 +89,11 @@ class Online:
             θ̂, its standard error and whether it is identified, as NumPy arrays.
         """
         m, q = self._shape
+        if self._model is not None:
+            check_timed(self._model, t is not None or self._dt is not None, "dt to Online, or t")
+            regressor, output = chosen_signals(self._model, regressor, output), 0.0
+        elif output is None:
+            raise InputError(SIGNALS_NEED_A_MODEL)
         try:
             psi, w = np.asarray(regressor, float), np.asarray(output, float)
             t = None if t is None else float(t)
@@ -130,6 +136,15 @@ class Online:
         if self._origin is None:
             return state
         return state.started_at(split_time(self._origin, self._flat.dtype))
+
+
+def _row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
+    if (model := estimator.model) is None:
+        q = checked_count("parameters", parameters, MAX_PARAMETERS)
+        return checked_count("outputs", outputs, MAX_PARAMETERS**2), q
+    if parameters not in (None, len(model.parameters)):
+        raise InputError(f"the model has {len(model.parameters)} parameters, not {parameters!r}")
+    return 1, len(model.signals)
 
 
 def _as_one_kernel(

@@ -12,11 +12,13 @@ from ...core.errors import InputError, warn
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator
 from ...laws import LeastSquares
+from ...plant import Plant
 from ...problem import Problem
 from ...signals.base import as_signal
 from .integration.fixed import Integrated
 from .integration.settings import Settings, checked_settings, save_times
 from .integration.status import Status
+from .integration.stepping import system_of
 from .integration.system import System
 from .integration.verification import usual_step
 from .noise_level import NoiseLevel, noise_level
@@ -107,7 +109,10 @@ def least_squares_bound(
         0.01
     """
     if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+        hint = (
+            ". A Plant's is the `bound` of a run or a study" if isinstance(problem, Plant) else ""
+        )
+        raise InputError(f"expected a Problem, not {type(problem).__name__}{hint}")
     settings = checked_settings(t1, dt)
     if problem.parameter_map is not None:
         raise InputError("the bound needs a linear problem, with no parameter_map")
@@ -131,7 +136,7 @@ def _integrals(
         doubtful = strain is not None and strain.doubtful(system, usual_step(system, settings))
         return found, noise_level(system.source, settings), doubtful
 
-    system = System.of(Estimator(law=LeastSquares()), problem, settings.dtype, sampled=False)
+    system = system_of(Estimator(law=LeastSquares()), problem, settings)
     found, noise, doubtful = compute(system, ts)
     if not is_traced(found.status, doubtful) and (doubtful or found.status != Status.OK):
         message = "the steps may not resolve the signal: use a smaller dt, or none"

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import signals
+from ...core.knobs import cast_parts
 from ...core.numerics import Scalar, divide
 from ...core.timing import Timing
+from ...problem import Problem
 from .integration.settings import Settings
-from .integration.source import Source
+from .integration.source import AbstractSource, Source
 
 _FORMULAS = (
     *(signals.Constant, signals.Exponential, signals.Reciprocal),
@@ -59,7 +61,29 @@ class NoiseLevel(NamedTuple):
         return self.hold * jnp.where(energy > 0, divide(t, energy), 1)
 
 
-def noise_level(source: Source, settings: Settings) -> NoiseLevel:
+def noise_level(source: AbstractSource, settings: Settings) -> NoiseLevel:
+    if not isinstance(source, Source):  # a plant has its own bound, so only the hold is wanted
+        return NoiseLevel(_longest_hold(source.noises(), settings), math.nan)
+    level = _of_output_noise(source, settings)
+    if (noise := source.problem.regressor_noise) is None:
+        return level
+    other = _longest_hold([noise], settings)
+    return level._replace(hold=jnp.where(jnp.isfinite(level.hold), level.hold, other))
+
+
+def _longest_hold(noises: list[Any], settings: Settings) -> Scalar | float:
+    holds = []
+    for noise in noises:
+        shape = jax.eval_shape(lambda noise=noise: noise.at(jnp.zeros((), settings.dtype))).shape
+        one = jnp.ones((math.prod(shape), 1), settings.dtype)
+        alone = cast_parts(Problem(one, one[0], noise), settings.dtype)
+        holds.append(_of_output_noise(Source(alone), settings).hold)
+    found = jnp.array([0.0, *holds], settings.dtype)
+    longest = jnp.where(jnp.isfinite(found), found, 0).max()
+    return jnp.where(longest > 0, longest, jnp.inf)
+
+
+def _of_output_noise(source: Source, settings: Settings) -> NoiseLevel:
     noise = source.problem.noise
     if noise is None:
         return NoiseLevel(math.inf, 0.0)

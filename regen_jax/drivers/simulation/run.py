@@ -10,14 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, is_traced, root
-from ...signals.base import AbstractSignal, Constant
 from ..reference_stderr import gauged
 from ..summaries import estimate_lines, numbers
 from .integration.adaptive import integrate_adaptively
 from .integration.fixed import Integrated, integrate_on_grid
+from .integration.plant_system import PlantSystem
+from .integration.sensitivity import cramer_rao_bound
 from .integration.settings import Settings
 from .integration.status import STALLED, Status
-from .integration.system import State, System
+from .integration.system import ProblemSystem, State, System
 from .integration.verification import suggested_step
 from .noise_level import NoiseLevel, noise_level
 
@@ -43,14 +44,22 @@ class Run(eqx.Module):
             comes from least squares run beside it, and is widened by the distance between the two.
         identified: Over time, whether the data determine the parameter and θ̂ has converged on it.
         restarts: How many there have been up to each time.
-        bound: The least-squares bound at t1. It is NaN unless θ is constant and the noise white.
+        bound: The least RMS error that an unbiased estimate can have at t1: the least-squares
+            bound of a `Problem`, or the Cramér–Rao bound of a `Plant`. It is NaN unless θ is
+            constant, the noise white and the loop open.
         status: 0 for success, 1 if a state was not finite, 2 if the run diverged or its step was
-            too coarse, and 3 if the solver ran out of steps.
+            too coarse, 3 if the solver ran out of steps, and 4 if the plant blew up.
         stalled: The excitation is over, and θ̂ has all but stopped short of θ.
         internals: The signals inside the estimator, by name, if they were asked for. For the preset
             `paper` they are `delta`, `y`, `alpha`, `phi11`, `phi12`, `phi21`, `phi22`, `xi1`,
-            `xi2`, `z`, `y1`, `y2`, `integral_abs_alpha_delta` and `convergence_rate`.
+            `xi2`, `z`, `y1`, `y2`, `integral_abs_alpha_delta` and `convergence_rate`. A model adds
+            `psi` and `w`.
         suggested_dt: A step to try if the run failed because `dt` was too coarse, or else NaN.
+        state: A plant's true state over time. This and the rest are None for a `Problem`.
+        input: Its input u over time.
+        measured: Its measurements over time, by name, with their noise.
+        cost: The integral of its `cost` from 0 to t1, if it has one.
+        names: The parameters of the estimator's model.
     """
 
     ts: Float[Array, " times"]
@@ -64,6 +73,11 @@ class Run(eqx.Module):
     stalled: Bool[Array, ""]
     internals: dict[str, Float[Array, "times ..."]] | None
     suggested_dt: Scalar
+    state: Float[Array, "times *states"] | None = None
+    input: Float[Array, "times *inputs"] | None = None
+    measured: dict[str, Float[Array, "times ..."]] | None = None
+    cost: Scalar | None = None
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -85,9 +99,10 @@ class Run(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or self.status.ndim:
             return eqx.tree_pformat(self)
-        lines = estimate_lines(self.theta[-1], self.stderr[-1], self.identified[-1])
+        lines = estimate_lines(self.theta[-1], self.stderr[-1], self.identified[-1], self.names)
+        costs = [] if self.cost is None else [f"  cost: {numbers(self.cost, 6)}"]
         head = f"Run at t = {self.ts[-1]:g}: {self.message}"
-        return "\n".join([head, *lines, f"  truth: {numbers(self.truth[-1], 6)}"])
+        return "\n".join([head, *lines, f"  truth: {numbers(self.truth[-1], 6)}", *costs])
 
 
 class Moment(NamedTuple):
@@ -115,7 +130,17 @@ def run_system(
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
     if signals and moments.truth.ndim == 1:
         signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
-    return Run(ts, *moments, *jax.lax.stop_gradient(verdict), signals, shorter)
+    bound = bound.reshape(moments.truth.shape[1:])
+    plant = _of_plant(system, ts, saved, found.final) if isinstance(system, PlantSystem) else ()
+    return Run(ts, *moments, bound, *verdict, signals, shorter, *plant)
+
+
+def _of_plant(system: PlantSystem, ts: Float[Array, " times"], saved: State, final: State) -> tuple:
+    def loop(t: Scalar, state: State) -> tuple:
+        return system.loop(t, state.plant.x, state.estimator, system.source.values(t))
+
+    names = system.model.parameters if system.estimator.law.nonlinearity is None else None
+    return saved.plant.x, *jax.vmap(loop)(ts, saved), final.plant.cost, names
 
 
 def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:
@@ -157,14 +182,17 @@ def _moment(
 
 
 def bound_of(system: System, state: State, noise: NoiseLevel) -> Float[Array, " q"]:
-    """σ √(h · diag (∫ψψᵀ)⁻¹), for noise of standard deviation σ held for h seconds."""
-    problem, variances = system.source.problem, state.whole_gram.variances()
-    truth = system.source.truth(jnp.zeros((), variances.dtype))
-    varies = isinstance(problem.theta, AbstractSignal) and not isinstance(problem.theta, Constant)
-    if varies or problem.parameter_map is not None:
-        return jnp.full(truth.size, jnp.nan, variances.dtype)
+    """A problem's is σ √(h · diag (∫ψψᵀ)⁻¹), for noise of standard deviation σ held for h."""
+    truth = system.source.truth(jnp.zeros((), state.gauge.count.dtype))
+    if state.plant is not None and state.plant.sensitivity is not None:
+        return cramer_rao_bound(state.plant.sensitivity, truth.size)
+    linear = isinstance(system, ProblemSystem) and system.source.problem.parameter_map is None
+    if system.source.theta_varies or not linear:
+        return jnp.full(truth.size, jnp.nan, state.gauge.count.dtype)
+    variances = state.whole_gram.variances()
     bound = jnp.where(jnp.isinf(variances), jnp.inf, root(noise.density * variances))
-    return jnp.where(jnp.isnan(noise.density), jnp.nan, bound).astype(variances.dtype)
+    bound = jnp.where(jnp.isnan(noise.density), jnp.nan, bound)
+    return jax.lax.stop_gradient(bound).astype(variances.dtype)
 
 
 def _verdict(
@@ -173,9 +201,11 @@ def _verdict(
     found: Integrated,
     bound: Float[Array, " q"],
     too_coarse: Bool[Array, ""],
-) -> tuple[Float[Array, "*q"], Int[Array, ""], Bool[Array, ""]]:
-    """The least-squares bound, the status, and whether the run has stalled."""
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The status, and whether the run has stalled."""
     final = found.final
+    cost = None if final.plant is None else final.plant.cost
+    gram = final.whole_gram.matrix if final.plant is None else None  # lets a study leave it out
     estimate, truth = system.estimate(t1, final), system.source.truth(t1)
     size = jnp.abs(truth).max()
     error, noise = jnp.abs(estimate.theta - truth.ravel()), jnp.nan_to_num(bound, posinf=jnp.inf)
@@ -183,17 +213,19 @@ def _verdict(
     diverged = (estimate.stderr is None) & (error > _DIVERGED * (1 + size)).any()
     status = jnp.select(
         [
+            system.blew_up(final) & jnp.not_equal(found.status, Status.TOO_MANY_STEPS.value),
             jnp.not_equal(found.status, Status.OK.value),
-            ~all_finite((final.estimator, estimate.theta, truth, final.whole_gram.matrix)),
+            ~all_finite((final.estimator, estimate.theta, truth, gram, cost)),
             diverged | too_coarse,
         ],
-        [found.status, Status.NOT_FINITE.value, Status.DIVERGED.value],
+        [Status.BLEW_UP.value, found.status, Status.NOT_FINITE.value, Status.DIVERGED.value],
         Status.OK.value,
     ).astype(jnp.int32)
 
-    rate = system.internals(t1, final).get("convergence_rate", jnp.inf)
-    power = (system.source.present(system.source.at(t1)).regressor ** 2).sum(axis=0)
+    if (rate := system.internals(t1, final).get("convergence_rate")) is None:
+        return status, jnp.zeros((), bool)
+    power = (system.regression(t1, final).regressor ** 2).sum(axis=0)
     over = (power * t1 < _OVER * jnp.diagonal(final.whole_gram.matrix)).all()
     # Running for as long again would not halve the error.
     stalled = over & ((rate * t1 < math.log(2)) & (error > _SHORT * size + _BOUNDS * noise)).any()
-    return bound.reshape(truth.shape), status, stalled & (status == Status.OK.value)
+    return status, stalled & (status == Status.OK.value)

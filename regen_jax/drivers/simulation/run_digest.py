@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ...core.numerics import Scalar, is_traced
-from ...estimator import Estimator
+from ...estimator import Estimator, arguments
+from ...plant import Plant
 from ...problem import Problem
 from ..digest import Digest
 from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.settings import Settings, unwrapped
 from .integration.solvers import chosen_solver, step_inside
-from .integration.system import System
+from .integration.stepping import system_of
+from .integration.system import ProblemSystem, System
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -27,13 +30,31 @@ def _declared(signal: Any) -> PyTree:
     return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
 
 
+def _of_plant(system: Any, t: Scalar) -> PyTree:
+    source, values, state = system.source, system.source.values(t), system.init(t)
+    x = state.plant.x
+    u, measured = system.loop(t, x, state.estimator, values)
+
+    def functions(x: Any, theta: Any) -> PyTree:
+        return source.slope(t, x, u, theta), source.exact(t, x), source.cost(t, x, u)
+
+    # The bound differentiates them, by rules that may be the user's too.
+    point = x, values[1]
+    return measured, jax.jvp(functions, point, point) if system.bounded else functions(*point)
+
+
 def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
-    estimator, source, rows = system.estimator, system.source, system.source.at(t)
-    found = [rows, source.truth(t), [_declared(signal) for signal in source.signals()]]
+    estimator, source = system.estimator, system.source
+    found = [source.truth(t), [_declared(signal) for signal in source.signals()]]
+    if isinstance(system, ProblemSystem):
+        found.append(given := system.source.at(t))
+    else:
+        found.append(_of_plant(system, t))
+        given = jnp.zeros(len(estimator.model.signals), t.dtype)  # pyright: ignore[reportOptionalMemberAccess]
     if has_users_code(estimator):
-        state = estimator.init(rows.regressor, sampled=system.sampled)
-        found += [estimator_probe(estimator, t, rows, system.sampled), estimator.timing()]
-        found.append(estimator.internals(t, state, rows.regressor, rows.output))
+        state = estimator.init(arguments(given)[0], sampled=system.sampled)
+        found += [estimator_probe(estimator, t, given, system.sampled), estimator.timing()]
+        found.append(estimator.internals(t, state, *arguments(given)))
     if _is_users_solver(settings):
         found.append(step_inside(chosen_solver(settings), system, t, 2 * t, system.init(t))[:2])
     return found
@@ -41,20 +62,20 @@ def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
 
 def system_digest(
     estimator: Estimator,
-    make_problem: Callable[[Any], Problem],
+    make_problem: Callable[[Any], Problem | Plant],
     argument: PyTree,
     settings: Settings,
     slopes: bool,
 ) -> Digest:
     def probe(estimator: Estimator, argument: PyTree, t: Scalar) -> PyTree:
-        system = System.of(estimator, make_problem(argument), settings.dtype, settings.sampled)
+        system = system_of(estimator, make_problem(argument), settings)
         return _of_system(system, settings, t)
 
     t = jnp.zeros((), settings.dtype)
     return traced_digest(probe, estimator, argument, t, slopes=slopes)
 
 
-def run_digest(estimator: Estimator, problem: Problem, settings: Settings) -> str:
+def run_digest(estimator: Estimator, problem: Problem | Plant, settings: Settings) -> str:
     """The key of a program that simulates one run."""
     if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
         return ""

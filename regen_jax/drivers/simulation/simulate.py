@@ -6,13 +6,14 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ...core.errors import InputError, warn
+from ...core.errors import warn
 from ...core.knobs import cast_parts
 from ...core.numerics import is_traced
 from ...estimator import Estimator, checked_estimator
+from ...plant import Plant
 from ...problem import Problem
 from .integration.settings import Settings, Solver, checked_settings, save_times
-from .integration.system import System
+from .integration.stepping import checked_problem, system_of
 from .run import Run, run_system
 from .run_digest import run_digest
 
@@ -21,7 +22,7 @@ _SAVE_TIMES = 301
 
 def simulate(
     estimator: Estimator,
-    problem: Problem,
+    problem: Problem | Plant,
     t1: float,
     *,
     ts: Any = None,
@@ -33,7 +34,7 @@ def simulate(
     max_steps: int = 100_000,
     dtype: DTypeLike | None = None,
 ) -> Run:
-    """Run an estimator on one problem, in continuous time from 0 to t1.
+    """Run an estimator on one problem or plant, in continuous time from 0 to t1.
 
     No step crosses a jump that a signal declares. A run that fails or stalls gives an
     `EstimationWarning`. This function works under `jax.jit`, `vmap` and `grad`, where nothing can
@@ -41,7 +42,7 @@ def simulate(
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
-        problem: The regressor, the true θ and the noise.
+        problem: A `Problem`, or a `Plant` for an estimator with a model.
         t1: The end of the run, in seconds.
         ts: The times to report. The default is 301, evenly spaced.
         dt: A fixed step, for fourth-order Runge–Kutta unless `solver` says otherwise. Without it,
@@ -64,8 +65,7 @@ def simulate(
         True (301,) -4.9
     """
     estimator = checked_estimator(estimator)
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    problem = checked_problem(problem)
     settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps)
     times = save_times(ts, settings, _SAVE_TIMES)
     estimator, problem = cast_parts((estimator, problem), settings.dtype)
@@ -86,11 +86,11 @@ def simulate(
 @eqx.filter_jit
 def _simulate(
     estimator: Estimator,
-    problem: Problem,
+    problem: Problem | Plant,
     ts: Float[Array, " times"],
     settings: Settings,
     internals: bool,
     cache_key: str,
 ) -> Run:
-    system = System.of(estimator, problem, settings.dtype, settings.sampled)
+    system = system_of(estimator, problem, settings)
     return run_system(system, settings, ts, internals)

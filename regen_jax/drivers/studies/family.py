@@ -8,32 +8,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 
 from ...core.errors import InputError, warn
 from ...core.numerics import as_key, traceable
+from ...core.regression import Estimate
 from ...estimator import Estimator
+from ...plant import Plant
 from ...problem import Problem
 from ...signals import GaussianNoise, UniformNoise
+from ...signals.base import as_signal
+from ..simulation.integration.plant_source import PlantSource
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.source import Source
+from ..simulation.integration.stepping import checked_problem, system_of
 from ..simulation.integration.system import System
+from .design import Designed, with_design
 
-Family = Callable[[PRNGKeyArray], Problem]
+Family = Callable[..., Problem | Plant]
 KeyData = UInt32[Array | np.ndarray, " 2"]
 
 _GENERATED = GaussianNoise | UniformNoise
 _UNUSED_KEYS: dict[str, str | None] = {}
 
 
-def checked_family(family: Family) -> Family:
+def checked_family(family: Family, design: PyTree = None) -> Family:
+    """As a function of the key alone."""
     if not callable(family):
-        hint = "; for one problem, use simulate" if isinstance(family, Problem) else ""
+        hint = "; for one problem, use simulate" if isinstance(family, Problem | Plant) else ""
         raise InputError(
-            f"family must be a function from a key to a Problem, not {type(family).__name__}{hint}"
+            f"family must be a function from a key to a Problem or a Plant, not "
+            f"{type(family).__name__}{hint}"
         )
     # jit hashes the family, and an instance of an ordinary dataclass has no hash.
-    return family if isinstance(family, Hashable) else family.__call__
+    return with_design(family if isinstance(family, Hashable) else family.__call__, design)
 
 
 def key_data(key: Any) -> UInt32[Array, " 2"]:
@@ -44,19 +52,17 @@ def key_data(key: Any) -> UInt32[Array, " 2"]:
     return data
 
 
-def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem:
+def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem | Plant:
     """The problem of one run. It depends on the key and the index alone."""
     with traceable("a family"):
         problem = family(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index))
-    if not isinstance(problem, Problem):
-        raise InputError(f"a family must return a Problem, not {type(problem).__name__}")
-    return problem
+    return checked_problem(problem, "a family must return")
 
 
 def drawn_system(
     estimator: Estimator, family: Family, key: KeyData, index: Int[Array, ""], settings: Settings
 ) -> System:
-    return System.of(estimator, draw(family, key, index), settings.dtype, settings.sampled)
+    return system_of(estimator, draw(family, key, index), settings)
 
 
 def warn_of_unused_key(family: Family, cache_key: str) -> None:
@@ -73,21 +79,37 @@ def warn_of_unused_key(family: Family, cache_key: str) -> None:
 def _unused_key(family: Family) -> str | None:
     def parts(key: KeyData) -> tuple[list[Array], list[Array]]:
         problem, t = draw(family, key, 0), jnp.zeros(())
-        source = Source(problem)
-        inside = jax.tree.leaves(problem.noise, is_leaf=lambda node: isinstance(node, _GENERATED))
+        plant = isinstance(problem, Plant)
+        noises = problem.noise, None if plant else problem.regressor_noise
+        inside = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _GENERATED))
         generated = [part.words[0] for part in inside if isinstance(part, _GENERATED)]
         # Whole arrays too, for a draw that enters in a way that the first instant does not show.
-        everything = source.at(t), source.truth(t), eqx.filter(problem, eqx.is_array)
+        first = _first_instant(problem, t) if plant else Source(problem).at(t)
+        everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), generated
 
-    closed, (everything, _) = jax.make_jaxpr(parts, return_shape=True)(np.zeros(2, np.uint32))
+    closed, (everything, generated) = jax.make_jaxpr(parts, return_shape=True)(
+        np.zeros(2, np.uint32)
+    )
     drawn = set(closed.jaxpr.invars)
     for equation in closed.jaxpr.eqns:
         if any(isinstance(atom, core.Var) and atom in drawn for atom in equation.invars):
             drawn.update(equation.outvars)
     varies = [isinstance(atom, core.Var) and atom in drawn for atom in closed.jaxpr.outvars]
     if not any(varies):
-        return "the family ignores its key, so every run is the same problem"
+        same = "the family ignores its key, so every run is the same problem"
+        # A controller or an input is rightly designed on one plant with no noise.
+        return None if isinstance(family, Designed) and not generated else same
     if not all(varies[len(everything) :]):
         return "the family's noise ignores its key, so every run has the same noise"
     return None
+
+
+def _first_instant(plant: Plant, t: Array) -> PyTree:
+    source, x = PlantSource(plant), plant.initial
+    values = source.values(t)
+    u, sensed = values[0], source.sensed(t, x, values)
+    if plant.controller is not None:
+        u = source.control(t, sensed, Estimate(values[1], values[1], values[1] > 0))
+    u = jnp.zeros_like(t) if u is None else u
+    return values, sensed, u, source.slope(t, x, u, values[1]), source.cost(t, x, u)

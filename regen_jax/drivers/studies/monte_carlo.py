@@ -1,5 +1,6 @@
 """Many runs, on every device."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
@@ -65,6 +66,7 @@ def monte_carlo(
     devices: Devices = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    design: PyTree = None,
 ) -> Study:
     """Simulate an estimator on many random problems, on every device.
 
@@ -73,8 +75,8 @@ def monte_carlo(
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
-        family: A function from a JAX random key to a `Problem`. Draw all that is random from that
-            key, with `jax.random`.
+        family: A function from a JAX random key to a `Problem` or a `Plant`. Draw all that is
+            random from that key, with `jax.random`.
         runs: How many problems to draw.
         key: A JAX random key, or a whole number as a seed.
         t1: The end of each run, in seconds.
@@ -88,6 +90,8 @@ def monte_carlo(
         devices: How many, or which. The default is all, on all hosts.
         checkpoint: A file that keeps the progress. If it exists, the study goes on from it.
         progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+        design: Any pytree of floats, such as a controller's gains. The family is then called as
+            `family(key, design)`.
 
     Returns:
         Each run's final estimate and error, with their statistics.
@@ -102,9 +106,9 @@ def monte_carlo(
     settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
     estimator, family = (
         cast_parts(checked_estimator(estimator), settings.dtype),
-        checked_family(family),
+        checked_family(family, design),
     )
-    if is_traced(estimator, key):
+    if is_traced(estimator, key, design):
         raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")
     runs, data = checked_count("runs", runs, MAX_RUNS), key_data(key)
     layout = layout_for(
@@ -134,6 +138,8 @@ def monte_carlo(
     with progress_bar("runs", runs, progress) as show:
         gathered = gather(compute, runs, layout.size, Checkpoint(checkpoint, identity), show)
     study = _assembled(gathered, data, settings, wanted, levels)
+    if (model := estimator.model) is not None and estimator.law.nonlinearity is None:
+        study = dataclasses.replace(study, names=model.parameters)
     for cause, count in study.failures.items():
         message = f"{count:,} of {runs:,} runs failed, and are in no average: {cause}"
         warn(message)
@@ -141,7 +147,13 @@ def monte_carlo(
 
 
 def replay(
-    estimator: Estimator, family: Family, index: int, *, key: PRNGKeyArray | int, **options: Any
+    estimator: Estimator,
+    family: Family,
+    index: int,
+    *,
+    key: PRNGKeyArray | int,
+    design: PyTree = None,
+    **options: Any,
 ) -> Run:
     """Repeat one run of a Monte Carlo study, and keep its whole path.
 
@@ -150,13 +162,16 @@ def replay(
         family: That of the study.
         index: Which run, from 0.
         key: That of the study.
+        design: That of the study, or another to try.
         **options: Those of `simulate`, such as `t1`, `dt` and `internals`.
 
     Returns:
         The run.
     """
     index = checked_count("index", index, MAX_RUNS, least=0)
-    return simulate(estimator, draw(checked_family(family), key_data(key), index), **options)
+    return simulate(
+        estimator, draw(checked_family(family, design), key_data(key), index), **options
+    )
 
 
 def _checked_levels(quantiles: Any) -> Float[np.ndarray, " levels"]:
@@ -198,6 +213,8 @@ def study_chunk(
         last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
         if system.has_stderr(settings.dtype):
             last["stderr"] = run.stderr[-1]
+        if run.cost is not None:
+            last["cost"] = run.cost
         path = run.error[:-1].reshape(-1, run.bound.size)
         if wanted.ts is not None and wanted.settle is not None:
             last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)

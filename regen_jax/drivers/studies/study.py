@@ -24,7 +24,7 @@ class Study:
         stalled: For each run, whether the excitation is over and θ̂ has stopped short of θ. A
             law of your own is checked only if its `internals` gives `convergence_rate`.
         restarts: How many each run had.
-        bounds: Each run's least-squares bound. It is NaN unless θ is constant and the noise white.
+        bounds: Each run's `bound`, as in `Run`.
         key: The data of the study's random key.
         t1: The end of the runs, in seconds.
         dt: Their step, or None if it was adaptive.
@@ -40,6 +40,8 @@ class Study:
         estimator: Likewise, the estimator as TOML.
         versions: Those of the packages that made it, if it was loaded from a file.
         suggested_dt: A step to try, if runs failed because `dt` was too coarse for them.
+        cost: Each run's integrated cost, if the plant has one.
+        names: The parameters of the estimator's model, if it has one.
     """
 
     theta: Float[np.ndarray, "runs *q"]
@@ -61,6 +63,8 @@ class Study:
     estimator: str | None = None
     versions: dict[str, str] | None = None
     suggested_dt: float | None = None
+    cost: Float[np.ndarray, " runs"] | None = None
+    names: tuple[str, ...] | None = None
 
     @property
     def runs(self) -> int:
@@ -91,8 +95,14 @@ class Study:
 
     @property
     def bound(self) -> Float[np.ndarray, "*q"]:
-        """The RMS error that least squares would have on these runs."""
+        """The least RMS error on these runs: the least-squares or the Cramér–Rao bound."""
         return self._rms(self.bounds)
+
+    @property
+    def mean_cost(self) -> float:
+        """Over the runs that succeeded. It is NaN if there are none, or the plant has no cost."""
+        known = self.cost is not None and self.ok.any()
+        return float(np.mean(self.cost[self.ok], dtype=float)) if known else math.nan  # pyright: ignore[reportOptionalSubscript]
 
     def _rms(self, values: Float[np.ndarray, "runs *q"]) -> Float[np.ndarray, "*q"]:
         if not self.ok.any():
@@ -101,8 +111,13 @@ class Study:
 
     def __repr__(self) -> str:
         stalled = f", {self.stalled.sum():,} stalled" if self.stalled.any() else ""
-        return (
-            f"Study of {self.runs:,} runs to t = {self.t1:g}: {self.failed:,} failed{stalled}\n"
-            f"  RMS error:           {numbers(self.rmse)}\n"
-            f"  least-squares bound: {numbers(self.bound)}"
-        )
+        lines = {"parameters:": ", ".join(self.names)} if self.names else {}
+        lines["RMS error:"] = numbers(self.rmse)
+        if not self.names:
+            lines["least-squares bound:"] = numbers(self.bound)
+        elif not np.isnan(self.bound).all():
+            lines["Cramér–Rao bound:"] = numbers(self.bound)
+        if self.cost is not None:
+            lines["mean cost:"] = numbers(self.mean_cost)
+        head = f"Study of {self.runs:,} runs to t = {self.t1:g}: {self.failed:,} failed{stalled}"
+        return "\n".join([head, *(f"  {label:<21}{text}" for label, text in lines.items())])

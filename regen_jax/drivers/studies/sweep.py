@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from ...core.errors import InputError
-from ...core.knobs import set_knobs
+from ...core.knobs import checked_values, find_knobs, with_knobs
 from ...core.limits import checked_count
 from ...estimator import Estimator, checked_estimator
 from ..columns import as_numbers
 from ..summaries import numbers
+from .design import PREFIX, checked_design, design_knobs, with_values
 from .family import Family
 from .monte_carlo import monte_carlo
 from .progress import progress_bar
@@ -48,12 +49,20 @@ class Sweep:
         return self._grid("failed")
 
     @property
-    def best(self) -> dict[str, Any]:
-        """The knobs with the fewest failed runs and, among those, the least squared error."""
+    def cost(self) -> Float[np.ndarray, "..."]:
+        """The mean cost at each point, or NaN if the plant has no cost."""
+        return self._grid("mean_cost")
 
-        def badness(at: tuple[int, ...]) -> tuple[int, float]:
+    @property
+    def best(self) -> dict[str, Any]:
+        """The knobs with the fewest failed runs and, among those, the least squared error.
+
+        If the plant has a cost, the least mean cost comes before the error.
+        """
+
+        def badness(at: tuple[int, ...]) -> tuple[int, float, float]:
             study: Study = self.studies[at]
-            return study.failed, float(np.sum(study.rmse**2))
+            return study.failed, np.nan_to_num(study.mean_cost), float(np.sum(study.rmse**2))
 
         return _point(self.knobs, min(np.ndindex(self.studies.shape), key=badness))
 
@@ -61,7 +70,11 @@ class Sweep:
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
         rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
         head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
-        return f"{head}\nRMS error:\n{rmse}"
+        cost = np.array2string(self.cost, formatter={"float": "{:.4g}".format})
+        return (
+            f"{head}\nRMS error:\n{rmse}"
+            + f"\nMean cost:\n{cost}" * np.isfinite(self.cost).any().item()
+        )
 
 
 def sweep(
@@ -70,6 +83,7 @@ def sweep(
     knobs: Mapping[str, Sequence[Any]],
     *,
     progress: bool | None = None,
+    design: PyTree = None,
     **options: Any,
 ) -> Sweep:
     """Run a Monte Carlo study for each combination of some knobs, all on the same problems.
@@ -82,6 +96,7 @@ def sweep(
         knobs: Values by name, such as `{"gamma": [1, 2, 4], "alpha.rate": [0.1, 0.3]}`. A name is
             any part of the knob's path in the printed estimator that picks out one knob.
         progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+        design: As for `monte_carlo`. Its entries can be swept too, by names such as "design.gain".
         **options: Those of `monte_carlo`, but for `checkpoint`.
 
     Returns:
@@ -105,13 +120,17 @@ def sweep(
     points = checked_count(
         "the number of grid points", int(np.prod(shape, dtype=object)), _MAX_POINTS
     )
+    design = checked_design(design)
+    known = [*find_knobs(checked_estimator(estimator)), *design_knobs(design)]
     for name, values in axes.items():  # a bad value should not wait for its turn to be found
         for value in values:
-            set_knobs(checked_estimator(estimator), {name: value})
+            checked_values(known, {name: value})
     studies = np.empty(shape, object)
     with progress_bar("studies", points, progress) as show:
         for done, at in enumerate(np.ndindex(shape), 1):
-            changed = set_knobs(estimator, _point(axes, at))
+            values = checked_values(known, _point(axes, at))
+            own = {path: x for path, x in values.items() if not path.startswith(PREFIX)}
+            changed, options["design"] = with_knobs(estimator, own), with_values(design, values)
             studies[at] = monte_carlo(changed, family, progress=False, **options)
             show(done)
     return Sweep(axes, studies)

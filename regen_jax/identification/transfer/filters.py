@@ -6,15 +6,13 @@ Stacked over the rows, that recurrence is a banded triangular system, which LAPA
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import get_lapack_funcs
 
-Hold = Literal["next", "previous", "linear"]
-"""What an input does between rows: it holds until the next, has held since the last, or ramps."""
-HOLDS: tuple[Hold, ...] = get_args(Hold)
+from ...equations.samples import Hold
 
 _BLOCK_ROWS = 8192  # keeps the banded matrix small, whatever the record's length
 _TAYLOR_TERMS = 20  # 1/20! is below the rounding error, for a matrix whose norm is at most 1

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ...equations.samples import HOLDS
 from ..models.least_squares import solve
 from ..models.parameters import Role
 from .experiment import Experiment
-from .filters import HOLDS
 from .output_error import Candidate, evaluate, refine
 
 _BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this

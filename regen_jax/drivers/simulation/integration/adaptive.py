@@ -42,8 +42,8 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
         system: System = args[0]
         state, error, dense, result = step_inside(self.inner, system, t0, t1, y0)
         error = jax.tree.map(_ignored, error, is_leaf=lambda node: isinstance(node, Centred))
-        rows = system.source.at(interior(t0, t1)[1])
-        return system.after_step(t0, t1, y0, state, rows), error, dense, None, result
+        given = system.given_at(interior(t0, t1)[1], state)
+        return system.after_step(t0, t1, y0, state, given), error, dense, None, result
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
         return self.inner.func(terms, t0, y0, args)
@@ -74,7 +74,7 @@ class _Controller(diffrax.AbstractStepSizeController):
     def adapt_step_size(self, t0: Any, t1: Any, y0: State, y1: State, *rest: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         keep, start, end, jumped, state, result = self.inner.adapt_step_size(t0, t1, y0, y1, *rest)
         # Stopping at once keeps one bad run from dragging its whole batch to max_steps.
-        lost = keep & ~all_finite(y1)
+        lost = keep & (~all_finite(y1) | rest[0][0].blew_up(y1))
         result = diffrax.RESULTS.where(lost, diffrax.RESULTS.dt_min_reached, result)
         return keep, start, self._clipped(*jnp.array([start, end], t0.dtype)), jumped, state, result
 

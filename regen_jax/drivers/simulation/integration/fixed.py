@@ -62,7 +62,7 @@ def integrate_on_grid(
             cut = loop.t + OFF_GRID * (end - loop.t), loop.passed
             end, passed = select(loop.midway, (end, passed), cut)
         taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried)
-        state = system.after_step(loop.t, end, loop.state, taken.state, taken.rows[-1])
+        state = system.after_step(loop.t, end, loop.state, taken.state, taken.given[-1])
         strain = loop.strain and loop.strain.after(system, loop.t, end - loop.t, loop.state, taken)
         if loop.midway is None:
             return Loop(passed, end, state, taken.carried, strain, None)
@@ -73,6 +73,7 @@ def integrate_on_grid(
     state = system.init(t)
     # The library's sampled steps approximate nothing: they are the estimator as `fit` runs it.
     exact = system.sampled and not watched_slots(system.estimator, sampled=True)
+    exact &= system.plant_state(state) is None
     strain = None if exact else Strain.none(system, t, state, measuring=split)
     loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
     turn = step

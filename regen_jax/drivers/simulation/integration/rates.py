@@ -15,16 +15,20 @@ from .... import drem, generator, laws, signals
 from ....core.numerics import Scalar
 from ....core.regression import Regression, Rows, Scalars
 from ....core.stage import AbstractStage
-from ....estimator import Estimator, State
+from ....equations import Equation
+from ....estimator import Estimator, Given, State, chain_of, links
+from ....laws import instrumental
 
 Rate = Scalar | float
 
 # The errors of a rotation add up from step to step, where those of a decay die away.
 _ROTATION = 3.0
+# A fast filter that only follows its input needs to be stable, and no more.
+_FOLLOWING = 1 / 3
 
 _HELD = (
     *(signals.Constant, signals.Step, signals.Window, signals.Sampled),
-    *(signals.UniformNoise, signals.GaussianNoise),
+    *(signals.UniformNoise, signals.GaussianNoise, signals.BinaryNoise),
 )
 
 
@@ -66,8 +70,16 @@ def _extension(stage: Any, t: Scalar, state: PyTree, rows: Rows) -> Rate | None:
     return None if rule is None or state is None else rule(stage.extension, t, state, rows)
 
 
+def _filters(model: Equation, *_: Any) -> Rate:
+    if not model.form.order:
+        return 0.0
+    ratio = model.derivative_ratio if any(model.form.inner_orders) else 1.0
+    return model.bandwidth * jnp.maximum(_FOLLOWING * ratio, 1)
+
+
 # None marks a stage that only adds up its input.
 _RULES: dict[type, Callable[..., Rate | None] | None] = {
+    Equation: _filters,
     drem.Drem: _extension,
     drem.Delays: None,
     drem.Elimination: None,
@@ -80,6 +92,7 @@ _RULES: dict[type, Callable[..., Rate | None] | None] = {
     laws.DirectionalForgetting: lambda law, *_: -jnp.log(law.forgetting),
     laws.FiniteTime: _gradient,
     laws.Gradient: _gradient,
+    laws.InstrumentalVariables: lambda law, t, state, _: _FOLLOWING * instrumental.speed(state),
     laws.LeastSquares: lambda law, *_: -jnp.log(law.forgetting),
     laws.Ratio: None,
 }
@@ -102,22 +115,24 @@ def watched_slots(estimator: Estimator, sampled: bool) -> list[str]:
     On samples, a stage's own `step` is trusted.
     """
     if not sampled:
-        unknown = itertools.dropwhile(lambda slot: is_known(slot[1]), estimator._stages())
+        unknown = itertools.dropwhile(lambda slot: is_known(slot[1]), chain_of(estimator))
         return [name for name, _ in unknown]
 
     def integrated(stage: Any) -> bool:
         inner = stage.extension if type(stage) is drem.Drem else stage
         return not is_known(stage) and type(inner).step is AbstractStage.step
 
-    return [name for name, stage in estimator._stages() if integrated(stage)]
+    return [name for name, stage in chain_of(estimator) if integrated(stage)]
 
 
-def estimator_rate(estimator: Estimator, t: Scalar, state: State, rows: Rows) -> Rate:
-    """The sum of the present rates of the stages that are known."""
-    rates = [
-        rule(stage, t, own, regression)
-        for _, stage, own, regression in estimator._links(t, state, rows)
+def estimator_rate(estimator: Estimator, t: Scalar, state: State, given: Given) -> Rate:
+    """The sum of the present rates of the stages that are known, or the model's if greater."""
+    rates = {
+        name: rule(stage, t, own, regression)
+        for name, stage, own, regression in links(estimator, t, state, given)
         if is_known(stage) and (rule := _RULES[type(stage)]) is not None
-    ]
-    known = [rate for rate in rates if rate is not None]
-    return sum(known[1:], known[0]) if known else 0.0
+    }
+    filters = rates.pop("model", None)
+    known = [rate for rate in rates.values() if rate is not None]
+    total = sum(known[1:], known[0]) if known else 0.0
+    return total if filters is None else jnp.maximum(total, filters)

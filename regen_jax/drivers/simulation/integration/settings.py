@@ -27,6 +27,7 @@ class Settings(NamedTuple):
     Attributes:
         batched: runs are stacked.
         verifies: a run whose fixed step is in doubt is done again, in shorter steps.
+        bounds: a plant's sensitivities are integrated, for its Cramér–Rao bound.
     """
 
     t1: float
@@ -38,6 +39,7 @@ class Settings(NamedTuple):
     max_steps: int
     batched: bool = False
     verifies: bool = False
+    bounds: bool = True
 
     @property
     def sampled(self) -> bool:

@@ -24,7 +24,7 @@ def _field(t: Any, state: State, args: Inside) -> State:
     system, first, last = args
     t = jnp.asarray(t, first.dtype)
     t = jnp.where(t < first, first, jnp.where(t > last, last, t))
-    return system.vector_field(t, state, system.source.at(t))
+    return system.vector_field(t, state, system.source.values(t))
 
 
 def _continued_field(t: Any, state: State, args: Inside) -> State:

@@ -1,6 +1,8 @@
-"""A problem as the samples that an estimator is given."""
+"""The signals that drive a simulation, and a problem as the samples that an estimator is given."""
 
-from typing import NamedTuple
+import abc
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,37 +14,70 @@ from ....core.numerics import Scalar
 from ....core.regression import Rows
 from ....core.timing import Timing, interior
 from ....problem import Problem
-from ....signals.base import AbstractSignal, as_signal
+from ....signals.base import AbstractSignal, Constant, as_signal
+
+Values = tuple[Any, ...]
+"""One entry for each of a source's signals, or None."""
 
 
-class Values(NamedTuple):
-    """One entry for each of the problem's signals, or None."""
+class AbstractSource(eqx.Module):
+    """Functions of time alone: what excites the system, then θ, then each noise."""
 
-    regressor: Array | None
-    theta: Array | None
-    noise: Array | None
+    @abc.abstractmethod
+    def signals(self) -> tuple[Any, ...]: ...
+
+    def timing(self) -> Timing:
+        return _timing_of(self.signals())
+
+    def noises(self) -> list[AbstractSignal]:
+        return [signal for signal in self.signals()[2:] if signal is not None]
+
+    def noise_timing(self) -> Timing:
+        return _timing_of(self.noises())
+
+    def values(self, t: Scalar) -> Values:
+        return tuple(None if signal is None else signal.at(t) for signal in self.signals())
+
+    def truth(self, t: Scalar) -> Float[Array, "*q"]:
+        return self.signals()[1].at(t)
+
+    @property
+    def theta_varies(self) -> bool:
+        return not isinstance(self.signals()[1], Constant)
+
+    def carried(self, t: Scalar) -> Values:
+        """The values of the signals that never jump: one step's last are the next one's first."""
+        return tuple(signal.at(t) if _is_smooth(signal) else None for signal in self.signals())
+
+    def over_step(self, start: Scalar, end: Scalar, carried: Values) -> tuple[list[Values], Values]:
+        """The values at a step's start, middle and end, with as few evaluations as can be."""
+        (first, last), middle = interior(start, end), (start + end) / 2
+        columns, following = [], self.carried(end)
+        for signal, before, after in zip(self.signals(), carried, following, strict=True):
+            if signal is None or signal.is_held:
+                columns.append([None if signal is None else signal.at(middle)] * 3)
+            elif before is None:
+                columns.append([signal.at(t) for t in (first, middle, last)])
+            else:
+                columns.append([before, signal.at(middle), after])
+        return list(zip(*columns, strict=True)), following
 
 
-class Source(eqx.Module):
+class Source(AbstractSource):
     """The rows [ψᵀ | w] at any time. With `lags`, one row for each lag, and zeros before t = 0."""
 
     problem: Problem
     lags: Float[Array, " q"] | None = None
 
-    def signals(self) -> tuple[AbstractSignal | None, ...]:
-        return self.problem.regressor, as_signal(self.problem.theta), self.problem.noise
+    def signals(self) -> tuple[Any, ...]:
+        problem = self.problem
+        return problem.regressor, as_signal(problem.theta), problem.noise, problem.regressor_noise
 
     def timing(self) -> Timing:
         timing = own = self.problem.timing()
         for lag in () if self.lags is None else self.lags[1:]:
             timing = timing.merged(own.delayed(lag))
         return timing
-
-    def values(self, t: Scalar) -> Values:
-        return Values(*(None if signal is None else signal.at(t) for signal in self.signals()))
-
-    def truth(self, t: Scalar) -> Float[Array, "*q"]:
-        return as_signal(self.problem.theta).at(t)
 
     def at(self, t: Scalar) -> Rows:
         if self.lags is None:
@@ -56,29 +91,15 @@ class Source(eqx.Module):
     def present(self, rows: Rows) -> Rows:
         return rows if self.lags is None else Rows.split(rows.augmented[:1])
 
-    def carried(self, t: Scalar) -> Values:
-        """The values of the signals that never jump: one step's last are the next one's first."""
-        smooth = (signal if _is_smooth(signal) else None for signal in self.signals())
-        return Values(*(None if signal is None else signal.at(t) for signal in smooth))
-
-    def over_step(self, start: Scalar, end: Scalar, carried: Values) -> tuple[list[Values], Values]:
-        """The values at a step's start, middle and end, with as few evaluations as can be."""
-        (first, last), middle = interior(start, end), (start + end) / 2
-        columns, following = [], self.carried(end)
-        for signal, before, after in zip(self.signals(), carried, following, strict=True):
-            if signal is None or signal.is_held:
-                columns.append([None if signal is None else signal.at(middle)] * 3)
-            elif before is None:
-                columns.append([signal.at(t) for t in (first, middle, last)])
-            else:
-                columns.append([before, signal.at(middle), after])
-        return [Values(*values) for values in zip(*columns, strict=True)], following
-
     def rows(self, t: Scalar, values: Values) -> Rows:
         return self._rows(values) if self.lags is None else self.at(t)
 
+    def with_exact_regressor(self, values: Values) -> Rows:
+        return self._rows((*values[:3], None))
+
     def _rows(self, values: Values) -> Rows:
-        psi, theta = jnp.asarray(values.regressor), jnp.asarray(values.theta)
+        psi, theta, noise, regressor_noise = values
+        psi, theta = jnp.asarray(psi), jnp.asarray(theta)
         if self.problem.parameter_map is not None:
             theta = jnp.asarray(self.problem.parameter_map(jnp.atleast_1d(theta)), psi.dtype)
         matrix = jnp.atleast_2d(psi)
@@ -89,13 +110,25 @@ class Source(eqx.Module):
                 f"{theta.shape}: give () with (), or (q,) or (m, q) with (q,)"
             )
         output = (matrix * theta).sum(axis=1)
-        if values.noise is None:
+        if regressor_noise is not None:
+            if regressor_noise.shape not in ((), psi.shape):
+                raise InputError(
+                    f"regressor_noise has shape {regressor_noise.shape}, but the regressor has "
+                    f"{psi.shape}"
+                )
+            matrix = matrix + regressor_noise
+        if noise is None:
             return Rows.of(matrix, output)
-        if values.noise.shape not in ((), output.shape):
+        if noise.shape not in ((), output.shape):
             raise InputError(
-                f"the noise has shape {values.noise.shape}, but there are {output.size} output(s)"
+                f"the noise has shape {noise.shape}, but there are {output.size} output(s)"
             )
-        return Rows.of(matrix, output + values.noise)
+        return Rows.of(matrix, output + noise)
+
+
+def _timing_of(signals: Any) -> Timing:
+    timings = (signal.timing() for signal in signals if signal is not None)
+    return functools.reduce(Timing.merged, timings, Timing())
 
 
 def _is_smooth(signal: AbstractSignal | None) -> bool:

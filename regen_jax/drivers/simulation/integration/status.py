@@ -9,6 +9,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 1
     DIVERGED = 2
     TOO_MANY_STEPS = 3
+    BLEW_UP = 4
 
     def explained(self, suggested_dt: float = math.nan) -> str:
         """The cause and the remedy, with the step to try if one is known."""
@@ -27,6 +28,11 @@ class Status(enum.IntEnum):
             Status.TOO_MANY_STEPS: (
                 "the solver ran out of steps, as it does on a stiff problem: use lower gains, an "
                 "implicit solver such as diffrax.Kvaerno5(), or dt with solver='sampled'"
+            ),
+            Status.BLEW_UP: (
+                "the plant's state blew up. It is unstable with this input or controller, a wild "
+                "estimate drove the controller (give the estimator lower and upper), or the step "
+                f"is too coarse ({step})"
             ),
         }[self]
 

@@ -1,39 +1,36 @@
-"""One fixed step of a system."""
+"""The system for a problem or a plant, and one fixed step of it."""
 
-import functools
-from typing import NamedTuple
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 
-from ....core.numerics import Scalar, advance, select
-from ....core.regression import Rows
-from ....core.runge_kutta import rk4_step
+from ....core.errors import InputError
+from ....core.knobs import cast_parts
+from ....core.numerics import Scalar
 from ....core.timing import interior
-from ....estimator import State as EstimatorState
-from .rates import watched_slots
+from ....estimator import Estimator
+from ....plant import Plant
+from ....problem import Problem
+from .plant_system import PlantSystem
 from .settings import Settings
 from .solvers import chosen_solver, step_inside
 from .source import Values
-from .system import State, System
+from .system import ProblemSystem, State, Step, System
 
 
-class Step(NamedTuple):
-    """The state at a step's end, and what was seen on the way.
+def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant:
+    if not isinstance(problem, Problem | Plant):
+        raise InputError(f"{expected} a Problem or a Plant, not {type(problem).__name__}")
+    return problem
 
-    Attributes:
-        carried: the values to carry into the next step.
-        values: of the signals at the step's start, middle and end.
-        rows: likewise.
-        slopes: RK4's four, for the stages that it stepped.
-    """
 
-    state: State
-    carried: Values
-    values: list[Values]
-    rows: list[Rows]
-    slopes: tuple[EstimatorState, ...] | None = None
+def system_of(estimator: Estimator, problem: Problem | Plant, settings: Settings) -> System:
+    estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
+    if isinstance(problem, Plant):
+        return PlantSystem.of(estimator, problem, settings.sampled, settings.bounds)
+    return ProblemSystem.of(estimator, problem, settings.dtype, settings.sampled)
 
 
 def fixed_step(
@@ -44,40 +41,14 @@ def fixed_step(
     state: State,
     carried: Values,
 ) -> Step:
-    source, h = system.source, end - start
     first, last = interior(start, end)
-    times = first, (start + end) / 2, last
-    values, carried = source.over_step(start, end, carried)
-    rows = [source.rows(t, now) for t, now in zip(times, values, strict=True)]
-
+    values, carried = system.source.over_step(start, end, carried)
     if isinstance(settings.solver, diffrax.AbstractSolver):
         after, _, _, result = step_inside(chosen_solver(settings), system, start, end, state)
         failed = result != diffrax.RESULTS.successful
         after = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), after)
-        return Step(after, carried, values, rows)
-
-    own, middle = state.estimator, rows[1]
-    if system.sampled:
-        stepped = system.estimator.step(times[1], h, own, middle.regressor, middle.output)
-        own, slopes = select(h > 0, stepped, own), _held_slopes(system, times[1], h, own, middle)
+        given = system.given(first, state, values[0]), system.given(last, after, values[2])
+        step = Step(after, given)
     else:
-        inputs = tuple(zip(times, rows, strict=True))
-        own, slopes = rk4_step(lambda x, given: system.rate(given[0], x, given[1]), h, own, inputs)
-    grams = advance((state.gauge, state.excitation), h, system.gram_rate(state, middle))
-    return Step(State(own, *grams), carried, values, rows, slopes)
-
-
-def _held_slopes(
-    system: System, t: Scalar, h: Scalar, own: EstimatorState, rows: Rows
-) -> tuple[EstimatorState, ...]:
-    """Those of the stages that take an RK4 step for each sample."""
-    slopes, watched = (
-        [EstimatorState(None, None, None, None)] * 4,
-        watched_slots(system.estimator, True),
-    )
-    for name, stage, state, regression in system.estimator._links(t, own, rows) if watched else ():
-        if name in watched:
-            field = functools.partial(stage.vector_field, t)
-            _, found = rk4_step(field, h, state, (regression,) * 3)
-            slopes = [old._replace(**{name: new}) for old, new in zip(slopes, found, strict=True)]
-    return tuple(slopes)
+        step = system.step((first, (start + end) / 2, last), end - start, state, values)
+    return step._replace(values=tuple(values), carried=carried)

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from ....core.numerics import Scalar, divide, zeros_like
-from ....core.regression import Rows
 from ....core.timing import interior
+from ....estimator import Given
 from .rates import estimator_rate, signal_rate, watched_slots
-from .stepping import Step
-from .system import State, System
+from .system import State, Step, System
 
 # While rate × step is below this, an RK4 step is right to 3e-4.
 RESOLVED = 0.5
@@ -44,6 +43,7 @@ class Strain(NamedTuple):
         fastest: the largest rate of the stages whose rates are known.
         states: of the other stages, summed over the steps. Size is distance from the start.
         signals: of the signals whose rates are not known, in the worst step.
+        plant: of the plant's state, likewise. Size is distance from the start.
         moved: only if the rate of those other stages is wanted: the most by which their state, and
             their slope, differed between the two evaluations in the middle of a step.
     """
@@ -51,6 +51,7 @@ class Strain(NamedTuple):
     fastest: Scalar
     states: Bends
     signals: Bends
+    plant: Bends
     moved: tuple[Scalar, Scalar] | None
 
     @classmethod
@@ -61,12 +62,13 @@ class Strain(NamedTuple):
         ]
         values = zeros_like(_unknown_signals(system, system.source.values(t)))
         moved = (zero, zero) if measuring else None
-        return cls(zero, Bends(states, states), Bends(values, values), moved)
+        x = zeros_like(system.plant_state(state))
+        return cls(zero, Bends(states, states), Bends(values, values), Bends(x, x), moved)
 
     def after(self, system: System, t: Scalar, h: Scalar, before: State, step: Step) -> "Strain":
         fastest = self.fastest
-        for time, rows in _places_for_rates(system, t, h, step):
-            rate = estimator_rate(system.estimator, time, before.estimator, rows)
+        for time, given in _places_for_rates(system, t, h, step):
+            rate = estimator_rate(system.estimator, time, before.estimator, given)
             if not isinstance(rate, float):
                 fastest = jnp.where(rate > fastest, rate, fastest)
         seen = *step.values, system.source.values(t + OFF_GRID * h)
@@ -74,7 +76,12 @@ class Strain(NamedTuple):
         bends = jax.tree.map(_bend, start, middle, end, aside)
         signals = Bends(_larger(self.signals.bend, bends), _larger(self.signals.size, middle))
         later = self._replace(fastest=fastest, signals=signals)
-        if step.slopes is not None:
+        if step.plant_slopes is not None:
+            first, _, third, fourth = step.plant_slopes
+            bend = _larger(self.plant.bend, h * (first - 2 * third + fourth))
+            way = system.plant_state(step.state) - system.source.plant.initial  # pyright: ignore[reportAttributeAccessIssue]
+            later = later._replace(plant=Bends(bend, _larger(self.plant.size, way)))
+        if step.slopes is not None and watched_slots(system.estimator, system.sampled):
             later = later._with_slopes(system, h, step)
         if self.moved is not None:
             # Once a step is unstable, later rates tell of the blow-up and not of the problem.
@@ -109,19 +116,22 @@ class Strain(NamedTuple):
 
     def doubtful(self, system: System, h: float) -> Bool[Array, ""]:
         fast = self.rate(system) * h > RESOLVED
-        return jnp.array([fast, *self.states.doubtful(), *self.signals.doubtful()]).any()
+        bent = (
+            doubt for bends in (self.states, self.signals, self.plant) for doubt in bends.doubtful()
+        )
+        return jnp.array([fast, *bent]).any()
 
 
 def _places_for_rates(
     system: System, t: Scalar, h: Scalar, step: Step
-) -> list[tuple[Scalar, Rows]]:
+) -> list[tuple[Scalar, Given]]:
     """A step's end is the next one's start, unless a signal that moves can also jump."""
     if system.sampled:
         return []
-    regressor = system.source.problem.regressor
-    joined = regressor.is_held or regressor.timing().continuous
+    exciting = system.source.signals()[0]
+    joined = exciting is None or exciting.is_held or exciting.timing().continuous
     joined &= not system.estimator.timing().jumps
-    return list(zip(interior(t, t + h), step.rows[::2], strict=True))[: 1 if joined else 2]
+    return list(zip(interior(t, t + h), step.given, strict=True))[: 1 if joined else 2]
 
 
 def _bend(start: Array, middle: Array, end: Array, aside: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ....core.numerics import Scalar, Tree, all_finite, divide, root
 from .fixed import Integrated, integrate_on_grid
+from .plant_system import Motion
 from .rates import watched_slots
 from .settings import Settings
 from .solvers import TERM
@@ -58,6 +59,7 @@ def suggested_step(
         shorter = _round_down(jnp.minimum(shorter, 0.8 * RESOLVED / rate))
         # A run may also be NaN because a signal is, which no step will mend.
         coarse = jnp.where(jnp.isfinite(excess), excess > 1, rate * h > RESOLVED)
+        coarse |= jnp.greater(system.blew_up(found.final), system.blew_up(finer.final))
         return jnp.zeros((), bool), _held(jnp.where(coarse, shorter, none).astype(none.dtype))
 
     # Unlike a conditional, a loop is skipped under vmap too, unless some run of the batch needs it.
@@ -106,14 +108,23 @@ def _excess(
     allowed = _in_own_units(share * way + rounding, energies[1])
     allowed += _OF_THE_BOUND * jnp.where(jnp.isfinite(bound), bound, 0)
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
-    if system.source.problem.noise is not None:
+    if system.source.noises():
         difference = jnp.abs(energies[0] - energies[1])
         excess = jnp.maximum(excess, divide(difference, _OF_THE_ENERGY * sum(energies) / 2).max())
     assert coarse.strain is not None and fine.strain is not None
+    if coarse.final.plant is not None:
+        excess = jnp.maximum(excess, _plant_excess(coarse.final.plant, fine.final.plant))
     for ours, finer in zip(coarse.strain.states.size, fine.strain.states.size, strict=True):
         ratio = divide(jnp.maximum(ours, finer), jnp.minimum(ours, finer))
         excess = jnp.maximum(excess, ratio.max(initial=0) / _BLOWN_UP)
     return jnp.where(all_finite((theta, coarse.final.estimator)), excess, jnp.nan)
+
+
+def _plant_excess(coarse: Motion, fine: Motion) -> Scalar | float:
+    """By the cost. A late state says little: any error of phase grows, and more so in chaos."""
+    if coarse.cost is None or fine.cost is None:
+        return 0.0
+    return divide(jnp.abs(coarse.cost - fine.cost), _ON_THE_WAY * jnp.abs(fine.cost))
 
 
 def _in_own_units(

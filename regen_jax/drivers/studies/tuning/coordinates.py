@@ -1,4 +1,4 @@
-"""An estimator's free knobs as shifts from where they started. Any shift keeps them in range."""
+"""Free knobs as shifts from where they started. Any shift keeps them in range."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,19 +8,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ....core.errors import InputError
-from ....core.knobs import find_knobs, with_knobs
+from ....core.knobs import Found, find_knobs, with_knobs
 from ....estimator import Estimator
+from ..design import Designed, design_knobs, with_values
+from ..family import Family
 
 Shifts = dict[str, Float[Array, "..."]]
 Freeze = str | Iterable[str] | Callable[[Estimator], Any]
 
 
-def zero_shifts(estimator: Estimator, freeze: Freeze | None) -> Shifts:
+def all_knobs(estimator: Estimator, family: Family) -> list[Found]:
+    designed = design_knobs(family.design) if isinstance(family, Designed) else []
+    return [*find_knobs(estimator), *designed]
+
+
+def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> Shifts:
     """One for each knob that is tunable and not frozen, by its path."""
-    knobs = find_knobs(estimator)
+    knobs = all_knobs(estimator, family)
     if callable(freeze):
         # Equal knobs can be one object, so each is first made an object of its own.
-        marked = with_knobs(estimator, {found.path: found.value + 0 for found in knobs})
+        marked = with_knobs(
+            estimator, {found.path: found.value + 0 for found in find_knobs(estimator)}
+        )
         chosen = {id(leaf) for leaf in jax.tree.leaves(freeze(marked))}
         names = [found.path for found in find_knobs(marked) if id(found.value) in chosen]
     else:
@@ -36,10 +45,14 @@ def zero_shifts(estimator: Estimator, freeze: Freeze | None) -> Shifts:
     }
 
 
-def shifted(estimator: Estimator, shifts: Shifts) -> Estimator:
-    moved = {
-        found.path: found.allowed.moved(found.value, shifts[found.path])
-        for found in find_knobs(estimator)
-        if found.path in shifts
-    }
-    return with_knobs(estimator, moved)
+def shifted(estimator: Estimator, family: Family, shifts: Shifts) -> tuple[Estimator, Family]:
+    def moved(knobs: list[Found]) -> Shifts:
+        chosen = (found for found in knobs if found.path in shifts)
+        return {
+            found.path: found.allowed.moved(found.value, shifts[found.path]) for found in chosen
+        }
+
+    if isinstance(family, Designed):
+        design = with_values(family.design, moved(design_knobs(family.design)))
+        family = Designed(family.family, design)
+    return with_knobs(estimator, moved(find_knobs(estimator))), family

@@ -41,6 +41,14 @@ def _integrated(run: Run) -> Scalar:
     return jnp.trapezoid(squares, run.ts) / run.ts[-1]
 
 
+def _cost(run: Run) -> Scalar:
+    if run.cost is None:
+        raise InputError(
+            'the loss "cost" needs a Plant with a cost, such as cost=lambda t, x, u: ...'
+        )
+    return run.cost
+
+
 def checked_loss(loss: Any, quantile: float) -> Loss:
     if callable(loss):
         # A new function each time, so that no program outlives the globals that the loss reads.
@@ -51,6 +59,7 @@ def checked_loss(loss: Any, quantile: float) -> Loss:
         "final": Loss(_final, over_time=False),
         "integrated": Loss(_integrated, over_time=True),
         "quantile": Loss(_final, over_time=False, tail=float(quantile)),
+        "cost": Loss(_cost, over_time=False),
     }
     if not isinstance(loss, str) or loss not in named:
         raise InputError(f"loss must be {', '.join(named)} or a function of a run, not {loss!r}")

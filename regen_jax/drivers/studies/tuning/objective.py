@@ -83,7 +83,7 @@ def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slop
         estimator, shifts, family, key = shared
 
         def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
-            run = _run(shifted(estimator, shifts), family, key, index, batch.settings, batch.loss)
+            run = _run(*shifted(estimator, family, shifts), key, index, batch.settings, batch.loss)
             theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
             run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
             return _value(batch.loss.of_run, run), (run.ok, run.suggested_dt)

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ....core.archive import FilePath
 from ....core.errors import InputError, warn
-from ....core.knobs import cast_parts, find_knobs
+from ....core.knobs import cast_parts
 from ....core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ....core.numerics import Scalar
 from ....estimator import Estimator, checked_estimator
@@ -22,12 +22,13 @@ from ...simulation.integration.settings import Solver, checked_settings
 from ...simulation.run import Run
 from ...summaries import numbers
 from ..checkpoint import Checkpoint, reproduces
+from ..design import Designed, checked_design
 from ..devices import Devices, layout_for
 from ..family import Family, KeyData, checked_family, key_data, warn_of_unused_key
 from ..family_digest import family_digest, work_digest
 from ..progress import progress_bar
 from .convergence import better_nearby
-from .coordinates import Freeze, Shifts, shifted, zero_shifts
+from .coordinates import Freeze, Shifts, all_knobs, shifted, zero_shifts
 from .descent import descent
 from .losses import checked_loss
 from .objective import Batch, Score, Scores, batch_score, loss_digest
@@ -61,6 +62,7 @@ class Tuning:
         best_step: The step after which `estimator` was taken. 0 is the starting point.
         knobs: For each knob that changed, its value before and after.
         converged: False if a search along each knob found a loss at least 10% less.
+        design: The tuned design, if one was given.
     """
 
     estimator: Estimator
@@ -71,6 +73,7 @@ class Tuning:
     best_step: int
     knobs: dict[str, tuple[np.ndarray, np.ndarray]]
     converged: bool
+    design: PyTree = None
 
     def __repr__(self) -> str:
         best = self.validation_losses[self.validation_steps == self.best_step][0]
@@ -112,6 +115,7 @@ def tune(
     devices: Devices = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    design: PyTree = None,
 ) -> Tuning:
     """Improve an estimator's knobs by gradient descent through the simulation.
 
@@ -120,7 +124,7 @@ def tune(
 
     Args:
         estimator: The one to start from. It is not changed.
-        family: A function from a JAX random key to a `Problem`, as for `monte_carlo`.
+        family: A function from a JAX random key to a `Problem` or a `Plant`, as for `monte_carlo`.
         key: A JAX random key, or a whole number as a seed. The draws differ from those of a study
             with the same key, so such a study is a fair test of the result.
         t1: The end of each run, in seconds.
@@ -131,10 +135,10 @@ def tune(
             default is Adam, with a cosine decay. `optax.lookahead` keeps two sets of values, and
             those that it calls fast are the ones judged.
         loss: "final", the mean squared error at t1; "integrated", its mean over time; "quantile",
-            the mean of "final" over the worst runs; or a smooth function from a `Run`, with 101
-            times and no `internals`, to a number.
-        freeze: Knobs to leave alone: a name such as "beta" or "alpha.rate", a list of names, or a
-            function such as `lambda e: e.law.gamma`.
+            the mean of "final" over the worst runs; "cost", the mean of a plant's integrated cost;
+            or a smooth function from a `Run`, with 101 times and no `internals`, to a number.
+        freeze: Knobs to leave alone: a name such as "beta", "alpha.rate" or "design.gain", a list
+            of names, or a function such as `lambda e: e.law.gamma`.
         quantile: The level from which the loss "quantile" counts a run among the worst.
         batch: How many fresh runs each step takes.
         validation: How many fixed runs judge the knobs at every tenth step. Those with the fewest
@@ -144,9 +148,11 @@ def tune(
         devices: How many, or which. The default is all, on all hosts.
         checkpoint: A file that keeps the progress. If it exists, tuning goes on from it.
         progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+        design: Any pytree of floats, such as a controller's gains or an input's levels, to tune
+            along with the knobs. The family is then called as `family(key, design)`.
 
     Returns:
-        The tuned estimator, in `.estimator`, and the way there.
+        The tuned estimator, in `.estimator`; the tuned `.design`; and the way there.
 
     Examples:
         >>> def family(key):
@@ -158,8 +164,10 @@ def tune(
     settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
     estimator = cast_parts(checked_estimator(estimator), settings.dtype)
     steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
-    family, objective, data = checked_family(family), checked_loss(loss, quantile), key_data(key)
-    start = zero_shifts(estimator, freeze)
+    family = checked_family(family, cast_parts(checked_design(design), settings.dtype))
+    objective, data = checked_loss(loss, quantile), key_data(key)
+    settings = settings._replace(bounds=objective.is_users)  # no other loss reads the bound
+    start = zero_shifts(estimator, family, freeze)
     if not start:
         warn("this estimator has no free knob to tune")
         steps = 0
@@ -223,7 +231,7 @@ def tune(
             keeper.save(state, now=done == steps)
             show(done)
     converged = steps > 0 and _converged(scorer, state)
-    tuning = _result(estimator, state, marks, converged or not start)
+    tuning = _result(estimator, family, state, marks, converged or not start)
     if failed := int(tuning.failed.sum()):
         left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
         scorer.findings[f"{left_out}{scorer.cause}"] = None
@@ -306,15 +314,18 @@ def _best(checks: Float[np.ndarray, "checks 2"]) -> int:
     return int(np.lexsort((checks[:, 1], checks[:, 0]))[0])
 
 
-def _result(estimator: Estimator, state: Progress, marks: np.ndarray, converged: bool) -> Tuning:
+def _result(
+    estimator: Estimator, family: Family, state: Progress, marks: np.ndarray, converged: bool
+) -> Tuning:
     changed = {path: shift for path, shift in state.best.items() if np.any(shift != 0)}
-    tuned = shifted(estimator, changed)
+    tuned, designed = shifted(estimator, family, changed)
     knobs = {
         old.path: (np.asarray(old.value), np.asarray(new.value))
-        for old, new in zip(find_knobs(estimator), find_knobs(tuned), strict=True)
+        for old, new in zip(all_knobs(estimator, family), all_knobs(tuned, designed), strict=True)
         if old.path in changed
     }
     failed, losses = state.steps.T
     best_step = int(marks[_best(state.checks)])
     checks = marks, state.checks[:, 1]
-    return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged)
+    design = designed.design if isinstance(designed, Designed) else None
+    return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged, design)

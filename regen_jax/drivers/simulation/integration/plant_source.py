@@ -1,0 +1,109 @@
+"""A plant's signals and functions, with every shape checked before the solver meets it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ....core.errors import InputError
+from ....core.numerics import Scalar, traceable
+from ....core.regression import Estimate
+from ....plant import INPUT, REFERENCE, Plant
+from ....signals.base import as_signal
+from .source import AbstractSource, Values
+
+PlantState = Float[Array, "*states"]
+Input = Float[Array, "*inputs"]
+Measured = dict[str, Float[Array, "..."]]
+
+
+class PlantSource(AbstractSource):
+    """Its signals are the input or the reference, θ, and the noises in the order of their names."""
+
+    plant: Plant
+
+    def signals(self) -> tuple[Any, ...]:
+        return self.plant.input, as_signal(self.plant.theta), *self.plant.noise.values()
+
+    def slope(self, t: Scalar, x: PlantState, u: Input, theta: Array) -> PlantState:
+        slope = _array("dynamics", self.plant.dynamics, t, x, u, theta)
+        if slope.shape != x.shape and not slope.size == x.size == 1:
+            raise InputError(f"dynamics gives shape {slope.shape}, but initial has {x.shape}")
+        return slope.reshape(x.shape)
+
+    def cost(self, t: Scalar, x: PlantState, u: Input) -> Scalar | None:
+        if self.plant.cost is None:
+            return None
+        cost = _array("cost", self.plant.cost, t, x, u)
+        if cost.size != 1:
+            raise InputError(f"cost must give one number, not shape {cost.shape}")
+        return cost.reshape(())
+
+    def control(self, t: Scalar, measured: Measured, estimate: Estimate) -> Input:
+        assert self.plant.controller is not None
+        try:
+            return _array("the controller", self.plant.controller, t, dict(measured), estimate)
+        except KeyError as error:
+            raise InputError(
+                f"the controller asks for {error}; it is given {', '.join(measured)}"
+            ) from error
+
+    def exact(self, t: Scalar, x: PlantState) -> Measured:
+        with traceable("measure"):
+            found = self.plant.measure(t, x)
+        if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+            raise InputError(
+                f'measure must give a dictionary such as {{"y": x[0]}}, not {type(found).__name__}'
+            )
+        return {name: jnp.asarray(value, t.dtype) for name, value in found.items()}
+
+    def sensed(self, t: Scalar, x: PlantState, values: Values) -> Measured:
+        """What the controller is given: the measurements and the reference, with their noise."""
+        reference = self.plant.controller is not None and values[0] is not None
+        return self._noisy({REFERENCE: values[0]} if reference else {}, values) | self._noisy(
+            self.exact(t, x), values
+        )
+
+    def with_input(self, sensed: Measured, u: Input, values: Values) -> Measured:
+        driven = self.plant.controller is not None or self.plant.input is not None
+        measured = self._noisy({INPUT: u} if driven else {}, values) | sensed
+        if unknown := [name for name in self.plant.noise if name not in measured]:
+            raise InputError(
+                f"there is noise for {unknown[0]!r}, but the measurements are {', '.join(measured)}"
+            )
+        return measured
+
+    def _noisy(self, exact: Measured, values: Values) -> Measured:
+        noises = dict(zip(self.plant.noise, values[2:], strict=True))
+        for name in noises.keys() & exact.keys():
+            if (found := noises[name].shape) != (shape := exact[name].shape) and (
+                noises[name].size > 1 or exact[name].size > 1
+            ):
+                raise InputError(
+                    f"the noise for {name!r} has shape {found}, but that measurement has {shape}: "
+                    "give std as an array, with an entry for each channel"
+                )
+        return {
+            name: value + noises[name].reshape(value.shape) if name in noises else value
+            for name, value in exact.items()
+        }
+
+
+def entries(measured: Measured) -> dict[str, Scalar]:
+    """By the names that an equation uses: a vector y has the entries y1, y2 and so on."""
+    numbered = {
+        f"{name}{number}": entry
+        for name, value in measured.items()
+        if value.ndim == 1
+        for number, entry in enumerate(value, 1)
+    }
+    return numbered | {name: x.reshape(()) for name, x in measured.items() if x.size == 1}
+
+
+def _array(what: str, function: Callable[..., Any], t: Scalar, *rest: Any) -> Array:
+    with traceable(what):
+        value = function(t, *rest)
+    if value is None or isinstance(value, Mapping | str):
+        raise InputError(f"{what} must give a number or an array, not {type(value).__name__}")
+    return jnp.asarray(value, t.dtype)

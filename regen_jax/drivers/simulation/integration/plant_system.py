@@ -1,0 +1,181 @@
+"""An estimator joined to a plant, and through the controller in a loop with it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ....core.errors import InputError
+from ....core.numerics import Scalar, advance, zeros_like
+from ....core.regression import Estimate, Rows
+from ....core.runge_kutta import rk4_step
+from ....equations import Equation
+from ....equations.filters import Sample
+from ....estimator import Estimator, regression_of
+from ....estimator import State as EstimatorState
+from ....information import Gram
+from ....plant import INPUT, Plant
+from . import sensitivity
+from .plant_source import Input, Measured, PlantSource, PlantState, entries
+from .sensitivity import Sensitivity
+from .source import Values
+from .system import State, Step, System
+
+# A state this many times 1 + |x(0)| has blown up, though it is still finite.
+_BLOWN_UP = 1e10
+
+
+class Motion(NamedTuple):
+    """The plant's state, the cost so far, and what the Cramér–Rao bound needs."""
+
+    x: PlantState
+    cost: Scalar | None
+    sensitivity: Sensitivity | None
+
+
+class PlantSystem(System):
+    """With `bounded`, the sensitivities are integrated too."""
+
+    source: PlantSource
+    bounded: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, estimator: Estimator, plant: Plant, sampled: bool, bounds: bool) -> "PlantSystem":
+        if (model := estimator.model) is None:
+            raise InputError(
+                "a Plant needs an estimator with a model, which makes a regression from its "
+                'signals: preset("robust", model=Equation(...))'
+            )
+        source = PlantSource(plant)
+        theta = jax.eval_shape(lambda: source.truth(jnp.zeros((), plant.initial.dtype)))
+        if estimator.law.nonlinearity is None and theta.size != len(model.parameters):
+            raise InputError(
+                f"the plant's theta has {theta.size} value(s), but the equation has "
+                f"{len(model.parameters)} parameter(s): {', '.join(model.parameters)}"
+            )
+        if not sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
+            raise InputError('on a Plant, Delays needs solver="sampled", which keeps the past')
+        return cls(estimator, sampled, source, bounds and sensitivity.has_bound(source))
+
+    @property
+    def model(self) -> Equation:
+        assert self.estimator.model is not None
+        return self.estimator.model
+
+    def init(self, t: Scalar) -> State:
+        source, x, values = self.source, self.source.plant.initial, self.source.values(t)
+        blank = jnp.zeros(len(self.model.signals), t.dtype)
+        own = self.estimator.init(blank, sampled=self.sampled)
+        u, measured = self.loop(t, x, own, values)
+        sample = self._sample(measured)
+        if not self.sampled:
+            own = own._replace(model=self.model.init(sample))
+        gram = Gram.empty(regression_of(self.estimator, t, own, sample))
+        motion = Motion(x, zeros_like(source.cost(t, x, u)), None)
+        if self.bounded:
+            motion = motion._replace(sensitivity=sensitivity.started(x, values[1], self.model))
+        return State(own, gram, None if self.estimator.restart is None else gram, motion)
+
+    def loop(
+        self, t: Scalar, x: PlantState, own: EstimatorState, values: Values
+    ) -> tuple[Input, Measured]:
+        """The input, and all the measurements."""
+        source = self.source
+        sensed = source.sensed(t, x, values)
+        if source.plant.controller is not None:
+            u = source.control(t, sensed, self._estimate_for_control(t, own, sensed, values[1]))
+        else:
+            u = jnp.zeros_like(t) if values[0] is None else values[0]
+        return u, source.with_input(sensed, u, values)
+
+    def _estimate_for_control(
+        self, t: Scalar, own: EstimatorState, sensed: Measured, truth: Array
+    ) -> Estimate:
+        """The input is not known yet. Only a law with no state could tell, and it is given 0."""
+        known = entries(sensed)
+        inputs = [name for name in self.model.signals if name.rstrip("0123456789") == INPUT]
+        sample = self._sample(dict.fromkeys(inputs, jnp.zeros_like(t)) | known)
+        estimate = self.estimator.output(t, own, sample)
+        hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
+        if estimate.stderr is not None and hold is not None and not self.sampled:
+            estimate = estimate._replace(stderr=estimate.stderr * hold**0.5)
+        return jax.tree.map(lambda x: x.reshape(truth.shape), estimate)
+
+    def _sample(self, measured: Measured) -> Sample:
+        return self.model.sample(entries(measured))
+
+    def given(self, t: Scalar, state: State, values: Values) -> Sample:
+        return self._sample(self.loop(t, state.plant.x, state.estimator, values)[1])
+
+    def regression(self, t: Scalar, state: State) -> Rows:
+        return regression_of(self.estimator, t, state.estimator, self.given_at(t, state))
+
+    def plant_state(self, state: State) -> PlantState:
+        return state.plant.x
+
+    def blew_up(self, state: State) -> Bool[Array, ""]:
+        limit = _BLOWN_UP * (1 + jnp.abs(self.source.plant.initial).max())
+        return ~(jnp.abs(state.plant.x) <= limit).all()
+
+    def vector_field(self, t: Scalar, state: State, values: Values) -> State:
+        return self._field(state, (t, values))[0]
+
+    def step(
+        self, times: tuple[Scalar, ...], h: Scalar, state: State, values: list[Values]
+    ) -> Step:
+        moments = tuple(zip(times, values, strict=True))
+        if self.sampled:
+            return self._digital_step(moments, h, state)
+        # Under jit the field is traced once, and not for each of its five uses.
+        field = jax.jit(lambda state, now: self._field(state, now))
+        samples = []
+
+        def slope(state: State, now: tuple[Scalar, Values]) -> State:
+            rate, sample = field(state, now)
+            samples.append(sample)
+            return rate
+
+        after, slopes = rk4_step(slope, h, state, moments)
+        given = samples[0], self.given(times[2], after, values[2])
+        return Step(
+            after, given, tuple(k.estimator for k in slopes), tuple(k.plant.x for k in slopes)
+        )
+
+    def _field(self, state: State, now: tuple[Scalar, Values]) -> tuple[State, Sample]:
+        t, own = now[0], state.estimator
+        u, measured = self.loop(t, state.plant.x, own, now[1])
+        sample = self._sample(measured)
+        rate = self.estimator.vector_field(t, own, sample)
+        grams = self._gram_rates(t, state, sample)
+        return State(rate, *grams, self._motion(state.plant, u, *now)), sample
+
+    def _digital_step(
+        self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: State
+    ) -> Step:
+        """The plant is measured at the step's start, and a controller's input holds to its end."""
+        t, values = moments[0]
+        u, measured = self.loop(t, state.plant.x, state.estimator, values)
+        sample = self._sample(measured)
+        own, slopes = self.sample_taken(t, h, state.estimator, sample)
+
+        def field(motion: Motion, now: tuple[Scalar, Values]) -> Motion:
+            held = self.source.plant.controller is not None or now[1][0] is None
+            return self._motion(motion, u if held else now[1][0], *now)
+
+        motion, moved = rk4_step(field, h, state.plant, moments)
+        rates = self._gram_rates(t, state._replace(estimator=own), sample)
+        grams = advance((state.gauge, state.excitation), h, rates)
+        return Step(State(own, *grams, motion), (sample, sample), slopes, tuple(k.x for k in moved))
+
+    def _motion(self, motion: Motion, u: Input, t: Scalar, values: Values) -> Motion:
+        x, theta, found = motion.x, values[1], motion.sensitivity
+        if found is not None:
+            found = sensitivity.slopes(self.source, self.model, t, x, u, theta, found)
+        return Motion(self.source.slope(t, x, u, theta), self.source.cost(t, x, u), found)
+
+    def _gram_rates(self, t: Scalar, state: State, sample: Sample) -> tuple[Gram, Gram | None]:
+        rows = regression_of(self.estimator, t, *jax.lax.stop_gradient((state.estimator, sample)))
+        rate = Gram.of(jax.lax.stop_gradient(rows))
+        return rate, None if state.excitation is None else rate

@@ -1,0 +1,166 @@
+"""The stage that users write their plant's equation into."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..core.errors import InputError
+from ..core.knobs import Knob, knob
+from ..core.numerics import Scalar
+from ..core.ranges import POSITIVE, Range
+from ..core.regression import Rows
+from ..core.stage import AbstractStage
+from . import filters, samples
+from .filters import Filters, Sample
+from .form import Form, check_measured, form_of
+from .samples import HOLDS, Hold, Sampler
+
+State = filters.State | samples.State
+
+
+def as_texts(value: Any) -> tuple[str, ...]:
+    """One piece of text or a list of them, as a tuple."""
+    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(text, str) for text in values):
+        raise InputError(f"expected text or a list of texts, not {value!r}")
+    return values
+
+
+def _optional_texts(value: Any) -> tuple[str, ...] | None:
+    return None if value is None else as_texts(value)
+
+
+class Equation(AbstractStage):
+    """A plant's differential equation, as the first stage of an estimator.
+
+    Every term passes through the state-variable filter λⁿ/(s + λ)ⁿ, where n is the highest order
+    of derivative. The filter's states give the derivatives, so that no measurement is
+    differentiated. The result is a regression w = ψᵀθ, where w holds the terms with no parameter.
+
+    In the text, primes are time derivatives, and `^` or `**` is a power. A name is a parameter,
+    `t`, `pi`, a function or else a measured signal. The functions are `sin`, `cos`, `tan`, `asin`,
+    `acos`, `atan`, `atan2`, `sinh`, `cosh`, `tanh`, `exp`, `log`, `log10`, `sqrt`, `abs`, `sign`,
+    `min` and `max`. A name with other characters goes between backticks. The equation must be
+    linear in its parameters, and may be nonlinear in everything else.
+
+    The limits are 16 equations, each of 1,000 characters, with brackets 32 deep, derivatives of
+    order 8, and 128 terms once it is multiplied out.
+
+    Args:
+        text: One equation, or a list of equations that share parameters.
+        parameters: The names of the unknowns, in the order of θ.
+        bandwidth: λ, in rad/s. Start near the plant's own bandwidth, and let `tune` improve it. Too
+            high a value lets noise into ψ, which biases the estimate. Only `identify` can do
+            without one.
+        from_rest: Whatever is differentiated starts from 0, with zero derivatives. Otherwise the
+            initial conditions are estimated too, though they are no part of θ̂.
+        derivative_ratio: A derivative inside a nonlinear term, as in `sign(q')`, is estimated by a
+            filter this many times faster than λ.
+        hold: On samples, what the inputs do between rows: hold until the `"next"`, apply since the
+            `"previous"`, or follow a smooth path, `"linear"`. By default an input that moves in
+            steps is held until the next row, and any other is smooth.
+        inputs: The signals to which `hold` applies. The default is all but those that have the
+            highest derivative in some equation.
+
+    Examples:
+        >>> model = rj.Equation("y' + a*y = b*u", parameters=["a", "b"], bandwidth=2.0)
+        >>> t = np.arange(500) * 0.01
+        >>> log = {"u": np.ones(500), "y": 1.5 - np.exp(-2 * t)}
+        >>> print(rj.fit(rj.preset("robust", model=model), log, dt=0.01).theta[-1].round(4))
+        [2. 3.]
+    """
+
+    text: tuple[str, ...] = eqx.field(static=True, converter=as_texts)
+    parameters: tuple[str, ...] = eqx.field(static=True, converter=as_texts)
+    bandwidth: Knob = knob(POSITIVE, scalar=True, default=None)
+    from_rest: bool = eqx.field(static=True, converter=bool, default=False)
+    derivative_ratio: Knob = knob(Range(1.0, closed="low"), tunable=False, scalar=True, default=5.0)
+    hold: Hold | None = eqx.field(static=True, default=None)
+    inputs: tuple[str, ...] | None = eqx.field(static=True, converter=_optional_texts, default=None)
+
+    def __check_init__(self) -> None:
+        signals = self.signals
+        if self.hold is not None and self.hold not in HOLDS:
+            raise InputError(f"hold must be one of {', '.join(HOLDS)}, not {self.hold!r}")
+        if unknown := [name for name in self.inputs or () if name not in signals]:
+            raise InputError(f"the input {unknown[0]!r} is not among the signals {list(signals)}")
+
+    @property
+    def form(self) -> Form:
+        return form_of(self.text, self.parameters)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """The names of the signals that must be measured, in order of appearance."""
+        return self.form.signals
+
+    def chosen(self, measured: Mapping[str, Any]) -> list[Any]:
+        """The entries for `signals`, from a mapping or a DataFrame that may hold others too."""
+        check_measured(self.text, self.signals, list(measured.keys()))
+        return [measured[name] for name in self.signals]
+
+    def sample(self, measured: Mapping[str, Any] | Sequence[Any] | Array) -> Sample:
+        """One value for each of `signals`, from a mapping or from an array in that order."""
+        values: Any = self.chosen(measured) if isinstance(measured, Mapping) else measured
+        sample = jnp.asarray(values)
+        if sample.size != len(self.signals):
+            raise InputError(
+                f"the model takes one number for each of {list(self.signals)}, not an array of "
+                f"shape {sample.shape}"
+            )
+        return sample.astype(jnp.result_type(sample, float)).reshape(-1)
+
+    def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:
+        """Whether the terms have values, as `sqrt(h)` has none where noise makes h negative."""
+        return jnp.isfinite(self._filters(sample).entering(t, sample)).all()
+
+    def init(self, regression: Sample) -> filters.State:
+        own = self._filters(regression)
+        return own.started(
+            own.entering(jnp.zeros((), regression.dtype), regression), self.from_rest
+        )
+
+    def init_sampled(self, regression: Sample) -> samples.State:
+        return self._sampler(regression).empty(regression)
+
+    def vector_field(self, t: Scalar, state: State, regression: Sample) -> filters.State:
+        if isinstance(state, samples.State):
+            raise InputError("a state from init(..., sampled=True) is for `step` alone")
+        own = self._filters(regression)
+        return own.slopes(state, own.entering(t, regression))
+
+    def step(self, t: Scalar, dt: Scalar, state: State, regression: Sample) -> samples.State:
+        if not isinstance(state, samples.State):
+            raise InputError("with a model, `step` needs a state from init(..., sampled=True)")
+        return self._sampler(regression).step(t, dt, state, regression)
+
+    def output(self, t: Scalar, state: State, regression: Sample) -> Rows:
+        if isinstance(state, samples.State):
+            return state.rows
+        own = self._filters(regression)
+        return own.rows(state, own.entering(t, regression))
+
+    def internals(self, t: Scalar, state: State, regression: Sample) -> dict[str, Array]:
+        rows = self.output(t, state, regression)
+        if len(rows.output) > 1:
+            return {"psi": rows.regressor, "w": rows.output}
+        return {"psi": rows.regressor[0], "w": rows.output[0]}
+
+    def _filters(self, like: Sample) -> Filters:
+        if self.bandwidth is None and self.form.order:
+            raise InputError(
+                "the Equation needs a bandwidth, in rad/s, near the plant's own. On a log, "
+                "identify chooses one"
+            )
+        rate = jnp.asarray(1.0 if self.bandwidth is None else self.bandwidth, like.dtype)
+        return Filters(self.form, rate, (rate * self.derivative_ratio).astype(like.dtype))
+
+    def _sampler(self, like: Sample) -> Sampler:
+        others = set(self.signals) - set(self.form.outputs)
+        inputs = tuple(
+            name in (others if self.inputs is None else self.inputs) for name in self.signals
+        )
+        return Sampler(self._filters(like), self.from_rest, self.hold, inputs)

@@ -1,0 +1,153 @@
+"""From text to a syntax tree, with errors that point at the text.
+
+Python's parser never sees the user's own characters. Each name and number is replaced by a
+numbered placeholder and each prime by an attribute, and the tree is only read, never run.
+"""
+
+import ast
+import bisect
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..core.errors import InputError
+
+MAX_LENGTH = 1000
+MAX_DEPTH = 32
+
+Span = tuple[int, int]
+
+_TOKEN = re.compile(
+    r"(?P<space>\s+)"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>(?![0-9²³])[^\W²³]+|`[^`]+`)"
+    r"|(?P<mark>\*\*|[-+*/^(),='′″’−·×²³])"
+)
+_AS_PYTHON = {
+    **{"^": "**", "²": "**2", "³": "**3", "−": "-", "·": "*", "×": "*"},
+    **{"'": ".d", "′": ".d", "’": ".d", "″": ".d.d"},
+}
+_ENDS_A_VALUE = ")'′’″²³"
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    span: Span
+
+
+class Text:
+    """An equation or a formula, as the user wrote it."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise InputError(f"an equation or a formula must be text, not {type(text).__name__}")
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"the text has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+        self.text = text
+        self.tokens = list(self._scanned())
+        self._check_order()
+        # Python is given one piece for each token, so a place in its source names the token.
+        self._pieces = [
+            _AS_PYTHON.get(token.text, token.text) if token.kind == "mark" else f"_{index}"
+            for index, token in enumerate(self.tokens)
+        ]
+        self._starts = [0, *itertools.accumulate(len(piece) + 1 for piece in self._pieces)]
+
+    def error(self, cause: str, span: Span | None = None) -> InputError:
+        """The cause, above the text with the span marked. `{}` in it stands for that part."""
+        start, end = span or (0, len(self.text))
+        shown = "".join(letter if letter.isprintable() else " " for letter in self.text)
+        cause = cause.replace("{}", f'"{shown[start:end].strip()}"', 1)
+        return InputError(f"{cause}\n    {shown}\n    {' ' * start}{'^' * max(end - start, 1)}")
+
+    def place_of(self, name: str) -> Span | None:
+        return next((token.span for token in self.tokens if name_of(token) == name), None)
+
+    def names(self) -> list[str]:
+        """Those that are not called as functions, in order of appearance."""
+        following = [token.text for token in self.tokens[1:]] + [""]
+        pairs = zip(self.tokens, following, strict=False)
+        found = (name_of(token) for token, after in pairs if token.kind == "name" and after != "(")
+        return list(dict.fromkeys(found))
+
+    def formula(self) -> ast.expr:
+        if signs := [token for token in self.tokens if token.text == "="]:
+            raise self.error("a formula has no {}", signs[0].span)
+        return self._parsed(0, len(self.tokens))
+
+    def sides(self) -> tuple[ast.expr, ast.expr]:
+        signs = [index for index, token in enumerate(self.tokens) if token.text == "="]
+        if len(signs) != 1:
+            where = self.tokens[signs[1]].span if signs else None
+            raise self.error("an equation needs exactly one = sign", where)
+        return self._parsed(0, signs[0]), self._parsed(signs[0] + 1, len(self.tokens))
+
+    def token(self, node: ast.Name) -> Token:
+        return self.tokens[int(node.id[1:])]
+
+    def span(self, node: ast.expr) -> Span:
+        first, last = (self._token_at(at) for at in (node.col_offset, node.end_col_offset or 0))
+        return first.span[0], last.span[1]
+
+    def _token_at(self, offset: int) -> Token:
+        index = bisect.bisect_right(self._starts, offset) - 1
+        return self.tokens[min(max(index, 0), len(self.tokens) - 1)]
+
+    def _scanned(self) -> Iterator[Token]:
+        position = 0
+        while position < len(self.text):
+            if not (found := _TOKEN.match(self.text, position)):
+                letter = ascii(self.text[position])
+                raise self.error(
+                    f"the character {letter} has no meaning here. A name with such characters "
+                    "goes between backticks, as in `angle (rad)`",
+                    (position, position + 1),
+                )
+            if found.lastgroup != "space":
+                yield Token(str(found.lastgroup), found.group(), found.span())
+            position = found.end()
+
+    def _check_order(self) -> None:
+        """The usual slips, which Python would report in its own terms."""
+        opened: list[Token] = []
+        for before, token in zip([None, *self.tokens], self.tokens, strict=False):
+            if before and (before.kind != "mark" or before.text in _ENDS_A_VALUE):
+                called = before.kind == "name" and token.text == "("
+                if (token.kind != "mark" or token.text == "(") and not called:
+                    span = before.span[0], token.span[1]
+                    raise self.error("an operator such as * is missing in {}", span)
+            if token.text == "(":
+                opened.append(token)
+                if len(opened) > MAX_DEPTH:
+                    raise self.error(f"brackets nest more than {MAX_DEPTH} deep", token.span)
+            elif token.text == ")":
+                if not opened:
+                    raise self.error("this bracket was never opened", token.span)
+                opened.pop()
+        if opened:
+            raise self.error("this bracket is never closed", opened[-1].span)
+
+    def _parsed(self, first: int, last: int) -> ast.expr:
+        if first == last:
+            raise self.error(
+                "an expression is missing", self.tokens[first - 1].span if first else None
+            )
+        # The bracket lets the source start with spaces, which keep every token at its offset.
+        indent = "(".ljust(self._starts[first]) if first else ""
+        source = indent + " ".join(self._pieces[first:last]) + (" )" if first else "")
+        try:
+            return ast.parse(source, mode="eval").body
+        except SyntaxError as error:
+            offset = error.offset - 1 if error.offset else len(source)
+            at = self._token_at(min(offset, self._starts[last - 1]))
+            raise self.error(
+                "the expression is incomplete or cannot be read at {}", at.span
+            ) from None
+        except (RecursionError, MemoryError):
+            raise self.error(f"the expression nests more than {MAX_DEPTH} deep") from None
+
+
+def name_of(token: Token) -> str:
+    return token.text.strip("`")
