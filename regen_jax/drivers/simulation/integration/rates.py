@@ -17,7 +17,6 @@ from ....core.regression import Regression, Rows, Scalars
 from ....core.stage import AbstractStage
 from ....equations import Equation
 from ....estimator import Estimator, Given, State, chain_of, links
-from ....laws import instrumental
 
 Rate = Scalar | float
 
@@ -92,7 +91,7 @@ _RULES: dict[type, Callable[..., Rate | None] | None] = {
     laws.DirectionalForgetting: lambda law, *_: -jnp.log(law.forgetting),
     laws.FiniteTime: _gradient,
     laws.Gradient: _gradient,
-    laws.InstrumentalVariables: lambda law, t, state, _: _FOLLOWING * instrumental.speed(state),
+    laws.InstrumentalVariables: lambda law, t, state, _: _FOLLOWING * state.plant.speed(),
     laws.LeastSquares: lambda law, *_: -jnp.log(law.forgetting),
     laws.Ratio: None,
 }
