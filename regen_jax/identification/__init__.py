@@ -2,7 +2,8 @@
 
 Start with `identify`, and go on to `estimation`. The columns become a record (`data`). A model
 (`models`, `transfer`) turns the record into a regression, `passes` runs the estimator over it, and
-`results` reports. `following` and `streams` do the same for rows that arrive one by one.
+`results` reports. `written` and `equation_fits` serve a model that the user writes as an equation.
+`following` and `streams` do the same for rows that arrive one by one.
 """
 
 from .identify import identify

@@ -40,16 +40,7 @@ def fit_record(
         used = run.regression.filtered
         run = run_pass(used, record, estimator, before)
     regression, scale = run.regression, run.regression.scale
-    rows_used = int(regression.used.sum())
-    if not run.state.rows_in_factor and not rows_used:
-        raise InputError(
-            f"none of the {len(record):,} rows can be used: each lacks a number in some column, "
-            "or the earlier rows that the model needs"
-        )
-    if saved is None and rows_used < len(scale):
-        raise InputError(
-            f"this model has {len(scale)} unknowns, but only {rows_used} row(s) can be used"
-        )
+    rows_used = check_rows(run, saved)
 
     allowance, root = _errors(run)
     reported = regression.parameters.reported
@@ -66,10 +57,10 @@ def fit_record(
     parameters = parameter_estimates(run, idle, *last)
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
         predicted = regression.predict(run.completed * scale)
-        fit_percent = _fit_percent(record, predicted)
+        fit_percent = fit_percent_of(record, predicted)
 
     derived: Derived = {}
-    warnings = [*regression.cautions, *_estimator_warnings(run, model)]
+    warnings = [*regression.cautions, *estimator_warnings(run, model)]
     if dynamics := regression.dynamics(run.completed * scale):
         duration = run.state.last_time - run.state.first_time
         knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
@@ -100,6 +91,19 @@ def fit_record(
     )
 
 
+def check_rows(run: Pass, saved: ModelState | None) -> int:
+    """How many were used, unless they are too few."""
+    used, unknowns = int(run.regression.used.sum()), len(run.regression.scale)
+    if not run.state.rows_in_factor and not used:
+        raise InputError(
+            f"none of the {len(run.regression.record):,} rows can be used: each lacks a number in "
+            "some column, or the earlier rows that the model needs"
+        )
+    if saved is None and used < unknowns:
+        raise InputError(f"this model has {unknowns} unknowns, but only {used} row(s) can be used")
+    return used
+
+
 def _before_output_moves(record: Record, saved: ModelState | None) -> Bool[np.ndarray, " rows"]:
     """A quantised output that stands still looks free of noise, and so would give errors of 0."""
     output = record.output
@@ -119,7 +123,7 @@ def _errors(run: Pass) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q di
     return allowance, run.spread.actual * forgetting
 
 
-def _fit_percent(record: Record, predicted: Float[np.ndarray, " rows"]) -> float:
+def fit_percent_of(record: Record, predicted: Float[np.ndarray, " rows"]) -> float:
     if np.isinf(predicted).any():
         return -np.inf
     rows = record.complete & np.isfinite(predicted)
@@ -130,10 +134,11 @@ def _fit_percent(record: Record, predicted: Float[np.ndarray, " rows"]) -> float
     return float(100 * (1 - misfit))
 
 
-def _estimator_warnings(run: Pass, model: Model) -> Iterator[str]:
+def estimator_warnings(run: Pass, model: Model, judged: bool = True) -> Iterator[str]:
+    """With `judged`, the estimator is expected to end near least squares."""
     if not run.ok:
         yield "the estimator failed, and its values cannot be trusted"
-    elif run.strayed:
+    elif judged and run.strayed:
         yield (
             "the estimator ended far from the least-squares fit: it has not converged, or it has "
             "followed a change in the plant. The preset robust weighs all rows alike"
@@ -154,5 +159,9 @@ def _estimator_warnings(run: Pass, model: Model) -> Iterator[str]:
 def _notes(run: Pass, before: ModelState) -> Iterator[str]:
     if run.spread.correlated:
         yield "the residuals are correlated, and the standard errors allow for that"
+    yield from resumption_notes(before)
+
+
+def resumption_notes(before: ModelState) -> Iterator[str]:
     if before.rows_in_factor:
         yield "resumed: the values cover the earlier rows too, the fit and the counts only these"

@@ -1,13 +1,14 @@
 """A fit that goes on as rows arrive."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..estimator import Estimator
-from .data.record import Record
+from .data.record import SHARED_LENGTHS, Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
 from .models.parameters import Role
 from .models.regression import Model
@@ -15,6 +16,11 @@ from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.named_value import NamedValue
 from .results.state import ModelState, check_causal, starting_state
+from .written.model import WrittenModel
+from .written.request import Request, lacks_bandwidth, written_model
+
+# An equation with no bandwidth waits for this many rows, and chooses one from them.
+ROWS_FOR_A_BANDWIDTH = 1000
 
 
 @dataclass(frozen=True)
@@ -33,10 +39,13 @@ class Follower:
     """Gives, record by record, the values that `fit_record` would give for all the rows at once."""
 
     def __init__(
-        self, model: Model, estimator: Estimator, saved: ModelState | None, every: int = 1
+        self, model: Model | None, estimator: Estimator, saved: ModelState | None, every: int = 1
     ) -> None:
-        check_causal(model)
-        self.model, self.state, self.ok = model, saved, True
+        """A model that depends on the rows may be set later, before the first `take`."""
+        if model is not None:
+            check_causal(model)
+        self.model: Any = model
+        self.state, self.ok = saved, True
         self._estimator, self._every = estimator, every
         self._rows = self._used = self._skipped = 0
         self._shift: float | None = None
@@ -122,3 +131,28 @@ class Follower:
             key: tuple(dataclasses.replace(one, stderr=np.nan) for one in group)
             for key, group in derived.items()
         }
+
+
+class Opening:
+    """Makes an equation's model from the start of a stream: its names, and maybe its first rows."""
+
+    def __init__(self, request: Request, saved: ModelState | None) -> None:
+        self._request, self._saved = request, saved
+        self.held: Record | None = None
+
+    def columns(self, names: Sequence[str]) -> Sequence[str]:
+        self._equation = self._request.on_columns(names)
+        return self._equation.signals
+
+    def has_enough(self, record: Record) -> bool:
+        """Hold these rows too, and say whether the model can be made."""
+        self.held = record if self.held is None else record.preceded_by(self.held.table())
+        waits = lacks_bandwidth(self._equation, self._saved) and record.timed
+        return not waits or len(self.held) >= ROWS_FOR_A_BANDWIDTH
+
+    def opened(self) -> tuple[WrittenModel, list[Record]]:
+        """The model, and the rows that were held, in pieces that need no new compilation."""
+        assert self.held is not None
+        held, self.held, size = self.held, None, SHARED_LENGTHS[0]
+        model = written_model(self._equation, held.take(slice(ROWS_FOR_A_BANDWIDTH)), self._saved)
+        return model, [held.take(slice(at, at + size)) for at in range(0, len(held), size)]

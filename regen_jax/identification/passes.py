@@ -11,14 +11,11 @@ from jaxtyping import Bool, Float
 from ..core.errors import EstimationWarning, InputError
 from ..drivers.sampled.fit import fit
 from ..estimator import Estimator
-from .data.record import Record
+from .data.record import Record, padded
 from .models.least_squares import solve
 from .models.regression import Model, Regression
-from .models.uncertainty import Spread, spread
+from .models.uncertainty import Spread
 from .results.state import ModelState
-
-SHARED_LENGTHS = (256, 1024, 4096, 16384)
-"""A short record is padded to one of these, since compiling for its length takes far longer."""
 
 _STRAYED = 4.0  # standard errors from least squares, as an RMS over the directions
 _SAME = 1e-3  # standard errors
@@ -57,15 +54,8 @@ class Pass:
 
     @cached_property
     def spread(self) -> Spread:
-        regression = self.regression
-        rows = regression.used_since(self.restarted)
-        return spread(
-            self.factor,
-            self.state.rows_in_factor,
-            regression.regressor[rows],
-            regression.target[rows],
-            shared_error=regression.trusts_first_output,
-        )
+        rows = self.regression.used_since(self.restarted)
+        return self.regression.spread(self.factor, self.state.rows_in_factor, rows)
 
     @cached_property
     def strayed(self) -> bool:
@@ -80,21 +70,18 @@ class Pass:
 def run_pass(model: Model, record: Record, estimator: Estimator, before: ModelState) -> Pass:
     regression = model.regress(record, before.memory)
     rows = len(record)
-    length = next((length for length in SHARED_LENGTHS if length >= rows), rows)
-    regressor, target, times = (
-        np.concatenate([x, np.full((length - rows, *x.shape[1:]), np.nan)])
-        for x in (regression.regressor, regression.target, record.times)
-    )
+    samples, times = jax.tree.map(padded, (regression.samples(), record.times))
+    estimator, unknowns = model.completing(estimator), regression.regressor.shape[-1]
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)  # the report says it, from `ok`
-        result = fit(estimator, regressor, target, ts=times, state=before.estimator_state)
+        result = fit(estimator, *samples, ts=times, state=before.estimator_state)
     theta, stderr, identified, restarted = (
         np.asarray(x)[:rows]
         for x in (result.theta, result.stderr, result.identified, result.restarted)
     )
-    if theta.shape != regression.regressor.shape:
-        raise InputError(f"this model needs an estimator of all its {len(regressor.T)} unknowns")
-    after = before.after(regression, result.state, restarted)
+    if theta.shape != (rows, unknowns):
+        raise InputError(f"this model needs an estimator of all its {unknowns} unknowns")
+    after = before.after(regression, result.state, restarted, estimator.model)
     determined = np.asarray(result.determined)[-1]
     return Pass(
         regression, theta, stderr, identified, determined, restarted, bool(result.ok), after

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..logs import StreamRow, stream_rows
 from .data.logged import Selection, distinct_names
-from .data.record import Record, check_columns
-from .passes import SHARED_LENGTHS
+from .data.record import SHARED_LENGTHS, Record, check_columns
 
 
 def follow_records(
@@ -19,10 +18,14 @@ def follow_records(
     selection: Selection,
     take: Callable[[Record], None],
     tell: Callable[[str], None],
+    choose: Callable[[Sequence[str]], Sequence[str]] | None = None,
     **reader_options: Any,
 ) -> None:
-    """Hand over the rows of a pipe in short records, never holding one back to wait for more."""
-    columns = [selection.output, *selection.inputs]
+    """Hand over the rows of a pipe in short records, never holding one back to wait for more.
+
+    `choose` picks the columns from the table's names, in place of the selection's own.
+    """
+    columns = choose or [selection.output, *selection.inputs]
     pending: list[StreamRow] = []
     count, latest = 0, -math.inf
 
@@ -31,7 +34,7 @@ def follow_records(
         if not pending:
             return
         rows, pending[:] = pending[:], []
-        names = distinct_names(columns, rows[0].names)
+        names = rows[0].names if callable(columns) else distinct_names(columns, rows[0].names)
         check_columns(names, has_times=selection.time is not None, dt=selection.dt)
         ticks = np.arange(count, count := count + len(rows)) * (selection.dt or 1.0)
         times = ticks if selection.time is None else np.array([row.time for row in rows], float)

@@ -1,5 +1,6 @@
 """The state of `identify` or of `regen-jax fit` as a header and arrays."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
@@ -10,8 +11,9 @@ import numpy as np
 
 from ..core.archive import Format
 from ..core.errors import InputError
-from ..estimator import Estimator
+from ..estimator import Estimator, checked_estimator
 from ..identification.results.state import ModelState
+from ..scenarios.tables import build, describe
 from .fit_states import state_from_arrays, state_to_arrays
 
 MODEL_STATE = Format("regen-jax model state", 1)
@@ -20,6 +22,8 @@ MODEL_STATE = Format("regen-jax model state", 1)
 def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header, inner = state_to_arrays(state.estimator_state)
     header |= {"fit": state.signature, "rows": state.rows_in_factor}
+    if state.equation is not None:
+        header["equation"] = describe(state.equation, "model")
     arrays = {
         **{f"estimator.{name}": array for name, array in inner.items()},
         **{f"memory.{name}": array for name, array in state.memory.items()},
@@ -36,6 +40,9 @@ def model_state_from_arrays(
     if header.get("sha256") != _digest(header, arrays):
         raise InputError(f"{source} is damaged: its contents have changed since it was saved")
     with jax.enable_x64(True):
+        equation = build(header["equation"], "model") if "equation" in header else None
+        if equation is not None:
+            estimator = dataclasses.replace(checked_estimator(estimator), model=equation)
         inner = state_from_arrays(header, _under("estimator.", arrays), estimator, source)
     origin, first_time, last_time = arrays["times"].tolist()
     return ModelState(
@@ -48,6 +55,7 @@ def model_state_from_arrays(
         first_time=first_time,
         last_time=last_time,
         input_range=arrays["input_range"],
+        equation=equation,
     )
 
 
@@ -59,6 +67,7 @@ def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
     """One check in place of many, as each model remembers arrays of its own shapes."""
     shapes = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     described = [header.get("fit"), header.get("rows"), shapes]
+    described += [header["equation"]] if "equation" in header else []
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -44,7 +44,7 @@ class StreamRow:
 
 def stream_rows(
     binary_file: BinaryIO,
-    columns: Sequence[str | int],
+    columns: Sequence[str | int] | Callable[[Sequence[str]], Sequence[str]],
     *,
     time: str | int | None = None,
     encoding: str | None = None,
@@ -52,12 +52,16 @@ def stream_rows(
     decimal: str | None = None,
     day_first: bool | None = None,
 ) -> Iterator[StreamRow]:
-    """The rows of a text table, read as by `read_log` but one at a time, in constant memory."""
+    """The rows of a text table, read as by `read_log` but one at a time, in constant memory.
+
+    `columns` may be a function that picks them from the table's names.
+    """
     options = Options(encoding, separator, decimal, day_first=day_first)
     lines = enumerate(decode_lines(_chunks(binary_file), encoding), start=1)
-    wanted = [*columns] if time is None else [*columns, time]
+    wanted = [*(() if callable(columns) else columns), *(() if time is None else [time])]
     dialect, layout, first_lines = _find_table(lines, wanted, separator)
-    converter = _RowConverter(layout, dialect, columns, time, options)
+    chosen = columns(layout.header.names) if callable(columns) else columns
+    converter = _RowConverter(layout, dialect, chosen, time, options)
     record_filter = RecordFilter(layout, dialect)
     for line, text in itertools.chain(first_lines, lines):
         try:

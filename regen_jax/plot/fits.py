@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from .style import (
 )
 
 _MOST_INPUTS = 3
+_TITLE_WIDTH = 60
 _MOST_POINTS = 4000  # more than the figure has pixels across
 _EXCITATION_POINTS = 300
 _SHOWN_SHARE = 0.85  # of the estimates; the first few may be wild, and would flatten the rest
@@ -119,7 +121,9 @@ def _draw_output(fitted: FittedModel, axes: Axes) -> None:
     reach = high - low  # a model that diverges should not hide the data
     axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
     fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))
-    axes.set_title(literal(fitted.model + fit), loc="left")
+    axes.set_title(
+        literal(textwrap.fill(fitted.model + fit, _TITLE_WIDTH, max_lines=3)), loc="left"
+    )
     axes.set_ylabel(literal(record.output_name))
     axes.legend(loc="best")
 

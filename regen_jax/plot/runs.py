@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..drivers.simulation.run import Run
+from ..plant import INPUT
 from .style import (
     REFERENCE,
     Where,
@@ -30,6 +31,8 @@ _MOST_LABELS = 8
 @styled()
 def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | None = None) -> Figure:
     """Draw one run. The panels are θ̂ with the truth, the error, and the regressor if it is given.
+
+    For a plant, its measurements and its input follow.
 
     To compare runs, draw each on the same axes, with a `label`. Each gets its own colours.
 
@@ -53,7 +56,7 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
     ts = np.asarray(run.ts)
     theta, truth = (drawable(x).reshape(ts.size, -1) for x in (run.theta, run.truth))
     panels = [
-        lambda axes: _draw_estimates(axes, ts, theta, truth, label),
+        lambda axes: _draw_estimates(axes, ts, theta, truth, label, run.names),
         lambda axes: _draw_errors(axes, ts, np.abs(theta - truth)),
     ]
     if regressor is not None:
@@ -61,7 +64,12 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
         if psi.shape[:1] != ts.shape:
             raise InputError(f"regressor must have a row for each of the run's {ts.size} times")
         panels.append(lambda axes: _draw_regressor(axes, ts, psi))
-    size = 7.2, 2.0 * len(panels) + 0.4
+    if run.measured is not None:
+        sensed = {name: x for name, x in run.measured.items() if name != INPUT}
+        panels.append(lambda axes: _draw_signals(axes, ts, sensed, "measured"))
+        if INPUT in run.measured:
+            panels.append(lambda axes: _draw_signals(axes, ts, {INPUT: run.input}, "input"))
+    size = 7.2, min(2.0 * len(panels), 7.2) + 0.4
     figure, drawn = draw_panels(axes, panels, size, lambda f: f.subplots(len(panels), sharex=True))
     drawn[-1].set_xlabel("time (s)")
     return figure
@@ -73,11 +81,13 @@ def _draw_estimates(
     theta: Float[np.ndarray, "times q"],
     truth: Float[np.ndarray, "times q"],
     label: str | None,
+    names: tuple[str, ...] | None,
 ) -> None:
     count, earlier = len(theta.T), _estimates_on(axes)
     view = axes.get_ylim() if earlier else ()
     for index, (column, true) in enumerate(zip(theta.T, truth.T, strict=True)):
         name = "$" + symbol(r"\hat\theta", index, count) + "$"
+        name = literal(names[index]) if names else name
         if label is not None:
             name = literal(label) + f": {name}" * (count > 1)
         style = line_style(earlier + index)
@@ -130,4 +140,20 @@ def _draw_regressor(
     for index in range(count):
         axes.plot(ts, psi.reshape(ts.size, -1, count)[..., index], **line_style(index))
     axes.set_ylabel(r"regressor $\psi$")
+    axes.margins(x=0)
+
+
+def _draw_signals(
+    axes: Axes, ts: Float[np.ndarray, " times"], signals: dict[str, Any], title: str
+) -> None:
+    columns = {
+        name + str(number) * (values.size > ts.size): column
+        for name, values in signals.items()
+        for number, column in enumerate(drawable(values).reshape(ts.size, -1).T, 1)
+    }
+    for index, (name, column) in enumerate(columns.items()):
+        axes.plot(ts, column, label=literal(name), **line_style(index))
+    if 0 < len(columns) <= _MOST_LABELS:
+        axes.legend(ncols=4)
+    axes.set_ylabel(title)
     axes.margins(x=0)

@@ -150,7 +150,9 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     axes.set(xlabel=f"RMS of {_error_label(studies, parameter)} at the end")
     axes.set_ylim(len(studies) - 0.4, -0.7)
     if parameter == 0:
-        axes.set_title("RMS error" + "; tick: least-squares bound" * bool(known.any()))
+        axes.set_title(
+            "RMS error" + f"; tick: {next(iter(studies.values())).bound_name}" * bool(known.any())
+        )
 
 
 def _width(index: int, count: int) -> float:

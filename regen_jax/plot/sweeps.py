@@ -60,13 +60,14 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
         axes.plot(places[order], errors[order, *at], marker=".", label=label, **line_style(index))
     if (failed := np.nonzero(sweep.failed))[0].size:
         axes.plot(places[failed[0]], errors[failed], "kx", label="some runs failed")
-    bounds = np.ravel(min(sweep.studies.flat, key=lambda study: study.failed).bound)
+    study = min(sweep.studies.flat, key=lambda study: study.failed)
+    bounds = np.ravel(study.bound)
     if 0 < bounds[parameter] < np.inf:
-        axes.axhline(bounds[parameter], label="least-squares bound", **REFERENCE)
+        axes.axhline(bounds[parameter], label=study.bound_name, **REFERENCE)
     if (errors > 0).any():
         axes.set_yscale("log")
-    theta = symbol(r"\theta", parameter, bounds.size)
-    axes.set_ylabel(f"RMS error of ${theta}$")
+    theta = "$" + symbol(r"\theta", parameter, bounds.size) + "$"
+    axes.set_ylabel(f"RMS error of {literal(study.names[parameter]) if study.names else theta}")
 
 
 def _placed(axes: Axes, values: Float[np.ndarray, "points ..."]) -> Float[np.ndarray, " points"]:

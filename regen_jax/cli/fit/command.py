@@ -18,11 +18,23 @@ def fit(
             metavar="LOG", help="A text table, .xlsx, .mat or .npz file, or - for standard input."
         ),
     ],
-    output: Annotated[str, option("COL", "The column to explain: a name, or a number from 1.")],
-    model: Annotated[str, option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")],
+    output: Annotated[
+        str | None, option("COL", "The column to explain: a name, or a number from 1.")
+    ] = None,
+    model: Annotated[
+        str | None, option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")
+    ] = None,
     inputs: Annotated[
         list[str] | None,
         option("COL", "An input; repeat for several. With none, a free decay.", "--input"),
+    ] = None,
+    equation: Annotated[
+        list[str] | None,
+        option(
+            "TEXT",
+            "The plant's equation, in place of --output, --input and --model. A name that is no "
+            "column is a parameter. Repeat it for equations that share parameters.",
+        ),
     ] = None,
     time: Annotated[str | None, option("COL", "A column of seconds, dates or clock times.")] = None,
     dt: Annotated[float | None, option("SECONDS", "The step, in place of --time.")] = None,
@@ -37,14 +49,15 @@ def fit(
         bool, flag("--from-rest", "The plant was at rest at the first row, with no input before.")
     ] = False,
     bandwidth: Annotated[
-        float | None, option("RAD/S", "Fix the filter of a tf model. Default: from the data.")
+        float | None,
+        option("RAD/S", "Fix the filter of a tf model or an equation. Default: from the data."),
     ] = None,
     hold: Annotated[
         str | None,
         option(
             "next|previous|linear",
-            "A tf model's inputs hold until the next row, apply since the previous one, or ramp. "
-            "Default: from the data, or next with --bandwidth.",
+            "The inputs hold until the next row, apply since the previous one, or ramp. "
+            "Default: from the data, or next for a tf model with --bandwidth.",
         ),
     ] = None,
     estimator: Annotated[
@@ -74,6 +87,7 @@ def fit(
     For example:
       regen-jax example step-test > step.csv
       regen-jax fit step.csv --time time --input power --output temperature --model tf:2
+      regen-jax fit swing.csv --time t --equation "angle'' + c*angle' + k*sin(angle) = 0"
     """
     if follow:
         whole_log = {"--start": start, "--stop": stop, "--out": out, "--sheet": sheet}
@@ -89,11 +103,21 @@ def fit(
 
     start_jax()
     from ...identification.data.logged import Selection
+    from ...identification.written.request import Request, check_goes_with_equation
     from ...io.estimators import resolve_estimator
     from .follow import follow_log
     from .job import Job
     from .whole import fit_log
 
+    chosen, request = resolve_estimator(estimator), None
+    options = {"from_rest": from_rest, "bandwidth": bandwidth, "hold": hold}
+    if equation or chosen.model is not None:
+        given = {"output": output, "inputs": inputs, "model": model, "intercept": intercept or None}
+        check_goes_with_equation(**{name: value is not None for name, value in given.items()})
+        request = Request.of(equation or None, chosen.model, **options)
+        request.check_text()
+    elif output is None or model is None:
+        raise InputError("give --output and --model, or else --equation")
     job = Job(
         log=log,
         reader={
@@ -102,15 +126,11 @@ def fit(
             "decimal": decimal,
             "day_first": day_first,
         },
-        selection=Selection(output, inputs or (), time, dt),
-        model=model,
-        model_options={
-            "intercept": intercept,
-            "from_rest": from_rest,
-            "bandwidth": bandwidth,
-            "hold": hold,
-        },
-        estimator=resolve_estimator(estimator),
+        selection=Selection(output or "", inputs or (), time, dt),
+        model=model or "",
+        model_options=options | {"intercept": intercept},
+        request=request,
+        estimator=chosen,
         state_file=state,
         as_json=as_json,
     )

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from ...core.errors import InputError
 from ...identification.data.record import Record
-from ...identification.following import Follower, Snapshot
+from ...identification.following import ROWS_FOR_A_BANDWIDTH, Follower, Opening, Snapshot
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
 from ...io.csv_output import as_text
@@ -25,11 +25,20 @@ _WHITE = (
     "--follow does not check the residuals: if they are correlated, the standard errors are too "
     "small and arx and tf values are biased. A fit of the whole log checks"
 )
+_FILTERED = (
+    "with --follow the standard errors are those for white residuals, and a filtered equation's "
+    "are not white. A fit of the whole log gives better errors"
+)
+_WAITING = (
+    f"note: without --bandwidth, one is chosen from the first {ROWS_FOR_A_BANDWIDTH:,} rows, and "
+    "nothing is printed until they have come"
+)
 
 
 def follow_log(job: Job, every: int) -> None:
     saved = job.saved_state()
-    follower = Follower(job.structure(), job.estimator, saved, every)
+    opening = job.request and Opening(job.request, saved)
+    follower = Follower(None if opening else job.structure(), job.estimator, saved, every)
     told: set[str] = set()
     saved_at, started = time.monotonic(), False
 
@@ -57,10 +66,26 @@ def follow_log(job: Job, every: int) -> None:
             _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
 
     def take(record: Record) -> None:
+        if follower.model is not None:
+            go_on(record)
+        elif opening and opening.has_enough(record):
+            begin(opening)
+        else:
+            tell(_WAITING)
+
+    def begin(opening: Opening) -> None:
+        model, records = opening.opened()
+        follower.model = model
+        if model.chosen:
+            tell(f"note: {model.bandwidth_note()}")
+        for record in records:
+            go_on(record)
+
+    def go_on(record: Record) -> None:
         snapshots = follower.take(record)
         if not follower.ok:
             raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
-        for text in (_WHITE, *follower.cautions):
+        for text in (_FILTERED if opening else _WHITE, *follower.cautions):
             tell(f"warning: {text}")
         show(snapshots)
         if time.monotonic() - saved_at > _SAVE_PERIOD:
@@ -68,9 +93,12 @@ def follow_log(job: Job, every: int) -> None:
 
     with _opened(job.log) as file, _terminating_as_interrupt():
         try:
+            choose = opening.columns if opening else None
             follow_records(
-                file, job.selection, take, lambda text: tell(f"note: {text}"), **job.reader
+                file, job.selection, take, lambda text: tell(f"note: {text}"), choose, **job.reader
             )
+            if opening and opening.held is not None:
+                begin(opening)
         except KeyboardInterrupt:  # the usual end of a live run
             _warn_of(follower)
             raise

@@ -13,17 +13,21 @@ from ...identification.data.record import check_columns
 from ...identification.models.regression import Model
 from ...identification.results.state import ModelState, check_causal
 from ...identification.structure import make_model
+from ...identification.written.request import Request
 from ...io.model_states import MODEL_STATE, model_state_from_arrays
 from ...io.states import save_state
 
 
 @dataclass(frozen=True)
 class Job:
+    """With a `request` for an equation, the model and the selection's columns are empty."""
+
     log: str
     reader: Mapping[str, Any]
     selection: Selection
     model: str
     model_options: Mapping[str, Any]
+    request: Request | None
     estimator: Estimator
     state_file: Path | None
     as_json: bool

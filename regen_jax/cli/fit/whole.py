@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from ...core.errors import EstimationWarning
 from ...identification import FittedModel, identify
@@ -14,22 +15,25 @@ from .job import Job
 def fit_log(
     job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None, figure: str
 ) -> None:
-    job.structure()  # a mistake in the options should not wait for a long log to be read
-    saved, selection = job.saved_state(), job.selection
+    selection = job.selection
+    if job.request is None:
+        job.structure()  # a mistake in the options should not wait for a long log to be read
+        model: Any = {"output": selection.output, "inputs": selection.inputs, "model": job.model}
+    else:
+        model = {"equation": job.request.equation}
+    saved = job.saved_state()
     log = read_log(job.log, sheet=sheet, **job.reader)
     with warnings.catch_warnings():  # they are printed after the report, where they are seen
         warnings.simplefilter("ignore", EstimationWarning)
         fitted = identify(
             log,
-            output=selection.output,
-            inputs=selection.inputs,
             time=selection.time,
             dt=selection.dt,
-            model=job.model,
             estimator=job.estimator,
             start=start,
             stop=stop,
             state=saved,
+            **model,
             **job.model_options,
         )
     if not fitted.ok:

@@ -99,6 +99,11 @@ class Study:
         return self._rms(self.bounds)
 
     @property
+    def bound_name(self) -> str:
+        """What `bound` is called for these runs."""
+        return "Cramér–Rao bound" if self.names else "least-squares bound"
+
+    @property
     def mean_cost(self) -> float:
         """Over the runs that succeeded. It is NaN if there are none, or the plant has no cost."""
         known = self.cost is not None and self.ok.any()
@@ -113,10 +118,8 @@ class Study:
         stalled = f", {self.stalled.sum():,} stalled" if self.stalled.any() else ""
         lines = {"parameters:": ", ".join(self.names)} if self.names else {}
         lines["RMS error:"] = numbers(self.rmse)
-        if not self.names:
-            lines["least-squares bound:"] = numbers(self.bound)
-        elif not np.isnan(self.bound).all():
-            lines["Cramér–Rao bound:"] = numbers(self.bound)
+        if not (self.names and np.isnan(self.bound).all()):
+            lines[f"{self.bound_name}:"] = numbers(self.bound)
         if self.cost is not None:
             lines["mean cost:"] = numbers(self.mean_cost)
         head = f"Study of {self.runs:,} runs to t = {self.t1:g}: {self.failed:,} failed{stalled}"

@@ -25,13 +25,7 @@ def record_from(
     tell: Callable[[str], None],
 ) -> Record:
     """The named columns. With no time and no step, an index of dates or durations is the time."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame()
-    if not hasattr(data, "keys"):
-        raise InputError(
-            "data must be a DataFrame, a mapping from names to arrays, or for a file "
-            f"read_log(path); not {type(data).__name__}"
-        )
+    data = as_columns(data)
     clock = None if time is None else _column(data, time)
     index = getattr(data, "index", None)
     if time is None and dt is None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -43,6 +37,15 @@ def record_from(
         raise InputError(f"start and stop must be in the time's own form: {error}") from None
     first, *others = ((str(name), _signal(_column(data, name))) for name in (output, *inputs))
     return make_record(first, others, times=times, dt=dt, origin=origin, start=start, stop=stop)
+
+
+def as_columns(data: Any) -> Any:
+    if not hasattr(data, "keys"):
+        raise InputError(
+            "data must be a DataFrame, a mapping from names to arrays, or for a file "
+            f"read_log(path); not {type(data).__name__}"
+        )
+    return data.to_frame() if isinstance(data, pd.Series) else data
 
 
 def _column(data: Any, name: Hashable) -> pd.Series:

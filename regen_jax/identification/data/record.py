@@ -15,6 +15,9 @@ from ...core.limits import MAX_ROWS
 _SIZES = (1e-100, 1e100)
 _SECONDS = (1e-15, 1e15)
 
+SHARED_LENGTHS = (256, 1024, 4096, 16384)
+"""A short record is padded to one of these, since compiling for its length takes far longer."""
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -75,6 +78,12 @@ class Record:
         return dataclasses.replace(
             self, times=joined[:, 0], output=joined[:, 1], inputs=joined[:, 2:]
         )
+
+
+def padded(column: Float[np.ndarray, "rows *rest"]) -> Float[np.ndarray, "more *rest"]:
+    """With rows of NaN, up to one of the shared lengths."""
+    length = next((length for length in SHARED_LENGTHS if length >= len(column)), len(column))
+    return np.concatenate([column, np.full((length - len(column), *column.shape[1:]), np.nan)])
 
 
 def make_record(

@@ -15,6 +15,8 @@ class Role(enum.Enum):
     """What multiplies an input, in a static model too."""
     OFFSET = enum.auto()
     STATE = enum.auto()
+    TERM = enum.auto()
+    """What multiplies a term of an equation that the user has written."""
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,16 @@ import abc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...estimator import Estimator
 from ..data.record import Record
 from .dynamics import Dynamics
 from .parameters import Parameters
+from .uncertainty import Spread, spread
 
 Memory = Mapping[str, Float[np.ndarray, "..."]]
 """What a model must know of earlier rows, to go on as if it had been given them all at once."""
@@ -23,8 +25,8 @@ class Regression(abc.ABC):
 
     record: Record
     parameters: Parameters
-    regressor: Float[np.ndarray, "rows q"]
-    target: Float[np.ndarray, " rows"]
+    regressor: Float[np.ndarray, "rows *equations q"]
+    target: Float[np.ndarray, "rows *equations"]
     scale: Float[np.ndarray, " q"]
     """The model's parameters are θ × scale."""
     memory: Memory | None
@@ -36,11 +38,23 @@ class Regression(abc.ABC):
 
     @cached_property
     def used(self) -> Bool[np.ndarray, " rows"]:
-        return np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=1)
+        known = np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=-1)
+        return known.reshape(len(known), -1).all(axis=1)
 
     def used_since(self, restarted: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """The usable rows from the last restart on."""
         return self.used & (np.cumsum(restarted) == restarted.sum())
+
+    def samples(self) -> tuple[Any, Any]:
+        """What `fit` is given."""
+        return self.regressor, self.target
+
+    def spread(
+        self, factor: Float[np.ndarray, "kept q+1"], count: int, rows: Bool[np.ndarray, " rows"]
+    ) -> Spread:
+        """The covariance from `count` rows with this factor, of which these are at hand."""
+        given = self.regressor[rows], self.target[rows]
+        return spread(factor, count, *given, shared_error=self.trusts_first_output)
 
     @abc.abstractmethod
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
@@ -65,3 +79,7 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def regress(self, record: Record, memory: Memory) -> Regression:
         """The regression for these rows. `memory` is empty at the start of a record."""
+
+    def completing(self, estimator: Estimator) -> Estimator:
+        """The estimator that takes the regression's `samples`."""
+        return estimator

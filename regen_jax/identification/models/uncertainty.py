@@ -34,6 +34,20 @@ def accumulate(
     return np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
 
 
+def white_spread(
+    factor: Float[np.ndarray, "kept q+1"], count: int
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " q"], float]:
+    """The covariance's root for white noise, that for noise of size 1, θ and the misfit."""
+    sizes = column_sizes(factor[:, :-1])
+    left, singular, right = np.linalg.svd(factor[:, :-1] / sizes, full_matrices=False)
+    seen = singular > COLLINEAR * singular.max(initial=0.0)
+    inverse = right[seen].T / singular[seen] / sizes[:, None]
+    theta = inverse @ (left[:, seen].T @ factor[:, -1])
+    misfit = float(np.linalg.norm(factor[:, -1] - factor[:, :-1] @ theta))
+    spare = count - seen.sum()
+    return inverse * (misfit / np.sqrt(spare) if spare > 0 else np.nan), inverse, theta, misfit
+
+
 def spread(
     factor: Float[np.ndarray, "kept q+1"],
     count: int,
@@ -46,15 +60,7 @@ def spread(
 
     `shared_error` says that the noise of one sample has been subtracted from every target.
     """
-    sizes = column_sizes(factor[:, :-1])
-    left, singular, right = np.linalg.svd(factor[:, :-1] / sizes, full_matrices=False)
-    seen = singular > COLLINEAR * singular.max(initial=0.0)
-    inverse = right[seen].T / singular[seen] / sizes[:, None]
-    theta = inverse @ (left[:, seen].T @ factor[:, -1])
-    misfit = np.linalg.norm(factor[:, -1] - factor[:, :-1] @ theta)
-    spare = count - seen.sum()
-    white = inverse * (misfit / np.sqrt(spare) if spare > 0 else np.nan)
-
+    white, inverse, theta, misfit = white_spread(factor, count)
     residual = target - regressor @ theta
     exact = misfit <= COLLINEAR * np.linalg.norm(factor[:, -1])
     order = 0 if exact else _order(_lagged_products(residual), len(residual))

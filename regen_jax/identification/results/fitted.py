@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import signal
 
 from ...core.errors import InputError
+from ...equations import Equation
 from ..data.record import Record
 from ..models.dynamics import Dynamics
 from ..models.parameters import Role
@@ -31,18 +32,22 @@ class FittedModel:
             is not, the `reason`.
         derived_estimates: The values of `derived`, in that same form.
         fit_percent: 100(1 − ‖y − ŷ‖/‖y − mean y‖). For a dynamic model, ŷ is a free run: a
-            simulation from the inputs alone.
+            simulation from the inputs alone. For an equation, y is the filtered sum of its terms
+            with no parameter, and ŷ is what the other terms make of it. Of several equations, the
+            one that fits worst counts.
         rows_used: How many equations the fit rests on.
         rows_skipped: How many rows have no number in a column that is in use.
         notes: How the data were read and fitted.
         warnings: What should not be trusted.
-        record: The `times`, the `output` and the `inputs` that were fitted.
+        record: The `times`, the `output` and the `inputs` that were fitted. For an equation, the
+            output is that y, and the inputs are all its signals.
         predicted: ŷ at each row.
         history: The parameters' `values` and `stderr` after each row.
         dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None for a
             static model.
         state: Give this to `identify`, with later rows, to go on.
         ok: False if the estimator failed.
+        equation: The `Equation`, with the bandwidth that was used, if one was fitted.
     """
 
     model: str
@@ -59,6 +64,7 @@ class FittedModel:
     dynamics: Dynamics | None
     state: ModelState
     ok: bool
+    equation: Equation | None = None
 
     @property
     def derived(self) -> dict[str, Any]:
@@ -88,6 +94,7 @@ class FittedModel:
                 "parameters": [parameter.to_dict() for parameter in self.parameters],
                 "derived": self.derived,
                 "derived_stderr": self.derived_stderr,
+                **({} if self.equation is None else {"bandwidth": self._bandwidth()}),
                 "fit_percent": self.fit_percent,
                 "rows_used": self.rows_used,
                 "rows_skipped": self.rows_skipped,
@@ -171,11 +178,20 @@ class FittedModel:
     def _repr_html_(self) -> str:
         return report.as_html(*self._report(self.warnings))
 
+    def _bandwidth(self) -> float | None:
+        known = self.equation is not None and self.equation.form.order
+        return float(self.equation.bandwidth) if known else None  # pyright: ignore[reportOptionalMemberAccess]
+
     def _polynomials(
         self,
     ) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"], float | None]:
         if self.dynamics is None:
-            raise InputError("a linear model has no dynamics; only arx and tf models convert")
+            kind = (
+                "an equation has no transfer function"
+                if self.equation
+                else "a linear model has no dynamics"
+            )
+            raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
         for index, parameter in zip(layout.reported, self.parameters, strict=True):
             if layout.free[index].role is not Role.OFFSET and not parameter.identified:
@@ -196,7 +212,8 @@ class FittedModel:
             *self.notes,
             *(f"warning: {warning}" for warning in warnings),
         ]
-        return f"{sources}{record.output_name}: {self.model}", tables, remarks
+        columns = "" if self.equation else f"{sources}{record.output_name}: "
+        return columns + self.model, tables, remarks
 
 
 def without_nan(value: Any) -> Any:

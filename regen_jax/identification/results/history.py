@@ -28,10 +28,11 @@ class History:
         The rows must increase, and end with the last.
         """
         used, reported = self.regression.used, self.regression.parameters.reported
-        regressor = np.where(used[:, None], self.regression.regressor, 0.0)
-        regressor /= column_sizes(regressor)
+        regressor = np.where(used, self.regression.regressor.T, 0.0).T
+        regressor = regressor.reshape(-1, regressor.shape[-1])
+        regressor, equations = regressor / column_sizes(regressor), len(regressor) // len(used)
         factor, energies = regressor[:0], []
-        for begin, end in itertools.pairwise([0, *(rows + 1)]):
+        for begin, end in itertools.pairwise([0, *(equations * (rows + 1))]):
             factor = accumulate(factor, regressor[begin:end])
             own = [unexplained(np.delete(factor, i, axis=1), factor[:, i]) for i in reported]
             energies.append(np.sum(np.square(own), axis=1))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
+from ...equations import Equation
 from ..data.record import Record
 from ..models.regression import Memory, Model, Regression
 from ..models.uncertainty import accumulate
@@ -30,6 +31,8 @@ class ModelState:
     first_time: float
     last_time: float
     input_range: Float[np.ndarray, "2 inputs"]
+    equation: Equation | None = None
+    """The estimator's model, if the fit was of an equation."""
 
     def __repr__(self) -> str:
         return f"ModelState({self.signature})"
@@ -59,12 +62,16 @@ class ModelState:
         return dataclasses.replace(record, times=record.times + shift, origin=self.origin)
 
     def after(
-        self, regression: Regression, estimator_state: Any, restarted: Bool[np.ndarray, " rows"]
+        self,
+        regression: Regression,
+        estimator_state: Any,
+        restarted: Bool[np.ndarray, " rows"],
+        equation: Equation | None,
     ) -> "ModelState":
         """The state once the estimator has taken this regression."""
         record = regression.record
-        rows = np.column_stack([regression.regressor, regression.target])
-        rows = rows[regression.used_since(restarted)]
+        rows = np.concatenate([regression.regressor, regression.target[..., None]], axis=-1)
+        rows = rows[regression.used_since(restarted)].reshape(-1, rows.shape[-1])
         earlier = rows[:0] if self.factor is None or restarted.any() else self.factor
         inputs = np.vstack([self.input_range, record.inputs[record.driven]])
         return ModelState(
@@ -77,6 +84,7 @@ class ModelState:
             float(np.fmin.reduce(record.times, initial=self.first_time)),
             float(np.fmax.reduce(record.times, initial=self.last_time)),
             np.array([np.fmin.reduce(inputs), np.fmax.reduce(inputs)]),
+            equation,
         )
 
 

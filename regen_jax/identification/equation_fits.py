@@ -1,0 +1,102 @@
+"""From a record and an equation to a fitted model."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..estimator import Estimator
+from ..laws import InstrumentalVariables
+from .data.record import Record, check_scale
+from .diagnosis import POOR_FIT, parameter_estimates, value_warnings
+from .estimation import check_rows, estimator_warnings, fit_percent_of, resumption_notes
+from .passes import run_pass
+from .results.fitted import FittedModel
+from .results.history import History
+from .results.state import ModelState, starting_state
+from .written.model import WrittenModel, WrittenRegression
+
+# In percent. The measurements are on both sides of the equation, so a wrong one still fits well.
+_POOR_FIT = 98.0
+# The share of the residuals below which noise on the outputs is not their cause.
+_NOISE_SHARE = 0.25
+
+
+def fit_equation(
+    record: Record, model: WrittenModel, estimator: Estimator, saved: ModelState | None = None
+) -> FittedModel:
+    """Fit the equation, or go on from a saved state. Warnings are left in the result."""
+    form = model.equation.form
+    check_scale(record, dynamic=form.order > 0 and saved is None)
+    before = starting_state(model, record, saved)
+    record = before.align(record)
+    run = run_pass(model, record, estimator, before)
+    regression = run.regression
+    assert isinstance(regression, WrittenRegression)
+    rows_used = check_rows(run, saved)
+
+    # Instrumental variables make their residuals white, and are not meant to match least squares.
+    instrumental = isinstance(estimator.law, InstrumentalVariables)
+    allowance = 1.0 if instrumental or not rows_used else _allowance(regression)
+    stderr = run.stderr * allowance
+    history = History(run.theta, stderr, run.identified, run.restarted, regression)
+    parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1], run.identified[-1])
+
+    predicted = regression.predict(run.completed)
+    sides = [_known_side(regression, number) for number in range(len(form.known))]
+    fits = [fit_percent_of(side, column) for side, column in zip(sides, predicted.T, strict=True)]
+    worst = int(np.argmin(np.nan_to_num(fits, nan=np.inf)))
+    warnings = [*value_warnings(model, parameters, {}), *regression.cautions]
+    warnings += estimator_warnings(run, model, judged=not instrumental)
+    if rows_used and not instrumental:
+        warnings += regression.bias_warnings()
+    unexplained = form.order > 0 and rows_used and regression.errors.noise_share < _NOISE_SHARE
+    if fits[worst] < (_POOR_FIT if unexplained else POOR_FIT):
+        cause = (
+            "a term may be missing or wrong"
+            if unexplained or not form.order
+            else "it is mostly noise"
+        )
+        warnings.append(f"the fit to {form.known[worst]} is only {fits[worst]:.3g}%: {cause}")
+    return FittedModel(
+        model=str(model),
+        parameters=parameters,
+        derived_estimates={},
+        fit_percent=fits[worst],
+        rows_used=rows_used,
+        rows_skipped=len(record) - rows_used,
+        notes=(*regression.notes, *_fit_notes(sides, fits, worst), *resumption_notes(before)),
+        warnings=tuple(warnings),
+        record=sides[worst],
+        predicted=predicted[:, worst],
+        history=history,
+        dynamics=None,
+        state=run.state,
+        ok=run.ok,
+        equation=model.equation,
+    )
+
+
+def _allowance(regression: WrittenRegression) -> Float[np.ndarray, " q"]:
+    """What multiplies the estimator's own errors, which are those for white residuals."""
+    total, white = regression.errors.total, regression.errors.white
+    return np.divide(total, white, out=np.ones_like(white), where=(white > 0) & (total > 0))
+
+
+def _known_side(regression: WrittenRegression, number: int) -> Record:
+    """A record whose output is one equation's w, and whose inputs are all the signals."""
+    equation, record = regression.equation, regression.record
+    return dataclasses.replace(
+        record,
+        output_name=equation.form.known[number] + ", filtered" * bool(equation.form.order),
+        input_names=equation.signals,
+        output=regression.target[:, number],
+        inputs=record.table()[:, 1:],
+    )
+
+
+def _fit_notes(sides: list[Record], fits: list[float], worst: int) -> Iterator[str]:
+    yield f"the fit is that of the terms with parameters to the others: {sides[worst].output_name}"
+    if len(fits) > 1:
+        yield "it is the worst of the equations' fits: " + ", ".join(f"{fit:.4g}%" for fit in fits)

@@ -1,0 +1,119 @@
+"""The errors of least squares on a filtered equation, whose residuals are far from white.
+
+Two measures are taken. One adds noise like the record's own and sees how far the estimates move,
+which shows their bias too. The other reads the residuals, and so sees a disturbance or a misfit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...equations import Equation
+from ..models.least_squares import COLLINEAR, column_sizes
+from .filtering import Filtered, filtered
+
+Values = Float[np.ndarray, " q"]
+
+_COSINES = 16
+_DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
+# The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
+_KEPT, _KEPT_RMS = 0.9, 0.7893
+
+
+class Solved(NamedTuple):
+    """Least squares on all the usable rows.
+
+    Attributes:
+        influence: what each row's residual has added to the error of θ.
+        white: the standard errors if the residuals were white.
+    """
+
+    theta: Values
+    residuals: Float[np.ndarray, "rows equations"]
+    influence: Float[np.ndarray, "rows q"]
+    white: Values
+
+
+class Errors(NamedTuple):
+    """`total` is an RMS error, in which the `bias` from noise on the outputs is included.
+
+    Attributes:
+        noise_share: how much of the residuals' power that noise accounts for.
+    """
+
+    theta: Values
+    total: Values
+    bias: Values
+    white: Values
+    noise_share: float
+
+
+def solved(rows: Filtered) -> Solved:
+    rows = rows[np.isfinite(rows).all(axis=(1, 2))]
+    regressor, target = rows[..., :-1].reshape(-1, rows.shape[2] - 1), rows[..., -1]
+    sizes = column_sizes(regressor)
+    inverse = np.linalg.pinv(regressor / sizes, rcond=COLLINEAR) / sizes[:, None]
+    theta = inverse @ target.ravel()
+    residuals = target - rows[..., :-1] @ theta
+    influence = (inverse.reshape(len(theta), *target.shape) * residuals).sum(axis=2).T
+    spare = max(residuals.size - len(theta), 1)
+    white = np.linalg.norm(inverse, axis=1) * np.linalg.norm(residuals) / spare**0.5
+    return Solved(theta, residuals, influence, white)
+
+
+def errors_of(
+    equation: Equation,
+    table: Float[np.ndarray, "rows 1+signals"],
+    rows: Filtered,
+    pairs: int,
+) -> Errors:
+    """`rows` is the equation on this table. The noise is tried in `pairs` of opposite sign."""
+    fit, random = solved(rows), np.random.default_rng(0)
+    outputs = [1 + equation.signals.index(name) for name in equation.form.outputs]
+    levels = np.zeros(table.shape[1])
+    levels[outputs] = [_noise_level(table[:, column]) for column in outputs]
+    # After a resumption `rows` knows more of the past, so the trials need a like start.
+    clean = filtered(equation, table, {})[0]
+    base, shifts, added = solved(clean), [], []
+    for _ in range(pairs if levels.any() else 0):
+        noise = levels * random.standard_normal(table.shape)
+        for sign in (1, -1):
+            noisy = filtered(equation, table + sign * noise, {})[0]
+            shifts.append(solved(noisy).theta - base.theta)
+            added.append(np.nansum(((noisy - clean) @ np.append(base.theta, -1)) ** 2))
+    total, bias = _from_residuals(fit.influence), np.zeros_like(fit.theta)
+    noise_power, power = np.mean(added or [0.0]), np.sum(base.residuals**2)
+    if noise_power > 0:
+        # A fast signal can pass for noise, but there cannot be more than the residuals hold.
+        share = min(power / noise_power, 1.0)
+        bias, spread = share * np.mean(shifts, axis=0), share**0.5 * np.std(shifts, axis=0)
+        total = np.hypot(np.maximum(total, spread), bias)
+    return Errors(fit.theta, total, bias, fit.white, noise_power / power if power else 1.0)
+
+
+def _noise_level(signal: Float[np.ndarray, " rows"]) -> float:
+    rough = np.abs(np.diff(signal[np.isfinite(signal)], _DIFFERENCES))
+    if not rough.size:
+        return 0.0
+    kept = rough[rough <= np.quantile(rough, _KEPT)]
+    return float(np.sqrt(np.mean(kept**2)) / _KEPT_RMS / _THEIR_GAIN)
+
+
+def _from_residuals(influence: Float[np.ndarray, "rows q"]) -> Values:
+    """The power of the influence at low frequencies, which is the variance of its sum.
+
+    Cosines have no edges, at which the noise of a derivative would count in full. Time runs at the
+    pace at which the influence comes, so that a short excitation gets its share of them.
+    """
+    energy = np.cumsum(influence**2, axis=0)
+    if not len(energy):
+        return np.zeros(influence.shape[1])
+    window = max(len(energy) // (8 * _COSINES), 1)
+    knots = np.unique(np.append(np.arange(0, len(energy), window), len(energy) - 1))
+    variances = []
+    for column, spent in zip(influence.T, energy.T, strict=True):
+        pace = np.interp(np.arange(len(spent)), knots, spent[knots] / (spent[-1] or 1))
+        sums = [np.cos(np.pi * number * pace) @ column for number in range(1, _COSINES + 1)]
+        variances.append(2 * np.mean(np.square(sums)))
+    return np.sqrt(variances)

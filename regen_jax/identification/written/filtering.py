@@ -1,0 +1,47 @@
+"""An equation's regression on a whole record."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.numerics import select
+from ...core.pytrees import from_arrays, to_arrays
+from ...equations import Equation
+from ..data.record import padded
+from ..models.regression import Memory
+
+Filtered = Float[np.ndarray, "rows equations q+1"]
+"""[ψᵀ | w] of each equation, with NaN in the rows that cannot be used."""
+
+
+def filtered(
+    equation: Equation, table: Float[np.ndarray, "rows 1+signals"], memory: Memory
+) -> tuple[Filtered, Memory]:
+    """From the times and the signals. `memory` is empty at the start of a record."""
+    known = table[np.isfinite(table[:, 0]), 0]
+    origin = memory.get("origin", known[:1] if known.size else None)
+    times = table[:, 0] - (0 if origin is None else origin[0])
+    with jax.enable_x64(True):
+        state = jax.eval_shape(equation.init_sampled, table[0, 1:])
+        if memory:
+            state = from_arrays(state, memory, "the state")
+        else:
+            state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state)
+        state, rows = _scanned(equation, state, padded(times), padded(table[:, 1:]))
+    kept = {} if origin is None else to_arrays(state) | {"origin": origin}
+    return np.asarray(rows)[: len(table)], kept
+
+
+@eqx.filter_jit
+def _scanned(equation: Equation, state: Any, times: Array, samples: Array) -> tuple[Any, Array]:
+    def take(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+        t, sample = row
+        usable = jnp.isfinite(t) & jnp.isfinite(sample).all() & equation.is_defined(t, sample)
+        after = equation.step(t, t - state.time, state, sample)
+        return select(usable, after, state), jnp.where(usable, after.rows.augmented, jnp.nan)
+
+    return jax.lax.scan(take, state, (times, samples))

@@ -1,0 +1,131 @@
+"""An equation as the model of a record, whose columns are its signals in their order."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...core.arguments import argument
+from ...drivers.sampled.measured import doubt_of_rest
+from ...equations import Equation
+from ...equations.algebra import TIME
+from ...equations.form import symbols_of
+from ...estimator import Estimator
+from ..data.record import Record
+from ..models.parameters import Parameter, Parameters, Role
+from ..models.regression import Memory, Model, Regression
+from ..models.uncertainty import Spread, white_spread
+from .errors import Errors, errors_of
+from .filtering import filtered
+
+_PAIRS_OF_TRIALS = 8
+# A bias is worth a warning if it is this share of the parameter, and most of its error.
+_TOLERABLE_BIAS, _MOST_OF_THE_ERROR = 0.02, 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class WrittenModel(Model):
+    """`chosen` says that the bandwidth was found from the data."""
+
+    equation: Equation
+    chosen: bool = False
+
+    poles = 0
+    dynamic = False
+
+    @property
+    def from_rest(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.equation.from_rest
+
+    def __str__(self) -> str:
+        equation = self.equation
+        parts = ["; ".join(" ".join(text.split()) for text in equation.text)]
+        parts += ["from rest"] * equation.from_rest + [f"hold {equation.hold}"] * bool(
+            equation.hold
+        )
+        if equation.form.order:
+            parts.append(f"bandwidth {float(equation.bandwidth):.15g}")
+        return ", ".join(parts)
+
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        return Parameters(tuple(Parameter(name, Role.TERM) for name in self.equation.parameters))
+
+    def completing(self, estimator: Estimator) -> Estimator:
+        with jax.enable_x64(True):
+            return dataclasses.replace(estimator, model=self.equation)
+
+    def regress(self, record: Record, memory: Memory) -> Regression:
+        rows, kept = filtered(self.equation, record.table(), memory)
+        doubt = None if memory else doubt_of_rest(self.equation, record.table()[:, 1:])
+        undefined = int((record.complete & np.isnan(rows).any(axis=(1, 2))).sum())
+        lost = "some rows were left out, as a term of the equation has no value in them"
+        return WrittenRegression(
+            record=record,
+            parameters=self.parameters(()),
+            regressor=rows[..., :-1],
+            target=rows[..., -1],
+            scale=np.ones(len(self.equation.parameters)),
+            memory=kept,
+            notes=tuple(self._notes(kept)),
+            cautions=(doubt,) * bool(doubt) + (lost,) * bool(undefined),  # pyright: ignore[reportArgumentType]
+            equation=self.equation,
+        )
+
+    def bandwidth_note(self) -> str:
+        source = ", chosen from the data" * self.chosen
+        return f"state-variable filter of bandwidth {self.equation.bandwidth:.4g} rad/s{source}"
+
+    def _notes(self, memory: Memory) -> Iterator[str]:
+        form = self.equation.form
+        if form.order:
+            yield self.bandwidth_note()
+        timed = any(symbol.name == TIME for term in form.channels for symbol in symbols_of(term))
+        if timed and memory and memory["origin"][0]:
+            yield f"t in the equation counts from the first row, at {memory['origin'][0]:.10g} s"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WrittenRegression(Regression):
+    """Its regressor and its target have an axis for the equations."""
+
+    equation: Equation
+
+    def samples(self) -> tuple[Any, Any]:
+        return dict(zip(self.equation.signals, self.record.table()[:, 1:].T, strict=True)), None
+
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, "rows equations"]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.regressor @ values
+
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> None:
+        return None
+
+    def spread(
+        self, factor: Float[np.ndarray, "kept q+1"], count: int, rows: Bool[np.ndarray, " rows"]
+    ) -> Spread:
+        white = white_spread(factor, count)[0]
+        return Spread(white, white, correlated=False)
+
+    @cached_property
+    def errors(self) -> Errors:
+        rows = np.concatenate([self.regressor, self.target[..., None]], axis=2)
+        pairs = _PAIRS_OF_TRIALS if self.equation.form.order else 0
+        return errors_of(self.equation, self.record.table(), rows, pairs)
+
+    def bias_warnings(self) -> Iterator[str]:
+        theta, total, bias, *_ = self.errors
+        large = np.abs(bias) > np.maximum(
+            _TOLERABLE_BIAS * np.abs(theta), _MOST_OF_THE_ERROR * total
+        )
+        if names := [
+            name for name, bad in zip(self.equation.parameters, large, strict=True) if bad
+        ]:
+            yield (
+                f"noise biases {', '.join(names)} through this filter, and the standard errors "
+                f"include that: try another {argument('bandwidth')}, or for a linear plant the "
+                "estimator iv"
+            )
