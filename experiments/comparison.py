@@ -59,7 +59,7 @@ if __name__ == "__main__":
         for noise, bias in BIASES.items()
         for change, numbers in CHANGES.items()
     }
-    estimators = {name: rj.preset(name) for name in PRESETS}
+    estimators = {name: rj.preset(name) for name in PRESETS if name != "iv"}  # iv needs a plant
     # Forgetting of exactly 1 is the edge of its range, and the alert form has its window to set.
     estimators["rls"] = rj.preset("rls", forgetting=0.9)
     estimators["finite-time, alert"] = rj.preset("finite-time", window=8.0)

@@ -18,8 +18,9 @@ from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
 from ..estimator import Estimator
-from ..io.estimators import resolve_estimator
+from ..io.estimators import resolve_design, resolve_estimator
 from ..scenarios.estimator_tables import estimator_text
+from ..scenarios.plants import TablePlants
 from ..scenarios.scenario import Scenario, load_scenario
 from .common import RunFailed, print_table, warn
 
@@ -50,6 +51,8 @@ class Job:
     seed: int
     runs: int
     options: dict[str, Any]
+    designs: dict[str, Any]
+    """By the estimator's label. One from a tuned file takes the place of the scenario's."""
 
     @classmethod
     def load(
@@ -57,14 +60,19 @@ class Job:
     ) -> "Job":
         scenario = load_scenario(name)
         label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
-        chosen = {text: resolve_estimator(text) for text in estimators}
+        chosen = {text: _fitted_to(scenario, text) for text in estimators}
+        designs = {text: scenario.design and resolve_design(text) for text in estimators}
         return cls(
             scenario,
             chosen or {label or "its estimator": scenario.estimator},
             scenario.seed if seed is None else checked_count("--seed", seed, 2**32 - 1, least=0),
             scenario.runs if runs is None else checked_count("--runs", runs, MAX_RUNS),
             scenario.run_options | {"dtype": np.float32 if float32 else None},
+            designs,
         )
+
+    def design(self, label: str) -> dict[str, Any] | None:
+        return self.designs.get(label) or self.scenario.design
 
     def studies(
         self,
@@ -86,17 +94,34 @@ class Job:
                     quantiles=_LEVELS if bands else None,
                     settle=settle,
                     checkpoint=checkpoint,
+                    design=self.design(label),
                     **self.options,
                 )
             for cause, count in study.failures.items():
                 warn(f"{label}: {count:,} runs failed, and are in no average: {cause}")
-            texts = {"scenario": self.scenario.text, "estimator": estimator_text(estimator)}
+            used = estimator_text(estimator, self.design(label))
+            texts = {"scenario": self.scenario.text, "estimator": used}
             studies[label] = dataclasses.replace(study, **texts)
         return studies
 
     def as_json(self) -> dict[str, Any]:
         about = {"scenario": self.scenario.name, "runs": self.runs, "seed": self.seed}
         return about | {"t1": self.options["t1"], "dt": self.options["dt"]}
+
+
+def _fitted_to(scenario: Scenario, text: str) -> Estimator:
+    """A preset knows nothing of the plant, so it takes the scenario's model and bounds."""
+    estimator, own = resolve_estimator(text), scenario.estimator
+    if isinstance(scenario.family, TablePlants):
+        if estimator.model is None:
+            slots = (
+                name for name in ("model", "lower", "upper") if getattr(estimator, name) is None
+            )
+            estimator = dataclasses.replace(
+                estimator, **{name: getattr(own, name) for name in slots}
+            )
+        scenario.family.check_model(estimator.model)
+    return estimator
 
 
 def numbered(path: Path | None, count: int) -> list[Path | None]:
@@ -116,6 +141,10 @@ def summary(study: Study) -> dict[str, Any]:
         "stalled": study.stalled.sum(),
         "restarted": (study.restarts > 0).sum(),
     }
+    if study.names is not None:
+        figures["parameters"] = list(study.names)
+    if study.cost is not None:
+        figures["mean_cost"] = study.mean_cost
     if study.settling is not None:
         settled = study.settling[study.ok] if study.ok.any() else study.settling
         figures["median_settling_time"] = np.quantile(settled, 0.5, method="higher")
@@ -123,7 +152,18 @@ def summary(study: Study) -> dict[str, Any]:
 
 
 def print_studies(title: str, studies: Mapping[str, Study]) -> None:
-    header = ["estimator", "RMS error", "LS bound", "ratio", "median", "95%", "failed", "stalled"]
+    plant = any(study.names for study in studies.values())
+    costs = any(study.cost is not None for study in studies.values())
+    header = [
+        "estimator",
+        "RMS error",
+        "CR bound" if plant else "LS bound",
+        "ratio",
+        "median",
+        "95%",
+        "failed",
+        "stalled",
+    ]
     settling = any(study.settling is not None for study in studies.values())
     rows = []
     for label, study in studies.items():
@@ -134,12 +174,13 @@ def print_studies(title: str, studies: Mapping[str, Study]) -> None:
         ratio = np.divide(rmse, bound, out=np.full(rmse.size, np.nan), where=bound > 0)
         whole = [f"{found['failed']:,}", f"{found['stalled']:,}"]
         whole += [f"{found['median_settling_time']:.3g}"] if settling else []
-        for index, name in enumerate(parameter_names(rmse.size)):
+        whole += [f"{study.mean_cost:.4g}"] if costs else []
+        for index, name in enumerate(study.names or parameter_names(rmse.size)):
             values = [column[index] for column in (rmse, bound, ratio, *others)]
             cells = ["–" if np.isnan(value) else f"{value:#.3g}".rstrip(".") for value in values]
             first = label if rmse.size == 1 else f"{label}, {name}"
             rows.append([first, *cells, *([""] * len(whole) if index else whole)])
-    print_table(title, header + ["settles (s)"] * settling, rows)
+    print_table(title, header + ["settles (s)"] * settling + ["mean cost"] * costs, rows)
 
 
 def stop_if_nothing_ran(studies: Mapping[str, Study]) -> None:

@@ -25,7 +25,7 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.studies.family import draw, key_data
+    from ..drivers.studies.family import checked_family, draw, key_data
     from ..drivers.studies.monte_carlo import replay
     from ..drivers.summaries import parameter_names
     from .jobs import Job
@@ -34,27 +34,35 @@ def simulate(
     ((label, chosen),), family = job.estimators.items(), job.scenario.family
     with warnings.catch_warnings():  # the status is reported below, once
         warnings.simplefilter("ignore", EstimationWarning)
-        run = replay(chosen, family, index, key=job.seed, internals=bool(folder), **job.options)
+        given = job.options | {"design": job.design(label), "internals": bool(folder)}
+        run = replay(chosen, family, index, key=job.seed, **given)
     names = ("theta", "truth", "error", "stderr", "identified")
     last = {name: getattr(run, name)[-1] for name in names} | {"bound": run.bound}
     if as_json:
         verdict = {"ok": run.ok, "stalled": run.stalled, "message": run.message}
         about = {"scenario": job.scenario.name, "estimator": label, "t1": run.ts[-1]}
+        about |= {"parameters": list(run.names), "cost": run.cost} if run.names else {}
         print_json(about | last | {"restarts": run.restarts[-1]} | verdict)
     elif run.ok:
-        header = ["", "estimate", "truth", "error", "standard error", "identified", "LS bound"]
+        header = ["", "estimate", "truth", "error", "standard error", "identified"]
+        header.append("CR bound" if run.names else "LS bound")
         columns = (map(_cell, values.ravel().tolist()) for values in last.values())
         title = f"{job.scenario.name} with {label}, at t = {run.ts[-1]:g}"
         restarts = f", after {run.restarts[-1]} restart(s)" if run.restarts[-1] else ""
-        rows = zip(parameter_names(run.bound.size), *columns, strict=True)
-        print_table(title + restarts, header, rows)
+        rows = zip(run.names or parameter_names(run.bound.size), *columns, strict=True)
+        cost = "" if run.cost is None else f", with a cost of {run.cost:.4g}"
+        print_table(title + restarts + cost, header, rows)
     if folder:
         from matplotlib.figure import Figure
 
         from .. import plot
         from ..plot.style import save_figure
 
-        regressor = draw(family, key_data(job.seed), index).regressor
+        regressor = getattr(
+            draw(checked_family(family, job.design(label)), key_data(job.seed), index),
+            "regressor",
+            None,
+        )
         figure = plot.run(run, Figure(), regressor=regressor)
         save_figure(figure, folder / f"run.{picture}", f"{job.scenario.name} with {label}")
         _write_table(folder / "run.csv", run)
@@ -75,6 +83,9 @@ def _write_table(path: Path, run: "Run") -> None:
     from ..io.csv_output import write_csv
 
     signals = {"t": run.ts, "theta": run.theta, "truth": run.truth, "stderr": run.stderr}
+    if run.measured is not None:
+        signals |= {"state": run.state, "input": run.input}
+        signals |= {f"measured {name}": values for name, values in run.measured.items()}
     columns = {}
     for name, values in (signals | (run.internals or {})).items():
         for number, column in enumerate(values.reshape(len(values), -1).T, 1):

@@ -12,7 +12,7 @@ def tune(
     estimator: options.EstimatorName = None,
     steps: Annotated[int | None, options.option("N", "Gradient steps. Default: 150.")] = None,
     loss: Annotated[
-        str | None, options.option("NAME", "final (the default), integrated or quantile.")
+        str | None, options.option("NAME", "final (the default), integrated, quantile or cost.")
     ] = None,
     freeze: Annotated[
         list[str] | None, options.option("KNOB", "A knob to leave alone, such as beta. Repeatable.")
@@ -36,7 +36,7 @@ def tune(
     from ..drivers.studies.devices import is_leader
     from ..drivers.studies.tuning import tune as driver
     from ..drivers.summaries import numbers
-    from ..io.estimators import save_estimator
+    from ..io.estimators import save_tuned
     from ..io.studies import save_study
     from ..plot.style import save_figure
     from ..plot.tunings import tuning_with_studies
@@ -45,7 +45,7 @@ def tune(
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
     job = jobs.Job.load(scenario, [estimator] if estimator else [], seed, runs, float32)
     ((label, start),) = job.estimators.items()
-    flags = {"steps": steps, "loss": loss, "freeze": freeze or None}
+    flags = {"steps": steps, "loss": loss, "freeze": freeze or None, "design": job.design(label)}
     chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}
     first, *later = jobs.numbered(checkpoint, 3)
     try:
@@ -55,7 +55,8 @@ def tune(
     except driver.NoRunFinished as error:
         raise RunFailed(str(error)) from None
     if is_leader():
-        save_estimator(folder / "tuned.toml", tuning.estimator)
+        save_tuned(folder / "tuned.toml", tuning.estimator, tuning.design)
+    job.designs.update(before=job.design(label), after=tuning.design)
     studies = job.studies({"before": start, "after": tuning.estimator}, later, bands=True)
     if not is_leader():
         return

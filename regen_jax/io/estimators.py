@@ -1,6 +1,7 @@
 """Saving and loading estimators as TOML files."""
 
 import os
+from typing import Any
 
 from ..core.archive import FilePath
 from ..core.atomic import atomic_write
@@ -8,7 +9,7 @@ from ..core.errors import InputError
 from ..estimator import Estimator
 from ..presets import PRESETS, preset
 from ..scenarios.documents import located, parse, read_text
-from ..scenarios.estimator_tables import estimator_from, estimator_text
+from ..scenarios.estimator_tables import design_from, estimator_from, estimator_text
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:
@@ -26,9 +27,7 @@ def save_estimator(path: FilePath, estimator: Estimator) -> None:
         >>> rj.load_estimator("rls.toml").law
         LeastSquares(forgetting=0.9)
     """
-    text = estimator_text(estimator)
-    with atomic_write(path) as file:
-        file.write(text.encode())
+    save_tuned(path, estimator, None)
 
 
 def load_estimator(path: FilePath) -> Estimator:
@@ -46,6 +45,21 @@ def load_estimator(path: FilePath) -> Estimator:
         if "estimator" not in document:
             raise InputError("there is no [estimator] table")
         return estimator_from(document["estimator"])
+
+
+def save_tuned(path: FilePath, estimator: Estimator, design: dict[str, Any] | None) -> None:
+    text = estimator_text(estimator, design)
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def resolve_design(text: str) -> dict[str, Any] | None:
+    """The one that was saved beside an estimator, if this names a file that has one."""
+    if text in PRESETS:
+        return None
+    document = parse(read_text(text), text)
+    with located(text):
+        return design_from(document)
 
 
 def resolve_estimator(text: str) -> Estimator:

@@ -9,9 +9,9 @@ from ..core.archive import FilePath, Format
 from ..core.errors import InputError
 from ..core.limits import MAX_NESTING, MAX_SCENARIO_BYTES
 
-# An estimator file is a scenario file with only its [estimator] table.
+# An estimator file is a scenario file with only its [estimator] table, and perhaps a [design].
 SCENARIO = Format("regen-jax scenario", 1)
-_KEYS = ("version", "description", "run", "problem", "estimator", "tune")
+_KEYS = ("version", "description", "run", "problem", "plant", "design", "estimator", "tune")
 
 
 def read_text(path: FilePath) -> str:

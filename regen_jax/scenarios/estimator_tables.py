@@ -3,22 +3,48 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
+import numpy as np
 import tomli_w
 
 from ..core.errors import InputError
+from ..core.knobs import as_floats
 from ..estimator import Estimator, checked_estimator
 from ..presets import PRESETS, preset
 from .documents import SCENARIO, check_keys, located
 from .tables import build, described_fields
 
 
-def estimator_text(estimator: Estimator) -> str:
-    table = described_fields(checked_estimator(estimator))
-    return tomli_w.dumps({"version": SCENARIO.version, "estimator": table})
+def estimator_text(estimator: Estimator, design: dict[str, Any] | None = None) -> str:
+    tables = {"estimator": described_fields(checked_estimator(estimator))}
+    if design is not None:
+        tables["design"] = {name: np.asarray(value).tolist() for name, value in design.items()}
+    return tomli_w.dumps({"version": SCENARIO.version, **tables})
+
+
+def design_from(document: dict[str, Any]) -> dict[str, Any] | None:
+    """Its [design] table, of numbers and lists of numbers."""
+    if (table := document.get("design")) is None:
+        return None
+    if not isinstance(table, dict) or any(isinstance(value, dict) for value in table.values()):
+        raise InputError("design must be a table of numbers and lists of numbers")
+    arrays = {name: as_floats(value) for name, value in table.items()}
+    for name, value in arrays.items():
+        if not (eqx.is_inexact_array(value) and np.isfinite(value).all()):
+            raise InputError(f"design.{name} must be a finite number, or a list of them")
+    return arrays
+
+
+def model_table(table: Any, defaults: dict[str, Any]) -> Any:
+    """The [estimator] table, with what its model leaves out taken from the defaults."""
+    if isinstance(table, dict) and isinstance(table.get("model"), dict):
+        return table | {"model": defaults | table["model"]}
+    return table
 
 
 def estimator_from(table: Any) -> Estimator:
     """A preset with overrides, or stage by stage."""
+    table = model_table(table, {"kind": "equation"})
     with located("estimator"):
         if not (isinstance(table, dict) and "preset" in table):
             slots = (field.name for field in dataclasses.fields(Estimator))

@@ -24,40 +24,35 @@ _MORE_KINDS = (*NOISES, *_PAPER, "log")
 _READER_KEYS = ("encoding", "separator", "decimal", "sheet", "day_first")
 
 
-class TableFamily:
+class Draws:
     """Each distribution and each noise draws from a key made of the run's key and its own path.
 
     So a change to one leaves the draws of all the others as they were.
     """
 
-    def __init__(self, table: Any, folder: Path) -> None:
-        self._table, self._folder = table, folder
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._logs: dict[str, signals.Sampled] = {}
-        with located("problem"):
-            check_keys(table, ("regressor", "theta", "noise"), required=("regressor", "theta"))
-        # A drawn value is hidden by jit, so ranges are checked here, at the ends of each draw.
-        for end in (0, 1):
-            problem = self._problem(jax.random.key(0), end)
-        with located("problem"):
-            jax.eval_shape(Source(problem).at, jax.numpy.zeros(()))
 
-    def __call__(self, key: PRNGKeyArray) -> Problem:
-        return self._problem(key, None)
+    def built(
+        self, value: Any, path: str, key: PRNGKeyArray, end: int | None, design: dict[str, Any]
+    ) -> Any:
+        """With `end`, each distribution gives its least (0) or its greatest (1) value."""
 
-    def _problem(self, key: PRNGKeyArray, end: int | None) -> Problem:
         def special(table: dict[str, Any], path: str) -> Any:
-            own, kind = (
-                jax.random.fold_in(key, np.uint32(zlib.crc32(path.encode()))),
-                table.get("kind"),
-            )
+            own = jax.random.fold_in(key, np.uint32(zlib.crc32(path.encode())))
+            kind = table.get("kind")
             if (
                 kind is None
                 and len(table) == 1
                 and not isinstance(next(iter(table.values())), dict)
             ):
                 with located(path):
-                    check_keys(table, ("kind", *DISTRIBUTIONS))
+                    check_keys(table, ("kind", *DISTRIBUTIONS, *["design"] * bool(design)))
                     ((name, values),) = table.items()
+                    if name == "design":
+                        check_keys({str(values): None}, tuple(design))
+                        return design[values]
                     values = checked_values(name, values)
                 return sample(name, values, own) if end is None else extremes(name, values)[end]
             if not isinstance(kind, str) or kind not in _MORE_KINDS:
@@ -74,8 +69,29 @@ class TableFamily:
                     self._logs[path] = _logged_signal(table, self._folder)
                 return self._logs[path]
 
+        return build(value, path, special, _MORE_KINDS)
+
+
+class TableFamily:
+    """Called with a key and, if the scenario has one, a design."""
+
+    def __init__(self, table: Any, design: dict[str, Any] | None, folder: Path) -> None:
+        self._table, self._design, self._draws = table, design or {}, Draws(folder)
+        with located("problem"):
+            keys = "regressor", "theta", "noise", "regressor_noise"
+            check_keys(table, keys, required=keys[:2])
+        # A drawn value is hidden by jit, so ranges are checked here, at the ends of each draw.
+        for end in (0, 1):
+            problem = self._problem(jax.random.key(0), self._design, end)
+        with located("problem"):
+            jax.eval_shape(Source(problem).at, jax.numpy.zeros(()))
+
+    def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Problem:
+        return self._problem(key, self._design if design is None else design, None)
+
+    def _problem(self, key: PRNGKeyArray, design: dict[str, Any], end: int | None) -> Problem:
         parts = {
-            name: build(value, f"problem.{name}", special, _MORE_KINDS)
+            name: self._draws.built(value, f"problem.{name}", key, end, design)
             for name, value in self._table.items()
         }
         with located("problem"):

@@ -14,10 +14,10 @@ from ..core.limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
 from ..drivers.simulation.integration.settings import checked_settings
 from ..drivers.studies.family import Family
 from ..estimator import Estimator
-from ..presets import preset
 from .bundled import bundled_scenarios
 from .documents import check_keys, located, parse, read_text
-from .estimator_tables import estimator_from
+from .estimator_tables import design_from, estimator_from, model_table
+from .plants import TablePlants
 from .problems import TableFamily
 
 _SOLVERS = {
@@ -51,7 +51,7 @@ class _TuneTable(_Table, frozen=True):
     """What is left out keeps the default of `tune`."""
 
     steps: Annotated[int, pydantic.Field(ge=0, le=MAX_TUNING_STEPS)] | None = None
-    loss: Literal["final", "integrated", "quantile"] | None = None
+    loss: Literal["final", "integrated", "quantile", "cost"] | None = None
     quantile: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
     freeze: list[str] | None = None
     batch: BatchSize | None = None
@@ -65,6 +65,8 @@ class Scenario:
     Attributes:
         run_options: t1, dt and solver, for `simulate`, `monte_carlo` and `tune`.
         tune_options: the further arguments of `tune`.
+        design: the [design] table, if there is one. The family uses it unless it is given another,
+            and `tune_options` holds it too.
         text: the file as it was read.
     """
 
@@ -76,18 +78,20 @@ class Scenario:
     run_options: dict[str, Any]
     tune_options: dict[str, Any]
     text: str = dataclasses.field(repr=False)
+    design: dict[str, Any] | None = None
 
 
 def load_scenario(source: FilePath) -> Scenario:
-    """Read a scenario: a family of problems, an estimator and the run's settings, from a TOML file.
+    """Read a scenario: a family of problems or plants, an estimator and the run's settings.
 
     Args:
-        source: A path, or the name of a bundled scenario such as "reference". The command
-            `regen-jax example` lists those.
+        source: The path of a TOML file, or the name of a bundled scenario such as "reference".
+            The command `regen-jax example` lists those.
 
     Returns:
         An object with `estimator`, `family`, `runs` and `seed`; `run_options`, which holds `t1`,
-        `dt` and `solver`; and `tune_options`, the further arguments of `tune`.
+        `dt` and `solver`; `tune_options`, the further arguments of `tune`; and `design`, if the
+        file has one.
 
     Examples:
         >>> scenario = rj.load_scenario("reference")
@@ -105,18 +109,48 @@ def load_scenario(source: FilePath) -> Scenario:
     text = read_text(path)
     document = parse(text, str(source))
     with located(str(source)):
-        for name in ("run", "problem"):
+        for name in ("run", "plant" if "plant" in document else "problem"):
             if name not in document:
-                raise InputError(f"there is no [{name}] table; `regen-jax example` shows some")
+                other = " or [plant]" * (name == "problem")
+                raise InputError(
+                    f"there is no [{name}] table{other}; `regen-jax example` shows some"
+                )
         run = _validated(_RunTable, document["run"], "run")
         options = {"t1": run.t1, "dt": run.dt, "solver": _SOLVERS[run.solver]}
         with located("run"):
             checked_settings(**options)
         tuning = _validated(_TuneTable, document.get("tune", {}), "tune")
-        estimator = estimator_from(document["estimator"]) if "estimator" in document else preset()
-        family = TableFamily(document["problem"], path.parent)
-    tune_options = tuning.model_dump(exclude_none=True)
-    return Scenario(path.stem, estimator, family, run.runs, run.seed, options, tune_options, text)
+        design = design_from(document)
+        estimator, family = _estimator_and_family(document, design, path.parent)
+    tune_options = tuning.model_dump(exclude_none=True) | ({"design": design} if design else {})
+    settings = run.runs, run.seed, options, tune_options
+    return Scenario(path.stem, estimator, family, *settings, text, design or None)
+
+
+def _estimator_and_family(
+    document: dict[str, Any], design: dict[str, Any] | None, folder: Path
+) -> tuple[Estimator, Family]:
+    table = document.get("estimator", {"preset": "robust"})
+    if "plant" not in document:
+        return estimator_from(table), TableFamily(document["problem"], design, folder)
+    if "problem" in document:
+        raise InputError("give a [problem] table or a [plant] table, not both")
+    plants = TablePlants(document["plant"], design, folder)
+    if (
+        isinstance(table, dict)
+        and "model" in table
+        and "preset" not in table
+        and "law" not in table
+    ):
+        table = {"preset": "robust", **table}
+    estimator = estimator_from(model_table(table, plants.model_defaults()))
+    if estimator.model is None or estimator.model.bandwidth is None:
+        raise InputError(
+            "a [plant] needs the bandwidth of its filter, in rad/s, as in [estimator] with "
+            "model = { bandwidth = 5.0 }"
+        )
+    plants.check_model(estimator.model)
+    return estimator, plants
 
 
 Model = TypeVar("Model", bound=_Table)

@@ -25,7 +25,8 @@ def build(value: Any, path: str, special: Special | None = None, more: tuple[str
         return value
     if special is not None and (made := special(value, path)) is not None:
         return made
-    slot = path.rpartition(".")[2]
+    # In a plant, the last part of a path may be a name of the user's own, such as "model".
+    slot = "" if path.startswith("plant.") else path.rpartition(".")[2]
     kinds = STAGES.get(slot) or (SIGNALS | SCHEDULES if slot in SCHEDULED_KEYS else SIGNALS)
     with located(path):
         kind = value.get("kind")

@@ -121,7 +121,11 @@ def run_system(
     _check_shapes(system, t1)
     found, noise = integrate(system, settings, ts), noise_level(system.source, settings)
     bound = bound_of(system, found.final, noise)
-    shorter = suggested_step(system, settings, ts, found, bound)
+    scatter = bound
+    if isinstance(system, PlantSystem) and not system.bounded and system.has_stderr(t1.dtype):
+        stderr = _moment(system, settings, noise, t1, found.final).stderr.ravel()
+        scatter = jnp.where(jnp.isfinite(noise.hold), stderr, jnp.nan)
+    shorter = suggested_step(system, settings, ts, found, scatter)
     verdict = _verdict(system, t1, found, bound, too_coarse=shorter > 0)
     saved = found.saved
     if ts is None or saved is None:

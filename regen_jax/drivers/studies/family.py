@@ -65,6 +65,13 @@ def drawn_system(
     return system_of(estimator, draw(family, key, index), settings)
 
 
+def has_controller(family: Family, key: KeyData) -> bool:
+    def controller(key: KeyData) -> Any:
+        return getattr(draw(family, key, 0), "controller", None) is not None
+
+    return eqx.filter_eval_shape(controller, key)
+
+
 def warn_of_unused_key(family: Family, cache_key: str) -> None:
     """Runs that share their draws agree closely, which would pass for a precise average.
 
@@ -84,7 +91,7 @@ def _unused_key(family: Family) -> str | None:
         inside = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _GENERATED))
         generated = [part.words[0] for part in inside if isinstance(part, _GENERATED)]
         # Whole arrays too, for a draw that enters in a way that the first instant does not show.
-        first = _first_instant(problem, t) if plant else Source(problem).at(t)
+        first = first_instant(problem, t) if plant else Source(problem).at(t)
         everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), generated
 
@@ -105,7 +112,8 @@ def _unused_key(family: Family) -> str | None:
     return None
 
 
-def _first_instant(plant: Plant, t: Array) -> PyTree:
+def first_instant(plant: Plant, t: Array) -> PyTree:
+    """All that the plant's signals and functions give at its start."""
     source, x = PlantSource(plant), plant.initial
     values = source.values(t)
     u, sensed = values[0], source.sensed(t, x, values)

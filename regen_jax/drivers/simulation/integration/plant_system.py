@@ -139,9 +139,26 @@ class PlantSystem(System):
 
         after, slopes = rk4_step(slope, h, state, moments)
         given = samples[0], self.given(times[2], after, values[2])
-        return Step(
-            after, given, tuple(k.estimator for k in slopes), tuple(k.plant.x for k in slopes)
-        )
+        step = Step(after, given, tuple(k.estimator for k in slopes))
+        if self.source.plant.controller is None:
+            return step._replace(plant_slopes=tuple(k.plant.x for k in slopes))
+        return step._replace(loop_rate=self._loop_rate(state, *moments[0]))
+
+    def _loop_rate(self, state: State, t: Scalar, values: Values) -> Scalar:
+        """About the largest eigenvalue of the loop with θ̂ held, in any units of the state.
+
+        The slopes themselves would mislead: early estimates leap about, however short the step.
+        """
+        own, x, values = jax.lax.stop_gradient((state.estimator, state.plant.x, values))
+
+        def slope(flat: Array) -> Array:
+            there = flat.reshape(x.shape)
+            return self.source.slope(
+                t, there, self.loop(t, there, own, values)[0], values[1]
+            ).ravel()
+
+        jacobian = jax.lax.stop_gradient(jax.jacfwd(slope)(x.ravel()))
+        return jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum())
 
     def _field(self, state: State, now: tuple[Scalar, Values]) -> tuple[State, Sample]:
         t, own = now[0], state.estimator

@@ -40,7 +40,7 @@ class Strain(NamedTuple):
     """What the steps so far have shown.
 
     Attributes:
-        fastest: the largest rate of the stages whose rates are known.
+        fastest: the largest rate of the stages whose rates are known, and of a closed loop.
         states: of the other stages, summed over the steps. Size is distance from the start.
         signals: of the signals whose rates are not known, in the worst step.
         plant: of the plant's state, likewise. Size is distance from the start.
@@ -71,6 +71,9 @@ class Strain(NamedTuple):
             rate = estimator_rate(system.estimator, time, before.estimator, given)
             if not isinstance(rate, float):
                 fastest = jnp.where(rate > fastest, rate, fastest)
+        if step.loop_rate is not None:  # the slope of a root at 0 says nothing of the step
+            faster = (step.loop_rate > fastest) & jnp.isfinite(step.loop_rate)
+            fastest = jnp.where(faster, step.loop_rate, fastest)
         seen = *step.values, system.source.values(t + OFF_GRID * h)
         start, middle, end, aside = (_unknown_signals(system, values) for values in seen)
         bends = jax.tree.map(_bend, start, middle, end, aside)

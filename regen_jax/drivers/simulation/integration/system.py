@@ -48,7 +48,8 @@ class Step(NamedTuple):
     Attributes:
         given: what the estimator took in at the step's start and at its end.
         slopes: RK4's four, for the estimator's stages that it stepped.
-        plant_slopes: likewise, for the plant's own state.
+        plant_slopes: likewise, for the plant's own state, unless `loop_rate` is given.
+        loop_rate: how fast a plant can move under its controller, in 1/s.
         values: of the signals at the step's start, middle and end.
         carried: the values to carry into the next step.
     """
@@ -57,6 +58,7 @@ class Step(NamedTuple):
     given: tuple[Given, Given]
     slopes: tuple[EstimatorState, ...] | None = None
     plant_slopes: tuple[Array, ...] | None = None
+    loop_rate: Scalar | None = None
     values: tuple[Values, ...] = ()
     carried: Values = ()
 

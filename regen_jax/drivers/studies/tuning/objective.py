@@ -22,6 +22,8 @@ from .coordinates import Shifts, shifted
 from .losses import Loss
 
 _SAVE_TIMES = 101
+# In closed loop, the slope of a run's log loss is cut to this, or to thrice the batch's median.
+_STEEPEST = 2.0
 
 
 class Batch(NamedTuple):
@@ -33,6 +35,7 @@ class Batch(NamedTuple):
     settings: Settings
     layout: Layout
     cache_key: str
+    closed_loop: bool = False
 
 
 class Scores(NamedTuple):
@@ -72,7 +75,20 @@ def batch_score(
         return (np.moveaxis(values[usable], 0, -1) * weights).sum(axis=-1)
 
     loss: Any = mean(np.asarray(each.loss)) if usable.any() else each.loss.dtype.type(np.nan)
-    return Score(loss, jax.tree.map(mean, each.gradient), int((~usable).sum()), each)
+    gradient = _tamed(each, usable) if batch.closed_loop and usable.any() else each.gradient
+    return Score(loss, jax.tree.map(mean, gradient), int((~usable).sum()), each)
+
+
+def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Shifts | None:
+    """While early estimates leap about, a few runs get huge slopes that say nothing of the mean."""
+    if not each.gradient:
+        return each.gradient
+    slopes = [np.reshape(x, (len(usable), -1)) for x in each.gradient.values()]
+    with np.errstate(all="ignore"):
+        steepness = np.linalg.norm(np.hstack(slopes).astype(float), axis=1) / np.abs(each.loss)
+        limit = max(_STEEPEST, 3 * np.median(np.nan_to_num(steepness[usable])))
+        scale = np.where(steepness > limit, limit / steepness, 1).astype(each.loss.dtype)
+        return {path: (np.asarray(x).T * scale).T for path, x in each.gradient.items()}
 
 
 @eqx.filter_jit

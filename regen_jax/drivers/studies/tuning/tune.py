@@ -24,7 +24,7 @@ from ...summaries import numbers
 from ..checkpoint import Checkpoint, reproduces
 from ..design import Designed, checked_design
 from ..devices import Devices, layout_for
-from ..family import Family, KeyData, checked_family, key_data, warn_of_unused_key
+from ..family import Family, KeyData, checked_family, has_controller, key_data, warn_of_unused_key
 from ..family_digest import family_digest, work_digest
 from ..progress import progress_bar
 from .convergence import better_nearby
@@ -174,10 +174,12 @@ def tune(
     update, memory = descent(optimizer, steps, start)
     program = family_digest(estimator, family, data, settings, slopes=True)
     cache_key = cache_key_of(program)
+    closed_loop = estimator.model is not None and has_controller(family, data)
 
     def batch_of(name: str, runs: int) -> Batch:
         runs = checked_count(name, runs, MAX_BATCH)
-        return Batch(family, runs, objective, settings, layout_for(runs, devices, runs), cache_key)
+        layout = layout_for(runs, devices, runs)
+        return Batch(family, runs, objective, settings, layout, cache_key, closed_loop)
 
     scorer = _Scorer(estimator, data, batch_of("batch", batch), batch_of("validation", validation))
     if max(batch, validation) > 1:
