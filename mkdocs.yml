@@ -15,6 +15,9 @@ theme:
 
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -46,6 +49,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - Equations and plants: plants.md
   - glossary.md
   - Guides:
       - method.md
@@ -57,6 +61,14 @@ nav:
       - log-files.md
       - extending.md
       - scaling.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/pendulum.md
+      - gallery/motor.md
+      - gallery/wing-rock.md
+      - gallery/arm.md
+      - gallery/rao-garnier.md
+      - gallery/input-design.md
   - Reference:
       - api.md
       - reference/estimators.md
