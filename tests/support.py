@@ -13,9 +13,11 @@ from scipy.integrate import solve_ivp
 
 import regen_jax as rj
 from regen_jax import signals
+from regen_jax.presets import PRESETS
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
+PLAIN_PRESETS = [name for name in PRESETS if name != "iv"]  # those that need no model
 
 
 def reference(key):
@@ -28,6 +30,23 @@ def reference(key):
         jax.random.uniform(theta, minval=-6, maxval=6),
         signals.UniformNoise(noise, 0.1, 0.01),
     )
+
+
+def second_order(key, given=1.0, std=0.1, **more):
+    """y'' + 2y' + 25y = 50u, from rest."""
+    return rj.Plant(
+        lambda t, x, u, p: jnp.array([x[1], p[2] * u - p[0] * x[1] - p[1] * x[0]]),
+        jnp.zeros(2),
+        [2.0, 25.0, 50.0],
+        lambda t, x: {"y": x[0]},
+        given,
+        {"y": signals.GaussianNoise(key, std, 0.01)},
+        **more,
+    )
+
+
+def second_order_model(bandwidth=5.0, **options):
+    return rj.Equation("y'' + a1*y' + a0*y = b*u", ["a1", "a0", "b"], bandwidth, **options)
 
 
 def solve(field, start, ts, breaks=()):

@@ -8,10 +8,9 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.core.knobs import find_knobs, with_knobs
-from regen_jax.presets import PRESETS
-from tests.support import central_difference
+from tests.support import PLAIN_PRESETS, central_difference
 
-pytestmark = pytest.mark.parametrize("name", PRESETS)
+pytestmark = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
 THETA = np.array([2.0, -3.0])
 T1, DT = 3.0, 0.002

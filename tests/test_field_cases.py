@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import regen_jax as rj
-from regen_jax.presets import PRESETS
+from tests.support import PLAIN_PRESETS
 
 X = np.random.default_rng(0).normal(size=(200, 2))
 THETA = np.array([2.0, -3.0])
@@ -14,7 +14,7 @@ W = X @ THETA
 NOISY = W + 0.01 * np.random.default_rng(1).normal(size=200)
 
 defaults = pytest.mark.parametrize("name", ["robust", "tracking"])
-everyone = pytest.mark.parametrize("name", PRESETS)
+everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
 
 def fit(name, *args, **options):

@@ -100,9 +100,9 @@ def form_of(texts: tuple[str, ...], parameters: tuple[str, ...]) -> Form:
     sorted_out = [_by_parameter(text, parameters) for text in read]
     _check_parameters(read, sorted_out, parameters)
     # One with no parameter, such as x' = v, says nothing about them.
-    equations = [
-        _signed(text, sums) for text, sums in zip(read, sorted_out, strict=True) if any(sums[:-1])
-    ]
+    telling = [(text, sums) for text, sums in zip(read, sorted_out, strict=True) if any(sums[:-1])]
+    _check_known_terms(telling)
+    equations = [_signed(sums) for _, sums in telling]
     products = [_split(product)[0] for sums in equations for part in sums for product, _ in part]
     channels = sorted(set(products), key=lambda product: (_inner_order(product) > 0, product))
     inside = {symbol.name for product in channels for symbol in symbols_of(product)}
@@ -150,15 +150,24 @@ def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
     return [algebra.collected(terms) for terms in parts.values()]
 
 
-def _signed(text: Text, sums: list[Sum]) -> list[Sum]:
+def _check_known_terms(equations: list[tuple[Text, list[Sum]]]) -> None:
+    """An equation may do without one if a parameter that it shares with another sets its scale."""
+    used = [{index for index, part in enumerate(sums) if part} for _, sums in equations]
+    anchored = {len(equations[0][1]) - 1}  # the place of the known terms
+    for _ in equations:
+        anchored = anchored.union(*(own for own in used if own & anchored))
+    for (text, _), own in zip(equations, used, strict=True):
+        if not own & anchored:
+            raise text.error(
+                "the equation has no known term: every term has a parameter, so all zeros would "
+                "solve it. Divide it by one of the parameters"
+            )
+
+
+def _signed(sums: list[Sum]) -> list[Sum]:
     """ψ and w, with the sign that makes the leading term of w positive."""
     *multiplied, known = sums
-    if not known:
-        raise text.error(
-            "the equation has no known term: every term has a parameter, so all zeros would "
-            "solve it. Divide it by one of the parameters"
-        )
-    sign = np.sign(max(known, key=lambda term: _order(term[0]))[1]).item()
+    sign = np.sign(max(known, key=lambda term: _order(term[0]), default=((), 1.0))[1]).item()
     return [*(algebra.scaled(part, -sign) for part in multiplied), algebra.scaled(known, sign)]
 
 

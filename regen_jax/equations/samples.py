@@ -24,8 +24,11 @@ HOLDS: tuple[Hold, ...] = get_args(Hold)
 
 # A step is a gap if it is this many times the usual one; or the second, if the filter is fast too.
 _LONG_GAP, _SHORT_GAP, _FAST = 4.5, 1.5, 0.5
-# An input is taken to be held if this share of its movement comes straight after standing still.
-_IN_STEPS = 0.2
+# An input is taken to be held if this share of its movement comes in jumps: changes that are
+# this many times the one before.
+_IN_STEPS, _JUMP = 0.3, 10.0
+# A step this many times an earlier one does not build on that, which would magnify the noise.
+_UNEVEN = 3.7
 
 
 class State(NamedTuple):
@@ -37,7 +40,7 @@ class State(NamedTuple):
         time: that of the latest.
         usual: the usual step, or 0 before the second sample.
         rates: those of the filters, or 0 before the first sample.
-        movement: each signal's squared changes: all of them, and those just after standing still.
+        movement: each signal's squared changes: all of them, and those that were jumps.
         rows: the regression at the latest sample.
     """
 
@@ -82,8 +85,8 @@ class Sampler(NamedTuple):
         afresh = first | self._is_gap(h, state.usual) | (rates != state.rates).any()
 
         change = jnp.where(first, 0, sample - state.past[0]) ** 2
-        still = state.past[0] == state.past[1]
-        movement = state.movement + jnp.stack([change, jnp.where(still, change, 0)])
+        jumps = change > (_JUMP * (state.past[0] - state.past[1])) ** 2
+        movement = state.movement + jnp.stack([change, jnp.where(jumps, change, 0)])
         own = self._advanced(state.filters, h, self._path(t, h, state, sample, movement))
         own = select(afresh, self.filters.started(entering, False), own)
         if self.from_rest:
@@ -124,11 +127,11 @@ class Sampler(NamedTuple):
         a, b = state.steps
         times = t - jnp.stack([jnp.zeros_like(h), h, h + a, h + a + b])
         end, start, older, oldest = jax.vmap(self.filters.entering)(times, samples)
-        # Newton's divided differences. Samples that are close together would magnify the noise.
+        # Newton's divided differences.
         slopes = divide(end - start, h), divide(start - older, a), divide(older - oldest, b)
         bends = divide(slopes[0] - slopes[1], h + a), divide(slopes[1] - slopes[2], a + b)
-        third = jnp.where(2 * b > h, divide(bends[0] - bends[1], h + a + b), 0)
-        sag = jnp.where(2 * a > h, h**2 / 4 * (bends[0] + third * (h / 2 + a)), 0)
+        third = jnp.where(_UNEVEN * b > h, divide(bends[0] - bends[1], h + a + b), 0)
+        sag = jnp.where(_UNEVEN * a > h, h**2 / 4 * (bends[0] + third * (h / 2 + a)), 0)
         return jnp.stack([start, (start + end) / 2 - sag, end])
 
     def _advanced(

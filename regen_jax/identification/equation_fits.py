@@ -20,7 +20,7 @@ from .written.model import WrittenModel, WrittenRegression
 # In percent. The measurements are on both sides of the equation, so a wrong one still fits well.
 _POOR_FIT = 98.0
 # The share of the residuals below which noise on the outputs is not their cause.
-_NOISE_SHARE = 0.25
+_NOISE_SHARE = 0.6
 
 
 def fit_equation(
@@ -54,7 +54,7 @@ def fit_equation(
     unexplained = form.order > 0 and rows_used and regression.errors.noise_share < _NOISE_SHARE
     if fits[worst] < (_POOR_FIT if unexplained else POOR_FIT):
         cause = (
-            "a term may be missing or wrong"
+            "a term may be missing or wrong, or a disturbance acts"
             if unexplained or not form.order
             else "it is mostly noise"
         )

@@ -63,15 +63,11 @@ class TablePlants:
         table = self._table
         given = self._built("input", jax.random.key(0), self._design, 0)
         with located("plant.input"):
-            given = (
-                None
-                if given is None
-                else jax.eval_shape(lambda: as_signal(given).at(jnp.zeros(())))
-            )
+            channels = 0 if given is None else _shape_of(given).size
         with located("plant.controller"):
             laws = as_texts(table["controller"]) if "controller" in table else None
-        inputs = _entry_names(INPUT, len(laws) if laws else given and given.size)
-        references = _entry_names(REFERENCE, laws and given and given.size)
+        inputs = _entry_names(INPUT, len(laws) if laws else channels)
+        references = _entry_names(REFERENCE, channels if laws else 0)
         constants = [name for name, value in self._design.items() if jnp.ndim(value) == 0]
         with located("plant.equation"):
             self._dynamics = Dynamics(self.text, [*self.parameters, *inputs, *constants])
@@ -143,11 +139,15 @@ class TablePlants:
                 controller if self._laws else None,
                 cost if self._cost else None,
             )
-            truth = jax.eval_shape(lambda: as_signal(plant.theta).at(jnp.zeros(())))
+            truth = _shape_of(plant.theta)
             if plant.initial.ndim != 1 or truth.ndim != 1:
                 raise InputError("each entry of theta and of initial must be one number")
             return plant
 
 
-def _entry_names(name: str, count: Any) -> list[str]:
-    return [name] if count == 1 else [f"{name}{number + 1}" for number in range(count or 0)]
+def _shape_of(signal: Any) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: as_signal(signal).at(jnp.zeros(())))
+
+
+def _entry_names(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}{number + 1}" for number in range(count)]

@@ -12,8 +12,7 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.drivers.simulation.integration.rates import estimator_rate, is_known
-from regen_jax.presets import PRESETS
-from tests.support import compilations
+from tests.support import PLAIN_PRESETS, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over")
 
@@ -220,7 +219,9 @@ def test_the_diagnostics_warn_of_a_signal_that_is_too_fast():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(PRESETS) - {"tracking"}))  # it has robust's stages
+@pytest.mark.parametrize(
+    "name", sorted(set(PLAIN_PRESETS) - {"tracking"})
+)  # it has robust's stages
 def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
     changes = {"forgetting": 1e-9} if "rls" in name else {}
     estimator, psi = rj.preset(name, **changes), jnp.array([3.0, -4.0])

@@ -1,5 +1,7 @@
 """No GPU is needed to lower for one, and lowering fails if a loop calls back to the host."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.studies.tuning.coordinates import zero_shifts
 from regen_jax.drivers.studies.tuning.losses import checked_loss
 from regen_jax.drivers.studies.tuning.objective import Batch, score
-from tests.support import reference
+from tests.support import reference, second_order, second_order_model
 
 KEY = np.zeros(2, np.uint32)
 SETTINGS = checked_settings(1.0, 0.01, dtype=np.float32)._replace(batched=True)
@@ -31,6 +33,17 @@ def tuning_step(estimator):
     return score(estimator, zero_shifts(estimator, batch.family, None), KEY, batch, True)
 
 
+def closed_loop(estimator):
+    def family(key):
+        return second_order(
+            key, controller=lambda t, seen, guess: seen["r"] - 0.01 * guess.theta[0] * seen["y"]
+        )
+
+    model = cast(second_order_model(), np.float32)
+    estimator, span = dataclasses.replace(estimator, model=model), np.array([0, 8], np.int32)
+    return study_chunk(estimator, family, KEY, span, Wanted(), SETTINGS, layout_for(8, 2), "")
+
+
 def fit(estimator):
     rows = jnp.ones((9, 3), np.float32)
     return rj.fit(estimator, rows, rows[:, 0], ts=jnp.arange(9.0)).theta
@@ -43,6 +56,7 @@ def fit(estimator):
         (study, "paper"),
         (study, "tracking"),
         (tuning_step, "paper"),
+        (closed_loop, "rls"),
         (fit, "paper"),
         (fit, "tracking"),
     ],

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
 from regen_jax.drivers.studies.checkpoint import CHECKPOINT
-from regen_jax.presets import PRESETS
-from tests.support import STORED
+from tests.support import PLAIN_PRESETS, STORED
 
 # The saved states had taken in the first 20 of these rows.
 PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
@@ -20,7 +19,7 @@ W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 
 
 @pytest.mark.slow(but=["robust"])
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", PLAIN_PRESETS)
 def test_a_state_goes_on(name):
     estimator = rj.preset(name)
     state = rj.load_state(STORED / f"state-v1-{name}.npz", estimator)

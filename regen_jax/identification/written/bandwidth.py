@@ -41,7 +41,7 @@ def chosen_bandwidth(equation: Equation, table: Float[np.ndarray, "rows 1+signal
     found = []
     for bandwidth in candidates:
         trial = with_bandwidth(equation, bandwidth)
-        found.append(errors_of(trial, table, filtered(trial, table, {})[0], pairs=2))
+        found.append(errors_of(trial, table, filtered(trial, table, {})[0], pairs=4))
     theta, errors = (np.array([getattr(one, name) for one in found]) for name in ("theta", "total"))
     changes = np.pad(np.diff(theta, axis=0) ** 2, ((1, 1), (0, 0)), mode="edge")
     squares = errors**2 + (changes[1:] + changes[:-1]) / 2

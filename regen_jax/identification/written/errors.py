@@ -15,7 +15,7 @@ from .filtering import Filtered, filtered
 
 Values = Float[np.ndarray, " q"]
 
-_COSINES = 16
+_COSINES, _CLEARLY = 16, 2.0
 _DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
 # The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
 _KEPT, _KEPT_RMS = 0.9, 0.7893
@@ -75,20 +75,24 @@ def errors_of(
     levels[outputs] = [_noise_level(table[:, column]) for column in outputs]
     # After a resumption `rows` knows more of the past, so the trials need a like start.
     clean = filtered(equation, table, {})[0]
-    base, shifts, added = solved(clean), [], []
+    base, shifts, powers, readings = solved(clean), [], [], []
     for _ in range(pairs if levels.any() else 0):
         noise = levels * random.standard_normal(table.shape)
-        for sign in (1, -1):
-            noisy = filtered(equation, table + sign * noise, {})[0]
-            shifts.append(solved(noisy).theta - base.theta)
-            added.append(np.nansum(((noisy - clean) @ np.append(base.theta, -1)) ** 2))
+        noisy = [filtered(equation, table + sign * noise, {})[0] for sign in (1, -1)]
+        shifts += [solved(one).theta - base.theta for one in noisy]
+        added = (noisy[0] - clean) @ np.append(base.theta, -1)
+        alone = solved(np.concatenate([clean[..., :-1], added[..., None]], axis=2))
+        powers.append(np.sum(alone.residuals**2))
+        readings.append(_from_residuals(alone.influence))
     total, bias = _from_residuals(fit.influence), np.zeros_like(fit.theta)
-    noise_power, power = np.mean(added or [0.0]), np.sum(base.residuals**2)
+    noise_power, power = np.mean(powers or [0.0]), np.sum(base.residuals**2)
     if noise_power > 0:
         # A fast signal can pass for noise, but there cannot be more than the residuals hold.
         share = min(power / noise_power, 1.0)
-        bias, spread = share * np.mean(shifts, axis=0), share**0.5 * np.std(shifts, axis=0)
-        total = np.hypot(np.maximum(total, spread), bias)
+        bias, variance = share * np.mean(shifts, axis=0), share * np.var(shifts, axis=0)
+        # The residuals overstate what white noise does, so only their clear excess counts.
+        excess = total**2 - _CLEARLY * share * np.mean(np.square(readings), axis=0)
+        total = np.sqrt(variance + np.maximum(excess, 0) + bias**2)
     return Errors(fit.theta, total, bias, fit.white, noise_power / power if power else 1.0)
 
 

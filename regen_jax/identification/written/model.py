@@ -23,7 +23,7 @@ from ..models.uncertainty import Spread, white_spread
 from .errors import Errors, errors_of
 from .filtering import filtered
 
-_PAIRS_OF_TRIALS = 8
+_PAIRS_OF_TRIALS = 16
 # A bias is worth a warning if it is this share of the parameter, and most of its error.
 _TOLERABLE_BIAS, _MOST_OF_THE_ERROR = 0.02, 0.8
 

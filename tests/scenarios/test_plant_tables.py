@@ -1,0 +1,61 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import regen_jax as rj
+
+ARM = """
+[run]
+t1 = 1.0
+[plant]
+equation = ["2*x'' + m*cos(z)*z'' = u1 - x", "cos(z)*x'' + 3*z'' + d*z' = u2*t"]
+theta = { m = 0.5, d = { uniform = [1.0, 2.0] } }
+initial = { z = 0.4, "x'" = -1.0 }
+input = { design = "gain" }
+measure = { x = "x", z = "z", speed = "2*z'" }
+controller = ["gain*(r - x)", "-d*speed"]
+cost = "x^2 + u2^2"
+[design]
+gain = 4.0
+[estimator]
+model = { bandwidth = 3.0 }
+"""
+
+
+def loaded(tmp_path, text):
+    (tmp_path / "plant.toml").write_text(text, "utf-8")
+    return rj.load_scenario(tmp_path / "plant.toml")
+
+
+def test_the_table_gives_the_plant_that_it_describes(tmp_path):
+    scenario = loaded(tmp_path, ARM)
+    assert scenario.estimator.model.parameters == ("m", "d")
+    plant = scenario.family(jax.random.key(0), {"gain": 5.0})
+    np.testing.assert_array_equal(plant.initial, [0.0, -1.0, 0.4, 0.0])
+    t, x, u, p = 2.0, jnp.array([0.1, 0.2, 0.3, 0.4]), jnp.array([5.0, 6.0]), jnp.array([0.5, 1.5])
+    fast = np.linalg.solve([[2, 0.5 * np.cos(0.3)], [np.cos(0.3), 3]], [5 - 0.1, 12 - 1.5 * 0.4])
+    np.testing.assert_allclose(plant.dynamics(t, x, u, p), [0.2, fast[0], 0.4, fast[1]])
+    measured = plant.measure(t, x) | {"r": plant.input(t)}
+    np.testing.assert_allclose(plant.controller(t, measured, rj.Estimate(p)), [5 * 4.9, -1.2])
+    assert plant.cost(t, x, u) == pytest.approx(36.01)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("u1 - x", "u1' - x", "cannot be differentiated"),
+        ("u1 - x", "u1 - w", "w is not known"),
+        ("3*z''", "z''^2", "linear in its highest derivative"),
+        ('"x\'" = -1.0', "\"x''\" = -1.0", "unknown key"),
+        ("-d*speed", "-d*z'", "plant.controller: z' is not known"),
+        ("speed = ", "gain = ", "two meanings"),
+        ("gain = 4.0", 'gain = "high"', "design.gain must be"),
+        ("bandwidth = 3.0", "from_rest = true", "needs the bandwidth"),
+        ("bandwidth = 3.0", 'bandwidth = 3.0, parameters = ["d", "m"]', "same order"),
+        ("m = 0.5", "m = [0.5, 0.6]", "plant"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, old, new, cause):
+    with pytest.raises(rj.InputError, match=cause):
+        loaded(tmp_path, ARM.replace(old, new))
