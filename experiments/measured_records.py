@@ -65,6 +65,13 @@ def wheel(folder: Path) -> Iterator[Check]:
     yield Check("wheel, damping ratio", derived["damping_ratio"], 0.01524, 0.1)
 
 
+def pendulum(folder: Path) -> Iterator[Check]:
+    equation = "y''+c*y'=k*sin(y)".replace("y", "`Y_id.1_1`")
+    path = folder / "pendulum/SinglePendulumDataForParameterEstimation.mat"
+    result = fit(path, f"--time Time_id.1 --equation {equation}")
+    yield Check("pendulum, ω² (1/s²)", result["parameters"][1]["value"], 64.22, 0.01)
+
+
 def battery(folder: Path) -> Iterator[Check]:
     path, columns = folder / "battery/hppc.csv", "--input Current(A) --output Voltage(V)"
     options = f"--time Time(s) {columns} --start 34485 --stop 34565 --model tf:1,1"
@@ -89,7 +96,7 @@ def nist(folder: Path) -> Iterator[Check]:
             yield Check(f"NIST {name}, digits of the {what}", -math.log10(max(error, 1e-15)), 9)
 
 
-RECORDS = (heater, motor, wheel, battery, nist)
+RECORDS = (heater, motor, wheel, pendulum, battery, nist)
 
 if __name__ == "__main__":
     if not (data := os.environ.get("REGEN_JAX_DATA")):

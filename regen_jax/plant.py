@@ -63,7 +63,7 @@ class Plant(Part):
     dynamics: Callable[..., Any] = eqx.field(converter=as_function)
     initial: Knob = knob()
     theta: Knob = knob(converter=as_number_or_signal)
-    measure: Callable[..., Any] = eqx.field(converter=as_function)
+    measure: Callable[..., Any] = eqx.field(converter=as_function)  # pyright: ignore[reportGeneralTypeIssues]
     input: Any = eqx.field(converter=as_optional_signal, default=None)
     noise: dict[str, Any] = eqx.field(converter=_as_noises, default=None)
     controller: Callable[..., Any] | None = eqx.field(converter=as_function, default=None)

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from ..core.errors import EstimationWarning
 from . import options
@@ -82,7 +82,12 @@ def _cell(value: float | bool) -> str:
 def _write_table(path: Path, run: "Run") -> None:
     from ..io.csv_output import write_csv
 
-    signals = {"t": run.ts, "theta": run.theta, "truth": run.truth, "stderr": run.stderr}
+    signals: dict[str, Any] = {
+        "t": run.ts,
+        "theta": run.theta,
+        "truth": run.truth,
+        "stderr": run.stderr,
+    }
     if run.measured is not None:
         signals |= {"state": run.state, "input": run.input}
         signals |= {f"measured {name}": values for name, values in run.measured.items()}

@@ -77,7 +77,8 @@ class Auxiliary(NamedTuple):
         share = jnp.minimum(divide(age - self.age, _LAG * (age + 2 * len(rows.mix))), 1)
         moved = jax.tree.map(lambda a, b: a + share * (b - a), old, wanted)
         usable = _is_stable(moved[0]) & jnp.isfinite(moved[1]).all()
-        return Auxiliary(*select(usable, moved, old), age)
+        lower, gains = select(usable, moved, old)
+        return Auxiliary(lower, gains, age)
 
 
 def _estimated(

@@ -29,11 +29,11 @@ class LinearRows(Rows):
 
 def why_not_linear(form: Form) -> str | None:
     """What keeps the form from being one linear equation, from its inputs to one output."""
-    if len(form.columns) > 1 or len(form.outputs) > 1:
+    if len(form.columns) > 1 or len(form.outputs) != 1:
         return f"it has several equations or outputs ({', '.join(form.outputs)})"
     if not form.order:
         return "it has no derivative"
-    (output,) = form.outputs
+    output = form.outputs[0]
     for product in form.channels:
         names = {symbol.name for symbol in symbols_of(product)}
         if output in names and product != of_symbol(Symbol(output))[0][0]:

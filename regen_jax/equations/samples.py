@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float
 from ..core.numerics import Scalar, divide, select, zeros_like
 from ..core.regression import Rows
 from ..core.timing import rounding
-from . import filters, lags
+from . import lags
 from .filters import Filters, Sample
+from .filters import State as FilterState
 from .transients import Transients
 
 Hold = Literal["next", "previous", "linear"]
@@ -44,7 +45,7 @@ class State(NamedTuple):
         rows: the regression at the latest sample.
     """
 
-    filters: filters.State
+    filters: FilterState
     past: Float[Array, "3 signals"]
     steps: Float[Array, " 2"]
     time: Scalar
@@ -65,7 +66,7 @@ class Sampler(NamedTuple):
     def empty(self, sample: Sample) -> State:
         zero, pair = jnp.zeros((), sample.dtype), jnp.zeros(2, sample.dtype)
 
-        def shapes() -> tuple[filters.State, Rows]:
+        def shapes() -> tuple[FilterState, Rows]:
             entering = self.filters.entering(zero, sample)
             own = self.filters.started(entering, self.from_rest, restartable=True)
             return own, self.filters.rows(own, entering)
@@ -135,8 +136,8 @@ class Sampler(NamedTuple):
         return jnp.stack([start, (start + end) / 2 - sag, end])
 
     def _advanced(
-        self, state: filters.State, h: Scalar, path: Float[Array, "3 channels"]
-    ) -> filters.State:
+        self, state: FilterState, h: Scalar, path: Float[Array, "3 channels"]
+    ) -> FilterState:
         assert state.slow is not None and state.transients is not None
         fast, age, span = state.fast, state.age, self.filters.rate * h
         if fast is not None and age is not None:
@@ -147,9 +148,9 @@ class Sampler(NamedTuple):
             fast, age = way[-1], age + fast_span
         both = jnp.concatenate([state.slow, state.transients.modes], axis=1)
         both = lags.stepped(both, span, jnp.pad(path, ((0, 0), (0, 1))))
-        return filters.State(both[:, :-1], fast, state.transients._replace(modes=both[:, -1:]), age)
+        return FilterState(both[:, :-1], fast, state.transients._replace(modes=both[:, -1:]), age)
 
-    def _with_row(self, state: filters.State, entering: lags.Channels) -> Transients:
+    def _with_row(self, state: FilterState, entering: lags.Channels) -> Transients:
         assert state.transients is not None
         channels = self.filters.channels(state.fast, entering)
         columns = self.filters.columns(self.filters.derivatives(state, channels))

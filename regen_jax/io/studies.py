@@ -60,7 +60,8 @@ def load_study(path: FilePath) -> Study:
     header, arrays = read_archive(path, STUDY)
     values: dict[str, Any] = {name: header.get(name) for name in _IN_HEADER} | arrays
     with contextlib.suppress(TypeError):
-        study = Study(**values | {"names": values["names"] and tuple(map(str, values["names"]))})
+        values["names"] = values["names"] and tuple(map(str, values["names"]))
+        study = Study(**values)
         whole = all(len(arrays[name]) == study.runs for name in _EACH_RUN if name in arrays)
         if whole and np.isin(study.status, list(Status)).all() and study.t1 > 0:
             return study

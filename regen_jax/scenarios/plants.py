@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..core.errors import InputError
 from ..core.regression import Estimate
-from ..drivers.simulation.integration.plant_source import entries
-from ..drivers.studies.family import first_instant
+from ..drivers.simulation.integration.plant_source import PlantSource, entries
 from ..equations import Equation
 from ..equations.algebra import TIME, Symbol
 from ..equations.equation import as_texts
@@ -41,7 +40,7 @@ class TablePlants:
         for end in (0, 1):
             plant = self._plant(jax.random.key(0), self._design, end)
         with located("plant"):
-            jax.eval_shape(lambda t: first_instant(plant, t), jnp.zeros(()))
+            jax.eval_shape(lambda t: PlantSource(plant).first_instant(t), jnp.zeros(()))
 
     def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Plant:
         if design is not None and set(design) != set(self._design):
@@ -92,7 +91,7 @@ class TablePlants:
 
         self._sensors = {name: read(f"measure.{name}", x, *states) for name, x in sensors.items()}
         seen = *sensors, *references, *self.parameters
-        self._laws = laws and [read("controller", text, *seen) for text in laws]
+        self._laws = [read("controller", text, *seen) for text in laws or ()]
         self._cost = read("cost", table["cost"], *states, *inputs) if "cost" in table else None
 
     def _built(self, name: str, key: PRNGKeyArray, design: dict[str, Any], end: int | None) -> Any:
@@ -119,7 +118,7 @@ class TablePlants:
         def controller(t: Any, measured: dict[str, Any], estimate: Estimate) -> Any:
             theta = dict(zip(self.parameters, estimate.theta, strict=True))
             return jnp.squeeze(
-                jnp.array([law(named(t, entries(measured) | theta)) for law in self._laws or ()])
+                jnp.array([law(named(t, entries(measured) | theta)) for law in self._laws])
             )
 
         def cost(t: Any, x: Any, u: Any) -> Any:

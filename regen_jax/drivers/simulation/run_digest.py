@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -13,10 +12,11 @@ from ...plant import Plant
 from ...problem import Problem
 from ..digest import Digest
 from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
+from .integration.plant_system import PlantSystem
 from .integration.settings import Settings, unwrapped
 from .integration.solvers import chosen_solver, step_inside
 from .integration.stepping import system_of
-from .integration.system import ProblemSystem, System
+from .integration.system import System
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -30,27 +30,14 @@ def _declared(signal: Any) -> PyTree:
     return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
 
 
-def _of_plant(system: Any, t: Scalar) -> PyTree:
-    source, values, state = system.source, system.source.values(t), system.init(t)
-    x = state.plant.x
-    u, measured = system.loop(t, x, state.estimator, values)
-
-    def functions(x: Any, theta: Any) -> PyTree:
-        return source.slope(t, x, u, theta), source.exact(t, x), source.cost(t, x, u)
-
-    # The bound differentiates them, by rules that may be the user's too.
-    point = x, values[1]
-    return measured, jax.jvp(functions, point, point) if system.bounded else functions(*point)
-
-
 def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
     estimator, source = system.estimator, system.source
     found = [source.truth(t), [_declared(signal) for signal in source.signals()]]
-    if isinstance(system, ProblemSystem):
-        found.append(given := system.source.at(t))
+    if isinstance(system, PlantSystem):
+        found.append(system.source.first_instant(t, slopes=system.bounded))
+        given = jnp.zeros(len(system.model.signals), t.dtype)
     else:
-        found.append(_of_plant(system, t))
-        given = jnp.zeros(len(estimator.model.signals), t.dtype)  # pyright: ignore[reportOptionalMemberAccess]
+        found.append(given := system.source.at(t))
     if has_users_code(estimator):
         state = estimator.init(arguments(given)[0], sampled=system.sampled)
         found += [estimator_probe(estimator, t, given, system.sampled), estimator.timing()]

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 
 from ...core.errors import InputError, warn
 from ...core.numerics import as_key, traceable
-from ...core.regression import Estimate
 from ...estimator import Estimator
 from ...plant import Plant
 from ...problem import Problem
@@ -91,7 +90,7 @@ def _unused_key(family: Family) -> str | None:
         inside = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _GENERATED))
         generated = [part.words[0] for part in inside if isinstance(part, _GENERATED)]
         # Whole arrays too, for a draw that enters in a way that the first instant does not show.
-        first = first_instant(problem, t) if plant else Source(problem).at(t)
+        first = PlantSource(problem).first_instant(t) if plant else Source(problem).at(t)
         everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), generated
 
@@ -110,14 +109,3 @@ def _unused_key(family: Family) -> str | None:
     if not all(varies[len(everything) :]):
         return "the family's noise ignores its key, so every run has the same noise"
     return None
-
-
-def first_instant(plant: Plant, t: Array) -> PyTree:
-    """All that the plant's signals and functions give at its start."""
-    source, x = PlantSource(plant), plant.initial
-    values = source.values(t)
-    u, sensed = values[0], source.sensed(t, x, values)
-    if plant.controller is not None:
-        u = source.control(t, sensed, Estimate(values[1], values[1], values[1] > 0))
-    u = jnp.zeros_like(t) if u is None else u
-    return values, sensed, u, source.slope(t, x, u, values[1]), source.cost(t, x, u)

@@ -39,7 +39,7 @@ class Regression(abc.ABC):
     @cached_property
     def used(self) -> Bool[np.ndarray, " rows"]:
         known = np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=-1)
-        return known.reshape(len(known), -1).all(axis=1)
+        return np.asarray(known.reshape(len(known), -1).all(axis=1))
 
     def used_since(self, restarted: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """The usable rows from the last restart on."""

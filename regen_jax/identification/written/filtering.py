@@ -37,7 +37,7 @@ def filtered(
 
 
 @eqx.filter_jit
-def _scanned(equation: Equation, state: Any, times: Array, samples: Array) -> tuple[Any, Array]:
+def _scanned(equation: Equation, state: Any, times: Any, samples: Any) -> tuple[Any, Array]:
     def take(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
         t, sample = row
         usable = jnp.isfinite(t) & jnp.isfinite(sample).all() & equation.is_defined(t, sample)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -60,10 +61,9 @@ class PlantSource(AbstractSource):
 
     def sensed(self, t: Scalar, x: PlantState, values: Values) -> Measured:
         """What the controller is given: the measurements and the reference, with their noise."""
-        reference = self.plant.controller is not None and values[0] is not None
-        return self._noisy({REFERENCE: values[0]} if reference else {}, values) | self._noisy(
-            self.exact(t, x), values
-        )
+        followed = self.plant.controller is not None and values[0] is not None
+        reference: Any = {REFERENCE: values[0]} if followed else {}
+        return self._noisy(reference | self.exact(t, x), values)
 
     def with_input(self, sensed: Measured, u: Input, values: Values) -> Measured:
         driven = self.plant.controller is not None or self.plant.input is not None
@@ -73,6 +73,23 @@ class PlantSource(AbstractSource):
                 f"there is noise for {unknown[0]!r}, but the measurements are {', '.join(measured)}"
             )
         return measured
+
+    def first_instant(self, t: Scalar, slopes: bool = False) -> Any:
+        """All that the signals and the functions give at the start, with θ for the estimate.
+
+        With `slopes`, it includes what the bound differentiates, by rules that may be the user's.
+        """
+        values, x = self.values(t), self.plant.initial
+        u, theta, sensed = values[0], values[1], self.sensed(t, x, values)
+        if self.plant.controller is not None:
+            u = self.control(t, sensed, Estimate(theta, theta, theta > 0))
+        u = jnp.zeros_like(t) if u is None else u
+
+        def functions(x: PlantState, theta: Array) -> Any:
+            return self.slope(t, x, u, theta), self.exact(t, x), self.cost(t, x, u)
+
+        found = jax.jvp(functions, (x, theta), (x, theta)) if slopes else functions(x, theta)
+        return values, self.with_input(sensed, u, values), found
 
     def _noisy(self, exact: Measured, values: Values) -> Measured:
         noises = dict(zip(self.plant.noise, values[2:], strict=True))

@@ -57,7 +57,7 @@ class PlantSystem(System):
             )
         if not sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
             raise InputError('on a Plant, Delays needs solver="sampled", which keeps the past')
-        return cls(estimator, sampled, source, bounds and sensitivity.has_bound(source))
+        return cls(estimator, source, sampled, bounds and sensitivity.has_bound(source))
 
     @property
     def model(self) -> Equation:
@@ -120,7 +120,11 @@ class PlantSystem(System):
         return ~(jnp.abs(state.plant.x) <= limit).all()
 
     def vector_field(self, t: Scalar, state: State, values: Values) -> State:
-        return self._field(state, (t, values))[0]
+        u, measured = self.loop(t, state.plant.x, state.estimator, values)
+        sample = self._sample(measured)
+        rate = self.estimator.vector_field(t, state.estimator, sample)
+        grams = self._gram_rates(t, state, sample)
+        return State(rate, *grams, self._motion(state.plant, u, t, values))
 
     def step(
         self, times: tuple[Scalar, ...], h: Scalar, state: State, values: list[Values]
@@ -128,17 +132,10 @@ class PlantSystem(System):
         moments = tuple(zip(times, values, strict=True))
         if self.sampled:
             return self._digital_step(moments, h, state)
-        # Under jit the field is traced once, and not for each of its five uses.
-        field = jax.jit(lambda state, now: self._field(state, now))
-        samples = []
-
-        def slope(state: State, now: tuple[Scalar, Values]) -> State:
-            rate, sample = field(state, now)
-            samples.append(sample)
-            return rate
-
-        after, slopes = rk4_step(slope, h, state, moments)
-        given = samples[0], self.given(times[2], after, values[2])
+        # Under jit the field is traced once, and not for each of its four uses.
+        field = jax.jit(lambda state, now: self.vector_field(now[0], state, now[1]))
+        after, slopes = rk4_step(field, h, state, moments)
+        given = self.given(times[0], state, values[0]), self.given(times[2], after, values[2])
         step = Step(after, given, tuple(k.estimator for k in slopes))
         if self.source.plant.controller is None:
             return step._replace(plant_slopes=tuple(k.plant.x for k in slopes))
@@ -160,14 +157,6 @@ class PlantSystem(System):
         jacobian = jax.lax.stop_gradient(jax.jacfwd(slope)(x.ravel()))
         return jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum())
 
-    def _field(self, state: State, now: tuple[Scalar, Values]) -> tuple[State, Sample]:
-        t, own = now[0], state.estimator
-        u, measured = self.loop(t, state.plant.x, own, now[1])
-        sample = self._sample(measured)
-        rate = self.estimator.vector_field(t, own, sample)
-        grams = self._gram_rates(t, state, sample)
-        return State(rate, *grams, self._motion(state.plant, u, *now)), sample
-
     def _digital_step(
         self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: State
     ) -> Step:
@@ -178,8 +167,8 @@ class PlantSystem(System):
         own, slopes = self.sample_taken(t, h, state.estimator, sample)
 
         def field(motion: Motion, now: tuple[Scalar, Values]) -> Motion:
-            held = self.source.plant.controller is not None or now[1][0] is None
-            return self._motion(motion, u if held else now[1][0], *now)
+            given = now[1][0] if self.source.plant.controller is None else None
+            return self._motion(motion, u if given is None else given, *now)
 
         motion, moved = rk4_step(field, h, state.plant, moments)
         rates = self._gram_rates(t, state._replace(estimator=own), sample)

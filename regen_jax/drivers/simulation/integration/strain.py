@@ -82,7 +82,7 @@ class Strain(NamedTuple):
         if step.plant_slopes is not None:
             first, _, third, fourth = step.plant_slopes
             bend = _larger(self.plant.bend, h * (first - 2 * third + fourth))
-            way = system.plant_state(step.state) - system.source.plant.initial  # pyright: ignore[reportAttributeAccessIssue]
+            way = system.plant_state(step.state) - system.source.plant.initial
             later = later._replace(plant=Bends(bend, _larger(self.plant.size, way)))
         if step.slopes is not None and watched_slots(system.estimator, system.sampled):
             later = later._with_slopes(system, h, step)

@@ -20,7 +20,7 @@ from ....estimator import State as EstimatorState
 from ....information import Gram
 from ....problem import Problem
 from .rates import watched_slots
-from .source import AbstractSource, Source, Values
+from .source import Source, Values
 
 
 class State(NamedTuple):
@@ -67,7 +67,7 @@ class System(eqx.Module):
     """With `sampled`, the estimator takes its `step` and has no use for its vector field."""
 
     estimator: Estimator
-    source: eqx.AbstractVar[AbstractSource]
+    source: Any
     sampled: bool = eqx.field(static=True)
     # Never equal to another, so that no solver can reuse its trace of a function that has changed.
     token: object = eqx.field(static=True, default_factory=object, kw_only=True)
@@ -171,7 +171,7 @@ class ProblemSystem(System):
             now = jax.eval_shape(lambda: source.at(jnp.zeros((), dtype)))
             if not (now.is_scalar and estimator.drem.skip_scalar):
                 source = Source(problem, extension.lags)  # pyright: ignore[reportOptionalMemberAccess]
-        return cls(estimator, sampled, source)
+        return cls(estimator, source, sampled)
 
     def init(self, t: Scalar) -> State:
         rows = self.source.at(t)

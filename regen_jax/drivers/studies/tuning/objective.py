@@ -79,7 +79,7 @@ def batch_score(
     return Score(loss, jax.tree.map(mean, gradient), int((~usable).sum()), each)
 
 
-def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Shifts | None:
+def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
     """While early estimates leap about, a few runs get huge slopes that say nothing of the mean."""
     if not each.gradient:
         return each.gradient
