@@ -104,7 +104,7 @@ class Estimator(Part):
                 found = getattr(part, "__name__", type(part).__name__)
                 raise InputError(f"{name} must be something like {example}, not {found}")
         bounds = self.lower, self.upper
-        if all(bound is not None for bound in bounds) and not is_traced(bounds):
+        if all(map(eqx.is_inexact_array, bounds)) and not is_traced(bounds):
             sizes = {bound.size for bound in bounds} - {1}
             if len(sizes) > 1 or np.any(np.greater(*bounds)):
                 raise InputError(f"lower ({self.lower}) must not be above upper ({self.upper})")

@@ -51,14 +51,13 @@ def fit_equation(
     warnings += estimator_warnings(run, model, judged=not instrumental)
     if rows_used and not instrumental:
         warnings += regression.bias_warnings()
-    unexplained = form.order > 0 and rows_used and regression.errors.noise_share < _NOISE_SHARE
-    if fits[worst] < (_POOR_FIT if unexplained else POOR_FIT):
-        cause = (
-            "a term may be missing or wrong, or a disturbance acts"
-            if unexplained or not form.order
-            else "it is mostly noise"
-        )
-        warnings.append(f"the fit to {form.known[worst]} is only {fits[worst]:.3g}%: {cause}")
+    notes = [*regression.notes, *_fit_notes(sides, fits, worst), *resumption_notes(before)]
+    if fits[worst] < (_POOR_FIT if form.order else POOR_FIT):
+        poor = f"the fit to {form.known[worst]} is only {fits[worst]:.3g}%"
+        if regression.errors.noise_share < _NOISE_SHARE:
+            warnings.append(f"{poor}: a term may be missing or wrong, or a disturbance acts")
+        else:
+            notes.append(f"{poor}, but noise explains that")
     return FittedModel(
         model=str(model),
         parameters=parameters,
@@ -66,7 +65,7 @@ def fit_equation(
         fit_percent=fits[worst],
         rows_used=rows_used,
         rows_skipped=len(record) - rows_used,
-        notes=(*regression.notes, *_fit_notes(sides, fits, worst), *resumption_notes(before)),
+        notes=tuple(notes),
         warnings=tuple(warnings),
         record=sides[worst],
         predicted=predicted[:, worst],

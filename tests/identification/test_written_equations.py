@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import signal
 
 import regen_jax as rj
 from regen_jax.cli.main import main
@@ -46,6 +47,15 @@ def test_the_bandwidth_is_chosen_and_the_errors_hold(swing):
     ]
     errors = np.array([(values(one) - TRUTH) / values(one, "stderr") for one in fits])
     np.testing.assert_allclose(np.sqrt((errors**2).mean(axis=0)), 0.85, atol=0.45)
+
+
+@pytest.mark.slow
+def test_the_choice_is_not_a_filter_that_shrinks_every_estimate():
+    u = np.sign(np.sin(2 * TS) + np.sin(4.7 * TS))
+    y = signal.lsim(([2.0], [0.04, 0.08, 1.0]), u, TS, interp=False)[1]
+    log = noisy(y, std=0.1).assign(u=u)
+    fitted = rj.identify(log, equation="m*y'' + c*y' + k*y = u", time="t")
+    np.testing.assert_allclose(values(fitted), [0.02, 0.04, 0.5], rtol=0.03)
 
 
 @pytest.mark.slow

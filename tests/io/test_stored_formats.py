@@ -28,6 +28,16 @@ def test_a_state_goes_on(name):
     np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["robust", "iv"])
+def test_an_estimator_with_a_model_and_its_state(name):
+    estimator = rj.load_estimator(STORED / f"estimator-v1-equation-{name}.toml")
+    state = rj.load_state(STORED / f"state-v1-equation-{name}.npz", estimator)
+    later = rj.fit(estimator, {"y": W[20:], "u": PSI[20:, 0]}, dt=0.1, state=state)
+    whole = rj.fit(estimator, {"y": W, "u": PSI[:, 0]}, dt=0.1)
+    np.testing.assert_allclose(later.theta, whole.theta[20:], rtol=1e-7)
+
+
 def test_a_tuned_estimator():
     estimator = rj.load_estimator(STORED / "estimator-v1.toml")
     assert estimator == rj.preset(

@@ -136,7 +136,7 @@ def test_any_value_anywhere_is_read_or_refused(load, path, place, value):
     except rj.InputError as error:
         assert "mine.toml" in str(error)
     else:
-        assert isinstance(scenario.family(jax.random.key(0)), rj.Problem)
+        assert isinstance(scenario.family(jax.random.key(0)), rj.Problem | rj.Plant)
 
 
 ALPHA = generator.Feedback(signals.Piecewise([0, 1], [1 / 3, 2]) * signals.Window(1.0) + 0.1)

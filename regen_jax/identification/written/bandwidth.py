@@ -25,7 +25,7 @@ def with_bandwidth(equation: Equation, bandwidth: float) -> Equation:
 
 
 def chosen_bandwidth(equation: Equation, table: Float[np.ndarray, "rows 1+signals"]) -> float:
-    """The one with the least product of the parameters' errors, to two digits.
+    """The one with the least product of the parameters' relative errors, to two digits.
 
     Beside what `errors_of` finds, an error includes the change to the neighbouring candidates. That
     shows what noise does not: a slow drift, or the limits of the samples and of the fast filter.
@@ -48,7 +48,9 @@ def chosen_bandwidth(equation: Equation, table: Float[np.ndarray, "rows 1+signal
     seen = (errors > 0).any(axis=0)
     # A filter that is still starting up at the record's end gives zeros, with no error at all.
     usable = (errors[:, seen] > 0).all(axis=1) & seen.any()
-    scores = np.log(squares[usable][:, seen]).sum(axis=1)
+    # Noise shrinks the estimates, and their errors with them, so only relative errors will do.
+    squares, sizes = (x[usable][:, seen] for x in (squares, theta**2))
+    scores = np.log(squares / (squares + sizes)).sum(axis=1)
     best = candidates[usable][np.argmin(scores)] if usable.any() else _BLIND / step
     return float(f"{best:.2g}")
 
