@@ -131,7 +131,8 @@ class Estimator(Part):
             psi = jnp.asarray(regressor)
             return self._started(Rows.of(psi, jnp.zeros(psi.shape[:-1], psi.dtype)), sampled)
         t, sample = self._given(0.0, regressor, None)
-        own = self.model.init_sampled(sample) if sampled else self.model.init(sample)
+        restartable = self.restart is not None
+        own = self.model.init_sampled(sample) if sampled else self.model.init(sample, restartable)
         return self._started(self.model.output(t, own, sample), sampled)._replace(model=own)
 
     def vector_field(
@@ -200,12 +201,13 @@ class Estimator(Part):
         """
         t, given = self._given(t, regressor, output)
         dt = jnp.asarray(dt, t.dtype)
+        if self.restart is not None and self.restart.times is not None:
+            watch, due = self.restart.due(t, state.restart)
+            rows = regression_of(self, t, state, given)
+            state = self._restarted(due, t, state._replace(restart=watch), rows, sampled=True)
         if self.model is not None:
             state = state._replace(model=self.model.step(t, dt, state.model, given))
         rows = regression_of(self, t, state, given)
-        if self.restart is not None and self.restart.times is not None:
-            watch, due = self.restart.due(t, state.restart)
-            state = self._restarted(due, t, state._replace(restart=watch), rows, sampled=True)
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)
@@ -325,8 +327,8 @@ class Estimator(Part):
     def _restarted(self, now: Array, t: Scalar, state: State, rows: Rows, sampled: bool) -> State:
         assert self.restart is not None
         watch = self.restart.restarted(t, state.restart, rows, self._reported(t, state, rows).theta)
-        # The model's filters follow the plant's state, which a change of θ leaves as it is.
-        fresh = self._started(rows, sampled)._replace(restart=watch, model=state.model)
+        model = None if self.model is None else self.model.restarted(state.model, t)
+        fresh = self._started(rows, sampled)._replace(restart=watch, model=model)
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
         return select(now, fresh, state)

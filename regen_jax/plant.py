@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from .core.errors import InputError
-from .core.knobs import Knob, Part, as_function, knob
+from .core.knobs import Knob, Part, as_function, knob, takes
 from .signals.base import as_number_or_signal, as_optional_signal, as_signal
 
 INPUT, REFERENCE = "u", "r"
@@ -44,7 +44,7 @@ class Plant(Part):
             alone, and does not drive the plant.
         controller: `controller(t, measured, estimate)` gives u, from the noisy measurements and the
             estimator's `Estimate`. Early estimates can be wild, so give the estimator `lower` and
-            `upper`. With `solver="sampled"`, u holds over each step, as in a digital controller.
+            `upper`. With `solver="sampled"`, it is digital: it runs every `dt`, and u holds.
         cost: `cost(t, x, u)` gives a number, from the true state. Its integral is the run's `cost`.
 
     Examples:
@@ -80,3 +80,5 @@ class Plant(Part):
             if not (callable(function) or (optional and function is None)):
                 kind = type(function).__name__
                 raise InputError(f"{name} must be a function of ({given}), not {kind}")
+            if function is not None and not takes(function, given.count(",") + 1):
+                raise InputError(f"{name} must take the arguments ({given})")

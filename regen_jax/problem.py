@@ -21,8 +21,8 @@ class Problem(Part):
         noise: What is added to w, as a signal or a function of time, of shape () or (m,). A number
             is a constant bias; for random noise, give `signals.GaussianNoise`.
         parameter_map: G, for the problem w = ψᵀG(θ), which the law `Monotone` solves.
-        regressor_noise: What is added to the ψ that the estimator is given, of shape () or that of
-            ψ. It does not enter w, so it biases least squares.
+        regressor_noise: What is added to the ψ that the estimator is given, in the shape of ψ. It
+            does not enter w, so it biases least squares.
 
     Examples:
         >>> problem = rj.Problem(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -47,6 +48,17 @@ def as_function(function: Any) -> Any:
     """A callable as a pytree, so that whatever holds it can be an argument of `jax.jit`."""
     plain = callable(function) and jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if plain else function
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
 
 
 def knob(

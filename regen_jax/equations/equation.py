@@ -117,14 +117,19 @@ class Equation(AbstractStage):
         """Whether the terms have values, as `sqrt(h)` has none where noise makes h negative."""
         return jnp.isfinite(self._filters(sample).entering(t, sample)).all()
 
-    def init(self, regression: Sample) -> filters.State:
+    def init(self, regression: Sample, restartable: bool = False) -> filters.State:
         own = self._filters(regression)
-        return own.started(
-            own.entering(jnp.zeros((), regression.dtype), regression), self.from_rest
-        )
+        entering = own.entering(jnp.zeros((), regression.dtype), regression)
+        return own.started(entering, self.from_rest, restartable)
 
     def init_sampled(self, regression: Sample) -> samples.State:
-        return self._sampler(regression).empty(regression)
+        return self.sampler(regression).empty(regression)
+
+    def restarted(self, state: State, like: Array) -> State:
+        """The state from which the initial conditions are estimated afresh, as θ has changed."""
+        if isinstance(state, samples.State):
+            return self.sampler(like).restarted(state)
+        return self._filters(like).restarted(state)
 
     def vector_field(self, t: Scalar, state: State, regression: Sample) -> filters.State:
         if isinstance(state, samples.State):
@@ -135,7 +140,7 @@ class Equation(AbstractStage):
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Sample) -> samples.State:
         if not isinstance(state, samples.State):
             raise InputError("with a model, `step` needs a state from init(..., sampled=True)")
-        return self._sampler(regression).step(t, dt, state, regression)
+        return self.sampler(regression).step(t, dt, state, regression)
 
     def output(self, t: Scalar, state: State, regression: Sample) -> Rows:
         if isinstance(state, samples.State):
@@ -158,7 +163,8 @@ class Equation(AbstractStage):
         rate = jnp.asarray(1.0 if self.bandwidth is None else self.bandwidth, like.dtype)
         return Filters(self.form, rate, (rate * self.derivative_ratio).astype(like.dtype))
 
-    def _sampler(self, like: Sample) -> Sampler:
+    def sampler(self, like: Sample) -> Sampler:
+        """The filters for samples, in the precision of `like`."""
         others = set(self.signals) - set(self.form.outputs)
         inputs = tuple(
             name in (others if self.inputs is None else self.inputs) for name in self.signals

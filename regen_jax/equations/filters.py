@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar
+from ..core.numerics import Scalar, zeros_like
 from ..core.regression import Rows
 from . import lags
 from .algebra import TIME, Product, Symbol, evaluator
@@ -81,6 +81,11 @@ class Filters(NamedTuple):
         others = _evaluated(form.channels[form.plain :], values, entering[0])
         return jnp.concatenate([delayed[0][: form.plain], jnp.stack(others)])
 
+    def defined(self, fast: Lags | None, entering: Channels) -> Channels:
+        """`channels`, with 0 where a term of an estimated derivative has no value."""
+        channels = self.channels(fast, entering)
+        return channels if fast is None else jnp.where(jnp.isfinite(channels), channels, 0)
+
     def started(self, entering: Channels, from_rest: bool, restartable: bool = False) -> State:
         """Unless the plant starts from rest, the filters start as if the signals had been level."""
         form, dtype = self.form, entering.dtype
@@ -88,7 +93,7 @@ class Filters(NamedTuple):
             return State(None, None, None, None)
         level = jnp.zeros_like(entering) if from_rest else entering
         fast = jnp.stack([level] * self.fast_length) if self.fast_length else None
-        level = jnp.zeros(len(form.channels), dtype) if from_rest else self.channels(fast, level)
+        level = jnp.zeros(len(form.channels), dtype) if from_rest else self.defined(fast, level)
         slow = jnp.stack([level] * form.order)
         if from_rest and not restartable:
             return State(slow, fast, None, None)
@@ -96,6 +101,14 @@ class Filters(NamedTuple):
         transients = Transients.started(form.order, columns, dtype, unknown=not from_rest)
         age = None if fast is None else jnp.asarray(4 * len(fast) * from_rest, dtype)
         return State(slow, fast, transients, age)
+
+    def restarted(self, state: State) -> State:
+        """What the filters remember of another θ decays as their initial conditions do."""
+        if state.transients is None:
+            return state
+        order, width = state.transients.sums.shape
+        transients = Transients.started(order, width - order, self.rate.dtype, unknown=True)
+        return state._replace(transients=transients, age=zeros_like(state.age))
 
     def slopes(self, state: State, entering: Channels) -> State:
         if state.slow is None:
@@ -133,7 +146,7 @@ class Filters(NamedTuple):
         return share**2 * (3 - 2 * share)
 
     def rows(self, state: State, entering: Channels, span: Scalar | float = _NOISE_SPAN) -> Rows:
-        derivatives = self.derivatives(state, self.channels(state.fast, entering))
+        derivatives = self.derivatives(state, self.defined(state.fast, entering))
         columns = self.columns(derivatives)
         if state.transients is not None:
             columns = state.transients.removed(columns, self.weight(state), span)

@@ -187,12 +187,16 @@ def _order(product: Product) -> int:
 
 
 def _outputs(sums: list[Sum]) -> set[str]:
-    """Between signals whose derivatives are equally high, those in a known term count."""
-    ranks: dict[str, tuple[int, bool]] = {}
+    """Between signals whose derivatives are equally high, those in a known term count.
+
+    If that derivative is known for none of them, any known term will do.
+    """
+    ranks: dict[str, tuple[int, bool, bool]] = {}
+    known = {symbol.name for symbol in algebra.symbols_in(sums[-1])}
     for part in sums:
         for inner, order in (_split(product) for product, _ in part):
             for name, inside in symbols_of(inner) - {Symbol(TIME)}:
-                rank = order + inside, part is sums[-1]
+                rank = order + inside, part is sums[-1], name in known
                 ranks[name] = max(ranks.get(name, rank), rank)
     return {name for name, rank in ranks.items() if rank == max(ranks.values())}
 

@@ -4,14 +4,14 @@ Between samples a term follows the cubic through its last four values, and the f
 exactly for that. They are stable at any step, and their error falls with its fourth power.
 """
 
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..core.numerics import Scalar, divide, select, zeros_like
+from ..core.numerics import Scalar, all_finite, divide, select, zeros_like
 from ..core.regression import Rows
 from ..core.timing import rounding
 from . import lags
@@ -24,7 +24,7 @@ Hold = Literal["next", "previous", "linear"]
 HOLDS: tuple[Hold, ...] = get_args(Hold)
 
 # A step is a gap if it is this many times the usual one; or the second, if the filter is fast too.
-_LONG_GAP, _SHORT_GAP, _FAST = 4.5, 1.5, 0.5
+LONG_GAP, _SHORT_GAP, _FAST = 4.5, 1.5, 0.5
 # An input is taken to be held if this share of its movement comes in jumps: changes that are
 # this many times the one before.
 _IN_STEPS, _JUMP = 0.3, 10.0
@@ -40,7 +40,7 @@ class State(NamedTuple):
         steps: the two steps between those, or 0 where there is none to build on.
         time: that of the latest.
         usual: the usual step, or 0 before the second sample.
-        rates: those of the filters, or 0 before the first sample.
+        rates: those of the filters; 0 before the first sample, and negative after a restart.
         movement: each signal's squared changes: all of them, and those that were jumps.
         rows: the regression at the latest sample.
     """
@@ -53,6 +53,11 @@ class State(NamedTuple):
     rates: Float[Array, " 2"]
     movement: Float[Array, "2 signals"]
     rows: Rows
+
+
+def moved(change: Float[Any, "*shape"], before: Float[Any, "*shape"]) -> Float[Array, "2 *shape"]:
+    """What a change adds to `State.movement`, given the one before it."""
+    return jnp.stack([change**2, jnp.where(change**2 > (_JUMP * before) ** 2, change**2, 0)])
 
 
 class Sampler(NamedTuple):
@@ -85,10 +90,11 @@ class Sampler(NamedTuple):
         rates = jnp.stack([self.filters.rate, self.filters.fast_rate])
         afresh = first | self._is_gap(h, state.usual) | (rates != state.rates).any()
 
-        change = jnp.where(first, 0, sample - state.past[0]) ** 2
-        jumps = change > (_JUMP * (state.past[0] - state.past[1])) ** 2
-        movement = state.movement + jnp.stack([change, jnp.where(jumps, change, 0)])
+        change = jnp.where(first, 0, sample - state.past[0])
+        movement = state.movement + moved(change, state.past[0] - state.past[1])
         own = self._advanced(state.filters, h, self._path(t, h, state, sample, movement))
+        if own.fast is not None:  # a term had no value, as q'^1.5 has none where q' is negative
+            afresh |= ~all_finite(own.slow)
         own = select(afresh, self.filters.started(entering, False), own)
         if self.from_rest:
             own = select(first, self.filters.started(entering, True, restartable=True), own)
@@ -105,9 +111,18 @@ class Sampler(NamedTuple):
         )
         return State(own, past, steps, t, jnp.where(first, 0, usual), rates, movement, rows)
 
+    def restarted(self, state: State) -> State:
+        """The next sample starts the filters afresh, as it does when their rates have changed."""
+        return state._replace(rates=-jnp.abs(state.rates))
+
+    def held(self, movement: Float[Array | np.ndarray, "2 signals"]) -> Bool[ArrayLike, " signals"]:
+        """Which signals are taken to be level between rows."""
+        held = np.array(self.inputs) & (self.hold != "linear")
+        return held if self.hold else held & (movement[1] > _IN_STEPS * movement[0])
+
     def _is_gap(self, h: Scalar, usual: Scalar) -> Bool[Array, ""]:
         """What the signals did in a gap is unknown, so it counts as a new initial condition."""
-        limit = jnp.where(self.filters.rate * h > _FAST, _SHORT_GAP, _LONG_GAP)
+        limit = jnp.where(self.filters.rate * h > _FAST, _SHORT_GAP, LONG_GAP)
         return (usual > 0) & (h > limit * usual)
 
     def _path(
@@ -119,13 +134,14 @@ class Sampler(NamedTuple):
         movement: Float[Array, "2 signals"],
     ) -> Float[Array, "3 channels"]:
         """What enters the filters at the start, the middle and the end of the step."""
-        held = np.array(self.inputs) & (self.hold != "linear")
-        if self.hold is None:
-            held &= movement[1] > _IN_STEPS * movement[0]
-        level = sample if self.hold == "previous" else state.past[0]
-        samples = jnp.where(held, level, jnp.concatenate([sample[None], state.past]))
+        held, recent = self.held(movement), jnp.concatenate([sample[None], state.past])
+        levels = recent[:-1] if self.hold == "previous" else recent[1:]
+        samples, (a, b) = jnp.where(held, levels[0], recent), state.steps
+        if self.filters.form.order == 1:
+            # Where an input jumps, such an output has a corner, which a cubic would round off.
+            now, before = jnp.any(held & (levels[1:] != levels[:-1]), axis=1)
+            a, b = jnp.where(now, 0, a), jnp.where(now | before, 0, b)
         # The terms are interpolated, and not the signals, which could overshoot out of a domain.
-        a, b = state.steps
         times = t - jnp.stack([jnp.zeros_like(h), h, h + a, h + a + b])
         end, start, older, oldest = jax.vmap(self.filters.entering)(times, samples)
         # Newton's divided differences.
@@ -145,6 +161,8 @@ class Sampler(NamedTuple):
             half = jnp.stack([start, (3 * start + 6 * middle - end) / 8, middle])
             way = fast, lags.stepped(fast, fast_span / 2, half), lags.stepped(fast, fast_span, path)
             path = jax.vmap(self.filters.channels)(jnp.stack(way), path)
+            settled = self.filters.weight(state) > 0
+            path = jnp.where(jnp.isfinite(path) | settled, path, 0)
             fast, age = way[-1], age + fast_span
         both = jnp.concatenate([state.slow, state.transients.modes], axis=1)
         both = lags.stepped(both, span, jnp.pad(path, ((0, 0), (0, 1))))
@@ -152,7 +170,7 @@ class Sampler(NamedTuple):
 
     def _with_row(self, state: FilterState, entering: lags.Channels) -> Transients:
         assert state.transients is not None
-        channels = self.filters.channels(state.fast, entering)
+        channels = self.filters.defined(state.fast, entering)
         columns = self.filters.columns(self.filters.derivatives(state, channels))
         products = state.transients.products(columns, self.filters.weight(state))
         return state.transients._replace(sums=state.transients.sums + products)

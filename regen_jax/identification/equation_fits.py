@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..core.arguments import argument
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
 from .data.record import Record, check_scale
@@ -19,8 +20,9 @@ from .written.model import WrittenModel, WrittenRegression
 
 # In percent. The measurements are on both sides of the equation, so a wrong one still fits well.
 _POOR_FIT = 98.0
-# The share of the residuals below which noise on the outputs is not their cause.
-_NOISE_SHARE = 0.6
+# Noise on the outputs is the residuals' cause if it comes to this share of them. Where it seems to
+# be far more, what looked like noise was the plant's own motion.
+_LEAST_SHARE, _MOST_SHARE = 0.6, 1.6
 
 
 def fit_equation(
@@ -39,7 +41,7 @@ def fit_equation(
     # Instrumental variables make their residuals white, and are not meant to match least squares.
     instrumental = isinstance(estimator.law, InstrumentalVariables)
     allowance = 1.0 if instrumental or not rows_used else _allowance(regression)
-    stderr = run.stderr * allowance
+    stderr = np.hypot(run.stderr * allowance, regression.sampling_error if rows_used else 0)
     history = History(run.theta, stderr, run.identified, run.restarted, regression)
     parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1], run.identified[-1])
 
@@ -49,13 +51,18 @@ def fit_equation(
     worst = int(np.argmin(np.nan_to_num(fits, nan=np.inf)))
     warnings = [*value_warnings(model, parameters, {}), *regression.cautions]
     warnings += estimator_warnings(run, model, judged=not instrumental)
-    if rows_used and not instrumental:
-        warnings += regression.bias_warnings()
+    if rows_used:
+        warnings += regression.sampling_warnings()
+        if not instrumental:
+            warnings += regression.bias_warnings()
+        elif saved is None and not run.restarted.any():
+            warnings += regression.instrument_warnings(run.theta[-1], stderr[-1])
     notes = [*regression.notes, *_fit_notes(sides, fits, worst), *resumption_notes(before)]
     if fits[worst] < (_POOR_FIT if form.order else POOR_FIT):
         poor = f"the fit to {form.known[worst]} is only {fits[worst]:.3g}%"
-        if regression.errors.noise_share < _NOISE_SHARE:
-            warnings.append(f"{poor}: a term may be missing or wrong, or a disturbance acts")
+        errors = regression.errors
+        if errors.disturbed or not _LEAST_SHARE < errors.noise_share < _MOST_SHARE:
+            warnings.append(f"{poor}: {_causes(model)}")
         else:
             notes.append(f"{poor}, but noise explains that")
     return FittedModel(
@@ -75,6 +82,13 @@ def fit_equation(
         ok=run.ok,
         equation=model.equation,
     )
+
+
+def _causes(model: WrittenModel) -> str:
+    form, causes = model.equation.form, "a term may be missing or wrong, or a disturbance acts"
+    if form.order and form.signals != form.outputs and not model.equation.hold:
+        return f"{causes}. If an input holds from row to row, give {argument('hold', 'next')}"
+    return causes
 
 
 def _allowance(regression: WrittenRegression) -> Float[np.ndarray, " q"]:

@@ -16,11 +16,14 @@ from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.named_value import NamedValue
 from .results.state import ModelState, check_causal, starting_state
+from .written.errors import noise_level
 from .written.model import WrittenModel
 from .written.request import Request, lacks_bandwidth, written_model
 
 # An equation with no bandwidth waits for this many rows, and chooses one from them.
 ROWS_FOR_A_BANDWIDTH = 1000
+# Half of them must follow a signal's first move, by this many times its noise; up to a limit.
+_MOVED, _LONGEST_WAIT = 8.0, 20_000
 
 
 @dataclass(frozen=True)
@@ -148,11 +151,23 @@ class Opening:
         """Hold these rows too, and say whether the model can be made."""
         self.held = record if self.held is None else record.preceded_by(self.held.table())
         waits = lacks_bandwidth(self._equation, self._saved) and record.timed
-        return not waits or len(self.held) >= ROWS_FOR_A_BANDWIDTH
+        return not waits or len(self.held) >= _rows_to_choose_from(self.held)
 
     def opened(self) -> tuple[WrittenModel, list[Record]]:
         """The model, and the rows that were held, in pieces that need no new compilation."""
         assert self.held is not None
         held, self.held, size = self.held, None, SHARED_LENGTHS[0]
-        model = written_model(self._equation, held.take(slice(ROWS_FOR_A_BANDWIDTH)), self._saved)
+        first = held.take(slice(_rows_to_choose_from(held)))
+        model = written_model(self._equation, first, self._saved)
         return model, [held.take(slice(at, at + size)) for at in range(0, len(held), size)]
+
+
+def _rows_to_choose_from(held: Record) -> int:
+    """The noise of an idle plant says nothing of its bandwidth."""
+    signals, rows = held.table()[:_LONGEST_WAIT, 1:], np.flatnonzero(held.complete[:_LONGEST_WAIT])
+    if len(held) < ROWS_FOR_A_BANDWIDTH or not rows.size:
+        return max(ROWS_FOR_A_BANDWIDTH, min(len(held) + 1, _LONGEST_WAIT))
+    noise = np.array([noise_level(column[:ROWS_FOR_A_BANDWIDTH]) for column in signals.T])
+    moved = rows[(np.abs(signals[rows] - signals[rows[0]]) > _MOVED * noise).any(axis=1)]
+    wanted = moved[0] + ROWS_FOR_A_BANDWIDTH // 2 if moved.size else _LONGEST_WAIT
+    return int(np.clip(wanted, ROWS_FOR_A_BANDWIDTH, _LONGEST_WAIT))

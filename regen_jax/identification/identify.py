@@ -101,7 +101,7 @@ def identify(
     if equation is not None or estimator.model is not None:
         unwanted = {"output": output is not None, "inputs": len(columns) > 1}
         check_goes_with_equation(**unwanted, model=model != "linear", intercept=intercept)
-        request = Request.of(equation, estimator.model, parameters=parameters, **options)
+        request = Request.of(equation, estimator.model, parameters=parameters, time=time, **options)
         written = request.on_columns(_names_in(data))
         record = _record(data, list(written.signals), time, dt, start, stop, notes)
         fitted = fit_equation(record, written_model(written, record, state), estimator, state)

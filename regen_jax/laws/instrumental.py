@@ -72,7 +72,8 @@ class InstrumentalVariables(AbstractLaw):
 
     It needs an input that goes on exciting the plant. After one step, when the early rows are all
     that there is, least squares with a tuned bandwidth does better. Under feedback the input
-    carries the noise too, and some bias remains.
+    carries the noise too, and some bias remains. Its sums lose twice as many digits as those of
+    least squares, so in float32 subtract a signal's level first.
 
     It is a recursive form of Young's simplified refined instrumental variables for continuous time
     (SRIVC). This form has not been compared with a published text.
@@ -110,7 +111,9 @@ class InstrumentalVariables(AbstractLaw):
             sums += (1 - share) * energy * slopes[-q - 1 : -1, None] * slopes[-q - 1 :]
         factor = Gram(sums[:, :q], sums[:, q], plain[q, q], count).factored()
         weights = jnp.append(factor.solve().theta, -1)
-        misfit = jnp.maximum((weights[:, None] * plain * weights).sum(), 0)
+        terms = weights[:, None] * plain * weights
+        # Below the rounding of its terms, the misfit is not known to be small.
+        misfit = jnp.maximum(terms.sum(), jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum())
         misfit *= divide(count, total) * divide(squares, total)
         return dataclasses.replace(factor, misfit=misfit).solve()
 

@@ -61,12 +61,19 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
     if (failed := np.nonzero(sweep.failed))[0].size:
         axes.plot(places[failed[0]], errors[failed], "kx", label="some runs failed")
     study = min(sweep.studies.flat, key=lambda study: study.failed)
-    bounds = np.ravel(study.bound)
-    if 0 < bounds[parameter] < np.inf:
-        axes.axhline(bounds[parameter], label=study.bound_name, **REFERENCE)
+    bounds = np.reshape(
+        [np.ravel(one.bound)[parameter] for one in sweep.studies.flat], errors.shape
+    )
+    bound, clean = np.ravel(study.bound)[parameter], bounds[sweep.failed == study.failed]
+    if np.allclose(clean, bound, rtol=1e-3, atol=0, equal_nan=True):
+        if 0 < bound < np.inf:
+            axes.axhline(bound, label=study.bound_name, **REFERENCE)
+    else:  # a design, such as the input's size, moves the bound too
+        curves = axes.plot(places[order], bounds[order].reshape(len(order), -1), **REFERENCE)
+        curves[0].set_label(study.bound_name)
     if (errors > 0).any():
         axes.set_yscale("log")
-    theta = "$" + symbol(r"\theta", parameter, bounds.size) + "$"
+    theta = "$" + symbol(r"\theta", parameter, np.size(study.rmse)) + "$"
     axes.set_ylabel(f"RMS error of {literal(study.names[parameter]) if study.names else theta}")
 
 

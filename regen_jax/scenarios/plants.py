@@ -1,5 +1,6 @@
 """A scenario's [plant] table as a family of plants, and the model that goes with it."""
 
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ..equations import Equation
 from ..equations.algebra import TIME, Symbol
 from ..equations.equation import as_texts
 from ..equations.expansion import RESERVED
+from ..equations.form import free_names
 from ..equations.solving import Dynamics, Values, formula
 from ..plant import INPUT, REFERENCE, Plant
 from ..signals.base import as_signal
@@ -43,9 +45,9 @@ class TablePlants:
             jax.eval_shape(lambda t: PlantSource(plant).first_instant(t), jnp.zeros(()))
 
     def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Plant:
-        if design is not None and set(design) != set(self._design):
-            names = ", ".join(self._design) or "none"
-            raise InputError(f"the design must have the scenario's own entries: {names}")
+        if design is not None and _shapes(design) != (own := _shapes(self._design)):
+            names = ", ".join(name + f" of shape {x}" * bool(x) for name, x in own.items())
+            raise InputError(f"the design must have the scenario's own entries: {names or 'none'}")
         return self._plant(key, self._design if design is None else design, None)
 
     def model_defaults(self) -> dict[str, Any]:
@@ -90,6 +92,9 @@ class TablePlants:
                 return formula(text, known)
 
         self._sensors = {name: read(f"measure.{name}", x, *states) for name, x in sensors.items()}
+        # The model shares the text, so it has to be told the design's numbers in it.
+        known = [name for name in free_names(self.text) if name in constants]
+        self._sensors |= {name: operator.itemgetter(Symbol(name)) for name in known}
         seen = *sensors, *references, *self.parameters
         self._laws = [read("controller", text, *seen) for text in laws or ()]
         self._cost = read("cost", table["cost"], *states, *inputs) if "cost" in table else None
@@ -142,6 +147,10 @@ class TablePlants:
             if plant.initial.ndim != 1 or truth.ndim != 1:
                 raise InputError("each entry of theta and of initial must be one number")
             return plant
+
+
+def _shapes(design: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: jnp.shape(jnp.asarray(value)) for name, value in design.items()}
 
 
 def _shape_of(signal: Any) -> jax.ShapeDtypeStruct:

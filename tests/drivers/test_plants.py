@@ -1,7 +1,10 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import signal
 
 import regen_jax as rj
@@ -168,12 +171,72 @@ def test_a_step_too_coarse_for_the_loop_fails_with_a_better_one():
 
 
 @pytest.mark.slow
-def test_a_restart_follows_a_change_of_theta():
-    plant = decay(signals.Step(2.0, -1.0, -0.2))
-    estimator = rj.preset("rls", model=rj.Equation("x' = a*x", ["a"], 20.0), restart_times=[3.0])
-    run = rj.simulate(estimator, plant, 6.0, ts=[1.9, 6.0], dt=0.01)
-    np.testing.assert_allclose(run.theta, run.truth, rtol=1e-6)
+@pytest.mark.parametrize("solver", [None, "sampled"])
+def test_a_restart_forgets_what_the_filter_holds_of_the_old_theta(solver):
+    plant = decay(signals.Step(2.0, -1.0, -0.2), initial=0.0, dynamics=lambda t, x, u, p: p * x + 1)
+    model = rj.Equation("x' = a*x + 1", ["a"], 2.0, from_rest=True)
+    estimator = rj.preset("rls", model=model, restart_times=[2.0])
+    run = rj.simulate(estimator, plant, 6.0, ts=[1.9, 6.0], dt=0.01, solver=solver)
+    np.testing.assert_allclose(run.theta, run.truth, rtol=1e-5)
     assert np.isnan(run.bound)
+
+
+@pytest.mark.slow
+def test_a_digital_controller_keeps_its_rate_whatever_jumps_in_between():
+    plant = rj.Plant(
+        lambda t, x, u, p: p[0] * x + p[1] * u,
+        1.0,
+        [-1.0, 1.0],
+        lambda t, x: {"x": x},
+        input=signals.Step(0.15, 0.0, 1e-12),
+        noise={"x": signals.GaussianNoise(0, 1e-12, 0.013)},
+        controller=lambda t, measured, estimate: measured["r"] - 15 * measured["x"],
+    )
+    estimator = rj.preset("rls", model=dataclasses.replace(FIRST_ORDER, hold="next"))
+    run = rj.simulate(estimator, plant, 1.0, ts=[0.3, 0.37, 1.0], dt=0.1, solver="sampled")
+    pole = np.exp(-0.1) - 15 * (1 - np.exp(-0.1))
+    np.testing.assert_allclose(run.input, -15 * pole ** np.array([3, 3, 10]), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_solvers_own_damping_adds_up_to_a_failure():
+    def field(t, x, u, p):
+        return jnp.array([x[1], -p[0] * x[0]])
+
+    plant = rj.Plant(
+        field, [1.0, 0.0], [24.0**2], lambda t, x: {"y": x[0]}, cost=lambda t, x, u: x[0] ** 2
+    )
+    estimator = rj.preset("rls", model=rj.Equation("y'' + k*y = 0", ["k"], 5.0))
+    with pytest.warns(rj.EstimationWarning, match="too coarse"):
+        assert not rj.simulate(estimator, plant, 200.0, ts=[200.0], dt=0.02).ok
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:tuning has not converged")
+def test_tuning_leaves_the_minimum_where_a_bias_changes_its_sign():
+    def family(key):
+        noise = {"y": signals.GaussianNoise(key, 0.02, 5e-4)}
+        parts = {"theta": [120.0, 1e4, 3e3], "input": 2.0, "noise": noise}
+        return dataclasses.replace(second_order(key), **parts)
+
+    start = rj.preset("rls", model=second_order_model(600.0, from_rest=True))
+    tuning = rj.tune(start, family, key=0, t1=0.3, dt=5e-4, steps=3, batch=8, validation=64)
+    assert 50 < tuning.estimator.model.bandwidth < 200
+
+
+@pytest.mark.slow
+def test_a_sweep_of_the_input_moves_the_bound_and_one_key_is_not_for_two_signals():
+    def family(key, size):
+        noise = {"x": signals.GaussianNoise(key, 0.01, 0.05)}
+        drive = signals.BinaryNoise(key, 1.0, 0.05) * size["u"]
+        return decay(dynamics=lambda t, x, u, p: p * x + u, initial=0.0, input=drive, noise=noise)
+
+    estimator = rj.preset("rls", model=rj.Equation("x' = a*x + u", ["a"], 2.0))
+    options = {"design": {"u": 1.0}, "runs": 2, "key": 0, "t1": 2.0, "dt": 0.05}
+    with pytest.warns(rj.EstimationWarning, match="same key"):
+        sweep = rj.sweep(estimator, family, {"design.u": [1.0, 10.0]}, **options)
+    bound = rj.plot.sweep(sweep, Figure()).axes[0].lines[-1].get_ydata()
+    assert bound[0] == pytest.approx(10 * bound[1])
 
 
 @pytest.mark.slow
@@ -193,6 +256,7 @@ def test_regressor_noise_shrinks_least_squares_and_leaves_the_bound():
         ({"dynamics": lambda t, x, u, p: jnp.ones(2)}, "dynamics gives shape"),
         ({"dynamics": lambda t, x, u, p: np.sin(x)}, "dynamics must be traceable"),
         ({"dynamics": 1.0}, "must be a function"),
+        ({"measure": lambda x: {"x": x}}, r"measure must take the arguments \(t, x\)"),
         ({"measure": lambda t, x: x}, "dictionary"),
         ({"measure": lambda t, x: {"y": x}}, "not measured"),
         ({"theta": [1.0, 2.0]}, "theta has 2"),
@@ -212,6 +276,12 @@ def test_a_mistake_in_a_plant_is_named(changes, cause):
     [
         (rj.preset(), lambda key: decay(), {}, "needs an estimator with a model"),
         (DECAY, lambda key: rj.Problem(1.0, 1.0), {}, "needs a Plant"),
+        (
+            rj.preset(),
+            lambda key: rj.Problem([1.0, 2.0], [1.0, 1.0], regressor_noise=0.1),
+            {},
+            "has shape",
+        ),
         (DECAY, regulator, {}, "give design="),
         (DECAY, lambda key: decay(), {"design": 1.0}, "two arguments"),
         (DECAY, regulator, {"design": {"gain": "high"}}, "design.gain must be"),

@@ -176,3 +176,27 @@ def test_a_start_away_from_rest_is_warned_of():
 def test_misuse_is_named(call, cause):
     with pytest.raises(rj.InputError, match=cause):
         call(np.ones(5))
+
+
+@pytest.mark.slow
+def test_the_corners_of_a_digital_loop_are_not_rounded_off():
+    x, u, pole = [1.0], [], np.exp(-0.4)
+    for t in np.arange(40) * 0.1:
+        u.append(0.1 * np.sin(t) - 8 * x[-1])
+        x.append(pole * x[-1] + (1 - pole) / 4 * u[-1])
+    model = rj.Equation("x' = a*x + b*u", ["a", "b"], 2.0, hold="next")
+    found = rj.fit(rj.preset("rls", model=model), {"x": x[:-1], "u": u}, dt=0.1)
+    np.testing.assert_allclose(found.theta[-1], [-4.0, 1.0], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_term_of_a_derivative_that_has_no_value_is_a_gap():
+    t = np.arange(2000) * 0.01
+    position = np.where(t < 15, -4 / (1 + t / 2), -4 / 8.5 - 0.01 * (t - 15))  # then backwards
+    model = rj.Equation("q'' + c*q'^1.5 = 0", ["c"], 5.0)
+    found = rj.fit(rj.preset("rls", model=model), {"q": position}, dt=0.01)
+    assert found.theta[-1] == pytest.approx(0.5**0.5, rel=0.01)
+
+
+def test_an_input_with_as_high_a_derivative_is_still_an_input():
+    assert rj.Equation("tau*y' + y = K*u + L*u'", ["tau", "K", "L"]).form.outputs == ("y",)

@@ -11,6 +11,7 @@ from regen_jax.cli.main import main
 from tests.support import solve
 
 TEXT, TRUTH = "y'' + c*y' + k*sin(y) = 0", np.array([0.2, 40.0])
+LINEAR = "y'' + a1*y' + a0*y = b*u"
 TS = np.arange(1000) * 0.01
 
 
@@ -67,6 +68,49 @@ def test_a_wrong_term_and_a_biasing_filter_are_warned_of(swing):
     assert any("noise biases" in str(warning.message) for warning in caught)
 
 
+def warned(log, equation, **options):
+    with pytest.warns(rj.EstimationWarning):
+        fitted = rj.identify(log, equation=equation, time="t", **options)
+    return fitted, "\n".join(fitted.warnings)
+
+
+@pytest.mark.slow
+def test_rows_that_are_too_far_apart_are_in_the_errors(swing):
+    fitted, text = warned(noisy(swing, std=1e-4)[::10], TEXT, bandwidth=5.0)
+    assert "too far apart" in text
+    np.testing.assert_allclose(np.abs(values(fitted) - TRUTH), values(fitted, "stderr"), rtol=0.5)
+
+
+@pytest.mark.slow
+def test_what_noise_does_not_explain_and_what_it_only_seems_to():
+    steady = noisy(np.imag(50 / (25 - 64 + 16j) * np.exp(8j * TS))).assign(u=np.sin(8 * TS))
+    assert "noise passes for most" in warned(steady, LINEAR)[1]
+    u = np.sign(np.sin(2 * TS) + np.sin(4.7 * TS))
+    y = signal.lsim(([50.0], [1.0, 2.0, 25.0]), u, TS, interp=False)[1]
+    offset = noisy(y + 1, std=0.02).assign(u=u)
+    assert "missing or wrong" in warned(offset, LINEAR, bandwidth=50.0)[1]
+    assert "in bunches" in warned(offset.assign(t=np.floor(TS * 10)), LINEAR, bandwidth=5.0)[1]
+
+
+@pytest.mark.slow
+def test_instruments_that_fail_after_a_step_are_warned_of():
+    u = 1.0 * (TS > 1.5)
+    y = 1 + signal.lsim(([1.5], [0.015, 0.35, 1.0]), u, TS, interp=False)[1]
+    log, text = noisy(y, std=0.005).assign(u=u), "a*y'' + b*y' + y = g*u + level"
+    assert "iv and least squares differ" in warned(log, text, bandwidth=8.0, estimator="iv")[1]
+
+
+@pytest.mark.slow
+def test_following_waits_for_the_plant_to_move(tmp_path, capsys):
+    t = np.arange(1800) * 0.01
+    y = signal.lsim(([50.0], [1.0, 2.0, 25.0]), t > 12, t, interp=False)[1]
+    log = {"t": t, "u": 1.0 * (t > 12), "y": np.random.default_rng(0).normal(y, 0.02)}
+    pd.DataFrame(log).to_csv(tmp_path / "idle.csv", index=False)
+    flags = "--time", "t", "--equation", LINEAR, "--follow", "--every", 1800
+    last = printed(capsys, tmp_path / "idle.csv", *flags).out.splitlines()[-1].split(",")
+    np.testing.assert_allclose(np.array(last[1:7:2], float), [2.0, 25.0, 50.0], rtol=0.05)
+
+
 @pytest.mark.slow
 def test_the_command_follows_and_resumes(swing, tmp_path, capsys):
     log, flags = noisy(swing), ["--time", "t", "--equation", TEXT, "--json"]
@@ -90,6 +134,7 @@ def test_the_command_follows_and_resumes(swing, tmp_path, capsys):
         ({"equation": "y' = k*sin(z)"}, "k, z were taken for parameters"),
         ({"equation": "y' = k*z", "parameters": ["k"]}, "not measured"),
         ({"equation": "y' = y"}, "no parameter"),
+        ({"equation": "y' = k*t", "time": "y"}, "is a column too"),
         ({}, "column to explain"),
     ],
 )

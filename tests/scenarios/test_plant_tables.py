@@ -41,6 +41,15 @@ def test_the_table_gives_the_plant_that_it_describes(tmp_path):
     assert plant.cost(t, x, u) == pytest.approx(36.01)
 
 
+def test_a_design_keeps_its_shape_and_reaches_the_model(tmp_path):
+    scenario = loaded(tmp_path, ARM.replace("u1 - x", "u1 - gain*x"))
+    plant = scenario.family(jax.random.key(0), {"gain": 5.0})
+    assert "gain" in scenario.estimator.model.signals
+    assert plant.measure(0.0, plant.initial)["gain"] == 5.0
+    with pytest.raises(rj.InputError, match="own entries"):
+        scenario.family(jax.random.key(0), {"gain": [5.0, 6.0]})
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

@@ -114,7 +114,7 @@ def fit(
     if equation or chosen.model is not None:
         given = {"output": output, "inputs": inputs, "model": model, "intercept": intercept or None}
         check_goes_with_equation(**{name: value is not None for name, value in given.items()})
-        request = Request.of(equation or None, chosen.model, **options)
+        request = Request.of(equation or None, chosen.model, time=time, **options)
         request.check_text()
     elif output is None or model is None:
         raise InputError("give --output and --model, or else --equation")

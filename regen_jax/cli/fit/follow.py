@@ -30,8 +30,8 @@ _FILTERED = (
     "are not white. A fit of the whole log gives better errors"
 )
 _WAITING = (
-    f"note: without --bandwidth, one is chosen from the first {ROWS_FOR_A_BANDWIDTH:,} rows, and "
-    "nothing is printed until they have come"
+    f"note: without --bandwidth, one is chosen from the first {ROWS_FOR_A_BANDWIDTH:,} rows, or "
+    "more if the signals are still at rest. Nothing is printed until they have come"
 )
 
 

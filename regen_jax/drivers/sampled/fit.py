@@ -20,7 +20,7 @@ from ..fingerprint import step_digest
 from ..summaries import estimate_lines
 from . import long_records
 from .loop import FitState, Report, check_state, given_in, initial_state, run_rows, split_time
-from .measured import check_timed, signal_columns, warn_unless_at_rest
+from .measured import check_timed, signal_columns, warn_of_bunches, warn_unless_at_rest
 
 if TYPE_CHECKING:
     import pandas
@@ -131,6 +131,8 @@ def fit(
         dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
     warn_of_lost_digits(dtype, regressor=psi, output=w)
     elapsed, origin, step = _clock(ts, dt, count, state, dtype)
+    if model is not None:
+        warn_of_bunches(model, elapsed)
     estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
     psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
     concrete = not is_traced(estimator, psi, w, elapsed, step, state)

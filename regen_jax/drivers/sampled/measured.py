@@ -11,12 +11,15 @@ from ...core.errors import InputError, warn
 from ...core.limits import MAX_ROWS, checked_count
 from ...core.numerics import is_traced
 from ...equations import Equation
+from ...equations.samples import LONG_GAP
 from ...estimator import MODEL_TAKES_SIGNALS
 from ..columns import Numbers, as_numbers
 
 # A first value is not 0 if it is this many times the noise, and this share of the signal's range.
 _BEYOND_NOISE, _OF_THE_RANGE = 6.0, 0.02
 _FIRST_ROWS = 200
+# Rows come in bunches if there are this many gaps, and those between last under this share of 1/λ.
+_FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
 
 
 def chosen_signals(model: Equation, measured: Any, output: Any) -> list[Any]:
@@ -47,6 +50,27 @@ def check_timed(model: Equation, timed: bool, remedy: str) -> None:
 def warn_unless_at_rest(model: Equation, signals: Float[Numbers, "rows signals"]) -> None:
     if not is_traced(signals) and (doubt := doubt_of_rest(model, np.asarray(signals, float))):
         warn(doubt)
+
+
+def warn_of_bunches(model: Equation, times: Float[Numbers, " rows"] | None) -> None:
+    known = times is not None and not is_traced(times, model)
+    if known and (doubt := doubt_of_clock(model, np.asarray(times, float))):
+        warn(doubt)
+
+
+def doubt_of_clock(model: Equation, times: Float[np.ndarray, " rows"]) -> str | None:
+    """Stamps that are rounded, or are those of packets, make every true step look like a gap."""
+    steps = np.diff(times[np.isfinite(times)])
+    if not (model.form.order and steps.size) or model.bandwidth is None:
+        return None
+    gaps = steps > LONG_GAP * np.median(steps)
+    bunches, within = gaps.sum(), steps[~gaps].sum()
+    if bunches < _FEWEST_BUNCHES or float(model.bandwidth) * within > _SHORT_BUNCH * bunches:
+        return None
+    return (
+        "the rows come in bunches, or share their times. The filter starts afresh at each bunch, "
+        f"so the estimates are wrong: if the samples were evenly spaced, give {argument('dt')}"
+    )
 
 
 def doubt_of_rest(model: Equation, signals: Float[np.ndarray, "rows signals"]) -> str | None:

@@ -140,11 +140,8 @@ def run_system(
 
 
 def _of_plant(system: PlantSystem, ts: Float[Array, " times"], saved: State, final: State) -> tuple:
-    def loop(t: Scalar, state: State) -> tuple:
-        return system.loop(t, state.plant.x, state.estimator, system.source.values(t))
-
     names = system.model.parameters if system.estimator.law.nonlinearity is None else None
-    return saved.plant.x, *jax.vmap(loop)(ts, saved), final.plant.cost, names
+    return saved.plant.x, *jax.vmap(system.reported)(ts, saved), final.plant.cost, names
 
 
 def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:

@@ -1,6 +1,5 @@
 """A design: the numbers of a controller or an input, which a family takes beside its key."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ...core.errors import InputError
-from ...core.knobs import Found, Part, as_floats, find_knobs, with_knobs
+from ...core.knobs import Found, Part, as_floats, find_knobs, takes, with_knobs
 from ...core.numerics import is_traced
 
 PREFIX = "design"
@@ -28,22 +27,12 @@ class Designed(eqx.Module):
 
 def with_design(family: Callable[..., Any], design: PyTree) -> Callable[[PRNGKeyArray], Any]:
     if design is None:
-        if not _takes(family, 1) and _takes(family, 2):
+        if not takes(family, 1) and takes(family, 2):
             raise InputError("this family takes a design beside its key: give design=")
         return family
-    if not _takes(family, 2):
+    if not takes(family, 2):
         raise InputError("with design=, the family must take two arguments: family(key, design)")
     return Designed(family, checked_design(design))
-
-
-def _takes(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True
 
 
 def checked_design(design: PyTree) -> PyTree:

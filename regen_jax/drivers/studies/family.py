@@ -15,7 +15,7 @@ from ...core.numerics import as_key, traceable
 from ...estimator import Estimator
 from ...plant import Plant
 from ...problem import Problem
-from ...signals import GaussianNoise, UniformNoise
+from ...signals import BinaryNoise, GaussianNoise, UniformNoise
 from ...signals.base import as_signal
 from ..simulation.integration.plant_source import PlantSource
 from ..simulation.integration.settings import Settings
@@ -28,6 +28,7 @@ Family = Callable[..., Problem | Plant]
 KeyData = UInt32[Array | np.ndarray, " 2"]
 
 _GENERATED = GaussianNoise | UniformNoise
+_RANDOM = _GENERATED | BinaryNoise
 _UNUSED_KEYS: dict[str, str | None] = {}
 
 
@@ -77,9 +78,35 @@ def warn_of_unused_key(family: Family, cache_key: str) -> None:
     `cache_key` is the family's digest, under which the finding is kept.
     """
     if cache_key not in _UNUSED_KEYS:
-        _UNUSED_KEYS[cache_key] = _unused_key(family)
+        _UNUSED_KEYS[cache_key] = _key_finding(family)
     if finding := _UNUSED_KEYS[cache_key]:
-        warn(f"{finding}: draw from the key that it is given")
+        warn(finding)
+
+
+def _key_finding(family: Family) -> str | None:
+    if finding := _unused_key(family):
+        return f"{finding}: draw from the key that it is given"
+    if _shares_a_key(family):
+        return (
+            "two of the family's random signals have the same key, so they move together: give "
+            "each its own, from jax.random.split"
+        )
+    return None
+
+
+def _shares_a_key(family: Family) -> bool:
+    """One signal that is used in two places is taken to be meant so."""
+
+    def words(key: KeyData) -> list[UInt32[Array, "channels 2"]]:
+        parts = jax.tree.leaves(draw(family, key, 0), is_leaf=lambda x: isinstance(x, _RANDOM))
+        distinct = {id(part.words[0]): part.words for part in parts if isinstance(part, _RANDOM)}
+        return [jnp.stack(pair, axis=-1).reshape(-1, 2) for pair in distinct.values()]
+
+    key = np.zeros(2, np.uint32)
+    if len(jax.eval_shape(words, key)) < 2:
+        return False
+    pairs = np.concatenate(jax.jit(words)(key))
+    return len(np.unique(pairs, axis=0)) < len(pairs)
 
 
 def _unused_key(family: Family) -> str | None:

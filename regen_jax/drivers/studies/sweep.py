@@ -20,6 +20,8 @@ from .progress import progress_bar
 from .study import Study
 
 _MAX_POINTS = 100_000
+# Costs that differ by this share differ only by the solver's errors.
+_SAME_COST = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,10 +61,13 @@ class Sweep:
 
         If the plant has a cost, the least mean cost comes before the error.
         """
+        failed, costs = self.failed, np.nan_to_num(self.cost)
+        least = costs[failed == failed.min()].min()
+        costs = np.maximum(costs, least + _SAME_COST * abs(least))
 
         def badness(at: tuple[int, ...]) -> tuple[int, float, float]:
             study: Study = self.studies[at]
-            return study.failed, np.nan_to_num(study.mean_cost), float(np.sum(study.rmse**2))
+            return study.failed, costs[at], float(np.sum(study.rmse**2))
 
         return _point(self.knobs, min(np.ndindex(self.studies.shape), key=badness))
 
@@ -71,8 +76,10 @@ class Sweep:
         rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
         head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
         cost = np.array2string(self.cost, formatter={"float": "{:.4g}".format})
+        last = ", ".join(self.studies.flat[0].names or ["each parameter"])
+        across = f", with {last} across" * (self.rmse.ndim > self.studies.ndim)
         return (
-            f"{head}\nRMS error:\n{rmse}"
+            f"{head}\nRMS error{across}:\n{rmse}"
             + f"\nMean cost:\n{cost}" * np.isfinite(self.cost).any().item()
         )
 

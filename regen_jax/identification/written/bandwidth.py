@@ -50,7 +50,8 @@ def chosen_bandwidth(equation: Equation, table: Float[np.ndarray, "rows 1+signal
     usable = (errors[:, seen] > 0).all(axis=1) & seen.any()
     # Noise shrinks the estimates, and their errors with them, so only relative errors will do.
     squares, sizes = (x[usable][:, seen] for x in (squares, theta**2))
-    scores = np.log(squares / (squares + sizes)).sum(axis=1)
+    swamped = np.array([one.swamped for one in found])[usable][:, seen]
+    scores = np.where(swamped, 0, np.log(squares / (squares + sizes))).sum(axis=1)
     best = candidates[usable][np.argmin(scores)] if usable.any() else _BLIND / step
     return float(f"{best:.2g}")
 

@@ -7,7 +7,7 @@ which shows their bias too. The other reads the residuals, and so sees a disturb
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...equations import Equation
 from ..models.least_squares import COLLINEAR, column_sizes
@@ -16,6 +16,10 @@ from .filtering import Filtered, filtered
 Values = Float[np.ndarray, " q"]
 
 _COSINES, _CLEARLY = 16, 2.0
+# The residuals hold more than noise if they say of a parameter this many times what noise would.
+_DISTURBED = 9.0
+# Noise swamps a parameter if, without the noise in ψ, its variance would be this many times more.
+_SWAMPED, _ALL_NOISE = 2.0, 0.999
 _DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
 # The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
 _KEPT, _KEPT_RMS = 0.9, 0.7893
@@ -40,6 +44,8 @@ class Errors(NamedTuple):
 
     Attributes:
         noise_share: how much of the residuals' power that noise accounts for.
+        disturbed: whether the residuals plainly hold something slower than that noise.
+        swamped: the parameters for which noise passes for most of the excitation.
     """
 
     theta: Values
@@ -47,6 +53,8 @@ class Errors(NamedTuple):
     bias: Values
     white: Values
     noise_share: float
+    disturbed: bool
+    swamped: Bool[np.ndarray, " q"]
 
 
 def solved(rows: Filtered) -> Solved:
@@ -72,10 +80,10 @@ def errors_of(
     fit, random = solved(rows), np.random.default_rng(0)
     outputs = [1 + equation.signals.index(name) for name in equation.form.outputs]
     levels = np.zeros(table.shape[1])
-    levels[outputs] = [_noise_level(table[:, column]) for column in outputs]
+    levels[outputs] = [noise_level(table[:, column]) for column in outputs]
     # After a resumption `rows` knows more of the past, so the trials need a like start.
     clean = filtered(equation, table, {})[0]
-    base, shifts, powers, readings = solved(clean), [], [], []
+    base, shifts, powers, readings, grams = solved(clean), [], [], [], []
     for _ in range(pairs if levels.any() else 0):
         noise = levels * random.standard_normal(table.shape)
         noisy = [filtered(equation, table + sign * noise, {})[0] for sign in (1, -1)]
@@ -84,19 +92,45 @@ def errors_of(
         alone = solved(np.concatenate([clean[..., :-1], added[..., None]], axis=2))
         powers.append(np.sum(alone.residuals**2))
         readings.append(_from_residuals(alone.influence))
+        grams.append(_gram((noisy[0] - noisy[1]) / 2))
     total, bias = _from_residuals(fit.influence), np.zeros_like(fit.theta)
     noise_power, power = np.mean(powers or [0.0]), np.sum(base.residuals**2)
+    disturbed, swamped = False, np.zeros(len(bias), bool)
     if noise_power > 0:
         # A fast signal can pass for noise, but there cannot be more than the residuals hold.
         share = min(power / noise_power, 1.0)
         bias, variance = share * np.mean(shifts, axis=0), share * np.var(shifts, axis=0)
         # The residuals overstate what white noise does, so only their clear excess counts.
-        excess = total**2 - _CLEARLY * share * np.mean(np.square(readings), axis=0)
-        total = np.sqrt(variance + np.maximum(excess, 0) + bias**2)
-    return Errors(fit.theta, total, bias, fit.white, noise_power / power if power else 1.0)
+        expected = share * np.mean(np.square(readings), axis=0)
+        slow = (total**2 > _DISTURBED * expected).any()
+        total = np.sqrt(variance + np.maximum(total**2 - _CLEARLY * expected, 0) + bias**2)
+        # A slow filter lets through few independent values of the noise, so take the worst trial.
+        gram = _gram(rows)
+        swamped = np.max([_inflation(gram, share * one) for one in grams], axis=0) > _SWAMPED
+        disturbed = bool(slow and not swamped.any())
+    noise_share = noise_power / power if power else 1.0
+    return Errors(fit.theta, total, bias, fit.white, noise_share, disturbed, swamped)
 
 
-def _noise_level(signal: Float[np.ndarray, " rows"]) -> float:
+def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:
+    regressor = rows[np.isfinite(rows).all(axis=(1, 2)), :, :-1].reshape(-1, rows.shape[2] - 1)
+    return regressor.T @ regressor
+
+
+def _inflation(gram: Float[np.ndarray, "q q"], noise: Float[np.ndarray, "q q"]) -> Values:
+    """By what factor each parameter's variance grows if noise does not count as excitation."""
+    sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    energies, axes = np.linalg.eigh(gram / sizes / sizes[:, None])
+    kept = energies > len(gram) * np.finfo(float).eps * energies.max()
+    whitening = axes[:, kept] / np.sqrt(energies[kept]) / sizes[:, None]
+    shares, mixes = np.linalg.eigh(whitening.T @ noise @ whitening)
+    parts = (whitening @ mixes) ** 2
+    return (
+        parts @ (1 / (1 - np.minimum(shares, _ALL_NOISE))) / np.maximum(parts.sum(axis=1), 1e-300)
+    )
+
+
+def noise_level(signal: Float[np.ndarray, " rows"]) -> float:
     rough = np.abs(np.diff(signal[np.isfinite(signal)], _DIFFERENCES))
     if not rough.size:
         return 0.0

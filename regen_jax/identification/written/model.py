@@ -1,6 +1,7 @@
 """An equation as the model of a record, whose columns are its signals in their order."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
-from ...drivers.sampled.measured import doubt_of_rest
+from ...drivers.sampled.measured import doubt_of_clock, doubt_of_rest
 from ...equations import Equation
 from ...equations.algebra import TIME
 from ...equations.form import symbols_of
@@ -20,12 +21,15 @@ from ..data.record import Record
 from ..models.parameters import Parameter, Parameters, Role
 from ..models.regression import Memory, Model, Regression
 from ..models.uncertainty import Spread, white_spread
-from .errors import Errors, errors_of
+from .errors import Errors, Values, errors_of
 from .filtering import filtered
+from .sampling import sampling_error
 
 _PAIRS_OF_TRIALS = 16
 # A bias is worth a warning if it is this share of the parameter, and most of its error.
 _TOLERABLE_BIAS, _MOST_OF_THE_ERROR = 0.02, 0.8
+# In standard errors.
+_FAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,7 @@ class WrittenModel(Model):
     def regress(self, record: Record, memory: Memory) -> Regression:
         rows, kept = filtered(self.equation, record.table(), memory)
         doubt = None if memory else doubt_of_rest(self.equation, record.table()[:, 1:])
+        doubts = doubt, doubt_of_clock(self.equation, record.times)
         undefined = int((record.complete & np.isnan(rows).any(axis=(1, 2))).sum())
         lost = "some rows were left out, as a term of the equation has no value in them"
         return WrittenRegression(
@@ -72,7 +77,7 @@ class WrittenModel(Model):
             scale=np.ones(len(self.equation.parameters)),
             memory=kept,
             notes=tuple(self._notes(kept)),
-            cautions=(doubt,) * bool(doubt) + (lost,) * bool(undefined),  # pyright: ignore[reportArgumentType]
+            cautions=tuple(filter(None, (*doubts, lost * bool(undefined)))),
             equation=self.equation,
         )
 
@@ -116,16 +121,52 @@ class WrittenRegression(Regression):
         pairs = _PAIRS_OF_TRIALS if self.equation.form.order else 0
         return errors_of(self.equation, self.record.table(), rows, pairs)
 
+    @cached_property
+    def sampling_error(self) -> Values:
+        """Another path between the rows changes the noise too, and so the bias from that."""
+        error, errors = sampling_error(self.equation, self.record.table()), self.errors
+        return np.where(errors.swamped | (np.abs(error) < np.abs(errors.bias)), 0, error)
+
     def bias_warnings(self) -> Iterator[str]:
-        theta, total, bias, *_ = self.errors
-        large = np.abs(bias) > np.maximum(
-            _TOLERABLE_BIAS * np.abs(theta), _MOST_OF_THE_ERROR * total
-        )
-        if names := [
-            name for name, bad in zip(self.equation.parameters, large, strict=True) if bad
-        ]:
+        """Those of least squares."""
+        errors = self.errors
+        bandwidth = f"another {argument('bandwidth')}"
+        if names := self._named(errors.swamped):
             yield (
-                f"noise biases {', '.join(names)} through this filter, and the standard errors "
-                f"include that: try another {argument('bandwidth')}, or for a linear plant the "
-                "estimator iv"
+                f"noise passes for most of what these rows say of {names}, so those values can be "
+                f"far more wrong than their standard errors: "
+                f"try a richer input, or {bandwidth}"
             )
+        if names := self._named(self._matters(errors.bias) & ~errors.swamped):
+            yield (
+                f"noise biases {names} through this filter, and the standard errors include that: "
+                f"try {bandwidth}, or for a linear plant the estimator iv"
+            )
+
+    def sampling_warnings(self) -> Iterator[str]:
+        if names := self._named(self._matters(self.sampling_error)):
+            yield (
+                f"the rows are too far apart for this motion, which biases {names}; the standard "
+                "errors include that. Log faster, or for a linear plant fit a tf model"
+            )
+
+    def instrument_warnings(self, theta: Values, stderr: Values) -> Iterator[str]:
+        """Instruments should move the estimate only by about the bias of least squares."""
+        errors = self.errors
+        apart = np.abs(theta - errors.theta + errors.bias)
+        far = apart > np.maximum(
+            _FAR * np.hypot(stderr, errors.total), _TOLERABLE_BIAS * abs(theta)
+        )
+        if names := self._named(far & ~errors.swamped):
+            yield (
+                f"iv and least squares differ on {names} by more than noise explains. After one "
+                "step, or with a poor bandwidth, iv can be far off: compare the estimator robust"
+            )
+
+    def _matters(self, bias: Values) -> Bool[np.ndarray, " q"]:
+        total = np.hypot(self.errors.total, self.sampling_error)
+        least = np.maximum(_TOLERABLE_BIAS * np.abs(self.errors.theta), _MOST_OF_THE_ERROR * total)
+        return np.abs(bias) > least
+
+    def _named(self, marked: Bool[np.ndarray, " q"]) -> str:
+        return ", ".join(itertools.compress(self.equation.parameters, marked))

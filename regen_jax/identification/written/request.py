@@ -1,6 +1,7 @@
 """From the caller's equation and options, and a record's columns, to the model."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from ...core.arguments import argument
 from ...core.errors import InputError
 from ...drivers.sampled.measured import check_timed
 from ...equations import Equation
+from ...equations.algebra import TIME
 from ...equations.equation import as_texts
 from ...equations.expansion import expanded
 from ...equations.form import check_measured, free_names
@@ -24,13 +26,17 @@ from .model import WrittenModel
 
 @dataclass(frozen=True)
 class Request:
-    """An equation as text or as an `Equation`, and the options that override the latter's own."""
+    """An equation as text or as an `Equation`, and the options that override the latter's own.
+
+    `time` is the column of the times, by name or by number.
+    """
 
     equation: Any
     parameters: Sequence[str] | None = None
     from_rest: bool = False
     bandwidth: float | None = None
     hold: str | None = None
+    time: Any = None
 
     @classmethod
     def of(cls, equation: Any, own: Equation | None, **options: Any) -> "Request":
@@ -57,11 +63,22 @@ class Request:
 
     def on_columns(self, columns: Collection[str]) -> Equation:
         """Unless the parameters are named, they are the names that are not columns."""
+        self._check_reserved(columns)
         with jax.enable_x64(True):
             equation = self.equation if isinstance(self.equation, Equation) else self._read(columns)
             check_measured(equation.text, equation.signals, columns)
             given = {"bandwidth": self.bandwidth, "hold": self.hold, "from_rest": self.from_rest}
             return dataclasses.replace(equation, **{name: x for name, x in given.items() if x})
+
+    def _check_reserved(self, columns: Collection[str]) -> None:
+        # A column t is most likely the time, unless another one is.
+        other = isinstance(self.time, str) and self.time != TIME and self.time in columns
+        texts = map(Text, as_texts(getattr(self.equation, "text", self.equation)))
+        for text, name in itertools.product(texts, ["pi", *[TIME] * other]):
+            if name in columns and (place := text.place_of(name)):
+                raise text.error(
+                    "{} has a meaning of its own, and is a column too: rename that", place
+                )
 
     def _read(self, columns: Collection[str]) -> Equation:
         if self.parameters is not None:

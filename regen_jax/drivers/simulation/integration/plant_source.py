@@ -19,6 +19,21 @@ Input = Float[Array, "*inputs"]
 Measured = dict[str, Float[Array, "..."]]
 
 
+class _Offered(dict):
+    """The measurements, as a controller is given them."""
+
+    def __missing__(self, name: Any) -> None:
+        raise InputError(f"the controller asks for {name!r}; it is given {', '.join(self)}")
+
+
+# So that a controller may be jitted.
+jax.tree_util.register_pytree_node(
+    _Offered,
+    lambda offered: (list(offered.values()), tuple(offered)),
+    lambda names, values: _Offered(zip(names, values, strict=True)),
+)
+
+
 class PlantSource(AbstractSource):
     """Its signals are the input or the reference, θ, and the noises in the order of their names."""
 
@@ -43,12 +58,7 @@ class PlantSource(AbstractSource):
 
     def control(self, t: Scalar, measured: Measured, estimate: Estimate) -> Input:
         assert self.plant.controller is not None
-        try:
-            return _array("the controller", self.plant.controller, t, dict(measured), estimate)
-        except KeyError as error:
-            raise InputError(
-                f"the controller asks for {error}; it is given {', '.join(measured)}"
-            ) from error
+        return _array("the controller", self.plant.controller, t, _Offered(measured), estimate)
 
     def exact(self, t: Scalar, x: PlantState) -> Measured:
         with traceable("measure"):

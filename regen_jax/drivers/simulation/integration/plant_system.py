@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ....core.errors import InputError
-from ....core.numerics import Scalar, advance, zeros_like
+from ....core.numerics import Scalar, advance, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
+from ....core.timing import rounding
 from ....equations import Equation
 from ....equations.filters import Sample
 from ....estimator import Estimator, regression_of
@@ -20,11 +21,19 @@ from ....plant import INPUT, Plant
 from . import sensitivity
 from .plant_source import Input, Measured, PlantSource, PlantState, entries
 from .sensitivity import Sensitivity
+from .settings import Settings
 from .source import Values
 from .system import State, Step, System
 
 # A state this many times 1 + |x(0)| has blown up, though it is still finite.
 _BLOWN_UP = 1e10
+
+
+class Held(NamedTuple):
+    """A digital controller's output, and the number of the sample that it came from."""
+
+    u: Input
+    number: Scalar
 
 
 class Motion(NamedTuple):
@@ -33,16 +42,22 @@ class Motion(NamedTuple):
     x: PlantState
     cost: Scalar | None
     sensitivity: Sensitivity | None
+    held: Held | None = None
 
 
 class PlantSystem(System):
-    """With `bounded`, the sensitivities are integrated too."""
+    """With `bounded`, the sensitivities are integrated too.
+
+    `period` is that of a digital controller. Steps also end where a signal jumps, but the
+    controller and its estimator take no sample there.
+    """
 
     source: PlantSource
     bounded: bool = eqx.field(static=True)
+    period: float | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, estimator: Estimator, plant: Plant, sampled: bool, bounds: bool) -> "PlantSystem":
+    def of(cls, estimator: Estimator, plant: Plant, settings: Settings) -> "PlantSystem":
         if (model := estimator.model) is None:
             raise InputError(
                 "a Plant needs an estimator with a model, which makes a regression from its "
@@ -55,9 +70,11 @@ class PlantSystem(System):
                 f"the plant's theta has {theta.size} value(s), but the equation has "
                 f"{len(model.parameters)} parameter(s): {', '.join(model.parameters)}"
             )
-        if not sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
+        if not settings.sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
             raise InputError('on a Plant, Delays needs solver="sampled", which keeps the past')
-        return cls(estimator, source, sampled, bounds and sensitivity.has_bound(source))
+        bounded = settings.bounds and sensitivity.has_bound(source)
+        digital = settings.sampled and plant.controller is not None
+        return cls(estimator, source, settings.sampled, bounded, settings.dt if digital else None)
 
     @property
     def model(self) -> Equation:
@@ -71,9 +88,11 @@ class PlantSystem(System):
         u, measured = self.loop(t, x, own, values)
         sample = self._sample(measured)
         if not self.sampled:
-            own = own._replace(model=self.model.init(sample))
+            own = own._replace(model=self.model.init(sample, own.restart is not None))
         gram = Gram.empty(regression_of(self.estimator, t, own, sample))
         motion = Motion(x, zeros_like(source.cost(t, x, u)), None)
+        if self.period is not None:
+            motion = motion._replace(held=Held(zeros_like(u), jnp.full_like(t, -1)))
         if self.bounded:
             motion = motion._replace(sensitivity=sensitivity.started(x, values[1], self.model))
         return State(own, gram, None if self.estimator.restart is None else gram, motion)
@@ -89,6 +108,19 @@ class PlantSystem(System):
         else:
             u = jnp.zeros_like(t) if values[0] is None else values[0]
         return u, source.with_input(sensed, u, values)
+
+    def reported(self, t: Scalar, state: State) -> tuple[Input, Measured]:
+        """As `loop`, with the input that holds between a digital controller's samples."""
+        values, held = self.source.values(t), state.plant.held
+        u, measured = self.loop(t, state.plant.x, state.estimator, values)
+        if held is None:
+            return u, measured
+        u = jnp.where(self._sample_number(t) > held.number, u, held.u)
+        return u, self.source.with_input(self.source.sensed(t, state.plant.x, values), u, values)
+
+    def _sample_number(self, t: Scalar) -> Scalar:
+        assert self.period is not None
+        return jax.lax.stop_gradient(jnp.floor((t + rounding(t)) / self.period))
 
     def _estimate_for_control(
         self, t: Scalar, own: EstimatorState, sensed: Measured, truth: Array
@@ -160,17 +192,23 @@ class PlantSystem(System):
     def _digital_step(
         self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: State
     ) -> Step:
-        """The plant is measured at the step's start, and a controller's input holds to its end."""
+        """The plant is measured at the step's start, unless a controller is between samples."""
         t, values = moments[0]
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)
-        own, slopes = self.sample_taken(t, h, state.estimator, sample)
+        span, held = h, state.plant.held
+        if held is not None:
+            now = Held(u, self._sample_number(t))
+            due = (now.number > held.number) & (h > 0)
+            span, held = jnp.where(due, self.period or 0, jnp.zeros_like(h)), select(due, now, held)
+        own, slopes = self.sample_taken(t, span, state.estimator, sample)
 
         def field(motion: Motion, now: tuple[Scalar, Values]) -> Motion:
-            given = now[1][0] if self.source.plant.controller is None else None
+            given = now[1][0] if held is None else held.u
             return self._motion(motion, u if given is None else given, *now)
 
-        motion, moved = rk4_step(field, h, state.plant, moments)
+        motion, moved = rk4_step(field, h, state.plant._replace(held=None), moments)
+        motion = motion._replace(held=held)
         rates = self._gram_rates(t, state._replace(estimator=own), sample)
         grams = advance((state.gauge, state.excitation), h, rates)
         return Step(State(own, *grams, motion), (sample, sample), slopes, tuple(k.x for k in moved))

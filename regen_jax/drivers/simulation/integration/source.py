@@ -111,12 +111,12 @@ class Source(AbstractSource):
             )
         output = (matrix * theta).sum(axis=1)
         if regressor_noise is not None:
-            if regressor_noise.shape not in ((), psi.shape):
+            if regressor_noise.shape != psi.shape and not regressor_noise.size == psi.size == 1:
                 raise InputError(
                     f"regressor_noise has shape {regressor_noise.shape}, but the regressor has "
-                    f"{psi.shape}"
+                    f"{psi.shape}: give std as an array, with an entry for each of its entries"
                 )
-            matrix = matrix + regressor_noise
+            matrix = matrix + regressor_noise.reshape(matrix.shape)
         if noise is None:
             return Rows.of(matrix, output)
         if noise.shape not in ((), output.shape):

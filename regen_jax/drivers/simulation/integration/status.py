@@ -30,9 +30,10 @@ class Status(enum.IntEnum):
                 "implicit solver such as diffrax.Kvaerno5(), or dt with solver='sampled'"
             ),
             Status.BLEW_UP: (
-                "the plant's state blew up. It is unstable with this input or controller, a wild "
-                "estimate drove the controller (give the estimator lower and upper), or the step "
-                f"is too coarse ({step})"
+                "the plant's state blew up: it is NaN, or over 1e10 times 1 + |x(0)|. The plant is "
+                "unstable with this input or controller, a wild estimate drove the controller "
+                f"(give the estimator lower and upper), the step is too coarse ({step}), the "
+                "dynamics have no value there, or the state needs larger units"
             ),
         }[self]
 

@@ -29,7 +29,7 @@ def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant
 def system_of(estimator: Estimator, problem: Problem | Plant, settings: Settings) -> System:
     estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
     if isinstance(problem, Plant):
-        return PlantSystem.of(estimator, problem, settings.sampled, settings.bounds)
+        return PlantSystem.of(estimator, problem, settings)
     return ProblemSystem.of(estimator, problem, settings.dtype, settings.sampled)
 
 

@@ -23,6 +23,8 @@ OFF_GRID = (3 - 5**0.5) / 2
 _UNSTABLE = 3.0
 # The share of a value's size that its bends may come to. That too is about rate × step = 0.5.
 _BENT = 0.02
+# A step with a bend b takes b¹·⁵/18 off an oscillation. This sum of b¹·⁵ takes off 0.5%.
+_WORN = 0.09
 
 
 class Bends(NamedTuple):
@@ -44,6 +46,7 @@ class Strain(NamedTuple):
         states: of the other stages, summed over the steps. Size is distance from the start.
         signals: of the signals whose rates are not known, in the worst step.
         plant: of the plant's state, likewise. Size is distance from the start.
+        wear: that state's bends to the power 1.5, summed over the steps.
         moved: only if the rate of those other stages is wanted: the most by which their state, and
             their slope, differed between the two evaluations in the middle of a step.
     """
@@ -52,6 +55,7 @@ class Strain(NamedTuple):
     states: Bends
     signals: Bends
     plant: Bends
+    wear: Array | None
     moved: tuple[Scalar, Scalar] | None
 
     @classmethod
@@ -63,7 +67,7 @@ class Strain(NamedTuple):
         values = zeros_like(_unknown_signals(system, system.source.values(t)))
         moved = (zero, zero) if measuring else None
         x = zeros_like(system.plant_state(state))
-        return cls(zero, Bends(states, states), Bends(values, values), Bends(x, x), moved)
+        return cls(zero, Bends(states, states), Bends(values, values), Bends(x, x), x, moved)
 
     def after(self, system: System, t: Scalar, h: Scalar, before: State, step: Step) -> "Strain":
         fastest = self.fastest
@@ -79,11 +83,12 @@ class Strain(NamedTuple):
         bends = jax.tree.map(_bend, start, middle, end, aside)
         signals = Bends(_larger(self.signals.bend, bends), _larger(self.signals.size, middle))
         later = self._replace(fastest=fastest, signals=signals)
-        if step.plant_slopes is not None:
+        if step.plant_slopes is not None and self.wear is not None:
             first, _, third, fourth = step.plant_slopes
-            bend = _larger(self.plant.bend, h * (first - 2 * third + fourth))
+            bend = jnp.abs(h * (first - 2 * third + fourth))
             way = system.plant_state(step.state) - system.source.plant.initial
-            later = later._replace(plant=Bends(bend, _larger(self.plant.size, way)))
+            plant = Bends(*_larger(tuple(self.plant), (bend, way)))
+            later = later._replace(plant=plant, wear=self.wear + bend * jnp.sqrt(bend))
         if step.slopes is not None and watched_slots(system.estimator, system.sampled):
             later = later._with_slopes(system, h, step)
         if self.moved is not None:
@@ -122,7 +127,8 @@ class Strain(NamedTuple):
         bent = (
             doubt for bends in (self.states, self.signals, self.plant) for doubt in bends.doubtful()
         )
-        return jnp.array([fast, *bent]).any()
+        worn = self.wear is not None and (self.wear > _WORN * self.plant.size**1.5).any()
+        return jnp.array([fast, worn, *bent]).any()
 
 
 def _places_for_rates(

@@ -1,5 +1,6 @@
-"""Whether tuning has converged: it has not if clearly better knobs lie close by."""
+"""Looking around without a gradient: for a better start, and for better knobs at the end."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,6 +11,19 @@ from .coordinates import Shifts
 _DISTANCES = (0.5, 2.0, 5.0)
 # Other knobs are clearly better if they take this share off the loss.
 _GAIN = 0.1
+_BANDWIDTH, _OCTAVES = "model.bandwidth", (-4, -3, -2, -1, 1, 2, 3, 4)
+
+
+def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float) -> Shifts:
+    """With the best of some bandwidths, if that is clearly better.
+
+    Where the bias that noise causes changes its sign, the loss has a local minimum.
+    """
+    if _BANDWIDTH not in start:
+        return start
+    tried = [start | {_BANDWIDTH: start[_BANDWIDTH] + n * math.log(2)} for n in _OCTAVES]
+    losses = np.nan_to_num([loss_at(shifts) for shifts in tried], nan=np.inf)
+    return tried[np.argmin(losses)] if losses.min() < loss - _GAIN * abs(loss) else start
 
 
 def better_nearby(

@@ -27,7 +27,7 @@ from ..devices import Devices, layout_for
 from ..family import Family, KeyData, checked_family, has_controller, key_data, warn_of_unused_key
 from ..family_digest import family_digest, work_digest
 from ..progress import progress_bar
-from .convergence import better_nearby
+from .convergence import better_nearby, better_start
 from .coordinates import Freeze, Shifts, all_knobs, shifted, zero_shifts
 from .descent import descent
 from .losses import checked_loss
@@ -120,7 +120,8 @@ def tune(
     """Improve an estimator's knobs by gradient descent through the simulation.
 
     Each step draws a fresh batch of problems, and differentiates the loss through their runs. Every
-    knob stays within its range. The search is local, and warns if it has not converged.
+    knob stays within its range. The search is local, and warns if it has not converged. With the
+    default optimizer, a model's bandwidth is first tried up to 16 times lower and higher.
 
     Args:
         estimator: The one to start from. It is not changed.
@@ -217,6 +218,9 @@ def tune(
     if first.failed == validation:
         raise NoRunFinished(f"every run fails with the starting knobs: {_cause(first.each)}")
     fresh = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank), first)
+    if optimizer is None and steps:
+        loss_at = scorer.loss_against(first.failed, float(first.loss))
+        fresh = fresh._replace(shifts=better_start(loss_at, start, float(first.loss)))
     identity = ""
     if checkpoint is not None:
         rule = traced_digest(update, start, memory, start, jnp.ones((), settings.dtype))
@@ -267,6 +271,19 @@ class _Scorer:
     def validation(self, shifts: Shifts, verify: bool = True) -> Score:
         return self._scored(shifts, 0, False, verify)
 
+    def loss_against(self, failed: float, least: float) -> Callable[[Shifts], float]:
+        """The validation loss of other knobs, or infinity if more runs fail with them."""
+
+        def loss_at(shifts: Shifts) -> float:
+            result = self.validation(shifts, verify=False)
+            losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
+            # Verifying the step takes a compilation, which only a promising point is worth.
+            if (result.each.suggested_dt > 0).any() and self.loss.weights(losses) @ losses < least:
+                result = self.validation(shifts)
+            return float(result.loss) if result.failed <= failed else np.inf
+
+        return loss_at
+
     def training(self, shifts: Shifts, step: int) -> Score:
         result = self._scored(shifts, step, True)
         flat = not any(map(np.any, jax.tree.leaves(result.gradient)))
@@ -291,18 +308,9 @@ def _cause(each: Scores) -> str:
 
 def _converged(scorer: _Scorer, state: Progress) -> bool:
     failed, least = state.checks[_best(state.checks)]
-
-    def loss_at(shifts: Shifts) -> float:
-        result = scorer.validation(shifts, verify=False)
-        losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
-        # Verifying the step takes a compilation, which only a promising point is worth.
-        if (result.each.suggested_dt > 0).any() and scorer.loss.weights(losses) @ losses < least:
-            result = scorer.validation(shifts)
-        return float(result.loss) if result.failed <= failed else np.inf
-
     # A knob that never moved is held by the optimizer, or has no effect.
     movable = [path for path, shift in state.shifts.items() if np.any(shift != 0)]
-    better = better_nearby(loss_at, state.best, least, movable)
+    better = better_nearby(scorer.loss_against(failed, least), state.best, least, movable)
     if better is not None:
         message = (
             f"tuning has not converged: {better[0]} takes the loss from {least:.3g} to "
