@@ -4,7 +4,7 @@ Between samples a term follows the cubic through its last four values, and the f
 exactly for that. They are stable at any step, and their error falls with its fourth power.
 """
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -55,11 +55,6 @@ class State(NamedTuple):
     rows: Rows
 
 
-def moved(change: Float[Any, "*shape"], before: Float[Any, "*shape"]) -> Float[Array, "2 *shape"]:
-    """What a change adds to `State.movement`, given the one before it."""
-    return jnp.stack([change**2, jnp.where(change**2 > (_JUMP * before) ** 2, change**2, 0)])
-
-
 class Sampler(NamedTuple):
     """`inputs` marks the signals to which `hold` applies."""
 
@@ -90,8 +85,9 @@ class Sampler(NamedTuple):
         rates = jnp.stack([self.filters.rate, self.filters.fast_rate])
         afresh = first | self._is_gap(h, state.usual) | (rates != state.rates).any()
 
-        change = jnp.where(first, 0, sample - state.past[0])
-        movement = state.movement + moved(change, state.past[0] - state.past[1])
+        change = jnp.where(first, 0, sample - state.past[0]) ** 2
+        jumps = change > (_JUMP * (state.past[0] - state.past[1])) ** 2
+        movement = state.movement + jnp.stack([change, jnp.where(jumps, change, 0)])
         own = self._advanced(state.filters, h, self._path(t, h, state, sample, movement))
         if own.fast is not None:  # a term had no value, as q'^1.5 has none where q' is negative
             afresh |= ~all_finite(own.slow)
@@ -115,7 +111,7 @@ class Sampler(NamedTuple):
         """The next sample starts the filters afresh, as it does when their rates have changed."""
         return state._replace(rates=-jnp.abs(state.rates))
 
-    def held(self, movement: Float[Array | np.ndarray, "2 signals"]) -> Bool[ArrayLike, " signals"]:
+    def held(self, movement: Float[Array, "2 signals"]) -> Bool[ArrayLike, " signals"]:
         """Which signals are taken to be level between rows."""
         held = np.array(self.inputs) & (self.hold != "linear")
         return held if self.hold else held & (movement[1] > _IN_STEPS * movement[0])

@@ -164,10 +164,10 @@ class Opening:
 
 def _rows_to_choose_from(held: Record) -> int:
     """The noise of an idle plant says nothing of its bandwidth."""
+    if len(held) < ROWS_FOR_A_BANDWIDTH:
+        return ROWS_FOR_A_BANDWIDTH
     signals, rows = held.table()[:_LONGEST_WAIT, 1:], np.flatnonzero(held.complete[:_LONGEST_WAIT])
-    if len(held) < ROWS_FOR_A_BANDWIDTH or not rows.size:
-        return max(ROWS_FOR_A_BANDWIDTH, min(len(held) + 1, _LONGEST_WAIT))
     noise = np.array([noise_level(column[:ROWS_FOR_A_BANDWIDTH]) for column in signals.T])
-    moved = rows[(np.abs(signals[rows] - signals[rows[0]]) > _MOVED * noise).any(axis=1)]
+    moved = rows[(np.abs(signals[rows] - signals[rows[:1]]) > _MOVED * noise).any(axis=1)]
     wanted = moved[0] + ROWS_FOR_A_BANDWIDTH // 2 if moved.size else _LONGEST_WAIT
     return int(np.clip(wanted, ROWS_FOR_A_BANDWIDTH, _LONGEST_WAIT))

@@ -105,8 +105,7 @@ def errors_of(
         slow = (total**2 > _DISTURBED * expected).any()
         total = np.sqrt(variance + np.maximum(total**2 - _CLEARLY * expected, 0) + bias**2)
         # A slow filter lets through few independent values of the noise, so take the worst trial.
-        gram = _gram(rows)
-        swamped = np.max([_inflation(gram, share * one) for one in grams], axis=0) > _SWAMPED
+        swamped = _inflation(_gram(rows), share * np.array(grams)).max(axis=0) > _SWAMPED
         disturbed = bool(slow and not swamped.any())
     noise_share = noise_power / power if power else 1.0
     return Errors(fit.theta, total, bias, fit.white, noise_share, disturbed, swamped)
@@ -117,7 +116,9 @@ def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:
     return regressor.T @ regressor
 
 
-def _inflation(gram: Float[np.ndarray, "q q"], noise: Float[np.ndarray, "q q"]) -> Values:
+def _inflation(
+    gram: Float[np.ndarray, "q q"], noise: Float[np.ndarray, "trials q q"]
+) -> Float[np.ndarray, "trials q"]:
     """By what factor each parameter's variance grows if noise does not count as excitation."""
     sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     energies, axes = np.linalg.eigh(gram / sizes / sizes[:, None])
@@ -125,9 +126,8 @@ def _inflation(gram: Float[np.ndarray, "q q"], noise: Float[np.ndarray, "q q"]) 
     whitening = axes[:, kept] / np.sqrt(energies[kept]) / sizes[:, None]
     shares, mixes = np.linalg.eigh(whitening.T @ noise @ whitening)
     parts = (whitening @ mixes) ** 2
-    return (
-        parts @ (1 / (1 - np.minimum(shares, _ALL_NOISE))) / np.maximum(parts.sum(axis=1), 1e-300)
-    )
+    grown = parts / (1 - np.minimum(shares, _ALL_NOISE))[:, None]
+    return grown.sum(axis=2) / np.maximum(parts.sum(axis=2), 1e-300)
 
 
 def noise_level(signal: Float[np.ndarray, " rows"]) -> float:

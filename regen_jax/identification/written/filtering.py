@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.numerics import select
 from ...core.pytrees import from_arrays, to_arrays
@@ -34,6 +34,14 @@ def filtered(
         state, rows = _scanned(equation, state, padded(times), padded(table[:, 1:]))
     kept = {} if origin is None else to_arrays(state) | {"origin": origin}
     return np.asarray(rows)[: len(table)], kept
+
+
+def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signals"]:
+    """Those that the filter took to be level between rows, by the end of its pass."""
+    sample = np.zeros(len(equation.signals))
+    with jax.enable_x64(True):
+        state = from_arrays(jax.eval_shape(equation.init_sampled, sample), memory, "the state")
+        return np.asarray(equation.sampler(jnp.asarray(sample)).held(state.movement))
 
 
 @eqx.filter_jit
