@@ -11,10 +11,12 @@ from .drem import Drem, Elimination, GradientExtension, Kreisselmeier, LeastSqua
 from .estimator import Estimator
 from .generator import Generator, LeastSquaresGenerator
 from .laws import (
+    Adaptive,
     DirectionalForgetting,
     FiniteTime,
     Gradient,
     InstrumentalVariables,
+    Kalman,
     LeastSquares,
     Ratio,
 )
@@ -41,6 +43,14 @@ def _robust() -> Estimator:
 
 def _tracking(threshold: Knob = 6.3) -> Estimator:
     return dataclasses.replace(_robust(), restart=Restarts(threshold=threshold))
+
+
+def _adaptive() -> Estimator:
+    return Estimator(law=Adaptive())
+
+
+def _kalman(drift: Knob = 0.03, noise: Knob = 1.0) -> Estimator:
+    return Estimator(law=Kalman(drift, noise))
 
 
 def _rls(forgetting: Knob = 1.0) -> Estimator:
@@ -86,6 +96,8 @@ PRESETS: dict[str, Callable[..., Estimator]] = {
     "paper": _paper,
     "robust": _robust,
     "tracking": _tracking,
+    "adaptive": _adaptive,
+    "kalman": _kalman,
     "rls": _rls,
     "rls-directional": _rls_directional,
     "finite-time": _finite_time,
@@ -102,6 +114,8 @@ def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
     | --- | --- | --- |
     | `robust` | Least squares, as DREM and a generator | none |
     | `tracking` | `robust`, restarted when θ changes | `threshold=6.3` |
+    | `adaptive` | `Adaptive`, which follows drifts and jumps | none |
+    | `kalman` | `Kalman`, for a θ that is a random walk | `drift=0.03`, `noise=1` |
     | `paper` | DREM, `Generator` and `Gradient` | `beta=0.4`, `alpha=1` |
     | `gradient` | DREM and `Gradient` | `gamma=2`, `initial=0`, `rate=0.1` |
     | `finite-time` | DREM and `FiniteTime` | `threshold=0.98`, `window` |

@@ -3,10 +3,15 @@
 Start with `gram`, the sums ∫ψψᵀ and ∫ψw that continuous time integrates. `centred` takes them about
 the present estimate, so that small residuals are not lost. `triangle` is the QR factor that samples
 go into, a row at a time, by the rotations of `givens`.
+
+For a θ that may change, `hypotheses` keeps one factor for each way in which it may have done so.
+Each has its own `noise`, and `levels` gives them the scale of the data. `bounds` solves within
+limits.
 """
 
 from .centred import Centred
 from .gram import Gram, leading_pivots
+from .hypotheses import Hypotheses
 from .triangle import Triangle
 
-__all__ = ["Centred", "Gram", "Triangle", "leading_pivots"]
+__all__ = ["Centred", "Gram", "Hypotheses", "Triangle", "leading_pivots"]

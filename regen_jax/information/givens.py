@@ -74,3 +74,21 @@ def sweep(
         updated.append(Pivot(grown, slopes))
         directions.append(entry * weight)
     return tuple(updated), Swept(row, weight, tuple(directions))
+
+
+def loosened(
+    pivots: tuple[Pivot, ...], direction: Float[Array, " q"], variance: Scalar
+) -> tuple[Pivot, ...]:
+    """The factor after θ has taken a random step along `direction`.
+
+    From the last row up, each is conditioned on what the rows below it say of that step. Energies
+    are only multiplied, so none can turn negative.
+    """
+    precision, pull, updated = jnp.ones_like(variance), jnp.zeros(1, variance.dtype), []
+    for index, (energy, slopes) in reversed(list(enumerate(pivots))):
+        felt = direction[index] + (slopes[:-1] * direction[index + 1 :]).sum()
+        gain = variance * energy * felt
+        grown = precision + gain * felt
+        updated.append(Pivot(energy * (precision / grown), slopes - felt / precision * pull))
+        precision, pull = grown, jnp.concatenate([gain[None], pull + gain * slopes])
+    return tuple(reversed(updated))

@@ -1,13 +1,30 @@
 """Least squares in square-root form, which loses digits to the condition number only once."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, divide, root
 from ..core.regression import Estimate, Rows
-from .givens import Pivot, Swept, empty_pivots, negligible, sweep
+from .givens import Pivot, Swept, empty_pivots, loosened, negligible, sweep
+
+
+class Solution(NamedTuple):
+    """Least squares, before the size of the noise is known.
+
+    Attributes:
+        theta: a θ with the least misfit. Where it is not `determined`, others fit as well.
+        spread: its variance if the noise has a variance of 1.
+        rank: how many combinations of the parameters the data have seen.
+    """
+
+    theta: Float[Array, " q"]
+    spread: Float[Array, " q"]
+    determined: Bool[Array, " q"]
+    rank: Scalar
 
 
 class Triangle(eqx.Module):
@@ -47,8 +64,17 @@ class Triangle(eqx.Module):
         pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in self.pivots)
         return Triangle(pivots, factor * self.energy, factor * self.misfit, factor * self.count)
 
-    def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:
-        """The estimate, plus `centre`. A parameter that the data leave open is 0, unidentified."""
+    def widened(self, variances: Float[Array, " q"]) -> "Triangle":
+        """After each parameter has taken a random step, with this variance over the noise's.
+
+        The solution stays as it is, and the inverse of the Gram matrix gains a diagonal.
+        """
+        steps = jnp.eye(variances.size, dtype=variances.dtype), variances
+        pivots, _ = jax.lax.scan(lambda old, step: (loosened(old, *step), None), self.pivots, steps)
+        energy = self.energy / (1 + self.energy * variances)
+        return Triangle(pivots, energy, self.misfit, self.count, self.sampled)
+
+    def solution(self) -> Solution:
         tolerance = negligible(self.energy.dtype)
         diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
         dependent = diagonal <= tolerance**2 * self.energy
@@ -57,7 +83,12 @@ class Triangle(eqx.Module):
         involved = inverse**2 * self.energy[:, None] > tolerance * self.energy
         determined = ~(dependent | (involved & dependent).any(axis=1))
         spread = (inverse**2 * jnp.where(dependent, 0, _reciprocal(diagonal))).sum(axis=1)
-        freedom = self.count - (~dependent).sum(dtype=theta.dtype) if self.sampled else self.count
+        return Solution(theta, spread, determined, (~dependent).sum(dtype=theta.dtype))
+
+    def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:
+        """The estimate, plus `centre`. A parameter that the data leave open is 0, unidentified."""
+        theta, spread, determined, rank = self.solution()
+        freedom = self.count - rank if self.sampled else self.count
         identified = determined & (freedom > 0)
         stderr = root(spread * divide(self.misfit, freedom))
         return Estimate(

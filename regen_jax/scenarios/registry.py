@@ -55,6 +55,8 @@ STAGES: dict[str, Kinds] = {
         "directional": laws.DirectionalForgetting,
         "finite-time": laws.FiniteTime,
         "instrumental": laws.InstrumentalVariables,
+        "kalman": laws.Kalman,
+        "adaptive": laws.Adaptive,
     },
     "restart": {"restarts": Restarts},
 }

@@ -88,10 +88,12 @@ _RULES: dict[type, Callable[..., Rate | None] | None] = {
     drem.LeastSquaresExtension: _bounded_gain,
     generator.Generator: _pumping,
     generator.LeastSquaresGenerator: None,
+    laws.Adaptive: None,
     laws.DirectionalForgetting: lambda law, *_: -jnp.log(law.forgetting),
     laws.FiniteTime: _gradient,
     laws.Gradient: _gradient,
     laws.InstrumentalVariables: lambda law, t, state, _: _FOLLOWING * state.plant.speed(),
+    laws.Kalman: None,
     laws.LeastSquares: lambda law, *_: -jnp.log(law.forgetting),
     laws.Ratio: None,
 }

@@ -1,0 +1,81 @@
+"""The sizes of the signals, which take the place of units where θ may change."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..core.numerics import Scalar, divide
+from ..core.regression import Rows
+
+# In power. Below the first share of its usual level a column is at rest, and above the second it is
+# fully excited.
+_AT_REST, _EXCITED = 0.01, 0.04
+# What is left of a column's recent peak after each sample.
+_RELEASE = 0.9
+# A mean is over at most this many rows, which float32 can still count.
+_MOST_ROWS = 1e6
+
+
+class Levels(NamedTuple):
+    """Of the columns of [ψ | w], as squares.
+
+    Attributes:
+        usual: the mean over the rows in which the column was not at rest, so silence leaves it be.
+        rows: how many those were.
+        recent: the peak over the last few rows.
+    """
+
+    usual: Float[Array, " q+1"]
+    rows: Float[Array, " q+1"]
+    recent: Float[Array, " q+1"]
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Levels":
+        zeros = jnp.zeros(like.parameters + 1, like.output.dtype)
+        return cls(zeros, zeros, zeros)
+
+    def with_row(self, row: Float[Array, " q+1"], outputs: int) -> "Levels":
+        power = row**2
+        counts = divide(power, jnp.maximum(power, _AT_REST * self.usual))
+        rows = jnp.minimum(self.rows + counts, _MOST_ROWS)
+        usual = self.usual + divide(power - counts * self.usual, rows)
+        return Levels(usual, rows, jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent))
+
+    @property
+    def regressor(self) -> Float[Array, " q"]:
+        return self.usual[:-1]
+
+    @property
+    def output(self) -> Scalar:
+        return self.usual[-1]
+
+    def activity(self) -> Float[Array, " q"]:
+        """Each column's share of its usual level, over that of the most active column."""
+        share = jnp.minimum(divide(self.recent, self.usual)[:-1], 1)
+        return divide(share, share.max())
+
+    def excited(self) -> Float[Array, " q"]:
+        """From 0 for a column that has died away beside the others, to 1."""
+        return jnp.clip((self.activity() - _AT_REST) / (_EXCITED - _AT_REST), 0, 1)
+
+    def any_at_rest(self) -> Bool[Array, ""]:
+        return (self.recent < _AT_REST * self.usual)[:-1].any()
+
+
+class Steps(NamedTuple):
+    """Each output's last value, and the least by which it has moved: its quantum, if it has one."""
+
+    last: Float[Array, " m"]
+    least: Float[Array, " m"]
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Steps":
+        return cls(jnp.zeros_like(like.output), jnp.zeros_like(like.output))
+
+    def after(self, rows: Rows) -> tuple["Steps", Float[Array, " m"]]:
+        """Also gives the quantum of each output that has repeated its value, and 0 for the rest."""
+        move = jnp.where(rows.filled, jnp.abs(rows.output - self.last), 0)
+        least = jnp.where((move > 0) & ((move < self.least) | (self.least == 0)), move, self.least)
+        last = jnp.where(rows.filled, rows.output, self.last)
+        return Steps(last, least), jnp.where(move == 0, least, 0)

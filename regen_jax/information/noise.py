@@ -1,0 +1,77 @@
+"""The size of the noise, learnt from residuals, and how likely it makes the next one."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..core.numerics import Scalar, root, select
+
+OUTLIER = 4.0
+"""In standard deviations."""
+# Rows over which the variance is averaged: for use, and to notice that it has fallen.
+_MEMORY, _SHORT_MEMORY = 2000, 16
+# It has fallen if the short average is under this share of the long one.
+_FALLEN = 0.25
+# A new level starts with the weight of the first number of rows, and has settled after the second.
+_FIRST_GUESS, _SETTLED = 2.0, 64
+# The chance of an outlier: at any row, within a glitch, and after the longest. It may be of any size.
+_RARE, _IN_A_GLITCH, _TOO_LONG, _PER_LOG_SIZE = 0.01, 0.3, 1e-4, 0.1
+
+
+class Noise(NamedTuple):
+    """Running means of the squared residual.
+
+    Attributes:
+        samples: how many stand behind `variance`.
+        settling: rows until a new level is known well.
+        glitch: how many of the latest rows were outliers.
+    """
+
+    variance: Scalar
+    samples: Scalar
+    recent: Scalar
+    settling: Scalar
+    glitch: Scalar
+
+    @classmethod
+    def empty(cls, zero: Scalar) -> "Noise":
+        return cls(zero, zero, zero, zero, zero)
+
+    @classmethod
+    def changed_to(cls, variance: Scalar) -> "Noise":
+        zero = jnp.zeros_like(variance)
+        return cls(variance, zero + _FIRST_GUESS, variance, zero + _SETTLED, zero)
+
+    @property
+    def has_fallen(self) -> Bool[Array, ""]:
+        return self.recent < _FALLEN * self.variance
+
+    def surprise(self, residual: Scalar, floor: Scalar) -> Scalar:
+        """Student's t as a normal deviate (Wallace's bound), which allows for a short history."""
+        return jnp.sign(residual) * root(self.samples * self._log_tail(residual, floor))
+
+    def log_density(self, residual: Scalar, floor: Scalar, longest_glitch: int) -> Scalar:
+        """Of Student's t or of an outlier, whichever is greater."""
+        samples, variance = jnp.maximum(self.samples, 1), jnp.maximum(self.variance, floor)
+        constant = math.log(2 * math.pi) + 0.5 / samples + jnp.log(variance)
+        usual = -(constant + (samples + 1) * self._log_tail(residual, floor)) / 2
+        going_on = jnp.where(self.glitch < longest_glitch, _IN_A_GLITCH, _TOO_LONG)
+        chance = jnp.where(self.glitch > 0, going_on, _RARE).astype(usual.dtype) * _PER_LOG_SIZE
+        return jnp.maximum(usual, jnp.log(chance) - jnp.log(residual**2 + variance) / 2)
+
+    def after(self, residual: Scalar, outlier: Bool[Array, ""], may_fall: Bool[Array, ""]) -> "Noise":
+        samples = jnp.minimum(self.samples + 1, _MEMORY)
+        recent = self.recent + (residual**2 - self.recent) / jnp.minimum(samples, _SHORT_MEMORY)
+        variance = self.variance + (residual**2 - self.variance) / samples
+        calm = self._replace(recent=recent, glitch=jnp.zeros_like(recent))
+        learnt = calm._replace(
+            variance=variance, samples=samples, settling=jnp.maximum(self.settling - 1, 0)
+        )
+        usual = select(calm.has_fallen & ~may_fall, calm, learnt)
+        return select(outlier, self._replace(glitch=self.glitch + 1), usual)
+
+    def _log_tail(self, residual: Scalar, floor: Scalar) -> Scalar:
+        size = root(jnp.maximum(self.samples, 1) * jnp.maximum(self.variance, floor))
+        return 2 * jnp.log(jnp.hypot(residual / size, 1))

@@ -1,0 +1,85 @@
+"""What the laws share that work on samples in every driver."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..core.numerics import Scalar, root, select, zeros_like
+from ..core.regression import Estimate, Regression, Rows
+from ..core.timing import Timing
+from .base import AbstractLaw
+
+# The mean step is over at most this many samples, which float32 can still count.
+_MOST_STEPS = 1e6
+
+
+class State(NamedTuple):
+    """The law's own state, and the clock.
+
+    Attributes:
+        usual: the mean step.
+        latest: the time of the last sample, or None if only `step` brings them.
+    """
+
+    own: PyTree
+    usual: Scalar
+    samples: Scalar
+    latest: Scalar | None
+
+
+class AbstractSampledLaw(AbstractLaw):
+    """A filter in discrete time. In continuous time it takes a sample after the solver's steps."""
+
+    follows_changes: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _empty(self, like: Rows) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _taken(self, own: Any, rows: Rows, dt: Scalar, usual: Scalar) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _estimate(self, own: Any) -> Estimate: ...
+
+    def timing(self) -> Timing:
+        return Timing(watchful=True)
+
+    def init(self, regression: Regression) -> State:
+        rows = regression.as_rows()
+        zero = jnp.zeros((), rows.output.dtype)
+        return State(self._empty(rows), zero, zero, zero)
+
+    def init_sampled(self, regression: Regression) -> State:
+        return self.init(regression)._replace(latest=None)
+
+    def vector_field(self, t: Scalar, state: State, regression: Regression) -> State:
+        return zeros_like(state)
+
+    def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
+        samples = jnp.minimum(state.samples + 1, _MOST_STEPS)
+        usual = state.usual + (dt - state.usual) / samples
+        own = self._taken(state.own, regression.as_rows(), dt, usual)
+        return State(own, usual, samples, None if state.latest is None else t)
+
+    def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
+        if state.latest is None:
+            return state
+        # After a restart the clock is at 0 again, and there is nothing yet that could drift.
+        dt = jnp.where(state.samples > 0, t - state.latest, 0)
+        new = (t > state.latest) | (state.samples == 0)
+        return select(new, self.step(t, dt, state, regression), state)
+
+    def output(self, t: Scalar, state: State, regression: Regression) -> Estimate:
+        estimate = self._estimate(state.own)
+        if state.latest is None:
+            return estimate
+        return estimate._replace(stderr=per_root_second(estimate, state.usual))
+
+
+def per_root_second(estimate: Estimate, step: Scalar) -> Any:
+    """A standard error from samples `step` apart, as continuous time reports it."""
+    finite = jnp.where(jnp.asarray(estimate.identified), jnp.asarray(estimate.stderr), 0)
+    scaled = finite / root(jnp.where(step > 0, step, 1))
+    return jnp.where(jnp.asarray(estimate.identified), scaled, jnp.inf)
