@@ -1,3 +1,5 @@
+import functools
+import gc
 import os
 
 import hypothesis
@@ -19,6 +21,24 @@ _OLDER = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0
 os.environ["XLA_FLAGS"] = _QUICK + _OLDER
 os.environ["MPLBACKEND"] = "agg"
 rj.configure(cpu_devices=4)
+# Tracing makes millions of objects that JAX's caches keep, so looking for garbage finds little.
+gc.set_threshold(200_000, 50, 100)
+
+
+def _with_room(run):
+    """Call `run` from a frame so large that Python leaves room after it for all deeper frames.
+
+    Otherwise Python maps and unmaps memory each time a call crosses the end of a 16 kB block of
+    frames, which JAX's deep recursion does all the time.
+    """
+    return run()
+
+
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(_with_room, item.runtest)
 
 
 @pytest.hookimpl(tryfirst=True)
