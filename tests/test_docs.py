@@ -2,17 +2,22 @@
 
 import os
 import re
+import shlex
 import subprocess
 
 import pytest
 
 import regen_jax as rj
+from regen_jax.cli.main import main
 from tests.support import ROOT, environment
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The one example that is mostly computing, and not compiling, so it gets XLA's optimiser.
 HEADLINE = "regen-jax tune reference"
+# A new process imports and traces everything again. Beyond the README, one goes to what needs a
+# shell, to a fit that resumes from a file, and to one `simulate`, as no other test starts it.
+NEEDS_A_PROCESS = re.compile(r"[|<>$]|^(?!regen-jax )|--start .*--state|simulate reference")
 
 
 def shell(line):
@@ -25,6 +30,16 @@ def shell(line):
     )
     assert done.returncode == 0, f"{line}\n{done.stderr}"
     return done.stdout
+
+
+def command(line, page, capsys):
+    if page.name == "README.md" or NEEDS_A_PROCESS.search(line):
+        return shell(line)
+    with pytest.raises(SystemExit) as stop:
+        main(shlex.split(line)[1:])
+    printed = capsys.readouterr()
+    assert not stop.value.code, f"{line}\n{printed.err}"
+    return printed.out
 
 
 @pytest.mark.slow
@@ -40,7 +55,8 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
             exec(compile(text, page.name, "exec", dont_inherit=True), names)
             printed = capsys.readouterr().out
         elif language == "console":
-            printed = "".join(shell(line.removeprefix("$ ")) for line in text.splitlines())
+            lines = [line.removeprefix("$ ") for line in text.splitlines()]
+            printed = "".join(command(line, page, capsys) for line in lines)
         elif language == "toml":
             (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text, "utf-8")
         elif language == "text":
