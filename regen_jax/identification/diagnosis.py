@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..core.arguments import argument
 from .data.record import Record
@@ -25,6 +25,10 @@ _STRAY_SHARE = 0.02  # the most rows that can be called stray
 _STRAY = 10.0  # times the RMS misfit of the other rows
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
 _NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named
+_ONLY_NOISE = (
+    "the signal that it multiplies looks like noise, and the output has not responded to that. "
+    "The value holds if the signal is real, and means nothing if its sensor is dead or at rest"
+)
 
 
 def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[str, str]:
@@ -49,14 +53,13 @@ def parameter_estimates(
     idle: Mapping[str, str],
     values: Float[np.ndarray, " n"],
     stderr: Float[np.ndarray, " n"],
-    identified: Bool[np.ndarray, " n"],
-    last_row: bool = True,
+    row: int = -1,
 ) -> tuple[NamedValue, ...]:
     """The reported parameters after a row. Only for the last can it be told why one is missing."""
     inputs, parameters = run.regression.record.input_names, run.regression.parameters
 
     def reason(index: int) -> str:
-        if not last_row:
+        if row != -1:
             return "the rows so far do not determine it"
         if run.determined[index]:
             return "the estimator had not converged by the last row; the preset robust would have"
@@ -65,13 +68,15 @@ def parameter_estimates(
             return idle[inputs[entry.channel]]
         return _why_unidentified(index, parameters, run.factor[:, :-1])
 
+    def estimate(index: int, value: float, error: float) -> NamedValue:
+        name = parameters.free[index].name
+        if not run.converged[row, index]:
+            return unidentified(name, reason(index))
+        return NamedValue(name, value, error, "" if run.identified[row, index] else _ONLY_NOISE)
+
     return tuple(
-        NamedValue(parameters.free[index].name, float(value), float(error))
-        if known
-        else unidentified(parameters.free[index].name, reason(index))
-        for index, value, error, known in zip(
-            parameters.reported.tolist(), values, stderr, identified, strict=True
-        )
+        estimate(index, float(value), float(error))
+        for index, value, error in zip(parameters.reported.tolist(), values, stderr, strict=True)
     )
 
 

@@ -43,7 +43,7 @@ def fit_equation(
     allowance = 1.0 if instrumental or not rows_used else _allowance(regression)
     stderr = np.hypot(run.stderr * allowance, regression.sampling_error if rows_used else 0)
     history = History(run.theta, stderr, run.identified, run.restarted, regression)
-    parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1], run.identified[-1])
+    parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1])
 
     predicted = regression.predict(run.completed)
     sides = [_known_side(regression, number) for number in range(len(form.known))]

@@ -53,8 +53,7 @@ def fit_record(
         regression,
     )
     idle = idle_inputs(model, record.input_names, run.state)
-    last = history.values[-1], history.stderr[-1], history.identified[-1]
-    parameters = parameter_estimates(run, idle, *last)
+    parameters = parameter_estimates(run, idle, history.values[-1], history.stderr[-1])
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
         predicted = regression.predict(run.completed * scale)
         fit_percent = fit_percent_of(record, predicted)
@@ -63,7 +62,7 @@ def fit_record(
     warnings = [*regression.cautions, *estimator_warnings(run, model)]
     if dynamics := regression.dynamics(run.completed * scale):
         duration = run.state.last_time - run.state.first_time
-        knowledge = Knowledge(root * scale[:, None], run.identified[-1], duration)
+        knowledge = Knowledge(root * scale[:, None], run.converged[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
         if isinstance(used, FilteredTransferFunction) and not (run.strayed or run.restarted.any()):
             warnings += filter_warnings(used, regression, dynamics)

@@ -28,7 +28,7 @@ _MOVED, _LONGEST_WAIT = 8.0, 20_000
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The estimates after one row. Their standard errors are those for white residuals."""
+    """The estimates after one row. Their standard errors allow for correlated residuals."""
 
     time: float
     parameters: tuple[NamedValue, ...]
@@ -57,7 +57,7 @@ class Follower:
     def take(self, record: Record) -> list[Snapshot]:
         """Take in the next rows, and give the estimates after each `every`-th, and each restart."""
         before = starting_state(self.model, record, self.state)
-        run = run_pass(self.model, self._aligned(record, before), self._estimator, before)
+        run = run_pass(self.model, self._aligned(record, before), self._estimator, before, "HAC")
         used = self._used + np.cumsum(run.regression.used)
         skipped = self._skipped + np.cumsum(~record.complete)
         due = (self._rows + 1 + np.arange(len(record))) % self._every == 0
@@ -117,11 +117,11 @@ class Follower:
         return dataclasses.replace(record, times=record.times + self._shift, origin=before.origin)
 
     def _estimates(self, run: Pass, row: int) -> tuple[tuple[NamedValue, ...], Derived]:
-        regression, known = run.regression, run.identified[row]
+        regression, known = run.regression, run.converged[row]
         values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
         idle = idle_inputs(self.model, regression.record.input_names, run.state)
-        reported = (x[regression.parameters.reported] for x in (values, stderr, known))
-        parameters = parameter_estimates(run, idle, *reported, last_row=row == -1)
+        reported = (x[regression.parameters.reported] for x in (values, stderr))
+        parameters = parameter_estimates(run, idle, *reported, row=row)
         poles = regression.parameters.where(Role.DENOMINATOR)
         dynamics = regression.dynamics(values)
         if dynamics is None or not np.isfinite(values).all() or not known[poles].all():

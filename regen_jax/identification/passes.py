@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..core.errors import EstimationWarning, InputError
 from ..drivers.sampled.fit import fit
+from ..drivers.sampled.sandwich import CovType
 from ..estimator import Estimator
 from .data.record import Record, padded
 from .models.least_squares import solve
@@ -28,6 +29,8 @@ class Pass:
     theta: Float[np.ndarray, "rows q"]
     stderr: Float[np.ndarray, "rows q"]
     identified: Bool[np.ndarray, "rows q"]
+    converged: Bool[np.ndarray, "rows q"]
+    """Whether there is a value to give. Its column may still be no more than noise."""
     determined: Bool[np.ndarray, " q"]
     """Whether the rows settle each parameter, even if the estimator has not converged on it."""
     restarted: Bool[np.ndarray, " rows"]
@@ -67,22 +70,42 @@ class Pass:
         return bool(distance > np.fmax(_STRAYED * usual, _ROUNDING * np.linalg.norm(target)))
 
 
-def run_pass(model: Model, record: Record, estimator: Estimator, before: ModelState) -> Pass:
+def run_pass(
+    model: Model,
+    record: Record,
+    estimator: Estimator,
+    before: ModelState,
+    cov_type: CovType = "nonrobust",
+) -> Pass:
     regression = model.regress(record, before.memory)
     rows = len(record)
     samples, times = jax.tree.map(padded, (regression.samples(), record.times))
     estimator, unknowns = model.completing(estimator), regression.regressor.shape[-1]
     with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # the report says it, from `ok`
-        result = fit(estimator, *samples, ts=times, state=before.estimator_state)
-    theta, stderr, identified, restarted = (
+        warnings.simplefilter("ignore", EstimationWarning)  # the report has its own
+        result = fit(estimator, *samples, ts=times, state=before.estimator_state, cov_type=cov_type)
+    theta, stderr, identified, converged, restarted = (
         np.asarray(x)[:rows]
-        for x in (result.theta, result.stderr, result.identified, result.restarted)
+        for x in (
+            result.theta,
+            result.stderr,
+            result.identified,
+            result.converged,
+            result.restarted,
+        )
     )
     if theta.shape != (rows, unknowns):
         raise InputError(f"this model needs an estimator of all its {unknowns} unknowns")
     after = before.after(regression, result.state, restarted, estimator.model)
     determined = np.asarray(result.determined)[-1]
     return Pass(
-        regression, theta, stderr, identified, determined, restarted, bool(result.ok), after
+        regression,
+        theta,
+        stderr,
+        identified,
+        converged,
+        determined,
+        restarted,
+        bool(result.ok),
+        after,
     )

@@ -12,8 +12,9 @@ from ..core.numerics import precision
 from ..core.pytrees import from_arrays, to_arrays
 from ..drivers.sampled.loop import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
+from .migrations import migrated
 
-STATE = Format("regen-jax state", 1)
+STATE = Format("regen-jax state", 2)
 
 
 def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -39,5 +40,8 @@ def state_from_arrays(
     names = header.get("names")
     if not (names is None or (isinstance(names, list) and len(names) == row.shape[1])):
         raise InputError(f"{source} is damaged: its names do not match its parameters")
-    like = jax.eval_shape(lambda: initial_state(estimator, row.shape, row.dtype))
+    hac = any(name.startswith("sandwich.") for name in arrays)
+    like = jax.eval_shape(lambda: initial_state(estimator, row.shape, row.dtype).with_sandwich(hac))
+    blank = to_arrays(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
+    arrays = migrated(arrays, header["version"], blank)
     return from_arrays(like, arrays, source).named(tuple(map(str, names)) if names else None)

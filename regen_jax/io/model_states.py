@@ -16,7 +16,8 @@ from ..identification.results.state import ModelState
 from ..scenarios.tables import build, describe
 from .fit_states import state_from_arrays, state_to_arrays
 
-MODEL_STATE = Format("regen-jax model state", 1)
+# It holds a state, and its version says which version that is.
+MODEL_STATE = Format("regen-jax model state", 2)
 
 
 def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

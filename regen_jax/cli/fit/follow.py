@@ -21,13 +21,17 @@ from ..common import RunFailed, note, print_json, say, warn
 from .job import Job
 
 _SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
-_WHITE = (
-    "--follow does not check the residuals: if they are correlated, the standard errors are too "
-    "small and arx and tf values are biased. A fit of the whole log checks"
+_DYNAMIC = (
+    "with --follow the standard errors allow for correlated residuals, but not for the bias that "
+    "those give arx and tf values. A fit of the whole log checks for it"
 )
 _FILTERED = (
-    "with --follow the standard errors are those for white residuals, and a filtered equation's "
-    "are not white. A fit of the whole log gives better errors"
+    "with --follow the standard errors leave out the bias from noise in the filter, and from rows "
+    "that are too far apart. A fit of the whole log includes both"
+)
+_UNLEARNT = (
+    "note: the state was not saved by --follow, so the standard errors allow only for the "
+    "correlation that the rows from here on show"
 )
 _WAITING = (
     f"note: without --bandwidth, one is chosen from the first {ROWS_FOR_A_BANDWIDTH:,} rows, or "
@@ -85,12 +89,15 @@ def follow_log(job: Job, every: int) -> None:
         snapshots = follower.take(record)
         if not follower.ok:
             raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
-        for text in (_FILTERED if opening else _WHITE, *follower.cautions):
+        bias = _FILTERED if opening else _DYNAMIC * follower.model.dynamic
+        for text in filter(None, (bias, *follower.cautions)):
             tell(f"warning: {text}")
         show(snapshots)
         if time.monotonic() - saved_at > _SAVE_PERIOD:
             save()
 
+    if saved is not None and saved.estimator_state.sandwich is None:
+        tell(_UNLEARNT)
     with _opened(job.log) as file, _terminating_as_interrupt():
         try:
             choose = opening.columns if opening else None

@@ -21,6 +21,8 @@ from ..summaries import estimate_lines
 from . import long_records
 from .loop import FitState, Report, check_state, given_in, initial_state, run_rows, split_time
 from .measured import check_timed, signal_columns, warn_of_bunches, warn_unless_at_rest
+from .monitor import doubts, warn_of_residuals
+from .sandwich import CovType, is_hac
 
 if TYPE_CHECKING:
     import pandas
@@ -34,12 +36,15 @@ class Fit(eqx.Module):
 
     Attributes:
         theta: θ̂, of shape (rows, q), or (rows,) for a regressor of that shape.
-        stderr: Its standard error for white noise. It is infinite until the data determine the
-            parameter. For an estimator with no standard error of its own, it comes from least
-            squares run beside it, and is widened by the distance between the two.
-        identified: The data determine the parameter, and the estimator has converged on it: it is
-            within five standard errors of least squares or, without noise, agrees to six digits.
-        determined: The data determine it, whether or not the estimator has converged.
+        stderr: Its standard error, for the noise that `cov_type` says. It is infinite until the
+            data determine the parameter. For an estimator with no standard error of its own, it
+            comes from least squares run beside it, and is widened by the distance between the two.
+        identified: The data have determined the parameter and θ̂ has reached it, so θ̂ ± stderr can
+            be relied on. This is `converged`, but a column that looks like white noise, as from a
+            dead sensor, counts only once the output has been seen to respond to it.
+        determined: The rows fix a least-squares value of it, wherever the estimator is.
+        converged: It is determined, and θ̂ is within five standard errors of least squares or,
+            without noise, agrees to six digits.
         restarted: Whether the estimator started afresh at each row.
         rows_used: How many rows were taken in.
         rows_skipped: How many had no finite measurement, or no time.
@@ -52,6 +57,7 @@ class Fit(eqx.Module):
     stderr: Float[Array, "rows *q"]
     identified: Bool[Array, "rows *q"]
     determined: Bool[Array, "rows *q"]
+    converged: Bool[Array, "rows *q"]
     restarted: Bool[Array, " rows"]
     rows_used: Int[Array, ""]
     rows_skipped: Int[Array, ""]
@@ -87,12 +93,12 @@ def fit(
     ts: Any = None,
     dt: Any = None,
     state: FitState | None = None,
+    cov_type: CovType = "nonrobust",
 ) -> Fit:
     """Run an estimator over samples of `output = regressor @ θ`, one row after another.
 
-    The library's stages are stable here at any gain and step. The standard errors are those for
-    white noise; `identify` allows for correlated noise. This function works under `jax.jit`, `vmap`
-    and `grad`.
+    The library's stages are stable here at any gain and step. This function works under `jax.jit`,
+    `vmap` and `grad`.
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
@@ -105,6 +111,9 @@ def fit(
         dt: The constant step in seconds, in place of `ts`. With neither, a row is a second,
             unless the model has derivatives: it then needs one of them.
         state: An earlier result's `.state`, to go on from.
+        cov_type: `"nonrobust"` gives standard errors for white noise, and a warning if the
+            residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
+            It learns that from the rows for which it has been given without a break.
 
     Returns:
         The estimate after each row, and the state at the end.
@@ -115,7 +124,7 @@ def fit(
         >>> print(result.theta[-1].round(3), result.identified[-1])
         [ 2. -3.] [ True  True]
     """
-    estimator = checked_estimator(estimator)
+    estimator, hac = checked_estimator(estimator), is_hac(cov_type)
     psi, w, names = _columns(estimator, regressor, output)
     if (model := estimator.model) is not None:
         check_timed(model, ts is not None or dt is not None, "ts or dt")
@@ -136,27 +145,30 @@ def fit(
     estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
     psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
     concrete = not is_traced(estimator, psi, w, elapsed, step, state)
-    if concrete and long_records.suits(estimator, count, outputs, q):
-        start = eqx.filter_jit(_started)(estimator, state, origin, (outputs, q), dtype)
+    if concrete and not hac and long_records.suits(estimator, count, outputs, q):
+        start = eqx.filter_jit(_started)(estimator, state, origin, (outputs, q), dtype, hac)
         columns = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
         result = _result(long_records.run_long_record(estimator, start, *columns, step), scalar)
+        faults = eqx.filter_jit(doubts)(estimator, result.state.monitor)
     else:
         rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
         row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
         cache_key = step_digest(estimator, given_in(estimator, row), slopes=not concrete)
-        run = functools.partial(_fit, estimator, rows, elapsed, origin, step, state, scalar)
-        result = run(cache_key)
+        run = functools.partial(_fit, estimator, rows, elapsed, origin, step, state, scalar, hac)
+        result, faults = run(cache_key)
         if cache_key and not is_traced(result) and _strayed(result):
             with default_steps_halved():
                 if (
                     finer_key := step_digest(estimator, given_in(estimator, row), slopes=False)
                 ) != cache_key:
-                    _check_step(result, run(finer_key))
+                    _check_step(result, run(finer_key)[0])
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
+    elif not (hac or is_traced(result, faults)) and np.any(np.asarray(faults)):
+        warn_of_residuals(*faults.tolist())
     shown = names if model is None else model.parameters
     return dataclasses.replace(result, state=result.state.named(names), names=shown)
 
@@ -176,8 +188,8 @@ def _columns(
 
 def _strayed(result: Fit) -> bool:
     """Whether it ended far from least squares. Only then is the step worth a second run."""
-    determined, identified = np.asarray(result.determined)[-1], np.asarray(result.identified)[-1]
-    return not result.ok or bool((determined & ~identified).any())
+    determined, converged = np.asarray(result.determined)[-1], np.asarray(result.converged)[-1]
+    return not result.ok or bool((determined & ~converged).any())
 
 
 def _check_step(result: Fit, finer: Fit) -> None:
@@ -234,23 +246,31 @@ def _fit(
     dt: Array | None,
     state: FitState | None,
     scalar: bool,
+    hac: bool,
     cache_key: str,
-) -> Fit:
-    start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype)
-    return _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+) -> tuple[Fit, Bool[Array, " 2"]]:
+    """The result, and the monitor's doubts of its residuals."""
+    start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype, hac)
+    result = _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+    return result, doubts(estimator, result.state.monitor)
 
 
 def _started(
-    estimator: Estimator, state: FitState | None, origin: Any, shape: Any, dtype: np.dtype
+    estimator: Estimator,
+    state: FitState | None,
+    origin: Any,
+    shape: Any,
+    dtype: np.dtype,
+    hac: bool,
 ) -> FitState:
     state = initial_state(estimator, shape, dtype) if state is None else state
+    state = state.with_sandwich(hac)
     return state if origin is None else state.started_at(origin)
 
 
 def _result(outcome: tuple[FitState, Report, Numbers, Array], scalar: bool) -> Fit:
     state, report, used, ok = outcome
-    theta, stderr, identified, determined = (x[:, 0] if scalar else x for x in report[:4])
+    *each, restarted = report
+    fields: Any = [x[:, 0] if scalar else x for x in each]
     count = jnp.asarray(used.sum())
-    return Fit(
-        theta, stderr, identified, determined, report.restarted, count, used.size - count, ok, state
-    )
+    return Fit(*fields, restarted, count, used.size - count, ok, state)  # pyright: ignore[reportCallIssue]

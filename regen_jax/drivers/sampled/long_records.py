@@ -26,6 +26,7 @@ from ...generator import LeastSquaresGenerator
 from ...kernels import apart, batched, whole
 from ...laws import LeastSquares, Ratio
 from .loop import FitState, Report
+from .monitor import Monitor, noise_floor, watched
 
 _STRETCHES, _LENGTH = 64, 1000
 _BLOCK = _STRETCHES * _LENGTH
@@ -64,14 +65,25 @@ def run_long_record(
     results.append(np.empty(padded, bool))
     own, pending, compiled = state.estimator, collections.deque(), None
     wide = jnp.result_type(float) == np.float64
+    monitor, excited = state.monitor, _aligned((padded, psi.shape[1]), bool)
 
-    def finish(span: slice, program: Any, starts: State, columns: Columns, used: Array) -> None:
+    def finish(
+        span: slice, program: Any, starts: State, columns: Columns, used: Array
+    ) -> tuple[slice, Columns]:
         with jax.enable_x64(wide):  # each thread has its own setting
             fields = jax.block_until_ready((*program(estimator, starts, columns), [used]))
         for result, values in zip(results, fields, strict=True):
             stretches = result[span].reshape(_STRETCHES, _LENGTH, -1)
             for index, column in enumerate(values):
                 stretches[:, :, index] = np.asarray(column)
+        return span, columns
+
+    def watch(span: slice, columns: Columns) -> None:
+        """The monitor takes the blocks in order, while later ones are being finished."""
+        nonlocal monitor
+        theta, stderr = (jax.device_put(x[span], may_alias=True) for x in results[:2])
+        floor = noise_floor(estimator, dtype)
+        monitor, excited[span] = _watched(monitor, columns, theta, stderr, floor)
 
     with ThreadPoolExecutor(_THREADS) as pool:
         for first in range(0, count, _BLOCK):
@@ -81,14 +93,14 @@ def run_long_record(
             compiled = compiled or _estimates.lower(estimator, starts, columns).compile()
             pending.append(pool.submit(finish, span, compiled, starts, columns, used))
             if len(pending) > 2 * _THREADS:
-                pending.popleft().result()
+                watch(*pending.popleft().result())
         for job in pending:
-            job.result()
+            watch(*job.result())
 
     *estimates, used = (result[:count] for result in results)
     theta, stderr = (jax.device_put(x, may_alias=True) for x in estimates)
-    identified = jnp.isfinite(stderr)
-    report = Report(theta, stderr, identified, identified, jnp.asarray(np.zeros(count, bool)))
+    determined, restarted = jnp.isfinite(stderr), jnp.asarray(np.zeros(count, bool))
+    report = Report(theta, stderr, determined & excited[:count], determined, determined, restarted)
     clock, row = state.clock, state.row
     if used.any():
         last = count - 1 - np.argmax(used[::-1])
@@ -98,7 +110,8 @@ def run_long_record(
     if dt is not None:
         latest = clock.latest + dt * (count - 1 + clock.started)
         clock = clock._replace(latest=latest, started=jnp.ones_like(latest))
-    return FitState(own, None, row, clock, state.structure), report, used, jax.jit(all_finite)(own)
+    state = dataclasses.replace(state, estimator=own, row=row, clock=clock, monitor=monitor)
+    return state, report, used, jax.jit(all_finite)(own)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -148,6 +161,22 @@ def _estimates(estimator: Estimator, starts: State, columns: Columns) -> list[li
 
     run = batched(lambda stretch: jax.lax.scan(step, apart(stretch[0]), stretch[1])[1])
     return [jax.tree.leaves(field) for field in run((starts, list(columns)))]
+
+
+@functools.partial(jax.jit, static_argnames="floor")
+def _watched(
+    monitor: Monitor,
+    columns: Columns,
+    theta: Float[Array, "rows q"],
+    stderr: Float[Array, "rows q"],
+    floor: float,
+) -> tuple[Monitor, Bool[Array, "rows q"]]:
+    def step(monitor: Monitor, given: tuple[Array, Array, Array]) -> tuple[Monitor, Array]:
+        row, theta, stderr = given
+        best = Estimate(theta, stderr, jnp.isfinite(stderr))
+        return watched(monitor, Rows.split(row[None]), best, floor)
+
+    return jax.lax.scan(step, monitor, (columns.reshape(len(columns), -1).T, theta, stderr))
 
 
 def _recounted(state: State, more: Scalar) -> State:

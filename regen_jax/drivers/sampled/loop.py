@@ -20,6 +20,8 @@ from ...estimator import Estimator, Given, State, arguments, regression_of
 from ...information import Triangle
 from ...restart import Restarts
 from ..reference_stderr import gauged
+from .monitor import Monitor, noise_floor, watched
+from .sandwich import Sandwich
 
 
 class Clock(NamedTuple):
@@ -44,6 +46,8 @@ class FitState(eqx.Module):
     Attributes:
         gauge: least squares on the same rows, for an estimator with no standard error of its own.
         row: the last row used. With a model, its signals stand in the regressor's place.
+        monitor: what the residuals and the regressor's columns have been like.
+        sandwich: the sums of `cov_type="HAC"`, or None.
         structure: the stages that it belongs to.
         names: the regressor's columns, if it was a DataFrame and there is no model.
     """
@@ -52,6 +56,8 @@ class FitState(eqx.Module):
     gauge: Triangle | None
     row: Rows
     clock: Clock
+    monitor: Monitor
+    sandwich: Sandwich | None
     structure: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
@@ -65,6 +71,13 @@ class FitState(eqx.Module):
         clock = self.clock._replace(origin=jnp.where(known, origin, 0), started=known.astype(dtype))
         return dataclasses.replace(self, clock=clock)
 
+    def with_sandwich(self, wanted: bool) -> "FitState":
+        """A new one learns from the rows to come. One that would miss rows is dropped."""
+        if wanted == (self.sandwich is not None):
+            return self
+        like = Rows(self.monitor.excitation.last, self.monitor.power)
+        return dataclasses.replace(self, sandwich=Sandwich.empty(like) if wanted else None)
+
     def __repr__(self) -> str:
         counted = "parameters" if self.estimator.model is None else "signals"
         return f"FitState({self.structure}, {counted}={self.row.regressor.shape[-1]})"
@@ -75,6 +88,7 @@ class Report(NamedTuple):
     stderr: Float[Array, "*rows n"]
     identified: Bool[Array, "*rows n"]
     determined: Bool[Array, "*rows n"]
+    converged: Bool[Array, "*rows n"]
     restarted: Bool[Array, "*rows"]
 
 
@@ -106,9 +120,12 @@ def initial_state(estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike
     given = given_in(estimator, row)
     own = estimator.init(arguments(given)[0], sampled=True)
     has_stderr = estimator.output(zero, own, *arguments(given)).stderr is not None
-    gauge = None if has_stderr else Triangle.empty(regression_of(estimator, zero, own, given))
+    regression = regression_of(estimator, zero, own, given)
+    gauge = None if has_stderr else Triangle.empty(regression)
     clock = Clock(jnp.zeros(2, dtype), zero, zero, zero)
-    return FitState(own, gauge, row, clock, structure_of(estimator))
+    return FitState(
+        own, gauge, row, clock, Monitor.empty(regression), None, structure_of(estimator)
+    )
 
 
 def check_state(state: Any, estimator: Estimator, outputs: int, q: int) -> None:
@@ -135,6 +152,7 @@ def run_rows(
     dtype = state.clock.latest.dtype
     estimator, rows = cast_parts((estimator, rows), dtype)
     fresh = initial_state(estimator, state.row.regressor.shape, dtype)
+    fresh = fresh.with_sandwich(state.sandwich is not None)
     if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, state):
         raise InputError("the state is for another estimator, whose stages keep other things")
     count = len(rows.output)
@@ -156,18 +174,19 @@ def run_rows(
         jnp.where(measured[..., None], rows.regressor, 0), jnp.where(measured, rows.output, 0)
     )
 
-    def stepped(state: FitState, row: Rows, t: Scalar) -> FitState:
-        step = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
-        return _stepped(estimator, state, row, t, step if dt is None else dt)
+    def stepped(state: FitState, row: Rows, t: Scalar, step: Scalar) -> FitState:
+        return _stepped(estimator, state, row, t, step)
 
     def take(before: FitState, given: tuple[Rows, Array, Array]) -> tuple[FitState, Report]:
         row, t, usable = given
-        after = jax.lax.cond(usable, stepped, lambda state, *_: state, before, row, t)
-        return after, _report(estimator, before, after)
+        since = jnp.where(before.clock.used > 0, t - before.clock.latest, first_step)
+        step = since if dt is None else dt
+        after = jax.lax.cond(usable, stepped, lambda state, *_: state, before, row, t, step)
+        return _reported(estimator, before, after, usable, step)
 
     latest = state.clock.latest
     state, report = jax.lax.scan(take, state, (rows, jnp.where(used, times, 0), used))
-    ok = all_finite((state, report.theta))
+    ok = all_finite((state.estimator, state.gauge, state.row, state.clock, report.theta))
     if elapsed is None:
         clock = state.clock._replace(started=jnp.ones((), dtype), latest=times[-1])
         return dataclasses.replace(state, clock=clock), report, used, ok
@@ -183,7 +202,7 @@ def _stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Sc
             gauge = select(_restarted(state.estimator, own), zeros_like(gauge), gauge)
         gauge = gauge.added(jax.lax.stop_gradient(regression_of(estimator, t, own, given)))
     clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
-    return FitState(own, gauge, row, clock, state.structure)
+    return dataclasses.replace(state, estimator=own, gauge=gauge, row=row, clock=clock)
 
 
 def _restarted(before: State, after: State) -> Bool[Array, ""]:
@@ -192,14 +211,39 @@ def _restarted(before: State, after: State) -> Bool[Array, ""]:
     return after.restart.restarts > before.restart.restarts
 
 
-def _report(estimator: Estimator, before: FitState, after: FitState) -> Report:
-    given = arguments(given_in(estimator, after.row))
-    estimate: Estimate = estimator.output(after.clock.latest, after.estimator, *given)
-    determined = estimate.identified
-    if after.gauge is not None:
-        estimate, determined = gauged(estimate.theta, after.gauge, estimator.law.nonlinearity)
-    fields: Any = (*estimate, determined, _restarted(before.estimator, after.estimator))
-    return Report(*fields)
+def _reported(
+    estimator: Estimator, before: FitState, after: FitState, usable: Array, dt: Scalar
+) -> tuple[FitState, Report]:
+    """Read the estimate, and show it with its row to the monitor and the sandwich."""
+    t, given = after.clock.latest, given_in(estimator, after.row)
+    estimate: Any = estimator.output(t, after.estimator, *arguments(given))
+    rows = regression_of(estimator, t, after.estimator, given)
+    rows = select(usable, rows, zeros_like(rows))
+    best = estimate if after.gauge is None else after.gauge.solve()
+    best = best._replace(identified=_determined(best))
+    monitor, excited = watched(after.monitor, rows, best, noise_floor(estimator, t.dtype))
+
+    sandwich, widening = after.sandwich, 1.0
+    if sandwich is not None:
+        sandwich = select(usable, sandwich.added(estimator, rows, dt, estimate), sandwich)
+        widening = sandwich.widening(estimator, estimate)
+    nonlinearity = estimator.law.nonlinearity
+    if after.gauge is None:
+        estimate, determined = best._replace(stderr=best.stderr * widening), best.identified
+    else:
+        estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening)
+    theta, stderr, converged = estimate
+    # Through a nonlinearity, a column does not belong to one parameter.
+    identified = converged if nonlinearity else converged & (excited | (stderr == 0))
+    restarted = _restarted(before.estimator, after.estimator)
+    fields: Any = theta, stderr, identified, determined, converged, restarted
+    return dataclasses.replace(after, monitor=monitor, sandwich=sandwich), Report(*fields)
+
+
+def _determined(estimate: Estimate) -> Bool[Array, " n"]:
+    """A user's law may give a standard error, and leave this out."""
+    known = estimate.identified
+    return jnp.isfinite(jnp.asarray(estimate.stderr)) if known is None else known
 
 
 def _first_step(times: Float[Array, " rows"], used: Bool[Array, " rows"]) -> Scalar:

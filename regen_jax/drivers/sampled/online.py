@@ -18,6 +18,8 @@ from ...core.regression import Estimate, Rows
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
 from .loop import FitState, check_state, initial_state, run_rows, split_time
 from .measured import check_timed, chosen_signals
+from .monitor import doubts, warn_of_residuals
+from .sandwich import CovType, is_hac
 
 
 class Online:
@@ -33,6 +35,8 @@ class Online:
         dt: The constant step in seconds. Leave it out to give `t` to each update; with neither, it
             is 1.
         state: An earlier `.state`, of this class or of `fit`, to go on from.
+        cov_type: `"nonrobust"` gives standard errors for white noise, and one warning if the
+            residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
 
     Examples:
         >>> online = rj.Online(rj.preset("robust"), 2, dt=0.1)
@@ -50,12 +54,14 @@ class Online:
         outputs: int = 1,
         dt: float | None = None,
         state: FitState | None = None,
+        cov_type: CovType = "nonrobust",
     ) -> None:
-        estimator = checked_estimator(estimator)
+        estimator, hac = checked_estimator(estimator), is_hac(cov_type)
         self._model, (m, q) = estimator.model, _row_shape(estimator, parameters, outputs)
         if state is None:
             state = initial_state(estimator, (m, q), precision(None))
         check_state(state, estimator, m, q)
+        state, self._may_warn = state.with_sandwich(hac), not hac
         self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
         started = bool(state.clock.started)
         self._origin = (
@@ -67,12 +73,13 @@ class Online:
         self._names = state.names
         unflatten, step = self._unflatten, self._dt or 1.0
 
-        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, "3 n"]]:
+        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, " 3*n+2"]]:
             psi, w, t = jnp.split(sample, [m * q, m * q + m])
             rows = Rows(psi.reshape(1, m, q), w[None])
             clock = (t, None) if t.size else (None, jnp.asarray(step, flat.dtype))
             after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
-            return ravel_pytree(after)[0], jnp.concatenate(report[:3], dtype=flat.dtype)
+            shown = [*(field[0] for field in report[:3]), doubts(estimator, after.monitor)]
+            return ravel_pytree(after)[0], jnp.concatenate(shown, dtype=flat.dtype)
 
         self._update = jax.jit(functools.partial(_as_one_kernel, update))
 
@@ -112,8 +119,11 @@ class Online:
             warn(message)
             sample[m * q : m * q + m] = np.nan
             flat, packed = self._update(self._flat, sample)
-        self._flat = flat
-        theta, stderr, identified = np.asarray(packed)
+        self._flat, shown = flat, np.asarray(packed)
+        if self._may_warn and (shown[-2] or shown[-1]):
+            self._may_warn = False
+            warn_of_residuals(bool(shown[-2]), bool(shown[-1]))
+        theta, stderr, identified = shown[:-2].reshape(3, -1)
         return Estimate(theta, stderr, identified > 0)  # pyright: ignore[reportArgumentType]
 
     def _elapsed(self, t: float) -> float:

@@ -29,7 +29,8 @@ class FittedModel:
     Attributes:
         model: The model's name, with its options.
         parameters: Each with a `name`, a `value`, a `stderr`, whether it is `identified` and, if it
-            is not, the `reason`.
+            is not, the `reason`. The value is then NaN, unless the only doubt is that its signal
+            may be no more than noise.
         derived_estimates: The values of `derived`, in that same form.
         fit_percent: 100(1 − ‖y − ŷ‖/‖y − mean y‖). For a dynamic model, ŷ is a free run: a
             simulation from the inputs alone. For an equation, y is the filtered sum of its terms
@@ -194,7 +195,7 @@ class FittedModel:
             raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
         for index, parameter in zip(layout.reported, self.parameters, strict=True):
-            if layout.free[index].role is not Role.OFFSET and not parameter.identified:
+            if layout.free[index].role is not Role.OFFSET and np.isnan(parameter.value):
                 raise InputError(f"{parameter.name} was not identified: {parameter.reason}")
         numerators, denominator = self.dynamics.polynomials()
         return numerators if len(numerators) else np.ones((1, 1)), denominator, self.dynamics.step

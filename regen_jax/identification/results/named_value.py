@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class NamedValue:
-    """A value and its standard error. One that was not identified is NaN, and has a reason."""
+    """A value and its standard error. One that was not identified has a reason.
+
+    It is then NaN, unless the only doubt is that its signal may be no more than noise.
+    """
 
     name: str
     value: float

@@ -42,10 +42,11 @@ def as_html(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
 
 
 def _cells(estimate: NamedValue) -> tuple[str, str, str]:
-    if not estimate.identified:
+    if not estimate.identified and math.isnan(estimate.value):
         return estimate.name, "not identified", ""
     stderr = "" if math.isnan(estimate.stderr) else f"{estimate.stderr:.2g}"
-    return estimate.name, f"{estimate.value:.6g}", stderr
+    name = estimate.name if estimate.identified else f"{estimate.name} (not identified)"
+    return name, f"{estimate.value:.6g}", stderr
 
 
 def _printable(text: str) -> str:

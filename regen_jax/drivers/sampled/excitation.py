@@ -1,0 +1,71 @@
+"""Telling excitation from the noise of a dead or resting sensor.
+
+Least squares gives a column of pure noise the coefficient 0 with a small error, whatever the true
+one is. So a column that looks like noise counts only once the output has responded to it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...core.numerics import Scalar, divide, root
+from ...core.regression import Estimate, Rows
+from ...information.givens import negligible
+
+# Von Neumann's ratio is 2 for white noise, and near 0 for a smooth signal.
+_ROUGH = 0.5
+# After this many rows half of that is enough, as a few values of noise can look smooth.
+_FEW_ROWS = 10.0
+# In standard errors. A test that is made at every row needs more than the usual two.
+_RESPONSE = 4.0
+
+
+class Excitation(NamedTuple):
+    """What each column of ψ has done.
+
+    Attributes:
+        spread: its squared deviations from its mean.
+        roughness: its squared changes from row to row.
+        responded: 1 once its coefficient has been clearly different from 0.
+    """
+
+    mean: Float[Array, "m q"]
+    last: Float[Array, "m q"]
+    spread: Float[Array, " q"]
+    roughness: Float[Array, " q"]
+    responded: Float[Array, " q"]
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Excitation":
+        zeros = jnp.zeros_like(like.regressor)
+        return cls(zeros, zeros, zeros[0], zeros[0], zeros[0])
+
+    def added(self, rows: Rows, counts: Float[Array, " m"], best: Estimate) -> "Excitation":
+        """`counts` are each output's measurements, with these."""
+        filled, count = rows.filled[:, None], counts[:, None]
+        deviation = jnp.where(filled, rows.regressor - self.mean, 0)
+        mean = self.mean + deviation / jnp.maximum(count, 1)
+        change = jnp.where(filled & (count > 1), rows.regressor - self.last, 0)
+        # Student's t has nearly the same tail here as the normal distribution has at _RESPONSE.
+        freedom = jnp.maximum(counts.sum() - rows.parameters, 1)
+        needed = jnp.sqrt(freedom * jnp.expm1(_RESPONSE**2 / freedom))
+        stderr = jnp.asarray(best.stderr)
+        clear = filled.any() & (stderr > 0) & (jnp.abs(best.theta) > needed * stderr)
+        return Excitation(
+            mean,
+            jnp.where(filled, rows.regressor, self.last),
+            self.spread + (deviation * (rows.regressor - mean)).sum(axis=0),
+            self.roughness + (change**2).sum(axis=0),
+            jnp.where(clear, 1, self.responded),
+        )
+
+    def counts_as_such(
+        self, counts: Float[Array, " m"], stderr: Float[Array, " q"], rounding: Scalar
+    ) -> Bool[Array, " q"]:
+        """Whether each column is more than noise. A smaller misfit than `rounding` is none."""
+        energy, count = self.spread + (counts[:, None] * self.mean**2).sum(axis=0), counts.max()
+        varies = self.spread > negligible(energy.dtype) ** 2 * energy
+        rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
+        exact = stderr * root(energy) <= rounding
+        return ~(varies & rough) | (self.responded > 0) | exact

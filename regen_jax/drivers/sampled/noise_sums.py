@@ -1,0 +1,166 @@
+"""The variance of Σψe for noise e that is correlated and uneven, from sums of a fixed size.
+
+There are two estimates, and the larger counts. One is a kernel of short memory on the scores ψe,
+which assumes nothing. The other reaches further, as it fits a model to the residuals:
+
+    E[eₖeₗ] = a sₖsₗ ρ^|k − l|    for k ≠ l
+
+The local scale s is the change in the residual from the row before. Unlike the residual itself,
+that is hardly reduced where the fit has absorbed slow noise. The sums are kept for several ρ, so
+that one can be chosen in hindsight.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...core.numerics import Scalar, divide, root
+from ...core.regression import Rows
+
+_MEMORIES = 2.0 ** np.arange(9)  # in rows
+_POLES = np.exp(-1 / _MEMORIES)
+_KERNEL_POLE = 0.8
+# The model is used if its best pole is this many standard deviations from white noise.
+_SIGNIFICANT = 3.0
+# A record of few memories hides its slowest noise, and shows the rest uncertainly.
+_ALLOWANCE = 20.0
+_ROUNDING = 4.0
+
+
+class NoiseSums(NamedTuple):
+    """Sums over rows k and earlier rows l. ψ and e are in units of their peaks, lest they overflow.
+
+    Attributes:
+        last: each output's last residual.
+        recent: for each pole, filters of e, of e² and of s.
+        recent_scaled: of sψ.
+        recent_score: the kernel's filter of ψe.
+        lagged: Σρᵏ⁻ˡeₖeₗ, its variance in white noise, and what it would be for a = 1.
+        modelled: Σρ^|k − l| sₖsₗψₖψₗᵀ.
+        kernel: the kernel's estimate.
+        pointwise: Σe²ψψᵀ, with the products of different outputs at one time.
+        separate: the same without those.
+        unseen: Σψψᵀ over rows that the fit passes through, whose noise cannot be seen.
+        misfit: Σe².
+        count: the number of residuals.
+    """
+
+    column_peaks: Float[Array, " q"]
+    residual_peak: Scalar
+    last: Float[Array, " m"]
+    recent: Float[Array, "3 poles m"]
+    recent_scaled: Float[Array, "poles m q"]
+    recent_score: Float[Array, " q"]
+    lagged: Float[Array, "3 poles"]
+    modelled: Float[Array, "poles q q"]
+    kernel: Float[Array, "q q"]
+    pointwise: Float[Array, "q q"]
+    separate: Float[Array, "q q"]
+    unseen: Float[Array, "q q"]
+    misfit: Scalar
+    count: Scalar
+
+    @classmethod
+    def empty(cls, like: Rows) -> "NoiseSums":
+        (m, q), poles = like.regressor.shape, len(_POLES)
+        shapes = q, (), m, (3, poles, m), (poles, m, q), q, (3, poles), (poles, q, q)
+        shapes += ((q, q),) * 4 + ((), ())
+        return cls(*(jnp.zeros(shape, like.output.dtype) for shape in shapes))
+
+    def added(
+        self,
+        rows: Rows,
+        residual: Float[Array, " m"],
+        weight: Float[Array, " m"],
+        kept: Scalar,
+    ) -> "NoiseSums":
+        """With one more row. `weight` is 1/(1 + leverage), and `kept` is that of the past."""
+        seen: Bool[Array, " m"] = rows.filled & (weight > 0)
+        residual = jnp.where(seen, residual, 0)
+        past = self._rescaled(
+            jnp.maximum(self.column_peaks, jnp.abs(rows.regressor).max(axis=0)),
+            jnp.maximum(self.residual_peak, jnp.abs(residual).max()),
+            kept,
+        )
+        psi, e = divide(rows.regressor, past.column_peaks), divide(residual, past.residual_peak)
+        scale = jnp.where(seen, jnp.abs(e - past.last), 0)
+        values, scaled = jnp.stack([e, e**2, scale])[:, None], scale[:, None] * psi
+        scores = e[:, None] * psi
+        score, poles = scores.sum(axis=0), _POLES.astype(e.dtype)[:, None]
+        cross = _outer(scaled, past.recent_scaled).sum(axis=1)
+        near, own = _outer(score, past.recent_score), _outer(score, score)
+        return past._replace(
+            last=jnp.where(seen, e, past.last),
+            recent=np.stack([poles, poles**2, poles**2]) * (past.recent + values),
+            recent_scaled=poles[:, None] * (past.recent_scaled + scaled),
+            recent_score=_KERNEL_POLE * (past.recent_score + score),
+            lagged=past.lagged + (values * past.recent).sum(axis=2),
+            modelled=past.modelled + cross + cross.mT,
+            kernel=past.kernel + own + near + near.T,
+            pointwise=past.pointwise + own,
+            separate=past.separate + _outer(scores, scores).sum(axis=0),
+            unseen=past.unseen + _outer((1 - weight[:, None]) ** 4 * psi, psi).sum(axis=0),
+            misfit=past.misfit + (e**2).sum(),
+            count=past.count + seen.sum(dtype=e.dtype),
+        )
+
+    def variances(self, bread: Float[Array, "q n"]) -> tuple[Float[Array, " n"], Scalar]:
+        """Of Σψe times each column of `bread`, and of e. All are in units of the peaks."""
+
+        def along(meat: Float[Array, "q q"]) -> Float[Array, " n"]:
+            return (bread[:, None] * meat[:, :, None] * bread).sum(axis=(0, 1))
+
+        noise, (best, amount) = divide(self.misfit, self.count), self._model()
+        pointwise, modelled = along(self.pointwise), amount * along(self.modelled[best])
+        if (outputs := len(self.last)) > 1:
+            # Outputs are taken to share as much of their slow noise as they do of all their noise.
+            modelled *= jnp.maximum(divide(pointwise, along(self.separate)), 1)
+        memory = jnp.asarray(_MEMORIES, noise.dtype)[best] * (amount > 0)
+        allowance = 1 + _ALLOWANCE * divide(memory * outputs, self.count)
+        variance = jnp.maximum(along(self.kernel), pointwise + allowance * modelled)
+        # Nearly dependent columns cancel in these sums, and what is lost must not narrow the result.
+        largest = self.kernel + self.pointwise + allowance * jnp.abs(amount * self.modelled[best])
+        terms = (jnp.abs(bread) * root(jnp.diagonal(largest))[:, None]).sum(axis=0)
+        rounding = _ROUNDING * jnp.finfo(noise.dtype).eps * terms**2
+        return jnp.maximum(variance, 0) + jnp.abs(noise * along(self.unseen)) + rounding, noise
+
+    def _model(self) -> tuple[Array, Scalar]:
+        """The best pole's index, and a. Noise that alternates counts only if none is slow."""
+        products, chance, expected = self.lagged
+        evidence = divide(products, root(chance))
+        best = jnp.where(evidence.max() > _SIGNIFICANT, jnp.argmax(evidence), 0)
+        amount = divide(products, expected)[best]
+        return best, jnp.where(jnp.abs(evidence[best]) > _SIGNIFICANT, amount, 0)
+
+    def _rescaled(
+        self, column_peaks: Float[Array, " q"], residual_peak: Scalar, kept: Scalar
+    ) -> "NoiseSums":
+        """In the units of new peaks, and with the past weighted by `kept`."""
+        columns, e = (
+            divide(self.column_peaks, column_peaks),
+            divide(self.residual_peak, residual_peak),
+        )
+        pairs = kept * _outer(columns, columns)
+        scores, powers = pairs * e**2, jnp.stack([e, e**2, e])[:, None]
+        return NoiseSums(
+            column_peaks,
+            residual_peak,
+            e * self.last,
+            powers[:, None] * self.recent,
+            e * columns * self.recent_scaled,
+            e * columns * self.recent_score,
+            jnp.stack([kept, kept**2, kept])[:, None] * powers**2 * self.lagged,
+            scores * self.modelled,
+            scores * self.kernel,
+            scores * self.pointwise,
+            scores * self.separate,
+            pairs * self.unseen,
+            kept * e**2 * self.misfit,
+            kept * self.count,
+        )
+
+
+def _outer(a: Float[Array, "*a q"], b: Float[Array, "*b q"]) -> Float[Array, "*ab q q"]:
+    return a[..., :, None] * b[..., None, :]

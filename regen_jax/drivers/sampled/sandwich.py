@@ -1,0 +1,125 @@
+"""Standard errors for correlated and uneven noise, as a multiple of an estimator's own.
+
+The multiple is that of least squares on the same rows, whose covariance is the sandwich
+(Σψψᵀ)⁻¹ Var(Σψe) (Σψψᵀ)⁻¹. `noise_sums` has its middle.
+"""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...core.errors import InputError
+from ...core.numerics import Scalar, divide, root
+from ...core.regression import Estimate, Rows, per_parameter
+from ...estimator import Estimator
+from ...information import Triangle
+from ...information.givens import Pivot, negligible
+from ...laws import InstrumentalVariables, LeastSquares
+from .monitor import follows_changes, predictable, residuals
+from .noise_sums import NoiseSums
+
+CovType = Literal["nonrobust", "HAC"]
+
+# With fewer residuals than this, the errors are never made smaller than those for white noise.
+_FEWEST_TO_NARROW = 50
+
+
+def is_hac(cov_type: Any) -> bool:
+    if not isinstance(cov_type, str) or cov_type not in get_args(CovType):
+        raise InputError(f'cov_type must be "nonrobust" or "HAC", not {cov_type!r}')
+    return cov_type == "HAC"
+
+
+class Sandwich(NamedTuple):
+    """What `cov_type="HAC"` keeps.
+
+    Attributes:
+        companion: least squares on the same rows. A restart does not empty it.
+        theta: the estimator's latest estimate, from which the next residual is taken.
+        known: 1 for each parameter for which that can be done.
+    """
+
+    companion: Triangle
+    sums: NoiseSums
+    theta: Float[Array, " q"]
+    known: Float[Array, " q"]
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Sandwich":
+        zeros = jnp.zeros(like.parameters, like.output.dtype)
+        return cls(Triangle.empty(like), NoiseSums.empty(like), zeros, zeros)
+
+    def added(self, estimator: Estimator, rows: Rows, dt: Scalar, after: Estimate) -> "Sandwich":
+        """With these rows, which have brought the estimator to `after`."""
+        law = estimator.law
+        kept = law.forgetting**dt if isinstance(law, LeastSquares) else jnp.ones_like(dt)
+        rows, after, kept = jax.lax.stop_gradient((rows, after, kept))
+        companion, swept = jax.lax.scan(
+            Triangle.with_row, self.companion.faded(kept), rows.augmented
+        )
+        # To the companion, a change of θ that the estimator has followed would be slow noise.
+        own = predictable(rows, self.known > 0)
+        residual = jnp.where(own, residuals(rows, self.theta), swept.rest[:, 0])
+        sums = self.sums.added(rows, residual * root(swept.weight), swept.weight, kept)
+        if not _predicts(estimator, after):
+            return self._replace(companion=companion, sums=sums)
+        known = jnp.isfinite(jnp.asarray(after.stderr))
+        return Sandwich(companion, sums, after.theta, known.astype(self.known.dtype))
+
+    def widening(self, estimator: Estimator, estimate: Estimate) -> Float[Array, " n"]:
+        """What multiplies each standard error for white noise. To `grad` it is a constant."""
+        held = _held(estimator, estimate.theta)
+        bread, spread = self._bread(estimator, estimate.theta, held)
+        # Each parameter is taken in the unit that makes its variance 1 in white noise of size 1.
+        bread = divide(bread, root(spread)) * self.sums.column_peaks[:, None]
+        variance, noise = self.sums.variances(bread)
+        ratio = root(divide(variance, noise))
+        instrumental = isinstance(estimator.law, InstrumentalVariables)
+        if instrumental:
+            # Its own errors are for residuals that it has whitened, so the ratio does not apply.
+            stderr = root(variance) * root(spread) * self.sums.residual_peak
+            ratio = divide(stderr, jnp.asarray(estimate.stderr))
+        wide_only = instrumental or follows_changes(estimator)
+        least = wide_only | (self.sums.count < _FEWEST_TO_NARROW)
+        unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
+        return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
+
+    def _bread(
+        self, estimator: Estimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
+    ) -> tuple[Float[Array, "q n"], Float[Array, " n"]]:
+        """What turns Σψe into the error of θ̂, and that error's variance in white noise of size 1."""
+        nonlinearity = estimator.law.nonlinearity
+        if nonlinearity is None and estimator.lower is None and estimator.upper is None:
+            inverse = _inverse(self.companion)
+            return inverse, jnp.diagonal(inverse)
+        slopes = jax.jacfwd(nonlinearity or (lambda theta: theta))(theta)
+        slopes, rows = jax.lax.stop_gradient(jnp.where(held, 0, slopes)), self.companion.as_rows()
+        free = Rows((rows.regressor[:, :, None] * slopes).sum(axis=1), rows.output)
+        inverse = _inverse(Triangle.empty(free).added(free))
+        return (slopes[:, :, None] * inverse).sum(axis=1), jnp.diagonal(inverse)
+
+
+def _predicts(estimator: Estimator, estimate: Estimate) -> bool:
+    """Whether w − ψᵀθ̂ is the noise. A law with no error of its own may be far from converged."""
+    return estimate.stderr is not None and estimator.law.nonlinearity is None
+
+
+def _held(estimator: Estimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
+    held = jnp.zeros(theta.shape, bool)
+    for name in ("lower", "upper"):
+        if (bound := getattr(estimator, name)) is not None:
+            held |= theta == per_parameter(name, bound, theta.size)
+    return held
+
+
+def _inverse(factor: Triangle) -> Float[Array, "q q"]:
+    """Of the Gram matrix, without the columns that depend on earlier ones."""
+    least = negligible(factor.energy.dtype) ** 2 * factor.energy
+    pivots = tuple(
+        Pivot(jnp.where(energy > floor, energy, 0), slopes)
+        for (energy, slopes), floor in zip(factor.pivots, least, strict=True)
+    )
+    return dataclasses.replace(factor, pivots=pivots).inverse()

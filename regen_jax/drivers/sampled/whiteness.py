@@ -1,0 +1,93 @@
+"""Noticing residuals that are plainly not white.
+
+Each test asks two things. The residuals themselves must show an effect that matters. Their signs
+or logarithms, which a few outliers cannot sway, must show that it is not chance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...core.numerics import divide, root
+from ...core.regression import Rows
+
+# A residual is compared with the last, and with an average of about this many before it.
+_MEMORY = 16.0
+# Correlations with those two that make a variance about twice as large: of residuals, and of signs.
+_MATTERS = ((0.25, 0.03), (0.15, 0.02))
+# The noise where a column is large, over the noise of all rows, as a ratio of variances.
+_UNEVEN = 1.8
+# In standard deviations. The average's statistic has the longer tail.
+_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW = 5.0, 7.0
+_VARIANCE_OF_LOG_SQUARE = np.pi**2 / 2  # of Gaussian noise
+
+
+class Whiteness(NamedTuple):
+    """Sums over the residuals e. A first axis of 2 is for e, and for its sign less the mean sign.
+
+    Attributes:
+        counts: each output's residuals.
+        past: the last value, and the average of recent ones.
+        products: of each value with itself, and with those two.
+        energy: Σψ² for each column, and last for a column of ones.
+        means: of e², log e² and its square, with those ψ² for weights.
+        concentration: the sum of the squared weights, which is 1/n for n equal ones.
+    """
+
+    counts: Float[Array, " m"]
+    mean_sign: Float[Array, " m"]
+    past: Float[Array, "2 2 m"]
+    products: Float[Array, "2 3"]
+    energy: Float[Array, " q+1"]
+    means: Float[Array, "3 q+1"]
+    concentration: Float[Array, " q+1"]
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Whiteness":
+        m, q = like.regressor.shape
+        shapes = m, m, (2, 2, m), (2, 3), q + 1, (3, q + 1), q + 1
+        return cls(*(jnp.zeros(shape, like.output.dtype) for shape in shapes))
+
+    def added(
+        self, psi: Float[Array, "m q"], residual: Float[Array, " m"], telling: Bool[Array, " m"]
+    ) -> "Whiteness":
+        """With the residuals that are `telling`."""
+        counts = self.counts + telling
+        values = jnp.where(telling, jnp.stack([residual, jnp.sign(residual) - self.mean_sign]), 0)
+        now, average = values[:, None], self.past[:, 1:]
+        past = jnp.concatenate([now, average + (now - average) / _MEMORY], axis=1)
+
+        squares = jnp.where(
+            telling[:, None], jnp.pad(psi**2, ((0, 0), (0, 1)), constant_values=1), 0
+        )
+        energy = self.energy + squares.sum(axis=0)
+        weights = squares / jnp.where(energy > 0, energy, 1)
+        logarithm = 2 * jnp.log(jnp.where(telling, jnp.abs(residual), 1))
+        sizes = jnp.stack([values[0] ** 2, logarithm, logarithm**2])
+        return Whiteness(
+            counts,
+            self.mean_sign + values[1] / jnp.maximum(counts, 1),
+            jnp.where(telling, past, self.past),
+            self.products + (now * jnp.concatenate([now, self.past], axis=1)).sum(axis=2),
+            energy,
+            self.means + (weights * (sizes[:, :, None] - self.means[:, None])).sum(axis=1),
+            (1 - weights.sum(axis=0)) ** 2 * self.concentration + (weights**2).sum(axis=0),
+        )
+
+    def correlated(self, either_way: Bool[Array, ""]) -> Bool[Array, ""]:
+        """With `either_way`, residuals that alternate count too."""
+        correlations = divide(self.products[:, 1:], self.products[:, :1])
+        turned = jnp.where(either_way & (correlations[0, 0] < 0), -1, 1)
+        correlations = correlations.at[:, 0].multiply(turned)
+        chance = np.array([_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW / (2 * _MEMORY - 1) ** 0.5])
+        significant = correlations[1] * root(self.counts.sum()) > chance
+        return ((correlations > np.array(_MATTERS)).all(axis=0) & significant).any()
+
+    def uneven(self) -> Bool[Array, ""]:
+        """Whether the noise is louder in the rows that tell most of some parameter."""
+        square, logarithm, log_square = self.means
+        variance = jnp.maximum(log_square[-1] - logarithm[-1] ** 2, _VARIANCE_OF_LOG_SQUARE)
+        chance = _BEYOND_CHANCE * root(variance * self.concentration)
+        return ((square > _UNEVEN * square[-1]) & (logarithm - logarithm[-1] > chance)).any()
