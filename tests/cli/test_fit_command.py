@@ -167,6 +167,22 @@ def test_following_and_resuming_equal_one_pass(fit, options):
     assert values(resumed) == pytest.approx(whole, rel=1e-9)
 
 
+@pytest.mark.slow
+def test_following_allows_for_correlated_noise_across_a_saved_state(fit):
+    noise = signal.lfilter([1.0], [1.0, -0.8], np.random.default_rng(0).normal(size=2000))
+    lines = [f"{k},1,{2 + error}\n" for k, error in enumerate(noise)]
+
+    def stderr(lines, options=""):
+        text = io.BytesIO("".join([HEADER, *lines]).encode())
+        printed = fit(f"- {COLUMNS} --follow --every 1000 --json {options}", stdin=text)
+        assert not printed.err
+        return json.loads(printed.out.splitlines()[-1])["parameters"][0]["stderr"]
+
+    assert (whole := stderr(lines)) == pytest.approx(1 / 0.2 / 2000**0.5, rel=0.25)
+    stderr(lines[:1000], "--state state.npz")
+    assert stderr(lines[1000:], "--state state.npz") == pytest.approx(whole, rel=1e-9)
+
+
 def test_dated_logs_resume(fit):
     dates = pd.date_range("2024-02-29 23:59:30", periods=len(LINES), freq="s")
     lines = [f"{date},{line.partition(',')[2]}" for date, line in zip(dates, LINES, strict=True)]

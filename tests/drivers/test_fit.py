@@ -67,7 +67,7 @@ def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeyp
     rows = 70_000
     psi = RANDOM.normal(size=(rows, 3))
     psi[:3000, 1], psi[:5000, 2], psi[9000:9500] = 0, psi[:5000, 0], 0
-    w = psi @ [1.0, 2.0, 3.0] + 0.1 * RANDOM.normal(size=rows) * psi.any(axis=1)
+    w = psi @ [1.0, 0.01, 3.0] + 0.1 * RANDOM.normal(size=rows) * psi.any(axis=1)
     w[20_000:22_500] = w[-3:] = np.nan
     early, late = (
         {"ts": ts} if clock == "ts" else {"dt": 0.5} for ts in np.split(np.arange(rows) / 2, [10])
@@ -83,6 +83,11 @@ def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeyp
             getattr(fast, field), getattr(plain, field), rtol=1e-9, err_msg=field
         )
     np.testing.assert_allclose(np.hstack(fast.state.clock), np.hstack(plain.state.clock))
+    assert (plain.determined & ~plain.identified).any()
+    for ours, theirs in zip(
+        *(jax.tree.leaves(x.state.monitor) for x in (fast, plain)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
     following = (
         rj.fit(rj.preset(name), psi[:10], w[:10], state=x.state).stderr for x in (fast, plain)
     )
@@ -102,6 +107,7 @@ def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeyp
         ((PSI, W), {"ts": np.arange(50), "dt": 1.0}, "not both"),
         ((PSI, W), {"ts": np.arange(49)}, "one time a row"),
         ((PSI, W), {"dt": 0}, "dt must be a positive"),
+        ((PSI, W), {"cov_type": "HC0"}, "cov_type must be"),
         ((PSI, W), {"state": "state.npz"}, "state must be"),
         ((pd.DataFrame(PSI), pd.Series(W)[::-1]), {}, "different indexes"),
     ],

@@ -23,9 +23,11 @@ _MEMORIES = 2.0 ** np.arange(9)  # in rows
 _POLES = np.exp(-1 / _MEMORIES)
 _KERNEL_POLE = 0.8
 # The model is used if its best pole is this many standard deviations from white noise.
-_SIGNIFICANT = 3.0
-# A record of few memories hides its slowest noise, and shows the rest uncertainly.
-_ALLOWANCE = 20.0
+_SIGNIFICANT = 2.5
+# In a short record the fit absorbs a share of the slow noise, and a few memories show the rest only
+# roughly. These multiples of that share, and of memory/rows, were set by measuring the coverage.
+_FOR_ABSORBED, _FOR_FEW_MEMORIES = 5.0, 15.0
+_MOST_ABSORBED = 3.0  # of what is left; this bounds the harm of rounding
 _ROUNDING = 4.0
 
 
@@ -106,21 +108,28 @@ class NoiseSums(NamedTuple):
             count=past.count + seen.sum(dtype=e.dtype),
         )
 
-    def variances(self, bread: Float[Array, "q n"]) -> tuple[Float[Array, " n"], Scalar]:
-        """Of Σψe times each column of `bread`, and of e. All are in units of the peaks."""
+    def variances(
+        self, bread: Float[Array, "q n"], inverse: Float[Array, "q q"]
+    ) -> tuple[Float[Array, " n"], Scalar]:
+        """Of Σψe times each column of `bread`, and of e.
+
+        `inverse` is that of the Gram matrix. All are in units of the peaks.
+        """
 
         def along(meat: Float[Array, "q q"]) -> Float[Array, " n"]:
             return (bread[:, None] * meat[:, :, None] * bread).sum(axis=(0, 1))
 
         noise, (best, amount) = divide(self.misfit, self.count), self._model()
         pointwise, modelled = along(self.pointwise), amount * along(self.modelled[best])
-        if (outputs := len(self.last)) > 1:
+        if len(self.last) > 1:
             # Outputs are taken to share as much of their slow noise as they do of all their noise.
             modelled *= jnp.maximum(divide(pointwise, along(self.separate)), 1)
+        absorbed = divide(amount * (inverse * self.modelled[best]).sum(), self.misfit)
+        allowance = 1 + _FOR_ABSORBED * jnp.clip(absorbed, 0, _MOST_ABSORBED)
         memory = jnp.asarray(_MEMORIES, noise.dtype)[best] * (amount > 0)
-        allowance = 1 + _ALLOWANCE * divide(memory * outputs, self.count)
+        allowance += _FOR_FEW_MEMORIES * divide(memory * len(self.last), self.count)
         variance = jnp.maximum(along(self.kernel), pointwise + allowance * modelled)
-        # Nearly dependent columns cancel in these sums, and what is lost must not narrow the result.
+        # Nearly dependent columns cancel in these sums, and what is lost must not narrow the error.
         largest = self.kernel + self.pointwise + allowance * jnp.abs(amount * self.modelled[best])
         terms = (jnp.abs(bread) * root(jnp.diagonal(largest))[:, None]).sum(axis=0)
         rounding = _ROUNDING * jnp.finfo(noise.dtype).eps * terms**2
@@ -130,9 +139,10 @@ class NoiseSums(NamedTuple):
         """The best pole's index, and a. Noise that alternates counts only if none is slow."""
         products, chance, expected = self.lagged
         evidence = divide(products, root(chance))
-        best = jnp.where(evidence.max() > _SIGNIFICANT, jnp.argmax(evidence), 0)
-        amount = divide(products, expected)[best]
-        return best, jnp.where(jnp.abs(evidence[best]) > _SIGNIFICANT, amount, 0)
+        slow, alternating = evidence.max() > _SIGNIFICANT, evidence[0] < -_SIGNIFICANT
+        # The closest fit. The strongest evidence would lean towards too long a memory.
+        best = jnp.where(slow, jnp.argmax(divide(products, root(expected))), 0)
+        return best, jnp.where(slow | alternating, divide(products, expected)[best], 0)
 
     def _rescaled(
         self, column_peaks: Float[Array, " q"], residual_peak: Scalar, kept: Scalar

@@ -72,10 +72,11 @@ class Sandwich(NamedTuple):
     def widening(self, estimator: Estimator, estimate: Estimate) -> Float[Array, " n"]:
         """What multiplies each standard error for white noise. To `grad` it is a constant."""
         held = _held(estimator, estimate.theta)
-        bread, spread = self._bread(estimator, estimate.theta, held)
+        inverse, bread, spread = self._bread(estimator, estimate.theta, held)
         # Each parameter is taken in the unit that makes its variance 1 in white noise of size 1.
-        bread = divide(bread, root(spread)) * self.sums.column_peaks[:, None]
-        variance, noise = self.sums.variances(bread)
+        peaks = self.sums.column_peaks[:, None]
+        bread = divide(bread, root(spread)) * peaks
+        variance, noise = self.sums.variances(bread, peaks * inverse * peaks.T)
         ratio = root(divide(variance, noise))
         instrumental = isinstance(estimator.law, InstrumentalVariables)
         if instrumental:
@@ -89,17 +90,21 @@ class Sandwich(NamedTuple):
 
     def _bread(
         self, estimator: Estimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
-    ) -> tuple[Float[Array, "q n"], Float[Array, " n"]]:
-        """What turns Σψe into the error of θ̂, and that error's variance in white noise of size 1."""
+    ) -> tuple[Float[Array, "q q"], Float[Array, "q n"], Float[Array, " n"]]:
+        """What turns Σψe into the error of ψ's coefficients, and what into that of θ̂.
+
+        Last is the variance of θ̂ in white noise of size 1.
+        """
         nonlinearity = estimator.law.nonlinearity
         if nonlinearity is None and estimator.lower is None and estimator.upper is None:
             inverse = _inverse(self.companion)
-            return inverse, jnp.diagonal(inverse)
+            return inverse, inverse, jnp.diagonal(inverse)
         slopes = jax.jacfwd(nonlinearity or (lambda theta: theta))(theta)
         slopes, rows = jax.lax.stop_gradient(jnp.where(held, 0, slopes)), self.companion.as_rows()
         free = Rows((rows.regressor[:, :, None] * slopes).sum(axis=1), rows.output)
         inverse = _inverse(Triangle.empty(free).added(free))
-        return (slopes[:, :, None] * inverse).sum(axis=1), jnp.diagonal(inverse)
+        bread = (slopes[:, :, None] * inverse).sum(axis=1)
+        return (bread[:, None] * slopes).sum(axis=2), bread, jnp.diagonal(inverse)
 
 
 def _predicts(estimator: Estimator, estimate: Estimate) -> bool:

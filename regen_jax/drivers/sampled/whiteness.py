@@ -1,7 +1,8 @@
 """Noticing residuals that are plainly not white.
 
-Each test asks two things. The residuals themselves must show an effect that matters. Their signs
-or logarithms, which a few outliers cannot sway, must show that it is not chance.
+An effect must be large enough to matter, and beyond chance. It must show in the residuals, and also
+in their signs or logarithms. A few outliers can sway the first. The error that they leave in θ̂ can
+sway the second.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,9 @@ _MATTERS = ((0.25, 0.03), (0.15, 0.02))
 # The noise where a column is large, over the noise of all rows, as a ratio of variances.
 _UNEVEN = 1.8
 # In standard deviations. The average's statistic has the longer tail.
-_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW = 5.0, 7.0
+_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW = 4.5, 6.0
+# Σψ²e² must come from at least this many rows, in effect.
+_FEWEST_LOUD_ROWS = 12.0
 _VARIANCE_OF_LOG_SQUARE = np.pi**2 / 2  # of Gaussian noise
 
 
@@ -33,7 +36,8 @@ class Whiteness(NamedTuple):
         products: of each value with itself, and with those two.
         energy: Σψ² for each column, and last for a column of ones.
         means: of e², log e² and its square, with those ψ² for weights.
-        concentration: the sum of the squared weights, which is 1/n for n equal ones.
+        concentration: the sum of the rows' squared shares in Σψ², and in Σψ²e². It is 1/n for n
+            equal shares.
     """
 
     counts: Float[Array, " m"]
@@ -42,12 +46,12 @@ class Whiteness(NamedTuple):
     products: Float[Array, "2 3"]
     energy: Float[Array, " q+1"]
     means: Float[Array, "3 q+1"]
-    concentration: Float[Array, " q+1"]
+    concentration: Float[Array, "2 q+1"]
 
     @classmethod
     def empty(cls, like: Rows) -> "Whiteness":
         m, q = like.regressor.shape
-        shapes = m, m, (2, 2, m), (2, 3), q + 1, (3, q + 1), q + 1
+        shapes = m, m, (2, 2, m), (2, 3), q + 1, (3, q + 1), (2, q + 1)
         return cls(*(jnp.zeros(shape, like.output.dtype) for shape in shapes))
 
     def added(
@@ -66,14 +70,17 @@ class Whiteness(NamedTuple):
         weights = squares / jnp.where(energy > 0, energy, 1)
         logarithm = 2 * jnp.log(jnp.where(telling, jnp.abs(residual), 1))
         sizes = jnp.stack([values[0] ** 2, logarithm, logarithm**2])
+        means = self.means + (weights * (sizes[:, :, None] - self.means[:, None])).sum(axis=1)
+        loudness = weights * sizes[0, :, None] / jnp.where(means[0] > 0, means[0], 1)
+        shares = jnp.stack([weights, loudness])
         return Whiteness(
             counts,
             self.mean_sign + values[1] / jnp.maximum(counts, 1),
             jnp.where(telling, past, self.past),
             self.products + (now * jnp.concatenate([now, self.past], axis=1)).sum(axis=2),
             energy,
-            self.means + (weights * (sizes[:, :, None] - self.means[:, None])).sum(axis=1),
-            (1 - weights.sum(axis=0)) ** 2 * self.concentration + (weights**2).sum(axis=0),
+            means,
+            (1 - shares.sum(axis=1)) ** 2 * self.concentration + (shares**2).sum(axis=1),
         )
 
     def correlated(self, either_way: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -82,12 +89,13 @@ class Whiteness(NamedTuple):
         turned = jnp.where(either_way & (correlations[0, 0] < 0), -1, 1)
         correlations = correlations.at[:, 0].multiply(turned)
         chance = np.array([_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW / (2 * _MEMORY - 1) ** 0.5])
-        significant = correlations[1] * root(self.counts.sum()) > chance
-        return ((correlations > np.array(_MATTERS)).all(axis=0) & significant).any()
+        significant = correlations * root(self.counts.sum()) > chance
+        return ((correlations > np.array(_MATTERS)) & significant).all(axis=0).any()
 
     def uneven(self) -> Bool[Array, ""]:
         """Whether the noise is louder in the rows that tell most of some parameter."""
         square, logarithm, log_square = self.means
         variance = jnp.maximum(log_square[-1] - logarithm[-1] ** 2, _VARIANCE_OF_LOG_SQUARE)
-        chance = _BEYOND_CHANCE * root(variance * self.concentration)
-        return ((square > _UNEVEN * square[-1]) & (logarithm - logarithm[-1] > chance)).any()
+        chance = _BEYOND_CHANCE * root(variance * self.concentration[0])
+        louder = (square > _UNEVEN * square[-1]) & (logarithm - logarithm[-1] > chance)
+        return (louder & (self.concentration[1] < 1 / _FEWEST_LOUD_ROWS)).any()
