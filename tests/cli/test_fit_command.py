@@ -174,7 +174,9 @@ def test_following_allows_for_correlated_noise_across_a_saved_state(fit):
 
     def stderr(lines, options=""):
         text = io.BytesIO("".join([HEADER, *lines]).encode())
-        printed = fit(f"- {COLUMNS} --follow --every 1000 --json {options}", stdin=text)
+        printed = fit(
+            f"- {COLUMNS} --model linear --follow --every 1000 --json {options}", stdin=text
+        )
         assert not printed.err
         return json.loads(printed.out.splitlines()[-1])["parameters"][0]["stderr"]
 

@@ -21,9 +21,9 @@ from ...core.regression import Rows
 
 _MEMORIES = 2.0 ** np.arange(9)  # in rows
 _POLES = np.exp(-1 / _MEMORIES)
-_KERNEL_POLE = 0.8
+_KERNEL_POLE = 0.7
 # The model is used if its best pole is this many standard deviations from white noise.
-_SIGNIFICANT = 2.5
+_SIGNIFICANT = 3.0
 # In a short record the fit absorbs a share of the slow noise, and a few memories show the rest only
 # roughly. These multiples of that share, and of memory/rows, were set by measuring the coverage.
 _FOR_ABSORBED, _FOR_FEW_MEMORIES = 5.0, 15.0
