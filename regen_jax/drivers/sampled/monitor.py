@@ -37,10 +37,13 @@ def follows_changes(estimator: Estimator) -> bool:
     return estimator.restart is not None or getattr(estimator.law, "follows_changes", False)
 
 
+def is_filtered(estimator: Estimator) -> bool:
+    return estimator.model is not None and estimator.model.form.order > 0
+
+
 def noise_floor(estimator: Estimator, dtype: jnp.dtype) -> float:
     """The share of w below which a residual is not noise."""
-    filtered = estimator.model is not None and estimator.model.form.order
-    return _DISCRETISATION if filtered else _rounding(dtype)
+    return _DISCRETISATION if is_filtered(estimator) else _rounding(dtype)
 
 
 def predictable(rows: Rows, known: Bool[Array, " q"]) -> Bool[Array, " m"]:

@@ -109,7 +109,7 @@ class NoiseSums(NamedTuple):
         )
 
     def variances(
-        self, bread: Float[Array, "q n"], inverse: Float[Array, "q q"]
+        self, bread: Float[Array, "q n"], inverse: Float[Array, "q q"], filtered: bool
     ) -> tuple[Float[Array, " n"], Scalar]:
         """Of Σψe times each column of `bread`, and of e.
 
@@ -119,7 +119,7 @@ class NoiseSums(NamedTuple):
         def along(meat: Float[Array, "q q"]) -> Float[Array, " n"]:
             return (bread[:, None] * meat[:, :, None] * bread).sum(axis=(0, 1))
 
-        noise, (best, amount) = divide(self.misfit, self.count), self._model()
+        noise, (best, amount) = divide(self.misfit, self.count), self._model(filtered)
         pointwise, modelled = along(self.pointwise), amount * along(self.modelled[best])
         if len(self.last) > 1:
             # Outputs are taken to share as much of their slow noise as they do of all their noise.
@@ -135,13 +135,15 @@ class NoiseSums(NamedTuple):
         rounding = _ROUNDING * jnp.finfo(noise.dtype).eps * terms**2
         return jnp.maximum(variance, 0) + jnp.abs(noise * along(self.unseen)) + rounding, noise
 
-    def _model(self) -> tuple[Array, Scalar]:
+    def _model(self, filtered: bool) -> tuple[Array, Scalar]:
         """The best pole's index, and a. Noise that alternates counts only if none is slow."""
         products, chance, expected = self.lagged
         evidence = divide(products, root(chance))
         slow, alternating = evidence.max() > _SIGNIFICANT, evidence[0] < -_SIGNIFICANT
         # The closest fit. The strongest evidence would lean towards too long a memory.
-        best = jnp.where(slow, jnp.argmax(divide(products, root(expected))), 0)
+        best = jnp.argmax(divide(products, root(expected)))
+        # An equation's filter takes a band out of the noise, so it seems quicker than it is.
+        best = jnp.where(slow, jnp.minimum(best + filtered, len(_POLES) - 1), 0)
         return best, jnp.where(slow | alternating, divide(products, expected)[best], 0)
 
     def _rescaled(

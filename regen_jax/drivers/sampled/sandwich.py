@@ -18,7 +18,7 @@ from ...estimator import Estimator
 from ...information import Triangle
 from ...information.givens import Pivot, negligible
 from ...laws import InstrumentalVariables, LeastSquares
-from .monitor import follows_changes, predictable, residuals
+from .monitor import follows_changes, is_filtered, predictable, residuals
 from .noise_sums import NoiseSums
 
 CovType = Literal["nonrobust", "HAC"]
@@ -76,7 +76,9 @@ class Sandwich(NamedTuple):
         # Each parameter is taken in the unit that makes its variance 1 in white noise of size 1.
         peaks = self.sums.column_peaks[:, None]
         bread = divide(bread, root(spread)) * peaks
-        variance, noise = self.sums.variances(bread, peaks * inverse * peaks.T)
+        variance, noise = self.sums.variances(
+            bread, peaks * inverse * peaks.T, is_filtered(estimator)
+        )
         ratio = root(divide(variance, noise))
         instrumental = isinstance(estimator.law, InstrumentalVariables)
         if instrumental:
