@@ -58,7 +58,7 @@ def test_intervals_hold_the_truth_and_are_not_needlessly_wide(kind):
 
 @pytest.mark.parametrize("offset", [1e5, 1e9])
 def test_nearly_dependent_columns_err_on_the_wide_side(offset):
-    psi = PSI + [0, 1e3 * offset, 0, 0]
+    psi = PSI + np.array([0, 1e3 * offset, 0, 0])
     _, stderr = last_of_each(rj.preset(), psi, psi @ THETA + noise(0.9))
     assert (np.median(stderr, axis=0) > 0.8 * exact_stderr(psi, 0.9)).all()
 

@@ -219,7 +219,7 @@ def _reported(
     estimate: Any = estimator.output(t, after.estimator, *arguments(given))
     rows = regression_of(estimator, t, after.estimator, given)
     rows = select(usable, rows, zeros_like(rows))
-    best = estimate if after.gauge is None else after.gauge.solve()
+    best: Any = estimate if after.gauge is None else after.gauge.solve()
     best = best._replace(identified=_determined(best))
     monitor, excited = watched(after.monitor, rows, best, noise_floor(estimator, t.dtype))
 

@@ -46,7 +46,7 @@ class NoiseSums(NamedTuple):
         separate: the same without those.
         unseen: Σψψᵀ over rows that the fit passes through, whose noise cannot be seen.
         misfit: Σe².
-        count: the number of residuals.
+        samples: the number of residuals.
     """
 
     column_peaks: Float[Array, " q"]
@@ -62,7 +62,7 @@ class NoiseSums(NamedTuple):
     separate: Float[Array, "q q"]
     unseen: Float[Array, "q q"]
     misfit: Scalar
-    count: Scalar
+    samples: Scalar
 
     @classmethod
     def empty(cls, like: Rows) -> "NoiseSums":
@@ -105,7 +105,7 @@ class NoiseSums(NamedTuple):
             separate=past.separate + _outer(scores, scores).sum(axis=0),
             unseen=past.unseen + _outer((1 - weight[:, None]) ** 4 * psi, psi).sum(axis=0),
             misfit=past.misfit + (e**2).sum(),
-            count=past.count + seen.sum(dtype=e.dtype),
+            samples=past.samples + seen.sum(dtype=e.dtype),
         )
 
     def variances(
@@ -119,7 +119,7 @@ class NoiseSums(NamedTuple):
         def along(meat: Float[Array, "q q"]) -> Float[Array, " n"]:
             return (bread[:, None] * meat[:, :, None] * bread).sum(axis=(0, 1))
 
-        noise, (best, amount) = divide(self.misfit, self.count), self._model(filtered)
+        noise, (best, amount) = divide(self.misfit, self.samples), self._model(filtered)
         pointwise, modelled = along(self.pointwise), amount * along(self.modelled[best])
         if len(self.last) > 1:
             # Outputs are taken to share as much of their slow noise as they do of all their noise.
@@ -127,7 +127,7 @@ class NoiseSums(NamedTuple):
         absorbed = divide(amount * (inverse * self.modelled[best]).sum(), self.misfit)
         allowance = 1 + _FOR_ABSORBED * jnp.clip(absorbed, 0, _MOST_ABSORBED)
         memory = jnp.asarray(_MEMORIES, noise.dtype)[best] * (amount > 0)
-        allowance += _FOR_FEW_MEMORIES * divide(memory * len(self.last), self.count)
+        allowance += _FOR_FEW_MEMORIES * divide(memory * len(self.last), self.samples)
         variance = jnp.maximum(along(self.kernel), pointwise + allowance * modelled)
         # Nearly dependent columns cancel in these sums, and what is lost must not narrow the error.
         largest = self.kernel + self.pointwise + allowance * jnp.abs(amount * self.modelled[best])
@@ -170,7 +170,7 @@ class NoiseSums(NamedTuple):
             scores * self.separate,
             pairs * self.unseen,
             kept * e**2 * self.misfit,
-            kept * self.count,
+            kept * self.samples,
         )
 
 

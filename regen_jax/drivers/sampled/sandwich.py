@@ -86,7 +86,7 @@ class Sandwich(NamedTuple):
             stderr = root(variance) * root(spread) * self.sums.residual_peak
             ratio = divide(stderr, jnp.asarray(estimate.stderr))
         wide_only = instrumental or follows_changes(estimator)
-        least = wide_only | (self.sums.count < _FEWEST_TO_NARROW)
+        least = wide_only | (self.sums.samples < _FEWEST_TO_NARROW)
         unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
 
