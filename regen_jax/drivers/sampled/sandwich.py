@@ -25,6 +25,7 @@ CovType = Literal["nonrobust", "HAC"]
 
 # With fewer residuals than this, the errors are never made smaller than those for white noise.
 _FEWEST_TO_NARROW = 50
+_LARGEST_IF_FOLLOWING = 3.0  # times the RMS residual
 
 
 def is_hac(cov_type: Any) -> bool:
@@ -63,7 +64,10 @@ class Sandwich(NamedTuple):
         # To the companion, a change of θ that the estimator has followed would be slow noise.
         own = predictable(rows, self.known > 0)
         residual = jnp.where(own, residuals(rows, self.theta), swept.rest[:, 0])
-        sums = self.sums.added(rows, residual * root(swept.weight), swept.weight, kept)
+        residual *= root(swept.weight)
+        if follows_changes(estimator):
+            residual = self._clipped(residual)
+        sums = self.sums.added(rows, residual, swept.weight, kept)
         if not _predicts(estimator, after):
             return self._replace(companion=companion, sums=sums)
         known = jnp.isfinite(jnp.asarray(after.stderr))
@@ -82,13 +86,20 @@ class Sandwich(NamedTuple):
         ratio = root(divide(variance, noise))
         instrumental = isinstance(estimator.law, InstrumentalVariables)
         if instrumental:
-            # Its own errors are for residuals that it has whitened, so the ratio does not apply.
+            # Its own errors are for residuals that it has whitened, so the ratio may be too small.
             stderr = root(variance) * root(spread) * self.sums.residual_peak
-            ratio = divide(stderr, jnp.asarray(estimate.stderr))
+            ratio = jnp.maximum(ratio, divide(stderr, jnp.asarray(estimate.stderr)))
         wide_only = instrumental or follows_changes(estimator)
         least = wide_only | (self.sums.samples < _FEWEST_TO_NARROW)
         unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
+
+    def _clipped(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The rows between a jump and its detection would widen the errors for good."""
+        sums = self.sums
+        limit = _LARGEST_IF_FOLLOWING * root(divide(sums.misfit, sums.samples)) * sums.residual_peak
+        settled = (sums.samples >= _FEWEST_TO_NARROW) & (limit > 0)
+        return jnp.where(settled, jnp.clip(residual, -limit, limit), residual)
 
     def _bread(
         self, estimator: Estimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
