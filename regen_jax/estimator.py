@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from . import confinement
 from .core.errors import InputError
 from .core.knobs import Knob, Part, knob
 from .core.numerics import Scalar, cast, is_traced, select, zeros_like
@@ -19,7 +20,9 @@ from .core.stage import AbstractStage
 from .equations import Equation
 from .equations.filters import Sample
 from .equations.linear import why_not_linear
+from .information import Bounds, Triangle
 from .laws import AbstractLaw, Gradient, InstrumentalVariables
+from .laws.sampled import AbstractSampledLaw
 from .restart import Restarts
 
 Time = Float[ArrayLike, ""]
@@ -39,13 +42,14 @@ SIGNALS_NEED_A_MODEL = (
 
 
 class State(NamedTuple):
-    """One state for each slot, and None for an empty one."""
+    """One state for each slot, and None for an empty one. `companion` serves the bounds."""
 
     drem: PyTree
     generator: PyTree
     law: PyTree
     restart: Any
     model: PyTree = None
+    companion: PyTree = None
 
 
 class Estimator(Part):
@@ -69,9 +73,10 @@ class Estimator(Part):
         generator: A stage from `rj.generator`. None gives the law the regression as it is.
         law: A stage from `rj.laws`. The default is `Gradient()`.
         restart: When to start afresh, as a `Restarts`. None means never.
-        lower: The least that the reported θ̂ may be: one number, or one for each parameter. The
-            law's own state is not confined.
-        upper: The most that it may be.
+        lower: The least that θ̂ may be: one number, or one for each parameter. A parameter that
+            would pass a limit is held on it, and the others and their errors are fitted again.
+            Only the result is confined, so the stages lose nothing while a limit acts.
+        upper: The most that it may be. Equal limits pin a parameter, which then has no error.
         model: The plant's `Equation`. None means that ψ and w are given as they are.
 
     Examples:
@@ -154,6 +159,9 @@ class Estimator(Part):
             name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
             for name, stage, own, regression in links(self, t, state, given)
         }
+        if state.companion is not None:
+            rows = regression_of(self, t, state, given)
+            rates["companion"] = state.companion.rate(rows)
         return zeros_like(state)._replace(**rates)
 
     def output(
@@ -173,11 +181,8 @@ class Estimator(Part):
         """
         t, given = self._given(t, regressor, output)
         estimate = self._reported(t, state, regression_of(self, t, state, given))
-        theta = estimate.theta
-        for name, limit in [("lower", jnp.maximum), ("upper", jnp.minimum)]:
-            if (bound := getattr(self, name)) is not None:
-                theta = limit(theta, per_parameter(name, bound, theta.size))
-        estimate = Estimate(theta, estimate.stderr, estimate.identified)
+        if (bounds := bounds_of(self, estimate.theta)) is not None:
+            estimate = self._confined(t, state, estimate, bounds)
         scalar = self.model is None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
@@ -213,7 +218,7 @@ class Estimator(Part):
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)
 
         state = self._updated(t, state, rows, stepped)
-        return self._between_steps(t, state, rows, rows, sampled=True)
+        return self._between_steps(t, state, rows, True, sampled=True)
 
     def between_steps(
         self,
@@ -225,8 +230,8 @@ class Estimator(Part):
     ) -> State:
         """Make the discrete updates. Call this after each step of your own ODE solver.
 
-        Restarts and the window of `FiniteTime` act only here. Least squares uses it to keep its
-        standard error accurate when the signal is far above the noise.
+        Restarts, `Kalman`, `Adaptive` and the window of `FiniteTime` act only here. Least squares
+        uses it to keep its standard error accurate when the signal is far above the noise.
 
         Args:
             t: The time at the end of the step.
@@ -240,7 +245,7 @@ class Estimator(Part):
         """
         t, given = self._given(t, regressor, output)
         rows = regression_of(self, t, state, given)
-        return self._between_steps(t, state, rows, select(fresh, rows, zeros_like(rows)), False)
+        return self._between_steps(t, state, rows, fresh, sampled=False)
 
     def recording(self) -> "Estimator":
         """This estimator, carrying the further state that only `internals` reads."""
@@ -290,10 +295,12 @@ class Estimator(Part):
             state = stage.init_sampled(regression) if sampled else stage.init(regression)
             return cast(state, t.dtype)
 
-        state = self._updated(t, State(None, None, None, None), rows, start)
+        blank = State(None, None, None, None, companion=() if needs_companion(self) else None)
+        state = self._updated(t, blank, rows, start)
         if self.restart is None:
             return state
-        return state._replace(restart=self.restart.init(rows, self._chain(t, state, rows).theta))
+        frozen = self.law.nonlinearity and self._chain(t, state, rows).theta
+        return state._replace(restart=self.restart.init(rows, frozen, sampled))
 
     def _updated(self, t: Scalar, state: State, rows: Rows, update: Callable[..., Any]) -> State:
         """Update the stages in turn, each from the new output of the one before."""
@@ -302,7 +309,10 @@ class Estimator(Part):
             state = state._replace(**{name: update(stage, getattr(state, name), regression)})
             if name != "law":
                 regression = stage.output(t, getattr(state, name), regression)
-        return state
+        if state.companion is None:
+            return state
+        companion = cast(confinement.COMPANION(), t.dtype)
+        return state._replace(companion=update(companion, state.companion, rows))
 
     def _chain(self, t: Scalar, state: State, rows: Rows) -> Estimate:
         estimate: Any = rows
@@ -312,26 +322,55 @@ class Estimator(Part):
 
     def _reported(self, t: Scalar, state: State, rows: Rows) -> Estimate:
         estimate = self._chain(t, state, rows)
-        return estimate if self.restart is None else self.restart.reported(state.restart, estimate)
+        if self.restart is None:
+            return estimate
+        return self.restart.reported(t, state.restart, estimate)
+
+    def _confined(self, t: Scalar, state: State, estimate: Estimate, bounds: Bounds) -> Estimate:
+        stages = self.drem, self.generator, self.law
+        if state.companion is not None:
+            known = confinement.COMPANION()._information(state.companion)
+        elif confinement.is_robust(*stages):
+            known = confinement.robust_information(state.drem, state.generator)
+        elif confinement.keeps_information(*stages):
+            known: Triangle = self.law._information(state.law)
+        else:
+            return estimate._replace(theta=bounds.clipped(estimate.theta))
+        if self.restart is not None:
+            kept = self.restart.information(t, state.restart)
+            kept = dataclasses.replace(kept, sampled=known.sampled)
+            known = select((state.restart.waiting > 0).any(), kept, known)
+        elif confinement.solves_information(*stages):
+            return bounds.solved(known)
+        return bounds.confined(estimate, known)
 
     def _between_steps(
-        self, t: Scalar, state: State, rows: Rows, shown: Rows, sampled: bool
+        self, t: Scalar, state: State, rows: Rows, fresh: Bool[ArrayLike, ""], sampled: bool
     ) -> State:
-        state = self._updated(t, state, rows, lambda stage, *rest: stage.between_steps(t, *rest))
+        def updated(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
+            after = stage.between_steps(t, own, regression)
+            return select(fresh, after, own) if isinstance(stage, AbstractSampledLaw) else after
+
+        state = self._updated(t, state, rows, updated)
         if self.restart is None:
             return state
-        watch, changed = self.restart.watched(state.restart, shown)
-        watch, due = self.restart.due(t, watch)
-        return self._restarted(changed | due, t, state._replace(restart=watch), rows, sampled)
+        filtered = self.model is not None and self.model.form.order > 0
+        shown = select(fresh, rows, zeros_like(rows))
+        watch, changed = self.restart.watched(state.restart, shown, filtered)
+        if not sampled:  # `step` looks at the times before its sample
+            watch, due = self.restart.due(t, watch)
+            changed |= due
+        return self._restarted(changed, t, state._replace(restart=watch), rows, sampled)
 
     def _restarted(self, now: Array, t: Scalar, state: State, rows: Rows, sampled: bool) -> State:
         assert self.restart is not None
-        watch = self.restart.restarted(t, state.restart, rows, self._reported(t, state, rows).theta)
+        watch = self.restart.restarted(now, state.restart, self._reported(t, state, rows).theta)
+        state = state._replace(restart=None)
         model = None if self.model is None else self.model.restarted(state.model, t)
-        fresh = self._started(rows, sampled)._replace(restart=watch, model=model)
+        fresh = self._started(rows, sampled)._replace(restart=None, model=model)
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
-        return select(now, fresh, state)
+        return select(now, fresh, state)._replace(restart=watch)
 
 
 def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
@@ -345,6 +384,25 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
                 "regressor, so start from regression.as_scalars()"
             )
     return result
+
+
+def bounds_of(estimator: Estimator, theta: Float[Array, " n"]) -> Bounds | None:
+    """Its limits, with one of each for each parameter."""
+    if estimator.lower is None and estimator.upper is None:
+        return None
+
+    def limit(name: str, otherwise: float) -> Float[Array, " n"]:
+        given = getattr(estimator, name)
+        return per_parameter(name, jnp.asarray(otherwise if given is None else given), theta.size)
+
+    return cast(Bounds(limit("lower", -np.inf), limit("upper", np.inf)), theta.dtype)
+
+
+def needs_companion(estimator: Estimator) -> bool:
+    """Whether least squares must run beside it, for its bounds. A nonlinear law is only clipped."""
+    bounded = estimator.lower is not None or estimator.upper is not None
+    own = confinement.keeps_information(estimator.drem, estimator.generator, estimator.law)
+    return bounded and not own and estimator.law.nonlinearity is None
 
 
 def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, root
+from ..core.numerics import divide, root
 from ..core.regression import Estimate, Rows
-from ..information import Triangle
+from ..information import Bounds, Triangle
 
 # An estimate this many standard errors from least squares has not converged.
 _STRAYED = 5.0
@@ -19,7 +19,8 @@ def gauged(
     theta: Float[Array, " n"],
     gauge: Triangle,
     nonlinearity: Callable[[Array], Array] | None,
-    noise_scale: Scalar | float = 1.0,
+    noise_scale: Float[Array, "*#n"] | float = 1.0,
+    bounds: Bounds | None = None,
 ) -> tuple[Estimate, Bool[Array, " n"]]:
     """θ̂ with its standard error, and whether the data would let least squares identify it.
 
@@ -29,14 +30,14 @@ def gauged(
     held, gauge = jax.lax.stop_gradient((theta, gauge))
     if nonlinearity is not None:
         gauge = _linearised(gauge, nonlinearity, held)
-    best = gauge.solve()
-    determined = jnp.asarray(best.identified)
+    best = gauge.solve() if bounds is None else jax.lax.stop_gradient(bounds).solved(gauge)
+    determined = jnp.isfinite(jnp.asarray(best.stderr))
     stderr, distance = jnp.asarray(best.stderr) * noise_scale, jnp.abs(held - best.theta)
     # Without noise, converged means to 6 digits (3 in float32) of what θ adds to the output.
     size = root(divide((gauge.energy * best.theta**2).sum(), gauge.energy))
     converged = distance <= _STRAYED * stderr + jnp.finfo(theta.dtype).eps ** 0.4 * size
     total = jnp.where(determined, jnp.hypot(stderr, distance), jnp.inf)
-    return Estimate(theta, total, determined & converged), determined
+    return Estimate(theta, total, jnp.asarray(best.identified) & converged), determined
 
 
 def _linearised(

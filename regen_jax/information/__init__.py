@@ -9,9 +9,10 @@ Each has its own `noise`, and `levels` gives them the scale of the data. `bounds
 limits.
 """
 
+from .bounds import Bounds
 from .centred import Centred
 from .gram import Gram, leading_pivots
 from .hypotheses import Hypotheses
 from .triangle import Triangle
 
-__all__ = ["Centred", "Gram", "Hypotheses", "Triangle", "leading_pivots"]
+__all__ = ["Bounds", "Centred", "Gram", "Hypotheses", "Triangle", "leading_pivots"]

@@ -14,6 +14,7 @@ from ..core.numerics import Scalar, advance, divide
 from ..core.regression import Estimate, Rows
 from .givens import negligible
 from .gram import Gram
+from .triangle import Triangle
 
 
 class Centred(NamedTuple):
@@ -46,6 +47,9 @@ class Centred(NamedTuple):
         vector = gram.vector - (gram.matrix * shift).sum(axis=1)
         power = gram.power - (shift * (gram.vector + vector)).sum()
         return Centred(Gram(gram.matrix, vector, power, gram.count, gram.sampled), centre)
+
+    def factored(self) -> Triangle:
+        return self.gram.factored().shifted(self.centre)
 
     def solve(self) -> Estimate:
         return self.gram.factored().solve(self.centre)

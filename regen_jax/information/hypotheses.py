@@ -10,62 +10,38 @@ averaged into a factor, so that the constant one stays exact least squares.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.numerics import Scalar, Tree, divide, root, select
 from ..core.regression import Estimate, Rows
-from .givens import Swept
-from .levels import Levels, Steps
+from .hypothesis import Hypothesis, Row, copies, residual_of
+from .levels import Levels
 from .noise import OUTLIER, Noise
+from .quanta import Quanta, Quantum
 from .triangle import Triangle
 
-# Logarithms of chances: that θ drifts from the start, and that at a given row its rate changes, it
-# jumps, or the noise changes.
-_DRIFTS, _SWITCHES, _JUMPS, _NOISE_CHANGES = (math.log(x) for x in (0.5, 1e-4, 1e-4, 1e-6))
-_HOPELESS = -1e3
-# A challenger takes over with this lead, and is founded by a residual of this many deviations.
-_CLEAR_LEAD, _SURPRISING = 4.0, 3.0
-# In samples. A challenger has no say until it is older than this.
-_LONGEST_GLITCH = 2
-# The variance of a jump, over that which would just explain the residual.
-_ROOM, _OUTGROWN = 9.0, 50.0
-# Unless the residual is larger, a jump changes w by no more than w's own size.
-_LARGE_RESIDUAL = 100.0
+# Logarithms of chances: that θ drifts from the start, and that some change comes at a given row.
+_DRIFTS, _CHANGES, _HOPELESS = math.log(0.5), math.log(1e-4), -1e3
+# A challenger is founded by a residual of this many deviations, and takes over with this lead.
+_SURPRISING, _CLEAR_LEAD = 3.0, 4.0
+# The variance of a jump, over that which would just explain the residual. It is sized again if a
+# later residual's square is the second factor greater.
+_ROOM, _OUTGROWN = 4.0, 40.0
+# At the usual size of ψ, a jump changes w² by no more than w², or this many squared residuals.
+_LARGE_RESIDUAL = 10.0
+# A residual of this many quanta is no more than rounding to them, with a little noise.
+_WITHIN_A_STEP = 1.25
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
-# A drift that keeps its direction leaves more error than a random walk that predicts as well.
+# A drift that keeps its direction leaves more variance than a random walk that predicts as well.
 _LAG = 1.5
-# A repeated output is taken for quantised once the noise is known from this many rows.
-_NOISE_KNOWN = 16
-
-
-class Hypothesis(NamedTuple):
-    """One account of the data. Variances of θ are in units of the noise's.
-
-    Attributes:
-        weight: the logarithm of its chance, less that of the best.
-        rate: the index of its drift rate.
-        owed: the variance of changes that wait for their column to be excited again. Until then
-            noise could only push those parameters about.
-        age: rows since it was founded, counted until it has a say.
-        room: the squared residual for which its jump was sized.
-        jumped: 1 if it has a jump that no standing hypothesis has taken over.
-    """
-
-    factor: Triangle
-    noise: Noise
-    weight: Scalar
-    rate: Scalar
-    owed: Float[Array, " q"]
-    age: Scalar
-    room: Scalar
-    jumped: Scalar
 
 
 class Seen(NamedTuple):
@@ -74,14 +50,13 @@ class Seen(NamedTuple):
     Attributes:
         surprise: its residual, in standard deviations.
         directions: its regressor, each column with the earlier ones regressed out.
-        telling: whether it says anything of a change. A gap does not, nor a row in a new direction,
-            nor a quantised value that stays where it was expected.
+        tests: whether it could show a change at all.
         jumped: whether a jump has just been accepted.
     """
 
     surprise: Scalar
     directions: Float[Array, " q"]
-    telling: Bool[Array, ""]
+    tests: Bool[Array, ""]
     jumped: Bool[Array, ""]
 
 
@@ -90,7 +65,7 @@ class Hypotheses(eqx.Module):
 
     each: Hypothesis
     levels: Levels
-    steps: Steps
+    quanta: Quanta
     rates: tuple[float, ...] = eqx.field(static=True)
 
     @classmethod
@@ -105,104 +80,78 @@ class Hypotheses(eqx.Module):
         """All starting from the same knowledge."""
         q, standing, zero = like.parameters, len(rates), jnp.zeros((), like.output.dtype)
         weights = [0.0, *[_DRIFTS] * (standing - 1), *[_HOPELESS] * (q + 2)]
-        age = zero + _LONGEST_GLITCH * like.output.size + 1
-        one = Hypothesis(factor, noise, zero, zero, jnp.zeros(q, zero.dtype), age, zero, zero)
-        each = _copies(one, len(weights))._replace(
+        one = Hypothesis(factor, noise, zero, zero, jnp.zeros(q, zero.dtype), zero, zero, zero)
+        each = copies(one, len(weights))._replace(
             weight=jnp.array(weights, zero.dtype),
             rate=jnp.array([*range(standing), *[0] * (q + 2)], zero.dtype),
         )
-        return cls(each, levels, Steps.empty(like), rates)
+        return cls(each, levels, Quanta.empty(like), rates)
 
     def added(self, rows: Rows, steps: Scalar) -> "Hypotheses":
         """Take in a sample that comes this many usual steps after the last."""
-        own, quanta = self.drifted(steps).with_outputs(rows)
-        return over_rows(lambda own, given: own.with_row(*given), own, (rows.augmented, quanta))[0]
-
-    def drifted(self, steps: Scalar) -> "Hypotheses":
         rates = jnp.array(self.rates, steps.dtype)[self.each.rate.astype(jnp.int32)]
         owed = self.each.owed + divide(steps * rates[:, None], self.levels.regressor)
-        return self._with(self.each._replace(owed=owed))
+        own, quanta = self._with(self.each._replace(owed=owed)).with_outputs(rows)
+        return over_rows(lambda own, given: own.with_row(*given), own, (rows.augmented, quanta))[0]
 
-    def with_outputs(self, rows: Rows) -> tuple["Hypotheses", Float[Array, " m"]]:
-        """Before a sample's rows. Gives the `quantum` of each, for `with_row`."""
-        steps, quanta = self.steps.after(rows)
-        return Hypotheses(self.each, self.levels, steps, self.rates), quanta
+    def with_outputs(self, rows: Rows) -> tuple["Hypotheses", Quantum]:
+        """Before a sample's rows. Gives the quantum of each, for `with_row`."""
+        quanta, each = self.quanta.after(rows)
+        return Hypotheses(self.each, self.levels, quanta, self.rates), each
 
     def with_row(
         self,
-        row: Float[Array, " q+1"],
-        quantum: Scalar,
-        evidence: Scalar | None = None,
+        values: Float[Array, " q+1"],
+        quantum: Quantum,
+        evidence: Scalar | float = 0.0,
         trust: Scalar | float = 1.0,
     ) -> tuple["Hypotheses", Seen]:
         """Take in [ψ | w].
 
         Args:
-            row: The row.
-            quantum: The output's, if it has repeated its value, or else 0.
-            evidence: The log-likelihood ratio that it takes to accept a jump.
-            trust: What a row's likelihood counts for, where the noise is correlated.
+            values: The row.
+            quantum: That of its output.
+            evidence: The least log-likelihood ratio for which a jump is accepted.
+            trust: What the row's likelihood counts for, where the noise is correlated.
         """
-        best, levels = self.best(), self.levels.with_row(row, self.steps.last.size)
-        floor = _rounding(levels, row)
-        swept = best.factor.with_row(row)[1]
-        residual, variance = _residual(swept), jnp.maximum(best.noise.variance, floor)
+        best, levels = self._best(), self.levels.with_row(values, self._outputs)
+        swept = best.factor.with_row(values)[1]
+        residual = residual_of(swept)
+        floor = jnp.maximum(_rounding(levels.output + values[-1] ** 2), quantum.proven**2 / 12)
+        deviation = root(jnp.maximum(best.noise.variance, floor))
+        step = jnp.maximum(quantum.proven, jnp.minimum(quantum.suspected, OUTLIER * deviation))
+        measures = (swept.weight > 0) & (values != 0).any()
+        # A jump that explains the rows must go on being weighed, until it is accepted.
+        tests = measures & ((jnp.abs(residual) >= _WITHIN_A_STEP * step) | (best.jumped > 0))
+        # Behind a filter, a quantised plant at rest seems free of noise.
+        row = Row(values, floor, measures, tests, may_fall=~levels.any_at_rest() & (step == 0))
         surprise = best.noise.surprise(residual, floor)
-        stuck = jnp.abs(residual) < jnp.minimum(0.75 * quantum, OUTLIER * root(variance))
-        stuck &= best.noise.samples >= _NOISE_KNOWN
-        telling = (swept.weight > 0) & (row != 0).any() & ~stuck
-        surprised = telling & (jnp.abs(surprise) > _SURPRISING)
-        # A plant at rest can seem free of noise, if its sensor is quantised.
-        may_fall = ~levels.any_at_rest()
 
-        sizes = jnp.minimum(
-            _ROOM * divide(residual**2, levels.recent[:-1]),
-            divide(jnp.maximum(levels.output, _LARGE_RESIDUAL * residual**2), levels.regressor),
-        )
-        jumps, at_once = _jumps(best, levels, sizes / variance)
-        jumps = jumps._replace(weight=jumps.weight + _JUMPS, room=jnp.full_like(row, residual**2))
-        level = jnp.maximum(jnp.where(surprised, residual**2, best.noise.recent), floor)
-        founded = jnp.append(
-            jnp.full(row.size, surprised), surprised | (best.noise.has_fallen & may_fall)
-        )
-        outlier = telling & (jnp.abs(surprise) > OUTLIER)
-        # Challengers that chance has founded must not keep out those of a real event.
-        favour = jnp.where(outlier & (best.noise.glitch == 0), -_JUMPS - _CLEAR_LEAD, 0)
-        each, founded = self._founded(jumps, _other_noise(best, level, variance), founded, favour)
-        # The first row of a jump may happen to show little of it.
-        young = surprised & (each.age <= _LONGEST_GLITCH * self.steps.last.size)
-        more = young & (residual**2 > _OUTGROWN * each.room)
-        each = each._replace(room=jnp.where(more, residual**2, each.room))
-        at_once = (founded | more)[:, None] * jnp.pad(at_once, ((len(self.rates), 1), (0, 0)))
-
-        released = each.owed * levels.excited() * telling
-        factor = jax.vmap(Triangle.widened)(each.factor, released + at_once)
+        each, jumps = self._challenged(best, levels, row, residual, surprise)
+        released = each.owed * levels.excited() * tests
+        factor = jax.vmap(Triangle.widened)(each.factor, released + jumps)
         each = each._replace(factor=factor, owed=each.owed - released)
-        glitch = _LONGEST_GLITCH * self.steps.last.size
-        each, density = jax.vmap(lambda one: _tested(one, row, floor, telling, may_fall, glitch))(each)
-        counted = telling & (best.noise.samples > 0)
+        each, density = jax.vmap(lambda one: one.tested(row, self._outputs))(each)
+        counted = tests & (best.noise.samples > 0)
         each = each._replace(weight=each.weight + jnp.where(counted, trust * density, 0))
 
         # An outlier says nothing of the signals' sizes either.
-        levels = select(outlier | (row == 0).all(), self.levels, levels)
-        lead = _CLEAR_LEAD if evidence is None else jnp.maximum(evidence + _JUMPS, _CLEAR_LEAD)
-        own, jumped = Hypotheses(each, levels, self.steps, self.rates)._settled(lead)
-        return own, Seen(surprise, jnp.stack(swept.directions), telling, jumped)
+        passed_over = (tests & (jnp.abs(surprise) > OUTLIER)) | (values == 0).all()
+        own = Hypotheses(each, select(passed_over, self.levels, levels), self.quanta, self.rates)
+        own, jumped = own._settled(jnp.maximum(evidence + _CHANGES, _CLEAR_LEAD))
+        return own, Seen(surprise, jnp.stack(swept.directions), tests, jumped)
 
     def after_a_jump(self) -> "Hypotheses":
         """When θ is known to have just jumped, by any amount and in any of its parameters."""
-        best, levels = self.best(), self.levels
-        variance = jnp.maximum(best.noise.variance, _rounding(levels, levels.usual[:1] * 0))
+        best, levels = self._best(), self.levels
+        variance = jnp.maximum(best.noise.variance, _rounding(levels.output))
         size = jnp.maximum(levels.output / variance, _LARGE_RESIDUAL)
-        jumps, at_once = _jumps(best, levels, divide(size, levels.regressor))
-        factor = jax.vmap(Triangle.widened)(jumps.factor, at_once)
-        others = _copies(best._replace(weight=best.weight + _HOPELESS), len(self.rates) + 1)
-        jumps = jumps._replace(factor=factor, age=jnp.full_like(jumps.age, best.age))
+        jumps, variances = best.jumps(levels, divide(size, levels.regressor), self._outputs)
+        jumps = jumps._replace(factor=jax.vmap(Triangle.widened)(jumps.factor, variances))
+        others = copies(best._replace(weight=best.weight + _HOPELESS), len(self.rates) + 1)
         each = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b, a[:1]]), others, jumps)
-        return self._with(each._replace(jumped=jnp.zeros_like(each.jumped)))
-
-    def best(self) -> Hypothesis:
-        return _picked(self.each, _first_greatest(self._say()))
+        zeros = jnp.zeros_like(each.weight)
+        return self._with(each._replace(rate=self.each.rate, waits=zeros, jumped=zeros))
 
     def estimate(self) -> Estimate:
         """The weighted mean. Its error includes how far the hypotheses differ."""
@@ -212,126 +161,97 @@ class Hypotheses(eqx.Module):
         found = jax.vmap(Triangle.solution)(each.factor)
         determined = (found.determined | (shares == 0)).all(axis=0)
         theta = (shares * found.theta).sum(axis=0)
-        scale = each.noise.variance * jnp.where(each.rate > 0, _LAG, 1)
+        scale = each.noise.variance * jnp.where(each.rate > 0, _LAG, 1).astype(theta.dtype)
         own = scale[:, None] * (found.spread + each.owed)
         variance = (shares * (own + (found.theta - theta) ** 2)).sum(axis=0)
         identified = determined & (each.noise.samples[0] > 0)
         stderr = jnp.where(identified, root(variance), jnp.inf)
         return Estimate(jnp.where(determined, theta, 0), stderr, identified)
 
+    def information(self) -> Triangle:
+        """The best hypothesis, as least squares on some rows with its level of noise."""
+        factor, noise, *_ = self._best()
+        count = noise.samples + factor.solution().rank
+        return Triangle(factor.pivots, factor.energy, noise.variance * noise.samples, count)
+
+    @property
+    def _outputs(self) -> int:
+        return self.quanta.least.size
+
     def _with(self, each: Hypothesis) -> "Hypotheses":
-        return Hypotheses(each, self.levels, self.steps, self.rates)
+        return Hypotheses(each, self.levels, self.quanta, self.rates)
 
     def _say(self) -> Float[Array, " hypotheses"]:
-        """The weights, but none for a challenger that may yet prove to be a glitch."""
-        grown = self.each.age > _LONGEST_GLITCH * self.steps.last.size
-        return jnp.where(grown, self.each.weight, 2 * _HOPELESS)
+        return jnp.where(self.each.waits > 0, 2 * _HOPELESS, self.each.weight)
 
-    def _founded(
-        self, jumps: Hypothesis, noise: Hypothesis, called: Bool[Array, " q+2"], favour: Scalar
-    ) -> tuple[Hypothesis, Bool[Array, " hypotheses"]]:
-        """With the new challengers that are called for, and likelier than the old ones."""
-        standing = len(self.rates)
-        new = jax.tree.map(
-            lambda old, a, b: jnp.concatenate([old[:standing], a, b[None]]), self.each, jumps, noise
+    def _best(self) -> Hypothesis:
+        return _picked(self.each, jnp.argmax(self._say()))
+
+    def _challenged(
+        self, best: Hypothesis, levels: Levels, row: Row, residual: Scalar, surprise: Scalar
+    ) -> tuple[Hypothesis, Float[Array, "hypotheses q"]]:
+        """With the challengers that this residual calls for, and the variances of their jumps."""
+        old, standing, square = self.each, len(self.rates), residual**2
+        surprised = row.tests & (jnp.abs(surprise) > _SURPRISING)
+        sizes = jnp.minimum(
+            _ROOM * divide(square, levels.recent[:-1]),
+            divide(jnp.maximum(levels.output, _LARGE_RESIDUAL * square), levels.regressor),
         )
-        founded = jnp.pad(called, (standing, 0)) & (new.weight + favour > self.each.weight)
-        return jax.vmap(select)(founded, new, self.each), founded
+        unit = jnp.maximum(best.noise.variance, row.floor)
+        parent = best._replace(weight=best.weight + _CHANGES, room=square)
+        jumps, variances = parent.jumps(levels, sizes / unit, self._outputs)
+        level = jnp.maximum(jnp.where(surprised, square, best.noise.recent), row.floor)
+        noise = parent.with_noise(level, row.floor, self._outputs)
+        new = jax.tree.map(
+            lambda kept, a, b: jnp.concatenate([kept[:standing], a, b[None]]), old, jumps, noise
+        )
+        place = np.arange(old.weight.size)
+        is_jump, is_noise = (place >= standing) & (place < place[-1]), place == place[-1]
+        called = surprised & (is_jump | is_noise) | is_noise & best.noise.has_fallen & row.may_fall
+        # Jumps that chance has founded must not keep out those of a real event.
+        event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
+        founded = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
+        each = jax.vmap(select)(founded, new, old)
+        # The first row of a jump may happen to show little of it.
+        outgrown = surprised & is_jump & (each.waits > 0) & (square > _OUTGROWN * each.room)
+        each = each._replace(room=jnp.where(outgrown, square, each.room))
+        return each, (founded | outgrown)[:, None] * jnp.pad(variances, ((standing, 1), (0, 0)))
 
-    def _settled(self, lead_for_a_jump: Scalar | float) -> tuple["Hypotheses", Bool[Array, ""]]:
-        """After a challenger that leads clearly has taken over, and stragglers have started anew."""
-        each, say, index = self.each, self._say(), np.arange(len(self.each.weight))
-        standing, leading = index < len(self.rates), _first_greatest(say)
-        leader = _picked(each._replace(factor=None), leading)
+    def _settled(self, lead_for_a_jump: Array) -> tuple["Hypotheses", Bool[Array, ""]]:
+        """After a challenger with a clear lead has taken over, and stragglers have started anew."""
+        each, say, place = self.each, self._say(), np.arange(self.each.weight.size)
+        standing, leader = place < len(self.rates), jnp.argmax(say)
+        jumped = each.jumped[leader]
         # A jump has to beat louder noise too.
-        rivals = standing | ((index == index[-1]) & (each.jumped < leader.jumped))
-        lead = leader.weight - jnp.where(rivals, each.weight, -jnp.inf).max()
-        won = lead > jnp.where(leader.jumped > 0, lead_for_a_jump, _CLEAR_LEAD)
+        rivals = standing | ((place == place[-1]) & (each.jumped < jumped))
+        lead = say.max() - jnp.where(rivals, each.weight, -jnp.inf).max()
+        won = lead > jnp.where(jumped > 0, lead_for_a_jump, _CLEAR_LEAD)
 
-        chosen = jnp.where(won, leading, _first_greatest(jnp.where(standing, say, -jnp.inf)))
-        source = _picked(each, chosen)
-        offered = source.weight + jnp.where(index == source.rate, 0, _SWITCHES).astype(say.dtype)
-        anew = _copies(source, index.size)._replace(weight=offered, rate=each.rate)
+        source = _picked(each, jnp.where(won, leader, jnp.argmax(say[: len(self.rates)])))
+        offered = source.weight + jnp.where(place == source.rate, 0, _CHANGES).astype(say.dtype)
+        anew = copies(source, place.size)._replace(weight=offered, rate=each.rate)
         each = jax.vmap(select)(standing & (offered > each.weight), anew, each)
-        weight = jnp.where(won & leading, _HOPELESS, each.weight - say.max())
-        jumped = jnp.where(won & (leader.jumped > 0), 0, each.jumped)
-        each = each._replace(weight=jnp.maximum(weight, _HOPELESS), jumped=jumped)
-        return self._with(each), won & (leader.jumped > 0)
+        weight = jnp.where(won & (place == leader), _HOPELESS, each.weight - say.max())
+        accepted = won & (jumped > 0)
+        each = each._replace(
+            weight=jnp.maximum(weight, _HOPELESS), jumped=jnp.where(accepted, 0, each.jumped)
+        )
+        return self._with(each), accepted
 
 
-def over_rows(take, start, rows):
+def over_rows(take: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any) -> Any:
     """`jax.lax.scan`, with no loop for a single output."""
     if len(jax.tree.leaves(rows)[0]) > 1:
         return jax.lax.scan(take, start, rows)
-    end, seen = take(start, jax.tree.map(lambda x: x[0], rows))
+    end, seen = take(start, _picked(rows, 0))
     return end, jax.tree.map(lambda x: x[None], seen)
 
 
-def _jumps(
-    parent: Hypothesis, levels: Levels, variances: Float[Array, " q"]
-) -> tuple[Hypothesis, Float[Array, "q+1 q"]]:
-    """In each parameter alone, and in all. Also gives the variances that are not left owing."""
-    q, activity = variances.size, levels.activity()
-    # Of two columns that explain a residual, suspect the one that is at its usual size.
-    alone = 2 * jnp.log(jnp.maximum(activity, 1e-3)) - math.log(q)
-    each = _copies(parent._replace(age=0 * parent.age, jumped=1 + 0 * parent.jumped), q + 1)
-    together = variances * levels.excited()
-    owed = each.owed + jnp.pad((variances - together)[None], ((q, 0), (0, 0)))
-    each = each._replace(weight=each.weight + jnp.pad(alone, (0, 1)), owed=owed)
-    return each, jnp.concatenate([jnp.diag(variances), together[None]])
+def _rounding(power: Scalar) -> Scalar:
+    """The least variance that the noise on an output of this power is taken to have."""
+    info = jnp.finfo(power.dtype)
+    return jnp.maximum(float(info.eps) ** 1.25 * power, float(info.tiny) ** 0.9)
 
 
-def _other_noise(parent: Hypothesis, level: Scalar, before: Scalar) -> Hypothesis:
-    return _rescaled(parent, level / before)._replace(
-        noise=Noise.changed_to(level), weight=parent.weight + _NOISE_CHANGES, age=0 * parent.age
-    )
-
-
-def _rescaled(one: Hypothesis, ratio: Scalar) -> Hypothesis:
-    """With the same covariance of θ, for noise of `ratio` times the variance."""
-    return one._replace(factor=one.factor.faded(ratio), owed=one.owed / ratio)
-
-
-def _tested(
-    one: Hypothesis,
-    row: Float[Array, " q+1"],
-    floor: Scalar,
-    telling: Bool[Array, ""],
-    may_fall: Bool[Array, ""],
-    longest_glitch: int,
-) -> tuple[Hypothesis, Scalar]:
-    """After the row, with the logarithm of the density that it gave to it."""
-    factor, swept = one.factor.with_row(row)
-    residual, noise = _residual(swept), one.noise
-    outlier = telling & (jnp.abs(noise.surprise(residual, floor)) > OUTLIER)
-    stretch = jnp.log(jnp.maximum(swept.weight, jnp.finfo(row.dtype).tiny)) / 2
-    density = noise.log_density(residual, floor, longest_glitch) + stretch
-    learnt = select(telling, noise.after(residual, outlier, may_fall), noise)
-    age = jnp.minimum(one.age + (row != 0).any(), longest_glitch + 1)
-    one = one._replace(factor=select(outlier, one.factor, factor), noise=learnt, age=age)
-    # What was learnt at the old level of noise must not depend on the first guess of the new one.
-    ratio = jnp.maximum(learnt.variance, floor) / jnp.maximum(noise.variance, floor)
-    return _rescaled(one, jnp.where(noise.settling > 0, ratio, 1)), density
-
-
-def _residual(swept: Swept) -> Scalar:
-    return root(swept.weight) * swept.rest[0]
-
-
-def _rounding(levels: Levels, row: Float[Array, " columns"]) -> Scalar:
-    """The least variance that noise is taken to have."""
-    info = jnp.finfo(row.dtype)
-    return jnp.maximum(float(info.eps) ** 1.25 * (levels.output + row[-1] ** 2), float(info.tiny) ** 0.9)
-
-
-def _copies(tree: Tree, count: int) -> Tree:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
-
-
-def _first_greatest(values: Float[Array, " n"]) -> Bool[Array, " n"]:
-    return np.arange(values.size) == jnp.argmax(values)
-
-
-def _picked(stacked: Tree, chosen: Bool[Array, " n"]) -> Tree:
-    index = jnp.argmax(chosen)
+def _picked(stacked: Tree, index: Int[Array, ""] | int) -> Tree:
     return jax.tree.map(lambda x: x[index], stacked)

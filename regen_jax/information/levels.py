@@ -61,21 +61,3 @@ class Levels(NamedTuple):
 
     def any_at_rest(self) -> Bool[Array, ""]:
         return (self.recent < _AT_REST * self.usual)[:-1].any()
-
-
-class Steps(NamedTuple):
-    """Each output's last value, and the least by which it has moved: its quantum, if it has one."""
-
-    last: Float[Array, " m"]
-    least: Float[Array, " m"]
-
-    @classmethod
-    def empty(cls, like: Rows) -> "Steps":
-        return cls(jnp.zeros_like(like.output), jnp.zeros_like(like.output))
-
-    def after(self, rows: Rows) -> tuple["Steps", Float[Array, " m"]]:
-        """Also gives the quantum of each output that has repeated its value, and 0 for the rest."""
-        move = jnp.where(rows.filled, jnp.abs(rows.output - self.last), 0)
-        least = jnp.where((move > 0) & ((move < self.least) | (self.least == 0)), move, self.least)
-        last = jnp.where(rows.filled, rows.output, self.last)
-        return Steps(last, least), jnp.where(move == 0, least, 0)

@@ -16,7 +16,7 @@ _MEMORY, _SHORT_MEMORY = 2000, 16
 _FALLEN = 0.25
 # A new level starts with the weight of the first number of rows, and has settled after the second.
 _FIRST_GUESS, _SETTLED = 2.0, 64
-# The chance of an outlier: at any row, within a glitch, and after the longest. It may be of any size.
+# The chance of an outlier: at any row, within a glitch, and after the longest. Any size can come.
 _RARE, _IN_A_GLITCH, _TOO_LONG, _PER_LOG_SIZE = 0.01, 0.3, 1e-4, 0.1
 
 
@@ -40,9 +40,14 @@ class Noise(NamedTuple):
         return cls(zero, zero, zero, zero, zero)
 
     @classmethod
-    def changed_to(cls, variance: Scalar) -> "Noise":
+    def changed_to(cls, variance: Scalar, keeps_past: Bool[Array, ""]) -> "Noise":
         zero = jnp.zeros_like(variance)
-        return cls(variance, zero + _FIRST_GUESS, variance, zero + _SETTLED, zero)
+        return cls(variance, zero + _FIRST_GUESS, variance, zero + keeps_past * _SETTLED, zero)
+
+    @property
+    def is_known(self) -> Bool[Array, ""]:
+        """Whether a different level would be a change, and not a correction."""
+        return (self.samples >= _SETTLED / 2) | (self.settling > 0)
 
     @property
     def has_fallen(self) -> Bool[Array, ""]:
@@ -61,7 +66,9 @@ class Noise(NamedTuple):
         chance = jnp.where(self.glitch > 0, going_on, _RARE).astype(usual.dtype) * _PER_LOG_SIZE
         return jnp.maximum(usual, jnp.log(chance) - jnp.log(residual**2 + variance) / 2)
 
-    def after(self, residual: Scalar, outlier: Bool[Array, ""], may_fall: Bool[Array, ""]) -> "Noise":
+    def after(
+        self, residual: Scalar, outlier: Bool[Array, ""], may_fall: Bool[Array, ""]
+    ) -> "Noise":
         samples = jnp.minimum(self.samples + 1, _MEMORY)
         recent = self.recent + (residual**2 - self.recent) / jnp.minimum(samples, _SHORT_MEMORY)
         variance = self.variance + (residual**2 - self.variance) / samples

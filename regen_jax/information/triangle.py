@@ -74,6 +74,29 @@ class Triangle(eqx.Module):
         energy = self.energy / (1 + self.energy * variances)
         return Triangle(pivots, energy, self.misfit, self.count, self.sampled)
 
+    def over_time(self, step: Scalar) -> "Triangle":
+        """As the integrals of continuous time, for rows that each stand for `step` seconds."""
+        faded = self.faded(step)
+        return Triangle(faded.pivots, faded.energy, faded.misfit, faded.count, sampled=False)
+
+    def shifted(self, offset: Float[Array, " q"]) -> "Triangle":
+        """As if θ had been greater by `offset` in all the rows."""
+
+        def moved(index: int, slopes: Array) -> Array:
+            return slopes.at[-1].add(offset[index] + (slopes[:-1] * offset[index + 1 :]).sum())
+
+        pivots = tuple(Pivot(p.energy, moved(i, p.slopes)) for i, p in enumerate(self.pivots))
+        return Triangle(pivots, self.energy, self.misfit, self.count, self.sampled)
+
+    def holding(self, held: Bool[Array, " q"], values: Float[Array, " q"]) -> "Triangle":
+        """The same rows, with the `held` parameters known to have these values, and so left out."""
+        rows = self.as_rows()
+        output = rows.output - (rows.regressor * jnp.where(held, values, 0)).sum(axis=1)
+        rest = Triangle.empty(rows).added(Rows(jnp.where(held, 0, rows.regressor), output))
+        return Triangle(
+            rest.pivots, rest.energy, self.misfit + rest.misfit, self.count, self.sampled
+        )
+
     def solution(self) -> Solution:
         tolerance = negligible(self.energy.dtype)
         diagonal = jnp.stack([pivot.energy for pivot in self.pivots])

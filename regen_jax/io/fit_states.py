@@ -40,8 +40,13 @@ def state_from_arrays(
     names = header.get("names")
     if not (names is None or (isinstance(names, list) and len(names) == row.shape[1])):
         raise InputError(f"{source} is damaged: its names do not match its parameters")
-    hac = any(name.startswith("sandwich.") for name in arrays)
-    like = jax.eval_shape(lambda: initial_state(estimator, row.shape, row.dtype).with_sandwich(hac))
+
+    def empty() -> FitState:
+        state = initial_state(estimator, row.shape, row.dtype)
+        state = state.with_sandwich(any(name.startswith("sandwich.") for name in arrays))
+        return state.with_companion(any(name.startswith("estimator.companion.") for name in arrays))
+
+    like = jax.eval_shape(empty)
     blank = to_arrays(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
-    arrays = migrated(arrays, header["version"], blank)
+    arrays = migrated(arrays, header["version"], blank, source)
     return from_arrays(like, arrays, source).named(tuple(map(str, names)) if names else None)

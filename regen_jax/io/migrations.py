@@ -1,23 +1,72 @@
 """Bringing the arrays of an older state up to the present version, by their names."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..core.numerics import divide, root
+from ..core.pytrees import from_arrays, to_arrays
+from ..core.regression import Rows
+from ..information import Hypotheses, Triangle
+from ..information.levels import Levels
+from ..information.noise import Noise
+from ..restart.detector import CONSTANT
+
 Arrays = Mapping[str, np.ndarray]
+_RESTART = "estimator.restart."
 
 
-def _with_monitor(arrays: Arrays, blank: Arrays) -> Arrays:
+def _with_monitor(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
     return {**{name: x for name, x in blank.items() if name.startswith("monitor.")}, **arrays}
 
 
+def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
+    """Version 1 had only the rows since the last restart, and the estimate from before it."""
+    if _RESTART + "kept" not in blank:
+        return arrays
+    like = Rows(jnp.asarray(blank["monitor.excitation.last"]), jnp.asarray(blank["monitor.power"]))
+    zeros, frozen = blank[_RESTART + "kept"], blank.get(_RESTART + "frozen")
+    noise = dict.fromkeys(["variance", "samples"], zeros[0])
+    shapes = {
+        "detector": {"fit": Triangle.empty(like), "noise": noise, "power": zeros[0]},
+        "kept": zeros if frozen is None else frozen,
+        **dict.fromkeys(["fitted", "fitted_stderr", "waiting"], zeros),
+    }
+    old = from_arrays({"estimator": {"restart": shapes}}, arrays, source)["estimator"]["restart"]
+    new = {
+        "detector": {"memory": _memory(like, old)},
+        "since": old["detector"]["fit"],
+        "kept": old["fitted"],
+        "kept_stderr": jnp.where(old["fitted_stderr"] > 0, old["fitted_stderr"], -1),
+        "frozen": None if frozen is None else old["kept"],
+    }
+    empty = {name: x for name, x in blank.items() if name.startswith(_RESTART)}
+    return {**empty, **arrays, **to_arrays({"estimator": {"restart": new}})}
+
+
+def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
+    since, noise, power = (old["detector"][name] for name in ("fit", "noise", "power"))
+    variance, zero = noise["variance"], jnp.zeros_like(power)
+    # An estimate that still waits for new data counts as one measurement of its parameter.
+    weights = old["waiting"] * divide(root(variance), old["fitted_stderr"])
+    factor = since.added(Rows(jnp.diag(weights), weights * old["fitted"]))
+    usual = divide(jnp.append(since.energy, power), since.count)
+    levels = Levels(usual, jnp.full_like(usual, since.count), usual)
+    learnt = Noise(variance, noise["samples"], variance, zero, zero)
+    return Hypotheses.of(like, CONSTANT, factor, learnt, levels)
+
+
 # The steps that lead from each version to the next.
-_STEPS: dict[int, tuple[Callable[[Arrays, Arrays], Arrays], ...]] = {1: (_with_monitor,)}
+_STEPS: dict[int, tuple[Callable[[Arrays, Arrays, str], Arrays], ...]] = {
+    1: (_with_monitor, _with_memory)
+}
 
 
-def migrated(arrays: Arrays, version: int, blank: Arrays) -> Arrays:
+def migrated(arrays: Arrays, version: int, blank: Arrays, source: str) -> Arrays:
     """`blank` has zeros of the right shape and type for each array of the present version."""
     for older, steps in _STEPS.items():
         for step in steps if version <= older else ():
-            arrays = step(arrays, blank)
+            arrays = step(arrays, blank, source)
     return arrays

@@ -3,7 +3,7 @@
 from ..core.numerics import Scalar, divide
 from ..core.regression import Estimate, Rows
 from ..information import Hypotheses, Triangle
-from .sampled import AbstractSampledLaw, State
+from .sampled import AbstractSampledLaw
 
 # The variance that a parameter's drift adds to w in a usual step, over that of the noise. A filter
 # remembers about 1/√rate samples.
@@ -18,9 +18,9 @@ class Adaptive(AbstractSampledLaw):
     by how well each has predicted the data, and its standard error includes their disagreement.
     While θ is constant, it is least squares.
 
-    One or two samples in a row that lie beyond four standard deviations are passed over as outliers.
-    A third makes them a jump, and all three then count. A parameter whose regressor has died away
-    keeps its value, unless the data contradict it.
+    One or two samples in a row beyond four standard deviations are passed over as outliers. A third
+    makes them a jump, and all three then count. A parameter whose regressor has died away keeps its
+    value, unless the data contradict it.
 
     It takes the noise to be white. Slow noise looks like a drift, and is followed as one. With
     several outputs, scale them to have noise of the same size. In continuous time it samples as
@@ -43,5 +43,5 @@ class Adaptive(AbstractSampledLaw):
     def _estimate(self, own: Hypotheses) -> Estimate:
         return own.estimate()
 
-    def information(self, state: State) -> Triangle:
-        return state.own.best().factor
+    def _factor(self, own: Hypotheses) -> Triangle:
+        return own.information()

@@ -1,10 +1,12 @@
 """What a law adds to a stage."""
 
 from collections.abc import Callable
+from typing import Any
 
 from jaxtyping import Array, Float
 
 from ..core.stage import AbstractStage
+from ..information import Triangle
 
 
 class AbstractLaw(AbstractStage):
@@ -40,4 +42,8 @@ class AbstractLaw(AbstractStage):
     @property
     def nonlinearity(self) -> Callable[[Float[Array, " n"]], Float[Array, " q"]] | None:
         """G, if the regression is linear in G(θ) and not in θ."""
+        return None
+
+    def _information(self, state: Any) -> Triangle | None:
+        """The factor of the rows behind θ̂, if the law keeps one. Bounds refit θ̂ with it."""
         return None

@@ -8,7 +8,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, divide
 from ..core.ranges import FORGETTING, NON_NEGATIVE
 from ..core.regression import Estimate, Regression
-from ..information import Centred, Gram
+from ..information import Centred, Gram, Triangle
 from ..information.givens import negligible
 from .base import AbstractLaw
 
@@ -76,3 +76,6 @@ class DirectionalForgetting(AbstractLaw):
 
     def output(self, t: Scalar, state: Centred, regression: Regression) -> Estimate:
         return state.solve()
+
+    def _information(self, state: Centred) -> Triangle:
+        return state.factored()

@@ -13,7 +13,7 @@ from ..core.numerics import Scalar, advance, divide, root, zeros_like
 from ..core.regression import Estimate
 from ..equations.auxiliary import Auxiliary, Motion
 from ..equations.linear import LinearRows
-from ..information import Gram, leading_pivots
+from ..information import Gram, Triangle, leading_pivots
 from .base import AbstractLaw
 
 # Least squares has half its weight after this many time constants of the filter, for each order.
@@ -103,9 +103,12 @@ class InstrumentalVariables(AbstractLaw):
         return state._replace(plant=plant, peaks=peaks)
 
     def output(self, t: Scalar, state: State, regression: LinearRows) -> Estimate:
+        return self._information(state).solve()
+
+    def _information(self, state: State) -> Triangle:
         """Two-stage least squares, with a share of plain least squares that fades."""
-        q, (plain, crossed, (count, total, squares)) = regression.parameters, state.sums
-        share = 1 / (1 + state.age / (_HANDOVER * len(regression.mix)))
+        q, (plain, crossed, (count, total, squares)) = state.peaks.size, state.sums
+        share = 1 / (1 + state.age / (_HANDOVER * (len(state.simulated) + 1)))
         sums = share * plain[:q]
         for energy, slopes in leading_pivots(crossed):
             sums += (1 - share) * energy * slopes[-q - 1 : -1, None] * slopes[-q - 1 :]
@@ -115,7 +118,7 @@ class InstrumentalVariables(AbstractLaw):
         # Below the rounding of its terms, the misfit is not known to be small.
         misfit = jnp.maximum(terms.sum(), jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum())
         misfit *= divide(count, total) * divide(squares, total)
-        return dataclasses.replace(factor, misfit=misfit).solve()
+        return dataclasses.replace(factor, misfit=misfit)
 
 
 def _slopes(state: State, rows: LinearRows, derivatives: Callable[..., Array]) -> State:

@@ -5,7 +5,7 @@ from ..core.numerics import Scalar
 from ..core.ranges import NON_NEGATIVE, POSITIVE
 from ..core.regression import Estimate, Rows, per_parameter
 from ..information import Triangle
-from .sampled import AbstractSampledLaw, State
+from .sampled import AbstractSampledLaw
 
 
 class Kalman(AbstractSampledLaw):
@@ -52,5 +52,5 @@ class Kalman(AbstractSampledLaw):
     def _estimate(self, own: Triangle) -> Estimate:
         return own.solve()
 
-    def information(self, state: State) -> Triangle:
-        return state.own
+    def _factor(self, own: Triangle) -> Triangle:
+        return own

@@ -47,3 +47,6 @@ class LeastSquares(AbstractLaw):
 
     def output(self, t: Scalar, state: State, regression: Regression) -> Estimate:
         return state.solve()
+
+    def _information(self, state: State) -> Triangle:
+        return state.factored() if isinstance(state, Centred) else state

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from ..core.numerics import Scalar, root, select, zeros_like
 from ..core.regression import Estimate, Regression, Rows
 from ..core.timing import Timing
+from ..information import Triangle
 from .base import AbstractLaw
 
 # The mean step is over at most this many samples, which float32 can still count.
@@ -43,6 +44,9 @@ class AbstractSampledLaw(AbstractLaw):
     @abc.abstractmethod
     def _estimate(self, own: Any) -> Estimate: ...
 
+    @abc.abstractmethod
+    def _factor(self, own: Any) -> Triangle: ...
+
     def timing(self) -> Timing:
         return Timing(watchful=True)
 
@@ -59,27 +63,31 @@ class AbstractSampledLaw(AbstractLaw):
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
         samples = jnp.minimum(state.samples + 1, _MOST_STEPS)
-        usual = state.usual + (dt - state.usual) / samples
+        # The first sample follows none, so its step is forgotten at the second.
+        usual = state.usual + (dt - state.usual) / jnp.maximum(samples - 1, 1)
         own = self._taken(state.own, regression.as_rows(), dt, usual)
         return State(own, usual, samples, None if state.latest is None else t)
 
     def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
         if state.latest is None:
             return state
-        # After a restart the clock is at 0 again, and there is nothing yet that could drift.
+        # After a restart the clock is at 0 again, so the first step's length is not known.
         dt = jnp.where(state.samples > 0, t - state.latest, 0)
-        new = (t > state.latest) | (state.samples == 0)
-        return select(new, self.step(t, dt, state, regression), state)
+        return select(t > state.latest, self.step(t, dt, state, regression), state)
 
     def output(self, t: Scalar, state: State, regression: Regression) -> Estimate:
         estimate = self._estimate(state.own)
         if state.latest is None:
             return estimate
-        return estimate._replace(stderr=per_root_second(estimate, state.usual))
+        # Continuous time reports the error for noise that holds for one second.
+        known = jnp.asarray(estimate.identified)
+        stderr = jnp.where(known, jnp.asarray(estimate.stderr), 0) / root(_span(state))
+        return estimate._replace(stderr=jnp.where(known, stderr, jnp.inf))
+
+    def _information(self, state: State) -> Triangle:
+        factor = self._factor(state.own)
+        return factor if state.latest is None else factor.over_time(_span(state))
 
 
-def per_root_second(estimate: Estimate, step: Scalar) -> Any:
-    """A standard error from samples `step` apart, as continuous time reports it."""
-    finite = jnp.where(jnp.asarray(estimate.identified), jnp.asarray(estimate.stderr), 0)
-    scaled = finite / root(jnp.where(step > 0, step, 1))
-    return jnp.where(jnp.asarray(estimate.identified), scaled, jnp.inf)
+def _span(state: State) -> Scalar:
+    return jnp.where(state.usual > 0, state.usual, 1)

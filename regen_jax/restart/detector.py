@@ -1,101 +1,108 @@
 """A test for change that needs no units and no noise level.
 
 While θ is constant, the recursive residuals of least squares are white and independent of the
-regressor. After a change they correlate with it. The detector scores that correlation in every
-direction, over windows from a few samples (a jump) to thousands (a drift).
+regressor. A jump is found by `Hypotheses`, which weighs it against a glitch and against louder
+noise. A change that is below the noise makes the residuals correlate with the regressor. That is
+scored here, in every direction, over windows from tens of samples to thousands.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, root, select
+from ..core.numerics import Scalar, divide, select, zeros_like
 from ..core.regression import Rows
-from ..information import Triangle
+from ..information import Hypotheses
+from ..information.hypotheses import Seen, over_rows
+from ..information.noise import OUTLIER
+from ..information.quanta import Quantum
 
-_WINDOWS = (8, 32, 128, 512, 2048, 8192)
-# Samples over which the noise is averaged, so that its level may change slowly.
-_NOISE_MEMORY = 2000
-# In standard deviations. One sample beyond _GROSS is an outlier; two in a row are a change.
-_CLIP, _GROSS = 4.0, 5.0
-# Correlated residuals inflate the scores' variance. The allowance is capped, because a drift
+CONSTANT = (0.0,)
+"""The drift rates of the detector's hypotheses."""
+_WINDOWS = (32, 128, 512, 2048, 8192)
+# Samples over which the correlation is averaged, so that it may change slowly.
+_MEMORY = 2000
+# Correlated residuals say less than their number suggests. The allowance is capped, because a drift
 # without noise looks like perfect correlation.
 _MAX_CORRELATION = 0.9
-# A row with less than this share of the usual leverage says too little about θ to raise an alarm.
-_FAINT = 1e-4
 
 
-class Noise(NamedTuple):
-    """Running means of the squared residual and of the product of neighbouring scores."""
+class Scores(NamedTuple):
+    """For each window and direction: Σ residual × direction, and its variance if θ is constant."""
 
-    variance: Scalar
-    correlation: Scalar
+    sums: Float[Array, "windows q"]
+    spreads: Float[Array, "windows q"]
+
+    def after(self, directions: Float[Array, " q"], surprise: Scalar) -> "Scores":
+        kept = 1 - 1 / jnp.array(_WINDOWS, surprise.dtype)[:, None]
+        # Where the noise has grown, the residuals' own size is the fair measure.
+        spread = directions**2 * (1 + surprise**2) / 2
+        return Scores(kept * self.sums + directions * surprise, kept**2 * self.spreads + spread)
+
+
+class Correlation(NamedTuple):
+    """Of neighbouring residuals: running means of their product and their square."""
+
+    product: Scalar
+    square: Scalar
     samples: Scalar
     previous: Scalar
 
+    @property
+    def trust(self) -> Scalar:
+        """How many independent samples one sample is worth."""
+        rho = jnp.clip(divide(self.product, self.square), 0, _MAX_CORRELATION)
+        return (1 - rho) / (1 + rho)
+
+    def after(self, surprise: Scalar) -> "Correlation":
+        samples = jnp.minimum(self.samples + 1, _MEMORY)
+        product = self.product + (surprise * self.previous - self.product) / samples
+        square = self.square + (surprise**2 - self.square) / samples
+        return Correlation(product, square, samples, surprise)
+
 
 class Detector(NamedTuple):
-    """Least squares since the last restart, and the windowed sums of its residuals.
+    """All that is known of θ, which outlasts a change, and the evidence for the next one."""
 
-    Attributes:
-        power: Σw², which sets the level of rounding.
-        scores: Σ residual × direction, for each window and direction.
-        spreads: the variance of each score while θ is constant.
-    """
-
-    fit: Triangle
-    noise: Noise
-    power: Scalar
-    scores: Float[Array, "windows q"]
-    spreads: Float[Array, "windows q"]
+    memory: Hypotheses
+    scores: Scores
+    correlation: Correlation
 
     @classmethod
     def empty(cls, like: Rows) -> "Detector":
         zero = jnp.zeros((), like.output.dtype)
         sums = jnp.zeros((len(_WINDOWS), like.parameters), zero.dtype)
-        return cls(Triangle.empty(like), Noise(zero, zero, zero, zero), zero, sums, sums)
+        correlation = Correlation(zero, zero, zero, zero)
+        return cls(Hypotheses.empty(like, CONSTANT), Scores(sums, sums), correlation)
 
-    def with_row(
-        self, row: Float[Array, " q+1"], threshold: Scalar
-    ) -> tuple["Detector", Bool[Array, ""]]:
-        """Take in [ψ | w], and say whether some score is beyond `threshold` standard deviations."""
-        fit, swept = self.fit.with_row(row)
-        power = self.power + row[-1] ** 2
-        residual = root(swept.weight) * swept.rest[0]
-        rounding = jnp.finfo(row.dtype).eps * (divide(power, fit.count) + row[-1] ** 2)
-        surprise = _standardised(residual, jnp.maximum(self.noise.variance, rounding), self.noise)
-        clipped = jnp.clip(surprise, -_CLIP, _CLIP)
+    def added(
+        self, rows: Rows, threshold: Scalar
+    ) -> tuple["Detector", Bool[Array, ""], Bool[Array, ""]]:
+        """Take in a sample. Says whether θ has jumped, and whether it has crept away."""
 
-        memory = 1 - 1 / jnp.array(_WINDOWS, row.dtype)[:, None]
-        directions = jnp.stack(swept.directions)
-        scores = memory * self.scores + directions * clipped
-        spreads = memory**2 * self.spreads + directions**2
-        rho = jnp.clip(self.noise.correlation, 0, _MAX_CORRELATION)
-        drifted = (scores**2 * (1 - rho) > threshold**2 * spreads * (1 + rho)).any()
-        jumped = jnp.minimum(jnp.abs(surprise), jnp.abs(self.noise.previous)) > _GROSS
-        informative = (1 - swept.weight) * fit.count > _FAINT
+        def take(own: Detector, given: tuple[Array, Quantum]) -> tuple[Detector, Array]:
+            trust = own.correlation.trust
+            memory, seen = own.memory.with_row(*given, threshold**2 / 2, trust)
+            own = own._replace(memory=memory)._scored(seen)
+            return own, seen.jumped
 
-        updated = Detector(fit, _updated(self.noise, residual, surprise), power, scores, spreads)
-        # A row in a new direction has no residual, and a row of zeros is a gap.
-        tested = (swept.weight > 0) & (row != 0).any()
-        alarm = tested & informative & (drifted | jumped)
-        return select(tested, updated, self._replace(fit=fit, power=power)), alarm
+        memory, quanta = self.memory.with_outputs(rows)
+        own, jumped = over_rows(take, self._replace(memory=memory), (rows.augmented, quanta))
+        sums, spreads = own.scores
+        return own, jumped.any(), (sums**2 * own.correlation.trust > threshold**2 * spreads).any()
 
+    def after_a_change(self, changed: Bool[Array, ""], placed: Bool[Array, ""]) -> "Detector":
+        """`placed` says that the memory has already found where it lay."""
+        memory = select(changed & ~placed, self.memory.after_a_jump(), self.memory)
+        scores = select(changed, zeros_like(self.scores), self.scores)
+        return Detector(memory, scores, self.correlation)
 
-def _standardised(residual: Scalar, variance: Scalar, noise: Noise) -> Scalar:
-    """Student's t as a normal deviate (Wallace's bound), so that a short history is allowed for."""
-    t_squared = divide(residual**2, noise.samples * variance)
-    return jnp.sign(residual) * root(noise.samples * jnp.log1p(t_squared))
-
-
-def _updated(noise: Noise, residual: Scalar, surprise: Scalar) -> Noise:
-    samples = jnp.minimum(noise.samples + 1, _NOISE_MEMORY)
-    product = jnp.clip(surprise, -_CLIP, _CLIP) * jnp.clip(noise.previous, -_CLIP, _CLIP)
-    learned = Noise(
-        noise.variance + (residual**2 - noise.variance) / samples,
-        noise.correlation + (product - noise.correlation) / samples,
-        samples,
-        surprise,
-    )
-    return select(jnp.abs(surprise) > _GROSS, noise._replace(previous=surprise), learned)
+    def _scored(self, seen: Seen) -> "Detector":
+        # A column that has died away holds mostly noise, which may well be that of the residual.
+        directions = jax.lax.stop_gradient(seen.directions * self.memory.levels.excited())
+        scores = self.scores.after(directions, jax.lax.stop_gradient(seen.surprise))
+        learnt = scores, self.correlation.after(seen.surprise)
+        usual = seen.tests & (jnp.abs(seen.surprise) <= OUTLIER)
+        return Detector(self.memory, *select(usual, learnt, (self.scores, self.correlation)))

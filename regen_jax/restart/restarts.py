@@ -1,51 +1,57 @@
-"""When to restart, and what to report until the new estimate is ready."""
+"""When to restart, and what to report of the parameters that the stages have yet to learn again."""
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.knobs import Knob, Part, knob
-from ..core.numerics import Scalar, root, select
+from ..core.numerics import Scalar, divide, root, select, zeros_like
 from ..core.ranges import POSITIVE
 from ..core.regression import Estimate, Rows
 from ..core.timing import Timing, rounding
+from ..information import Triangle
 from .detector import Detector
 
-# A new estimate takes over when it differs from the kept one by _DIFFERENT standard errors, or
-# when its standard error is at most _AS_GOOD times the kept one's.
-_DIFFERENT, _AS_GOOD = 4.0, 2.0
-# About the chance that a few small residuals pass for a precise estimate.
-_FLUKE = 1e-4
+# The stages take over once the new data alone give a standard error within this factor of the
+# memory's, and have left this many residuals to measure the noise by.
+_AS_GOOD, _FEWEST_RESIDUALS = 2.0, 8
 
 
 class State(NamedTuple):
-    """The detector, the estimate from before the last restart, and the record of restarts.
+    """The detector, what is reported in the stages' place, and the record of restarts.
 
     Attributes:
-        fitted: the detector's own least-squares estimate at the restart.
-        fitted_stderr: its standard error, or 0 where it had none.
-        waiting: 1 for each parameter whose kept estimate is still the one reported.
+        since: least squares on the rows since the last restart, which is all that the stages know.
+        kept: the memory's estimate, and `kept_stderr` its error, or −1 where it has none.
+        waiting: 1 for each parameter for which that is reported.
+        frozen: the last estimate before the restart, for a law whose parameters are not ψ's.
         passed: how many of the given times have come.
+        samples: how many have been taken in continuous time. It is None if `step` brings them.
     """
 
     detector: Detector
-    kept: Float[Array, " n"]
-    fitted: Float[Array, " q"]
-    fitted_stderr: Float[Array, " q"]
+    since: Triangle
+    kept: Float[Array, " q"]
+    kept_stderr: Float[Array, " q"]
     waiting: Float[Array, " q"]
+    frozen: Float[Array, " n"] | None
     restarts: Scalar
-    latest: Scalar
     passed: Scalar
+    samples: Scalar | None
 
 
 class Restarts(Part):
     """When to start every stage of an estimator afresh, so that it can follow a change of θ.
 
-    After a restart, the last estimate is reported, as not identified, until the new one either
-    differs from it clearly or is at least half as precise.
+    What was known survives a restart, unless the data contradict it. Least squares runs beside the
+    stages, and weighs a change in each parameter against a change in all. Its estimate is reported
+    for a parameter until the new data alone give that at least half as precisely. For one that is
+    no longer excited, that is never.
+
+    Outliers, one or two in a row, are no change of θ. Nor are louder noise and the steps of a
+    quantised output.
 
     Args:
         times: Restart at these times, in seconds. In `fit` they count from the first row.
@@ -60,71 +66,74 @@ class Restarts(Part):
     def timing(self) -> Timing:
         return Timing(jumps=() if self.times is None else (self.times.ravel(),), watchful=True)
 
-    def init(self, rows: Rows, theta: Float[Array, " n"]) -> State:
-        zeros, zero = jnp.zeros(rows.parameters, theta.dtype), jnp.zeros((), theta.dtype)
-        return State(Detector.empty(rows), theta, zeros, zeros, zeros, zero, zero, zero)
+    def init(self, rows: Rows, frozen: Float[Array, " n"] | None, sampled: bool) -> State:
+        zeros = jnp.zeros(rows.parameters, rows.output.dtype)
+        counts = zeros[0], zeros[0], None if sampled else zeros[0]
+        return State(
+            Detector.empty(rows), Triangle.empty(rows), zeros, zeros, zeros, frozen, *counts
+        )
 
     def due(self, t: Scalar, state: State) -> tuple[State, Bool[Array, ""]]:
         """Whether one of the given times has come since the last call."""
         if self.times is None:
             return state, jnp.zeros((), bool)
         passed = (self.times <= t + rounding(t)).sum(dtype=t.dtype)
-        return state._replace(passed=passed), passed > state.passed
+        due = passed > state.passed
+        detector = state.detector.after_a_change(due, jnp.zeros((), bool))
+        return state._replace(detector=detector, passed=passed), due
 
-    def watched(self, state: State, rows: Rows) -> tuple[State, Bool[Array, ""]]:
-        """Take in a sample, and say whether θ has changed."""
+    def watched(self, state: State, rows: Rows, filtered: bool) -> tuple[State, Bool[Array, ""]]:
+        """Take in a sample, and say whether θ has changed.
 
-        def take(detector: Detector, row: Array) -> tuple[Detector, Array]:
-            return detector.with_row(row, self.threshold)
+        `filtered` rows mix the old θ with the new for a while, so the first after a jump mislead.
+        """
+        detector, jumped, crept = state.detector.added(rows, self.threshold)
+        detector = detector.after_a_change(jumped | crept, jumped & (not filtered))
+        since, kept = state.since.added(rows), detector.memory.estimate()
+        known = jnp.asarray(kept.identified)
+        stderr, new = jnp.where(known, jnp.asarray(kept.stderr), -1), since.solution()
+        ready = new.determined & (since.count - new.rank >= _FEWEST_RESIDUALS)
+        if state.frozen is None:
+            ready &= new.spread <= _AS_GOOD**2 * detector.memory.information().solution().spread
+        state = state._replace(
+            detector=detector,
+            since=since,
+            kept=kept.theta,
+            kept_stderr=stderr,
+            waiting=((state.restarts > 0) & ~ready).astype(state.waiting.dtype),
+            samples=None if state.samples is None else state.samples + rows.filled.any(),
+        )
+        return state, (jumped | crept) & self.automatic
 
-        # The verdict is a yes or a no, which has no gradient.
-        augmented = jax.lax.stop_gradient(rows.augmented)
-        if len(augmented) == 1:
-            detector, alarm = take(state.detector, augmented[0])
-        else:
-            detector, alarm = jax.lax.scan(take, state.detector, augmented)
-        new = detector.fit.solve()
-        stderr, known = jnp.asarray(new.stderr), jnp.asarray(new.identified)
-        # Student's t again: a standard error from a few residuals may be far too small.
-        freedom = detector.noise.samples
-        t_squared = ((new.theta - state.fitted) / jnp.maximum(stderr, _tiny(stderr))) ** 2
-        different = freedom * jnp.log1p(t_squared / jnp.maximum(freedom, 1)) > _DIFFERENT**2
-        at_most = stderr * _FLUKE ** (-1 / jnp.maximum(freedom, 1))
-        as_good = (at_most <= _AS_GOOD * state.fitted_stderr) | (state.fitted_stderr == 0)
-        ready = known & ((known & different).any() | as_good)
-        waiting = jnp.where(ready, 0, state.waiting)
-        return state._replace(detector=detector, waiting=waiting), alarm.any() & self.automatic
-
-    def restarted(self, t: Scalar, state: State, rows: Rows, theta: Float[Array, " n"]) -> State:
-        """The state just after a restart, where `theta` is what was being reported."""
-        fit = state.detector.fit.solve()
-        stderr = jnp.where(jnp.asarray(fit.identified), jnp.asarray(fit.stderr), 0)
-        older = (state.fitted, state.fitted_stderr)
-        fitted, stderr = select(state.waiting > 0, older, (fit.theta, stderr))
-        waiting = jnp.ones_like(fitted)
-        return State(
-            Detector.empty(rows),
-            theta,
-            fitted,
-            stderr,
-            waiting,
-            state.restarts + 1,
-            t,
-            state.passed,
+    def restarted(self, now: Bool[Array, ""], state: State, theta: Float[Array, " n"]) -> State:
+        """The state just after a restart if it is `now`, where `theta` was being reported."""
+        after = state._replace(
+            since=zeros_like(state.since),
+            waiting=jnp.ones_like(state.waiting),
+            frozen=None if state.frozen is None else theta,
+            restarts=state.restarts + 1,
+        )
+        return select(now, after._replace(detector=None), state._replace(detector=None))._replace(
+            detector=state.detector
         )
 
-    def reported(self, state: State, new: Estimate) -> Estimate:
+    def reported(self, t: Scalar, state: State, new: Estimate) -> Estimate:
         waiting = state.waiting > 0
-        if waiting.shape != new.theta.shape:
-            waiting = waiting.any()
-        theta = jnp.where(waiting, state.kept, new.theta)
+        if state.frozen is not None:
+            return Estimate(jnp.where(waiting.any(), state.frozen, new.theta))
+        remembered = waiting & (state.kept_stderr >= 0)
+        theta = jnp.where(remembered, state.kept, new.theta)
         if new.stderr is None or new.identified is None:
             return Estimate(theta)
-        finite = jnp.where(new.identified, new.stderr, 0)
-        widened = root(finite**2 + (theta - new.theta) ** 2)
-        stderr = jnp.where(waiting & new.identified, widened, new.stderr)
-        return Estimate(theta, stderr, new.identified & ~waiting)
+        kept_stderr = state.kept_stderr * root(_samples_a_second(t, state))
+        stderr = jnp.where(remembered, kept_stderr, new.stderr)
+        return Estimate(theta, stderr, remembered | new.identified)
+
+    def information(self, t: Scalar, state: State) -> Triangle:
+        """What the memory knows, in the units in which the stages keep it."""
+        known = state.detector.memory.information()
+        return known if state.samples is None else known.over_time(divide(t, state.samples))
 
 
-def _tiny(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny)
+def _samples_a_second(t: Scalar, state: State) -> Scalar:
+    return jnp.ones_like(t) if state.samples is None else divide(state.samples, t)

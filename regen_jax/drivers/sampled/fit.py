@@ -14,7 +14,7 @@ from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
 from ...core.stage import default_steps_halved
-from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
+from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
 from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
 from ..fingerprint import step_digest
 from ..summaries import estimate_lines
@@ -264,7 +264,7 @@ def _started(
     hac: bool,
 ) -> FitState:
     state = initial_state(estimator, shape, dtype) if state is None else state
-    state = state.with_sandwich(hac)
+    state = state.with_sandwich(hac).with_companion(needs_companion(estimator))
     return state if origin is None else state.started_at(origin)
 
 

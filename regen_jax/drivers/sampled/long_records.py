@@ -47,7 +47,8 @@ def suits(estimator: Estimator, rows: int, outputs: int, q: int) -> bool:
         stages == (type(None), type(None), LeastSquares) and bool(estimator.law.forgetting == 1)
     )
     large = rows >= _FEWEST_ROWS and outputs == 1 and q <= _MOST_PARAMETERS
-    return alike and large and estimator.restart is None and estimator.model is None
+    others = estimator.restart, estimator.model, estimator.lower, estimator.upper
+    return alike and large and all(part is None for part in others)
 
 
 def run_long_record(

@@ -16,7 +16,7 @@ from ...core.numerics import Scalar, all_finite, is_traced, select, zeros_like
 from ...core.regression import Estimate, Rows
 from ...core.stage import AbstractStage
 from ...equations import Equation
-from ...estimator import Estimator, Given, State, arguments, regression_of
+from ...estimator import Estimator, Given, State, arguments, bounds_of, regression_of
 from ...information import Triangle
 from ...restart import Restarts
 from ..reference_stderr import gauged
@@ -77,6 +77,15 @@ class FitState(eqx.Module):
             return self
         like = Rows(self.monitor.excitation.last, self.monitor.power)
         return dataclasses.replace(self, sandwich=Sandwich.empty(like) if wanted else None)
+
+    def with_companion(self, wanted: bool) -> "FitState":
+        """Bounds are knobs, and may come and go between calls. The gauge has seen the same rows."""
+        own = self.estimator
+        if wanted == (own.companion is not None):
+            return self
+        like = Rows(self.monitor.excitation.last, self.monitor.power)
+        companion = (self.gauge or Triangle.empty(like)) if wanted else None
+        return dataclasses.replace(self, estimator=own._replace(companion=companion))
 
     def __repr__(self) -> str:
         counted = "parameters" if self.estimator.model is None else "signals"
@@ -229,9 +238,11 @@ def _reported(
         widening = sandwich.widening(estimator, estimate)
     nonlinearity = estimator.law.nonlinearity
     if after.gauge is None:
-        estimate, determined = best._replace(stderr=best.stderr * widening), best.identified
+        estimate = best._replace(stderr=best.stderr * widening)
+        determined = best.identified | jnp.isfinite(best.stderr)
     else:
-        estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening)
+        bounds = bounds_of(estimator, estimate.theta)
+        estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening, bounds)
     theta, stderr, converged = estimate
     # Through a nonlinearity, a column does not belong to one parameter.
     identified = converged if nonlinearity else converged & (excited | (stderr == 0))

@@ -15,7 +15,7 @@ from ...core.errors import InputError, warn
 from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import positive_number, precision
 from ...core.regression import Estimate, Rows
-from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
+from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
 from .loop import FitState, check_state, initial_state, run_rows, split_time
 from .measured import check_timed, chosen_signals
 from .monitor import doubts, warn_of_residuals
@@ -61,6 +61,7 @@ class Online:
         if state is None:
             state = initial_state(estimator, (m, q), precision(None))
         check_state(state, estimator, m, q)
+        state = state.with_companion(needs_companion(estimator))
         state, self._may_warn = state.with_sandwich(hac), not hac
         self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
         started = bool(state.clock.started)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, divide, root
-from ...core.regression import Estimate, Rows, per_parameter
-from ...estimator import Estimator
+from ...core.regression import Estimate, Rows
+from ...estimator import Estimator, bounds_of
 from ...information import Triangle
 from ...information.givens import Pivot, negligible
 from ...laws import InstrumentalVariables, LeastSquares
@@ -126,11 +126,9 @@ def _predicts(estimator: Estimator, estimate: Estimate) -> bool:
 
 
 def _held(estimator: Estimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
-    held = jnp.zeros(theta.shape, bool)
-    for name in ("lower", "upper"):
-        if (bound := getattr(estimator, name)) is not None:
-            held |= theta == per_parameter(name, bound, theta.size)
-    return held
+    if (bounds := bounds_of(estimator, theta)) is None:
+        return jnp.zeros(theta.shape, bool)
+    return (theta == bounds.lower) | (theta == bounds.upper)
 
 
 def _inverse(factor: Triangle) -> Float[Array, "q q"]:

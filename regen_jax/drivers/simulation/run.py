@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, is_traced, root
+from ...estimator import bounds_of
 from ..reference_stderr import gauged
 from ..summaries import estimate_lines, numbers
 from .integration.adaptive import integrate_adaptively
@@ -42,7 +43,8 @@ class Run(eqx.Module):
         stderr: The standard error of θ̂ over time. If the noise is not random, it is the most that
             the residuals could explain. For an estimator with no standard error of its own, it
             comes from least squares run beside it, and is widened by the distance between the two.
-        identified: Over time, whether the data determine the parameter and θ̂ has converged on it.
+        identified: Over time, whether the data determine the parameter and θ̂ has reached it, so
+            that θ̂ ± `stderr` can be relied on.
         restarts: How many there have been up to each time.
         bound: The least RMS error that an unbiased estimate can have at t1: the least-squares
             bound of a `Problem`, or the Cramér–Rao bound of a `Plant`. It is NaN unless θ is
@@ -169,17 +171,28 @@ def _moment(
     hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
     if estimate.stderr is None:
         gauge, nonlinearity = state.gauge.factored(), system.estimator.law.nonlinearity
-        estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold))
+        bounds = bounds_of(system.estimator, estimate.theta)
+        estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
         if system.sampled:  # rows that share one value of the noise count as one
             hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
         estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
+    if _sees_noise_in_regressor(system):
+        # Noise can fill a column that the signal leaves empty, and θ̂ then says nothing of θ.
+        excited = jnp.isfinite(state.whole_gram.variances()) | (estimate.stderr == 0)
+        estimate = estimate._replace(identified=excited & jnp.asarray(estimate.identified))
     watch = state.estimator.restart
     restarts = jnp.asarray(0 if watch is None else watch.restarts, jnp.int32)
     theta, stderr, identified = (jnp.reshape(x, truth.shape) for x in estimate)  # pyright: ignore[reportArgumentType]
     # diffrax fills the times that it never reached with infinity.
     reached = all_finite(state.estimator)
     return Moment(jnp.where(reached, theta, jnp.nan), truth, stderr, identified & reached, restarts)
+
+
+def _sees_noise_in_regressor(system: System) -> bool:
+    if not isinstance(system, ProblemSystem) or system.estimator.law.nonlinearity is not None:
+        return False
+    return system.source.problem.regressor_noise is not None
 
 
 def bound_of(system: System, state: State, noise: NoiseLevel) -> Float[Array, " q"]:
