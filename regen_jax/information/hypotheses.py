@@ -200,17 +200,24 @@ class Hypotheses(eqx.Module):
         unit = jnp.maximum(best.noise.variance, row.floor)
         parent = best._replace(weight=best.weight + _CHANGES, room=square)
         jumps, variances = parent.jumps(levels, sizes / unit, self._outputs)
-        level = jnp.maximum(jnp.where(surprised, square, best.noise.recent), row.floor)
-        noise = parent.with_noise(level, row.floor, self._outputs)
+        # Louder noise is the rival of a jump, so it must not build on one.
+        steady = _picked(old, jnp.argmax(old.weight[:standing]))
+        level = jnp.maximum(jnp.where(surprised, square / _ROOM, steady.noise.recent), row.floor)
+        noise = steady.with_noise(level, row.floor, self._outputs)
+        # A fast drift passes for louder noise too, so that is left behind as well.
+        rate = jnp.where(surprised, jnp.minimum(steady.rate, standing // 2), steady.rate)
+        noise = noise._replace(weight=steady.weight + _CHANGES, rate=rate)
         new = jax.tree.map(
             lambda kept, a, b: jnp.concatenate([kept[:standing], a, b[None]]), old, jumps, noise
         )
         place = np.arange(old.weight.size)
         is_jump, is_noise = (place >= standing) & (place < place[-1]), place == place[-1]
-        called = surprised & (is_jump | is_noise) | is_noise & best.noise.has_fallen & row.may_fall
-        # Jumps that chance has founded must not keep out those of a real event.
+        fallen = steady.noise.has_fallen & row.may_fall
+        called = surprised & (is_jump | is_noise) | is_noise & fallen
+        # Challengers that chance has founded must not keep out those of a real event.
         event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
         founded = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
+        founded |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
         each = jax.vmap(select)(founded, new, old)
         # The first row of a jump may happen to show little of it.
         outgrown = surprised & is_jump & (each.waits > 0) & (square > _OUTGROWN * each.room)
@@ -223,7 +230,7 @@ class Hypotheses(eqx.Module):
         standing, leader = place < len(self.rates), jnp.argmax(say)
         jumped = each.jumped[leader]
         # A jump has to beat louder noise too.
-        rivals = standing | ((place == place[-1]) & (each.jumped < jumped))
+        rivals = standing | ((place == place[-1]) & (jumped > 0))
         lead = say.max() - jnp.where(rivals, each.weight, -jnp.inf).max()
         won = lead > jnp.where(jumped > 0, lead_for_a_jump, _CLEAR_LEAD)
 

@@ -20,7 +20,8 @@ _NOISE_WAITS = 12
 # A jump in one parameter is less likely by this power of its column's activity, down to a floor.
 _FADED_POWER, _LEAST_ACTIVITY = 4, 1e-3
 # Below this activity a column takes less of a jump in all, as a little of it would move θ̂ far.
-_FADING = 0.25
+# Such a jump is then less likely too, by at most the second factor.
+_FADING, _LEAST_SHARE = 0.25, 0.02
 
 
 class Row(NamedTuple):
@@ -68,17 +69,18 @@ class Hypothesis(NamedTuple):
         """In each parameter alone, and in all; with the variances by which to widen them."""
         q, activity = variances.size, levels.activity()
         usual = variances * activity
-        together = usual * jnp.minimum(activity / _FADING, 1) ** 2
+        shares = jnp.minimum(activity / _FADING, 1) ** 2
         # Of two columns that would explain a residual, suspect the one that is at its usual size.
         alone = _FADED_POWER * jnp.log(jnp.maximum(activity, _LEAST_ACTIVITY))
+        together = jnp.log(jnp.maximum(shares.min(), _LEAST_SHARE))
         each = copies(self, q + 1)
         each = each._replace(
-            weight=each.weight + jnp.pad(alone - math.log(q), (0, 1)),
+            weight=each.weight + jnp.append(alone - math.log(q), together),
             owed=each.owed + jnp.pad((usual * (1 - levels.excited()))[None], ((q, 0), (0, 0))),
             waits=jnp.full_like(each.waits, LONGEST_GLITCH * outputs + 1),
             jumped=jnp.ones_like(each.jumped),
         )
-        return each, jnp.concatenate([jnp.diag(variances), together[None]])
+        return each, jnp.concatenate([jnp.diag(variances), (usual * shares)[None]])
 
     def with_noise(self, variance: Scalar, floor: Scalar, outputs: int) -> "Hypothesis":
         """If the noise has just changed to about this."""

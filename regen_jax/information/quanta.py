@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..core.regression import Rows
 
-# An output sticks if it has repeated its value in this share of the last few samples.
+# An output sticks if it has repeated its value, or its move, in this share of the last few samples.
 _OFTEN, _MEMORY = 0.2, 16
 
 
@@ -27,23 +27,27 @@ class Quantum(NamedTuple):
 
 
 class Quanta(NamedTuple):
-    """For each output: its last row, its least move, and how often it has repeated its value."""
+    """For each output: its last row and move, its least move, and how often it has repeated."""
 
     last: Float[Array, "m q+1"]
+    move: Float[Array, " m"]
     least: Float[Array, " m"]
     repeats: Float[Array, "2 m"]
 
     @classmethod
     def empty(cls, like: Rows) -> "Quanta":
         zeros = jnp.zeros_like(like.output)
-        return cls(jnp.zeros_like(like.augmented), zeros, jnp.stack([zeros, zeros]))
+        return cls(jnp.zeros_like(like.augmented), zeros, zeros, jnp.stack([zeros, zeros]))
 
     def after(self, rows: Rows) -> tuple["Quanta", Quantum]:
         compared = rows.filled & (self.last != 0).any(axis=1)
-        move = jnp.where(compared, jnp.abs(rows.output - self.last[:, -1]), 0)
-        least = jnp.where((move > 0) & ((move < self.least) | (self.least == 0)), move, self.least)
+        move = jnp.where(compared, rows.output - self.last[:, -1], self.move)
+        size = jnp.abs(move)
+        least = jnp.where((size > 0) & ((size < self.least) | (self.least == 0)), size, self.least)
+        # At just one step a sample, the error is as steady as at rest.
+        even = jnp.abs(move - self.move) <= 4 * jnp.finfo(move.dtype).eps * jnp.abs(rows.output)
         moving = (rows.regressor != self.last[:, :-1]).any(axis=1)
         shown = jnp.stack([compared, compared & moving])
-        repeats = self.repeats + shown * ((move == 0) - self.repeats) / _MEMORY
+        repeats = self.repeats + shown * (((move == 0) | even) - self.repeats) / _MEMORY
         last = jnp.where(rows.filled[:, None], rows.augmented, self.last)
-        return Quanta(last, least, repeats), Quantum(*jnp.where(repeats > _OFTEN, least, 0))
+        return Quanta(last, move, least, repeats), Quantum(*jnp.where(repeats > _OFTEN, least, 0))

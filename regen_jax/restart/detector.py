@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, select, zeros_like
+from ..core.numerics import Scalar, select, zeros_like
 from ..core.regression import Rows
 from ..information import Hypotheses
 from ..information.hypotheses import Seen, over_rows
@@ -27,6 +27,8 @@ _MEMORY = 2000
 # Correlated residuals say less than their number suggests. The allowance is capped, because a drift
 # without noise looks like perfect correlation.
 _MAX_CORRELATION = 0.9
+# A mean square of surprises under this is that of rounding, whose correlation does not matter.
+_ROUNDING = 0.1
 
 
 class Scores(NamedTuple):
@@ -53,7 +55,7 @@ class Correlation(NamedTuple):
     @property
     def trust(self) -> Scalar:
         """How many independent samples one sample is worth."""
-        rho = jnp.clip(divide(self.product, self.square), 0, _MAX_CORRELATION)
+        rho = jnp.clip(self.product / jnp.maximum(self.square, _ROUNDING), 0, _MAX_CORRELATION)
         return (1 - rho) / (1 + rho)
 
     def after(self, surprise: Scalar) -> "Correlation":
