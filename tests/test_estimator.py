@@ -91,7 +91,7 @@ def test_bounds_hold_each_parameter():
         (lambda: rj.Generator(alpha="fast"), "alpha must be numeric"),
         (lambda: rj.Gradient(gamma=[1.0, np.nan]), "gamma must be above 0"),
         (lambda: rj.preset("rls", forgetting=1.1), "at most 1"),
-        (lambda: rj.preset("kalman"), "the presets are gradient, paper"),
+        (lambda: rj.preset("wiener"), "the presets are gradient, paper"),
         (lambda: rj.preset("paper", gama=1.0), "it takes beta, alpha, gamma"),
         (lambda: rj.Estimator(generator=rj.Gradient()), "generator must be"),
         (lambda: rj.Estimator(law=rj.Gradient), "law must be"),

@@ -13,7 +13,8 @@ THETA = np.array([2.0, -3.0])
 W = X @ THETA
 NOISY = W + 0.01 * np.random.default_rng(1).normal(size=200)
 
-defaults = pytest.mark.parametrize("name", ["robust", "tracking"])
+DEFAULTS = ["robust", "tracking", "adaptive"]
+defaults = pytest.mark.parametrize("name", DEFAULTS)
 everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
 
@@ -24,7 +25,7 @@ def fit(name, *args, **options):
 def assert_right(name, fitted, rows, tolerance):
     """The defaults must be right. Any other preset may instead say that it is not."""
     claimed = np.asarray(fitted.identified)[rows] & bool(fitted.ok)
-    if name in ("robust", "tracking"):
+    if name in DEFAULTS:
         assert claimed.all()
     assert np.all(np.abs(np.asarray(fitted.theta)[rows] - THETA)[claimed] < tolerance)
 
@@ -125,7 +126,7 @@ def test_rates_are_per_second():
 
 
 @pytest.mark.slow(but=["robust"])
-@pytest.mark.parametrize("name", ["robust", "tracking", "paper"])
+@pytest.mark.parametrize("name", [*DEFAULTS, "paper"])
 def test_resuming_changes_nothing(name, tmp_path):
     ts, estimator = uneven_times(), rj.preset(name)
     whole = fit(name, X, NOISY, ts=ts)

@@ -4,6 +4,7 @@ import contextlib
 import math
 import numbers
 from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -46,6 +47,11 @@ def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
     large = jnp.where(small, 1, x)
     near = jnp.where(small, x, 0)
     return jnp.where(small, 1 - near / 2 + near**2 / 6, -jnp.expm1(-large) / large)
+
+
+def updated_if(needed: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """Unlike `select`, this spares a single run the work of an update that is seldom needed."""
+    return jax.lax.cond(needed, update, lambda same: same, old)
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:

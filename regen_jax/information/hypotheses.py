@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.numerics import Scalar, Tree, divide, root, select
+from ..core.numerics import Scalar, Tree, divide, root, select, updated_if
 from ..core.regression import Estimate, Rows
 from .hypothesis import Hypothesis, Row, copies, residual_of
 from .levels import Levels
@@ -127,9 +127,17 @@ class Hypotheses(eqx.Module):
         row = Row(values, floor, measures, tests, may_fall=~levels.any_at_rest() & (step == 0))
         surprise = best.noise.surprise(residual, floor)
 
-        each, jumps = self._challenged(best, levels, row, residual, surprise)
+        steady = _picked(self.each, jnp.argmax(self.each.weight[: len(self.rates)]))
+        each, jumps = updated_if(
+            (jnp.abs(surprise) > _SURPRISING) | (steady.noise.has_fallen & row.may_fall),
+            lambda _: self._challenged(best, steady, levels, row, residual),
+            (self.each, jnp.zeros_like(self.each.owed)),
+        )
         released = each.owed * levels.excited() * tests
-        factor = jax.vmap(Triangle.widened)(each.factor, released + jumps)
+        steps = released + jumps
+        factor = updated_if(
+            (steps > 0).any(), lambda old: jax.vmap(Triangle.widened)(old, steps), each.factor
+        )
         each = each._replace(factor=factor, owed=each.owed - released)
         each, density = jax.vmap(lambda one: one.tested(row, self._outputs))(each)
         counted = tests & (best.noise.samples > 0)
@@ -141,11 +149,11 @@ class Hypotheses(eqx.Module):
         own, jumped = own._settled(jnp.maximum(evidence + _CHANGES, _CLEAR_LEAD))
         return own, Seen(surprise, jnp.stack(swept.directions), tests, jumped)
 
-    def after_a_jump(self) -> "Hypotheses":
-        """When θ is known to have just jumped, by any amount and in any of its parameters."""
+    def after_a_jump(self, slight: Bool[Array, ""]) -> "Hypotheses":
+        """When θ has just changed: by any amount or, if `slight`, by about the noise."""
         best, levels = self._best(), self.levels
         variance = jnp.maximum(best.noise.variance, _rounding(levels.output))
-        size = jnp.maximum(levels.output / variance, _LARGE_RESIDUAL)
+        size = jnp.where(slight, 1, jnp.maximum(levels.output / variance, _LARGE_RESIDUAL))
         jumps, variances = best.jumps(levels, divide(size, levels.regressor), self._outputs)
         jumps = jumps._replace(factor=jax.vmap(Triangle.widened)(jumps.factor, variances))
         others = copies(best._replace(weight=best.weight + _HOPELESS), len(self.rates) + 1)
@@ -188,9 +196,13 @@ class Hypotheses(eqx.Module):
         return _picked(self.each, jnp.argmax(self._say()))
 
     def _challenged(
-        self, best: Hypothesis, levels: Levels, row: Row, residual: Scalar, surprise: Scalar
+        self, best: Hypothesis, steady: Hypothesis, levels: Levels, row: Row, residual: Scalar
     ) -> tuple[Hypothesis, Float[Array, "hypotheses q"]]:
-        """With the challengers that this residual calls for, and the variances of their jumps."""
+        """With the challengers that this residual calls for, and the variances of their jumps.
+
+        `steady` is the best of the standing hypotheses.
+        """
+        surprise = best.noise.surprise(residual, row.floor)
         old, standing, square = self.each, len(self.rates), residual**2
         surprised = row.tests & (jnp.abs(surprise) > _SURPRISING)
         sizes = jnp.minimum(
@@ -201,7 +213,6 @@ class Hypotheses(eqx.Module):
         parent = best._replace(weight=best.weight + _CHANGES, room=square)
         jumps, variances = parent.jumps(levels, sizes / unit, self._outputs)
         # Louder noise is the rival of a jump, so it must not build on one.
-        steady = _picked(old, jnp.argmax(old.weight[:standing]))
         level = jnp.maximum(jnp.where(surprised, square / _ROOM, steady.noise.recent), row.floor)
         noise = steady.with_noise(level, row.floor, self._outputs)
         # A fast drift passes for louder noise too, so that is left behind as well.

@@ -95,11 +95,10 @@ class Detector(NamedTuple):
         sums, spreads = own.scores
         return own, jumped.any(), (sums**2 * own.correlation.trust > threshold**2 * spreads).any()
 
-    def after_a_change(self, changed: Bool[Array, ""], placed: Bool[Array, ""]) -> "Detector":
+    def after_a_change(self, placed: Bool[Array, ""], slight: Bool[Array, ""]) -> "Detector":
         """`placed` says that the memory has already found where it lay."""
-        memory = select(changed & ~placed, self.memory.after_a_jump(), self.memory)
-        scores = select(changed, zeros_like(self.scores), self.scores)
-        return Detector(memory, scores, self.correlation)
+        memory = select(placed, self.memory, self.memory.after_a_jump(slight))
+        return Detector(memory, zeros_like(self.scores), self.correlation)
 
     def _scored(self, seen: Seen) -> "Detector":
         # A column that has died away holds mostly noise, which may well be that of the residual.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.knobs import Knob, Part, knob
-from ..core.numerics import Scalar, divide, root, select, zeros_like
+from ..core.numerics import Scalar, divide, root, select, updated_if, zeros_like
 from ..core.ranges import POSITIVE
 from ..core.regression import Estimate, Rows
 from ..core.timing import Timing, rounding
@@ -79,7 +79,8 @@ class Restarts(Part):
             return state, jnp.zeros((), bool)
         passed = (self.times <= t + rounding(t)).sum(dtype=t.dtype)
         due = passed > state.passed
-        detector = state.detector.after_a_change(due, jnp.zeros((), bool))
+        no = jnp.zeros((), bool)
+        detector = updated_if(due, lambda own: own.after_a_change(no, no), state.detector)
         return state._replace(detector=detector, passed=passed), due
 
     def watched(self, state: State, rows: Rows, filtered: bool) -> tuple[State, Bool[Array, ""]]:
@@ -88,22 +89,18 @@ class Restarts(Part):
         `filtered` rows mix the old θ with the new for a while, so the first after a jump mislead.
         """
         detector, jumped, crept = state.detector.added(rows, self.threshold)
-        detector = detector.after_a_change(jumped | crept, jumped & (not filtered))
-        since, kept = state.since.added(rows), detector.memory.estimate()
-        known = jnp.asarray(kept.identified)
-        stderr, new = jnp.where(known, jnp.asarray(kept.stderr), -1), since.solution()
-        ready = new.determined & (since.count - new.rank >= _FEWEST_RESIDUALS)
-        if state.frozen is None:
-            ready &= new.spread <= _AS_GOOD**2 * detector.memory.information().solution().spread
+        changed, placed = jumped | crept, jumped & (not filtered)
         state = state._replace(
-            detector=detector,
-            since=since,
-            kept=kept.theta,
-            kept_stderr=stderr,
-            waiting=((state.restarts > 0) & ~ready).astype(state.waiting.dtype),
+            detector=updated_if(changed, lambda own: own.after_a_change(placed, ~jumped), detector),
+            since=state.since.added(rows),
             samples=None if state.samples is None else state.samples + rows.filled.any(),
         )
-        return state, (jumped | crept) & self.automatic
+        needed = changed | (state.restarts > 0) | (self.times is not None)
+        kept, stderr, waiting = updated_if(
+            needed, lambda _: _stand_ins(state), (state.kept, state.kept_stderr, state.waiting)
+        )
+        state = state._replace(kept=kept, kept_stderr=stderr, waiting=waiting)
+        return state, changed & self.automatic
 
     def restarted(self, now: Bool[Array, ""], state: State, theta: Float[Array, " n"]) -> State:
         """The state just after a restart if it is `now`, where `theta` was being reported."""
@@ -133,6 +130,17 @@ class Restarts(Part):
         """What the memory knows, in the units in which the stages keep it."""
         known = state.detector.memory.information()
         return known if state.samples is None else known.over_time(divide(t, state.samples))
+
+
+def _stand_ins(state: State) -> tuple[Array, Array, Array]:
+    """The new `kept`, `kept_stderr` and `waiting`."""
+    memory, new = state.detector.memory, state.since.solution()
+    kept = memory.estimate()
+    stderr = jnp.where(jnp.asarray(kept.identified), jnp.asarray(kept.stderr), -1)
+    ready = new.determined & (state.since.count - new.rank >= _FEWEST_RESIDUALS)
+    if state.frozen is None:
+        ready &= new.spread <= _AS_GOOD**2 * memory.information().solution().spread
+    return kept.theta, stderr, ((state.restarts > 0) & ~ready).astype(stderr.dtype)
 
 
 def _samples_a_second(t: Scalar, state: State) -> Scalar:

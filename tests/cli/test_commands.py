@@ -86,7 +86,7 @@ def test_a_failed_run_ends_with_status_1(command):
         ("study reference --runs 0", "--runs must be from 1"),
         ("study reference --seed -1", "--seed must be from 0"),
         ("study reference --settle nan", "settle must be a positive"),
-        ("study reference --estimator kalman", "the presets: gradient"),
+        ("study reference --estimator wiener", "the presets: gradient"),
         ("study reference --processes 2", "together"),
         ("study reference --coordinator x --processes 2 --process-id 0", "HOST:PORT"),
         ("study reference --out small.toml", "it is a file"),

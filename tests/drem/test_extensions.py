@@ -139,4 +139,4 @@ def test_elimination_gives_least_squares_after_every_row():
     for count in range(4, 31):
         expected = np.linalg.lstsq(rows[:count], output[:count])[0]
         np.testing.assert_allclose(fitted.theta[count - 1], expected, atol=1e-11)
-        assert fitted.identified[count - 1].tolist() == [True, True, count > 10, True]
+        assert fitted.determined[count - 1].tolist() == [True, True, count > 10, True]

@@ -21,8 +21,8 @@ W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 @pytest.mark.slow(but=["robust"])
 @pytest.mark.parametrize("name", PLAIN_PRESETS)
 def test_a_state_goes_on(name):
-    estimator = rj.preset(name)
-    state = rj.load_state(STORED / f"state-v1-{name}.npz", estimator)
+    estimator, version = rj.preset(name), 2 if name in ("adaptive", "kalman") else 1
+    state = rj.load_state(STORED / f"state-v{version}-{name}.npz", estimator)
     early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=state)
     again = rj.fit(estimator, np.vstack([PSI[:20]] * 2), np.tile(W[:20], 2), dt=0.1)
     np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
