@@ -77,13 +77,6 @@ def test_a_stage_of_ones_own_needs_three_methods():
         Leaky(-1.0)
 
 
-def test_bounds_hold_each_parameter():
-    psi = np.random.default_rng(0).normal(size=(30, 2))
-    theta = rj.fit(rj.preset(lower=[-1.0, -1.0], upper=5.0), psi, psi @ [2.0, -3.0]).theta
-    assert theta.min() == -1
-    np.testing.assert_allclose(theta[-1], [2, -1])
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [

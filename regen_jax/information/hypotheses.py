@@ -36,8 +36,6 @@ _SURPRISING, _CLEAR_LEAD = 3.0, 4.0
 _ROOM, _OUTGROWN = 4.0, 40.0
 # At the usual size of ψ, a jump changes w² by no more than w², or this many squared residuals.
 _LARGE_RESIDUAL = 10.0
-# A residual of this many quanta is no more than rounding to them, with a little noise.
-_WITHIN_A_STEP = 1.25
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
 # A drift that keeps its direction leaves more variance than a random walk that predicts as well.
@@ -50,13 +48,13 @@ class Seen(NamedTuple):
     Attributes:
         surprise: its residual, in standard deviations.
         directions: its regressor, each column with the earlier ones regressed out.
-        tests: whether it could show a change at all.
+        telling: whether its residual is more than a quantised output could cause.
         jumped: whether a jump has just been accepted.
     """
 
     surprise: Scalar
     directions: Float[Array, " q"]
-    tests: Bool[Array, ""]
+    telling: Bool[Array, ""]
     jumped: Bool[Array, ""]
 
 
@@ -119,13 +117,12 @@ class Hypotheses(eqx.Module):
         residual = residual_of(swept)
         floor = jnp.maximum(_rounding(levels.output + values[-1] ** 2), quantum.proven**2 / 12)
         deviation = root(jnp.maximum(best.noise.variance, floor))
-        step = jnp.maximum(quantum.proven, jnp.minimum(quantum.suspected, OUTLIER * deviation))
-        measures = (swept.weight > 0) & (values != 0).any()
+        measures, hidden = (swept.weight > 0) & (values != 0).any(), quantum.hides(deviation)
         # A jump that explains the rows must go on being weighed, until it is accepted.
-        tests = measures & ((jnp.abs(residual) >= _WITHIN_A_STEP * step) | (best.jumped > 0))
+        unseen = jnp.where(best.jumped > 0, 0, hidden)
         # Behind a filter, a quantised plant at rest seems free of noise.
-        row = Row(values, floor, measures, tests, may_fall=~levels.any_at_rest() & (step == 0))
-        surprise = best.noise.surprise(residual, floor)
+        row = Row(values, floor, measures, unseen, may_fall=~levels.any_at_rest() & (hidden == 0))
+        tests, surprise = row.tests(residual), best.noise.surprise(residual, floor)
 
         steady = _picked(self.each, jnp.argmax(self.each.weight[: len(self.rates)]))
         each, jumps = updated_if(
@@ -139,15 +136,20 @@ class Hypotheses(eqx.Module):
             (steps > 0).any(), lambda old: jax.vmap(Triangle.widened)(old, steps), each.factor
         )
         each = each._replace(factor=factor, owed=each.owed - released)
-        each, density = jax.vmap(lambda one: one.tested(row, self._outputs))(each)
-        counted = tests & (best.noise.samples > 0)
-        each = each._replace(weight=each.weight + jnp.where(counted, trust * density, 0))
+        each, density, missed = jax.vmap(lambda one: one.tested(row, self._outputs))(each)
+        # A row within a step of the best counts against those that missed it, or expected to.
+        loss = jnp.where(missed, jnp.minimum(density - density[jnp.argmax(self._say())], 0), 0)
+        expected = (each.owed * levels.excited() * values[:-1] ** 2).sum(axis=1) * deviation**2
+        loss -= jnp.log1p(divide(expected, unseen**2)) / 2
+        gain = jnp.where(best.noise.samples > 0, trust * jnp.where(tests, density, loss), 0)
+        each = each._replace(weight=each.weight + gain)
 
         # An outlier says nothing of the signals' sizes either.
         passed_over = (tests & (jnp.abs(surprise) > OUTLIER)) | (values == 0).all()
         own = Hypotheses(each, select(passed_over, self.levels, levels), self.quanta, self.rates)
         own, jumped = own._settled(jnp.maximum(evidence + _CHANGES, _CLEAR_LEAD))
-        return own, Seen(surprise, jnp.stack(swept.directions), tests, jumped)
+        telling = tests & (jnp.abs(residual) >= quantum.reach(deviation))
+        return own, Seen(surprise, jnp.stack(swept.directions), telling, jumped)
 
     def after_a_jump(self, slight: Bool[Array, ""]) -> "Hypotheses":
         """When θ has just changed: by any amount or, if `slight`, by about the noise."""
@@ -204,7 +206,7 @@ class Hypotheses(eqx.Module):
         """
         surprise = best.noise.surprise(residual, row.floor)
         old, standing, square = self.each, len(self.rates), residual**2
-        surprised = row.tests & (jnp.abs(surprise) > _SURPRISING)
+        surprised = row.tests(residual) & (jnp.abs(surprise) > _SURPRISING)
         sizes = jnp.minimum(
             _ROOM * divide(square, levels.recent[:-1]),
             divide(jnp.maximum(levels.output, _LARGE_RESIDUAL * square), levels.regressor),
@@ -228,6 +230,7 @@ class Hypotheses(eqx.Module):
         # Challengers that chance has founded must not keep out those of a real event.
         event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
         founded = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
+        founded |= surprised & event & (old.waits == 0) & (old.weight < best.weight)
         founded |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
         each = jax.vmap(select)(founded, new, old)
         # The first row of a jump may happen to show little of it.

@@ -30,15 +30,18 @@ class Row(NamedTuple):
     Attributes:
         floor: the least variance that its noise can have.
         measures: whether it has a residual. A gap has none, nor has a row in a new direction.
-        tests: whether that can show a change, which one within the output's quantum cannot.
+        unseen: the size below which a residual shows no change, as the output is quantised.
         may_fall: whether a small residual means that the noise has fallen.
     """
 
     values: Float[Array, " q+1"]
     floor: Scalar
     measures: Bool[Array, ""]
-    tests: Bool[Array, ""]
+    unseen: Scalar
     may_fall: Bool[Array, ""]
+
+    def tests(self, residual: Scalar) -> Bool[Array, ""]:
+        return self.measures & (jnp.abs(residual) >= self.unseen)
 
 
 class Hypothesis(NamedTuple):
@@ -88,18 +91,19 @@ class Hypothesis(NamedTuple):
         waits = jnp.full_like(self.waits, _NOISE_WAITS * outputs)
         return self._in_units_of(noise, floor, self.noise.is_known)._replace(waits=waits)
 
-    def tested(self, row: Row, outputs: int) -> tuple["Hypothesis", Scalar]:
-        """After the row, with the logarithm of the density that it gave to that."""
+    def tested(self, row: Row, outputs: int) -> tuple["Hypothesis", Scalar, Bool[Array, ""]]:
+        """After the row, with the log-density that it gave to that, and whether that was a test."""
         factor, swept = self.factor.with_row(row.values)
         residual, noise = residual_of(swept), self.noise
-        outlier = row.tests & (jnp.abs(noise.surprise(residual, row.floor)) > OUTLIER)
+        tests = row.tests(residual)
+        outlier = tests & (jnp.abs(noise.surprise(residual, row.floor)) > OUTLIER)
         stretch = jnp.log(jnp.maximum(swept.weight, jnp.finfo(residual.dtype).tiny)) / 2
         density = noise.log_density(residual, row.floor, LONGEST_GLITCH * outputs) + stretch
         learnt = select(row.measures, noise.after(residual, outlier, row.may_fall), noise)
         waits = jnp.maximum(self.waits - (row.values != 0).any(), 0)
         after = self._replace(factor=select(outlier, self.factor, factor), waits=waits)
         # What was learnt at the old level of noise must not depend on the first guess of the new.
-        return after._in_units_of(learnt, row.floor, noise.settling > 0), density
+        return after._in_units_of(learnt, row.floor, noise.settling > 0), density, tests
 
     def _in_units_of(self, noise: Noise, floor: Scalar, kept: Bool[Array, ""]) -> "Hypothesis":
         """With this noise and, if it is `kept`, the same covariance of θ."""

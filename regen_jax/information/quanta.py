@@ -8,10 +8,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.numerics import Scalar
 from ..core.regression import Rows
+from .noise import OUTLIER
 
 # An output sticks if it has repeated its value, or its move, in this share of the last few samples.
 _OFTEN, _MEMORY = 0.2, 16
+# A residual of this many quanta is no more than rounding to them, with a little noise.
+_WITHIN_A_STEP = 1.25
+# Once residuals have a deviation of this many quanta, noise has made the error of rounding white.
+_DITHERED = 0.36
 
 
 class Quantum(NamedTuple):
@@ -25,6 +31,19 @@ class Quantum(NamedTuple):
     suspected: Float[Array, "*m"]
     proven: Float[Array, "*m"]
 
+    def reach(self, deviation: Scalar) -> Scalar:
+        """The largest residual that rounding can cause, where residuals have this deviation."""
+        return _WITHIN_A_STEP * self._step(deviation)
+
+    def hides(self, deviation: Scalar) -> Scalar:
+        """The size below which a residual is no evidence of a change. It is 0 under dither."""
+        # If common residuals counted but only when large, every one would favour a fast drift.
+        size = jnp.maximum(self.reach(deviation), OUTLIER * deviation)
+        return jnp.where(deviation < _DITHERED * self._step(deviation), size, 0)
+
+    def _step(self, deviation: Scalar) -> Scalar:
+        return jnp.maximum(self.proven, jnp.minimum(self.suspected, OUTLIER * deviation))
+
 
 class Quanta(NamedTuple):
     """For each output: its last row and move, its least move, and how often it has repeated."""
@@ -37,7 +56,8 @@ class Quanta(NamedTuple):
     @classmethod
     def empty(cls, like: Rows) -> "Quanta":
         zeros = jnp.zeros_like(like.output)
-        return cls(jnp.zeros_like(like.augmented), zeros, zeros, jnp.stack([zeros, zeros]))
+        undecided = jnp.stack([zeros, zeros]) + _OFTEN
+        return cls(jnp.zeros_like(like.augmented), zeros, zeros, undecided)
 
     def after(self, rows: Rows) -> tuple["Quanta", Quantum]:
         compared = rows.filled & (self.last != 0).any(axis=1)

@@ -105,5 +105,5 @@ class Detector(NamedTuple):
         directions = jax.lax.stop_gradient(seen.directions * self.memory.levels.excited())
         scores = self.scores.after(directions, jax.lax.stop_gradient(seen.surprise))
         learnt = scores, self.correlation.after(seen.surprise)
-        usual = seen.tests & (jnp.abs(seen.surprise) <= OUTLIER)
+        usual = seen.telling & (jnp.abs(seen.surprise) <= OUTLIER)
         return Detector(self.memory, *select(usual, learnt, (self.scores, self.correlation)))

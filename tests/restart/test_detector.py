@@ -12,10 +12,11 @@ AFTER = np.arange(ROWS) >= CHANGE
 
 @jax.jit
 def watch(psi, w, threshold=6.3):
-    rows = Rows(psi, w)
-    return jax.lax.scan(
-        lambda x, row: x.with_row(row, threshold), Detector.empty(rows), rows.augmented
-    )
+    def take(detector, rows):
+        detector, jumped, crept = detector.added(rows, threshold)
+        return detector, jumped | crept
+
+    return jax.lax.scan(take, Detector.empty(Rows(psi[:1], w[:1])), Rows(psi[:, None], w[:, None]))
 
 
 def drawn(seed):
@@ -40,7 +41,7 @@ def test_the_noise_is_measured():
     psi, w, noise = drawn(0)
     detector, _ = watch(psi, w + 0.5 * noise)
     misfit = np.linalg.lstsq(psi, w + 0.5 * noise)[1][0]  # the recursive residuals sum to this
-    assert detector.noise.variance == pytest.approx(misfit / (ROWS - 2), rel=1e-9)
+    assert detector.memory.each.noise.variance[0] == pytest.approx(misfit / (ROWS - 2), rel=1e-9)
 
 
 def test_correlated_noise_is_allowed_for():
@@ -49,17 +50,22 @@ def test_correlated_noise_is_allowed_for():
     for _, _, noise in map(drawn, range(40)):
         coloured = signal.lfilter([1.0], [1.0, -0.8], noise)
         detector, raised = watch(slow, coloured)
-        assert detector.noise.correlation == pytest.approx(0.8, abs=0.2)
+        assert detector.correlation.trust == pytest.approx((1 - 0.8) / (1 + 0.8), abs=0.05)
         alarms.append(raised[200:].any())  # by then the correlation has been learned
     assert not any(alarms)
 
 
-def test_one_wild_sample_is_an_outlier_and_two_are_a_change():
-    psi, w, noise = drawn(1)
-    noise[CHANGE] = 10
-    assert first_alarm(psi, w + noise) is None
-    noise[CHANGE + 1] = -10
-    assert first_alarm(psi, w + noise) == CHANGE + 1
+def test_two_wild_samples_are_a_glitch_and_a_jump_is_found_soon_after():
+    for psi, w, noise in map(drawn, range(20)):
+        glitch = AFTER & (np.arange(ROWS) < CHANGE + 2)
+        assert first_alarm(psi, w + noise + 50 * glitch * psi[:, 0]) is None
+        assert 2 <= first_alarm(psi, w + noise + 50 * AFTER * psi[:, 0]) - CHANGE <= 12
+
+
+@pytest.mark.parametrize("factor", [0.1, 3.0, 10.0])
+def test_a_new_level_of_noise_is_no_change(factor):
+    for psi, w, noise in map(drawn, range(20)):
+        assert first_alarm(psi, w + np.where(AFTER, factor, 1) * noise) is None
 
 
 def test_a_change_below_the_noise_is_found_once_the_evidence_has_built_up():
