@@ -3,8 +3,7 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx

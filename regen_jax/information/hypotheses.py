@@ -38,6 +38,8 @@ _ROOM, _OUTGROWN = 4.0, 40.0
 _LARGE_RESIDUAL = 10.0
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
+# Nor does one move θ̂ until it is this many times as likely as the constant. It widens the error.
+_DOUBT = 2.0
 # A drift that keeps its direction leaves more variance than a random walk that predicts as well.
 _LAG = 1.5
 
@@ -164,13 +166,14 @@ class Hypotheses(eqx.Module):
         return self._with(each._replace(rate=self.each.rate, waits=zeros, jumped=zeros))
 
     def estimate(self) -> Estimate:
-        """The weighted mean. Its error includes how far the hypotheses differ."""
+        """The weighted mean, biased to the constant. Its error includes how far they differ."""
         each, say = self.each, self._say()
-        shares = jnp.maximum(jnp.exp(say - say.max()) - _IGNORED, 0)[:, None]
-        shares /= shares.sum()
+        chances = jnp.exp(say - say.max())[:, None]
+        shares = _shares(chances - _IGNORED)
+        doubt = _DOUBT * chances[0] * (np.arange(say.size) > 0)[:, None]
         found = jax.vmap(Triangle.solution)(each.factor)
         determined = (found.determined | (shares == 0)).all(axis=0)
-        theta = (shares * found.theta).sum(axis=0)
+        theta = (_shares(chances - _IGNORED - doubt) * found.theta).sum(axis=0)
         scale = each.noise.variance * jnp.where(each.rate > 0, _LAG, 1).astype(theta.dtype)
         own = scale[:, None] * (found.spread + each.owed)
         variance = (shares * (own + (found.theta - theta) ** 2)).sum(axis=0)
@@ -231,6 +234,9 @@ class Hypotheses(eqx.Module):
         event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
         founded = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
         founded |= surprised & event & (old.waits == 0) & (old.weight < best.weight)
+        # But a jump that still explains the rows keeps what it has learnt from them.
+        explains = jax.vmap(lambda one: one.expects(row))(old) & (old.weight > new.weight)
+        founded &= ~(is_jump & (old.jumped > 0) & explains)
         founded |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
         each = jax.vmap(select)(founded, new, old)
         # The first row of a jump may happen to show little of it.
@@ -266,6 +272,11 @@ def over_rows(take: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: 
         return jax.lax.scan(take, start, rows)
     end, seen = take(start, _picked(rows, 0))
     return end, jax.tree.map(lambda x: x[None], seen)
+
+
+def _shares(sizes: Array) -> Array:
+    sizes = jnp.maximum(sizes, 0)
+    return sizes / sizes.sum()
 
 
 def _rounding(power: Scalar) -> Scalar:

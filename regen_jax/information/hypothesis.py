@@ -22,6 +22,8 @@ _FADED_POWER, _LEAST_ACTIVITY = 4, 1e-3
 # Below this activity a column takes less of a jump in all, as a little of it would move θ̂ far.
 # Such a jump is then less likely too, by at most the second factor.
 _FADING, _LEAST_SHARE = 0.25, 0.02
+# A direction is not learnt while the noise is less than this share of a prediction's variance.
+_UNLEARNT = 0.25
 
 
 class Row(NamedTuple):
@@ -91,6 +93,11 @@ class Hypothesis(NamedTuple):
         waits = jnp.full_like(self.waits, _NOISE_WAITS * outputs)
         return self._in_units_of(noise, floor, self.noise.is_known)._replace(waits=waits)
 
+    def expects(self, row: Row) -> Bool[Array, ""]:
+        """Whether the row would be no outlier."""
+        residual = residual_of(self.factor.with_row(row.values)[1])
+        return jnp.abs(self.noise.surprise(residual, row.floor)) <= OUTLIER
+
     def tested(self, row: Row, outputs: int) -> tuple["Hypothesis", Scalar, Bool[Array, ""]]:
         """After the row, with the log-density that it gave to that, and whether that was a test."""
         factor, swept = self.factor.with_row(row.values)
@@ -101,7 +108,9 @@ class Hypothesis(NamedTuple):
         density = noise.log_density(residual, row.floor, LONGEST_GLITCH * outputs) + stretch
         learnt = select(row.measures, noise.after(residual, outlier, row.may_fall), noise)
         waits = jnp.maximum(self.waits - (row.values != 0).any(), 0)
-        after = self._replace(factor=select(outlier, self.factor, factor), waits=waits)
+        # In a direction that a jump has not learnt yet, an outlier means that the jump is larger.
+        passed_over = outlier & ((self.jumped == 0) | (swept.weight > _UNLEARNT))
+        after = self._replace(factor=select(passed_over, self.factor, factor), waits=waits)
         # What was learnt at the old level of noise must not depend on the first guess of the new.
         return after._in_units_of(learnt, row.floor, noise.settling > 0), density, tests
 

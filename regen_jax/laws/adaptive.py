@@ -16,7 +16,8 @@ class Adaptive(AbstractSampledLaw):
     Each filter stands for a hypothesis: θ is constant; it drifts, at one of 13 rates; one parameter
     has just jumped; all of them have; or the noise has changed its level. θ̂ is their mean, weighted
     by how well each has predicted the data, and its standard error includes their disagreement.
-    While θ is constant, it is least squares.
+    Until a change is clearly likelier than none, θ̂ is exactly that of least squares. The standard
+    error is then typically 1.3 times as large, because a slow drift cannot be ruled out.
 
     One or two samples in a row beyond four standard deviations are passed over as outliers. A third
     makes them a jump, and all three then count. A parameter whose regressor has died away keeps its

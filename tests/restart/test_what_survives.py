@@ -53,4 +53,7 @@ def test_steps_glitches_and_louder_noise_are_no_change(name):
     ):
         fitted = fits(ESTIMATORS[name], w)
         assert not fitted.restarted.any()
-        assert np.abs(fitted.theta[:, 1000:] - THETA).max() < 0.3
+        wrong = np.abs(fitted.theta[:, 1000:] - THETA) > 0.3
+        assert not wrong[..., 1:].any()
+        # To take a jump at once, `adaptive` must briefly mistake the first loud rows for one.
+        assert wrong[..., 0].sum(axis=1).max() <= (5 if name == "adaptive" else 0)
