@@ -57,6 +57,7 @@ nav:
       - studies.md
       - scenarios.md
       - samples.md
+      - changing.md
       - logs.md
       - log-files.md
       - extending.md

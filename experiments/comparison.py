@@ -45,7 +45,7 @@ class Case(eqx.Module):
 
 
 def tuned_error(estimator: rj.Estimator, case: Case) -> str:
-    with warnings.catch_warnings():  # robust and tracking have no knobs; failures are shown
+    with warnings.catch_warnings():  # some presets have no knobs; failures are shown
         warnings.simplefilter("ignore", rj.EstimationWarning)
         tuned = rj.tune(estimator, case, key=1, **RUN, **BUDGET).estimator
         study = rj.monte_carlo(tuned, case, runs=2048, key=2, **RUN)

@@ -16,7 +16,8 @@ class Estimate(NamedTuple):
     Attributes:
         theta: θ̂.
         stderr: Its standard error, or None if the estimator has none.
-        identified: Whether the data have determined each parameter, or None if that is not known.
+        identified: Whether the data have determined each parameter and θ̂ has reached it, or None if
+            the estimator cannot tell.
     """
 
     theta: Float[Array, "*q"]

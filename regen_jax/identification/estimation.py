@@ -119,7 +119,8 @@ def _errors(run: Pass) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q di
     forgetting = (
         np.median(run.stderr[-1, comparable] / white[comparable]) if comparable.any() else 1
     )
-    return allowance, run.spread.actual * forgetting
+    # What bounds or a restart's memory add concerns some parameters only, so it is not counted.
+    return allowance, run.spread.actual * max(forgetting, 1)
 
 
 def fit_percent_of(record: Record, predicted: Float[np.ndarray, " rows"]) -> float:
@@ -139,14 +140,15 @@ def estimator_warnings(run: Pass, model: Model, judged: bool = True) -> Iterator
         yield "the estimator failed, and its values cannot be trusted"
     elif judged and run.strayed:
         yield (
-            "the estimator ended far from the least-squares fit: it has not converged, or it has "
-            "followed a change in the plant. The preset robust weighs all rows alike"
+            "the estimator ended far from the least-squares fit: it has not converged, it is held "
+            "by its bounds, or it has followed a change in the plant. The preset robust weighs all "
+            "rows alike"
         )
     if run.restarted.any():
         last = run.regression.record.moment(int(np.flatnonzero(run.restarted)[-1]))
         yield (
-            f"the estimator restarted {run.restarted.sum():,} time(s), so the values describe only "
-            f"the rows from {last} on, while the fit is judged on all rows"
+            f"the estimator restarted {run.restarted.sum():,} time(s), so the values describe the "
+            f"plant from {last} on, while the fit is judged on all rows"
         )
     if run.spread.correlated and isinstance(model, Arx) and model.poles:
         yield (

@@ -4,9 +4,9 @@ Start with `gram`, the sums ∫ψψᵀ and ∫ψw that continuous time integrate
 the present estimate, so that small residuals are not lost. `triangle` is the QR factor that samples
 go into, a row at a time, by the rotations of `givens`.
 
-For a θ that may change, `hypotheses` keeps one factor for each way in which it may have done so.
-Each has its own `noise`, and `levels` gives them the scale of the data. `bounds` solves within
-limits.
+For a θ that may change, `hypotheses` weighs one `hypothesis` for each way in which it may have done
+so. Each has its own factor and `noise`. `levels` gives them the scale of the data, and `quanta` the
+steps of a quantised output. `bounds` solves within limits.
 """
 
 from .bounds import Bounds

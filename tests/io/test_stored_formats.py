@@ -21,11 +21,12 @@ W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 @pytest.mark.slow(but=["robust"])
 @pytest.mark.parametrize("name", PLAIN_PRESETS)
 def test_a_state_goes_on(name):
-    estimator, version = rj.preset(name), 2 if name in ("adaptive", "kalman") else 1
-    state = rj.load_state(STORED / f"state-v{version}-{name}.npz", estimator)
-    early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=state)
+    estimator, paths = rj.preset(name), sorted(STORED.glob(f"state-v?-{name}.npz"))
+    assert paths
     again = rj.fit(estimator, np.vstack([PSI[:20]] * 2), np.tile(W[:20], 2), dt=0.1)
-    np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
+    for path in paths:
+        early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=rj.load_state(path, estimator))
+        np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
 
 
 @pytest.mark.slow
