@@ -1,7 +1,7 @@
 """An adaptive loop on x' = ax + bu, written out by hand for Numba and for SciPy.
 
-Both filter x and u, integrate the sums of least squares, solve them for the controller at every
-evaluation, clip the estimate, and integrate the cost. The plant starts from rest.
+Both filter x and u, integrate the sums of least squares, solve them within bounds for the
+controller at every evaluation, and integrate the cost. The plant starts from rest.
 """
 
 import numba
@@ -16,6 +16,26 @@ NEGLIGIBLE = 2.0**-39
 
 
 @inline
+def clipped(a: float, b: float) -> tuple[float, float]:
+    return min(max(a, LOWER[0]), UPPER[0]), min(max(b, LOWER[1]), UPPER[1])
+
+
+@inline
+def on_a_limit(z: tuple, a: float, b: float) -> tuple[float, float]:
+    """The better of holding a or b, of those that are beyond their limits."""
+    xx, xu, uu, xw, uw = z[4:]
+    held_a, held_b = clipped(a, b)
+    free_a, free_b = clipped((xw - xu * held_b) / xx, (uw - xu * held_a) / uu)
+    if held_a != a and held_b != b:
+        slope = xu / xx
+        rest = uu - slope * xu
+        first = xx * (held_a - a + slope * (free_b - b)) ** 2 + rest * (free_b - b) ** 2
+        second = xx * (free_a - a + slope * (held_b - b)) ** 2 + rest * (held_b - b) ** 2
+        return (held_a, free_b) if first <= second else (free_a, held_b)
+    return (held_a, free_b) if held_a != a else (free_a, held_b)
+
+
+@inline
 def estimate(z: tuple) -> tuple[float, float]:
     """By elimination. A parameter that the sums leave open is 0, before it is clipped."""
     xx, xu, uu, xw, uw = z[4:]
@@ -26,9 +46,11 @@ def estimate(z: tuple) -> tuple[float, float]:
         if rest > NEGLIGIBLE * (uu + slope * xu):
             b = (uw - slope * xw) / rest
             a = xw / xx - slope * b
+            if not (LOWER[0] <= a <= UPPER[0] and LOWER[1] <= b <= UPPER[1]):
+                return on_a_limit(z, a, b)
     elif uu > 0:
         b = uw / uu
-    return min(max(a, LOWER[0]), UPPER[0]), min(max(b, LOWER[1]), UPPER[1])
+    return clipped(a, b)
 
 
 @inline

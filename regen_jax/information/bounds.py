@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.numerics import divide, select
+from ..core.numerics import Scalar, divide, select
 from ..core.regression import Estimate
-from .triangle import Triangle
+from .triangle import Solution, Triangle
 
 Values = Float[Array, " q"]
 Sides = Int[Array, " q"]
@@ -18,6 +18,14 @@ Sides = Int[Array, " q"]
 _BOLD_MOVES, _MOVES_A_PARAMETER = 4, 16
 # The data contradict a limit if they put the parameter this many standard errors beyond it.
 _CONTRADICTED = 5.0
+
+
+class Optimum(NamedTuple):
+    """Which parameters are held, and least squares for the rest."""
+
+    sides: Sides
+    rest: Solution
+    misfit: Scalar
 
 
 class Bounds(NamedTuple):
@@ -33,25 +41,27 @@ class Bounds(NamedTuple):
 
     def solved(self, known: Triangle) -> Estimate:
         """Least squares on these data."""
-        free = known.solve()
-        return self._refitted(free, known, free)
+        solution = known.solution()
+        free = known.estimate(solution, known.misfit)
+        return self._refitted(free, known, solution, free)
 
     def confined(self, estimate: Estimate, known: Triangle) -> Estimate:
         """The nearest θ to an estimate within the limits, as these data measure distance."""
-        free = known.solve()
-        offset = jnp.where(known.solution().determined, estimate.theta - free.theta, 0)
-        refitted = self._refitted(estimate, known.shifted(offset), free)
+        solution = known.solution()
+        free = known.estimate(solution, known.misfit)
+        shifted = known.shifted(jnp.where(solution.determined, estimate.theta - free.theta, 0))
+        refitted = self._refitted(estimate, shifted, shifted.solution(), free)
         # Least squares can add nothing where no limit acts, not even rounding.
         inside = (self.clipped(estimate.theta) == estimate.theta) & ~self.pinned
         return select(inside.all(), estimate, refitted)
 
-    def _refitted(self, estimate: Estimate, known: Triangle, free: Estimate) -> Estimate:
+    def _refitted(
+        self, estimate: Estimate, known: Triangle, solution: Solution, free: Estimate
+    ) -> Estimate:
         """`free` is least squares without limits, against which the errors are scaled."""
-        sides = _best_sides(*jax.lax.stop_gradient((self, known)))
-        held, limits = sides != 0, self._at(sides)
-        rest = known.holding(held, limits)
-        fit, determined = rest.solve(), rest.solution().determined
-        theta = jnp.where(held, limits, jnp.where(determined, fit.theta, estimate.theta))
+        sides, rest, misfit = _optimum(self, known, solution)
+        held, limits, fit = sides != 0, self._at(sides), known.estimate(rest, misfit)
+        theta = jnp.where(held, limits, jnp.where(rest.determined, fit.theta, estimate.theta))
         if estimate.stderr is None or estimate.identified is None:
             return Estimate(self.clipped(theta))
 
@@ -72,13 +82,53 @@ class Bounds(NamedTuple):
             self.clipped(theta), jnp.where(self.pinned, 0, stderr), identified | self.pinned
         )
 
+    def _beyond(self, theta: Values, determined: Bool[Array, " q"]) -> Sides:
+        sides = (theta > self.upper).astype(jnp.int32) - (theta < self.lower)
+        return jnp.where(self.pinned, -1, sides * determined)
+
     def _at(self, sides: Sides) -> Values:
         return jnp.where(sides < 0, self.lower, jnp.where(sides > 0, self.upper, 0))
 
 
-def _best_sides(bounds: Bounds, known: Triangle) -> Sides:
-    """By principal pivoting. A parameter that the data leave open is never held, unless pinned."""
-    q, rows = bounds.lower.size, known.as_rows()
+def _optimum(bounds: Bounds, known: Triangle, free: Solution) -> Optimum:
+    """A parameter that the data leave open is never held, unless it is pinned."""
+    first = bounds._beyond(free.theta, free.determined)
+    # With no loop in it, the step of a small closed loop is ten times as fast.
+    if first.size == 1:
+        return Optimum(first, free, known.misfit)
+    if first.size == 2:
+        unlimited = Optimum(first, free, known.misfit)
+        return select((first != 0).any(), _better_of_two(bounds, known, first), unlimited)
+    sides = _searched(*jax.lax.stop_gradient((bounds, known)), first)
+    rest = known.holding(sides != 0, bounds._at(sides))
+    return Optimum(sides, rest.solution(), rest.misfit)
+
+
+def _better_of_two(bounds: Bounds, known: Triangle, first: Sides) -> Optimum:
+    """The optimum holds at least one of the parameters that are `first` beyond, so try each."""
+    (leading, (slope, target)), (trailing, (last,)) = known.pivots
+    limits, cross = bounds._at(first), leading * slope
+    diagonal = jnp.stack([leading, cross * slope + trailing])
+    spread = divide(jnp.ones_like(diagonal), diagonal)
+    # Where each parameter goes if the other is held.
+    pull = cross * (target - limits[0]) + trailing * last
+    theta = jnp.stack([target - slope * limits[1], divide(pull, diagonal[1])])
+    second, within = bounds._beyond(theta, diagonal > 0), bounds.clipped(theta)
+
+    def excess(one: Scalar, other: Scalar) -> Scalar:
+        return leading * (one + slope * other - target) ** 2 + trailing * (other - last) ** 2
+
+    misfits = excess(limits[0], within[1]), excess(within[0], limits[1])
+    leads = (first[0] != 0) & ((first[1] == 0) | (misfits[0] <= misfits[1]))
+    sides = jnp.where(jnp.stack([leads, ~leads]), first, second)
+    determined = (sides == 0) & (diagonal > 0)
+    rest = Solution(theta, spread, determined, determined.sum(dtype=theta.dtype))
+    return Optimum(sides, rest, known.misfit + jnp.where(leads, *misfits))
+
+
+def _searched(bounds: Bounds, known: Triangle, first: Sides) -> Sides:
+    """By principal pivoting."""
+    q, rows = first.size, known.as_rows()
 
     def moved(search: tuple[Sides, Array, Array]) -> tuple[Sides, Array, Array]:
         sides, _, moves = search
@@ -87,13 +137,14 @@ def _best_sides(bounds: Bounds, known: Triangle) -> Sides:
         theta = jnp.where(held, limits, found.theta)
         excess = (rows.regressor * theta).sum(axis=1) - rows.output
         pulls_in = sides * (rows.regressor * excess[:, None]).sum(axis=0) > 0
-        beyond = (theta > bounds.upper).astype(sides.dtype) - (theta < bounds.lower)
-        wanted = jnp.where(held, sides * (bounds.pinned | ~pulls_in), beyond * found.determined)
+        beyond = bounds._beyond(theta, found.determined)
+        wanted = jnp.where(held, sides * (bounds.pinned | ~pulls_in), beyond)
         wrong = wanted != sides
         chosen = (moves < _BOLD_MOVES) | (jnp.arange(q) == jnp.argmax(wrong))
         return jnp.where(chosen, wanted, sides), wrong.any(), moves + 1
 
-    start = -bounds.pinned.astype(jnp.int32), jnp.ones((), bool), jnp.zeros((), jnp.int32)
-    return jax.lax.while_loop(lambda now: now[1] & (now[2] < _MOVES_A_PARAMETER * q), moved, start)[
-        0
-    ]
+    def goes_on(search: tuple[Sides, Array, Array]) -> Array:
+        return search[1] & (search[2] < _MOVES_A_PARAMETER * q)
+
+    start = first, (first != 0).any(), jnp.zeros((), jnp.int32)
+    return jax.lax.while_loop(goes_on, moved, start)[0]

@@ -83,7 +83,8 @@ class Triangle(eqx.Module):
         """As if θ had been greater by `offset` in all the rows."""
 
         def moved(index: int, slopes: Array) -> Array:
-            return slopes.at[-1].add(offset[index] + (slopes[:-1] * offset[index + 1 :]).sum())
+            shift = offset[index] + (slopes[:-1] * offset[index + 1 :]).sum()
+            return jnp.concatenate([slopes[:-1], slopes[-1:] + shift])
 
         pivots = tuple(Pivot(p.energy, moved(i, p.slopes)) for i, p in enumerate(self.pivots))
         return Triangle(pivots, self.energy, self.misfit, self.count, self.sampled)
@@ -110,10 +111,16 @@ class Triangle(eqx.Module):
 
     def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:
         """The estimate, plus `centre`. A parameter that the data leave open is 0, unidentified."""
-        theta, spread, determined, rank = self.solution()
+        return self.estimate(self.solution(), self.misfit, centre)
+
+    def estimate(
+        self, solution: Solution, misfit: Scalar, centre: Float[Array, " q"] | float = 0.0
+    ) -> Estimate:
+        """From a solution for these rows, which leaves this misfit."""
+        theta, spread, determined, rank = solution
         freedom = self.count - rank if self.sampled else self.count
         identified = determined & (freedom > 0)
-        stderr = root(spread * divide(self.misfit, freedom))
+        stderr = root(spread * divide(misfit, freedom))
         return Estimate(
             jnp.where(determined, centre + theta, 0),
             jnp.where(identified, stderr, jnp.inf),

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 COSTLY = frozenset(
     ("cos", "div", "erf_inv", "exp", "expm1", "log", "log1p", "logistic", "pow", "rem", "rsqrt")
@@ -41,6 +42,11 @@ def is_jaxpr(value: Any) -> bool:
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     """An open or closed jaxpr as an open one, and its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def pruned(jaxpr: Any) -> Any:
+    """An open jaxpr without the equations whose results are not used. Its inputs stay."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def called(equation: Any) -> tuple[Any, list[Any]]:

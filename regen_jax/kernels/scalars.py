@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from .apart import LARGEST, Apart, apart, is_apart, is_small, whole
-from .jaxprs import CALLS, bind, called, is_elementwise
+from .jaxprs import CALLS, bind, called, is_elementwise, pruned
 from .switch import rewrites_are_on
 
 # Beyond this many operations on scalars in a step, compiling takes longer than it saves.
@@ -38,14 +38,17 @@ _FOLDS = {
 
 def worth_taking_apart(step: Callable[[PyTree], PyTree], state: PyTree) -> bool:
     """Whether a loop should carry its state as scalars."""
-    return rewrites_are_on() and _operations(jax.make_jaxpr(step)(state).jaxpr) <= _MOST_OPERATIONS
+    if not rewrites_are_on():
+        return False
+    return _operations(pruned(jax.make_jaxpr(step)(state).jaxpr)) <= _MOST_OPERATIONS
 
 
 def on_scalars(body: Any, *args: Any) -> list[Any]:
     """Evaluate a closed jaxpr, with every call inlined. Custom derivative rules are lost."""
-    scalar_state = all(var.aval.size == 1 or not is_small(var.aval) for var in body.jaxpr.outvars)
-    short = _operations(body.jaxpr) <= _MOST_OPERATIONS * (_DERIVATIVE if scalar_state else 1)
-    return whole(_evaluate(body.jaxpr, [*body.consts, *args], LARGEST if short else 0))
+    jaxpr = pruned(body.jaxpr)
+    scalar_state = all(var.aval.size == 1 or not is_small(var.aval) for var in jaxpr.outvars)
+    short = _operations(jaxpr) <= _MOST_OPERATIONS * (_DERIVATIVE if scalar_state else 1)
+    return whole(_evaluate(jaxpr, [*body.consts, *args], LARGEST if short else 0))
 
 
 def _operations(jaxpr: Any) -> float:

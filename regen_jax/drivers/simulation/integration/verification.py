@@ -89,12 +89,13 @@ def _excess(
     if system.has_stderr(settings.dtype) and not watched_slots(system.estimator, system.sampled):
         ts = None
     times = ends if ts is None else jnp.concatenate([ends, ts])
+    start = system.init(ends[0])
     # Two runs that blow up would agree once clipped.
     unbounded = dataclasses.replace(system.estimator, lower=None, upper=None)
     system = dataclasses.replace(system, estimator=unbounded)
 
     def states(run: Integrated) -> object:
-        both = jax.tree.map(lambda *x: jnp.stack(x), system.init(ends[0]), run.final)
+        both = jax.tree.map(lambda *x: jnp.stack(x), start, run.final)
         return both if ts is None else jax.tree.map(lambda *x: jnp.concatenate(x), both, run.saved)
 
     pair = jax.tree.map(lambda *x: jnp.stack(x), states(coarse), states(fine))

@@ -1,6 +1,6 @@
 """How often the 95% intervals of `fit` hold the truth, and how wide they are, plain and with HAC.
 
-python experiments/coverage.py
+python experiments/intervals.py
 """
 
 from collections.abc import Callable, Iterator
