@@ -44,6 +44,39 @@ def test_any_limits_give_bounded_least_squares(name, seed):
     assert np.all((lower <= theta) & (theta <= upper))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("q", [1, 2])
+def test_the_closed_forms_for_few_parameters_equal_the_search(q):
+    """Columns of zeros add nothing to a problem, but send it to the search."""
+
+    @jax.jit
+    def both(psi, w, lower, upper):
+        def last(psi, lower, upper):
+            wider = [(0, 0), (0, psi.shape[1] - q)]
+            limits = jax.numpy.pad(jax.numpy.stack([lower, upper]), wider, constant_values=1.0)
+            limits = limits.at[0, q:].set(-1.0)
+            fitted = rj.fit(rj.preset("rls", lower=limits[0], upper=limits[1]), psi, w)
+            found = fitted.theta[:, :q], fitted.stderr[:, :q], fitted.converged[:, :q]
+            return fitted.theta[-1, :q].sum(), found
+
+        def result(psi):
+            slopes, found = jax.grad(last, (0, 1, 2), has_aux=True)(psi, lower, upper)
+            return *found, slopes[0][:, :q], slopes[1] + slopes[2]
+
+        return result(psi), result(jax.numpy.pad(psi, [(0, 0), (0, 3 - q)]))
+
+    for seed in range(200):
+        random = np.random.default_rng(seed)
+        psi = random.normal(size=(12, q)) + random.normal(size=(12, 1)) * random.normal(size=q)
+        if seed % 10 == 0:
+            psi[:] = psi[:, :1]
+        lower, upper = np.sort(2 * random.normal(size=(2, q)), axis=0)
+        upper = np.where(random.uniform(size=q) < 0.2, lower, upper)
+        w = psi @ random.normal(size=q) + 0.3 * random.normal(size=12)
+        for closed, searched in zip(*both(psi, w, lower, upper), strict=True):
+            np.testing.assert_allclose(closed, searched, rtol=1e-7, atol=1e-9, err_msg=str(seed))
+
+
 def pinning_the_first(value):
     return {"lower": np.append(value, -OPEN[1:]), "upper": np.append(value, OPEN[1:])}
 
