@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -49,8 +50,12 @@ def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def updated_if(needed: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
-    """Unlike `select`, this spares a single run the work of an update that is seldom needed."""
-    return jax.lax.cond(needed, update, lambda same: same, old)
+    """Unlike `select`, this spares the work of an update unless some run of the batch needs it."""
+
+    def updated(old: Tree) -> Tree:
+        return select(needed, update(old), old)
+
+    return jax.lax.cond(unvmap_any(needed), updated, lambda same: same, old)
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:

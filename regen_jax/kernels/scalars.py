@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from .apart import LARGEST, Apart, apart, is_apart, is_small, whole
-from .jaxprs import CALLS, bind, called, is_elementwise, pruned
+from .jaxprs import CALLS, bind, called, inner_jaxprs, is_elementwise, pruned
 from .switch import rewrites_are_on
 
 # Beyond this many operations on scalars in a step, compiling takes longer than it saves.
@@ -56,6 +56,8 @@ def _operations(jaxpr: Any) -> float:
         name = equation.primitive.name
         if name in CALLS:
             return _operations(called(equation)[0])
+        if name == "cond":
+            return sum(map(_operations, inner_jaxprs(equation)))
         if name in _NEED_WHOLE and _is_costly_to_join(equation.invars[0].aval):
             return math.inf
         if not (is_elementwise(equation) or name in _FOLDS):
