@@ -30,6 +30,25 @@ def test_a_state_goes_on(name):
 
 
 @pytest.mark.slow
+def test_a_state_saved_just_after_a_restart_keeps_the_estimate_from_before():
+    estimator = rj.preset(restart_times=1.85)
+    state = rj.load_state(STORED / "state-v1-just-restarted.npz", estimator)
+    first_only = np.column_stack([PSI[20:, 0], np.zeros(20)])
+    later = rj.fit(estimator, first_only, W[20:] + 3 * PSI[20:, 1], dt=0.1, state=state)
+    assert np.abs(later.theta - np.array([2.0, -3.0])).max() < 0.02
+    assert not later.restarted.any()
+
+
+@pytest.mark.slow
+def test_an_old_state_of_a_gradient_law_is_refitted_within_bounds():
+    estimator = rj.preset("gradient", lower=[1.5, -np.inf], upper=[1.5, np.inf])
+    state = rj.load_state(STORED / "state-v1-gradient.npz", estimator)
+    later = rj.fit(estimator, PSI[20:], W[20:], dt=0.1, state=state)
+    whole = rj.fit(estimator, PSI, W, dt=0.1)
+    np.testing.assert_allclose(later.theta, whole.theta[20:], rtol=1e-9)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["robust", "iv"])
 def test_an_estimator_with_a_model_and_its_state(name):
     estimator = rj.load_estimator(STORED / f"estimator-v1-equation-{name}.toml")
