@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from . import confinement
-from .core.errors import InputError
+from .core.errors import InputError, warn
 from .core.knobs import Knob, Part, knob
 from .core.numerics import Scalar, cast, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
@@ -21,7 +21,7 @@ from .equations import Equation
 from .equations.filters import Sample
 from .equations.linear import why_not_linear
 from .information import Bounds, Triangle
-from .laws import AbstractLaw, Gradient, InstrumentalVariables
+from .laws import AbstractLaw, Adaptive, Gradient, InstrumentalVariables
 from .laws.sampled import AbstractSampledLaw
 from .restart import Restarts
 
@@ -118,6 +118,16 @@ class Estimator(Part):
             raise InputError(
                 f"instrumental variables need one linear equation with an input, but {cause}: "
                 "use the preset robust"
+            )
+        if (
+            isinstance(self.law, Adaptive)
+            and self.model is not None
+            and not self.model.form.is_monic
+        ):
+            warn(
+                "a parameter multiplies the equation's highest derivative, so `adaptive` can end "
+                "far from θ: it takes the noise of that derivative for a drift. Divide the "
+                "equation by that parameter, as in y' + a*y = b*u, or use the preset kalman"
             )
 
     def init(self, regressor: Regressor, *, sampled: bool = False) -> State:

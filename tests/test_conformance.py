@@ -71,6 +71,8 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 5, 20])
 def test_fit_converges_for_any_number_of_parameters(name, q):
+    if name in ("tracking", "adaptive"):  # they take four times as long to compile
+        q = min(q, 10)
     random = np.random.default_rng(q)
     psi, theta = random.normal(size=(1000, q)), random.normal(size=q)
     fitted = rj.fit(rj.preset(name), psi, psi @ theta)

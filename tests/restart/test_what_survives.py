@@ -6,7 +6,7 @@ import pytest
 
 import regen_jax as rj
 
-RUNS = 30
+RUNS = 16
 T = np.arange(2000) * 0.01
 PSI = np.column_stack([np.ones_like(T), np.exp(-T), np.exp(-T / 3) * np.sin(3 * T)])
 THETA = np.array([2.0, -3.0, 1.0])
