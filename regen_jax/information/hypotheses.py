@@ -36,8 +36,6 @@ _SURPRISING, _CLEAR_LEAD = 3.0, 4.0
 _ROOM, _OUTGROWN = 4.0, 40.0
 # At the usual size of ψ, a jump changes w² by no more than w², or this many squared residuals.
 _LARGE_RESIDUAL = 10.0
-# A slight change adds this share of the noise's variance to w. With more, the next rows throw θ̂.
-_SLIGHT = 0.15
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
 # Nor does one move θ̂ until it is this many times as likely as the constant. It widens the error.
@@ -155,11 +153,11 @@ class Hypotheses(eqx.Module):
         telling = tests & (jnp.abs(residual) >= quantum.reach(deviation))
         return own, Seen(surprise, jnp.stack(swept.directions), telling, jumped)
 
-    def after_a_jump(self, slight: Bool[Array, ""]) -> "Hypotheses":
-        """When θ has just changed: by any amount or, if `slight`, by less than the noise."""
+    def after_a_jump(self, slight: Bool[Array, ""], share: Scalar) -> "Hypotheses":
+        """When θ has just changed: by any amount or, if `slight`, by this share of the noise."""
         best, levels = self._best(), self.levels
         variance = jnp.maximum(best.noise.variance, _rounding(levels.output))
-        size = jnp.where(slight, _SLIGHT, jnp.maximum(levels.output / variance, _LARGE_RESIDUAL))
+        size = jnp.where(slight, share, jnp.maximum(levels.output / variance, _LARGE_RESIDUAL))
         jumps, variances = best.jumps(levels, divide(size, levels.regressor), self._outputs)
         jumps = jumps._replace(factor=jax.vmap(Triangle.widened)(jumps.factor, variances))
         others = copies(best._replace(weight=best.weight + _HOPELESS), len(self.rates) + 1)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, select, zeros_like
+from ..core.numerics import Scalar, divide, select, zeros_like
 from ..core.regression import Rows
 from ..information import Hypotheses
 from ..information.hypotheses import Seen, over_rows
@@ -42,6 +42,11 @@ class Scores(NamedTuple):
         # Where the noise has grown, the residuals' own size is the fair measure.
         spread = directions**2 * (1 + surprise**2) / 2
         return Scores(kept * self.sums + directions * surprise, kept**2 * self.spreads + spread)
+
+    def change(self, levels: Float[Array, " q"]) -> Scalar:
+        """The power that the clearest change adds to w, over that of the noise."""
+        shift = divide(self.sums, self.spreads)
+        return (shift**2 * levels).ravel()[jnp.argmax(shift * self.sums)]
 
 
 class Correlation(NamedTuple):
@@ -97,7 +102,9 @@ class Detector(NamedTuple):
 
     def after_a_change(self, placed: Bool[Array, ""], slight: Bool[Array, ""]) -> "Detector":
         """`placed` says that the memory has already found where it lay."""
-        memory = select(placed, self.memory, self.memory.after_a_jump(slight))
+        # With more room than the change needs, the next few rows would throw θ̂ about.
+        share = jnp.minimum(self.scores.change(self.memory.levels.regressor), 1)
+        memory = select(placed, self.memory, self.memory.after_a_jump(slight, share))
         return Detector(memory, zeros_like(self.scores), self.correlation)
 
     def _scored(self, seen: Seen) -> "Detector":
