@@ -27,6 +27,10 @@ _COUNTER = re.compile(
     r"\b(?:samples?|index|idx|seq(?:uence)?|rows?|counts?|ticks?)\b", re.IGNORECASE
 )
 
+_TIME_NAME = re.compile(
+    r"(?i:time|date|stamp|epoch|elapsed|zeit|^(?:ts|[muµ]s|millis|micros|sec(?:ond)?s?)$)|^t\b"
+)
+
 
 class TimeUnit(NamedTuple):
     name: str
@@ -43,6 +47,10 @@ class TimeUnit(NamedTuple):
                     return TimeUnit(name, length)
         return _UNSTATED
 
+    @property
+    def is_stated(self) -> bool:
+        return self is not _UNSTATED
+
     def note(self, column_name: str) -> str | None:
         if self.length == 1:
             return None
@@ -58,16 +66,24 @@ class TimeUnit(NamedTuple):
 _UNSTATED = TimeUnit("seconds", Fraction(1))
 
 
+def is_counter(name: str, unit: str) -> bool:
+    return _COUNTER.search(f"{name} {unit}".replace("_", " ")) is not None
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.search(name.replace("_", " ")) is not None
+
+
 def clock_note(values: NDArray[np.float64], name: str, unit: str) -> str | None:
     """That a column was converted, or was taken for seconds and looks like something else."""
-    if (stated := TimeUnit.stated_in(name, unit)) is not _UNSTATED:
+    if (stated := TimeUnit.stated_in(name, unit)).is_stated:
         return stated.note(name)
 
     def within(bounds: tuple[float, float], scale: float = 1.0) -> bool:
         return bool(bounds[0] < np.nanmin(values) / scale <= np.nanmax(values) / scale < bounds[1])
 
     read = f"column {name!r} was read as seconds"
-    if _COUNTER.search(f"{name} {unit}".replace("_", " ")):
+    if is_counter(name, unit):
         return f"{read}; if it counts the samples, give their step ({argument('dt')}) in its place"
     if within(_SPREADSHEET_DAYS):
         return f"{read}; if it holds a spreadsheet's day numbers, add (days) to its name"

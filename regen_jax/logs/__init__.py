@@ -1,7 +1,8 @@
 """Measured logs, as people and instruments save them: a file in, columns out.
 
 Start with `reading`, which tells the format and hands the file to a reader in `formats`. Those find
-the `table` in it, and convert its `cells`. `stream` reads the rows of a pipe as they come.
+the `table` in it, and convert its `cells`. `stream` reads the rows of a pipe as they come,
+once `opening` has found their form.
 """
 
 from .cells.times import Times

@@ -11,6 +11,7 @@ from typing import BinaryIO
 from ..core.arguments import argument
 from ..core.errors import InputError
 from .formats.arrays import read_mat, read_npy, read_npz
+from .formats.parquet import read_parquet
 from .formats.text import read_text
 from .formats.workbook import read_workbook
 from .table.log import Log
@@ -21,7 +22,8 @@ _FORMATS_NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"\x89HDF": "an HDF5 file; export it as CSV",
-    b"PAR1": "a Parquet file; export it as CSV",
+    b"PARE": "an encrypted Parquet file; save it without encryption",
+    b"ARROW1": "an Arrow or Feather file; save it as Parquet",
     b"TDSm": "a TDMS file; export it as CSV",
     b"%PDF": "a PDF document; export the table as CSV",
 }
@@ -36,7 +38,7 @@ def read_log(
     sheet: str | int | None = None,
     day_first: bool | None = None,
 ) -> Log:
-    """Read a text table, or an .xlsx, .mat, .npz or .npy file.
+    """Read a text table, a serial log, JSON, or a Parquet, .xlsx, .mat, .npz or .npy file.
 
     The format, the header, the separator and the decimal mark are found from the content. The
     options are needed only where the file is ambiguous, and an `InputError` then says which.
@@ -52,7 +54,8 @@ def read_log(
     Returns:
         The table, for `identify`. It has `names` and `units`. `numbers(column)` gives a column as
         floats, with NaN for a cell that holds no number, and `times(column).seconds` gives one as
-        seconds. A column is a name, or a number from 1.
+        seconds. A column is a name, or a number from 1. `select(columns, time)` gives several on
+        the same rows; for a table in long form, it sorts and merges them by time.
 
     Examples:
         >>> lines = ["Rig 2", "Time (ms);Level", "0;1,5", "250;ERROR", "500;2,5"]
@@ -111,6 +114,8 @@ def _parse(data: bytes, suffix: str, options: Options) -> Log:
         raise InputError(f"{argument('sheet')} applies only to .xlsx workbooks")
     if data.startswith(b"\x93NUMPY"):
         return _guarded(read_npy, data, options, ".npy")
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):
+        return _guarded(read_parquet, data, options, "Parquet")
     # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
     if b"MAT-file" in data[:20] or (suffix == ".mat" and b"\0" in data[:4]):
         return _guarded(read_mat, data, options, ".mat")

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs.table import options
@@ -110,3 +110,40 @@ def test_another_kind_of_archive(read):
         archive.writestr("log.csv", "1,2")
     with pytest.raises(InputError, match="unpack it"):
         read(file.getvalue())
+
+
+def sheet_of_times(days, number_format):
+    book = openpyxl.Workbook()
+    book.active.append(["t", "y"])
+    for row, day in enumerate(days, start=2):
+        book.active.append([day, 1])
+        book.active.cell(row, 1).number_format = number_format
+    return saved(book.save)
+
+
+@pytest.mark.parametrize(
+    ("first", "number_format"),
+    [
+        (45365.25, "yyyy-mm-dd hh:mm:ss.000"),
+        (45365.25, "hh:mm:ss"),
+        *((0, form) for form in ("[h]:mm:ss", "[mm]:ss", "[s]", "h:mm:ss", "mm:ss.0", "d hh:mm")),
+        (-0.5, "[h]:mm:ss"),
+    ],
+)
+def test_a_sheets_times_keep_their_microseconds_and_their_days(read, first, number_format):
+    seconds = np.array([0, 0.00025, 0.0005, 86399.5, 86400, 90000.000125, 70 * 86400])
+    content = sheet_of_times((first + seconds / 86400).tolist(), number_format)
+    resolution = 1.01e-6 if first > 1 else 1e-9  # of a day number saved to 16 digits
+    assert_allclose(read(content).times("t").seconds, seconds, rtol=0, atol=resolution)
+
+
+def test_dates_saved_to_15_digits_keep_even_steps(read):
+    days = [float(f"{45365.3 + step / 864_000:.15g}") for step in range(9)]
+    times = read(sheet_of_times(days, "m/d/yy h:mm")).times("t")
+    assert_array_equal(times.seconds, np.arange(9) / 10)
+    assert times.origin == datetime.datetime(2024, 3, 14, 7, 12, tzinfo=datetime.UTC).timestamp()
+
+
+def test_a_duration_is_not_scaled_by_its_name(read):
+    content = saved(np.savez, t_ms=np.array([0, 500], "m8[ms]"))
+    assert_array_equal(read(content).times("t_ms").seconds, [0, 0.5])

@@ -1,12 +1,10 @@
 """From a log's columns to a record."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
-
-import numpy as np
-from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
@@ -19,10 +17,9 @@ class Log(Protocol):
 
     names: tuple[str, ...]
 
-    def name(self, column: str) -> str: ...
-    def numbers(self, column: str) -> Float[np.ndarray, " rows"]: ...
-    def times(self, column: str) -> Any: ...
-    def line(self, row: int) -> int: ...
+    def signals(self) -> tuple[str, ...]: ...
+    def select(self, columns: Sequence[str], time: str | None) -> Any: ...
+    def clock(self) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -44,13 +41,13 @@ def record_from_log(
 ) -> Record:
     """The record between two times, which are in the time column's own form."""
     columns = [selection.output, *selection.inputs]
-    names = distinct_names(columns, [log.name(column) for column in columns])
-    output, *inputs = zip(names, map(log.numbers, columns), strict=True)
-    times = None if selection.time is None else log.times(selection.time)
-    if times and times.note:
-        tell(times.note)
+    selected = log.select(columns, selection.time)
+    output, *inputs = zip(distinct_names(columns, selected.names), selected.values, strict=True)
+    times = log.clock() if selection.time is None and selection.dt is None else selected.times
+    for note in filter(None, (*selected.notes, times and times.note)):
+        tell(note)
     locate = times.locate if times else _seconds
-    return make_record(
+    record = make_record(
         output,
         inputs,
         times=times and times.seconds,
@@ -58,14 +55,15 @@ def record_from_log(
         origin=times.origin if times else 0.0,
         start=None if start is None else locate(start),
         stop=None if stop is None else locate(stop),
-        describe_row=lambda row: f"line {log.line(row)}",
+        describe_row=lambda row: f"line {selected.lines[row]}",
     )
+    return dataclasses.replace(record, dt=times.step) if times and times.step else record
 
 
 def distinct_names(columns: Sequence[str], names: Sequence[str]) -> list[str]:
     """The names, with the number added where a file gives two columns the same one."""
     pairs = list(zip(columns, names, strict=True))
-    numbered = [name for column, name in pairs if column.isdecimal()]
+    numbered = [name for column, name in pairs if column.isdecimal() and column != name]
     return [f"{name} ({column})" if numbered.count(name) > 1 else name for column, name in pairs]
 
 

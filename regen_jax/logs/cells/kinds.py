@@ -57,8 +57,12 @@ def is_comment(cells: list[str]) -> bool:
 
 def is_units_row(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    units = sum(len(cell) < 32 and _UNIT.fullmatch(cell) is not None for cell in filled)
-    return units > len(filled) / 2
+    return sum(map(is_unit, filled)) > len(filled) / 2
+
+
+@functools.lru_cache(maxsize=1024)
+def is_unit(word: str) -> bool:
+    return len(word) < 32 and _UNIT.fullmatch(word) is not None
 
 
 def filled_width(cells: list[str]) -> int:

@@ -28,7 +28,8 @@ _CLOCK = re.compile(
     r"(?:(?P<sign>[-+])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?"
 )
 _AROUND_SECONDS = re.compile(
-    r"(?P<before>[^:]++:\d\d:)(?P<seconds>[0-5]\d)(?:[.,](?P<fraction>\d++))?(?P<after>[ Z+-].*)?"
+    r"(?P<before>(?!-)[^:]++:\d\d:)(?P<seconds>[0-5]\d)(?:[.,](?P<fraction>\d++))?"
+    r"(?P<after>[ Z+-].*)?"
 )
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[t_ ](\d\d):?(\d\d):?(\d\d)")
 _ELAPSED_DAYS = re.compile(r"(\d{1,6})(?: ?d| days?,?|[-.])")
@@ -73,6 +74,8 @@ def _parse(cell: str) -> Stamp | None:
     nanoseconds = _since_midnight(clock)
     if elapsed := _ELAPSED_DAYS.fullmatch(date):
         return Stamp({}, int(elapsed[1]) * DAY + nanoseconds, "full", "")
+    if date == "-" and clock["third"]:
+        return Stamp({}, -nanoseconds, "full", "")
     if date:
         days = _days(date)
         return Stamp(days, nanoseconds, "full", date) if days else None

@@ -1,4 +1,4 @@
-"""One reader for each kind of file: text tables, Excel workbooks, and NumPy or MATLAB arrays.
+"""One reader for each kind of file: text tables, named cells, JSON, Parquet, workbooks and arrays.
 
-Each gives a `Log`. Start with `text`.
+Each gives a `Log`. Start with `text`, which hands on to `named_cells` and `json_records`.
 """

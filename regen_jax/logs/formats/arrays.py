@@ -5,7 +5,6 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,31 +15,10 @@ from ...core.errors import InputError
 from ..table.columns import Header
 from ..table.log import Log
 from ..table.options import Options, check_size, check_unpacked_size
+from ..table.storage import Vectors
 
 _MAT_HEADER_BYTES = 128
 _MAT_COMPRESSED = 15
-
-
-@dataclass(frozen=True)
-class _ArrayColumns:
-    vectors: list[NDArray[Any]]
-    rows: int
-
-    def floats(self, index: int) -> NDArray[np.float64] | None:
-        vector = self.vectors[index]
-        if vector.dtype.kind == "m":
-            vector = vector / np.timedelta64(1, "s")
-        if vector.dtype.kind not in "biuf":
-            return None
-        values = np.full(self.rows, np.nan)
-        with np.errstate(all="ignore"):
-            values[: len(vector)] = vector
-        return values
-
-    def cells(self, index: int) -> list[str]:
-        vector = self.vectors[index]
-        text = np.strings.decode(vector, "latin-1") if vector.dtype.kind == "S" else vector
-        return [str(cell).strip() for cell in text] + [""] * (self.rows - len(vector))
 
 
 def read_npy(data: bytes, options: Options) -> Log:
@@ -101,10 +79,10 @@ def _as_log(variables: Mapping[str, Any], options: Options) -> Log:
             continue
         # Time runs along the side that is as long as a vector, or else along the longer side.
         down, across = ((length in vector_lengths, length) for length in array.shape)
-        columns = array.T if down >= across else array
-        check_size(columns.shape[1], len(names) + len(columns))
-        names.extend(f"{name}_{number}" for number in range(1, len(columns) + 1))
-        vectors.extend(columns)
+        matrix = array.T if down >= across else array
+        check_size(matrix.shape[1], len(names) + len(matrix))
+        names.extend(f"{name}_{number}" for number in range(1, len(matrix) + 1))
+        vectors.extend(matrix)
     if not vectors:
         raise InputError(
             "it holds no vectors or matrices of numbers; tables, time series and pickled "
@@ -112,8 +90,10 @@ def _as_log(variables: Mapping[str, Any], options: Options) -> Log:
         )
     rows = max(map(len, vectors))
     check_size(rows, len(names))
-    header = Header.of(len(names), names)
-    return Log(header, _ArrayColumns(vectors, rows), np.arange(1, rows + 1), options)
+    columns = Vectors(vectors, rows)
+    return Log(
+        Header.of(len(names), names, columns.units), columns, np.arange(1, rows + 1), options
+    )
 
 
 def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, NDArray[Any]]]:

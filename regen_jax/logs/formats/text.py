@@ -18,8 +18,11 @@ from ..table.dialect import Dialect
 from ..table.layout import SAMPLE_ROWS, Layout
 from ..table.log import Log
 from ..table.options import Options, check_size
+from ..table.prefix import prefixed_header, split_prefix
 from ..table.records import MisshapenRowError, Record, RecordFilter
 from ..table.sniffing import declared_separator, sniff
+from .json_records import read_json_document
+from .named_cells import find_syntax, read_named_cells
 
 _SAMPLE_CHARACTERS = 2_000_000
 _FOOTER_LINES = 10
@@ -51,8 +54,9 @@ class _TextColumns:
             return self._read(index, dtype=np.float64, **options).to_numpy(np.float64, copy=True)
         return None
 
-    def cells(self, index: int) -> list[str]:
-        return [cell.strip() for cell in self._read(index, dtype=object, na_filter=False).tolist()]
+    def cells(self, index: int, count: int | None = None) -> list[str]:
+        cells = self._read(index, dtype=object, na_filter=False, nrows=count)
+        return [cell.strip() for cell in cells.tolist()]
 
     def _read(self, index: int, **options: Any) -> pd.Series:
         options |= {
@@ -66,14 +70,45 @@ class _TextColumns:
         return table.iloc[:, 0]
 
 
+@dataclass(frozen=True)
+class _PrefixedColumns:
+    stamps: list[str]
+    rest: _TextColumns
+
+    def floats(self, index: int) -> NDArray[np.float64] | None:
+        return self.rest.floats(index - 1) if index else None
+
+    def cells(self, index: int, count: int | None = None) -> list[str]:
+        return self.rest.cells(index - 1, count) if index else self.stamps[:count]
+
+
 def read_text(data: bytes, options: Options) -> Log:
     text = decode(data, options.encoding)
+    if (log := read_json_document(text, options)) is not None:
+        return log
     is_cut_off = not text.endswith("\n")
-    text = _unfold_quoted_cells(text + "\n" * is_cut_off)
+    text += "\n" * is_cut_off
+    lines = _first_lines(text)
+    if syntax := find_syntax(lines, options.separator):
+        return read_named_cells(text, syntax, options, is_cut_off)
+    stamps: list[str] = []
+    if any(split_prefix(line)[0] for line in lines):
+        stamps, rests = map(list, zip(*map(split_prefix, text.split("\n")), strict=True))
+        text = "\n".join(rests)
+    return _read_table(_unfold_quoted_cells(text), stamps, is_cut_off, options)
+
+
+def _first_lines(text: str) -> list[str]:
     head = _SAMPLE.match(text, 0, _SAMPLE_CHARACTERS)
     lines = head[0].split("\n")[:-1] if head else []
     if not lines or max(map(len, lines)) > MAX_LINE_LENGTH:
         raise InputError(f"a line is longer than {MAX_LINE_LENGTH:,} characters")
+    return lines
+
+
+def _read_table(text: str, stamps: list[str], is_cut_off: bool, options: Options) -> Log:
+    """`stamps` has the time that a serial monitor put before each line, if it did."""
+    lines = _first_lines(text)
     found = sniff(lines, options.separator or declared_separator(lines[0]))
     if found is None:
         raise InputError(
@@ -93,7 +128,12 @@ def read_text(data: bytes, options: Options) -> Log:
     points_are_usual = dialect.separator != ";"
     decimal = options.decimal or presumed or ("." if points_are_usual else None)
     columns = _TextColumns("".join(body.pieces).encode(), dialect, body.cell_count, decimal)
-    return Log(layout.header, columns, body.lines(), options, presumed, points_are_usual)
+    header, numbers = layout.header, body.lines()
+    strays = [*enumerate(map(dialect.split, lines[: layout.start]), start=1), *body.filter.strays]
+    if stamps and any(own := [stamps[line - 1] for line in numbers.tolist()]):
+        header, columns = prefixed_header(layout), _PrefixedColumns(own, columns)
+        strays = [(line, [stamps[line - 1], *cells]) for line, cells in strays]
+    return Log(header, columns, numbers, options, presumed, points_are_usual, strays)
 
 
 def _unfold_quoted_cells(text: str) -> str:
@@ -113,7 +153,7 @@ class _Body:
         self.cell_count = layout.cell_count
         self._dialect = dialect
         self._layout = layout
-        self._filter = RecordFilter(layout, dialect)
+        self.filter = RecordFilter(layout, dialect)
         self._spans: list[tuple[int, int]] = []  # the first line of each piece, and its rows
         self._last_full_line = ""
         self._last_length = 0
@@ -144,7 +184,7 @@ class _Body:
         return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
     def _add_run(self, line: int, run: str) -> None:
-        self._add_records(self._filter.release())
+        self._add_records(self.filter.release())
         self._last_full_line = run[run.rfind("\n", 0, -1) + 1 : -1]
         missing = self.cell_count - self._layout.shape.cell_count
         padding = (self._dialect.separator + '""') * missing
@@ -161,7 +201,7 @@ class _Body:
         elif self._dialect.is_whitespace and all(cells):
             cells = self._dialect.align(text, self._last_full_line) or cells
         try:
-            self._add_records(self._filter.take(line, cells))
+            self._add_records(self.filter.take(line, cells))
         except MisshapenRowError:
             if not is_cut_off or len(cells) > self._layout.width:
                 raise

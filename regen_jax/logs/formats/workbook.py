@@ -1,34 +1,27 @@
 """Excel workbooks."""
 
+import datetime
 import io
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, StoredNumber, evident_mark
+from ..cells.serials import serial_text
+from ..table.columns import listed
 from ..table.layout import SAMPLE_ROWS, find_layout
 from ..table.log import Log
 from ..table.options import Options, check_size
 from ..table.records import RecordFilter
+from ..table.storage import Rows
 
 _MAX_SHEET_ROWS = 2**20  # Excel's own limit
 _MAX_CELLS = 100_000_000
 _ROWS_OF_A_SIDE_TABLE = 2  # a sheet with no more records than this holds notes
-
-
-@dataclass(frozen=True)
-class _SheetColumns:
-    records: list[list[str]]
-
-    def floats(self, index: int) -> None:
-        return None
-
-    def cells(self, index: int) -> list[str]:
-        return [record[index] for record in self.records]
 
 
 def read_workbook(data: bytes, options: Options) -> Log:
@@ -37,12 +30,13 @@ def read_workbook(data: bytes, options: Options) -> Log:
     logs = {name: log for name, log in logs.items() if len(log) > _ROWS_OF_A_SIDE_TABLE} or logs
     if not logs:
         raise InputError(
-            f"no rows of numbers were found in {_listed(sheets)}; "
+            f"no rows of numbers were found in {listed(list(sheets))}; "
             f"if the cells hold formulas, open the workbook and save it again"
         )
     if len(logs) > 1:
         raise InputError(
-            f"several sheets hold numbers: {_listed(logs)}; choose one with {argument('sheet')}"
+            f"several sheets hold numbers: {listed(list(logs))}; "
+            f"choose one with {argument('sheet')}"
         )
     return logs.popitem()[1]
 
@@ -53,6 +47,8 @@ def _load(data: bytes, wanted: str | int | None) -> dict[str, list[list[str]]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        # Told of no date formats, openpyxl leaves the day numbers, which it would round to 1 ms.
+        book._date_formats = set()  # pyright: ignore[reportAttributeAccessIssue]
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if wanted is None:
             names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
@@ -61,7 +57,7 @@ def _load(data: bytes, wanted: str | int | None) -> dict[str, list[list[str]]]:
         for name in names:
             # Many programs store a wrong size, which would cut the table short.
             sheets[name].reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-        return {name: _as_text(sheets[name].iter_rows(values_only=True)) for name in names}
+        return {name: _as_text(sheets[name].iter_rows(), book.epoch) for name in names}
 
 
 def _sheet_name(wanted: str | int, names: list[str]) -> str:
@@ -69,30 +65,32 @@ def _sheet_name(wanted: str | int, names: list[str]) -> str:
     name = str(wanted) if wanted in names else numbered.get(str(wanted))
     if name is None:
         raise InputError(
-            f"there is no sheet {wanted!r}; {argument('sheet')} may be {_listed(names)}"
+            f"there is no sheet {wanted!r}; {argument('sheet')} may be {listed(names)}"
         )
     return name
 
 
-def _as_text(sheet: Iterable[tuple[object, ...]]) -> list[list[str]]:
+def _as_text(sheet: Iterable[tuple[Any, ...]], epoch: datetime.datetime) -> list[list[str]]:
     rows: list[list[str]] = []
     cell_count = 0
-    for values in sheet:
-        cell_count += len(values)
+    for cells in sheet:
+        cell_count += len(cells)
         if len(rows) == _MAX_SHEET_ROWS or cell_count > _MAX_CELLS:
             raise InputError("a sheet is too large; save it as CSV")
-        rows.append([_cell_text(value) for value in values])
+        rows.append([_cell_text(cell, epoch) for cell in cells])
     return rows
 
 
-def _cell_text(value: object) -> str:
-    match value:
+def _cell_text(cell: Any, epoch: datetime.datetime) -> str:
+    match value := cell.value:
         case None:
             return ""
         case bool():
             return str(value)
         case int() | float():
-            return StoredNumber(value)
+            return serial_text(value, cell.number_format, epoch) or StoredNumber(value)
+        case datetime.timedelta():
+            return serial_text(value / datetime.timedelta(days=1), "[h]", epoch) or ""
         case _:
             return str(value).strip()
 
@@ -114,8 +112,5 @@ def _read_sheet(rows: list[list[str]], options: Options) -> Log | None:
     lines = np.array([line for line, _ in records], dtype=np.int64)
     table = [cells for _, cells in records]
     presumed = evident_mark(cell for cells in table[:ROWS_FOR_DECIMAL_MARK] for cell in cells)
-    return Log(layout.header, _SheetColumns(table), lines, options, presumed)
-
-
-def _listed(names: Iterable[str]) -> str:
-    return ", ".join(map(repr, names))
+    strays = [*enumerate(rows[: layout.start], start=1), *record_filter.strays]
+    return Log(layout.header, Rows(table), lines, options, presumed, strays=strays)

@@ -41,7 +41,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     start = text[:_SAMPLE_BYTES]
     if len(_CONTROL_CHARACTER.findall(start)) > max(2, len(start) / 20):
         raise InputError(
-            "this is not a text table, nor an .xlsx, .mat or .npz file; "
+            "this is not a text table, nor a Parquet, .xlsx, .mat or .npz file; "
             f"if it is text, name its encoding with {argument('encoding')}"
         )
     if "\r" in text:

@@ -13,6 +13,7 @@ from ..cells.kinds import (
     is_units_row,
     kind_of,
 )
+from .clock import stated_clock, without_clock_columns
 from .columns import Header
 from .shape import Role, Shape, find_shape
 
@@ -41,15 +42,21 @@ def find_layout(
     rows: Sequence[list[str]], split_names: NameSplitter | None = None
 ) -> Layout | None:
     """The layout of the main table in `rows`, or None if they hold no values."""
+    trimmed, written = without_clock_columns(rows), rows
+    rows = [trimmed.get(index, cells) for index, cells in enumerate(rows)]
     shape = find_shape(rows)
     if shape is None:
         return None
     roles = [shape.role(cells) for cells in rows]
     start = _first_record(rows, roles, shape)
-    above = [index for index in reversed(range(start)) if any(rows[index])][:_MAX_HEADER_ROWS]
+    above = [i for i in reversed(range(start)) if any(rows[i]) and not shape.is_state(rows[i])]
+    above = above[:_MAX_HEADER_ROWS]
     candidates: dict[int, list[str]] = {}
     for index in above:
-        cells = split_names(index, shape.width) if split_names else _uncommented(rows[index], shape)
+        if split_names and index not in trimmed:
+            cells = split_names(index, shape.width)
+        else:
+            cells = _uncommented(rows[index], shape)
         if cells is not None and len(cells) >= min(shape.width, max(shape.kinds) + 1):
             candidates[index] = cells
     names_at, units_at = _pick_names_and_units(candidates, rows, shape)
@@ -61,8 +68,8 @@ def find_layout(
         if index not in (names_at, units_at) and shape.role(cells) is Role.HEADING
     ]
     width = max(shape.width, filled_width(names or rows[start]))
-    headings = [rows[i] for i in above if names_at is not None and i >= names_at]
-    header = Header.of(width, names, units, aliases[:1])
+    headings = [written[i] for i in above if names_at is not None and i >= names_at]
+    header = Header.of(width, names, units, aliases[:1]).with_clock(stated_clock(written[:start]))
     return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
 
 

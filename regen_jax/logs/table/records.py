@@ -29,20 +29,32 @@ class RecordFilter:
     and a footer or a setting if the end or a repeated header does.
     """
 
-    def __init__(self, layout: Layout, dialect: Dialect | None = None) -> None:
+    def __init__(
+        self, layout: Layout, dialect: Dialect | None = None, keeps_strays: bool = True
+    ) -> None:
         self._layout = layout
         self._spaced = dialect if dialect and dialect.is_whitespace else None
         self._held: list[Record] = []
         self._new_heading_line: int | None = None
+        self._dropped: list[Record] | None = [] if keeps_strays else None
+
+    @property
+    def strays(self) -> list[Record]:
+        """The rows taken for totals or footers. In long form they may be readings, such as off."""
+        return [*(self._dropped or ()), *self._held]
 
     def take(self, line: int, cells: list[str]) -> list[Record]:
         """The records that are settled now that this row has come."""
         role = self._layout.shape.role(cells)
-        if role is Role.NOTE or _is_summary(cells):
+        if role is Role.NOTE:
+            return []
+        if _is_summary(cells):
+            self._drop([(line, cells)])
             return []
         if role is Role.RECORD:
             return [*self.release(), (line, self._fitted(line, cells))]
         if cells in self._layout.headings:
+            self._drop(self._held)
             self._held, self._new_heading_line = [], None
         elif role is Role.HEADING and len(set(cells) - {""}) > 1:
             if not self._spaced or len(cells) == self._layout.width:
@@ -60,6 +72,10 @@ class RecordFilter:
             )
         held, self._held = self._held, []
         return held
+
+    def _drop(self, records: list[Record]) -> None:
+        if self._dropped is not None:
+            self._dropped += records
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
         width, filled = self._layout.width, filled_width(cells)

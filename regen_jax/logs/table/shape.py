@@ -48,6 +48,12 @@ class Shape:
         has_content = Kind.FAULT in kinds.values() or any(kind_of(c) in VALUES for c in cells)
         return Role.RECORD if has_content and not is_rule else Role.NOTE
 
+    def is_state(self, cells: list[str]) -> bool:
+        """Whether the row is a name, a word in place of its value, and a time."""
+        if not self.key or self.role(cells) is not Role.LABELLED:
+            return False
+        return self.is_typical([*cells[: self.key], "0", *cells[self.key + 1 :]]) and bool(cells[0])
+
     def is_typical(self, cells: list[str]) -> bool:
         """Whether the row has the usual kind of value in each of the usual columns."""
         return not is_comment(cells) and all(

@@ -1,0 +1,169 @@
+"""Logs whose lines name their cells: `name:value` pairs, and JSON lines. Files and pipes alike."""
+
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
+
+from ...core.time_units import is_time_name
+from ..cells.kinds import COMMENT_MARK, VALUES, kind_of
+from ..table.columns import Header
+from ..table.log import Log
+from ..table.named_rows import NamedRow, log_of
+from ..table.options import Options
+from ..table.prefix import prefix_name, split_prefix
+from ..table.records import MisshapenRowError
+from ..table.sniffing import sniff
+from .json_records import record_in
+from .pairs import Reading, readings_in
+
+_LINES_JUDGED = 100
+_PREFIX = "\0"  # the key of the time before a line; no name can be this
+_LINE = re.compile(r".*\n")
+_OPENS_WITH_VALUE = re.compile(r'[\s"]*+[-+.]?\d')
+
+
+class Syntax(Protocol):
+    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
+        """With `mends`, a garbled line is an empty row and no error."""
+        ...
+
+    def head(self, keys: list[str]) -> tuple[list[str], Header]:
+        """The keys of the rows in the order of the columns, and the header of those."""
+        ...
+
+    def is_cut(self, last: str, previous: str) -> bool:
+        """Whether the writer seems to have stopped within the last line."""
+        ...
+
+
+def find_syntax(lines: Sequence[str], separator: str | None) -> Syntax | None:
+    """How `lines` name their cells, or None if they are a table's."""
+    texts = [line for line in lines if re.search(r"\d", line) and not COMMENT_MARK.match(line)]
+    last = [split_prefix(line)[1] for line in texts[-_LINES_JUDGED:]]
+    objects = sum(re.match(r'\s*\{\s*"', line) is not None for line in last)
+    paired = [readings_in(line) for line in last]
+    # Settings above a short table may outnumber its rows, but then they do not come last.
+    tabular = [
+        not p and bool(_OPENS_WITH_VALUE.match(t)) for t, p in zip(last, paired, strict=True)
+    ]
+    if objects > sum(tabular):
+        return _JsonLines()
+    names = [[pair.name for pair in readings[0].pairs] for readings in paired if readings]
+    counts = Counter(itertools.chain(*map(set, names)))
+    recurring = sum(any(counts[name] > 1 for name in line) for line in names)
+    if separator in (":", "=") or recurring <= 2 * sum(tabular) or tabular[-2:] == [True] * 2:
+        return None
+    has_values = any(kind_of(p.value) in VALUES for line in paired for r in line for p in r.pairs)
+    is_most = 4 * recurring > len(last) or not sniff(lines, separator)
+    return _Pairs(lines, separator) if has_values and is_most else None
+
+
+def read_named_cells(text: str, syntax: Syntax, options: Options, is_cut_off: bool) -> Log:
+    if is_cut_off:
+        *_, previous, last, _ = ["", *text.rsplit("\n", 3)]
+        text = text.removesuffix(last + "\n") if syntax.is_cut(last, previous) else text
+    lines = enumerate((line[0][:-1] for line in _LINE.finditer(text)), start=1)
+    return log_of(syntax.rows(lines, mends=False), options, syntax.head)
+
+
+def _header(keys: list[str], units: dict[str, str]) -> tuple[list[str], Header]:
+    keys = sorted(keys, key=_PREFIX.__ne__)
+    names = [prefix_name(keys) if key == _PREFIX else key for key in keys]
+    return keys, Header.of(len(keys), names, [units.get(key, "") for key in keys])
+
+
+class _JsonLines:
+    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
+        for line, text in lines:
+            time, text = split_prefix(text)
+            try:
+                row = record_in(line, text)
+            except MisshapenRowError:
+                if not mends:
+                    raise
+                row = line, {}
+            if row:
+                yield line, row[1] | {_PREFIX: time} if time else row[1]
+
+    def head(self, keys: list[str]) -> tuple[list[str], Header]:
+        return _header(keys, {})
+
+    def is_cut(self, last: str, previous: str) -> bool:
+        return not any(cells for _, cells in self.rows([(0, last)], mends=True))
+
+
+class _Pairs:
+    """A line of several pairs is a row. Lines of one pair join, until the names come round."""
+
+    def __init__(self, sample: Sequence[str], separator: str | None) -> None:
+        readings = [reading for line in sample for reading in readings_in(line)]
+        counts = Counter(pair.name for reading in readings for pair in reading.pairs)
+        self._usual = dict.fromkeys(name for name, count in counts.items() if count > 1)
+        self._names_its_time = any(map(is_time_name, counts))
+        self._units: dict[str, str] = {}
+        self._table = sniff(sample[-_LINES_JUDGED:], separator)
+        self._note: str | None = None
+
+    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
+        readings = ((line, reading) for line, text in lines for reading in readings_in(text))
+        ranks: dict[str, int] = {}
+        held: dict[str, str] = {}
+        first = latest = 0  # the line of the row held, and the rank of its last name
+        for line, reading in itertools.dropwhile(self._is_setting, readings):
+            cells, name = self._cells(reading), reading.pairs[0].name
+            rank = ranks.setdefault(name, len(ranks))
+            is_whole = len(reading.pairs) > 1
+            if held and (is_whole or name in held or not self._joins(reading, held, rank < latest)):
+                yield first, held
+                held = {}
+            if is_whole:
+                yield line, cells
+                continue
+            first, latest = first if held else line, rank
+            held.update({key: cell for key, cell in cells.items() if key not in held})
+        if held:
+            yield first, held
+
+    def head(self, keys: list[str]) -> tuple[list[str], Header]:
+        keys, header = _header(sorted(keys, key=lambda key: key not in self._usual), self._units)
+        header = dataclasses.replace(header, note=self._note)
+        places = sorted(self._table[1].shape.kinds) if self._table else []
+        if not any(key != _PREFIX for key in keys[: len(places)]):
+            return keys, header
+        # In `a: 1 b: 2` the values are words of their own, and are numbered as in any table.
+        is_complete = len(places) == len(self._usual) + (_PREFIX in keys)
+        numbering = {place + 1: index for index, place in enumerate(places) if is_complete}
+        return keys, dataclasses.replace(header, numbering=numbering)
+
+    def is_cut(self, last: str, previous: str) -> bool:
+        short, full = (sum(len(r.pairs) for r in readings_in(line)) for line in (last, previous))
+        return short < full
+
+    def _is_setting(self, numbered: tuple[int, Reading]) -> bool:
+        pairs = numbered[1].pairs
+        return len(pairs) > 1 and not any(pair.name in self._usual for pair in pairs)
+
+    def _joins(self, reading: Reading, held: dict[str, str], comes_round: bool) -> bool:
+        if reading.time and not self._names_its_time:
+            return reading.time == held.get(_PREFIX)
+        if not comes_round and self._note is None:
+            # A log that starts within a round shows no sign of it.
+            opener = next(key for key in held if key != _PREFIX)
+            self._note = f"lines of one value were joined into rows, the first from {opener!r} on"
+        return not comes_round
+
+    def _cells(self, reading: Reading) -> dict[str, str]:
+        cells: dict[str, str] = {}
+        if reading.time:
+            is_usual = self._units.setdefault(_PREFIX, reading.time_unit) == reading.time_unit
+            cells[_PREFIX] = reading.time * is_usual
+        for name, value, unit in reading.pairs:
+            if name not in self._units and kind_of(value) in VALUES:
+                self._units[name] = unit
+            # A number in another unit than the first is left as text, and so is NaN.
+            cell = value if unit == self._units.get(name, unit) else f"{value} {unit or '?'}"
+            cells[f"{name} (2)" if name in cells else name] = cell
+        return cells

@@ -1,0 +1,176 @@
+"""The form of a pipe's table, judged from as few of its first lines as will do."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arguments import argument
+from ..core.errors import InputError
+from .cells.kinds import Kind, kind_of
+from .formats.json_records import opens_json
+from .formats.named_cells import Syntax, find_syntax
+from .table.columns import Header
+from .table.dialect import Dialect
+from .table.layout import SAMPLE_ROWS, Layout
+from .table.long_form import LongForm
+from .table.prefix import prefixed_header, split_prefix
+from .table.records import MisshapenRowError, Record, RecordFilter
+from .table.shape import find_shape
+from .table.sniffing import declared_separator, sniff
+from .table.storage import Rows
+
+_WINDOW_LINES = 50
+_RECORDS_THAT_SETTLE = 20  # more than a small table in a preamble has
+_LINES_FOR_A_NAME = 200  # how long a name that has not come is waited for
+
+_Line = tuple[int, str]
+_Wanted = Sequence[str | int]
+
+
+class Table(NamedTuple):
+    header: Header
+    records: Iterator[Record]
+    points_are_usual: bool = True
+
+
+def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -> Table:
+    """Read until a table has plainly begun. Its records start with those that were read."""
+    window: deque[_Line] = deque(maxlen=_WINDOW_LINES)
+    for line, text in itertools.islice(lines, SAMPLE_ROWS):
+        if line == 1:
+            separator = separator or declared_separator(text)
+        if text.strip():
+            window.append((line, text))
+        if not any(map(str.isdigit, text)):
+            continue
+        if syntax := find_syntax([text for _, text in window], separator):
+            _refuse_json_array(window)
+            if _names_have_come(syntax, window, wanted):
+                return _named_table(syntax, list(window), lines, wanted)
+        elif (found := sniff(_bare(window), separator)) and _has_begun(*found, window, wanted):
+            break
+    else:
+        if syntax := find_syntax([text for _, text in window], separator):
+            return _named_table(syntax, list(window), lines, wanted)
+        found = sniff(_bare(window), separator)
+        if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
+            raise InputError("rows that open with text need a header row when read from a pipe")
+    _refuse_json_array(window)
+    if found is None:
+        raise InputError(
+            f"no rows of numbers came; if there were some, give {argument('separator')}"
+        )
+    dialect, layout = found
+    first = list(window)[layout.start :]
+    header = _header(layout, first)
+    if any(map(header.absence, wanted)):
+        _refuse_long_form(header, list(_records(dialect, layout, first, header)), wanted)
+    records = _records(dialect, layout, itertools.chain(first, lines), header)
+    return Table(header, records, dialect.separator != ";")
+
+
+def _bare(lines: Iterable[_Line]) -> list[str]:
+    return [split_prefix(text)[1] for _, text in lines]
+
+
+def _header(layout: Layout, records: Sequence[_Line]) -> Header:
+    has_prefix = any(split_prefix(text)[0] for _, text in records)
+    return prefixed_header(layout) if has_prefix else layout.header
+
+
+def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted: _Wanted) -> bool:
+    lines = list(window)[layout.start :]
+    records = list(map(dialect.split, _bare(lines)))
+    may_be_settings = not layout.header.is_named and kind_of(records[-1][0]) is Kind.LABEL
+    typical = list(map(layout.shape.is_typical, records))
+    # A row of another shape may be the first of the real table, after many settings.
+    if not may_be_settings and typical[-1] and sum(typical) >= _RECORDS_THAT_SETTLE:
+        return True
+    if find_shape(records[-1:]) != layout.shape:
+        return False
+    try:
+        for column in wanted:
+            _header(layout, lines).index(column)
+    except InputError:
+        return False
+    if _has_a_name(wanted) and not may_be_settings:
+        return True
+    # Numbers alone would also fit a setting such as "Rate,1000".
+    return not any(kind_of(cell) is Kind.LABEL for cell in records[-1])
+
+
+def _has_a_name(wanted: _Wanted) -> bool:
+    return any(not str(column).strip().isdecimal() for column in wanted)
+
+
+def _records(
+    dialect: Dialect, layout: Layout, lines: Iterable[_Line], header: Header
+) -> Iterator[Record]:
+    record_filter = RecordFilter(layout, dialect, keeps_strays=False)
+    stamps: dict[int, str] = {}  # of the lines that the filter may be holding back
+    has_prefix = header.numbering_note is not None
+    for line, text in lines:
+        stamps[line], text = split_prefix(text)
+        try:
+            records = record_filter.take(line, dialect.split(text))
+        except MisshapenRowError:  # one garbled line should not end a live run
+            records = [(line, [""] * layout.width)]
+        for number, cells in records:
+            yield number, [stamps.get(number, ""), *cells] if has_prefix else cells
+        stamps.pop(line - _WINDOW_LINES, None)
+
+
+def _named_header(syntax: Syntax, lines: Iterable[_Line]) -> tuple[list[str], Header]:
+    keys = (key for _, cells in syntax.rows(lines, mends=True) for key in cells)
+    return syntax.head(list(dict.fromkeys(keys)))
+
+
+def _names_have_come(syntax: Syntax, window: Sequence[_Line], wanted: _Wanted) -> bool:
+    """One line of JSON may be a table's settings, and so may a few pairs."""
+    rows = list(syntax.rows(window, mends=True))
+    if len(rows) >= _RECORDS_THAT_SETTLE or len(window) == _WINDOW_LINES:
+        return True
+    _, header = _named_header(syntax, window)
+    return len(wanted) > 1 and _has_a_name(wanted) and not any(map(header.absence, wanted))
+
+
+def _named_table(
+    syntax: Syntax, first: list[_Line], lines: Iterator[_Line], wanted: _Wanted
+) -> Table:
+    def records(lines: Iterable[_Line]) -> Iterator[Record]:
+        for line, cells in syntax.rows(lines, mends=True):
+            yield line, [cells.get(key, "") for key in keys]
+
+    keys, header = _named_header(syntax, first)
+    while any(map(header.absence, wanted)):
+        if len(first) >= _LINES_FOR_A_NAME or not (line := next(lines, None)):
+            _refuse_long_form(header, list(records(first)), wanted)
+            break
+        first.append(line)
+        keys, header = _named_header(syntax, first)
+    if not keys or (len(first) == 1 and any(map(header.absence, wanted))):
+        raise _whole_json_only()
+    return Table(header, records(itertools.chain(first, lines)))
+
+
+def _refuse_json_array(window: Sequence[_Line]) -> None:
+    first = window[0][1].strip() if window else ""
+    if first == "{" or (first.startswith("[") and opens_json(first)):
+        raise _whole_json_only()
+
+
+def _whole_json_only() -> InputError:
+    return InputError("JSON is read row by row only with one record a line; fit it as a whole")
+
+
+def _refuse_long_form(header: Header, records: Sequence[Record], wanted: _Wanted) -> None:
+    lines = np.array([line for line, _ in records], dtype=np.int64)
+    signals = LongForm(header, Rows([cells for _, cells in records]), lines).names()
+    if signals:
+        raise InputError(
+            f"{next(filter(None, map(header.absence, wanted)))}. A log in long form, with a "
+            "name, a value and a time in each row, cannot be read row by row; fit it as a whole"
+        )
