@@ -44,10 +44,10 @@ def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -
             separator = separator or declared_separator(text)
         if text.strip():
             window.append((line, text))
+            _refuse_json_document(window)
         if not any(map(str.isdigit, text)):
             continue
         if syntax := find_syntax([text for _, text in window], separator):
-            _refuse_json_array(window)
             if _names_have_come(syntax, window, wanted):
                 return _named_table(syntax, list(window), lines, wanted)
         elif (found := sniff(_bare(window), separator)) and _has_begun(*found, window, wanted):
@@ -58,7 +58,6 @@ def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -
         found = sniff(_bare(window), separator)
         if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
             raise InputError("rows that open with text need a header row when read from a pipe")
-    _refuse_json_array(window)
     if found is None:
         raise InputError(
             f"no rows of numbers came; if there were some, give {argument('separator')}"
@@ -156,9 +155,11 @@ def _named_table(
     return Table(header, records(itertools.chain(first, lines)))
 
 
-def _refuse_json_array(window: Sequence[_Line]) -> None:
-    first = window[0][1].strip() if window else ""
-    if first == "{" or (first.startswith("[") and opens_json(first)):
+def _refuse_json_document(window: Sequence[_Line]) -> None:
+    """An indented object may be a table's settings, until it shows an array or a second object."""
+    first, last = window[0][1].strip(), window[-1][1].strip()
+    is_array = len(window) == 1 and first.startswith("[") and opens_json(first)
+    if is_array or (first == "{" and len(window) > 1 and (last == "{" or last.endswith("["))):
         raise _whole_json_only()
 
 

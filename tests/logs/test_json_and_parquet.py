@@ -36,10 +36,11 @@ SAME_TABLE = {
     "lines, the last one cut": LINES + '{"t": 1.5, "tank": {"y": 2',
     "lines in UTF-16": LINES.encode("utf-16"),
     "array": json.dumps(RECORDS),
+    "array under a comment": "// rig 2\n" + json.dumps(RECORDS),
     "indented array": json.dumps(RECORDS, indent=2),
     "indented records": "".join(json.dumps(record, indent=2) + "\n" for record in RECORDS),
     "columns": json.dumps({"rig": 2, "t": T, "tank": {"y": Y}}),
-    "columns of text": json.dumps({"t": list(map(str, T)), "tank.y": ["1.234", "off", "-3e-7"]}),
+    "columns of text": json.dumps({"t": list(map(str, T)), "tank.y": ["1.234", "n/a", "-3e-7"]}),
     "pandas": FRAME.to_json(),
     "a table under a line of JSON": '{"rate": 2}\n' + FRAME.to_csv(index=False),
     "a table under a section": "[Data]\n" + FRAME.to_csv(index=False),
@@ -98,7 +99,9 @@ def test_a_garbled_line_in_a_pipe_is_a_missing_row():
     assert_array_equal([row.time for row in rows], [0, NAN, 1])
 
 
-@pytest.mark.parametrize("form", ["array", "indented array", "columns", "pandas", "Parquet"])
+@pytest.mark.parametrize(
+    "form", ["array", "indented array", "indented records", "columns", "pandas", "Parquet"]
+)
 def test_a_pipe_refuses_what_has_no_rows(form):
     content = SAME_TABLE[form]
     data = content.encode() if isinstance(content, str) else content

@@ -21,6 +21,7 @@ EXPORTS = {
     "semicolons": (BARE.replace(",", ";").replace(".", ","), None),
     "tabs": (BARE.replace(",", "\t"), None),
     "spaces": (BARE.replace(",", " "), None),
+    "unheard-of units": (BARE.replace("Volt", "UNKNOWN"), None),
     "index unasked": (INDEXED, None),
     "index by name": (INDEXED, "X"),
     "index by number": (INDEXED, 1),
@@ -84,6 +85,10 @@ def test_an_unclear_step_is_no_clock(read, head):
 def test_columns_may_be_called_start_and_increment(read):
     log = read("job,Start,Increment\na,1,2\nb,3,4\n")
     assert (log.clock(), log.numbers("Increment").tolist()) == (None, [2, 4])
+
+
+def test_a_converters_counts_are_no_index(read):
+    assert read("Sample Interval,2\nCounts\n512\n300\n").clock().seconds.tolist() == [0, 2]
 
 
 def test_channels_named_by_numbers(read, both):

@@ -29,6 +29,9 @@ def lines(form):
         ("ms: {ms} duty: {u} temp: {y}", "ms"),
         ("ms = {ms} | duty = {u} | temp = {y}", "ms"),
         ("ms:{ms}\tduty:{u}\ttemp:{y}\t", "ms"),
+        ('"ms:{ms}","duty:{u}","temp:{y}"', "ms"),
+        ("ms:{ms},duty:{u},OK,temp:{y}\nStatus: fine", "ms"),
+        ("\x1b[0;32mI ({ms}) main: ms={ms} duty={u} temp={y}\x1b[0m", "ms"),
         ("t: {ms} ms duty: {u}% temp: {y} °C", "t"),
         ("time={at} mode=auto duty={u} temp={y}", "time"),
         (">ms:{ms}\n>duty:{u}\n>temp:{y}", "ms"),
@@ -79,12 +82,20 @@ def test_values_that_stand_between_spaces_are_numbered_as_words(read):
     ("cell", "value"),
     [
         *((cell, NAN) for cell in ("", "nan", "ovf", "0x1F", "2.5.1", "2.5ms:7", "900mV", "1,2,3")),
-        ("-.5", -0.5),
+        *(("-.5", -0.5), ("ON", 1)),
     ],
 )
 def test_a_bad_value_spoils_only_itself(both, cell, value):
     table = both(f"y:1.5 u:1\ny:{cell} u:2\ny:2.5 u:3\n", ["y", "u"])
     assert_array_equal(table, [[1.5, 1], [value, 2], [2.5, 3]])
+
+
+@pytest.mark.parametrize(
+    ("form", "columns"),
+    [("data: {u} {y}", [2, 3]), ("{u},{y},a=1,b=2", [1, 2]), ("{at} u = {u} y = {y}", [4, 7])],
+)
+def test_a_table_with_some_names_in_its_rows_keeps_its_numbers(read, form, columns):
+    assert_array_equal(read(lines(form)).select(columns).values, np.transpose(TRUTH)[1:])
 
 
 def test_names_with_spaces_and_decimal_commas(both):

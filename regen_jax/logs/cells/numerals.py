@@ -17,6 +17,7 @@ _WRAPPED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a numb
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _COMMON_DECIMAL = re.compile(r"-?[0-9]++([.,])(?![0-9]{3}$)[0-9]++")
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+_SWITCH_STATES = {"on": "1", "off": "0"}
 _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
     ",": str.maketrans("dD,", "ee.", ". '"),
@@ -37,6 +38,11 @@ class StoredNumber(str):
     """A cell that the file holds as a number, so that no decimal mark is in question."""
 
     __slots__ = ()
+
+
+def switch_as_number(cell: str) -> str:
+    """The cell, with 1 for on and 0 for off."""
+    return _SWITCH_STATES.get(cell.lower()) or cell
 
 
 def readings(cell: str) -> dict[str, float]:

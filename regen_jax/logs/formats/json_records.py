@@ -8,15 +8,15 @@ from typing import Any
 from ...core import limits
 from ...core.errors import InputError
 from ..cells.kinds import VALUES, kind_of
-from ..cells.numerals import StoredNumber
+from ..cells.numerals import StoredNumber, switch_as_number
 from ..table.log import Log
 from ..table.named_rows import NamedRow, log_of
 from ..table.options import Options
 from ..table.records import MisshapenRowError
 
 _OPENING = re.compile(r'\s*+(?:\{\s*+(?:["}]|\Z)|\[\s*+(?:[\[{\]]|\Z))')
-_SPACE = re.compile(r"\s*+")
-_ONE_LINE_A_RECORD = re.compile(r"\s*+\{.*\S.*\n\s*+\{")
+_SPACE = re.compile(r"(?:\s++|(?:#|//|```).*+)*+")  # with comments and code fences
+_ONE_LINE_A_RECORD = re.compile(r"\{[ \t]*+\S.*+\s*+\{")
 _LAYOUTS = (
     "JSON is read as one record a line, an array of records, or an object of equally long arrays"
 )
@@ -56,22 +56,23 @@ def record_in(line: int, text: str) -> NamedRow | None:
 def read_json_document(text: str, options: Options) -> Log | None:
     """None for JSON lines, and for a table that only opens with a bracket or a line of JSON."""
     start = _after_space(text, 0)
-    if text[start : start + 1] not in ("[", "{") or _ONE_LINE_A_RECORD.match(text):
+    if text[start : start + 1] not in ("[", "{") or _ONE_LINE_A_RECORD.match(text, start):
         return None
     values: list[Any] = []
+    is_json = opens_json(text[start : start + 1000])
     try:
         while text[start : start + 1] in ("[", "{"):
             value, end = _DECODER.raw_decode(text, start)
             values.append(value)
             start = _after_space(text, end)
     except json.JSONDecodeError as error:
-        if not opens_json(text) and text[error.pos :].strip():
+        if not is_json and text[error.pos :].strip():
             return None
         raise InputError(f"this JSON is damaged at line {error.lineno}: {error.msg}") from None
     except RecursionError:
         raise _too_deep() from None
     if start < len(text):
-        if opens_json(text) and isinstance(values[0], list):
+        if is_json and isinstance(values[0], list):
             raise InputError(f"other text follows its JSON; {_LAYOUTS}")
         return None
     records = values if len(values) > 1 else values[0]
@@ -123,7 +124,7 @@ def _cells(record: dict[str, Any]) -> dict[str, str]:
 def _text(value: str | bool | None) -> str:
     if isinstance(value, StoredNumber):
         return value
-    return "" if value is None else str(value).strip()
+    return "" if value is None else switch_as_number(str(value).strip())
 
 
 def _leaves(

@@ -22,7 +22,7 @@ from .pairs import Reading, readings_in
 _LINES_JUDGED = 100
 _PREFIX = "\0"  # the key of the time before a line; no name can be this
 _LINE = re.compile(r".*\n")
-_OPENS_WITH_VALUE = re.compile(r'[\s"]*+[-+.]?\d')
+_ROW_OF_VALUES = re.compile(r'[\s"\[]*+[-+.]?\d|(?:(?>.*?[\s,;|]"?[-+.]?\d)){2}')
 
 
 class Syntax(Protocol):
@@ -47,7 +47,8 @@ def find_syntax(lines: Sequence[str], separator: str | None) -> Syntax | None:
     paired = [readings_in(line) for line in last]
     # Settings above a short table may outnumber its rows, but then they do not come last.
     tabular = [
-        not p and bool(_OPENS_WITH_VALUE.match(t)) for t, p in zip(last, paired, strict=True)
+        not readings and not line.lstrip().startswith("{") and bool(_ROW_OF_VALUES.match(line))
+        for line, readings in zip(last, paired, strict=True)
     ]
     if objects > sum(tabular):
         return _JsonLines()
@@ -75,6 +76,30 @@ def _header(keys: list[str], units: dict[str, str]) -> tuple[list[str], Header]:
     return keys, Header.of(len(keys), names, [units.get(key, "") for key in keys])
 
 
+def _numbered_as_words(lines: Sequence[str], separator: str | None) -> dict[int, str] | None:
+    """`a: 1 b: 2` is also a table of words, so its values are numbered as in any table.
+
+    None if the values are not words, and empty if their places vary.
+    """
+    if not (found := sniff(lines, separator)):
+        return None
+    dialect, layout = found
+    numberings: list[dict[int, str]] = []
+    for line in lines:
+        if (readings := readings_in(line)) and layout.shape.is_typical(
+            cells := dialect.split(line)
+        ):
+            # A value's name ends just before it, in the text of the cells to its left.
+            names = sorted((pair.name for pair in readings[0].pairs), key=len, reverse=True)
+            lefts = {at: " ".join(cells[:at]).rstrip(" :=") for at in layout.shape.kinds}
+            keys = {at: next(filter(left.endswith, names), _PREFIX) for at, left in lefts.items()}
+            numberings.append({at + 1: key for at, key in keys.items()})
+    if not any(key != _PREFIX for numbering in numberings for key in numbering.values()):
+        return None
+    usual = max(numberings, key=numberings.count)
+    return usual if 3 * numberings.count(usual) > 2 * len(numberings) else {}
+
+
 class _JsonLines:
     def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
         for line, text in lines:
@@ -100,15 +125,15 @@ class _Pairs:
 
     def __init__(self, sample: Sequence[str], separator: str | None) -> None:
         readings = [reading for line in sample for reading in readings_in(line)]
-        counts = Counter(pair.name for reading in readings for pair in reading.pairs)
+        counts = Counter(p.name for r in readings for p in r.pairs if kind_of(p.value) in VALUES)
         self._usual = dict.fromkeys(name for name, count in counts.items() if count > 1)
         self._names_its_time = any(map(is_time_name, counts))
         self._units: dict[str, str] = {}
-        self._table = sniff(sample[-_LINES_JUDGED:], separator)
+        self._words = _numbered_as_words(sample[-_LINES_JUDGED:], separator)
         self._note: str | None = None
 
     def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
-        readings = ((line, reading) for line, text in lines for reading in readings_in(text))
+        readings = ((n, r) for n, text in lines for r in readings_in(text) if self._is_data(r))
         ranks: dict[str, int] = {}
         held: dict[str, str] = {}
         first = latest = 0  # the line of the row held, and the rank of its last name
@@ -129,18 +154,15 @@ class _Pairs:
 
     def head(self, keys: list[str]) -> tuple[list[str], Header]:
         keys, header = _header(sorted(keys, key=lambda key: key not in self._usual), self._units)
-        header = dataclasses.replace(header, note=self._note)
-        places = sorted(self._table[1].shape.kinds) if self._table else []
-        if not any(key != _PREFIX for key in keys[: len(places)]):
-            return keys, header
-        # In `a: 1 b: 2` the values are words of their own, and are numbered as in any table.
-        is_complete = len(places) == len(self._usual) + (_PREFIX in keys)
-        numbering = {place + 1: index for index, place in enumerate(places) if is_complete}
-        return keys, dataclasses.replace(header, numbering=numbering)
+        numbering = self._words and {n: keys.index(k) for n, k in self._words.items() if k in keys}
+        return keys, dataclasses.replace(header, numbering=numbering, note=self._note)
 
     def is_cut(self, last: str, previous: str) -> bool:
         short, full = (sum(len(r.pairs) for r in readings_in(line)) for line in (last, previous))
         return short < full
+
+    def _is_data(self, reading: Reading) -> bool:
+        return any(p.name in self._usual or kind_of(p.value) in VALUES for p in reading.pairs)
 
     def _is_setting(self, numbered: tuple[int, Reading]) -> bool:
         pairs = numbered[1].pairs
@@ -161,6 +183,8 @@ class _Pairs:
             is_usual = self._units.setdefault(_PREFIX, reading.time_unit) == reading.time_unit
             cells[_PREFIX] = reading.time * is_usual
         for name, value, unit in reading.pairs:
+            if not value and name not in self._usual:  # a caption, as in "I (120) main: u=1"
+                continue
             if name not in self._units and kind_of(value) in VALUES:
                 self._units[name] = unit
             # A number in another unit than the first is left as text, and so is NaN.

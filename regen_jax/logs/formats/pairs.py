@@ -5,18 +5,20 @@ import re
 from typing import NamedTuple
 
 from ..cells.kinds import VALUES, is_unit, kind_of
+from ..cells.numerals import switch_as_number
 from ..table.prefix import split_prefix
 
 _NUMBER = r"[-+−]?(?:\d[\d.]*+|\.\d++)(?:,\d[\d.]*+)*+(?:[eE][-+]?\d++)?"
 _STAMP = r"(?:\d[\d./-]{7,9}[ T])?\d++:\d\d[\d:.Z+-]*+"
-_END = r"(?=[\s,;|&]|$)"
+_END = r"(?=[\s,;|&\"]|$)"
 _PAIR = re.compile(
-    r"[\s,;|&>]*+(?P<name>[^\W\d][^:=,;|\t\"]{0,79}?) *+[:=][ \t]*+"
-    rf"(?:(?P<number>{_NUMBER})(?:(?P<unit>[^\s\d,;|&:=.+-][^\s,;|&:=]*+){_END}"
-    rf"|{_END}(?: (?P<word>[^\s\d,;|&:=]++){_END}(?! *+[:=]))?)"
-    rf"|(?P<other>{_STAMP}|\"[^\"]*+\"|\d[^\s,;|&]*+|[^\s,;|&:=]++{_END}(?! *+[:=])|))"
+    r"[\s,;|&>\"]*+(?P<name>[^\W\d][^:=,;|\t\"]{0,79}?) *+[:=][ \t]*+"
+    rf"(?:(?P<number>{_NUMBER})(?:(?P<unit>[^\s\d,;|&:=.+\"-][^\s,;|&:=\"]*+){_END}"
+    rf"|{_END}(?: (?P<word>[^\s\d,;|&:=\"]++){_END}(?! *+[:=]))?)"
+    rf"|(?P<other>{_STAMP}|\"[^\",;]++\"|\d[^\s,;|&\"]*+|[^\s,;|&:=\"]++{_END}(?! *+[:=])|))"
 )
-_LEAD = re.compile(rf"\s*+\[? *+({_STAMP}|{_NUMBER})\]?(?:(?P<comma>[,;|])|[\s:])")
+_OTHER_CELL = re.compile(r"[\s,;|\"]*+([^,;|\t\"]*+)")
+_LEAD = re.compile(rf"\s*+\[? *+({_STAMP}|\d[\d.]*+)\]?(?:(?P<comma>[,;|])|[\s:])")
 _TELEPLOT = re.compile(
     rf">(?P<name>[^:|]++):(?P<points>(?:(?:{_NUMBER}:)?[^:;|§]++;?)++)(?:§(?P<unit>[^|]*+))?"
     r"(?:\|(?P<flags>.*))?"
@@ -39,7 +41,7 @@ class Reading(NamedTuple):
 
 @functools.lru_cache(maxsize=256)  # the first lines of a pipe are judged again and again
 def readings_in(line: str) -> list[Reading]:
-    """Empty unless the whole line is pairs. Only Teleplot puts several times on one line."""
+    """Empty if the line has values without names. Only Teleplot puts several times on one line."""
     time, line = split_prefix(line)
     line = line.strip().rstrip(",;|")
     if (plot := _TELEPLOT.fullmatch(line)) and (readings := _teleplot_points(plot, time)):
@@ -63,12 +65,18 @@ def _pairs(line: str, position: int) -> list[Pair]:
     pairs: list[Pair] = []
     while position < len(line):
         if not (pair := _PAIR.match(line, position)):
-            return []
+            other = _OTHER_CELL.match(line, position)
+            if not other or any(
+                kind_of(word) in VALUES for word in other[1].split()
+            ):  # so this is a table's row
+                return []
+            position = other.end()
+            continue
         position, unit = pair.end(), pair["unit"] or pair["word"] or ""
         is_next_name = line[position : position + 1] == " " and line[position + 1] not in " \t,;|"
         if pair["word"] and is_next_name and not is_unit(unit):
             position, unit = pair.end("number"), ""
-        value = pair["number"] or pair["other"].strip('"')
+        value = pair["number"] or switch_as_number(pair["other"].strip('"'))
         if unit and not pair["word"] and unit[0] in "xXbB" and value == "0":  # 0x1F is not 0
             value, unit = value + unit, ""
         pairs.append(Pair(pair["name"].strip(), value, unit))

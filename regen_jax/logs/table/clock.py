@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...core.time_units import TimeUnit
-from ..cells.kinds import VALUES, is_units_row, kind_of
+from ..cells.kinds import VALUES, filled_width, kind_of
 from ..cells.numerals import readings
 
 _KEY = re.compile(
@@ -17,6 +17,7 @@ _KEY = re.compile(
     r"|start|t0|x ?org|x ?origin)\s*(?:[(\[](?P<unit>\w+)[)\]])?\s*(?:[:=]\s*(?P<value>.*))?",
     re.IGNORECASE,
 )
+_AFTER_KEY = re.compile(r"[,; ]++(?=[-+.]?\d)")
 _QUANTITY = re.compile(r"(?:\w+: ?)?(?P<number>[-+\d.,eE]*\d) ?(?P<unit>[^\W\d]*)")
 
 
@@ -36,29 +37,33 @@ class Clock(NamedTuple):
 
 
 def without_clock_columns(rows: Sequence[list[str]]) -> dict[int, list[str]]:
-    """The heading rows that end in the clock's settings, by index, with those cut off.
+    """The heading rows that hold the clock's settings, by index, with those taken out.
 
     Rigol writes `CH1,Start,Increment` over `Volt,-1e-3,2e-6`, or `CH1V,t0 = -1e-3,tInc = 2e-6`.
     """
     filled = [index for index, cells in enumerate(rows) if any(cells)]
     for place, index in enumerate(filled):
-        cells = rows[index]
-        keys = {at: key for at, cell in enumerate(cells) if (key := _KEY.fullmatch(cell))}
-        if not any(key["step"] for key in keys.values()) or not (cut := min(keys)):
+        keys = {at: key for at, cell in enumerate(rows[index]) if (key := _KEY.fullmatch(cell))}
+        if 0 in keys or not any(key["step"] for key in keys.values()):
             continue
-        if any(cell for at, cell in enumerate(cells) if at > cut and at not in keys):
-            continue
+        under = filled[place + 1 : place + 3]
         if all(key["value"] for key in keys.values()):
-            return {index: cells[:cut]}
-        below = [rows[i] for i in filled[place + 1 : place + 3]]
-        if below and _holds_units_and_settings(below[0], cut) and not _filled(below[1:], cut):
-            return {index: cells[:cut], filled[place + 1]: below[0][:cut]}
+            headings, records = [index], under
+        elif under and _places_of_values(rows[under[0]]) == keys.keys():
+            headings, records = [index, under[0]], under[1:]
+        else:
+            continue
+        if not any(keys.keys() & _places_of_values(rows[i]) for i in records):
+            return {i: _blanked(rows[i], keys) for i in headings}
     return {}
 
 
-def stated_clock(preamble: Sequence[list[str]]) -> Clock | None:
+def stated_clock(preamble: Sequence[list[str]], is_spaced: bool) -> Clock | None:
     """The clock, if the rows above the table give one step, in a known unit."""
-    settings = set(_settings([cells for cells in preamble if any(cells)]))
+    rows = [cells for cells in preamble if any(cells)]
+    settings = set(_settings(rows))
+    if is_spaced:  # as is any table of one column, whatever divides its settings
+        settings |= set(_settings([_AFTER_KEY.split(" ".join(c), maxsplit=1) for c in rows]))
     steps = [seconds for is_step, seconds in settings if is_step]
     starts = [seconds for is_step, seconds in settings if not is_step]
     if len(steps) != 1 or not 0 < steps[0] < math.inf:
@@ -66,14 +71,13 @@ def stated_clock(preamble: Sequence[list[str]]) -> Clock | None:
     return Clock(starts[0] if len(starts) == 1 else 0.0, steps[0])
 
 
-def _filled(rows: Sequence[list[str]], cut: int) -> bool:
-    return any(any(cells[cut:]) for cells in rows)
+def _places_of_values(cells: list[str]) -> set[int]:
+    return {at for at, cell in enumerate(cells) if kind_of(cell) in VALUES}
 
 
-def _holds_units_and_settings(cells: list[str], cut: int) -> bool:
-    units = cells[:cut]
-    are_units = is_units_row(units) or not any(units)
-    return are_units and _filled([cells], cut) and not any(kind_of(u) in VALUES for u in units)
+def _blanked(cells: list[str], places: Container[int]) -> list[str]:
+    cells = ["" if at in places else cell for at, cell in enumerate(cells)]
+    return cells[: filled_width(cells)]
 
 
 def _settings(rows: Sequence[list[str]]) -> Iterator[tuple[bool, float]]:

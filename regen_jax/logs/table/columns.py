@@ -54,16 +54,18 @@ class Header:
         )
 
     def with_clock(self, clock: Clock | None) -> "Header":
-        """A first column that counts the samples then gives the times."""
-        name, unit = self.names[0], self.units[0]
-        counts = (name == "X" and not unit) or (is_counter(name, unit) and not is_time_name(name))
-        counts = clock and counts and not TimeUnit.stated_in(name, unit).is_stated
-        return dataclasses.replace(self, clock=clock, time_index=0 if counts else None)
+        """The instrument's index of the samples then gives the times, as it shows any gap."""
+        labels = enumerate(zip(self.names, self.units, strict=True))
+        indices = (i for i, (name, unit) in labels if clock and _is_sample_index(i, name, unit))
+        return dataclasses.replace(self, clock=clock, time_index=next(indices, None))
 
     def time_scale(self, index: int, values: NDArray[np.float64]) -> tuple[ToSeconds, str | None]:
         """How the numbers of a time column become seconds, and the note on that."""
         name, unit = self.names[index], self.units[index]
-        if self.clock and index == self.time_index and not (values % 1 > 0).any():
+        is_one_word = name.isalpha() and not is_time_name(name)  # not as in Sample Interval
+        counts = index == self.time_index or (is_one_word and is_counter(name, unit))
+        counts = counts and not TimeUnit.stated_in(name, unit).is_stated
+        if self.clock and counts and not (values % 1 > 0).any():
             return self.clock.at, self.clock.note(name)
         time_unit, note = TimeUnit.stated_in(name, unit), clock_note(values, name, unit)
         if self.clock and not (note or time_unit.is_stated or is_time_name(name)):
@@ -145,6 +147,11 @@ def listed(names: Sequence[str]) -> str:
     more = len(names) - _MAX_NAMES_LISTED
     shown = ", ".join(repr(name[:80]) for name in names[:_MAX_NAMES_LISTED])
     return f"{shown} and {more} more" if more > 0 else shown
+
+
+def _is_sample_index(index: int, name: str, unit: str) -> bool:
+    is_first = index == 0 and not unit and name.lower() in ("x", "index")
+    return is_first or "sequence" in (name.lower(), unit.lower())
 
 
 def _unbracketed(unit: str) -> str:

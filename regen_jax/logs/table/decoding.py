@@ -31,6 +31,7 @@ CODE_PAGES = (
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _LINE_NOT_UTF8 = re.compile(r"^[^\n\udc80-\udcff]*+[\udc80-\udcff].*", re.MULTILINE)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*+m")  # as a terminal's log keeps them
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){2}")
 _SAMPLE_BYTES = 4096
 
@@ -116,6 +117,8 @@ def _wide_encoding(start: bytes) -> str | None:
 def _tidy(text: str) -> str:
     if not text.isascii():
         text = _decode_legacy_lines(text).replace("\ufeff", "")
+    if "\x1b" in text:
+        text = _COLOUR_CODE.sub("", text)
     # A C parser would end the cell at a zero byte, and read "12\0.5" as 12.
     return text.replace("\0", "\ufffd")
 

@@ -69,7 +69,8 @@ def find_layout(
     ]
     width = max(shape.width, filled_width(names or rows[start]))
     headings = [written[i] for i in above if names_at is not None and i >= names_at]
-    header = Header.of(width, names, units, aliases[:1]).with_clock(stated_clock(written[:start]))
+    clock = stated_clock(written[:start], is_spaced=split_names is not None)
+    header = Header.of(width, names, units, aliases[:1]).with_clock(clock)
     return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
 
 

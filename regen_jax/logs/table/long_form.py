@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...core.errors import InputError
 from ...core.time_units import is_time_name
 from ..cells.kinds import Kind, kind_of
-from ..cells.numerals import StoredNumber
+from ..cells.numerals import switch_as_number
 from .columns import Header, listed, matching
 from .records import Record
 from .storage import Columns
@@ -21,7 +21,6 @@ _ROWS_SAMPLED = 200
 _VALUE_HEADINGS = (r"v?val(?:ue)?|wert", r"state|reading|mean", r"\w*value\w*")
 _NAME_HEADING = re.compile(r"\w*(?:name|id|tag|channel|sensor|signal|topic|field|variable)")
 _QUALITY_HEADING = re.compile(r"\w*(?:quality|status)\w*")
-_STATES = {"on": StoredNumber(1), "off": StoredNumber(0)}
 
 
 class LongForm:
@@ -59,10 +58,12 @@ class LongForm:
 
     def names(self) -> tuple[str, ...]:
         """The signals, as the likeliest column of names has them."""
-        cells = self.cells(self._name_columns[0])[: self._own_rows] if self._name_columns else []
-        rows = self._strays if self._name_columns else []
-        states = [r[self._name_columns[0]] for r in rows if r[self._value or 0].lower() in _STATES]
-        return tuple(filter(None, dict.fromkeys([*cells, *states])))
+        if not self._name_columns:
+            return ()
+        names, own = self.cells(self._name_columns[0]), self._own_rows
+        states = [row[self._value or 0] for row in self._strays]
+        switches = names[own:][[switch_as_number(state) != state for state in states]]
+        return tuple(filter(None, dict.fromkeys([*names[:own], *switches])))
 
     def find(self, signal: str | int, no_column: InputError) -> tuple[str, NDArray[np.intp]]:
         """The signal's own name, and its rows. Failing that, `no_column` is raised."""
@@ -80,7 +81,7 @@ class LongForm:
         cells = self.cells(self._value or 0)[rows]
         for index in self._qualities:
             cells[[mark.lower().startswith("bad") for mark in self.cells(index)[rows]]] = ""
-        return [_STATES.get(cell.lower()) or cell for cell in cells]
+        return list(map(switch_as_number, cells))
 
     def _cells(self, index: int) -> NDArray[np.object_]:
         cells = [*self._columns.cells(index), *(cells[index] for cells in self._strays)]

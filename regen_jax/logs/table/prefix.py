@@ -8,7 +8,7 @@ from .columns import Header, matching
 from .layout import Layout
 
 _PREFIX = re.compile(
-    r" *+(?:((?:[\d./-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d++)?(?: ?[AP]M)?)|[Tt]ime\w*+)"
+    r" *+(\"?)(?:((?:[\d./-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d++)?(?: ?[AP]M)?)|[Tt]ime\w*+)"
     r"(?: ?->| >) ?"
 )
 _NOTE = "the time before the arrow is column 1, and the values count from 2"
@@ -17,7 +17,7 @@ _NOTE = "the time before the arrow is column 1, and the values count from 2"
 def split_prefix(line: str) -> tuple[str, str]:
     """The time, or nothing, and the rest of the line."""
     prefix = _PREFIX.match(line)
-    return (prefix[1] or "", line[prefix.end() :]) if prefix else ("", line)
+    return (prefix[2] or "", prefix[1] + line[prefix.end() :]) if prefix else ("", line)
 
 
 def prefix_name(names: list[str]) -> str:
