@@ -16,7 +16,7 @@ ORDER = """
     drivers.studies drivers.studies.tuning
     logs.cells logs.table logs.formats logs
     identification.data identification.models identification.transfer identification.results
-    identification.written
+    identification.written identification.checks
     identification scenarios io plot
     cli.common cli.options cli.fit cli __main__
 """

@@ -8,7 +8,7 @@ import ast
 import bisect
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ..core.errors import InputError
@@ -71,6 +71,15 @@ class Text:
         pairs = zip(self.tokens, following, strict=False)
         found = (name_of(token) for token, after in pairs if token.kind == "name" and after != "(")
         return list(dict.fromkeys(found))
+
+    def with_values(self, values: Mapping[str, float]) -> str:
+        """The text with these numbers in place of their names."""
+        text = self.text
+        for token in reversed(self.tokens):
+            if token.kind == "name" and (value := values.get(name_of(token))) is not None:
+                number = f"({value!r})" if value < 0 else repr(abs(value))
+                text = text[: token.span[0]] + number + text[token.span[1] :]
+        return text
 
     def formula(self) -> ast.expr:
         if signs := [token for token in self.tokens if token.text == "="]:

@@ -9,13 +9,15 @@ from jaxtyping import Float
 from ..core.arguments import argument
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
+from .checks.misfit import POOR_FIT, validation_warnings
 from .data.record import Record, check_scale
-from .diagnosis import POOR_FIT, parameter_estimates, value_warnings
-from .estimation import check_rows, estimator_warnings, fit_percent_of, resumption_notes
+from .diagnosis import parameter_estimates, value_warnings
+from .estimation import check_rows, estimator_warnings, resumption_notes
 from .passes import run_pass
 from .results.fitted import FittedModel
 from .results.history import History
 from .results.state import ModelState, starting_state
+from .results.validation import Validation, fit_percent_of
 from .written.model import WrittenModel, WrittenRegression
 
 # In percent. The measurements are on both sides of the equation, so a wrong one still fits well.
@@ -26,9 +28,17 @@ _LEAST_SHARE, _MOST_SHARE = 0.6, 1.6
 
 
 def fit_equation(
-    record: Record, model: WrittenModel, estimator: Estimator, saved: ModelState | None = None
+    record: Record,
+    model: WrittenModel,
+    estimator: Estimator,
+    saved: ModelState | None = None,
+    unseen: Record | None = None,
 ) -> FittedModel:
     """Fit the equation, or go on from a saved state. Warnings are left in the result."""
+    # Instrumental variables make their residuals white, and are not meant to match least squares.
+    instrumental = isinstance(estimator.law, InstrumentalVariables)
+    if instrumental and record.trial is not None:
+        raise InputError("the estimator iv takes one trial; for several, use robust")
     form = model.equation.form
     check_scale(record, dynamic=form.order > 0 and saved is None)
     before = starting_state(model, record, saved)
@@ -38,11 +48,9 @@ def fit_equation(
     assert isinstance(regression, WrittenRegression)
     rows_used = check_rows(run, saved)
 
-    # Instrumental variables make their residuals white, and are not meant to match least squares.
-    instrumental = isinstance(estimator.law, InstrumentalVariables)
     allowance = 1.0 if instrumental or not rows_used else _allowance(regression)
     stderr = np.hypot(run.stderr * allowance, regression.sampling_error if rows_used else 0)
-    history = History(run.theta, stderr, run.identified, run.restarted, regression)
+    history = History.of(run.theta, stderr, run.identified, run.restarted, regression)
     parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1])
 
     predicted = regression.predict(run.completed)
@@ -65,6 +73,12 @@ def fit_equation(
             warnings.append(f"{poor}: {_causes(model)}")
         else:
             notes.append(f"{poor}, but noise explains that")
+    validation = None
+    if unseen is not None:
+        other = model.regress(unseen, {})
+        assert isinstance(other, WrittenRegression)
+        validation = Validation(_known_side(other, worst), other.predict(run.completed)[:, worst])
+        warnings += validation_warnings(validation, sides[worst], predicted[:, worst])
     return FittedModel(
         model=str(model),
         parameters=parameters,
@@ -81,6 +95,7 @@ def fit_equation(
         state=run.state,
         ok=run.ok,
         equation=model.equation,
+        validation=validation,
     )
 
 

@@ -5,73 +5,83 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.arguments import argument
 from ..core.errors import InputError
 from ..estimator import Estimator
+from .checks.misfit import Misfit, misfit_warnings, validation_warnings
 from .data.record import Record, check_scale
-from .diagnosis import (
-    free_run_warnings,
-    idle_inputs,
-    offset_warnings,
-    outlier_warnings,
-    parameter_estimates,
-    value_warnings,
-)
+from .diagnosis import idle_inputs, parameter_estimates, value_warnings
 from .models.arx import Arx
-from .models.linear import Linear
 from .models.regression import Model
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.fitted import FittedModel
 from .results.history import History
 from .results.state import ModelState, starting_state
+from .results.validation import Validation, fit_percent_of
 from .transfer.fixed_filter import FilteredTransferFunction, filter_warnings
 from .transfer.offline import LinearisedRegression
 
 
 def fit_record(
-    record: Record, model: Model, estimator: Estimator, saved: ModelState | None = None
+    record: Record,
+    model: Model,
+    estimator: Estimator,
+    saved: ModelState | None = None,
+    unseen: Record | None = None,
+    judged: bool = True,
 ) -> FittedModel:
-    """Fit the model, or go on from a saved state. Warnings are left in the result."""
+    """Fit the model, or go on from a saved state. Warnings are left in the result.
+
+    The model is also run on the `unseen` record. Unless `judged`, no cause of a misfit is sought.
+    """
     check_scale(record, dynamic=model.dynamic and saved is None)
+    if record.trial is not None and isinstance(model, FilteredTransferFunction):
+        raise InputError(
+            f"several trials need the off-line fit, so leave out {argument('bandwidth')}"
+        )
     before = starting_state(model, record, saved)
     record = before.align(record)
     used, run = model, run_pass(model, record, estimator, before)
-    if isinstance(run.regression, LinearisedRegression) and (run.restarted.any() or run.strayed):
+    astray = run.restarted.any() or run.strayed
+    if isinstance(run.regression, LinearisedRegression) and run.regression.filtered and astray:
         used = run.regression.filtered
         run = run_pass(used, record, estimator, before)
     regression, scale = run.regression, run.regression.scale
     rows_used = check_rows(run, saved)
 
     allowance, root = _errors(run)
-    reported = regression.parameters.reported
     telling = ~_before_output_moves(record, saved)[:, None]
-    history = History(
-        run.theta[:, reported] * scale[reported],
-        np.where(telling, run.stderr[:, reported] * (allowance * scale)[reported], np.inf),
-        run.identified[:, reported] & telling,
-        run.restarted,
-        regression,
-    )
+    theta, stderr = run.theta * scale, np.where(telling, run.stderr * allowance * scale, np.inf)
+    history = History.of(theta, stderr, run.identified & telling, run.restarted, regression)
     idle = idle_inputs(model, record.input_names, run.state)
-    parameters = parameter_estimates(run, idle, history.values[-1], history.stderr[-1])
+    parameters = parameter_estimates(run, idle, theta[-1], stderr[-1])
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
         predicted = regression.predict(run.completed * scale)
-        fit_percent = fit_percent_of(record, predicted)
+        other, other_notes = (
+            (None, ())
+            if unseen is None
+            else regression.predict_other(used, unseen, run.completed * scale)
+        )
+    fit_percent = fit_percent_of(record, predicted)
 
     derived: Derived = {}
+    unstable = False
     warnings = [*regression.cautions, *estimator_warnings(run, model)]
     if dynamics := regression.dynamics(run.completed * scale):
-        duration = run.state.last_time - run.state.first_time
+        duration = (run.state.last_time - run.state.first_time) / len(record.starts)
         knowledge = Knowledge(root * scale[:, None], run.converged[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
         if isinstance(used, FilteredTransferFunction) and not (run.strayed or run.restarted.any()):
             warnings += filter_warnings(used, regression, dynamics)
-        warnings += free_run_warnings(
-            fit_percent, knowledge.grows(dynamics), bool(run.restarted.any()), saved is not None
+        unstable = knowledge.grows(dynamics)
+    if judged:
+        warnings += misfit_warnings(
+            Misfit(model, run, predicted, fit_percent, unstable, saved is not None)
         )
-    if isinstance(model, Arx | Linear) and not model.intercept:
-        warnings += offset_warnings(run)
-    warnings += outlier_warnings(record, predicted, fit_percent)
+    validation = None if unseen is None or other is None else Validation(unseen, other)
+    if validation:
+        warnings += validation_warnings(validation, record, predicted)
     return FittedModel(
         model=str(model),
         parameters=parameters,
@@ -79,7 +89,7 @@ def fit_record(
         fit_percent=fit_percent,
         rows_used=rows_used,
         rows_skipped=int((~record.complete).sum()),
-        notes=(*regression.notes, *_notes(run, before)),
+        notes=(*regression.notes, *_notes(run, before), *other_notes),
         warnings=(*value_warnings(model, parameters, derived), *warnings),
         record=record,
         predicted=predicted,
@@ -87,6 +97,7 @@ def fit_record(
         dynamics=dynamics,
         state=run.state,
         ok=run.ok,
+        validation=validation,
     )
 
 
@@ -121,17 +132,6 @@ def _errors(run: Pass) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q di
     )
     # What bounds or a restart's memory add concerns some parameters only, so it is not counted.
     return allowance, run.spread.actual * max(forgetting, 1)
-
-
-def fit_percent_of(record: Record, predicted: Float[np.ndarray, " rows"]) -> float:
-    if np.isinf(predicted).any():
-        return -np.inf
-    rows = record.complete & np.isfinite(predicted)
-    output = record.output[rows]
-    if not output.size or output.min() == output.max():
-        return np.nan
-    misfit = np.linalg.norm(output - predicted[rows]) / np.linalg.norm(output - output.mean())
-    return float(100 * (1 - misfit))
 
 
 def estimator_warnings(run: Pass, model: Model, judged: bool = True) -> Iterator[str]:

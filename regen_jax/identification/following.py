@@ -11,12 +11,11 @@ from ..estimator import Estimator
 from .data.record import SHARED_LENGTHS, Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
 from .models.parameters import Role
-from .models.regression import Model
+from .models.uncertainty import noise_level
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.named_value import NamedValue
-from .results.state import ModelState, check_causal, starting_state
-from .written.errors import noise_level
+from .results.state import ModelState, starting_state
 from .written.model import WrittenModel
 from .written.request import Request, lacks_bandwidth, written_model
 
@@ -41,13 +40,9 @@ class Snapshot:
 class Follower:
     """Gives, record by record, the values that `fit_record` would give for all the rows at once."""
 
-    def __init__(
-        self, model: Model | None, estimator: Estimator, saved: ModelState | None, every: int = 1
-    ) -> None:
-        """A model that depends on the rows may be set later, before the first `take`."""
-        if model is not None:
-            check_causal(model)
-        self.model: Any = model
+    def __init__(self, estimator: Estimator, saved: ModelState | None, every: int = 1) -> None:
+        """The model depends on the columns, so it is set later, before the first `take`."""
+        self.model: Any = None
         self.state, self.ok = saved, True
         self._estimator, self._every = estimator, every
         self._rows = self._used = self._skipped = 0
@@ -120,8 +115,7 @@ class Follower:
         regression, known = run.regression, run.converged[row]
         values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
         idle = idle_inputs(self.model, regression.record.input_names, run.state)
-        reported = (x[regression.parameters.reported] for x in (values, stderr))
-        parameters = parameter_estimates(run, idle, *reported, row=row)
+        parameters = parameter_estimates(run, idle, values, stderr, row=row)
         poles = regression.parameters.where(Role.DENOMINATOR)
         dynamics = regression.dynamics(values)
         if dynamics is None or not np.isfinite(values).all() or not known[poles].all():
@@ -158,7 +152,7 @@ class Opening:
         assert self.held is not None
         held, self.held, size = self.held, None, SHARED_LENGTHS[0]
         first = held.take(slice(_rows_to_choose_from(held)))
-        model = written_model(self._equation, first, self._saved)
+        model = written_model(self._equation, first, self._saved, self._request.fixes)
         return model, [held.take(slice(at, at + size)) for at in range(0, len(held), size)]
 
 

@@ -1,7 +1,6 @@
 """The Python entry point: from columns of measurements to a fitted model."""
 
-import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,15 +10,13 @@ from ..core.errors import InputError, warn
 from ..equations import Equation
 from ..estimator import Estimator
 from ..presets import preset
-from .data.logged import Log, Selection, record_from_log
-from .data.record import Record
-from .equation_fits import fit_equation
-from .estimation import fit_record
+from .data.sources import Clock
+from .models.fixing import checked_fixes
 from .results.fitted import FittedModel
 from .results.state import ModelState
-from .structure import make_model
+from .task import Task
 from .transfer.filters import Hold
-from .written.request import Request, check_goes_with_equation, written_model
+from .written.request import Request, check_goes_with_equation
 
 
 def identify(
@@ -40,6 +37,16 @@ def identify(
     state: ModelState | None = None,
     equation: str | Sequence[str] | Equation | None = None,
     parameters: Sequence[str] | None = None,
+    delay: float | str | Sequence[float | str] | Mapping[str, float | str] | None = None,
+    from_steady: bool = False,
+    no_offset: bool = False,
+    fix: Mapping[str, float] | None = None,
+    own_poles: bool = False,
+    drift: bool = False,
+    trial: Hashable | None = None,
+    validate: Any = None,
+    drop_outliers: bool = False,
+    compare: str | Sequence[str] = (),
 ) -> FittedModel:
     """Fit an equation, or a static, ARX or transfer-function model, to a measured record.
 
@@ -48,21 +55,23 @@ def identify(
 
         linear             y = c + Σθᵢuᵢ
         arx:NA,NB,NK       y[k] = Σaᵢy[k−i] + Σbⱼu[k−NK−j+1] + c
-        tf:POLES[,ZEROS]   Y = (b₀sᵐ + … + bₘ)/(sⁿ + a₁sⁿ⁻¹ + … + aₙ) U
+        tf:POLES[,ZEROS]   Y = (b₀sᵐ + … + bₘ)/(sⁿ + a₁sⁿ⁻¹ + … + aₙ) exp(−Ls) U
 
     With `equation`, or an estimator that has a model, leave out `output`, `inputs` and `model`.
 
     Args:
-        data: A DataFrame, a mapping from names to arrays, or what `read_log` gives. A row with no
-            number in a column that is in use is skipped.
+        data: A DataFrame, a mapping from names to arrays, or what `read_log` gives; or a list of
+            them, from experiments on one plant. A row with no number in a column that is in use is
+            skipped, but an input that most rows lack keeps its latest value.
         output: The column to explain.
-        inputs: The columns that explain it. With none, a dynamic model fits a free decay.
+        inputs: The columns that explain it. With none, a dynamic model fits a free decay, or a tf
+            model the response to a step that was not logged.
         time: A column of dates, durations or numbers: seconds, unless its name ends in a unit, as
             in `t (ms)`. An index of dates or durations serves too.
         dt: The step in seconds, in place of `time`.
         model: One of the three above, such as `"arx:2,2,1"` or `"tf:2"`.
         estimator: An estimator or a preset's name. The default is `"robust"`.
-        intercept: Adds the constant c to a linear or arx model. A tf model always has an offset.
+        intercept: Adds the constant c to a linear or arx model. A tf model has an offset anyway.
         from_rest: The plant was at rest at the first row, with zero input before it. An equation's
             signals then start from 0.
         bandwidth: Fixes the filter through which a tf model sees the data, in rad/s. Otherwise the
@@ -77,6 +86,19 @@ def identify(
         equation: The plant's equation as text, a list of them, or an `Equation`. Its signals are
             columns, by their exact names, and `t` counts from the first row.
         parameters: The equation's unknowns. The default is every name in it that is no column.
+        delay: A tf model's dead time L in seconds, or `"auto"` to estimate it. A list, or a mapping
+            from the inputs' names, gives each input its own.
+        from_steady: The plant had settled by the first row, at that row's input.
+        no_offset: The output settles at zero when the inputs are zero.
+        fix: Known values by name: of parameters, of `"gain"` (`"gain[u]"` for one input of
+            several), or of a tf model's `"offset"`.
+        own_poles: Each input of a tf model has its own denominator.
+        drift: Adds a term that grows evenly with time to the output of a linear or tf model.
+        trial: A column whose value tells the experiments in one table apart.
+        validate: Other data with the same columns, on which the fitted model is tried. `start` and
+            `stop` do not apply to them.
+        drop_outliers: Leaves out fault values and wild readings, and counts them.
+        compare: Other models, to be fitted with the same options and listed beside this one.
 
     Returns:
         The parameters with their standard errors, the gains and time constants, and the fit.
@@ -95,46 +117,38 @@ def identify(
         raise InputError(f"estimator must be an Estimator or a preset's name, not {estimator!r}")
     several = isinstance(inputs, Iterable) and not isinstance(inputs, str)
     columns: list[Any] = [output, *(inputs if several else [inputs])]  # pyright: ignore[reportGeneralTypeIssues]
-    options: dict[str, Any] = {"from_rest": bool(from_rest), "bandwidth": bandwidth, "hold": hold}
-    notes: list[str] = []
+    others = [compare] if isinstance(compare, str) else list(compare)
+    shared: dict[str, Any] = {"from_rest": bool(from_rest), "bandwidth": bandwidth, "hold": hold}
+    flags = {
+        "intercept": intercept,
+        "from_steady": from_steady,
+        "no_offset": no_offset,
+        "own_poles": own_poles,
+        "drift": drift,
+    }
+    flags = {name: bool(value) for name, value in flags.items()}
+    task = Task(
+        data, validate, Clock(time, dt, start, stop, trial), estimator, state, bool(drop_outliers)
+    )
 
     if equation is not None or estimator.model is not None:
-        unwanted = {"output": output is not None, "inputs": len(columns) > 1}
-        check_goes_with_equation(**unwanted, model=model != "linear", intercept=intercept)
-        request = Request.of(equation, estimator.model, parameters=parameters, time=time, **options)
-        written = request.on_columns(_names_in(data))
-        record = _record(data, list(written.signals), time, dt, start, stop, notes)
-        fitted = fit_equation(record, written_model(written, record, state), estimator, state)
+        unwanted = {
+            "output": output is not None,
+            "inputs": len(columns) > 1,
+            "model": model != "linear",
+        }
+        check_goes_with_equation(**unwanted, **flags, delay=delay is not None, compare=bool(others))
+        options = {"parameters": parameters, "time": time, "fixes": checked_fixes(fix)}
+        fitted = task.fit_equation(Request.of(equation, estimator.model, **options, **shared))
+    elif output is None or parameters is not None:
+        raise InputError(
+            f"give the column to explain ({argument('output')}), or else an "
+            f"{argument('equation')} with its parameters"
+        )
     else:
-        if output is None or parameters is not None:
-            raise InputError(
-                f"give the column to explain ({argument('output')}), or else an "
-                f"{argument('equation')} with its parameters"
-            )
-        record = _record(data, columns, time, dt, start, stop, notes)
-        options |= {"timed": record.timed, "intercept": bool(intercept)}
-        structure = make_model(model, record.input_names, **options)
-        fitted = fit_record(record, structure, estimator, state)
+        fitted = task.fit_models(
+            columns, [model, *others], shared | flags | {"delay": delay, "fix": fix}
+        )
     for message in fitted.warnings:
         warn(message)
-    return dataclasses.replace(fitted, notes=(*notes, *fitted.notes))
-
-
-def _names_in(data: Any) -> list[str]:
-    from .data.frames import as_columns  # pandas is slow to load, and `import regen_jax` is not
-
-    names = data.names if isinstance(data, Log) else as_columns(data).keys()
-    return [name for name in names if isinstance(name, str)]
-
-
-def _record(
-    data: Any, columns: list[Any], time: Any, dt: Any, start: Any, stop: Any, notes: list[str]
-) -> Record:
-    """Its output is the first of the columns."""
-    from .data.frames import record_from
-
-    if not isinstance(data, Log):
-        return record_from(data, columns[0], columns[1:], time, dt, start, stop, notes.append)
-    clock, *limits = (None if value is None else str(value) for value in (time, start, stop))
-    selection = Selection(str(columns[0]), [str(column) for column in columns[1:]], clock, dt)
-    return record_from_log(data, selection, limits[0], limits[1], notes.append)
+    return fitted

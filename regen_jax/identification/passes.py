@@ -80,7 +80,7 @@ def run_pass(
     regression = model.regress(record, before.memory)
     rows = len(record)
     samples, times = jax.tree.map(padded, (regression.samples(), record.times))
-    estimator, unknowns = model.completing(estimator), regression.regressor.shape[-1]
+    estimator, unknowns = model.completing(estimator, record), regression.regressor.shape[-1]
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)  # the report has its own
         result = fit(estimator, *samples, ts=times, state=before.estimator_state, cov_type=cov_type)

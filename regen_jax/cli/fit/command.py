@@ -9,24 +9,32 @@ from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
 from ..common import output_folder, start_jax
 from ..options import Format, Json, Picture, flag, option
+from .values import read_delays, read_fixes
 
 
 def fit(
-    log: Annotated[
-        str,
+    logs: Annotated[
+        list[str],
         typer.Argument(
-            metavar="LOG", help="A text table, .xlsx, .mat or .npz file, or - for standard input."
+            metavar="LOG...",
+            help="A text table, a JSON, Parquet, .xlsx, .mat or .npz file, or - for standard "
+            "input. Several are experiments on one plant.",
         ),
     ],
-    output: Annotated[
-        str | None, option("COL", "The column to explain: a name, or a number from 1.")
+    outputs: Annotated[
+        list[str] | None,
+        option("COL", "The column to explain: a name, or a number from 1.", "--output"),
     ] = None,
     model: Annotated[
         str | None, option("MODEL", "linear, arx:NA,NB,NK or tf:POLES[,ZEROS].", "--model")
     ] = None,
     inputs: Annotated[
         list[str] | None,
-        option("COL", "An input; repeat for several. With none, a free decay.", "--input"),
+        option(
+            "COL",
+            "An input; repeat for several. With none, a decay or an unlogged step.",
+            "--input",
+        ),
     ] = None,
     equation: Annotated[
         list[str] | None,
@@ -43,11 +51,48 @@ def fit(
     ] = None,
     stop: Annotated[str | None, option("T", "The last time to use.")] = None,
     intercept: Annotated[
-        bool, flag("--intercept", "Add a constant to linear or arx. tf always has an offset.")
+        bool, flag("--intercept", "Add a constant to linear or arx. tf has an offset anyway.")
     ] = False,
     from_rest: Annotated[
         bool, flag("--from-rest", "The plant was at rest at the first row, with no input before.")
     ] = False,
+    from_steady: Annotated[
+        bool, flag("--from-steady", "The plant had settled by the first row, at that row's input.")
+    ] = False,
+    delay: Annotated[
+        list[str] | None,
+        option(
+            "SECONDS|auto",
+            "The dead time of a tf model's inputs; auto estimates it. Repeat it, or give "
+            "COL=SECONDS, for each input.",
+        ),
+    ] = None,
+    own_poles: Annotated[
+        bool, flag("--own-poles", "Each input of a tf model has its own dynamics.")
+    ] = False,
+    no_offset: Annotated[
+        bool, flag("--no-offset", "The output settles at zero when the inputs are zero.")
+    ] = False,
+    fix: Annotated[
+        list[str] | None,
+        option("NAME=VALUE", "A known parameter, gain, gain[COL] or offset; repeat for several."),
+    ] = None,
+    drift: Annotated[
+        bool, flag("--drift", "Let the output of linear or tf drift evenly with time.")
+    ] = False,
+    trial: Annotated[
+        str | None, option("COL", "A column that numbers the experiments in the log.")
+    ] = None,
+    validate: Annotated[
+        list[str] | None, option("LOG", "Try the fitted model on this other log, and draw it.")
+    ] = None,
+    drop_outliers: Annotated[
+        bool, flag("--drop-outliers", "Leave out fault values and wild readings, and count them.")
+    ] = False,
+    compare: Annotated[
+        list[str] | None,
+        option("MODEL", "Fit this model too, and list the two in a table; repeat for more."),
+    ] = None,
     bandwidth: Annotated[
         float | None,
         option("RAD/S", "Fix the filter of a tf model or an equation. Default: from the data."),
@@ -87,10 +132,24 @@ def fit(
     For example:
       regen-jax example step-test > step.csv
       regen-jax fit step.csv --time time --input power --output temperature --model tf:2
+      regen-jax fit oven.csv --time t --input u --output y --model tf:1 --delay auto --from-steady
       regen-jax fit swing.csv --time t --equation "angle'' + c*angle' + k*sin(angle) = 0"
     """
+    if outputs and len(outputs) > 1:
+        raise InputError("a fit explains one --output: run the command once for each")
+    output = outputs[0] if outputs else None
+    if [*logs, *(validate or ())].count("-") > 1:
+        raise InputError("standard input can be read only once")
+    if state is not None and (len(logs) > 1 or trial is not None):
+        raise InputError("--state goes on with one experiment, not with several logs or trials")
     if follow:
         whole_log = {"--start": start, "--stop": stop, "--out": out, "--sheet": sheet}
+        whole_log |= {
+            "--trial": trial,
+            "--validate": validate or None,
+            "--compare": compare or None,
+        }
+        whole_log |= {"--drop-outliers": drop_outliers or None, "a second LOG": logs[1:] or None}
         for name, value in whole_log.items():
             if value is not None:
                 raise InputError(f"{name} needs the whole log, so it does not go with --follow")
@@ -103,6 +162,7 @@ def fit(
 
     start_jax()
     from ...identification.data.logged import Selection
+    from ...identification.models.fixing import checked_fixes
     from ...identification.written.request import Request, check_goes_with_equation
     from ...io.estimators import resolve_estimator
     from .follow import follow_log
@@ -111,15 +171,32 @@ def fit(
 
     chosen, request = resolve_estimator(estimator), None
     options = {"from_rest": from_rest, "bandwidth": bandwidth, "hold": hold}
+    flags = {
+        "intercept": intercept,
+        "from_steady": from_steady,
+        "no_offset": no_offset,
+        "own_poles": own_poles,
+        "drift": drift,
+    }
+    values = {"delay": read_delays(delay or ()), "fix": read_fixes(fix or ())}
     if equation or chosen.model is not None:
-        given = {"output": output, "inputs": inputs, "model": model, "intercept": intercept or None}
-        check_goes_with_equation(**{name: value is not None for name, value in given.items()})
-        request = Request.of(equation or None, chosen.model, time=time, **options)
+        given = {
+            "output": output,
+            "inputs": inputs,
+            "model": model,
+            "delay": delay,
+            "compare": compare,
+        }
+        check_goes_with_equation(
+            **{name: value is not None for name, value in given.items()}, **flags
+        )
+        fixes = checked_fixes(values["fix"])
+        request = Request.of(equation or None, chosen.model, time=time, fixes=fixes, **options)
         request.check_text()
     elif output is None or model is None:
         raise InputError("give --output and --model, or else --equation")
     job = Job(
-        log=log,
+        logs=logs,
         reader={
             "encoding": encoding,
             "separator": separator,
@@ -128,7 +205,7 @@ def fit(
         },
         selection=Selection(output or "", inputs or (), time, dt),
         model=model or "",
-        model_options=options | {"intercept": intercept},
+        model_options=options | flags | values,
         request=request,
         estimator=chosen,
         state_file=state,
@@ -137,4 +214,7 @@ def fit(
     if follow:
         follow_log(job, every)
     else:
-        fit_log(job, sheet, start, stop, out, f"fit.{picture}")
+        whole = {"start": start, "stop": stop, "trial": trial, "drop_outliers": drop_outliers}
+        fit_log(
+            job, sheet, validate or (), whole | {"compare": compare or ()}, out, f"fit.{picture}"
+        )

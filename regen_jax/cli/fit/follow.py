@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 from ...core.errors import InputError
 from ...identification.data.record import Record
+from ...identification.data.sparse import Holder
 from ...identification.following import ROWS_FOR_A_BANDWIDTH, Follower, Opening, Snapshot
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
@@ -42,7 +43,9 @@ _WAITING = (
 def follow_log(job: Job, every: int) -> None:
     saved = job.saved_state()
     opening = job.request and Opening(job.request, saved)
-    follower = Follower(None if opening else job.structure(), job.estimator, saved, every)
+    if not opening:
+        job.check_options(causal=True)
+    follower = Follower(job.estimator, saved, every)
     told: set[str] = set()
     saved_at, started = time.monotonic(), False
 
@@ -50,6 +53,8 @@ def follow_log(job: Job, every: int) -> None:
         if text not in told:
             told.add(text)
             note(text)
+
+    hold_inputs = Holder(lambda text: tell(f"note: {text}"))
 
     def save() -> None:
         nonlocal saved, saved_at
@@ -70,6 +75,10 @@ def follow_log(job: Job, every: int) -> None:
             _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
 
     def take(record: Record) -> None:
+        if follower.model is None and not opening:
+            follower.model = job.structure(record)
+        if opening or follower.model.dynamic:
+            record = hold_inputs(record)
         if follower.model is not None:
             go_on(record)
         elif opening and opening.has_enough(record):
@@ -98,7 +107,7 @@ def follow_log(job: Job, every: int) -> None:
 
     if saved is not None and saved.estimator_state.sandwich is None:
         tell(_UNLEARNT)
-    with _opened(job.log) as file, _terminating_as_interrupt():
+    with _opened(job.logs[0]) as file, _terminating_as_interrupt():
         try:
             choose = opening.columns if opening else None
             follow_records(

@@ -9,7 +9,7 @@ from typing import Any
 from ...core.archive import read_archive
 from ...estimator import Estimator
 from ...identification.data.logged import Selection
-from ...identification.data.record import check_columns
+from ...identification.data.record import Record, check_columns
 from ...identification.models.regression import Model
 from ...identification.results.state import ModelState, check_causal
 from ...identification.structure import make_model
@@ -22,7 +22,7 @@ from ...io.states import save_state
 class Job:
     """With a `request` for an equation, the model and the selection's columns are empty."""
 
-    log: str
+    logs: Sequence[str]
     reader: Mapping[str, Any]
     selection: Selection
     model: str
@@ -32,17 +32,22 @@ class Job:
     state_file: Path | None
     as_json: bool
 
-    def structure(self) -> Model:
-        """The model, once the options have been checked against each other."""
+    def check_options(self, causal: bool) -> None:
+        """A mistake in them should not wait for a long log. Only that tells the columns' names."""
         selection = self.selection
-        has_times = selection.time is not None
         columns: Sequence[str] = [selection.output, *selection.inputs]
-        check_columns(columns, has_times=has_times, dt=selection.dt)
-        timed = has_times or selection.dt is not None
-        model = make_model(self.model, selection.inputs, timed=timed, **self.model_options)
-        if self.state_file is not None:
+        check_columns(columns, has_times=selection.time is not None, dt=selection.dt)
+        unnamed = {
+            name: value
+            for name, value in self.model_options.items()
+            if not isinstance(value, Mapping)
+        }
+        model = make_model(self.model, selection.inputs, timed=True, **unnamed)
+        if causal or self.state_file is not None:
             check_causal(model)
-        return model
+
+    def structure(self, record: Record) -> Model:
+        return make_model(self.model, record.input_names, timed=record.timed, **self.model_options)
 
     def saved_state(self) -> ModelState | None:
         if self.state_file is None or not os.path.lexists(self.state_file):

@@ -1,6 +1,7 @@
 """`regen-jax fit` on a whole log: the report, and the files of `--out`."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +14,36 @@ from .job import Job
 
 
 def fit_log(
-    job: Job, sheet: str | None, start: str | None, stop: str | None, out: Path | None, figure: str
+    job: Job,
+    sheet: str | None,
+    unseen: Sequence[str],
+    options: Mapping[str, Any],
+    out: Path | None,
+    figure: str,
 ) -> None:
+    """`options` are the arguments of `identify` that only a whole log can take."""
     selection = job.selection
     if job.request is None:
-        job.structure()  # a mistake in the options should not wait for a long log to be read
+        job.check_options(causal=False)
         model: Any = {"output": selection.output, "inputs": selection.inputs, "model": job.model}
     else:
         model = {"equation": job.request.equation}
     saved = job.saved_state()
-    log = read_log(job.log, sheet=sheet, **job.reader)
+    logs, others = (
+        [read_log(path, sheet=sheet, **job.reader) for path in paths]
+        for paths in (job.logs, unseen)
+    )
     with warnings.catch_warnings():  # they are printed after the report, where they are seen
         warnings.simplefilter("ignore", EstimationWarning)
         fitted = identify(
-            log,
+            logs,
             time=selection.time,
             dt=selection.dt,
             estimator=job.estimator,
-            start=start,
-            stop=stop,
+            validate=others or None,
             state=saved,
             **model,
+            **options,
             **job.model_options,
         )
     if not fitted.ok:

@@ -23,6 +23,7 @@ def record_from(
     start: Any,
     stop: Any,
     tell: Callable[[str], None],
+    trial: Hashable | None = None,
 ) -> Record:
     """The named columns. With no time and no step, an index of dates or durations is the time."""
     data = as_columns(data)
@@ -36,7 +37,10 @@ def record_from(
     except (TypeError, ValueError) as error:
         raise InputError(f"start and stop must be in the time's own form: {error}") from None
     first, *others = ((str(name), _signal(_column(data, name))) for name in (output, *inputs))
-    return make_record(first, others, times=times, dt=dt, origin=origin, start=start, stop=stop)
+    labels = None if trial is None else _labels(_column(data, trial))
+    return make_record(
+        first, others, times=times, dt=dt, origin=origin, start=start, stop=stop, trial=labels
+    )
 
 
 def as_columns(data: Any) -> Any:
@@ -79,6 +83,14 @@ def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
         raise InputError(f"the column {column.name!r} holds {column.dtype}, not real numbers")
     numbers: Any = pd.to_numeric(column, errors="coerce")
     return numbers.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _labels(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return _numbers(column)
+    if column.isna().to_numpy().any():
+        raise InputError(f"the trial column {column.name!r} has blank cells")
+    return column.to_numpy().astype(str)
 
 
 def _signal(column: pd.Series) -> Float[np.ndarray, " rows"]:

@@ -1,7 +1,9 @@
 """The difference equation y[k] = Σ aᵢ y[k−i] + Σ bⱼ u[k−NK−j+1] + c."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,8 +12,9 @@ from scipy import signal
 from ..data.gaps import RECENT_STEPS, usual_steps
 from ..data.record import Record
 from .dynamics import Dynamics
-from .parameters import Parameters, Role, coefficients, intercept
-from .regression import Memory, Model, Regression
+from .fixing import Fixes, describe, with_fixes
+from .parameters import Parameters, coefficients, intercept
+from .regression import Memory, Model, Regression, Start
 
 _GAP = 1.5  # a step this many times the usual one is nearer to two steps than to one
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
@@ -26,13 +29,14 @@ class Arx(Model):
     delay: int
     """NK, the lag of the first of them."""
     intercept: bool
-    from_rest: bool
+    start: Start
+    fixes: Fixes = ()
 
     dynamic = True
 
     def __str__(self) -> str:
-        options = " with an intercept" * self.intercept + " from rest" * self.from_rest
-        return f"arx:{self.poles},{self.terms},{self.delay}{options}"
+        options = " with an intercept" * self.intercept + f" from {self.start}" * self._settled
+        return f"arx:{self.poles},{self.terms},{self.delay}{options}{describe(self.fixes)}"
 
     @property
     def reach(self) -> int:
@@ -41,76 +45,100 @@ class Arx(Model):
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
         lags = coefficients(self.poles, range(1, self.terms + 1), inputs)
-        return Parameters((*lags, intercept(self.intercept)))
+        return with_fixes((*lags, intercept(self.intercept)), self.fixes, inputs, discrete=True)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
-        level = memory.get("level", np.full(1, np.nan if self.from_rest else 0.0))
-        if np.isnan(level[0]):
-            level = np.append(record.output[np.isfinite(record.output)], np.nan)[:1]
-        earlier = memory.get("tail", self._before_the_record(record, float(level[0])))
-        whole = record.preceded_by(earlier)
-        output = whole.output - level[0]
-
-        columns = [_lagged(output, lag + 1) for lag in range(self.poles)]
-        columns += [_lagged(u, self.delay + j) for u in whole.inputs.T for j in range(self.terms)]
-        regressor = np.column_stack(columns + [np.ones(len(whole))] * self.intercept)
-        gaps = _gaps(whole.times)
-        for lag in range(self.reach):
-            regressor[_lagged(gaps.astype(float), lag) == 1] = np.nan
-
-        new = slice(len(earlier), None)
-        regressor, target = regressor[new], np.where(whole.complete, output, np.nan)[new]
-        steps = np.diff(whole.times, prepend=np.nan)[new]
-        steps = steps[np.isfinite(steps) & ~gaps[new]]
+        trials, parameters = record.each_trial(), self.parameters(record.input_names)
+        parts = [self._lagged_rows(trial, memory) for trial in trials]
+        columns, output, steps, gaps, levels = (
+            np.concatenate(x) for x in zip(*(part[:-1] for part in parts), strict=True)
+        )
+        regressor, target = parameters.reduced(columns, output)
+        steps = steps[np.isfinite(steps) & ~gaps]
         step = record.dt or (float(steps.mean()) if steps.any() else 1.0)
         return _ArxRegression(
             record=record,
-            parameters=self.parameters(record.input_names),
+            parameters=parameters,
             regressor=regressor,
             target=target,
             scale=np.ones(regressor.shape[1]),
-            memory={"level": level, "tail": whole.table()[-self.reach - RECENT_STEPS - 1 :]},
-            cautions=_clock_cautions(steps, step, int(gaps[new].sum())),
+            memory=parts[-1].memory,
+            cautions=_clock_cautions(steps, step, int(gaps.sum())),
             model=self,
-            level=float(level[0]),
+            columns=columns,
+            levels=levels,
             step=step,
         )
 
-    def _before_the_record(self, record: Record, level: float) -> Float[np.ndarray, "reach width"]:
-        rest = [np.nan, level, *np.zeros(len(record.input_names))]
-        return np.tile(rest, (self.reach * self.from_rest, 1))
+    @property
+    def _settled(self) -> bool:
+        return self.start != "free"
+
+    def _lagged_rows(self, record: Record, memory: Memory) -> "_Rows":
+        """Of one trial. The remembered level is the output's, then for a steady start the inputs'."""
+        level = memory.get("level", np.full(1, np.nan if self._settled else 0.0))
+        if np.isnan(level).any():
+            signals = record.table()[:, 1 : None if self.start == "steady" else 2]
+            level = np.array([np.append(x[np.isfinite(x)], np.nan)[0] for x in signals.T])
+        levels = np.pad(level, (0, 1 + len(record.input_names) - len(level)))
+        earlier = memory.get("tail", np.tile([np.nan, *levels], (self.reach * self._settled, 1)))
+        whole = record.preceded_by(earlier)
+        output, inputs = whole.output - levels[0], whole.inputs - levels[1:]
+
+        lagged = [_lagged(output, lag + 1) for lag in range(self.poles)]
+        lagged += [_lagged(u, self.delay + j) for u in inputs.T for j in range(self.terms)]
+        columns, gaps = np.column_stack([*lagged, np.ones(len(whole))]), _gaps(whole.times)
+        for lag in range(self.reach):
+            columns[_lagged(gaps.astype(float), lag) == 1] = np.nan
+        new = slice(len(earlier), None)
+        return _Rows(
+            columns[new],
+            np.where(whole.complete, output, np.nan)[new],
+            np.diff(whole.times, prepend=np.nan)[new],
+            gaps[new],
+            np.broadcast_to(levels, (len(record), len(levels))),
+            {"level": level, "tail": whole.table()[-self.reach - RECENT_STEPS - 1 :]},
+        )
+
+
+class _Rows(NamedTuple):
+    columns: Float[np.ndarray, "rows entries"]
+    output: Float[np.ndarray, " rows"]
+    steps: Float[np.ndarray, " rows"]
+    gaps: Bool[np.ndarray, " rows"]
+    levels: Float[np.ndarray, "rows 1+inputs"]
+    memory: Memory
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ArxRegression(Regression):
     model: Arx
-    level: float
+    columns: Float[np.ndarray, "rows entries"]
+    levels: Float[np.ndarray, "rows 1+inputs"]
     step: float
 
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """Runs on through missing outputs, and starts again after a gap or a missing input."""
-        past = self.parameters.where(Role.DENOMINATOR)
-        driving = self.parameters.where(Role.NUMERATOR, Role.OFFSET)
-        denominator = self.dynamics(values).denominator
-        forcing = self.regressor[:, driving] @ values[driving]
+        past, denominator = slice(self.model.poles), self.dynamics(values).denominator
+        forcing = self.columns[:, past.stop :] @ self.parameters.expanded(values)[past.stop :]
         can_run = np.isfinite(forcing) & ~_gaps(self.record.times)
-        can_start = np.asarray(np.isfinite(self.regressor).all(axis=1))
+        can_start = np.asarray(np.isfinite(self.columns).all(axis=1))
         predicted = np.full(len(forcing), np.nan)
         edges = np.flatnonzero(np.diff(can_run | can_start, prepend=False, append=False))
-        for begin, end in edges.reshape(-1, 2):
+        for begin, end in itertools.pairwise(np.union1d(edges, self.record.starts)):
             if can_start[begin:end].any():
                 begin += np.argmax(can_start[begin:end])
-                state = signal.lfiltic([1.0], denominator, self.regressor[begin, past])
+                state = signal.lfiltic([1.0], denominator, self.columns[begin, past])
                 run = signal.lfilter([1.0], denominator, forcing[begin:end], zi=state)
                 predicted[begin:end] = run[0]
-        return predicted + self.level
+        return predicted + self.levels[:, 0]
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         return Dynamics(
             self.parameters,
             values,
-            output_level=self.level,
-            input_levels=np.zeros(len(self.record.input_names)),
+            output_level=float(self.levels[0, 0]),
+            input_levels=self.levels[0, 1:],
             offset="drive" if self.model.intercept else "none",
             step=self.step,
             delay=self.model.delay,

@@ -1,5 +1,6 @@
 """A fitted plant as polynomials, and what is read from them: gains, time constants and modes."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -12,6 +13,7 @@ from .parameters import Parameters, Role
 Offset = Literal["drive", "level", "none"]
 """How the offset enters: as d, as a constant added to the output, or not at all."""
 
+_CANCELLED = 1e-12
 _NO_RINGING = 0.7  # a pair of poles with more damping than this looks like two equal lags
 
 
@@ -29,7 +31,10 @@ class Quantity:
         if other.value == 0:
             return Quantity(np.nan, self.gradient + other.gradient)
         ratio = self.value / other.value
-        return Quantity(ratio, (self.gradient - ratio * other.gradient) / other.value)
+        slopes = self.gradient - ratio * other.gradient
+        # Those of a gain that was fixed cancel, and should leave no rounding error behind.
+        slopes[np.abs(slopes) < _CANCELLED * np.abs(self.gradient)] = 0.0
+        return Quantity(ratio, slopes / other.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +81,39 @@ class Dynamics:
     step: float | None = None
     """The sampling step of a discrete-time model."""
     delay: int = 0
+    """The lag of a discrete-time model's first b, in steps."""
+    own_poles: bool = False
+    """Whether each input has a denominator. The poles are then those of `path`: see `paths`."""
+    path: int = 0
+    offset_given: bool = False
+    unlogged_step: bool = False
+    """Whether the one input is a unit step that stands in for an input that was not logged."""
+
+    @cached_property
+    def paths(self) -> list["Dynamics"]:
+        """The plant as seen through each of its denominators."""
+        if not self.own_poles:
+            return [self]
+        return [dataclasses.replace(self, path=path) for path in range(len(self.input_levels))]
+
+    def seen_by(self, input_: int) -> "Dynamics":
+        return self.paths[input_ if self.own_poles else 0]
 
     @property
     def denominator(self) -> Float[np.ndarray, " order+1"]:
-        return np.append(1.0, self._sign * self.parameters.values(self.values, Role.DENOMINATOR))
+        below = self.parameters.values(self.values, Role.DENOMINATOR, self.path)
+        return np.append(1.0, self._sign * below)
+
+    @property
+    def dead_times(self) -> list[Quantity]:
+        """Of each input, in seconds, or none if the model has no dead time."""
+        count = len(self.parameters.values(self.values, Role.DELAY))
+        return [self._weighted(np.ones(1), Role.DELAY, input_) for input_ in range(count)]
+
+    @property
+    def drift(self) -> Quantity | None:
+        drifts = len(self.parameters.values(self.values, Role.DRIFT))
+        return self._weighted(np.ones(1), Role.DRIFT) if drifts else None
 
     @property
     def numerators(self) -> Float[np.ndarray, "inputs terms"]:
@@ -116,7 +150,7 @@ class Dynamics:
             with np.errstate(all="ignore"):  # a repeated root has no gradient
                 slope = np.polyval(np.polyder(self.denominator), root)
                 in_each_a = -self._sign * root ** np.arange(self.order)[::-1] / slope
-                gradient = self.parameters.scattered(in_each_a, Role.DENOMINATOR)
+                gradient = self.parameters.scattered(in_each_a, Role.DENOMINATOR, self.path)
                 if self.step is None:
                     poles.append(Pole(root, gradient))
                 elif root.imag != 0 or root.real > 0:
@@ -124,20 +158,21 @@ class Dynamics:
         return sorted(poles, key=lambda pole: (abs(pole.value.real), abs(pole.value.imag)))
 
     def gain(self, input_: int) -> Quantity:
-        return self._static_numerator(input_) / self._static_denominator(0)
+        return self._static_numerator(input_) / self.seen_by(input_)._static_denominator(0)
 
     def integrator_gain(self, input_: int) -> Quantity:
         """The output's final slope for a unit input, if the slowest pole is at the origin."""
         per_second = self._static_numerator(input_, 1 / (self.step or 1.0))
-        return per_second / self._static_denominator(1)
+        return per_second / self.seen_by(input_)._static_denominator(1)
 
     def resting_output(self) -> Quantity:
         """The steady output for zero input."""
         shift = self._weighted(np.ones(1), Role.OFFSET)
-        for input_, level in enumerate(self.input_levels):
-            shift += self._static_numerator(input_, -level)
         if self.offset == "drive":
-            shift = shift / self._static_denominator(0)
+            shift = shift / self.paths[0]._static_denominator(0)
+        for input_ in np.flatnonzero(self.input_levels).tolist():
+            steady = self._static_numerator(input_, -self.input_levels[input_])
+            shift += steady / self.seen_by(input_)._static_denominator(0)
         return Quantity(self.output_level + shift.value, shift.gradient)
 
     @property
@@ -155,7 +190,7 @@ class Dynamics:
 
     def _static_denominator(self, derivative: int) -> Quantity:
         powers = self._steady_powers(self.order + 1, derivative)
-        gradient = self.parameters.scattered(self._sign * powers[1:], Role.DENOMINATOR)
+        gradient = self.parameters.scattered(self._sign * powers[1:], Role.DENOMINATOR, self.path)
         return Quantity(float(powers @ self.denominator), gradient)
 
     def _weighted(

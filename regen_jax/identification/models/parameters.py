@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 
 class Role(enum.Enum):
@@ -14,6 +14,8 @@ class Role(enum.Enum):
     NUMERATOR = enum.auto()
     """What multiplies an input, in a static model too."""
     OFFSET = enum.auto()
+    DRIFT = enum.auto()
+    DELAY = enum.auto()
     STATE = enum.auto()
     TERM = enum.auto()
     """What multiplies a term of an equation that the user has written."""
@@ -24,10 +26,11 @@ class Parameter:
     """One coefficient of a model.
 
     Attributes:
-        channel: The signal that it multiplies. The inputs come first, from 0.
+        channel: The input that it belongs to, from 0. A denominator that all share has 0.
         power: Of s, in a transfer function.
-        nuisance: It must be estimated, but is of no interest and is not reported.
+        nuisance: It must be estimated, but is not listed among the parameters.
         fixed: Its value, if that is known. It then has no place in θ.
+        tied: Other parameters by name, whose values times these weights are added to `fixed`.
     """
 
     name: str
@@ -36,6 +39,7 @@ class Parameter:
     power: int = 0
     nuisance: bool = False
     fixed: float | None = None
+    tied: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,48 @@ class Parameters:
         """Where in θ the parameters that a user sees are."""
         return np.flatnonzero([not entry.nuisance for entry in self.free])
 
+    @cached_property
+    def listed(self) -> Int[np.ndarray, " n"]:
+        """Where among the entries the parameters that a user sees are, the fixed ones included."""
+        return np.flatnonzero([not entry.nuisance for entry in self.entries])
+
+    @cached_property
+    def is_free(self) -> Bool[np.ndarray, " entries"]:
+        return np.array([entry.fixed is None for entry in self.entries], bool)
+
+    @cached_property
+    def slopes(self) -> Float[np.ndarray, "entries q"]:
+        """How each entry moves with θ."""
+        return self._ties @ np.eye(len(self.entries))[:, self.is_free]
+
+    def expanded(self, theta: Float[np.ndarray, "*rows q"]) -> Float[np.ndarray, "*rows entries"]:
+        """The value of every entry. A NaN in θ spoils only the entries that depend on it."""
+        values = np.tile(self._fixed, (*theta.shape[:-1], 1))
+        values[..., self.is_free] = theta
+        for index, entry in enumerate(self.entries):
+            if entry.tied:
+                others = np.flatnonzero(self._ties[index])
+                values[..., index] = values[..., others] @ self._ties[index, others]
+        return values
+
+    def errors(self, stderr: Float[np.ndarray, "*rows q"]) -> Float[np.ndarray, "*rows entries"]:
+        """Those of every entry. For one that is tied to several others, this is an upper bound."""
+        sources = [np.flatnonzero(slopes) for slopes in self.slopes]
+        pairs = zip(np.abs(self.slopes), sources, strict=True)
+        return np.stack([stderr[..., at] @ slopes[at] for slopes, at in pairs], axis=-1)
+
+    def reduced(
+        self, columns: Float[np.ndarray, "rows entries"], target: Float[np.ndarray, " rows"]
+    ) -> tuple[Float[np.ndarray, "rows q"], Float[np.ndarray, " rows"]]:
+        """The regressor and the target for θ, from a regression on all the entries."""
+        known = self.expanded(np.zeros(len(self)))
+        if not known.any() and not any(entry.tied for entry in self.entries):
+            return columns[:, self.is_free], target
+        return columns @ self.slopes, target - columns @ known
+
+    def among_entries(self, *roles: Role) -> Int[np.ndarray, " n"]:
+        return np.flatnonzero([entry.role in roles for entry in self.entries])
+
     def where(self, *roles: Role) -> Int[np.ndarray, " n"]:
         """Where in θ the parameters with these roles are."""
         return np.flatnonzero([entry.role in roles for entry in self.free])
@@ -64,31 +110,42 @@ class Parameters:
         self, theta: Float[np.ndarray, " q"], role: Role, channel: int | None = None
     ) -> Float[np.ndarray, " n"]:
         """Those with this role, of one channel or of all, the fixed ones included."""
-        chosen = self._chosen(role, channel)
-        return np.array([entry.fixed if at is None else theta[at] for entry, at in chosen], float)
+        return self.expanded(theta)[self._chosen(role, channel)]
 
     def scattered(
         self, slopes: Inexact[np.ndarray, " n"], role: Role, channel: int | None = None
     ) -> Inexact[np.ndarray, " q"]:
         """A gradient in θ, from the slopes in these `values`."""
-        gradient = np.zeros(len(self), slopes.dtype)
-        for slope, (_, at) in zip(slopes, self._chosen(role, channel), strict=True):
-            if at is not None:
-                gradient[at] = slope
-        return gradient
+        moves = self.slopes[self._chosen(role, channel)]
+        return np.where(moves != 0, slopes[:, None] * moves, 0).sum(axis=0)
 
-    def _chosen(self, role: Role, channel: int | None) -> list[tuple[Parameter, int | None]]:
-        """Each with its place in θ."""
-        places = iter(range(len(self)))
-        placed = [(entry, next(places) if entry.fixed is None else None) for entry in self.entries]
-        return [(e, at) for e, at in placed if e.role is role and channel in (None, e.channel)]
+    def _chosen(self, role: Role, channel: int | None) -> Bool[np.ndarray, " entries"]:
+        return np.array([e.role is role and channel in (None, e.channel) for e in self.entries])
+
+    @cached_property
+    def _fixed(self) -> Float[np.ndarray, " entries"]:
+        return np.array([entry.fixed or 0.0 for entry in self.entries])
+
+    @cached_property
+    def _ties(self) -> Float[np.ndarray, "entries entries"]:
+        ties, names = np.eye(len(self.entries)), [entry.name for entry in self.entries]
+        for row, entry in zip(ties, self.entries, strict=True):
+            for name, weight in entry.tied:
+                row[names.index(name)] = weight
+        return ties
 
 
-def coefficients(order: int, numbers: range, inputs: Sequence[str]) -> tuple[Parameter, ...]:
-    """a1, a2, …, then each input's b's, which carry its name if there are several."""
+def coefficients(
+    order: int, numbers: range, inputs: Sequence[str], own_poles: bool = False
+) -> tuple[Parameter, ...]:
+    """a1, a2, …, then each input's b's. Those of one input among several carry its name."""
     labels = [f"[{name}]" if len(inputs) > 1 else "" for name in inputs]
     return (
-        *(Parameter(f"a{i}", Role.DENOMINATOR, power=order - i) for i in range(1, order + 1)),
+        *(
+            Parameter(f"a{i}{label}", Role.DENOMINATOR, channel, power=order - i)
+            for channel, label in enumerate(labels if own_poles else [""])
+            for i in range(1, order + 1)
+        ),
         *(
             Parameter(f"b{j}{label}", Role.NUMERATOR, channel, power=numbers[-1] - j)
             for channel, label in enumerate(labels)
@@ -98,4 +155,4 @@ def coefficients(order: int, numbers: range, inputs: Sequence[str]) -> tuple[Par
 
 
 def intercept(free: bool) -> Parameter:
-    return Parameter("intercept", Role.OFFSET, fixed=None if free else 0.0)
+    return Parameter("intercept", Role.OFFSET, nuisance=not free, fixed=None if free else 0.0)

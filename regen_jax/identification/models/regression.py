@@ -4,7 +4,7 @@ import abc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,6 +14,9 @@ from ..data.record import Record
 from .dynamics import Dynamics
 from .parameters import Parameters
 from .uncertainty import Spread, spread
+
+Start = Literal["free", "rest", "steady"]
+"""The plant before the first row: in any state, settled at zero input, or at the first input."""
 
 Memory = Mapping[str, Float[np.ndarray, "..."]]
 """What a model must know of earlier rows, to go on as if it had been given them all at once."""
@@ -60,6 +63,12 @@ class Regression(abc.ABC):
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
         """The model's output: a free run, if the model is dynamic."""
 
+    def predict_other(
+        self, model: "Model", record: Record, values: Float[np.ndarray, " q"]
+    ) -> tuple[Float[np.ndarray, " rows"], tuple[str, ...]]:
+        """The same model's output on another record, and notes on how it was started."""
+        return model.regress(record, {}).predict(values), ()
+
     @abc.abstractmethod
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics | None:
         """The plant that these values of the parameters describe, or None for a static model."""
@@ -69,7 +78,7 @@ class Model(abc.ABC):
     """A model's structure. `str(model)` names it, with all that a resumed fit must share."""
 
     poles: int
-    from_rest: bool
+    start: Start
     dynamic: ClassVar[bool]
 
     @abc.abstractmethod
@@ -80,6 +89,6 @@ class Model(abc.ABC):
     def regress(self, record: Record, memory: Memory) -> Regression:
         """The regression for these rows. `memory` is empty at the start of a record."""
 
-    def completing(self, estimator: Estimator) -> Estimator:
+    def completing(self, estimator: Estimator, record: Record) -> Estimator:
         """The estimator that takes the regression's `samples`."""
         return estimator

@@ -11,10 +11,17 @@ from scipy import linalg, signal
 
 from .least_squares import COLLINEAR, column_sizes
 
+EVIDENCE = 16.0
+"""χ² for four standard deviations."""
+
+_BEYOND_DOUBT = 0.3  # of the squared misfit; slow noise hardly ever gives up so much
 _LONGEST_MEMORY = 30  # the autoregression's order
 _ROWS_A_COEFFICIENT = 10
-_EVIDENCE = 10.83  # χ² that white noise passes once in a thousand records
+_NOT_WHITE = 10.83  # χ² that white noise passes once in a thousand records
 _CORRECTIONS = 3
+_DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
+# The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
+_KEPT, _KEPT_RMS = 0.9, 0.7893
 _AMPLE_ROWS = 100_000  # in a longer record the fit absorbs too little noise to matter
 
 
@@ -74,6 +81,35 @@ def spread(
     return Spread(white, actual, correlated=order > 0)
 
 
+def noise_level(signal: Float[np.ndarray, " rows"]) -> float:
+    """The standard deviation of its white part."""
+    rough = np.abs(np.diff(signal[np.isfinite(signal)], _DIFFERENCES))
+    if not rough.size:
+        return 0.0
+    kept = rough[rough <= np.quantile(rough, _KEPT)]
+    return float(np.sqrt(np.mean(kept**2)) / _KEPT_RMS / _THEIR_GAIN)
+
+
+def is_evident(residual: Float[np.ndarray, " rows"], share: float, most: float) -> bool:
+    """Whether a richer model, which leaves this share of the squared misfit, is truly better."""
+    if not share < most:
+        return False
+    return share < _BEYOND_DOUBT or -independent_rows(residual) * np.log(share) > EVIDENCE
+
+
+def is_correlated(residual: Float[np.ndarray, " rows"]) -> bool:
+    return _order(_lagged_products(residual), len(residual)) > 0
+
+
+def independent_rows(residual: Float[np.ndarray, " rows"]) -> float:
+    """How many rows of white noise would tell as much of a slow signal as these do."""
+    sums = _lagged_products(residual)
+    if not (order := _order(sums, len(residual))):
+        return len(residual)
+    polynomial, innovation = _autoregression(sums[: order + 1])
+    return len(residual) * min(sums[0] * polynomial.sum() ** 2 / innovation, 1.0)
+
+
 def _lagged_products(residual: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " lags"]:
     rows = len(residual)
     lags = range(min(_LONGEST_MEMORY, rows // _ROWS_A_COEFFICIENT) + 1)
@@ -93,7 +129,7 @@ def _order(sums: Float[np.ndarray, " lags"], rows: int) -> int:
     orders = np.arange(1, len(sums))
     innovations = np.array([_autoregression(sums[: order + 1])[1] for order in orders])
     evidence = rows * np.log(sums[0] / np.maximum(innovations, np.finfo(float).eps * sums[0]))
-    if np.max(evidence - (orders - 1) * np.log(rows)) < _EVIDENCE:
+    if np.max(evidence - (orders - 1) * np.log(rows)) < _NOT_WHITE:
         return 0
     return int(orders[np.argmax(evidence - 2 * orders)])
 

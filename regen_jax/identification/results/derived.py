@@ -1,8 +1,10 @@
 """Gains, time constants, frequency and damping, with standard errors by the delta method."""
 
+import collections
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,6 +16,7 @@ from .named_value import NamedValue, unidentified
 SIGNIFICANT = 3.0
 """In standard errors."""
 _AT_THE_ORIGIN = 1e-6  # time constants in the whole record, for data too clean to give an error
+_UNSETTLED = "the output does not settle within the record, as if the plant were an integrator"
 
 Derived = Mapping[str, tuple[NamedValue, ...]]
 
@@ -32,7 +35,9 @@ class Knowledge:
             return unidentified(name, "it depends on parameters that were not identified")
         with np.errstate(all="ignore"):
             stderr = np.linalg.norm(quantity.gradient @ self.root)
-        return NamedValue(name, float(quantity.value), float(stderr))
+        return NamedValue(
+            name, float(quantity.value), float(stderr), fixed=not quantity.gradient.any()
+        )
 
     def integrates(self, pole: Pole) -> bool:
         """Whether the pole is slower than the record, and cannot be told from the origin."""
@@ -45,7 +50,8 @@ class Knowledge:
         """Whether the model is unstable beyond doubt."""
         if dynamics.step is not None and (np.real(dynamics.roots) < -1).any():
             return True
-        rates = [self.estimate("", p.real) for p in dynamics.poles if not self.integrates(p)]
+        poles = [pole for path in dynamics.paths for pole in path.poles]
+        rates = [self.estimate("", pole.real) for pole in poles if not self.integrates(pole)]
         return any(rate.value * self.duration > _AT_THE_ORIGIN for rate in rates)
 
 
@@ -53,49 +59,83 @@ def derive(
     dynamics: Dynamics, knowledge: Knowledge, record: Record, idle: Mapping[str, str]
 ) -> Derived:
     """What applies to this plant. `idle` says, of each input that can give no gain, why."""
-    poles = [pole for pole in dynamics.poles if not knowledge.integrates(pole)]
-    integrators = len(dynamics.poles) - len(poles)
-    inputs = list(enumerate(record.input_names))
+    derived: dict[str, list[NamedValue]] = collections.defaultdict(list)
+    inputs = record.input_names
+    integrators = [int(sum(map(knowledge.integrates, path.poles))) for path in dynamics.paths]
 
-    def each_input(label: str, quantities: Sequence[Quantity], reason: str) -> list[NamedValue]:
-        estimates = []
-        for (_, input_), quantity in zip(inputs, quantities, strict=True):
-            name, why = label + f" from {input_}" * (len(inputs) > 1), idle.get(input_, reason)
-            estimates.append(unidentified(name, why) if why else knowledge.estimate(name, quantity))
-        return estimates
+    def add(key: str, label: str, input_: int, quantity: Quantity | None, why: str = "") -> None:
+        name = label + f" from {inputs[input_]}" * (len(inputs) > 1) if inputs else label
+        why = idle.get(inputs[input_], why) if inputs else why
+        derived[key].append(
+            unidentified(name, why) if why or not quantity else knowledge.estimate(name, quantity)
+        )
 
-    unsettled = "the output does not settle within the record, as if the plant were an integrator"
-    gains = [dynamics.gain(index) for index, _ in inputs]
-    derived = {"gain": each_input("gain", gains, unsettled * bool(integrators))}
+    key, label = ("step_size", "step size") if dynamics.unlogged_step else ("gain", "gain")
+    of_inputs = [
+        integrators[input_ * dynamics.own_poles] for input_ in range(len(dynamics.input_levels))
+    ]
+    for input_, count in enumerate(of_inputs):
+        add(key, label, input_, dynamics.gain(input_), _UNSETTLED * bool(count))
+    for input_, count in enumerate(of_inputs * (record.timed and 1 in of_inputs)):
+        slope, why = dynamics.integrator_gain(input_), "it does not integrate" * (count != 1)
+        add("integrator_gain", "integrator gain (1/s)", input_, slope, why)
     if record.timed:
-        if integrators == 1:
-            slopes = [dynamics.integrator_gain(index) for index, _ in inputs]
-            derived["integrator_gain"] = each_input("integrator gain (1/s)", slopes, "")
-        lags = [pole.time_constant for pole in poles if not pole.rings]
-        derived["time_constants"] = [
-            knowledge.estimate(f"time constant{f' {number}' * (len(lags) > 1)} (s)", lag)
-            for number, lag in enumerate(lags, 1)
-        ]
-        if pair := _dominant_pair(poles):
-            frequency, damping = mode(*pair)
-            derived["natural_frequency"] = [
-                knowledge.estimate("natural frequency (rad/s)", frequency)
-            ]
-            derived["damping_ratio"] = [knowledge.estimate("damping ratio", damping)]
-    if not integrators and not idle and (dynamics.offset != "none" or dynamics.output_level):
+        for path, seen in enumerate(dynamics.paths):
+            source = f" from {inputs[path]}" if dynamics.own_poles else ""
+            for key, value in _modes(seen, knowledge, source):
+                derived[key].append(dataclasses.replace(value, path=path if source else None))
+    for input_, delay in enumerate(dynamics.dead_times):
+        if dynamics.unlogged_step:
+            start = Quantity(float(np.nanmin(record.times)), 0 * delay.gradient)
+            add("step_time", "step time (s)", input_, start + delay)
+        else:
+            add("dead_time", "dead time (s)", input_, delay)
+    if drift := dynamics.drift:
+        derived["drift"].append(knowledge.estimate("drift (1/s)", drift))
+    has_offset = dynamics.offset != "none" or dynamics.output_level or dynamics.offset_given
+    if not any(integrators) and not idle and has_offset:
         offset = knowledge.estimate("offset", dynamics.resting_output())
-        read_off = dynamics.offset == "none"
-        derived["offset"] = [dataclasses.replace(offset, stderr=np.nan) if read_off else offset]
-    return {key: tuple(estimates) for key, estimates in derived.items() if estimates}
+        read_off = dynamics.offset == "none" and not dynamics.offset_given
+        derived["offset"].append(
+            dataclasses.replace(offset, stderr=np.nan, fixed=False) if read_off else offset
+        )
+    return {key: tuple(estimates) for key, estimates in derived.items()}
 
 
-def plain(derived: Derived, field: str) -> dict[str, float | list[float]]:
-    """One field of each estimate. Time constants are a list, and so are several inputs' gains."""
-    numbers = {key: [getattr(one, field) for one in group] for key, group in derived.items()}
+def plain(derived: Derived, field: str) -> dict[str, Any]:
+    """One field of each estimate. Time constants are a list, and so are several inputs' gains.
+
+    Where each input has its own poles, what is read from them is in a list with a place for each.
+    """
+
+    def read(key: str, group: Sequence[NamedValue]) -> Any:
+        numbers = [getattr(one, field) for one in group]
+        return numbers if key == "time_constants" or len(group) > 1 else (numbers or [np.nan])[0]
+
+    paths = range(len(derived.get("gain", ())))
     return {
-        key: group if key == "time_constants" or len(group) > 1 else group[0]
-        for key, group in numbers.items()
+        key: read(key, group)
+        if group[0].path is None
+        else [read(key, [one for one in group if one.path == path]) for path in paths]
+        for key, group in derived.items()
     }
+
+
+def _modes(
+    dynamics: Dynamics, knowledge: Knowledge, source: str
+) -> Iterator[tuple[str, NamedValue]]:
+    poles = [pole for pole in dynamics.poles if not knowledge.integrates(pole)]
+    lags = [pole.time_constant for pole in poles if not pole.rings]
+    for number, lag in enumerate(lags, 1):
+        name = f"time constant{f' {number}' * (len(lags) > 1)} (s){source}"
+        yield "time_constants", knowledge.estimate(name, lag)
+    if pair := _dominant_pair(poles):
+        frequency, damping = mode(*pair)
+        yield (
+            "natural_frequency",
+            knowledge.estimate(f"natural frequency (rad/s){source}", frequency),
+        )
+        yield "damping_ratio", knowledge.estimate(f"damping ratio{source}", damping)
 
 
 def _dominant_pair(poles: Sequence[Pole]) -> tuple[Pole, Pole] | None:

@@ -1,6 +1,6 @@
 """The result of `identify`."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from . import report
 from .derived import Derived, plain
 from .history import History
 from .named_value import NamedValue
+from .rational import rational
 from .state import ModelState
+from .validation import Compared, Validation, comparison_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,6 +51,12 @@ class FittedModel:
         state: Give this to `identify`, with later rows, to go on.
         ok: False if the estimator failed.
         equation: The `Equation`, with the bandwidth that was used, if one was fitted.
+        rows_dropped: How many rows `drop_outliers` left out.
+        validation: With `validate`, its `record`, the model's output there (`predicted`), and the
+            `fit_percent`.
+        comparison: With `compare`, a row for this model and for each of those. It has `model`,
+            `unknowns`, `fit_percent`, `validation_percent`, `bic`, and the first `gain`,
+            `time_constant` and `dead_time`.
     """
 
     model: str
@@ -66,6 +74,9 @@ class FittedModel:
     state: ModelState
     ok: bool
     equation: Equation | None = None
+    rows_dropped: int = 0
+    validation: Validation | None = None
+    comparison: tuple[Compared, ...] = ()
 
     @property
     def derived(self) -> dict[str, Any]:
@@ -73,7 +84,9 @@ class FittedModel:
 
         It holds what applies of `gain` (a list for several inputs), `time_constants` (slowest
         first), `natural_frequency` and `damping_ratio` (of the pair of poles that lasts longest),
-        `offset` (the output at zero input) and `integrator_gain`.
+        `offset` (the output at zero input), `integrator_gain`, `dead_time` (a list for several
+        inputs) and `drift`. A step that was not logged has a `step_size` and a `step_time`. With
+        `own_poles`, what is read from the poles is in a list with a place for each input.
         """
         return plain(self.derived_estimates, "value")
 
@@ -99,6 +112,9 @@ class FittedModel:
                 "fit_percent": self.fit_percent,
                 "rows_used": self.rows_used,
                 "rows_skipped": self.rows_skipped,
+                "rows_dropped": self.rows_dropped,
+                **({"validation": self._validated()} if self.validation else {}),
+                **({"comparison": list(map(asdict, self.comparison))} if self.comparison else {}),
                 "restarts": self.restarts,
                 "notes": self.notes,
                 "warnings": self.warnings,
@@ -109,7 +125,8 @@ class FittedModel:
         """For each row: the time, the output, the model's, and the estimates after that row."""
         record, history = self.record, self.history
         named = [
-            ("time" if record.timed else "row", record.times),
+            *([] if record.trial is None else [("trial", record.trial + 1)]),
+            ("time" if record.timed else "row", record.own_times),
             (record.output_name, record.output),
             (f"{record.output_name} model", self.predicted),
         ]
@@ -132,27 +149,38 @@ class FittedModel:
 
         return pd.DataFrame(self.columns())
 
-    def to_scipy(self, input: str | None = None) -> Any:
+    def to_scipy(self, input: str | None = None, *, pade: int | None = None) -> Any:
         """Convert the model for SciPy, without its offset.
 
         Args:
             input: Which input's transfer function to give, if there are several.
+            pade: The order of the Padé approximation that stands for a dead time, which no ratio
+                of polynomials holds exactly. 0 leaves it out. The default is 5, with a warning.
 
         Returns:
             A `scipy.signal.TransferFunction`. With no input in the model, its numerator is 1.
         """
-        numerators, denominator, step = self._polynomials()
-        names = self.record.input_names
+        names, dynamics = self.record.input_names, self._convertible()
         if input not in names and (input is not None or len(names) > 1):
             raise InputError(f"give one of the model's inputs {list(names)}, not {input!r}")
-        numerator = numerators[0 if input is None else names.index(input)]
-        system: Any = signal.TransferFunction([1.0], denominator, **({"dt": step} if step else {}))
+        chosen = [0 if input is None else names.index(input)]
+        ((numerator, denominator),) = rational(dynamics, chosen, pade)
+        system: Any = signal.TransferFunction(
+            [1.0], denominator, **({"dt": dynamics.step} if dynamics.step else {})
+        )
         system.num = numerator  # the constructor would drop coefficients that are small in SI units
         return system
 
-    def to_control(self) -> Any:
-        """A python-control `TransferFunction` from all the inputs, without the offset."""
-        numerators, denominator, step = self._polynomials()
+    def to_control(self, *, pade: int | None = None) -> Any:
+        """Convert the model for python-control, without its offset.
+
+        Args:
+            pade: As for `to_scipy`.
+
+        Returns:
+            A `TransferFunction` from all the inputs.
+        """
+        dynamics = self._convertible()
         try:
             import control
         except ImportError:
@@ -161,10 +189,13 @@ class FittedModel:
         output, *inputs = (
             name.replace(".", "_") for name in (self.record.output_name, *self.record.input_names)
         )
+        numerators, denominators = zip(
+            *rational(dynamics, range(len(inputs) or 1), pade), strict=True
+        )
         return control.tf(
             [list(numerators)],
-            [[denominator] * len(numerators)],
-            step or 0,
+            [list(denominators)],
+            dynamics.step or 0,
             inputs=inputs or None,
             outputs=[output],
         )
@@ -179,13 +210,15 @@ class FittedModel:
     def _repr_html_(self) -> str:
         return report.as_html(*self._report(self.warnings))
 
+    def _validated(self) -> dict[str, float]:
+        assert self.validation is not None
+        return {"fit_percent": self.validation.fit_percent, "rows_used": self.validation.rows_used}
+
     def _bandwidth(self) -> float | None:
         known = self.equation is not None and self.equation.form.order
         return float(self.equation.bandwidth) if known else None  # pyright: ignore[reportOptionalMemberAccess]
 
-    def _polynomials(
-        self,
-    ) -> tuple[Float[np.ndarray, "inputs m"], Float[np.ndarray, " n"], float | None]:
+    def _convertible(self) -> Dynamics:
         if self.dynamics is None:
             kind = (
                 "an equation has no transfer function"
@@ -194,11 +227,10 @@ class FittedModel:
             )
             raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
-        for index, parameter in zip(layout.reported, self.parameters, strict=True):
-            if layout.free[index].role is not Role.OFFSET and np.isnan(parameter.value):
+        for index, parameter in zip(layout.listed, self.parameters, strict=True):
+            if layout.entries[index].role is not Role.OFFSET and np.isnan(parameter.value):
                 raise InputError(f"{parameter.name} was not identified: {parameter.reason}")
-        numerators, denominator = self.dynamics.polynomials()
-        return numerators if len(numerators) else np.ones((1, 1)), denominator, self.dynamics.step
+        return self.dynamics
 
     def _report(self, warnings: tuple[str, ...]) -> tuple[str, list[report.Table], list[str]]:
         record = self.record
@@ -206,15 +238,27 @@ class FittedModel:
         tables = [report.table("parameter", self.parameters)]
         if derived := [one for group in self.derived_estimates.values() for one in group]:
             tables.append(report.table("derived", derived))
-        fit = f"{self.fit_percent:.4g}%" if np.isfinite(self.fit_percent) else "undefined"
+        if self.comparison:
+            tables.append(comparison_table(self.comparison))
+        trials = f" of {len(record.trials):,} trials" * bool(record.trials)
+        other = self.validation
         remarks = [
-            f"{'fit' if self.dynamics is None else 'free-run fit'} {fit}; "
-            f"{self.rows_used:,} rows used, {self.rows_skipped:,} skipped",
+            f"{'fit' if self.dynamics is None else 'free-run fit'} {_percent(self.fit_percent)}; "
+            f"{self.rows_used:,} rows{trials} used, {self.rows_skipped:,} skipped",
+            *(
+                [f"validation fit {_percent(other.fit_percent)} on {other.rows_used:,} other rows"]
+                if other
+                else []
+            ),
             *self.notes,
             *(f"warning: {warning}" for warning in warnings),
         ]
         columns = "" if self.equation else f"{sources}{record.output_name}: "
         return columns + self.model, tables, remarks
+
+
+def _percent(fit: float) -> str:
+    return f"{fit:.4g}%" if np.isfinite(fit) else "undefined"
 
 
 def without_nan(value: Any) -> Any:

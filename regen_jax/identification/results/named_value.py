@@ -14,6 +14,10 @@ class NamedValue:
     value: float
     stderr: float
     reason: str = ""
+    fixed: bool = False
+    """Whether it was given, and not estimated."""
+    path: int | None = None
+    """The input whose poles it describes, if each has its own."""
 
     @property
     def identified(self) -> bool:
@@ -22,7 +26,9 @@ class NamedValue:
     def to_dict(self) -> dict[str, object]:
         fields = {"name": self.name, "value": self.value, "stderr": self.stderr}
         why = {} if self.identified else {"reason": self.reason}
-        return {**fields, "identified": self.identified, **why}
+        return {**fields, "identified": self.identified, **why} | (
+            {"fixed": True} if self.fixed else {}
+        )
 
 
 def unidentified(name: str, reason: str) -> NamedValue:

@@ -16,9 +16,10 @@ def table(title: str, estimates: Iterable[NamedValue]) -> Table:
 
 def as_text(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
     blocks = [[header, *rows] for header, rows in tables]
-    widths = [max(map(len, column)) for column in zip(*sum(blocks, []), strict=True)]  # noqa: RUF017
 
     def line(cells: Sequence[str]) -> str:
+        alike = [row for block in blocks for row in block if len(row) == len(cells)]
+        widths = [max(map(len, column)) for column in zip(*alike, strict=True)]
         name, *numbers = cells
         return "   ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]).rstrip()
 
@@ -45,6 +46,7 @@ def _cells(estimate: NamedValue) -> tuple[str, str, str]:
     if not estimate.identified and math.isnan(estimate.value):
         return estimate.name, "not identified", ""
     stderr = "" if math.isnan(estimate.stderr) else f"{estimate.stderr:.2g}"
+    stderr = "fixed" if estimate.fixed else stderr
     name = estimate.name if estimate.identified else f"{estimate.name} (not identified)"
     return name, f"{estimate.value:.6g}", stderr
 

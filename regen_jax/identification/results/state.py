@@ -92,6 +92,12 @@ def starting_state(model: Model, record: Record, saved: ModelState | None) -> Mo
     """The saved state if it suits this fit, or a new one if there is none."""
     clock = f"step {record.dt} s" if record.dt else "a time column" if record.timed else "no time"
     signature = f"{model}; {list(record.input_names)} to {record.output_name!r}; {clock}"
+    if record.trial is not None:
+        if saved is not None:
+            raise InputError(
+                f"{argument('state')} goes on with one experiment, not with several trials"
+            )
+        signature += f"; {len(record.trials)} trials"
     if saved is None:
         unseen = np.full((2, len(record.input_names)), np.nan)
         return ModelState(signature, None, {}, None, 0, np.nan, np.nan, np.nan, unseen)

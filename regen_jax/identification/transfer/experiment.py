@@ -1,36 +1,124 @@
-"""A record as a continuous-time plant sees it, and the plant's responses to it.
+"""A record as a continuous-time plant sees it.
 
-The plant is A(s)y = Σ Bᵢ(s)uᵢ + d + Σ Pⱼ(s)δ(t − tⱼ), in deviations from the first row. The
-constant d stands for the offset, and suits an integrator too. Each Pⱼ sets the state at a row
-where it is unknown. Given A, the output is linear in all the other coefficients.
+The plant is A(s)y = Σ Bᵢ(s)uᵢ(t − Lᵢ) + d, in deviations from the first row. The constant d stands
+for the offset, and suits an integrator too. With their own poles, the inputs each have an A, and
+their responses add up. The record is cut into stretches, at each trial and after a gap in time.
+Each stretch starts from a state of its own, unless it is a trial that starts settled.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from ..models.dynamics import Offset
-from ..models.parameters import Parameter, Parameters, Role, coefficients
-from .filters import Hold, between_rows, filter_states
+from ..data.gaps import GAP, usual_steps
+from ..data.record import Record
+from ..models.dynamics import Dynamics, Offset
+from ..models.parameters import Parameters
+from .delayed import Grid, delayed
+from .filters import Hold
+from .form import Form
+
+_STRAY_GROWTH = 20.0  # time constants a record, for a plant that nothing holds in check
+_GROWTH_A_MOVE = (
+    3.0  # time constants between two moves of the input, for one that a controller does
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    times: Float[np.ndarray, " rows"]
-    output: Float[np.ndarray, " rows"]
-    """NaN where it was not measured. The inputs of such a row still drive the plant."""
-    inputs: Float[np.ndarray, "rows inputs"]
-    input_names: tuple[str, ...]
-    poles: int
-    zeros: int
+    record: Record
+    """Its times and inputs are all known. A row with no output still drives the plant."""
+    form: Form
     hold: Hold
+    levels: Float[np.ndarray, "trials 1+inputs"]
+    """The output and the inputs from which each trial's signals deviate."""
     offset: Offset
-    unknown_states: tuple[int, ...]
-    """The rows at which the plant's state is estimated."""
+    gaps: tuple[int, ...] = ()
+    """The rows after gaps in time, at which the plant's state is estimated afresh."""
+    own_offsets: bool = False
+    """Whether each trial has an offset of its own. The parameter is then the first trial's."""
     stable: bool = False
     """Whether the search for poles keeps to the left half-plane."""
+
+    @classmethod
+    def on(cls, record: Record, form: Form, hold: Hold, **options: Any) -> "Experiment":
+        """With the levels and the offset that suit the form."""
+        settled = form.start != "free"
+        levels = np.array([first_levels(trial, form) for trial in record.each_trial()])
+        offset = "none" if form.offset is not None else "level" if settled else "drive"
+        options = {"own_offsets": offset == "level"} | options
+        return cls(
+            record, form, hold, levels if settled else levels[[0] * len(levels)], offset, **options
+        )
+
+    def reformed(self, **changes: Any) -> "Experiment":
+        """The same rows, for a model of another form."""
+        form = dataclasses.replace(self.form, **changes)
+        if (form.start, form.offset) == (self.form.start, self.form.offset):
+            return dataclasses.replace(self, form=form)
+        return Experiment.on(self.record, form, self.hold, gaps=self.gaps)
+
+    def with_columns(self, **columns: Any) -> "Experiment":
+        """With other values for fields of the record."""
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, **columns))
+
+    @property
+    def times(self) -> Float[np.ndarray, " rows"]:
+        return self.record.times
+
+    @cached_property
+    def output(self) -> Float[np.ndarray, " rows"]:
+        return self.record.output - self.levels[self.trial, 0]
+
+    @cached_property
+    def inputs(self) -> Float[np.ndarray, "rows inputs"]:
+        inputs = self.record.inputs - self.levels[self.trial, 1:]
+        if self.hold == "previous" and self.form.start != "free":
+            inputs[self.starts] = 0.0  # this input would apply before the first row
+        return inputs
+
+    @cached_property
+    def measured(self) -> Bool[np.ndarray, " rows"]:
+        return np.isfinite(self.output)
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " trials"]:
+        return self.record.starts
+
+    @cached_property
+    def trial(self) -> Int[np.ndarray, " rows"]:
+        return np.searchsorted(self.starts, np.arange(len(self.times)), side="right") - 1
+
+    @cached_property
+    def firsts(self) -> Int[np.ndarray, " stretches"]:
+        return np.union1d(self.starts, self.gaps).astype(int)
+
+    @cached_property
+    def stretch(self) -> Int[np.ndarray, " rows"]:
+        return np.searchsorted(self.firsts, np.arange(len(self.times)), side="right") - 1
+
+    @cached_property
+    def starts_free(self) -> Bool[np.ndarray, " rows"]:
+        """The rows of the stretches whose first state is unknown."""
+        return (np.isin(self.firsts, self.gaps) | (self.form.start == "free"))[self.stretch]
+
+    @cached_property
+    def durations(self) -> Float[np.ndarray, " stretches"]:
+        return self.times[np.append(self.firsts[1:], 0) - 1] - self.times[self.firsts]
+
+    @cached_property
+    def elapsed(self) -> Float[np.ndarray, " rows"]:
+        """The time since the trial began."""
+        return self.times - self.times[self.starts][self.trial]
+
+    @cached_property
+    def duration(self) -> float:
+        """Of the longest trial."""
+        return float(self.elapsed.max())
 
     @cached_property
     def steps(self) -> Float[np.ndarray, " rows-1"]:
@@ -38,120 +126,104 @@ class Experiment:
 
     @cached_property
     def short_step(self) -> float:
-        """The step where the sampling is dense, whatever a few stray rows may do."""
-        return float(np.quantile(self.steps[self.steps > 0], 0.25))
-
-    @property
-    def duration(self) -> float:
-        return float(self.times[-1] - self.times[0])
+        """The step where the output is sampled densely, whatever a few stray rows may do."""
+        steps = np.diff(self.times[self.measured])
+        return float(np.quantile(steps[steps > 0], 0.25)) if steps.any() else np.inf
 
     @cached_property
-    def measured(self) -> Bool[np.ndarray, " rows"]:
-        return np.isfinite(self.output)
-
-    @cached_property
-    def channels(self) -> Float[np.ndarray, "rows channels"]:
-        """What drives the plant: the inputs, the constant, and a silent channel for each δ."""
-        rows = len(self.times)
-        # A level does not pass through the plant, so its channel is silent too.
-        constant = np.full((rows, int(self.offset != "none")), float(self.offset == "drive"))
-        channels = np.hstack([self.inputs, constant, np.zeros((rows, len(self.unknown_states)))])
-        if self.hold == "previous" and 0 not in self.unknown_states:
-            channels[0] = 0.0  # this input would apply before the first row, during the rest
-        return channels
+    def fastest_growth(self) -> float:
+        """In 1/s. A plant that grows faster would have run away between moves of its input."""
+        moves = np.diff(self.inputs, axis=0).any(axis=1).sum() / len(self.starts)
+        return 0.0 if self.stable else max(_STRAY_GROWTH, _GROWTH_A_MOVE * moves) / self.duration
 
     @cached_property
     def parameters(self) -> Parameters:
-        """A's coefficients, then the B's, d and the P's, each with its entry of `channels`."""
-        inputs, has_offset = len(self.input_names), self.offset != "none"
-        offset = Parameter(
-            "offset", Role.OFFSET, inputs, nuisance=True, fixed=None if has_offset else 0.0
-        )
-        states = (
-            Parameter("state", Role.STATE, inputs + has_offset + number, power, nuisance=True)
-            for number in range(len(self.unknown_states))
-            for power in reversed(range(self.poles))
-        )
-        plant = coefficients(self.poles, range(self.zeros + 1), self.input_names)
-        return Parameters((*plant, offset, *states))
+        """Those that all the stretches share."""
+        return self.form.parameters(self.record.input_names, self.offset)
+
+    @property
+    def paths(self) -> int:
+        """The number of denominators."""
+        return self.inputs.shape[1] if self.form.own_poles else 1
+
+    @property
+    def unknowns(self) -> int:
+        states = self.starts_free[self.firsts].sum() * self.paths * self.form.poles
+        return int(len(self.parameters) + states + self.own_offsets * (len(self.starts) - 1))
 
     @cached_property
-    def terms(self) -> list[Parameter]:
-        """The parameters in which the output is linear, once A is given."""
-        return [entry for entry in self.parameters.free if entry.role is not Role.DENOMINATOR]
-
-    def responses(self, denominator: Float[np.ndarray, " poles+1"]) -> Float[np.ndarray, "rows k"]:
-        """The output for each coefficient that enters linearly, when that one alone is 1."""
-        return self.columns(denominator, self._states(denominator))
-
-    def columns(
-        self,
-        denominator: Float[np.ndarray, " poles+1"],
-        states: Float[np.ndarray, "rows poles channels"],
-    ) -> Float[np.ndarray, "rows k"]:
-        """The responses, from the states of the filter 1/denominator."""
-
-        def column(term: Parameter) -> Float[np.ndarray, " rows"]:
-            if term.role is Role.OFFSET and self.offset == "level":
-                return np.ones(len(states))
-            if term.power < self.poles:
-                return states[:, term.power, term.channel]
-            return self.channels[:, term.channel] - states[:, :, term.channel] @ denominator[:0:-1]
-
-        return np.column_stack([column(term) for term in self.terms])
-
-    def sensitivities(
-        self, denominator: Float[np.ndarray, " poles+1"], linear: Float[np.ndarray, " k"]
-    ) -> Float[np.ndarray, "rows poles"]:
-        """∂ŷ/∂aᵢ = −sⁿ⁻ⁱ ŷ/A, which is exact when taken from the filter 1/A²."""
-        states = self._states(np.convolve(denominator, denominator))
-        weights = np.zeros((*states.shape[1:], self.poles))
-        for term, coefficient in zip(self.terms, linear, strict=True):
-            powers = term.power + np.arange(self.poles)[::-1]
-            weights[powers, term.channel, range(self.poles)] = -coefficient
-        return np.tensordot(states, weights, axes=2)
-
-    def filtered_regression(
-        self,
-        filter_: Float[np.ndarray, " poles+1"],
-        state: Float[np.ndarray, "poles channels+1"] | None = None,
-    ) -> tuple[
-        Float[np.ndarray, "rows poles+k"],
-        Float[np.ndarray, " rows"],
-        Float[np.ndarray, "poles channels+1"],
-    ]:
-        """Both sides of the plant's equation through 1/F(s): regressor, target and state.
-
-        The parameters are A's coefficients, then the linear ones. The state is the filter's at the
-        last measured row, from which a later call can go on.
-        """
-        bridged = np.interp(self.times, self.times[self.measured], self.output[self.measured])
-        output = np.where(self.measured, self.output, bridged)[:, None]
-        signals = np.dstack([self._signals, between_rows(output, "linear")])
-        if self.zeros == self.poles and self.hold != "linear":
-            # The output jumps with the input, so a line to the far side of a jump is no guide.
-            held = between_rows(output, self.hold)[..., 0]
-            jumps = np.diff(self.inputs, axis=0).any(axis=1)
-            signals[jumps, :, -1] = held[jumps]
-        kicks = self._impulses(self.poles, signals.shape[-1]) if state is None else {0: state}
-        states = filter_states(filter_, self.steps, signals, kicks)
-        derivatives = states[:, ::-1, -1]
-        regressor = np.hstack([-derivatives, self.columns(filter_, states)])
-        return regressor, self.output - derivatives @ filter_[1:], states[self.measured][-1]
+    def known_delays(self) -> Float[np.ndarray, " inputs"]:
+        """With zero for those that are to be estimated."""
+        return np.array(
+            [delay or 0.0 for delay in self.form.delays] or [0.0] * self.inputs.shape[1]
+        )
 
     @cached_property
-    def _signals(self) -> Float[np.ndarray, "rows-1 2 channels"]:
-        return between_rows(self.channels, self.hold)
+    def carried(self) -> Float[np.ndarray, "trials inputs"]:
+        """The inputs at which the plant had settled, if no offset stands for their effect."""
+        counts = self.form.start == "steady" and self.form.offset is not None
+        return self.levels[:, 1:] * counts
 
-    def _states(
-        self, denominator: Float[np.ndarray, " order+1"]
-    ) -> Float[np.ndarray, "rows order channels"]:
-        kicks = self._impulses(len(denominator) - 1, self.channels.shape[1])
-        return filter_states(denominator, self.steps, self._signals, kicks)
+    def grid(self, delays: Float[np.ndarray, " inputs"]) -> Grid:
+        """The latest is kept, as a search tries many denominators for each dead time."""
+        latest = self.__dict__.get("_latest_grid")
+        if latest is None or not np.array_equal(latest[0], delays):
+            before = self.inputs[self.starts] * (self.form.start == "free")
+            grid = delayed(self.times, self._written, delays, self.hold, self.starts, before)
+            latest = self.__dict__["_latest_grid"] = delays.copy(), grid
+        return latest[1]
 
-    def _impulses(self, order: int, width: int) -> dict[int, Float[np.ndarray, "order width"]]:
-        kicks = {row: np.zeros((order, width)) for row in self.unknown_states}
-        first = self.channels.shape[1] - len(kicks)
-        for channel, kick in enumerate(kicks.values(), first):
-            kick[-1, channel] = 1.0
-        return kicks
+    def dynamics(self, parameters: Parameters, values: Float[np.ndarray, " q"]) -> Dynamics:
+        return Dynamics(
+            parameters,
+            values,
+            output_level=float(self.levels[0, 0]),
+            input_levels=self.levels[0, 1:] - self.carried[0],
+            offset=self.offset,
+            own_poles=self.form.own_poles,
+            offset_given=self.form.offset is not None,
+        )
+
+    @cached_property
+    def _written(self) -> Float[np.ndarray, "rows inputs"]:
+        if self.record.written is None:
+            return self.inputs
+        written = self.record.written.copy()
+        written[self.starts] = written[self.starts - 1] = True
+        return np.where(written, self.inputs, np.nan)
+
+
+def first_levels(record: Record, form: Form) -> Float[np.ndarray, " 1+inputs"]:
+    """The first output and inputs. Deviations from them keep a large offset out of the sums."""
+    levels = np.zeros(1 + len(record.input_names))
+    if record.complete.any():
+        first = np.argmax(record.complete)
+        levels[0] = record.output[first]
+        levels[1:] = record.inputs[0 if form.start == "steady" else first] * (form.start != "rest")
+    if form.offset is not None:
+        levels[0] = form.offset
+        levels[1:] *= form.start == "steady"
+    return levels
+
+
+def blind_gaps(experiment: Experiment) -> list[int]:
+    """The rows after gaps in which an input may well have changed, longest gap first."""
+    within = np.diff(experiment.trial) == 0
+    steps, changes = experiment.steps, np.diff(experiment.inputs, axis=0).any(axis=1) & within
+    # An input that is written when it changes has not changed in a gap.
+    if not changes.any() or experiment.record.written is not None:
+        return []
+    around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
+    usual = np.fmax(around, experiment.short_step)
+    expected_changes = steps * changes.sum() / steps.sum()
+    gaps = np.flatnonzero(within & (steps > GAP * usual) & (changes | (expected_changes >= 1)))
+    return (gaps[np.argsort(-steps[gaps])] + 1).tolist()
+
+
+def on_rows(
+    rows: Bool[np.ndarray, " rows"], values: Float[np.ndarray, "values *rest"]
+) -> Float[np.ndarray, "rows *rest"]:
+    """The last of the values on the chosen rows, and NaN on the others."""
+    spread = np.full((len(rows), *values.shape[1:]), np.nan)
+    spread[rows] = values[len(values) - rows.sum() :]
+    return spread

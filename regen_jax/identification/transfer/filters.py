@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import get_lapack_funcs
 
 from ...equations.samples import Hold
@@ -33,14 +33,17 @@ def filter_states(
     steps: Float[np.ndarray, " rows-1"],
     signals: Float[np.ndarray, "rows-1 2 channels"],
     kicks: Mapping[int, Float[np.ndarray, "order channels"]],
+    cuts: Bool[np.ndarray, " rows-1"] | None = None,
 ) -> Float[np.ndarray, "rows order channels"]:
     """sʲ/A(s) of each channel, for j from 0 up, where A is monic with its highest power first.
 
-    The state starts from zero. `kicks` maps a row to what is added to the state there.
+    The state starts from zero. `kicks` maps a row to what is added to the state there. Nothing
+    carries over a step that is marked in `cuts`, so the state starts from zero again.
     """
     order, channels = len(denominator) - 1, signals.shape[-1]
     # In a unit of time that suits the filter, all of its states have a like size.
-    rate = float(np.max(np.abs(denominator[1:]) ** (1 / np.arange(1, order + 1)))) or 1.0
+    rate = max(rate_of(denominator), 1 / (steps.sum() or 1.0))
+    cuts = np.zeros(len(steps), bool) if cuts is None else cuts
     scaled = denominator / rate ** np.arange(order + 1)
     units = (rate ** np.arange(-order, 0.0))[:, None]
 
@@ -49,27 +52,39 @@ def filter_states(
         states[row] = kick / units
     for first in range(0, len(steps), _BLOCK_ROWS):
         block = slice(first, first + _BLOCK_ROWS)
-        _advance(scaled, rate * steps[block], signals[block], states[first : block.stop + 1])
+        part = states[first : block.stop + 1]
+        _advance(scaled, rate * steps[block], signals[block], cuts[block], part)
     states *= units
     return states
+
+
+def rate_of(denominator: Float[np.ndarray, " order+1"]) -> float:
+    """About the size of the fastest pole."""
+    return float(np.max(np.abs(denominator[1:]) ** (1 / np.arange(1, len(denominator)))))
+
+
+def low_pass(bandwidth: float, order: int) -> Float[np.ndarray, " order+1"]:
+    """(s + λ)ⁿ."""
+    return np.poly(np.full(order, -bandwidth))
 
 
 def _advance(
     denominator: Float[np.ndarray, " order+1"],
     steps: Float[np.ndarray, " rows-1"],
     signals: Float[np.ndarray, "rows-1 2 channels"],
+    cuts: Bool[np.ndarray, " rows-1"],
     states: Float[np.ndarray, "rows order channels"],
 ) -> None:
     """Overwrite `states`, which holds the first state and any later kicks, with the solution."""
     rows, order, channels = states.shape
-    lengths, which = np.unique(steps, return_inverse=True)
+    lengths, which = np.unique(np.where(cuts, 0.0, steps), return_inverse=True)
     transition, forcing = _discretise(denominator, lengths)
     states[1:] += forcing[which] @ signals
 
     i, j = np.indices((order, order))
     bands = np.zeros((len(lengths) + 1, order, 2 * order))  # the last row leads to no other
     bands[:-1, j, order + i - j] = -transition
-    banded = bands[np.append(which, -1)].reshape(rows * order, 2 * order).T
+    banded = bands[np.append(np.where(cuts, -1, which), -1)].reshape(rows * order, 2 * order).T
     solve: Any = get_lapack_funcs("tbtrs", dtype=float)
     solution, _ = solve(banded, states.reshape(rows * order, channels), uplo="L", diag="U")
     solution[np.abs(solution) < _NEGLIGIBLE] = 0.0

@@ -15,67 +15,72 @@ from ...core.arguments import argument
 from ..data.gaps import GAP, RECENT_STEPS, usual_steps
 from ..data.record import Record
 from ..models.dynamics import Dynamics
-from ..models.least_squares import solve
-from ..models.parameters import Parameters, Role, coefficients
-from ..models.regression import Memory, Model, Regression
-from .experiment import Experiment
-from .filters import Hold
+from ..models.parameters import Parameters, Role
+from ..models.regression import Memory, Model, Regression, Start
+from .continuous import HOLD_NOTES, ContinuousRegression, with_states
+from .equation_error import filtered_equation
+from .experiment import Experiment, first_levels, on_rows
+from .filters import Hold, low_pass
+from .form import Form
 from .output_error import evaluate, refine
-from .search import low_pass
 
-HOLD_NOTES = {
-    "next": "each input holds until the next row",
-    "previous": "each input applies to the interval that ends at its row",
-    "linear": "each input is a straight line between rows",
-}
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
 _BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
 _TOLERABLE_BIAS = 0.03
 _SLOW_FILTER = 0.1  # of the slowest pole
-_OVERFLOW = np.log(np.finfo(float).max) / 4  # time constants of growth that squares can bear
 
 
 @dataclass(frozen=True)
 class FilteredTransferFunction(Model):
-    poles: int
-    zeros: int
-    from_rest: bool
+    form: Form
     hold: Hold
     bandwidth: float
     """λ of the filter 1/(s + λ)ⁿ, in rad/s."""
 
     dynamic = True
 
+    @property
+    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.poles
+
+    @property
+    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.start
+
     def __str__(self) -> str:
-        rest = " from rest" * self.from_rest
-        return f"tf:{self.poles},{self.zeros}{rest}, hold {self.hold}, bandwidth {self.bandwidth}"
+        return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return Parameters(coefficients(self.poles, range(self.zeros + 1), inputs))
+        return self.form.parameters(inputs)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
-        earlier = memory.get("tail", record.table()[:0])
+        form, earlier = self.form, memory.get("tail", record.table()[:0])
         whole = record.take(record.driven).preceded_by(earlier)
-        levels = memory.get("levels", first_levels(whole, self.from_rest))
-        experiment = experiment_on(whole, levels, self.poles, self.zeros, self.hold, self.from_rest)
+        levels = memory.get("levels", first_levels(whole, form))
+        free = form.start == "free"
+        offset = "drive" if free and form.offset is None else "none"
+        experiment = Experiment(whole, form, self.hold, levels[None], offset)
+        parameters = with_states(experiment.parameters, reversed(range(form.poles * free)))
         # These powers of λ give every column the units of its signal.
-        powers = [self.poles - entry.power for entry in experiment.parameters.free]
-        scale = self.bandwidth ** np.array(powers, dtype=float)
-        scale[experiment.parameters.where(Role.STATE)] /= self.bandwidth
-        parameters = experiment.parameters
+        scale = self.bandwidth ** np.array([form.poles - e.power for e in parameters.free], float)
+        scale[parameters.where(Role.STATE)] /= self.bandwidth
 
         if experiment.measured.any():
-            filter_ = low_pass(self.bandwidth, self.poles)
-            regressor, target, state = experiment.filtered_regression(filter_, memory.get("filter"))
-            tail = whole.table()[np.flatnonzero(experiment.measured)[-1] :]
+            filter_, delays = low_pass(self.bandwidth, form.poles), experiment.known_delays
+            shared, local, target, state = filtered_equation(
+                experiment, filter_, delays, memory.get("filter")
+            )
+            regressor, target = parameters.reduced(np.hstack([shared, local]), target)
             blind, gaps = self._after_gaps(experiment, memory)
             target[blind] = np.nan
-            memory = {"levels": levels, "filter": state, "tail": tail, **gaps}
+            memory = {"levels": levels, "filter": state, "tail": _tail(experiment), **gaps}
         else:
             regressor, target = np.full((len(whole), len(scale)), np.nan), whole.output
             blind, memory = np.zeros(len(whole), bool), {"tail": whole.table()}
         if len(earlier):  # a free run of these rows alone starts from an unknown state
-            experiment = dataclasses.replace(experiment, unknown_states=(0,))
+            experiment = dataclasses.replace(
+                experiment, form=dataclasses.replace(form, start="free")
+            )
         return ContinuousRegression(
             record=record,
             parameters=parameters,
@@ -83,14 +88,13 @@ class FilteredTransferFunction(Model):
             target=on_rows(record.driven, target),
             scale=scale,
             memory=memory,
-            trusts_first_output=self.from_rest,
+            trusts_first_output=not free and form.offset is None,
             notes=(
                 f"state-variable filter of bandwidth {self.bandwidth:.4g} rad/s",
                 *[HOLD_NOTES[self.hold]] * bool(record.input_names),
             ),
             cautions=(_BLIND,) * bool(blind[len(earlier) :].any()),
             experiment=experiment,
-            levels=levels,
         )
 
     def _after_gaps(
@@ -109,34 +113,14 @@ class FilteredTransferFunction(Model):
         return blind, {"steps": steps[-RECENT_STEPS:], "blind_until": until[-1:]}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ContinuousRegression(Regression):
-    experiment: Experiment
-    levels: Float[np.ndarray, " 1+inputs"]
-    """The output and the inputs from which the experiment's deviate."""
-
-    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
-        """The free run from the initial state that suits it best."""
-        experiment, dynamics = self.experiment, self.dynamics(values)
-        growth = np.real(dynamics.roots).max()
-        if not experiment.measured.any() or growth * experiment.duration > _OVERFLOW:
-            return np.full(len(self.record), np.nan)
-        responses = experiment.responses(dynamics.denominator)
-        is_state = np.array([term.role is Role.STATE for term in experiment.terms])
-        driving = values[self.parameters.where(Role.NUMERATOR, Role.OFFSET)]
-        forced, free = responses[:, ~is_state] @ driving, responses[:, is_state]
-        measured = experiment.measured
-        run = forced + free @ solve(free[measured], (experiment.output - forced)[measured])
-        return on_rows(self.record.driven, run + self.levels[0])
-
-    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
-        return Dynamics(
-            self.parameters,
-            values,
-            output_level=float(self.levels[0]),
-            input_levels=self.levels[1:],
-            offset=self.experiment.offset,
-        )
+def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
+    """From the last measured row on, after the earlier inputs that have yet to reach the plant."""
+    last, times = np.flatnonzero(experiment.measured)[-1], experiment.times
+    on_the_way = np.searchsorted(times, times[last] - experiment.known_delays.max(initial=0)) - 1
+    first = max(on_the_way, 0) if experiment.known_delays.any() else last
+    tail = experiment.record.table()[first:]
+    tail[: last - first, 1] = np.nan
+    return tail
 
 
 def filter_warnings(
@@ -157,44 +141,5 @@ def _falls_short(regression: Regression, dynamics: Dynamics) -> bool:
         return False
     found = evaluate(experiment, dynamics.denominator)
     best = refine(found)
-    close = np.allclose(found.denominator, best.denominator, rtol=_TOLERABLE_BIAS, atol=0)
+    close = np.allclose(found.denominators, best.denominators, rtol=_TOLERABLE_BIAS, atol=0)
     return best.clearly_beats(found) and not close
-
-
-def first_levels(record: Record, from_rest: bool) -> Float[np.ndarray, " 1+inputs"]:
-    """The first output and inputs. Deviations from them keep a large offset out of the sums."""
-    if not record.complete.any():
-        return np.zeros(1 + len(record.input_names))
-    first = np.argmax(record.complete)
-    return np.append(record.output[first], record.inputs[first] * (not from_rest))
-
-
-def experiment_on(
-    record: Record,
-    levels: Float[np.ndarray, " 1+inputs"],
-    poles: int,
-    zeros: int,
-    hold: Hold,
-    from_rest: bool,
-) -> Experiment:
-    """The experiment in a record whose times and inputs are all known."""
-    return Experiment(
-        times=record.times,
-        output=record.output - levels[0],
-        inputs=record.inputs - levels[1:],
-        input_names=record.input_names,
-        poles=poles,
-        zeros=zeros,
-        hold=hold,
-        offset="none" if from_rest else "drive",
-        unknown_states=() if from_rest else (0,),
-    )
-
-
-def on_rows(
-    rows: Bool[np.ndarray, " rows"], values: Float[np.ndarray, "values *rest"]
-) -> Float[np.ndarray, "rows *rest"]:
-    """The last of the values on the chosen rows, and NaN on the others."""
-    spread = np.full((len(rows), *values.shape[1:]), np.nan)
-    spread[rows] = values[len(values) - rows.sum() :]
-    return spread

@@ -6,7 +6,7 @@ it gives the output-error estimate, which noise on the output does not bias.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,109 +15,117 @@ from scipy.special import comb
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..data.gaps import GAP, usual_steps
 from ..data.record import Record
+from ..models.feedback import feedback_warnings, may_be_controlled
 from ..models.least_squares import column_sizes, unexplained
-from ..models.parameters import Parameters, Role, coefficients
-from ..models.regression import Memory, Model, Regression
-from .bias_checks import doubts
-from .experiment import Experiment
+from ..models.parameters import Parameters
+from ..models.regression import Memory, Model, Regression, Start
+from ..models.uncertainty import is_correlated
+from .continuous import HOLD_NOTES, ContinuousRegression, with_states
+from .disturbed import Predictor, best_predictor
+from .experiment import Experiment, blind_gaps, on_rows
 from .filters import Hold
-from .fixed_filter import (
-    HOLD_NOTES,
-    ContinuousRegression,
-    FilteredTransferFunction,
-    experiment_on,
-    first_levels,
-    on_rows,
-)
-from .output_error import FASTEST_DECAY, Candidate, evaluate, refine
+from .fixed_filter import FilteredTransferFunction
+from .form import Form
+from .output_error import FASTEST_DECAY, Candidate
 from .search import best_fit, best_hold
+from .starts import as_step_response, with_best_start
+from .stretches import spread_out
 
+_DISTURBED = (
+    "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
+    "values are those that predict the next row best"
+)
 _MOST_GAP_PARAMETERS = 16
-_SCATTER = 3.0  # standard deviations of the noise
 _REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for the sampling
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearisedRegression(ContinuousRegression):
-    filtered: FilteredTransferFunction
+    fit: Candidate
+    """That of the least free-run error."""
+    predictor: Predictor | None
+    """The fit that is used instead, where a controller has answered a disturbance."""
+    filtered: FilteredTransferFunction | None
     """The model for an estimator that strays from the best fit, near which alone this holds."""
 
 
 @dataclass(frozen=True)
 class RefinedTransferFunction(Model):
-    poles: int
-    zeros: int
-    from_rest: bool
+    form: Form
     hold: Hold | None
 
     dynamic = True
 
+    @property
+    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.poles
+
+    @property
+    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.start
+
     def __str__(self) -> str:
-        return f"tf:{self.poles},{self.zeros}" + " from rest" * self.from_rest
+        return str(self.form)
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return Parameters(coefficients(self.poles, range(self.zeros + 1), inputs))
+        return self.form.parameters(inputs)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
-        driven = record.take(record.driven)
-        levels = first_levels(driven, self.from_rest)
-        hold = self.hold or "next"
-        experiment = experiment_on(driven, levels, self.poles, self.zeros, hold, self.from_rest)
-        gaps = _blind_gaps(experiment)
+        experiment = Experiment.on(record.take(record.driven), self.form, self.hold or "next")
+        gaps = blind_gaps(experiment)
         restarts = gaps[: _MOST_GAP_PARAMETERS // self.poles]
-        experiment = dataclasses.replace(
-            experiment,
-            offset="level" if self.from_rest else "drive",
-            unknown_states=(*experiment.unknown_states, *sorted(restarts)),
-        )
-        _check_enough(experiment, record.output_name)
+        experiment = dataclasses.replace(experiment, gaps=tuple(sorted(restarts)))
+        _check_enough(experiment)
 
-        fit = best_fit(experiment)
-        fit = fit if self.hold else best_hold(fit)
-        if self.from_rest and (level := _contradicted_level(fit)) is not None:
-            levels[0] += level
-            pinned = dataclasses.replace(
-                fit.experiment, output=experiment.output - level, offset="none"
-            )
-            fits = best_fit(pinned), refine(evaluate(pinned, fit.denominator))
-            fit = min(fits, key=lambda candidate: candidate.cost)
-        experiment = fit.experiment
-
-        jacobian, measured = fit.jacobian(), experiment.measured
-        scale = np.sqrt(measured.sum()) / column_sizes(jacobian[measured])
-        # At a minimum the residual is orthogonal to the Jacobian already. It is made so for the
-        # sake of a pole held at its limit, which a further step would throw into instability.
-        residual = on_rows(measured, unexplained(jacobian[measured], fit.residual))
-        target = jacobian @ fit.values + residual
-        notes = [HOLD_NOTES[experiment.hold]] * bool(record.input_names)
+        if record.input_names:
+            fit = best_fit(experiment)
+            fit, notes = with_best_start(fit if self.hold else best_hold(fit))
+            notes.insert(0, HOLD_NOTES[fit.experiment.hold])
+        else:
+            fit, notes = as_step_response(experiment)
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
+
+        predictor, feedback = _under_feedback(fit)
+        measured = fit.experiment.measured.copy()
+        if predictor:
+            parameters, jacobian = fit.experiment.parameters, predictor.slopes()
+            target = jacobian @ predictor.values + unexplained(jacobian, predictor.residual)
+            measured[fit.experiment.measured] = predictor.rows
+            notes.append(_DISTURBED)
+        else:
+            parameters, jacobian, target = _linearised(fit)
+        if (predictor.free_run if predictor else fit).inflation > 1:
+            notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
+        scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
+        filtered = _nearest_fixed_filter(fit, record)
+        nearest = f"; the nearest fixed filter has a bandwidth of {_bandwidth(fit):.2g} rad/s"
         return LinearisedRegression(
             record=record,
-            parameters=experiment.parameters,
-            regressor=on_rows(record.driven, jacobian * scale),
-            target=on_rows(record.driven, target),
+            parameters=parameters,
+            regressor=on_rows(record.driven, on_rows(measured, jacobian * scale)),
+            target=on_rows(record.driven, on_rows(measured, target)),
             scale=scale,
             memory=None,
-            trusts_first_output=experiment.offset == "none",
+            trusts_first_output=fit.experiment.offset == "none" and self.form.offset is None,
             notes=(
-                "refined off line to the least free-run error; "
-                f"the nearest fixed filter has a bandwidth of {_bandwidth(fit):.2g} rad/s",
+                "refined off line to the least free-run error" + nearest * bool(filtered),
                 *notes,
             ),
-            cautions=(*_cautions(fit, len(gaps) - len(restarts)), *doubts(fit, self.from_rest)),
-            experiment=experiment,
-            levels=levels,
-            filtered=FilteredTransferFunction(
-                self.poles, self.zeros, self.from_rest, experiment.hold, _bandwidth(fit)
+            cautions=(
+                *feedback,
+                *_cautions(predictor.free_run if predictor else fit, len(gaps) - len(restarts)),
             ),
+            experiment=fit.experiment,
+            fit=fit,
+            predictor=predictor,
+            filtered=filtered,
         )
 
 
-def _check_enough(experiment: Experiment, output: str) -> None:
-    unknowns = len(experiment.parameters)
+def _check_enough(experiment: Experiment) -> None:
+    unknowns = experiment.unknowns
     instants = len(np.unique(experiment.times[experiment.measured]))
     if instants <= unknowns:
         raise InputError(
@@ -125,60 +133,70 @@ def _check_enough(experiment: Experiment, output: str) -> None:
             f"more than {unknowns} usable rows at different times; there are {instants}"
         )
     if np.nanmin(experiment.output) == np.nanmax(experiment.output):
-        raise InputError(f"{output} never changes, so it shows no dynamics to fit")
+        name = experiment.record.output_name
+        raise InputError(f"{name} never changes, so it shows no dynamics to fit")
 
 
-def _blind_gaps(experiment: Experiment) -> list[int]:
-    """The rows after gaps in which an input may well have changed, longest gap first."""
-    steps, changes = experiment.steps, np.diff(experiment.inputs, axis=0).any(axis=1)
-    if not changes.any() or experiment.duration == 0:
-        return []
-    around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
-    usual = np.fmax(around, experiment.short_step)
-    expected_changes = steps * changes.sum() / experiment.duration
-    gaps = np.flatnonzero((steps > GAP * usual) & (changes | (expected_changes >= 1)))
-    return (gaps[np.argsort(-steps[gaps])] + 1).tolist()
+def _under_feedback(fit: Candidate) -> tuple[Predictor | None, list[str]]:
+    """The fit to use if feedback biases this one, and the warnings that name the feedback."""
+    record = fit.experiment.record.take(fit.experiment.measured)
+    if not may_be_controlled(record) and fit.inflation == 1:
+        return None, []
+    named = list(feedback_warnings(record, fit.dynamics, fit.residual))
+    if fit.exact or not is_correlated(fit.residual):
+        return None, named
+    predictor = best_predictor(fit)
+    seen = record.take(predictor.rows), predictor.free_run.dynamics, predictor.residual
+    named = named or list(feedback_warnings(*seen))
+    return predictor if named else None, named
 
 
-def _contradicted_level(fit: Candidate) -> float | None:
-    """The output while at rest, if the fitted offset lies outside its scatter.
+def _linearised(
+    fit: Candidate,
+) -> tuple[Parameters, Float[np.ndarray, "measured q"], Float[np.ndarray, " measured"]]:
+    """The parameters, the regressor and the target. Several trials' starts are projected out."""
+    experiment, linearised = fit.experiment, fit.linearised
+    measured, residual = experiment.measured, fit.residual
+    if len(experiment.starts) == 1:
+        states = spread_out(linearised.responses.local, experiment.stretch)[measured]
+        jacobian = np.hstack([linearised.jacobian[measured], states])
+        free = np.einsum("ij,ij->i", linearised.responses.local, linearised.local)[measured]
+    else:
+        jacobian, free, spare = linearised.projected, 0.0, len(residual) - len(fit.values)
+        residual = residual * np.sqrt(spare / (spare - linearised.stretches.unknowns))
+    # At a minimum the residual is orthogonal to the Jacobian already. It is made so for the sake of
+    # a pole or a dead time held at its limit, which a further step would throw beyond it.
+    target = jacobian[:, : len(fit.values)] @ fit.values + free + unexplained(jacobian, residual)
+    states = jacobian.shape[1] - len(fit.values)
+    return with_states(experiment.parameters, [0] * states), jacobian, target
 
-    A model with too few poles shifts its offset to imitate the missing lag, and so spoils its
-    gain. Otherwise the fitted offset is the better one, since it rests on every row.
-    """
-    experiment = fit.experiment
-    moved = np.append(experiment.channels.any(axis=1), True)
-    responds_at_once = experiment.zeros == experiment.poles
-    resting = experiment.output[: max(int(np.argmax(moved)), int(not responds_at_once))]
-    resting = resting[np.isfinite(resting)]
-    if not resting.size:
+
+def _nearest_fixed_filter(fit: Candidate, record: Record) -> FilteredTransferFunction | None:
+    experiment, form = fit.experiment, fit.experiment.form
+    same_inputs = experiment.record.input_names == record.input_names
+    if form.needs_whole_record() or record.trial is not None or not same_inputs:
         return None
-    noise = max(np.diff(fit.residual).std() / np.sqrt(2), resting.std())
-    (offset,) = experiment.parameters.values(fit.values, Role.OFFSET)
-    return float(resting.mean()) if abs(offset - resting.mean()) > _SCATTER * noise else None
+    return FilteredTransferFunction(form, experiment.hold, _bandwidth(fit))
 
 
 def _bandwidth(fit: Candidate) -> float:
-    """λ of the largest (s + λ)ⁿ that shares a coefficient with the fitted denominator."""
-    orders = np.arange(1, len(fit.denominator))
-    rates: Float[np.ndarray, " poles"] = np.abs(fit.denominator[1:]) / comb(orders[-1], orders)
+    """λ of the largest (s + λ)ⁿ that shares a coefficient with a fitted denominator."""
+    orders = np.arange(1, fit.denominators.shape[1])
+    rates = np.abs(fit.denominators[:, 1:]) / comb(orders[-1], orders)
     return max(float(np.max(rates ** (1 / orders))), 1 / fit.experiment.duration)
 
 
-def _cautions(fit: Candidate, bridged: int) -> tuple[str, ...]:
-    experiment, cautions = fit.experiment, []
-    if -np.roots(fit.denominator).real.min() * experiment.short_step > FASTEST_DECAY / 2:
-        cautions.append(
+def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
+    experiment = fit.experiment
+    if -fit.poles.real.min() * experiment.short_step > FASTEST_DECAY / 2:
+        yield (
             "a pole is too fast for this sampling, so its time constant is only a bound; "
             "fewer poles may fit as well"
         )
-    if np.mean(experiment.steps == 0) > _REPEATED_TIMES:
-        cautions.append(
+    if np.mean(np.diff(experiment.times[experiment.measured]) == 0) > _REPEATED_TIMES:
+        yield (
             "many rows share their time, so the clock is coarser than the sampling; "
             f"if the rows are evenly spaced, give the step ({argument('dt')}) instead"
         )
     if bridged:
-        cautions.append(
-            f"the inputs are unknown in {bridged:,} gap(s) in time, and were taken to hold there"
-        )
-    return tuple(cautions)
+        yield f"the inputs are unknown in {bridged:,} gap(s) in time, and were taken to hold there"

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from ...equations import Equation
 from ..models.least_squares import COLLINEAR, column_sizes
+from ..models.uncertainty import noise_level
 from .filtering import Filtered, filtered
 
 Values = Float[np.ndarray, " q"]
@@ -20,9 +21,6 @@ _COSINES, _CLEARLY = 16, 2.0
 _DISTURBED = 9.0
 # Noise swamps a parameter if, without the noise in ψ, its variance would be this many times more.
 _SWAMPED, _ALL_NOISE = 2.0, 0.999
-_DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
-# The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
-_KEPT, _KEPT_RMS = 0.9, 0.7893
 
 
 class Solved(NamedTuple):
@@ -128,14 +126,6 @@ def _inflation(
     parts = (whitening @ mixes) ** 2
     grown = parts / (1 - np.minimum(shares, _ALL_NOISE))[:, None]
     return grown.sum(axis=2) / np.maximum(parts.sum(axis=2), 1e-300)
-
-
-def noise_level(signal: Float[np.ndarray, " rows"]) -> float:
-    rough = np.abs(np.diff(signal[np.isfinite(signal)], _DIFFERENCES))
-    if not rough.size:
-        return 0.0
-    kept = rough[rough <= np.quantile(rough, _KEPT)]
-    return float(np.sqrt(np.mean(kept**2)) / _KEPT_RMS / _THEIR_GAIN)
 
 
 def _from_residuals(influence: Float[np.ndarray, "rows q"]) -> Values:

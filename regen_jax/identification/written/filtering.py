@@ -21,7 +21,19 @@ Filtered = Float[np.ndarray, "rows equations q+1"]
 def filtered(
     equation: Equation, table: Float[np.ndarray, "rows 1+signals"], memory: Memory
 ) -> tuple[Filtered, Memory]:
-    """From the times and the signals. `memory` is empty at the start of a record."""
+    """From the times and the signals. `memory` is empty at the start of a record.
+
+    Where the time goes back, another trial begins, and the filters start afresh.
+    """
+    timed = np.flatnonzero(np.isfinite(table[:, 0]))
+    trials = np.split(table, timed[1:][np.diff(table[timed, 0]) < 0])
+    rows, memories = zip(*(_of_trial(equation, trial, memory) for trial in trials), strict=True)
+    return np.concatenate(rows) if len(rows) > 1 else rows[0], memories[-1]
+
+
+def _of_trial(
+    equation: Equation, table: Float[np.ndarray, "rows 1+signals"], memory: Memory
+) -> tuple[Filtered, Memory]:
     known = table[np.isfinite(table[:, 0]), 0]
     origin = memory.get("origin", known[:1] if known.size else None)
     times = table[:, 0] - (0 if origin is None else origin[0])

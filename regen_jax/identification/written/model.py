@@ -18,8 +18,9 @@ from ...equations.algebra import TIME
 from ...equations.form import symbols_of
 from ...estimator import Estimator
 from ..data.record import Record
+from ..models.fixing import Fixes
 from ..models.parameters import Parameter, Parameters, Role
-from ..models.regression import Memory, Model, Regression
+from ..models.regression import Memory, Model, Regression, Start
 from ..models.uncertainty import Spread, white_spread
 from .errors import Errors, Values, errors_of
 from .filtering import filtered
@@ -34,17 +35,21 @@ _FAR = 3.0
 
 @dataclass(frozen=True, eq=False)
 class WrittenModel(Model):
-    """`chosen` says that the bandwidth was found from the data."""
+    """`chosen` says that the bandwidth was found from the data.
+
+    The equation has the values of the `fixes` in place of their names.
+    """
 
     equation: Equation
     chosen: bool = False
+    fixes: Fixes = ()
 
     poles = 0
     dynamic = False
 
     @property
-    def from_rest(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.equation.from_rest
+    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return "rest" if self.equation.from_rest else "free"
 
     def __str__(self) -> str:
         equation = self.equation
@@ -57,14 +62,17 @@ class WrittenModel(Model):
         return ", ".join(parts)
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return Parameters(tuple(Parameter(name, Role.TERM) for name in self.equation.parameters))
+        free = (Parameter(name, Role.TERM) for name in self.equation.parameters)
+        return Parameters((*free, *(Parameter(name, Role.TERM, fixed=x) for name, x in self.fixes)))
 
-    def completing(self, estimator: Estimator) -> Estimator:
+    def completing(self, estimator: Estimator, record: Record) -> Estimator:
         with jax.enable_x64(True):
-            return dataclasses.replace(estimator, model=self.equation)
+            return dataclasses.replace(
+                estimator, model=self.equation if record.trial is None else None
+            )
 
     def regress(self, record: Record, memory: Memory) -> Regression:
-        rows, kept = filtered(self.equation, record.table(), memory)
+        rows, kept = filtered(self.equation, record.table_by_trial(), memory)
         doubt = None if memory else doubt_of_rest(self.equation, record.table()[:, 1:])
         doubts = doubt, doubt_of_clock(self.equation, record.times)
         undefined = int((record.complete & np.isnan(rows).any(axis=(1, 2))).sum())
@@ -101,6 +109,8 @@ class WrittenRegression(Regression):
     equation: Equation
 
     def samples(self) -> tuple[Any, Any]:
+        if self.record.trial is not None:  # an estimator's own filters could not start afresh
+            return super().samples()
         return dict(zip(self.equation.signals, self.record.table()[:, 1:].T, strict=True)), None
 
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, "rows equations"]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -119,12 +129,12 @@ class WrittenRegression(Regression):
     def errors(self) -> Errors:
         rows = np.concatenate([self.regressor, self.target[..., None]], axis=2)
         pairs = _PAIRS_OF_TRIALS if self.equation.form.order else 0
-        return errors_of(self.equation, self.record.table(), rows, pairs)
+        return errors_of(self.equation, self.record.table_by_trial(), rows, pairs)
 
     @cached_property
     def sampling_error(self) -> Values:
         """Another path between the rows changes the noise too, and so the bias from that."""
-        error, errors = sampling_error(self.equation, self.record.table()), self.errors
+        error, errors = sampling_error(self.equation, self.record.table_by_trial()), self.errors
         return np.where(errors.swamped | (np.abs(error) < np.abs(errors.bias)), 0, error)
 
     def bias_warnings(self) -> Iterator[str]:

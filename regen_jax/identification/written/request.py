@@ -19,6 +19,7 @@ from ...equations.expansion import expanded
 from ...equations.form import check_measured, free_names
 from ...equations.syntax import Text
 from ..data.record import Record, check_positive
+from ..models.fixing import Fixes
 from ..results.state import ModelState
 from .bandwidth import chosen_bandwidth, with_bandwidth
 from .model import WrittenModel
@@ -37,6 +38,7 @@ class Request:
     bandwidth: float | None = None
     hold: str | None = None
     time: Any = None
+    fixes: Fixes = ()
 
     @classmethod
     def of(cls, equation: Any, own: Equation | None, **options: Any) -> "Request":
@@ -65,7 +67,7 @@ class Request:
         """Unless the parameters are named, they are the names that are not columns."""
         self._check_reserved(columns)
         with jax.enable_x64(True):
-            equation = self.equation if isinstance(self.equation, Equation) else self._read(columns)
+            equation = self._fixed() if isinstance(self.equation, Equation) else self._read(columns)
             check_measured(equation.text, equation.signals, columns)
             given = {"bandwidth": self.bandwidth, "hold": self.hold, "from_rest": self.from_rest}
             return dataclasses.replace(equation, **{name: x for name, x in given.items() if x})
@@ -80,14 +82,37 @@ class Request:
                     "{} has a meaning of its own, and is a column too: rename that", place
                 )
 
+    def _fixed(self) -> Equation:
+        if not self.fixes:
+            return self.equation
+        texts, parameters = self._with_values(self.equation.text, self.equation.parameters)
+        settings = {
+            name: getattr(self.equation, name) for name in ("bandwidth", "from_rest", "hold")
+        }
+        return Equation(texts, parameters, **settings)
+
+    def _with_values(self, texts: Any, parameters: Sequence[str]) -> tuple[Any, Sequence[str]]:
+        """The texts with each fixed value in place of its name, and the parameters that are left."""
+        if not (values := dict(self.fixes)):
+            return texts, parameters
+        if strangers := [name for name in values if name not in parameters]:
+            raise InputError(
+                f"{argument('fix')} names {strangers[0]!r}, but the equation's parameters are "
+                + ", ".join(parameters)
+            )
+        if not (left := [name for name in parameters if name not in values]):
+            raise InputError(f"{argument('fix')} leaves no parameter to estimate")
+        return [Text(text).with_values(values) for text in as_texts(texts)], left
+
     def _read(self, columns: Collection[str]) -> Equation:
         if self.parameters is not None:
-            return Equation(self.equation, self.parameters)
+            return Equation(*self._with_values(self.equation, self.parameters))
         parameters = [name for name in free_names(as_texts(self.equation)) if name not in columns]
         if not parameters:
             raise InputError("every name in the equation is a column, so there is no parameter")
+        texts, parameters = self._with_values(self.equation, parameters)
         try:
-            return Equation(self.equation, parameters)
+            return Equation(texts, parameters)
         except InputError as error:
             listed = ", ".join(map(repr, list(columns)[:20])) or "none of them"
             raise InputError(
@@ -109,17 +134,21 @@ def lacks_bandwidth(equation: Equation, saved: ModelState | None) -> bool:
     return equation.bandwidth is None and equation.form.order > 0 and saved is None
 
 
-def written_model(equation: Equation, record: Record, saved: ModelState | None) -> WrittenModel:
+def written_model(
+    equation: Equation, record: Record, saved: ModelState | None, fixes: Fixes
+) -> WrittenModel:
     """With the bandwidth that was given, or that of the saved state, or one chosen here."""
     check_timed(
         equation, record.timed, f"a column ({argument('time')}) or a step ({argument('dt')})"
     )
     if lacks_bandwidth(equation, saved):
         return WrittenModel(
-            with_bandwidth(equation, chosen_bandwidth(equation, record.table())), True
+            with_bandwidth(equation, chosen_bandwidth(equation, record.table_by_trial())),
+            True,
+            fixes,
         )
     if equation.bandwidth is None and equation.form.order:
         earlier = getattr(saved, "equation", None)
         bandwidth = 1.0 if earlier is None else np.asarray(earlier.bandwidth)  # refused, if so
         equation = with_bandwidth(equation, bandwidth)  # pyright: ignore[reportArgumentType]
-    return WrittenModel(equation)
+    return WrittenModel(equation, fixes=fixes)

@@ -1,0 +1,114 @@
+"""What a linear or arx model lacks: columns that would explain far more of its target."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal
+
+from ...core.arguments import argument
+from ..models.arx import Arx
+from ..models.least_squares import unexplained
+from ..models.linear import Linear
+from ..models.regression import Regression
+from ..models.uncertainty import is_evident
+
+_WORTH_A_TERM = 0.6  # of the squared misfit
+_AS_GOOD = 1.3  # of the best account's squared misfit
+_ROWS_A_COLUMN = 5
+_MOST_ROWS = 100_000
+_LAGS = (1.0, 4.0, 16.0, 64.0)  # in rows
+
+
+def regression_causes(model: Linear | Arx, regression: Regression) -> Iterator[str]:
+    used = np.flatnonzero(regression.used)
+    used = used[:: max(len(used) // _MOST_ROWS, 1)]
+    regressor, target = regression.regressor[used], regression.target[used]
+    cost = float(np.sum(unexplained(regressor, target) ** 2))
+    found = []
+    for columns, account in (_static if isinstance(model, Linear) else _dynamic)(model, regression):  # pyright: ignore[reportArgumentType]
+        richer = np.column_stack([regressor, np.nan_to_num(columns[used])])
+        if len(used) < _ROWS_A_COLUMN * richer.shape[1]:
+            continue
+        left = unexplained(richer, target)
+        if cost and is_evident(left, share := left @ left / cost, _WORTH_A_TERM):
+            found.append((share, account))
+    # The accounts come simplest first.
+    best = min((share for share, _ in found), default=0.0)
+    for account in [account for share, account in found if share <= _AS_GOOD * best][:1]:
+        yield f"the record fits far better {account}"
+
+
+def _static(model: Linear, regression: Regression) -> Iterator[tuple[np.ndarray, str]]:
+    record = regression.record
+    if model.fixes:
+        yield record.inputs, f"with other values than those of {argument('fix')}"
+    if not model.drift:
+        clock = f", with the clock ({argument('time')})" * (not record.timed)
+        yield (
+            record.times - np.nanmin(record.times),
+            f"if the output drifts with time: try {argument('drift', True)}{clock}",
+        )
+    if record.input_names:
+        yield (
+            _powers(record.inputs),
+            (
+                "with squares and cubes of the inputs, so the relation is nonlinear: write its "
+                f"equation ({argument('equation')})"
+            ),
+        )
+        changes = np.nan_to_num(record.inputs - record.inputs[np.argmax(record.complete)])
+        lagged = [signal.lfilter([0, 1 / lag], [1, 1 / lag - 1], changes, axis=0) for lag in _LAGS]
+        yield (
+            np.hstack(lagged),
+            (  # pyright: ignore[reportCallIssue, reportArgumentType]
+                "if the output lags behind the inputs, so the plant has dynamics: try "
+                + argument("model", "tf:1")
+            ),
+        )
+
+
+def _dynamic(model: Arx, regression: Regression) -> Iterator[tuple[np.ndarray, str]]:
+    record = regression.record
+    if record.input_names and (delay := _likeliest_delay(model, regression)) != model.delay:
+        other = dataclasses.replace(model, delay=delay, fixes=())
+        yield (
+            other.regress(record, {}).regressor,
+            (
+                f"with a dead time of {delay} rows: try "
+                + argument("model", f"arx:{model.poles},{model.terms},{delay}")
+            ),
+        )
+    yield (
+        record.times - np.nanmin(record.times),
+        (f"if the output drifts with time: try a tf model with {argument('drift', True)}"),
+    )
+    yield (
+        _powers(regression.regressor),
+        (
+            "with squares and cubes of the signals, so the plant is nonlinear: write its equation "
+            f"({argument('equation')})"
+        ),
+    )
+
+
+def _likeliest_delay(model: Arx, regression: Regression) -> int:
+    """The lag at which an input goes best with what the output's own past leaves unexplained."""
+    own_past = dataclasses.replace(model, terms=0, intercept=True, start="free", fixes=())
+    past = own_past.regress(regression.record, {})
+    left = np.zeros(len(past.used))
+    left[past.used] = unexplained(past.regressor[past.used], past.target[past.used])
+    inputs = regression.record.inputs
+    centred = np.nan_to_num(
+        (inputs - np.nanmean(inputs, axis=0)) / np.fmax(np.nanstd(inputs, axis=0), 1e-300)
+    )
+    sums = [
+        signal.correlate(left, column)[len(left) - 1 :][: len(left) // 2] for column in centred.T
+    ]
+    return int(np.argmax(np.abs(sums).max(axis=0)))
+
+
+def _powers(columns: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows 2*n"]:
+    centred = (columns - np.nanmean(columns, axis=0)) / np.fmax(np.nanstd(columns, axis=0), 1e-300)
+    return np.hstack([centred**2, centred**3])

@@ -1,0 +1,95 @@
+"""What the regressions of a transfer function share: its free run, on any record."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ...core.arguments import argument
+from ...core.errors import InputError
+from ..data.record import Record
+from ..models.dynamics import Dynamics
+from ..models.least_squares import solve
+from ..models.parameters import Parameter, Parameters, Role
+from ..models.regression import Model, Regression
+from .experiment import Experiment, blind_gaps, on_rows
+from .output_error import Linearised
+
+HOLD_NOTES = {
+    "next": "each input holds until the next row",
+    "previous": "each input applies to the interval that ends at its row",
+    "linear": "each input is a straight line between rows",
+}
+_OTHER_OFFSET = 0.5  # of the squared misfit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContinuousRegression(Regression):
+    """Its parameters are the experiment's, and then any initial states."""
+
+    experiment: Experiment
+
+    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
+        """The free run from the initial state that suits it best."""
+        if not self.experiment.measured.any():
+            return np.full(len(self.record), np.nan)
+        return _run(self.record, self.experiment, values[: len(self.experiment.parameters)])
+
+    def predict_other(
+        self, model: Model, record: Record, values: Float[np.ndarray, " q"]
+    ) -> tuple[Float[np.ndarray, " rows"], tuple[str, ...]]:
+        fitted = self.experiment
+        if self._unlogged_step:
+            raise InputError(
+                f"{argument('validate')} needs an input, as another log has its step at another time"
+            )
+        driven, levels = (
+            record.take(record.driven),
+            fitted.levels[0] - np.append(0, fitted.carried[0]),
+        )
+        other = dataclasses.replace(
+            fitted,
+            record=driven,
+            form=dataclasses.replace(fitted.form, start="free"),
+            levels=np.tile(levels, (len(driven.starts), 1)),
+            gaps=(),
+        )
+        other = dataclasses.replace(other, gaps=tuple(sorted(blind_gaps(other))))
+        values = values[: len(fitted.parameters)]
+        moved = _with_best_offset(other, values)
+        runs = [_run(record, other, one) for one in (values, moved)]
+        kept, afresh = (np.nansum((record.output - run) ** 2) for run in runs)
+        if afresh < _OTHER_OFFSET * kept:
+            return runs[1], ("the validation log has another offset, which was estimated afresh",)
+        return runs[0], ()
+
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+        dynamics = self.experiment.dynamics(self.parameters, values)
+        return dataclasses.replace(dynamics, unlogged_step=self._unlogged_step)
+
+    @property
+    def _unlogged_step(self) -> bool:
+        return self.experiment.record.input_names != self.record.input_names
+
+
+def with_states(parameters: Parameters, powers: Iterable[int]) -> Parameters:
+    states = (Parameter("state", Role.STATE, power=power, nuisance=True) for power in powers)
+    return Parameters((*parameters.entries, *states))
+
+
+def _run(
+    record: Record, experiment: Experiment, values: Float[np.ndarray, " q"]
+) -> Float[np.ndarray, " rows"]:
+    run = Linearised.at(experiment, values).run
+    return on_rows(record.driven, run + experiment.levels[experiment.trial, 0])
+
+
+def _with_best_offset(
+    experiment: Experiment, values: Float[np.ndarray, " q"]
+) -> Float[np.ndarray, " q"]:
+    offset, linearised = experiment.parameters.where(Role.OFFSET), Linearised.at(experiment, values)
+    moved, misfit = values.copy(), (experiment.output - linearised.run)[experiment.measured]
+    moved[offset] += solve(linearised.projected[:, offset], misfit)
+    return moved

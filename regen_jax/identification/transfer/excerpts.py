@@ -1,0 +1,105 @@
+"""Short views of a long record, on which a search can afford to try many starting points."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .experiment import Experiment
+
+SEARCH_ROWS = 4096
+_ZOOM = 32  # from one excerpt's step to the next one's
+_MOST_TRIALS = 6
+
+
+def is_short(experiment: Experiment) -> bool:
+    return len(experiment.times) <= 2 * SEARCH_ROWS and len(experiment.starts) <= _MOST_TRIALS
+
+
+def excerpts(experiment: Experiment) -> Iterator[Experiment]:
+    """From a dense stretch to the whole of the record in coarse steps."""
+    experiment = _few_trials(experiment)
+    coarsest = max(len(experiment.times) // SEARCH_ROWS, 1)
+    factors = [_ZOOM**k for k in range(coarsest.bit_length()) if _ZOOM**k < coarsest]
+    for factor in (*factors, coarsest):
+        excerpt = _busiest(
+            _averaged(experiment, factor), 2 * SEARCH_ROWS if factor == coarsest else SEARCH_ROWS
+        )
+        if _usable(excerpt):
+            yield excerpt
+
+
+def dense_sample(whole: Experiment) -> Experiment | None:
+    """The record or, if it is long, its busiest stretch. None if that is too little to fit."""
+    sample = _busiest(_few_trials(whole), 8 * SEARCH_ROWS)
+    return sample if _usable(sample) else None
+
+
+def overview(whole: Experiment) -> Experiment | None:
+    """The record or, if it is long, all of it in coarse steps."""
+    sample = _few_trials(whole)
+    sample = _averaged(sample, max(len(sample.times) // SEARCH_ROWS, 1))
+    return sample if _usable(sample) else None
+
+
+def _usable(excerpt: Experiment) -> bool:
+    return len(np.unique(excerpt.times[excerpt.measured])) > max(
+        excerpt.unknowns, len(excerpt.starts)
+    )
+
+
+def _few_trials(experiment: Experiment) -> Experiment:
+    """Those in which the output varies most."""
+    if len(experiment.starts) <= _MOST_TRIALS:
+        return experiment
+    spreads = [_variation(part) for part in np.split(experiment.output, experiment.starts[1:])]
+    return _of_rows(
+        experiment, np.flatnonzero(np.isin(experiment.trial, np.argsort(spreads)[-_MOST_TRIALS:]))
+    )
+
+
+def _averaged(experiment: Experiment, factor: int) -> Experiment:
+    """Means over blocks of rows. The output's and the inputs' means obey the same plant."""
+    if factor == 1:
+        return experiment
+    within = np.arange(len(experiment.times)) - experiment.firsts[experiment.stretch]
+    firsts, record = np.flatnonzero(within % factor == 0), experiment.record
+
+    def mean(column: Float[np.ndarray, "rows *rest"]) -> Float[np.ndarray, "blocks *rest"]:
+        sums, counts = (
+            np.add.reduceat(x, firsts) for x in (np.nan_to_num(column), 1 * np.isfinite(column))
+        )
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    means = {name: mean(getattr(record, name)) for name in ("times", "output", "inputs")}
+    return dataclasses.replace(
+        experiment,
+        record=dataclasses.replace(record.take(firsts), written=None, **means),
+        hold="linear",
+        gaps=tuple(np.searchsorted(firsts, experiment.gaps).tolist()),
+    )
+
+
+def _busiest(experiment: Experiment, rows: int) -> Experiment:
+    """The stretch of so many rows in which the output varies most."""
+    firsts = range(0, len(experiment.times) - rows + 1, rows // 2)
+    if len(firsts) <= 1:
+        return experiment
+    first = max(firsts, key=lambda row: _variation(experiment.output[row : row + rows]))
+    excerpt = _of_rows(experiment, np.arange(first, first + rows))
+    return excerpt if first in experiment.starts else excerpt.reformed(start="free")
+
+
+def _of_rows(experiment: Experiment, rows: Int[np.ndarray, " kept"]) -> Experiment:
+    return dataclasses.replace(
+        experiment,
+        record=experiment.record.take(rows),
+        levels=experiment.levels[np.unique(experiment.trial[rows])],
+        gaps=tuple(np.flatnonzero(np.isin(rows, experiment.gaps)).tolist()),
+    )
+
+
+def _variation(output: Float[np.ndarray, " rows"]) -> float:
+    known = output[np.isfinite(output)]
+    return float(known.var() * len(known)) if known.size else 0.0
