@@ -63,7 +63,11 @@ FORMATS: dict[str, tuple[str, Writer, str]] = {
     "Parquet with dates": ("parquet", lambda frame, path: dated(frame).to_parquet(path), "t"),
     "xlsx": ("xlsx", lambda frame, path: dated(frame).to_excel(path, index=False), "t"),
     "mat": ("mat", lambda frame, path: scipy.io.savemat(path, frame.to_dict("list")), "t"),
-    "npz": ("npz", lambda frame, path: np.savez(path, **frame), "t"),
+    "npz": (
+        "npz",
+        lambda frame, path: np.savez(path, t=frame["t"], u=frame["u"], y=frame["y"]),
+        "t",
+    ),
     "CSV from a pipe": ("pipe", lambda frame, path: frame.to_csv(path, index=False), "t"),
 }
 FEWER_ROWS = {"xlsx": 10, "CSV from a pipe": 5}  # by this factor, as they are slow

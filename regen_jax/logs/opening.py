@@ -14,8 +14,9 @@ from .formats.json_records import opens_json
 from .formats.named_cells import Syntax, find_syntax
 from .table.columns import Header
 from .table.dialect import Dialect
-from .table.layout import SAMPLE_ROWS, Layout
-from .table.long_form import LongForm
+from .table.layout import SAMPLE_ROWS, Layout, numbers_channels
+from .table.log import Log
+from .table.options import Options
 from .table.prefix import prefixed_header, split_prefix
 from .table.records import MisshapenRowError, Record, RecordFilter
 from .table.shape import find_shape
@@ -88,7 +89,8 @@ def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted
     # A row of another shape may be the first of the real table, after many settings.
     if not may_be_settings and typical[-1] and sum(typical) >= _RECORDS_THAT_SETTLE:
         return True
-    if find_shape(records[-1:]) != layout.shape:
+    may_be_names = not layout.header.is_named and len(records) == 1 and numbers_channels(records[0])
+    if may_be_names or find_shape(records[-1:]) != layout.shape:
         return False
     try:
         for column in wanted:
@@ -169,8 +171,7 @@ def _whole_json_only() -> InputError:
 
 def _refuse_long_form(header: Header, records: Sequence[Record], wanted: _Wanted) -> None:
     lines = np.array([line for line, _ in records], dtype=np.int64)
-    signals = LongForm(header, Rows([cells for _, cells in records]), lines).names()
-    if signals:
+    if Log(header, Rows([cells for _, cells in records]), lines, Options()).signals():
         raise InputError(
             f"{next(filter(None, map(header.absence, wanted)))}. A log in long form, with a "
             "name, a value and a time in each row, cannot be read row by row; fit it as a whole"

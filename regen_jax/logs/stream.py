@@ -109,7 +109,7 @@ class _RowConverter:
 
 
 class _TimeColumn:
-    """The first time settles whether they are numbers or stamps, and the note on numbers."""
+    """The first times settle whether they are numbers or stamps, and the note on numbers."""
 
     def __init__(self, header: Header, index: int, options: Options) -> None:
         self.index, self._header = index, header
@@ -118,6 +118,7 @@ class _TimeColumn:
         self._timeline = Timeline(header.names[index], header.units[index], options.day_first)
         self._has_stamps = False
         self._to_seconds: ToSeconds | None = None
+        self._first_numbers: list[float] = []
 
     def read(self, cell: str, line: int, numbers: NumberReader) -> float:
         if self._has_stamps or (self._to_seconds is None and kind_of(cell) is Kind.STAMP):
@@ -126,7 +127,17 @@ class _TimeColumn:
             self.note, self.origin = self._timeline.note, self._timeline.origin
             return seconds
         value = np.array([numbers.read(cell, line)])
-        if self._to_seconds is None and np.isfinite(value[0]):
-            self._to_seconds, self.note = self._header.time_scale(self.index, value)
-            self.origin = 0.0
+        if len(self._first_numbers) < 2 and np.isfinite(value[0]):
+            self._settle_scale(float(value[0]), line)
         return float(self._to_seconds(value)[0]) if self._to_seconds else math.nan
+
+    def _settle_scale(self, number: float, line: int) -> None:
+        self._first_numbers.append(number)
+        to_seconds, self.note = self._header.time_scale(self.index, np.array(self._first_numbers))
+        clock = self._header.clock
+        if clock and self._to_seconds == clock.at != to_seconds:
+            raise InputError(
+                f"line {line}: column {self._header.names[self.index]!r} seemed to count the "
+                "samples, but does not go by ones; if it holds seconds, add (s) to its name"
+            )
+        self._to_seconds, self.origin = to_seconds, 0.0

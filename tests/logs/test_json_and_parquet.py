@@ -132,6 +132,8 @@ def test_other_types_in_parquet(read):
     assert_array_equal(log.times("day").seconds, [0, NAN, 86400])
     values = log.select(["on", "count", "exact"]).values
     assert_array_equal(values, [[1, NAN, 0], [1, NAN, 3], [0.3, NAN, 1.1]])
+    hourly = pd.DataFrame({"y": Y}, pd.period_range("2024", periods=3, freq="h"))
+    assert_array_equal(read(hourly.to_parquet()).clock().seconds, [0, 3600, 7200])
     ranged = pd.DataFrame({"y": Y}, pd.RangeIndex(10, 16, 2, name="t"))
     assert_array_equal(read(ranged.to_parquet()).times("t").seconds, [10, 12, 14])
 

@@ -1,9 +1,12 @@
+import io
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.identification.data.logged import Selection, record_from_log
+from regen_jax.logs import stream_rows
 
 T, U, Y = [-1, -0.5, 0, 0.5], [0, 0, 4, 4], [2.5, 2.25, 3.5, 3.75]
 TRUTH = np.transpose([T, U, Y])
@@ -25,6 +28,7 @@ EXPORTS = {
     "index unasked": (INDEXED, None),
     "index by name": (INDEXED, "X"),
     "index by number": (INDEXED, 1),
+    "index with no name": (INDEXED.replace("Sequence", "").replace("X", ""), 1),
     "index with no unit": (INDEXED.replace("Sequence", ""), "X"),
     "in the names' row": ("CH1,CH2,t0 = -1s, tInc = 500ms,\n" + rows("{u},{y},,"), None),
     "settings": ("Points:,4\nXInc:,0.5\nXOrg:,-1\nCH1,CH2\n" + rows("{u},{y}"), None),
@@ -87,11 +91,30 @@ def test_columns_may_be_called_start_and_increment(read):
     assert (log.clock(), log.numbers("Increment").tolist()) == (None, [2, 4])
 
 
+def test_an_x_that_does_not_go_by_ones_is_no_index(read):
+    text = "Increment,2\nX,y\n0,1\n2,3\n4,5\n"
+    assert read(text).times("X").seconds.tolist() == [0, 2, 4]
+    with pytest.raises(InputError, match="does not go by ones"):
+        list(stream_rows(io.BytesIO(text.encode()), ["y"], time="X"))
+
+
 def test_a_converters_counts_are_no_index(read):
     assert read("Sample Interval,2\nCounts\n512\n300\n").clock().seconds.tolist() == [0, 2]
 
 
-def test_channels_named_by_numbers(read, both):
-    assert_array_equal(both(NUMBERED, ["1", "2"], "x-axis"), TRUTH)
+@pytest.mark.parametrize(
+    ("text", "time"),
+    [
+        (NUMBERED, "x-axis"),
+        (",1,2\ns,V,V\n" + rows("{t},{u},{y}"), 1),
+        ("2,1,time\n" + rows("{y},{u},{t}"), "time"),
+        ("2,1,Start,Increment\nVolt,Volt,-1 s,500 ms\n" + rows("{y},{u},"), None),
+    ],
+)
+def test_channels_named_by_numbers(both, text, time):
+    assert_array_equal(both(text, ["1", "2"], time), TRUTH)
+
+
+def test_a_channel_by_its_name_and_by_its_place_is_given_twice(read):
     with pytest.raises(InputError, match="given twice"):
         record(read(NUMBERED), columns=("2", "3"))

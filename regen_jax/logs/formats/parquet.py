@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ...core.errors import InputError
@@ -22,10 +23,15 @@ _UNNAMED_INDEX = "__index_level_0__"
 
 def read_parquet(data: bytes, options: Options) -> Log:
     table = _load(data)
-    indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    about = table.schema.pandas_metadata or {}
+    indices = about.get("index_columns", [])
     while any(field.type.num_fields for field in table.schema):
         table = table.flatten()
     names, vectors = list(table.column_names), list(map(_vector, table.columns))
+    for column in about.get("columns", []):
+        if column["numpy_type"].startswith("period["):
+            index = names.index(column["field_name"])
+            vectors[index] = _period_starts(table.column(index), column["numpy_type"])
     for name, vector in _ranges(indices, len(table)):
         names.append(name)
         vectors.append(vector)
@@ -95,6 +101,14 @@ def _texts(chunk: Any) -> NDArray[np.object_]:
     items = (item.decode("latin-1") if isinstance(item, bytes) else item for item in items)
     texts = ("" if item is None else str(item)[:_LONGEST_CELL].strip() for item in items)
     return np.fromiter(texts, object, len(chunk))
+
+
+def _period_starts(column: Any, dtype: str) -> NDArray[Any]:
+    """pandas saves periods as counts since 1970."""
+    missing = np.iinfo(np.int64).min
+    counts = [missing if count is None else count for count in column.to_pylist()]
+    periods: Any = pd.PeriodIndex.from_ordinals(counts, freq=dtype[len("period[") : -1])
+    return periods.to_timestamp().to_numpy()
 
 
 def _ranges(indices: list[Any], rows: int) -> Iterator[tuple[str, NDArray[Any]]]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.time_units import TimeUnit
-from ..cells.kinds import VALUES, filled_width, kind_of
+from ..cells.kinds import filled_width
 from ..cells.numerals import readings
 
 _KEY = re.compile(
@@ -18,7 +18,9 @@ _KEY = re.compile(
     re.IGNORECASE,
 )
 _AFTER_KEY = re.compile(r"[,; ]++(?=[-+.]?\d)")
-_QUANTITY = re.compile(r"(?:\w+: ?)?(?P<number>[-+\d.,eE]*\d) ?(?P<unit>[^\W\d]*)")
+_QUANTITY = re.compile(
+    r"(?:\w+: ?)?(?P<number>[-+]?[\d.,]++(?:[eE][-+]?\d++)?) ?(?P<unit>[^\W\d]*)"
+)
 
 
 class Clock(NamedTuple):
@@ -72,7 +74,7 @@ def stated_clock(preamble: Sequence[list[str]], is_spaced: bool) -> Clock | None
 
 
 def _places_of_values(cells: list[str]) -> set[int]:
-    return {at for at, cell in enumerate(cells) if kind_of(cell) in VALUES}
+    return {at for at, cell in enumerate(cells) if _QUANTITY.fullmatch(cell)}
 
 
 def _blanked(cells: list[str], places: Container[int]) -> list[str]:

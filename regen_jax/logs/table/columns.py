@@ -64,8 +64,9 @@ class Header:
         name, unit = self.names[index], self.units[index]
         is_one_word = name.isalpha() and not is_time_name(name)  # not as in Sample Interval
         counts = index == self.time_index or (is_one_word and is_counter(name, unit))
+        counts = counts or (self.is_named and name == "column 1")
         counts = counts and not TimeUnit.stated_in(name, unit).is_stated
-        if self.clock and counts and not (values % 1 > 0).any():
+        if self.clock and counts and (is_counter("", unit) or _go_by_ones(values)):
             return self.clock.at, self.clock.note(name)
         time_unit, note = TimeUnit.stated_in(name, unit), clock_note(values, name, unit)
         if self.clock and not (note or time_unit.is_stated or is_time_name(name)):
@@ -147,6 +148,11 @@ def listed(names: Sequence[str]) -> str:
     more = len(names) - _MAX_NAMES_LISTED
     shown = ", ".join(repr(name[:80]) for name in names[:_MAX_NAMES_LISTED])
     return f"{shown} and {more} more" if more > 0 else shown
+
+
+def _go_by_ones(values: NDArray[np.float64]) -> bool:
+    known = values[np.isfinite(values)]
+    return not (known % 1).any() and (len(known) < 2 or 1 in np.diff(known))
 
 
 def _is_sample_index(index: int, name: str, unit: str) -> bool:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ...core.time_units import is_time_name
 from ..cells.kinds import (
     COMMENT_MARK,
     VALUES,
@@ -44,6 +45,10 @@ def find_layout(
     """The layout of the main table in `rows`, or None if they hold no values."""
     trimmed, written = without_clock_columns(rows), rows
     rows = [trimmed.get(index, cells) for index, cells in enumerate(rows)]
+    numbered = _row_of_channel_numbers(rows)
+    if numbered is not None:  # as words, they are not taken for a record
+        trimmed[numbered] = rows[numbered]
+        rows[numbered] = [f"channel {cell}" for cell in rows[numbered]]
     shape = find_shape(rows)
     if shape is None:
         return None
@@ -60,7 +65,7 @@ def find_layout(
         if cells is not None and len(cells) >= min(shape.width, max(shape.kinds) + 1):
             candidates[index] = cells
     names_at, units_at = _pick_names_and_units(candidates, rows, shape)
-    names = [] if names_at is None else candidates[names_at]
+    names = [] if names_at is None else trimmed.get(names_at, candidates[names_at])
     units = [] if units_at is None else candidates[units_at]
     aliases = [
         cells
@@ -72,6 +77,32 @@ def find_layout(
     clock = stated_clock(written[:start], is_spaced=split_names is not None)
     header = Header.of(width, names, units, aliases[:1]).with_clock(clock)
     return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
+
+
+def numbers_channels(cells: list[str]) -> bool:
+    """Whether the row may be names, some or all of which are small numbers."""
+    values = [cell for cell in cells if kind_of(cell) in VALUES]
+    are_small = all(cell.isdecimal() and len(cell) < 3 and int(cell) for cell in values)
+    return are_small and len(set(values)) == len(values) > 0
+
+
+def _row_of_channel_numbers(rows: Sequence[list[str]]) -> int | None:
+    """A row such as `1,2` is names if it comes first, and has `time` in it or units below it."""
+    filled = (i for i, cells in enumerate(rows) if any(cells) and not is_comment(cells))
+    index = next((i for i in filled if any(kind_of(cell) in VALUES for cell in rows[i])), None)
+    if index is None or kind_of(rows[index][0]) is Kind.LABEL or not numbers_channels(rows[index]):
+        return None
+    below = rows[next(filled, index)]
+    has_units = is_units_row(below) and not any(kind_of(cell) in VALUES for cell in below)
+    pairs = zip(rows[index], below, strict=False)
+    has_time = any(
+        is_time_name(name) and kind_of(name) is Kind.LABEL and kind_of(cell) in VALUES
+        for name, cell in pairs
+    )
+    is_first = not any(
+        any(cells) and filled_width(cells) == filled_width(below) for cells in rows[:index]
+    )
+    return index if is_first and (has_units or has_time) else None
 
 
 def _first_record(rows: Sequence[list[str]], roles: list[Role], shape: Shape) -> int:

@@ -7,20 +7,24 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.time_units import is_time_name
 from ..cells.kinds import Kind, kind_of
 from ..cells.numerals import switch_as_number
+from ..cells.stamps import parse_stamp
+from ..cells.times import Times
 from .columns import Header, listed, matching
+from .conversion import Converter, Selected
 from .records import Record
 from .storage import Columns
 
 _MAX_COLUMNS = 40
 _ROWS_SAMPLED = 200
-# In order of preference.
-_VALUE_HEADINGS = (r"v?val(?:ue)?|wert", r"state|reading|mean", r"\w*value\w*")
-_NAME_HEADING = re.compile(r"\w*(?:name|id|tag|channel|sensor|signal|topic|field|variable)")
-_QUALITY_HEADING = re.compile(r"\w*(?:quality|status)\w*")
+_HALF_A_DAY = 12 * 3600
+_VALUE_TITLES = (r"v?val(?:ue)?|wert", r"state|reading|mean", r"\w*value\w*")  # best first
+_NAME_TITLE = re.compile(r"\w*(?:name|id|tag|channel|sensor|signal|topic|field|variable)")
+_QUALITY_TITLE = re.compile(r"\w*(?:quality|status)\w*")
 
 
 class LongForm:
@@ -28,78 +32,124 @@ class LongForm:
 
     def __init__(
         self,
-        header: Header,
+        converter: Converter,
         columns: Columns,
         lines: NDArray[np.int64],
         strays: Sequence[Record] = (),
-        time: int | None = None,
+        time: str | int | None = None,
     ) -> None:
-        width = len(header.names)
-        self._columns = columns
-        self._strays = [cells for _, cells in strays if len(cells) >= width]
-        self.lines = np.append(lines, [n for n, cells in strays if len(cells) >= width]).astype(int)
-        self._own_rows = len(lines)
-        self.cells: Callable[[int], NDArray[np.object_]] = cache(self._cells)
-        others = [i for i in range(width) if i != time] if 3 <= width <= _MAX_COLUMNS else []
-        titles = {i: re.sub(r"\(.*|\[.*|[\W_]", "", header.names[i].lower()) for i in others}
-        kinds = {i: set(map(kind_of, columns.cells(i, _ROWS_SAMPLED))) for i in others}
-        self._qualities = [i for i in others if _QUALITY_HEADING.fullmatch(titles[i])]
-        named = [i for i in others if _NAME_HEADING.fullmatch(titles[i])]
-        rest = [
-            i
-            for i in others
-            if i not in (*self._qualities, *named) and not is_time_name(header.names[i])
-        ]
-        by_title = ([i for i in rest if re.fullmatch(t, titles[i])] for t in _VALUE_HEADINGS)
-        values = next(filter(None, by_title), [i for i in rest if Kind.NUMBER in kinds[i]])
-        self._value = values[0] if len(values) == 1 else None
-        worded = [i for i in rest if Kind.LABEL in kinds[i] and i not in values]
-        self._name_columns = [] if self._value is None else [*named, *worded]
+        header = self._header = converter.header
+        strays = [(line, cells) for line, cells in strays if len(cells) >= len(header.names)]
+        self._converter, self._own_rows = converter, len(lines)
+        self._lines = np.append(lines, [line for line, _ in strays]).astype(np.int64)
+        self._time = None if time is None else header.index(time)
+        self._name_columns, self._value, self._qualities = _roles(header, columns, self._time)
+
+        def cells(index: int) -> NDArray[np.object_]:
+            every = [*columns.cells(index), *(cells[index] for _, cells in strays)]
+            return np.fromiter(every, object, len(every))
+
+        self._cells: Callable[[int], NDArray[np.object_]] = cache(cells)
 
     def names(self) -> tuple[str, ...]:
         """The signals, as the likeliest column of names has them."""
         if not self._name_columns:
             return ()
-        names, own = self.cells(self._name_columns[0]), self._own_rows
-        states = [row[self._value or 0] for row in self._strays]
-        switches = names[own:][[switch_as_number(state) != state for state in states]]
-        return tuple(filter(None, dict.fromkeys([*names[:own], *switches])))
+        names, own = self._cells(self._name_columns[0]), self._own_rows
+        is_switch = [switch_as_number(cell) != cell for cell in self._cells(self._value)[own:]]
+        return tuple(filter(None, dict.fromkeys([*names[:own], *names[own:][is_switch]])))
 
-    def find(self, signal: str | int, no_column: InputError) -> tuple[str, NDArray[np.intp]]:
-        """The signal's own name, and its rows. Failing that, `no_column` is raised."""
-        for index in self._name_columns:
-            cells = self.cells(index)
+    def find(self, signal: str | int) -> tuple[str, NDArray[np.intp]]:
+        """The signal's own name, and its rows."""
+        for cells in map(self._cells, self._name_columns):
             names = list(dict.fromkeys(cells))
             if len(found := matching(str(signal), [names])) == 1:
                 return names[found[0]], np.flatnonzero(cells == names[found[0]])
-        if signals := self.names():
-            raise InputError(f"{no_column}, and its rows name {listed(signals)}")
-        raise no_column
+        others = f", and its rows name {listed(names)}" if (names := self.names()) else ""
+        raise InputError(f"{self._header.absence(signal)}{others}")
 
-    def readings(self, rows: NDArray[np.intp]) -> list[str]:
-        """The value in each row; blank where a historian marks it as bad."""
-        cells = self.cells(self._value or 0)[rows]
-        for index in self._qualities:
-            cells[[mark.lower().startswith("bad") for mark in self.cells(index)[rows]]] = ""
-        return list(map(switch_as_number, cells))
+    def on_own_rows(self, signal: str | int) -> NDArray[np.float64]:
+        name, rows = self.find(signal)
+        values = np.full(len(self._lines), np.nan)
+        values[rows] = self._numbers(name, rows)
+        if np.isfinite(values[self._own_rows :]).any():
+            raise InputError(f"{name!r} has states outside the rows of numbers; use Log.select")
+        return values[: self._own_rows]
 
-    def _cells(self, index: int) -> NDArray[np.object_]:
-        cells = [*self._columns.cells(index), *(cells[index] for cells in self._strays)]
-        return np.fromiter(cells, object, len(cells))
+    def select(self, signals: Sequence[str | int]) -> Selected:
+        """One row for each time at which any of these has a reading, in order."""
+        found = {signal: self.find(signal) for signal in signals if self._header.absence(signal)}
+        if own := [signal for signal in signals if signal not in found]:
+            raise InputError(
+                f"{own[0]!r} is a column, but {next(iter(found))!r} is a name in the rows; "
+                "in a log in long form, give every signal by its name"
+            )
+        if self._time is None:
+            raise InputError(f"a log in long form needs its column of times: {argument('time')}")
+        names, groups = zip(*(found[signal] for signal in signals), strict=True)
+        order = np.argsort(self._lines[np.concatenate(groups)], kind="stable")
+        rows = np.concatenate(groups)[order]
+        values = np.concatenate(list(map(self._numbers, names, groups)))[order]
+        owners = np.repeat(np.arange(len(groups)), list(map(len, groups)))[order]
+        cells = self._cells(self._time)[rows].tolist()
+        times = self._converter.times(cells, self._lines[rows], self._time)
+        _refuse_days_without_dates(times, cells, owners)
+        kept, merged, replaced = _merged(times.seconds, owners, values)
+        remarks = {
+            f"{replaced:,} value(s) gave way to a later one of the same name and time": replaced,
+            "rows with no readable time were left out": np.isnan(times.seconds).any(),
+        }
+        notes = tuple(text for text, applies in remarks.items() if applies)
+        return Selected(names, tuple(merged), times.sorted_as(kept), self._lines[rows[kept]], notes)
+
+    def _numbers(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64]:
+        cells = self._cells(self._value)[rows]
+        for marks in map(self._cells, self._qualities):
+            cells[[mark.lower().startswith("bad") for mark in marks[rows]]] = ""
+        return self._converter.numbers(list(map(switch_as_number, cells)), self._lines[rows], name)
 
 
-def merged_by_time(
-    seconds: NDArray[np.float64], signals: NDArray[np.intp], values: NDArray[np.float64], count: int
+def _roles(header: Header, columns: Columns, time: int | None) -> tuple[list[int], int, list[int]]:
+    """The columns that may hold the names, that of the values, and those of their quality.
+
+    None holds names unless it is clear which holds the values.
+    """
+    width = len(header.names)
+    others = [i for i in range(width) if i != time] if 3 <= width <= _MAX_COLUMNS else []
+    titles = {i: re.sub(r"\(.*|\[.*|[\W_]", "", header.names[i].lower()) for i in others}
+    qualities = [i for i in others if _QUALITY_TITLE.fullmatch(titles[i])]
+    named = [i for i in others if _NAME_TITLE.fullmatch(titles[i])]
+    rest = [i for i in others if i not in qualities + named and not is_time_name(header.names[i])]
+    kinds = {i: set(map(kind_of, columns.cells(i, _ROWS_SAMPLED))) for i in rest}
+    by_title = ([i for i in rest if re.fullmatch(title, titles[i])] for title in _VALUE_TITLES)
+    values = next(filter(None, by_title), [i for i in rest if Kind.NUMBER in kinds[i]])
+    worded = [i for i in rest if Kind.LABEL in kinds[i] and i not in values]
+    return (named + worded, values[0], qualities) if len(values) == 1 else ([], 0, [])
+
+
+def _merged(
+    seconds: NDArray[np.float64], owners: NDArray[np.intp], values: NDArray[np.float64]
 ) -> tuple[NDArray[np.intp], NDArray[np.float64], int]:
-    """The first reading of each time, a row of `values` a signal, and how many were overwritten.
+    """The first reading of each time, a row of values a signal, and how many were overwritten.
 
     Of one signal's numbers at one time, the last stands.
     """
     timed = np.flatnonzero(np.isfinite(seconds))
     _, firsts, moments = np.unique(seconds[timed], return_index=True, return_inverse=True)
     known = np.flatnonzero(np.isfinite(values[timed]))[::-1]
-    places, numbers = (signals[timed] * len(firsts) + moments)[known], values[timed][known]
+    places, numbers = (owners[timed] * len(firsts) + moments)[known], values[timed][known]
     _, latest = np.unique(places, return_index=True)
-    table = np.full(count * len(firsts), np.nan)
-    table[places[latest]] = numbers[latest]
-    return timed[firsts], table.reshape(count, len(firsts)), int((table[places] != numbers).sum())
+    table = np.full((owners.max() + 1, len(firsts)), np.nan)
+    table.flat[places[latest]] = numbers[latest]
+    return timed[firsts], table, int((table.flat[places] != numbers).sum())
+
+
+def _refuse_days_without_dates(times: Times, cells: list[str], owners: NDArray[np.intp]) -> None:
+    """Where one signal's rows follow another's, a clock time does not show its day."""
+    stamp = next(filter(None, map(parse_stamp, cells[:_ROWS_SAMPLED])), None)
+    is_grouped = 0 < np.count_nonzero(np.diff(owners)) <= owners.max()
+    span = np.nanmax(times.seconds) - np.nanmin(times.seconds)
+    if stamp and not stamp.days and is_grouped and span >= _HALF_A_DAY:
+        raise InputError(
+            "the signals follow each other and span over 12 hours, so their times need dates"
+        )
