@@ -118,3 +118,9 @@ def test_channels_named_by_numbers(both, text, time):
 def test_a_channel_by_its_name_and_by_its_place_is_given_twice(read):
     with pytest.raises(InputError, match="given twice"):
         record(read(NUMBERED), columns=("2", "3"))
+
+
+def test_a_column_that_numbers_the_trials_is_no_input(read):
+    log = read("run,t,u,y\n" + rows("7,{t},{u},{y}") + rows("8,{t},{u},{y}"))
+    found = record_from_log(log, Selection("y", ["u"], "t", None), None, None, print, "run")
+    assert (found.input_names, found.trial.tolist()) == (("u",), [0] * 4 + [1] * 4)

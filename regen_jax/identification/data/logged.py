@@ -38,11 +38,16 @@ def record_from_log(
     start: str | None,
     stop: str | None,
     tell: Callable[[str], None],
+    trial: str | None = None,
 ) -> Record:
-    """The record between two times, which are in the time column's own form."""
+    """The record between two times, which are in the time column's own form.
+
+    `trial` is a column that numbers the experiments.
+    """
     columns = [selection.output, *selection.inputs]
-    selected = log.select(columns, selection.time)
-    output, *inputs = zip(distinct_names(columns, selected.names), selected.values, strict=True)
+    selected = log.select(columns if trial is None else [*columns, trial], selection.time)
+    names = distinct_names(columns, selected.names[: len(columns)])
+    output, *inputs = zip(names, selected.values, strict=False)
     times = log.clock() if selection.time is None and selection.dt is None else selected.times
     for note in filter(None, (*selected.notes, times and times.note)):
         tell(note)
@@ -55,6 +60,7 @@ def record_from_log(
         origin=times.origin if times else 0.0,
         start=None if start is None else locate(start),
         stop=None if stop is None else locate(stop),
+        trial=None if trial is None else selected.values[-1],
         describe_row=lambda row: f"line {selected.lines[row]}",
     )
     return dataclasses.replace(record, dt=times.step) if times and times.step else record
