@@ -15,8 +15,8 @@ ORDER = """
     drivers drivers.simulation.integration drivers.simulation drivers.sampled
     drivers.studies drivers.studies.tuning
     logs.cells logs.table logs.formats logs
-    identification.data identification.models identification.transfer identification.results
-    identification.written identification.checks
+    identification.data identification.models identification.transfer identification.offline
+    identification.results identification.written identification.passes identification.checks
     identification scenarios io plot
     cli.common cli.options cli.fit cli __main__
 """

@@ -13,6 +13,7 @@ from .data.record import Record, check_scale
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
 from .models.arx import Arx
 from .models.regression import Model
+from .offline.model import LinearisedRegression
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.fitted import FittedModel
@@ -20,7 +21,6 @@ from .results.history import History
 from .results.state import ModelState, starting_state
 from .results.validation import Validation, fit_percent_of
 from .transfer.fixed_filter import FilteredTransferFunction, filter_warnings
-from .transfer.offline import LinearisedRegression
 
 
 def fit_record(

@@ -16,9 +16,9 @@ from .models.arx import Arx
 from .models.fixing import Fixes, checked_fixes
 from .models.linear import Linear
 from .models.regression import Model, Start
+from .offline.model import RefinedTransferFunction
 from .transfer.fixed_filter import FilteredTransferFunction
 from .transfer.form import MAX_POLES, Form
-from .transfer.offline import RefinedTransferFunction
 
 MAX_DELAY = 100_000
 _BANDWIDTHS = (1e-15, 1e15)  # in rad/s; its power for the most poles must not overflow

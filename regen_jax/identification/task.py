@@ -72,7 +72,7 @@ class Task:
         return self._noted(fitted, record, dropped)
 
     def fit_equation(self, request: Request) -> FittedModel:
-        equation = request.on_columns(names_in(tables_in(self.data)[0]))
+        equation = request.on_columns(names_in(tables_in(self.data)[0], request.names()))
         form, columns = equation.form, list(equation.signals)
 
         def model_for(record: Record) -> Any:

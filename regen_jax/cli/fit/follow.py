@@ -54,7 +54,18 @@ def follow_log(job: Job, every: int) -> None:
             told.add(text)
             note(text)
 
-    hold_inputs = Holder(lambda text: tell(f"note: {text}"))
+    def tell_note(text: str) -> None:
+        tell(f"note: {text}")
+
+    def needs_clock() -> bool:
+        model = follower.model
+        return (
+            fresh
+            and model is not None
+            and bool(model.equation.form.order if opening else model.dynamic)
+        )
+
+    hold_inputs, fresh = Holder(tell_note), saved is None
 
     def save() -> None:
         nonlocal saved, saved_at
@@ -110,9 +121,7 @@ def follow_log(job: Job, every: int) -> None:
     with _opened(job.logs[0]) as file, _terminating_as_interrupt():
         try:
             choose = opening.columns if opening else None
-            follow_records(
-                file, job.selection, take, lambda text: tell(f"note: {text}"), choose, **job.reader
-            )
+            follow_records(file, job.selection, take, tell_note, choose, needs_clock, **job.reader)
             if opening and opening.held is not None:
                 begin(opening)
         except KeyboardInterrupt:  # the usual end of a live run

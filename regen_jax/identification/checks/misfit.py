@@ -15,9 +15,9 @@ from ..models.least_squares import unexplained
 from ..models.linear import Linear
 from ..models.regression import Model
 from ..models.uncertainty import is_correlated, noise_level
+from ..offline.model import LinearisedRegression
 from ..passes import Pass
 from ..results.validation import Validation
-from ..transfer.offline import LinearisedRegression
 from .regression_causes import regression_causes
 from .transfer_causes import causes, start_doubts
 

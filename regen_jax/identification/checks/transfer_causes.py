@@ -11,12 +11,13 @@ from jaxtyping import Float
 from ...core.arguments import argument
 from ..models.least_squares import unexplained
 from ..models.uncertainty import EVIDENCE, white_spread
-from ..transfer.disturbed import best_predictor
-from ..transfer.excerpts import dense_sample, overview
+from ..offline.disturbed import best_predictor
+from ..offline.excerpts import dense_sample, overview
+from ..offline.own_poles import with_own_poles
+from ..offline.search import best_fit, with_delays, with_one_more_pole
 from ..transfer.experiment import Experiment
 from ..transfer.form import MAX_POLES
 from ..transfer.output_error import Candidate, cost_of, evaluate, far_better, refine
-from ..transfer.search import best_fit, with_one_more_pole, with_own_poles
 
 # Shares of the fitted model's squared misfit.
 _A_DEAD_TIME = 0.9
@@ -126,8 +127,9 @@ def _assumptions(fit: Candidate) -> Iterator[_Rival]:
         and experiment.inputs[0].any()
         and np.ptp(experiment.inputs, axis=0).any()
     ):
+        steady = experiment.reformed(start="steady")
         yield _Rival(
-            best_fit(experiment.reformed(start="steady")),
+            fit.on(steady, _STEPS) if form.own_poles else best_fit(steady),
             "if the first input was already applied before the first row. "
             f"{argument('from_rest', True)} says that the input was zero until then, so give "
             f"{argument('from_steady', True)} instead",
@@ -155,11 +157,15 @@ def _dead_time(fit: Candidate) -> Iterator[_Rival]:
     if experiment.inputs.any() and not (form.delays and set(form.delays) == {None}):
         unknown = experiment.reformed(delays=(None,) * len(fit.delays))
         # Another hold imitates part of a dead time, and would hide how long that is.
-        delayed = best_fit(
+        delayed = with_delays(
+            fit,
             dataclasses.replace(
                 unknown, hold="next" if experiment.hold == "linear" else experiment.hold
-            )
+            ),
         )
+        # So long a dead time more likely just takes a weak input out of the way.
+        if delayed.delays.max() > experiment.duration / 2 and delayed.cost > _A_SHAPE**2 * fit.cost:
+            return
         yield _Rival(
             delayed,
             f"with the input delayed by about {delayed.delays.max():.2g} s. A dead time biases "
@@ -199,7 +205,7 @@ def _dynamics(fit: Candidate, disturbed: bool) -> Iterator[_Rival]:
         yield _Rival(best, f"with more poles, so the model has too few: try {advice}")
     if experiment.inputs.shape[1] > 1 and not form.own_poles:
         yield _Rival(
-            with_own_poles(fit, experiment.reformed(own_poles=True, fixes=())),
+            with_own_poles(fit, experiment.reformed(own_poles=True, fixes=()), best_fit),
             f"if each input has poles of its own: try {argument('own_poles', True)}",
         )
     if not form.drift:
@@ -221,7 +227,10 @@ def _distortions(fit: Candidate) -> Iterator[_Rival]:
                 fit, input_, shape, sizes * np.abs(record.inputs[:, input_]).max()
             )
             if shaped.cost < _A_SHAPE * fit.cost:
-                best, words = min(best, shaped.cost), {"u": name, "w": f"{size:.3g}"}
+                best, words = (
+                    min(best, shaped.cost),
+                    {"u": name if name.isidentifier() else f"`{name}`", "w": f"{size:.3g}"},
+                )
                 advice = f"Fit the plant's equation ({equation}), with {term} in place of {{u}}"
                 yield _Rival(shaped, f"{account}. {advice}".format(**words))
     # Powers can imitate any of those, so they are named only where they do much better.
@@ -282,8 +291,9 @@ def _driven_by(experiment: Experiment, inputs: Float[np.ndarray, "rows more"]) -
     names = experiment.record.input_names
     names += tuple(f"term {number}" for number in range(len(names), inputs.shape[1]))
     record = dataclasses.replace(experiment.record, inputs=inputs, input_names=names, written=None)
-    options = {"gaps": experiment.gaps, "own_offsets": experiment.own_offsets}
-    return Experiment.on(record, experiment.form, experiment.hold, **options)
+    levels = Experiment.on(record, experiment.form, experiment.hold).levels
+    levels[:, 0] = experiment.levels[:, 0]
+    return dataclasses.replace(experiment, record=record, levels=levels)
 
 
 def _matters(rival: Candidate, fit: Candidate) -> bool:

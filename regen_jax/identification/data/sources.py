@@ -1,6 +1,6 @@
 """From what the caller gave, which may be several tables or logs, to one record."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,10 +29,13 @@ def tables_in(data: Any) -> Sequence[Any]:
     return data if several else [data]
 
 
-def names_in(table: Any) -> list[str]:
+def names_in(table: Any, wanted: Collection[str] = ()) -> list[str]:
+    """Its columns or, if none of them is `wanted`, also the names in the rows of a long form."""
     from .frames import as_columns  # pandas is slow to load, and `import regen_jax` is not
 
     names = table.names if isinstance(table, Log) else as_columns(table).keys()
+    if isinstance(table, Log) and wanted and not set(wanted) & set(names):
+        names = (*names, *table.signals())
     return [name for name in names if isinstance(name, str)]
 
 
@@ -69,6 +72,4 @@ def _of_table(
     given = clock.time, clock.start, clock.stop, clock.trial
     time, start, stop, trial = (None if value is None else str(value) for value in given)
     selection = Selection(str(columns[0]), [str(column) for column in columns[1:]], time, clock.dt)
-    return record_from_log(
-        table, selection, start, stop, tell, **({"trial": trial} if trial else {})
-    )
+    return record_from_log(table, selection, start, stop, tell, trial)

@@ -13,7 +13,7 @@ from ...equations import Equation
 from ..data.record import Record
 from ..models.regression import Memory, Model, Regression
 from ..models.uncertainty import accumulate
-from ..transfer.offline import RefinedTransferFunction
+from ..offline.model import RefinedTransferFunction
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,7 @@
 """Continuous-time transfer functions.
 
-Start with `experiment`, which states the plant's equation. `fixed_filter` makes it a regression
-through a given filter, which works on line. `offline` takes the filter from the whole record, by
-the `search` for the least `output_error`.
+Start with `form` and `experiment`, which state the plant and its data. `responses` simulates it,
+and `output_error` descends to the least misfit of that free run. `equation_error` passes the
+plant's equation through a given filter instead, which `fixed_filter` makes a model that works on
+line.
 """

@@ -22,6 +22,7 @@ from .delayed import Grid, delayed
 from .filters import Hold
 from .form import Form
 
+_BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this
 _STRAY_GROWTH = 20.0  # time constants a record, for a plant that nothing holds in check
 _GROWTH_A_MOVE = (
     3.0  # time constants between two moves of the input, for one that a controller does
@@ -135,6 +136,17 @@ class Experiment:
         """In 1/s. A plant that grows faster would have run away between moves of its input."""
         moves = np.diff(self.inputs, axis=0).any(axis=1).sum() / len(self.starts)
         return 0.0 if self.stable else max(_STRAY_GROWTH, _GROWTH_A_MOVE * moves) / self.duration
+
+    @cached_property
+    def bandwidths(self) -> Float[np.ndarray, " bandwidths"]:
+        """Those from which a search starts, over all that the record can show."""
+        slowest, fastest = 1 / self.duration, 2 / self.short_step
+        count = np.log(fastest / slowest) / np.log(_BANDWIDTH_RATIO)
+        return np.geomspace(slowest, fastest, max(int(np.ceil(count)), 1) + 1)
+
+    @property
+    def unknown_delays(self) -> list[int]:
+        return [input_ for input_, delay in enumerate(self.form.delays) if delay is None]
 
     @cached_property
     def parameters(self) -> Parameters:

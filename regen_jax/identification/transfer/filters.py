@@ -16,6 +16,7 @@ from ...equations.samples import Hold
 
 _BLOCK_ROWS = 8192  # keeps the banded matrix small, whatever the record's length
 _TAYLOR_TERMS = 20  # 1/20! is below the rounding error, for a matrix whose norm is at most 1
+_FACTORIALS = np.array([[float(math.factorial(k))] for k in range(_TAYLOR_TERMS)])
 _NEGLIGIBLE = 1e-150  # a decayed state is set to zero before it turns subnormal, which is slow
 
 
@@ -113,10 +114,10 @@ def _exponentials(
     """
     norm = np.linalg.norm(matrix, 1)
     squarings = np.ceil(np.log2(np.maximum(norm * steps, 1.0))).astype(int)
-    powers = [np.eye(len(matrix))]
-    for _ in range(1, _TAYLOR_TERMS):
-        powers.append(powers[-1] @ matrix)
-    terms = np.array([power.ravel() / math.factorial(k) for k, power in enumerate(powers)])
+    powers = np.array([np.eye(len(matrix)), matrix])
+    while len(powers) < _TAYLOR_TERMS:
+        powers = np.concatenate([powers, powers[1:] @ powers[-1]])
+    terms = powers[:_TAYLOR_TERMS].reshape(_TAYLOR_TERMS, -1) / _FACTORIALS
     weights = np.vander(steps / 2.0**squarings, _TAYLOR_TERMS, increasing=True)
     result = (weights @ terms).reshape(len(steps), *matrix.shape)
     for done in range(squarings.max()):

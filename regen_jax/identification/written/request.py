@@ -63,6 +63,10 @@ class Request:
             for side in text.sides():
                 expanded(text, side)
 
+    def names(self) -> list[str]:
+        """Of its signals and its parameters."""
+        return free_names(as_texts(getattr(self.equation, "text", self.equation)))
+
     def on_columns(self, columns: Collection[str]) -> Equation:
         """Unless the parameters are named, they are the names that are not columns."""
         self._check_reserved(columns)

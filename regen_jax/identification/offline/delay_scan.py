@@ -10,9 +10,9 @@ from scipy import fft, linalg
 
 from ..models.least_squares import column_sizes
 from ..models.parameters import Role
-from .equation_error import filtered_equation
-from .experiment import Experiment
-from .stretches import spread_out
+from ..transfer.equation_error import filtered_equation
+from ..transfer.experiment import Experiment
+from ..transfer.stretches import spread_out
 
 _LONGEST = 0.95  # of the trial
 _POINTS_A_ROW = 4  # the most that an uneven clock may be spread over

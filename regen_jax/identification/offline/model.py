@@ -21,16 +21,16 @@ from ..models.least_squares import column_sizes, unexplained
 from ..models.parameters import Parameters
 from ..models.regression import Memory, Model, Regression, Start
 from ..models.uncertainty import is_correlated
-from .continuous import HOLD_NOTES, ContinuousRegression, with_states
+from ..transfer.continuous import HOLD_NOTES, ContinuousRegression, with_states
+from ..transfer.experiment import Experiment, blind_gaps, on_rows
+from ..transfer.filters import Hold
+from ..transfer.fixed_filter import FilteredTransferFunction
+from ..transfer.form import Form
+from ..transfer.output_error import FASTEST_DECAY, Candidate
+from ..transfer.stretches import spread_out
 from .disturbed import Predictor, best_predictor
-from .experiment import Experiment, blind_gaps, on_rows
-from .filters import Hold
-from .fixed_filter import FilteredTransferFunction
-from .form import Form
-from .output_error import FASTEST_DECAY, Candidate
 from .search import best_fit, best_hold
 from .starts import as_step_response, with_best_start
-from .stretches import spread_out
 
 _DISTURBED = (
     "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "

@@ -9,15 +9,15 @@ from jaxtyping import Float
 from ...equations.samples import HOLDS
 from ..models.least_squares import solve
 from ..models.parameters import Role
+from ..transfer.equation_error import filtered_equation
+from ..transfer.experiment import Experiment
+from ..transfer.filters import low_pass
+from ..transfer.output_error import Candidate, cost_of, evaluate, refine
+from ..transfer.stretches import Stretches
 from .delay_scan import likely_delays
-from .equation_error import filtered_equation
 from .excerpts import dense_sample, excerpts, is_short
-from .experiment import Experiment
-from .filters import low_pass
-from .output_error import Candidate, cost_of, evaluate, refine
-from .stretches import Stretches
+from .own_poles import with_own_poles
 
-_BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this
 _REFILTERINGS = 4
 _STARTS_REFINED = 3
 _SAME_MINIMUM = 0.05  # relative difference of denominators
@@ -53,7 +53,11 @@ def best_hold(fit: Candidate) -> Candidate:
         return fit
     changed = dataclasses.replace(whole, hold=rival.experiment.hold)
     if sample is whole:  # the wrong hold may have led the first search astray
-        return min(rival, best_fit(changed), key=cost_of)
+        return (
+            best_fit(changed)
+            if whole.form.own_poles
+            else min(rival, best_fit(changed), key=cost_of)
+        )
     return fit.on(changed)
 
 
@@ -65,28 +69,24 @@ def with_one_more_pole(simpler: Candidate, experiment: Experiment) -> Candidate:
             np.array([np.convolve(known, [1.0, pole]) for known in simpler.denominators]),
             simpler.delays - 1 / pole,
         )
-        for pole in _bandwidths(experiment)
+        for pole in experiment.bandwidths
     ]
     return _best_descent(sorted(starts, key=cost_of)[:2])
 
 
-def with_own_poles(shared: Candidate, experiment: Experiment) -> Candidate:
-    """From a fit with shared poles, each input's are searched in turn."""
-    best = shared.on(experiment)
-    for path in [*range(experiment.paths)] * 2:
-        starts = []
-        for bandwidth in _bandwidths(experiment):
-            denominators = best.denominators.copy()
-            denominators[path] = low_pass(bandwidth, experiment.form.poles)
-            starts.append(evaluate(experiment, denominators, best.delays))
-        starts = [*sorted(starts, key=cost_of)[:2], _searched_alone(best, path)]
-        best = min(best, _best_descent(starts), key=cost_of)
+def with_delays(prompt: Candidate, experiment: Experiment) -> Candidate:
+    """The fit with dead times. With poles of their own, the inputs keep near to those found."""
+    if not experiment.form.own_poles:
+        return best_fit(experiment)
+    best = prompt if prompt.experiment is experiment else prompt.on(experiment, _FIRST_STEPS)
+    for input_ in experiment.unknown_delays:
+        best = _with_other_delays(best, input_)
     return best
 
 
 def equation_error_fits(experiment: Experiment) -> Iterator[Float[np.ndarray, " q"]]:
     """Values of all the parameters, from the equation through each filter of the scan."""
-    for bandwidth in () if experiment.form.own_poles else _bandwidths(experiment):
+    for bandwidth in () if experiment.form.own_poles else experiment.bandwidths:
         filter_ = low_pass(bandwidth, experiment.form.poles)
         yield _equation_error_fit(experiment, filter_, _scanned(experiment, filter_))
 
@@ -102,15 +102,16 @@ def _best(experiment: Experiment) -> Candidate:
 def _search(experiment: Experiment) -> Candidate:
     form = experiment.form
     if form.own_poles:
-        return with_own_poles(_search(experiment.reformed(own_poles=False, fixes=())), experiment)
-    filters = [low_pass(bandwidth, form.poles) for bandwidth in _bandwidths(experiment)]
+        shared = _search(experiment.reformed(own_poles=False, fixes=()))
+        return with_delays(with_own_poles(shared, experiment, _search), experiment)
+    filters = [low_pass(bandwidth, form.poles) for bandwidth in experiment.bandwidths]
     starts = [_refilter(experiment, one, _scanned(experiment, one)) for one in filters]
     best = _best_descent(_distinct(starts))
     if form.poles > 1:
         lower = {"poles": form.poles - 1, "zeros": min(form.zeros, form.poles - 1), "fixes": ()}
         extended = with_one_more_pole(_search(experiment.reformed(**lower)), experiment)
         best = min(best, extended, key=cost_of)
-    for input_ in _unknown_delays(experiment):
+    for input_ in experiment.unknown_delays:
         best = _with_other_delays(best, input_)
     return best
 
@@ -130,12 +131,6 @@ def _distinct(starts: Iterable[Candidate]) -> list[Candidate]:
         ):
             chosen.append(start)
     return chosen[:_STARTS_REFINED]
-
-
-def _bandwidths(experiment: Experiment) -> Float[np.ndarray, " bandwidths"]:
-    slowest, fastest = 1 / experiment.duration, 2 / experiment.short_step
-    count = np.log(fastest / slowest) / np.log(_BANDWIDTH_RATIO)
-    return np.geomspace(slowest, fastest, max(int(np.ceil(count)), 1) + 1)
 
 
 def _refilter(
@@ -164,7 +159,7 @@ def _equation_error_fit(
     regressor, target = parameters.reduced(shared[measured], target[measured])
     stretches = Stretches.of(local[measured], experiment.stretch[measured])
     theta = solve(stretches.unexplained(regressor), stretches.remainder(target))
-    theta[parameters.where(Role.DELAY)] = delays[_unknown_delays(experiment)]
+    theta[parameters.where(Role.DELAY)] = delays[experiment.unknown_delays]
     return theta
 
 
@@ -176,15 +171,11 @@ def _mirrored(denominator: Float[np.ndarray, " poles+1"]) -> Float[np.ndarray, "
     return np.poly(-np.abs(poles.real) + 1j * poles.imag).real
 
 
-def _unknown_delays(experiment: Experiment) -> list[int]:
-    return [input_ for input_, delay in enumerate(experiment.form.delays) if delay is None]
-
-
 def _scanned(
     experiment: Experiment, filter_: Float[np.ndarray, " poles+1"]
 ) -> Float[np.ndarray, " inputs"]:
     """The likeliest dead times. Of several, each is tried again once the others are near."""
-    delays, unknown = experiment.known_delays.copy(), _unknown_delays(experiment)
+    delays, unknown = experiment.known_delays.copy(), experiment.unknown_delays
     for input_ in unknown + unknown[:-1]:
         (delays[input_],) = likely_delays(experiment, filter_, delays, input_, 1)
     return delays
@@ -192,7 +183,7 @@ def _scanned(
 
 def _with_other_delays(fit: Candidate, input_: int) -> Candidate:
     """Other minima for these poles, and those next door: the error has a kink at each whole row."""
-    experiment, filter_ = fit.experiment, _mirrored(fit.denominators[0])
+    experiment, filter_ = fit.experiment, _mirrored(fit.denominators[input_ % fit.experiment.paths])
 
     def at(delay: float) -> Float[np.ndarray, " inputs"]:
         return np.where(np.arange(len(fit.delays)) == input_, delay, fit.delays)
@@ -200,33 +191,15 @@ def _with_other_delays(fit: Candidate, input_: int) -> Candidate:
     def starts() -> Iterator[Candidate]:
         for delay in likely_delays(experiment, filter_, fit.delays, input_, _DELAYS_TRIED):
             if abs(delay - fit.delays[input_]) > experiment.short_step:
-                yield _refilter(experiment, filter_, at(delay))
+                shared = not experiment.form.own_poles
+                yield (
+                    _refilter(experiment, filter_, at(delay))
+                    if shared
+                    else evaluate(experiment, fit.denominators, at(delay))
+                )
         for rows in (-0.7, 0.7):
             yield evaluate(
                 experiment, fit.denominators, at(fit.delays[input_] + rows * experiment.short_step)
             )
 
     return min(fit, _best_descent(starts()), key=cost_of)
-
-
-def _searched_alone(fit: Candidate, path: int) -> Candidate:
-    """A start from a full search of one input, on what the other inputs leave of the output."""
-    experiment, linearised = fit.experiment, fit.linearised
-    record, form = experiment.record, experiment.form
-    others = [e.role is Role.NUMERATOR and e.channel != path for e in experiment.parameters.entries]
-    alone = dataclasses.replace(
-        record,
-        output=record.output - linearised.responses.shared @ (linearised.entries * others),
-        inputs=record.inputs[:, [path]],
-        input_names=record.input_names[path : path + 1],
-        written=None if record.written is None else record.written[:, [path]],
-    )
-    form = dataclasses.replace(form, own_poles=False, fixes=(), delays=form.delays[path : path + 1])
-    found = _search(
-        dataclasses.replace(
-            experiment, record=alone, form=form, levels=experiment.levels[:, [0, 1 + path]]
-        )
-    )
-    denominators, delays = fit.denominators.copy(), fit.delays.copy()
-    denominators[path], delays[path] = found.denominators[0], found.delays[0]
-    return evaluate(experiment, denominators, delays)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from .experiment import Experiment
+from ..transfer.experiment import Experiment
 
 SEARCH_ROWS = 4096
 _ZOOM = 32  # from one excerpt's step to the next one's

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..models.parameters import Role
 from ..models.uncertainty import EVIDENCE
-from .experiment import Experiment
-from .output_error import Candidate, cost_of, far_better
+from ..transfer.experiment import Experiment
+from ..transfer.output_error import Candidate, cost_of, far_better
 from .search import best_fit
 
 _SCATTER = 3.0  # standard deviations of the noise
@@ -33,7 +33,11 @@ def with_best_start(fit: Candidate) -> tuple[Candidate, list[str]]:
     ):
         levels = experiment.levels + level * (np.arange(experiment.levels.shape[1]) == 0)
         pinned = dataclasses.replace(fit.experiment, levels=levels, offset="none")
-        fit = min(best_fit(pinned), fit.on(pinned), key=cost_of)
+        fit = (
+            best_fit(pinned)
+            if pinned.form.own_poles
+            else min(best_fit(pinned), fit.on(pinned), key=cost_of)
+        )
     return fit, notes
 
 

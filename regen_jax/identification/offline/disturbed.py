@@ -14,9 +14,8 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..models.least_squares import column_sizes, solve
-from .excerpts import dense_sample
-from .experiment import Experiment
-from .output_error import (
+from ..transfer.experiment import Experiment
+from ..transfer.output_error import (
     Candidate,
     Linearised,
     descend,
@@ -24,8 +23,9 @@ from .output_error import (
     inflation_slopes,
     made_visible,
 )
+from ..transfer.stretches import Stretches
+from .excerpts import dense_sample
 from .search import equation_error_fits
-from .stretches import Stretches
 
 _LONGEST_MEMORY = 30
 _ROWS_A_COEFFICIENT = 20
