@@ -16,9 +16,18 @@ hypothesis.settings.load_profile("seeded")
 
 # Nearly all of the tests' time goes on tracing and compiling. Those that start a process use the
 # real settings.
-_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-_OLDER = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
-os.environ["XLA_FLAGS"] = _QUICK + _OLDER
+_QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    # Hints for the optimiser, which is off. LLVM would still copy them for each call it inlines.
+    "--xla_llvm_enable_alias_scope_metadata=false",
+    "--xla_llvm_enable_noalias_metadata=false",
+    "--xla_llvm_enable_invariant_load_metadata=false",
+]
+if jax.__version__.startswith("0.10."):
+    _QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_opt_preset=FAST_COMPILE"]
+os.environ["XLA_FLAGS"] = " ".join(_QUICK)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps and profiles show them
 os.environ["MPLBACKEND"] = "agg"
 rj.configure(cpu_devices=4)
 # Tracing makes millions of objects that JAX's caches keep, so looking for garbage finds little.
@@ -48,6 +57,10 @@ def pytest_collection_modifyitems(items):
         mark = item.get_closest_marker("slow")
         if mark and "but" in mark.kwargs and item.callspec.id in mark.kwargs["but"]:
             item.own_markers.remove(mark)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and Python each search all that JAX has kept, several times, to exit
 
 
 @pytest.fixture(scope="session", autouse=True)

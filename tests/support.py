@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import contextlib
+import functools
 import math
 import os
 import sys
@@ -18,6 +19,9 @@ from regen_jax.presets import PRESETS
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
 PLAIN_PRESETS = [name for name in PRESETS if name != "iv"]  # those that need no model
+
+# `jax.jit` with the optimiser that conftest.py turns off, where running outweighs compiling.
+optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def reference(key):

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, signal
 
 import regen_jax as rj
+from tests.support import optimised
 
 pytestmark = pytest.mark.slow
 
@@ -29,7 +30,7 @@ def exact_stderr(psi, pole):
     )
 
 
-@jax.jit
+@optimised
 def last_of_each(estimator, psi, outputs):
     def last(w):
         fitted = rj.fit(estimator, psi, w, cov_type="HAC")

@@ -4,6 +4,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
+from tests.support import optimised
 
 RUNS, ROWS, SETTLING, NOISE = 12, 2000, 100, 0.1
 UNITS, START = np.array([1.0, 1e3, 1e-2, 30.0]), np.array([2.0, -3.0, 1.0, 0.5])
@@ -11,7 +12,7 @@ TIME = np.linspace(0, 1, ROWS)[:, None]
 ADAPTIVE = rj.preset("adaptive")
 
 
-@jax.jit
+@optimised
 def fits(estimator, psi, w):
     return jax.lax.map(lambda run: rj.fit(estimator, *run), (psi, w))
 
