@@ -1,5 +1,7 @@
 """What every preset must do."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,13 @@ from regen_jax import signals
 from regen_jax.core.knobs import find_knobs, with_knobs
 from tests.support import PLAIN_PRESETS, central_difference
 
-pytestmark = pytest.mark.parametrize("name", PLAIN_PRESETS)
+everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
 THETA = np.array([2.0, -3.0])
 T1, DT = 3.0, 0.002
+SLOW_TO_COMPILE = ("tracking", "adaptive")  # they take four times as long
+X = np.random.default_rng(0).normal(size=(200, 2))
+NOISE = np.random.default_rng(1).normal(size=200)
 
 
 def regressor(size):
@@ -21,6 +26,7 @@ def regressor(size):
 
 
 @pytest.mark.slow
+@everyone
 def test_simulate_under_jit_vmap_and_grad(name):
     estimator = rj.preset(name, **({"forgetting": 0.9} if name == "rls" else {}))
     start = {found.path: found.value for found in find_knobs(estimator)} | {"size": 1.0}
@@ -51,6 +57,7 @@ def test_simulate_under_jit_vmap_and_grad(name):
 
 
 @pytest.mark.slow(but=["robust"])
+@everyone
 def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     estimator, problem = rj.preset(name), rj.Problem(regressor(1.0), THETA)
     psi = np.asarray(problem.regressor((np.arange(round(T1 / DT)) + 0.5) * DT))
@@ -69,10 +76,11 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("q", [1, 5, 20])
+@pytest.mark.parametrize(
+    ("q", "name"),
+    [(q, name) for name in PLAIN_PRESETS for q in (1, 5, 10 if name in SLOW_TO_COMPILE else 20)],
+)
 def test_fit_converges_for_any_number_of_parameters(name, q):
-    if name in ("tracking", "adaptive"):  # they take four times as long to compile
-        q = min(q, 10)
     random = np.random.default_rng(q)
     psi, theta = random.normal(size=(1000, q)), random.normal(size=q)
     fitted = rj.fit(rj.preset(name), psi, psi @ theta)
@@ -80,22 +88,45 @@ def test_fit_converges_for_any_number_of_parameters(name, q):
     assert fitted.identified[-1].all()
 
 
+@functools.cache
+def fits_with_gradients(name):
+    """`weights @ θ̂`, the fit, and the gradients by ψ and w. Five runs of 200 rows compile once."""
+
+    def outcome(psi, w, dt, weights):
+        fitted = rj.fit(rj.preset(name), psi, w, dt=dt)
+        return fitted.theta[-1] @ weights, fitted
+
+    return jax.jit(jax.vmap(jax.value_and_grad(outcome, (0, 1), has_aux=True)))
+
+
 @pytest.mark.slow(but=["robust"])
+@everyone
 def test_fit_under_jit_vmap_and_grad_is_stable_at_any_size_and_step(name):
-    psi = np.random.default_rng(0).normal(size=(60, 2))
-    noise = 1e-3 * np.random.default_rng(1).normal(size=60)
-
-    def outcome(size, dt):
-        fitted = rj.fit(
-            rj.preset(name), size * psi, size * psi @ THETA + size**2 / (1 + size) * noise, dt=dt
-        )
-        return fitted.theta[-1].sum(), fitted
-
-    compiled = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))
     sizes, steps = np.array([1.0, 0.0, 1e4, 1.0, 1e-4]), np.array([0.02, 1.0, 1.0, 1e4, 1e-4])
-    (_, fitted), gradient = compiled(sizes, steps)
+
+    def at(sizes):
+        psi = np.multiply.outer(sizes, X)
+        w = psi @ THETA + np.outer(sizes**2 / (1 + sizes), 1e-3 * NOISE)
+        return fits_with_gradients(name)(psi, w, steps, np.ones((5, 2)))
+
+    (_, fitted), (by_psi, by_w) = at(sizes)
     assert fitted.ok.all()
     assert not fitted.identified[1].any()
-    assert np.abs(fitted.theta[:, -1]).max() < 10
-    expected = central_difference(lambda size: compiled(size, steps)[0][0][0], sizes)
-    assert gradient[0] == pytest.approx(expected, rel=1e-4, abs=1e-8)
+    assert np.abs(fitted.theta[:, [59, -1]]).max() < 10
+    by_size = np.vdot(by_psi[0], X) + np.vdot(by_w[0], X @ THETA + 0.75e-3 * NOISE)
+    expected = central_difference(lambda sizes: at(sizes)[0][0][0], sizes)
+    assert by_size == pytest.approx(expected, rel=1e-4, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["robust", "tracking", "adaptive"])
+def test_gaps_have_no_gradient_and_spoil_no_other(name):
+    noisy = X @ THETA + 0.01 * NOISE
+    psi, w = np.tile(X, (5, 1, 1)), np.tile(noisy, (5, 1))
+    w[0, 50] = psi[0, 70, 1] = w[1, 120:] = np.nan
+    first = np.tile([1.0, 0.0], (5, 1))
+    (values, _), (by_psi, by_w) = fits_with_gradients(name)(psi, w, np.ones(5), first)
+    assert values[1] == pytest.approx(np.linalg.lstsq(X[:120], noisy[:120])[0][0], rel=1e-12)
+    assert np.isfinite(by_psi).all()
+    expected = np.append(np.linalg.pinv(X[:120])[0], np.zeros(80))
+    np.testing.assert_allclose(by_w[1], expected, atol=1e-12)

@@ -1,7 +1,6 @@
 """Inputs on which recursive estimators are known to fail."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -82,16 +81,19 @@ def test_gaps_count_as_dropped_rows(name):
     np.testing.assert_allclose(gappy.theta[kept], dropped.theta, rtol=1e-12)
     np.testing.assert_allclose(gappy.stderr[kept], dropped.stderr, rtol=1e-9)
 
-    def final(psi, w):
-        return fit(name, psi, w).theta[-1, 0]
 
-    padded = np.where(np.arange(200) < 120, NOISY, np.nan)
-    batch = jax.vmap(jax.value_and_grad(final, (0, 1)))
-    values, gradients = batch(jnp.stack([psi, X]), jnp.stack([w, padded]))
-    assert values[1] == pytest.approx(np.linalg.lstsq(X[:120], NOISY[:120])[0][0], rel=1e-12)
-    assert np.isfinite(gradients[0]).all()
-    expected = np.append(np.linalg.pinv(X[:120])[0], np.zeros(80))
-    np.testing.assert_allclose(gradients[1][1], expected, atol=1e-12)
+@pytest.mark.slow
+def test_records_padded_with_gaps_are_batched_and_differentiated_without_jit():
+    def final(w):
+        return fit("robust", X, w).theta[-1, 0]
+
+    lengths = [120, 200]
+    padded = np.where(np.arange(200) < np.c_[lengths], NOISY, np.nan)
+    values, gradients = jax.vmap(jax.value_and_grad(final))(padded)
+    for value, gradient, rows in zip(values, gradients, lengths, strict=True):
+        expected = np.pad(np.linalg.pinv(X[:rows])[0], (0, 200 - rows))
+        assert value == pytest.approx(expected @ NOISY, rel=1e-12)
+        np.testing.assert_allclose(gradient, expected, atol=1e-12)
 
 
 @defaults
