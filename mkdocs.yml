@@ -59,6 +59,7 @@ nav:
       - samples.md
       - changing.md
       - logs.md
+      - Real logs: real-logs.md
       - log-files.md
       - extending.md
       - scaling.md

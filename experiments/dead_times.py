@@ -77,7 +77,10 @@ def least_misfit(case: Case) -> float:
 
     def misfit(x: np.ndarray) -> np.ndarray:
         denominator = np.append(1, case.denominator[1:] * np.exp(x[1:]))
-        columns = [np.ones_like(elapsed), unit_response(denominator, x[0] * elapsed[-1], elapsed, case.input_)]
+        columns = [
+            np.ones_like(elapsed),
+            unit_response(denominator, x[0] * elapsed[-1], elapsed, case.input_),
+        ]
         if not case.steady:
             modes = np.exp(np.outer(np.roots(denominator), elapsed))
             columns += [*modes.real, *modes.imag]
@@ -99,7 +102,13 @@ def judged(case: Case) -> dict[str, bool]:
     model = f"tf:{len(case.denominator) - 1}"
     with warnings.catch_warnings(action="ignore"):
         fit = rj.identify(
-            data, time="t", inputs="u", output="y", model=model, delay="auto", from_steady=case.steady
+            data,
+            time="t",
+            inputs="u",
+            output="y",
+            model=model,
+            delay="auto",
+            from_steady=case.steady,
         )
     least, values, errors = least_misfit(case), fit.derived, fit.derived_stderr
     # Within a tenth of one row's share, which is a third of a standard error.

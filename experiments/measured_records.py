@@ -50,6 +50,19 @@ def heater(folder: Path) -> Iterator[Check]:
         yield Check(f"heater tf:{poles}, slow τ (s)", derived["time_constants"][0], slowest, 0.03)
 
 
+def kit(folder: Path) -> Iterator[Check]:
+    path = folder / "heater_kit/data_step_test.csv"
+    options = "--time 1 --input 2 --output 3 --stop 200.5 --from-steady --model"
+    yield Check("kit tf:2, gain", fit(path, f"{options} tf:2")["derived"]["gain"], 0.309, 0.02)
+    derived = fit(path, f"{options} tf:1 --delay auto")["derived"]
+    yield Check("kit with a dead time, gain", derived["gain"], 0.345, 0.02)
+    yield Check("kit with a dead time, τ (s)", derived["time_constants"][0], 126.0, 0.03)
+    yield Check("kit, dead time (s)", derived["dead_time"], 15.75, 0.1)
+    options = "--time 1 --input 2 --input 3 --output 5 --model tf:2 --from-rest --own-poles"
+    derived = fit(folder / "heater_kit/two_heaters.txt", options)["derived"]
+    yield Check("two heaters, the far one's gain", derived["gain"][0], 0.114, 0.02)
+
+
 def motor(folder: Path) -> Iterator[Check]:
     result = fit(
         folder / "dc_motor/PRBS-FS10.csv", "--dt 0.1 --input u --output y --model arx:1,1,1"
@@ -96,7 +109,7 @@ def nist(folder: Path) -> Iterator[Check]:
             yield Check(f"NIST {name}, digits of the {what}", -math.log10(max(error, 1e-15)), 9)
 
 
-RECORDS = (heater, motor, wheel, pendulum, battery, nist)
+RECORDS = (heater, kit, motor, wheel, pendulum, battery, nist)
 
 if __name__ == "__main__":
     if not (data := os.environ.get("REGEN_JAX_DATA")):

@@ -106,6 +106,8 @@ def value_warnings(
         yield f"not identified: {names}, because {reason}"
 
     telling = [one for one in estimates if one.identified and not one.name.startswith(_MAY_BE_ZERO)]
+    if "integrator_gain" in derived:  # its last a is zero
+        telling = [one for one in telling if not one.name.startswith(f"a{model.poles}")]
     swamped = [one for one in telling if one.stderr > abs(one.value)]
     if swamped:
         advice = "the record says little about them, or the model has more terms than it needs"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arguments import argument
+from ..core.errors import InputError
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
 from .checks.misfit import POOR_FIT, validation_warnings

@@ -67,7 +67,7 @@ def fit_record(
 
     derived: Derived = {}
     unstable = False
-    warnings = [*regression.cautions, *estimator_warnings(run, model)]
+    warnings = list(estimator_warnings(run, model))
     if dynamics := regression.dynamics(run.completed * scale):
         duration = (run.state.last_time - run.state.first_time) / len(record.starts)
         knowledge = Knowledge(root * scale[:, None], run.converged[-1], duration)
@@ -77,7 +77,7 @@ def fit_record(
         unstable = knowledge.grows(dynamics)
     if judged:
         warnings += misfit_warnings(
-            Misfit(model, run, predicted, fit_percent, unstable, saved is not None)
+            Misfit(model, run, predicted, fit_percent, unstable, saved is not None, bool(warnings))
         )
     validation = None if unseen is None or other is None else Validation(unseen, other)
     if validation:
@@ -90,7 +90,7 @@ def fit_record(
         rows_used=rows_used,
         rows_skipped=int((~record.complete).sum()),
         notes=(*regression.notes, *_notes(run, before), *other_notes),
-        warnings=(*value_warnings(model, parameters, derived), *warnings),
+        warnings=(*value_warnings(model, parameters, derived), *regression.cautions, *warnings),
         record=record,
         predicted=predicted,
         history=history,

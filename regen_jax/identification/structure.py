@@ -110,7 +110,8 @@ def _linear(inputs: Sequence[str], options: _Options) -> Linear:
         )
     if options.start != "free":
         raise InputError(
-            f"{argument(f'from_{options.start}')} is for arx and tf models; a linear model has no state"
+            f"{argument(f'from_{options.start}')} is for arx and tf models; a linear model has no "
+            "state"
         )
     if options.drift:
         _check_timed(argument("drift", True), options)
@@ -180,7 +181,8 @@ def _delays(delay: Any, inputs: Sequence[str]) -> tuple[float | None, ...]:
         named = {str(name): value for name, value in delay.items()}
         if strangers := [name for name in named if name not in inputs]:
             raise InputError(
-                f"{argument('delay')} names {strangers[0]!r}, but the inputs are {', '.join(inputs)}"
+                f"{argument('delay')} names {strangers[0]!r}, but the inputs are "
+                + ", ".join(inputs)
             )
         each = [named.get(name, 0.0) for name in inputs]
     elif isinstance(delay, str) or not hasattr(delay, "__len__"):

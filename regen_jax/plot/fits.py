@@ -1,10 +1,8 @@
 """The figure of a fit to samples, or of a model fitted to a record."""
 
 import functools
-import itertools
-import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,6 +13,8 @@ from ..core.errors import InputError
 from ..drivers.sampled.fit import Fit
 from ..drivers.summaries import parameter_names
 from ..identification import FittedModel
+from . import records
+from .records import MOST_POINTS
 from .style import (
     COLOURS,
     GREY,
@@ -30,11 +30,8 @@ from .style import (
 )
 
 _MOST_INPUTS = 3
-_TITLE_WIDTH = 60
-_MOST_POINTS = 4000  # more than the figure has pixels across
 _EXCITATION_POINTS = 300
 _SHOWN_SHARE = 0.85  # of the estimates; the first few may be wild, and would flatten the rest
-_DOTS: Any = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
 
 
 class _Estimates(NamedTuple):
@@ -52,8 +49,9 @@ def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
 
     For a `Fit` there is a panel for each estimate. For a `FittedModel` the panels are the measured
     output with the model's, their difference, up to three inputs, each estimate, and the share of
-    the record's information on each parameter that has arrived so far. An estimate is dotted where
-    it is not identified. Early estimates that lie far from the last may run off the axes.
+    the record's information on each parameter that has arrived so far. Then come the misfit's
+    correlation with itself and with the inputs, and any validation. An estimate is dotted where it
+    is not identified. Early estimates that lie far from the last may run off the axes.
 
     Args:
         fit: What `fit` or `identify` gave.
@@ -90,58 +88,44 @@ def _of_model(fitted: FittedModel, where: Where) -> Figure:
         names, record.times, history.values, history.stderr, history.identified, history.restarted
     )
     shown, inputs = min(len(names), MOST_PARAMETERS), min(len(record.input_names), _MOST_INPUTS)
+    title = f"{fitted.model}{records.scored(fitted.fit_percent)}"
+    label = "model" if fitted.dynamics is None else "model, free run"
     panels = [
-        functools.partial(_draw_output, fitted),
-        functools.partial(_draw_misfit, fitted),
-        *(functools.partial(_draw_input, fitted, index) for index in range(inputs)),
+        functools.partial(records.draw_output, record, fitted.predicted, title, label),
+        functools.partial(records.draw_misfit, record, fitted.predicted),
+        *(functools.partial(records.draw_input, record, index) for index in range(inputs)),
         *(functools.partial(_draw_estimate, estimates, index) for index in range(shown)),
         functools.partial(_draw_excitation, fitted, shown),
+        functools.partial(records.draw_autocorrelation, record, fitted.predicted),
+        *[functools.partial(records.draw_correlation, record, fitted.predicted, inputs)]
+        * bool(inputs),
     ]
+    if other := fitted.validation:
+        title = f"Validation, on other data{records.scored(other.fit_percent)}"
+        panels.append(
+            functools.partial(records.draw_output, other.record, other.predicted, title, label)
+        )
+    heights = [max(5.0, 1.25 * (shown + 1)), 2.0, *[2.6] * bool(other)]
 
-    def in_two_columns(figure: Figure) -> list[Axes]:
-        left, right = figure.subfigures(1, 2, squeeze=False)[0]
+    def arranged(figure: Figure) -> list[Axes]:
+        top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        left, right = top.subfigures(1, 2, squeeze=False)[0]
         data = left.subplots(2 + inputs, sharex=True, height_ratios=[3] + [1] * (1 + inputs))
         results = right.subplots(shown + 1, sharex=True)
         left.align_ylabels()
         right.align_ylabels()
-        return [*data, *results]
+        correlations = below[0].subplots(1, 1 + bool(inputs), squeeze=False)[0]
+        return [*data, *results, *correlations, *(row.subplots() for row in below[1:])]
 
-    figure, drawn = draw_panels(where, panels, (10, max(5.0, 1.25 * (shown + 1))), in_two_columns)
-    for last in (-1, 1 + inputs) if is_whole_figure(where) else (-1,):
+    figure, drawn = draw_panels(where, panels, (10, sum(heights)), arranged)
+    ends = [1 + inputs] * is_whole_figure(where) + [min(2 + inputs + shown, len(drawn) - 1)]
+    for last in ends + [-1] * (bool(other) and len(drawn) == len(panels)):
         drawn[last].set_xlabel("time (s)" if record.timed else "row")
     return figure
 
 
-def _draw_output(fitted: FittedModel, axes: Axes) -> None:
-    record = fitted.record
-    axes.plot(*_outline(record.times, record.output), label="measured", **_DOTS)
-    low, high = axes.get_ylim()
-    label = "model" if fitted.dynamics is None else "model, free run"
-    axes.plot(*_outline(record.times, fitted.predicted), color="black", linewidth=0.9, label=label)
-    reach = high - low  # a model that diverges should not hide the data
-    axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
-    fit = f": fit {fitted.fit_percent:.4g}%" * bool(np.isfinite(fitted.fit_percent))
-    axes.set_title(
-        literal(textwrap.fill(fitted.model + fit, _TITLE_WIDTH, max_lines=3)), loc="left"
-    )
-    axes.set_ylabel(literal(record.output_name))
-    axes.legend(loc="best")
-
-
-def _draw_misfit(fitted: FittedModel, axes: Axes) -> None:
-    record = fitted.record
-    axes.plot(*_outline(record.times, record.output - fitted.predicted), **_DOTS)
-    axes.set_ylabel("misfit")
-
-
-def _draw_input(fitted: FittedModel, index: int, axes: Axes) -> None:
-    record = fitted.record
-    axes.plot(*_outline(record.times, record.inputs[:, index]), color=GREY, linewidth=1)
-    axes.set_ylabel(literal(record.input_names[index]))
-
-
 def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
-    rows, colour = _spaced(len(estimates.times), _MOST_POINTS), COLOURS[index]
+    rows, colour = _spaced(len(estimates.times), MOST_POINTS), COLOURS[index]
     times, known = estimates.times[rows], estimates.identified[rows, index]
     values, band = drawable(estimates.values[rows, index]), 2 * estimates.stderr[rows, index]
     values[np.isinf(band)] = np.nan  # the data say nothing yet
@@ -184,19 +168,3 @@ def _draw_excitation(fitted: FittedModel, shown: int, axes: Axes) -> None:
 
 def _spaced(rows: int, most: int) -> Int[np.ndarray, " kept"]:
     return np.unique(np.linspace(rows - 1, 0, min(rows, most)).round().astype(int))
-
-
-def _outline(
-    times: Float[np.ndarray, " rows"], values: Float[np.ndarray, " rows"]
-) -> Sequence[Float[np.ndarray, " kept"]]:
-    """The least and the greatest value in each stretch of a long column, so no peak is lost."""
-    if len(values) <= _MOST_POINTS:
-        return times, values
-    lows, highs = np.nan_to_num(values, nan=np.inf), np.nan_to_num(values, nan=-np.inf)
-    edges = np.linspace(0, len(values), _MOST_POINTS // 2 + 1).astype(int)
-    extremes = [
-        (begin + lows[begin:end].argmin(), begin + highs[begin:end].argmax())
-        for begin, end in itertools.pairwise(edges)
-    ]
-    rows = np.unique(extremes)
-    return times[rows], values[rows]

@@ -90,6 +90,54 @@ def test_the_step_test_gives_its_plant_and_the_files(fit):
     assert Path("results/fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_several_logs_are_fitted_validated_and_compared(fit):
+    options = "--model tf:1 --delay u=auto --fix gain=2.5 --no-offset --drop-outliers"
+    printed = fit(
+        f"early.csv late.csv {COLUMNS} {options} --validate log.csv --compare tf:1,1 --out drawn"
+    )
+    result = json.loads(printed.out)
+    assert result["derived"]["time_constants"] == pytest.approx([-1 / np.log(0.8)], rel=1e-3)
+    assert result["derived"]["dead_time"] < 0.01
+    assert result["validation"]["fit_percent"] > 99.8
+    assert (len(result["comparison"]), result["rows_dropped"], result["warnings"]) == (2, 0, [])
+    assert pd.read_csv("drawn/estimates.csv")["trial"].tolist() == [1] * 50 + [2] * 70
+
+
+def test_a_known_dead_time_and_a_sparse_input_are_followed_and_resumed(fit):
+    early = np.append(INPUT[3:], INPUT[-3:])
+    written = np.where(np.diff(early, prepend=-1) != 0, early.astype(str), "")
+    dense, sparse = (
+        [f"{k},{u},{y:.6f}\n" for k, (u, y) in enumerate(zip(x, OUTPUT, strict=True))]
+        for x in (early, written)
+    )
+    options = f"- {FILTERED} --delay 3 --json --follow"
+    whole = values(fit(options, stdin=Pipe([HEADER + "".join(dense)])))
+    np.testing.assert_allclose(whole, [-np.log(0.8), -2.5 * np.log(0.8)], rtol=0.01)
+    np.testing.assert_allclose(
+        values(fit(options, stdin=Pipe([HEADER, *sparse]))), whole, rtol=1e-9
+    )
+    for part in (dense[:37], dense[37:]):  # the input changes at row 36, and is still on its way
+        printed = fit(f"{options} --state delayed.npz", stdin=Pipe([HEADER + "".join(part)]))
+    np.testing.assert_allclose(values(printed), whole, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--output u", "explains one --output"),
+        ("--delay soon", "seconds or auto"),
+        ("--delay 1 --delay u=2", "every --delay as COL=SECONDS"),
+        ("--fix gain", "takes NAME=VALUE"),
+        ("--fix gain=1 --fix gain=2", "gives gain twice"),
+        ("--delay auto --bandwidth 1", "--delay auto needs the off-line fit"),
+        ("late.csv --follow --bandwidth 1", "a second LOG needs the whole log"),
+        ("late.csv --bandwidth 1 --state s.npz", "goes on with one experiment"),
+    ],
+)
+def test_options_that_cannot_be_met_are_refused(fit, options, message):
+    assert message in fit(f"log.csv {COLUMNS} --model tf:1 {options}", status=2).err
+
+
 @pytest.mark.parametrize("model", ["tf:1", "arx:1,1,1", "linear"])
 def test_the_command_reports_what_identify_does(fit, model):
     lines = [f"{k},{u},{y + 3:.6f}\n" for k, (u, y) in enumerate(zip(INPUT, OUTPUT, strict=True))]

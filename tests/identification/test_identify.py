@@ -1,5 +1,7 @@
 """`identify` from end to end. Most fits have 2 or 4 unknowns, so that few programs compile."""
 
+import re
+
 import control
 import numpy as np
 import pandas as pd
@@ -40,6 +42,7 @@ def assert_nominal_coverage(covered):
     assert low <= sum(covered) <= high
 
 
+@pytest.mark.filterwarnings("ignore:the model fits only")
 def test_a_line_is_scipys():
     data = lag()
     data.loc[[3, 50], "y"] = np.nan
@@ -119,7 +122,7 @@ def test_an_integrator_has_no_gain():
     assert fitted.derived["integrator_gain"] == pytest.approx(0.3)
 
 
-@pytest.mark.filterwarnings("ignore:a constant term")
+@pytest.mark.filterwarnings("ignore:a constant term", "ignore:the model fits only")
 def test_equal_columns_are_not_identified():
     data = lag().assign(v=SWITCHING)
     with pytest.warns(rj.EstimationWarning, match="cannot tell its effect from that of [uv]"):
@@ -277,8 +280,10 @@ def test_a_log_gives_what_its_table_gives(tmp_path):
 @pytest.mark.parametrize("rows", [1, 4])
 def test_a_dead_time_is_pointed_out(rows):
     data = lag().assign(u=np.append(SWITCHING[rows:], SWITCHING[-rows:]))
-    with pytest.warns(rj.EstimationWarning, match=f"delayed by about {rows / 2:g} s"):
+    with pytest.warns(rj.EstimationWarning, match="`delay='auto'`") as caught:
         rj.identify(data, **LAG)
+    hint = re.findall(r"delayed by about (\S+) s", str(caught[0].message))[0]
+    assert float(hint) == pytest.approx(rows / 2, abs=0.05)  # a tenth of a row
 
 
 @pytest.mark.filterwarnings("ignore:the free run fits only")

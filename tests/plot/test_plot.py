@@ -65,7 +65,7 @@ def results():
         "sweep": 1,
         "tuning": 1,
         "fit": 2,
-        "fit of a model": 7,
+        "fit of a model": 9,
     }.items(),
 )
 def test_each_draws_on_a_new_figure_or_on_the_given_axes(results, kind, panels):

@@ -86,8 +86,8 @@ def follow_log(job: Job, every: int) -> None:
             _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
 
     def take(record: Record) -> None:
-        if follower.model is None and not opening:
-            follower.model = job.structure(record)
+        if not opening:
+            follower.model = follower.model or job.structure(record)
         if opening or follower.model.dynamic:
             record = hold_inputs(record)
         if follower.model is not None:

@@ -41,6 +41,8 @@ class Misfit:
     fit_percent: float
     unstable: bool
     resumed: bool
+    biased: bool
+    """Whether a warning has said already that the method biases the fit."""
 
     @property
     def record(self) -> Record:
@@ -80,7 +82,7 @@ def misfit_warnings(misfit: Misfit) -> Iterator[str]:
     yield from named
     yield from _feedback(misfit)
     if whole:
-        yield from _verdict(misfit, bool(named))
+        yield from _verdict(misfit, bool(named) or misfit.biased)
 
 
 def validation_warnings(
@@ -97,8 +99,8 @@ def validation_warnings(
     percent = validation.fit_percent
     if not percent >= POOR_FIT or (unseen > _BEYOND_NOISE * seen and percent < _FAIR_FIT):
         yield (
-            f"on the validation log the model fits only {percent:.3g}%: the plant has changed or is "
-            "nonlinear, the model follows the first log's noise, or this log is mostly noise"
+            f"on the validation log the model fits only {percent:.3g}%: the plant has changed or "
+            "is nonlinear, the model follows the first log's noise, or this log is mostly noise"
         )
 
 
@@ -138,7 +140,8 @@ def _verdict(misfit: Misfit, cause_named: bool) -> Iterator[str]:
     elif cause_named:
         yield from [outcome] * (not percent >= POOR_FIT)
     elif misfit.systematic and not percent >= _FAIR_FIT:
-        yield f"{outcome}, and the misfit is more than noise: a disturbance acts, or the model lacks {lacks}"
+        cause = f"a disturbance acts, or the model lacks {lacks}"
+        yield f"{outcome}, and the misfit is more than noise: {cause}"
     elif not percent >= POOR_FIT:
         noisy = (
             "the new rows hardly move beyond their noise"

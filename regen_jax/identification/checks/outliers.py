@@ -6,14 +6,16 @@ is judged by its misfit, so that a suspect which the model explains is taken bac
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from ..data.record import Record
-from ..models.uncertainty import noise_level
+from ..models.least_squares import solve
+from ..models.regression import Model
 
 _WILD = 5.0  # robust standard deviations of the misfit
 _MAD_TO_STD = 1.4826
@@ -21,45 +23,68 @@ _WINDOW = 7  # rows; a spike is shorter than half of this
 _SPIKE = 8.0  # times the signal's usual change in a row
 _FAR = 10.0  # times the range of the other values
 _MOST_FAULTS = 0.4  # of the rows
-_JUMP = 0.4  # of the largest misfit in a run of wild rows
+_JUMP = 0.5  # of the misfit
+_MANY = 0.1  # of the rows
 _ROUNDS = 3
 _ROUNDING = 1e-9
 
 Rows = Bool[np.ndarray, " rows"]
 
 
+class Cleaned(NamedTuple):
+    record: Record
+    dropped: int = 0
+    note: str = ""
+    warning: str = ""
+
+
 def without_outliers(
-    record: Record,
-    misfit_of: Callable[[Record], Float[np.ndarray, " rows"]] | None,
-    dynamic: bool,
-    outputs: Sequence[str] = (),
-) -> tuple[Record, Rows]:
-    """The record with those cells blank, and their rows.
+    record: Record, model: Model | None, in_time: bool, outputs: Sequence[str] = ()
+) -> Cleaned:
+    """The record with those cells blank. With no model, all the suspects are left out.
 
-    `misfit_of` fits the record that it is given, and returns the misfit of every original row. With
-    none, the suspects are left out. `outputs` are inputs of the record that may have spikes too.
+    `in_time` says that each row follows on from the one before, so that a spike is suspect.
+    `outputs` names inputs of the record that are measured outputs of an equation.
     """
-    cells = (
-        np.array([_far_values(column) for column in record.inputs.T], bool)
-        .reshape(-1, len(record))
-        .T
-    )
-    for index in np.flatnonzero(np.isin(record.input_names, list(outputs))):
-        cells[:, index] |= _suspects(record.inputs[:, index], record)
-    record = dataclasses.replace(record, inputs=np.where(cells, np.nan, record.inputs))
-    dropped = _suspects(record.output, record) if dynamic else _far_values(record.output)
-    suspects = dropped
-
-    def blanked() -> Record:
-        return dataclasses.replace(record, output=np.where(dropped, np.nan, record.output))
-
-    for _ in range(_ROUNDS if misfit_of else 0):
-        misfit = misfit_of(blanked())  # pyright: ignore[reportOptionalCall]
-        wild = _wild(misfit, record.output, dynamic) | (suspects & ~np.isfinite(misfit))
-        if np.array_equal(wild, dropped):
+    faults = np.zeros(record.inputs.shape, bool)
+    for index, (name, column) in enumerate(zip(record.input_names, record.inputs.T, strict=True)):
+        faults[:, index] = _suspects(column, record) if name in outputs else _far_values(column)
+    record = dataclasses.replace(record, inputs=np.where(faults, np.nan, record.inputs))
+    wild = suspects = _suspects(record.output, record) if in_time else _far_values(record.output)
+    for _ in range(_ROUNDS):
+        if model is None:
             break
-        dropped = wild
-    return blanked(), dropped | cells.any(axis=1)
+        misfit, before = _misfit(model, record, wild), wild
+        wild = _wild(misfit, record.output, suspects if in_time else None)
+        wild |= suspects & ~np.isfinite(misfit)
+        if np.array_equal(wild, before):
+            break
+
+    dropped = np.flatnonzero(wild | faults.any(axis=1))
+    first = f", the first at {record.moment(int(dropped[0]))}" if dropped.size else ""
+    note = f"{len(dropped):,} row(s) were left out as fault values or outliers{first}"
+    # A fault value may well come many times, but so many different wild readings are no accident.
+    many = len(np.unique(record.output[wild])) > _MANY * record.complete.sum()
+    warning = "so many rows were left out as outliers that the model may be at fault" * bool(many)
+    return Cleaned(_blanked(record, wild), len(dropped), note, warning)
+
+
+def _blanked(record: Record, rows: Rows) -> Record:
+    return dataclasses.replace(record, output=np.where(rows, np.nan, record.output))
+
+
+def _misfit(model: Model, record: Record, left_out: Rows) -> Float[np.ndarray, " rows"]:
+    """Of every row, from least squares on the others."""
+    regression = model.regress(_blanked(record, left_out), {})
+    regressor, target = regression.regressor[regression.used], regression.target[regression.used]
+    if not len(target):
+        return np.full(len(record), np.nan)
+    values = solve(regressor.reshape(-1, regressor.shape[-1]), target.ravel()) * regression.scale
+    if model.dynamic:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return record.output - regression.predict(values)
+    whole = model.regress(record, {})
+    return (whole.target - whole.regressor @ values).ravel()
 
 
 def _suspects(signal: Float[np.ndarray, " rows"], record: Record) -> Rows:
@@ -113,34 +138,31 @@ def _spikes(signal: Float[np.ndarray, " rows"]) -> Rows:
 
 
 def _wild(
-    misfit: Float[np.ndarray, " rows"], output: Float[np.ndarray, " rows"], dynamic: bool
+    misfit: Float[np.ndarray, " rows"], output: Float[np.ndarray, " rows"], suspects: Rows | None
 ) -> Rows:
+    """With `suspects`, the rows are a signal in time, and any other fault must come with a jump."""
     wild, rows = np.zeros(len(misfit), bool), np.flatnonzero(np.isfinite(misfit))
     if not rows.size:
         return wild
     left = misfit[rows] - np.median(misfit[rows])
     # A quantised output can have most of its misfits equal, and those of a clean one are rounding.
     steps = np.diff(np.unique(output[rows]))
-    least = max(
-        steps.min() / 2 if len(steps) > _WINDOW else 0, _ROUNDING * np.median(np.abs(output[rows]))
+    quantum = steps.min() if len(steps) > _WINDOW else 0.0
+    least = max(quantum / 2, _ROUNDING * np.median(np.abs(output[rows])))
+    far = np.abs(left) > _WILD * max(_MAD_TO_STD * np.median(np.abs(left)), least)
+    wild[rows] = (
+        far if suspects is None else far & (suspects[rows] | _sudden(far * left, output[rows]))
     )
-    limit = _WILD * max(
-        _MAD_TO_STD * np.median(np.abs(left)),
-        noise_level(left[np.abs(left) <= np.quantile(np.abs(left), 0.8)]),
-        least,
-    )
-    far = np.abs(left) > limit
-    if dynamic:
-        # A fault comes with a jump of the output. A misfit that grows by degrees is the model's.
-        edges = np.flatnonzero(np.diff(far * np.sign(left), prepend=0, append=0))
-        jumps = np.diff(output[rows], prepend=np.nan, append=np.nan)
-        for begin, end in itertools.pairwise(edges):
-            moves = (
-                np.array([jumps[begin] / left[begin], -jumps[end] / left[end - 1]])
-                if far[begin]
-                else np.zeros(1)
-            )
-            sizes = np.abs(left[[begin, end - 1]]) / np.abs(left[begin:end]).max()
-            far[begin:end] &= not (moves * sizes < _JUMP).all(where=np.isfinite(moves))
-    wild[rows] = far
     return wild
+
+
+def _sudden(misfit: Float[np.ndarray, " rows"], output: Float[np.ndarray, " rows"]) -> Rows:
+    """The runs of misfit that the output jumps into and out of. Any other is the model's."""
+    sudden, jumps = np.zeros(len(misfit), bool), np.diff(output, prepend=np.nan, append=np.nan)
+    for begin, end in itertools.pairwise(
+        np.flatnonzero(np.diff(np.sign(misfit), prepend=0, append=0))
+    ):
+        if misfit[begin]:
+            shares = np.array([jumps[begin] / misfit[begin], -jumps[end] / misfit[end - 1]])
+            sudden[begin:end] = not (shares < _JUMP).any()
+    return sudden

@@ -1,13 +1,16 @@
 """What a linear or arx model lacks: columns that would explain far more of its target."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import signal
 
 from ...core.arguments import argument
+from ..data.record import Record
 from ..models.arx import Arx
 from ..models.least_squares import unexplained
 from ..models.linear import Linear
@@ -27,12 +30,19 @@ def regression_causes(model: Linear | Arx, regression: Regression) -> Iterator[s
     regressor, target = regression.regressor[used], regression.target[used]
     cost = float(np.sum(unexplained(regressor, target) ** 2))
     found = []
-    for columns, account in (_static if isinstance(model, Linear) else _dynamic)(model, regression):  # pyright: ignore[reportArgumentType]
+    accounts = (
+        _static(model, regression) if isinstance(model, Linear) else _dynamic(model, regression)
+    )
+    constant = (
+        np.ones(len(regression.used)),
+        f"with a constant term: give {argument('intercept', True)}",
+    )
+    for columns, account in [*[constant] * (not model.intercept), *accounts]:
         richer = np.column_stack([regressor, np.nan_to_num(columns[used])])
         if len(used) < _ROWS_A_COLUMN * richer.shape[1]:
             continue
         left = unexplained(richer, target)
-        if cost and is_evident(left, share := left @ left / cost, _WORTH_A_TERM):
+        if cost and is_evident(left, share := float(left @ left) / cost, _WORTH_A_TERM):
             found.append((share, account))
     # The accounts come simplest first.
     best = min((share for share, _ in found), default=0.0)
@@ -71,7 +81,7 @@ def _static(model: Linear, regression: Regression) -> Iterator[tuple[np.ndarray,
 
 def _dynamic(model: Arx, regression: Regression) -> Iterator[tuple[np.ndarray, str]]:
     record = regression.record
-    if record.input_names and (delay := _likeliest_delay(model, regression)) != model.delay:
+    if record.input_names and (delay := _likeliest_delay(model, record)) != model.delay:
         other = dataclasses.replace(model, delay=delay, fixes=())
         yield (
             other.regress(record, {}).regressor,
@@ -93,22 +103,33 @@ def _dynamic(model: Arx, regression: Regression) -> Iterator[tuple[np.ndarray, s
     )
 
 
-def _likeliest_delay(model: Arx, regression: Regression) -> int:
-    """The lag at which an input goes best with what the output's own past leaves unexplained."""
-    own_past = dataclasses.replace(model, terms=0, intercept=True, start="free", fixes=())
-    past = own_past.regress(regression.record, {})
-    left = np.zeros(len(past.used))
-    left[past.used] = unexplained(past.regressor[past.used], past.target[past.used])
-    inputs = regression.record.inputs
-    centred = np.nan_to_num(
-        (inputs - np.nanmean(inputs, axis=0)) / np.fmax(np.nanstd(inputs, axis=0), 1e-300)
+def _likeliest_delay(model: Arx, record: Record) -> int:
+    """The best of the lags at which an input goes with what the output's own past leaves open."""
+
+    def misfit(**changes: Any) -> Float[np.ndarray, " rows"]:
+        other = dataclasses.replace(model, intercept=True, fixes=(), **changes).regress(record, {})
+        left = np.full(len(record), np.nan)
+        left[other.used] = unexplained(other.regressor[other.used], other.target[other.used])
+        return left
+
+    left, inputs, delays = (
+        np.nan_to_num(misfit(terms=0)),
+        np.nan_to_num(_standard(record.inputs)),
+        {model.delay},
     )
-    sums = [
-        signal.correlate(left, column)[len(left) - 1 :][: len(left) // 2] for column in centred.T
-    ]
-    return int(np.argmax(np.abs(sums).max(axis=0)))
+    for column, order in itertools.product(inputs.T, (0, 1)):  # the changes of a step are sharper
+        sums = signal.correlate(np.diff(left, order), np.diff(column, order))
+        peak = int(np.argmax(np.abs(sums[len(sums) // 2 :][: len(left) // 2 + 1])))
+        delays |= {max(peak - 1, 0), peak}
+    return min(
+        sorted(delays), key=lambda delay: np.ma.masked_invalid(misfit(delay=delay)).var() or np.inf
+    )
+
+
+def _standard(columns: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
+    spread = np.nanstd(columns, axis=0)
+    return (columns - np.nanmean(columns, axis=0)) / np.where(spread > 0, spread, 1.0)
 
 
 def _powers(columns: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows 2*n"]:
-    centred = (columns - np.nanmean(columns, axis=0)) / np.fmax(np.nanstd(columns, axis=0), 1e-300)
-    return np.hstack([centred**2, centred**3])
+    return np.hstack([_standard(columns) ** power for power in (2, 3)])

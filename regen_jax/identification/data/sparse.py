@@ -61,4 +61,5 @@ def _note(record: Record, sparse: Bool[np.ndarray, " inputs"]) -> str:
     names = ", ".join(
         name for name, chosen in zip(record.input_names, sparse, strict=True) if chosen
     )
-    return f"most rows of {record.output_name} have no value of {names}; the values that are given bridge those rows"
+    lacking = f"most rows of {record.output_name} have no value of {names}"
+    return f"{lacking}, so the values that are given were carried across them"

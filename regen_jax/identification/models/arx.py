@@ -75,7 +75,7 @@ class Arx(Model):
         return self.start != "free"
 
     def _lagged_rows(self, record: Record, memory: Memory) -> "_Rows":
-        """Of one trial. The remembered level is the output's, then for a steady start the inputs'."""
+        """Of one trial. Its `level` is the output's, and for a steady start the inputs' too."""
         level = memory.get("level", np.full(1, np.nan if self._settled else 0.0))
         if np.isnan(level).any():
             signals = record.table()[:, 1 : None if self.start == "steady" else 2]

@@ -47,8 +47,9 @@ def feedback_warnings(
             yield (
                 f"{name} follows {output}, so the log was taken under feedback. A disturbance, or "
                 "anything that the model lacks, then draws the fit towards the controller's "
-                "inverse. The off-line fit of a tf model allows for disturbances; still, trust "
-                "the values only as far as changes of the set point moved the plant"
+                "inverse. The off-line fit of a tf model allows for disturbances, but only "
+                "changes of the set point tell the plant from the controller: with none in the "
+                "log, the values mean nothing"
             )
 
 

@@ -1,8 +1,8 @@
 """The fit that predicts best from one row to the next, for a plant under feedback.
 
-A controller answers a disturbance, so the input is correlated with it, and the free-run fit is drawn
-towards the controller's inverse. The misfit is modelled here as an autoregression. What that cannot
-predict is new to the controller too, so the least of it is not biased.
+A controller answers a disturbance, so the input is correlated with it, and the free-run fit is
+drawn towards the controller's inverse. The misfit is modelled here as an autoregression. What that
+cannot predict is new to the controller too, so the least of it is not biased.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ from ..transfer.output_error import (
     Linearised,
     descend,
     held_at_zero,
+    inflation_of,
     inflation_slopes,
     made_visible,
 )
@@ -30,6 +31,7 @@ from .search import equation_error_fits
 _LONGEST_MEMORY = 30
 _ROWS_A_COEFFICIENT = 20
 _STARTS_REFINED = 2
+_TURNS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +49,14 @@ class Predictor:
             np.zeros(self._order, bool), stretch[self._order :] == stretch[: -self._order]
         )
 
-    @property
+    @cached_property
     def residual(self) -> Float[np.ndarray, " predicted"]:
         return self._whitened(self._fitted[2], self._fitted[1])
 
     @cached_property
     def cost(self) -> float:
-        return float(self.residual @ self.residual) * self.free_run.inflation**2
+        inflation = inflation_of(self.experiment, self.free_run.denominators, every_mode=True)
+        return float(self.residual @ self.residual) * inflation**2
 
     @cached_property
     def free_run(self) -> Candidate:
@@ -84,23 +87,30 @@ class Predictor:
         self,
     ) -> tuple[Linearised, Float[np.ndarray, " lags"], Float[np.ndarray, " measured"]]:
         """The starts and the autoregression are each linear, so they take turns."""
-        experiment, linearised = self.experiment, self._plain
-        stretch = experiment.stretch[experiment.measured][self.rows]
-        for last in (False, False, True):
-            misfit = (experiment.output - linearised.run)[experiment.measured]
-            past = self._past(misfit)
-            polynomial = np.append(1.0, -_regressed(past[:, 1:], past[:, 0]))
-            if last:
-                return linearised, polynomial, misfit
-            stretches, change = (
-                self._stretches(polynomial),
-                np.zeros((len(experiment.firsts), linearised.local.shape[1])),
-            )
-            change[stretch[stretches.firsts]] = stretches.coefficients(past @ polynomial)
-            linearised = dataclasses.replace(
-                linearised, local=linearised.local + change[experiment.stretch]
-            )
-        raise AssertionError
+        linearised = self._plain
+        for _ in range(_TURNS):
+            linearised = self._restarted(linearised, *self._autoregression(linearised))
+        return linearised, *self._autoregression(linearised)
+
+    def _autoregression(
+        self, linearised: Linearised
+    ) -> tuple[Float[np.ndarray, " lags"], Float[np.ndarray, " measured"]]:
+        """Its polynomial, and the misfit that it describes."""
+        misfit = (self.experiment.output - linearised.run)[self.experiment.measured]
+        past = self._past(misfit)
+        return np.append(1.0, -_regressed(past[:, 1:], past[:, 0])), misfit
+
+    def _restarted(
+        self,
+        linearised: Linearised,
+        polynomial: Float[np.ndarray, " lags"],
+        misfit: Float[np.ndarray, " measured"],
+    ) -> Linearised:
+        experiment, stretches = self.experiment, self._stretches(polynomial)
+        numbers = experiment.stretch[experiment.measured][self.rows][stretches.firsts]
+        change = np.zeros((len(experiment.firsts), linearised.local.shape[1]))
+        change[numbers] = stretches.coefficients(self._whitened(misfit, polynomial))
+        return dataclasses.replace(linearised, local=linearised.local + change[experiment.stretch])
 
     def _past(self, misfit: Float[np.ndarray, " measured"]) -> Float[np.ndarray, "predicted lags"]:
         return sliding_window_view(misfit, self._order + 1)[self.rows[self._order :], ::-1]
@@ -117,13 +127,16 @@ class Predictor:
 
 def best_predictor(fit: Candidate) -> Predictor:
     """From the free-run fit, and from fits of the filtered equation, which feedback biases less."""
-    whole = fit.experiment
+    whole = dataclasses.replace(fit.experiment, stable=False)
     sample = dense_sample(whole) or whole
     near = fit if sample is whole else fit.on(sample)
     others = [
         Predictor(sample, made_visible(sample, values)) for values in equation_error_fits(sample)
     ]
-    starts = [Predictor(sample, near.values), *sorted(others, key=_cost)[:_STARTS_REFINED]]
+    others.sort(key=_cost)
+    # The autoregression can stand in for a slow pole, which leaves a minimum on each side of zero.
+    other_side = [one for one in others if _grows(one) != _grows(others[0])][:1]
+    starts = [Predictor(sample, near.values), *others[:_STARTS_REFINED], *other_side]
     best = min(map(refined, starts), key=_cost)
     if sample is whole:
         return best
@@ -137,7 +150,9 @@ def refined(start: Predictor) -> Predictor:
     experiment = start.experiment
 
     def slopes(fit: Predictor) -> tuple[np.ndarray, np.ndarray]:
-        columns = fit.slopes() - np.outer(fit.residual, inflation_slopes(fit.free_run))
+        columns = fit.slopes() - np.outer(
+            fit.residual, inflation_slopes(fit.free_run, every_mode=True)
+        )
         moving = np.arange(len(fit.values))
         kept = ~held_at_zero(experiment, fit.values, moving, columns, fit.residual)
         return moving[kept], columns[:, kept]
@@ -145,6 +160,10 @@ def refined(start: Predictor) -> Predictor:
     return descend(
         start, slopes, lambda values: Predictor(experiment, made_visible(experiment, values))
     )
+
+
+def _grows(fit: Predictor) -> bool:
+    return fit.free_run.responses.grows
 
 
 def _cost(fit: Predictor) -> float:

@@ -79,15 +79,13 @@ class RefinedTransferFunction(Model):
         _check_enough(experiment)
 
         if record.input_names:
-            fit = best_fit(experiment)
-            fit, notes = with_best_start(fit if self.hold else best_hold(fit))
+            fit, notes, predictor, feedback = _driven(best_fit(experiment), self.hold is None)
             notes.insert(0, HOLD_NOTES[fit.experiment.hold])
         else:
-            fit, notes = as_step_response(experiment)
+            (fit, notes), predictor, feedback = as_step_response(experiment), None, []
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
 
-        predictor, feedback = _under_feedback(fit)
         measured = fit.experiment.measured.copy()
         if predictor:
             parameters, jacobian = fit.experiment.parameters, predictor.slopes()
@@ -132,9 +130,31 @@ def _check_enough(experiment: Experiment) -> None:
             f"this model has {unknowns} unknowns with its offset and initial state, so it needs "
             f"more than {unknowns} usable rows at different times; there are {instants}"
         )
+    if experiment.known_delays.max(initial=0) >= experiment.duration:
+        raise InputError(
+            f"{argument('delay')} is longer than the record of {experiment.duration:.6g} s"
+        )
     if np.nanmin(experiment.output) == np.nanmax(experiment.output):
         name = experiment.record.output_name
         raise InputError(f"{name} never changes, so it shows no dynamics to fit")
+
+
+def _driven(
+    first: Candidate, choose_hold: bool
+) -> tuple[Candidate, list[str], Predictor | None, list[str]]:
+    """The fit and its notes, and then what `_under_feedback` makes of it."""
+    fit, notes = with_best_start(best_hold(first) if choose_hold else first)
+    predictor, feedback = _under_feedback(fit)
+    # An input that acts before its row lets a model imitate a controller, which is no plant.
+    if fit.experiment.hold != first.experiment.hold and (feedback or _too_fast(fit)):
+        causal = _driven(first, choose_hold=False)
+        if causal[-1]:
+            return causal
+    return fit, notes, predictor, feedback
+
+
+def _too_fast(fit: Candidate) -> bool:
+    return bool(-fit.growth.min() * fit.experiment.short_step > FASTEST_DECAY / 2)
 
 
 def _under_feedback(fit: Candidate) -> tuple[Predictor | None, list[str]]:
@@ -188,7 +208,7 @@ def _bandwidth(fit: Candidate) -> float:
 
 def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
     experiment = fit.experiment
-    if -fit.poles.real.min() * experiment.short_step > FASTEST_DECAY / 2:
+    if _too_fast(fit):
         yield (
             "a pole is too fast for this sampling, so its time constant is only a bound; "
             "fewer poles may fit as well"

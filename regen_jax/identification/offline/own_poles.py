@@ -47,7 +47,7 @@ def with_own_poles(
 
 
 def _settles(fit: Candidate) -> bool:
-    return bool(fit.poles.real.max() * fit.experiment.duration < -1)
+    return bool(fit.growth.max() * fit.experiment.duration < -1)
 
 
 def _searched_alone(

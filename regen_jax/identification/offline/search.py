@@ -11,7 +11,7 @@ from ..models.least_squares import solve
 from ..models.parameters import Role
 from ..transfer.equation_error import filtered_equation
 from ..transfer.experiment import Experiment
-from ..transfer.filters import low_pass
+from ..transfer.filters import low_pass, mirrored
 from ..transfer.output_error import Candidate, cost_of, evaluate, refine
 from ..transfer.stretches import Stretches
 from .delay_scan import likely_delays
@@ -29,7 +29,7 @@ _RUNAWAY = 0.5  # of a stable plant's squared misfit
 def best_fit(experiment: Experiment) -> Candidate:
     """The least free-run error that any start leads to; unstable only if the data insist."""
     fit = _best(experiment)
-    if fit.poles.real.max() * experiment.duration < 1:
+    if fit.growth.max() * experiment.duration < 1:
         return fit
     # A spare pole gains a little by growing, so as to fit the noise in the last rows. One that is
     # solved backwards can also imitate a lead that the model lacks.
@@ -141,7 +141,7 @@ def _refilter(
     """Steiglitz and McBride's iteration: each fitted denominator is the next filter."""
     fits = [evaluate(experiment, filter_, delays)]
     for _ in range(_REFILTERINGS):
-        theta = _equation_error_fit(experiment, _mirrored(fits[-1].denominators[0]), delays)
+        theta = _equation_error_fit(experiment, mirrored(fits[-1].denominators[0]), delays)
         poles = experiment.parameters.values(theta, Role.DENOMINATOR)
         fits.append(evaluate(experiment, np.append(1.0, poles), delays))
         if np.allclose(fits[-1].denominators, fits[-2].denominators, _SAME_MINIMUM, 0):
@@ -163,14 +163,6 @@ def _equation_error_fit(
     return theta
 
 
-def _mirrored(denominator: Float[np.ndarray, " poles+1"]) -> Float[np.ndarray, " poles+1"]:
-    """A stable filter with the same size of frequency response."""
-    poles = np.roots(denominator)
-    if poles.real.max() <= 0:
-        return denominator
-    return np.poly(-np.abs(poles.real) + 1j * poles.imag).real
-
-
 def _scanned(
     experiment: Experiment, filter_: Float[np.ndarray, " poles+1"]
 ) -> Float[np.ndarray, " inputs"]:
@@ -183,7 +175,7 @@ def _scanned(
 
 def _with_other_delays(fit: Candidate, input_: int) -> Candidate:
     """Other minima for these poles, and those next door: the error has a kink at each whole row."""
-    experiment, filter_ = fit.experiment, _mirrored(fit.denominators[input_ % fit.experiment.paths])
+    experiment, filter_ = fit.experiment, mirrored(fit.denominators[input_ % fit.experiment.paths])
 
     def at(delay: float) -> Float[np.ndarray, " inputs"]:
         return np.where(np.arange(len(fit.delays)) == input_, delay, fit.delays)

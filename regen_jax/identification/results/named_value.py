@@ -26,9 +26,8 @@ class NamedValue:
     def to_dict(self) -> dict[str, object]:
         fields = {"name": self.name, "value": self.value, "stderr": self.stderr}
         why = {} if self.identified else {"reason": self.reason}
-        return {**fields, "identified": self.identified, **why} | (
-            {"fixed": True} if self.fixed else {}
-        )
+        given = {"fixed": True} if self.fixed else {}
+        return {**fields, "identified": self.identified, **why, **given}
 
 
 def unidentified(name: str, reason: str) -> NamedValue:

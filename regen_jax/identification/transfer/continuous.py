@@ -43,7 +43,7 @@ class ContinuousRegression(Regression):
         fitted = self.experiment
         if self._unlogged_step:
             raise InputError(
-                f"{argument('validate')} needs an input, as another log has its step at another time"
+                f"{argument('validate')} needs an input, as each log has its step at its own time"
             )
         driven, levels = (
             record.take(record.driven),

@@ -69,6 +69,14 @@ def low_pass(bandwidth: float, order: int) -> Float[np.ndarray, " order+1"]:
     return np.poly(np.full(order, -bandwidth))
 
 
+def mirrored(denominator: Float[np.ndarray, " order+1"]) -> Float[np.ndarray, " order+1"]:
+    """A stable filter with the same size of frequency response."""
+    poles = np.roots(denominator)
+    if poles.real.max() <= 0:
+        return denominator
+    return np.poly(-np.abs(poles.real) + 1j * poles.imag).real
+
+
 def _advance(
     denominator: Float[np.ndarray, " order+1"],
     steps: Float[np.ndarray, " rows-1"],

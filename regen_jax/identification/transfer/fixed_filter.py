@@ -20,9 +20,9 @@ from ..models.regression import Memory, Model, Regression, Start
 from .continuous import HOLD_NOTES, ContinuousRegression, with_states
 from .equation_error import filtered_equation
 from .experiment import Experiment, first_levels, on_rows
-from .filters import Hold, low_pass
+from .filters import Hold, low_pass, mirrored
 from .form import Form
-from .output_error import evaluate, refine
+from .output_error import cost_of, evaluate, refine
 
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
 _BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
@@ -140,6 +140,7 @@ def _falls_short(regression: Regression, dynamics: Dynamics) -> bool:
     if len(np.unique(experiment.times[experiment.measured])) <= len(dynamics.parameters) + 1:
         return False
     found = evaluate(experiment, dynamics.denominator)
-    best = refine(found)
+    stable = evaluate(experiment, mirrored(dynamics.denominator))
+    best = min(refine(found), refine(stable), key=cost_of)
     close = np.allclose(found.denominators, best.denominators, rtol=_TOLERABLE_BIAS, atol=0)
     return best.clearly_beats(found) and not close

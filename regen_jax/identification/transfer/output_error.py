@@ -4,7 +4,6 @@ The linear coefficients are solved for at each trial: Golub and Pereyra's variab
 Kaufman's Jacobian.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,6 +33,7 @@ _DAMPINGS = (0.0, *np.logspace(-8, 2, 11))
 _CONVERGED = 1e-3  # the step that remains, in standard errors
 _ROUNDING = 1e-12  # a residual this small beside the output is none
 _Fit = TypeVar("_Fit", bound=Any)
+_NO_DELAY = 1e-6  # of a step
 _NUDGE = 1e-7  # relative, for a slope by differences
 
 
@@ -65,7 +65,9 @@ class Candidate:
 
     @cached_property
     def inflation(self) -> float:
-        return _inflation(self.experiment, self.denominators) if self.responses.grows else 1.0
+        return (
+            inflation_of(self.experiment, self.denominators, False) if self.responses.grows else 1.0
+        )
 
     @cached_property
     def cost(self) -> float:
@@ -78,6 +80,11 @@ class Candidate:
     @property
     def poles(self) -> np.ndarray:
         return np.concatenate([np.roots(denominator) for denominator in self.denominators])
+
+    @property
+    def growth(self) -> Float[np.ndarray, " poles"]:
+        """Each pole's real part, in 1/s."""
+        return np.real(self.poles)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -217,7 +224,7 @@ def descend(
     at: Callable[[Float[np.ndarray, " q"]], _Fit],
     most_steps: int = _MOST_STEPS,
 ) -> _Fit:
-    """Levenberg–Marquardt steps, for any kind of fit that has `values`, a `residual` and a `cost`."""
+    """Levenberg–Marquardt steps, for any fit that has `values`, a `residual` and a `cost`."""
     level, exact = 0, _ROUNDING**2 * np.nansum(best.experiment.output**2)
     for _ in range(most_steps):
         if best.cost <= exact:
@@ -261,7 +268,8 @@ def _slopes(
     """The a's and dead times that may move, and what each does that no other coefficient can."""
     moving, jacobian = fit.experiment.parameters.where(*_SHAPING), fit.linearised.projected
     slopes = unexplained(np.delete(jacobian, moving, axis=1), jacobian[:, moving])
-    slopes -= np.outer(fit.residual, inflation_slopes(fit)[moving])
+    if fit.inflation > 1:
+        slopes -= np.outer(fit.residual, inflation_slopes(fit, every_mode=False)[moving])
     kept = ~held_at_zero(fit.experiment, fit.values, moving, slopes, fit.residual)
     return moving[kept], slopes[:, kept]
 
@@ -277,7 +285,8 @@ def _with_shape(
     each = np.broadcast_to(shown[:, 1:], (experiment.paths, experiment.form.poles))
     entries[parameters.among_entries(Role.DENOMINATOR)] = each.ravel()
     if experiment.form.delays and delays is not None:
-        entries[parameters.among_entries(Role.DELAY)] = np.clip(delays, 0, experiment.duration)
+        delays = np.where(delays > _NO_DELAY * experiment.short_step, delays, 0.0)
+        entries[parameters.among_entries(Role.DELAY)] = np.minimum(delays, experiment.duration)
     return entries[parameters.is_free]
 
 
@@ -289,20 +298,20 @@ def _shape(
     return denominators, delays if len(delays) else experiment.known_delays
 
 
-def _inflation(experiment: Experiment, denominators: Float[np.ndarray, "paths poles+1"]) -> float:
-    rows = int(experiment.measured.sum())
-    return math.prod(inflation(one, experiment.durations, rows) for one in denominators)
+def inflation_of(
+    experiment: Experiment, denominators: Float[np.ndarray, "paths poles+1"], every_mode: bool
+) -> float:
+    return inflation(denominators, experiment.durations, int(experiment.measured.sum()), every_mode)
 
 
-def inflation_slopes(fit: Candidate) -> Float[np.ndarray, " q"]:
+def inflation_slopes(fit: Candidate, every_mode: bool) -> Float[np.ndarray, " q"]:
     """Of its logarithm."""
     experiment, slopes = fit.experiment, np.zeros(len(fit.values))
-    for index in experiment.parameters.where(Role.DENOMINATOR) if fit.inflation > 1 else ():
+    before = inflation_of(experiment, fit.denominators, every_mode)
+    for index in experiment.parameters.where(Role.DENOMINATOR):
         entry, denominators = experiment.parameters.free[index], fit.denominators.copy()
         place = experiment.form.poles - entry.power
-        nudge = _NUDGE * rate_of(denominators[entry.channel]) ** place
+        nudge = _NUDGE * max(rate_of(denominators[entry.channel]), 1 / experiment.duration) ** place
         denominators[entry.channel, place] += nudge
-        slopes[index] = (
-            np.log(_inflation(experiment, denominators) / fit.inflation) / nudge if nudge else 0
-        )
+        slopes[index] = np.log(inflation_of(experiment, denominators, every_mode) / before) / nudge
     return slopes

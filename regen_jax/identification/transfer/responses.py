@@ -148,7 +148,7 @@ class Responses:
         return np.ones(len(self.experiment.times))
 
     def _modes(self) -> Iterator[tuple[_Term, Bool[np.ndarray, " rows"] | bool]]:
-        """Each with the rows in which it is free. No start is known well enough for one that grows."""
+        """Each with the rows in which it is free. One that grows always is."""
         experiment = self.experiment
         start = self._inputs_a_path + (experiment.offset == "drive")
         for path, filter_ in enumerate(self._filters):

@@ -22,11 +22,18 @@ MOST_GROWTH = 8.0
 
 
 def inflation(
-    denominator: Float[np.ndarray, " order+1"], durations: Float[np.ndarray, " runs"], rows: int
+    denominators: Float[np.ndarray, "paths order+1"],
+    durations: Float[np.ndarray, " runs"],
+    rows: int,
+    every_mode: bool,
 ) -> float:
-    """The stabilised predictor's RMS error over the free run's, for runs of these lengths."""
-    growth = np.outer(np.roots(denominator).real, durations) - MOST_GROWTH
-    return float(np.exp(min(np.maximum(growth, 0).sum() / rows, MOST_GROWTH)))
+    """The stabilised predictor's RMS error over the free run's, for runs of these lengths.
+
+    Unless `every_mode` counts, a plant that can be run forwards is left to the plain free run.
+    """
+    growth = np.outer(np.concatenate([np.roots(one) for one in denominators]).real, durations)
+    counted = np.logaddexp(0, 2 * growth) / 2 if every_mode else np.maximum(growth - MOST_GROWTH, 0)
+    return float(np.exp(min(counted.sum() / rows, MOST_GROWTH)))
 
 
 @dataclass(frozen=True, eq=False)

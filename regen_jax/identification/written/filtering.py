@@ -27,8 +27,8 @@ def filtered(
     """
     timed = np.flatnonzero(np.isfinite(table[:, 0]))
     trials = np.split(table, timed[1:][np.diff(table[timed, 0]) < 0])
-    rows, memories = zip(*(_of_trial(equation, trial, memory) for trial in trials), strict=True)
-    return np.concatenate(rows) if len(rows) > 1 else rows[0], memories[-1]
+    parts = [_of_trial(equation, trial, memory) for trial in trials]
+    return np.concatenate([rows for rows, _ in parts]), parts[-1][1]
 
 
 def _of_trial(

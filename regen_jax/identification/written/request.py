@@ -96,7 +96,7 @@ class Request:
         return Equation(texts, parameters, **settings)
 
     def _with_values(self, texts: Any, parameters: Sequence[str]) -> tuple[Any, Sequence[str]]:
-        """The texts with each fixed value in place of its name, and the parameters that are left."""
+        """The texts with each fixed value in place of its name, and the other parameters."""
         if not (values := dict(self.fixes)):
             return texts, parameters
         if strangers := [name for name in values if name not in parameters]:

@@ -1,0 +1,113 @@
+"""The panels that show a record, a model's output on it, and what is left over."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from scipy import signal
+
+from ..identification.data.record import Record
+from .style import COLOURS, GREY, literal, remark
+
+MOST_POINTS = 4000  # more than the figure has pixels across
+_TITLE_WIDTH = 60
+_MOST_LAGS = 60
+_MOST_TRIALS_MARKED = 50
+_DOTS: Any = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
+_BAND: Any = {"alpha": 0.15, "linewidth": 0}
+
+Column = Float[np.ndarray, " rows"]
+
+
+def scored(fit_percent: float) -> str:
+    return f": fit {fit_percent:.4g}%" * bool(np.isfinite(fit_percent))
+
+
+def draw_output(record: Record, predicted: Column, title: str, label: str, axes: Axes) -> None:
+    axes.plot(*_outline(record, record.output), label="measured", **_DOTS)
+    low, high = axes.get_ylim()
+    axes.plot(*_outline(record, predicted), color="black", linewidth=0.9, label=label)
+    reach = high - low  # a model that diverges should not hide the data
+    axes.set_ylim(*np.clip(axes.get_ylim(), low - reach, high + reach))
+    for first in record.starts[1:_MOST_TRIALS_MARKED]:
+        axes.axvline(float(record.times[first]), color=GREY, linestyle=":", linewidth=1)
+    axes.set_title(literal(textwrap.fill(title, _TITLE_WIDTH, max_lines=3)), loc="left")
+    axes.set_ylabel(literal(record.output_name))
+    axes.legend(loc="best")
+
+
+def draw_misfit(record: Record, predicted: Column, axes: Axes) -> None:
+    axes.plot(*_outline(record, record.output - predicted), **_DOTS)
+    axes.set_ylabel("misfit")
+
+
+def draw_input(record: Record, index: int, axes: Axes) -> None:
+    axes.plot(*_outline(record, record.inputs[:, index]), color=GREY, linewidth=1)
+    axes.set_ylabel(literal(record.input_names[index]))
+
+
+def draw_autocorrelation(record: Record, predicted: Column, axes: Axes) -> None:
+    misfit, _ = _known(record, predicted)
+    if _framed(axes, "Correlation of the misfit with itself", misfit):
+        lags, values = _correlation(misfit, misfit)
+        axes.axhspan(*np.array([-2, 2]) / np.sqrt(len(misfit)), color=GREY, **_BAND)
+        axes.plot(lags[lags > 0], values[lags > 0], color="black", marker=".", linewidth=0.6)
+
+
+def draw_correlation(record: Record, predicted: Column, count: int, axes: Axes) -> None:
+    """At positive lags it shows dynamics that the model lacks, and at negative ones feedback."""
+    misfit, inputs = _known(record, predicted)
+    if not _framed(axes, "…and with the earlier input", misfit):
+        return
+    own = _correlation(misfit, misfit)[1]
+    for input_, name, colour in zip(inputs.T[:count], record.input_names, COLOURS, strict=False):
+        # Bartlett's formula: two slow signals go together by chance more than white ones do.
+        chance = 2 * np.sqrt(max(float(own @ _correlation(input_, input_)[1]), 1.0) / len(misfit))
+        axes.axhspan(-chance, chance, color=colour, **_BAND)
+        axes.plot(*_correlation(misfit, input_), color=colour, linewidth=1, label=literal(name))
+    axes.legend(axes.lines, [str(line.get_label()) for line in axes.lines], loc="best")
+
+
+def _known(record: Record, predicted: Column) -> tuple[Column, Float[np.ndarray, "rows inputs"]]:
+    rows = record.complete & np.isfinite(predicted)
+    return (record.output - predicted)[rows], record.inputs[rows]
+
+
+def _framed(axes: Axes, title: str, misfit: Column) -> bool:
+    """Whether there is anything to draw."""
+    axes.set_title(title, loc="left")
+    axes.set_xlabel("lag (rows); shaded: what chance gives")
+    if len(misfit) < 4 or misfit.min() == misfit.max():
+        remark(axes, "no misfit to show")
+        return False
+    return True
+
+
+def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.ndarray, " lags"]]:
+    def normalised(column: Column) -> Column:
+        column = column / (np.abs(column).max() or 1.0)
+        return (column - column.mean()) / (np.linalg.norm(column - column.mean()) or 1.0)
+
+    most = min(_MOST_LAGS, len(later) // 4)
+    lags = np.arange(-most, most + 1)
+    return lags, signal.correlate(normalised(later), normalised(earlier))[len(later) - 1 + lags]
+
+
+def _outline(record: Record, values: Column) -> Sequence[Float[np.ndarray, " kept"]]:
+    """The least and the greatest value in each stretch of a long column, so no peak is lost."""
+    # A blank between the trials keeps a line from joining them.
+    times, values = (np.insert(x, record.starts[1:], np.nan) for x in (record.times, values))
+    if len(values) <= MOST_POINTS:
+        return times, values
+    lows, highs = np.nan_to_num(values, nan=np.inf), np.nan_to_num(values, nan=-np.inf)
+    edges = np.linspace(0, len(values), MOST_POINTS // 2 + 1).astype(int)
+    extremes = [
+        (begin + lows[begin:end].argmin(), begin + highs[begin:end].argmax())
+        for begin, end in itertools.pairwise(edges)
+    ]
+    rows = np.unique(extremes)
+    return times[rows], values[rows]
