@@ -91,7 +91,7 @@ def test_the_step_test_gives_its_plant_and_the_files(fit):
 
 
 def test_several_logs_are_fitted_validated_and_compared(fit):
-    options = "--model tf:1 --delay u=auto --fix gain=2.5 --no-offset --drop-outliers"
+    options = "--model tf:1 --delay u=auto --fix gain=2.5 --no-offset --drop-outliers --json"
     printed = fit(
         f"early.csv late.csv {COLUMNS} {options} --validate log.csv --compare tf:1,1 --out drawn"
     )
