@@ -16,7 +16,7 @@ from .results.state import ModelState
 
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
 _NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named
-_MAY_BE_ZERO = ("offset", "intercept", "dead time", "step time", "drift")
+_MAY_BE_ZERO = ("offset", "intercept", "dead time", "step time", "step size", "drift")
 _ONLY_NOISE = (
     "the signal that it multiplies looks like noise, and the output has not responded to that. "
     "The value holds if the signal is real, and means nothing if its sensor is dead or at rest"

@@ -11,7 +11,8 @@ from ..core.errors import InputError
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
 from .checks.misfit import POOR_FIT, validation_warnings
-from .data.record import Record, check_scale
+from .data.building import check_scale
+from .data.record import Record
 from .diagnosis import parameter_estimates, value_warnings
 from .estimation import check_rows, estimator_warnings, resumption_notes
 from .passes import run_pass

@@ -9,7 +9,8 @@ from ..core.arguments import argument
 from ..core.errors import InputError
 from ..estimator import Estimator
 from .checks.misfit import Misfit, misfit_warnings, validation_warnings
-from .data.record import Record, check_scale
+from .data.building import check_scale
+from .data.record import Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
 from .models.arx import Arx
 from .models.regression import Model

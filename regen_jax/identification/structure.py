@@ -11,7 +11,7 @@ from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS, checked_count
 from ..equations.samples import HOLDS
-from .data.record import check_positive
+from .data.building import check_positive
 from .models.arx import Arx
 from .models.fixing import Fixes, checked_fixes
 from .models.linear import Linear

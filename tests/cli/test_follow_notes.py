@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
+from regen_jax.identification.data.building import check_scale
 from regen_jax.identification.data.logged import Selection, record_from_log
-from regen_jax.identification.data.record import check_scale
 from regen_jax.identification.streams import follow_records
 from regen_jax.logs import read_log
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from regen_jax.identification.data.record import joined, make_record
+from regen_jax.identification.data.building import joined, make_record
 from regen_jax.identification.structure import make_model
 
 ROWS = 240

@@ -231,6 +231,10 @@ def test_a_step_that_was_not_logged_gives_its_lags_and_its_size():
     output = 20 + response(*lags(-30, 25, 6), TIMES, 1.0 * (TIMES >= 90), 0.4)
     fitted = rj.identify(table(output, times=TIMES + 1000), time="t", output="y", model="tf:2")
     assert_within_errors(fitted, step_size=-30, time_constants=[25, 6], step_time=1090.4, offset=20)
+    from_the_step = rj.identify(
+        table(5 - 3 * np.exp(-TIMES / 25)), time="t", output="y", model="tf:1"
+    )
+    assert_within_errors(from_the_step, step_size=3, time_constants=[25], offset=5)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, signal
 
-from regen_jax.identification.data.record import make_record
+from regen_jax.identification.data.building import make_record
 from regen_jax.identification.models.least_squares import solve
 from regen_jax.identification.structure import make_model
 from regen_jax.identification.transfer.filters import between_rows, filter_states

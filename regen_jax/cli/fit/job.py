@@ -8,8 +8,9 @@ from typing import Any
 
 from ...core.archive import read_archive
 from ...estimator import Estimator
+from ...identification.data.building import check_columns
 from ...identification.data.logged import Selection
-from ...identification.data.record import Record, check_columns
+from ...identification.data.record import Record
 from ...identification.models.regression import Model
 from ...identification.results.state import ModelState, check_causal
 from ...identification.structure import make_model

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ...core.errors import InputError
 from ...core.time_units import TimeUnit, clock_note
-from .record import Record, make_record
+from .building import make_record
+from .record import Record
 
 _NAMES_LISTED = 50
 

@@ -8,7 +8,8 @@ from typing import Any, Protocol, runtime_checkable
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from .record import Record, make_record
+from .building import make_record
+from .record import Record
 
 
 @runtime_checkable

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...core.errors import InputError
+from .building import joined
 from .logged import Log, Selection, record_from_log
-from .record import Record, joined
+from .record import Record
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,9 @@ class Quantity:
     def __add__(self, other: "Quantity") -> "Quantity":
         return Quantity(self.value + other.value, self.gradient + other.gradient)
 
+    def __sub__(self, other: "Quantity") -> "Quantity":
+        return Quantity(self.value - other.value, self.gradient - other.gradient)
+
     def __truediv__(self, other: "Quantity") -> "Quantity":
         if other.value == 0:
             return Quantity(np.nan, self.gradient + other.gradient)
@@ -88,6 +91,8 @@ class Dynamics:
     offset_given: bool = False
     unlogged_step: bool = False
     """Whether the one input is a unit step that stands in for an input that was not logged."""
+    first_output: Quantity | None = None
+    """Where a free decay starts, if it may be the response to a step at the first row."""
 
     @cached_property
     def paths(self) -> list["Dynamics"]:

@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..models.least_squares import column_sizes, solve
+from ..transfer.descent import descend
 from ..transfer.experiment import Experiment
 from ..transfer.output_error import (
     Candidate,
     Linearised,
-    descend,
     held_at_zero,
     inflation_of,
     inflation_slopes,

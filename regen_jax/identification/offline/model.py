@@ -6,7 +6,7 @@ it gives the output-error estimate, which noise on the output does not bias.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,21 +16,18 @@ from scipy.special import comb
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ..data.record import Record
-from ..models.feedback import feedback_warnings, may_be_controlled
+from ..models.dynamics import Dynamics, Quantity
 from ..models.least_squares import column_sizes, unexplained
 from ..models.parameters import Parameters
-from ..models.regression import Memory, Model, Regression, Start
-from ..models.uncertainty import is_correlated
-from ..transfer.continuous import HOLD_NOTES, ContinuousRegression, with_states
+from ..models.regression import Memory, Regression
+from ..transfer.continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from ..transfer.experiment import Experiment, blind_gaps, on_rows
 from ..transfer.filters import Hold
 from ..transfer.fixed_filter import FilteredTransferFunction
-from ..transfer.form import Form
-from ..transfer.output_error import FASTEST_DECAY, Candidate
+from ..transfer.output_error import Candidate
 from ..transfer.stretches import spread_out
-from .disturbed import Predictor, best_predictor
-from .search import best_fit, best_hold
-from .starts import as_step_response, with_best_start
+from .accounts import best_account, is_too_fast
+from .disturbed import Predictor
 
 _DISTURBED = (
     "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
@@ -48,28 +45,24 @@ class LinearisedRegression(ContinuousRegression):
     """The fit that is used instead, where a controller has answered a disturbance."""
     filtered: FilteredTransferFunction | None
     """The model for an estimator that strays from the best fit, near which alone this holds."""
+    may_be_a_step: bool
+    """Whether a free decay is also the response to a step at the first row."""
+
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+        dynamics = super().dynamics(values)
+        if not self.may_be_a_step:
+            return dynamics
+        row = int(np.argmax(self.used))
+        first = Quantity(float(self.predict(values)[row]), self.regressor[row] / self.scale)
+        return dataclasses.replace(dynamics, first_output=first)
 
 
 @dataclass(frozen=True)
-class RefinedTransferFunction(Model):
-    form: Form
+class RefinedTransferFunction(TransferFunction):
     hold: Hold | None
-
-    dynamic = True
-
-    @property
-    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.poles
-
-    @property
-    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.start
 
     def __str__(self) -> str:
         return str(self.form)
-
-    def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return self.form.parameters(inputs)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         experiment = Experiment.on(record.take(record.driven), self.form, self.hold or "next")
@@ -78,11 +71,9 @@ class RefinedTransferFunction(Model):
         experiment = dataclasses.replace(experiment, gaps=tuple(sorted(restarts)))
         _check_enough(experiment)
 
-        if record.input_names:
-            fit, notes, predictor, feedback = _driven(best_fit(experiment), self.hold is None)
-            notes.insert(0, HOLD_NOTES[fit.experiment.hold])
-        else:
-            (fit, notes), predictor, feedback = as_step_response(experiment), None, []
+        account = best_account(experiment, choose_hold=self.hold is None)
+        fit, predictor = account.fit, account.predictor
+        notes = [HOLD_NOTES[fit.experiment.hold]] * bool(record.input_names) + account.notes
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
 
@@ -94,7 +85,7 @@ class RefinedTransferFunction(Model):
             notes.append(_DISTURBED)
         else:
             parameters, jacobian, target = _linearised(fit)
-        if (predictor.free_run if predictor else fit).inflation > 1:
+        if account.reported.inflation > 1:
             notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
         scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
         filtered = _nearest_fixed_filter(fit, record)
@@ -112,12 +103,13 @@ class RefinedTransferFunction(Model):
                 *notes,
             ),
             cautions=(
-                *feedback,
-                *_cautions(predictor.free_run if predictor else fit, len(gaps) - len(restarts)),
+                *account.feedback,
+                *_cautions(account.reported, len(gaps) - len(restarts)),
             ),
             experiment=fit.experiment,
             fit=fit,
             predictor=predictor,
+            may_be_a_step=account.may_be_a_step,
             filtered=filtered,
         )
 
@@ -137,38 +129,6 @@ def _check_enough(experiment: Experiment) -> None:
     if np.nanmin(experiment.output) == np.nanmax(experiment.output):
         name = experiment.record.output_name
         raise InputError(f"{name} never changes, so it shows no dynamics to fit")
-
-
-def _driven(
-    first: Candidate, choose_hold: bool
-) -> tuple[Candidate, list[str], Predictor | None, list[str]]:
-    """The fit and its notes, and then what `_under_feedback` makes of it."""
-    fit, notes = with_best_start(best_hold(first) if choose_hold else first)
-    predictor, feedback = _under_feedback(fit)
-    # An input that acts before its row lets a model imitate a controller, which is no plant.
-    if fit.experiment.hold != first.experiment.hold and (feedback or _too_fast(fit)):
-        causal = _driven(first, choose_hold=False)
-        if causal[-1]:
-            return causal
-    return fit, notes, predictor, feedback
-
-
-def _too_fast(fit: Candidate) -> bool:
-    return bool(-fit.growth.min() * fit.experiment.short_step > FASTEST_DECAY / 2)
-
-
-def _under_feedback(fit: Candidate) -> tuple[Predictor | None, list[str]]:
-    """The fit to use if feedback biases this one, and the warnings that name the feedback."""
-    record = fit.experiment.record.take(fit.experiment.measured)
-    if not may_be_controlled(record) and fit.inflation == 1:
-        return None, []
-    named = list(feedback_warnings(record, fit.dynamics, fit.residual))
-    if fit.exact or not is_correlated(fit.residual):
-        return None, named
-    predictor = best_predictor(fit)
-    seen = record.take(predictor.rows), predictor.free_run.dynamics, predictor.residual
-    named = named or list(feedback_warnings(*seen))
-    return predictor if named else None, named
 
 
 def _linearised(
@@ -208,7 +168,7 @@ def _bandwidth(fit: Candidate) -> float:
 
 def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
     experiment = fit.experiment
-    if _too_fast(fit):
+    if is_too_fast(fit):
         yield (
             "a pole is too fast for this sampling, so its time constant is only a bound; "
             "fewer poles may fit as well"

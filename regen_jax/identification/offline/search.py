@@ -38,6 +38,13 @@ def best_fit(experiment: Experiment) -> Candidate:
     return fit if insist else stable
 
 
+def refit(known: Candidate, experiment: Experiment) -> Candidate:
+    """A new search, which is no worse than the descent from a fit to a like experiment."""
+    if experiment.form.own_poles:  # there the least misfit is not always the one to prefer
+        return best_fit(experiment)
+    return min(known.on(experiment), best_fit(experiment), key=cost_of)
+
+
 def best_hold(fit: Candidate) -> Candidate:
     """The fit with another behaviour of the inputs between rows, if the data clearly ask for it."""
     whole = fit.experiment
@@ -52,13 +59,8 @@ def best_hold(fit: Candidate) -> Candidate:
     if not rival.clearly_beats(fits[whole.hold]):
         return fit
     changed = dataclasses.replace(whole, hold=rival.experiment.hold)
-    if sample is whole:  # the wrong hold may have led the first search astray
-        return (
-            best_fit(changed)
-            if whole.form.own_poles
-            else min(rival, best_fit(changed), key=cost_of)
-        )
-    return fit.on(changed)
+    # The wrong hold may have led the first search astray.
+    return refit(fit, changed) if sample is whole else fit.on(changed)
 
 
 def with_one_more_pole(simpler: Candidate, experiment: Experiment) -> Candidate:

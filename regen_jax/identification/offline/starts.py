@@ -6,10 +6,11 @@ import numpy as np
 
 from ..models.parameters import Role
 from ..models.uncertainty import EVIDENCE
-from ..transfer.experiment import Experiment
-from ..transfer.output_error import Candidate, cost_of, far_better
-from .search import best_fit
+from ..transfer.output_error import Candidate, far_better
+from .search import refit
 
+_LIKELY_MOVES = 0.1  # of the input in one dead time, on average
+_FEW_MOVES = 3  # a trial, as in a step test
 _SCATTER = 3.0  # standard deviations of the noise
 
 
@@ -20,7 +21,7 @@ def with_best_start(fit: Candidate) -> tuple[Candidate, list[str]]:
     if several and experiment.offset == "drive":
         apart = dataclasses.replace(experiment, own_offsets=True)
         if far_better(fit.on(apart), fit):
-            fit = min(fit.on(apart), best_fit(apart), key=cost_of)
+            fit = refit(fit, apart)
     if several and fit.experiment.own_offsets:
         notes.append("each trial has an offset of its own; the one that is reported is the first's")
     if experiment.form.start == "free" and (later := _without_unknown_inputs(fit)):
@@ -33,26 +34,8 @@ def with_best_start(fit: Candidate) -> tuple[Candidate, list[str]]:
     ):
         levels = experiment.levels + level * (np.arange(experiment.levels.shape[1]) == 0)
         pinned = dataclasses.replace(fit.experiment, levels=levels, offset="none")
-        fit = (
-            best_fit(pinned)
-            if pinned.form.own_poles
-            else min(best_fit(pinned), fit.on(pinned), key=cost_of)
-        )
+        fit = refit(fit, pinned)
     return fit, notes
-
-
-def as_step_response(experiment: Experiment) -> tuple[Candidate, list[str]]:
-    """With no input: a free decay, or else the response to a step whose time is estimated."""
-    record, form = experiment.record, experiment.form
-    decay, notes = (None, []) if form.start != "free" else with_best_start(best_fit(experiment))
-    if decay and (decay.exact or len(experiment.starts) > 1 or form.offset is not None):
-        return decay, notes
-    stepped = dataclasses.replace(record, inputs=np.ones((len(record), 1)), input_names=("step",))
-    form = dataclasses.replace(form, start="rest", delays=(None,))
-    step = best_fit(Experiment.on(stepped, form, "next"))
-    if decay and not far_better(step, decay):
-        return decay, notes
-    return step, ["no input was given, so this is the response to a step at an estimated time"]
 
 
 def _without_unknown_inputs(fit: Candidate) -> Candidate | None:
@@ -69,10 +52,8 @@ def _without_unknown_inputs(fit: Candidate) -> Candidate | None:
     by_chance = (count + EVIDENCE + np.sqrt(2 * count * EVIDENCE)) * noise
     # Where the input stands still at first, it is the model that fails to fit those rows.
     moves = np.diff(experiment.inputs, axis=0).any(axis=1) & (np.diff(experiment.trial) == 0)
-    busy = (
-        moves.sum() * fit.delays.max() > experiment.durations.sum() / 10
-        and moves.sum() > 3 * len(experiment.starts)
-    )
+    on_their_way = moves.sum() * fit.delays.max() / experiment.durations.sum()
+    busy = on_their_way > _LIKELY_MOVES and moves.sum() > _FEW_MOVES * len(experiment.starts)
     return later if busy and fit.cost - later.cost > by_chance else None
 
 

@@ -92,6 +92,8 @@ def derive(
             add("dead_time", "dead time (s)", input_, delay)
     if drift := dynamics.drift:
         derived["drift"].append(knowledge.estimate("drift (1/s)", drift))
+    if dynamics.first_output and not any(integrators):
+        add("step_size", "step size", 0, dynamics.resting_output() - dynamics.first_output)
     has_offset = dynamics.offset != "none" or dynamics.output_level or dynamics.offset_given
     if not any(integrators) and not idle and has_offset:
         offset = knowledge.estimate("offset", dynamics.resting_output())

@@ -1,7 +1,7 @@
-"""What the regressions of a transfer function share: its free run, on any record."""
+"""What both fits of a transfer function share: its form, and its free run on any record."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,9 @@ from ..data.record import Record
 from ..models.dynamics import Dynamics
 from ..models.least_squares import solve
 from ..models.parameters import Parameter, Parameters, Role
-from ..models.regression import Model, Regression
+from ..models.regression import Model, Regression, Start
 from .experiment import Experiment, blind_gaps, on_rows
+from .form import Form
 from .output_error import Linearised
 
 HOLD_NOTES = {
@@ -23,6 +24,24 @@ HOLD_NOTES = {
     "linear": "each input is a straight line between rows",
 }
 _OTHER_OFFSET = 0.5  # of the squared misfit
+
+
+@dataclass(frozen=True)
+class TransferFunction(Model):
+    form: Form
+
+    dynamic = True
+
+    @property
+    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.poles
+
+    @property
+    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.form.start
+
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        return self.form.parameters(inputs)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,7 @@ its equation holds for any values of the parameters.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,12 @@ from ...core.arguments import argument
 from ..data.gaps import GAP, RECENT_STEPS, usual_steps
 from ..data.record import Record
 from ..models.dynamics import Dynamics
-from ..models.parameters import Parameters, Role
-from ..models.regression import Memory, Model, Regression, Start
-from .continuous import HOLD_NOTES, ContinuousRegression, with_states
+from ..models.parameters import Role
+from ..models.regression import Memory, Regression
+from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from .equation_error import filtered_equation
 from .experiment import Experiment, first_levels, on_rows
 from .filters import Hold, low_pass, mirrored
-from .form import Form
 from .output_error import cost_of, evaluate, refine
 
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
@@ -31,27 +30,13 @@ _SLOW_FILTER = 0.1  # of the slowest pole
 
 
 @dataclass(frozen=True)
-class FilteredTransferFunction(Model):
-    form: Form
+class FilteredTransferFunction(TransferFunction):
     hold: Hold
     bandwidth: float
     """λ of the filter 1/(s + λ)ⁿ, in rad/s."""
 
-    dynamic = True
-
-    @property
-    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.poles
-
-    @property
-    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.start
-
     def __str__(self) -> str:
         return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
-
-    def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return self.form.parameters(inputs)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         form, earlier = self.form, memory.get("tail", record.table()[:0])

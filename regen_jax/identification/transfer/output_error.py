@@ -1,21 +1,20 @@
-"""The poles and dead times that minimise the free-run error, by Levenberg–Marquardt steps.
+"""The poles and dead times that minimise the free-run error.
 
 The linear coefficients are solved for at each trial: Golub and Pereyra's variable projection, with
 Kaufman's Jacobian.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..models.dynamics import Dynamics
-from ..models.least_squares import column_sizes, solve, unexplained
+from ..models.least_squares import solve, unexplained
 from ..models.parameters import Role
 from ..models.uncertainty import EVIDENCE, is_evident
+from .descent import MOST_STEPS, ROUNDING, descend
 from .experiment import Experiment
 from .filters import rate_of
 from .responses import Responses
@@ -28,11 +27,6 @@ _MUCH_BETTER = 0.8
 
 _SHAPING = (Role.DENOMINATOR, Role.DELAY)
 _LINEAR = (Role.NUMERATOR, Role.OFFSET, Role.DRIFT)
-_MOST_STEPS = 60
-_DAMPINGS = (0.0, *np.logspace(-8, 2, 11))
-_CONVERGED = 1e-3  # the step that remains, in standard errors
-_ROUNDING = 1e-12  # a residual this small beside the output is none
-_Fit = TypeVar("_Fit", bound=Any)
 _NO_DELAY = 1e-6  # of a step
 _NUDGE = 1e-7  # relative, for a slope by differences
 
@@ -75,7 +69,7 @@ class Candidate:
 
     @cached_property
     def exact(self) -> bool:
-        return self.cost <= _ROUNDING**2 * np.nansum(self.experiment.output**2)
+        return self.cost <= ROUNDING**2 * np.nansum(self.experiment.output**2)
 
     @property
     def poles(self) -> np.ndarray:
@@ -95,7 +89,7 @@ class Candidate:
         entries = self.experiment.parameters.expanded(self.values)
         return Linearised.of(self.responses, self.stretches, entries)
 
-    def on(self, experiment: Experiment, most_steps: int = _MOST_STEPS) -> "Candidate":
+    def on(self, experiment: Experiment, most_steps: int = MOST_STEPS) -> "Candidate":
         """The best fit to another experiment that these poles and dead times lead to."""
         return refine(evaluate(experiment, self.denominators, self.delays), most_steps)
 
@@ -206,7 +200,7 @@ def made_visible(
     return _with_shape(experiment, entries, *_shape(experiment, entries))
 
 
-def refine(best: Candidate, most_steps: int = _MOST_STEPS) -> Candidate:
+def refine(best: Candidate, most_steps: int = MOST_STEPS) -> Candidate:
     """Descend from a candidate to the nearest minimum of the free-run error."""
     experiment = best.experiment
 
@@ -214,40 +208,6 @@ def refine(best: Candidate, most_steps: int = _MOST_STEPS) -> Candidate:
         return evaluate(experiment, *_shape(experiment, experiment.parameters.expanded(values)))
 
     return descend(best, _slopes, at, most_steps)
-
-
-def descend(
-    best: _Fit,
-    slopes_of: Callable[
-        [_Fit], tuple[Int[np.ndarray, " moving"], Float[np.ndarray, "rows moving"]]
-    ],
-    at: Callable[[Float[np.ndarray, " q"]], _Fit],
-    most_steps: int = _MOST_STEPS,
-) -> _Fit:
-    """Levenberg–Marquardt steps, for any fit that has `values`, a `residual` and a `cost`."""
-    level, exact = 0, _ROUNDING**2 * np.nansum(best.experiment.output**2)
-    for _ in range(most_steps):
-        if best.cost <= exact:
-            break
-        moving, slopes = slopes_of(best)
-        sizes = column_sizes(slopes)
-        left, singular, right = np.linalg.svd(slopes / sizes, full_matrices=False)
-        reachable = left.T @ best.residual
-        negligible = _CONVERGED**2 * best.cost / len(best.residual)
-        if reachable @ reachable <= negligible:
-            break
-        for level in range(max(level - 2, 0), len(_DAMPINGS)):  # noqa: B020
-            shrunk = singular / (singular**2 + _DAMPINGS[level] + _ROUNDING**2)
-            values = best.values.copy()
-            values[moving] += right.T @ (shrunk * reachable) / sizes
-            if (trial := at(values)).cost < best.cost:
-                break
-        else:
-            break
-        best, gained = trial, best.cost - trial.cost
-        if gained <= negligible:
-            break
-    return best
 
 
 def held_at_zero(

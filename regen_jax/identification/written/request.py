@@ -18,7 +18,8 @@ from ...equations.equation import as_texts
 from ...equations.expansion import expanded
 from ...equations.form import check_measured, free_names
 from ...equations.syntax import Text
-from ..data.record import Record, check_positive
+from ..data.building import check_positive
+from ..data.record import Record
 from ..models.fixing import Fixes
 from ..results.state import ModelState
 from .bandwidth import chosen_bandwidth, with_bandwidth
