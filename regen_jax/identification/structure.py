@@ -21,6 +21,7 @@ from .transfer.fixed_filter import FilteredTransferFunction
 from .transfer.form import MAX_POLES, Form
 
 MAX_DELAY = 100_000
+_FOR_TF_ONLY = ("bandwidth", "hold", "delay", "own_poles")
 _BANDWIDTHS = (1e-15, 1e15)  # in rad/s; its power for the most poles must not overflow
 
 
@@ -82,6 +83,16 @@ def make_model(text: str, inputs: Sequence[str], **given: Any) -> Model:
         raise InputError(f"{argument('fix')} leaves no parameter to estimate")
     checked_count("the number of parameters", unknowns, MAX_PARAMETERS, least=int(not options.fix))
     return model
+
+
+def compared_model(text: str, inputs: Sequence[str], **given: Any) -> Model:
+    """One to set beside another, with those of its options that this kind of model takes."""
+    if not str(text).strip().lower().startswith("tf"):
+        given = {name: x for name, x in given.items() if name not in _FOR_TF_ONLY}
+    try:
+        return make_model(text, inputs, **given)
+    except InputError as error:
+        raise InputError(f"{argument('compare', text)}: {error}") from None
 
 
 def _check_none_for_tf(kind: str, options: _Options) -> None:

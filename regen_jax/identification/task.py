@@ -20,7 +20,7 @@ from .estimation import fit_record
 from .models.arx import Arx
 from .results.fitted import FittedModel
 from .results.state import ModelState
-from .structure import make_model
+from .structure import compared_model, make_model
 from .written.model import WrittenModel
 from .written.request import Request, written_model
 
@@ -44,7 +44,10 @@ class Task:
                 f"{argument('compare')} needs all the rows, so it takes no {argument('state')}"
             )
         record = record_of(self.data, columns, self.clock, self._tell)
-        models = [make_model(x, record.input_names, timed=record.timed, **options) for x in texts]
+        models = [make_model(texts[0], record.input_names, timed=record.timed, **options)]
+        models += [
+            compared_model(x, record.input_names, timed=record.timed, **options) for x in texts[1:]
+        ]
         model, by_rows = models[0], any(isinstance(one, Arx) for one in models)
 
         def clean(record: Record) -> Cleaned:

@@ -26,12 +26,12 @@ LAG = response(*lags(2, 12), TIMES, STEPS)
 
 
 def fitted_values(regression):
-    return (regression.predictor or regression.fit).values
+    return (regression.account.predictor or regression.account.fit).values
 
 
 def named(model, data, **options):
     regression = regressed(model, data, **options)
-    return list(causes(regression.fit, True, bool(regression.predictor)))
+    return list(causes(regression.account.fit, True, bool(regression.account.predictor)))
 
 
 @pytest.mark.slow
@@ -55,7 +55,9 @@ def test_an_integrator_is_found_under_feedback_and_a_disturbance():
     pole, push = fitted_values(regression)[:2]
     assert abs(pole) < 0.2
     assert push == pytest.approx(2, rel=0.05)
-    assert abs(regression.fit.values[1] - 2) > 3 * abs(push - 2)  # the free-run fit is biased
+    assert abs(regression.account.fit.values[1] - 2) > 3 * abs(
+        push - 2
+    )  # the free-run fit is biased
     assert "u follows y" in regression.cautions[0]
 
 
@@ -92,8 +94,8 @@ def test_an_open_loop_with_slow_noise_is_blamed_for_nothing(kind):
     regression = regressed("tf:1", table(output, input_, noise=0))
     assert not [
         *regression.cautions,
-        *causes(regression.fit, True, False),
-        *start_doubts(regression.fit, True),
+        *causes(regression.account.fit, True, False),
+        *start_doubts(regression.account.fit, True),
     ]
 
 
@@ -126,8 +128,16 @@ def test_what_the_model_lacks_is_named_first(output, options, advice):
     assert advice in named("tf:1", table(output), **options)[0]
 
 
+def test_a_faint_drift_is_named_if_it_moves_the_gain():
+    input_ = 1.0 * (TIMES >= 20)
+    data = table(response(*lags(2, 60), TIMES, input_) + 0.002 * TIMES, input_, noise=0.025)
+    assert any("`drift=True`" in cause for cause in named("tf:1", data, from_steady=True))
+
+
 def test_a_drift_is_fitted():
-    dynamics = regressed("tf:1", table(LAG + 0.01 * TIMES, noise=0), drift=True).fit.dynamics
+    dynamics = regressed(
+        "tf:1", table(LAG + 0.01 * TIMES, noise=0), drift=True
+    ).account.fit.dynamics
     assert [dynamics.gain(0).value, dynamics.drift.value] == pytest.approx([2, 0.01])
 
 

@@ -67,7 +67,9 @@ def test_a_conversion_keeps_the_dead_time(delayed):
 def test_a_dead_time_of_many_rows_is_found_in_any_units_across_a_pause(second, unit):
     input_, kept = np.repeat(np.random.default_rng(1).normal(size=24), 10), TIMES % 60 < 55
     output = unit * response(*lags(2, 1.1), TIMES, input_, 33.0)
-    fit = regressed("tf:1", table(output, input_, second * TIMES, noise=0)[kept], delay="auto").fit
+    fit = regressed(
+        "tf:1", table(output, input_, second * TIMES, noise=0)[kept], delay="auto"
+    ).account.fit
     np.testing.assert_allclose(
         [fit.delays[0], -1 / fit.poles[0]], [33 * second, 1.1 * second], rtol=1e-5
     )
@@ -78,9 +80,59 @@ def test_inputs_from_before_the_record_do_not_bias_a_dead_time():
     data = table(response(*lags(2, 4), TIMES, input_, 15.4), input_, noise=0.001)[40:]
     regression = regressed("tf:1", data, delay="auto")
     np.testing.assert_allclose(
-        [*regression.fit.values[:2], *regression.fit.delays], [0.25, 0.5, 15.4], rtol=1e-3
+        [*regression.account.fit.values[:2], *regression.account.fit.delays],
+        [0.25, 0.5, 15.4],
+        rtol=1e-3,
     )
     assert any("earlier inputs" in note for note in regression.notes)
+
+
+def test_inputs_that_a_gap_hides_bias_neither_a_dead_time_nor_its_validation():
+    input_ = np.repeat(np.random.default_rng(4).normal(size=24), 10)
+    data = table(20 + response(*lags(2, 12), TIMES, input_, 7.3), input_)
+    fitted = rj.identify(
+        data.drop(range(105, 133)), **LAG, delay="auto", from_steady=True, validate=data[52:]
+    )
+    assert_within_errors(fitted, gain=2, time_constants=[12], dead_time=7.3)
+    assert min(fitted.fit_percent, fitted.validation.fit_percent) > 97
+
+
+def test_a_dead_time_says_what_it_hangs_on_between_the_rows():
+    fine = np.arange(0, ROWS, 0.1)
+    output = signal.lsim(lags(2, 12), np.sin((fine - 7.3) / 9) + np.sin((fine - 7.3) / 4), fine)[1]
+    smooth = table(output[::10], np.sin(TIMES / 9) + np.sin(TIMES / 4), noise=0.005)
+    assert "`hold='linear'`" in regressed("tf:1", smooth, delay="auto").cautions[0]
+    assert regressed(
+        "tf:1", smooth, delay="auto", hold="linear"
+    ).account.fit.delays == pytest.approx(7.3, abs=0.05)
+    holes = table(CLEAN, np.where(TIMES % 40 == 0, np.nan, STEPS))
+    assert (
+        "often changes in rows that were skipped"
+        in regressed("tf:1", holes, delay="auto").cautions[0]
+    )
+
+
+def test_an_output_that_jumps_gives_its_dead_time_to_within_a_row():
+    fitted = rj.identify(
+        table(response([1, 0.2], [1, 0.1], TIMES, STEPS, 7.3)),
+        **COLUMNS,
+        model="tf:1,1",
+        delay="auto",
+    )
+    assert (fitted.derived["dead_time"], fitted.derived_stderr["dead_time"]) == (
+        7.5,
+        pytest.approx(12**-0.5),
+    )
+    assert_within_errors(fitted, gain=2, time_constants=[10])
+
+
+@pytest.mark.slow
+def test_an_input_with_no_effect_has_no_dead_time():
+    data = table(CLEAN, v=np.repeat(np.random.default_rng(5).normal(size=24), 10))
+    with pytest.warns(rj.EstimationWarning) as caught:
+        fitted = rj.identify(data, **LAG | {"inputs": ["u", "v"]}, delay="auto", from_steady=True)
+    assert "dead time (s) from v, because no response" in str(caught[0].message)
+    assert np.isnan(fitted.derived["dead_time"]).tolist() == [False, True]
 
 
 @pytest.mark.slow
@@ -227,6 +279,16 @@ def test_validation_runs_the_fitted_model_on_other_rows():
         rj.identify(seen, **LAG, validate=unseen.assign(u=2 * unseen["u"]))
 
 
+def test_a_log_may_name_its_trials_in_words(tmp_path):
+    stacked = pd.concat(
+        [one.assign(run=name) for one, name in zip(trials(), ["cold", "hot", "2"], strict=True)]
+    )
+    stacked.to_csv(tmp_path / "runs.csv", index=False)
+    fitted = rj.identify(rj.read_log(tmp_path / "runs.csv"), **LAG, trial="run")
+    assert [trial.name for trial in fitted.record.trials] == ["trial cold", "trial hot", "trial 2"]
+    assert_within_errors(fitted, **TRUTH)
+
+
 def test_a_step_that_was_not_logged_gives_its_lags_and_its_size():
     output = 20 + response(*lags(-30, 25, 6), TIMES, 1.0 * (TIMES >= 90), 0.4)
     fitted = rj.identify(table(output, times=TIMES + 1000), time="t", output="y", model="tf:2")
@@ -261,6 +323,9 @@ def test_a_fault_in_an_input_is_left_out_but_a_misfit_is_not():
     fitted = rj.identify(data, **LAG, drop_outliers=True)
     assert fitted.rows_dropped == 1
     assert_within_errors(fitted, **TRUTH)
+    pulse = 100.0 * (TIMES // 40 == 1) + 0.1 * (TIMES % 2) * (TIMES // 40 != 1)
+    real = table(response(*lags(0.02, 12), TIMES, pulse), pulse)
+    assert rj.identify(real, **LAG, drop_outliers=True).rows_dropped == 0
     late = table(response(*lags(2, 3), TIMES, STEPS, 2.0), noise=0.001)
     with pytest.warns(rj.EstimationWarning, match="`delay='auto'`"):
         assert rj.identify(late, **LAG, drop_outliers=True).rows_dropped == 0
@@ -277,6 +342,7 @@ def test_an_input_that_is_written_on_change_or_on_its_own_rows_is_held(model):
         fitted = rj.identify(sparse, **model)
         assert fitted.derived == {key: pytest.approx(value) for key, value in TRUTH.items()}
         assert "no value of u" in fitted.notes[0]
+    assert rj.identify(on_change, **model, start=50).rows_skipped == 0
 
 
 def test_a_smooth_input_that_is_logged_slowly_is_joined_by_lines():

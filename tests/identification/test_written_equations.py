@@ -42,7 +42,7 @@ def test_the_bandwidth_is_chosen_and_the_errors_hold(swing):
     assert "chosen from the data" in first.summary()
     assert 2 < first.equation.bandwidth < 15
     assert first.fit_percent > 97
-    assert len(rj.plot.fit(first, Figure()).axes) == 6
+    assert len(rj.plot.fit(first, Figure()).axes) == 8
     fits = [
         rj.identify(noisy(swing, seed), equation=first.equation, time="t") for seed in range(24)
     ]

@@ -88,8 +88,8 @@ def misfit_warnings(misfit: Misfit) -> Iterator[str]:
 def validation_warnings(
     validation: Validation, record: Record, predicted: Float[np.ndarray, " rows"]
 ) -> Iterator[str]:
-    if not validation.rows_used:
-        yield "no row of the validation log could be used"
+    if validation.rows_used < 2 * _FEWEST_ROWS:
+        yield f"the validation log has {validation.rows_used} usable row(s), too few to judge by"
         return
     with np.errstate(over="ignore"):
         seen, unseen = (
@@ -107,10 +107,14 @@ def validation_warnings(
 def _causes(misfit: Misfit) -> Iterator[str]:
     regression = misfit.run.regression
     if isinstance(regression, LinearisedRegression):
-        suspect = not misfit.fit_percent >= POOR_FIT or is_correlated(regression.fit.residual)
-        if not regression.predictor:
-            yield from start_doubts(regression.fit, suspect)
-        yield from causes(regression.fit, suspect, disturbed=bool(regression.predictor))
+        suspect = not misfit.fit_percent >= POOR_FIT or is_correlated(
+            regression.account.fit.residual
+        )
+        if not regression.account.predictor:
+            yield from start_doubts(regression.account.fit, suspect)
+        yield from causes(
+            regression.account.fit, suspect, disturbed=bool(regression.account.predictor)
+        )
     elif isinstance(misfit.model, Arx | Linear) and not misfit.fit_percent > _CLOSE_FIT:
         yield from regression_causes(misfit.model, regression)
 
@@ -133,7 +137,8 @@ def _verdict(misfit: Misfit, cause_named: bool) -> Iterator[str]:
         f"{subject} fits only {percent:.3g}%" if np.isfinite(percent) else f"{subject} has no fit"
     )
     lacks = "a pole, a zero, a delay, an offset or an input" if dynamic else "a term"
-    if getattr(misfit.run.regression, "predictor", None):
+    regression = misfit.run.regression
+    if isinstance(regression, LinearisedRegression) and regression.account.predictor:
         yield from [f"{outcome}, as it lacks the disturbance that the controller answered"] * (
             not percent >= POOR_FIT
         )

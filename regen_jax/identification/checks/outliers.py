@@ -24,6 +24,9 @@ _SPIKE = 8.0  # times the signal's usual change in a row
 _FAR = 10.0  # times the range of the other values
 _MOST_FAULTS = 0.4  # of the rows
 _JUMP = 0.5  # of the misfit
+_USUAL_FAULTS = (999, 9999, 99999, 999999, 32767, 32768, 65535)
+_HUGE = 1e30
+_AS_GOOD = 1.5
 _MANY = 0.1  # of the rows
 _ROUNDS = 3
 _ROUNDING = 1e-9
@@ -46,11 +49,16 @@ def without_outliers(
     `in_time` says that each row follows on from the one before, so that a spike is suspect.
     `outputs` names inputs of the record that are measured outputs of an equation.
     """
+    wild = suspects = _suspects(record.output, record) if in_time else _far_values(record.output)
     faults = np.zeros(record.inputs.shape, bool)
     for index, (name, column) in enumerate(zip(record.input_names, record.inputs.T, strict=True)):
         faults[:, index] = _suspects(column, record) if name in outputs else _far_values(column)
-    record = dataclasses.replace(record, inputs=np.where(faults, np.nan, record.inputs))
-    wild = suspects = _suspects(record.output, record) if in_time else _far_values(record.output)
+        if model is None and name not in outputs:
+            faults[:, index] &= np.isin(np.abs(column), _USUAL_FAULTS) | (np.abs(column) > _HUGE)
+    for index in np.flatnonzero(faults.any(axis=0)).tolist():
+        if model and _acts(model, record, faults, index, suspects):
+            faults[:, index] = False
+    record = _without_inputs(record, faults)
     for _ in range(_ROUNDS):
         if model is None:
             break
@@ -67,6 +75,24 @@ def without_outliers(
     many = len(np.unique(record.output[wild])) > _MANY * record.complete.sum()
     warning = "so many rows were left out as outliers that the model may be at fault" * bool(many)
     return Cleaned(_blanked(record, wild), len(dropped), note, warning)
+
+
+def _without_inputs(record: Record, cells: Bool[np.ndarray, "rows inputs"]) -> Record:
+    return dataclasses.replace(record, inputs=np.where(cells, np.nan, record.inputs))
+
+
+def _acts(
+    model: Model,
+    record: Record,
+    faults: Bool[np.ndarray, "rows inputs"],
+    input_: int,
+    left_out: Rows,
+) -> bool:
+    """Whether an input's far values are real moves, which the output answers."""
+    others = faults & (np.arange(faults.shape[1]) != input_)
+    kept, blank = (_misfit(model, _without_inputs(record, x), left_out) for x in (others, faults))
+    common = np.isfinite(kept + blank) & ~left_out
+    return bool(np.abs(kept[common]).sum() <= _AS_GOOD * np.abs(blank[common]).sum())
 
 
 def _blanked(record: Record, rows: Rows) -> Record:
@@ -102,7 +128,7 @@ def _far_values(signal: Float[np.ndarray, " rows"]) -> Rows:
     for low, high in ((2, 2), (2, 1), (1, 2), (1, 1), (2, 0), (0, 2), (1, 0), (0, 1)):
         kept = values[low : len(values) - high]
         if (
-            len(kept) > 2
+            len(kept) > 1
             and counts[low : len(values) - high].sum() > (1 - _MOST_FAULTS) * counts.sum()
         ):
             others = np.setdiff1d(values, kept)

@@ -24,7 +24,7 @@ from .rivals import (
     more_dynamics,
 )
 
-_A_DEAD_TIME = 0.9  # of the squared misfit
+_WORTH_A_BIAS = 0.9  # of the squared misfit
 _CLOSE_FIT = 0.02  # of the output's spread; below it, a fault matters only if it moves a gain
 _SAME_GAIN = 0.03
 _MOST_CAUSES = 2
@@ -45,11 +45,10 @@ def causes(whole: Candidate, suspect: bool, disturbed: bool) -> Iterator[str]:
     found = [
         (near, one.fit, one.account)
         for one in dead_time(near)
-        if far_better(one.fit, near, _A_DEAD_TIME)
+        if far_better(one.fit, near, _WORTH_A_BIAS)
     ]
     if far is not None:
         rivals = [*assumptions(far), *more_dynamics(far, disturbed), *distortions(far)]
-        rivals = [rival for rival in rivals if far_better(rival.fit, far, WORTH_A_TERM)]
         found += [(far, rival.fit, rival.account) for rival in rivals if _matters(rival.fit, far)]
     found.sort(key=lambda one: handicapped(*one[:2]))
     if disturbed:
@@ -97,7 +96,9 @@ def _predicts_better(own: Predictor, other: Predictor) -> bool:
 
 
 def _matters(rival: Candidate, fit: Candidate) -> bool:
-    return misfit_of(fit) > _CLOSE_FIT or _gains_differ(fit, rival)
+    if far_better(rival, fit, _WORTH_A_BIAS) and _gains_differ(fit, rival):
+        return True
+    return far_better(rival, fit, WORTH_A_TERM) and misfit_of(fit) > _CLOSE_FIT
 
 
 def _gains(fit: Candidate, inputs: int) -> Float[np.ndarray, " inputs"]:

@@ -41,22 +41,6 @@ def make_record(
         if column is not None and len(column) != rows:
             raise InputError(f"{name} has {len(column):,} rows, but {names[0]} has {rows:,}")
 
-    def of_rows(chosen: Int[np.ndarray, " n"]) -> Record:
-        first, *others = ((name, column[chosen]) for name, column in (output, *inputs))
-        return make_record(
-            first,
-            others,
-            times=None if times is None else times[chosen],
-            dt=dt,
-            origin=origin,
-            start=start,
-            stop=stop,
-            describe_row=lambda row: describe_row(int(chosen[row])),
-        )
-
-    if trial is not None:
-        return joined([(name, of_rows(chosen)) for name, chosen in _labelled(trial, describe_row)])
-
     clock = np.arange(rows) * (dt or 1.0) if times is None else times
     table = np.column_stack([clock, *(column for _, column in (output, *inputs))]).astype(float)
     table[~np.isfinite(table)] = np.nan
@@ -66,13 +50,46 @@ def make_record(
             f"a start or a stop needs a time column ({argument('time')}) "
             f"or a step ({argument('dt')})"
         )
+    if trial is None:
+        advice = f". If the log holds several experiments, give their column ({argument('trial')})"
+        return Record.of(
+            names, _fitted_rows(table, names, start, stop, describe_row, advice), timed, dt, origin
+        )
+
+    trials = []
+    for name, chosen in _labelled(trial, describe_row):
+        own = table[chosen]
+        own[:, 0] = clock[: len(own)] if times is None else own[:, 0]
+        try:
+            own = _fitted_rows(
+                own, names, start, stop, lambda row, at=chosen: describe_row(at[row])
+            )
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        trials.append((name, Record.of(names, own, timed, dt, origin)))
+    return joined(trials)
+
+
+def _fitted_rows(
+    table: Float[np.ndarray, "rows 2+inputs"],
+    names: Sequence[str],
+    start: float | None,
+    stop: float | None,
+    describe_row: Callable[[int], str],
+    advice: str = "",
+) -> Float[np.ndarray, "kept 2+inputs"]:
+    """Of one experiment. `advice` is for a time that goes backwards."""
     window = _window(table[:, 0], start, stop)
+    for column in table.T[2:]:  # an input that is written on change still holds at the start
+        given = np.flatnonzero(np.isfinite(column[: window.start + 1]))
+        if given.size and 2 * np.isfinite(column).sum() < len(column):
+            column[window.start] = column[given[-1]]
     table = table[window]
     for name, column in zip(["the time column", *names], table.T, strict=True):
         if np.isnan(column).all():
             raise InputError(f"{name} has no numbers in the rows to be fitted")
-    _check_forwards(table[:, 0], lambda row: describe_row(row + window.start))
-    return Record.of(names, table, timed, dt, origin)
+    _check_forwards(table[:, 0], lambda row: describe_row(row + window.start), advice)
+    return table
 
 
 def joined(named: Sequence[tuple[str, Record]]) -> Record:
@@ -111,8 +128,9 @@ def _labelled(
     labels: np.ndarray, describe_row: Callable[[int], str]
 ) -> list[tuple[str, Int[np.ndarray, " n"]]]:
     """Each trial's name and rows, in the order in which the trials begin."""
-    if (blank := np.flatnonzero(labels != labels)).size:
-        raise InputError(f"the trial column has no number at {describe_row(int(blank[0]))}")
+    blank = np.flatnonzero(labels == "" if labels.dtype.kind == "U" else np.isnan(labels))
+    if blank.size:
+        raise InputError(f"the trial column is blank at {describe_row(int(blank[0]))}")
     names, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
     if len(names) > max(len(labels) // 2, 1):
         raise InputError("the trial column changes in most rows, so it does not number the trials")
@@ -180,13 +198,14 @@ def _window(times: Float[np.ndarray, " rows"], start: float | None, stop: float 
     return slice(int(inside[0]), int(inside[-1]) + 1)
 
 
-def _check_forwards(times: Float[np.ndarray, " rows"], describe_row: Callable[[int], str]) -> None:
+def _check_forwards(
+    times: Float[np.ndarray, " rows"], describe_row: Callable[[int], str], advice: str
+) -> None:
     known = np.flatnonzero(np.isfinite(times))
     backwards = np.flatnonzero(np.diff(times[known]) < 0)
     if backwards.size:
         before, after = known[backwards[0] : backwards[0] + 2]
         raise InputError(
             f"time goes backwards at {describe_row(int(after))}, "
-            f"from {times[before]:.10g} to {times[after]:.10g} s. If the log holds several "
-            f"experiments, give the column that numbers them ({argument('trial')})"
+            f"from {times[before]:.10g} to {times[after]:.10g} s{advice}"
         )

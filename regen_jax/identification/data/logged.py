@@ -21,6 +21,7 @@ class Log(Protocol):
     def signals(self) -> tuple[str, ...]: ...
     def select(self, columns: Sequence[str], time: str | None) -> Any: ...
     def clock(self) -> Any: ...
+    def labels(self, column: str) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,12 @@ def record_from_log(
 ) -> Record:
     """The record between two times, which are in the time column's own form.
 
-    `trial` is a column that numbers the experiments.
+    `trial` is a column that tells the experiments apart.
     """
     columns = [selection.output, *selection.inputs]
-    selected = log.select(columns if trial is None else [*columns, trial], selection.time)
-    names = distinct_names(columns, selected.names[: len(columns)])
-    output, *inputs = zip(names, selected.values, strict=False)
+    selected = log.select(columns, selection.time)
+    names = distinct_names(columns, selected.names)
+    output, *inputs = zip(names, selected.values, strict=True)
     times = log.clock() if selection.time is None and selection.dt is None else selected.times
     for note in filter(None, (*selected.notes, times and times.note)):
         tell(note)
@@ -61,7 +62,7 @@ def record_from_log(
         origin=times.origin if times else 0.0,
         start=None if start is None else locate(start),
         stop=None if stop is None else locate(stop),
-        trial=None if trial is None else selected.values[-1],
+        trial=None if trial is None else log.labels(trial),
         describe_row=lambda row: f"line {selected.lines[row]}",
     )
     return dataclasses.replace(record, dt=times.step) if times and times.step else record

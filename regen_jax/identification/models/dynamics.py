@@ -91,6 +91,8 @@ class Dynamics:
     offset_given: bool = False
     unlogged_step: bool = False
     """Whether the one input is a unit step that stands in for an input that was not logged."""
+    delay_resolutions: tuple[float, ...] = ()
+    """For each dead time, the width of the interval that is all that is known of it, or 0."""
     first_output: Quantity | None = None
     """Where a free decay starts, if it may be the response to a step at the first row."""
 
@@ -161,6 +163,11 @@ class Dynamics:
                 elif root.imag != 0 or root.real > 0:
                     poles.append(Pole(np.log(root) / self.step, gradient / (root * self.step)))
         return sorted(poles, key=lambda pole: (abs(pole.value.real), abs(pole.value.imag)))
+
+    def responses(self, input_: int) -> list[Quantity]:
+        """What would all be zero if this input had no effect."""
+        terms = (self._weighted(row, Role.NUMERATOR, input_) for row in np.eye(self.terms))
+        return [self.gain(input_), *terms]
 
     def gain(self, input_: int) -> Quantity:
         return self._static_numerator(input_) / self.seen_by(input_)._static_denominator(0)

@@ -12,8 +12,9 @@ from .uncertainty import noise_level
 
 _FEWEST_SWITCHES = 6
 _FEWEST_ROWS = 30
-_TRIP_SCATTER = 0.15  # of the distance between the two levels at which a relay switches
-_OVERSTAYED = 0.25  # the share of the rows that may lie at those levels with no switch
+_TRIP_SCATTER = 0.15  # of the output's swing
+_STILL_MOVING = 0.07  # of that swing, in the last quarter of the time before a switch
+_NOISE_REACH = 2.0  # standard deviations
 _MOSTLY = 0.3  # the share of the rows in which a controller moves its output
 _HELD_IN_CHECK = 20.0  # time constants of growth, which no open-loop record could hold
 _FOLLOWS = 0.85  # correlation of the input's changes with the output's
@@ -62,20 +63,29 @@ def _is_relay(input_: Float[np.ndarray, " rows"], output: Float[np.ndarray, " ro
     switches = np.flatnonzero(np.diff(input_)) + 1
     if len(switches) < _FEWEST_SWITCHES or len(np.unique(input_)) != 2:
         return False
-    turns = switches[::2], switches[1::2]
-    if all(
-        np.abs(np.polyval(np.polyfit(range(len(at)), at, 1), range(len(at))) - at).max() < 0.75
-        for at in turns
-    ):
-        return False
+    turns, cycling = (switches[::2], switches[1::2]), output[switches[0] :]
     first, second = (float(np.median(output[at])) for at in turns)
-    scatter = max(np.quantile(np.abs(output[at] - np.median(output[at])), 0.75) for at in turns)
-    # A plant that settles between switches also has two levels, but lingers at them.
-    towards = np.where(input_ == input_[0], output - second, first - output) / (
-        first - second or np.inf
-    )
-    lingers = np.mean(towards > 1 - _TRIP_SCATTER / 3) > _OVERSTAYED
-    return bool(scatter < _TRIP_SCATTER * abs(first - second) and not lingers)
+    errors = np.abs(output[switches] - np.resize([first, second], len(switches)))
+    swing = float(np.ptp(np.quantile(cycling, [0.02, 0.98])))
+    # A steady cycle is as even as a timer's, but no timer waits for the output to get there.
+    waited = abs(output[0] - np.median(cycling)) > swing and errors[0] < _TRIP_SCATTER * swing
+    if all(map(_is_periodic, turns)) and not waited:
+        return False
+    # A plant that settles between switches also has two levels, but is no longer moving at them.
+    spans = np.maximum(np.diff(switches) // 4, 1)
+    approach = output[switches[1:]] - output[switches[1:] - spans]
+    approach *= np.sign(np.diff(output[switches]))
+    approach = np.array([np.median(approach[turn::2]) for turn in (0, 1)])
+    # Only the noise, and the row in which the level is crossed, may scatter the switches.
+    allowed = _NOISE_REACH * noise_level(output) + approach.max() / np.median(spans)
+    tight = np.quantile(errors, 0.9) < min(allowed, _TRIP_SCATTER * swing)
+    return bool(tight and approach.min() > _STILL_MOVING * swing)
+
+
+def _is_periodic(rows: np.ndarray) -> bool:
+    """To within the rounding of each time to its row."""
+    counts = np.arange(len(rows))
+    return bool(np.abs(np.polyval(np.polyfit(counts, rows, 1), counts) - rows).max() < 0.75)
 
 
 def _is_controlled(

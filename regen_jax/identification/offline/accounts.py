@@ -5,13 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core.errors import InputError
 from ..models.feedback import feedback_warnings, may_be_controlled
 from ..models.uncertainty import is_correlated
 from ..transfer.experiment import Experiment
 from ..transfer.output_error import FASTEST_DECAY, Candidate, far_better
+from .dead_times import centred, hold_doubts
 from .disturbed import Predictor, best_predictor
 from .search import best_fit, best_hold
-from .starts import with_best_start
+from .starts import with_best_start, without_unknown_inputs
+
+_TO_A_ROW = "the output jumps with the input, which gives the dead time only to within a row"
+_OWN_STEPS = "a step that was not logged has its own time in each trial, so fit them one by one"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +24,14 @@ class Account:
     fit: Candidate
     """That of the least free-run error."""
     notes: list[str]
-    feedback: list[str] = field(default_factory=list)
-    """The warnings that name it."""
+    warnings: list[str] = field(default_factory=list)
+    """Chiefly those that name feedback."""
     predictor: Predictor | None = None
     """The fit to use instead, where a controller has answered a disturbance."""
     may_be_a_step: bool = False
     """Whether a free decay is also the response to a step at the first row."""
+    resolutions: tuple[float, ...] = ()
+    """For each dead time, the width of the interval that is all that is known of it, or 0."""
 
     @property
     def reported(self) -> Candidate:
@@ -34,14 +41,22 @@ class Account:
 def best_account(experiment: Experiment, choose_hold: bool) -> Account:
     if not experiment.record.input_names:
         return _without_input(experiment)
-    first = best_fit(experiment)
+    first, notes = without_unknown_inputs(best_fit(experiment))
     account = _driven(best_hold(first) if choose_hold else first)
     # An input that acts before its row lets a model imitate a controller, which is no plant.
-    doubtful = account.feedback or is_too_fast(account.fit)
+    doubtful = account.warnings or is_too_fast(account.fit)
     if doubtful and account.fit.experiment.hold != experiment.hold:
         causal = _driven(first)
-        return causal if causal.feedback else account
-    return account
+        account = causal if causal.warnings else account
+    account = dataclasses.replace(account, notes=[*notes, *account.notes])
+    if account.warnings or not experiment.unknown_delays:
+        return account
+    fit, resolutions = centred(account.fit)
+    warnings = [*hold_doubts(fit)] if choose_hold else []
+    notes = account.notes + [_TO_A_ROW] * any(resolutions)
+    return dataclasses.replace(
+        account, fit=fit, notes=notes, warnings=warnings, resolutions=resolutions
+    )
 
 
 def is_too_fast(fit: Candidate) -> bool:
@@ -67,8 +82,17 @@ def _without_input(experiment: Experiment) -> Account:
     """A free decay, or else the response to a step whose time is estimated."""
     record, form = experiment.record, experiment.form
     decay = Account(*with_best_start(best_fit(experiment))) if form.start == "free" else None
-    if decay and len(experiment.starts) > 1:
-        return decay
+    if len(experiment.starts) > 1:
+        if not decay:
+            raise InputError(_OWN_STEPS)
+        longest = max(record.each_trial(), key=lambda trial: trial.complete.sum())
+        alone = Experiment.on(longest, form, "next")
+        stepped = (
+            alone.measured.sum() > 2 * alone.unknowns and _without_input(alone).fit.delays.size
+        )
+        return dataclasses.replace(
+            decay, warnings=["these are no free decays: " + _OWN_STEPS] if stepped else []
+        )
     stepped = dataclasses.replace(record, inputs=np.ones((len(record), 1)), input_names=("step",))
     form = dataclasses.replace(form, start="rest", delays=(None,))
     step = best_fit(Experiment.on(stepped, form, "next"))

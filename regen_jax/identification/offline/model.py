@@ -26,8 +26,8 @@ from ..transfer.filters import Hold
 from ..transfer.fixed_filter import FilteredTransferFunction
 from ..transfer.output_error import Candidate
 from ..transfer.stretches import spread_out
-from .accounts import best_account, is_too_fast
-from .disturbed import Predictor
+from .accounts import Account, best_account, is_too_fast
+from .dead_times import timing_doubts
 
 _DISTURBED = (
     "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
@@ -39,18 +39,14 @@ _REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearisedRegression(ContinuousRegression):
-    fit: Candidate
-    """That of the least free-run error."""
-    predictor: Predictor | None
-    """The fit that is used instead, where a controller has answered a disturbance."""
+    account: Account
     filtered: FilteredTransferFunction | None
     """The model for an estimator that strays from the best fit, near which alone this holds."""
-    may_be_a_step: bool
-    """Whether a free decay is also the response to a step at the first row."""
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         dynamics = super().dynamics(values)
-        if not self.may_be_a_step:
+        dynamics = dataclasses.replace(dynamics, delay_resolutions=self.account.resolutions)
+        if not self.account.may_be_a_step:
             return dynamics
         row = int(np.argmax(self.used))
         first = Quantity(float(self.predict(values)[row]), self.regressor[row] / self.scale)
@@ -103,13 +99,12 @@ class RefinedTransferFunction(TransferFunction):
                 *notes,
             ),
             cautions=(
-                *account.feedback,
+                *account.warnings,
+                *timing_doubts(record, fit),
                 *_cautions(account.reported, len(gaps) - len(restarts)),
             ),
             experiment=fit.experiment,
-            fit=fit,
-            predictor=predictor,
-            may_be_a_step=account.may_be_a_step,
+            account=account,
             filtered=filtered,
         )
 

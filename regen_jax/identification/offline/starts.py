@@ -3,14 +3,16 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..models.parameters import Role
 from ..models.uncertainty import EVIDENCE
 from ..transfer.output_error import Candidate, far_better
 from .search import refit
 
-_LIKELY_MOVES = 0.1  # of the input in one dead time, on average
+_LIKELY_MOVES = 0.02  # of the input in one dead time, on average
 _FEW_MOVES = 3  # a trial, as in a step test
+_MARGIN = 2  # rows
 _SCATTER = 3.0  # standard deviations of the noise
 
 
@@ -24,9 +26,6 @@ def with_best_start(fit: Candidate) -> tuple[Candidate, list[str]]:
             fit = refit(fit, apart)
     if several and fit.experiment.own_offsets:
         notes.append("each trial has an offset of its own; the one that is reported is the first's")
-    if experiment.form.start == "free" and (later := _without_unknown_inputs(fit)):
-        fit = later
-        notes.append("the first dead time's rows were left out, as earlier inputs drive them")
     if (
         not several
         and experiment.offset == "level"
@@ -38,23 +37,36 @@ def with_best_start(fit: Candidate) -> tuple[Candidate, list[str]]:
     return fit, notes
 
 
-def _without_unknown_inputs(fit: Candidate) -> Candidate | None:
-    """A free start is no help while inputs from before the record are still on their way."""
+def without_unknown_inputs(fit: Candidate) -> tuple[Candidate, list[str]]:
+    """For one dead time after a gap or a free start, the plant feels inputs that the log lacks."""
+    experiment, notes = fit.experiment, []
+    if not fit.delays.any() or fit.exact:
+        return fit, notes
+    # The estimate is biased by those very rows, so a few more are left out.
+    span = fit.delays.max() + _MARGIN * experiment.short_step * bool(experiment.unknown_delays)
+    if later := _without(fit, experiment.soon_after(experiment.gaps, span)):
+        fit = later
+        notes.append("one dead time's rows after each gap were left out, as its inputs drive them")
+    early = fit.experiment.soon_after(experiment.starts, span)
+    if experiment.form.start == "free" and _is_busy(fit) and (later := _without(fit, early)):
+        by_chance = early.sum() + EVIDENCE + np.sqrt(2 * early.sum() * EVIDENCE)
+        if fit.cost - later.cost > by_chance * later.cost / len(later.residual):
+            fit = later
+            notes.append("the first dead time's rows were left out, as earlier inputs drive them")
+    return fit, notes
+
+
+def _without(fit: Candidate, rows: Bool[np.ndarray, " rows"]) -> Candidate | None:
+    spare = len(fit.residual) - fit.experiment.unknowns
+    return refit(fit, fit.experiment.without(rows)) if 0 < 2 * rows.sum() <= spare else None
+
+
+def _is_busy(fit: Candidate) -> bool:
+    """If the input seldom moves, it is more likely the model that fails to fit the first rows."""
     experiment = fit.experiment
-    early = experiment.measured & (experiment.elapsed < fit.delays.max(initial=0))
-    count = int(early.sum())
-    if not count or 2 * count > len(fit.residual) - experiment.unknowns or fit.exact:
-        return None
-    later = fit.on(
-        experiment.with_columns(output=np.where(early, np.nan, experiment.record.output))
-    )
-    noise = later.cost / len(later.residual)
-    by_chance = (count + EVIDENCE + np.sqrt(2 * count * EVIDENCE)) * noise
-    # Where the input stands still at first, it is the model that fails to fit those rows.
     moves = np.diff(experiment.inputs, axis=0).any(axis=1) & (np.diff(experiment.trial) == 0)
     on_their_way = moves.sum() * fit.delays.max() / experiment.durations.sum()
-    busy = on_their_way > _LIKELY_MOVES and moves.sum() > _FEW_MOVES * len(experiment.starts)
-    return later if busy and fit.cost - later.cost > by_chance else None
+    return on_their_way > _LIKELY_MOVES and moves.sum() > _FEW_MOVES * len(experiment.starts)
 
 
 def _contradicted_level(fit: Candidate) -> float | None:

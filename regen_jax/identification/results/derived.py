@@ -16,6 +16,8 @@ from .named_value import NamedValue, unidentified
 SIGNIFICANT = 3.0
 """In standard errors."""
 _AT_THE_ORIGIN = 1e-6  # time constants in the whole record, for data too clean to give an error
+_SEARCHED = 4.0  # standard errors
+_UNSEEN = "no response to that input stands out from the noise"
 _UNSETTLED = "the output does not settle within the record, as if the plant were an integrator"
 
 Derived = Mapping[str, tuple[NamedValue, ...]]
@@ -38,6 +40,10 @@ class Knowledge:
         return NamedValue(
             name, float(quantity.value), float(stderr), fixed=not quantity.gradient.any()
         )
+
+    def stands_out(self, quantity: Quantity) -> bool:
+        """By more than the best of many dead times would make noise do."""
+        return bool(abs((found := self.estimate("", quantity)).value) > _SEARCHED * found.stderr)
 
     def integrates(self, pole: Pole) -> bool:
         """Whether the pole is slower than the record, and cannot be told from the origin."""
@@ -85,11 +91,20 @@ def derive(
             for key, value in _modes(seen, knowledge, source):
                 derived[key].append(dataclasses.replace(value, path=path if source else None))
     for input_, delay in enumerate(dynamics.dead_times):
+        unseen = bool(delay.gradient.any()) and not any(
+            map(knowledge.stands_out, dynamics.responses(input_))
+        )
         if dynamics.unlogged_step:
             start = Quantity(float(np.nanmin(record.times)), 0 * delay.gradient)
-            add("step_time", "step time (s)", input_, start + delay)
+            add("step_time", "step time (s)", input_, start + delay, _UNSEEN * unseen)
         else:
-            add("dead_time", "dead time (s)", input_, delay)
+            add("dead_time", "dead time (s)", input_, delay, _UNSEEN * unseen)
+    for input_, width in enumerate(dynamics.delay_resolutions):
+        if width:
+            evenly = {"stderr": width / 12**0.5, "fixed": False}
+            derived["dead_time"][input_] = dataclasses.replace(
+                derived["dead_time"][input_], **evenly
+            )
     if drift := dynamics.drift:
         derived["drift"].append(knowledge.estimate("drift (1/s)", drift))
     if dynamics.first_output and not any(integrators):

@@ -75,8 +75,10 @@ class ContinuousRegression(Regression):
             levels=np.tile(levels, (len(driven.starts), 1)),
             gaps=(),
         )
-        other = dataclasses.replace(other, gaps=tuple(sorted(blind_gaps(other))))
         values = values[: len(fitted.parameters)]
+        other = with_known_inputs(other, values)
+        if not other.measured.any():
+            return np.full(len(record), np.nan), ()
         moved = _with_best_offset(other, values)
         runs = [_run(record, other, one) for one in (values, moved)]
         kept, afresh = (np.nansum((record.output - run) ** 2) for run in runs)
@@ -98,11 +100,21 @@ def with_states(parameters: Parameters, powers: Iterable[int]) -> Parameters:
     return Parameters((*parameters.entries, *states))
 
 
+def with_known_inputs(experiment: Experiment, values: Float[np.ndarray, " q"]) -> Experiment:
+    """It starts afresh after each gap, and lacks the rows that unlogged inputs may be driving."""
+    experiment = dataclasses.replace(experiment, gaps=tuple(sorted(blind_gaps(experiment))))
+    unknown = experiment.firsts[experiment.starts_free[experiment.firsts]]
+    delay = experiment.parameters.values(values, Role.DELAY).max(initial=0.0)
+    return experiment.without(experiment.soon_after(unknown, delay))
+
+
 def _run(
     record: Record, experiment: Experiment, values: Float[np.ndarray, " q"]
 ) -> Float[np.ndarray, " rows"]:
-    run = Linearised.at(experiment, values).run
-    return on_rows(record.driven, run + experiment.levels[experiment.trial, 0])
+    run = Linearised.at(experiment, values).run + experiment.levels[experiment.trial, 0]
+    # A row that was measured and yet left out is one that the model cannot predict.
+    run, unjudged = (on_rows(record.driven, x) for x in (run, 1.0 * ~experiment.measured))
+    return np.where((unjudged == 1) & np.isfinite(record.output), np.nan, run)
 
 
 def _with_best_offset(

@@ -7,6 +7,7 @@ Each stretch starts from a state of its own, unless it is a trial that starts se
 """
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,9 +64,17 @@ class Experiment:
             return dataclasses.replace(self, form=form)
         return Experiment.on(self.record, form, self.hold, gaps=self.gaps)
 
-    def with_columns(self, **columns: Any) -> "Experiment":
-        """With other values for fields of the record."""
-        return dataclasses.replace(self, record=dataclasses.replace(self.record, **columns))
+    def without(self, rows: Bool[np.ndarray, " rows"]) -> "Experiment":
+        """With the output of these rows left out. Their inputs still drive the plant."""
+        output = np.where(rows, np.nan, self.record.output)
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, output=output))
+
+    def soon_after(
+        self, firsts: Sequence[int] | np.ndarray, span: float
+    ) -> Bool[np.ndarray, " rows"]:
+        """The measured rows that come within this time of the start of one of these stretches."""
+        first = self.firsts[self.stretch]
+        return self.measured & np.isin(first, firsts) & (self.times - self.times[first] < span)
 
     @property
     def times(self) -> Float[np.ndarray, " rows"]:

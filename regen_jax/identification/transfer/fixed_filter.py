@@ -17,7 +17,13 @@ from ..data.record import Record
 from ..models.dynamics import Dynamics
 from ..models.parameters import Role
 from ..models.regression import Memory, Regression
-from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
+from .continuous import (
+    HOLD_NOTES,
+    ContinuousRegression,
+    TransferFunction,
+    with_known_inputs,
+    with_states,
+)
 from .equation_error import filtered_equation
 from .experiment import Experiment, first_levels, on_rows
 from .filters import Hold, low_pass, mirrored
@@ -58,6 +64,10 @@ class FilteredTransferFunction(TransferFunction):
             regressor, target = parameters.reduced(np.hstack([shared, local]), target)
             blind, gaps = self._after_gaps(experiment, memory)
             target[blind] = np.nan
+            begun = memory.get("begun", whole.times[:1] + delays.max(initial=0.0))
+            if free and delays.any():
+                # The initial state takes up the inputs before the record, once they have arrived.
+                target[whole.times < begun], gaps = np.nan, {**gaps, "begun": begun}
             memory = {"levels": levels, "filter": state, "tail": _tail(experiment), **gaps}
         else:
             regressor, target = np.full((len(whole), len(scale)), np.nan), whole.output
@@ -66,6 +76,8 @@ class FilteredTransferFunction(TransferFunction):
             experiment = dataclasses.replace(
                 experiment, form=dataclasses.replace(form, start="free")
             )
+        if experiment.known_delays.any() and experiment.measured.any():
+            experiment = with_known_inputs(experiment, np.zeros(len(experiment.parameters)))
         return ContinuousRegression(
             record=record,
             parameters=parameters,
@@ -90,7 +102,8 @@ class FilteredTransferFunction(TransferFunction):
         earlier = memory.get("steps", np.zeros(0))
         steps = np.append(earlier, np.diff(times))
         gaps = (steps > GAP * usual_steps(steps)) & (steps * self.bandwidth > 1)
-        fading = (_FADED + 2 * self.poles) / self.bandwidth
+        delay = experiment.known_delays.max(initial=0.0)
+        fading = delay + (_FADED + 2 * self.poles) / self.bandwidth
         ends = np.where(gaps[len(earlier) :], times[1:] + fading, -np.inf)
         until = np.maximum.accumulate(np.append(memory.get("blind_until", -np.inf), ends))
         blind = np.zeros(len(experiment.times), bool)

@@ -64,6 +64,14 @@ class Log:
             return values
         return self._converter.numbers(self._columns.cells(index), self._lines, self.names[index])
 
+    def labels(self, column: str | int) -> np.ndarray:
+        """What tells groups of rows apart: the column's numbers if it has only those, or text."""
+        index = self._header.index(column)
+        values = self._floats(index)
+        if values is not None and np.isfinite(values).all():
+            return values
+        return np.array(self._columns.cells(index), str)
+
     def times(self, column: str | int) -> Times:
         """The column in seconds. Dates and clock times count from the first of them."""
         return self._times(self._header.index(column))
