@@ -15,7 +15,7 @@ from ..table.options import Options
 from ..table.records import MisshapenRowError
 
 _OPENING = re.compile(r'\s*+(?:\{\s*+(?:["}]|\Z)|\[\s*+(?:[\[{\]]|\Z))')
-_SPACE = re.compile(r"(?:\s++|(?:#|//|```).*+)*+")  # with comments and code fences
+_SPACE = re.compile(r"(?>(?:\s++|(?:#|//|```).*+)*)")  # with comments and code fences
 _ONE_LINE_A_RECORD = re.compile(r"\{[ \t]*+\S.*+\s*+\{")
 _LAYOUTS = (
     "JSON is read as one record a line, an array of records, or an object of equally long arrays"

@@ -8,7 +8,7 @@ from ..cells.kinds import VALUES, is_unit, kind_of
 from ..cells.numerals import switch_as_number
 from ..table.prefix import split_prefix
 
-_NUMBER = r"[-+−]?(?:\d[\d.]*+|\.\d++)(?:,\d[\d.]*+)*+(?:[eE][-+]?\d++)?"
+_NUMBER = r"[-+−]?(?:\d[\d.]*+|\.\d++)(?>(?:,\d[\d.]*+)*)(?:[eE][-+]?\d++)?"
 _STAMP = r"(?:\d[\d./-]{7,9}[ T])?\d++:\d\d[\d:.Z+-]*+"
 _END = r"(?=[\s,;|&\"]|$)"
 _PAIR = re.compile(
@@ -20,7 +20,7 @@ _PAIR = re.compile(
 _OTHER_CELL = re.compile(r"[\s,;|\"]*+([^,;|\t\"]*+)")
 _LEAD = re.compile(rf"\s*+\[? *+({_STAMP}|\d[\d.]*+)\]?(?:(?P<comma>[,;|])|[\s:])")
 _TELEPLOT = re.compile(
-    rf">(?P<name>[^:|]++):(?P<points>(?:(?:{_NUMBER}:)?[^:;|§]++;?)++)(?:§(?P<unit>[^|]*+))?"
+    rf">(?P<name>[^:|]++):(?P<points>(?>(?:(?:{_NUMBER}:)?[^:;|§]++;?)+))(?:§(?P<unit>[^|]*+))?"
     r"(?:\|(?P<flags>.*))?"
 )
 

@@ -26,13 +26,15 @@ from .named_cells import find_syntax, read_named_cells
 
 _SAMPLE_CHARACTERS = 2_000_000
 _FOOTER_LINES = 10
-_SAMPLE = re.compile(rf"(?:.*+\n){{0,{SAMPLE_ROWS}}}+")
+# Before Python 3.11.5, (?:…)*+ can keep part of a repetition that failed. (?>(?:…)*) is the same
+# pattern without that fault.
+_SAMPLE = re.compile(rf"(?>(?:.*+\n){{0,{SAMPLE_ROWS}}})")
 _ROW_WITH_LINE_BREAKS = re.compile(
-    r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])'
-    r'(?:"(?:[^"]|""){1,1000}+"(?=[,;\t\n])[^"\n]*+)++$',
+    r'^(?>(?:[^"\n]*+"[^"\n]*+")*)[^"\n]*+(?<![^,;\t\n])'
+    r'(?>(?:"(?>(?:[^"]|""){1,1000})"(?=[,;\t\n])[^"\n]*+)+)$',
     re.MULTILINE,
 )
-_OPEN_QUOTE = re.compile(r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
+_OPEN_QUOTE = re.compile(r'^(?>(?:[^"\n]*+"[^"\n]*+")*)[^"\n]*+"', re.MULTILINE)
 _USUAL_FAULTS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "ERROR"]
 # From 3.1 pandas rounds correctly by default, and warns of this option.
 _ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -161,7 +163,7 @@ class _Body:
     def read(self, text: str, position: int, is_cut_off: bool) -> None:
         shape, has_quotes = self._layout.shape, text.find('"', position) >= 0
         plain = self._dialect.plain_record(shape.key, shape.cell_count, has_quotes)
-        run_of_plain = re.compile(rf"(?:(?![ \t\"]*+[#%!/]){plain}\n){{1,10000}}+")
+        run_of_plain = re.compile(rf"(?>(?:(?![ \t\"]*+[#%!/]){plain}\n){{1,10000}})")
         # The last lines are always looked at singly, as a footer may resemble a record.
         tail = len(text)
         for _ in range(_FOOTER_LINES):

@@ -13,7 +13,7 @@ _SEPARATOR_NAMES = {
     **{"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"},
     **{"space": WHITESPACE, "whitespace": WHITESPACE},
 }
-_QUOTED = r'"(?:[^"\n]|"")*+"'
+_QUOTED = r'"(?>(?:[^"\n]|"")*)"'
 _WORD = rf"{_QUOTED}(?![^ \t\n])|[^ \t\n]++"
 _STAMP = r"\d[\d./-]{5,9} \d\d?:\d\d[^ \t]*+(?: [AaPp][Mm]\b)?"
 _NAME_WITH_UNIT = re.compile(rf"{_QUOTED}|[^\s(\[]\S*(?:\s[(\[][^)\]]*[)\]])?|\S+")
