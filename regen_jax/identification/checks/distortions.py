@@ -1,6 +1,7 @@
 """Rivals that no transfer function can be: a dead band, a saturation, and other curves."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -92,7 +93,13 @@ def _with_powers(fit: Candidate) -> Candidate:
     powers = [_curved_part(signal) for signal in (output, *record.inputs.T)]
     richer = _driven_by(experiment, np.hstack([record.inputs, *powers]))
     delays = np.concatenate([fit.delays, np.repeat([0.0, *fit.delays], 2)])
-    richer = richer.reformed(delays=tuple(delays.tolist()), fixes=())
+    fixes = experiment.form.fixes
+    if len(record.input_names) == 1:  # among several inputs, its gain and its b's carry its name
+        (own,) = record.input_names
+        fixes = tuple(
+            (f"{name}[{own}]" if re.fullmatch(r"gain|b\d+", name) else name, x) for name, x in fixes
+        )
+    richer = richer.reformed(delays=tuple(delays.tolist()), fixes=fixes)
     return refine(evaluate(richer, fit.denominators, delays), STEPS)
 
 
