@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.arguments import argument
 from ..core.errors import InputError
 from ..estimator import Estimator
 from .checks.misfit import Misfit, misfit_warnings, validation_warnings
@@ -37,10 +36,6 @@ def fit_record(
     The model is also run on the `unseen` record. Unless `judged`, no cause of a misfit is sought.
     """
     check_scale(record, dynamic=model.dynamic and saved is None)
-    if record.trial is not None and isinstance(model, FilteredTransferFunction):
-        raise InputError(
-            f"several trials need the off-line fit, so leave out {argument('bandwidth')}"
-        )
     before = starting_state(model, record, saved)
     record = before.align(record)
     used, run = model, run_pass(model, record, estimator, before)

@@ -368,6 +368,7 @@ def test_a_smooth_input_that_is_logged_slowly_is_joined_by_lines():
         ({"fix": {"gain": 1, "b0": 1}}, "cannot both be fixed"),
         ({"fix": {"offset": 1}, "no_offset": True}, "contradicts"),
         ({"fix": {"u": 1}, "model": "linear"}, "no parameter to estimate"),
+        ({"trial": "u", "bandwidth": 1, "drop_outliers": True}, "several trials need"),
         ({"trial": "y"}, "changes in most rows"),
         ({"validate": {"t": TIMES}}, "the validation log: there is no column"),
     ],

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
+from ...core.errors import InputError
 from ..data.gaps import GAP, RECENT_STEPS, usual_steps
 from ..data.record import Record
 from ..models.dynamics import Dynamics
@@ -45,6 +46,10 @@ class FilteredTransferFunction(TransferFunction):
         return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
 
     def regress(self, record: Record, memory: Memory) -> Regression:
+        if record.trial is not None:
+            raise InputError(
+                f"several trials need the off-line fit, so leave out {argument('bandwidth')}"
+            )
         form, earlier = self.form, memory.get("tail", record.table()[:0])
         whole = record.take(record.driven).preceded_by(earlier)
         levels = memory.get("levels", first_levels(whole, form))
