@@ -68,11 +68,8 @@ def misfit_warnings(misfit: Misfit) -> Iterator[str]:
     model, run, record = misfit.model, misfit.run, misfit.record
     if misfit.unstable:
         yield "the fitted model is unstable, so its output does not settle at its gain"
-    named = (
-        list(offset_warnings(run))
-        if isinstance(model, Arx | Linear) and not model.intercept
-        else []
-    )
+    lacks_intercept = isinstance(model, Arx | Linear) and not model.intercept
+    named = list(offset_warnings(run)) if lacks_intercept else []
     # After a restart the values are not those of the whole record, which the causes are about.
     whole = not run.restarted.any()
     if whole and not named and not misfit.resumed:
@@ -107,14 +104,11 @@ def validation_warnings(
 def _causes(misfit: Misfit) -> Iterator[str]:
     regression = misfit.run.regression
     if isinstance(regression, LinearisedRegression):
-        suspect = not misfit.fit_percent >= POOR_FIT or is_correlated(
-            regression.account.fit.residual
-        )
-        if not regression.account.predictor:
-            yield from start_doubts(regression.account.fit, suspect)
-        yield from causes(
-            regression.account.fit, suspect, disturbed=bool(regression.account.predictor)
-        )
+        fit, disturbed = regression.account.fit, regression.account.predictor is not None
+        suspect = not misfit.fit_percent >= POOR_FIT or is_correlated(fit.residual)
+        if not disturbed:
+            yield from start_doubts(fit, suspect)
+        yield from causes(fit, suspect, disturbed)
     elif isinstance(misfit.model, Arx | Linear) and not misfit.fit_percent > _CLOSE_FIT:
         yield from regression_causes(misfit.model, regression)
 
@@ -137,17 +131,15 @@ def _verdict(misfit: Misfit, cause_named: bool) -> Iterator[str]:
         f"{subject} fits only {percent:.3g}%" if np.isfinite(percent) else f"{subject} has no fit"
     )
     lacks = "a pole, a zero, a delay, an offset or an input" if dynamic else "a term"
-    regression = misfit.run.regression
+    regression, poor = misfit.run.regression, not percent >= POOR_FIT
     if isinstance(regression, LinearisedRegression) and regression.account.predictor:
-        yield from [f"{outcome}, as it lacks the disturbance that the controller answered"] * (
-            not percent >= POOR_FIT
-        )
+        yield from [f"{outcome}, as it lacks the disturbance that the controller answered"] * poor
     elif cause_named:
-        yield from [outcome] * (not percent >= POOR_FIT)
+        yield from [outcome] * poor
     elif misfit.systematic and not percent >= _FAIR_FIT:
         cause = f"a disturbance acts, or the model lacks {lacks}"
         yield f"{outcome}, and the misfit is more than noise: {cause}"
-    elif not percent >= POOR_FIT:
+    elif poor:
         noisy = (
             "the new rows hardly move beyond their noise"
             if misfit.resumed

@@ -76,17 +76,11 @@ def dead_time(fit: Candidate) -> Iterator[Rival]:
     if experiment.inputs.any() and not (form.delays and set(form.delays) == {None}):
         unknown = experiment.reformed(delays=(None,) * len(fit.delays))
         # Another hold imitates part of a dead time, and would hide how long that is.
-        delayed = with_delays(
-            fit,
-            dataclasses.replace(
-                unknown, hold="next" if experiment.hold == "linear" else experiment.hold
-            ),
-        )
+        hold = "next" if experiment.hold == "linear" else experiment.hold
+        delayed = with_delays(fit, dataclasses.replace(unknown, hold=hold))
         # So long a dead time more likely just takes a weak input out of the way.
-        if (
-            delayed.delays.max() > experiment.duration / 2
-            and delayed.cost > _UNMISTAKABLE * fit.cost
-        ):
+        very_long = delayed.delays.max() > experiment.duration / 2
+        if very_long and delayed.cost > _UNMISTAKABLE * fit.cost:
             return
         yield Rival(
             delayed,
@@ -123,9 +117,8 @@ def more_dynamics(fit: Candidate, disturbed: bool) -> Iterator[Rival]:
             for n, m in larger
         ]
         if form.poles + 2 <= MAX_POLES and not form.own_poles and misfit_of(fit) > PLAUSIBLE_FIT:
-            fits.append(
-                best_fit(experiment.reformed(poles=form.poles + 2, fixes=gains))
-            )  # a resonance
+            resonant = experiment.reformed(poles=form.poles + 2, fixes=gains)
+            fits.append(best_fit(resonant))
         best = min(fits, key=lambda one: handicapped(fit, one))
         advice = orders(best.experiment.form.poles, best.experiment.form.zeros)
         yield Rival(best, f"with more poles, so the model has too few: try {advice}")
