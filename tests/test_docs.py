@@ -59,6 +59,9 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
             printed = "".join(command(line, page, capsys) for line in lines)
         elif language == "toml":
             (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text, "utf-8")
+        elif language == "csv":
+            (tmp_path / "shown.csv").write_text(text, "utf-8")
+            assert len(rj.read_log("shown.csv"))
         elif language == "text":
             for line in set(text.splitlines()) - {"…"}:
                 assert "".join(line.split()) in "".join(printed.split()), printed

@@ -16,7 +16,7 @@ from ..models.parameters import Parameter, Parameters, Role
 from ..models.regression import Model, Regression, Start
 from .experiment import Experiment, blind_gaps, on_rows
 from .form import Form
-from .output_error import Linearised
+from .output_error import NO_DELAY, Linearised
 
 HOLD_NOTES = {
     "next": "each input holds until the next row",
@@ -87,6 +87,9 @@ class ContinuousRegression(Regression):
         return runs[0], ()
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+        values, delays = values.copy(), self.parameters.where(Role.DELAY)
+        if delays.size:  # an estimator leaves a rounding error, of either sign, on a dead time of 0
+            values[delays[values[delays] < NO_DELAY * self.experiment.short_step]] = 0.0
         dynamics = self.experiment.dynamics(self.parameters, values)
         return dataclasses.replace(dynamics, unlogged_step=self._unlogged_step)
 

@@ -27,7 +27,7 @@ _MUCH_BETTER = 0.8
 
 _SHAPING = (Role.DENOMINATOR, Role.DELAY)
 _LINEAR = (Role.NUMERATOR, Role.OFFSET, Role.DRIFT)
-_NO_DELAY = 1e-6  # of a step
+NO_DELAY = 1e-6  # of a step
 _NUDGE = 1e-7  # relative, for a slope by differences
 
 
@@ -245,7 +245,7 @@ def _with_shape(
     each = np.broadcast_to(shown[:, 1:], (experiment.paths, experiment.form.poles))
     entries[parameters.among_entries(Role.DENOMINATOR)] = each.ravel()
     if experiment.form.delays and delays is not None:
-        delays = np.where(delays > _NO_DELAY * experiment.short_step, delays, 0.0)
+        delays = np.where(delays > NO_DELAY * experiment.short_step, delays, 0.0)
         entries[parameters.among_entries(Role.DELAY)] = np.minimum(delays, experiment.duration)
     return entries[parameters.is_free]
 
