@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, signal
 
 import regen_jax as rj
+from regen_jax.identification.data.sparse import with_inputs_held
+from regen_jax.identification.structure import make_model
 from tests.identification.simulated import (
     COLUMNS,
     ROWS,
@@ -14,6 +16,7 @@ from tests.identification.simulated import (
     TIMES,
     assert_within_errors,
     lags,
+    record_of,
     regressed,
     response,
     table,
@@ -343,6 +346,27 @@ def test_an_input_that_is_written_on_change_or_on_its_own_rows_is_held(model):
         assert fitted.derived == {key: pytest.approx(value) for key, value in TRUTH.items()}
         assert "no value of u" in fitted.notes[0]
     assert rj.identify(on_change, **model, start=50).rows_skipped == 0
+
+
+@pytest.mark.parametrize(
+    ("logged", "gaps"), [("densely", 1), ("on its own rows", 1), ("slowly", 1), ("on change", 0)]
+)
+def test_a_pause_hides_an_input_unless_it_is_written_on_change(logged, gaps):
+    """Beside v, which is written on change. Only if u is too does it stay still in the pause."""
+    u = np.repeat(np.random.default_rng(4).normal(size=24), 10)
+    u[100:140] = u[100:140] if gaps else u[100]
+    v = np.roll(STEPS, 20)
+    output = response(*lags(2, 12), TIMES, u) + response(*lags(0.5, 12), TIMES, v)
+    data = table(output, u, v=v, noise=0).drop(range(105, 135))
+    written = {"slowly": data["t"] % 5 == 0, "on change": data["u"].diff() != 0}
+    data["u"] = data["u"].where(written.get(logged, data["t"] >= 0))
+    data["v"] = data["v"].where(data["v"].diff() != 0)
+    if logged == "on its own rows":
+        data = pd.concat([data[["t", "u", "v"]], data[["t", "y"]]]).sort_values("t", kind="stable")
+    record = with_inputs_held(record_of(data, inputs=("u", "v")), print, dynamic=True)
+    regression = make_model("tf:1", ("u", "v"), timed=True).regress(record, {})
+    assert len(regression.account.fit.experiment.gaps) == gaps
+    np.testing.assert_allclose(regression.account.fit.values[:3], np.divide([1, 2, 0.5], 12), 1e-6)
 
 
 def test_a_smooth_input_that_is_logged_slowly_is_joined_by_lines():

@@ -229,16 +229,33 @@ def first_levels(record: Record, form: Form) -> Float[np.ndarray, " 1+inputs"]:
 
 def blind_gaps(experiment: Experiment) -> list[int]:
     """The rows after gaps in which an input may well have changed, longest gap first."""
-    within = np.diff(experiment.trial) == 0
-    steps, changes = experiment.steps, np.diff(experiment.inputs, axis=0).any(axis=1) & within
+    within, periods = np.diff(experiment.trial) == 0, _logging_periods(experiment)
     # An input that is written when it changes has not changed in a gap.
-    if not changes.any() or experiment.record.written is not None:
+    moves = (np.diff(experiment.inputs, axis=0) != 0) & within[:, None] & np.isfinite(periods)
+    steps, changes = experiment.steps, moves.any(axis=1)
+    if not changes.any():
         return []
     around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
-    usual = np.fmax(around, experiment.short_step)
+    usual = np.fmax(around, max(experiment.short_step, periods[moves.any(axis=0)].min()))
     expected_changes = steps * changes.sum() / steps.sum()
     gaps = np.flatnonzero(within & (steps > GAP * usual) & (changes | (expected_changes >= 1)))
     return (gaps[np.argsort(-steps[gaps])] + 1).tolist()
+
+
+def _logging_periods(experiment: Experiment) -> Float[np.ndarray, " inputs"]:
+    """Zero for an input that is written about as often as the output, infinite if only on change.
+
+    A value that is written again, unchanged, shows the clock of an input that is logged slowly.
+    """
+    record = experiment.record
+    periods = np.zeros(len(record.input_names))
+    if record.written is not None:
+        for input_ in np.flatnonzero(2 * record.written.sum(axis=0) < experiment.measured.sum()):
+            rows = np.flatnonzero(record.written[:, input_])
+            same = np.diff(record.inputs[rows, input_]) == 0
+            waits = np.diff(record.times[rows])[same & (np.diff(experiment.trial[rows]) == 0)]
+            periods[input_] = np.median(waits) if waits.size else np.inf
+    return periods
 
 
 def on_rows(
