@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..equations.form import Form
 from ..estimator import Estimator
 from .data.record import SHARED_LENGTHS, Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
@@ -140,6 +141,11 @@ class Opening:
     def columns(self, names: Sequence[str]) -> Sequence[str]:
         self._equation = self._request.on_columns(names)
         return self._equation.signals
+
+    @property
+    def form(self) -> Form:
+        """Known once the columns are."""
+        return self._equation.form
 
     def has_enough(self, record: Record) -> bool:
         """Hold these rows too, and say whether the model can be made."""

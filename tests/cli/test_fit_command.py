@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -119,6 +120,43 @@ def test_a_known_dead_time_and_a_sparse_input_are_followed_and_resumed(fit):
     for part in (dense[:37], dense[37:]):  # the input changes at row 36, and is still on its way
         printed = fit(f"{options} --state delayed.npz", stdin=Pipe([HEADER + "".join(part)]))
     np.testing.assert_allclose(values(printed), whole, rtol=1e-9)
+
+
+def with_input_in(rows):
+    return [line if k in rows else re.sub(",.*,", ",,", line) for k, line in enumerate(LINES)]
+
+
+OWN_ROWS = [re.sub(*cell, line) for line in LINES for cell in [("[^,]*\n", "\n"), (",.*,", ",,")]]
+STATIC = "--time t --equation 'y = a*u'"
+SPARSE = {
+    "an early miss": (ARX, with_input_in({0, *range(2, 120)})),
+    "every other row": (FILTERED, with_input_in(range(0, 120, 2))),
+    "a last row in doubt": (ARX, with_input_in(range(60))),
+    "on change": (ARX, with_input_in(range(0, 120, 13))),
+    "own rows": (ARX, OWN_ROWS),
+    "own rows, static": (f"{COLUMNS} --model linear --intercept", OWN_ROWS),
+    "a static equation": (STATIC, with_input_in(range(0, 120, 5))),
+    "an equation's output": (
+        '--time t --equation "y\' = a*y + u" --equation "u\' = a*y" --bandwidth 0.1',
+        with_input_in(range(0, 120, 3)),
+    ),
+}
+
+
+@pytest.mark.slow(but=["an early miss", "own rows"])
+@pytest.mark.parametrize("case", SPARSE)
+def test_following_fills_the_cells_that_a_whole_fit_fills(fit, case):
+    options, lines = SPARSE[case]
+    Path("sparse.csv").write_text(HEADER + "".join(lines))
+    whole = fit(f"sparse.csv {options} --json")
+    expected = json.loads(whole.out)
+    for pieces in ([HEADER + "".join(lines)], [HEADER, *lines[:5], "".join(lines[5:])]):
+        followed = fit(f"- {options} --json --follow --every 1000", stdin=Pipe(pieces))
+        for count in ("rows_used", "rows_skipped"):
+            assert json.loads(followed.out)[count] == expected[count]
+        assert "uneven" not in followed.err
+        assert ("carried" in followed.err) == any("carried" in note for note in expected["notes"])
+        np.testing.assert_allclose(values(followed), values(whole), rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from ...core.errors import InputError
 from ...identification.data.record import Record
 from ...identification.data.sparse import Holder
 from ...identification.following import ROWS_FOR_A_BANDWIDTH, Follower, Opening, Snapshot
+from ...identification.models.arx import Arx
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
 from ...io.csv_output import as_text
@@ -86,10 +87,16 @@ def follow_log(job: Job, every: int) -> None:
             _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
 
     def take(record: Record) -> None:
-        if not opening:
-            follower.model = follower.model or job.structure(record)
-        if opening or follower.model.dynamic:
-            record = hold_inputs(record)
+        if opening:
+            record = hold_inputs(record, opening.form.order > 0, opening.form.outputs)
+        else:
+            model = follower.model = follower.model or job.structure(record)
+            record = hold_inputs(record, model.dynamic, by_rows=isinstance(model, Arx))
+        take_filled(record)
+
+    def take_filled(record: Record) -> None:
+        if not len(record):
+            return
         if follower.model is not None:
             go_on(record)
         elif opening and opening.has_enough(record):
@@ -122,6 +129,8 @@ def follow_log(job: Job, every: int) -> None:
         try:
             choose = opening.columns if opening else None
             follow_records(file, job.selection, take, tell_note, choose, needs_clock, **job.reader)
+            if hold_inputs.waiting is not None:
+                take_filled(hold_inputs.waiting)
             if opening and opening.held is not None:
                 begin(opening)
         except KeyboardInterrupt:  # the usual end of a live run

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Collection
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .record import Record
 
@@ -19,34 +19,78 @@ def with_inputs_held(
     An input that lacks a value here and there is left alone, as that is a fault of the log.
     `outputs` names inputs of the record that an equation takes for outputs.
     """
-    measured, given = np.isfinite(record.output), np.isfinite(record.inputs)
-    sparse = 2 * given[measured].sum(axis=0) < measured.sum()
-    sparse &= ~np.isin(record.input_names, list(outputs))
-    if not sparse.any() or (
-        not dynamic and record.complete.sum() > _FEWEST_COMPLETE * measured.sum()
-    ):
+    sparse = _sparse(_counts(record).sum(axis=0), record, dynamic, outputs)
+    if not sparse.any():
         return record
     held = np.vstack([_held(trial.inputs, np.nan) for trial in record.each_trial()])
     tell(_note(record, sparse))
-    return dataclasses.replace(record, inputs=np.where(sparse, held, record.inputs), written=given)
+    inputs, given = np.where(sparse, held, record.inputs), np.isfinite(record.inputs)
+    return dataclasses.replace(record, inputs=inputs, written=given)
 
 
 class Holder:
-    """Does the same for a stream, where only the rows so far can show that an input is sparse."""
+    """Does the same for a stream, where each row is judged by the rows so far.
+
+    While just half of them lack an input, the output's next row decides, and the row waits for it.
+    That tells a miss in the second row from an input that is written on change.
+    """
 
     def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell, self._latest, self._lacking = tell, np.nan, 0
+        self._tell, self._latest, self._counts = tell, np.nan, 0
+        self.waiting: Record | None = None
+        """The rows not yet given back. If the stream ends here, they stay as they are."""
 
-    def __call__(self, record: Record) -> Record:
-        measured, given = np.isfinite(record.output)[:, None], np.isfinite(record.inputs)
-        # The rows that lack it, less those that have it.
-        lacking = self._lacking + np.cumsum(np.where(given, -1, 1) * measured, axis=0)
+    def __call__(
+        self, record: Record, dynamic: bool, outputs: Collection[str] = (), by_rows: bool = False
+    ) -> Record:
+        """The rows that are decided, which may be none.
+
+        `by_rows` is for a model that takes a row for a step in time: an input's own rows are none.
+        """
+        if self.waiting is not None:
+            record = record.preceded_by(self.waiting.table())
+        counts = self._counts + _counts(record).cumsum(axis=0)
         held = _held(record.inputs, self._latest)
-        filled = (lacking >= 0) & ~given & np.isfinite(held)
-        self._latest, self._lacking = held[-1], lacking[-1]
+        lacking, own = (
+            np.isnan(record.inputs) & np.isfinite(held),
+            np.isnan(record.output) & by_rows,
+        )
+        sparse = _sparse(counts, record, dynamic, outputs)
+        after_a_miss = _sparse(
+            counts + np.eye(1, counts.shape[1], dtype=int), record, dynamic, outputs
+        )
+        in_doubt = (lacking | own[:, None]) & after_a_miss & ~sparse
+        deciding = np.searchsorted(counts[:, 0], counts[:, 0] + 1)  # the output's next row
+        sparse = np.where(in_doubt, sparse.take(deciding, axis=0, mode="clip"), sparse)
+        ready = ~np.logical_or.accumulate(in_doubt.any(axis=1) & (deciding == len(record)))
+
+        self.waiting = None if ready.all() else record.take(~ready)
+        if ready.any():
+            self._latest, self._counts = held[ready][-1], counts[ready][-1]
+        filled = lacking & sparse & ready[:, None]
         if filled.any():
-            self._tell(_note(record, filled.any(axis=0)))
-        return dataclasses.replace(record, inputs=np.where(filled, held, record.inputs))
+            self._tell(_note(record, filled.sum(axis=0) > 0))
+        record = dataclasses.replace(record, inputs=np.where(filled, held, record.inputs))
+        return record.take(ready & ~(own & sparse.any(axis=1)))
+
+
+def _counts(record: Record) -> Int[np.ndarray, "rows 2+inputs"]:
+    """1 where a row has the output, where it is complete, and where it has each input too."""
+    measured = np.isfinite(record.output)
+    given = np.isfinite(record.inputs) & measured[:, None]
+    return np.column_stack([measured, record.complete, given]).astype(int)
+
+
+def _sparse(
+    counts: Int[np.ndarray, "*rows 2+inputs"],
+    record: Record,
+    dynamic: bool,
+    outputs: Collection[str],
+) -> Bool[np.ndarray, "*rows inputs"]:
+    """Which inputs to hold, from sums of `_counts`."""
+    measured, complete, given = np.split(counts, [1, 2], axis=-1)
+    needed = dynamic | (complete <= _FEWEST_COMPLETE * measured)
+    return needed & (2 * given < measured) & ~np.isin(record.input_names, list(outputs))
 
 
 def _held(
