@@ -1,6 +1,7 @@
 """The loop over samples, and the state that lets it go on later."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -173,25 +174,17 @@ def run_rows(
         times = elapsed
         if resumed:
             state, rows, times = _with_lone_row_again(state, fresh, rows, times)
-    measured = jnp.isfinite(rows.regressor).all(axis=2) & jnp.isfinite(rows.output)
-    if (model := estimator.model) is not None:
-        measured &= jax.vmap(model.is_defined)(times, rows.regressor[:, 0])[:, None]
-    used = measured.any(axis=1) & jnp.isfinite(times)
+    rows, used = jax.vmap(functools.partial(measured, estimator))(rows, times)
+    used &= jnp.isfinite(times)
     first_step = _first_step(times, used) if dt is None else dt
-
-    rows = Rows(
-        jnp.where(measured[..., None], rows.regressor, 0), jnp.where(measured, rows.output, 0)
-    )
-
-    def stepped(state: FitState, row: Rows, t: Scalar, step: Scalar) -> FitState:
-        return _stepped(estimator, state, row, t, step)
+    taken = functools.partial(stepped, estimator)
 
     def take(before: FitState, given: tuple[Rows, Array, Array]) -> tuple[FitState, Report]:
         row, t, usable = given
         since = jnp.where(before.clock.used > 0, t - before.clock.latest, first_step)
         step = since if dt is None else dt
-        after = jax.lax.cond(usable, stepped, lambda state, *_: state, before, row, t, step)
-        return _reported(estimator, before, after, usable, step)
+        after = jax.lax.cond(usable, taken, lambda state, *_: state, before, row, t, step)
+        return reported(estimator, before, after, usable, step)
 
     latest = state.clock.latest
     state, report = jax.lax.scan(take, state, (rows, jnp.where(used, times, 0), used))
@@ -202,7 +195,16 @@ def run_rows(
     return state, *jax.tree.map(lambda x: x[-count:], (report, used)), ok & _forwards(times, latest)
 
 
-def _stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
+def measured(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
+    """The row with zeros for each output that lacks a value, and whether any has one."""
+    whole = jnp.isfinite(row.regressor).all(axis=1) & jnp.isfinite(row.output)
+    if estimator.model is not None:
+        whole &= estimator.model.is_defined(t, row.regressor[0])
+    kept = Rows(jnp.where(whole[:, None], row.regressor, 0), jnp.where(whole, row.output, 0))
+    return kept, whole.any()
+
+
+def stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
     given = given_in(estimator, row)
     own = estimator.step(t, dt, state.estimator, *arguments(given))
     gauge = state.gauge
@@ -220,7 +222,7 @@ def _restarted(before: State, after: State) -> Bool[Array, ""]:
     return after.restart.restarts > before.restart.restarts
 
 
-def _reported(
+def reported(
     estimator: Estimator, before: FitState, after: FitState, usable: Array, dt: Scalar
 ) -> tuple[FitState, Report]:
     """Read the estimate, and show it with its row to the monitor and the sandwich."""

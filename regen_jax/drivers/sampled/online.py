@@ -57,7 +57,7 @@ class Online:
         cov_type: CovType = "nonrobust",
     ) -> None:
         estimator, hac = checked_estimator(estimator), is_hac(cov_type)
-        self._model, (m, q) = estimator.model, _row_shape(estimator, parameters, outputs)
+        self._model, (m, q) = estimator.model, row_shape(estimator, parameters, outputs)
         if state is None:
             state = initial_state(estimator, (m, q), precision(None))
         check_state(state, estimator, m, q)
@@ -149,7 +149,7 @@ class Online:
         return state.started_at(split_time(self._origin, self._flat.dtype))
 
 
-def _row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
+def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
     if (model := estimator.model) is None:
         q = checked_count("parameters", parameters, MAX_PARAMETERS)
         return checked_count("outputs", outputs, MAX_PARAMETERS**2), q
