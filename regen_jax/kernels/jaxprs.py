@@ -44,9 +44,15 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
-def pruned(jaxpr: Any) -> Any:
-    """An open jaxpr without the equations whose results are not used. Its inputs stay."""
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+def pruned(jaxpr: Any, wanted: Sequence[bool] | None = None) -> Any:
+    """An open jaxpr with only what its results need, or those that are wanted. Its inputs stay."""
+    wanted = [True] * len(jaxpr.outvars) if wanted is None else wanted
+    return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
+
+
+def needed_inputs(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
+    """Which inputs of an open jaxpr the wanted results depend on."""
+    return partial_eval.dce_jaxpr(jaxpr, wanted)[1]
 
 
 def called(equation: Any) -> tuple[Any, list[Any]]:

@@ -1,0 +1,12 @@
+"""Translating a jaxpr into the body of a C99 function.
+
+Start with `translate`, which walks the jaxpr. It turns each array into a `tensors.Tensor`, by the
+rules in `elementwise`, `arranging`, `reducing` and `expansions`. Those build a `program` of scalars
+and loops, which `printing` writes out.
+"""
+
+from .operations import C_TYPES, literal
+from .program import Memory
+from .translate import Body, translated
+
+__all__ = ["C_TYPES", "Body", "Memory", "literal", "translated"]

@@ -1,0 +1,103 @@
+"""Keeping what rounding drops from the running sums of a state.
+
+After n samples, least squares moves θ̂ by about 1/n of a residual. In float that soon falls below
+the last digit, and the estimate stops improving while its standard error goes on shrinking. So each
+addition that takes a part of the state to its own next value keeps its remainder, and adds that in
+at the next sample. This is Kahan's summation.
+"""
+
+import collections
+import math
+from collections.abc import Callable, Iterable
+
+from .liveness import Live, stores_in
+from .program import Block, Memory, Program, Store, Value
+from .tensors import flattened
+
+Place = Value | Memory
+
+
+def compensate(program: Program, name: str) -> Memory | None:
+    """Change the program. Gives the array that it then needs, which must start as zeros."""
+    sums = _running_sums(Live(program.body))
+    if not sums:
+        return None
+    remainders = Memory("float32", 0, name)
+    for block in dict.fromkeys(total.block for total in sums):
+        assert block is not None
+        items, block.items, seen = block.items, [], set()
+        with program.within(block):
+            for item in items:
+                # Beside the first statement that needs the sum, while its terms are at hand.
+                found = [x for x in _new_values(item, block, seen) if x in sums]
+                block.items.append(item)
+                for total in found:
+                    _compensated(total, *sums[total], remainders)
+    return remainders
+
+
+def _compensated(total: Value, old: Value, alone: bool, remainders: Memory) -> None:
+    program, term = total.program, total.args[total.args[0] is old]
+    loops = [block for block in program.block.outwards() if block.counter is not None][::-1]
+    counts = [block.count for block in loops]
+    slot = remainders.size + flattened([block.counter or 0 for block in loops], counts)
+    remainders.size += math.prod(counts)
+    kept = program.load(remainders, slot)
+    if not alone:  # the sum may have been restarted, and the remainder would then swamp it
+        kept = (old + kept).apply("==", old).choose(kept, 0)
+    term = term + kept
+    total.args = old, term
+    program.store(remainders, slot, term - (total - old))
+
+
+def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> list[Value]:
+    """Those of the block that the item needs, and no earlier one did."""
+    pending = [x for store in stores_in(item) for x in (store.value, store.index)]
+    found = []
+    while pending:
+        value = pending.pop()
+        if value not in seen and value.block is not None:
+            seen.add(value)
+            found += [value] * (value.block is block)
+            pending += value.args
+    return found
+
+
+def _running_sums(live: Live) -> dict[Value, tuple[Value, bool]]:
+    """Each addition that accumulates, the sum so far, and whether nothing else changes that."""
+    stores: dict[Memory, list[Value]] = collections.defaultdict(list)
+    for store in filter(live.items.__contains__, stores_in(live.body)):
+        stores[store.memory].append(store.value)
+
+    def sources(place: Place) -> Iterable[Place]:
+        """What it passes on at full size."""
+        if isinstance(place, Memory):
+            return stores[place] if place.name is None else ()
+        if place.memory is not None:
+            return [place.memory]
+        passed = {"select": slice(1, 3), "+": slice(2), "-": slice(1)}
+        return place.args[passed.get(place.operation, slice(0))]
+
+    sums = {}
+    for field in [memory for memory in stores if memory.name and memory.kind == "float32"]:
+        before = _reached(stores[field], sources)
+        users: dict[Place, list[Place]] = collections.defaultdict(list)
+        for place in before:
+            for source in sources(place):
+                users[source].append(place)
+        between = _reached([field], users.__getitem__)
+        for place in between:
+            if isinstance(place, Value) and place.operation == "+" and place.kind == field.kind:
+                old = [arg for arg in place.args if arg in between]
+                if len(old) == 1:
+                    sums[place] = old[0], old[0].memory is field and place in stores[field]
+    return sums
+
+
+def _reached(starts: Iterable[Place], onward: Callable[[Place], Iterable[Place]]) -> dict:
+    found, pending = {}, list(starts)
+    while pending:
+        if (place := pending.pop()) not in found:
+            found[place] = None
+            pending += onward(place)
+    return found

@@ -1,0 +1,112 @@
+"""Primitives for which XLA calls a library, written with simpler ones.
+
+The library's own stages need none of these, but a user's may solve a system or take a median.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import Array, Float, Int
+
+Matrix = Float[Array, "rows columns"]
+
+
+def _running(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
+    def step(total: Array, term: Array) -> tuple[Array, Array]:
+        total = combine(total, term)
+        return total, total
+
+    x = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
+    if len(x) > 1:
+        x = jnp.concatenate([x[:1], jax.lax.scan(step, x[0], x[1:])[1]])
+    x = jnp.moveaxis(x, 0, axis)
+    return jnp.flip(x, axis) if reverse else x
+
+
+def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
+    """An element's place is the number of those that go before it, so the work is always alike."""
+    rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
+    places = jnp.arange(rows[0].shape[-1])
+    before = places < places[:, None]
+    for key in reversed(rows[:num_keys]):
+        other, own = key[..., None, :], key[..., :, None]
+        earlier, later = ((a < b) | (a == a) & (b != b) for a, b in ((other, own), (own, other)))
+        before = earlier | ~later & before
+    order = jnp.argmax(before.sum(axis=-1)[..., None, :] == places[:, None], axis=-1)
+    return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in rows]
+
+
+@functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
+def _lu(matrix: Matrix) -> tuple[Matrix, Int[Array, " k"], Int[Array, " rows"]]:
+    """Gauss's elimination with partial pivoting."""
+    rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
+
+    def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(carry[0][:, k]), -1)).astype(jnp.int32)
+        swapped = jnp.where(rows == k, pivot, jnp.where(rows == pivot, k, rows))
+        a, order = carry[0][swapped], carry[1][swapped]
+        factors = (a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k]))[:, None]
+        below = jnp.where(columns == k, factors, jnp.where(columns > k, a - factors * a[k], a))
+        return (jnp.where(rows[:, None] > k, below, a), order), pivot
+
+    (factored, order), pivots = jax.lax.scan(step, (matrix, rows), rows[: min(matrix.shape)])
+    return factored, pivots, order
+
+
+@functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")
+def _cholesky(matrix: Matrix) -> Matrix:
+    rows = jnp.arange(len(matrix))
+
+    def step(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        column = jnp.where(rows >= k, rest[:, k] / jnp.sqrt(rest[k, k]), 0)
+        return rest - column[:, None] * column, column
+
+    factor = jax.lax.scan(step, matrix, rows)[1].T
+    return jnp.where(jnp.isfinite(factor).all(), factor, jnp.nan)
+
+
+def _triangular_solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool
+) -> Array:
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+
+    @functools.partial(jnp.vectorize, signature="(n,n),(n,m)->(n,m)")
+    def substituted(a: Matrix, b: Matrix) -> Matrix:
+        rows = jnp.arange(len(a))
+
+        def step(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+            solved = rest[k] if unit_diagonal else rest[k] / a[k, k]
+            return rest - a[:, k, None] * solved, solved
+
+        return jax.lax.scan(step, b, rows, reverse=not lower)[1]
+
+    return substituted(a, b) if left_side else substituted(a, b.mT).mT
+
+
+def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
+    first = const_lengths.matvec + const_lengths.vecmat
+    own = args[first : first + const_lengths.solve]
+    return core.jaxpr_as_fun(jaxprs.solve)(*own, *args[sum(const_lengths) :])
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "cholesky": lambda matrix: _cholesky(matrix),
+    "cummax": functools.partial(_running, jnp.maximum),
+    "cummin": functools.partial(_running, jnp.minimum),
+    "cumprod": functools.partial(_running, jnp.multiply),
+    "cumsum": functools.partial(_running, jnp.add),
+    "custom_linear_solve": _linear_solve,
+    "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
+    "lu": lambda matrix: _lu(matrix),
+    "sort": _sort,
+    "triangular_solve": _triangular_solve,
+    "unvmap_all": lambda x: x.all(),
+    "unvmap_any": lambda x: x.any(),
+    "unvmap_max": lambda x: x.max(),
+}
+"""Each takes the operands, and the parameters that it names."""

@@ -1,0 +1,50 @@
+"""Letting a branch write its results straight to the caller's memory.
+
+A branch that leaves part of the state alone would otherwise copy it out, and then back.
+"""
+
+import collections
+from collections.abc import Iterator
+
+from .liveness import Live, may_coincide
+from .program import Block, Memory, Store, Value
+
+
+def forward_results(body: Block) -> None:
+    live, order = Live(body), {item: number for number, item in enumerate(_in_order(body))}
+    loads: dict[Memory | None, list[Value]] = collections.defaultdict(list)
+    stores: dict[tuple[Memory, Value], list[Store]] = collections.defaultdict(list)
+    for item in order:
+        if isinstance(item, Store):
+            stores[item.memory, item.index].append(item)
+        elif live.uses[item]:
+            loads[item.memory].append(item)
+
+    def readers(memory: Memory, index: Value) -> list[Value]:
+        return [load for load in loads[memory] if may_coincide(load.args[0], index)]
+
+    def is_old(value: Value, final: Store) -> bool:
+        return value.memory is final.memory and value.args[0] is final.index
+
+    for final in [item for item in body.items if isinstance(item, Store) and item.memory.name]:
+        result, source = final.value, final.value.memory
+        # The result must be an element of the function's own, which nothing else reads.
+        if source is None or source.name or source.table is not None or live.memories[source]:
+            continue
+        if live.uses[result] > 1 or readers(source, result.args[0]) != [result]:
+            continue
+        writes, old = stores[source, result.args[0]], readers(final.memory, final.index)
+        changes = [store for store in writes if not is_old(store.value, final)]
+        in_branches = all(x.block.parent is body and x.block.condition for x in writes)
+        if in_branches and all(order[load] < order[store] for load in old for store in changes):
+            body.items.remove(final)
+            for store in changes:
+                store.memory, store.index = final.memory, final.index
+
+
+def _in_order(block: Block) -> Iterator[Value | Store]:
+    for item in block.items:
+        if isinstance(item, Block):
+            yield from _in_order(item)
+        else:
+            yield item

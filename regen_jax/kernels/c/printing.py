@@ -1,0 +1,171 @@
+"""Writing a program as C.
+
+A value is written just before the statement that needs it, which keeps few alive at once. Arrays
+that are never alive together share their place on the stack.
+"""
+
+import collections
+import itertools
+import textwrap
+
+from .liveness import Live, may_coincide, stores_in
+from .operations import BOOL, C_TYPES, INDEX, LIBM, is_float, literal, spelled
+from .program import Block, Memory, Store, Value
+
+_INDENT, _LONGEST_INLINED = "    ", 48
+
+
+class Printer:
+    """Makes `lines`, the body of the function without its braces."""
+
+    def __init__(self, live: Live) -> None:
+        self._live = live
+        self._texts: dict[Value, str] = {}
+        self._arrays: dict[Memory, str] = {}
+        self._scalars: dict[tuple[Memory, int], str] = {}
+        self._numbers = collections.defaultdict(itertools.count)
+        # The first and last line of the statement that each open block is at, and of those that
+        # use each array.
+        self._statement: dict[Block | None, list[int]] = {}
+        self._spans: dict[Memory, list[list[int]]] = collections.defaultdict(list)
+        self.lines: list[str] = []
+        self._depth = 1
+        self._block(live.body)
+        self.lines[:0] = [_INDENT + line for line in self._declarations()]
+
+    def _name(self, letter: str) -> str:
+        return f"{letter}{next(self._numbers[letter])}"
+
+    def _line(self, text: str) -> None:
+        self.lines.append(_INDENT * self._depth + text)
+
+    def _block(self, block: Block) -> None:
+        loads: dict[Memory | None, list[Value]] = collections.defaultdict(list)
+        for item in block.items:
+            if isinstance(item, Value):
+                loads[item.memory] += [item] if self._live.uses[item] else []
+            elif item in self._live.items:
+                span = self._statement[block] = [len(self.lines)]
+                text = self._assignment(item) if isinstance(item, Store) else self._heading(item)
+                # What has been loaded for later must be read before it is overwritten.
+                for store in filter(self._live.items.__contains__, stores_in(item)):
+                    loads[store.memory] = [x for x in loads[store.memory] if x not in self._texts]
+                    for load in loads[store.memory]:
+                        if may_coincide(load.args[0], store.index):
+                            self._expression(load, named=True)
+                self._line(text)
+                if isinstance(item, Block):
+                    self._depth += 1
+                    self._block(item)
+                    self._depth -= 1
+                    self._line("}")
+                span.append(len(self.lines))
+
+    def _assignment(self, store: Store) -> str:
+        value, index = _bare(self._expression(store.value)), self._expression(store.index)
+        return f"{self._element(store.memory, store.index, index)} = {value};"
+
+    def _heading(self, block: Block) -> str:
+        for value in self._live.inherited[block]:
+            self._expression(value, named=True)
+        if block.counter is None:
+            assert block.condition is not None
+            return f"if ({_bare(self._expression(block.condition))}) {{"
+        i = self._texts[block.counter] = f"i{self._depth}"
+        return f"for (int32_t {i} = 0; {i} < {block.count}; ++{i}) {{"
+
+    def _expression(self, wanted: Value, named: bool = False) -> str:
+        """Its text, after the lines that it needs. Chains are too long for recursion."""
+        pending = [wanted]
+        while pending:
+            value = pending[-1]
+            if value not in self._texts:
+                if missing := [arg for arg in value.args if arg not in self._texts]:
+                    pending += reversed(missing)
+                    continue
+                self._texts[value] = self._written(value, named and value is wanted)
+            pending.pop()
+        return self._texts[wanted]
+
+    def _written(self, value: Value, named: bool) -> str:
+        if value.constant is not None:
+            text = literal(value.constant, value.kind)
+            return f"({text})" if text[0] in "-(" else text
+        args, ctype = [self._texts[arg] for arg in value.args], C_TYPES[value.kind]
+        if value.operation in ("&", "|"):  # what is known already may spare the other
+            args.sort(key=len)
+        if value.operation == "bits":
+            return self._reinterpreted(args[0], C_TYPES[value.args[0].kind], ctype)
+        if value.memory is not None:
+            text = self._element(value.memory, value.args[0], args[0])
+        else:
+            text = spelled(value.operation, args, value.args[-1].kind, value.kind)
+        # Compilers see through an integer's expression, and warn of tests that it makes needless.
+        plain = is_float(value.kind) or value.kind in (BOOL, INDEX)
+        if plain and not named and self._live.uses[value] == 1 and len(text) <= _LONGEST_INLINED:
+            is_call = text.startswith(f"{value.operation}(") or value.operation in LIBM
+            return text if value.memory is not None or is_call else f"({text})"
+        name = self._name("v")
+        self._line(f"const {ctype} {name} = {text};")
+        return name
+
+    def _reinterpreted(self, text: str, old: str, new: str) -> str:
+        source, name = self._name("v"), self._name("v")
+        self._line(f"const {old} {source} = {_bare(text)};")
+        self._line(f"{new} {name};")
+        self._line(f"memcpy(&{name}, &{source}, sizeof {name});")
+        return name
+
+    def _element(self, memory: Memory, index: Value, text: str) -> str:
+        if memory.name is not None:
+            return memory.name if memory.scalar else f"{memory.name}[{_bare(text)}]"
+        if not self._live.memories[memory]:
+            key = memory, int(index.constant)
+            if key not in self._scalars:
+                self._scalars[key] = self._name("s")
+            return self._scalars[key]
+        if memory not in self._arrays:
+            self._arrays[memory] = self._name("a" if memory.table is None else "table")
+        if memory.table is None:
+            self._spans[memory].append(self._statement[memory.block])
+        return f"{self._arrays[memory]}[{_bare(text)}]"
+
+    def _declarations(self) -> list[str]:
+        lines, offsets = [], self._offsets()
+        for memory, name in self._arrays.items():
+            if memory.table is not None:
+                values = ", ".join(literal(value, memory.kind) for value in memory.table)
+                lines.append(f"static const {C_TYPES[memory.kind]} {name}[{memory.size}] = {{")
+                lines += [*(_INDENT + line for line in textwrap.wrap(values, 90)), "};"]
+        for kind in dict.fromkeys(memory.kind for memory in offsets):
+            own = {memory: start for memory, start in offsets.items() if memory.kind == kind}
+            size = max(start + memory.size for memory, start in own.items())
+            lines.append(f"{C_TYPES[kind]} work_{kind}[{size}];")
+            for memory, start in own.items():
+                name = self._arrays[memory]
+                lines.append(f"{C_TYPES[kind]} *const {name} = work_{kind} + {start};")
+        for (memory, _), name in self._scalars.items():
+            lines.append(f"{C_TYPES[memory.kind]} {name} = {literal(0, memory.kind)};")
+        return lines
+
+    def _offsets(self) -> dict[Memory, int]:
+        """The largest arrays first, each at the lowest place that is free for all its life."""
+        lives = {memory: (spans[0][0], spans[-1][1]) for memory, spans in self._spans.items()}
+        offsets: dict[Memory, int] = {}
+        for memory in sorted(lives, key=lambda memory: -memory.size):
+            (first, last), start = lives[memory], 0
+            taken = [
+                (place, place + other.size)
+                for other, place in offsets.items()
+                if other.kind == memory.kind and lives[other][0] < last and first < lives[other][1]
+            ]
+            for low, high in sorted(taken):
+                if low < start + memory.size:
+                    start = max(start, high)
+            offsets[memory] = start
+        return {memory: offsets[memory] for memory in lives}
+
+
+def _bare(text: str) -> str:
+    """Without the brackets that an inlined expression has around it."""
+    return text[1:-1] if text.startswith("(") else text

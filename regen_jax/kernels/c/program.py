@@ -1,0 +1,280 @@
+"""A C function before it is printed: values, the memory that holds them, loops and branches.
+
+Values form a graph, in which equal ones are shared and those of constants are constants. Only loads
+and statements have an order.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .operations import BOOL, COMPARISONS, INDEX, Kind, dtype_of, evaluated, is_float, limits
+
+
+@dataclasses.dataclass(eq=False)
+class Memory:
+    """A flat array.
+
+    Attributes:
+        name: how C reaches it, if it belongs to the caller. Otherwise the function owns it.
+        scalar: whether that name is of a number, and not of an array.
+        table: its values, if they are constant.
+        block: where the function's own array is first needed.
+    """
+
+    kind: Kind
+    size: int
+    name: str | None = None
+    scalar: bool = False
+    table: np.ndarray | None = None
+    block: "Block | None" = None
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Value:
+    """A scalar. `constant` is None unless it is known, and only a load has a `memory`."""
+
+    program: "Program"
+    operation: str
+    args: tuple["Value", ...]
+    kind: Kind
+    block: "Block | None" = None
+    constant: Any = None
+    memory: Memory | None = None
+
+    def like(self, other: Any) -> "Value":
+        """A number as a value of this one's kind."""
+        return other if isinstance(other, Value) else self.program.constant(other, self.kind)
+
+    def apply(self, operation: str, *others: Any, kind: Kind | None = None) -> "Value":
+        kind = kind or (BOOL if operation in COMPARISONS else self.kind)
+        return self.program.value(operation, (self, *map(self.like, others)), kind)
+
+    def cast(self, kind: Kind) -> "Value":
+        flag = self.operation == "cast" and self.args[0].kind == BOOL
+        source = self.args[0] if flag else self
+        return source if kind == source.kind else source.apply("cast", kind=kind)
+
+    def choose(self, chosen: Any, otherwise: Any) -> "Value":
+        """One of the two, by this flag. Either may be a plain number."""
+        typed = chosen if isinstance(chosen, Value) else otherwise
+        if any(block.condition is self for block in self.program.block.outwards()):
+            return typed.like(chosen)
+        args = self, typed.like(chosen), typed.like(otherwise)
+        return self.program.value("select", args, typed.kind)
+
+    def __add__(self, other: Any) -> "Value":
+        return self.apply("+", other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Value":
+        return self.apply("-", other)
+
+    def __rsub__(self, other: Any) -> "Value":
+        return self.like(other) - self
+
+    def __mul__(self, other: Any) -> "Value":
+        return self.apply("*", other)
+
+    def __truediv__(self, other: Any) -> "Value":
+        return self.apply("/", other)
+
+    __floordiv__ = __truediv__  # for indices, which are never negative
+
+    def __mod__(self, other: Any) -> "Value":
+        return self.apply("%", other)
+
+    def __and__(self, other: Any) -> "Value":
+        return self.apply("&", other)
+
+    def __or__(self, other: Any) -> "Value":
+        return self.apply("|", other)
+
+    def __invert__(self) -> "Value":
+        return self.apply("not")
+
+    def __lt__(self, other: Any) -> "Value":
+        return self.apply("<", other)
+
+    def __le__(self, other: Any) -> "Value":
+        return self.apply("<=", other)
+
+    def __gt__(self, other: Any) -> "Value":
+        return self.like(other) < self
+
+    def __ge__(self, other: Any) -> "Value":
+        return self.like(other) <= self
+
+
+Position = int | Value
+
+
+@dataclasses.dataclass(eq=False)
+class Store:
+    memory: Memory
+    index: Value
+    value: Value
+    block: "Block"
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Block:
+    """The function's body, a loop's if it has a `counter`, or a branch if it has a `condition`.
+
+    Attributes:
+        items: its loads, stores and inner blocks, in order.
+    """
+
+    parent: "Block | None" = None
+    items: list["Value | Store | Block"] = dataclasses.field(default_factory=list)
+    counter: Value | None = None
+    count: int = 1
+    condition: Value | None = None
+
+    def outwards(self) -> Iterator["Block"]:
+        """This block, and then those that hold it."""
+        block = self
+        while block is not None:
+            yield block
+            block = block.parent
+
+
+class Program:
+    """Builds the function. What is made goes into the present `block`."""
+
+    def __init__(self) -> None:
+        self.body = self.block = Block()
+        self._known: dict[Any, Value] = {}
+        self._stores: dict[Memory, int] = {}
+
+    def constant(self, number: Any, kind: Kind) -> Value:
+        number = np.asarray(number).astype(dtype_of(kind))[()]
+        key = kind, number.tobytes()
+        if key not in self._known:
+            self._known[key] = Value(self, "constant", (), kind, constant=number)
+        return self._known[key]
+
+    def index(self, position: Position) -> Value:
+        return position if isinstance(position, Value) else self.constant(position, INDEX)
+
+    def value(self, operation: str, args: tuple[Value, ...], kind: Kind) -> Value:
+        if operation != "select" and all(arg.constant is not None for arg in args):
+            number = evaluated(operation, [arg.constant for arg in args], kind)
+            if number is not None:
+                return self.constant(number, kind)
+        return _simplified(operation, args) or self.unsimplified(operation, args, kind)
+
+    def unsimplified(self, operation: str, args: tuple[Value, ...], kind: Kind) -> Value:
+        key = operation, args, kind
+        known = self._known.get(key)
+        if known is None or all(known.block is not x for x in self.block.outwards()):
+            self._known[key] = known = Value(self, operation, args, kind, self.block)
+        return known
+
+    def allocate(self, kind: Kind, size: int) -> Memory:
+        return Memory(kind, size, block=self.block)
+
+    def load(self, memory: Memory, position: Position) -> Value:
+        index = self.index(position)
+        if memory.table is not None and index.constant is not None:
+            return self.constant(memory.table[index.constant], memory.kind)
+        # Not shared between blocks, as a loop may store something else before it comes round.
+        key = memory, index, self._stores.get(memory), self.block
+        if key not in self._known:
+            self._known[key] = Value(self, "load", (index,), memory.kind, self.block, None, memory)
+            self.block.items.append(self._known[key])
+        return self._known[key]
+
+    def store(self, memory: Memory, position: Position, value: Value) -> None:
+        self._stores[memory] = self._stores.get(memory, 0) + 1
+        self.block.items.append(Store(memory, self.index(position), value, self.block))
+
+    @contextlib.contextmanager
+    def within(self, block: Block) -> Iterator[None]:
+        outer, self.block = self.block, block
+        yield
+        self.block = outer
+
+    @contextlib.contextmanager
+    def loop(self, count: int) -> Iterator[Position]:
+        if count == 1:
+            yield 0
+            return
+        block = Block(self.block, count=count)
+        block.counter = Value(self, "counter", (), INDEX, block)
+        with self.within(block):
+            yield block.counter
+        self.block.items.append(block)
+
+    @contextlib.contextmanager
+    def branch(self, condition: Value) -> Iterator[None]:
+        if condition.constant:
+            yield
+            return
+        block = Block(self.block, condition=condition)
+        with self.within(block):
+            yield
+        if condition.constant is None:
+            self.block.items.append(block)
+
+
+def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
+    if operation == "select":
+        return _simplified_choice(*args)
+    if operation == "not" and args[0].operation == "not":
+        return args[0].args[0]
+    if len(args) != 2:
+        return None
+    a, b = args
+    if operation in COMPARISONS:
+        known = None if is_float(a.kind) else _known_comparison(operation, a, b)
+        return None if known is None else a.program.constant(known, BOOL)
+    if operation in ("+", "*", "&", "|") and a.constant is not None:
+        a, b = b, a
+    if a.kind == BOOL and operation in ("&", "|"):
+        if b.constant is not None:
+            return a if b.constant == (operation == "&") else b
+        return a if a is b else None
+    if b.constant == 0 and operation == "*":
+        # Even beside NaN. Triangular factors are padded with zeros, which would double the work.
+        return b
+    idle = {"+": 0, "-": 0, "*": 1, "/": 1, "<<": 0, ">>": 0}
+    return a if operation in idle and b.constant == idle[operation] else None
+
+
+def _simplified_choice(flag: Value, chosen: Value, otherwise: Value) -> Value | None:
+    if flag.constant is not None:
+        return chosen if flag.constant else otherwise
+    if chosen is otherwise:
+        return chosen
+    if chosen.kind == BOOL:
+        return flag & chosen | ~flag & otherwise
+    arms = _given(chosen, flag, 1), _given(otherwise, flag, 2)
+    return None if arms == (chosen, otherwise) else flag.choose(*arms)
+
+
+def _given(value: Value, flag: Value, arm: int) -> Value:
+    """The value where the flag picks this arm. JAX guards a quotient or a root twice over."""
+    if value.operation == "select" and value.args[0] is flag:
+        return value.args[arm]
+    if value.operation in ("/", "sqrt") and is_float(value.kind):
+        *others, last = value.args
+        if last.operation == "select" and last.args[0] is flag:
+            return value.program.value(value.operation, (*others, last.args[arm]), value.kind)
+    return value
+
+
+def _known_comparison(operation: str, a: Value, b: Value) -> bool | None:
+    """Of integers. Compilers warn of a comparison whose result never changes."""
+    least, greatest = limits(a.kind)
+    if a is b:
+        return operation in ("<=", "==")
+    if operation == "<" and (b.constant == least or a.constant == greatest):
+        return False
+    if operation == "<=" and (a.constant == least or b.constant == greatest):
+        return True
+    return None
