@@ -96,7 +96,7 @@ class Sampler(NamedTuple):
             own = select(first, self.filters.started(entering, True, restartable=True), own)
 
         # All samples weigh alike, as they do in least squares.
-        rows = self.filters.rows(own, entering, span=1.0)
+        rows = jax.tree.map(_flushed, self.filters.rows(own, entering, span=1.0))
         # The first steps have no cubic. Left out, their error is one more initial condition.
         rough = afresh | ((state.steps[0] == 0) & (own.transients.sums[0, 0] == 0))  # pyright: ignore[reportOptionalMemberAccess]
         own = own._replace(transients=select(rough, own.transients, self._with_row(own, entering)))
@@ -170,3 +170,9 @@ class Sampler(NamedTuple):
         columns = self.filters.columns(self.filters.derivatives(state, channels))
         products = state.transients.products(columns, self.filters.weight(state))
         return state.transients._replace(sums=state.transients.sums + products)
+
+
+def _flushed(x: Array) -> Array:
+    """0 where the square underflows, so that a silence begins at the same row on any processor."""
+    faint = jnp.abs(x) < float(jnp.finfo(x.dtype).smallest_normal) ** 0.5
+    return x - jax.lax.stop_gradient(jnp.where(faint, x, 0))
