@@ -7,6 +7,7 @@ the parameters θ are wanted. Call `configure` first, and take an estimator from
 - `monte_carlo` and `sweep` run it on many random problems, and `tune` improves its constants.
 - `fit` and `Online` run it on samples. `identify` fits a model to a log from `read_log`.
 - `plot` draws the result of any of these.
+- `export_c` writes the estimator as C, for a microcontroller or a robot.
 
 An `Estimator` is a chain of stages from `drem`, `generator` and `laws`. To write your own, see
 `laws.AbstractLaw`. The examples in all docstrings start from:
@@ -50,6 +51,7 @@ _HOMES = {
     "Tuning": "drivers.studies.tuning.tune",
     "configure": "configuration",
     "excitation": "drivers.simulation.diagnostics",
+    "export_c": "export",
     "fit": "drivers.sampled.fit",
     "identify": "identification",
     "join_cluster": "drivers.studies.cluster",
@@ -107,6 +109,7 @@ if TYPE_CHECKING:
     from .drivers.studies.tuning.tune import tune as tune
     from .equations import Equation as Equation
     from .estimator import Estimator as Estimator
+    from .export import export_c as export_c
     from .generator import Generator as Generator
     from .identification import FittedModel as FittedModel
     from .identification import identify as identify

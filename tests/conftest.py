@@ -46,6 +46,10 @@ def _with_room(run):
 _with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**16)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--every-export", action="store_true", help="each preset as C, at every size")
+
+
 def pytest_itemcollected(item):
     item.runtest = functools.partial(_with_room, item.runtest)
 

@@ -10,10 +10,10 @@ from tests.support import ROOT
 PACKAGE = ROOT / "regen_jax"
 # A module may import from its own entry, and from those before it. The longest match counts.
 ORDER = """
-    core core.runtime information signals equations drem generator laws restart kernels
+    core core.runtime information signals equations drem generator laws restart kernels kernels.c
     configuration confinement estimator presets problem plant
     drivers drivers.simulation.integration drivers.simulation drivers.sampled
-    drivers.studies drivers.studies.tuning
+    drivers.studies drivers.studies.tuning export
     logs.cells logs.table logs.formats logs
     identification.data identification.models identification.transfer identification.offline
     identification.results identification.written identification.passes identification.checks

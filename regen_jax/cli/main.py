@@ -17,6 +17,7 @@ from ..core.arguments import spelled_by
 from ..core.errors import EstimationWarning, InputError
 from .common import RunFailed, note, say, warn
 from .example import example
+from .export import export
 from .fit.command import fit
 from .flags import as_flags
 from .paper import paper
@@ -35,7 +36,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (paper, simulate, study, tune, fit, example):
+for command in (paper, simulate, study, tune, fit, export, example):
     app.command()(command)
 
 

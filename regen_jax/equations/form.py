@@ -76,6 +76,10 @@ class Form:
         inside = {s.name for product in self.channels[self.plain :] for s in symbols_of(product)}
         return tuple(name for name in (*self.signals, TIME) if name in inside)
 
+    @property
+    def has_time(self) -> bool:
+        return any(s.name == TIME for product in self.channels for s in symbols_of(product))
+
 
 def symbols_of(product: Product) -> frozenset[Symbol]:
     return algebra.symbols_in(((product, 1.0),))

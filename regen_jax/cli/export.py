@@ -1,0 +1,45 @@
+"""`regen-jax export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options
+from .common import note, start_jax
+
+
+def export(
+    estimator: Annotated[
+        str, typer.Argument(metavar="ESTIMATOR", help="A preset, or a TOML file as from `tune`.")
+    ],
+    dt: Annotated[float, options.option("SECONDS", "The time between samples.")],
+    out: Annotated[Path, options.option("DIR", "Where the files go.")],
+    parameters: Annotated[
+        int | None, options.option("Q", "The length of the regressor, unless there is a model.")
+    ] = None,
+    name: Annotated[
+        str, options.option("NAME", "Of the files and functions. Default: estimator.", "--name")
+    ] = "estimator",
+    float32: Annotated[bool, options.flag("--float32", "Compute in float, not double.")] = False,
+    samples: Annotated[
+        Path | None,
+        options.option("LOG", "Try it on this log: the model's signals, or columns of ψ and w."),
+    ] = None,
+) -> None:
+    """Write an estimator as C: a header, a source file and a self-test."""
+    start_jax()
+    import numpy as np
+
+    from ..export import export_c
+    from ..io.estimators import resolve_estimator
+    from ..logs import read_log
+
+    chosen, record = resolve_estimator(estimator), None
+    if samples is not None:
+        log = read_log(samples)
+        columns = log.names if chosen.model is None else chosen.model.signals
+        record = np.stack(log.select(columns).values, axis=1)
+    dtype = np.float32 if float32 else np.float64
+    files = export_c(chosen, out, parameters, dt=dt, name=name, dtype=dtype, samples=record)
+    note("wrote {}, {} and {} to {}".format(*(file.name for file in files), out))

@@ -1,0 +1,104 @@
+"""What to warn of before an estimator goes into firmware. Nearly all of it is about float."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..core.knobs import find_knobs
+from .target import Target
+from .trial import Results, Trial
+
+_FLOAT = np.finfo(np.float32)
+# Float has lost an estimate that is off by more than its standard error, and by this share of it.
+_LOST = 1e-3
+# A decay over one sample is rounded by about eps. For a model's filter, θ̂ takes on that share of
+# the decay as a bias. For forgetting, only the length of the memory is out.
+_LEAST_FILTER_DECAY, _LEAST_FORGETTING = 1e-3, 10 * float(_FLOAT.eps)
+# After this many samples float cannot tell their times apart. Its error must not grow this much.
+_LATE, _WORSE = 10_000_000, 10.0
+_REMEDY = "export it in double"
+
+
+def doubts(trial: Trial, reads_the_time: bool) -> list[str]:
+    exact = trial.double(trial.samples)
+    if not np.isfinite(exact.theta).all():
+        return [
+            f"on {trial.whose} the estimate is not finite, even in double: see what `fit` says of "
+            "this estimator and sample time"
+        ]
+    if trial.run is trial.double:
+        return []
+    found = [*_doubts_of_knobs(trial.target), *_doubts_of_digits(trial, exact)]
+    return [*found, *(_doubts_of_the_clock(trial) if reads_the_time else ())]
+
+
+def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
+    single = trial.run(trial.samples)
+    # Made-up signals neither obey the equation nor suit its bandwidth, so only a failure counts.
+    telling = trial.given or trial.target.estimator.model is None
+    lost = _lost(single, exact) if telling else ~np.isfinite(single.theta[-1])
+    if lost.any():
+        first = np.argmax(lost)
+        yield (
+            f"float loses the estimate: on {trial.whose}, theta[{first}] ends "
+            f"{_end(single, first)} in float, but {_end(exact, first)} in double. Subtract large "
+            f"offsets from the signals and scale them towards 1, or {_REMEDY}"
+        )
+
+
+def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
+    def error(passed: int) -> np.ndarray:
+        single, exact = (run(trial.start, passed) for run in (trial.run, trial.double))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.abs(single.theta - exact.theta) / np.abs(exact.theta).max(axis=0)
+        return np.median(np.where(single.theta == exact.theta, 0, shares), axis=0)
+
+    if not (error(_LATE) <= _LOST + _WORSE * error(0)).all():
+        yield (
+            "the estimator reads the time, which float keeps to only seven digits, so it loses the "
+            f"estimate in a long run (it was tried at {_LATE * trial.target.dt:.3g} s). Start it "
+            f"afresh well before that, or {_REMEDY}"
+        )
+
+
+def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " q"]:
+    """In most of the last quarter of the rows, as an estimator may notice a jump a row later."""
+    single, exact = (x.at(slice(len(x.theta) * 3 // 4, None)) for x in (single, exact))
+    allowed = np.maximum(exact.stderr, _LOST * np.abs(exact.theta))
+    with np.errstate(invalid="ignore"):
+        off = ~(np.abs(single.theta - exact.theta) <= allowed)
+    return (off | exact.identified & ~single.identified).mean(axis=0) > 0.5
+
+
+def _end(results: Results, parameter: np.intp) -> str:
+    known = results.identified[-1, parameter]
+    return f"at {results.theta[-1, parameter]:.5g}{'' if known else ' (not identified)'}"
+
+
+def _doubts_of_knobs(target: Target) -> Iterator[str]:
+    knobs = {knob.path: np.asarray(knob.value, float) for knob in find_knobs(target.estimator)}
+    for path, values in (knobs | {"dt": np.asarray(target.dt)}).items():
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        if ((sizes < float(_FLOAT.smallest_normal)) | (sizes > float(_FLOAT.max))).any():
+            yield (f"{path} is beyond the range of float: change the units, or {_REMEDY}")
+    model = target.estimator.model
+    if model is not None and model.form.order:
+        decay = float(knobs["model.bandwidth"]) * target.dt
+        if decay < _LEAST_FILTER_DECAY:
+            yield (
+                f"the model's bandwidth times dt is only {decay:.2g}, so rounding in float can "
+                f"bias the estimate by {min(float(_FLOAT.eps) / decay, 1):.0e} of its size, which "
+                "the standard error leaves out. Average the signals over a longer dt, or "
+                f"{_REMEDY}"
+            )
+    forgetting = knobs.get("law.forgetting", np.ones(1))
+    if forgetting.size == 1 and 0 < forgetting.item() < 1:
+        decay = -math.log(forgetting.item()) * target.dt
+        if decay < _LEAST_FORGETTING:
+            yield (
+                f"one sample forgets only {decay:.2g} of the past, which is lost in the rounding "
+                f"of float, so the estimate will not follow a change as asked. Use a longer dt, "
+                f"or {_REMEDY}"
+            )

@@ -1,0 +1,172 @@
+"""The header, which is all that a firmware engineer needs to read."""
+
+import textwrap
+
+import numpy as np
+
+from ..core.knobs import find_knobs
+from ..drivers.sampled.loop import structure_of
+from ..estimator import chain_of
+from ..kernels.c import C_TYPES
+from .step import Field, Step
+from .target import Target, comment
+
+_COUNTER_BYTES = 8
+_MOST_LISTED = 16
+
+_LAYOUT = """\
+{about}
+
+#ifndef {NAME}_H
+#define {NAME}_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+typedef {real} {name}_real;
+
+#define {NAME}_PARAMETERS {parameters}
+#define {NAME}_SAMPLE_SIZE {sample_size}
+#define {NAME}_DT {dt}
+
+typedef struct {{
+    {name}_real theta[{parameters}];     /* the estimate */
+    {name}_real std_error[{parameters}]; /* its standard error: INFINITY until the data fix it */
+    bool identified[{parameters}]; {gap}/* whether those two can be relied on yet */
+}} {name}_estimate;
+
+/* All that the estimator remembers. It holds no pointers, so it can be copied. Only `samples` is
+ * meant to be read: the other members change from one export to the next. */
+typedef struct {{
+    uint64_t samples; /* since {name}_init, with those that were passed over */
+{members}
+}} {name}_state;
+
+/* Start, or start afresh. */
+void {name}_init({name}_state *state);
+
+/* Take in one sample, and write the estimate to `out`. A sample with a NaN or an infinity in it is
+ * passed over, though its time goes by, so give NAN for a measurement that is missing. */
+void {name}_update({name}_state *state, const {name}_real *sample, {name}_estimate *out);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+
+def header(target: Target, step: Step, doubts: list[str]) -> str:
+    return _LAYOUT.format(
+        about=comment(_about(target, step, doubts)),
+        name=target.name,
+        NAME=target.name.upper(),
+        real=target.real,
+        parameters=step.parameters,
+        sample_size=target.sample_size,
+        dt=f"{target.dt!r}{'f' * (target.real == 'float')}",
+        gap=" " * len(target.name),
+        members="\n".join(_member(target, field) for field in _packed(step.fields)),
+    )
+
+
+def _packed(fields: list[Field]) -> list[Field]:
+    """The widest first, so that no compiler pads between them."""
+    return sorted(fields, key=lambda field: -field.initial.itemsize)
+
+
+def _member(target: Target, field: Field) -> str:
+    dtype, size = field.initial.dtype, field.initial.size
+    kind = f"{target.name}_real" if dtype == target.dtype else C_TYPES[dtype.name]
+    return f"    {kind} {field.name}{f'[{size}]' * (size > 1)};"
+
+
+def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str]]:
+    name, model = target.name, target.estimator.model
+    size = _COUNTER_BYTES + sum(field.initial.nbytes for field in step.fields)
+    noise = "may be correlated or uneven" if target.hac else "is white"
+    return [
+        f"{name}.h: an on-line estimator of the parameters theta in",
+        list(model.text) if model else [_regression(target)],
+        *(f"Warning: {doubt}." for doubt in doubts),
+        f"Call {name}_update once every {target.dt!r} s. A sample is, in this order:",
+        _sample_lines(target),
+        *(["The estimate is of:", _listed("theta", model.parameters)] if model else []),
+        "For example:",
+        _example(target),
+        "Its stages are:",
+        _stage_lines(target),
+        *_knob_paragraphs(target),
+        f"It computes in {target.real}, and its state takes {-(-size // 8) * 8} bytes. The "
+        f"standard errors are for noise that {noise}.",
+        f"Compile {name}.c as C99 or C++, without -ffast-math, and link with the maths library. It "
+        f"uses no heap and no globals, so any number of states can run side by side. {name}_test.c "
+        "checks it on your own compiler and board.",
+        target.origin,
+    ]
+
+
+def _regression(target: Target) -> str:
+    m, q = target.shape
+    row = "[k]" * (m > 1)
+    terms = [f"psi{row}[{i}] * theta[{i}]" for i in range(q)]
+    return f"w{row} = " + " + ".join(terms if q <= 3 else [terms[0], "...", terms[-1]])
+
+
+def _listed(array: str, names: tuple[str, ...]) -> list[str]:
+    return [f"{f'{array}[{i}]':{len(array) + 5}} {name}" for i, name in enumerate(names)]
+
+
+def _sample_names(target: Target) -> tuple[str, ...]:
+    if target.estimator.model is not None:
+        return target.estimator.model.signals
+    m, q = target.shape
+    rows = [f"[{k}]" for k in range(m)] if m > 1 else [""]
+    return (*(f"psi{row}[{i}]" for row in rows for i in range(q)), *(f"w{row}" for row in rows))
+
+
+def _sample_lines(target: Target) -> list[str]:
+    lines = _listed("sample", _sample_names(target))
+    if target.estimator.model is not None or len(lines) <= _MOST_LISTED:
+        return lines
+    outputs = target.shape[0]
+    return [*lines[:2], "...", *lines[-outputs - 1 :]]
+
+
+def _example(target: Target) -> list[str]:
+    name = target.name
+    return [
+        f"static {name}_state state;",
+        f"void start(void) {{ {name}_init(&state); }}",
+        "void on_timer(void)",
+        "{",
+        f"    {name}_real sample[{name.upper()}_SAMPLE_SIZE];",
+        f"    {name}_estimate estimate;",
+        "    measure(sample);",
+        f"    {name}_update(&state, sample, &estimate);",
+        "    if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);",
+        "}",
+    ]
+
+
+def _stage_lines(target: Target) -> list[str]:
+    estimator = target.estimator
+    lines = [f"{slot:10} {structure_of(stage)}" for slot, stage in chain_of(estimator)]
+    if (model := estimator.model) is not None:
+        options = ["from rest"] * model.from_rest + [f"hold {model.hold}"] * bool(model.hold)
+        lines.insert(0, ", ".join([f"{'model':10} Equation", *options]))
+    return lines + [f"{'restart':10} Restarts"] * (estimator.restart is not None)
+
+
+def _knob_paragraphs(target: Target) -> list[str | list[str]]:
+    lines = []
+    for found in find_knobs(target.estimator):
+        values = ", ".join(map(str, np.asarray(found.value).ravel()))
+        text = f"{found.path} = {f'[{values}]' if found.value.ndim else values}"
+        lines += textwrap.wrap(text, 88, subsequent_indent="    ", max_lines=4, placeholder=" ...")
+    return ["Their knobs, which are built into the code, are:", lines] if lines else []

@@ -1,0 +1,102 @@
+"""The source file: the translated functions, and the two that the header declares."""
+
+import textwrap
+
+import numpy as np
+
+from ..kernels.c import C_TYPES, Body, literal
+from .step import Field, Step
+from .target import Target, comment
+
+_LAYOUT = """\
+{about}
+
+#include "{name}.h"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "{name}.c needs NaN and infinity: compile it without -ffast-math or -ffinite-math-only"
+#endif
+
+/* Whether the sample has values that the estimator can take in. */
+static bool {name}_usable(const {name}_real *sample, {name}_real t)
+{{
+    bool usable;
+{usable}
+    return usable;
+}}
+
+/* Advance each stage by one sample. */
+static void {name}_take({name}_state *state, const {name}_real *sample, {name}_real t)
+{{
+{take}
+}}
+
+/* Read the estimate, and judge whether each parameter is identified. */
+static void {name}_report({name}_state *state, bool usable, {name}_estimate *out)
+{{
+{report}
+}}
+
+void {name}_init({name}_state *state)
+{{
+    memset(state, 0, sizeof *state);{initial}
+}}
+
+void {name}_update({name}_state *state, const {name}_real *sample, {name}_estimate *out)
+{{
+    const {name}_real t = {time};
+    const bool usable = {name}_usable(sample, t);
+    if (usable) {{
+        {name}_take(state, sample, t);
+    }}
+    {name}_report(state, usable, out);
+    state->samples += 1;
+}}
+"""
+
+
+def source(target: Target, step: Step) -> str:
+    name = target.name
+    time = f"{name.upper()}_DT * ({name}_real)state->samples"
+    return _LAYOUT.format(
+        about=comment([f"{name}.c: the estimator that {name}.h describes.", target.origin]),
+        name=name,
+        usable=_lines(step.usable, "sample", "t"),
+        take=_lines(step.take, "state", "sample", "t"),
+        report=_lines(step.report, "state", "usable"),
+        initial="".join(f"\n    {line}" for field in step.fields for line in _initial(field)),
+        time=time if step.reads_the_time else "0",
+    )
+
+
+def _lines(body: Body, *arguments: str) -> str:
+    used = {str(memory.name).partition("->")[0] for memory in body.used}
+    return "\n".join(
+        [*(f"    (void){name};" for name in arguments if name not in used), *body.lines]
+    )
+
+
+def _initial(field: Field) -> list[str]:
+    values, kind, place = field.initial.ravel(), field.initial.dtype.name, f"state->{field.name}"
+    if not any(values.tobytes()):
+        return []
+    if values.size == 1:
+        return [f"{place} = {literal(values[0], kind)};"]
+    if (values == values[0]).all():
+        loop = f"for (int32_t i = 0; i < {values.size}; ++i) {{"
+        return [loop, f"    {place}[i] = {literal(values[0], kind)};", "}"]
+    return [
+        "{",
+        f"    static const {C_TYPES[kind]} values[{values.size}] = {{",
+        *(f"        {line}" for line in textwrap.wrap(listed(values), 88)),
+        "    };",
+        f"    memcpy({place}, values, sizeof values);",
+        "}",
+    ]
+
+
+def listed(values: np.ndarray) -> str:
+    return ", ".join(literal(value, values.dtype.name) for value in values)

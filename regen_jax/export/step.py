@@ -1,0 +1,171 @@
+"""What `fit` does with one sample, traced and translated as three C functions.
+
+`usable` looks at the sample, `take` advances the state in place, and `report` reads the estimate.
+"""
+
+import dataclasses
+import re
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..core.errors import InputError
+from ..core.numerics import Scalar, traceable
+from ..core.regression import Rows
+from ..drivers.sampled.loop import FitState, initial_state, measured, reported, stepped
+from ..equations import Equation
+from ..estimator import Estimator
+from ..kernels.c import C_TYPES, Body, Memory, translated
+from ..kernels.jaxprs import needed_inputs, opened
+from .target import Target
+
+
+class Field(NamedTuple):
+    """A member of the state's struct, with its first value."""
+
+    name: str
+    initial: np.ndarray
+
+    @property
+    def memory(self) -> Memory:
+        size = self.initial.size
+        return Memory(self.initial.dtype.name, size, f"state->{self.name}", scalar=size == 1)
+
+
+class Step(NamedTuple):
+    """`parameters` is the length of θ̂."""
+
+    fields: list[Field]
+    usable: Body
+    take: Body
+    report: Body
+    parameters: int
+
+    @property
+    def reads_the_time(self) -> bool:
+        return any(memory.name == "t" for memory in (*self.usable.used, *self.take.used))
+
+
+class _State(NamedTuple):
+    """`missed` counts the samples that have been passed over since the last that was taken."""
+
+    fit: FitState
+    missed: Scalar
+
+
+def first_state(target: Target) -> FitState:
+    state = initial_state(target.estimator, target.shape, target.dtype)
+    return state.with_sandwich(target.hac)
+
+
+def translated_step(target: Target) -> Step:
+    # Without 64-bit types, nothing that a small processor would have to emulate can slip in.
+    with jax.enable_x64(target.dtype == np.float64):
+        return _translated(target.in_precision(target.dtype))
+
+
+def _translated(target: Target) -> Step:
+    with traceable("a stage of your own"):
+        state = _State(first_state(target), jnp.zeros((), target.dtype))
+        usable, take, report = _traced(target, state)
+    paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
+    initial, count = [np.asarray(leaf) for leaf in leaves], len(leaves)
+    kept = [
+        need and x.size > 0 for need, x in zip(_needed([take, report], count), initial, strict=True)
+    ]
+    fields = list(map(Field, _names(paths), initial))
+    places = [field.memory if keep else None for field, keep in zip(fields, kept, strict=True)]
+    own = [place or value for place, value in zip(places, initial, strict=True)]
+    fields = [field for field, keep in zip(fields, kept, strict=True) if keep]
+    if odd := [field for field in fields if field.initial.dtype.name not in C_TYPES]:
+        raise InputError(f"C cannot hold the state {odd[0].name}, of {odd[0].initial.dtype}")
+
+    real, q = target.dtype.name, report.out_avals[count].size
+    sample = Memory(real, target.sample_size, "sample")
+    t, flag = Memory(real, 1, "t", scalar=True), Memory("bool", 1, "usable", scalar=True)
+    shown = {"theta": real, "std_error": real, "identified": "bool"}
+    out = [Memory(kind, q, f"out->{name}") for name, kind in shown.items()]
+    remainders = "state->remainders" if real == "float32" else None
+    taking = translated(take, [*own, sample, t], places, remainders=remainders)
+    if taking.remainders is not None:  # at least two, so that it is declared as an array
+        fields.append(Field("remainders", np.zeros(max(taking.remainders.size, 2), real)))
+    reporting = translated(report, [*own, flag], [*places, *out])
+    return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
+
+
+def _traced(target: Target, like: _State) -> list[Any]:
+    estimator, dtype = _with_own_clock(target.estimator), target.dtype
+    dt, t = jnp.asarray(target.dt, dtype), jnp.zeros((), dtype)
+
+    def row_of(sample: Array) -> Rows:
+        regressor, output = target.split(sample)
+        return Rows(regressor, jnp.zeros(1, dtype) if output is None else output)
+
+    def usable(sample: Array, t: Array) -> Array:
+        return measured(estimator, row_of(sample), t)[1]
+
+    def take(state: _State, sample: Array, t: Array) -> _State:
+        own, row = state.fit, row_of(sample)
+        if row.output.size > 1:  # a usable sample may lack some of its outputs
+            row = measured(estimator, row, t)[0]
+        if isinstance(estimator.model, _TimedFromNow):
+            own = eqx.tree_at(lambda x: x.estimator.model.time, own, -dt * (state.missed + 1))
+        return state._replace(fit=stepped(estimator, own, row, t, dt))
+
+    def report(state: _State, usable: Array) -> tuple[Any, ...]:
+        own, (theta, stderr, identified, *_) = reported(estimator, state.fit, state.fit, usable, dt)
+        after = _State(own, jnp.where(usable, 0, state.missed + 1))
+        return after, theta.astype(dtype), stderr.astype(dtype), identified
+
+    sample = jnp.zeros(target.sample_size, dtype)
+    taking, after = jax.make_jaxpr(take, return_shape=True)(like, sample, t)
+    if _form(after) != _form(like):
+        raise InputError("a stage's step must give a state with the shapes and dtypes of its init")
+    return [jax.make_jaxpr(usable)(sample, t), taking, jax.make_jaxpr(report)(like, t > 0)]
+
+
+def _form(state: _State) -> Any:
+    return jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)]
+
+
+class _TimedFromNow(Equation):
+    """A model finds a gap from two times, which float cannot tell apart after a few hours."""
+
+    def step(self, t: Scalar, dt: Scalar, state: Any, regression: Any) -> Any:
+        return super().step(jnp.zeros_like(t), dt, state, regression)
+
+
+def _with_own_clock(estimator: Estimator) -> Estimator:
+    model = estimator.model
+    if type(model) is not Equation or model.form.has_time:
+        return estimator
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return eqx.tree_at(lambda own: own.model, estimator, _TimedFromNow(**fields))
+
+
+def _needed(phases: list[Any], count: int) -> list[bool]:
+    """The leaves of the state on which an estimate ever depends. They come first in each phase."""
+    kept = [False] * count
+    while True:
+        before = kept
+        for jaxpr in (opened(phase)[0] for phase in phases):
+            needs = needed_inputs(jaxpr, kept + [True] * (len(jaxpr.outvars) - count))
+            kept = [a or b for a, b in zip(kept, needs, strict=False)]
+        if kept == before:
+            return kept
+
+
+def _names(paths: Any) -> list[str]:
+    """From paths such as `.estimator.law.pivots[0]`. A user's keys can be any text."""
+    names: list[str] = []
+    for path in paths:
+        words = re.findall(r"[A-Za-z0-9]+", jax.tree_util.keystr(path))
+        name = "_".join(words).removeprefix("fit_").removeprefix("estimator_")[:56].rstrip("_")
+        while name in names:
+            name = f"{name}_{len(names)}"
+        names.append(name)
+    return names

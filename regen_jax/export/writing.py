@@ -1,0 +1,116 @@
+"""`export_c`."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from ..core.archive import FilePath
+from ..core.arguments import argument
+from ..core.atomic import atomic_write
+from ..core.errors import InputError, warn
+from ..core.numerics import positive_number
+from ..drivers.sampled.online import row_shape
+from ..drivers.sampled.sandwich import CovType, is_hac
+from ..estimator import Estimator, checked_estimator
+from .doubts import doubts
+from .header import header
+from .self_test import self_test
+from .source import source
+from .step import translated_step
+from .target import Target, checked_name
+from .trial import Trial, checks_for
+
+
+def export_c(
+    estimator: Estimator,
+    folder: FilePath,
+    parameters: int | None = None,
+    *,
+    dt: float,
+    name: str = "estimator",
+    dtype: DTypeLike = np.float64,
+    outputs: int = 1,
+    cov_type: CovType = "nonrobust",
+    samples: Any = None,
+) -> list[Path]:
+    """Write an estimator as C, for a microcontroller or a robot.
+
+    The code gives what `fit` gives, a sample at a time. It is strict C99 that also compiles as
+    C++, with no heap, no globals and no loop without a bound, and it needs only the maths library.
+    Stages of your own are translated too. Exporting needs no compiler.
+
+    Args:
+        estimator: From `preset` or `tune`, or an `Estimator` of your own. Its knobs are built in.
+        folder: Where the files go. It is made if need be, and an earlier export is replaced.
+        parameters: q, the length of the regressor. Leave it out if the estimator has a model.
+        dt: The time between samples, in seconds.
+        name: A C identifier, which starts the name of each file, type and function.
+        dtype: `np.float64` for double, or `np.float32` for float. Float is tried against double,
+            with a warning if it would lose the estimate.
+        outputs: m, if each sample has several measurements.
+        cov_type: As in `fit`.
+        samples: A record from your own system, on which float is tried, and whose start goes into
+            the self-test. Each row is ψ and then w. With a model, give the signals by name. By
+            default the samples are made up.
+
+    Returns:
+        The header `name.h`, the source `name.c` and the self-test `name_test.c`.
+
+    Examples:
+        >>> files = rj.export_c(rj.preset("robust"), "firmware", parameters=2, dt=0.05, name="rig")
+        >>> [file.name for file in files]
+        ['rig.h', 'rig.c', 'rig_test.c']
+    """
+    estimator, dtype = checked_estimator(estimator), _checked_dtype(dtype)
+    if parameters is None and estimator.model is None:
+        raise InputError(f"give {argument('parameters')}, the length of the regressor")
+    shape, dt = row_shape(estimator, parameters, outputs), positive_number("dt", dt)
+    target = Target(estimator, shape, dt, dtype, is_hac(cov_type), checked_name(name))
+    folder, trial = _checked_folder(folder), Trial(target, samples)
+    step = translated_step(target)
+    found = doubts(trial, step.reads_the_time)
+    texts = {
+        f"{name}.h": header(target, step, found),
+        f"{name}.c": source(target, step),
+        f"{name}_test.c": self_test(target, trial.start, checks_for(trial)),
+    }
+    for doubt in found:  # first, so that a warning made into an error leaves no files
+        warn(doubt)
+    return _written(folder, texts)
+
+
+def _checked_dtype(dtype: Any) -> np.dtype:
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+
+
+def _checked_folder(folder: Any) -> Path:
+    try:
+        path = Path(folder)
+    except TypeError:
+        raise InputError(f"folder must be a path, not {folder!r}") from None
+    if files := [part for part in (path, *path.parents) if part.exists() and not part.is_dir()]:
+        raise InputError(f"cannot write to the folder {path}: {files[0]} is a file")
+    return path
+
+
+def _written(folder: Path, texts: dict[str, str]) -> list[Path]:
+    """No file is replaced until all have been written, as a header suits only its own source."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from error
+    paths = [folder / name for name in texts]
+    if blocked := [path for path in paths if path.is_dir()]:
+        raise InputError(f"cannot write {blocked[0]}: it is a folder")
+    with contextlib.ExitStack() as files:
+        for path, text in zip(paths, texts.values(), strict=True):
+            file = files.enter_context(atomic_write(path))
+            file.write(text.encode("ascii"))
+            file.flush()
+    return paths

@@ -1,0 +1,161 @@
+"""What is written, and what is refused."""
+
+import inspect
+import re
+import shutil
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import regen_jax as rj
+from regen_jax.cli.main import main
+from regen_jax.export.target import comment
+from tests.compilers import CC, CXX, STRICT, built, needs_c, run
+from tests.export.firmware import DT, write_code
+
+RLS = rj.preset("rls", forgetting=0.75)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", "")  # so that no compiler could be found
+        return rj.export_c(RLS, tmp_path_factory.mktemp("c") / "a" / "b", 2, dt=DT, name="rig")
+
+
+def test_the_header_tells_a_person_what_they_need(files):
+    text = files[0].read_text()
+    for fact in ["every 0.05 s", "sample[2]   w", "law.forgetting = 0.75", "computes in double"]:
+        assert fact in text
+
+
+def test_the_command_writes_the_same_bytes(files, tmp_path):
+    rj.save_estimator(saved := tmp_path / "tuned.toml", RLS)
+    with pytest.raises(SystemExit, match="0"):
+        main(f"export {saved} --dt 0.05 --parameters 2 --name rig --out {tmp_path}".split())
+    assert [(tmp_path / file.name).read_bytes() for file in files] == [
+        f.read_bytes() for f in files
+    ]
+
+
+@needs_c
+def test_the_headers_example_compiles_and_its_size_is_true(files, tmp_path):
+    text = files[0].read_text()
+    example = re.search(r"For example:\n \*\n(.*?) \*\n", text, re.DOTALL)[1].replace(" *  ", "")
+    size = re.search(r"state takes (\d+) bytes", text)[1]
+    (program := tmp_path / "main.c").write_text(
+        f'#include "{files[0]}"\n'
+        "static void measure(rig_real *sample) { sample[0] = sample[1] = sample[2] = 1; }\n"
+        "static void use(rig_real a, rig_real b) { (void)(a + b); }\n"
+        f"{example}\nint main(void) {{ start(); on_timer(); return sizeof state != {size}; }}\n"
+    )
+    assert len(example.splitlines()) == 10
+    run(built(files[1], program))
+    if CXX:  # a C++ program, with the source compiled as C
+        run(CC, "-c", files[1], "-o", tmp_path / "rig.o")
+        run(CXX, *STRICT, tmp_path / "rig.o", "-xc++", program, "-o", tmp_path / "mixed")
+
+
+@needs_c
+def test_the_self_test_passes_and_can_fail(files, tmp_path):
+    header, source, test = (tmp_path / shutil.copy(file, tmp_path) for file in files)
+    assert run(built(source, test)) == b"rig: passed\n"
+    write_code(rj.preset("rls", forgetting=0.75001), header.parent / "other", 2, dt=DT)
+    done = subprocess.run([built(header.parent / "other" / "rig.c", test)], capture_output=True)
+    assert done.returncode == 1
+    assert b"FAILED" in done.stdout
+
+
+@needs_c
+@pytest.mark.skipif(not shutil.which("nm"), reason="there is no nm, to list the symbols")
+def test_it_has_no_globals_and_calls_only_the_maths_library(files, tmp_path):
+    run(CC, "-O2", "-fno-stack-protector", "-c", files[1], "-o", tmp_path / "rig.o")
+    symbols = [line.split()[-2:] for line in run("nm", tmp_path / "rig.o").decode().splitlines()]
+    assert not [name for kind, name in symbols if kind in "bBdDC"]
+    assert {name.lstrip("_") for kind, name in symbols if kind == "U"} <= {
+        "sqrt",
+        "expm1",
+        "memset",
+    }
+    with pytest.raises(AssertionError, match="without -ffast-math"):
+        run(CC, "-ffast-math", "-fsyntax-only", files[1])
+
+
+@needs_c
+def test_the_names_of_signals_stay_inside_the_comment(tmp_path):
+    names = "*/ #error out /*", "θ ??/", "{a}\\"
+    model = rj.Equation("`{}` = `{}` * `{}`".format(*names), names[1])
+    header, source, _ = write_code(rj.preset("rls", model=model), tmp_path, dt=DT)
+    run(CC, "-std=c99", *STRICT, "-fsyntax-only", source)
+    assert "sample[0]   * / #error out / *" in header.read_text()
+
+
+@given(st.lists(st.text("*/?\\ \n\r\u202e\x00é"), min_size=2, max_size=2))
+def test_no_text_ends_a_comment(texts):
+    text = comment([f"a{texts[0]}", [texts[1]]])
+    assert text.isascii()
+    assert not re.search(r"\*/|/\*|\?\?|\\|\r", text[2:-2])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        *(({"name": x}, "not a C identifier") for x in ["", "2x", "a-b", "../a", "é", "a\n", 3]),
+        ({"name": "int"}, "keyword"),
+        ({"name": "_Rig"}, "starts with _"),
+        ({"name": "Math"}, "would hide the standard header math.h"),
+        ({"dt": 0}, "dt must be a positive number"),
+        ({"dtype": np.float16}, "float32 or float64"),
+        ({"parameters": None}, "give `parameters`"),
+        ({"parameters": 65}, "from 1 to 64"),
+        ({"samples": np.ones((9, 2))}, "must have 3 columns"),
+        ({"samples": np.full((9, 3), np.nan)}, "no row without"),
+        ({"estimator": "rls"}, "expected an Estimator"),
+        ({"folder": __file__}, "is a file"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(options, cause, tmp_path):
+    with pytest.raises(rj.InputError, match=cause):
+        rj.export_c(
+            **{"estimator": RLS, "folder": tmp_path / "c", "parameters": 2, "dt": DT} | options
+        )
+    assert not list(tmp_path.iterdir())
+
+
+UNTRANSLATABLE = {
+    "eigh": lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)),
+    "while": lambda x: jax.lax.while_loop(lambda y: y[0] > 1, lambda y: y / 2, x),
+    "pure_callback": lambda x: jax.pure_callback(np.sin, x, x),
+    "convert_element_type": lambda x: x.astype("float16").astype(x.dtype),
+}
+
+
+@pytest.mark.parametrize("operation", UNTRANSLATABLE)
+def test_an_operation_without_a_translation_is_named_with_its_line(operation, tmp_path):
+    class Law(rj.laws.AbstractLaw):
+        def init(self, regression):
+            return jnp.zeros(regression.parameters)
+
+        def vector_field(self, t, state, regression):
+            return UNTRANSLATABLE[operation](state)
+
+        def output(self, t, state, regression):
+            return state
+
+    line = inspect.getsourcelines(UNTRANSLATABLE[operation])[1]
+    with pytest.raises(rj.InputError, match=rf"`{operation}` to C, at .*test_files.py:{line} "):
+        rj.export_c(rj.Estimator(law=Law()), tmp_path / "c", 2, dt=DT)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_failed_write_leaves_the_last_export_whole(files, tmp_path):
+    (tmp_path / "rig.h").write_text("old")
+    (tmp_path / "rig.c").mkdir()
+    with pytest.raises(rj.InputError, match="it is a folder"):
+        write_code(RLS, tmp_path, 2, dt=DT)
+    assert (tmp_path / "rig.h").read_text() == "old"
