@@ -38,7 +38,7 @@ def _of_trial(
     origin = memory.get("origin", known[:1] if known.size else None)
     times = table[:, 0] - (0 if origin is None else origin[0])
     with jax.enable_x64(True):
-        state = jax.eval_shape(equation.init_sampled, table[0, 1:])
+        state = _shapes_of_state(equation)
         if memory:
             state = from_arrays(state, memory, "the state")
         else:
@@ -52,8 +52,18 @@ def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signa
     """Those that the filter took to be level between rows, by the end of its pass."""
     sample = np.zeros(len(equation.signals))
     with jax.enable_x64(True):
-        state = from_arrays(jax.eval_shape(equation.init_sampled, sample), memory, "the state")
+        state = from_arrays(_shapes_of_state(equation), memory, "the state")
         return np.asarray(equation.sampler(jnp.asarray(sample)).held(state.movement))
+
+
+def _shapes_of_state(equation: Equation) -> Any:
+    """Through `jit`, which keeps its trace: one fit filters its record dozens of times."""
+    return eqx.filter_eval_shape(_first_state, equation, np.zeros(len(equation.signals)))
+
+
+@eqx.filter_jit
+def _first_state(equation: Equation, sample: Any) -> Any:
+    return equation.init_sampled(sample)
 
 
 @eqx.filter_jit
