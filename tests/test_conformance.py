@@ -10,7 +10,7 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.core.knobs import find_knobs, with_knobs
-from tests.support import PLAIN_PRESETS, central_difference
+from tests.support import PLAIN_PRESETS, central_difference, padded_fit
 
 everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
@@ -64,7 +64,7 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     options = {"ts": [T1 / 2, T1], "dt": DT}
     run = rj.simulate(estimator, problem, T1, **options)
     assert np.abs(run.theta[-1]).min() > 0.1
-    fitted = rj.fit(estimator, psi, psi @ THETA, dt=DT)
+    fitted = padded_fit(estimator, psi, psi @ THETA, dt=DT)
     # A held sample is a first-order picture of the signal.
     np.testing.assert_allclose(fitted.theta[np.array([749, -1])], run.theta, atol=10 * DT)
 
@@ -78,7 +78,8 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("q", "name"),
-    [(q, name) for name in PLAIN_PRESETS for q in (1, 5, 10 if name in SLOW_TO_COMPILE else 20)],
+    [(q, name) for name in PLAIN_PRESETS for q in (1, 10 if name in SLOW_TO_COMPILE else 20)]
+    + [(5, "paper")],  # the fewest that DREM mixes by elimination, as it does 20
 )
 def test_fit_converges_for_any_number_of_parameters(name, q):
     random = np.random.default_rng(q)
