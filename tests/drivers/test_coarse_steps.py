@@ -11,7 +11,9 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
+from regen_jax.drivers.simulation import simulate as simulate_module
 from regen_jax.drivers.simulation.integration.rates import estimator_rate, is_known
+from regen_jax.drivers.simulation.integration.settings import checked_settings
 from tests.support import PLAIN_PRESETS, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over")
@@ -123,7 +125,7 @@ COARSE = {
 }
 
 
-@pytest.mark.slow(but=["law"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "problem", "solver"),
     [
@@ -132,7 +134,13 @@ COARSE = {
         pytest.param(*COARSE["stage"], "sampled", id="sampled"),
     ],
 )
-def test_every_stage_and_signal_is_watched(estimator, problem, solver):
+def test_every_stage_and_signal_is_watched(estimator, problem, solver, monkeypatch):
+    # The program that checks a doubt must raise it too, so the one that only doubts is left out.
+    monkeypatch.setattr(
+        simulate_module,
+        "checked_settings",
+        lambda *given: checked_settings(*given)._replace(verifies=True),
+    )
     with pytest.warns(rj.EstimationWarning, match="try dt="):
         run = rj.simulate(estimator, problem, 1.0, dt=0.01, solver=solver)
     assert not run.ok

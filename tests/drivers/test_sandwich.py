@@ -30,7 +30,6 @@ def exact_stderr(psi, pole):
     )
 
 
-@optimised
 def last_of_each(estimator, psi, outputs):
     def last(w):
         fitted = rj.fit(estimator, psi, w, cov_type="HAC")
@@ -38,6 +37,8 @@ def last_of_each(estimator, psi, outputs):
 
     return jax.vmap(last)(outputs)
 
+
+many_fits = optimised(last_of_each)
 
 NOISES = {
     "white": lambda: noise(0.0),
@@ -52,7 +53,7 @@ NOISES = {
 
 @pytest.mark.parametrize("kind", NOISES)
 def test_intervals_hold_the_truth_and_are_not_needlessly_wide(kind):
-    theta, stderr = last_of_each(rj.preset(), PSI, PSI @ THETA + NOISES[kind]())
+    theta, stderr = many_fits(rj.preset(), PSI, PSI @ THETA + NOISES[kind]())
     assert (np.abs(theta - THETA) < 1.96 * stderr).mean(axis=0).min() >= 0.85
     assert (np.median(stderr, axis=0) / theta.std(axis=0)).max() < 1.4
 
@@ -60,13 +61,13 @@ def test_intervals_hold_the_truth_and_are_not_needlessly_wide(kind):
 @pytest.mark.parametrize("offset", [1e5, 1e9])
 def test_nearly_dependent_columns_err_on_the_wide_side(offset):
     psi = PSI + np.array([0, 1e3 * offset, 0, 0])
-    _, stderr = last_of_each(rj.preset(), psi, psi @ THETA + noise(0.9))
+    _, stderr = many_fits(rj.preset(), psi, psi @ THETA + noise(0.9))
     assert (np.median(stderr, axis=0) > 0.8 * exact_stderr(psi, 0.9)).all()
 
 
 def test_a_column_that_is_one_row_has_the_error_of_that_row():
     psi = np.column_stack([PSI[:, :3], np.arange(ROWS) == 500])
-    _, stderr = last_of_each(rj.preset(), psi, psi @ THETA + noise(0.0))
+    _, stderr = many_fits(rj.preset(), psi, psi @ THETA + noise(0.0))
     np.testing.assert_allclose(np.median(stderr, axis=0), exact_stderr(psi, 0.0), rtol=0.15)
 
 
@@ -74,7 +75,7 @@ def test_two_outputs_with_the_same_noise_count_as_one_even_in_float32():
     psi = 1e10 * PSI[:, [0, 3]]
     outputs = psi @ THETA[[0, 3]] + 1e10 * noise(0.9)[:40]
     twice = np.stack([psi, psi], axis=1), np.stack([outputs, outputs], axis=2)
-    _, stderr = last_of_each(rj.preset("rls"), *(x.astype(np.float32) for x in twice))
+    _, stderr = jax.jit(last_of_each)(rj.preset("rls"), *(x.astype(np.float32) for x in twice))
     assert stderr.dtype == np.float32
     np.testing.assert_allclose(np.median(stderr, axis=0), 1e10 * exact_stderr(psi, 0.9), rtol=0.25)
 

@@ -128,12 +128,14 @@ def test_the_gradient_passes_through_a_limit():
     psi, w = record(3)
 
     @jax.jit
+    @jax.value_and_grad
     def second(limit):
         upper = jax.numpy.append(limit, OPEN[1:])
         return rj.fit(rj.preset(upper=upper), psi, w).theta[-1, 1]
 
-    assert jax.grad(second)(1.5) == pytest.approx(central_difference(second, 1.5), rel=1e-6)
-    assert jax.grad(second)(2.5) == 0
+    expected = central_difference(lambda limit: second(limit)[0], 1.5)
+    assert second(1.5)[1] == pytest.approx(expected, rel=1e-6)
+    assert second(2.5)[1] == 0
 
 
 @pytest.mark.slow
