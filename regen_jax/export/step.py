@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.errors import InputError
-from ..core.numerics import Scalar, traceable
+from ..core.numerics import Scalar, traceable, updated_if
 from ..core.regression import Rows
 from ..drivers.sampled.loop import FitState, initial_state, measured, reported, stepped
+from ..drivers.sampled.monitor import Monitor, watched
 from ..equations import Equation
 from ..estimator import Estimator
 from ..kernels.c import C_TYPES, Body, Memory, translated
@@ -117,15 +118,21 @@ def _traced(target: Target, like: _State) -> list[Any]:
         return state._replace(fit=stepped(estimator, own, row, t, dt))
 
     def report(state: _State, usable: Array) -> tuple[Any, ...]:
-        own, (theta, stderr, identified, *_) = reported(estimator, state.fit, state.fit, usable, dt)
+        own, shown = reported(estimator, state.fit, state.fit, usable, dt, _watched_while_in_doubt)
         after = _State(own, jnp.where(usable, 0, state.missed + 1))
-        return after, theta.astype(dtype), stderr.astype(dtype), identified
+        return after, shown.theta.astype(dtype), shown.stderr.astype(dtype), shown.identified
 
     sample = jnp.zeros(target.sample_size, dtype)
     taking, after = jax.make_jaxpr(take, return_shape=True)(like, sample, t)
     if _form(after) != _form(like):
         raise InputError("a stage's step must give a state with the shapes and dtypes of its init")
     return [jax.make_jaxpr(usable)(sample, t), taking, jax.make_jaxpr(report)(like, t > 0)]
+
+
+def _watched_while_in_doubt(monitor: Monitor, *given: Any) -> tuple[Monitor, Array]:
+    """Once the output has responded to every column, the monitor has only warnings to give."""
+    responded = monitor.excitation.responded > 0
+    return updated_if(~responded.all(), lambda old: watched(old[0], *given), (monitor, responded))
 
 
 def _form(state: _State) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -223,7 +224,12 @@ def _restarted(before: State, after: State) -> Bool[Array, ""]:
 
 
 def reported(
-    estimator: Estimator, before: FitState, after: FitState, usable: Array, dt: Scalar
+    estimator: Estimator,
+    before: FitState,
+    after: FitState,
+    usable: Array,
+    dt: Scalar,
+    watch: Callable[..., tuple[Monitor, Array]] = watched,
 ) -> tuple[FitState, Report]:
     """Read the estimate, and show it with its row to the monitor and the sandwich."""
     t, given = after.clock.latest, given_in(estimator, after.row)
@@ -232,7 +238,7 @@ def reported(
     rows = select(usable, rows, zeros_like(rows))
     best: Any = estimate if after.gauge is None else after.gauge.solve()
     best = best._replace(identified=_determined(best))
-    monitor, excited = watched(after.monitor, rows, best, noise_floor(estimator, t.dtype))
+    monitor, excited = watch(after.monitor, rows, best, noise_floor(estimator, t.dtype))
 
     sandwich, widening = after.sandwich, 1.0
     if sandwich is not None:

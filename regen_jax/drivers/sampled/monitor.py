@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.errors import warn
-from ...core.numerics import Scalar, divide, root, updated_if
+from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
 from ...estimator import Estimator
 from ...laws import InstrumentalVariables
@@ -67,15 +67,10 @@ def watched(
     counts, power = monitor.counts + rows.filled, monitor.power + rows.output**2
     size, residual = jnp.sqrt(power / jnp.maximum(counts, 1)), residuals(rows, best.theta)
     telling = predictable(rows, jnp.asarray(best.identified)) & (jnp.abs(residual) > floor * size)
+    excitation = monitor.excitation.added(rows, counts, best)
     whiteness = monitor.whiteness.added(rows.regressor, residual, telling)
-
-    def judged(before: tuple[Excitation, Array]) -> tuple[Excitation, Array]:
-        after, rounding = before[0].added(rows, counts, best), _rounding(size.dtype) * size.max()
-        return after, after.counts_as_such(counts, jnp.asarray(best.stderr), rounding)
-
-    # Once the output has responded to every column, nothing can change the verdict.
-    responded = monitor.excitation.responded > 0
-    excitation, excited = updated_if(~responded.all(), judged, (monitor.excitation, responded))
+    rounding = _rounding(size.dtype) * size.max()
+    excited = excitation.counts_as_such(counts, jnp.asarray(best.stderr), rounding)
     return Monitor(counts, power, excitation, whiteness), excited
 
 

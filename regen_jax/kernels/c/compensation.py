@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from .liveness import Live, stores_in
+from .operations import BOOL
 from .program import Block, Memory, Program, Store, Value
 from .tensors import flattened
 
@@ -36,18 +37,19 @@ def compensate(program: Program, name: str) -> Memory | None:
     return remainders
 
 
-def _compensated(total: Value, old: Value, alone: bool, remainders: Memory) -> None:
+def _compensated(total: Value, old: Value, adopted: Value | None, remainders: Memory) -> None:
     program, term = total.program, total.args[total.args[0] is old]
     loops = [block for block in program.block.outwards() if block.counter is not None][::-1]
     counts = [block.count for block in loops]
     slot = remainders.size + flattened([block.counter or 0 for block in loops], counts)
     remainders.size += math.prod(counts)
     kept = program.load(remainders, slot)
-    if not alone:  # the sum may have been restarted, and the remainder would then swamp it
+    if adopted is None:  # the sum may have been restarted, and the remainder would then swamp it
         kept = (old + kept).apply("==", old).choose(kept, 0)
     term = term + kept
     total.args = old, term
-    program.store(remainders, slot, term - (total - old))
+    remainder = term - (total - old)
+    program.store(remainders, slot, remainder if adopted is None else adopted.choose(remainder, 0))
 
 
 def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> list[Value]:
@@ -63,16 +65,16 @@ def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> 
     return found
 
 
-def _running_sums(live: Live) -> dict[Value, tuple[Value, bool]]:
-    """Each addition that accumulates, the sum so far, and whether nothing else changes that."""
-    stores: dict[Memory, list[Value]] = collections.defaultdict(list)
+def _running_sums(live: Live) -> dict[Value, tuple[Value, Value | None]]:
+    """Each addition that accumulates, with the sum so far and the result of `_adopted`."""
+    stores: dict[Memory, list[Store]] = collections.defaultdict(list)
     for store in filter(live.items.__contains__, stores_in(live.body)):
-        stores[store.memory].append(store.value)
+        stores[store.memory].append(store)
 
     def sources(place: Place) -> Iterable[Place]:
         """What it passes on at full size."""
         if isinstance(place, Memory):
-            return stores[place] if place.name is None else ()
+            return [store.value for store in stores[place] if place.name is None]
         if place.memory is not None:
             return [place.memory]
         passed = {"select": slice(1, 3), "+": slice(2), "-": slice(1)}
@@ -80,7 +82,7 @@ def _running_sums(live: Live) -> dict[Value, tuple[Value, bool]]:
 
     sums = {}
     for field in [memory for memory in stores if memory.name and memory.kind == "float32"]:
-        before = _reached(stores[field], sources)
+        before = _reached([store.value for store in stores[field]], sources)
         users: dict[Place, list[Place]] = collections.defaultdict(list)
         for place in before:
             for source in sources(place):
@@ -90,8 +92,22 @@ def _running_sums(live: Live) -> dict[Value, tuple[Value, bool]]:
             if isinstance(place, Value) and place.operation == "+" and place.kind == field.kind:
                 old = [arg for arg in place.args if arg in between]
                 if len(old) == 1:
-                    sums[place] = old[0], old[0].memory is field and place in stores[field]
+                    sums[place] = old[0], _adopted(place, old[0], stores[field])
     return sums
+
+
+def _adopted(total: Value, old: Value, stores: list[Store]) -> Value | None:
+    """Whether the total takes the place of the sum so far, where that is plain to see."""
+    for store in stores:
+        new = store.value
+        if old.memory is not store.memory or old.args[0] is not store.index:
+            continue
+        if new is total:
+            return total.program.constant(True, BOOL)
+        if new.operation == "select" and new.block is total.block and total in new.args:
+            with total.program.within(store.block):
+                return new.args[0] if new.args[1] is total else ~new.args[0]
+    return None
 
 
 def _reached(starts: Iterable[Place], onward: Callable[[Place], Iterable[Place]]) -> dict:

@@ -249,6 +249,8 @@ def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
 def _simplified_choice(flag: Value, chosen: Value, otherwise: Value) -> Value | None:
     if flag.constant is not None:
         return chosen if flag.constant else otherwise
+    if flag.operation == "not":
+        return flag.args[0].choose(otherwise, chosen)
     if chosen is otherwise:
         return chosen
     if chosen.kind == BOOL:
