@@ -61,6 +61,7 @@ nav:
       - logs.md
       - Real logs: real-logs.md
       - log-files.md
+      - firmware.md
       - extending.md
       - scaling.md
   - Gallery:
@@ -77,6 +78,7 @@ nav:
       - reference/simulation.md
       - reference/studies.md
       - reference/samples.md
+      - reference/export.md
       - reference/plot.md
       - reference/files.md
       - reference/settings.md

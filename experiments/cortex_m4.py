@@ -177,15 +177,16 @@ def row(label: str, measured: Measured, theta: np.ndarray, peers: Sequence[Measu
     return [
         label,
         *(f"{count:,.0f}" for count in counts),
-        *([f"{mean / each.instructions.mean():.2f}" for each in peers] or "––"),
+        *([f"{mean / each.instructions.mean():.2f}" for each in peers] or "–––"),
         {None: "–", 0: "passed"}.get(failures, f"{failures} FAILED"),
         f"{np.abs(measured.theta - theta).max():.0e}",
     ]
 
 
 def peers(parameters: int | None = None, dtype: Any = np.float64, **_: Any) -> list[Measured]:
-    """The bare and the full peer, with plain loops, for an export's options. None takes a model."""
-    return [peer(parameters, dtype, full, False)[0] for full in (False, True) if parameters]
+    """The peers for an export's options. None takes a model."""
+    kinds = (False, False), (True, False), (True, True)
+    return [peer(parameters, dtype, *kind)[0] for kind in kinds if parameters]
 
 
 def rows(filters: Sequence[str]) -> Iterator[list[Any]]:
@@ -203,5 +204,5 @@ if __name__ == "__main__":
         print(run(HERE, tool, "--version").splitlines()[0])
     print(f"{' '.join(FLAGS)}\nSizes in bytes, and instructions for each of {ROWS:,} samples\n")
     header = ["Estimator", "Flash", "State", "Static", "Stack", "Mean", "Worst"]
-    header += ["÷ bare, plain loops", "÷ full, plain loops"]
+    header += ["÷ bare", "÷ full", "÷ full, unrolled"]
     print_table([*header, "Self-test", "Error of θ̂"], rows(sys.argv[1:]))

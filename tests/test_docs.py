@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 
 import pytest
@@ -59,6 +60,10 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
             printed = "".join(command(line, page, capsys) for line in lines)
         elif language == "toml":
             (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text, "utf-8")
+        elif language == "c":
+            if not shutil.which("cc"):
+                pytest.skip("there is no C compiler")
+            (tmp_path / text.split()[1]).write_text(text, "utf-8")
         elif language == "csv":
             (tmp_path / "shown.csv").write_text(text, "utf-8")
             assert len(rj.read_log("shown.csv"))
