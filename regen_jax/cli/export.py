@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from ..core.errors import InputError
 from . import options
 from .common import note, start_jax
 
@@ -24,10 +25,20 @@ def export(
     float32: Annotated[bool, options.flag("--float32", "Compute in float, not double.")] = False,
     samples: Annotated[
         Path | None,
-        options.option("LOG", "Try it on this log: the model's signals, or columns of ψ and w."),
+        options.option("LOG", "A log from your system, to try float on and for the self-test."),
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        options.option(
+            "COL",
+            "The log's column for each part of a sample, in order: ψ and then w, or the model's "
+            "signals. Default: those signals' names, or else every column.",
+        ),
     ] = None,
 ) -> None:
     """Write an estimator as C: a header, a source file and a self-test."""
+    if column and samples is None:
+        raise InputError("--column chooses from a log, so give --samples too")
     start_jax()
     import numpy as np
 
@@ -38,8 +49,10 @@ def export(
     chosen, record = resolve_estimator(estimator), None
     if samples is not None:
         log = read_log(samples)
-        columns = log.names if chosen.model is None else chosen.model.signals
-        record = np.stack(log.select(columns).values, axis=1)
+        taken = log.select(column or (log.names if chosen.model is None else chosen.model.signals))
+        for text in (*taken.notes, f"a sample is the columns {', '.join(taken.names)}"):
+            note(text)
+        record = np.stack(taken.values, axis=1)
     dtype = np.float32 if float32 else np.float64
     files = export_c(chosen, out, parameters, dt=dt, name=name, dtype=dtype, samples=record)
     note("wrote {}, {} and {} to {}".format(*(file.name for file in files), out))

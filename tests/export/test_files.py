@@ -43,6 +43,14 @@ def test_the_command_writes_the_same_bytes(files, tmp_path):
     ]
 
 
+def test_the_command_puts_a_logs_columns_in_the_self_test(tmp_path):
+    (log := tmp_path / "log.csv").write_text("w;note;a;b\n7,5;x;1;2\n3;y;;4\n5;z;6;1\n")
+    chosen = f"--samples {log} --column a --column b --column w"
+    with pytest.raises(SystemExit, match="0"):
+        main(f"export rls --dt 0.05 --parameters 2 {chosen} --out {tmp_path}".split())
+    assert "{1.0, 2.0, 7.5},\n    {(double)NAN, 4.0," in (tmp_path / "estimator_test.c").read_text()
+
+
 @needs_c
 def test_the_headers_example_compiles_and_its_size_is_true(files, tmp_path):
     text = files[0].read_text()
