@@ -23,6 +23,10 @@ def export(
         str, options.option("NAME", "Of the files and functions. Default: estimator.", "--name")
     ] = "estimator",
     float32: Annotated[bool, options.flag("--float32", "Compute in float, not double.")] = False,
+    outputs: Annotated[int, options.option("M", "Measurements in a sample. Default: 1.")] = 1,
+    hac: Annotated[
+        bool, options.flag("--hac", "Standard errors for noise that is correlated or uneven.")
+    ] = False,
     samples: Annotated[
         Path | None,
         options.option("LOG", "A log from your system, to try float on and for the self-test."),
@@ -53,6 +57,15 @@ def export(
         for text in (*taken.notes, f"a sample is the columns {', '.join(taken.names)}"):
             note(text)
         record = np.stack(taken.values, axis=1)
-    dtype = np.float32 if float32 else np.float64
-    files = export_c(chosen, out, parameters, dt=dt, name=name, dtype=dtype, samples=record)
+    files = export_c(
+        chosen,
+        out,
+        parameters,
+        dt=dt,
+        name=name,
+        dtype=np.float32 if float32 else np.float64,
+        outputs=outputs,
+        cov_type="HAC" if hac else "nonrobust",
+        samples=record,
+    )
     note("wrote {}, {} and {} to {}".format(*(file.name for file in files), out))

@@ -13,6 +13,8 @@ from .trial import Results, Trial
 _FLOAT = np.finfo(np.float32)
 # Float has lost an estimate that is off by more than its standard error, and by this share of it.
 _LOST = 1e-3
+# Beside the other parameters, one of less than this size is 0 but for rounding.
+_NOTHING = 1e-11
 # A decay over one sample is rounded by about eps. For a model's filter, θ̂ takes on that share of
 # the decay as a bias. For forgetting, only the length of the memory is out.
 _LEAST_FILTER_DECAY, _LEAST_FORGETTING = 1e-3, 10 * float(_FLOAT.eps)
@@ -50,7 +52,7 @@ def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
 
 def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
     def error(passed: int) -> np.ndarray:
-        single, exact = (run(trial.start, passed) for run in (trial.run, trial.double))
+        single, exact = (run(trial.made_up, passed) for run in (trial.run, trial.double))
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.abs(single.theta - exact.theta) / np.abs(exact.theta).max(axis=0)
         return np.median(np.where(single.theta == exact.theta, 0, shares), axis=0)
@@ -66,8 +68,13 @@ def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
 def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " q"]:
     """In most of the last quarter of the rows, as an estimator may notice a jump a row later."""
     single, exact = (x.at(slice(len(x.theta) * 3 // 4, None)) for x in (single, exact))
-    allowed = np.maximum(exact.stderr, _LOST * np.abs(exact.theta))
-    with np.errstate(invalid="ignore"):
+    size = np.abs(exact.theta)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # A parameter that is 0 is judged by the size at which it would matter as the others do.
+        shares = exact.stderr / exact.stderr.max(axis=1, keepdims=True)
+        shares = np.where(shares > 0, shares, 1)
+        usual = shares * (size / shares).max(axis=1, keepdims=True)
+        allowed = np.maximum(exact.stderr, _LOST * np.where(size < _NOTHING * usual, usual, size))
         off = ~(np.abs(single.theta - exact.theta) <= allowed)
     return (off | exact.identified & ~single.identified).mean(axis=0) > 0.5
 

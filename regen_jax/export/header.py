@@ -89,6 +89,8 @@ def _member(target: Target, field: Field) -> str:
 def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str]]:
     name, model = target.name, target.estimator.model
     size = _COUNTER_BYTES + sum(field.initial.nbytes for field in step.fields)
+    arrays = sum(body.stack for body in (step.usable, step.take, step.report))
+    stack = f". An update keeps arrays of up to {arrays} bytes on the stack" if arrays else ""
     noise = "may be correlated or uneven" if target.hac else "is white"
     return [
         f"{name}.h: an on-line estimator of the parameters theta in",
@@ -102,8 +104,8 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
         "Its stages are:",
         _stage_lines(target),
         *_knob_paragraphs(target),
-        f"It computes in {target.real}, and its state takes {-(-size // 8) * 8} bytes. The "
-        f"standard errors are for noise that {noise}.",
+        f"It computes in {target.real}, and its state takes {-(-size // 8) * 8} bytes{stack}. "
+        f"The standard errors are for noise that {noise}.",
         f"Compile {name}.c as C99 or C++, without -ffast-math, and link with the maths library. It "
         f"uses no heap and no globals, so any number of states can run side by side. {name}_test.c "
         "checks it on your own compiler and board.",

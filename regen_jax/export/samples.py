@@ -1,5 +1,6 @@
 """The samples on which an export is tried: the user's, or ones made up to suit the estimator."""
 
+import math
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from .target import Target
 Samples = Float[np.ndarray, "rows size"]
 
 _FEWEST_ROWS, _ROWS_A_PARAMETER = 160, 8
+_TIME_CONSTANTS, _LONGEST_HOLD = 20, 100
 _NOISE = 0.02
 # The centre and the reach of made-up signals. The first for which an equation is defined is taken.
 _RANGES = ((0.0, 1.0), (0.5, 0.4), (2.0, 0.9), (-0.5, 0.4), (100.0, 50.0))
@@ -27,6 +29,15 @@ def self_test_length(target: Target) -> int:
     model = target.estimator.model
     count = target.shape[1] if model is None else len(model.parameters)
     return max(_FEWEST_ROWS, _ROWS_A_PARAMETER * count)
+
+
+def self_test_hold(target: Target) -> int:
+    """How often to give each sample, so that the test outlasts the transients of a slow filter."""
+    model = target.estimator.model
+    if model is None or model.bandwidth is None or not model.form.order:
+        return 1
+    span = float(model.bandwidth) * target.dt * self_test_length(target)
+    return math.ceil(min(_TIME_CONSTANTS / span, _LONGEST_HOLD))
 
 
 def checked_samples(target: Target, given: Any) -> Samples:

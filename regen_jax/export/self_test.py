@@ -4,7 +4,6 @@ import textwrap
 
 import numpy as np
 
-from .samples import Samples
 from .source import listed
 from .target import Target, comment
 from .trial import Checks
@@ -17,6 +16,7 @@ _LAYOUT = """\
 #include <math.h>
 
 #define SAMPLES {count}
+#define HOLD {hold} /* how many times each is given */
 #define CHECKS {checks}
 
 static const {name}_real samples[SAMPLES][{NAME}_SAMPLE_SIZE] = {{
@@ -52,7 +52,9 @@ int {name}_self_test(void)
     int check = 0, failures = 0;
     {name}_init(&state);
     for (int32_t row = 0; row < SAMPLES; ++row) {{
-        {name}_update(&state, samples[row], &estimate);
+        for (int turn = 0; turn < HOLD; ++turn) {{
+            {name}_update(&state, samples[row], &estimate);
+        }}
         if (row == checked[check]) {{
             for (int i = 0; i < {NAME}_PARAMETERS; ++i) {{
                 const {name}_real *own = expected[check * {NAME}_PARAMETERS + i];
@@ -83,7 +85,7 @@ int main(void)
 """
 
 
-def self_test(target: Target, samples: Samples, checks: Checks) -> str:
+def self_test(target: Target, checks: Checks) -> str:
     name, (theta, stderr, identified), tolerances = target.name, checks.expected, checks.tolerances
     flags = np.where(tolerances.identified, identified, -1)
     columns = theta, _two_digits(tolerances.theta), stderr, _two_digits(tolerances.stderr), flags
@@ -98,9 +100,10 @@ def self_test(target: Target, samples: Samples, checks: Checks) -> str:
         about=comment(about),
         name=name,
         NAME=name.upper(),
-        count=len(samples),
+        count=len(checks.samples),
+        hold=checks.hold,
         checks=len(checks.rows),
-        samples=_table(samples, target.dtype),
+        samples=_table(checks.samples, target.dtype),
         rows=_filled(listed(checks.rows)),
         expected=_table(np.stack(columns, axis=-1).reshape(-1, len(columns)), target.dtype),
     )

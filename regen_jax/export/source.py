@@ -85,7 +85,7 @@ def _initial(field: Field) -> list[str]:
         return []
     if values.size == 1:
         return [f"{place} = {literal(values[0], kind)};"]
-    if (values == values[0]).all():
+    if values.tobytes() == values[:1].tobytes() * values.size:
         loop = f"for (int32_t i = 0; i < {values.size}; ++i) {{"
         return [loop, f"    {place}[i] = {literal(values[0], kind)};", "}"]
     return [

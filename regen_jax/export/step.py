@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..core.errors import InputError
 from ..core.numerics import Scalar, traceable, updated_if
 from ..core.regression import Rows
+from ..drivers.fingerprint import has_users_code
 from ..drivers.sampled.loop import FitState, initial_state, measured, reported, stepped
 from ..drivers.sampled.monitor import Monitor, watched
 from ..equations import Equation
@@ -23,6 +24,8 @@ from ..estimator import Estimator
 from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
 from .target import Target
+
+_REMAINDERS = "state->remainders"
 
 
 class Field(NamedTuple):
@@ -60,12 +63,11 @@ class _State(NamedTuple):
 
 def first_state(target: Target) -> FitState:
     state = initial_state(target.estimator, target.shape, target.dtype)
-    return state.with_sandwich(target.hac)
+    return jax.tree.map(jnp.asarray, state.with_sandwich(target.hac))
 
 
 def translated_step(target: Target) -> Step:
-    # Without 64-bit types, nothing that a small processor would have to emulate can slip in.
-    with jax.enable_x64(target.dtype == np.float64):
+    with target.tracing():
         return _translated(target.in_precision(target.dtype))
 
 
@@ -74,28 +76,48 @@ def _translated(target: Target) -> Step:
         state = _State(first_state(target), jnp.zeros((), target.dtype))
         usable, take, report = _traced(target, state)
     paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
-    initial, count = [np.asarray(leaf) for leaf in leaves], len(leaves)
+    initial, count = list(map(_as_numbers, leaves)), len(leaves)
     kept = [
         need and x.size > 0 for need, x in zip(_needed([take, report], count), initial, strict=True)
     ]
     fields = list(map(Field, _names(paths), initial))
     places = [field.memory if keep else None for field, keep in zip(fields, kept, strict=True)]
-    own = [place or value for place, value in zip(places, initial, strict=True)]
+    own = [place or leaf for place, leaf in zip(places, leaves, strict=True)]
     fields = [field for field, keep in zip(fields, kept, strict=True) if keep]
-    if odd := [field for field in fields if field.initial.dtype.name not in C_TYPES]:
-        raise InputError(f"C cannot hold the state {odd[0].name}, of {odd[0].initial.dtype}")
 
     real, q = target.dtype.name, report.out_avals[count].size
     sample = Memory(real, target.sample_size, "sample")
     t, flag = Memory(real, 1, "t", scalar=True), Memory("bool", 1, "usable", scalar=True)
     shown = {"theta": real, "std_error": real, "identified": "bool"}
     out = [Memory(kind, q, f"out->{name}") for name, kind in shown.items()]
-    remainders = "state->remainders" if real == "float32" else None
-    taking = translated(take, [*own, sample, t], places, remainders=remainders)
+    ours = _of_the_library(target.estimator, state)
+    summed = [place for place, flag in zip(places, ours, strict=True) if place and flag]
+    taking = translated(take, [*own, sample, t], places, summed=summed, remainders=_REMAINDERS)
     if taking.remainders is not None:  # at least two, so that it is declared as an array
-        fields.append(Field("remainders", np.zeros(max(taking.remainders.size, 2), real)))
+        fields.append(
+            Field(
+                _REMAINDERS.removeprefix("state->"), np.zeros(max(taking.remainders.size, 2), real)
+            )
+        )
     reporting = translated(report, [*own, flag], [*places, *out])
     return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
+
+
+def _as_numbers(leaf: Array) -> np.ndarray:
+    """A kind that C lacks is refused later, with the operation on it, if it is needed at all."""
+    return np.asarray(leaf) if str(leaf.dtype) in C_TYPES else np.zeros(0)
+
+
+def _of_the_library(estimator: Estimator, state: _State) -> list[bool]:
+    """For each leaf. A user's own sum may be a timer, which other rounding would fire late."""
+    flags = jax.tree.map(lambda _: True, state)
+    foreign = {
+        slot: jax.tree.map(lambda _: False, getattr(flags.fit.estimator, slot))
+        for slot in ("model", "drem", "generator", "law")
+        if has_users_code(getattr(estimator, slot))
+    }
+    own = flags.fit.estimator._replace(**foreign)
+    return jax.tree.leaves(flags._replace(fit=dataclasses.replace(flags.fit, estimator=own)))
 
 
 def _traced(target: Target, like: _State) -> list[Any]:

@@ -1,9 +1,11 @@
 """What is to be exported, and the names and comments that C will accept for it."""
 
+import contextlib
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,8 +25,9 @@ _KEYWORDS = """alignas alignof and asm auto bool break case catch char class con
     typedef typename typeof union unsigned using virtual void volatile while xor"""
 # With the folder on the include path, the header would hide the system's own.
 _HEADERS = """alloca assert complex ctype endian errno features fenv float inttypes limits locale
-    math memory newlib setjmp signal stdarg stdbool stddef stdint stdio stdlib string strings
-    tgmath time unistd wchar wctype"""
+    math memory newlib pthread sched setjmp signal stdarg stdbool stddef stdint stdio stdlib string
+    strings tgmath threads time unistd wchar wctype"""
+SIGNATURE = "Written by regen-jax"
 _LONGEST_NAME, _WIDTH = 64, 100
 
 
@@ -51,6 +54,13 @@ class Target(NamedTuple):
         with jax.enable_x64(True), np.errstate(over="ignore"):
             return self._replace(estimator=cast_parts(self.estimator, dtype), dtype=np.dtype(dtype))
 
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        """In float no 64-bit type can then slip in, which a small processor would emulate."""
+        with jax.enable_x64(self.dtype == np.float64), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Explicitly requested dtype")
+            yield
+
     def split(self, samples: Any) -> tuple[Any, Any]:
         """The regressor and the output, from samples on a last axis."""
         (m, q), lead = self.shape, samples.shape[:-1]
@@ -59,7 +69,7 @@ class Target(NamedTuple):
 
     @property
     def origin(self) -> str:
-        return f"Written by regen-jax {__version__}. To change it, export the estimator again."
+        return f"{SIGNATURE} {__version__}. To change it, export the estimator again."
 
 
 def checked_name(name: Any) -> str:

@@ -1,9 +1,12 @@
 """`export_c`."""
 
 import contextlib
+import itertools
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -11,7 +14,7 @@ from ..core.archive import FilePath
 from ..core.arguments import argument
 from ..core.atomic import atomic_write
 from ..core.errors import InputError, warn
-from ..core.numerics import positive_number
+from ..core.numerics import positive_number, precision
 from ..drivers.sampled.online import row_shape
 from ..drivers.sampled.sandwich import CovType, is_hac
 from ..estimator import Estimator, checked_estimator
@@ -20,7 +23,7 @@ from .header import header
 from .self_test import self_test
 from .source import source
 from .step import translated_step
-from .target import Target, checked_name
+from .target import SIGNATURE, Target, checked_name
 from .trial import Trial, checks_for
 
 
@@ -44,7 +47,8 @@ def export_c(
 
     Args:
         estimator: From `preset` or `tune`, or an `Estimator` of your own. Its knobs are built in.
-        folder: Where the files go. It is made if need be, and an earlier export is replaced.
+        folder: Where the files go. It is made if need be. An earlier export is replaced, and any
+            other file with one of the names is kept as a `.bak`.
         parameters: q, the length of the regressor. Leave it out if the estimator has a model.
         dt: The time between samples, in seconds.
         name: A C identifier, which starts the name of each file, type and function.
@@ -53,8 +57,8 @@ def export_c(
         outputs: m, if each sample has several measurements.
         cov_type: As in `fit`.
         samples: A record from your own system, on which float is tried, and whose start goes into
-            the self-test. Each row is ψ and then w. With a model, give the signals by name. By
-            default the samples are made up.
+            the self-test unless it is idle. Each row is ψ and then w. With a model, give the
+            signals by name. By default the samples are made up.
 
     Returns:
         The header `name.h`, the source `name.c` and the self-test `name_test.c`.
@@ -64,7 +68,7 @@ def export_c(
         >>> [file.name for file in files]
         ['rig.h', 'rig.c', 'rig_test.c']
     """
-    estimator, dtype = checked_estimator(estimator), _checked_dtype(dtype)
+    estimator, dtype = _as_typed(checked_estimator(estimator)), _checked_dtype(dtype)
     if parameters is None and estimator.model is None:
         raise InputError(f"give {argument('parameters')}, the length of the regressor")
     shape, dt = row_shape(estimator, parameters, outputs), positive_number("dt", dt)
@@ -75,7 +79,7 @@ def export_c(
     texts = {
         f"{name}.h": header(target, step, found),
         f"{name}.c": source(target, step),
-        f"{name}_test.c": self_test(target, trial.start, checks_for(trial)),
+        f"{name}_test.c": self_test(target, checks_for(trial)),
     }
     for doubt in found:  # first, so that a warning made into an error leaves no files
         warn(doubt)
@@ -99,6 +103,30 @@ def _checked_folder(folder: Any) -> Path:
     return path
 
 
+def _keep_unless_exported(path: Path) -> None:
+    """The user's own driver may well be called motor.c too."""
+    try:
+        old = path.read_bytes() if path.exists() else b""
+    except OSError as error:
+        raise InputError(f"cannot replace {path}: {error.strerror}") from error
+    if old and SIGNATURE.encode() not in old:
+        copies = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+        copy = next(copy for copy in copies if not copy.exists())
+        warn(f"{path} was not written by an export, so it is kept as {copy.name}")
+        with atomic_write(copy) as file:
+            file.write(old)
+
+
+def _as_typed(estimator: Estimator) -> Estimator:
+    """Before `configure`, a knob of 3.1 was rounded to float32. This gives it back."""
+
+    def restored(leaf: Any) -> Any:
+        rounded = eqx.is_array(leaf) and leaf.dtype == np.float32
+        return np.asarray(leaf).astype(str).astype(float) if rounded else leaf
+
+    return estimator if precision(None) == np.float64 else jax.tree.map(restored, estimator)
+
+
 def _written(folder: Path, texts: dict[str, str]) -> list[Path]:
     """No file is replaced until all have been written, as a header suits only its own source."""
     try:
@@ -108,6 +136,8 @@ def _written(folder: Path, texts: dict[str, str]) -> list[Path]:
     paths = [folder / name for name in texts]
     if blocked := [path for path in paths if path.is_dir()]:
         raise InputError(f"cannot write {blocked[0]}: it is a folder")
+    for path in paths:
+        _keep_unless_exported(path)
     with contextlib.ExitStack() as files:
         for path, text in zip(paths, texts.values(), strict=True):
             file = files.enter_context(atomic_write(path))

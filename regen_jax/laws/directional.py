@@ -45,7 +45,8 @@ class DirectionalForgetting(AbstractLaw):
 
     def _along(self, state: Gram, psi: Float[Array, " q"]) -> Gram:
         """The part of the information that lies along ψ. Removing it leaves θ̂ as it is."""
-        size = (psi**2).sum()
+        # Some processors keep subnormal squares, whose sum would then be more than 0.
+        size = jnp.where((psi**2).max() > 0, (psi**2).sum(), 0)
         share = divide(size, size + self.dead_zone**2)
         psi = divide(psi, jax.lax.stop_gradient(jnp.abs(psi).max()))
         r, z = (state.matrix * psi).sum(axis=1), (state.vector * psi).sum()

@@ -81,8 +81,8 @@ def test_a_preset_gives_what_fit_gives(name, q, modelled, tmp_path, pytestconfig
 
 @pytest.mark.slow
 def test_several_outputs_with_bounds_and_errors_for_coloured_noise(tmp_path):
-    estimator = rj.preset("rls", forgetting=0.9, lower=[-1.0, -np.inf], upper=1.5)
-    check(estimator, firmware.regression(2, outputs=2), 2, tmp_path, outputs=2, cov_type="HAC")
+    estimator = rj.preset("rls", forgetting=0.9, lower=[-1.0, -np.inf, -0.5], upper=1.5)
+    check(estimator, firmware.regression(3, outputs=2), 3, tmp_path, outputs=2, cov_type="HAC")
 
 
 @pytest.mark.slow
@@ -131,3 +131,12 @@ def test_a_silence_in_which_the_filters_underflow(tmp_path):
     samples = np.concatenate([firmware.plant_signals(1, 100, eventful=False), np.zeros((500, 2))])
     estimator = rj.preset("robust", model=firmware.model(1, bandwidth=60.0))
     check(estimator, samples, None, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_regressor_that_decays_until_its_square_underflows(tmp_path):
+    samples = firmware.regression(3)
+    samples[:400] *= np.geomspace(1e-152, 1e-156, 400)[:, None]
+    samples[400:] *= 1e-152
+    samples[:100] = firmware.regression(3, seed=1)[:100]
+    check(rj.preset("rls-directional"), samples, 3, tmp_path)

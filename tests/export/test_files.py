@@ -16,9 +16,9 @@ import regen_jax as rj
 from regen_jax.cli.main import main
 from regen_jax.export.target import comment
 from tests.compilers import CC, CXX, STRICT, built, needs_c, run
-from tests.export.firmware import DT, write_code
+from tests.export.firmware import DT, model, plant_signals, write_code
 
-RLS = rj.preset("rls", forgetting=0.75)
+RLS = rj.preset("rls", forgetting=0.7)
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def files(tmp_path_factory):
 
 def test_the_header_tells_a_person_what_they_need(files):
     text = files[0].read_text()
-    for fact in ["every 0.05 s", "sample[2]   w", "law.forgetting = 0.75", "computes in double"]:
+    for fact in ["every 0.05 s", "sample[2]   w", "law.forgetting = 0.7", "computes in double"]:
         assert fact in text
 
 
@@ -44,7 +44,8 @@ def test_the_command_writes_the_same_bytes(files, tmp_path):
 
 
 def test_the_command_puts_a_logs_columns_in_the_self_test(tmp_path):
-    (log := tmp_path / "log.csv").write_text("w;note;a;b\n7,5;x;1;2\n3;y;;4\n5;z;6;1\n")
+    rows = "7,5;x;1;2\n3;y;;4\n5;z;6;1\n" * 9
+    (log := tmp_path / "log.csv").write_text(f"w;note;a;b\n{rows}")
     chosen = f"--samples {log} --column a --column b --column w"
     with pytest.raises(SystemExit, match="0"):
         main(f"export rls --dt 0.05 --parameters 2 {chosen} --out {tmp_path}".split())
@@ -73,7 +74,7 @@ def test_the_headers_example_compiles_and_its_size_is_true(files, tmp_path):
 def test_the_self_test_passes_and_can_fail(files, tmp_path):
     header, source, test = (tmp_path / shutil.copy(file, tmp_path) for file in files)
     assert run(built(source, test)) == b"rig: passed\n"
-    write_code(rj.preset("rls", forgetting=0.75001), header.parent / "other", 2, dt=DT)
+    write_code(rj.preset("rls", forgetting=0.70001), header.parent / "other", 2, dt=DT)
     done = subprocess.run([built(header.parent / "other" / "rig.c", test)], capture_output=True)
     assert done.returncode == 1
     assert b"FAILED" in done.stdout
@@ -97,8 +98,8 @@ def test_it_has_no_globals_and_calls_only_the_maths_library(files, tmp_path):
 @needs_c
 def test_the_names_of_signals_stay_inside_the_comment(tmp_path):
     names = "*/ #error out /*", "θ ??/", "{a}\\"
-    model = rj.Equation("`{}` = `{}` * `{}`".format(*names), names[1])
-    header, source, _ = write_code(rj.preset("rls", model=model), tmp_path, dt=DT)
+    odd = rj.Equation("`{}` = `{}` * `{}`".format(*names), names[1])
+    header, source, _ = write_code(rj.preset("rls", model=odd), tmp_path, dt=DT)
     run(CC, "-std=c99", *STRICT, "-fsyntax-only", source)
     assert "sample[0]   * / #error out / *" in header.read_text()
 
@@ -138,6 +139,7 @@ def test_bad_input_is_refused_and_nothing_is_written(options, cause, tmp_path):
 UNTRANSLATABLE = {
     "eigh": lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)),
     "while": lambda x: jax.lax.while_loop(lambda y: y[0] > 1, lambda y: y / 2, x),
+    "random_seed": lambda x: jax.random.normal(jax.random.key(0), x.shape),
     "pure_callback": lambda x: jax.pure_callback(np.sin, x, x),
     "convert_element_type": lambda x: x.astype("float16").astype(x.dtype),
 }
@@ -159,6 +161,33 @@ def test_an_operation_without_a_translation_is_named_with_its_line(operation, tm
     with pytest.raises(rj.InputError, match=rf"`{operation}` to C, at .*test_files.py:{line} "):
         rj.export_c(rj.Estimator(law=Law()), tmp_path / "c", 2, dt=DT)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_of_the_users_own_is_kept(tmp_path):
+    (tmp_path / "rig.c").write_text("mine")
+    with pytest.warns(rj.EstimationWarning, match=r"kept as rig\.c\.1\.bak"):
+        write_code(RLS, tmp_path, 2, dt=DT)
+    write_code(RLS, tmp_path, 2, dt=DT)
+    assert [path.read_text() for path in tmp_path.glob("*.bak")] == ["mine"]
+
+
+def test_the_code_is_the_same_without_configure(files, tmp_path):
+    with jax.enable_x64(False):
+        made = write_code(rj.preset("rls", forgetting=0.7), tmp_path, 2, dt=DT)
+    assert [file.read_bytes() for file in made[:2]] == [file.read_bytes() for file in files[:2]]
+
+
+@needs_c
+@pytest.mark.slow
+def test_the_self_test_is_close_for_a_slow_filter_and_a_log_that_starts_at_rest(tmp_path):
+    samples = np.concatenate([np.zeros((9000, 2)), plant_signals(1, dt=1e-3, eventful=False)])
+    options = {"dt": 1e-3, "dtype": np.float32}
+    estimator = rj.preset("rls", model=model(1))
+    _, source, test = rj.export_c(estimator, tmp_path, name="rig", samples=samples, **options)
+    assert run(built(source, test)) == b"rig: passed\n"
+    source.write_text(source.read_text().replace("out->theta[0] =", "out->theta[0] = 1.02f *"))
+    with pytest.raises(AssertionError, match="FAILED"):
+        run(built(source, test))
 
 
 def test_a_failed_write_leaves_the_last_export_whole(files, tmp_path):

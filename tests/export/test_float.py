@@ -1,5 +1,6 @@
 """Single precision: long runs, and the warnings that it is not enough."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -78,3 +79,41 @@ def test_what_float_cannot_do_is_warned_of(estimator, q, dt, warning, tmp_path):
     with pytest.warns(rj.EstimationWarning) as warned:
         rj.export_c(estimator, tmp_path, q, dt=dt, dtype=np.float32)
     assert warning in str(warned[0].message)
+
+
+@pytest.mark.filterwarnings("error::regen_jax.EstimationWarning")
+def test_a_parameter_that_is_zero_is_no_cause_for_a_warning(tmp_path):
+    x = np.random.default_rng(0).normal(size=300)
+    samples = np.column_stack([np.ones(300), x, 2.5 * x])
+    header, _, _ = rj.export_c(ROBUST, tmp_path, 2, samples=samples, **FLOAT)
+    assert "Warning" not in header.read_text()
+
+
+class Timed(rj.laws.AbstractLaw):
+    """Its timer fires after 20 samples or 21, as the sum happens to round."""
+
+    def init(self, regression):
+        return jnp.zeros(1), 0.0, np.inf, False, np.zeros(2, int)
+
+    def vector_field(self, t, state, regression):
+        raise NotImplementedError
+
+    def step(self, t, dt, state, regression):
+        theta, timer, age, fired, count = state
+        fires = timer + dt >= 0.2
+        theta += (0.1 * fired + 1 / age + 1e-4 * count[0]) * regression.output
+        return theta, jnp.where(fires, 0, timer + dt), age + dt, fires, count + 1
+
+    def output(self, t, state, regression):
+        return state[0]
+
+
+@needs_c
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the estimator's state is not finite")
+def test_a_users_state_may_be_of_any_kind_and_is_rounded_as_in_fit(tmp_path):
+    estimator, samples = rj.Estimator(law=Timed()), firmware.regression(1).astype(np.float32)
+    write_code(estimator, tmp_path, 1, dt=0.01, dtype=np.float32)
+    expected = firmware.estimates_of_fit(estimator, samples, dt=0.01)
+    found = estimates_in_c(tmp_path, samples, 1, np.float32)
+    np.testing.assert_allclose(found.theta, expected.theta, atol=1e-5)

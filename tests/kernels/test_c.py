@@ -43,7 +43,7 @@ int main(void)
 """
 
 
-def in_c(function, batch, unrolled, turns=None, remainders=None):
+def in_c(function, batch, unrolled, turns=None, compensated=False):
     """`vmap(function)`. With `turns`, its first results replace its arguments so many times."""
     one = jax.tree.map(lambda x: x[0], batch)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(one)
@@ -52,7 +52,7 @@ def in_c(function, batch, unrolled, turns=None, remainders=None):
     outputs = [Memory(x.dtype.name, x.size, f"out{i}") for i, x in enumerate(made)]
     if turns:
         outputs[: len(inputs)] = inputs
-    body = translated(traced, inputs, outputs, unrolled=unrolled, remainders=remainders)
+    body = translated(traced, inputs, outputs, unrolled=unrolled, summed=outputs * compensated)
     arrays = dict.fromkeys([*inputs, *outputs, *filter(None, [body.remainders])])
     text = MAIN.format(
         arrays="\n".join(f"{C_TYPES[x.kind]} {x.name}[{x.size + 1}];" for x in arrays),
@@ -190,6 +190,9 @@ def what_a_user_might_write(given):
         "shapes": [lax.pad(a, 9.0, [(1, -1, 1), (-1, 2, 0)]), a.T.reshape(2, 8), x[:0].sum()],
         "switch": lax.switch(i[0], [jnp.sin, jnp.cos, lambda v: v[::-1]], x),
         "backwards": lax.scan(lambda c, r: ((c[1], c[0] * r), c[0]), (x, small), a, reverse=True),
+        "search": lax.while_loop(
+            lambda c: (c[0] <= 3) & (c[1].max() > 0.1), lambda c: (c[0] + 1, c[1] / 2), (1, x)
+        ),
         "slope": jax.grad(lambda v: jnp.linalg.norm(a @ v))(x),
     }
 
@@ -228,7 +231,7 @@ def test_compensated_sums_keep_small_terms_and_survive_a_restart(unrolled):
 
     start = np.zeros(1, np.int32), *np.full((2, 1, 3), 1e4, np.float32)
     _, plain, _ = in_c(step, start, unrolled, turns)
-    _, total, restarted = in_c(step, start, unrolled, turns, remainders="kept")
+    _, total, restarted = in_c(step, start, unrolled, turns, compensated=True)
     np.testing.assert_array_equal(plain, 1e4)
     np.testing.assert_allclose(total, 1e4 + turns * float(term), rtol=1e-7)
     np.testing.assert_allclose(restarted, (turns - restart - 1) * float(term), rtol=2e-7)

@@ -8,7 +8,7 @@ at the next sample. This is Kahan's summation.
 
 import collections
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from .liveness import Live, stores_in
 from .operations import BOOL
@@ -18,9 +18,9 @@ from .tensors import flattened
 Place = Value | Memory
 
 
-def compensate(program: Program, name: str) -> Memory | None:
+def compensate(program: Program, fields: Collection[Memory], name: str) -> Memory | None:
     """Change the program. Gives the array that it then needs, which must start as zeros."""
-    sums = _running_sums(Live(program.body))
+    sums = _running_sums(Live(program.body), fields)
     if not sums:
         return None
     remainders = Memory("float32", 0, name)
@@ -65,7 +65,9 @@ def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> 
     return found
 
 
-def _running_sums(live: Live) -> dict[Value, tuple[Value, Value | None]]:
+def _running_sums(
+    live: Live, fields: Collection[Memory]
+) -> dict[Value, tuple[Value, Value | None]]:
     """Each addition that accumulates, with the sum so far and the result of `_adopted`."""
     stores: dict[Memory, list[Store]] = collections.defaultdict(list)
     for store in filter(live.items.__contains__, stores_in(live.body)):
@@ -81,7 +83,7 @@ def _running_sums(live: Live) -> dict[Value, tuple[Value, Value | None]]:
         return place.args[passed.get(place.operation, slice(0))]
 
     sums = {}
-    for field in [memory for memory in stores if memory.name and memory.kind == "float32"]:
+    for field in [memory for memory in stores if memory in fields and memory.kind == "float32"]:
         before = _reached([store.value for store in stores[field]], sources)
         users: dict[Place, list[Place]] = collections.defaultdict(list)
         for place in before:

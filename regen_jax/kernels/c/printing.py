@@ -9,14 +9,14 @@ import itertools
 import textwrap
 
 from .liveness import Live, may_coincide, stores_in
-from .operations import BOOL, C_TYPES, INDEX, LIBM, is_float, literal, spelled
+from .operations import BOOL, C_TYPES, INDEX, LIBM, dtype_of, is_float, literal, spelled
 from .program import Block, Memory, Store, Value
 
 _INDENT, _LONGEST_INLINED = "    ", 48
 
 
 class Printer:
-    """Makes `lines`, the body of the function without its braces."""
+    """Makes `lines`, the function without its braces, and `stack`, the bytes of its arrays."""
 
     def __init__(self, live: Live) -> None:
         self._live = live
@@ -29,7 +29,7 @@ class Printer:
         self._statement: dict[Block | None, list[int]] = {}
         self._spans: dict[Memory, list[list[int]]] = collections.defaultdict(list)
         self.lines: list[str] = []
-        self._depth = 1
+        self._depth, self.stack = 1, 0
         self._block(live.body)
         self.lines[:0] = [_INDENT + line for line in self._declarations()]
 
@@ -140,6 +140,7 @@ class Printer:
         for kind in dict.fromkeys(memory.kind for memory in offsets):
             own = {memory: start for memory, start in offsets.items() if memory.kind == kind}
             size = max(start + memory.size for memory, start in own.items())
+            self.stack += size * dtype_of(kind).itemsize
             lines.append(f"{C_TYPES[kind]} work_{kind}[{size}];")
             for memory, start in own.items():
                 name = self._arrays[memory]

@@ -10,11 +10,13 @@ from ...core.errors import InputError
 
 _LIBRARIES = frozenset(("jax", "jaxlib", "jaxtyping", "equinox", "lineax", "optimistix"))
 _OURS = Path(__file__).parents[2]
+NO_RANDOM_NUMBERS = "C has none of JAX's random numbers"
 _REMEDIES = {
-    "while": "its number of turns has no bound. Use jax.lax.scan, or fori_loop with fixed limits",
+    "while": "its number of turns has no bound. Count them in an integer and add `& (count < 100)` "
+    "to its test, or use jax.lax.scan",
     "callback": "it calls back into Python. Leave it out of the stage that you export",
     "debug": "it calls back into Python. Leave it out of the stage that you export",
-    "random": "C has none of JAX's random numbers",
+    "random": NO_RANDOM_NUMBERS,
 }
 
 

@@ -134,7 +134,10 @@ class Tensors:
         self, memory: Memory, tensor: Tensor, offset: Position = 0, looped: bool = False
     ) -> None:
         for index in self.indices(tensor.shape, looped):
-            self.program.store(memory, offset + flattened(index, tensor.shape), tensor.at(index))
+            place = self.program.index(offset + flattened(index, tensor.shape))
+            value = tensor.at(index)
+            if value.memory is not memory or value.args[0] is not place:
+                self.program.store(memory, place, value)
 
     def assign(self, targets: Sequence[Memory], tensors: Sequence[Tensor]) -> None:
         """Write all at once: each array may be made from what any of the targets holds now."""

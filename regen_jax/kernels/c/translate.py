@@ -3,11 +3,11 @@
 import collections
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.extend import core
 
 from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, opened, pruned
@@ -15,15 +15,16 @@ from . import arranging, elementwise, expansions, reducing
 from .compensation import compensate
 from .forwarding import forward_results
 from .liveness import Live
-from .operations import BOOL, C_TYPES
+from .operations import BOOL, C_TYPES, is_float
 from .printing import Printer
-from .program import Memory, Position, Program
-from .refusals import refusal
+from .program import Memory, Position, Program, Value
+from .refusals import NO_RANDOM_NUMBERS, refusal
 from .tensors import Index, Tensor, Tensors
 
 # Arrays are written out up to the first of these sizes that keeps a function within the budget, in
 # operations on scalars. That is about 12 kB on a Cortex-M4.
 _UNROLLED, _BUDGET = (32, 16, 8, 4, 1), 2_000
+_MOST_TURNS = 1_000_000
 _CALLS = CALLS | {"custom_vjp_call"}
 _IDENTITIES = frozenset(
     """copy device_put name nonbatchable nondifferentiable nondifferentiable_backward
@@ -32,44 +33,52 @@ _IDENTITIES = frozenset(
 
 
 class Body(NamedTuple):
-    """A function's lines, the caller's memory that they use, and the array of `compensate`."""
+    """A function's lines.
+
+    Attributes:
+        stack: the bytes that its own arrays take.
+        used: the caller's memory that it reads or writes.
+        remainders: the array that compensated sums need.
+    """
 
     lines: list[str]
+    stack: int
     used: list[Memory]
     remainders: Memory | None
 
 
 def translated(
     traced: Any,
-    inputs: Sequence[Memory | np.ndarray],
+    inputs: Sequence[Any],
     outputs: Sequence[Memory | None],
     *,
-    remainders: str | None = None,
+    summed: Collection[Memory] = (),
+    remainders: str = "remainders",
     unrolled: int | None = None,
 ) -> Body:
     """The C that computes a closed jaxpr.
 
     Args:
         traced: The jaxpr.
-        inputs: Where each argument is, or else its value.
+        inputs: Each argument's `Memory`, or else its value.
         outputs: Where each result goes, or None if nowhere. These may be among the inputs.
-        remainders: The name of a float array, if running sums are to be compensated.
+        summed: The outputs whose running sums are to be compensated, if they are in float.
+        remainders: The name of the array that this needs.
         unrolled: The size up to which arrays are written out. By default it suits the jaxpr.
     """
     jaxpr, constants = opened(traced)
     jaxpr, program = pruned(jaxpr, [place is not None for place in outputs]), Program()
     make = Tensors(program, unrolled or _affordable(jaxpr))
     args = [
-        make.held_in(given, var.aval.shape)
-        if isinstance(given, Memory)
-        else make.constant(given, var.aval.dtype.name)
+        make.held_in(given, var.aval.shape) if isinstance(given, Memory) else given
         for given, var in zip(inputs, jaxpr.invars, strict=True)
     ]
     make.assign([place for place in outputs if place], _Walk(make).through(jaxpr, constants, args))
-    kept = None if remainders is None else compensate(program, remainders)
+    kept = compensate(program, summed, remainders) if summed else None
     forward_results(program.body)
     live = Live(program.body)
-    return Body(Printer(live).lines, [memory for memory in live.memories if memory.name], kept)
+    printed, used = Printer(live), [memory for memory in live.memories if memory.name]
+    return Body(printed.lines, printed.stack, used, kept)
 
 
 def _affordable(jaxpr: Any) -> int:
@@ -97,14 +106,15 @@ class _Walk:
         self.make, self.program = make, make.program
         self.calls: list[Any] = []
 
-    def through(self, jaxpr: Any, constants: Sequence[Any], args: Sequence[Tensor]) -> list[Tensor]:
+    def through(self, jaxpr: Any, constants: Sequence[Any], args: Sequence[Any]) -> list[Tensor]:
         atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
         uses = collections.Counter(atom for atom in atoms if not isinstance(atom, core.Literal))
         values: dict[Any, Any] = dict(zip(jaxpr.constvars, constants, strict=True))
 
-        def define(variables: Sequence[Any], tensors: Sequence[Tensor]) -> None:
+        def define(variables: Sequence[Any], tensors: Sequence[Any]) -> None:
             for var, tensor in zip(variables, tensors, strict=True):
-                values[var] = self.make.ready(tensor) if uses[var] > 1 else tensor
+                shared = uses[var] > 1 and isinstance(tensor, Tensor)
+                values[var] = self.make.ready(tensor) if shared else tensor
 
         def read(atom: Any) -> Tensor:
             value = atom.val if isinstance(atom, core.Literal) else values[atom]
@@ -125,7 +135,7 @@ class _Walk:
         for var in (*equation.invars, *equation.outvars):
             kind = str(getattr(var.aval, "dtype", var.aval))
             if kind not in C_TYPES:
-                cause = None if "random" in equation.primitive.name else f"it works on {kind}"
+                cause = NO_RANDOM_NUMBERS if kind.startswith("key") else f"it works on {kind}"
                 raise refusal(self.calls, cause)
 
     def _applied(self, equation: Any, args: list[Tensor]) -> Sequence[Tensor]:
@@ -141,6 +151,8 @@ class _Walk:
             return self._branched(equation, *args)
         if name == "scan":
             return self._scanned(equation, args)
+        if name == "while":
+            return self._repeated(params, args)
         if name in expansions.RULES:
             return self._expanded(_with_parameters(expansions.RULES[name], params), args)
         if name == "call_hi_primitive":  # these know their own expansion
@@ -217,8 +229,43 @@ class _Walk:
                 make.assign([x.memory for x in carry if x.memory], results[:carried])
         return carry + [make.held_in(m, aval.shape) for m, aval in zip(stacked, avals, strict=True)]
 
+    def _repeated(self, params: Any, given: list[Tensor]) -> list[Tensor]:
+        """A `while` whose test holds a counter below a limit, as a loop of that many turns."""
+        make, tested, fixed = self.make, params["cond_nconsts"], params["body_nconsts"]
+        shared, starts = list(map(make.ready, given[: tested + fixed])), given[tested + fixed :]
+        firsts = [x.at(()).constant if x.shape == () and x.ready else None for x in starts]
+        carry = list(map(make.copied, starts))
+        with self.program.loop(2):
+            loop = self.program.block
+            (test,) = self.through(*opened(params["cond_jaxpr"]), [*shared[:tested], *carry])
+            with self.program.branch(goes_on := test.at(())):
+                after = self.through(*opened(params["body_jaxpr"]), [*shared[tested:], *carry])
+                bounds = [
+                    _most_turns(goes_on, old.memory, first, new.at(()))
+                    for old, first, new in zip(carry, firsts, after, strict=True)
+                    if first is not None
+                ]
+                make.assign([x.memory for x in carry if x.memory], after)
+        if (turns := min(bounds, default=math.inf)) > _MOST_TURNS:
+            raise refusal(self.calls)
+        loop.count = int(turns)
+        return carry
+
     def _row(self, x: Tensor, number: Position) -> Tensor:
         return self.make.view(x, x.shape[1:], lambda index: (number, *index))
+
+
+def _most_turns(test: Value, counter: Memory | None, first: Any, after: Value) -> float:
+    """If the counter goes up by 1 from `first`, and the test fails once it passes a constant."""
+    if test.operation == "&":
+        return min(_most_turns(part, counter, first, after) for part in test.args)
+    if test.operation not in ("<", "<=") or after.operation != "+" or is_float(after.kind):
+        return math.inf
+    (tested, limit), steps = test.args, {(arg.memory, arg.constant) for arg in after.args}
+    counts = steps == {(counter, None), (None, 1)}
+    if not counts or tested.memory is not counter or limit.constant is None:
+        return math.inf
+    return max(int(limit.constant) - int(first) + (test.operation == "<="), 0)
 
 
 def _alike(outer: Sequence[Any], inner: Sequence[Any]) -> int:
