@@ -47,7 +47,7 @@ _with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**16)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every-export", action="store_true", help="each preset as C, at every size")
+    parser.addoption("--exhaustive", action="store_true", help="also the cases that CI spares")
 
 
 def pytest_itemcollected(item):
@@ -55,10 +55,13 @@ def pytest_itemcollected(item):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """`slow(but=ids)` leaves those cases of a test among the quick ones."""
+def pytest_collection_modifyitems(config, items):
+    """`slow(but=ids)` keeps those cases quick, and `slow(spared=ids)` runs them on request."""
     for item in items:
         mark = item.get_closest_marker("slow")
+        spared = mark and "spared" in mark.kwargs and item.callspec.id in mark.kwargs["spared"]
+        if spared and not config.getoption("--exhaustive"):
+            item.add_marker(pytest.mark.skip(reason="too slow for CI: give --exhaustive"))
         if mark and "but" in mark.kwargs and item.callspec.id in mark.kwargs["but"]:
             item.own_markers.remove(mark)
 

@@ -25,7 +25,7 @@ def regressor(size):
     return signals.Sinusoid(size, frequency=[2.0, 5.0], phase=[1.0, 0.3])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(spared=[*SLOW_TO_COMPILE, "gradient", "gd", "ls-drem", "rls-directional"])
 @everyone
 def test_simulate_under_jit_vmap_and_grad(name):
     estimator = rj.preset(name, **({"forgetting": 0.9} if name == "rls" else {}))
@@ -56,7 +56,7 @@ def test_simulate_under_jit_vmap_and_grad(name):
         assert np.isfinite(gradient[path][1]), path
 
 
-@pytest.mark.slow(but=["robust"])
+@pytest.mark.slow(but=["robust"], spared=["tracking", "gd", "ls-drem"])
 @everyone
 def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     estimator, problem = rj.preset(name), rj.Problem(regressor(1.0), THETA)

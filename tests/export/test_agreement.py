@@ -1,4 +1,4 @@
-"""Exported C against `fit`. `--every-export` tries each preset at every size, not just at one."""
+"""Exported C against `fit`. `--exhaustive` tries each preset at every size, not just at one."""
 
 import itertools
 
@@ -40,7 +40,7 @@ ILL_CONDITIONED = [("rls-directional", 8, True), ("iv", 8, True)]
 
 def pytest_generate_tests(metafunc):
     if "modelled" in metafunc.fixturenames:
-        cases = EVERY if metafunc.config.getoption("--every-export") else ONE_EACH
+        cases = EVERY if metafunc.config.getoption("--exhaustive") else ONE_EACH
         metafunc.parametrize(("name", "q", "modelled"), cases)
 
 
@@ -59,7 +59,7 @@ def test_each_preset_is_tried():
 def test_a_preset_gives_what_fit_gives(name, q, modelled, tmp_path, pytestconfig):
     estimator = rj.preset(name, model=firmware.model(q) if modelled else None)
     samples = firmware.plant_signals(q) if modelled else firmware.regression(q)
-    if pytestconfig.getoption("--every-export"):
+    if pytestconfig.getoption("--exhaustive"):
         _, source, test = rj.export_c(estimator, tmp_path, q, dt=DT, name="rig")
         assert run(built(source, test, optimised=True)) == b"rig: passed\n"
     else:
