@@ -89,7 +89,7 @@ def _doubts_of_knobs(target: Target) -> Iterator[str]:
     for path, values in (knobs | {"dt": np.asarray(target.dt)}).items():
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         if ((sizes < float(_FLOAT.smallest_normal)) | (sizes > float(_FLOAT.max))).any():
-            yield (f"{path} is beyond the range of float: change the units, or {_REMEDY}")
+            yield f"{path} is beyond the range of float: change the units, or {_REMEDY}"
     model = target.estimator.model
     if model is not None and model.form.order:
         decay = float(knobs["model.bandwidth"]) * target.dt

@@ -68,3 +68,9 @@ def test_a_design_keeps_its_shape_and_reaches_the_model(tmp_path):
 def test_a_mistake_is_named(tmp_path, old, new, cause):
     with pytest.raises(rj.InputError, match=cause):
         loaded(tmp_path, ARM.replace(old, new))
+
+
+def test_the_estimator_of_a_scenario_loads_with_the_plants_equation(tmp_path):
+    (path := tmp_path / "plant.toml").write_text(rj.load_scenario("second-order").text, "utf-8")
+    model = rj.load_estimator(path).model
+    assert (model.text, model.bandwidth) == (("y'' + a1*y' + a0*y = b*u",), 30.0)
