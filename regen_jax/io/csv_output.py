@@ -1,12 +1,16 @@
 """Tables of results as CSV."""
 
+import csv
+import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-import pandas as pd
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.atomic import atomic_write
+
+_ROWS_AT_ONCE = 10_000
 
 
 def as_text(cell: str) -> str:
@@ -16,6 +20,19 @@ def as_text(cell: str) -> str:
 
 def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) -> None:
     """Write equally long columns of numbers atomically, with every digit."""
+    arrays = [np.asarray(column) for column in columns.values()]
     with atomic_write(path) as file:
-        table = pd.DataFrame(dict(columns))
-        table.to_csv(file, index=False, header=[as_text(name) for name in columns])
+        file.write(_lines([map(as_text, columns)]))
+        for first in range(0, max(map(len, arrays), default=0), _ROWS_AT_ONCE):
+            cells = (_cells(array[first : first + _ROWS_AT_ONCE]) for array in arrays)
+            file.write(_lines(zip(*cells, strict=True)))
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    return np.where(np.isnan(values), "", values.astype(str)).tolist()
+
+
+def _lines(rows: Iterable[Iterable[str]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator=os.linesep).writerows(rows)
+    return text.getvalue().encode()

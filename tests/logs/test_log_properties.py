@@ -1,4 +1,5 @@
 import io
+from unittest import mock
 
 import numpy as np
 from hypothesis import given, settings
@@ -7,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs import stream_rows
+from regen_jax.logs.formats import rectangle
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
@@ -21,6 +23,23 @@ SIGNATURES = [
     b"\xff\xfe",
     b"\xef\xbb\xbf",
     b"",
+]
+CELLS = [
+    *(
+        "1",
+        "-2.5",
+        "+.5",
+        "3.",
+        "1,5",
+        "1.234",
+        "1,234",
+        "1e-3",
+        "2,5E2",
+        "1e999",
+        "0.1" + "7" * 20,
+    ),
+    *("", " ", " 4 ", "NA", " NA", "nan", "-NAN", "inf", "-Infinity", "ERROR", "?", "True", "é"),
+    *('"7"', '"1,5"', '"a""b"', ' "8"', '"9" ', '5"', "1_0", "1d2", "٣", "0x1", "1\0", "10:00:00"),
 ]
 table_like = st.lists(st.sampled_from(FRAGMENTS), max_size=60).map("".join).map(str.encode)
 arbitrary = st.builds(bytes.__add__, st.sampled_from(SIGNATURES), st.binary(max_size=200))
@@ -73,3 +92,25 @@ def test_any_bytes_in_a_pipe_give_rows_or_an_input_error(data):
         assert all(row.values.shape == (1,) for row in stream_rows(io.BytesIO(data), [1], time=1))
     except InputError as error:
         assert str(error)
+
+
+@seeded
+@given(
+    rows=st.lists(st.tuples(*[st.sampled_from(CELLS)] * 2), min_size=1, max_size=3),
+    separator=st.sampled_from(",;\t |"),
+    decimal=st.sampled_from([None, ".", ","]),
+)
+def test_a_short_table_is_read_as_pandas_reads_a_long_one(read, rows, separator, decimal):
+    lines = [("t", "u", "y"), *((str(t), *row) for t, row in enumerate(rows * 6))]
+    text = "".join(separator.join(line) + "\n" for line in lines)
+
+    def outcome(method, column):
+        try:
+            return repr(getattr(read(text, decimal=decimal), method)(column).tolist())
+        except InputError as error:
+            return str(error)
+
+    for asked in [("numbers", 2), ("labels", 3)]:
+        short = outcome(*asked)
+        with mock.patch.object(rectangle, "_SHORT", 0):
+            assert short == outcome(*asked)

@@ -32,11 +32,14 @@ def tables_in(data: Any) -> Sequence[Any]:
 
 def names_in(table: Any, wanted: Collection[str] = ()) -> list[str]:
     """Its columns or, if none of them is `wanted`, also the names in the rows of a long form."""
-    from .frames import as_columns  # pandas is slow to load, and `import regen_jax` is not
+    if not isinstance(table, Log):
+        from .frames import as_columns  # pandas is slow to load, and a log needs none
 
-    names = table.names if isinstance(table, Log) else as_columns(table).keys()
-    if isinstance(table, Log) and wanted and not set(wanted) & set(names):
-        names = (*names, *table.signals())
+        names = as_columns(table).keys()
+    elif wanted and not set(wanted) & set(table.names):
+        names = (*table.names, *table.signals())
+    else:
+        names = table.names
     return [name for name in names if isinstance(name, str)]
 
 
@@ -56,9 +59,9 @@ def record_of(
 def _of_table(
     table: Any, columns: Sequence[Any], clock: Clock, tell: Callable[[str], None]
 ) -> Record:
-    from .frames import record_from
-
     if not isinstance(table, Log):
+        from .frames import record_from
+
         return record_from(
             table,
             columns[0],

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ...core.errors import InputError
@@ -105,6 +104,8 @@ def _texts(chunk: Any) -> NDArray[np.object_]:
 
 def _period_starts(column: Any, dtype: str) -> NDArray[Any]:
     """pandas saves periods as counts since 1970."""
+    import pandas as pd
+
     missing = np.iinfo(np.int64).min
     counts = [missing if count is None else count for count in column.to_pylist()]
     periods: Any = pd.PeriodIndex.from_ordinals(counts, freq=dtype[len("period[") : -1])

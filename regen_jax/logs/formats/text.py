@@ -1,13 +1,10 @@
-"""Text tables. Odd lines are mended or dropped here, so that pandas sees a clean rectangle."""
+"""Text tables. Odd lines are mended or dropped here, which leaves a clean `rectangle`."""
 
-import contextlib
-import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ...core.arguments import argument
@@ -21,8 +18,10 @@ from ..table.options import Options, check_size
 from ..table.prefix import prefixed_header, split_prefix
 from ..table.records import MisshapenRowError, Record, RecordFilter
 from ..table.sniffing import declared_separator, sniff
+from ..table.storage import Columns
 from .json_records import read_json_document
 from .named_cells import find_syntax, read_named_cells
+from .rectangle import columns_of
 
 _SAMPLE_CHARACTERS = 2_000_000
 _FOOTER_LINES = 10
@@ -35,52 +34,17 @@ _ROW_WITH_LINE_BREAKS = re.compile(
     re.MULTILINE,
 )
 _OPEN_QUOTE = re.compile(r'^(?>(?:[^"\n]*+"[^"\n]*+")*)[^"\n]*+"', re.MULTILINE)
-_USUAL_FAULTS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "ERROR"]
-# From 3.1 pandas rounds correctly by default, and warns of this option.
-_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-_EXACT: dict[str, Any] = {} if _ROUNDS_CORRECTLY else {"float_precision": "round_trip"}
-
-
-@dataclass(frozen=True)
-class _TextColumns:
-    body: bytes
-    dialect: Dialect
-    cell_count: int
-    decimal: str | None  # None if pandas cannot be trusted with a cell such as 1.234
-
-    def floats(self, index: int) -> NDArray[np.float64] | None:
-        if self.decimal is None or self.decimal == self.dialect.separator:
-            return None
-        with contextlib.suppress(ValueError, TypeError):
-            options = {"decimal": self.decimal, "na_values": _USUAL_FAULTS, **_EXACT}
-            return self._read(index, dtype=np.float64, **options).to_numpy(np.float64, copy=True)
-        return None
-
-    def cells(self, index: int, count: int | None = None) -> list[str]:
-        cells = self._read(index, dtype=object, na_filter=False, nrows=count)
-        return [cell.strip() for cell in cells.tolist()]
-
-    def _read(self, index: int, **options: Any) -> pd.Series:
-        options |= {
-            "sep": r"\s+" if self.dialect.is_whitespace else self.dialect.separator,
-            "names": range(self.cell_count),
-            "usecols": [index],
-        }
-        table = pd.read_csv(
-            io.BytesIO(self.body), header=None, index_col=False, keep_default_na=False, **options
-        )
-        return table.iloc[:, 0]
 
 
 @dataclass(frozen=True)
 class _PrefixedColumns:
     stamps: list[str]
-    rest: _TextColumns
+    rest: Columns
 
     def floats(self, index: int) -> NDArray[np.float64] | None:
         return self.rest.floats(index - 1) if index else None
 
-    def cells(self, index: int, count: int | None = None) -> list[str]:
+    def cells(self, index: int, count: int | None = None) -> Sequence[str]:
         return self.rest.cells(index - 1, count) if index else self.stamps[:count]
 
 
@@ -129,7 +93,7 @@ def _read_table(text: str, stamps: list[str], is_cut_off: bool, options: Options
     )
     points_are_usual = dialect.separator != ";"
     decimal = options.decimal or presumed or ("." if points_are_usual else None)
-    columns = _TextColumns("".join(body.pieces).encode(), dialect, body.cell_count, decimal)
+    columns = columns_of("".join(body.pieces), dialect, body.cell_count, decimal)
     header, numbers = layout.header, body.lines()
     strays = [*enumerate(map(dialect.split, lines[: layout.start]), start=1), *body.filter.strays]
     if stamps and any(own := [stamps[line - 1] for line in numbers.tolist()]):

@@ -4,8 +4,6 @@ import codecs
 import re
 from collections.abc import Iterable, Iterator
 
-import charset_normalizer
-
 from ...core.arguments import argument
 from ...core.errors import InputError
 
@@ -139,5 +137,7 @@ def _guess_code_page(sample: bytes) -> str:
     # A lone ° or µ is too little for statistics, and nearly always comes from Windows.
     if not _FOREIGN_WORD.search(sample):
         return "cp1252"
+    import charset_normalizer  # slow to import, and most logs are UTF-8
+
     guess = charset_normalizer.from_bytes(sample, cp_isolation=list(CODE_PAGES)).best()
     return guess.encoding if guess else "cp1252"
