@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -27,5 +26,5 @@ def from_arrays(like: Tree, arrays: Mapping[str, np.ndarray], source: str) -> Tr
         array = arrays.get(name)
         if array is None or array.shape != leaf.shape or array.dtype != leaf.dtype:
             raise InputError(f"{source} is damaged: it has no {name} of the right shape and type")
-        leaves.append(jnp.asarray(array))
+        leaves.append(jax.device_put(array))  # `jnp.asarray` would compile a program for each
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

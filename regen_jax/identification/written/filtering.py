@@ -50,23 +50,23 @@ def _of_trial(
 
 def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signals"]:
     """Those that the filter took to be level between rows, by the end of its pass."""
-    sample = np.zeros(len(equation.signals))
     with jax.enable_x64(True):
         state = from_arrays(_shapes_of_state(equation), memory, "the state")
-        return np.asarray(equation.sampler(jnp.asarray(sample)).held(state.movement))
+        sampler = eqx.filter_eval_shape(equation.sampler, np.zeros(len(equation.signals)))
+    return np.asarray(sampler.held(np.asarray(state.movement)))
 
 
 def _shapes_of_state(equation: Equation) -> Any:
     """Through `jit`, which keeps its trace: one fit filters its record dozens of times."""
-    return eqx.filter_eval_shape(_first_state, equation, np.zeros(len(equation.signals)))
+    return _first_state.eval_shape(equation, np.zeros(len(equation.signals)))
 
 
-@eqx.filter_jit
+@jax.jit
 def _first_state(equation: Equation, sample: Any) -> Any:
     return equation.init_sampled(sample)
 
 
-@eqx.filter_jit
+@jax.jit
 def _scanned(equation: Equation, state: Any, times: Any, samples: Any) -> tuple[Any, Array]:
     def take(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
         t, sample = row
