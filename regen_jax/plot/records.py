@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from scipy import signal
 
 from ..identification.data.record import Record
+from ..identification.models.sequences import correlated
 from .style import COLOURS, GREY, literal, remark
 
 MOST_POINTS = 4000  # more than the figure has pixels across
@@ -94,7 +94,7 @@ def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.n
 
     most = min(_MOST_LAGS, len(later) // 4)
     lags = np.arange(-most, most + 1)
-    return lags, signal.correlate(normalised(later), normalised(earlier))[len(later) - 1 + lags]
+    return lags, correlated(normalised(later), normalised(earlier))[len(later) - 1 + lags]
 
 
 def _outline(record: Record, values: Column) -> Sequence[Float[np.ndarray, " kept"]]:

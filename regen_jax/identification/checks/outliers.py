@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
 from ..data.record import Record
 from ..models.least_squares import solve
@@ -156,6 +156,7 @@ def _stuck(signal: Float[np.ndarray, " rows"]) -> Rows:
 
 
 def _spikes(signal: Float[np.ndarray, " rows"]) -> Rows:
+    ndimage = scipy.ndimage
     nearby = ndimage.maximum_filter1d(
         ndimage.median_filter(np.abs(np.diff(signal, prepend=signal[0])), 3 * _WINDOW), _WINDOW
     )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import signal
 
 from ...core.arguments import argument
 from ..data.record import Record
@@ -15,6 +14,7 @@ from ..models.arx import Arx
 from ..models.least_squares import unexplained
 from ..models.linear import Linear
 from ..models.regression import Regression
+from ..models.sequences import correlated, filtered
 from ..models.uncertainty import is_evident
 
 _WORTH_A_TERM = 0.6  # of the squared misfit
@@ -69,10 +69,10 @@ def _static(model: Linear, regression: Regression) -> Iterator[tuple[np.ndarray,
             ),
         )
         changes = np.nan_to_num(record.inputs - record.inputs[np.argmax(record.complete)])
-        lagged = [signal.lfilter([0, 1 / lag], [1, 1 / lag - 1], changes, axis=0) for lag in _LAGS]
+        lagged = [filtered([0, 1 / lag], [1, 1 / lag - 1], changes) for lag in _LAGS]
         yield (
             np.hstack(lagged),
-            (  # pyright: ignore[reportCallIssue, reportArgumentType]
+            (
                 "if the output lags behind the inputs, so the plant has dynamics: try "
                 + argument("model", "tf:1")
             ),
@@ -118,7 +118,7 @@ def _likeliest_delay(model: Arx, record: Record) -> int:
         {model.delay},
     )
     for column, order in itertools.product(inputs.T, (0, 1)):  # the changes of a step are sharper
-        sums = signal.correlate(np.diff(left, order), np.diff(column, order))
+        sums = correlated(np.diff(left, order), np.diff(column, order))
         peak = int(np.argmax(np.abs(sums[len(sums) // 2 :][: len(left) // 2 + 1])))
         delays |= {max(peak - 1, 0), peak}
     return min(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import signal
 
 from ..data.gaps import RECENT_STEPS, usual_steps
 from ..data.record import Record
@@ -15,6 +14,7 @@ from .dynamics import Dynamics
 from .fixing import Fixes, describe, with_fixes
 from .parameters import Parameters, coefficients, intercept
 from .regression import Memory, Model, Regression, Start
+from .sequences import continued
 
 _GAP = 1.5  # a step this many times the usual one is nearer to two steps than to one
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
@@ -128,9 +128,8 @@ class _ArxRegression(Regression):
         for begin, end in itertools.pairwise(np.union1d(edges, self.record.starts)):
             if can_start[begin:end].any():
                 begin += np.argmax(can_start[begin:end])
-                state = signal.lfiltic([1.0], denominator, self.columns[begin, past])
-                run = signal.lfilter([1.0], denominator, forcing[begin:end], zi=state)
-                predicted[begin:end] = run[0]
+                before = self.columns[begin, past]
+                predicted[begin:end] = continued(denominator, before, forcing[begin:end])
         return predicted + self.levels[:, 0]
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:

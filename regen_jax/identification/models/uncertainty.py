@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, signal
+from scipy import linalg
 
 from .least_squares import COLLINEAR, column_sizes
+from .sequences import filtered
 
 EVIDENCE = 16.0
 """χ² for four standard deviations."""
@@ -166,6 +167,6 @@ def _colour(
     polynomial, _ = _autoregression(covariances)
     # The covariances from lag 0 on are the impulse response of this filter.
     numerator = np.convolve(polynomial, covariances)[: len(covariances)]
-    forwards = np.asarray(signal.lfilter(numerator, polynomial, columns, axis=0))
-    backwards = np.asarray(signal.lfilter(numerator, polynomial, columns[::-1], axis=0))[::-1]
+    forwards = filtered(numerator, polynomial, columns)
+    backwards = filtered(numerator, polynomial, columns[::-1])[::-1]
     return forwards + backwards - covariances[0] * columns

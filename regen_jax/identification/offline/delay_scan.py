@@ -5,8 +5,8 @@ sum of the least-squares fit is a correlation in the shift, and one FFT gives th
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import fft, linalg
 
 from ..models.least_squares import column_sizes
 from ..models.parameters import Role
@@ -34,7 +34,7 @@ def likely_delays(
     own = np.array([e.role is Role.NUMERATOR and e.channel == input_ for e in entries])
     unused = np.array([e.role is Role.OFFSET and e.fixed is not None for e in entries])
     others = np.hstack([shared[:, ~own & ~unused], spread_out(local, experiment.stretch)])[measured]
-    basis = linalg.orth(others / column_sizes(others), rcond=_RIDGE)
+    basis = scipy.linalg.orth(others / column_sizes(others), rcond=_RIDGE)
     left = target[measured] - basis @ (basis.T @ target[measured])
 
     # The trials are laid on an even clock, with room between them for any shift.
@@ -50,11 +50,10 @@ def likely_delays(
 
     def correlated(weights: np.ndarray, signals: np.ndarray) -> Float[np.ndarray, "shifts w s"]:
         laid = np.column_stack([np.bincount(bins, column, length) for column in weights.T])
-        size = fft.next_fast_len(length, real=True)
-        first, second = (np.asarray(fft.rfft(x, size, axis=0)) for x in (laid, signals))
-        return np.asarray(fft.irfft(first[:, :, None] * second.conj()[:, None], size, axis=0))[
-            :shifts
-        ]
+        size = scipy.fft.next_fast_len(length, real=True)
+        first, second = (np.asarray(scipy.fft.rfft(x, size, axis=0)) for x in (laid, signals))
+        products = first[:, :, None] * second.conj()[:, None]
+        return np.asarray(scipy.fft.irfft(products, size, axis=0))[:shifts]
 
     even /= column_sizes(even)
     terms = even.shape[1]

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import comb
 
 from ...core.arguments import argument
 from ...core.errors import InputError
@@ -157,7 +157,7 @@ def _nearest_fixed_filter(fit: Candidate, record: Record) -> FilteredTransferFun
 def _bandwidth(fit: Candidate) -> float:
     """λ of the largest (s + λ)ⁿ that shares a coefficient with a fitted denominator."""
     orders = np.arange(1, fit.denominators.shape[1])
-    rates = np.abs(fit.denominators[:, 1:]) / comb(orders[-1], orders)
+    rates = np.abs(fit.denominators[:, 1:]) / scipy.special.comb(orders[-1], orders)
     return max(float(np.max(rates ** (1 / orders))), 1 / fit.experiment.duration)
 
 

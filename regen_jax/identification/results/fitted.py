@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal
 
 from ...core.errors import InputError
 from ...equations import Equation
@@ -165,7 +165,7 @@ class FittedModel:
             raise InputError(f"give one of the model's inputs {list(names)}, not {input!r}")
         chosen = [0 if input is None else names.index(input)]
         ((numerator, denominator),) = rational(dynamics, chosen, pade)
-        system: Any = signal.TransferFunction(
+        system: Any = scipy.signal.TransferFunction(
             [1.0], denominator, **({"dt": dynamics.step} if dynamics.step else {})
         )
         system.num = numerator  # the constructor would drop coefficients that are small in SI units
