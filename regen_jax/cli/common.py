@@ -1,19 +1,17 @@
 """What the commands share: starting JAX, the output folder, and printing. Loads no JAX itself."""
 
+import contextlib
+import gc
 import json
 import math
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import platformdirs
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from ..core.errors import InputError
 
@@ -22,6 +20,21 @@ class RunFailed(Exception):
     """The input was sound, but the run gave no result. The exit status is 1."""
 
 
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Keeps the garbage collector off what large libraries make as they load, which all stays."""
+    loaded, was_enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > loaded:
+            gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
+@importing()
 def start_jax() -> None:
     """Configure JAX, with compiled programs kept between commands."""
     import jax
@@ -69,6 +82,11 @@ def warn(text: str) -> None:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
         table.add_column(

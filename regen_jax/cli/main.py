@@ -1,6 +1,8 @@
 """The `regen-jax` command: its subcommands, and how each kind of failure ends."""
 
 import _thread
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -102,6 +104,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a console without Greek must not crash
     sys.unraisablehook = _interrupt_again
+    atexit.register(gc.freeze)  # or the exit waits for a collection of all that JAX has made
     with warnings.catch_warnings():
         warnings.simplefilter("always", EstimationWarning)
         warnings.showwarning = _show_warning

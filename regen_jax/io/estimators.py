@@ -10,7 +10,6 @@ from ..estimator import Estimator
 from ..presets import PRESETS, preset
 from ..scenarios.documents import located, parse, read_text
 from ..scenarios.estimator_tables import design_from, estimator_from, estimator_text
-from ..scenarios.scenario import load_scenario
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:
@@ -45,6 +44,8 @@ def load_estimator(path: FilePath) -> Estimator:
     table = document.get("estimator")
     model = table.get("model") if isinstance(table, dict) else None
     if "plant" in document and isinstance(model, dict) and "text" not in model:
+        from ..scenarios.scenario import load_scenario  # which loads the ODE solvers
+
         return load_scenario(path).estimator  # whose model is the plant's equation
     with located(str(path)):
         if "estimator" not in document:

@@ -363,3 +363,22 @@ def test_the_options_load_no_heavy_library():
     code = "import sys, regen_jax.cli.main; print({'jax', 'pandas', 'matplotlib'} & {*sys.modules})"
     root = Path(regen_jax.__file__).parents[1]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"
+
+
+def test_a_short_fit_loads_only_what_it_uses(tmp_path):
+    code = """
+import contextlib, sys
+from regen_jax.cli.main import main
+with contextlib.suppress(SystemExit):
+    main()
+print(*sys.modules)
+"""
+    (tmp_path / "log.csv").write_text(HEADER + "".join(LINES))
+    command = [sys.executable, "-c", code, "fit", "log.csv", *ARX.split(), "--out", "."]
+    loaded = subprocess.check_output(command, cwd=tmp_path, encoding="utf-8", errors="replace")
+    assert (tmp_path / "fit.png").exists()
+    heavy = """
+        diffrax matplotlib.pyplot openpyxl optax optimistix pandas pyarrow rich
+        scipy.ndimage scipy.optimize scipy.signal scipy.stats
+    """
+    assert set(heavy.split()) & set(loaded.split()) == set()

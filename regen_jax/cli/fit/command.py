@@ -7,7 +7,7 @@ import typer
 
 from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
-from ..common import output_folder, start_jax
+from ..common import importing, output_folder, start_jax
 from ..options import Format, Json, Picture, flag, option
 from .values import read_delays, read_fixes
 
@@ -161,13 +161,13 @@ def fit(
             output_folder(folder)
 
     start_jax()
-    from ...identification.data.logged import Selection
-    from ...identification.models.fixing import checked_fixes
-    from ...identification.written.request import Request, check_goes_with_equation
-    from ...io.estimators import resolve_estimator
-    from .follow import follow_log
-    from .job import Job
-    from .whole import fit_log
+    with importing():
+        from ...identification.data.logged import Selection
+        from ...identification.models.fixing import checked_fixes
+        from ...identification.written.request import Request, check_goes_with_equation
+        from ...io.estimators import resolve_estimator
+        from .job import Job
+        from .whole import fit_log
 
     chosen, request = resolve_estimator(estimator), None
     options = {"from_rest": from_rest, "bandwidth": bandwidth, "hold": hold}
@@ -212,6 +212,8 @@ def fit(
         as_json=as_json,
     )
     if follow:
+        from .follow import follow_log
+
         follow_log(job, every)
     else:
         whole = {"start": start, "stop": stop, "trial": trial, "drop_outliers": drop_outliers}

@@ -9,7 +9,7 @@ from ...core.errors import EstimationWarning
 from ...identification import FittedModel, identify
 from ...io.csv_output import write_csv
 from ...logs import read_log
-from ..common import RunFailed, note, print_json, say, warn
+from ..common import RunFailed, importing, note, print_json, say, warn
 from .job import Job
 
 
@@ -60,11 +60,12 @@ def fit_log(
 
 
 def _write(fitted: FittedModel, folder: Path, figure: str) -> None:
-    from matplotlib.figure import Figure  # Matplotlib is slow to load
+    with importing():  # Matplotlib is slow to load
+        from matplotlib.figure import Figure
 
-    from ... import plot
-    from ...plot.style import save_figure
+        from ...plot.fits import fit as draw
+        from ...plot.style import save_figure
 
     write_csv(folder / "estimates.csv", fitted.columns())
-    save_figure(plot.fit(fitted, Figure()), folder / figure)
+    save_figure(draw(fitted, Figure()), folder / figure)
     note(f"wrote estimates.csv and {figure} in {folder}")
