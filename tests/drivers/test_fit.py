@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import regen_jax as rj
-from regen_jax.drivers.sampled import long_records
 
 RANDOM = np.random.default_rng(0)
 PSI = RANDOM.normal(size=(50, 2))
@@ -59,39 +58,6 @@ def test_traced_time_that_goes_backwards_fails():
     ok = jax.jit(lambda ts: rj.fit(rj.preset(), PSI, W, ts=ts).ok)
     assert ok(np.arange(50.0))
     assert not ok(np.arange(50.0)[::-1])
-
-
-@pytest.mark.slow(but=["robust-ts"])
-@pytest.mark.parametrize(("name", "clock"), [("robust", "ts"), ("rls", "dt")])
-def test_a_long_record_gives_what_the_row_by_row_loop_gives(name, clock, monkeypatch):
-    rows = 70_000
-    psi = RANDOM.normal(size=(rows, 3))
-    psi[:3000, 1], psi[:5000, 2], psi[9000:9500] = 0, psi[:5000, 0], 0
-    w = psi @ [1.0, 0.01, 3.0] + 0.1 * RANDOM.normal(size=rows) * psi.any(axis=1)
-    w[20_000:22_500] = w[-3:] = np.nan
-    early, late = (
-        {"ts": ts} if clock == "ts" else {"dt": 0.5} for ts in np.split(np.arange(rows) / 2, [10])
-    )
-    state = rj.fit(rj.preset(name), psi[:10], w[:10], **early).state
-    plain = rj.fit(rj.preset(name), psi[10:], w[10:], state=state, **late)
-    monkeypatch.setattr(long_records, "_FEWEST_ROWS", 1000)
-    assert long_records.suits(rj.preset(name), rows, 1, 3)
-    assert not long_records.suits(rj.preset("rls", forgetting=0.99), rows, 1, 3)
-    fast = rj.fit(rj.preset(name), psi[10:], w[10:], state=state, **late)
-    for field in ("theta", "stderr", "identified", "restarted", "rows_skipped", "ok"):
-        np.testing.assert_allclose(
-            getattr(fast, field), getattr(plain, field), rtol=1e-9, err_msg=field
-        )
-    np.testing.assert_allclose(np.hstack(fast.state.clock), np.hstack(plain.state.clock))
-    assert (plain.determined & ~plain.identified).any()
-    for ours, theirs in zip(
-        *(jax.tree.leaves(x.state.monitor) for x in (fast, plain)), strict=True
-    ):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
-    following = (
-        rj.fit(rj.preset(name), psi[:10], w[:10], state=x.state).stderr for x in (fast, plain)
-    )
-    np.testing.assert_allclose(*following, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Running an estimator on samples: a whole array with `fit`, or one at a time with `Online`.
 
-Start with `loop`, which both share. `long_records` is the fast path of `fit` for many rows. Two
-things run beside the estimator: `monitor` says when its standard errors mislead, and `sandwich`
-corrects them for `cov_type="HAC"`.
+Start with `loop`, which both share. `stepper` is its fast form, for all but the calls under `jit`,
+`vmap` or `grad`. Two things run beside the estimator: `monitor` says when its standard errors
+mislead, and `sandwich` corrects them for `cov_type="HAC"`.
 """

@@ -1,10 +1,10 @@
 """Estimating from sampled arrays."""
 
 import dataclasses
-import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,13 +16,12 @@ from ...core.regression import Rows
 from ...core.stage import default_steps_halved
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
 from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
-from ..fingerprint import step_digest
 from ..summaries import estimate_lines
-from . import long_records
-from .loop import FitState, Report, check_state, given_in, initial_state, run_rows, split_time
+from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
 from .measured import check_timed, signal_columns, warn_of_bunches, warn_unless_at_rest
 from .monitor import doubts, warn_of_residuals
 from .sandwich import CovType, is_hac
+from .stepper import Stepper, digest_for, in_jax_arrays
 
 if TYPE_CHECKING:
     import pandas
@@ -144,31 +143,20 @@ def fit(
         warn_of_bunches(model, elapsed)
     estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
     psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
-    concrete = not is_traced(estimator, psi, w, elapsed, step, state)
-    if concrete and not hac and long_records.suits(estimator, count, outputs, q):
-        start = eqx.filter_jit(_started)(estimator, state, origin, (outputs, q), dtype, hac)
-        columns = np.asarray(psi)[:, 0], np.asarray(w)[:, 0], elapsed
-        result = _result(long_records.run_long_record(estimator, start, *columns, step), scalar)
-        faults = eqx.filter_jit(doubts)(estimator, result.state.monitor)
-    else:
-        rows, step = Rows(jnp.asarray(psi, dtype), jnp.asarray(w, dtype)), cast(step, dtype)
-        row = Rows(np.zeros((outputs, q), dtype), np.zeros(outputs, dtype))  # pyright: ignore[reportArgumentType]
-        cache_key = step_digest(estimator, given_in(estimator, row), slopes=not concrete)
-        run = functools.partial(_fit, estimator, rows, elapsed, origin, step, state, scalar, hac)
-        result, faults = run(cache_key)
-        if cache_key and not is_traced(result) and _strayed(result):
-            with default_steps_halved():
-                if (
-                    finer_key := step_digest(estimator, given_in(estimator, row), slopes=False)
-                ) != cache_key:
-                    _check_step(result, run(finer_key)[0])
+    job = _Job(estimator, Rows(psi, w), elapsed, origin, step, state, dtype, scalar, hac)  # pyright: ignore[reportArgumentType]
+    cache_key = job.cache_key()
+    result, faults = job.run(cache_key)
+    if cache_key and not is_traced(result) and _strayed(result):
+        with default_steps_halved():
+            if (finer_key := job.cache_key()) != cache_key:
+                _check_step(result, job.run(finer_key)[0])
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
     elif not (hac or is_traced(result, faults)) and np.any(np.asarray(faults)):
-        warn_of_residuals(*faults.tolist())
+        warn_of_residuals(*np.asarray(faults).tolist())
     shown = names if model is None else model.parameters
     return dataclasses.replace(result, state=result.state.named(names), names=shown)
 
@@ -237,40 +225,60 @@ def _since_origin(
     return (seconds - origin[0] - origin[1]).astype(dtype), origin
 
 
+class _Job(NamedTuple):
+    """The arguments of `fit`, checked. `scalar` says that the regressor had one axis."""
+
+    estimator: Estimator
+    rows: Rows
+    elapsed: Any
+    origin: Any
+    dt: Any
+    state: FitState | None
+    dtype: np.dtype
+    scalar: bool
+    hac: bool
+
+    def cache_key(self) -> str:
+        return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
+
+    @property
+    def shape(self) -> Any:
+        return self.rows.regressor.shape[1:]
+
+    def run(self, cache_key: str) -> tuple[Fit, Bool[Numbers, " 2"]]:
+        """The result, and the monitor's doubts of its residuals."""
+        debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
+        if not (is_traced(self) or debugging) and (
+            stepper := Stepper.of(self.estimator, self.shape, self.dtype, self.hac, cache_key)
+        ):
+            return self._run_by(stepper)
+        rows = jax.tree.map(lambda x: jnp.asarray(x, self.dtype), self.rows)
+        return _run_in_jax(self._replace(rows=rows, dt=cast(self.dt, self.dtype)), cache_key)
+
+    def started(self, state: FitState) -> FitState:
+        state = state.with_sandwich(self.hac).with_companion(needs_companion(self.estimator))
+        return state if self.origin is None else state.started_at(self.origin)
+
+    def fields(self, state: FitState, report: Report, used: Numbers, ok: Any) -> list[Any]:
+        """Those of a `Fit`."""
+        *each, restarted = report
+        count, each = used.sum(), [x[:, 0] if self.scalar else x for x in each]
+        return [*each, restarted, count, used.size - count, ok, state]
+
+    def _run_by(self, stepper: Stepper) -> tuple[Fit, Bool[np.ndarray, " 2"]]:
+        with np.errstate(over="ignore"):
+            rows = jax.tree.map(lambda x: np.asarray(x, self.dtype), self.rows)
+        start = self.started(self.state or stepper.fresh)
+        state, report, used, summary = stepper.run(start, rows, self.elapsed, self.dt)
+        ok = summary.sound & np.isfinite(report.theta).all()
+        *by_row, used, skipped, ok, state = self.fields(state, report, used, ok)
+        fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok, state))
+        return Fit(*fields), np.array([summary.correlated, summary.uneven])
+
+
 @eqx.filter_jit
-def _fit(
-    estimator: Estimator,
-    rows: Rows,
-    elapsed: Array | None,
-    origin: Array | None,
-    dt: Array | None,
-    state: FitState | None,
-    scalar: bool,
-    hac: bool,
-    cache_key: str,
-) -> tuple[Fit, Bool[Array, " 2"]]:
-    """The result, and the monitor's doubts of its residuals."""
-    start = _started(estimator, state, origin, rows.regressor.shape[1:], rows.output.dtype, hac)
-    result = _result(run_rows(estimator, start, rows, elapsed, dt, state is not None), scalar)
+def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Bool[Array, " 2"]]:
+    estimator, resumed = job.estimator, job.state is not None
+    start = job.started(job.state or initial_state(estimator, job.shape, job.dtype))
+    result = Fit(*job.fields(*run_rows(estimator, start, job.rows, job.elapsed, job.dt, resumed)))
     return result, doubts(estimator, result.state.monitor)
-
-
-def _started(
-    estimator: Estimator,
-    state: FitState | None,
-    origin: Any,
-    shape: Any,
-    dtype: np.dtype,
-    hac: bool,
-) -> FitState:
-    state = initial_state(estimator, shape, dtype) if state is None else state
-    state = state.with_sandwich(hac).with_companion(needs_companion(estimator))
-    return state if origin is None else state.started_at(origin)
-
-
-def _result(outcome: tuple[FitState, Report, Numbers, Array], scalar: bool) -> Fit:
-    state, report, used, ok = outcome
-    *each, restarted = report
-    fields: Any = [x[:, 0] if scalar else x for x in each]
-    count = jnp.asarray(used.sum())
-    return Fit(*fields, restarted, count, used.size - count, ok, state)  # pyright: ignore[reportCallIssue]

@@ -69,8 +69,9 @@ class FitState(eqx.Module):
 
     def started_at(self, origin: Float[ArrayLike, " 2"]) -> "FitState":
         """With the clock started, unless no row has had a time yet."""
-        known, dtype = jnp.isfinite(origin).all(), self.clock.origin.dtype
-        clock = self.clock._replace(origin=jnp.where(known, origin, 0), started=known.astype(dtype))
+        xp: Any = jnp if is_traced(origin) else np
+        known, dtype = xp.isfinite(origin).all(), self.clock.origin.dtype
+        clock = self.clock._replace(origin=xp.where(known, origin, 0), started=known.astype(dtype))
         return dataclasses.replace(self, clock=clock)
 
     def with_sandwich(self, wanted: bool) -> "FitState":
@@ -151,6 +152,11 @@ def check_state(state: Any, estimator: Estimator, outputs: int, q: int) -> None:
         )
 
 
+def check_kept(state: FitState, fresh: FitState) -> None:
+    if jax.tree.map(np.shape, fresh) != jax.tree.map(np.shape, state):
+        raise InputError("the state is for another estimator, whose stages keep other things")
+
+
 def run_rows(
     estimator: Estimator,
     state: FitState,
@@ -164,8 +170,7 @@ def run_rows(
     estimator, rows = cast_parts((estimator, rows), dtype)
     fresh = initial_state(estimator, state.row.regressor.shape, dtype)
     fresh = fresh.with_sandwich(state.sandwich is not None)
-    if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, state):
-        raise InputError("the state is for another estimator, whose stages keep other things")
+    check_kept(state, fresh)
     count = len(rows.output)
     if elapsed is None:
         assert dt is not None
@@ -178,22 +183,32 @@ def run_rows(
     rows, used = jax.vmap(functools.partial(measured, estimator))(rows, times)
     used &= jnp.isfinite(times)
     first_step = _first_step(times, used) if dt is None else dt
-    taken = functools.partial(stepped, estimator)
 
     def take(before: FitState, given: tuple[Rows, Array, Array]) -> tuple[FitState, Report]:
         row, t, usable = given
         since = jnp.where(before.clock.used > 0, t - before.clock.latest, first_step)
-        step = since if dt is None else dt
-        after = jax.lax.cond(usable, taken, lambda state, *_: state, before, row, t, step)
-        return reported(estimator, before, after, usable, step)
+        return taken(estimator, before, row, t, usable, since if dt is None else dt)
 
     latest = state.clock.latest
     state, report = jax.lax.scan(take, state, (rows, jnp.where(used, times, 0), used))
-    ok = all_finite((state.estimator, state.gauge, state.row, state.clock, report.theta))
+    ok = is_sound(state) & all_finite(report.theta)
     if elapsed is None:
         clock = state.clock._replace(started=jnp.ones((), dtype), latest=times[-1])
         return dataclasses.replace(state, clock=clock), report, used, ok
     return state, *jax.tree.map(lambda x: x[-count:], (report, used)), ok & _forwards(times, latest)
+
+
+def is_sound(state: FitState) -> Bool[Array, ""]:
+    return all_finite((state.estimator, state.gauge, state.row, state.clock))
+
+
+def taken(
+    estimator: Estimator, before: FitState, row: Rows, t: Scalar, usable: Array, dt: Scalar
+) -> tuple[FitState, Report]:
+    """After a row from `measured`."""
+    step = functools.partial(stepped, estimator)
+    after = jax.lax.cond(usable, step, lambda state, *_: state, before, row, t, dt)
+    return reported(estimator, before, after, usable, dt)
 
 
 def measured(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:

@@ -1,32 +1,32 @@
 """One sample at a time, for a control loop."""
 
-import functools
+import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
 
 from ...core.errors import InputError, warn
+from ...core.knobs import cast_parts
 from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import positive_number, precision
-from ...core.regression import Estimate, Rows
+from ...core.regression import Estimate
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
-from .loop import FitState, check_state, initial_state, run_rows, split_time
+from .loop import FitState, check_kept, check_state, split_time
 from .measured import check_timed, chosen_signals
-from .monitor import doubts, warn_of_residuals
+from .monitor import warn_of_residuals
 from .sandwich import CovType, is_hac
+from .stepper import Stepper, Summary, digest_for, in_jax_arrays
+
+_ALL_WELL = bytes(Summary(sound=True, finite=True, correlated=False, uneven=False))
 
 
 class Online:
     """An estimator with its state, for a loop that has one sample at a time.
 
-    It gives what `fit` gives row by row. The first `update` compiles; make it on a throw-away row
-    of NaN if the loop cannot wait. Inside your own jitted loop, use `Estimator.step` instead.
+    It gives what `fit` gives row by row. Making it compiles its step, so no `update` waits for
+    that. Inside your own jitted loop, use `Estimator.step` instead.
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
@@ -57,32 +57,23 @@ class Online:
         cov_type: CovType = "nonrobust",
     ) -> None:
         estimator, hac = checked_estimator(estimator), is_hac(cov_type)
-        self._model, (m, q) = estimator.model, row_shape(estimator, parameters, outputs)
-        if state is None:
-            state = initial_state(estimator, (m, q), precision(None))
-        check_state(state, estimator, m, q)
-        state = state.with_companion(needs_companion(estimator))
-        state, self._may_warn = state.with_sandwich(hac), not hac
-        self._shape, self._dt = (m, q), None if dt is None else positive_number("dt", dt)
-        started = bool(state.clock.started)
-        self._origin = (
-            float(np.sum(np.asarray(state.clock.origin), dtype=float)) if started else None
-        )
-        self._latest = float(state.clock.latest)
-        # One array in and two out: a call costs microseconds for each array that it passes.
-        self._flat, self._unflatten = ravel_pytree(state.named(None))
-        self._names = state.names
-        unflatten, step = self._unflatten, self._dt or 1.0
-
-        def update(flat: Array, sample: Array) -> tuple[Array, Float[Array, " 3*n+2"]]:
-            psi, w, t = jnp.split(sample, [m * q, m * q + m])
-            rows = Rows(psi.reshape(1, m, q), w[None])
-            clock = (t, None) if t.size else (None, jnp.asarray(step, flat.dtype))
-            after, report, _, _ = run_rows(estimator, unflatten(flat), rows, *clock, resumed=True)
-            shown = [*(field[0] for field in report[:3]), doubts(estimator, after.monitor)]
-            return ravel_pytree(after)[0], jnp.concatenate(shown, dtype=flat.dtype)
-
-        self._update = jax.jit(functools.partial(_as_one_kernel, update))
+        self._model, self._shape = estimator.model, row_shape(estimator, parameters, outputs)
+        self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), not hac
+        if state is not None:
+            check_state(state, estimator, *self._shape)
+        self._dtype = dtype = precision(None) if state is None else state.clock.latest.dtype
+        estimator = cast_parts(estimator, dtype)
+        key = digest_for(estimator, self._shape, dtype, slopes=False)
+        if (stepper := Stepper.of(estimator, self._shape, dtype, hac, key)) is None:
+            raise InputError("Online does not work under jit, vmap or grad: use Estimator.step")
+        state = state or stepper.fresh
+        self._stepper, self._names = stepper, state.names
+        state = state.named(None).with_companion(needs_companion(estimator)).with_sandwich(hac)
+        check_kept(state, stepper.fresh)
+        clock = jax.tree.map(np.asarray, state.clock)
+        self._origin = float(clock.origin.sum(dtype=float)) if clock.started else None
+        self._latest = float(clock.latest)
+        self._hold(state, timed=self._dt is None)
 
     def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
         """Take in one sample. One with a NaN in it is passed over.
@@ -96,7 +87,6 @@ class Online:
         Returns:
             θ̂, its standard error and whether it is identified, as NumPy arrays.
         """
-        m, q = self._shape
         if self._model is not None:
             check_timed(self._model, t is not None or self._dt is not None, "dt to Online, or t")
             regressor, output = chosen_signals(self._model, regressor, output), 0.0
@@ -107,46 +97,94 @@ class Online:
             t = None if t is None else float(t)
         except (TypeError, ValueError) as error:
             raise InputError(f"a sample must be made of numbers: {error}") from None
+        m, q = self._shape
         if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
             raise InputError(
                 f"expected {q} regressor value(s) for each of {m} output(s), "
                 f"not shapes {psi.shape} and {w.shape}"
             )
-        time = () if t is None else (self._elapsed(t),)
-        sample = np.concatenate([psi.ravel(), w.ravel(), time], dtype=self._flat.dtype)
-        flat, packed = self._update(self._flat, sample)
-        if not np.isfinite(np.asarray(flat)).all():
-            message = "a sample was passed over, as it would make the estimator's state overflow"
-            warn(message)
-            sample[m * q : m * q + m] = np.nan
-            flat, packed = self._update(self._flat, sample)
-        self._flat, shown = flat, np.asarray(packed)
-        if self._may_warn and (shown[-2] or shown[-1]):
+        if t is not None and self._dt is not None:
+            raise InputError("give dt to Online or t to each update, not both")
+        if self._timed is (t is None):
+            self._hold(self._state(), timed=t is not None)
+        self._take(psi.ravel(), w.ravel(), self._ticked() if t is None else self._elapsed(t))
+        theta, stderr, identified = self._shown
+        return Estimate(theta.copy(), stderr.copy(), identified.copy())  # pyright: ignore[reportArgumentType]
+
+    @property
+    def state(self) -> FitState:
+        """Where the estimator has got to, for `save_state`, `fit` or another `Online`."""
+        return in_jax_arrays(self._state()).named(self._names)
+
+    def __copy__(self) -> "Online":
+        """The step changes its state in place, so a copy needs its own."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        copy._hold(self._state(), self._timed)
+        return copy
+
+    def __deepcopy__(self, _: Any) -> "Online":
+        return self.__copy__()
+
+    def _hold(self, state: FitState, timed: bool) -> None:
+        """Go on from this state, with a time given for each sample or else a constant step."""
+        self._held = self._stepper.held(state, None if timed else self._dt or 1.0)
+        self._sample = [x.reshape(-1) for x in self._held.inputs]
+        self._shown, self._timed = self._held.outputs[:3], timed
+        self._until_second = 2 - int(np.asarray(state.clock.used)) if timed else 0
+
+    def _take(self, psi: np.ndarray, w: np.ndarray, t: float) -> None:
+        held, sample = self._held, self._sample
+        sample[0][:], sample[1][:], sample[2][0] = psi, w, t
+        held.advance()
+        if held.summary.tobytes() != _ALL_WELL:
+            self._heed(Summary(*held.summary.tolist()))
+        if self._until_second and held.outputs[-1]:
+            self._until_second -= 1
+            if not self._until_second:  # only now is the first sample's length known
+                held.undo()
+                lone = self._state()
+                again = self._stepper.with_lone_row_again(lone, t - float(lone.clock.latest))
+                self._hold(again, timed=True)
+                self._until_second = 0
+                self._take(psi, w, t)
+
+    def _heed(self, summary: Summary) -> None:
+        if not summary.finite:
+            self._held.undo()
+            self._sample[1][:] = np.nan
+            self._held.advance()
+            warn("a sample was passed over, as it would make the estimator's state overflow")
+        elif self._may_warn:
             self._may_warn = False
-            warn_of_residuals(bool(shown[-2]), bool(shown[-1]))
-        theta, stderr, identified = shown[:-2].reshape(3, -1)
-        return Estimate(theta, stderr, identified > 0)  # pyright: ignore[reportArgumentType]
+            warn_of_residuals(summary.correlated, summary.uneven)
+
+    def _ticked(self) -> float:
+        if self._origin is None:
+            self._origin = 0.0
+        else:
+            self._latest += self._dt or 1.0
+        return self._latest
 
     def _elapsed(self, t: float) -> float:
-        if self._dt is not None:
-            raise InputError("give dt to Online or t to each update, not both")
         if not math.isfinite(t):
             return math.nan
         origin = t if self._origin is None else self._origin
-        elapsed = float(self._flat.dtype.type(t - origin))
+        elapsed = float(self._dtype.type(t - origin))
         if elapsed < self._latest:
             reached = origin + self._latest
             raise InputError(f"time goes backwards: {t:.15g} comes after {reached:.15g}")
         self._origin, self._latest = origin, elapsed
         return elapsed
 
-    @property
-    def state(self) -> FitState:
-        """Where the estimator has got to, for `save_state`, `fit` or another `Online`."""
-        state = self._unflatten(self._flat).named(self._names)
+    def _state(self) -> FitState:
+        state = self._stepper.state_of(self._held.state())
         if self._origin is None:
             return state
-        return state.started_at(split_time(self._origin, self._flat.dtype))
+        if not self._timed:  # a sample that is passed over still takes its time
+            clock = state.clock._replace(latest=np.asarray(self._latest, self._dtype))
+            state = dataclasses.replace(state, clock=clock)
+        return state.started_at(split_time(self._origin, self._dtype))
 
 
 def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
@@ -156,12 +194,3 @@ def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tup
     if parameters not in (None, len(model.parameters)):
         raise InputError(f"the model has {len(model.parameters)} parameters, not {parameters!r}")
     return 1, len(model.signals)
-
-
-def _as_one_kernel(
-    update: Callable[[Array, Array], tuple[Array, Array]], flat: Array, sample: Array
-) -> tuple[Array, Array]:
-    """XLA runs a loop as one kernel, but plain code as hundreds, shared out among threads."""
-    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # the compiler would unroll a constant
-    blank = jnp.zeros_like(jax.eval_shape(update, flat, sample)[1])
-    return jax.lax.fori_loop(0, once, lambda _, last: update(last[0], sample), (flat, blank))

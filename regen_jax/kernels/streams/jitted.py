@@ -1,0 +1,117 @@
+"""A stream that JAX compiles. Rows go in blocks of one size, so their number does not matter."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .stream import Leaves, Traced, stacked
+
+# A block's inputs have about this many numbers.
+_BLOCK = 50_000
+
+
+class JittedStream:
+    def __init__(self, step: Traced) -> None:
+        self.traced = step
+        self._rows = max(_BLOCK // sum(x.size for x in step.inputs), 1)
+        self._block = jax.jit(self._taken)
+
+    def run(
+        self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
+    ) -> tuple[Leaves, list[np.ndarray], np.ndarray]:
+        total, summary = len(inputs[0]), None
+        outputs = [stacked(total, like) for like in self.traced.outputs]
+        constants, state = jax.device_put((constants, state))
+        for first in range(0, total, self._rows):
+            count, block = min(self._rows, total - first), []
+            for given, like in zip(inputs, self.traced.inputs, strict=True):
+                block.append(stacked(self._rows, like))
+                block[-1][:count] = given[first : first + count]
+            state, results, summary = self._block(constants, state, block, count)
+            for output, result in zip(outputs, results, strict=True):
+                output[first : first + count] = np.asarray(result)[:count]
+        return state, outputs, np.asarray(summary)
+
+    def held(self, constants: Leaves, state: Leaves) -> "_Held":
+        return _Held(self, constants, state)
+
+    def _stepped(self, constants: Leaves, state: Leaves, row: Leaves) -> tuple[Leaves, Leaves]:
+        results = core.jaxpr_as_fun(self.traced.step)(*constants, *state, *row)
+        return results[: len(state)], results[len(state) :]
+
+    def _summary(self, constants: Leaves, state: Leaves) -> Array:
+        return core.jaxpr_as_fun(self.traced.summary)(*constants, *state)[0]
+
+    def _taken(
+        self, constants: Leaves, state: Leaves, block: Leaves, count: Array
+    ) -> tuple[Leaves, Leaves, Array]:
+        def take(index: Array, carried: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+            read = functools.partial(jax.lax.dynamic_index_in_dim, index=index, keepdims=False)
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            state, results = self._stepped(constants, carried[0], list(map(read, block)))
+            return state, list(map(write, carried[1], results))
+
+        outputs = [jnp.zeros((self._rows, *x.shape), x.dtype) for x in self.traced.outputs]
+        state, outputs = jax.lax.fori_loop(0, count, take, (list(state), outputs))
+        return state, outputs, self._summary(constants, state)
+
+    @functools.cached_property
+    def packed_step(self) -> Callable[[Array, np.ndarray], tuple[Array, Array]]:
+        """Two arrays in and two out: a call costs microseconds for each array that it passes."""
+
+        def step(kept: Array, sample: Array) -> tuple[Array, Array]:
+            like = self.traced
+            constants, state = _unpacked(kept, (like.constants, like.state))
+            state, outputs = self._stepped(constants, state, _unpacked(sample, like.inputs))
+            shown = *outputs, self._summary(constants, state)
+            return ravel_pytree((constants, state))[0], ravel_pytree(shown)[0]
+
+        return jax.jit(functools.partial(_as_one_kernel, step))
+
+
+class _Held:
+    def __init__(self, stream: JittedStream, constants: Leaves, state: Leaves) -> None:
+        like, self._step = stream.traced, stream.packed_step
+        self._kept, self._unravel = ravel_pytree((list(constants), list(state)))
+        self._before = self._kept
+        self.inputs = [np.zeros(x.shape, x.dtype) for x in like.inputs]
+        shown = [np.zeros(x.shape, x.dtype) for x in (*like.outputs, *like.summary.out_avals)]
+        *self.outputs, self.summary = shown
+        ends = np.cumsum([x.size for x in shown])
+        self._places = [
+            (x.reshape(-1), slice(end - x.size, end)) for x, end in zip(shown, ends, strict=True)
+        ]
+
+    def advance(self) -> None:
+        self._before = self._kept
+        self._kept, packed = self._step(self._kept, np.concatenate(self.inputs, axis=None))
+        shown = np.asarray(packed)
+        for array, place in self._places:
+            array[:] = shown[place]
+
+    def undo(self) -> None:
+        self._kept = self._before
+
+    def state(self) -> Leaves:
+        return self._unravel(self._kept)[1]
+
+
+def _unpacked(flat: Array, like: Any) -> Any:
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+    return ravel_pytree(zeros)[1](flat)
+
+
+def _as_one_kernel(
+    step: Callable[[Array, Array], tuple[Array, Array]], kept: Array, sample: Array
+) -> tuple[Array, Array]:
+    """XLA runs a loop as one kernel, but plain code as hundreds, shared out among threads."""
+    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # the compiler would unroll a constant
+    blank = jnp.zeros_like(jax.eval_shape(step, kept, sample)[1])
+    return jax.lax.fori_loop(0, once, lambda _, last: step(last[0], sample), (kept, blank))

@@ -1,0 +1,169 @@
+"""A stream as machine code.
+
+All that the step reads and writes lies in one C struct, which NumPy sees as a record.
+"""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..c import C_TYPES, Memory, translated
+from .compiler import CannotCompile, find_compiler, loaded
+from .stream import Leaves, Traced, stacked
+
+# A thread may have no more than 512 kB.
+_MOST_STACK = 200_000
+# Python sees an interrupt only between calls.
+_ROWS_A_CALL = 16_384
+_UNROLLED = None
+
+_SOURCE = """\
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "the step needs NaN and infinity"
+#endif
+
+/* Like XLA, take subnormal numbers for 0. Some processors are a hundred times slower on them. */
+#if defined(__x86_64__)
+#define FLUSH_SUBNORMALS const unsigned mode = __builtin_ia32_stmxcsr(); \\
+    __builtin_ia32_ldmxcsr(mode | 0x8040)
+#define RESTORE_MODE __builtin_ia32_ldmxcsr(mode)
+#else
+#define FLUSH_SUBNORMALS
+#define RESTORE_MODE
+#endif
+
+typedef struct {{
+{members}
+}} memory;
+typedef char has_the_layout_of_numpy[sizeof(memory) == {size} ? 1 : -1];
+
+static __attribute__((noinline)) void step(memory *restrict m)
+{{
+{step}
+}}
+
+static __attribute__((noinline)) void summarise(memory *restrict m)
+{{
+{summary}
+}}
+
+void run(memory *m, int64_t first, int64_t end, char *const *rows)
+{{
+    FLUSH_SUBNORMALS;
+    for (int64_t row = first; row < end; ++row) {{
+{reads}
+        step(m);
+{writes}
+    }}
+    summarise(m);
+    RESTORE_MODE;
+}}
+
+void advance(memory m[2])
+{{
+    FLUSH_SUBNORMALS;
+    m[1] = m[0];
+    step(m);
+    summarise(m);
+    RESTORE_MODE;
+}}
+"""
+
+
+class NativeStream:
+    def __init__(self, step: Traced) -> None:
+        compiler, self._traced = find_compiler(), step
+        parts = step.constants, step.state, step.inputs, step.outputs, step.summary.out_avals
+        if unknown := {str(x.dtype) for part in parts for x in part} - set(C_TYPES):
+            raise CannotCompile(f"C has no {unknown.pop()}")
+        fields = [
+            [(f"{letter}{number}", x.dtype, x.shape) for number, x in enumerate(part)]
+            for letter, part in zip("csioz", parts, strict=True)
+        ]
+        self._names = [[name for name, _, _ in part] for part in fields]
+        self._layout = np.dtype([field for part in fields for field in part], align=True)
+        self._library = loaded(self._source(), compiler)
+        self._library.run.argtypes = ctypes.c_void_p, *[ctypes.c_int64] * 2, ctypes.c_void_p
+        self._library.run.restype = self._library.advance.restype = None
+
+    def run(
+        self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
+    ) -> tuple[Leaves, list[np.ndarray], np.ndarray]:
+        held, total = self.held(constants, state), len(inputs[0])
+        given = [
+            np.ascontiguousarray(x, like.dtype).reshape(total, *like.shape)
+            for x, like in zip(inputs, self._traced.inputs, strict=True)
+        ]
+        outputs = [stacked(total, like) for like in self._traced.outputs]
+        rows = np.array([x.ctypes.data for x in (*given, *outputs)], np.uintp)
+        for first in range(0, total, _ROWS_A_CALL):
+            end = min(first + _ROWS_A_CALL, total)
+            self._library.run(held.memory.ctypes.data, first, end, rows.ctypes.data)
+        return held.state(), outputs, held.summary
+
+    def held(self, constants: Leaves, state: Leaves) -> "_Held":
+        memory = np.zeros(2, self._layout)
+        views = [[memory[name][0, ...] for name in part] for part in self._names]
+        for view, value in zip([*views[0], *views[1]], [*constants, *state], strict=True):
+            view[...] = value
+        return _Held(self._library, memory, *views[1:])
+
+    def _source(self) -> str:
+        layout, (*_, inputs, outputs, _) = self._layout, self._names
+        places = [[self._place(name) for name in part] for part in self._names]
+        constants, state, row, results, summary = places
+        bodies = (
+            translated(
+                self._traced.step,
+                [*constants, *state, *row],
+                [*state, *results],
+                unrolled=_UNROLLED,
+            ),
+            translated(self._traced.summary, [*constants, *state], summary, unrolled=1),
+        )
+        if max(body.stack for body in bodies) > _MOST_STACK:
+            raise CannotCompile("the step needs too much of the stack")
+
+        def copied(name: str, reads: bool) -> str:
+            size = layout[name].itemsize
+            ends = [f"rows[{[*inputs, *outputs].index(name)}] + {size} * row", f"m->{name}"]
+            return f"        memcpy({ends[reads]}, {ends[not reads]}, {size});"
+
+        return _SOURCE.format(
+            members="\n".join(
+                f"    {C_TYPES[place.kind]} {name}[{place.size}];"
+                for part, names in zip(places, self._names, strict=True)
+                for place, name in zip(part, names, strict=True)
+            ),
+            size=layout.itemsize,
+            step="\n".join(bodies[0].lines),
+            summary="\n".join(bodies[1].lines),
+            reads="\n".join(copied(name, True) for name in inputs),
+            writes="\n".join(copied(name, False) for name in outputs),
+        )
+
+    def _place(self, name: str) -> Memory:
+        field = self._layout[name]
+        return Memory(field.base.name, field.itemsize // field.base.itemsize, f"m->{name}")
+
+
+class _Held:
+    """`memory` has two records. The second keeps the first as it was before the last row."""
+
+    def __init__(self, library: ctypes.CDLL, memory: np.ndarray, *views: list[np.ndarray]) -> None:
+        self.memory = memory
+        self._state, self.inputs, self.outputs, (self.summary,) = views
+        self.advance = functools.partial(library.advance, memory.ctypes.data_as(ctypes.c_void_p))
+
+    def undo(self) -> None:
+        self.memory[0] = self.memory[1]
+
+    def state(self) -> Leaves:
+        return [view.copy() for view in self._state]

@@ -1,0 +1,75 @@
+"""What the two kinds of stream share. All values pass as lists of arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+Leaves = Sequence[Any]
+# XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+
+
+class Traced(NamedTuple):
+    """Two closed jaxprs, with the shapes and dtypes of what they take and give.
+
+    Attributes:
+        step: from the constants, the state and a row's inputs, to the state and the row's outputs.
+        summary: from the constants and the state, to one array.
+    """
+
+    step: Any
+    summary: Any
+    constants: Leaves
+    state: Leaves
+    inputs: Leaves
+    outputs: Leaves
+
+
+def traced(
+    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    summary: Callable[[Any, Any], Any],
+    *examples: Any,
+) -> Traced:
+    """`examples` are pytrees: the constants, the state and a row's inputs."""
+    stepping = jax.make_jaxpr(step)(*examples)
+    constants, state, inputs = ([jax.typeof(x) for x in jax.tree.leaves(tree)] for tree in examples)
+    summing, outputs = jax.make_jaxpr(summary)(*examples[:2]), stepping.out_avals[len(state) :]
+    return Traced(stepping, summing, constants, state, inputs, outputs)
+
+
+class Held(Protocol):
+    """A state that takes one row at a time.
+
+    Fill `inputs`, call `advance`, and read `outputs` and `summary`, which the next call overwrites.
+    """
+
+    inputs: list[np.ndarray]
+    outputs: list[np.ndarray]
+    summary: np.ndarray
+
+    def advance(self) -> Any: ...
+
+    def undo(self) -> None:
+        """Go back to the state before the last `advance`."""
+
+    def state(self) -> Leaves: ...
+
+
+class Stream(Protocol):
+    def run(
+        self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
+    ) -> tuple[Leaves, list[np.ndarray], np.ndarray]:
+        """Take in rows, stacked on a first axis. Gives the state, the outputs and the summary."""
+        ...
+
+    def held(self, constants: Leaves, state: Leaves) -> Held: ...
+
+
+def stacked(rows: int, like: Any) -> np.ndarray:
+    """An empty array for so many rows of this shape and dtype."""
+    size = rows * like.size * like.dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(like.dtype).reshape(rows, *like.shape)
