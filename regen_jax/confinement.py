@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .drem import Elimination
 from .drem.elimination import Eliminators
 from .generator import LeastSquaresGenerator
-from .information import Centred, Triangle
+from .information import Centred, RunningSolution, Triangle
 from .information.givens import Pivot
 from .laws import AbstractLaw, DirectionalForgetting, InstrumentalVariables, LeastSquares, Ratio
 
@@ -40,6 +40,8 @@ def robust_information(drem: Any, generator: Any) -> Triangle:
     """From the states of `Elimination` and `LeastSquaresGenerator`."""
     if isinstance(drem, Centred):
         return drem.factored()
+    if isinstance(drem, RunningSolution):
+        return drem.factor
     last = jax.tree.map(lambda x: x[-1], generator)
     if isinstance(last, Centred):
         return last.factored()

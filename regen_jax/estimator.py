@@ -20,8 +20,9 @@ from .core.stage import AbstractStage
 from .equations import Equation
 from .equations.filters import Sample
 from .equations.linear import why_not_linear
-from .information import Bounds, Triangle
-from .laws import AbstractLaw, Adaptive, Gradient, InstrumentalVariables
+from .information import Bounds, RunningSolution, Triangle
+from .information.running import FEWEST_PARAMETERS
+from .laws import AbstractLaw, Adaptive, Gradient, InstrumentalVariables, LeastSquares
 from .laws.sampled import AbstractSampledLaw
 from .restart import Restarts
 
@@ -300,8 +301,11 @@ class Estimator(Part):
     def _started(self, rows: Rows, sampled: bool) -> State:
         """The state of all that follows the model."""
         rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
+        solver = running_solver(self, rows.parameters) if sampled else None
 
         def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
+            if solver is not None and (stage is solver or stage is self.generator):
+                return RunningSolution.empty(rows) if stage is solver else None
             state = stage.init_sampled(regression) if sampled else stage.init(regression)
             return cast(state, t.dtype)
 
@@ -413,6 +417,16 @@ def needs_companion(estimator: Estimator) -> bool:
     bounded = estimator.lower is not None or estimator.upper is not None
     own = confinement.keeps_information(estimator.drem, estimator.generator, estimator.law)
     return bounded and not own and estimator.law.nonlinearity is None
+
+
+def running_solver(estimator: Estimator, parameters: int) -> AbstractStage | None:
+    """The stage that keeps a `RunningSolution` on samples, if the chain is just least squares."""
+    drem, generator, law = estimator.drem, estimator.generator, estimator.law
+    if parameters < FEWEST_PARAMETERS:
+        return None
+    if confinement.is_robust(drem, generator, law):
+        return drem
+    return law if drem is generator is None and type(law) is LeastSquares else None
 
 
 def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:

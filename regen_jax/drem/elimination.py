@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..core.numerics import Scalar, divide, root
 from ..core.regression import Rows, Scalars
 from ..core.stage import AbstractStage
-from ..information import Centred
+from ..information import Centred, RunningSolution
 from ..information.givens import Pivot, empty_pivots, significant, sweep
 
 
@@ -27,7 +27,7 @@ class Eliminators(NamedTuple):
     latest: Scalars
 
 
-State = Eliminators | Centred | None
+State = Eliminators | Centred | RunningSolution | None
 
 
 class Elimination(AbstractStage):
@@ -42,6 +42,9 @@ class Elimination(AbstractStage):
     In continuous time Δᵢ is singular where excitation starts. There the stage integrates the Gram
     matrix instead, whose Schur complements are ∫Δᵢ² and ∫Δᵢyᵢ, and gives the regression that
     `LeastSquaresGenerator` would have made of those. A scalar regression passes through.
+
+    On samples the q eliminations cost O(q³) a row. So from seven parameters on, `robust` gets that
+    same regression from one QR factor, in O(q²).
     """
 
     def init(self, regression: Rows) -> State:
@@ -64,6 +67,8 @@ class Elimination(AbstractStage):
         return state.recentred() if isinstance(state, Centred) else state
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Rows) -> State:
+        if isinstance(state, RunningSolution):
+            return state.added(regression)
         if not isinstance(state, Eliminators):
             return None if state is None else state.added(regression, dt)
         if regression.output.size == 1:
@@ -74,7 +79,7 @@ class Elimination(AbstractStage):
     def output(self, t: Scalar, state: State, regression: Rows) -> Scalars:
         if state is None:
             return regression.as_scalars()
-        return Scalars.solved(state.solve()) if isinstance(state, Centred) else state.latest
+        return state.latest if isinstance(state, Eliminators) else Scalars.solved(state.solve())
 
 
 def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:

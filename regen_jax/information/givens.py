@@ -36,11 +36,13 @@ class Swept(NamedTuple):
         rest: the columns beyond the pivots. Times √weight, they carry the noise of one row.
         weight: 1 for a row that the past predicts fully, 0 for one in a new direction.
         directions: the row's own columns, each with the earlier ones regressed out.
+        gains: how far each pivot's slopes have moved, for each unit that was left of the row.
     """
 
     rest: Float[Array, " later"]
     weight: Scalar
     directions: tuple[Scalar, ...]
+    gains: tuple[Scalar, ...]
 
 
 def empty_pivots(count: int, columns: int, dtype: DTypeLike) -> tuple[Pivot, ...]:
@@ -60,7 +62,7 @@ def sweep(
 ) -> tuple[tuple[Pivot, ...], Swept]:
     """Rotate a row into the factor. It starts from nothing exactly: there is no prior."""
     weight = jnp.ones((), row.dtype)
-    updated, directions = [], []
+    updated, directions, gains = [], [], []
     for index, (energy, slopes) in enumerate(pivots):
         entry, later = significant(row[0], weight, energy, column_energy[index]), row[1:]
         grown = energy + weight * entry**2
@@ -73,7 +75,8 @@ def sweep(
         weight = weight * kept
         updated.append(Pivot(grown, slopes))
         directions.append(entry * weight)
-    return tuple(updated), Swept(row, weight, tuple(directions))
+        gains.append(gain)
+    return tuple(updated), Swept(row, weight, tuple(directions), tuple(gains))
 
 
 def loosened(

@@ -35,6 +35,7 @@ class Gram(eqx.Module):
     def added(self, rows: Rows, dt: Scalar) -> "Gram":
         return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))
 
+    @jax.jit  # a run asks for it many times over, and it is slow to trace
     def factored(self) -> Triangle:
         """By Cholesky's method, passing over the columns that depend on earlier ones.
 

@@ -98,10 +98,17 @@ class Triangle(eqx.Module):
             rest.pivots, rest.energy, self.misfit + rest.misfit, self.count, self.sampled
         )
 
+    @jax.jit  # a run asks for it many times over, and it is slow to trace
+    def diagonal(self) -> Float[Array, " q"]:
+        return jnp.stack([pivot.energy for pivot in self.pivots])
+
+    def dependent(self) -> Bool[Array, " q"]:
+        """The columns that the earlier ones explain, but for rounding."""
+        return self.diagonal() <= negligible(self.energy.dtype) ** 2 * self.energy
+
     def solution(self) -> Solution:
         tolerance = negligible(self.energy.dtype)
-        diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
-        dependent = diagonal <= tolerance**2 * self.energy
+        diagonal, dependent = self.diagonal(), self.dependent()
         inverse, theta = self._back_substituted(dependent)
         # A dependent column's column of U⁻¹ is a combination of parameters that the data never saw.
         involved = inverse**2 * self.energy[:, None] > tolerance * self.energy
@@ -129,14 +136,14 @@ class Triangle(eqx.Module):
 
     def inverse(self) -> Float[Array, "q q"]:
         """The inverse of the Gram matrix, which must not be singular."""
-        diagonal = jnp.stack([pivot.energy for pivot in self.pivots])
+        diagonal = self.diagonal()
         inverse, _ = self._back_substituted(diagonal == 0)
         return (inverse[:, None, :] * inverse * _reciprocal(diagonal)).sum(axis=2)
 
     def as_rows(self) -> Rows:
         """q rows with the same least-squares solution and the same Gram matrix as all the data."""
         q, dtype = len(self.pivots), self.energy.dtype
-        scale = root(jnp.stack([pivot.energy for pivot in self.pivots]))
+        scale = root(self.diagonal())
         return Rows.split(scale[:, None] * (jnp.eye(q, q + 1, dtype=dtype) + self._upper()))
 
     def _upper(self) -> Float[Array, "q q+1"]:

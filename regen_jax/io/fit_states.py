@@ -14,7 +14,7 @@ from ..drivers.sampled.loop import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
 from .migrations import migrated
 
-STATE = Format("regen-jax state", 2)
+STATE = Format("regen-jax state", 3)
 
 
 def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

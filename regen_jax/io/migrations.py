@@ -6,10 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..confinement import robust_information
 from ..core.numerics import divide, root
 from ..core.pytrees import from_arrays, to_arrays
 from ..core.regression import Rows
-from ..information import Hypotheses, Triangle
+from ..drem import Elimination
+from ..generator.least_squares import Average
+from ..information import Hypotheses, RunningSolution, Triangle
 from ..information.levels import Levels
 from ..information.noise import Noise
 from ..restart.detector import CONSTANT
@@ -26,7 +29,7 @@ def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
     """Version 1 had only the rows since the last restart, and the estimate from before it."""
     if _RESTART + "kept" not in blank:
         return arrays
-    like = Rows(jnp.asarray(blank["monitor.excitation.last"]), jnp.asarray(blank["monitor.power"]))
+    like = _row_like(blank)
     zeros, frozen = blank[_RESTART + "kept"], blank.get(_RESTART + "frozen")
     noise = dict.fromkeys(["variance", "samples"], zeros[0])
     shapes = {
@@ -34,7 +37,7 @@ def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
         "kept": zeros if frozen is None else frozen,
         **dict.fromkeys(["fitted", "fitted_stderr", "waiting"], zeros),
     }
-    old = from_arrays({"estimator": {"restart": shapes}}, arrays, source)["estimator"]["restart"]
+    old = _read({"restart": shapes}, arrays, source)["restart"]
     new = {
         "detector": {"memory": _memory(like, old)},
         "since": old["detector"]["fit"],
@@ -58,9 +61,34 @@ def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
     return Hypotheses.of(like, CONSTANT, factor, learnt, levels)
 
 
+def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
+    """Up to version 2, least squares kept the same arrays for many parameters as for few."""
+    slot = next((x for x in ("drem", "law") if f"estimator.{x}.precision" in blank), None)
+    if slot is None:
+        return arrays
+    like = _row_like(blank)
+    if slot == "law":
+        factor = _read({"law": Triangle.empty(like)}, arrays, source)["law"]
+    else:
+        eliminators = Elimination().init_sampled(like)
+        averages = Average(*[like.regressor[0]] * len(Average._fields))
+        old = _read({"drem": eliminators, "generator": averages}, arrays, source)
+        factor = robust_information(old["drem"], old["generator"])
+    return {**arrays, **to_arrays({"estimator": {slot: RunningSolution.of(factor)}})}
+
+
+def _row_like(blank: Arrays) -> Rows:
+    return Rows(jnp.asarray(blank["monitor.excitation.last"]), jnp.asarray(blank["monitor.power"]))
+
+
+def _read(slots: dict[str, Any], arrays: Arrays, source: str) -> dict[str, Any]:
+    return from_arrays({"estimator": slots}, arrays, source)["estimator"]
+
+
 # The steps that lead from each version to the next.
 _STEPS: dict[int, tuple[Callable[[Arrays, Arrays, str], Arrays], ...]] = {
-    1: (_with_monitor, _with_memory)
+    1: (_with_monitor, _with_memory),
+    2: (_with_running_solution,),
 }
 
 

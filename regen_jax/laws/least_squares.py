@@ -6,10 +6,10 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar
 from ..core.ranges import FORGETTING
 from ..core.regression import Estimate, Regression
-from ..information import Centred, Triangle
+from ..information import Centred, RunningSolution, Triangle
 from .base import AbstractLaw
 
-State = Centred | Triangle
+State = Centred | Triangle | RunningSolution
 
 
 class LeastSquares(AbstractLaw):
@@ -49,4 +49,6 @@ class LeastSquares(AbstractLaw):
         return state.solve()
 
     def _information(self, state: State) -> Triangle:
+        if isinstance(state, RunningSolution):
+            return state.factor
         return state.factored() if isinstance(state, Centred) else state

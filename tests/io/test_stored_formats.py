@@ -30,6 +30,23 @@ def test_a_state_goes_on(name):
         np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
 
 
+@pytest.mark.slow(but=["1-eight-rls"])
+@pytest.mark.parametrize(
+    "sample",
+    ["1-eight-rls", "1-eight-robust", "1-eight-tracking", "2-eight-robust", "3-eight-robust"],
+)
+def test_a_state_of_many_parameters_goes_on(sample):
+    rows = np.arange(40.0)
+    psi = np.sin(np.outer(rows + 1, np.arange(1, 9) * 0.37) + np.arange(8))
+    w = psi @ np.arange(1.0, 9) + 0.01 * np.sin(rows**2)
+    estimator = rj.preset(sample.rpartition("-")[2])
+    state = rj.load_state(STORED / f"state-v{sample}.npz", estimator)
+    later = rj.fit(estimator, psi[20:], w[20:], dt=0.1, state=state)
+    whole = rj.fit(estimator, psi, w, dt=0.1)
+    np.testing.assert_allclose(later.theta, whole.theta[20:], rtol=1e-9)
+    np.testing.assert_allclose(later.stderr, whole.stderr[20:], rtol=1e-9)
+
+
 @pytest.mark.slow
 def test_a_state_saved_just_after_a_restart_keeps_the_estimate_from_before():
     estimator = rj.preset(restart_times=1.85)
