@@ -29,7 +29,7 @@ if jax.__version__.startswith("0.10."):
     _QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_opt_preset=FAST_COMPILE"]
 os.environ["XLA_FLAGS"] = " ".join(_QUICK)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps and profiles show them
-compiler.OPTIMISE = ("-O0",)
+compiler.OPTIMISE = "-O0"
 os.environ["MPLBACKEND"] = "agg"
 rj.configure(cpu_devices=4)
 # Tracing makes millions of objects that JAX's caches keep, so looking for garbage finds little.

@@ -32,7 +32,7 @@ def clamped(x: Value, low: Any, high: Any) -> Value:
 # C keeps such numbers, and a filter that dies away sticks at one. So comparisons overlook them.
 def _subnormal(like: Value) -> Any:
     tiny = np.finfo(dtype_of(like.kind)).smallest_normal
-    return np.nextafter(tiny, tiny - tiny)
+    return 0 if like.program.flushes else np.nextafter(tiny, tiny - tiny)
 
 
 def less(a: Value, b: Value) -> Value:
@@ -49,7 +49,7 @@ def _at_most(a: Value, b: Value) -> Value:
 
 def _equal(a: Value, b: Value) -> Value:
     a, b = (b, a) if a.constant is not None else (a, b)
-    if is_float(a.kind) and b.constant == 0:
+    if is_float(a.kind) and b.constant == 0 and not a.program.flushes:
         return a.apply("fabs") <= _subnormal(a)
     return a.apply("==", b)
 

@@ -9,8 +9,9 @@ import itertools
 import textwrap
 
 from .liveness import Live, may_coincide, stores_in
-from .operations import BOOL, C_TYPES, INDEX, LIBM, dtype_of, is_float, literal, spelled
+from .operations import BOOL, C_TYPES, INDEX, LIBM, Kind, dtype_of, is_float, literal, spelled
 from .program import Block, Memory, Store, Value
+from .vectors import BYTES, lane_at, spelled_wide, wide_type
 
 _INDENT, _LONGEST_INLINED = "    ", 48
 
@@ -91,13 +92,17 @@ class Printer:
         if value.constant is not None:
             text = literal(value.constant, value.kind)
             return f"({text})" if text[0] in "-(" else text
-        args, ctype = [self._texts[arg] for arg in value.args], C_TYPES[value.kind]
-        if value.operation in ("&", "|"):  # what is known already may spare the other
+        args, ctype = [self._texts[arg] for arg in value.args], _type(value.kind, value.wide)
+        if (
+            value.operation in ("&", "|") and not value.wide
+        ):  # what is known already may spare the other
             args.sort(key=len)
         if value.operation == "bits":
             return self._reinterpreted(args[0], C_TYPES[value.args[0].kind], ctype)
         if value.memory is not None:
             text = self._element(value.memory, value.args[0], args[0])
+        elif value.wide or value.operation == "lane":
+            text = spelled_wide(value, args)
         else:
             text = spelled(value.operation, args, value.args[-1].kind, value.kind)
         # Compilers see through an integer's expression, and warn of tests that it makes needless.
@@ -118,7 +123,7 @@ class Printer:
 
     def _element(self, memory: Memory, index: Value, text: str) -> str:
         if memory.name is not None:
-            return memory.name if memory.scalar else f"{memory.name}[{_bare(text)}]"
+            return memory.name if memory.scalar else _indexed(memory.name, memory, index, text)
         if not self._live.memories[memory]:
             key = memory, int(index.constant)
             if key not in self._scalars:
@@ -128,7 +133,7 @@ class Printer:
             self._arrays[memory] = self._name("a" if memory.table is None else "table")
         if memory.table is None:
             self._spans[memory].append(self._statement[memory.block])
-        return f"{self._arrays[memory]}[{_bare(text)}]"
+        return _indexed(self._arrays[memory], memory, index, text)
 
     def _declarations(self) -> list[str]:
         lines, offsets = [], self._offsets()
@@ -137,16 +142,17 @@ class Printer:
                 values = ", ".join(literal(value, memory.kind) for value in memory.table)
                 lines.append(f"static const {C_TYPES[memory.kind]} {name}[{memory.size}] = {{")
                 lines += [*(_INDENT + line for line in textwrap.wrap(values, 90)), "};"]
-        for kind in dict.fromkeys(memory.kind for memory in offsets):
-            own = {memory: start for memory, start in offsets.items() if memory.kind == kind}
+        for kind, wide in dict.fromkeys(map(_element_of, offsets)):
+            own = {m: start for m, start in offsets.items() if _element_of(m) == (kind, wide)}
             size = max(start + memory.size for memory, start in own.items())
-            self.stack += size * dtype_of(kind).itemsize
-            lines.append(f"{C_TYPES[kind]} work_{kind}[{size}];")
+            self.stack += size * (BYTES if wide else dtype_of(kind).itemsize)
+            ctype, work = _type(kind, wide), f"work_{wide_type(kind) if wide else kind}"
+            lines.append(f"{ctype} {work}[{size}];")
             for memory, start in own.items():
-                name = self._arrays[memory]
-                lines.append(f"{C_TYPES[kind]} *const {name} = work_{kind} + {start};")
+                lines.append(f"{ctype} *const {self._arrays[memory]} = {work} + {start};")
         for (memory, _), name in self._scalars.items():
-            lines.append(f"{C_TYPES[memory.kind]} {name} = {literal(0, memory.kind)};")
+            zero = literal(0, memory.kind) if memory.in_lanes is None else "{0}"
+            lines.append(f"{_type(*_element_of(memory))} {name} = {zero};")
         return lines
 
     def _offsets(self) -> dict[Memory, int]:
@@ -158,13 +164,29 @@ class Printer:
             taken = [
                 (place, place + other.size)
                 for other, place in offsets.items()
-                if other.kind == memory.kind and lives[other][0] < last and first < lives[other][1]
+                if _element_of(other) == _element_of(memory)
+                and lives[other][0] < last
+                and first < lives[other][1]
             ]
             for low, high in sorted(taken):
                 if low < start + memory.size:
                     start = max(start, high)
             offsets[memory] = start
         return {memory: offsets[memory] for memory in lives}
+
+
+def _element_of(memory: Memory) -> tuple[Kind, bool]:
+    return memory.kind, memory.in_lanes is not None
+
+
+def _type(kind: Kind, wide: bool) -> str:
+    return wide_type(kind) if wide else C_TYPES[kind]
+
+
+def _indexed(array: str, memory: Memory, index: Value, text: str) -> str:
+    if memory.in_lanes is not None and index.constant is None:
+        return lane_at(array, memory.kind, _bare(text))
+    return f"{array}[{_bare(text)}]"
 
 
 def _bare(text: str) -> str:

@@ -23,6 +23,8 @@ class Memory:
         scalar: whether that name is of a number, and not of an array.
         table: its values, if they are constant.
         block: where the function's own array is first needed.
+        in_lanes: the shape that it holds, if its elements are vectors. A constant index is then of
+            a vector, and any other of a lane.
     """
 
     kind: Kind
@@ -31,11 +33,15 @@ class Memory:
     scalar: bool = False
     table: np.ndarray | None = None
     block: "Block | None" = None
+    in_lanes: tuple[int, ...] | None = None
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Value:
-    """A scalar. `constant` is None unless it is known, and only a load has a `memory`."""
+    """A scalar or, if it is `wide`, one for each lane of a vector.
+
+    `constant` is None unless it is known, and only a load has a `memory`.
+    """
 
     program: "Program"
     operation: str
@@ -44,6 +50,7 @@ class Value:
     block: "Block | None" = None
     constant: Any = None
     memory: Memory | None = None
+    wide: bool = False
 
     def like(self, other: Any) -> "Value":
         """A number as a value of this one's kind."""
@@ -144,9 +151,13 @@ class Block:
 
 
 class Program:
-    """Builds the function. What is made goes into the present `block`."""
+    """Builds the function. What is made goes into the present `block`.
 
-    def __init__(self) -> None:
+    With `flushes`, the processor will take subnormal numbers for 0.
+    """
+
+    def __init__(self, flushes: bool = False) -> None:
+        self.flushes = flushes
         self.body = self.block = Block()
         self._known: dict[Any, Value] = {}
         self._stores: dict[Memory, int] = {}
@@ -172,7 +183,8 @@ class Program:
         key = operation, args, kind
         known = self._known.get(key)
         if known is None or all(known.block is not x for x in self.block.outwards()):
-            self._known[key] = known = Value(self, operation, args, kind, self.block)
+            wide = operation == "pack" or (operation != "lane" and any(arg.wide for arg in args))
+            self._known[key] = known = Value(self, operation, args, kind, self.block, wide=wide)
         return known
 
     def allocate(self, kind: Kind, size: int) -> Memory:
@@ -185,8 +197,10 @@ class Program:
         # Not shared between blocks, as a loop may store something else before it comes round.
         key = memory, index, self._stores.get(memory), self.block
         if key not in self._known:
-            self._known[key] = Value(self, "load", (index,), memory.kind, self.block, None, memory)
-            self.block.items.append(self._known[key])
+            wide = memory.in_lanes is not None and index.constant is not None
+            load = Value(self, "load", (index,), memory.kind, self.block, None, memory, wide)
+            self._known[key] = load
+            self.block.items.append(load)
         return self._known[key]
 
     def store(self, memory: Memory, position: Position, value: Value) -> None:

@@ -75,7 +75,15 @@ def _reduce(name: str, make: Tensors, shape: Shape, x: Tensor, *, axes: Shape) -
     def term(outer: Index, inner: Index) -> Terms:
         return (x.at(_merged(len(x.shape), (kept, outer), (axes, inner))),)
 
-    return _folded(make, shape, over, (start,), term, lambda a, b: (rule(a[0], b[0]),), finish)
+    if 0 in over or not make.is_small(x.shape):
+        return _folded(make, shape, over, (start,), term, lambda a, b: (rule(a[0], b[0]),), finish)
+    return make.combined(
+        _COMBINED_BY[name],
+        shape,
+        x.kind,
+        lambda outer: [term(outer, inner)[0] for inner in np.ndindex(*over)],
+        lambda *terms: finish(make.folded(_COMBINED_BY[name], terms, rule)),
+    )
 
 
 def _extreme_at(

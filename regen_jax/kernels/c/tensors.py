@@ -78,6 +78,10 @@ class Tensors:
             return Tensor(array.shape, kind, lambda _: value)
         return self.held_in(Memory(kind, array.size, table=array.ravel()), array.shape)
 
+    def allocated(self, kind: Kind, shape: Shape) -> Memory:
+        """For an array that is only ever written whole."""
+        return self.program.allocate(kind, math.prod(shape))
+
     def held_in(self, memory: Memory, shape: Shape) -> Tensor:
         def at(index: Index) -> Value:
             return self.program.load(memory, flattened(index, shape))
@@ -89,24 +93,39 @@ class Tensors:
             return Tensor(shape, kind, at, ready=False)
         return self.of_cells(shape, kind, [at(index) for index in np.ndindex(shape)])
 
+    def combined(
+        self,
+        name: str,
+        shape: Shape,
+        kind: Kind,
+        operands: Callable[[Index], Sequence[Value]],
+        rule: Callable[..., Value],
+    ) -> Tensor:
+        """Each element by the same rule, which is made of the primitive of this name."""
+        return self.computed(shape, kind, lambda index: rule(*operands(index)))
+
+    def folded(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
+        """Terms whose order does not matter, by the rule of the primitive of this name."""
+        return functools.reduce(rule, terms)
+
     def of_cells(self, shape: Shape, kind: Kind, cells: list[Value]) -> Tensor:
         program, home = self.program, self.program.block
 
         @functools.cache
-        def in_memory() -> Memory:
+        def in_memory() -> Tensor:
             if all(cell.constant is not None for cell in cells):
-                return Memory(kind, len(cells), table=np.array([cell.constant for cell in cells]))
+                table = np.array([cell.constant for cell in cells])
+                return self.held_in(Memory(kind, len(cells), table=table), shape)
             with program.within(home):  # and so before the loop that asks
-                memory = program.allocate(kind, len(cells))
-                for position, cell in enumerate(cells):
-                    program.store(memory, position, cell)
-            return memory
+                memory = self.allocated(kind, shape)
+                self.write(memory, Tensor(shape, kind, at))
+            return self.held_in(memory, shape)
 
         def at(index: Index) -> Value:
             position = program.index(flattened(index, shape))
             if position.constant is not None:
                 return cells[position.constant]
-            return cells[0] if len(set(cells)) == 1 else program.load(in_memory(), position)
+            return cells[0] if len(set(cells)) == 1 else in_memory().at(index)
 
         return Tensor(shape, kind, at)
 

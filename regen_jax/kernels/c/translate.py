@@ -14,16 +14,19 @@ from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, opened, pruned
 from . import arranging, elementwise, expansions, reducing
 from .compensation import compensate
 from .forwarding import forward_results
+from .lanes import TensorsInLanes
 from .liveness import Live
 from .operations import BOOL, C_TYPES, is_float
 from .printing import Printer
 from .program import Memory, Position, Program, Value
 from .refusals import NO_RANDOM_NUMBERS, refusal
 from .tensors import Index, Tensor, Tensors
+from .vectors import Vectors
 
 # Arrays are written out up to the first of these sizes that keeps a function within the budget, in
 # operations on scalars. That is about 12 kB on a Cortex-M4.
 _UNROLLED, _BUDGET = (32, 16, 8, 4, 1), 2_000
+_ARITHMETIC = frozenset((*elementwise.RULES, *reducing.RULES))
 _MOST_TURNS = 1_000_000
 _CALLS = CALLS | {"custom_vjp_call"}
 _IDENTITIES = frozenset(
@@ -55,6 +58,7 @@ def translated(
     summed: Collection[Memory] = (),
     remainders: str = "remainders",
     unrolled: int | None = None,
+    vectors: Vectors | None = None,
 ) -> Body:
     """The C that computes a closed jaxpr.
 
@@ -65,10 +69,15 @@ def translated(
         summed: The outputs whose running sums are to be compensated, if they are in float.
         remainders: The name of the array that this needs.
         unrolled: The size up to which arrays are written out. By default it suits the jaxpr.
+        vectors: The registers to use, for one processor. The lines then need their `prelude`.
     """
     jaxpr, constants = opened(traced)
-    jaxpr, program = pruned(jaxpr, [place is not None for place in outputs]), Program()
-    make = Tensors(program, unrolled or _affordable(jaxpr))
+    jaxpr = pruned(jaxpr, [place is not None for place in outputs])
+    program = Program(flushes=vectors is not None)
+    if vectors is None:
+        make = Tensors(program, unrolled or _affordable(jaxpr))
+    else:
+        make = TensorsInLanes(program, vectors)
     args = [
         make.held_in(given, var.aval.shape) if isinstance(given, Memory) else given
         for given, var in zip(inputs, jaxpr.invars, strict=True)
@@ -85,7 +94,7 @@ def _affordable(jaxpr: Any) -> int:
     sizes = [
         max(var.aval.size for var in (*equation.invars, *equation.outvars))
         for equation in all_equations(jaxpr)
-        if equation.primitive.name in elementwise.RULES | reducing.RULES
+        if equation.primitive.name in _ARITHMETIC
     ]
     costs = {limit: sum(n if n <= limit else 2 for n in sizes) for limit in _UNROLLED}
     return next((limit for limit, cost in costs.items() if cost <= _BUDGET), _UNROLLED[-1])
@@ -166,7 +175,7 @@ class _Walk:
         make = self.make
         if rule := elementwise.rule_for(name, params, kind):
             args = [x if x.shape == shape else make.ready(x) for x in args]
-            return make.computed(shape, kind, lambda i: rule(*(_spread(x, i) for x in args)))
+            return make.combined(name, shape, kind, lambda i: [_spread(x, i) for x in args], rule)
         if rule := arranging.RULES.get(name) or reducing.RULES.get(name):
             return _with_parameters(rule, params)(make, shape, *args)
         match name:
@@ -198,7 +207,7 @@ class _Walk:
         if which.constant is not None:
             return self.through(*opened(branches[which.constant]), given)
         args, avals = list(map(make.ready, given)), [var.aval for var in equation.outvars]
-        results = [self.program.allocate(aval.dtype.name, aval.size) for aval in avals]
+        results = [make.allocated(aval.dtype.name, aval.shape) for aval in avals]
         for condition, branch in zip(conditions, branches, strict=True):
             with self.program.branch(condition):
                 for memory, tensor in zip(

@@ -1,7 +1,8 @@
 """A step that is compiled once, and then takes any number of rows.
 
 Start with `stream`, which says what a `Stream` offers. `native` makes one with the system's C
-compiler, which `compiler` runs. `jitted` makes one with JAX alone.
+compiler, which `compiler` runs, and keeps its arrays in a `struct`. `jitted` makes one with JAX
+alone.
 """
 
 import logging

@@ -5,21 +5,20 @@ import ctypes
 import functools
 import hashlib
 import os
-import platform
-import re
 import shlex
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 
 from ...core.atomic import atomic_write
 from ...core.errors import InputError
 
-OPTIMISE = ("-O2", "-march=native")
-_FLAGS = "-std=gnu99", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared", "-pipe", "-w"
+OPTIMISE = "-O2"
+_FLAGS = "-std=gnu99", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-pipe", "-w"
 _PATIENCE = 120  # seconds
 _CHECKSUM = hashlib.sha256().digest_size
 
@@ -28,63 +27,72 @@ class CannotCompile(Exception):
     """There is no compiler, it has failed, or the step does not suit it."""
 
 
-def find_compiler() -> tuple[str, ...]:
-    """The command that CC names, or else the usual one."""
+class Compiler(NamedTuple):
+    """A command, and the macros that it defines. Those name its version and this processor."""
+
+    command: tuple[str, ...]
+    macros: frozenset[str]
+
+    @property
+    def has_vectors(self) -> bool:
+        return {"__x86_64__ 1", "__AVX2__ 1"} <= self.macros
+
+
+def find_compiler() -> Compiler:
+    """The one that CC names, or else `cc`."""
     try:
         name, *flags = shlex.split(os.environ.get("CC", "")) or ["cc"]
     except ValueError as error:
         raise CannotCompile(f"CC is no command: {error}") from error
     if os.name != "posix" or (path := shutil.which(name)) is None:
         raise CannotCompile(f"there is no {name}")
-    return path, *flags
-
-
-def loaded(source: str, compiler: tuple[str, ...]) -> ctypes.CDLL:
-    return _loaded(source, (*compiler, *OPTIMISE, *_FLAGS))
+    try:
+        return _asked((path, "-march=native", OPTIMISE, *_FLAGS, *flags))
+    except CannotCompile:  # on some processors it has no such option
+        return _asked((path, OPTIMISE, *_FLAGS, *flags))
 
 
 @functools.lru_cache(maxsize=64)
-def _loaded(source: str, command: tuple[str, ...]) -> ctypes.CDLL:
+def loaded(source: str, compiler: Compiler) -> ctypes.CDLL:
+    entry = _cache_entry(source, compiler)
     try:
-        entry = _cache_entry(source, command)
         with tempfile.TemporaryDirectory(prefix="regen-jax-") as folder:
             library = Path(folder) / "step.so"
             if (kept := entry and _read(entry)) is not None:
                 library.write_bytes(kept)
             else:
-                _build(source, command, library)
+                _run([*compiler.command, "-shared", "-xc", "-", "-o", library, "-lm"], source)
                 if entry:
                     _keep(entry, library.read_bytes())
             return ctypes.CDLL(str(library))
+    except OSError as error:
+        raise CannotCompile(error) from error
+
+
+@functools.cache
+def _asked(command: tuple[str, ...]) -> Compiler:
+    lines = _run([*command, "-dM", "-E", "-xc", "-"], "").splitlines()
+    return Compiler(command, frozenset(line.removeprefix("#define ") for line in lines))
+
+
+def _run(command: list[Any], source: str) -> str:
+    try:
+        options: Any = {"capture_output": True, "text": True, "errors": "replace"}
+        return subprocess.run(
+            command, input=source, timeout=_PATIENCE, check=True, **options
+        ).stdout
     except (OSError, subprocess.SubprocessError) as error:
         raise CannotCompile(getattr(error, "stderr", None) or error) from error
 
 
-def _build(source: str, command: tuple[str, ...], library: Path) -> None:
-    subprocess.run(
-        [*command, "-xc", "-", "-o", library, "-lm"],
-        input=source.encode(),
-        capture_output=True,
-        timeout=_PATIENCE,
-        check=True,
-    )
-
-
-def _cache_entry(source: str, command: tuple[str, ...]) -> Path | None:
-    """Beside JAX's compiled programs, if those are kept on this machine's disks."""
+def _cache_entry(source: str, compiler: Compiler) -> Path | None:
+    """Beside JAX's compiled programs. Nodes with different processors may share that folder."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    if not folder or "://" in str(folder) or (processor := _processor()) is None:
+    if not folder or "://" in str(folder):
         return None
-    key = source, command, os.stat(command[0]).st_mtime_ns, processor, platform.libc_ver()
+    key = source, compiler.command, sorted(compiler.macros), os.uname().release
     return Path(folder) / "native" / hashlib.sha256(repr(key).encode()).hexdigest()
-
-
-def _processor() -> str | None:
-    """Its instructions. The nodes of a cluster may share a cache, and differ in those."""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
-        return next((line for line in lines if re.match(r"(flags|Features)\s*:", line)), None)
-    return None
 
 
 def _read(entry: Path) -> bytes | None:

@@ -1,7 +1,4 @@
-"""A stream as machine code.
-
-All that the step reads and writes lies in one C struct, which NumPy sees as a record.
-"""
+"""A stream as machine code."""
 
 import ctypes
 import functools
@@ -9,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..c import C_TYPES, Memory, translated
+from ..c import C_TYPES, Vectors, translated
 from .compiler import CannotCompile, find_compiler, loaded
 from .stream import Leaves, Traced, stacked
+from .struct import Struct
 
 # A thread may have no more than 512 kB.
 _MOST_STACK = 200_000
 # Python sees an interrupt only between calls.
 _ROWS_A_CALL = 16_384
-_UNROLLED = None
 
 _SOURCE = """\
 #include <math.h>
@@ -39,10 +36,8 @@ _SOURCE = """\
 #define RESTORE_MODE
 #endif
 
-typedef struct {{
-{members}
-}} memory;
-typedef char has_the_layout_of_numpy[sizeof(memory) == {size} ? 1 : -1];
+{prelude}
+{struct}
 
 static __attribute__((noinline)) void step(memory *restrict m)
 {{
@@ -83,12 +78,9 @@ class NativeStream:
         parts = step.constants, step.state, step.inputs, step.outputs, step.summary.out_avals
         if unknown := {str(x.dtype) for part in parts for x in part} - set(C_TYPES):
             raise CannotCompile(f"C has no {unknown.pop()}")
-        fields = [
-            [(f"{letter}{number}", x.dtype, x.shape) for number, x in enumerate(part)]
-            for letter, part in zip("csioz", parts, strict=True)
-        ]
-        self._names = [[name for name, _, _ in part] for part in fields]
-        self._layout = np.dtype([field for part in fields for field in part], align=True)
+        real = step.inputs[0].dtype.name
+        self._vectors = Vectors(real) if compiler.has_vectors and real.startswith("float") else None
+        self._struct = Struct(parts, self._vectors, in_lanes=step.state)
         self._library = loaded(self._source(), compiler)
         self._library.run.argtypes = ctypes.c_void_p, *[ctypes.c_int64] * 2, ctypes.c_void_p
         self._library.run.restype = self._library.advance.restype = None
@@ -109,53 +101,38 @@ class NativeStream:
         return held.state(), outputs, held.summary
 
     def held(self, constants: Leaves, state: Leaves) -> "_Held":
-        memory = np.zeros(2, self._layout)
-        views = [[memory[name][0, ...] for name in part] for part in self._names]
+        memory = self._struct.zeros(2)
+        views = self._struct.views(memory)
         for view, value in zip([*views[0], *views[1]], [*constants, *state], strict=True):
             view[...] = value
         return _Held(self._library, memory, *views[1:])
 
     def _source(self) -> str:
-        layout, (*_, inputs, outputs, _) = self._layout, self._names
-        places = [[self._place(name) for name in part] for part in self._names]
-        constants, state, row, results, summary = places
-        bodies = (
-            translated(
-                self._traced.step,
-                [*constants, *state, *row],
-                [*state, *results],
-                unrolled=_UNROLLED,
-            ),
-            translated(self._traced.summary, [*constants, *state], summary, unrolled=1),
+        traced, vectors = self._traced, self._vectors
+        constants, state, inputs, outputs, shown = self._struct.places
+        step = translated(
+            traced.step, [*constants, *state, *inputs], [*state, *outputs], vectors=vectors
         )
-        if max(body.stack for body in bodies) > _MOST_STACK:
+        summary = translated(traced.summary, [*constants, *state], shown, vectors=vectors)
+        if max(step.stack, summary.stack) > _MOST_STACK:
             raise CannotCompile("the step needs too much of the stack")
-
-        def copied(name: str, reads: bool) -> str:
-            size = layout[name].itemsize
-            ends = [f"rows[{[*inputs, *outputs].index(name)}] + {size} * row", f"m->{name}"]
-            return f"        memcpy({ends[reads]}, {ends[not reads]}, {size});"
-
+        copies = [
+            (f"rows[{number}] + row * sizeof {place.name}", place.name)
+            for number, place in enumerate([*inputs, *outputs])
+        ]
+        reads, writes = copies[: len(inputs)], copies[len(inputs) :]
         return _SOURCE.format(
-            members="\n".join(
-                f"    {C_TYPES[place.kind]} {name}[{place.size}];"
-                for part, names in zip(places, self._names, strict=True)
-                for place, name in zip(part, names, strict=True)
-            ),
-            size=layout.itemsize,
-            step="\n".join(bodies[0].lines),
-            summary="\n".join(bodies[1].lines),
-            reads="\n".join(copied(name, True) for name in inputs),
-            writes="\n".join(copied(name, False) for name in outputs),
+            prelude=vectors.prelude() if vectors else "",
+            struct=self._struct.declaration(),
+            step="\n".join(step.lines),
+            summary="\n".join(summary.lines),
+            reads="\n".join(f"        memcpy({own}, {row}, sizeof {own});" for row, own in reads),
+            writes="\n".join(f"        memcpy({row}, {own}, sizeof {own});" for row, own in writes),
         )
-
-    def _place(self, name: str) -> Memory:
-        field = self._layout[name]
-        return Memory(field.base.name, field.itemsize // field.base.itemsize, f"m->{name}")
 
 
 class _Held:
-    """`memory` has two records. The second keeps the first as it was before the last row."""
+    """`memory` has two structs. The second keeps the first as it was before the last row."""
 
     def __init__(self, library: ctypes.CDLL, memory: np.ndarray, *views: list[np.ndarray]) -> None:
         self.memory = memory

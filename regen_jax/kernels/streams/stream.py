@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 Leaves = Sequence[Any]
-# XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
-_ALIGNMENT = 64
+ALIGNMENT = 64
+"""In bytes. Vectors need it, and XLA then takes over a NumPy array without a copy."""
 
 
 class Traced(NamedTuple):
@@ -69,7 +69,11 @@ class Stream(Protocol):
 
 def stacked(rows: int, like: Any) -> np.ndarray:
     """An empty array for so many rows of this shape and dtype."""
-    size = rows * like.size * like.dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(like.dtype).reshape(rows, *like.shape)
+    memory = aligned(rows * like.size * like.dtype.itemsize)
+    return memory.view(like.dtype).reshape(rows, *like.shape)
+
+
+def aligned(size: int) -> np.ndarray:
+    """So many bytes."""
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size]

@@ -1,0 +1,111 @@
+"""How wide values are spelled, with the vector extensions of GCC and Clang, for AVX2."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .operations import BOOL, C_TYPES, COMPARISONS, Kind
+from .program import Value
+
+BYTES = 32
+"""Of a register."""
+_PRELUDE = """\
+typedef {real} real;
+typedef {whole} flag;
+typedef real reals __attribute__((vector_size({size})));
+typedef flag flags __attribute__((vector_size({size})));
+
+#define INLINE static inline __attribute__((always_inline))
+#define REAL_AT(array, position) (((const real *)(array))[position])
+#define FLAG_AT(array, position) (((const flag *)(array))[position] != 0)
+#define SPREAD(x) ((real)(x) - (reals){{0}})
+
+INLINE unsigned bits_of(flags x) {{ return __builtin_ia32_movmskp{letter}256((reals)x); }}
+INLINE reals blend(flags x, reals a, reals b)
+{{
+    return __builtin_ia32_blendvp{letter}256(b, a, (reals)x);
+}}
+INLINE reals each_fabs(reals x) {{ return (reals)((flags)x & ~(flags)SPREAD(-0.0)); }}
+INLINE flags each_isnan(reals x) {{ return (flags)(x != x); }}
+INLINE flags each_isfinite(reals x) {{ return (flags)(each_fabs(x) < SPREAD(INFINITY)); }}
+INLINE reals each_sqrt(reals x) {{ __asm__("vsqrtp{letter} %0, %0" : "+x"(x)); return x; }}
+
+/* With x = m 2^e and m near 1, log x = e log 2 + 2 atanh(s), where s = (m - 1) / (m + 1). */
+INLINE reals each_log(reals x)
+{{
+    const flags e = ((flags)x - (flags)SPREAD(0.7071067811865476)) >> {fraction};
+    const reals m = (reals)((flags)x - e * ((flag)1 << {fraction}));
+    const reals s = (m - 1) / (m + 1), s2 = s * s, s4 = s2 * s2;
+    reals even = SPREAD(2.0 / 19), odd = SPREAD(2.0 / 21);
+    _Pragma("GCC unroll 4") for (int k = 15; k > 0; k -= 4) {{
+        even = even * s4 + (real)(2.0 / k);
+        odd = odd * s4 + (real)(2.0 / (k + 2));
+    }}
+    const reals near = (m - 1) - s * ((m - 1) - s2 * (even + s2 * odd));
+    const reals usual = __builtin_convertvector(e, reals) * (real)0.6931471805599453 + near;
+    const reals low = blend((flags)(x == 0), SPREAD(-INFINITY), SPREAD(NAN));
+    return blend((flags)(x > 0), blend(each_isfinite(x), usual, x), low);
+}}
+"""
+
+
+class Vectors(NamedTuple):
+    """Registers that hold this kind of float. Subnormal numbers must be flushed to 0 meanwhile."""
+
+    real: Kind
+
+    @property
+    def width(self) -> int:
+        return BYTES // np.dtype(self.real).itemsize
+
+    def prelude(self) -> str:
+        """The types and the functions that the lines need."""
+        whole, letter = ("int64_t", "d") if self.real == "float64" else ("int32_t", "s")
+        real, fraction = C_TYPES[self.real], np.finfo(self.real).nmant
+        return _PRELUDE.format(real=real, whole=whole, size=BYTES, letter=letter, fraction=fraction)
+
+
+def wide_type(kind: Kind) -> str:
+    return "flags" if kind == BOOL else "reals"
+
+
+def lane_at(array: str, kind: Kind, position: str) -> str:
+    """One element of an array of vectors."""
+    return f"{'FLAG' if kind == BOOL else 'REAL'}_AT({array}, {position})"
+
+
+def spelled_wide(value: Value, texts: Sequence[str]) -> str:
+    """A wide value, or a lane of one. A true lane of flags has all its bits set."""
+    operation, kind = value.operation, value.kind
+    if operation == "lane":
+        return (
+            f"bits_of({texts[0]}) >> {texts[1]} & 1" if kind == BOOL else f"{texts[0]}[{texts[1]}]"
+        )
+    if operation == "pack" and len(texts) > 1:
+        cells = [f"-(flag){text}" for text in texts] if kind == BOOL else texts
+        return f"({wide_type(kind)}){{{', '.join(cells)}}}"
+    args = [
+        text
+        if arg.wide
+        else f"((flags){{0}} - (flag){text})"
+        if arg.kind == BOOL
+        else f"SPREAD({text})"
+        for arg, text in zip(value.args, texts, strict=True)
+    ]
+    match operation:
+        case "pack":
+            return args[0]
+        case "select":
+            flag = value.args[0].wide
+            return f"blend({', '.join(args)})" if flag else f"{texts[0]} ? {args[1]} : {args[2]}"
+        case "cast":
+            return f"blend({args[0]}, SPREAD(1), SPREAD(0))"
+        case "negative" | "not":
+            return f"{'~' if kind == BOOL else '-'}{args[0]}"
+        case _ if operation in COMPARISONS:
+            return f"(flags)({args[0]} {operation} {args[1]})"
+        case _ if len(args) == 2:
+            return f"{args[0]} {operation} {args[1]}"
+        case _:
+            return f"each_{operation}({args[0]})"
