@@ -62,7 +62,7 @@ def _move(gram: Gram) -> Float[Array, " q"]:
     """
     if gram.vector.size == 1:
         return divide(gram.vector, gram.matrix[0])
-    floor = negligible(gram.vector.dtype) * jnp.diagonal(gram.matrix)
+    floor = negligible(gram.vector.dtype) * gram.energy
     move = _damped_solution(gram, floor)
     # Moves that the data cannot see would add up over a long run.
     seen = (move * (gram.vector - 3 * floor * move)).sum() > 0

@@ -32,6 +32,13 @@ class Gram(eqx.Module):
     def empty(cls, like: Rows, sampled: bool = False) -> "Gram":
         return jax.tree.map(jnp.zeros_like, cls.of(like, sampled))
 
+    @property
+    def energy(self) -> Float[Array, " q"]:
+        """The matrix's diagonal. `jnp.diagonal` is a gather, which joins a batch's scalars up."""
+        return jax.lax.slice(
+            self.matrix.ravel(), (0,), (self.matrix.size,), (len(self.matrix) + 1,)
+        )
+
     def added(self, rows: Rows, dt: Scalar) -> "Gram":
         return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))
 
@@ -42,7 +49,7 @@ class Gram(eqx.Module):
         A pivot is the energy of a combination of columns, and is as uncertain as their sum with
         no cancellation. Judged by its own column alone, magnified rounding would pass for data.
         """
-        energy = jnp.diagonal(self.matrix)
+        energy = self.energy
         rest = jnp.block([[self.matrix, self.vector[:, None]], [self.vector, self.power]])
         shares = jnp.zeros((energy.size, 0), energy.dtype)  # of each earlier column, in each later
         pivots = []

@@ -256,7 +256,8 @@ class _Job(NamedTuple):
         return _run_in_jax(self._replace(rows=rows, dt=cast(self.dt, self.dtype)), cache_key)
 
     def started(self, state: FitState) -> FitState:
-        state = state.with_sandwich(self.hac).with_companion(needs_companion(self.estimator))
+        if self.state is not None or self.hac:
+            state = state.with_sandwich(self.hac).with_companion(needs_companion(self.estimator))
         return state if self.origin is None else state.started_at(self.origin)
 
     def fields(self, state: FitState, report: Report, used: Numbers, ok: Any) -> list[Any]:

@@ -41,7 +41,7 @@ class Stepper:
 
     Attributes:
         knobs: the estimator's arrays. Others can take their place with no new compilation.
-        fresh: the state from which a record starts, in NumPy's arrays.
+        fresh: the state from which a record starts.
     """
 
     stream: streams.Stream
@@ -56,18 +56,20 @@ class Stepper:
 
         The estimator must be in this `dtype`. `key` names what its user's code computes.
         """
-        knobs, rest = eqx.partition(estimator, eqx.is_array)
-        if is_traced(fresh := _fresh(estimator, shape, dtype, hac, key)):
+        if is_traced(in_jax_arrays(0)):
             return None
-        form = _Form(_structure(knobs), _structure(rest), _structure(fresh), key, _settings())
-        stream = _stream(form, _Ignored((knobs, rest, fresh)))
-        return stream and cls(stream, jax.tree.leaves(knobs), jax.tree.map(np.asarray, fresh))
+        leaves, structure = jax.tree.flatten(estimator)
+        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
+        values = tuple(np.asarray(x).tobytes() for x in map(_bits, leaves) if eqx.is_array(x))
+        form = _Form((structure, kinds), shape, dtype, hac, key, _settings())
+        return _stepper(form, values, _Ignored(estimator))
 
     def run(
         self, state: FitState, rows: Rows, elapsed: Times | None, dt: float | None
     ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
         """Take in rows, with their times or else a constant step."""
-        check_kept(state, self.fresh)
+        if state is not self.fresh:
+            check_kept(state, self.fresh)
         clock = jax.tree.map(np.asarray, state.clock)
         if elapsed is not None:
             first_step = self._first_step(state, rows, elapsed)
@@ -135,19 +137,13 @@ def in_jax_arrays(tree: Tree) -> Tree:
     return tree
 
 
-@eqx.filter_jit
-def _fresh(
-    estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, key: str
-) -> FitState:
-    return initial_state(estimator, shape, dtype).with_sandwich(hac)
-
-
 class _Form(NamedTuple):
     """All on which the compiled step depends."""
 
-    knobs: Any
-    rest: Any
-    state: Any
+    estimator: Any
+    shape: tuple[int, int]
+    dtype: np.dtype
+    hac: bool
     key: str
     settings: Any
 
@@ -159,13 +155,30 @@ class _Ignored:
     value: Any = dataclasses.field(compare=False)
 
 
-def _structure(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
+def _bits(leaf: Any) -> Any:
+    is_key = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf
 
 
 def _settings() -> Any:
     return jnp.result_type(float), rewrites_are_on()
+
+
+@functools.lru_cache(maxsize=16)
+def _stepper(form: _Form, values: Any, estimator: _Ignored) -> Stepper | None:
+    """The first state may depend on the knobs' values, but the compiled step does not."""
+    knobs, rest = eqx.partition(estimator.value, eqx.is_array)
+    if is_traced(fresh := _fresh(estimator.value, form.shape, form.dtype, form.hac, form.key)):
+        return None
+    stream = _stream(form, _Ignored((knobs, rest, fresh)))
+    return stream and Stepper(stream, jax.tree.leaves(knobs), fresh)
+
+
+@eqx.filter_jit
+def _fresh(
+    estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, key: str
+) -> FitState:
+    return initial_state(estimator, shape, dtype).with_sandwich(hac)
 
 
 @functools.lru_cache(maxsize=256)
