@@ -12,7 +12,7 @@ from ..core.errors import EstimationWarning, InputError
 from ..drivers.sampled.fit import fit
 from ..drivers.sampled.sandwich import CovType
 from ..estimator import Estimator
-from .data.record import Record, padded
+from .data.record import Record
 from .models.least_squares import solve
 from .models.regression import Model, Regression
 from .models.uncertainty import Spread
@@ -78,14 +78,13 @@ def run_pass(
     cov_type: CovType = "nonrobust",
 ) -> Pass:
     regression = model.regress(record, before.memory)
-    rows = len(record)
-    samples, times = jax.tree.map(padded, (regression.samples(), record.times))
+    samples, times = regression.samples(), record.times
     estimator, unknowns = model.completing(estimator, record), regression.regressor.shape[-1]
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)  # the report has its own
         result = fit(estimator, *samples, ts=times, state=before.estimator_state, cov_type=cov_type)
     theta, stderr, identified, converged, restarted = (
-        np.asarray(x)[:rows]
+        np.asarray(x)
         for x in (
             result.theta,
             result.stderr,
@@ -94,7 +93,7 @@ def run_pass(
             result.restarted,
         )
     )
-    if theta.shape != (rows, unknowns):
+    if theta.shape != (len(record), unknowns):
         raise InputError(f"this model needs an estimator of all its {unknowns} unknowns")
     after = before.after(regression, result.state, restarted, estimator.model)
     determined = np.asarray(result.determined)[-1]

@@ -87,10 +87,10 @@ def test_logarithms_and_roots_are_right_to_the_last_digits(dtype):
     spread = np.exp(RANDOM.uniform(-1, 1, 20_000) * np.log(info.max) * 0.98)
     near = 1 + RANDOM.uniform(-0.5, 0.5, 19_990) * 10 ** RANDOM.uniform(-7, 0, 19_990)
     x = np.concatenate([edges, spread, near]).astype(dtype).reshape(-1, 8)
-    step = traced(lambda _, row: ((), (jnp.log(row), jnp.sqrt(row))), (), x[0])
+    step = traced(lambda _, row: ((), (jnp.log(row), jnp.sqrt(row), jnp.log1p(row))), (), x[0])
     _, found, _ = native.NativeStream(step).run([], [], [x])
     with np.errstate(all="ignore"):
-        for ours, function in zip(found, (np.log, np.sqrt), strict=True):
+        for ours, function in zip(found, (np.log, np.sqrt, np.log1p), strict=True):
             np.testing.assert_allclose(ours, function(x.astype(np.longdouble)), 2 * info.eps)
 
 

@@ -19,6 +19,7 @@ from .monitor import warn_of_residuals
 from .sandwich import CovType, is_hac
 from .stepper import Stepper, Summary, digest_for, in_jax_arrays
 
+_FLOAT, _NOT_NUMBERS = np.dtype(float), "a sample must be made of numbers"
 _ALL_WELL = bytes(Summary(sound=True, finite=True, correlated=False, uneven=False))
 
 
@@ -57,10 +58,13 @@ class Online:
         cov_type: CovType = "nonrobust",
     ) -> None:
         estimator, hac = checked_estimator(estimator), is_hac(cov_type)
-        self._model, self._shape = estimator.model, row_shape(estimator, parameters, outputs)
+        m, q = self._shape = row_shape(estimator, parameters, outputs)
+        self._model = estimator.model
+        self._signals = () if self._model is None else self._model.signals
+        self._wanted = frozenset(self._signals)
         self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), not hac
         if state is not None:
-            check_state(state, estimator, *self._shape)
+            check_state(state, estimator, m, q)
         self._dtype = dtype = precision(None) if state is None else state.clock.latest.dtype
         estimator = cast_parts(estimator, dtype)
         key = digest_for(estimator, self._shape, dtype, slopes=False)
@@ -73,6 +77,9 @@ class Online:
         clock = jax.tree.map(np.asarray, state.clock)
         self._origin = float(clock.origin.sum(dtype=float)) if clock.started else None
         self._latest = float(clock.latest)
+        self._usual_shape = (q,) if m == 1 and self._model is None else None
+        self._held: Any = None
+        self._expected = _ALL_WELL
         self._hold(state, timed=self._dt is None)
 
     def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
@@ -87,27 +94,13 @@ class Online:
         Returns:
             θ̂, its standard error and whether it is identified, as NumPy arrays.
         """
-        if self._model is not None:
-            check_timed(self._model, t is not None or self._dt is not None, "dt to Online, or t")
-            regressor, output = chosen_signals(self._model, regressor, output), 0.0
-        elif output is None:
-            raise InputError(SIGNALS_NEED_A_MODEL)
-        try:
-            psi, w = np.asarray(regressor, float), np.asarray(output, float)
-            t = None if t is None else float(t)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"a sample must be made of numbers: {error}") from None
-        m, q = self._shape
-        if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
-            raise InputError(
-                f"expected {q} regressor value(s) for each of {m} output(s), "
-                f"not shapes {psi.shape} and {w.shape}"
-            )
-        if t is not None and self._dt is not None:
-            raise InputError("give dt to Online or t to each update, not both")
-        if self._timed is (t is None):
-            self._hold(self._state(), timed=t is not None)
-        self._take(psi.ravel(), w.ravel(), self._ticked() if t is None else self._elapsed(t))
+        # The usual sample needs no conversion, which would take longer than the step.
+        usual = type(regressor) is np.ndarray and isinstance(output, float)
+        if usual and regressor.shape == self._usual_shape and regressor.dtype is _FLOAT:
+            self._psi[...], self._w[0] = regressor, output
+        else:
+            self._psi[...], self._w[...] = self._checked(regressor, output, t)
+        self._take(self._ticked() if t is None else self._elapsed(t))
         theta, stderr, identified = self._shown
         return Estimate(theta.copy(), stderr.copy(), identified.copy())  # pyright: ignore[reportArgumentType]
 
@@ -126,18 +119,41 @@ class Online:
     def __deepcopy__(self, _: Any) -> "Online":
         return self.__copy__()
 
+    def _checked(self, regressor: Any, output: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self._model is not None:
+            if t is None and self._dt is None:
+                check_timed(self._model, False, "dt to Online, or t")
+            if output is None and type(regressor) is dict and self._wanted <= regressor.keys():
+                regressor, output = [regressor[name] for name in self._signals], 0.0
+            else:
+                regressor, output = chosen_signals(self._model, regressor, output), 0.0
+        elif output is None:
+            raise InputError(SIGNALS_NEED_A_MODEL)
+        try:
+            psi, w = np.asarray(regressor, float), np.asarray(output, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{_NOT_NUMBERS}: {error}") from None
+        m, q = self._shape
+        if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
+            raise InputError(
+                f"expected {q} regressor value(s) for each of {m} output(s), "
+                f"not shapes {psi.shape} and {w.shape}"
+            )
+        return psi.ravel(), w.ravel()
+
     def _hold(self, state: FitState, timed: bool) -> None:
         """Go on from this state, with a time given for each sample or else a constant step."""
-        self._held = self._stepper.held(state, None if timed else self._dt or 1.0)
-        self._sample = [x.reshape(-1) for x in self._held.inputs]
-        self._shown, self._timed = self._held.outputs[:3], timed
+        held = self._stepper.held(state, None if timed else self._dt or 1.0)
+        for new, old in zip(held.inputs, self._held.inputs if self._held else (), strict=False):
+            new[...] = old
+        self._psi, self._w, self._t = (x.reshape(-1) for x in held.inputs)
+        self._held, self._shown, self._timed = held, held.outputs[:3], timed
         self._until_second = 2 - int(np.asarray(state.clock.used)) if timed else 0
 
-    def _take(self, psi: np.ndarray, w: np.ndarray, t: float) -> None:
-        held, sample = self._held, self._sample
-        sample[0][:], sample[1][:], sample[2][0] = psi, w, t
+    def _take(self, t: float) -> None:
+        held, self._t[0] = self._held, t
         held.advance()
-        if held.summary.tobytes() != _ALL_WELL:
+        if held.summary.tobytes() != self._expected:
             self._heed(Summary(*held.summary.tolist()))
         if self._until_second and held.outputs[-1]:
             self._until_second -= 1
@@ -147,26 +163,38 @@ class Online:
                 again = self._stepper.with_lone_row_again(lone, t - float(lone.clock.latest))
                 self._hold(again, timed=True)
                 self._until_second = 0
-                self._take(psi, w, t)
+                self._take(t)
 
     def _heed(self, summary: Summary) -> None:
         if not summary.finite:
             self._held.undo()
-            self._sample[1][:] = np.nan
+            self._w[...] = np.nan
             self._held.advance()
             warn("a sample was passed over, as it would make the estimator's state overflow")
-        elif self._may_warn:
+            return
+        self._expected = bytes(summary)
+        if self._may_warn:
             self._may_warn = False
             warn_of_residuals(summary.correlated, summary.uneven)
 
     def _ticked(self) -> float:
+        if self._timed:
+            self._hold(self._state(), timed=False)
         if self._origin is None:
             self._origin = 0.0
         else:
             self._latest += self._dt or 1.0
         return self._latest
 
-    def _elapsed(self, t: float) -> float:
+    def _elapsed(self, t: Any) -> float:
+        try:
+            t = float(t)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{_NOT_NUMBERS}: {error}") from None
+        if not self._timed:
+            if self._dt is not None:
+                raise InputError("give dt to Online or t to each update, not both")
+            self._hold(self._state(), timed=True)
         if not math.isfinite(t):
             return math.nan
         origin = t if self._origin is None else self._origin

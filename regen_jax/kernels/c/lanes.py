@@ -18,8 +18,8 @@ from .vectors import Vectors
 
 _ON_FLAGS = frozenset(("and", "convert_element_type", "not", "or", "select_n", "xor"))
 _ON_REALS = _ON_FLAGS | frozenset(
-    """abs add add_any clamp div eq ge gt integer_pow is_finite le log lt max min mul ne neg rsqrt
-    sign sqrt square sub""".split()  # noqa: SIM905
+    """abs add add_any clamp div eq ge gt integer_pow is_finite le log log1p lt max min mul ne neg
+    rsqrt sign sqrt square sub""".split()  # noqa: SIM905
 )
 _FEWEST_LANES = 3
 # Enough for a row of the most parameters.

@@ -47,6 +47,14 @@ INLINE reals each_log(reals x)
     const reals low = blend((flags)(x == 0), SPREAD(-INFINITY), SPREAD(NAN));
     return blend((flags)(x > 0), blend(each_isfinite(x), usual, x), low);
 }}
+
+/* The quotient makes up for what 1 + x loses to rounding. */
+INLINE reals each_log1p(reals x)
+{{
+    const reals sum = 1 + x, rounded = each_log(sum);
+    const flags exact = (flags)(sum - 1 == x);
+    return blend((flags)(sum == 1), x, blend(exact, rounded, rounded * (x / (sum - 1))));
+}}
 """
 
 
