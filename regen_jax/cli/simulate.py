@@ -25,7 +25,8 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.studies.family import checked_family, draw, key_data
+    from ..drivers.studies.family import checked_family, draw
+    from ..drivers.studies.keys import key_data
     from ..drivers.studies.monte_carlo import replay
     from ..drivers.summaries import parameter_names
     from .jobs import Job

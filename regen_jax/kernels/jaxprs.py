@@ -50,6 +50,12 @@ def pruned(jaxpr: Any, wanted: Sequence[bool] | None = None) -> Any:
     return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
 
+def traced(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Any]:
+    """The function's closed jaxpr, with only what its results need, and their shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    return closed.replace(jaxpr=pruned(closed.jaxpr), consts=closed.consts), shapes
+
+
 def needed_inputs(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
     """Which inputs of an open jaxpr the wanted results depend on."""
     return partial_eval.dce_jaxpr(jaxpr, wanted)[1]
@@ -75,7 +81,9 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
     """The equation's results for other arguments, under the settings that it was traced with."""
     with equation.ctx.manager:
-        results = equation.primitive.bind(*args, **equation.params)
+        results = equation.primitive.bind(
+            *args, **equation.primitive.get_bind_params(equation.params)
+        )
     return list(results) if equation.primitive.multiple_results else [results]
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,24 @@ import jax
 from jax.extend import core
 
 from ..core.numerics import Tree
+from .graph import graph_of
 from .in_turn import hides_large_batch, with_calls_in_turn
-from .jaxprs import CALLS, CONTROL, can_rewrite, with_equations, with_inner_jaxprs
+from .jaxprs import CALLS, CONTROL, can_rewrite, traced, with_equations, with_inner_jaxprs
+from .one_kernel import HAS_ONE_KERNEL, in_one_kernel
+from .parts import in_parts, most_steps, work_outside_loops
 from .scalars import on_scalars
 from .stages import in_stages
 from .switch import rewrites_are_on
 
 Rewrite = Callable[..., list[Any]]
+Flat = Callable[[list[Any]], list[Any]]
+
+# Operations outside the loops, over all the runs. These take a few hundredths of a second.
+_MOST_WORK_IN_TURN = 30_000_000
+# One kernel of up to this many operations runs at most a fifth slower than stages do, and a longer
+# one three times slower. Either is used while a call loses only tenths of a second by it.
+_LONGEST_KERNEL = 900
+_MOST_WORK_IN_ONE_KERNEL, _MOST_STEPS_IN_A_LONG_KERNEL = 4_000_000_000, 1_000_000
 
 _log = logging.getLogger(__name__)
 
@@ -24,42 +36,83 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def batched(one_run: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
+def batched(
+    one_run: Callable[[Any], Tree], runs: float = math.inf, calls: int = 1
+) -> Callable[[Any], Tree]:
     """`jax.vmap(one_run)`, made faster on a CPU. Differentiate inside it, and not through it.
 
     Even with the rewrites off, LAPACK gets one matrix at a time, as a batch can deadlock.
+
+    Args:
+        one_run: a function of one run's arrays.
+        runs: how many a call of the whole program does. For a few, it is made quicker to compile.
+        calls: how often that program is to be called.
     """
 
     def all_runs(lanes: Any) -> Tree:
         rewriting = rewrites_are_on()
         if not on_cpu():
             return jax.vmap(one_run)(lanes)
-        each = _changed(functools.partial(_walk, on_scalars), one_run) if rewriting else one_run
-        closed, shapes = jax.make_jaxpr(jax.vmap(each), return_shape=True)(lanes)
-        if hides_large_batch(closed.jaxpr):
-            return jax.lax.map(_changed(with_calls_in_turn, one_run), lanes)
+        closed, shapes = traced(one_run, jax.tree.map(_one_lane, lanes))
+        given = jax.tree.leaves(lanes)
         if rewriting:
-            closed = _walk(in_stages, closed)
-        return _evaluated(with_calls_in_turn(closed), shapes, lanes)
+            results = _with_rewrites(closed, given, runs, calls)
+        else:
+            results = _together(None, _as_function(closed))(given)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return all_runs
 
 
-def _changed(
-    change: Callable[[Any], Any], function: Callable[[Any], Tree]
-) -> Callable[[Any], Tree]:
-    """The function, with a change made to its jaxpr."""
+def _with_rewrites(closed: Any, lanes: list[Any], runs: float, calls: int) -> list[Any]:
+    steps = runs * most_steps(closed.jaxpr)
 
-    def changed(argument: Any) -> Tree:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-        return _evaluated(change(closed), shapes, argument)
+    def in_kernels(body: Any, *args: Any) -> list[Any]:
+        if _suits_one_kernel(len(graph_of(body, args)[0]), steps, calls):
+            return in_one_kernel(len(lanes[0]), body, *args)
+        return in_stages(body, *args)
 
-    return changed
+    together = functools.partial(_together, in_kernels)
+    few = runs * work_outside_loops(closed.jaxpr) <= _MOST_WORK_IN_TURN and not closed.effects
+    closed = _walk(on_scalars, closed)
+    if few:
+        return in_parts(closed, lanes, together, _in_turn)
+    return together(_as_function(closed))(lanes)
 
 
-def _evaluated(closed: Any, shapes: Tree, argument: Any) -> Tree:
-    results = core.jaxpr_as_fun(closed)(*jax.tree.leaves(argument))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def _suits_one_kernel(operations: int, steps: float, calls: int) -> bool:
+    if operations <= _LONGEST_KERNEL:
+        return HAS_ONE_KERNEL and operations * steps <= _MOST_WORK_IN_ONE_KERNEL
+    return HAS_ONE_KERNEL and steps * calls <= _MOST_STEPS_IN_A_LONG_KERNEL
+
+
+def _one_lane(lanes: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(lanes)
+    return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, weak_type=aval.weak_type)
+
+
+def _as_function(closed: Any) -> Flat:
+    return lambda given: core.jaxpr_as_fun(closed)(*given)
+
+
+def _together(rewrite: Rewrite | None, one_run: Flat) -> Flat:
+    def all_runs(lanes: list[Any]) -> list[Any]:
+        # Under jit it is one equation, which later traces pass on without reading it.
+        closed = jax.make_jaxpr(jax.jit(jax.vmap(one_run)))(lanes)
+        if hides_large_batch(closed.jaxpr):
+            return _in_turn(one_run)(lanes)
+        if rewrite is not None:
+            closed = _walk(rewrite, closed)
+        return _as_function(with_calls_in_turn(closed))(lanes)
+
+    return all_runs
+
+
+def _in_turn(one_run: Flat) -> Flat:
+    def safely(given: list[Any]) -> list[Any]:
+        return _as_function(with_calls_in_turn(jax.make_jaxpr(jax.jit(one_run))(given)))(given)
+
+    return lambda lanes: jax.lax.map(safely, lanes)
 
 
 def _walk(rewrite: Rewrite, jaxpr: Any) -> Any:
@@ -95,7 +148,7 @@ def _rewritten(rewrite: Rewrite, body: Any) -> Any:
         if (found := _types(new)) != (expected := _types(body)):
             raise TypeError(f"the results became {found}, from {expected}")
     except Exception:
-        _log.debug("%s failed, so a loop is left as it was", rewrite.__name__, exc_info=True)
+        _log.debug("%s failed, so a loop is left as it was", rewrite, exc_info=True)
         return body
     return new
 

@@ -20,6 +20,7 @@ from ..equations.form import free_names
 from ..equations.solving import Dynamics, Values, formula
 from ..plant import INPUT, REFERENCE, Plant
 from ..signals.base import as_signal
+from ..signals.noise import NO_KEY
 from .documents import check_keys, located
 from .problems import Draws
 
@@ -40,9 +41,9 @@ class TablePlants:
         self._read_texts()
         # A drawn value is hidden by jit, so ranges are checked here, at the ends of each draw.
         for end in (0, 1):
-            plant = self._plant(jax.random.key(0), self._design, end)
+            plant = self._plant(NO_KEY, self._design, end)
         with located("plant"):
-            jax.eval_shape(lambda t: PlantSource(plant).first_instant(t), jnp.zeros(()))
+            jax.eval_shape(lambda: PlantSource(plant).first_instant(jnp.zeros(())))
 
     def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Plant:
         if design is not None and _shapes(design) != (own := _shapes(self._design)):
@@ -62,7 +63,7 @@ class TablePlants:
 
     def _read_texts(self) -> None:
         table = self._table
-        given = self._built("input", jax.random.key(0), self._design, 0)
+        given = self._built("input", NO_KEY, self._design, 0)
         with located("plant.input"):
             channels = 0 if given is None else _shape_of(given).size
         with located("plant.controller"):

@@ -14,6 +14,7 @@ from ..core.numerics import positive_number
 from ..drivers.columns import check_forwards
 from ..drivers.simulation.integration.source import Source
 from ..problem import Problem
+from ..signals.noise import NO_KEY
 from .distributions import DISTRIBUTIONS, checked_values, extremes, sample
 from .documents import check_keys, located
 from .registry import NOISES
@@ -37,10 +38,13 @@ class Draws:
     def built(
         self, value: Any, path: str, key: PRNGKeyArray, end: int | None, design: dict[str, Any]
     ) -> Any:
-        """With `end`, each distribution gives its least (0) or its greatest (1) value."""
+        """With `end`, a distribution gives its least (0) or greatest (1) value, with no key."""
 
         def special(table: dict[str, Any], path: str) -> Any:
-            own = jax.random.fold_in(key, np.uint32(zlib.crc32(path.encode())))
+            def own() -> PRNGKeyArray:
+                number = np.uint32(zlib.crc32(path.encode()))
+                return jax.random.fold_in(key, number) if end is None else NO_KEY
+
             kind = table.get("kind")
             if (
                 kind is None
@@ -54,14 +58,14 @@ class Draws:
                         check_keys({str(values): None}, tuple(design))
                         return design[values]
                     values = checked_values(name, values)
-                return sample(name, values, own) if end is None else extremes(name, values)[end]
+                return sample(name, values, own()) if end is None else extremes(name, values)[end]
             if not isinstance(kind, str) or kind not in _MORE_KINDS:
                 return None
             std = build(table.get("std"), f"{path}.std", special)
             with located(path):
                 if kind in NOISES:
                     check_keys(table, ("kind", "std", "dt"), required=("std", "dt"))
-                    return NOISES[kind](own, std, table["dt"])
+                    return NOISES[kind](own(), std, table["dt"])
                 if kind in _PAPER:
                     check_keys(table, ("kind",))
                     return _PAPER[kind]()
@@ -82,9 +86,11 @@ class TableFamily:
             check_keys(table, keys, required=keys[:2])
         # A drawn value is hidden by jit, so ranges are checked here, at the ends of each draw.
         for end in (0, 1):
-            problem = self._problem(jax.random.key(0), self._design, end)
+            problem = self._problem(NO_KEY, self._design, end)
         with located("problem"):
-            jax.eval_shape(Source(problem).at, jax.numpy.zeros(()))
+            jax.eval_shape(
+                Source(problem).at, jax.ShapeDtypeStruct((), jax.numpy.result_type(float))
+            )
 
     def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Problem:
         return self._problem(key, self._design if design is None else design, None)

@@ -5,13 +5,12 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-import diffrax
 import pydantic
 
 from ..core.archive import FilePath
 from ..core.errors import InputError
 from ..core.limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
-from ..drivers.simulation.integration.settings import checked_settings
+from ..drivers.simulation.integration.settings import Solver, checked_settings
 from ..drivers.studies.family import Family
 from ..estimator import Estimator
 from .bundled import bundled_scenarios
@@ -20,16 +19,7 @@ from .estimator_tables import design_from, estimator_from, model_table
 from .plants import TablePlants
 from .problems import TableFamily
 
-_SOLVERS = {
-    "default": None,
-    "sampled": "sampled",
-    "euler": diffrax.Euler(),
-    "heun": diffrax.Heun(),
-    "tsit5": diffrax.Tsit5(),
-    "dopri5": diffrax.Dopri5(),
-    "dopri8": diffrax.Dopri8(),
-    "kvaerno5": diffrax.Kvaerno5(),
-}
+_SOLVERS = ("default", "sampled", "euler", "heun", "tsit5", "dopri5", "dopri8", "kvaerno5")
 
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 BatchSize = Annotated[int, pydantic.Field(ge=1, le=MAX_BATCH)]
@@ -116,7 +106,7 @@ def load_scenario(source: FilePath) -> Scenario:
                     f"there is no [{name}] table{other}; `regen-jax example` shows some"
                 )
         run = _validated(_RunTable, document["run"], "run")
-        options = {"t1": run.t1, "dt": run.dt, "solver": _SOLVERS[run.solver]}
+        options = {"t1": run.t1, "dt": run.dt, "solver": _solver(run.solver)}
         with located("run"):
             checked_settings(**options)
         tuning = _validated(_TuneTable, document.get("tune", {}), "tune")
@@ -125,6 +115,14 @@ def load_scenario(source: FilePath) -> Scenario:
     tune_options = tuning.model_dump(exclude_none=True) | ({"design": design} if design else {})
     settings = run.runs, run.seed, options, tune_options
     return Scenario(path.stem, estimator, family, *settings, text, design or None)
+
+
+def _solver(name: str) -> Solver:
+    if name in ("default", "sampled"):
+        return "sampled" if name == "sampled" else None
+    import diffrax  # slow to import
+
+    return getattr(diffrax, name.capitalize())()
 
 
 def _estimator_and_family(

@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..core.knobs import Knob, as_floats, knob
@@ -19,6 +20,9 @@ from ..core.numerics import Scalar, as_key, as_time, positive_number
 from ..core.ranges import NON_NEGATIVE
 from ..core.timing import Hold, Timing
 from .base import AbstractSignal, WhiteNoise
+
+# For noise that is made only to check its arguments. Drawing from a key would compile programs.
+NO_KEY: Any = object()
 
 
 def _scramble(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -36,8 +40,12 @@ class _AbstractNoise(AbstractSignal):
     def __init__(self, key: PRNGKeyArray | int, std: Any = 1.0, dt: float = 0.01) -> None:
         self.std = as_floats(std)
         self.dt = positive_number("dt", dt)
-        first, second = jax.random.bits(as_key(key), (2, *getattr(self.std, "shape", ())), "uint32")
-        self.words = first, second
+        shape = (2, *getattr(self.std, "shape", ()))
+        if key is NO_KEY:
+            first, second = np.zeros(shape, np.uint32)
+        else:
+            first, second = jax.random.bits(as_key(key), shape, "uint32")
+        self.words = first, second  # pyright: ignore[reportAttributeAccessIssue]
 
     @abc.abstractmethod
     def _standardised(self, uniform: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -2,6 +2,13 @@ import logging
 
 import pytest
 
+from regen_jax.kernels import parts
+
+
+@pytest.fixture(autouse=True)
+def _short_loops_count(monkeypatch):
+    monkeypatch.setattr(parts, "_SHORTEST_LOOP", 2)
+
 
 @pytest.fixture(autouse=True)
 def _no_rewrite_fails(caplog):

@@ -15,14 +15,7 @@ STARTS = np.random.default_rng(0).normal(size=(5, 3))
 
 
 def looped(step):
-    """Values are stored only in a loop that has a scalar float, so a state of floats gets one."""
-
-    def run(start):
-        first = jax.tree.leaves(start)[0]
-        extra = jnp.ravel(first)[0] if jnp.issubdtype(first.dtype, jnp.floating) else None
-        return jax.lax.scan(lambda s, _: ((step(s[0]), s[1]), s[1]), (start, extra), length=3)[0][0]
-
-    return run
+    return lambda start: jax.lax.scan(lambda state, _: (step(state), None), start, length=3)[0]
 
 
 def shared(x):
@@ -42,6 +35,11 @@ def equations(jaxpr, *names):
 
 def counts(jaxpr):
     return collections.Counter(equation.primitive.name for equation in equations(jaxpr))
+
+
+def batched_for_few(run):
+    """As in a small job. With the fixture `_short_loops_count`, any loop is the hot one."""
+    return batched(run, runs=1)
 
 
 def program(run, starts=STARTS):
@@ -64,14 +62,18 @@ def assert_close(found, expected, roundings=0):
 
 
 def assert_like_vmap(run, starts=STARTS, roundings=0):
-    assert_close(jax.jit(batched(run))(starts), jax.jit(jax.vmap(run))(starts), roundings)
+    assert_like_vmap_in(batched, run, starts, roundings)
+
+
+def assert_like_vmap_in(how, run, starts=STARTS, roundings=0):
+    assert_close(jax.jit(how(run))(starts), jax.jit(jax.vmap(run))(starts), roundings)
 
 
 def record_programs(monkeypatch):
-    """Gives a list that grows by the jaxpr of each batch that a study traces."""
+    """Gives a list that grows by the jaxpr of each batch that a study traces, as if large."""
     programs = []
 
-    def recording(one_run):
+    def recording(one_run, *size):
         def block(lanes):
             closed, shapes = jax.make_jaxpr(batched(one_run), return_shape=True)(lanes)
             programs.append(closed)

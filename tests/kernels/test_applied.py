@@ -82,8 +82,8 @@ def switch(monkeypatch):
 
 def is_rewritten():
     worth = kernels.worth_taking_apart(shared, STARTS[0])
-    plain = jax.make_jaxpr(jax.vmap(looped(shared)))(STARTS)
-    assert worth == (str(program(looped(shared))) != str(plain))
+    rewritten = program(looped(shared))
+    assert worth == bool(stores(rewritten)) == (result_shapes(rewritten, "sin") != [STARTS.shape])
     return worth
 
 

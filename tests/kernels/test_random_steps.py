@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from regen_jax.kernels import batched
-from tests.kernels.programs import assert_close
+from tests.kernels.programs import assert_close, batched_for_few
 from tests.kernels.random_steps import KINDS, OPERATIONS, SMOOTH, Instruction, Step, steps
 
 # Shrinking would compile hundreds of programs, and a step is short enough to read.
@@ -17,6 +17,7 @@ QUICK = settings(
 REWRITTEN = tuple(name for name in OPERATIONS if name != "own vjp")
 DIFFERENTIABLE = tuple(name for name, (kind, _, _) in OPERATIONS.items() if kind == SMOOTH)
 ROUNDINGS = 200
+WAYS = jax.vmap, batched, batched_for_few
 
 
 def path(step, start):
@@ -24,10 +25,11 @@ def path(step, start):
 
 
 def check_values(step, starts):
-    both = (jax.jit(how(lambda start: path(step, start)))(starts) for how in (batched, jax.vmap))
-    for found, expected in zip(*both, strict=True):
-        for kind in KINDS:
-            assert_close(found[kind], expected[kind], ROUNDINGS if kind == SMOOTH else 0)
+    plain, *rewritten = (jax.jit(how(lambda start: path(step, start)))(starts) for how in WAYS)
+    for results in rewritten:
+        for found, expected in zip(results, plain, strict=True):
+            for kind in KINDS:
+                assert_close(found[kind], expected[kind], ROUNDINGS if kind == SMOOTH else 0)
 
 
 def check_gradients(step, starts):
@@ -38,7 +40,9 @@ def check_gradients(step, starts):
     def run(start):
         return jax.value_and_grad(loss)(start[SMOOTH], start)
 
-    assert_close(*(jax.jit(how(run))(starts) for how in (batched, jax.vmap)), ROUNDINGS)
+    expected, *rewritten = (jax.jit(how(run))(starts) for how in WAYS)
+    for found in rewritten:
+        assert_close(found, expected, ROUNDINGS)
 
 
 def test_every_operation_once():

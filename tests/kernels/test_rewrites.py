@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from regen_jax.kernels import batched
+from tests.kernels.programs import batched_for_few
 
 BODIES = {
     "reductions": lambda x: x / (1 + (x**2).sum(axis=0)) + x.max(axis=1, keepdims=True) - x.T.min(),
@@ -31,6 +32,8 @@ def test_values_and_gradients_are_unchanged(name):
         return jnp.sum(final**2) + path.sum()
 
     starts = np.random.default_rng(0).normal(size=(5, 3, 3)) / 2
-    found, expected = (jax.jit(how(jax.value_and_grad(run)))(starts) for how in (batched, jax.vmap))
-    for a, b in zip(found, expected, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-12)
+    ways = jax.vmap, batched, batched_for_few
+    expected, *rewritten = (jax.jit(how(jax.value_and_grad(run)))(starts) for how in ways)
+    for found in rewritten:
+        for a, b in zip(found, expected, strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-12)

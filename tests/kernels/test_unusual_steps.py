@@ -73,7 +73,9 @@ def test_narrow_floats_round_as_they_did(dtype):
 
     starts = jnp.asarray(STARTS, dtype)
     assert_like_vmap(looped(step), starts)
-    assert str(program(looped(step), starts)) == str(jax.make_jaxpr(jax.vmap(looped(step)))(starts))
+    both = program(looped(step), starts), jax.make_jaxpr(jax.vmap(looped(step)))(starts)
+    found, expected = (str(next(equations(jaxpr, "scan")).params["jaxpr"]) for jaxpr in both)
+    assert found == expected
 
 
 def test_a_sum_of_negative_zeros_is_positive():

@@ -12,6 +12,7 @@ _FUSED_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # XLA stops at 256 bits unless told. A processor without AVX-512 uses the widest that it has.
 _VECTOR_WIDTH = "--xla_cpu_prefer_vector_width="
 _DEVICE_COUNT = "--xla_force_host_platform_device_count="
+_LEVEL = "xla_backend_optimization_level"
 _MAX_FILE_BYTES = 100_000  # Linux starts no child process with a variable over 128 KiB
 _SPACE = " \t\r\n"
 # XLA's rules are not a shell's: a quote counts only right after "=", and need not be closed.
@@ -39,6 +40,15 @@ def users_flags() -> list[str]:
 
 def sets_device_count(flags: list[str]) -> bool:
     return any(flag.startswith(_DEVICE_COUNT) for flag in flags)
+
+
+def quick_compilation() -> dict[str, int]:
+    """Options for a batch of runs on a CPU, unless the user has chosen.
+
+    LLVM's first level already vectorises across the runs. The others only take longer.
+    """
+    chosen = any(flag.startswith(f"--{_LEVEL}=") for flag in users_flags())
+    return {} if chosen else {_LEVEL: 1}
 
 
 def export_with_ours(flags: list[str]) -> None:

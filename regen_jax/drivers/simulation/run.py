@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
-from ...core.numerics import Scalar, all_finite, is_traced, root
+from ...core.numerics import Scalar, Tree, all_finite, is_traced, root
 from ...estimator import bounds_of
 from ..reference_stderr import gauged
 from ..summaries import estimate_lines, numbers
-from .integration.adaptive import integrate_adaptively
 from .integration.fixed import Integrated, integrate_on_grid
 from .integration.plant_system import PlantSystem
 from .integration.sensitivity import cramer_rao_bound
@@ -131,8 +130,11 @@ def run_system(
     verdict = _verdict(system, t1, found, bound, too_coarse=shorter > 0)
     saved = found.saved
     if ts is None or saved is None:
-        ts, saved = t1[None], jax.tree.map(lambda x: x[None], found.final)
-    moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
+        # With no vmap, XLA sees that this is the estimate that the verdict has read.
+        last = _moment(system, settings, noise, t1, found.final)
+        ts, saved, moments = t1[None], _as_row(found.final), _as_row(last)
+    else:
+        moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
     if signals and moments.truth.ndim == 1:
         signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
@@ -141,14 +143,21 @@ def run_system(
     return Run(ts, *moments, bound, *verdict, signals, shorter, *plant)
 
 
+def _as_row(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: x[None], tree)
+
+
 def _of_plant(system: PlantSystem, ts: Float[Array, " times"], saved: State, final: State) -> tuple:
     names = system.model.parameters if system.estimator.law.nonlinearity is None else None
     return saved.plant.x, *jax.vmap(system.reported)(ts, saved), final.plant.cost, names
 
 
 def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:
-    driver = integrate_adaptively if settings.dt is None else integrate_on_grid
-    return driver(system, settings, ts)
+    if settings.dt is not None:
+        return integrate_on_grid(system, settings, ts)
+    from .integration.adaptive import integrate_adaptively
+
+    return integrate_adaptively(system, settings, ts)
 
 
 def _check_shapes(system: System, t: Scalar) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ...core.numerics import Scalar, is_traced
@@ -13,15 +14,16 @@ from ...problem import Problem
 from ..digest import Digest
 from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.plant_system import PlantSystem
-from .integration.settings import Settings, unwrapped
-from .integration.solvers import chosen_solver, step_inside
+from .integration.settings import Settings
 from .integration.stepping import system_of
 from .integration.system import System
 
 
 def _is_users_solver(settings: Settings) -> bool:
-    if settings.solver is None or settings.sampled:
+    if not settings.has_solver:
         return False
+    from .integration.solvers import unwrapped
+
     return {package_of(settings.solver), package_of(unwrapped(settings.solver))} != {"diffrax"}
 
 
@@ -43,6 +45,8 @@ def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
         found += [estimator_probe(estimator, t, given, system.sampled), estimator.timing()]
         found.append(estimator.internals(t, state, *arguments(given)))
     if _is_users_solver(settings):
+        from .integration.solvers import chosen_solver, step_inside
+
         found.append(step_inside(chosen_solver(settings), system, t, 2 * t, system.init(t))[:2])
     return found
 
@@ -58,7 +62,7 @@ def system_digest(
         system = system_of(estimator, make_problem(argument), settings)
         return _of_system(system, settings, t)
 
-    t = jnp.zeros((), settings.dtype)
+    t = np.zeros((), settings.dtype)
     return traced_digest(probe, estimator, argument, t, slopes=slopes)
 
 

@@ -30,11 +30,18 @@ Devices = int | Sequence[Any] | None
 
 
 class Layout(NamedTuple):
-    """A chunk of runs, as devices × blocks × lanes. Blocks go in turn, and lanes at once."""
+    """A chunk of runs, as devices × blocks × lanes. Blocks go in turn, and lanes at once.
+
+    Attributes:
+        runs: about how many there are in all the chunks, which decides how much compiling pays.
+        calls: about how many times they are all to be run.
+    """
 
     mesh: Mesh
     blocks: int
     lanes: int
+    runs: float = math.inf
+    calls: int = 1
 
     @property
     def size(self) -> int:
@@ -49,7 +56,12 @@ def layout_for(runs: int, devices: Devices, chunk: int | None = None) -> Layout:
         chunk = mesh.size * widest * (_BLOCKS_IN_A_CHUNK if widest == _CPU_LANES else 1)
     share = math.ceil(runs / math.ceil(runs / chunk) / mesh.size)
     lanes = min(share, widest)
-    return Layout(mesh, math.ceil(share / lanes), lanes)
+    return Layout(mesh, math.ceil(share / lanes), lanes, _scale(runs))
+
+
+def _scale(runs: int) -> int:
+    """Up to a power of two, so that jobs of about one size can share a program."""
+    return 1 << (runs - 1).bit_length()
 
 
 def _chosen(devices: Devices) -> list[Any]:
@@ -78,7 +90,8 @@ def map_runs(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def on_device(arrays: PyTree, indices: Int[Array, " runs"]) -> tuple[Any, Any]:
-        block = batched(lambda index: one_run(eqx.combine(arrays, rest), index))
+        given = eqx.combine(arrays, rest)
+        block = batched(lambda index: one_run(given, index), layout.runs, layout.calls)
         results = jax.lax.map(block, indices.reshape(layout.blocks, layout.lanes))
         results = jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:]), results)
         each, tallied = tally(results, indices)

@@ -11,7 +11,7 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 
 from ...core.errors import InputError, warn
-from ...core.numerics import as_key, traceable
+from ...core.numerics import traceable
 from ...estimator import Estimator
 from ...plant import Plant
 from ...problem import Problem
@@ -23,9 +23,9 @@ from ..simulation.integration.source import Source
 from ..simulation.integration.stepping import checked_problem, system_of
 from ..simulation.integration.system import System
 from .design import Designed, with_design
+from .keys import KeyData
 
 Family = Callable[..., Problem | Plant]
-KeyData = UInt32[Array | np.ndarray, " 2"]
 
 _GENERATED = GaussianNoise | UniformNoise
 _RANDOM = _GENERATED | BinaryNoise
@@ -42,14 +42,6 @@ def checked_family(family: Family, design: PyTree = None) -> Family:
         )
     # jit hashes the family, and an instance of an ordinary dataclass has no hash.
     return with_design(family if isinstance(family, Hashable) else family.__call__, design)
-
-
-def key_data(key: Any) -> UInt32[Array, " 2"]:
-    """A key as plain numbers, which can be saved and sent between hosts."""
-    data = jax.random.key_data(as_key(key))
-    if data.shape != (2,):
-        raise InputError("key must come from JAX's default generator, threefry")
-    return data
 
 
 def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem | Plant:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from ...core.errors import InputError
 from ...estimator import Estimator
@@ -10,7 +10,8 @@ from ..digest import Digest
 from ..fingerprint import digest
 from ..simulation.integration.settings import Settings
 from ..simulation.run_digest import system_digest
-from .family import Family, KeyData, draw
+from .family import Family, draw
+from .keys import KeyData
 
 # Families that have been traced twice with one result.
 _REPEATABLE: set[str] = set()
@@ -20,7 +21,7 @@ def family_digest(
     estimator: Estimator, family: Family, key: KeyData, settings: Settings, slopes: bool = False
 ) -> Digest:
     """Of a program that simulates draws from the family. Knobs and the key are its arguments."""
-    index = jnp.zeros((), jnp.int32)
+    index = np.zeros((), np.int32)
     given = estimator, lambda x: draw(*x), (family, key, index), settings, slopes
     found = system_digest(*given)
     if str(found) not in _REPEATABLE and str(found) != str(system_digest(*given)):

@@ -23,18 +23,18 @@ from ..simulation.run import Run, run_system
 from ..simulation.simulate import simulate
 from . import bands
 from .checkpoint import Checkpoint
+from .compiling import call_program
 from .devices import Devices, Layout, collected, layout_for, map_runs
 from .family import (
     Family,
-    KeyData,
     checked_family,
     draw,
     drawn_system,
-    key_data,
     warn_of_unused_key,
 )
 from .family_digest import family_digest, work_digest
 from .gathering import Chunk, Gathered, gather
+from .keys import KeyData, key_data
 from .progress import progress_bar
 from .study import Study
 
@@ -127,9 +127,8 @@ def monte_carlo(
     def compute(first: int) -> Chunk:
         nonlocal settings
         span = np.array([first, runs], np.int32)
-        chunk = collected(
-            study_chunk(estimator, family, data, span, wanted, settings, layout, cache_key)
-        )
+        given = estimator, family, data, span, wanted, settings, layout, cache_key
+        chunk = collected(call_program(study_chunk, *given))
         if settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
             return chunk
         settings = settings._replace(verifies=True)

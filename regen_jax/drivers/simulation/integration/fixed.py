@@ -77,8 +77,10 @@ def integrate_on_grid(
     strain = None if exact else Strain.none(system, t, state, measuring=split)
     loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
     turn = step
-    if settings.batched and on_cpu() and worth_taking_apart(step, loop):
-        loop, turn = apart(loop), lambda loop: apart(step(whole(loop)))
+    if settings.batched and on_cpu():
+        turn = once = jax.jit(step)  # so that it is traced once, to be judged and to be run
+        if worth_taking_apart(once, loop):
+            loop, turn = apart(loop), lambda loop: apart(once(whole(loop)))
     turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
         loop = whole(_repeated(turn, loop, steps))

@@ -1,10 +1,8 @@
 """How a run is integrated: the settings that `simulate`, `monte_carlo` and `tune` share."""
 
 import math
-from typing import Any, Literal, NamedTuple, get_origin
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
-import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -15,7 +13,13 @@ from ....core.limits import MAX_SAVE_TIMES, MAX_STEPS, checked_count
 from ....core.numerics import is_traced, positive_number, precision
 from ...columns import as_numbers
 
-Solver = diffrax.AbstractSolver | Literal["sampled"] | None
+# diffrax is slow to import, so `solvers` and `adaptive` are loaded only by a run that needs them.
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+else:
+    AbstractSolver = Any
+
+Solver: TypeAlias = AbstractSolver | Literal["sampled"] | None
 
 # Beyond this, float32 no longer tells the inside of a step from its ends.
 _MAX_FLOAT32_STEPS = 500_000
@@ -45,6 +49,11 @@ class Settings(NamedTuple):
     def sampled(self) -> bool:
         return isinstance(self.solver, str)
 
+    @property
+    def has_solver(self) -> bool:
+        """Whether one of diffrax's kind was given."""
+        return not isinstance(self.solver, str | None)
+
     def checked_steps(self, steps: int) -> int:
         if steps > MAX_STEPS:
             raise InputError(
@@ -72,12 +81,8 @@ def checked_settings(
     atol: float | None = None,
     max_steps: int = 100_000,
 ) -> Settings:
-    if not (solver is None or isinstance(solver, diffrax.AbstractSolver) or solver == "sampled"):
-        raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {solver!r}")
-    if isinstance(solver, diffrax.AbstractSolver):
-        _check_solver(unwrapped(solver))
-    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
-        raise InputError(f"the solver {solver!r} cannot choose its own steps: give dt")
+    if solver is not None:
+        _check_solver(solver, adaptive=dt is None)
     kind = precision(dtype)
     default = 1e-5 if kind == np.float32 else 1e-9
     settings = Settings(
@@ -88,32 +93,23 @@ def checked_settings(
         positive_number("rtol", default if rtol is None else rtol),
         positive_number("atol", default / 100 if atol is None else atol),
         checked_count("max_steps", max_steps, MAX_STEPS),
-        verifies=dt is not None and isinstance(solver, diffrax.AbstractSolver),
+        verifies=dt is not None and not isinstance(solver, str | None),
     )
     if dt is not None:
         settings.grid_steps()
     return settings
 
 
-def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+def _check_solver(solver: Any, adaptive: bool) -> None:
+    if isinstance(solver, str) and solver == "sampled":
+        adapts = False
+    else:
+        from .solvers import can_adapt, check_solver
 
-
-def _check_solver(solver: diffrax.AbstractSolver) -> None:
-    name, others = type(solver).__name__, "use diffrax.Tsit5(), or Kvaerno5() on a stiff problem"
-    structure = get_origin(solver.term_structure) or solver.term_structure
-    if structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
-        raise InputError(
-            f"{name} is for a stochastic or a split equation, not a plain one: {others}"
-        )
-    # These keep only a slope that they could work out again.
-    if not isinstance(solver, diffrax.AbstractRungeKutta | diffrax.ReversibleHeun):
-        term, zero = diffrax.ODETerm(lambda t, x, args: x), jnp.zeros(())
-        if jax.tree.leaves(jax.eval_shape(lambda: solver.init(term, zero, zero + 1, zero, None))):
-            raise InputError(
-                f"{name} builds on earlier steps, but signals may jump between any two, so each "
-                f"step starts afresh and it would lose its order: {others}"
-            )
+        check_solver(solver)
+        adapts = can_adapt(solver)
+    if adaptive and not adapts:
+        raise InputError(f"the solver {solver!r} cannot choose its own steps: give dt")
 
 
 def save_times(ts: Any, settings: Settings, default: int) -> Float[Array, " times"]:

@@ -1,7 +1,7 @@
 """Any diffrax solver, made to read signals only from inside its step."""
 
 import dataclasses
-from typing import Any
+from typing import Any, get_origin
 
 import diffrax
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 
+from ....core.errors import InputError
 from ....core.numerics import Scalar, divide
 from ....core.timing import interior, rounding
-from .settings import Settings, unwrapped
+from .settings import Settings
 from .system import State, System
 
 Inside = tuple[System, Scalar, Scalar]
@@ -47,6 +48,34 @@ def _continued_field(t: Any, state: State, args: Inside) -> State:
 
 TERM = diffrax.ODETerm(_field)
 _CONTINUED_TERM = diffrax.ODETerm(_continued_field)
+
+
+def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def can_adapt(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+
+def check_solver(solver: Any) -> None:
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {solver!r}")
+    solver = unwrapped(solver)
+    name, others = type(solver).__name__, "use diffrax.Tsit5(), or Kvaerno5() on a stiff problem"
+    structure = get_origin(solver.term_structure) or solver.term_structure
+    if structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(
+            f"{name} is for a stochastic or a split equation, not a plain one: {others}"
+        )
+    # These keep only a slope that they could work out again.
+    if not isinstance(solver, diffrax.AbstractRungeKutta | diffrax.ReversibleHeun):
+        term, zero = diffrax.ODETerm(lambda t, x, args: x), jnp.zeros(())
+        if jax.tree.leaves(jax.eval_shape(lambda: solver.init(term, zero, zero + 1, zero, None))):
+            raise InputError(
+                f"{name} builds on earlier steps, but signals may jump between any two, so each "
+                f"step starts afresh and it would lose its order: {others}"
+            )
 
 
 def _stays_inside(solver: diffrax.AbstractSolver) -> bool:
@@ -87,3 +116,12 @@ def step_inside(
     memory = solver.init(term, start, end, state, args)
     after, error, dense, _, result = solver.step(term, start, end, state, args, memory, True)
     return after, error, dense, result
+
+
+def state_after(
+    settings: Settings, system: System, start: Scalar, end: Scalar, state: State
+) -> State:
+    """One step of the chosen solver, or NaN if it failed."""
+    after, _, _, result = step_inside(chosen_solver(settings), system, start, end, state)
+    failed = result != diffrax.RESULTS.successful
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), after)

@@ -2,10 +2,6 @@
 
 from typing import Any
 
-import diffrax
-import jax
-import jax.numpy as jnp
-
 from ....core.errors import InputError
 from ....core.knobs import cast_parts
 from ....core.numerics import Scalar
@@ -15,7 +11,6 @@ from ....plant import Plant
 from ....problem import Problem
 from .plant_system import PlantSystem
 from .settings import Settings
-from .solvers import chosen_solver, step_inside
 from .source import Values
 from .system import ProblemSystem, State, Step, System
 
@@ -43,10 +38,10 @@ def fixed_step(
 ) -> Step:
     first, last = interior(start, end)
     values, carried = system.source.over_step(start, end, carried)
-    if isinstance(settings.solver, diffrax.AbstractSolver):
-        after, _, _, result = step_inside(chosen_solver(settings), system, start, end, state)
-        failed = result != diffrax.RESULTS.successful
-        after = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), after)
+    if settings.has_solver:
+        from .solvers import state_after
+
+        after = state_after(settings, system, start, end, state)
         given = system.given(first, state, values[0]), system.given(last, after, values[2])
         step = Step(after, given)
     else:

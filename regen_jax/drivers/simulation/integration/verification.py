@@ -12,7 +12,6 @@ from .fixed import Integrated, integrate_on_grid
 from .plant_system import Motion
 from .rates import watched_slots
 from .settings import Settings
-from .solvers import TERM
 from .strain import RESOLVED
 from .system import System
 
@@ -43,8 +42,7 @@ def suggested_step(
     if found.strain is None:
         return none
     h = usual_step(system, settings)
-    rk4 = settings.solver is None or settings.sampled
-    doubtful = found.strain.doubtful(system, h) | (not rk4)
+    doubtful = found.strain.doubtful(system, h) | settings.has_solver
     if not settings.verifies:
         return jnp.where(doubtful, h / 2, none)
 
@@ -52,7 +50,7 @@ def suggested_step(
         finer = integrate_on_grid(system, settings, ts, split=True)
         assert finer.strain is not None
         excess, rate = _excess(system, settings, ts, found, finer, bound), finer.strain.rate(system)
-        order = 4 if rk4 else settings.solver.order(TERM) or 1
+        order = _order(settings)
         shorter = (
             h / 2 * jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END) ** (-1 / order)
         )
@@ -64,6 +62,14 @@ def suggested_step(
 
     # Unlike a conditional, a loop is skipped under vmap too, unless some run of the batch needs it.
     return _held(jax.lax.while_loop(lambda pair: pair[0], verify, (doubtful, none))[1])
+
+
+def _order(settings: Settings) -> int:
+    if not settings.has_solver:
+        return 4
+    from .solvers import TERM
+
+    return settings.solver.order(TERM) or 1
 
 
 def _held(tree: Tree) -> Tree:

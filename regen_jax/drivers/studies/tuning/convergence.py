@@ -14,6 +14,10 @@ _GAIN = 0.1
 _BANDWIDTH, _OCTAVES = "model.bandwidth", (-4, -3, -2, -1, 1, 2, 3, 4)
 
 
+def is_clearly_less(loss: float, other: float) -> bool:
+    return loss < other - _GAIN * abs(other)
+
+
 def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float) -> Shifts:
     """With the best of some bandwidths, if that is clearly better.
 
@@ -23,7 +27,7 @@ def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float)
         return start
     tried = [start | {_BANDWIDTH: start[_BANDWIDTH] + n * math.log(2)} for n in _OCTAVES]
     losses = np.nan_to_num([loss_at(shifts) for shifts in tried], nan=np.inf)
-    return tried[np.argmin(losses)] if losses.min() < loss - _GAIN * abs(loss) else start
+    return tried[np.argmin(losses)] if is_clearly_less(losses.min(), loss) else start
 
 
 def better_nearby(
@@ -43,7 +47,7 @@ def better_nearby(
             latest = loss
         tried.append((latest, name))
     loss, name = min(tried, key=lambda pair: pair[0], default=(least, ""))
-    return (name, loss) if loss < least - _GAIN * abs(least) else None
+    return (name, loss) if is_clearly_less(loss, least) else None
 
 
 def _directions(best: Shifts, movable: list[str]) -> Iterator[tuple[str, dict]]:

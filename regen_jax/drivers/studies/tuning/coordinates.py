@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ....core.errors import InputError
 from ....core.knobs import Found, find_knobs, with_knobs
+from ....core.ranges import Range
 from ....estimator import Estimator
 from ..design import Designed, design_knobs, with_values
 from ..family import Family
@@ -39,7 +41,7 @@ def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> 
             paths = ", ".join(found.path for found in knobs if found.tunable) or "none"
             raise InputError(f"cannot freeze {name!r}; the knobs are: {paths}")
     return {
-        found.path: jnp.zeros_like(found.value)
+        found.path: jax.device_put(np.zeros_like(found.value))
         for found in knobs
         if found.tunable and not any(found.answers_to(str(name)) for name in names)
     }
@@ -47,12 +49,17 @@ def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> 
 
 def shifted(estimator: Estimator, family: Family, shifts: Shifts) -> tuple[Estimator, Family]:
     def moved(knobs: list[Found]) -> Shifts:
-        chosen = (found for found in knobs if found.path in shifts)
-        return {
-            found.path: found.allowed.moved(found.value, shifts[found.path]) for found in chosen
-        }
+        chosen = [found for found in knobs if found.path in shifts]
+        pairs = [(found.value, shifts[found.path]) for found in chosen]
+        values = _moved(tuple(found.allowed for found in chosen), pairs)
+        return {found.path: value for found, value in zip(chosen, values, strict=True)}
 
     if isinstance(family, Designed):
         design = with_values(family.design, moved(design_knobs(family.design)))
         family = Designed(family.family, design)
     return with_knobs(estimator, moved(find_knobs(estimator))), family
+
+
+@eqx.filter_jit  # or each of its operations would be compiled by itself
+def _moved(ranges: tuple[Range, ...], pairs: list[tuple[Array, Array]]) -> list[Array]:
+    return [allowed.moved(*pair) for allowed, pair in zip(ranges, pairs, strict=True)]

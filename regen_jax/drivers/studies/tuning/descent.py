@@ -40,9 +40,10 @@ def descent(optimizer: Any, steps: int, start: Shifts) -> tuple[Callable[..., An
             ) from error
         return (moved, (state, None)) if slow is None else (moved.fast, (state, moved.slow))
 
+    init = eqx.filter_jit(optimizer.init)
     if _looks_ahead(optimizer, start):
-        return update, (optimizer.init(optax.LookaheadParams(start, start)), start)
-    return update, (optimizer.init(start), None)
+        return update, (init(optax.LookaheadParams(start, start)), start)
+    return update, (init(start), None)
 
 
 def _looks_ahead(optimizer: optax.GradientTransformation, start: Shifts) -> bool:
@@ -52,7 +53,7 @@ def _looks_ahead(optimizer: optax.GradientTransformation, start: Shifts) -> bool
         return isinstance(node, optax.LookaheadState)
 
     try:
-        state = optimizer.init(optax.LookaheadParams(start, start))
+        state = eqx.filter_eval_shape(optimizer.init, optax.LookaheadParams(start, start))
     except Exception:  # it picks knobs by name, so it cannot be looking ahead
         return False
     return any(map(found, jax.tree.leaves(state, is_leaf=found)))

@@ -7,17 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ....core.errors import InputError
-from ....core.numerics import Scalar, all_finite, traceable
+from ....core.numerics import Scalar, all_finite, traceable, zeros_like
 from ....estimator import Estimator
 from ...digest import Digest
 from ...fingerprint import traced_digest
 from ...simulation.integration.settings import Settings
 from ...simulation.run import Run, run_system
+from ..compiling import call_program
 from ..devices import Layout, collected, map_runs
-from ..family import Family, KeyData, drawn_system
+from ..family import Family, drawn_system
+from ..keys import KeyData
 from .coordinates import Shifts, shifted
 from .losses import Loss
 
@@ -64,10 +66,22 @@ class Score(NamedTuple):
 
 
 def batch_score(
-    estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slope: bool
+    estimator: Estimator,
+    shifts: Shifts,
+    key: KeyData,
+    batch: Batch,
+    slope: bool,
+    program: Batch | None = None,
 ) -> Score:
-    each = collected(score(estimator, shifts, key, batch, slope))
-    each = jax.tree.map(lambda x: x[: batch.runs], each)
+    """With `program`, by the one program that scores that batch with a gradient or without."""
+    given = estimator, shifts, key
+    if program is None:
+        parts = [call_program(score, *given, batch, slope)]
+    else:
+        firsts = np.arange(0, batch.runs, program.layout.size, dtype=np.int32)
+        parts = [call_program(score, *given, program, np.array(slope), np.array(x)) for x in firsts]
+    each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *collected(parts))
+    each = each if slope else each._replace(gradient=None)
     usable = np.asarray(each.usable)
     weights = batch.loss.weights(np.asarray(each.loss)[usable])
 
@@ -92,11 +106,21 @@ def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
 
 
 @eqx.filter_jit
-def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slope: bool) -> Scores:
-    """Each run has its own gradient, because masking a diverged run's loss would leave a NaN."""
+def score(
+    estimator: Estimator,
+    shifts: Shifts,
+    key: KeyData,
+    batch: Batch,
+    slope: bool | Bool[Array | np.ndarray, ""],
+    first: int | Int[Array | np.ndarray, ""] = 0,
+) -> Scores:
+    """Each run has its own gradient, because masking a diverged run's loss would leave a NaN.
+
+    If `slope` is an array, one program serves both cases, and the gradient is 0 without it.
+    """
 
     def one_run(shared: Any, index: Array) -> Scores:
-        estimator, shifts, family, key = shared
+        estimator, shifts, family, key, slope = shared
 
         def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
             run = _run(*shifted(estimator, family, shifts), key, index, batch.settings, batch.loss)
@@ -105,15 +129,16 @@ def score(estimator: Estimator, shifts: Shifts, key: KeyData, batch: Batch, slop
             return _value(batch.loss.of_run, run), (run.ok, run.suggested_dt)
 
         kinks, gradient = jnp.zeros((), batch.settings.dtype), None
-        if slope:
-            both = jax.value_and_grad(value_of, (0, 1), has_aux=True)
-            (value, (ok, shorter)), (gradient, kinks) = both(shifts, kinks)
-        else:
+        if slope is False:
             value, (ok, shorter) = value_of(shifts, kinks)
+        else:
+            value, pull, (ok, shorter) = jax.vjp(value_of, shifts, kinks, has_aux=True)
+            none = zeros_like((shifts, kinks))
+            gradient, kinks = jax.lax.cond(slope, pull, lambda _: none, jnp.ones_like(value))
         return Scores(value, gradient, ok, ok & all_finite((value, gradient)), kinks > 0, shorter)
 
-    shared = estimator, shifts, batch.family, key
-    return map_runs(batch.layout, one_run, shared, jnp.zeros((), jnp.int32))[0]
+    shared = estimator, shifts, batch.family, key, slope
+    return map_runs(batch.layout, one_run, shared, jnp.asarray(first, jnp.int32))[0]
 
 
 def loss_digest(

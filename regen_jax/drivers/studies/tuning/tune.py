@@ -17,6 +17,7 @@ from ....core.knobs import cast_parts
 from ....core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ....core.numerics import Scalar
 from ....estimator import Estimator, checked_estimator
+from ....kernels import on_cpu
 from ...fingerprint import cache_key_of, digest, traced_digest
 from ...simulation.integration.settings import Solver, checked_settings
 from ...simulation.run import Run
@@ -24,16 +25,21 @@ from ...summaries import numbers
 from ..checkpoint import Checkpoint, reproduces
 from ..design import Designed, checked_design
 from ..devices import Devices, layout_for
-from ..family import Family, KeyData, checked_family, has_controller, key_data, warn_of_unused_key
+from ..family import Family, checked_family, has_controller, warn_of_unused_key
 from ..family_digest import family_digest, work_digest
+from ..keys import KeyData, folded, key_data
 from ..progress import progress_bar
-from .convergence import better_nearby, better_start
+from .convergence import better_nearby, better_start, is_clearly_less
 from .coordinates import Freeze, Shifts, all_knobs, shifted, zero_shifts
 from .descent import descent
 from .losses import checked_loss
 from .objective import Batch, Score, Scores, batch_score, loss_digest
 
 _VALIDATE_EVERY = 10
+# A validation may take this many calls of the program for a batch, to spare it one of its own.
+_MOST_CALLS = 32
+# What the programs are made for, so that another number of steps does not compile them again.
+_USUAL_STEPS = 150
 # Of another version's checkpoint. Three steps tell most optimizers apart.
 _STEPS_REPEATED = 3
 # Keeps tuning's draws apart from those of a study with the same key.
@@ -179,10 +185,12 @@ def tune(
 
     def batch_of(name: str, runs: int) -> Batch:
         runs = checked_count(name, runs, MAX_BATCH)
-        layout = layout_for(runs, devices, runs)
+        layout = layout_for(runs, devices, runs)._replace(calls=_USUAL_STEPS)
         return Batch(family, runs, objective, settings, layout, cache_key, closed_loop)
 
-    scorer = _Scorer(estimator, data, batch_of("batch", batch), batch_of("validation", validation))
+    training, held_out = batch_of("batch", batch), batch_of("validation", validation)
+    shares = steps > 0 and dt is not None and validation <= _MOST_CALLS * training.layout.size
+    scorer = _Scorer(estimator, data, training, held_out, shares and on_cpu())
     if max(batch, validation) > 1:
         warn_of_unused_key(family, cache_key)
     marks = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
@@ -247,22 +255,25 @@ def tune(
 
 
 class _Scorer:
-    """Scores knobs on fresh runs or on the validation runs, and notes what the user should hear."""
+    """Scores knobs on fresh runs or on the validation runs, and notes what the user should hear.
+
+    With `shares`, the program that is compiled for the fresh runs does the validation runs too.
+    """
 
     def __init__(
-        self, estimator: Estimator, key: KeyData, training: Batch, held_out: Batch
+        self, estimator: Estimator, key: KeyData, training: Batch, held_out: Batch, shares: bool
     ) -> None:
         self._estimator, self._batches = estimator, {True: training, False: held_out}
-        self._stream = jax.random.fold_in(
-            jax.random.wrap_key_data(jnp.asarray(key)), np.uint32(_STREAM)
-        )
+        self._shared = training if shares else None
+        self._stream = folded(key, _STREAM)
         self.findings: dict[str, None] = {}
         self.loss, self.cause = training.loss, ""
 
     def _scored(self, shifts: Shifts, number: int, slope: bool, verify: bool = True) -> Score:
-        draws = np.asarray(jax.random.key_data(jax.random.fold_in(self._stream, number)))
+        draws = folded(self._stream, number)
         batch = self._batches[slope]
-        result = batch_score(self._estimator, shifts, draws, batch, slope)
+        shared = self._shared if self._shared and self._shared.settings == batch.settings else None
+        result = batch_score(self._estimator, shifts, draws, batch, slope, shared)
         if verify and not batch.settings.verifies and (result.each.suggested_dt > 0).any():
             self._batches[slope] = batch._replace(settings=batch.settings._replace(verifies=True))
             return self._scored(shifts, number, slope)
@@ -277,8 +288,11 @@ class _Scorer:
         def loss_at(shifts: Shifts) -> float:
             result = self.validation(shifts, verify=False)
             losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
-            # Verifying the step takes a compilation, which only a promising point is worth.
-            if (result.each.suggested_dt > 0).any() and self.loss.weights(losses) @ losses < least:
+            doubted, hoped = result.each.suggested_dt > 0, float(self.loss.weights(losses) @ losses)
+            if doubted.any() and hoped < least:
+                # Verifying the step takes a compilation. A small gain only leads the search on.
+                if not is_clearly_less(hoped, least):
+                    return hoped
                 result = self.validation(shifts)
             return float(result.loss) if result.failed <= failed else np.inf
 
