@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import regen_jax as rj
-from tests.support import PLAIN_PRESETS, padded_fit
+from tests.support import PLAIN_PRESETS
 
 X = np.random.default_rng(0).normal(size=(200, 2))
 THETA = np.array([2.0, -3.0])
@@ -19,10 +19,6 @@ everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
 def fit(name, *args, **options):
     return rj.fit(rj.preset(name), *args, **options)
-
-
-def shared_fit(name, *args, **options):
-    return padded_fit(rj.preset(name), *args, **options)
 
 
 def assert_right(name, fitted, rows, tolerance):
@@ -59,9 +55,9 @@ def test_silence_and_wind_up(name):
 
 @defaults
 def test_units_do_not_matter(name):
-    plain = shared_fit(name, X, NOISY)
+    plain = fit(name, X, NOISY)
     for rows, columns, dt in [(1e-3, 1, 1), (1e3, 1, 1), (1, np.array([1e-6, 1e6]), 1e-3)]:
-        scaled = shared_fit(name, rows * X * columns, rows * NOISY, dt=dt)
+        scaled = fit(name, rows * X * columns, rows * NOISY, dt=dt)
         np.testing.assert_allclose(scaled.theta * columns, plain.theta, rtol=1e-9)
         np.testing.assert_array_equal(scaled.identified, plain.identified)
 
@@ -69,7 +65,7 @@ def test_units_do_not_matter(name):
 @pytest.mark.slow
 @everyone
 def test_identical_columns_are_not_identified(name):
-    fitted = shared_fit(name, X[:, [0, 0]], -X[:, 0])
+    fitted = fit(name, X[:, [0, 0]], -X[:, 0])
     assert not fitted.identified.any()
     assert np.isinf(fitted.stderr).all()
 
@@ -80,7 +76,7 @@ def test_gaps_count_as_dropped_rows(name):
     psi, w = X.copy(), NOISY.copy()
     w[50] = psi[70, 1] = np.nan
     kept = np.delete(np.arange(200), [50, 70])
-    gappy, dropped = shared_fit(name, psi, w), shared_fit(name, X[kept], NOISY[kept])
+    gappy, dropped = fit(name, psi, w), fit(name, X[kept], NOISY[kept])
     assert (gappy.rows_used, gappy.rows_skipped) == (198, 2)
     np.testing.assert_allclose(gappy.theta[kept], dropped.theta, rtol=1e-12)
     np.testing.assert_allclose(gappy.stderr[kept], dropped.stderr, rtol=1e-9)
@@ -146,10 +142,8 @@ def test_resuming_changes_nothing(name, tmp_path):
     whole = fit(name, X, NOISY, ts=ts)
 
     def part(start, stop, state=None):
-        """Each length is a program of its own, so only `robust` gets the parts as they are."""
-        rows = stop - start if name == "robust" else 200
         taken = slice(start, stop)
-        return shared_fit(name, X[taken], NOISY[taken], rows, ts=ts[taken], state=state)
+        return fit(name, X[taken], NOISY[taken], ts=ts[taken], state=state)
 
     rj.save_state(tmp_path / "state.npz", part(0, 100).state)
     later = part(100, 200, rj.load_state(tmp_path / "state.npz", estimator))
@@ -178,7 +172,7 @@ def test_a_record_in_chunks_keeps_a_state_of_constant_size(name):
     for _ in range(100):
         psi = random.normal(size=(200, 2))
         w = psi @ THETA + 0.1 * random.normal(size=200)
-        fitted = shared_fit(name, psi, w) if state is None else fit(name, psi, w, state=state)
+        fitted = fit(name, psi, w, state=state)
         state = fitted.state
         sizes.add(sum(leaf.nbytes for leaf in jax.tree.leaves(state)))
     assert len(sizes) == 1
@@ -191,9 +185,9 @@ def test_tracking_needs_no_forgetting_factor():
         random = np.random.default_rng(seed)
         psi, noise = random.normal(size=(1000, 2)), 0.1 * random.normal(size=1000)
         theta = np.where(np.arange(1000)[:, None] < 500, THETA, 1.0)
-        jumping = shared_fit("tracking", psi, (psi * theta).sum(axis=1) + noise)
+        jumping = fit("tracking", psi, (psi * theta).sum(axis=1) + noise)
         (restarts,) = np.nonzero(jumping.restarted)
         assert len(restarts) == 1
         assert 500 <= restarts[0] < 510
         np.testing.assert_allclose(jumping.theta[-1], 1.0, atol=0.025)
-        assert not shared_fit("tracking", psi, psi @ THETA + noise).restarted.any()
+        assert not fit("tracking", psi, psi @ THETA + noise).restarted.any()

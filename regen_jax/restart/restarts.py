@@ -95,10 +95,9 @@ class Restarts(Part):
             since=state.since.added(rows),
             samples=None if state.samples is None else state.samples + rows.filled.any(),
         )
-        needed = changed | (state.restarts > 0) | (self.times is not None)
-        kept, stderr, waiting = updated_if(
-            needed, lambda _: _stand_ins(state), (state.kept, state.kept_stderr, state.waiting)
-        )
+        waiting = updated_if(state.restarts > 0, lambda _: _waiting(state), state.waiting)
+        needed = changed | (waiting > 0).any() | (self.times is not None)
+        kept, stderr = updated_if(needed, lambda _: _kept(state), (state.kept, state.kept_stderr))
         state = state._replace(kept=kept, kept_stderr=stderr, waiting=waiting)
         return state, changed & self.automatic
 
@@ -132,15 +131,17 @@ class Restarts(Part):
         return known if state.samples is None else known.over_time(divide(t, state.samples))
 
 
-def _stand_ins(state: State) -> tuple[Array, Array, Array]:
-    """The new `kept`, `kept_stderr` and `waiting`."""
+def _kept(state: State) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+    kept = state.detector.memory.estimate()
+    return kept.theta, jnp.where(jnp.asarray(kept.identified), jnp.asarray(kept.stderr), -1)
+
+
+def _waiting(state: State) -> Float[Array, " q"]:
     memory, new = state.detector.memory, state.since.solution()
-    kept = memory.estimate()
-    stderr = jnp.where(jnp.asarray(kept.identified), jnp.asarray(kept.stderr), -1)
     ready = new.determined & (state.since.count - new.rank >= _FEWEST_RESIDUALS)
     if state.frozen is None:
         ready &= new.spread <= _AS_GOOD**2 * memory.information().solution().spread
-    return kept.theta, stderr, ((state.restarts > 0) & ~ready).astype(stderr.dtype)
+    return (~ready).astype(state.waiting.dtype)
 
 
 def _samples_a_second(t: Scalar, state: State) -> Scalar:

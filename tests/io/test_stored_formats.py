@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
 from regen_jax.drivers.studies.checkpoint import CHECKPOINT
-from tests.support import PLAIN_PRESETS, STORED, padded_fit
+from tests.support import PLAIN_PRESETS, STORED
 
 # The saved states had taken in the first 20 of these rows.
 PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
@@ -23,10 +23,10 @@ W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 def test_a_state_goes_on(name):
     estimator, paths = rj.preset(name), sorted(STORED.glob(f"state-v?-{name}.npz"))
     assert paths
-    again = padded_fit(estimator, np.vstack([PSI[:20]] * 2), np.tile(W[:20], 2), dt=0.1)
+    again = rj.fit(estimator, np.vstack([PSI[:20]] * 2), np.tile(W[:20], 2), dt=0.1)
     for path in paths:
         state = rj.load_state(path, estimator)
-        early = padded_fit(estimator, PSI[:20], W[:20], 200, dt=0.1, state=state)
+        early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=state)
         np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
 
 

@@ -105,9 +105,9 @@ class Stepper:
         # A model says which rows it can use, so ever more are tried.
         while len(known) < 2 and count < 2 * len(times):
             count *= 2
-            some = jax.tree.map(lambda x, end=count: x[:end], (rows, times))
-            used = self._run(state, *some, 0.0, 0.0)[2]
-            known = [*known[: int(clock.used)], *some[1][used][:2]]
+            some = Rows(rows.regressor[:count], rows.output[:count])
+            used = self._run(state, some, times[:count], 0.0, 0.0)[2]
+            known = [*known[: int(clock.used)], *times[:count][used][:2]]
         return float(known[1] - known[0]) if len(known) > 1 else 0.0
 
     def _run(
@@ -171,7 +171,7 @@ def _stepper(form: _Form, values: Any, estimator: _Ignored) -> Stepper | None:
     if is_traced(fresh := _fresh(estimator.value, form.shape, form.dtype, form.hac, form.key)):
         return None
     stream = _stream(form, _Ignored((knobs, rest, fresh)))
-    return stream and Stepper(stream, jax.tree.leaves(knobs), fresh)
+    return None if stream is None else Stepper(stream, jax.tree.leaves(knobs), fresh)
 
 
 @eqx.filter_jit

@@ -128,7 +128,7 @@ class TensorsInLanes(Tensors):
         return min(costs, key=costs.__getitem__, default=None)
 
     def _groups(self, shape: Shape, axis: int) -> Iterator[list[Index]]:
-        for index in np.ndindex(*replaced(shape, axis, 1)):
+        for index in np.ndindex(*shape[:axis], 1, *shape[axis + 1 :]):
             for first in range(0, shape[axis], self.width):
                 lanes = range(first, min(first + self.width, shape[axis]))
                 yield [replaced(index, axis, k) for k in lanes]
