@@ -1,7 +1,6 @@
 """What several test files share."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 import os
@@ -52,24 +51,6 @@ def second_order(key, given=1.0, std=0.1, **more):
 
 def second_order_model(bandwidth=5.0, **options):
     return rj.Equation("y'' + a1*y' + a0*y = b*u", ["a1", "a0", "b"], bandwidth, **options)
-
-
-def padded_fit(estimator, psi, w, rows=8400, **options):
-    """`rj.fit` with gaps added up to so many rows, so that records of any length share a program.
-
-    The gaps are cut from the result. With `dt`, they have moved the clock of its state on.
-    """
-    count = len(w)
-
-    def padded(x):
-        return np.concatenate([x, np.full((rows - count, *x.shape[1:]), np.nan, x.dtype)])
-
-    if "ts" in options:
-        options["ts"] = padded(options["ts"])
-    fitted = rj.fit(estimator, padded(psi), padded(w), **options)
-    by_row = "theta", "stderr", "identified", "determined", "converged", "restarted"
-    cut = {name: np.asarray(getattr(fitted, name))[:count] for name in by_row}
-    return dataclasses.replace(fitted, **cut, rows_skipped=fitted.rows_skipped - (rows - count))
 
 
 def solve(field, start, ts, breaks=()):

@@ -10,7 +10,7 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.core.knobs import find_knobs, with_knobs
-from tests.support import PLAIN_PRESETS, central_difference, padded_fit
+from tests.support import PLAIN_PRESETS, central_difference
 
 everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
 
@@ -64,7 +64,7 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
     options = {"ts": [T1 / 2, T1], "dt": DT}
     run = rj.simulate(estimator, problem, T1, **options)
     assert np.abs(run.theta[-1]).min() > 0.1
-    fitted = padded_fit(estimator, psi, psi @ THETA, dt=DT)
+    fitted = rj.fit(estimator, psi, psi @ THETA, dt=DT)
     # A held sample is a first-order picture of the signal.
     np.testing.assert_allclose(fitted.theta[np.array([749, -1])], run.theta, atol=10 * DT)
 
