@@ -78,8 +78,9 @@ def _is_borderline(factor: Triangle) -> Bool[Array, ""]:
 
 def _back_substituted(factor: Triangle, right: tuple[Scalar, ...]) -> Float[Array, " q"]:
     """U⁻¹ times `right`."""
-    backwards = right[-1][None]
-    for pivot, value in zip(factor.pivots[-2::-1], right[-2::-1], strict=True):
-        # The latest value enters the sum last, so that the other terms need not wait for it.
-        backwards = jnp.append(backwards, value - (pivot.slopes[-2::-1] * backwards).sum())
-    return backwards[::-1]
+    latest, later = right[-1], jnp.zeros(0, factor.energy.dtype)
+    for (_, slopes), value in zip(factor.pivots[-2::-1], right[-2::-1], strict=True):
+        # The latest value stays out of the sum, which then need not wait for it.
+        value = value - (slopes[-2:0:-1] * later).sum() - slopes[0] * latest
+        latest, later = value, jnp.append(later, latest)
+    return jnp.append(later, latest)[::-1]

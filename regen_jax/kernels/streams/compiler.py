@@ -19,6 +19,8 @@ from ...core.errors import InputError
 
 OPTIMISE = "-O2"
 _FLAGS = "-std=gnu99", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-pipe", "-w"
+# A tenth faster: GCC then overlaps chains of operations that are far apart in the source.
+_GCC_FLAGS = "-fschedule-insns", "-fsched-pressure"
 _PATIENCE = 120  # seconds
 _CHECKSUM = hashlib.sha256().digest_size
 
@@ -72,7 +74,8 @@ def loaded(source: str, compiler: Compiler) -> ctypes.CDLL:
 @functools.cache
 def _asked(command: tuple[str, ...]) -> Compiler:
     lines = _run([*command, "-dM", "-E", "-xc", "-"], "").splitlines()
-    return Compiler(command, frozenset(line.removeprefix("#define ") for line in lines))
+    macros = frozenset(line.removeprefix("#define ") for line in lines)
+    return Compiler(command if "__clang__ 1" in macros else (*command, *_GCC_FLAGS), macros)
 
 
 def _run(command: list[Any], source: str) -> str:
