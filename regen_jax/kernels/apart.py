@@ -51,11 +51,21 @@ def apart(tree: Tree, largest: int = LARGEST) -> Tree:
     return jax.tree.map(split, tree, is_leaf=is_apart)
 
 
+def mirrored(matrix: Any) -> Any:
+    """A matrix that is apart, less what is below its diagonal, which `whole` takes from above."""
+    if not is_apart(matrix):
+        return matrix
+    cells = matrix.cells.copy()
+    cells[np.tril_indices(len(cells), -1)] = None
+    return Apart(cells)
+
+
 def whole(tree: Tree) -> Tree:
     def join(node: Any) -> Any:
         if not is_apart(node):
             return node
         cells = node.cells
-        return jnp.stack(list(cells.flat)).reshape(cells.shape) if cells.shape else cells[()]
+        scalars = [cells[at[::-1]] if cell is None else cell for at, cell in np.ndenumerate(cells)]
+        return jnp.stack(scalars).reshape(cells.shape) if cells.shape else cells[()]
 
     return jax.tree.map(join, tree, is_leaf=is_apart)

@@ -1,18 +1,21 @@
 """Integration on a fixed grid, with a step cut short wherever a signal jumps."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ....core.numerics import Scalar, Tree, select
 from ....core.timing import Timing, rounding
-from ....kernels import apart, on_cpu, whole, worth_taking_apart
+from ....kernels import apart, on_cpu, rewrites_are_on, whole, worth_taking_apart
 from .rates import watched_slots
 from .settings import Settings
+from .shortcuts import half_step_factors, split_early, without_lower_triangles
 from .source import Values
 from .status import Status
 from .stepping import fixed_step
@@ -56,12 +59,12 @@ def integrate_on_grid(
     timing = system.timing().off_grid(settings.dt).sorted()
     steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1)) * (1 + split)
 
-    def step(loop: Loop) -> Loop:
+    def step(system: System, factors: Values | None, loop: Loop) -> Loop:
         end, passed = _step_end(loop, settings, timing)
         if loop.midway is not None:
             cut = loop.t + OFF_GRID * (end - loop.t), loop.passed
             end, passed = select(loop.midway, (end, passed), cut)
-        taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried)
+        taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried, factors)
         state = system.after_step(loop.t, end, loop.state, taken.state, taken.given[-1])
         strain = loop.strain and loop.strain.after(system, loop.t, end - loop.t, loop.state, taken)
         if loop.midway is None:
@@ -76,11 +79,10 @@ def integrate_on_grid(
     exact &= system.plant_state(state) is None
     strain = None if exact else Strain.none(system, t, state, measuring=split)
     loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
-    turn = step
-    if settings.batched and on_cpu():
-        turn = once = jax.jit(step)  # so that it is traced once, to be judged and to be run
-        if worth_taking_apart(once, loop):
-            loop, turn = apart(loop), lambda loop: apart(once(whole(loop)))
+    turn = functools.partial(step, system, None)
+    if settings.batched and on_cpu() and rewrites_are_on():
+        factors = None if split else half_step_factors(system, settings, timing)
+        loop, turn = _for_a_batch(step, system, factors, loop)
     turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
         loop = whole(_repeated(turn, loop, steps))
@@ -113,6 +115,26 @@ def integrate_on_grid(
 
     loop = whole(loop)
     return Integrated(loop.state, jax.vmap(finish)(source, ts), strain=loop.strain)
+
+
+def _for_a_batch(
+    step: Callable[..., Loop], system: System, factors: Values | None, loop: Loop
+) -> tuple[Loop, Callable[[Loop], Loop]]:
+    """The start of the loop and its body, on scalars unless the step is too long for that."""
+    known = split_early((system.source, factors))
+
+    @jax.jit  # so that it is traced once, to be judged and to be run
+    def turn(loop: Loop) -> Loop:
+        source, factors = known()
+        return step(eqx.tree_at(lambda system: system.source, system, source), factors, loop)
+
+    def as_scalars(loop: Loop) -> Loop:
+        loop = apart(loop)
+        return loop._replace(state=without_lower_triangles(system, loop.state))
+
+    if not worth_taking_apart(turn, loop):
+        return loop, turn
+    return as_scalars(loop), lambda loop: as_scalars(turn(whole(loop)))
 
 
 def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, Int[Array, ""]]:

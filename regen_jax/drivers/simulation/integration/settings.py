@@ -104,10 +104,9 @@ def _check_solver(solver: Any, adaptive: bool) -> None:
     if isinstance(solver, str) and solver == "sampled":
         adapts = False
     else:
-        from .solvers import can_adapt, check_solver
+        from .solvers import can_adapt, checked_solver
 
-        check_solver(solver)
-        adapts = can_adapt(solver)
+        adapts = can_adapt(checked_solver(solver))
     if adaptive and not adapts:
         raise InputError(f"the solver {solver!r} cannot choose its own steps: give dt")
 

@@ -58,10 +58,14 @@ def can_adapt(solver: diffrax.AbstractSolver) -> bool:
     return isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
 
-def check_solver(solver: Any) -> None:
+def checked_solver(solver: Any) -> diffrax.AbstractSolver:
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {solver!r}")
-    solver = unwrapped(solver)
+    _check_kind(unwrapped(solver))
+    return solver
+
+
+def _check_kind(solver: diffrax.AbstractSolver) -> None:
     name, others = type(solver).__name__, "use diffrax.Tsit5(), or Kvaerno5() on a stiff problem"
     structure = get_origin(solver.term_structure) or solver.term_structure
     if structure not in (diffrax.AbstractTerm, diffrax.ODETerm):

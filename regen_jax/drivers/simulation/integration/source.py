@@ -49,17 +49,26 @@ class AbstractSource(eqx.Module):
         """The values of the signals that never jump: one step's last are the next one's first."""
         return tuple(signal.at(t) if _is_smooth(signal) else None for signal in self.signals())
 
-    def over_step(self, start: Scalar, end: Scalar, carried: Values) -> tuple[list[Values], Values]:
-        """The values at a step's start, middle and end, with as few evaluations as can be."""
+    def over_step(
+        self, start: Scalar, end: Scalar, carried: Values, factors: Values | None = None
+    ) -> tuple[list[Values], Values]:
+        """The values at a step's start, middle and end, with as few evaluations as can be.
+
+        `factors` take some signals from the start to the middle.
+        """
         (first, last), middle = interior(start, end), (start + end) / 2
         columns, following = [], self.carried(end)
-        for signal, before, after in zip(self.signals(), carried, following, strict=True):
+        known = zip(
+            self.signals(), carried, following, factors or [None] * len(carried), strict=True
+        )
+        for signal, before, after, factor in known:
             if signal is None or signal.is_held:
                 columns.append([None if signal is None else signal.at(middle)] * 3)
             elif before is None:
                 columns.append([signal.at(t) for t in (first, middle, last)])
             else:
-                columns.append([before, signal.at(middle), after])
+                halfway = signal.at(middle) if factor is None else before * factor
+                columns.append([before, halfway, after])
         return list(zip(*columns, strict=True)), following
 
 

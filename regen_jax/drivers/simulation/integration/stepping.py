@@ -35,9 +35,10 @@ def fixed_step(
     end: Scalar,
     state: State,
     carried: Values,
+    factors: Values | None = None,
 ) -> Step:
     first, last = interior(start, end)
-    values, carried = system.source.over_step(start, end, carried)
+    values, carried = system.source.over_step(start, end, carried, factors)
     if settings.has_solver:
         from .solvers import state_after
 

@@ -41,7 +41,7 @@ def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> 
             paths = ", ".join(found.path for found in knobs if found.tunable) or "none"
             raise InputError(f"cannot freeze {name!r}; the knobs are: {paths}")
     return {
-        found.path: jax.device_put(np.zeros_like(found.value))
+        found.path: jax.device_put(np.zeros(found.value.shape, found.value.dtype))
         for found in knobs
         if found.tunable and not any(found.answers_to(str(name)) for name in names)
     }
