@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from ..core.errors import EstimationWarning
 from . import options
-from .common import RunFailed, note, output_folder, print_json, print_table, start_jax, warn
+from .common import (
+    RunFailed,
+    importing,
+    note,
+    output_folder,
+    print_json,
+    print_table,
+    start_jax,
+    warn,
+)
 
 if TYPE_CHECKING:
     from ..drivers.simulation.run import Run
@@ -25,11 +34,12 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.studies.family import checked_family, draw
-    from ..drivers.studies.keys import key_data
-    from ..drivers.studies.monte_carlo import replay
-    from ..drivers.summaries import parameter_names
-    from .jobs import Job
+    with importing():
+        from ..drivers.studies.family import checked_family, draw
+        from ..drivers.studies.keys import key_data
+        from ..drivers.studies.monte_carlo import replay
+        from ..drivers.summaries import parameter_names
+        from .jobs import Job
 
     job = Job.load(scenario, [estimator] if estimator else [], seed, None, float32)
     ((label, chosen),), family = job.estimators.items(), job.scenario.family

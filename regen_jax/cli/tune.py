@@ -4,7 +4,16 @@ from pathlib import Path
 from typing import Annotated
 
 from . import options
-from .common import RunFailed, note, output_folder, print_json, print_table, say, start_jax
+from .common import (
+    RunFailed,
+    importing,
+    note,
+    output_folder,
+    print_json,
+    print_table,
+    say,
+    start_jax,
+)
 
 
 def tune(
@@ -33,14 +42,15 @@ def tune(
     """Tune an estimator by gradient descent. Studies on fresh seeds show the gain."""
     folder = output_folder(out)
     start_jax()
-    from ..drivers.studies.devices import is_leader
-    from ..drivers.studies.tuning import tune as driver
-    from ..drivers.summaries import numbers
-    from ..io.estimators import save_tuned
-    from ..io.studies import save_study
-    from ..plot.style import save_figure
-    from ..plot.tunings import tuning_with_studies
-    from . import jobs
+    with importing():
+        from ..drivers.studies.devices import is_leader
+        from ..drivers.studies.tuning import tune as driver
+        from ..drivers.summaries import numbers
+        from ..io.estimators import save_tuned
+        from ..io.studies import save_study
+        from ..plot.style import save_figure
+        from ..plot.tunings import tuning_with_studies
+        from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
     job = jobs.Job.load(scenario, [estimator] if estimator else [], seed, runs, float32)
