@@ -301,7 +301,7 @@ class Estimator(Part):
     def _started(self, rows: Rows, sampled: bool) -> State:
         """The state of all that follows the model."""
         rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
-        solver = running_solver(self, rows.parameters) if sampled else None
+        solver = _running_solver(self, rows.parameters) if sampled else None
 
         def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
             if solver is not None and (stage is solver or stage is self.generator):
@@ -419,7 +419,7 @@ def needs_companion(estimator: Estimator) -> bool:
     return bounded and not own and estimator.law.nonlinearity is None
 
 
-def running_solver(estimator: Estimator, parameters: int) -> AbstractStage | None:
+def _running_solver(estimator: Estimator, parameters: int) -> AbstractStage | None:
     """The stage that keeps a `RunningSolution` on samples, if the chain is just least squares."""
     drem, generator, law = estimator.drem, estimator.generator, estimator.law
     if parameters < FEWEST_PARAMETERS:

@@ -68,7 +68,7 @@ class Elimination(AbstractStage):
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Rows) -> State:
         if isinstance(state, RunningSolution):
-            return state.added(regression)
+            return state.added(regression, lasting=True)
         if not isinstance(state, Eliminators):
             return None if state is None else state.added(regression, dt)
         if regression.output.size == 1:

@@ -106,14 +106,14 @@ class Triangle(eqx.Module):
         """The columns that the earlier ones explain, but for rounding."""
         return self.diagonal() <= negligible(self.energy.dtype) ** 2 * self.energy
 
-    def solution(self) -> Solution:
-        tolerance = negligible(self.energy.dtype)
-        diagonal, dependent = self.diagonal(), self.dependent()
+    def solution(self, dependent: Bool[Array, " q"] | None = None) -> Solution:
+        tolerance, diagonal = negligible(self.energy.dtype), self.diagonal()
+        dependent = self.dependent() if dependent is None else dependent
         inverse, theta = self._back_substituted(dependent)
         # A dependent column's column of U⁻¹ is a combination of parameters that the data never saw.
         involved = inverse**2 * self.energy[:, None] > tolerance * self.energy
         determined = ~(dependent | (involved & dependent).any(axis=1))
-        spread = (inverse**2 * jnp.where(dependent, 0, _reciprocal(diagonal))).sum(axis=1)
+        spread = (inverse * jnp.where(dependent, 0, _reciprocal(diagonal)) * inverse).sum(axis=1)
         return Solution(theta, spread, determined, (~dependent).sum(dtype=theta.dtype))
 
     def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:

@@ -74,7 +74,8 @@ def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays
         averages = Average(*[like.regressor[0]] * len(Average._fields))
         old = _read({"drem": eliminators, "generator": averages}, arrays, source)
         factor = robust_information(old["drem"], old["generator"])
-    return {**arrays, **to_arrays({"estimator": {slot: RunningSolution.of(factor)}})}
+    solved = RunningSolution.of(factor, lasting=slot == "drem")
+    return {**arrays, **to_arrays({"estimator": {slot: solved}})}
 
 
 def _row_like(blank: Arrays) -> Rows:

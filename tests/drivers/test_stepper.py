@@ -4,6 +4,7 @@ import copy
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -126,7 +127,7 @@ def test_lengths_knobs_and_clocks_share_one_compilation(backend):
     def listener(event, *_, **__):
         compiled.extend([event] * ("compile" in event))
 
-    streams_made = stepper._stream.cache_info().misses
+    streams_made = stepper._compiled.cache_info().misses
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         for count in (1, 10, 77):
@@ -135,7 +136,7 @@ def test_lengths_knobs_and_clocks_share_one_compilation(backend):
             rj.fit(estimator, psi[:count], w[:count], ts=ts[:count])
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert (compiled, stepper._stream.cache_info().misses) == ([], streams_made)
+    assert (compiled, stepper._compiled.cache_info().misses) == ([], streams_made)
 
 
 def test_estimates_and_copies_are_their_own(backend):
@@ -172,3 +173,54 @@ def test_known_values_inside_a_transformation_take_the_plain_loop():
     np.testing.assert_allclose(jax.jit(last)(2.0), last(2.0), 1e-9)
     with pytest.raises(rj.InputError, match="under jit"):
         jax.jit(lambda: rj.Online(rj.preset("gradient"), 2).update([1.0, 2.0], 3.0))()
+
+
+@dataclasses.dataclass
+class Settings:
+    gain: float
+
+
+class Masked(rj.laws.AbstractLaw):
+    """A sign law, with knobs of every awkward kind and a flag that guards a quotient."""
+
+    mask: np.ndarray
+    key: jax.Array | None = None
+    settings: Settings = dataclasses.field(default_factory=lambda: Settings(0.1))
+
+    def init(self, regression):
+        return jnp.zeros(regression.parameters, regression.output.dtype)
+
+    def vector_field(self, t, state, regression):
+        psi, error = regression.regressor[0], regression.output[0] - regression.regressor[0] @ state
+        return self.settings.gain * ((psi != 0) * (psi / jnp.abs(psi))) * error * self.mask
+
+    def step(self, t, dt, state, regression):
+        return state + self.vector_field(t, state, regression)
+
+    def output(self, t, state, regression):
+        return state
+
+
+def by_hand(law, psi, w):
+    theta = np.zeros(psi.shape[1])
+    for row, measured in zip(psi, w, strict=True):
+        theta += law.settings.gain * np.sign(row) * (measured - row @ theta) * law.mask
+    return theta
+
+
+@pytest.mark.slow
+def test_a_users_knobs_are_read_at_each_call():
+    psi, mask = record(7)[0], np.array([True, True, False])
+    w, first = psi @ [1.0, 2.0, 3.0], Masked(mask)
+
+    def check(law):
+        online = rj.Online(rj.Estimator(law=law), 3)
+        last = [online.update(*row) for row in zip(psi, w, strict=True)][-1]
+        np.testing.assert_allclose(last.theta, by_hand(law, psi, w), 1e-9)
+
+    check(first)
+    mask[:] = [False, True, True]
+    check(Masked(np.array([True, True, False])))
+    first.settings.gain = 0.05
+    check(first)
+    check(Masked(mask, jax.random.key(0)))

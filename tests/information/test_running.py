@@ -96,3 +96,16 @@ def test_a_preset_gives_what_its_stages_give_one_by_one(name, options, outputs, 
     assert plain.restarted.any() == (name == "tracking")
     for field in ("theta", "stderr", "identified", "determined", "restarted"):
         np.testing.assert_allclose(getattr(fast, field), getattr(plain, field), 1e-8, err_msg=field)
+
+
+def test_robust_outlasts_a_huge_row_and_far_apart_units_in_float32():
+    random = np.random.default_rng(2)
+    psi, units = random.normal(size=(600, Q)), np.logspace(-11, 11, Q)
+    noise, spiked = (
+        0.1 * random.normal(size=600),
+        psi * np.where(np.arange(600) == 9, 1e8, 1)[:, None],
+    )
+    for rows, theta in ((spiked, np.ones(Q)), (psi * units, 1 / units)):
+        fitted = rj.fit(rj.preset(), np.float32(rows), np.float32(rows @ theta + noise))
+        assert fitted.identified[-1].all()
+        np.testing.assert_allclose(fitted.theta[-1], theta, rtol=0.02)

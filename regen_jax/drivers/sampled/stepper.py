@@ -6,6 +6,7 @@ keeps the clock.
 
 import dataclasses
 import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,7 +46,7 @@ class Stepper:
     """
 
     stream: streams.Stream
-    knobs: list[Array]
+    knobs: list[Any]
     fresh: FitState
 
     @classmethod
@@ -59,9 +60,8 @@ class Stepper:
         if is_traced(in_jax_arrays(0)):
             return None
         leaves, structure = jax.tree.flatten(estimator)
-        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
-        values = tuple(np.asarray(x).tobytes() for x in map(_bits, leaves) if eqx.is_array(x))
-        form = _Form((structure, kinds), shape, dtype, hac, key, _settings())
+        values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
+        form = _Form((structure, *map(_kind, leaves)), shape, dtype, hac, key, _settings())
         return _stepper(form, values, _Ignored(estimator))
 
     def run(
@@ -155,9 +155,19 @@ class _Ignored:
     value: Any = dataclasses.field(compare=False)
 
 
-def _bits(leaf: Any) -> Any:
-    is_key = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(leaf) if is_key else leaf
+def _kind(leaf: Any) -> Any:
+    """What cannot be hashed is a user's own, so the digest covers what it does."""
+    if eqx.is_array(leaf):
+        return leaf.shape, leaf.dtype
+    return type(leaf), leaf if isinstance(leaf, Hashable) else None
+
+
+def _is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _bytes(array: Any) -> bytes:
+    return np.asarray(jax.random.key_data(array) if _is_key(array) else array).tobytes()
 
 
 def _settings() -> Any:
@@ -166,29 +176,34 @@ def _settings() -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _stepper(form: _Form, values: Any, estimator: _Ignored) -> Stepper | None:
-    """The first state may depend on the knobs' values, but the compiled step does not."""
-    knobs, rest = eqx.partition(estimator.value, eqx.is_array)
-    if is_traced(fresh := _fresh(estimator.value, form.shape, form.dtype, form.hac, form.key)):
+    """The first state may depend on the knobs' values, but nothing that is compiled does."""
+    if (compiled := _compiled(form, estimator)) is None:
         return None
-    stream = _stream(form, _Ignored((knobs, rest, fresh)))
-    return None if stream is None else Stepper(stream, jax.tree.leaves(knobs), fresh)
-
-
-@eqx.filter_jit
-def _fresh(
-    estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, key: str
-) -> FitState:
-    return initial_state(estimator, shape, dtype).with_sandwich(hac)
+    start, stream = compiled
+    arrays = filter(eqx.is_array, jax.tree.leaves(estimator.value))
+    knobs = [x if _is_key(x) else np.array(x) for x in arrays]  # its owner may change a NumPy array
+    return Stepper(stream, knobs, start(knobs))
 
 
 @functools.lru_cache(maxsize=256)
-def _stream(_: _Form, examples: _Ignored) -> streams.Stream | None:
-    knobs, rest, fresh = examples.value
+def _compiled(
+    form: _Form, example: _Ignored
+) -> tuple[Callable[[list[Any]], FitState], streams.Stream] | None:
+    """The first state as a function of the knobs, and the step."""
+    arrays, rest = eqx.partition(example.value, eqx.is_array)
+    knobs, structure = jax.tree.flatten(arrays)
+
+    def with_knobs(knobs: list[Any]) -> Estimator:
+        return eqx.combine(jax.tree.unflatten(structure, knobs), rest)
+
+    @jax.jit
+    def start(knobs: list[Any]) -> FitState:
+        return initial_state(with_knobs(knobs), form.shape, form.dtype).with_sandwich(form.hac)
 
     def step(constants: Any, state: FitState, given: tuple[Rows, Scalar]) -> tuple[FitState, Any]:
         """A `dt` of 0 means that the rows' times give the steps."""
         (knobs, dt, first_step), (row, t) = constants, given
-        estimator = eqx.combine(knobs, rest)
+        estimator = with_knobs(knobs)
         row, usable = measured(estimator, row, t)
         usable &= jnp.isfinite(t)
         t = jnp.where(usable, t, 0)
@@ -197,10 +212,12 @@ def _stream(_: _Form, examples: _Ignored) -> streams.Stream | None:
         return state, (report, usable)
 
     def summary(constants: Any, state: FitState) -> Bool[Array, " 4"]:
-        faults = doubts(eqx.combine(constants[0], rest), state.monitor)
+        faults = doubts(with_knobs(constants[0]), state.monitor)
         sound = is_sound(state)
         return jnp.stack([sound, sound & all_finite((state.monitor, state.sandwich)), *faults])
 
+    if is_traced(fresh := start(knobs)):
+        return None
     zero = fresh.clock.latest
     traced = streams.traced(step, summary, (knobs, zero, zero), fresh, (fresh.row, zero))
-    return None if is_traced(traced.step.consts) else streams.compiled(traced)
+    return None if is_traced(traced.step.consts) else (start, streams.compiled(traced))

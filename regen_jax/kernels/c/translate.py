@@ -114,6 +114,7 @@ class _Walk:
     def __init__(self, make: Tensors) -> None:
         self.make, self.program = make, make.program
         self.calls: list[Any] = []
+        self.masks: dict[Tensor, Tensor] = {}  # the flags from which numbers have been made
 
     def through(self, jaxpr: Any, constants: Sequence[Any], args: Sequence[Any]) -> list[Tensor]:
         atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
@@ -173,9 +174,17 @@ class _Walk:
 
     def _single(self, name: str, params: Any, args: list[Tensor], shape: Any, kind: str) -> Tensor:
         make = self.make
+        masked = name == "mul" and all(x.shape == shape and x.kind == kind for x in args)
+        for mask, other in (args, args[::-1]) if masked else ():
+            if mask in self.masks:  # as in XLA, a false flag gives 0 even beside NaN
+                cases = [self.masks[mask], make.constant(0, kind), other]
+                return self._single("select_n", {}, cases, shape, kind)
         if rule := elementwise.rule_for(name, params, kind):
             args = [x if x.shape == shape else make.ready(x) for x in args]
-            return make.combined(name, shape, kind, lambda i: [_spread(x, i) for x in args], rule)
+            result = make.combined(name, shape, kind, lambda i: [_spread(x, i) for x in args], rule)
+            if name == "convert_element_type" and args[0].kind == BOOL and args[0].ready:
+                self.masks[result] = args[0]
+            return result
         if rule := arranging.RULES.get(name) or reducing.RULES.get(name):
             return _with_parameters(rule, params)(make, shape, *args)
         match name:

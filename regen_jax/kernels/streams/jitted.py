@@ -63,23 +63,23 @@ class JittedStream:
         return state, outputs, self._summary(constants, state)
 
     @functools.cached_property
-    def packed_step(self) -> Callable[[Array, np.ndarray], tuple[Array, Array]]:
-        """Two arrays in and two out: a call costs microseconds for each array that it passes."""
+    def packed_step(self) -> Callable[[Leaves, Array, np.ndarray], tuple[Array, Array]]:
+        """The state and the row are one array each, as every array costs a call microseconds."""
 
-        def step(kept: Array, sample: Array) -> tuple[Array, Array]:
-            like = self.traced
-            constants, state = _unpacked(kept, (like.constants, like.state))
-            state, outputs = self._stepped(constants, state, _unpacked(sample, like.inputs))
+        def step(constants: Leaves, kept: Array, sample: Array) -> tuple[Array, Array]:
+            state, row = _unpacked(kept, self.traced.state), _unpacked(sample, self.traced.inputs)
+            state, outputs = self._stepped(constants, state, row)
             shown = *outputs, self._summary(constants, state)
-            return ravel_pytree((constants, state))[0], ravel_pytree(shown)[0]
+            return ravel_pytree(state)[0], ravel_pytree(shown)[0]
 
-        return jax.jit(functools.partial(_as_one_kernel, step))
+        return jax.jit(lambda fixed, *given: _as_one_kernel(functools.partial(step, fixed), *given))
 
 
 class _Held:
     def __init__(self, stream: JittedStream, constants: Leaves, state: Leaves) -> None:
-        like, self._step = stream.traced, stream.packed_step
-        self._kept, self._unravel = ravel_pytree((list(constants), list(state)))
+        like = stream.traced
+        self._step = functools.partial(stream.packed_step, jax.device_put(constants))
+        self._kept, self._unravel = ravel_pytree(list(state))
         self._before = self._kept
         self.inputs = [np.zeros(x.shape, x.dtype) for x in like.inputs]
         shown = [np.zeros(x.shape, x.dtype) for x in (*like.outputs, *like.summary.out_avals)]
@@ -100,7 +100,7 @@ class _Held:
         self._kept = self._before
 
     def state(self) -> Leaves:
-        return self._unravel(self._kept)[1]
+        return self._unravel(self._kept)
 
 
 def _unpacked(flat: Array, like: Any) -> Any:
