@@ -27,7 +27,8 @@ def draws(family: Callable, runs: int) -> tuple[Any, ...]:
     return (*map(np.array, arrays), STD)
 
 
-def report(entrants: dict[str, tuple[int, Callable]], peer: str) -> dict[str, Any]:
+def report(entrants: dict[str, tuple[int, Callable]], peer: str) -> tuple[dict, dict[str, float]]:
+    """Each entrant's result, and its time for a run."""
     best, first, results = race({name: run for name, (_, run) in entrants.items()})
     each = {name: best[name] / runs for name, (runs, _) in entrants.items()}
     rows = [
@@ -41,7 +42,7 @@ def report(entrants: dict[str, tuple[int, Callable]], peer: str) -> dict[str, An
         for name, (runs, _) in entrants.items()
     ]
     print_table(["", "runs", "ns a run-step", f"time / {peer}", "first call, extra s"], rows)
-    return results
+    return results, each
 
 
 def agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
@@ -51,7 +52,8 @@ def agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
         raise SystemExit("the two do not compute the same thing")
 
 
-def scalar() -> None:
+def scalar() -> dict[str, float]:
+    """Each entrant's time for a run."""
     given, in_c = draws(reference, RUNS), c_loop.compiled_study()
     quiet = [[x[:runs] for x in given[:3]] for runs in (DIFFRAX_RUNS, SCIPY_RUNS)]
     entrants = {
@@ -63,7 +65,7 @@ def scalar() -> None:
         "vmapped diffrax, no noise": (DIFFRAX_RUNS, lambda: libraries.plain_diffrax(*quiet[0])),
         "SciPy loop, no noise": (SCIPY_RUNS, lambda: libraries.scipy_loop(*quiet[1])),
     }
-    results = report(entrants, "Numba")
+    results, times = report(entrants, "Numba")
     for peer in ("Numba", "C"):
         agreement(f"from {peer}", results["paper"], results[peer])
     clean = study("paper", functools.partial(reference, std=0.0), DIFFRAX_RUNS)()
@@ -73,10 +75,12 @@ def scalar() -> None:
         np.linalg.norm(results[name] - given[2]) for name in ("paper", "paper, float32")
     )
     print(f"RMS error in float32, relative to float64: {narrow / wide - 1:+.1e}\n")
+    return times
 
 
-def vector() -> None:
-    given = draws(four_decays, VECTOR_RUNS)
+def vector() -> dict[str, float]:
+    """Each preset's time over Numba's."""
+    given, ratios = draws(four_decays, VECTOR_RUNS), {}
 
     def least_squares() -> np.ndarray:
         upper = numba_loops.vector_least_squares(*given)
@@ -86,11 +90,13 @@ def vector() -> None:
     peers = {"robust": least_squares, "paper": lambda: numba_loops.vector_paper(*given)[0]}
     for name, peer in peers.items():
         ours = study(name, four_decays, VECTOR_RUNS)
-        results = report(
+        results, times = report(
             {f"{name}, q = 4": (VECTOR_RUNS, ours), "Numba": (VECTOR_RUNS, peer)}, "Numba"
         )
         agreement("from Numba", *results.values())
         print()
+        ratios[name] = times[f"{name}, q = 4"] / times["Numba"]
+    return ratios
 
 
 if __name__ == "__main__":
