@@ -19,7 +19,7 @@ from common import print_machine, print_table
 
 ROOT = Path(__file__).parent.parent
 RELEASE = "7714b9e"
-ROUNDS = 3
+ROUNDS = 2
 
 EIGHT_FITS = """
 import numpy as np, regen_jax as rj

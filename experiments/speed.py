@@ -1,8 +1,11 @@
-"""The whole table of speeds in one run, after the details of each. It takes about half an hour."""
+"""The whole table of speeds in one run, after the details of each. It takes about 15 minutes."""
+
+import subprocess
+import sys
+from pathlib import Path
 
 import first_call
 import fit_speed
-import growth
 import study_speed
 from common import print_machine, print_table
 
@@ -13,7 +16,8 @@ if __name__ == "__main__":
     print_machine()
     scalar, vector = study_speed.scalar(), study_speed.vector()
     fits, updates, cold = fit_speed.fits(), fit_speed.updates(), first_call.first_calls()
-    growth.growth()
+    # In a process of its own, whose memory does not hold the peers.
+    subprocess.run([sys.executable, Path(__file__).with_name("growth.py")], check=True)
     rows = [
         (f"The reference study, over {peer}", scalar["paper"] / scalar[peer])
         for peer in ("Numba", "C")

@@ -80,8 +80,6 @@ def estimator_probe(estimator: Estimator, t: Scalar, row: Given, sampled: bool) 
 
 def step_digest(estimator: Estimator, row: Given, slopes: bool) -> str:
     """The key of a program that runs the estimator on samples."""
-    if not has_users_code(estimator):
-        return ""
 
     def probe(estimator: Estimator, row: Given) -> PyTree:
         return estimator_probe(estimator, arguments(row)[0].ravel()[0], row, sampled=True)

@@ -143,7 +143,7 @@ def fit(
         warn_of_bunches(model, elapsed)
     estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
     psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
-    job = _Job(estimator, Rows(psi, w), elapsed, origin, step, state, dtype, scalar, hac)  # pyright: ignore[reportArgumentType]
+    job = _Job(estimator, psi, w, elapsed, origin, step, state, dtype, scalar, hac)
     cache_key = job.cache_key()
     result, faults = job.run(cache_key)
     if cache_key and not is_traced(result) and _strayed(result):
@@ -155,9 +155,10 @@ def fit(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
-    elif not (hac or is_traced(result, faults)) and np.any(np.asarray(faults)):
+    elif not (hac or is_traced(faults)) and np.asarray(faults).any() and not is_traced(result):
         warn_of_residuals(*np.asarray(faults).tolist())
-    shown = names if model is None else model.parameters
+    if (shown := names if model is None else model.parameters) is None:
+        return result
     return dataclasses.replace(result, state=result.state.named(names), names=shown)
 
 
@@ -229,7 +230,8 @@ class _Job(NamedTuple):
     """The arguments of `fit`, checked. `scalar` says that the regressor had one axis."""
 
     estimator: Estimator
-    rows: Rows
+    regressor: Float[Numbers, "rows m q"]
+    output: Float[Numbers, "rows m"]
     elapsed: Any
     origin: Any
     dt: Any
@@ -243,7 +245,7 @@ class _Job(NamedTuple):
 
     @property
     def shape(self) -> Any:
-        return self.rows.regressor.shape[1:]
+        return self.regressor.shape[1:]
 
     def run(self, cache_key: str) -> tuple[Fit, Bool[Numbers, " 2"]]:
         """The result, and the monitor's doubts of its residuals."""
@@ -252,8 +254,9 @@ class _Job(NamedTuple):
             stepper := Stepper.of(self.estimator, self.shape, self.dtype, self.hac, cache_key)
         ):
             return self._run_by(stepper)
-        rows = jax.tree.map(lambda x: jnp.asarray(x, self.dtype), self.rows)
-        return _run_in_jax(self._replace(rows=rows, dt=cast(self.dt, self.dtype)), cache_key)
+        psi, w = (jnp.asarray(x, self.dtype) for x in (self.regressor, self.output))
+        job = self._replace(regressor=psi, output=w, dt=cast(self.dt, self.dtype))
+        return _run_in_jax(job, cache_key)
 
     def started(self, state: FitState) -> FitState:
         if self.state is not None or self.hac:
@@ -268,18 +271,19 @@ class _Job(NamedTuple):
 
     def _run_by(self, stepper: Stepper) -> tuple[Fit, Bool[np.ndarray, " 2"]]:
         with np.errstate(over="ignore"):
-            rows = jax.tree.map(lambda x: np.asarray(x, self.dtype), self.rows)
+            psi, w = (np.asarray(x, self.dtype) for x in (self.regressor, self.output))
         start = self.started(self.state or stepper.fresh)
-        state, report, used, summary = stepper.run(start, rows, self.elapsed, self.dt)
+        state, report, used, summary = stepper.run(start, psi, w, self.elapsed, self.dt)
         ok = summary.sound & np.isfinite(report.theta).all()
         *by_row, used, skipped, ok, state = self.fields(state, report, used, ok)
-        fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok, state))
+        fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok)), state
         return Fit(*fields), np.array([summary.correlated, summary.uneven])
 
 
 @eqx.filter_jit
 def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Bool[Array, " 2"]]:
     estimator, resumed = job.estimator, job.state is not None
+    rows = Rows(jnp.asarray(job.regressor), jnp.asarray(job.output))
     start = job.started(job.state or initial_state(estimator, job.shape, job.dtype))
-    result = Fit(*job.fields(*run_rows(estimator, start, job.rows, job.elapsed, job.dt, resumed)))
+    result = Fit(*job.fields(*run_rows(estimator, start, rows, job.elapsed, job.dt, resumed)))
     return result, doubts(estimator, result.state.monitor)

@@ -45,6 +45,8 @@ class Clock(NamedTuple):
 class FitState(eqx.Module):
     """Where an estimator has got to. Pass it as `state=`, or keep it with `save_state`.
 
+    Its arrays are NumPy's or JAX's.
+
     Attributes:
         gauge: least squares on the same rows, for an estimator with no standard error of its own.
         row: the last row used. With a model, its signals stand in the regressor's place.

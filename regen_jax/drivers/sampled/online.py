@@ -17,7 +17,7 @@ from .loop import FitState, check_kept, check_state, split_time
 from .measured import check_timed, chosen_signals
 from .monitor import warn_of_residuals
 from .sandwich import CovType, is_hac
-from .stepper import Stepper, Summary, digest_for, in_jax_arrays
+from .stepper import Stepper, Summary, digest_for
 
 _FLOAT, _NOT_NUMBERS = np.dtype(float), "a sample must be made of numbers"
 _ALL_WELL = bytes(Summary(sound=True, finite=True, correlated=False, uneven=False))
@@ -107,7 +107,7 @@ class Online:
     @property
     def state(self) -> FitState:
         """Where the estimator has got to, for `save_state`, `fit` or another `Online`."""
-        return in_jax_arrays(self._state()).named(self._names)
+        return self._state().named(self._names)
 
     def __copy__(self) -> "Online":
         """The step changes its state in place, so a copy needs its own."""

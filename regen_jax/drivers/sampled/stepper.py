@@ -20,10 +20,12 @@ from ...core.regression import Rows
 from ...estimator import Estimator
 from ...kernels import streams
 from ...kernels.switch import rewrites_are_on
-from ..fingerprint import step_digest
+from ..fingerprint import has_users_code, step_digest
 from .loop import FitState, Report, check_kept, given_in, initial_state, is_sound, measured, taken
 from .monitor import doubts
 
+Regressors = Float[np.ndarray, "rows m q"]
+Outputs = Float[np.ndarray, "rows m"]
 Times = Float[np.ndarray, " rows"]
 
 
@@ -65,21 +67,21 @@ class Stepper:
         return _stepper(form, values, _Ignored(estimator))
 
     def run(
-        self, state: FitState, rows: Rows, elapsed: Times | None, dt: float | None
+        self, state: FitState, psi: Regressors, w: Outputs, elapsed: Times | None, dt: float | None
     ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
         """Take in rows, with their times or else a constant step."""
         if state is not self.fresh:
             check_kept(state, self.fresh)
         clock = jax.tree.map(np.asarray, state.clock)
         if elapsed is not None:
-            first_step = self._first_step(state, rows, elapsed)
+            first_step = self._first_step(state, psi, w, elapsed)
             state = self.with_lone_row_again(state, first_step)
-            return self._run(state, rows, elapsed, 0.0, first_step)
+            return self._run(state, psi, w, elapsed, 0.0, first_step)
         assert dt is not None
         dtype = clock.latest.dtype
-        ticks = np.arange(len(rows.output), dtype=dtype) + clock.started
+        ticks = np.arange(len(w), dtype=dtype) + clock.started
         times = clock.latest + dtype.type(dt) * ticks
-        state, *rest = self._run(state, rows, times, dt, dt)
+        state, *rest = self._run(state, psi, w, times, dt, dt)
         clock = state.clock._replace(started=np.ones((), dtype), latest=times[-1])
         return dataclasses.replace(state, clock=clock), *rest  # pyright: ignore[reportReturnType]
 
@@ -95,27 +97,31 @@ class Stepper:
         if np.asarray(state.clock.used) != 1:
             return state
         clock = state.clock._replace(used=self.fresh.clock.used)
-        row, t = jax.tree.map(lambda x: np.asarray(x)[None], (state.row, clock.latest))
-        return self._run(dataclasses.replace(self.fresh, clock=clock), row, t, 0.0, step)[0]
+        psi, w, t = (np.asarray(x)[None] for x in jax.tree.leaves((state.row, clock.latest)))
+        return self._run(dataclasses.replace(self.fresh, clock=clock), psi, w, t, 0.0, step)[0]
 
-    def _first_step(self, state: FitState, rows: Rows, times: Times) -> float:
+    def _first_step(self, state: FitState, psi: Regressors, w: Outputs, times: Times) -> float:
         """From the first row in use to the second, or 0 while there is only one."""
         clock = jax.tree.map(np.asarray, state.clock)
         known, count = [clock.latest] * int(clock.used), 1
         # A model says which rows it can use, so ever more are tried.
         while len(known) < 2 and count < 2 * len(times):
             count *= 2
-            some = Rows(rows.regressor[:count], rows.output[:count])
-            used = self._run(state, some, times[:count], 0.0, 0.0)[2]
+            used = self._run(state, psi[:count], w[:count], times[:count], 0.0, 0.0)[2]
             known = [*known[: int(clock.used)], *times[:count][used][:2]]
         return float(known[1] - known[0]) if len(known) > 1 else 0.0
 
     def _run(
-        self, state: FitState, rows: Rows, times: Times, dt: float, first_step: float
+        self,
+        state: FitState,
+        psi: Regressors,
+        w: Outputs,
+        times: Times,
+        dt: float,
+        first_step: float,
     ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
-        inputs: Any = rows.regressor, rows.output, times
         leaves, (*report, used), summary = self.stream.run(
-            self._constants(dt, first_step), jax.tree.leaves(state), inputs
+            self._constants(dt, first_step), jax.tree.leaves(state), (psi, w, times)
         )
         fields: Any = report
         return self.state_of(leaves), Report(*fields), used, Summary(*summary.tolist())
@@ -127,13 +133,15 @@ class Stepper:
 
 def digest_for(estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, slopes: bool) -> str:
     """Names what the user's code in the estimator computes. It is empty if there is none."""
+    if not has_users_code(estimator):
+        return ""
     row: Any = np.zeros(shape, dtype), np.zeros(shape[0], dtype)
     return step_digest(estimator, given_in(estimator, Rows(*row)), slopes)
 
 
 @jax.jit
 def in_jax_arrays(tree: Tree) -> Tree:
-    """For many small arrays, this is several times faster than `jax.device_put`."""
+    """For a few numbers, this is several times faster than `jax.device_put`."""
     return tree
 
 
