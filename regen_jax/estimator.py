@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from . import confinement
-from .core.errors import InputError, warn
+from .compensation import Compensator, Reading
+from .core.errors import InputError
 from .core.knobs import Knob, Part, knob
 from .core.numerics import Scalar, cast, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
@@ -20,10 +21,12 @@ from .core.stage import AbstractStage
 from .equations import Equation
 from .equations.filters import Sample
 from .equations.linear import why_not_linear
+from .equations.samples import State as SampledModel
 from .information import Bounds, RunningSolution, Triangle
 from .information.running import FEWEST_PARAMETERS
-from .laws import AbstractLaw, Adaptive, Gradient, InstrumentalVariables, LeastSquares
+from .laws import AbstractLaw, Gradient, InstrumentalVariables, LeastSquares
 from .laws.sampled import AbstractSampledLaw
+from .reconciling import reconciled
 from .restart import Restarts
 
 Time = Float[ArrayLike, ""]
@@ -43,7 +46,10 @@ SIGNALS_NEED_A_MODEL = (
 
 
 class State(NamedTuple):
-    """One state for each slot, and None for an empty one. `companion` serves the bounds."""
+    """One state for each slot, and None for an empty one.
+
+    `companion` serves the bounds, and `compensation` a model with derivatives.
+    """
 
     drem: PyTree
     generator: PyTree
@@ -51,6 +57,7 @@ class State(NamedTuple):
     restart: Any
     model: PyTree = None
     companion: PyTree = None
+    compensation: PyTree = None
 
 
 class Estimator(Part):
@@ -120,16 +127,6 @@ class Estimator(Part):
                 f"instrumental variables need one linear equation with an input, but {cause}: "
                 "use the preset robust"
             )
-        if (
-            isinstance(self.law, Adaptive)
-            and self.model is not None
-            and not self.model.form.is_monic
-        ):
-            warn(
-                "a parameter multiplies the equation's highest derivative, so `adaptive` can end "
-                "far from θ: it takes the noise of that derivative for a drift. Divide the "
-                "equation by that parameter, as in y' + a*y = b*u, or use the preset kalman"
-            )
 
     def init(self, regressor: Regressor, *, sampled: bool = False) -> State:
         """Make the state from which a run starts.
@@ -147,9 +144,11 @@ class Estimator(Part):
             psi = jnp.asarray(regressor)
             return self._started(Rows.of(psi, jnp.zeros(psi.shape[:-1], psi.dtype)), sampled)
         t, sample = self._given(0.0, regressor, None)
-        restartable = self.restart is not None
+        compensator = compensator_of(self)
+        restartable = self.restart is not None or (compensator is not None and compensator.follows)
         own = self.model.init_sampled(sample) if sampled else self.model.init(sample, restartable)
-        return self._started(self.model.output(t, own, sample), sampled)._replace(model=own)
+        state = self._started(self.model.output(t, own, sample), sampled)._replace(model=own)
+        return state._replace(compensation=compensator and compensator.init(own, sample))
 
     def vector_field(
         self, t: Time, state: State, regressor: Regressor, output: Output = None
@@ -173,6 +172,10 @@ class Estimator(Part):
         if state.companion is not None:
             rows = regression_of(self, t, state, given)
             rates["companion"] = state.companion.rate(rows)
+        if compensator := compensator_of(self):
+            rates["compensation"] = compensator.vector_field(
+                t, state.compensation, state.model, given
+            )
         return zeros_like(state)._replace(**rates)
 
     def output(
@@ -194,6 +197,9 @@ class Estimator(Part):
         estimate = self._reported(t, state, regression_of(self, t, state, given))
         if (bounds := bounds_of(self, estimate.theta)) is not None:
             estimate = self._confined(t, state, estimate, bounds)
+        if state.compensation is not None:
+            stages = self.drem, self.generator, self.law
+            return reconciled(stages, estimate, reading_of(self, state, given), bounds)
         scalar = self.model is None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
@@ -220,16 +226,23 @@ class Estimator(Part):
         if self.restart is not None and self.restart.times is not None:
             watch, due = self.restart.due(t, state.restart)
             rows = regression_of(self, t, state, given)
-            state = self._restarted(due, t, state._replace(restart=watch), rows, sampled=True)
+            state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
         if self.model is not None:
-            state = state._replace(model=self.model.step(t, dt, state.model, given))
+            before, state = (
+                state.model,
+                state._replace(model=self.model.step(t, dt, state.model, given)),
+            )
+            if compensator := compensator_of(self):
+                state = state._replace(
+                    compensation=compensator.step(t, dt, state.compensation, before, given)
+                )
         rows = regression_of(self, t, state, given)
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)
 
         state = self._updated(t, state, rows, stepped)
-        return self._between_steps(t, state, rows, True, sampled=True)
+        return self._between_steps(t, state, given, True, sampled=True)
 
     def between_steps(
         self,
@@ -255,8 +268,10 @@ class Estimator(Part):
             The state to go on from.
         """
         t, given = self._given(t, regressor, output)
-        rows = regression_of(self, t, state, given)
-        return self._between_steps(t, state, rows, fresh, sampled=False)
+        if (compensator := compensator_of(self)) and not isinstance(state.model, SampledModel):
+            own = compensator.between_steps(t, state.compensation, state.model, given, fresh)
+            state = state._replace(compensation=own)
+        return self._between_steps(t, state, given, fresh, sampled=False)
 
     def recording(self) -> "Estimator":
         """This estimator, carrying the further state that only `internals` reads."""
@@ -359,32 +374,53 @@ class Estimator(Part):
         return bounds.confined(estimate, known)
 
     def _between_steps(
-        self, t: Scalar, state: State, rows: Rows, fresh: Bool[ArrayLike, ""], sampled: bool
+        self, t: Scalar, state: State, given: Any, fresh: Bool[ArrayLike, ""], sampled: bool
     ) -> State:
         def updated(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             after = stage.between_steps(t, own, regression)
             return select(fresh, after, own) if isinstance(stage, AbstractSampledLaw) else after
 
+        rows, seen = regression_of(self, t, state, given), None
         state = self._updated(t, state, rows, updated)
+        if (compensator := compensator_of(self)) and compensator.follows:
+            threshold = (self.restart or Restarts()).threshold.astype(t.dtype)
+            own, *seen = compensator.watched(
+                t, state.compensation, state.model, given, fresh, threshold
+            )
+            state = state._replace(compensation=own)
+            if self.restart is None:
+                return select(seen[0], self._filters_restarted(state, seen[0], t), state)
         if self.restart is None:
             return state
-        filtered = self.model is not None and self.model.form.order > 0
-        shown = select(fresh, rows, zeros_like(rows))
-        watch, changed = self.restart.watched(state.restart, shown, filtered)
+        watch, changed = self.restart.watched(
+            state.restart, select(fresh, rows, zeros_like(rows)), seen
+        )
+        sudden = changed if seen is None else changed & seen[0]
         if not sampled:  # `step` looks at the times before its sample
             watch, due = self.restart.due(t, watch)
-            changed |= due
-        return self._restarted(changed, t, state._replace(restart=watch), rows, sampled)
+            changed, sudden = changed | due, sudden | due
+        return self._restarted(changed, sudden, t, state._replace(restart=watch), rows, sampled)
 
-    def _restarted(self, now: Array, t: Scalar, state: State, rows: Rows, sampled: bool) -> State:
+    def _restarted(
+        self, now: Array, sudden: Array, t: Scalar, state: State, rows: Rows, sampled: bool
+    ) -> State:
+        """Started afresh if it is `now`. Only a `sudden` change voids the compensated sums."""
         assert self.restart is not None
         watch = self.restart.restarted(now, state.restart, self._reported(t, state, rows).theta)
         state = state._replace(restart=None)
-        model = None if self.model is None else self.model.restarted(state.model, t)
-        fresh = self._started(rows, sampled)._replace(restart=None, model=model)
+        kept = self._filters_restarted(state, sudden, t)
+        fresh = self._started(rows, sampled)
+        fresh = fresh._replace(restart=None, model=kept.model, compensation=kept.compensation)
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
         return select(now, fresh, state)._replace(restart=watch)
+
+    def _filters_restarted(self, state: State, sudden: Array, t: Scalar) -> State:
+        if self.model is None:
+            return state
+        compensator = compensator_of(self)
+        compensation = compensator and compensator.restarted(state.compensation, sudden)
+        return state._replace(model=self.model.restarted(state.model, t), compensation=compensation)
 
 
 def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
@@ -410,6 +446,26 @@ def bounds_of(estimator: Estimator, theta: Float[Array, " n"]) -> Bounds | None:
         return per_parameter(name, jnp.asarray(otherwise if given is None else given), theta.size)
 
     return cast(Bounds(limit("lower", -np.inf), limit("upper", np.inf)), theta.dtype)
+
+
+def compensator_of(estimator: Estimator) -> Compensator | None:
+    """What runs beside its stages if its model has derivatives, and so filters the noise."""
+    model, law, restart = estimator.model, estimator.law, estimator.restart
+    if model is None or not model.form.order:
+        return None
+    follows = getattr(law, "follows_changes", False) or (restart is not None and restart.automatic)
+    return Compensator(
+        model, -jnp.log(law.forgetting) if type(law) is LeastSquares else 0.0, follows
+    )
+
+
+def reading_of(estimator: Estimator, state: State, sample: Any) -> Reading:
+    """The compensated least squares of an estimator that has it."""
+    compensator = compensator_of(estimator)
+    assert compensator is not None
+    like = jnp.zeros(len(compensator.model.parameters), sample.dtype)
+    bounds = None if estimator.law.nonlinearity else bounds_of(estimator, like)
+    return compensator.read(state.compensation, sample, bounds)
 
 
 def needs_companion(estimator: Estimator) -> bool:

@@ -10,9 +10,9 @@ from tests.support import ROOT
 PACKAGE = ROOT / "regen_jax"
 # A module may import from its own entry, and from those before it. The longest match counts.
 ORDER = """
-    core core.runtime information signals equations drem generator laws restart kernels kernels.c
+    core core.runtime information signals equations compensation drem generator laws restart kernels kernels.c
     kernels.streams
-    configuration confinement estimator presets problem plant
+    configuration confinement reconciling estimator presets problem plant
     drivers drivers.simulation.integration drivers.simulation drivers.sampled
     drivers.studies drivers.studies.tuning export
     logs.cells logs.table logs.formats logs

@@ -41,6 +41,13 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
 
 
+def matrix_product(
+    a: Float[Array, "... i k"], b: Float[Array, "... k j"]
+) -> Float[Array, "... i j"]:
+    """a @ b, as products and sums. For small matrices in a batch, those compile to faster code."""
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
+
+
 def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """(1 − e⁻ˣ)/x: the mean of e⁻ˢ over [0, x], which turns an Euler step into an exact one."""
     small = jnp.abs(x) < jnp.finfo(x.dtype).eps ** (1 / 3)

@@ -115,10 +115,10 @@ class Equation(AbstractStage):
 
     def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:
         """Whether the terms have values, as `sqrt(h)` has none where noise makes h negative."""
-        return jnp.isfinite(self._filters(sample).entering(t, sample)).all()
+        return jnp.isfinite(self.filters(sample).entering(t, sample)).all()
 
     def init(self, regression: Sample, restartable: bool = False) -> filters.State:
-        own = self._filters(regression)
+        own = self.filters(regression)
         entering = own.entering(jnp.zeros((), regression.dtype), regression)
         return own.started(entering, self.from_rest, restartable)
 
@@ -129,23 +129,30 @@ class Equation(AbstractStage):
         """The state from which the initial conditions are estimated afresh, as θ has changed."""
         if isinstance(state, samples.State):
             return self.sampler(like).restarted(state)
-        return self._filters(like).restarted(state)
+        return self.filters(like).restarted(state)
 
     def vector_field(self, t: Scalar, state: State, regression: Sample) -> filters.State:
         if isinstance(state, samples.State):
             raise InputError("a state from init(..., sampled=True) is for `step` alone")
-        own = self._filters(regression)
+        own = self.filters(regression)
         return own.slopes(state, own.entering(t, regression))
 
     def step(self, t: Scalar, dt: Scalar, state: State, regression: Sample) -> samples.State:
         if not isinstance(state, samples.State):
             raise InputError("with a model, `step` needs a state from init(..., sampled=True)")
-        return self.sampler(regression).step(t, dt, state, regression)
+        if not self.form.order:
+            own = self.filters(regression)
+            return state._replace(rows=own.rows(state.filters, own.entering(t, regression)))
+        return self.sampler(regression).step(self.move(t, dt, state, regression), state)
+
+    def move(self, t: Scalar, dt: Scalar, state: samples.State, sample: Sample) -> samples.Move:
+        """How the filters take the step to this sample."""
+        return self.sampler(sample).move(t, dt, state, sample)
 
     def output(self, t: Scalar, state: State, regression: Sample) -> Rows:
         if isinstance(state, samples.State):
             return state.rows
-        own = self._filters(regression)
+        own = self.filters(regression)
         return own.rows(state, own.entering(t, regression))
 
     def internals(self, t: Scalar, state: State, regression: Sample) -> dict[str, Array]:
@@ -154,7 +161,8 @@ class Equation(AbstractStage):
             return {"psi": rows.regressor, "w": rows.output}
         return {"psi": rows.regressor[0], "w": rows.output[0]}
 
-    def _filters(self, like: Sample) -> Filters:
+    def filters(self, like: Sample) -> Filters:
+        """The filters in continuous time, in the precision of `like`."""
         if self.bandwidth is None and self.form.order:
             raise InputError(
                 "the Equation needs a bandwidth, in rad/s, near the plant's own. On a log, "
@@ -169,4 +177,4 @@ class Equation(AbstractStage):
         inputs = tuple(
             name in (others if self.inputs is None else self.inputs) for name in self.signals
         )
-        return Sampler(self._filters(like), self.from_rest, self.hold, inputs)
+        return Sampler(self.filters(like), self.from_rest, self.hold, inputs)

@@ -62,24 +62,31 @@ class Filters(NamedTuple):
         raw = [values[Symbol(name)] for name in form.estimated]
         return jnp.stack([*_evaluated(form.channels[: form.plain], values, t), *raw])
 
-    def channels(self, fast: Lags | None, entering: Channels) -> Channels:
-        """What enters the slow filter."""
-        if fast is None:
-            return entering
+    def delayed(self, fast: Lags, entering: Channels) -> list[Channels]:
+        """The fast filter's output, and its derivatives."""
         # The zero of (1 + √r s/μ)Lʳ cancels the term in s² of the filter's logarithm.
-        lead, form = math.sqrt(len(fast)), self.form
-        delayed = [
+        lead = math.sqrt(len(fast))
+        return [
             lead * lags.derivative(fast[:-1], entering, self.fast_rate, order)
             + (1 - lead) * lags.derivative(fast, entering, self.fast_rate, order)
             for order in range(len(fast) - 1)
         ]
-        values = {
-            Symbol(name, order): row[form.plain + index]
-            for index, name in enumerate(form.estimated)
-            for order, row in enumerate(delayed)
+
+    def estimates(self, fast: Lags, entering: Channels) -> dict[Symbol, Scalar]:
+        """The signals and their derivatives, for the terms that have a derivative inside."""
+        return {
+            Symbol(name, order): row[self.form.plain + index]
+            for order, row in enumerate(self.delayed(fast, entering))
+            for index, name in enumerate(self.form.estimated)
         }
-        others = _evaluated(form.channels[form.plain :], values, entering[0])
-        return jnp.concatenate([delayed[0][: form.plain], jnp.stack(others)])
+
+    def channels(self, fast: Lags | None, entering: Channels) -> Channels:
+        """What enters the slow filter."""
+        if fast is None:
+            return entering
+        plain, values = self.form.plain, self.estimates(fast, entering)
+        others = _evaluated(self.form.channels[plain:], values, entering[0])
+        return jnp.concatenate([self.delayed(fast, entering)[0][:plain], jnp.stack(others)])
 
     def defined(self, fast: Lags | None, entering: Channels) -> Channels:
         """`channels`, with 0 where a term of an estimated derivative has no value."""
@@ -137,6 +144,10 @@ class Filters(NamedTuple):
     def columns(self, derivatives: list[Channels]) -> Float[Array, " m*(q+1)"]:
         """[ψᵀ | w] of each equation, end to end."""
         return jnp.stack([_total(one, derivatives) for row in self.form.columns for one in row])
+
+    def columns_at(self, state: State, entering: Channels) -> Float[Array, " m*(q+1)"]:
+        """The present `columns`, with the initial conditions still in them."""
+        return self.columns(self.derivatives(state, self.defined(state.fast, entering)))
 
     def weight(self, state: State) -> Scalar | float:
         """It rises smoothly from 0 to 1 as the fast filter forgets how it started."""

@@ -4,8 +4,9 @@ Between samples a term follows the cubic through its last four values, and the f
 exactly for that. They are stable at any step, and their error falls with its fourth power.
 """
 
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +18,19 @@ from ..core.timing import rounding
 from . import lags
 from .filters import Filters, Sample
 from .filters import State as FilterState
+from .lags import Lags
 from .transients import Transients
 
+Path = Float[Array, "3 channels"]
+"""What enters a filter at the start, the middle and the end of a step."""
 Hold = Literal["next", "previous", "linear"]
 """What an input does between rows: it holds until the next, has held since the last, or ramps."""
 HOLDS: tuple[Hold, ...] = get_args(Hold)
 
 # A step is a gap if it is this many times the usual one; or the second, if the filter is fast too.
-LONG_GAP, _SHORT_GAP, _FAST = 4.5, 1.5, 0.5
+LONG_GAP, _SHORT_GAP, _FAST = 3.5, 1.5, 0.5
+# A clock is steady while its steps differ by at most this share.
+_STEADY = 0.25
 # An input is taken to be held if this share of its movement comes in jumps: changes that are
 # this many times the one before.
 _IN_STEPS, _JUMP = 0.3, 10.0
@@ -55,6 +61,39 @@ class State(NamedTuple):
     rows: Rows
 
 
+class Move(NamedTuple):
+    """The step from one sample to the next.
+
+    Attributes:
+        h: its length.
+        unseen: the share of it that belongs to missing rows.
+        recent: the new sample, and the three before it.
+        steps: the two steps before this one.
+        held: the signals that are level during it.
+        afresh: it is a gap, after which the initial conditions are unknown again.
+    """
+
+    t: Scalar
+    h: Scalar
+    usual: Scalar
+    unseen: Scalar
+    recent: Float[Array, "4 signals"]
+    steps: Float[Array, " 2"]
+    movement: Float[Array, "2 signals"]
+    held: Bool[Array, " signals"]
+    first: Bool[Array, ""]
+    afresh: Bool[Array, ""]
+
+
+class Filtered(NamedTuple):
+    """The filters after a step, and their regression. A `rough` one counts for nothing."""
+
+    filters: FilterState
+    rows: Rows
+    afresh: Bool[Array, ""]
+    rough: Bool[Array, ""]
+
+
 class Sampler(NamedTuple):
     """`inputs` marks the signals to which `hold` applies."""
 
@@ -75,37 +114,77 @@ class Sampler(NamedTuple):
         past = jnp.zeros((3, sample.size), sample.dtype)
         return State(own, past, pair, zero, zero, pair, past[:2], rows)
 
-    def step(self, t: Scalar, dt: Scalar, state: State, sample: Sample) -> State:
-        entering, first = self.filters.entering(t, sample), state.rates[0] == 0
-        if state.filters.slow is None:
-            return state._replace(rows=self.filters.rows(state.filters, entering))
+    def move(self, t: Scalar, dt: Scalar, state: State, sample: Sample) -> Move:
+        """Judge the step from the latest sample to this one."""
+        first, (last, before) = state.rates[0] == 0, state.steps
         # Samples may have been passed over. Where none was, dt has more digits than a difference.
         elapsed = t - state.time
         h = jnp.where((elapsed <= 0) | (jnp.abs(elapsed - dt) <= rounding(t)), dt, elapsed)
-        rates = jnp.stack([self.filters.rate, self.filters.fast_rate])
-        afresh = first | self._is_gap(h, state.usual) | (rates != state.rates).any()
+        # Only the second step can show that the first was a gap.
+        opened_with_gap = (before == 0) & (last == state.usual) & (last > LONG_GAP * h) & (h > 0)
+        usual = jnp.where(opened_with_gap, h, state.usual)
+        limit = jnp.where(self.filters.rate * h > _FAST, _SHORT_GAP, LONG_GAP)
+        gap = first | opened_with_gap | ((usual > 0) & (h > limit * usual))
 
-        change = jnp.where(first, 0, sample - state.past[0]) ** 2
-        jumps = change > (_JUMP * (state.past[0] - state.past[1])) ** 2
-        movement = state.movement + jnp.stack([change, jnp.where(jumps, change, 0)])
-        own = self._advanced(state.filters, h, self._path(t, h, state, sample, movement))
+        change = jnp.where(gap, 0, sample - state.past[0]) ** 2
+        earlier = (state.past[0] - state.past[1]) ** 2
+        jumps = jnp.where((last > 0) & (change > _JUMP**2 * earlier), change, 0)
+        # A change with none before it is judged a row late, by the one after it.
+        jumps += jnp.where(
+            ~gap & (last > 0) & (before == 0) & (earlier > _JUMP**2 * change), earlier, 0
+        )
+        movement = jnp.where(opened_with_gap, 0, state.movement) + jnp.stack([change, jumps])
+
+        # If rows of a steady clock are missing, a held input may have jumped at any of them.
+        recent, held = jnp.concatenate([sample[None], state.past]), self.held(movement)
+        ticks = divide(h, before)
+        steady = (jnp.abs(last - before) <= _STEADY * last) | (
+            jnp.abs(ticks - jnp.round(ticks)) < 0.01
+        )
+        missed = steady & (usual > 0) & (h > _SHORT_GAP * usual)
+        gap |= missed & (held & (recent[1:] != recent[:-1])).any()
+
+        unseen = jnp.where(missed, 1 - divide(usual, h), 0)
+        usual = jnp.where(usual > 0, 0.9 * usual + 0.1 * jnp.minimum(h, 3 * usual), h)
+        afresh = gap | (self._rates() != state.rates).any()
+        usual = jnp.where(first, 0, usual)
+        return Move(
+            t, h, usual, unseen, recent, state.steps, movement, jnp.asarray(held), first, afresh
+        )
+
+    def step(self, move: Move, state: State) -> State:
+        (own, rows, afresh, _), sample = self.filtered(move, state.filters), move.recent[0]
+        past = jnp.where(move.first, sample, move.recent[:-1])
+        steps = jnp.where(afresh, 0, jnp.stack([move.h, state.steps[0]]))
+        return State(own, past, steps, move.t, move.usual, self._rates(), move.movement, rows)
+
+    def filtered(self, move: Move, state: FilterState) -> Filtered:
+        """Advance the filters over a step, and read the regression at its end."""
+        entering, afresh = self.filters.entering(move.t, move.recent[0]), move.afresh
+        own = self._advanced(state, move.h, self._path(move))
         if own.fast is not None:  # a term had no value, as q'^1.5 has none where q' is negative
             afresh |= ~all_finite(own.slow)
         own = select(afresh, self.filters.started(entering, False), own)
         if self.from_rest:
-            own = select(first, self.filters.started(entering, True, restartable=True), own)
+            own = select(move.first, self.filters.started(entering, True, restartable=True), own)
 
-        # All samples weigh alike, as they do in least squares.
-        rows = jax.tree.map(_flushed, self.filters.rows(own, entering, span=1.0))
         # The first steps have no cubic. Left out, their error is one more initial condition.
-        rough = afresh | ((state.steps[0] == 0) & (own.transients.sums[0, 0] == 0))  # pyright: ignore[reportOptionalMemberAccess]
+        rough = afresh | ((move.steps[0] == 0) & (own.transients.sums[0, 0] == 0))  # pyright: ignore[reportOptionalMemberAccess]
+        # All samples weigh alike, as they do in least squares.
+        rows = self.filters.rows(own, entering, span=1.0)
+        rows = jax.tree.map(_flushed, select(rough & ~move.first, _emptied(rows), rows))
         own = own._replace(transients=select(rough, own.transients, self._with_row(own, entering)))
-        past = jnp.concatenate([sample[None], jnp.where(first, sample, state.past[:2])])
-        steps = jnp.where(afresh, 0, jnp.stack([h, state.steps[0]]))
-        usual = jnp.where(
-            state.usual > 0, 0.9 * state.usual + 0.1 * jnp.minimum(h, 3 * state.usual), h
-        )
-        return State(own, past, steps, t, jnp.where(first, 0, usual), rates, movement, rows)
+        return Filtered(own, rows, afresh, rough)
+
+    def impulses(
+        self, move: Move, fast: Lags | None, slow: Lags, recent: Array
+    ) -> tuple[Any, Lags]:
+        """Advance any channels as an output is advanced. `recent` has their last four values."""
+        path = _curve(move.h, *self._usable_steps(move), recent)
+        if fast is not None:
+            way = self._fast_way(fast, move.h, path)
+            fast, path = way[-1], jax.vmap(lambda *x: self.filters.delayed(*x)[0])(way, path)
+        return fast, lags.stepped(slow, self.filters.rate * move.h, path)
 
     def restarted(self, state: State) -> State:
         """The next sample starts the filters afresh, as it does when their rates have changed."""
@@ -116,60 +195,74 @@ class Sampler(NamedTuple):
         held = np.array(self.inputs) & (self.hold != "linear")
         return held if self.hold else held & (movement[1] > _IN_STEPS * movement[0])
 
-    def _is_gap(self, h: Scalar, usual: Scalar) -> Bool[Array, ""]:
-        """What the signals did in a gap is unknown, so it counts as a new initial condition."""
-        limit = jnp.where(self.filters.rate * h > _FAST, _SHORT_GAP, LONG_GAP)
-        return (usual > 0) & (h > limit * usual)
+    def has_corner(self, move: Move) -> Bool[Array, " 2"]:
+        """Whether a held input has jumped at the start of this step, and of the one before."""
+        levels = self._levels(move)
+        return jnp.any(move.held & (levels[1:] != levels[:-1]), axis=1)
 
-    def _path(
-        self,
-        t: Scalar,
-        h: Scalar,
-        state: State,
-        sample: Sample,
-        movement: Float[Array, "2 signals"],
-    ) -> Float[Array, "3 channels"]:
-        """What enters the filters at the start, the middle and the end of the step."""
-        held, recent = self.held(movement), jnp.concatenate([sample[None], state.past])
-        levels = recent[:-1] if self.hold == "previous" else recent[1:]
-        samples, (a, b) = jnp.where(held, levels[0], recent), state.steps
-        if self.filters.form.order == 1:
-            # Where an input jumps, such an output has a corner, which a cubic would round off.
-            now, before = jnp.any(held & (levels[1:] != levels[:-1]), axis=1)
-            a, b = jnp.where(now, 0, a), jnp.where(now | before, 0, b)
+    def _rates(self) -> Float[Array, " 2"]:
+        return jnp.stack([self.filters.rate, self.filters.fast_rate])
+
+    def _levels(self, move: Move) -> Float[Array, "3 signals"]:
+        return move.recent[:-1] if self.hold == "previous" else move.recent[1:]
+
+    def _usable_steps(self, move: Move) -> tuple[Scalar, Scalar]:
+        """The two earlier steps, or 0 for one that the path must not build on."""
+        a, b = move.steps
+        if self.filters.form.order > 1:
+            return a, b
+        # Where an input jumps, such an output has a corner, which a cubic would round off.
+        now, before = self.has_corner(move)
+        return jnp.where(now, 0, a), jnp.where(now | before, 0, b)
+
+    def _path(self, move: Move) -> Path:
+        h, (a, b) = move.h, self._usable_steps(move)
+        # In missing rows, a held input that moves smoothly has gone on moving.
+        level = self._levels(move)[0] + move.unseen / 2 * (move.recent[0] - move.recent[1])
+        samples = jnp.where(move.held, level, move.recent)
         # The terms are interpolated, and not the signals, which could overshoot out of a domain.
-        times = t - jnp.stack([jnp.zeros_like(h), h, h + a, h + a + b])
-        end, start, older, oldest = jax.vmap(self.filters.entering)(times, samples)
-        # Newton's divided differences.
-        slopes = divide(end - start, h), divide(start - older, a), divide(older - oldest, b)
-        bends = divide(slopes[0] - slopes[1], h + a), divide(slopes[1] - slopes[2], a + b)
-        third = jnp.where(_UNEVEN * b > h, divide(bends[0] - bends[1], h + a + b), 0)
-        sag = jnp.where(_UNEVEN * a > h, h**2 / 4 * (bends[0] + third * (h / 2 + a)), 0)
-        return jnp.stack([start, (start + end) / 2 - sag, end])
+        times = move.t - jnp.stack([jnp.zeros_like(h), h, h + a, h + a + b])
+        return _curve(h, a, b, jax.vmap(self.filters.entering)(times, samples))
 
-    def _advanced(
-        self, state: FilterState, h: Scalar, path: Float[Array, "3 channels"]
-    ) -> FilterState:
+    def _fast_way(self, fast: Lags, h: Scalar, path: Path) -> Float[Array, "3 length channels"]:
+        """The fast filter's state at the start, the middle and the end of the step."""
+        (start, middle, end), span = path, self.filters.fast_rate * h
+        half = jnp.stack([start, (3 * start + 6 * middle - end) / 8, middle])
+        return jnp.stack([fast, lags.stepped(fast, span / 2, half), lags.stepped(fast, span, path)])
+
+    def _advanced(self, state: FilterState, h: Scalar, path: Path) -> FilterState:
         assert state.slow is not None and state.transients is not None
         fast, age, span = state.fast, state.age, self.filters.rate * h
         if fast is not None and age is not None:
-            (start, middle, end), fast_span = path, self.filters.fast_rate * h
-            half = jnp.stack([start, (3 * start + 6 * middle - end) / 8, middle])
-            way = fast, lags.stepped(fast, fast_span / 2, half), lags.stepped(fast, fast_span, path)
-            path = jax.vmap(self.filters.channels)(jnp.stack(way), path)
+            way = self._fast_way(fast, h, path)
+            path = jax.vmap(self.filters.channels)(way, path)
             settled = self.filters.weight(state) > 0
             path = jnp.where(jnp.isfinite(path) | settled, path, 0)
-            fast, age = way[-1], age + fast_span
+            fast, age = way[-1], age + self.filters.fast_rate * h
         both = jnp.concatenate([state.slow, state.transients.modes], axis=1)
         both = lags.stepped(both, span, jnp.pad(path, ((0, 0), (0, 1))))
         return FilterState(both[:, :-1], fast, state.transients._replace(modes=both[:, -1:]), age)
 
     def _with_row(self, state: FilterState, entering: lags.Channels) -> Transients:
         assert state.transients is not None
-        channels = self.filters.defined(state.fast, entering)
-        columns = self.filters.columns(self.filters.derivatives(state, channels))
+        columns = self.filters.columns_at(state, entering)
         products = state.transients.products(columns, self.filters.weight(state))
         return state.transients._replace(sums=state.transients.sums + products)
+
+
+def _curve(h: Scalar, a: Scalar, b: Scalar, values: Float[Array, "4 channels"]) -> Path:
+    """The cubic through four values, latest first, with the steps h, a and b between them."""
+    end, start, older, oldest = values
+    # Newton's divided differences.
+    slopes = divide(end - start, h), divide(start - older, a), divide(older - oldest, b)
+    bends = divide(slopes[0] - slopes[1], h + a), divide(slopes[1] - slopes[2], a + b)
+    third = jnp.where(_UNEVEN * b > h, divide(bends[0] - bends[1], h + a + b), 0)
+    sag = jnp.where(_UNEVEN * a > h, h**2 / 4 * (bends[0] + third * (h / 2 + a)), 0)
+    return jnp.stack([start, (start + end) / 2 - sag, end])
+
+
+def _emptied(rows: Rows) -> Rows:
+    return eqx.tree_at(lambda own: (own.regressor, own.output), rows, replace_fn=jnp.zeros_like)
 
 
 def _flushed(x: Array) -> Array:

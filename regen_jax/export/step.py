@@ -164,8 +164,8 @@ def _form(state: _State) -> Any:
 class _TimedFromNow(Equation):
     """A model finds a gap from two times, which float cannot tell apart after a few hours."""
 
-    def step(self, t: Scalar, dt: Scalar, state: Any, regression: Any) -> Any:
-        return super().step(jnp.zeros_like(t), dt, state, regression)
+    def move(self, t: Scalar, dt: Scalar, state: Any, sample: Any) -> Any:
+        return super().move(jnp.zeros_like(t), dt, state, sample)
 
 
 def _with_own_clock(estimator: Estimator) -> Estimator:

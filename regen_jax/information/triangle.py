@@ -135,10 +135,22 @@ class Triangle(eqx.Module):
         )
 
     def inverse(self) -> Float[Array, "q q"]:
-        """The inverse of the Gram matrix, which must not be singular."""
-        diagonal = self.diagonal()
-        inverse, _ = self._back_substituted(diagonal == 0)
-        return (inverse[:, None, :] * inverse * _reciprocal(diagonal)).sum(axis=2)
+        """The inverse of the Gram matrix, without the columns that depend on earlier ones."""
+        dependent = self.dependent()
+        inverse, _ = self._back_substituted(dependent)
+        weights = jnp.where(dependent, 0, _reciprocal(self.diagonal()))
+        return (inverse[:, None, :] * inverse * weights).sum(axis=2)
+
+    def unit_factors(self) -> tuple[Array, Array, Float[Array, " q"]]:
+        """U and U⁻¹ for [ψ | w], and D for ψ. A dependent column's row and pivot are left out."""
+        dependent, q = self.dependent(), len(self.pivots)
+        inverse, theta = self._back_substituted(dependent)
+        identity = jnp.eye(q + 1, dtype=theta.dtype)
+        upper = identity + jnp.pad(
+            jnp.where(dependent[:, None], 0, self._upper()), ((0, 1), (0, 0))
+        )
+        inverse = jnp.vstack([jnp.column_stack([inverse, -theta]), identity[q]])
+        return upper, inverse, jnp.where(dependent, 0, self.diagonal())
 
     def as_rows(self) -> Rows:
         """q rows with the same least-squares solution and the same Gram matrix as all the data."""

@@ -1,5 +1,6 @@
 """When to restart, and what to report of the parameters that the stages have yet to learn again."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -83,13 +84,17 @@ class Restarts(Part):
         detector = updated_if(due, lambda own: own.after_a_change(no, no), state.detector)
         return state._replace(detector=detector, passed=passed), due
 
-    def watched(self, state: State, rows: Rows, filtered: bool) -> tuple[State, Bool[Array, ""]]:
+    def watched(
+        self, state: State, rows: Rows, seen: Sequence[Array] | None
+    ) -> tuple[State, Bool[Array, ""]]:
         """Take in a sample, and say whether θ has changed.
 
-        `filtered` rows mix the old θ with the new for a while, so the first after a jump mislead.
+        Filtered noise would fool the detector. Behind a filter, `seen` says in its place whether θ
+        has jumped, and whether it has crept away.
         """
-        detector, jumped, crept = state.detector.added(rows, self.threshold)
-        changed, placed = jumped | crept, jumped & (not filtered)
+        detector, *own = state.detector.added(rows, self.threshold)
+        jumped, crept = seen or own
+        changed, placed = jumped | crept, jumped & (seen is None)
         state = state._replace(
             detector=updated_if(changed, lambda own: own.after_a_change(placed, ~jumped), detector),
             since=state.since.added(rows),

@@ -20,8 +20,8 @@ from ...core.stage import AbstractStage
 from ...equations import Equation
 from ...estimator import Estimator, Given, State, arguments, bounds_of, regression_of
 from ...information import Triangle
+from ...information.gauge import gauged
 from ...restart import Restarts
-from ..reference_stderr import gauged
 from .monitor import Monitor, noise_floor, watched
 from .sandwich import Sandwich
 

@@ -4,7 +4,6 @@ The multiple is that of least squares on the same rows, whose covariance is the 
 (Σψψᵀ)⁻¹ Var(Σψe) (Σψψᵀ)⁻¹. `noise_sums` has its middle.
 """
 
-import dataclasses
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -16,7 +15,6 @@ from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
 from ...estimator import Estimator, bounds_of
 from ...information import Triangle
-from ...information.givens import Pivot, negligible
 from ...laws import InstrumentalVariables, LeastSquares
 from .monitor import follows_changes, is_filtered, predictable, residuals
 from .noise_sums import NoiseSums
@@ -110,12 +108,12 @@ class Sandwich(NamedTuple):
         """
         nonlinearity = estimator.law.nonlinearity
         if nonlinearity is None and estimator.lower is None and estimator.upper is None:
-            inverse = _inverse(self.companion)
+            inverse = self.companion.inverse()
             return inverse, inverse, jnp.diagonal(inverse)
         slopes = jax.jacfwd(nonlinearity or (lambda theta: theta))(theta)
         slopes, rows = jax.lax.stop_gradient(jnp.where(held, 0, slopes)), self.companion.as_rows()
         free = Rows((rows.regressor[:, :, None] * slopes).sum(axis=1), rows.output)
-        inverse = _inverse(Triangle.empty(free).added(free))
+        inverse = Triangle.empty(free).added(free).inverse()
         bread = (slopes[:, :, None] * inverse).sum(axis=1)
         return (bread[:, None] * slopes).sum(axis=2), bread, jnp.diagonal(inverse)
 
@@ -129,13 +127,3 @@ def _held(estimator: Estimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
     if (bounds := bounds_of(estimator, theta)) is None:
         return jnp.zeros(theta.shape, bool)
     return (theta == bounds.lower) | (theta == bounds.upper)
-
-
-def _inverse(factor: Triangle) -> Float[Array, "q q"]:
-    """Of the Gram matrix, without the columns that depend on earlier ones."""
-    least = negligible(factor.energy.dtype) ** 2 * factor.energy
-    pivots = tuple(
-        Pivot(jnp.where(energy > floor, energy, 0), slopes)
-        for (energy, slopes), floor in zip(factor.pivots, least, strict=True)
-    )
-    return dataclasses.replace(factor, pivots=pivots).inverse()

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.errors import InputError
 from ...core.numerics import Scalar, Tree, all_finite, is_traced, root
 from ...estimator import bounds_of
-from ..reference_stderr import gauged
+from ...information.gauge import gauged
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
 from .integration.plant_system import PlantSystem

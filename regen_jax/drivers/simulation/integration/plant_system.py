@@ -88,7 +88,7 @@ class PlantSystem(System):
         u, measured = self.loop(t, x, own, values)
         sample = self._sample(measured)
         if not self.sampled:
-            own = own._replace(model=self.model.init(sample, own.restart is not None))
+            own = own._replace(model=self.estimator.init(sample).model)
         gram = Gram.empty(regression_of(self.estimator, t, own, sample))
         motion = Motion(x, zeros_like(source.cost(t, x, u)), None)
         if self.period is not None:

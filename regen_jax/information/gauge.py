@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import divide, root
 from ..core.regression import Estimate, Rows
-from ..information import Bounds, Triangle
+from .bounds import Bounds
+from .triangle import Triangle
 
 # An estimate this many standard errors from least squares has not converged.
 _STRAYED = 5.0

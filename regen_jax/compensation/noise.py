@@ -1,0 +1,266 @@
+"""What the noise in the filter's columns is like, up to its overall size."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.numerics import Scalar, cast, divide, matrix_product
+from ..equations import lags
+from ..equations.algebra import TIME, Symbol, evaluator
+from ..equations.filters import Filters, Sample
+from ..equations.filters import State as FilterState
+from ..equations.samples import Move, Sampler
+from .paths import FREQUENCIES, Paths, partial_fractions, spectra
+
+Covariance = Float[Array, "n+1 n+1"]
+"""Of the filters Dⱼ, for noise whose samples have a variance of 1."""
+Spectrum = Float[Array, "m n+1 n+1"]
+"""For each equation, the share of each DⱼDₖ* in a spectrum."""
+Weights = Float[Array, "*#m q+1"]
+
+# The step in units of 1/λ, until a sample has shown it.
+_SHORT_STEP = 1e-3
+# A mean is over at most this many samples, which float32 can still count.
+_MOST_SAMPLES = 1e6
+
+
+class Colour(NamedTuple):
+    """The noise in the columns.
+
+    Attributes:
+        shares: those of `Paths`, as multiples of the filters Dⱼ; `signals` likewise.
+        sources: the covariance of the sources, in units of the noise's variance.
+        feedback: the covariance of each input with the noise on each output, in those units.
+        step: the time for which a value of the noise lasts, times λ.
+        hold: what such a value counts for in the sums: 1 on samples, or else that time.
+        jitter: the steps' variance, over the square of the usual one.
+        corners: the share of steps at whose start a held input jumps.
+    """
+
+    shares: Float[Array, "sources m q+1 n+1"]
+    signals: Float[Array, "signals m q+1 n+1"]
+    sources: Float[Array, "sources sources"]
+    feedback: Float[Array, "signals signals"] | None
+    filters: Covariance
+    step: Scalar
+    hold: Scalar
+    jitter: Scalar
+    corners: Scalar
+
+    def less(self, absorbed: Float[Array, " n+1"], length: Scalar) -> "Colour":
+        """Without the noise that was taken for initial conditions, as `Sums.absorbed` has it."""
+        lost = _covariance(absorbed) - absorbed[0] * self.filters
+        left = length / self.hold - absorbed[0]
+        return self._replace(filters=self.filters - lost / jnp.maximum(left, 1))
+
+    def gram(self) -> Float[Array, "q+1 q+1"]:
+        """What noise adds to [ψᵀ | w]ᵀ[ψᵀ | w] in one sample, on average."""
+        shares = jnp.moveaxis(self.shares, 2, 0).reshape(
+            -1, *self.shares.shape[:2], len(self.filters)
+        )
+        mixed = (self.sources[:, :, None, None] * shares[:, None]).sum(axis=2)
+        left, right = (x.reshape(len(x), -1) for x in (matrix_product(shares, self.filters), mixed))
+        return matrix_product(left, right.T)
+
+    def spectrum(self, left: Weights, right: Weights) -> Spectrum:
+        """The cross spectrum of the noise in two mixes of [ψᵀ | w]."""
+        one, other = ((self.shares * x[..., None]).sum(axis=2) for x in (left, right))
+        mixed = (self.sources[:, :, None, None] * other).sum(axis=1)
+        return (one[..., :, None] * mixed[..., None, :]).sum(axis=0)
+
+
+class Means(NamedTuple):
+    """Means over the samples. What an equation or a driver does not need is None.
+
+    Attributes:
+        gains: of the products of the sources' gains, where a term is not linear.
+        roughness: of the products of the signals' third differences, if there are several.
+    """
+
+    step: Scalar | None
+    filters: Covariance | None
+    jitter: Scalar | None
+    corners: Scalar | None
+    gains: Float[Array, "sources sources"] | None
+    roughness: Float[Array, "signals signals"] | None
+
+
+class Noise(NamedTuple):
+    """What has been learnt of the noise.
+
+    Attributes:
+        time: how long continuous time has run. It is None on samples.
+        past: the last three samples in continuous time, if their differences are needed.
+        states: on samples, the covariance that noise gives to the filter's past and its lags.
+    """
+
+    samples: Scalar
+    means: Means
+    time: Scalar | None
+    past: Float[Array, "3 signals"] | None
+    states: Float[Array, "states states"] | None
+
+    @classmethod
+    def empty(cls, filters: Filters, paths: Paths, sample: Sample, sampled: bool) -> "Noise":
+        def zeros(*shape: int, needed: bool = sampled) -> Array | None:
+            return jnp.zeros(shape, sample.dtype) if needed else None
+
+        n, several, sources = filters.form.order, sample.size > 1, len(paths.sources)
+        means = Means(
+            *(zeros(), zeros(n + 1, n + 1), zeros(), zeros()),
+            zeros(sources, sources, needed=not paths.linear),
+            zeros(sample.size, sample.size, needed=several),
+        )
+        states = 3 + filters.fast_length + n
+        past = zeros(3, sample.size, needed=several and not sampled)
+        zero = jnp.zeros((), sample.dtype)
+        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, states))
+
+    def after_move(self, sampler: Sampler, paths: Paths, move: Move, own: FilterState) -> "Noise":
+        """With a sample that was no gap. `own` is the state of the filters after it."""
+        assert self.states is not None
+        before = self.states
+        if not sampler.from_rest:  # the noise may as well have been there for ever
+            before = jnp.where(self.samples > 0, before, _steady(sampler.filters, move.h))
+        states, filters = _propagated(sampler, move, before)
+        new = Means(
+            move.usual,
+            filters,
+            divide(move.h - move.usual, move.usual) ** 2,
+            sampler.has_corner(move)[0].astype(move.h.dtype),
+            _gains(sampler.filters, paths, move.t, move.recent[0], own),
+            _roughness(move.recent, jnp.append(move.h, move.steps)),
+        )
+        return self._with(new)._replace(states=states)
+
+    def after_value(
+        self, filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
+    ) -> "Noise":
+        """With a new value of the noise, in continuous time."""
+        new = Means(None, None, None, None, _gains(filters, paths, t, sample, own), None)
+        if self.past is None:
+            return self._with(new)
+        recent = jnp.concatenate([sample[None], self.past])
+        roughness = _roughness(recent, jnp.ones(3, t.dtype))
+        new = new._replace(roughness=jnp.where(self.samples > 2, jnp.asarray(roughness), 0))
+        return self._with(new)._replace(past=recent[:-1])
+
+    def colour(self, filters: Filters, paths: Paths) -> Colour:
+        means, rate, noisy = self.means, filters.rate, paths.noisy
+        belongs = paths.belongs.astype(rate.dtype)
+        sources, feedback = jnp.asarray(belongs @ belongs.T), None
+        if means.roughness is not None:
+            levels = (means.roughness * np.diag(noisy)).sum(axis=1)
+            if not noisy.all():
+                feedback = divide(means.roughness, levels.max()) * (~noisy[:, None] & noisy)
+            if noisy.sum() > 1:
+                levels = jnp.where((levels > 0).any(), divide(levels, levels.max()), 1)
+                sources *= (belongs * levels).sum(axis=1)
+        if means.gains is not None:
+            sources *= jnp.where(self.samples > 0, means.gains, 1)
+        powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])
+        shares = (x.astype(rate.dtype) * powers for x in (paths.shares, paths.signals))
+        if self.time is None:
+            own: Any = (
+                means.filters,
+                rate * jnp.asarray(means.step),
+                1.0,
+                means.jitter,
+                means.corners,
+            )
+        else:
+            hold = jnp.where(self.samples > 0, divide(self.time, self.samples), _SHORT_STEP / rate)
+            own = _of_held_noise(filters, rate * hold), rate * hold, hold, 0.0, 0.0
+        return Colour(*shares, sources, feedback, *cast(own, rate.dtype))
+
+    def _with(self, new: Means) -> "Noise":
+        samples = self.samples + 1
+        share = 1 / jnp.minimum(samples, _MOST_SAMPLES)
+        means = jax.tree.map(lambda old, x: old + share * (x - old), self.means, new)
+        return self._replace(samples=samples, means=means)
+
+
+def _steady(filters: Filters, h: Scalar) -> Array:
+    """About where `Noise.states` settles, for steps of this length."""
+    n, others = filters.form.order, 3 + filters.fast_length
+    slow = [[math.comb(j + k, j) / 2 ** (j + k + 1) for k in range(n)] for j in range(n)]
+    past = np.diag(np.arange(others + n) < 3).astype(h.dtype)
+    return past + jnp.minimum(filters.rate * h, 1) * np.pad(slow, (others, 0)).astype(h.dtype)
+
+
+def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Covariance]:
+    """The covariances of the filter's states and outputs, a sample later.
+
+    They are those of the very steps that the data take, so an uneven clock needs no other care.
+    """
+    filters, basis = sampler.filters, jnp.eye(len(states) + 1, dtype=states.dtype)
+    recent, fast, slow = jnp.split(basis, [4, 4 + filters.fast_length])
+    fast, slow = sampler.impulses(move, fast if filters.fast_length else None, slow, recent)
+    given = recent[0] if fast is None else filters.delayed(fast, recent[0])[0]
+    outputs = [lags.derivative(slow, given, jnp.ones(()), j) for j in range(len(slow) + 1)]
+    before = jnp.pad(states, (1, 0)) + basis[0] * basis[0][:, None]
+
+    def covariance(mix: Array) -> Array:
+        return matrix_product(matrix_product(mix, before), mix.T)
+
+    after = jnp.concatenate([recent[:3], *([] if fast is None else [fast]), slow])
+    return covariance(after), covariance(jnp.stack(outputs).astype(states.dtype))
+
+
+def _of_held_noise(filters: Filters, step: Scalar) -> Covariance:
+    """In continuous time, for noise whose values each hold for step/λ."""
+    n, length = filters.form.order, filters.fast_length
+    if length:
+        frequencies = FREQUENCIES.astype(step.dtype)
+        fast = (frequencies * filters.rate / filters.fast_rate) ** 2
+        power = (1 + length * fast) / (1 + fast) ** length
+        power *= step * jnp.sinc(frequencies * step / (2 * np.pi)) ** 2
+        return (power[:, None, None] * spectra(n).astype(step.dtype)).sum(axis=0)
+    # The mean of v·Lᵇv, from the step responses of Lᵇ and Lᵇ⁺¹.
+    response, passed, lagged = -jnp.expm1(-step), jnp.exp(-step), [jnp.ones_like(step)]
+    for b in range(1, n + 1):
+        passed = passed * step / b
+        lagged.append(response - b * (response - passed) / step)
+        response = response - passed
+    return _covariance(jnp.stack(lagged))
+
+
+def _covariance(lagged: Float[Array, " n+1"]) -> Covariance:
+    """From the means of v·Lᵇv, for noise v."""
+    table = partial_fractions(lagged.size - 1).astype(lagged.dtype)
+    return ((table + table.swapaxes(0, 1)) * lagged).sum(axis=2)
+
+
+def _gains(
+    filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
+) -> Array | None:
+    """The products of the slopes of the channels with respect to their sources."""
+    if paths.linear:
+        return None
+    form = filters.form
+    measured = {Symbol(n): x for n, x in zip((*form.signals, TIME), (*sample, t), strict=True)}
+    estimated = {} if own.fast is None else filters.estimates(own.fast, filters.entering(t, sample))
+
+    def gain(channel: int, symbol: Symbol) -> Scalar:
+        values = jax.lax.stop_gradient(measured if channel < form.plain else estimated)
+        term = ((form.channels[channel], 1.0),)
+        return jax.jacfwd(lambda x: evaluator(values | {symbol: x})(term))(values[symbol])
+
+    gains = jnp.stack([gain(*source) for source in paths.sources])
+    products = gains[:, None] * gains
+    return jnp.where(jnp.isfinite(products).all(), products, 0)
+
+
+def _roughness(recent: Float[Array, "4 signals"], steps: Float[Array, " 3"]) -> Array | None:
+    """The products of the signals' third differences, scaled to have the covariance of noise."""
+    if recent.shape[1] == 1:
+        return None
+    h, a, b = divide(steps, steps.max())
+    spans = h * (h + a) * (h + a + b), -h * a * (a + b), (h + a) * a * b, -(h + a + b) * (a + b) * b
+    weights = divide(jnp.ones_like(h), jnp.stack(spans)) * (steps > 0).all()
+    differences = jax.lax.stop_gradient(((recent - recent[0]) * weights[:, None]).sum(axis=0))
+    return differences * differences[:, None] * divide(jnp.ones_like(h), (weights**2).sum())

@@ -1,0 +1,117 @@
+"""How noise on the measured outputs reaches the columns of an equation. All of this is static.
+
+With the lag L = λ/(s + λ), the filter's j-th derivative is λʲDⱼ, where Dⱼ = (1 − L)ʲLⁿ⁻ʲ. The noise
+in any column is a mix of those n + 1 filters.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..equations.algebra import Product, Symbol, of_symbol
+from ..equations.form import Form, symbols_of
+
+FREQUENCIES = np.geomspace(1e-3, 1e3, 64)
+"""Multiples of λ, at which spectra are summed."""
+
+
+class Source(NamedTuple):
+    """A noisy signal, or one of its derivatives, inside one channel of the filter."""
+
+    channel: int
+    symbol: Symbol
+
+
+class Paths(NamedTuple):
+    """The sources of noise in a form.
+
+    Attributes:
+        noisy: marks the signals that have noise.
+        shares: how much of each derivative of each source is in each column.
+        signals: the same for every signal, noisy or not, from the terms that are linear in it.
+        belongs: which signal each source belongs to.
+        linear: whether every source is the whole of its channel.
+    """
+
+    noisy: Bool[np.ndarray, " signals"]
+    sources: tuple[Source, ...]
+    shares: Float[np.ndarray, "sources m q+1 n+1"]
+    signals: Float[np.ndarray, "signals m q+1 n+1"]
+    belongs: Bool[np.ndarray, "sources signals"]
+    linear: bool
+
+    @property
+    def highest(self) -> Bool[np.ndarray, "m n+1"]:
+        """Marks the highest derivative of noise in each equation."""
+        present = self.shares.any(axis=(0, 2))
+        return present & (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] == 1)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the noise of some signal is in several equations."""
+        return bool(((self.belongs.T @ self.shares.any(axis=(2, 3))).sum(axis=1) > 1).any())
+
+
+@functools.lru_cache(maxsize=256)
+def paths_of(form: Form, inputs: tuple[bool, ...]) -> Paths:
+    """Every signal is noisy, except the `inputs` that are not outputs too."""
+    noisy = np.array([name in form.outputs for name in form.signals]) | ~np.array(inputs)
+    names = list(itertools.compress(form.signals, noisy))
+    sources = [
+        Source(channel, symbol)
+        for channel, product in enumerate(form.channels)
+        for symbol in sorted(symbols_of(product))
+        if symbol.name in names
+    ]
+
+    def shares(product: Product, inner: int) -> np.ndarray:
+        found = np.zeros((len(form.columns), len(form.columns[0]), form.order + 1))
+        for equation, column in np.ndindex(found.shape[:2]):
+            for channel, order, size in form.columns[equation][column]:
+                if form.channels[channel] == product:
+                    found[equation, column, order + inner] += size
+        return found
+
+    return Paths(
+        noisy,
+        tuple(sources),
+        np.array([shares(form.channels[channel], symbol.order) for channel, symbol in sources]),
+        np.array([shares(_alone(Symbol(name)), 0) for name in form.signals]),
+        np.array([[symbol.name == name for name in form.signals] for _, symbol in sources]),
+        all(form.channels[channel] == _alone(symbol) for channel, symbol in sources),
+    )
+
+
+def _alone(symbol: Symbol) -> Product:
+    return of_symbol(symbol)[0][0]
+
+
+@functools.cache
+def partial_fractions(n: int) -> Float[np.ndarray, "n+1 n+1 n+1"]:
+    """The table T for which DⱼDₖ* = Σ T[j, k, b]·Lᵇ + T[k, j, b]·L*ᵇ, where * reverses time.
+
+    It rests on 2LL* = L + L*, which holds in continuous time and for the trapezoidal rule alike.
+    """
+    powers = np.zeros((n + 1, n + 1, 2, n + 1))  # of Lʲ·L*ᵏ, in powers of L and of L*
+    for j, k in np.ndindex(n + 1, n + 1):
+        if j and k:
+            powers[j, k] = (powers[j - 1, k] + powers[j, k - 1]) / 2
+        else:
+            powers[j, k, 0, j], powers[j, k, 1, k] = (j > 0) + (j == k) / 2, (k > 0) + (j == k) / 2
+    filters = np.zeros((n + 1, n + 1))
+    for j in range(n + 1):
+        filters[j, n - j :] = [(-1) ** k * math.comb(j, k) for k in range(j + 1)]
+    return np.einsum("ja,kc,acb->jkb", filters, filters, powers[:, :, 0])
+
+
+@functools.cache
+def spectra(n: int) -> Float[np.ndarray, "frequencies n+1 n+1"]:
+    """The real part of DⱼDₖ* at `FREQUENCIES`, weighted so that their sum is ∫dω/(2πλ)."""
+    s = 1j * FREQUENCIES[:, None]
+    filters = s ** np.arange(n + 1) / (1 + s) ** n
+    weights = FREQUENCIES * np.log(FREQUENCIES[1] / FREQUENCIES[0]) / np.pi
+    return weights[:, None, None] * (filters[:, :, None] * filters[:, None].conj()).real
