@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ....core.numerics import Scalar, divide, zeros_like
+from ....core.numerics import Scalar, divide, select, zeros_like
 from ....core.timing import interior
 from ....estimator import Given
 from .rates import estimator_rate, signal_rate, watched_slots
@@ -92,9 +92,11 @@ class Strain(NamedTuple):
         if step.slopes is not None and watched_slots(system.estimator, system.sampled):
             later = later._with_slopes(system, h, step)
         if self.moved is not None:
-            # Once a step is unstable, later rates tell of the blow-up and not of the problem.
+            # Once a step is unstable, later rates tell of the blow-up and not of the problem. Sizes
+            # must go on: a root or a sign has no finite rate at 0, and yet nothing blows up.
             unstable = self._stage_rate() * h > _UNSTABLE
-            later = jax.tree.map(lambda a, b: jnp.where(unstable, a, b), self, later)
+            rates = select(unstable, (self.fastest, self.moved), (later.fastest, later.moved))
+            later = later._replace(fastest=rates[0], moved=rates[1])
         return jax.lax.stop_gradient(later)
 
     def _with_slopes(self, system: System, h: Scalar, step: Step) -> "Strain":
