@@ -56,7 +56,13 @@ class Job:
 
     @classmethod
     def load(
-        cls, name: str, estimators: Sequence[str], seed: int | None, runs: int | None, float32: bool
+        cls,
+        name: str,
+        estimators: Sequence[str],
+        seed: int | None,
+        runs: int | None,
+        float32: bool,
+        check_step: bool,
     ) -> "Job":
         scenario = load_scenario(name)
         label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
@@ -67,7 +73,8 @@ class Job:
             chosen or {label or "its estimator": scenario.estimator},
             scenario.seed if seed is None else checked_count("--seed", seed, 2**32 - 1, least=0),
             scenario.runs if runs is None else checked_count("--runs", runs, MAX_RUNS),
-            scenario.run_options | {"dtype": np.float32 if float32 else None},
+            scenario.run_options
+            | {"dtype": np.float32 if float32 else None, "check_step": check_step},
             designs,
         )
 

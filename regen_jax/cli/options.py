@@ -34,6 +34,7 @@ OutOrResults = Annotated[Path, option("DIR", "Where the files go. Default: resul
 Format = Annotated[Picture, option("png|pdf|svg", "Of the figures. Default: png.", "--format")]
 Json = Annotated[bool, flag("--json", "Print one JSON object in place of the tables.")]
 Float32 = Annotated[bool, flag("--float32", "Compute in single precision, as GPUs do best.")]
+NoStepCheck = Annotated[bool, flag("--no-step-check", "Keep runs for which dt is too coarse.")]
 CheckpointFile = Annotated[
     Path | None, option("FILE", "Keep the progress here, and go on from it if it exists.")
 ]

@@ -30,6 +30,7 @@ def simulate(
     picture: options.Format = options.Picture.png,
     as_json: options.Json = False,
     float32: options.Float32 = False,
+    no_step_check: options.NoStepCheck = False,
 ) -> None:
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
@@ -41,7 +42,9 @@ def simulate(
         from ..drivers.summaries import parameter_names
         from .jobs import Job
 
-    job = Job.load(scenario, [estimator] if estimator else [], seed, None, float32)
+    job = Job.load(
+        scenario, [estimator] if estimator else [], seed, None, float32, not no_step_check
+    )
     ((label, chosen),), family = job.estimators.items(), job.scenario.family
     with warnings.catch_warnings():  # the status is reported below, once
         warnings.simplefilter("ignore", EstimationWarning)

@@ -21,6 +21,7 @@ def study(
     picture: options.Format = options.Picture.png,
     as_json: options.Json = False,
     float32: options.Float32 = False,
+    no_step_check: options.NoStepCheck = False,
     checkpoint: options.CheckpointFile = None,
     coordinator: options.Coordinator = None,
     processes: options.Processes = None,
@@ -36,7 +37,7 @@ def study(
         from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
-    job = jobs.Job.load(scenario, estimator or [], seed, runs, float32)
+    job = jobs.Job.load(scenario, estimator or [], seed, runs, float32, not no_step_check)
     checkpoints = jobs.numbered(checkpoint, len(job.estimators))
     studies = job.studies(job.estimators, checkpoints, bool(folder), settle)
     if not is_leader():

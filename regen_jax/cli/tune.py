@@ -32,6 +32,7 @@ def tune(
     picture: options.Format = options.Picture.png,
     as_json: options.Json = False,
     float32: options.Float32 = False,
+    no_step_check: options.NoStepCheck = False,
     checkpoint: options.CheckpointFile = None,
     coordinator: options.Coordinator = None,
     processes: options.Processes = None,
@@ -53,7 +54,9 @@ def tune(
         from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
-    job = jobs.Job.load(scenario, [estimator] if estimator else [], seed, runs, float32)
+    job = jobs.Job.load(
+        scenario, [estimator] if estimator else [], seed, runs, float32, not no_step_check
+    )
     ((label, start),) = job.estimators.items()
     flags = {"steps": steps, "loss": loss, "freeze": freeze or None, "design": job.design(label)}
     chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}

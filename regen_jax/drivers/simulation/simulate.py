@@ -33,6 +33,7 @@ def simulate(
     atol: float | None = None,
     max_steps: int = 100_000,
     dtype: DTypeLike | None = None,
+    check_step: bool = True,
 ) -> Run:
     """Run an estimator on one problem or plant, in continuous time from 0 to t1.
 
@@ -54,6 +55,8 @@ def simulate(
         atol: Their absolute tolerance. The default is 1e-11, or 1e-7 in float32.
         max_steps: The most adaptive steps, besides those that jumps force.
         dtype: float32 or float64. The default is JAX's.
+        check_step: Whether to fail a run for which `dt` is too coarse. With False, the result is
+            whatever the steps give, however inaccurate.
 
     Returns:
         The estimate over time, with the truth and whether the run succeeded.
@@ -66,7 +69,7 @@ def simulate(
     """
     estimator = checked_estimator(estimator)
     problem = checked_problem(problem)
-    settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps)
+    settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps, check_step)
     times = save_times(ts, settings, _SAVE_TIMES)
     estimator, problem = cast_parts((estimator, problem), settings.dtype)
     estimator = estimator.recording() if internals else estimator

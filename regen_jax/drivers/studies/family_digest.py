@@ -38,6 +38,8 @@ def work_digest(
 ) -> str:
     """Of a program together with the values that it is given, as a checkpoint needs."""
     structure = str(jax.tree.structure((estimator, settings.solver)))
+    # The step check counts only when it is off, so that stored checkpoints keep their digest.
+    choices = [x for name, x in settings._asdict().items() if (name, x) != ("check_step", True)]
     return digest(
-        str(program), structure, estimator, eqx.filter(family, eqx.is_array), key, settings
+        str(program), structure, estimator, eqx.filter(family, eqx.is_array), key, choices
     )

@@ -67,6 +67,7 @@ def monte_carlo(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     design: PyTree = None,
+    check_step: bool = True,
 ) -> Study:
     """Simulate an estimator on many random problems, on every device.
 
@@ -92,6 +93,7 @@ def monte_carlo(
         progress: Whether to show a bar. The default is to, in a terminal or a notebook.
         design: Any pytree of floats, such as a controller's gains. The family is then called as
             `family(key, design)`.
+        check_step: As in `simulate`.
 
     Returns:
         Each run's final estimate and error, with their statistics.
@@ -103,7 +105,7 @@ def monte_carlo(
         >>> print(f"RMS error {study.rmse:.3f}, least-squares bound {study.bound:.3f}")
         RMS error 0.010, least-squares bound 0.010
     """
-    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
     estimator, family = (
         cast_parts(checked_estimator(estimator), settings.dtype),
         checked_family(family, design),

@@ -77,7 +77,8 @@ def integrate_on_grid(
     # The library's sampled steps approximate nothing: they are the estimator as `fit` runs it.
     exact = system.sampled and not watched_slots(system.estimator, sampled=True)
     exact &= system.plant_state(state) is None
-    strain = None if exact else Strain.none(system, t, state, measuring=split)
+    watched = settings.check_step and not exact
+    strain = Strain.none(system, t, state, measuring=split) if watched else None
     loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
     turn = functools.partial(step, system, None)
     if settings.batched and on_cpu() and rewrites_are_on():

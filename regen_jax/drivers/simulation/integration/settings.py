@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     """The caller's choices, checked.
 
     Attributes:
+        check_step: a fixed step is watched, and fails a run for which it is too coarse.
         batched: runs are stacked.
         verifies: a run whose fixed step is in doubt is done again, in shorter steps.
         bounds: a plant's sensitivities are integrated, for its Cramér–Rao bound.
@@ -41,6 +42,7 @@ class Settings(NamedTuple):
     rtol: float
     atol: float
     max_steps: int
+    check_step: bool = True
     batched: bool = False
     verifies: bool = False
     bounds: bool = True
@@ -80,7 +82,10 @@ def checked_settings(
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = 100_000,
+    check_step: bool = True,
 ) -> Settings:
+    if not isinstance(check_step, bool | np.bool_):
+        raise InputError(f"check_step must be True or False, not {check_step!r}")
     if solver is not None:
         _check_solver(solver, adaptive=dt is None)
     kind = precision(dtype)
@@ -93,6 +98,7 @@ def checked_settings(
         positive_number("rtol", default if rtol is None else rtol),
         positive_number("atol", default / 100 if atol is None else atol),
         checked_count("max_steps", max_steps, MAX_STEPS),
+        bool(check_step),
         verifies=dt is not None and not isinstance(solver, str | None),
     )
     if dt is not None:

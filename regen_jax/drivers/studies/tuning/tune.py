@@ -122,6 +122,7 @@ def tune(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     design: PyTree = None,
+    check_step: bool = True,
 ) -> Tuning:
     """Improve an estimator's knobs by gradient descent through the simulation.
 
@@ -157,6 +158,8 @@ def tune(
         progress: Whether to show a bar. The default is to, in a terminal or a notebook.
         design: Any pytree of floats, such as a controller's gains or an input's levels, to tune
             along with the knobs. The family is then called as `family(key, design)`.
+        check_step: As in `simulate`. Without the check, the search may settle on knobs that do well
+            only through the errors of the step.
 
     Returns:
         The tuned estimator, in `.estimator`; the tuned `.design`; and the way there.
@@ -168,7 +171,7 @@ def tune(
         >>> print(tuning.converged, 5 < tuning.estimator.law.gamma < 9)
         True True
     """
-    settings = checked_settings(t1, dt, solver, dtype)._replace(batched=True)
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
     estimator = cast_parts(checked_estimator(estimator), settings.dtype)
     steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
     family = checked_family(family, cast_parts(checked_design(design), settings.dtype))
