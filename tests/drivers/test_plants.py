@@ -13,6 +13,7 @@ from tests.support import central_difference, second_order, second_order_model, 
 
 FIRST_ORDER = rj.Equation("x' = a*x + b*u", ["a", "b"], 5.0)
 DECAY = rj.preset("rls", model=rj.Equation("x' = a*x", ["a"], 2.0))
+DRIVEN = rj.preset("rls", model=rj.Equation("x' = a*x + u", ["a"], 2.0))
 
 
 def regulator(key, design):
@@ -199,16 +200,55 @@ def test_a_digital_controller_keeps_its_rate_whatever_jumps_in_between():
 
 
 @pytest.mark.slow
-def test_the_solvers_own_damping_adds_up_to_a_failure():
+@pytest.mark.parametrize(
+    "controller", [None, lambda t, measured, estimate: 0.0], ids=["open", "closed"]
+)
+def test_small_errors_that_add_up_in_a_plant_fail_the_run(controller):
     def field(t, x, u, p):
-        return jnp.array([x[1], -p[0] * x[0]])
+        return jnp.array([x[1], u - 0.01 * x[1] - p[0] * x[0]])
 
-    plant = rj.Plant(
-        field, [1.0, 0.0], [24.0**2], lambda t, x: {"y": x[0]}, cost=lambda t, x, u: x[0] ** 2
-    )
-    estimator = rj.preset("rls", model=rj.Equation("y'' + k*y = 0", ["k"], 5.0))
+    @jax.jit
+    def ringing(omega):
+        plant = rj.Plant(
+            field, [1.0, 0], [omega**2], lambda t, x: {"y": x[0]}, controller=controller
+        )
+        model = rj.Equation("y'' + 0.01*y' + k*y = 0", ["k"], 5.0)
+        run = rj.simulate(rj.preset("rls", model=model), plant, 100.0, ts=[100.0], dt=0.01)
+        return run.ok, jnp.hypot(run.state[0, 0], run.state[0, 1] / omega), run.suggested_dt
+
+    ok, amplitude, _ = ringing(15.0)
+    assert ok
+    assert amplitude == pytest.approx(np.exp(-0.5), rel=0.002)
+    for omega in (30.0, 45.0, 200.0):  # the last is damped away in the repeated run too
+        ok, _, shorter = ringing(omega)
+        assert not ok
+        assert shorter <= 0.002
+
+
+@pytest.mark.slow
+def test_chaos_is_not_blamed_on_the_step():
+    def field(t, x, u, p):
+        return jnp.array([p * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    plant = rj.Plant(field, np.ones(3), 10.0, lambda t, x: {"x": x[0], "y": x[1]})
+    model = rj.Equation("x' = s*(y - x)", ["s"], 60.0)  # so fast that the run is repeated
+    run = rj.simulate(rj.preset("rls", model=model), plant, 60.0, ts=[60.0], dt=0.01)
+    assert run.ok
+    assert run.theta[0] == pytest.approx(10)
+
+
+@pytest.mark.slow
+def test_a_signal_inside_a_function_is_resolved_or_fails_the_run():
+    def dithered(t, measured, estimate):
+        return jnp.sin(600 * t)
+
+    plant = decay(dynamics=lambda t, x, u, p: p * x + u, initial=0.0, controller=dithered)
     with pytest.warns(rj.EstimationWarning, match="too coarse"):
-        assert not rj.simulate(estimator, plant, 200.0, ts=[200.0], dt=0.02).ok
+        assert not rj.simulate(DRIVEN, plant, 1.0, ts=[1.0], dt=0.01).ok
+
+    plant = decay(dynamics=lambda t, x, u, p: p * x + (abs(t - 4.5) < 0.002), initial=0.0)
+    run = rj.simulate(DECAY, plant, 5.0, ts=[5.0])
+    assert run.state[0] == pytest.approx(2 * np.sinh(0.002) * np.exp(-0.5), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -231,10 +271,9 @@ def test_a_sweep_of_the_input_moves_the_bound_and_one_key_is_not_for_two_signals
         drive = signals.BinaryNoise(key, 1.0, 0.05) * size["u"]
         return decay(dynamics=lambda t, x, u, p: p * x + u, initial=0.0, input=drive, noise=noise)
 
-    estimator = rj.preset("rls", model=rj.Equation("x' = a*x + u", ["a"], 2.0))
     options = {"design": {"u": 1.0}, "runs": 2, "key": 0, "t1": 2.0, "dt": 0.05}
     with pytest.warns(rj.EstimationWarning, match="same key"):
-        sweep = rj.sweep(estimator, family, {"design.u": [1.0, 10.0]}, **options)
+        sweep = rj.sweep(DRIVEN, family, {"design.u": [1.0, 10.0]}, **options)
     bound = rj.plot.sweep(sweep, Figure()).axes[0].lines[-1].get_ydata()
     assert bound[0] == pytest.approx(10 * bound[1])
 

@@ -23,6 +23,7 @@ _FORMULAS = (
     *(signals.Constant, signals.Exponential, signals.Reciprocal),
     *(signals.Sinusoid, signals.Step, signals.Window),
 )
+_GENERATED = signals.BinaryNoise | signals.GaussianNoise | signals.UniformNoise
 # Samples are taken in this many stretches, which join up unless the run is very long.
 _STRETCHES, _FEWEST_SAMPLES, _MOST_SAMPLES, _SAMPLES_IN_A_HOLD = 16, 2**10, 2**15, 4
 _HALVINGS = 14
@@ -71,6 +72,16 @@ def noise_level(source: AbstractSource, settings: Settings) -> NoiseLevel:
     return level._replace(hold=jnp.where(jnp.isfinite(level.hold), level.hold, other))
 
 
+def are_independent(noises: list[Any]) -> Bool[Array, ""] | bool:
+    """Whether each channel of the generated noises has a key of its own."""
+    parts = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _GENERATED))
+    words = [part.words for part in parts if isinstance(part, _GENERATED)]
+    if len(words) < 2:
+        return True
+    first, second = (jnp.concatenate([jnp.ravel(pair[i]) for pair in words]) for i in (0, 1))
+    return ((first[:, None] == first) & (second[:, None] == second)).sum() == first.size
+
+
 def _longest_hold(noises: list[Any], settings: Settings) -> Scalar | float:
     holds = []
     for noise in noises:
@@ -116,6 +127,7 @@ def _declared(source: Source, settings: Settings) -> NoiseLevel:
     std, hold = noise.white_part
     # The formula needs channels that are independent, and all alike.
     alike = (std == std.max()).all() & ((std.size == _outputs(source, settings)) | (std.max() == 0))
+    alike &= are_independent([noise])
     return NoiseLevel(hold, jnp.where(alike, std.max() ** 2 * hold, jnp.nan))
 
 

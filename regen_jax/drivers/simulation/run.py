@@ -20,7 +20,7 @@ from .integration.settings import Settings
 from .integration.status import STALLED, Status
 from .integration.system import ProblemSystem, State, System
 from .integration.verification import suggested_step
-from .noise_level import NoiseLevel, noise_level
+from .noise_level import NoiseLevel, are_independent, noise_level
 
 _DIVERGED = 1e6
 # Excitation is over when its power has fallen to this share of its mean.
@@ -43,11 +43,12 @@ class Run(eqx.Module):
             the residuals could explain. For an estimator with no standard error of its own, it
             comes from least squares run beside it, and is widened by the distance between the two.
         identified: Over time, whether the data determine the parameter and θ̂ has reached it, so
-            that θ̂ ± `stderr` can be relied on.
+            that θ̂ ± `stderr` can be relied on. It is False throughout a run that failed.
         restarts: How many there have been up to each time.
         bound: The least RMS error that an unbiased estimate can have at t1: the least-squares
             bound of a `Problem`, or the Cramér–Rao bound of a `Plant`. It is NaN unless θ is
-            constant, the noise white and the loop open.
+            constant and the noise white. A plant must be in open loop, and all that drives it must
+            be known to the model.
         status: 0 for success, 1 if a state was not finite, 2 if the run diverged or its step was
             too coarse, 3 if the solver ran out of steps, and 4 if the plant blew up.
         stalled: The excitation is over, and θ̂ has all but stopped short of θ.
@@ -135,6 +136,7 @@ def run_system(
         ts, saved, moments = t1[None], _as_row(found.final), _as_row(last)
     else:
         moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
+    moments = moments._replace(identified=moments.identified & (verdict[0] == Status.OK.value))
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
     if signals and moments.truth.ndim == 1:
         signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
@@ -208,7 +210,8 @@ def bound_of(system: System, state: State, noise: NoiseLevel) -> Float[Array, " 
     """A problem's is σ √(h · diag (∫ψψᵀ)⁻¹), for noise of standard deviation σ held for h."""
     truth = system.source.truth(jnp.zeros((), state.gauge.count.dtype))
     if state.plant is not None and state.plant.sensitivity is not None:
-        return cramer_rao_bound(state.plant.sensitivity, truth.size)
+        bound = cramer_rao_bound(state.plant.sensitivity, truth.size)
+        return jnp.where(are_independent(system.source.noises()), bound, jnp.nan)
     linear = isinstance(system, ProblemSystem) and system.source.problem.parameter_map is None
     if system.source.theta_varies or not linear:
         return jnp.full(truth.size, jnp.nan, state.gauge.count.dtype)

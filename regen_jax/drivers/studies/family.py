@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 
 from ...core.errors import InputError, warn
@@ -17,6 +16,7 @@ from ...plant import Plant
 from ...problem import Problem
 from ...signals import BinaryNoise, GaussianNoise, UniformNoise
 from ...signals.base import as_signal
+from ..dependence import dependence
 from ..simulation.integration.plant_source import PlantSource
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.source import Source
@@ -113,18 +113,11 @@ def _unused_key(family: Family) -> str | None:
         everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), generated
 
-    closed, (everything, generated) = jax.make_jaxpr(parts, return_shape=True)(
-        np.zeros(2, np.uint32)
-    )
-    drawn = set(closed.jaxpr.invars)
-    for equation in closed.jaxpr.eqns:
-        if any(isinstance(atom, core.Var) and atom in drawn for atom in equation.invars):
-            drawn.update(equation.outvars)
-    varies = [isinstance(atom, core.Var) and atom in drawn for atom in closed.jaxpr.outvars]
-    if not any(varies):
+    everything, generated = dependence(parts, np.zeros(2, np.uint32))
+    if not any(everything):
         same = "the family ignores its key, so every run is the same problem"
         # A controller or an input is rightly designed on one plant with no noise.
         return None if isinstance(family, Designed) and not generated else same
-    if not all(varies[len(everything) :]):
+    if not all(generated):
         return "the family's noise ignores its key, so every run has the same noise"
     return None

@@ -12,6 +12,7 @@ from ....core.numerics import Scalar, traceable
 from ....core.regression import Estimate
 from ....plant import INPUT, REFERENCE, Plant
 from ....signals.base import as_signal
+from ...dependence import strongest
 from .source import AbstractSource, Values
 
 PlantState = Float[Array, "*states"]
@@ -89,7 +90,16 @@ class PlantSource(AbstractSource):
 
         With `slopes`, it includes what the bound differentiates, by rules that may be the user's.
         """
-        values, x = self.values(t), self.plant.initial
+        return self._at_the_start(t, self.values(t), slopes)
+
+    def reads_time(self) -> bool:
+        """Whether any of the plant's functions uses t, and so may hide a signal of its own."""
+        t = jnp.zeros((), self.plant.initial.dtype)
+        values = self.values(t)
+        return bool(strongest(lambda t: self._at_the_start(t, values, False), t))
+
+    def _at_the_start(self, t: Scalar, values: Values, slopes: bool) -> Any:
+        x = self.plant.initial
         u, theta, sensed = values[0], values[1], self.sensed(t, x, values)
         if self.plant.controller is not None:
             u = self.control(t, sensed, Estimate(theta, theta, theta > 0))

@@ -11,10 +11,10 @@ from ....core.errors import InputError
 from ....core.numerics import Scalar, advance, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
-from ....core.timing import rounding
+from ....core.timing import Timing, rounding
 from ....equations import Equation
 from ....equations.filters import Sample
-from ....estimator import Estimator, regression_of
+from ....estimator import Estimator, Given, regression_of
 from ....estimator import State as EstimatorState
 from ....information import Gram
 from ....plant import INPUT, Plant
@@ -55,6 +55,7 @@ class PlantSystem(System):
     source: PlantSource
     bounded: bool = eqx.field(static=True)
     period: float | None = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, estimator: Estimator, plant: Plant, settings: Settings) -> "PlantSystem":
@@ -72,9 +73,16 @@ class PlantSystem(System):
             )
         if not settings.sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
             raise InputError('on a Plant, Delays needs solver="sampled", which keeps the past')
-        bounded = settings.bounds and sensitivity.has_bound(source)
+        # In a trace of their own, so that these tests add nothing to the program or to its digest.
+        bounded, reads_time = eqx.filter_eval_shape(
+            lambda: (settings.bounds and sensitivity.has_bound(source, model), source.reads_time())
+        )
         digital = settings.sampled and plant.controller is not None
-        return cls(estimator, source, settings.sampled, bounded, settings.dt if digital else None)
+        period = settings.dt if digital else None
+        return cls(estimator, source, settings.sampled, bounded, period, reads_time)
+
+    def timing(self) -> Timing:
+        return super().timing().merged(Timing(undeclared=self.reads_time))
 
     @property
     def model(self) -> Equation:
@@ -94,7 +102,7 @@ class PlantSystem(System):
         if self.period is not None:
             motion = motion._replace(held=Held(zeros_like(u), jnp.full_like(t, -1)))
         if self.bounded:
-            motion = motion._replace(sensitivity=sensitivity.started(x, values[1], self.model))
+            motion = motion._replace(sensitivity=sensitivity.started(source, self.model, t))
         return State(own, gram, None if self.estimator.restart is None else gram, motion)
 
     def loop(
@@ -144,6 +152,15 @@ class PlantSystem(System):
     def regression(self, t: Scalar, state: State) -> Rows:
         return regression_of(self.estimator, t, state.estimator, self.given_at(t, state))
 
+    def after_step(
+        self, start: Scalar, end: Scalar, before: State, state: State, given: Given
+    ) -> State:
+        if (motion := state.plant).sensitivity is not None:
+            way = (start + end) / 2, before.plant.x, motion.x
+            found = sensitivity.after_step(self.source, self.model, *way, motion.sensitivity)
+            state = state._replace(plant=motion._replace(sensitivity=found))
+        return super().after_step(start, end, before, state, given)
+
     def plant_state(self, state: State) -> PlantState:
         return state.plant.x
 
@@ -170,24 +187,43 @@ class PlantSystem(System):
         given = self.given(times[0], state, values[0]), self.given(times[2], after, values[2])
         step = Step(after, given, tuple(k.estimator for k in slopes))
         if self.source.plant.controller is None:
-            return step._replace(plant_slopes=tuple(k.plant.x for k in slopes))
-        return step._replace(loop_rate=self._loop_rate(state, *moments[0]))
+            return step._replace(plant_bend=_bend(h, *(k.plant.x for k in slopes)))
+        # A loop's own slopes would mislead: early estimates leap about, however short the step.
+        return self.with_estimated_bend(step, times, h, state, values[0])
 
-    def _loop_rate(self, state: State, t: Scalar, values: Values) -> Scalar:
-        """About the largest eigenvalue of the loop with θ̂ held, in any units of the state.
-
-        The slopes themselves would mislead: early estimates leap about, however short the step.
-        """
+    def with_estimated_bend(
+        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: State, values: Values
+    ) -> Step:
+        """The rate is about the largest eigenvalue with θ̂ held, in any units of the state."""
         own, x, values = jax.lax.stop_gradient((state.estimator, state.plant.x, values))
+        source, t = self.source, times[0]
 
-        def slope(flat: Array) -> Array:
+        def slope(flat: Array) -> tuple[Array, Array]:
             there = flat.reshape(x.shape)
-            return self.source.slope(
-                t, there, self.loop(t, there, own, values)[0], values[1]
-            ).ravel()
+            found = source.slope(t, there, self.loop(t, there, own, values)[0], values[1])
+            return found.ravel(), found
 
-        jacobian = jax.lax.stop_gradient(jax.jacfwd(slope)(x.ravel()))
-        return jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum())
+        jacobian, speed = jax.lax.stop_gradient(jax.jacfwd(slope, has_aux=True)(x.ravel()))
+        rate = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum())
+        rate = jnp.where(jnp.isfinite(rate), rate, 0)  # a root's slope at 0 says nothing of a step
+        # An oscillation at ω has the rate √2·ω, and bends by (ωh)³/4 of the way that it goes.
+        bend = (rate * h / 2**0.5) ** 3 / 4 * jnp.abs(h * speed)
+        if self.reads_time:
+            bend += _bend(h, *self._slopes_in_time(times, x, own, values))
+        return step._replace(loop_rate=rate, plant_bend=bend)
+
+    def _slopes_in_time(
+        self, times: tuple[Scalar, ...], x: PlantState, own: EstimatorState, values: Values
+    ) -> list[PlantState]:
+        """The plant's slope at each time, with the state, the signals and θ̂ held still."""
+        source = self.source
+        if source.plant.controller is None:
+            inputs = [self.loop(times[0], x, own, values)[0]] * len(times)
+        else:
+            sensed = [source.sensed(t, x, values) for t in times]
+            estimate = self._estimate_for_control(times[0], own, sensed[0], values[1])
+            inputs = [source.control(*now, estimate) for now in zip(times, sensed, strict=True)]
+        return [source.slope(t, x, u, values[1]) for t, u in zip(times, inputs, strict=True)]
 
     def _digital_step(
         self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: State
@@ -211,7 +247,8 @@ class PlantSystem(System):
         motion = motion._replace(held=held)
         rates = self._gram_rates(t, state._replace(estimator=own), sample)
         grams = advance((state.gauge, state.excitation), h, rates)
-        return Step(State(own, *grams, motion), (sample, sample), slopes, tuple(k.x for k in moved))
+        bend = _bend(h, *(k.x for k in moved))
+        return Step(State(own, *grams, motion), (sample, sample), slopes, bend)
 
     def _motion(self, motion: Motion, u: Input, t: Scalar, values: Values) -> Motion:
         x, theta, found = motion.x, values[1], motion.sensitivity
@@ -223,3 +260,8 @@ class PlantSystem(System):
         rows = regression_of(self.estimator, t, *jax.lax.stop_gradient((state.estimator, sample)))
         rate = Gram.of(jax.lax.stop_gradient(rows))
         return rate, None if state.excitation is None else rate
+
+
+def _bend(h: Scalar, *slopes: PlantState) -> PlantState:
+    """The step times the second difference of the slopes at its start, middle and end."""
+    return jnp.abs(h * (slopes[0] - 2 * slopes[-2] + slopes[-1]))

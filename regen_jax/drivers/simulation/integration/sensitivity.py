@@ -2,19 +2,27 @@
 
 With S = ∂x/∂θ, S' = (∂f/∂x)S + ∂f/∂θ. A measurement y with white noise of standard deviation σ,
 held for h seconds, gives the information ∫(∂y/∂θ)ᵀ(∂y/∂θ)/(σ²h). Unless the model starts from rest,
-x(0) is among the unknowns too. The input is taken as known.
+x(0) is among the unknowns too. That takes all that drives the plant as known, and f and y as
+continuous in x. Where either fails, the bound is NaN.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ....core.numerics import Scalar, divide, root
+from ....core.numerics import Scalar, divide, root, zeros_like
 from ....equations import Equation
 from ....information import Gram
-from .plant_source import Input, PlantSource, PlantState, entries
+from ....plant import INPUT
+from ....signals import AbstractSignal, Product, Sum
+from ...dependence import Dependence, dependence, strongest
+from .plant_source import Input, Measured, PlantSource, PlantState, entries
+
+# A function has jumped if its slopes leave this share of its largest change in a step unexplained.
+_JUMPED = 0.1
 
 
 class Sensitivity(NamedTuple):
@@ -24,21 +32,45 @@ class Sensitivity(NamedTuple):
         columns: the state's slope in each unknown.
         information: Fisher's.
         exact: the squared slopes of the measurements that have no noise.
+        changes: only if f or y branches on x: for each of their entries, the largest change in a
+            step that its slopes do not explain, and the largest change.
     """
 
     columns: Float[Array, "unknowns *states"]
     information: Float[Array, "unknowns unknowns"]
     exact: Scalar
+    changes: Float[Array, "2 entries"] | None
 
 
-def has_bound(source: PlantSource) -> bool:
-    return source.plant.controller is None and not source.theta_varies
+def has_bound(source: PlantSource, model: Equation) -> bool:
+    """Whether the loop is open, θ is constant, and the model knows all that drives the plant."""
+    plant = source.plant
+    if plant.controller is not None or source.theta_varies:
+        return False
+    t, x = jnp.zeros((), plant.initial.dtype), plant.initial
+    u, theta = _input_and_theta(source, t)
+    if strongest(lambda t: _functions(source, model, t, x, u, theta), t) is Dependence.RANDOM:
+        return False
+    # A random input that the model does not see is a disturbance.
+    exact = source.exact(t, x)
+    seen = INPUT not in exact and len(_modelled(model, {INPUT: u})) >= u.size
+    if not seen and strongest(lambda t: _input_and_theta(source, t), t) is Dependence.RANDOM:
+        return False
+    # A measurement that does not follow the state is an input, and noise on it leaves it unknown.
+    follows = dependence(lambda x: source.exact(t, x), x)
+    inputs = {name: value for name, value in ({INPUT: u} | exact).items() if not follows.get(name)}
+    return not _modelled(model, {name: inputs[name] for name in plant.noise if name in inputs})
 
 
-def started(x: PlantState, theta: Array, model: Equation) -> Sensitivity:
+def started(source: PlantSource, model: Equation, t: Scalar) -> Sensitivity:
+    x, (u, theta) = source.plant.initial, _input_and_theta(source, t)
     unknowns = theta.size + (0 if model.from_rest else x.size)
     columns = jnp.eye(unknowns, x.size, -theta.size, x.dtype).reshape(unknowns, *x.shape)
-    return Sensitivity(columns, jnp.zeros((unknowns, unknowns), x.dtype), jnp.zeros((), x.dtype))
+    changes = None
+    if strongest(lambda x: _functions(source, model, t, x, u, theta), x) >= Dependence.BRANCHING:
+        changes = jnp.zeros((2, x.size + len(_modelled(model, source.exact(t, x)))), x.dtype)
+    information = jnp.zeros((unknowns, unknowns), x.dtype)
+    return Sensitivity(columns, information, jnp.zeros((), x.dtype), changes)
 
 
 def slopes(
@@ -50,8 +82,8 @@ def slopes(
     theta: Array,
     state: Sensitivity,
 ) -> Sensitivity:
-    def functions(x: PlantState, theta: Array) -> tuple[PlantState, dict[str, Scalar]]:
-        return source.slope(t, x, u, theta), entries(source.exact(t, x))
+    def functions(x: PlantState, theta: Array) -> tuple[PlantState, Measured]:
+        return _functions(source, model, t, x, u, theta)
 
     units = jnp.eye(len(state.columns), theta.size, dtype=x.dtype).reshape(-1, *theta.shape)
     rates, seen = jax.vmap(lambda *way: jax.jvp(functions, (x, theta), way)[1])(
@@ -59,23 +91,34 @@ def slopes(
     )
     information, exact = jnp.zeros_like(state.information), jnp.zeros_like(state.exact)
     densities = _densities(source, t, x)
-    for name in (name for name in model.signals if name in seen):
-        slope, density = seen[name], densities[name]
+    for name, slope in seen.items():
+        density = densities[name]
         information += slope[:, None] * slope * divide(jnp.ones_like(density), density)
         exact += jnp.where(density == 0, (slope**2).sum(), 0)
-    return Sensitivity(rates, information, exact)
+    return Sensitivity(rates, information, exact, zeros_like(state.changes))
 
 
-def _densities(source: PlantSource, t: Scalar, x: PlantState) -> dict[str, Scalar]:
-    """σ²h of each measurement, or NaN if its noise is not white."""
+def after_step(
+    source: PlantSource,
+    model: Equation,
+    t: Scalar,
+    start: PlantState,
+    end: PlantState,
+    state: Sensitivity,
+) -> Sensitivity:
+    """Look for a jump in f or y between two states, as dry friction has. No slope shows one."""
+    if state.changes is None:
+        return state
+    u, theta = _input_and_theta(source, t)
 
-    def density(name: str, like: Array) -> Array:
-        if (noise := source.plant.noise.get(name)) is None:
-            return jnp.zeros_like(like)
-        std, hold = noise.white_part or (jnp.nan, 1.0)
-        return jnp.zeros_like(like) + jnp.squeeze(std) ** 2 * hold
+    def functions(x: PlantState) -> Array:
+        return ravel_pytree(_functions(source, model, t, x, u, theta))[0]
 
-    return entries({name: density(name, like) for name, like in source.exact(t, x).items()})
+    (first, early), (last, late) = (jax.jvp(functions, (x,), (end - start,)) for x in (start, end))
+    # Across a mere corner, the change lies between what the slopes at the two ends would give.
+    unexplained = jnp.abs(last - first - (early + late) / 2) - jnp.abs(late - early) / 2
+    changes = jnp.fmax(state.changes, jnp.stack([unexplained, jnp.abs(last - first)]))
+    return state._replace(changes=jax.lax.stop_gradient(changes))
 
 
 def cramer_rao_bound(state: Sensitivity, parameters: int) -> Float[Array, " q"]:
@@ -85,6 +128,45 @@ def cramer_rao_bound(state: Sensitivity, parameters: int) -> Float[Array, " q"]:
     variances = Gram(information, information[0] * 0, zero, zero).variances()[:parameters]
     known = jnp.isfinite(variances)
     bound = jnp.where(known, root(jnp.where(known, variances, 0)), jnp.inf)
+    if state.changes is not None:
+        bound = jnp.where((state.changes[0] > _JUMPED * state.changes[1]).any(), jnp.nan, bound)
     noiseless = jnp.where((information == 0).all(), zero, jnp.nan)
     bound = jnp.where(state.exact > 0, noiseless, bound)
     return jnp.where(jnp.isfinite(information).all(), bound, jnp.nan)
+
+
+def _input_and_theta(source: PlantSource, t: Scalar) -> tuple[Input, Array]:
+    u, theta = source.values(t)[:2]
+    return jnp.zeros_like(t) if u is None else u, theta
+
+
+def _functions(
+    source: PlantSource, model: Equation, t: Scalar, x: PlantState, u: Input, theta: Array
+) -> tuple[PlantState, Measured]:
+    """f, and the measurements that the model uses."""
+    return source.slope(t, x, u, theta), _modelled(model, source.exact(t, x))
+
+
+def _modelled(model: Equation, measured: Measured) -> Measured:
+    return {name: value for name, value in entries(measured).items() if name in model.signals}
+
+
+def _densities(source: PlantSource, t: Scalar, x: PlantState) -> dict[str, Scalar]:
+    """σ²h of each measurement, or NaN if its noise is not white."""
+
+    def density(name: str, like: Array) -> Array:
+        if (noise := source.plant.noise.get(name)) is None:
+            return jnp.zeros_like(like)
+        if noise.white_part is None or _has_other_noise(noise, t):
+            return jnp.full_like(like, jnp.nan)
+        std, hold = noise.white_part
+        return jnp.zeros_like(like) + jnp.squeeze(std) ** 2 * hold
+
+    return entries({name: density(name, like) for name, like in source.exact(t, x).items()})
+
+
+def _has_other_noise(noise: AbstractSignal, t: Scalar) -> bool:
+    """Whether a sum holds a record or a random function, which its `white_part` leaves out."""
+    if isinstance(noise, Sum | Product):
+        return any(_has_other_noise(part, t) for part in noise.parts)
+    return noise.white_part is None and strongest(noise.at, t) is Dependence.RANDOM

@@ -38,13 +38,14 @@ def fixed_step(
     factors: Values | None = None,
 ) -> Step:
     first, last = interior(start, end)
+    times = first, (start + end) / 2, last
     values, carried = system.source.over_step(start, end, carried, factors)
     if settings.has_solver:
         from .solvers import state_after
 
         after = state_after(settings, system, start, end, state)
         given = system.given(first, state, values[0]), system.given(last, after, values[2])
-        step = Step(after, given)
+        step = system.with_estimated_bend(Step(after, given), times, end - start, state, values[0])
     else:
-        step = system.step((first, (start + end) / 2, last), end - start, state, values)
+        step = system.step(times, end - start, state, values)
     return step._replace(values=tuple(values), carried=carried)

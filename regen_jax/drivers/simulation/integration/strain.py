@@ -44,6 +44,7 @@ class Strain(NamedTuple):
     Attributes:
         fastest: the largest rate of the stages whose rates are known, and of a closed loop.
         states: of the other stages, summed over the steps. Size is distance from the start.
+        travel: the squares of their states' changes, summed over the steps.
         signals: of the signals whose rates are not known, in the worst step.
         plant: of the plant's state, likewise. Size is distance from the start.
         wear: that state's bends to the power 1.5, summed over the steps.
@@ -53,6 +54,7 @@ class Strain(NamedTuple):
 
     fastest: Scalar
     states: Bends
+    travel: list[Array]
     signals: Bends
     plant: Bends
     wear: Array | None
@@ -67,7 +69,9 @@ class Strain(NamedTuple):
         values = zeros_like(_unknown_signals(system, system.source.values(t)))
         moved = (zero, zero) if measuring else None
         x = zeros_like(system.plant_state(state))
-        return cls(zero, Bends(states, states), Bends(values, values), Bends(x, x), x, moved)
+        return cls(
+            zero, Bends(states, states), states, Bends(values, values), Bends(x, x), x, moved
+        )
 
     def after(self, system: System, t: Scalar, h: Scalar, before: State, step: Step) -> "Strain":
         fastest = self.fastest
@@ -75,22 +79,19 @@ class Strain(NamedTuple):
             rate = estimator_rate(system.estimator, time, before.estimator, given)
             if not isinstance(rate, float):
                 fastest = jnp.where(rate > fastest, rate, fastest)
-        if step.loop_rate is not None:  # the slope of a root at 0 says nothing of the step
-            faster = (step.loop_rate > fastest) & jnp.isfinite(step.loop_rate)
-            fastest = jnp.where(faster, step.loop_rate, fastest)
+        if step.loop_rate is not None:
+            fastest = jnp.maximum(fastest, step.loop_rate)
         seen = *step.values, system.source.values(t + OFF_GRID * h)
         start, middle, end, aside = (_unknown_signals(system, values) for values in seen)
         bends = jax.tree.map(_bend, start, middle, end, aside)
         signals = Bends(_larger(self.signals.bend, bends), _larger(self.signals.size, middle))
         later = self._replace(fastest=fastest, signals=signals)
-        if step.plant_slopes is not None and self.wear is not None:
-            first, _, third, fourth = step.plant_slopes
-            bend = jnp.abs(h * (first - 2 * third + fourth))
+        if (bend := step.plant_bend) is not None and self.wear is not None:
             way = system.plant_state(step.state) - system.source.plant.initial
             plant = Bends(*_larger(tuple(self.plant), (bend, way)))
             later = later._replace(plant=plant, wear=self.wear + bend * jnp.sqrt(bend))
         if step.slopes is not None and watched_slots(system.estimator, system.sampled):
-            later = later._with_slopes(system, h, step)
+            later = later._with_slopes(system, h, before, step)
         if self.moved is not None:
             # Once a step is unstable, later rates tell of the blow-up and not of the problem. Sizes
             # must go on: a root or a sign has no finite rate at 0, and yet nothing blows up.
@@ -99,20 +100,21 @@ class Strain(NamedTuple):
             later = later._replace(fastest=rates[0], moved=rates[1])
         return jax.lax.stop_gradient(later)
 
-    def _with_slopes(self, system: System, h: Scalar, step: Step) -> "Strain":
+    def _with_slopes(self, system: System, h: Scalar, before: State, step: Step) -> "Strain":
         first, second, third, fourth = (_unknown_states(system, k) for k in step.slopes or ())
         # For x' = λx this bend is (λh)⁴x/4, and for x' = g(t) it is h³g''/4.
         bend = jax.tree.map(
             lambda total, a, c, d: total + h * jnp.abs(a - 2 * c + d),
             *(self.states.bend, first, third, fourth),
         )
-        ends = step.state, system.init(jnp.zeros_like(h))
-        way = jax.tree.map(jnp.subtract, *(_unknown_states(system, x.estimator) for x in ends))
-        size = _larger(self.states.size, way)
+        ends = system.init(jnp.zeros_like(h)), before, step.state
+        start, old, new = (_unknown_states(system, x.estimator) for x in ends)
+        size = _larger(self.states.size, jax.tree.map(jnp.subtract, new, start))
+        travel = jax.tree.map(lambda total, a, b: total + (a - b) ** 2, self.travel, new, old)
         moved = self.moved
         if moved is not None:
             moved = _larger(moved, (h / 2 * _distance(second, first), _distance(third, second)))
-        return self._replace(states=Bends(bend, size), moved=moved)
+        return self._replace(states=Bends(bend, size), travel=travel, moved=moved)
 
     def _stage_rate(self) -> Scalar:
         if self.moved is None:
@@ -126,11 +128,13 @@ class Strain(NamedTuple):
 
     def doubtful(self, system: System, h: float) -> Bool[Array, ""]:
         fast = self.rate(system) * h > RESOLVED
-        bent = (
-            doubt for bends in (self.states, self.signals, self.plant) for doubt in bends.doubtful()
-        )
+        bent = *self.states.doubtful(), *self.signals.doubtful()
+        return jnp.array([fast, self.plant_is_doubtful(), *bent]).any()
+
+    def plant_is_doubtful(self) -> Bool[Array, ""]:
+        """Whether the errors in a plant's state may matter, in one step or added up over all."""
         worn = self.wear is not None and (self.wear > _WORN * self.plant.size**1.5).any()
-        return jnp.array([fast, worn, *bent]).any()
+        return jnp.array([worn, *self.plant.doubtful()]).any()
 
 
 def _places_for_rates(

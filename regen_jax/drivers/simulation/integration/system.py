@@ -48,8 +48,8 @@ class Step(NamedTuple):
     Attributes:
         given: what the estimator took in at the step's start and at its end.
         slopes: RK4's four, for the estimator's stages that it stepped.
-        plant_slopes: likewise, for the plant's own state, unless `loop_rate` is given.
-        loop_rate: how fast a plant can move under its controller, in 1/s.
+        plant_bend: the step times the second difference of the plant's slopes within it.
+        loop_rate: how fast a plant can move, in 1/s, if its bend was estimated from that.
         values: of the signals at the step's start, middle and end.
         carried: the values to carry into the next step.
     """
@@ -57,7 +57,7 @@ class Step(NamedTuple):
     state: State
     given: tuple[Given, Given]
     slopes: tuple[EstimatorState, ...] | None = None
-    plant_slopes: tuple[Array, ...] | None = None
+    plant_bend: Array | None = None
     loop_rate: Scalar | None = None
     values: tuple[Values, ...] = ()
     carried: Values = ()
@@ -94,6 +94,12 @@ class System(eqx.Module):
 
     def plant_state(self, state: State) -> Float[Array, "..."] | None:
         return None
+
+    def with_estimated_bend(
+        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: State, values: Values
+    ) -> Step:
+        """Add a plant's rate and bend to a step from `state` that has no slopes to show them."""
+        return step
 
     def blew_up(self, state: State) -> Bool[Array, ""] | bool:
         return False

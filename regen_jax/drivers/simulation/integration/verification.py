@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from ....core.numerics import Scalar, Tree, all_finite, divide, root
 from .fixed import Integrated, integrate_on_grid
-from .plant_system import Motion
 from .rates import watched_slots
 from .settings import Settings
-from .strain import RESOLVED
+from .strain import RESOLVED, Strain
 from .system import System
 
-# By what share of the way that θ̂ has come the two runs may differ: at t1, and at other times.
+# By what share of the way that θ̂ has come the two runs may differ: at t1, and at other times. The
+# second also serves for a plant's state and cost.
 _AT_THE_END, _ON_THE_WAY = 0.005, 0.02
 # A difference of this share of the least-squares bound changes an RMS error by 2%.
 _OF_THE_BOUND = 0.2
@@ -116,22 +116,56 @@ def _excess(
     allowed += _OF_THE_BOUND * jnp.where(jnp.isfinite(bound), bound, 0)
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
     if system.source.noises():
-        difference = jnp.abs(energies[0] - energies[1])
-        excess = jnp.maximum(excess, divide(difference, _OF_THE_ENERGY * sum(energies) / 2).max())
+        excess = jnp.maximum(excess, _energy_excess(*energies))
     assert coarse.strain is not None and fine.strain is not None
     if coarse.final.plant is not None:
-        excess = jnp.maximum(excess, _plant_excess(coarse.final.plant, fine.final.plant))
-    for ours, finer in zip(coarse.strain.states.size, fine.strain.states.size, strict=True):
-        ratio = divide(jnp.maximum(ours, finer), jnp.minimum(ours, finer))
-        excess = jnp.maximum(excess, ratio.max(initial=0) / _BLOWN_UP)
+        excess = jnp.maximum(excess, _plant_excess(settings, coarse, fine))
+    excess = jnp.maximum(excess, _stages_excess(coarse.strain, fine.strain))
     return jnp.where(all_finite((theta, coarse.final.estimator)), excess, jnp.nan)
 
 
-def _plant_excess(coarse: Motion, fine: Motion) -> Scalar | float:
-    """By the cost. A late state says little: any error of phase grows, and more so in chaos."""
-    if coarse.cost is None or fine.cost is None:
-        return 0.0
-    return divide(jnp.abs(coarse.cost - fine.cost), _ON_THE_WAY * jnp.abs(fine.cost))
+def _stages_excess(coarse: Strain, fine: Strain) -> Scalar | float:
+    """How far the states of a user's stages differ, in ways that θ̂ may hide."""
+    excess = 0.0
+    # The chatter of a small entry is harmless, so travel counts only beside the largest of them.
+    largest = jnp.array([0.0, *(size.max(initial=0) for size in fine.states.size)]).max()
+    each = coarse.states.size, fine.states.size, coarse.travel, fine.travel
+    for size, finer_size, travel, finer_travel in zip(*each, strict=True):
+        blown_up = divide(jnp.maximum(size, finer_size), jnp.minimum(size, finer_size)) / _BLOWN_UP
+        # Shorter steps halve the travel, unless it was the steps that damped an oscillation away.
+        damped = divide(finer_travel, 2 * travel + largest**2)
+        excess = jnp.maximum(excess, jnp.maximum(blown_up, damped).max(initial=0))
+    return excess
+
+
+def _energy_excess(coarse: Float[Array, " q"], fine: Float[Array, " q"]) -> Scalar:
+    return divide(jnp.abs(coarse - fine), _OF_THE_ENERGY * (coarse + fine) / 2).max()
+
+
+def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> Scalar:
+    """The largest difference in a plant's motion and its cost, in units of what is allowed."""
+    assert coarse.strain is not None and fine.strain is not None
+    ours, finer = coarse.final.plant, fine.final.plant
+    apart = jnp.abs(ours.x - finer.x)
+    if coarse.saved is not None and fine.saved is not None:
+        apart = jnp.maximum(apart, jnp.abs(coarse.saved.plant.x - fine.saved.plant.x).max(axis=0))
+    way = jnp.maximum(coarse.strain.plant.size, fine.strain.plant.size)
+    rounding = jnp.finfo(way.dtype).eps ** 0.5 * (way + jnp.abs(finer.x)).max()
+    # Steps may damp an oscillation away in both runs, and then only its energy tells them apart.
+    energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
+    found = [divide(apart, _ON_THE_WAY * way + rounding).max(), _energy_excess(*energies)]
+    if ours.sensitivity is not None:
+        found.append(
+            _energy_excess(*(jnp.diagonal(x.sensitivity.information) for x in (ours, finer)))
+        )
+    # Chaos parts any two runs, so the motion counts only if the steps' own errors may be large.
+    # Those are estimated for the fourth order, and a solver of less is always in doubt.
+    doubtful = coarse.strain.plant_is_doubtful() | (_order(settings) < 4)
+    excess = jnp.where(doubtful, jnp.array(found).max(), 0)
+    if ours.cost is None:
+        return excess
+    cost = divide(jnp.abs(ours.cost - finer.cost), _ON_THE_WAY * jnp.abs(finer.cost))
+    return jnp.maximum(excess, cost)
 
 
 def _in_own_units(
