@@ -98,8 +98,39 @@ def test_an_estimator_without_knobs_comes_back_as_it_was():
 
 @pytest.mark.slow
 def test_a_loss_with_no_gradient_is_reported():
+    def missed(run):
+        return run.error[-1] < -0.01
+
     with pytest.warns(rj.EstimationWarning, match="no gradient"):
-        rj.tune(rj.preset("gradient"), noiseless, loss=lambda r: r.error[1] < 0, steps=1, **SHORT)
+        tuning = rj.tune(rj.preset("gradient"), noiseless, loss=missed, steps=1, **SHORT)
+    assert not tuning.converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [2, 10_000])
+def test_tuning_with_no_usable_training_run_is_an_error(steps):
+    def family(key, design):  # the runs are fine, but this has no slope at 0
+        return rj.Problem(1 + jnp.sqrt(design), noiseless(key).theta)
+
+    with pytest.raises(rj.InputError, match=r"every training run fails.*gradient is not finite"):
+        rj.tune(rj.preset("gradient"), family, design=0.0, steps=steps, **SHORT)
+
+
+def test_a_sweep_in_which_every_run_fails_has_no_best_point():
+    with pytest.warns(rj.EstimationWarning, match="runs failed"):
+        sweep = rj.sweep(
+            rj.preset("gradient"),
+            noiseless,
+            {"gamma": [1e5, 1e6]},
+            runs=2,
+            key=0,
+            t1=2.0,
+            dt=0.01,
+            check_step=False,
+        )
+    assert "every run failed" in repr(sweep)
+    with pytest.raises(rj.InputError, match=r"every run failed.*not finite"):
+        _ = sweep.best
 
 
 def test_lookahead_moves_its_fast_and_its_slow_knobs():

@@ -59,8 +59,11 @@ class Sweep:
     def best(self) -> dict[str, Any]:
         """The knobs with the fewest failed runs and, among those, the least squared error.
 
-        If the plant has a cost, the least mean cost comes before the error.
+        If the plant has a cost, the least mean cost comes before the error. If every run failed
+        at every point, this raises `InputError`.
         """
+        if cause := self._why_all_failed():
+            raise InputError(f"no point is best, since every run failed: {cause}")
         failed, costs = self.failed, np.nan_to_num(self.cost)
         least = costs[failed == failed.min()].min()
         costs = np.maximum(costs, least + _SAME_COST * abs(least))
@@ -71,7 +74,14 @@ class Sweep:
 
         return _point(self.knobs, min(np.ndindex(self.studies.shape), key=badness))
 
+    def _why_all_failed(self) -> str | None:
+        if any(study.ok.any() for study in self.studies.flat):
+            return None
+        return next(iter(self.studies.flat[0].failures))
+
     def __repr__(self) -> str:
+        if cause := self._why_all_failed():
+            return f"Sweep of {' × '.join(self.knobs)}, in which every run failed: {cause}"
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
         rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
         head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"

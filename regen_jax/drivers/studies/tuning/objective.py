@@ -15,6 +15,7 @@ from ....estimator import Estimator
 from ...digest import Digest
 from ...fingerprint import traced_digest
 from ...simulation.integration.settings import Settings
+from ...simulation.integration.status import Status
 from ...simulation.run import Run, run_system
 from ..compiling import call_program
 from ..devices import Layout, collected, map_runs
@@ -50,7 +51,7 @@ class Scores(NamedTuple):
 
     loss: Float[Array, " runs"]
     gradient: Shifts | None
-    finished: Bool[Array, " runs"]
+    status: Int[Array, " runs"]
     usable: Bool[Array, " runs"]
     kinked: Bool[Array, " runs"]
     suggested_dt: Float[Array, " runs"]
@@ -126,16 +127,17 @@ def score(
             run = _run(*shifted(estimator, family, shifts), key, index, batch.settings, batch.loss)
             theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
             run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
-            return _value(batch.loss.of_run, run), (run.ok, run.suggested_dt)
+            return _value(batch.loss.of_run, run), (run.status, run.suggested_dt)
 
         kinks, gradient = jnp.zeros((), batch.settings.dtype), None
         if slope is False:
-            value, (ok, shorter) = value_of(shifts, kinks)
+            value, (status, shorter) = value_of(shifts, kinks)
         else:
-            value, pull, (ok, shorter) = jax.vjp(value_of, shifts, kinks, has_aux=True)
+            value, pull, (status, shorter) = jax.vjp(value_of, shifts, kinks, has_aux=True)
             none = zeros_like((shifts, kinks))
             gradient, kinks = jax.lax.cond(slope, pull, lambda _: none, jnp.ones_like(value))
-        return Scores(value, gradient, ok, ok & all_finite((value, gradient)), kinks > 0, shorter)
+        usable = (status == Status.OK.value) & all_finite((value, gradient))
+        return Scores(value, gradient, status, usable, kinks > 0, shorter)
 
     shared = estimator, shifts, batch.family, key, slope
     return map_runs(batch.layout, one_run, shared, jnp.asarray(first, jnp.int32))[0]

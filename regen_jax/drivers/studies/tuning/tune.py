@@ -20,6 +20,7 @@ from ....estimator import Estimator, checked_estimator
 from ....kernels import on_cpu
 from ...fingerprint import cache_key_of, digest, traced_digest
 from ...simulation.integration.settings import Solver, checked_settings
+from ...simulation.integration.status import Status
 from ...simulation.run import Run
 from ...summaries import numbers
 from ..checkpoint import Checkpoint, reproduces
@@ -42,6 +43,8 @@ _MOST_CALLS = 32
 _USUAL_STEPS = 150
 # Of another version's checkpoint. Three steps tell most optimizers apart.
 _STEPS_REPEATED = 3
+# If this many training runs fail before any succeeds, the other steps are not worth waiting for.
+_HOPELESS = 256
 # Keeps tuning's draws apart from those of a study with the same key.
 _STREAM = 2**32 - 1
 _FLAT = "the loss has no gradient in any free knob: is it a count, or a step?"
@@ -52,7 +55,7 @@ _KINKED = (
 
 
 class NoRunFinished(InputError):
-    """Every run fails with the starting knobs."""
+    """Every validation run fails with the starting knobs, or every training run does."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -164,6 +167,10 @@ def tune(
     Returns:
         The tuned estimator, in `.estimator`; the tuned `.design`; and the way there.
 
+    Raises:
+        InputError: If every validation run fails with the starting knobs, or every training run
+            fails. The message gives the cause.
+
     Examples:
         >>> def family(key):
         ...     return rj.Problem(1.0, theta=3.0, noise=rj.signals.GaussianNoise(key, std=0.1))
@@ -207,6 +214,8 @@ def tune(
         done = int(state.done) + 1
         result = scorer.training(state.shifts, done)
         state.steps[done - 1] = result.failed, result.loss
+        if (state.steps[:done, 0] == batch).all() and (done == steps or done * batch >= _HOPELESS):
+            raise NoRunFinished(f"every training run fails: {_cause(result.each)}")
         moved = update(state.shifts, state.memory, result.gradient, result.loss)
         shifts, kept = jax.device_get(moved)
         state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
@@ -316,8 +325,8 @@ class _Scorer:
 def _cause(each: Scores) -> str:
     if (each.suggested_dt > 0).any():
         return f"the step is too coarse for them; try dt={np.nanmin(each.suggested_dt):.3g}"
-    if not each.finished.all():
-        return "they diverge or are not finite; replay one to see why"
+    if (failures := each.status[each.status != Status.OK]).size:
+        return Status(np.bincount(failures).argmax()).explained()
     if not np.isfinite(each.loss).all():
         return "the runs themselves finish, but the loss is not finite"
     return "the runs themselves finish, but their gradient is not finite, as that of sqrt is at 0"
@@ -325,8 +334,9 @@ def _cause(each: Scores) -> str:
 
 def _converged(scorer: _Scorer, state: Progress) -> bool:
     failed, least = state.checks[_best(state.checks)]
-    # A knob that never moved is held by the optimizer, or has no effect.
-    movable = [path for path, shift in state.shifts.items() if np.any(shift != 0)]
+    # A knob that never moved is held by the optimizer or has no effect, unless the loss is flat.
+    flat = _FLAT in scorer.findings
+    movable = [path for path, shift in state.shifts.items() if flat or np.any(shift != 0)]
     better = better_nearby(scorer.loss_against(failed, least), state.best, least, movable)
     if better is not None:
         message = (
