@@ -1,7 +1,6 @@
 """A fixed step that cannot resolve a run fails it, and one that can is left alone."""
 
 import re
-import warnings
 
 import diffrax
 import jax
@@ -71,6 +70,32 @@ class Saturated(rj.Gradient):
         return {}
 
 
+class Root(rj.Gradient):
+    """A finite-time law, whose slope has no finite derivative where the error is 0."""
+
+    def vector_field(self, t, state, regression):
+        given = regression.as_scalars()
+        error = given.output - given.regressor * state
+        return self.gamma * given.regressor * jnp.sign(error) * jnp.abs(error) ** 0.5
+
+
+class Ringing(rj.Gradient):
+    """θ̂ swings about θ at the frequency ψ, and dies away as exp(−t/200)."""
+
+    def init(self, regression):
+        return jnp.zeros((2, 1))
+
+    def vector_field(self, t, state, regression):
+        pull = super().vector_field(t, state[0], regression) / self.gamma
+        return jnp.stack([state[1], pull - 0.01 * state[1]])
+
+    def output(self, t, state, regression):
+        return state[0]
+
+    def internals(self, t, state, regression):
+        return {}
+
+
 def decay(size, rate=1.0):
     return rj.Problem(signals.Exponential(size, rate), -5.0)
 
@@ -81,6 +106,7 @@ def test_the_papers_estimator_on_a_large_signal():
             run = rj.simulate(PAPER, decay(size), 30.0, dt=0.01)
         assert not run.ok
         assert not run.stalled
+        assert not run.identified.any()
         again = rj.simulate(PAPER, decay(size), 30.0, dt=run.suggested_dt)
         assert again.ok
         assert again.theta[-1] == pytest.approx(-5, abs=1e-3)
@@ -219,11 +245,67 @@ def test_tuning_names_the_step():
     assert float(re.search(r"dt=(\S+)", str(caught.value))[1]) * 2 * 31**2 < 1
 
 
-def test_the_diagnostics_warn_of_a_signal_that_is_too_fast():
-    with pytest.warns(rj.EstimationWarning, match="may not resolve"):
-        rj.excitation(signals.Exponential(1.0, 300.0), 1.0, dt=0.01)
-    with warnings.catch_warnings(action="error"):
-        rj.excitation(signals.Exponential(1.0, 3.0), 1.0, dt=0.01)
+@pytest.mark.slow
+def test_the_diagnostics_are_right_for_a_signal_that_is_too_fast_or_else_nan():
+    def energy(rate):
+        return rj.excitation(signals.Exponential(1.0, rate), 1.0, dt=0.01).interval[-1]
+
+    assert energy(300.0) == pytest.approx(1 / 600, rel=1e-6)
+    hidden = jax.vmap(energy)(jnp.array([300.0, 3.0]))
+    np.testing.assert_allclose(hidden, [np.nan, -np.expm1(-6) / 6], rtol=1e-3)
+    with pytest.raises(rj.InputError, match="not finite"):
+        energy(-1e4)
+
+
+@pytest.mark.slow
+def test_a_law_with_no_finite_rate_is_judged_by_its_result():
+    def family(key):
+        size = jax.random.uniform(key, minval=1, maxval=3)
+        return rj.Problem(1.0, lambda t: size * t**2)
+
+    study = rj.monte_carlo(rj.Estimator(law=Root(20.0)), family, runs=8, key=0, t1=2.0, dt=0.02)
+    assert not study.failed
+    # θ = a·t² is followed by θ̂ = c·t², where c²/100 + c = a.
+    a = (study.theta - study.error) / 4
+    np.testing.assert_allclose(study.theta / 4, np.sqrt(100 * a + 2500) - 50, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_small_errors_that_add_up_in_a_users_law_fail_the_run():
+    @jax.vmap
+    def final(omega):
+        problem = rj.Problem(omega, 1.0)
+        run = rj.simulate(rj.Estimator(law=Ringing()), problem, 100.0, ts=[100.0], dt=0.01)
+        return run.ok, run.error[0]
+
+    # From 150 on, the repeated run is damped away too, and both end on θ.
+    ok, error = final(jnp.array([10.0, 45.0, 100.0, 150.0, 200.0, 250.0]))
+    assert ok.tolist() == [True] + [False] * 5
+    assert error[0] == pytest.approx(-np.exp(-0.5) * np.cos(1000), abs=1e-3)
+
+
+def rk4_factor(z):
+    return 1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24
+
+
+@pytest.mark.slow
+def test_without_the_check_a_result_is_what_the_steps_give(tmp_path):
+    def family(key):
+        return rj.Problem(10.0, jax.random.uniform(key, minval=1, maxval=2))
+
+    options, left = {"key": 0, "t1": 0.02, "dt": 0.01, "check_step": False}, rk4_factor(-2) ** 2
+    run = rj.replay(GRADIENT, family, 0, **options)
+    assert run.ok
+    assert run.error[-1] == pytest.approx(-left * run.truth[-1])
+    study = rj.monte_carlo(GRADIENT, family, runs=4, checkpoint=tmp_path / "study", **options)
+    np.testing.assert_allclose(study.error, -left * (study.theta - study.error))
+    tuning = rj.tune(GRADIENT, family, steps=0, validation=4, **options)
+    assert left**2 < tuning.validation_losses[0] < 4 * left**2
+    options |= {"check_step": True, "checkpoint": tmp_path / "study"}
+    with pytest.raises(rj.InputError, match="another scenario"):
+        rj.monte_carlo(GRADIENT, family, runs=4, **options)
+    with pytest.raises(rj.InputError, match="True or False"):
+        rj.simulate(GRADIENT, PULSE, 1.0, check_step="no")
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.errors import InputError, warn
+from ...core.errors import InputError
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator
 from ...laws import LeastSquares
@@ -60,7 +60,8 @@ def excitation(
         t1: The end, in seconds.
         window: The window's length in seconds. The default is a tenth of t1.
         ts: The times to report. The default is 301, evenly spaced.
-        dt: A fixed step. Without it, steps are adaptive.
+        dt: A fixed step. Without it, or if it is too coarse for the signal, steps are adaptive.
+            Under `jax.jit`, `vmap` or `grad`, one that is too coarse gives NaN.
 
     Returns:
         A named tuple of `ts`, and at those times the two eigenvalues, `interval` and `windowed`.
@@ -76,11 +77,11 @@ def excitation(
     ends = jnp.concatenate([times, jnp.maximum(times - window, 0)])
     order = jnp.argsort(ends)
     shape = jax.eval_shape(lambda t: signal.at(t), times[0]).shape
-    states = _integrals(Problem(signal, np.zeros(shape[-1:])), settings, ends[order])[1].saved
-    assert states is not None
-    now, before = jnp.split(states.gauge.matrix[jnp.argsort(order)], 2)
+    _, found, _, sound = _integrals(Problem(signal, np.zeros(shape[-1:])), settings, ends[order])
+    assert found.saved is not None
+    now, before = jnp.split(found.saved.gauge.matrix[jnp.argsort(order)], 2)
     lowest = [jnp.maximum(jnp.linalg.eigvalsh(gram)[:, 0], 0) for gram in (now, now - before)]
-    return Excitation(times, *lowest)
+    return Excitation(times, *(jnp.where(sound, x, jnp.nan) for x in lowest))
 
 
 def least_squares_bound(
@@ -97,7 +98,7 @@ def least_squares_bound(
     Args:
         problem: A linear problem with white noise.
         t1: The time of the estimate, in seconds.
-        dt: A fixed step. Without it, steps are adaptive.
+        dt: As for `excitation`.
 
     Returns:
         The bound for each parameter. It is infinite for one that ψ does not determine, and NaN if θ
@@ -116,31 +117,40 @@ def least_squares_bound(
     settings = checked_settings(t1, dt)
     if problem.parameter_map is not None:
         raise InputError("the bound needs a linear problem, with no parameter_map")
-    system, found, noise = _integrals(problem, settings, None)
+    system, found, noise, sound = _integrals(problem, settings, None)
     if not is_traced(noise) and np.isnan(noise.density).any() and not problem.noise.white_part:
         raise InputError(
             "the bound needs white noise: UniformNoise, GaussianNoise, or a record or a function "
             "whose values are independent"
         )
-    bound = bound_of(system, found.final, noise)
+    bound = jnp.where(sound, bound_of(system, found.final, noise), jnp.nan)
     return bound.reshape(system.source.truth(found.final.gauge.count).shape)
 
 
 def _integrals(
     problem: Problem, settings: Settings, ts: Array | None
-) -> tuple[System, Integrated, NoiseLevel]:
+) -> tuple[System, Integrated, NoiseLevel, Array]:
+    """Integrate ψψᵀ, by adaptive steps if fixed ones may not resolve it.
+
+    The last result says whether the integrals are sound. It can be False only under a
+    transformation, where nothing can be done again or refused.
+    """
+
     @eqx.filter_jit
-    def compute(system: System, ts: Array | None) -> Any:
-        found = integrate(system, settings, ts)
-        strain = found.strain
-        doubtful = strain is not None and strain.doubtful(system, usual_step(system, settings))
-        return found, noise_level(system.source, settings), doubtful
+    def compute(system: System, ts: Array | None, steps: Settings) -> Any:
+        found = integrate(system, steps, ts)
+        sound = jnp.equal(found.status, Status.OK.value)
+        if found.strain is not None:
+            sound &= ~found.strain.doubtful(system, usual_step(system, steps))
+        return found, noise_level(system.source, settings), sound
 
     system = system_of(Estimator(law=LeastSquares()), problem, settings)
-    found, noise, doubtful = compute(system, ts)
-    if not is_traced(found.status, doubtful) and (doubtful or found.status != Status.OK):
-        message = "the steps may not resolve the signal: use a smaller dt, or none"
-        if not doubtful:
-            message = Status(int(found.status)).explained()
-        warn(message)
-    return system, found, noise
+    found, noise, sound = compute(system, ts, settings)
+    if settings.dt is not None and not (is_traced(sound) or sound):
+        found, noise, sound = compute(system, ts, settings._replace(dt=None))
+    if not (is_traced(sound) or sound):
+        raise InputError(
+            "adaptive steps could not integrate the signal: it is not finite, or is so fast that "
+            "it needs a dt that resolves it"
+        )
+    return system, found, noise, sound
