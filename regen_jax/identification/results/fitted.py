@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from ...core.errors import InputError
@@ -31,8 +30,8 @@ class FittedModel:
     Attributes:
         model: The model's name, with its options.
         parameters: Each with a `name`, a `value`, a `stderr`, whether it is `identified` and, if it
-            is not, the `reason`. The value is then NaN, unless the only doubt is that its signal
-            may be no more than noise.
+            is not, the `reason`. The value is then NaN, unless the rows give one and the reason
+            only casts doubt on it.
         derived_estimates: The values of `derived`, in that same form.
         fit_percent: 100(1 − ‖y − ŷ‖/‖y − mean y‖). For a dynamic model, ŷ is a free run: a
             simulation from the inputs alone. For an equation, y is the filtered sum of its terms
@@ -160,16 +159,13 @@ class FittedModel:
         Returns:
             A `scipy.signal.TransferFunction`. With no input in the model, its numerator is 1.
         """
+        from .systems import for_scipy  # scipy.signal is slow to load
+
         names, dynamics = self.record.input_names, self._convertible()
         if input not in names and (input is not None or len(names) > 1):
             raise InputError(f"give one of the model's inputs {list(names)}, not {input!r}")
         chosen = [0 if input is None else names.index(input)]
-        ((numerator, denominator),) = rational(dynamics, chosen, pade)
-        system: Any = scipy.signal.TransferFunction(
-            [1.0], denominator, **({"dt": dynamics.step} if dynamics.step else {})
-        )
-        system.num = numerator  # the constructor would drop coefficients that are small in SI units
-        return system
+        return for_scipy(rational(dynamics, chosen, pade)[0], dynamics.step)
 
     def to_control(self, *, pade: int | None = None) -> Any:
         """Convert the model for python-control, without its offset.
@@ -178,27 +174,19 @@ class FittedModel:
             pade: As for `to_scipy`.
 
         Returns:
-            A `TransferFunction` from all the inputs.
+            A `TransferFunction` from all the inputs. If its coefficients span so many orders of
+            magnitude that python-control would simulate it wrongly, the same system as a
+            `StateSpace`.
         """
+        from .systems import for_control
+
         dynamics = self._convertible()
-        try:
-            import control
-        except ImportError:
-            raise ImportError("to_control needs python-control: pip install control") from None
         # python-control keeps the full stop for naming a subsystem's signals.
         output, *inputs = (
             name.replace(".", "_") for name in (self.record.output_name, *self.record.input_names)
         )
-        numerators, denominators = zip(
-            *rational(dynamics, range(len(inputs) or 1), pade), strict=True
-        )
-        return control.tf(
-            [list(numerators)],
-            [list(denominators)],
-            dynamics.step or 0,
-            inputs=inputs or None,
-            outputs=[output],
-        )
+        ratios = rational(dynamics, range(len(inputs) or 1), pade)
+        return for_control(ratios, dynamics.step, inputs=inputs or None, outputs=[output])
 
     def summary(self) -> str:
         """The report, without its warnings."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ...core.errors import warn
+from ...core.errors import InputError, warn
 from ...core.limits import checked_count
 from ..models.dynamics import Dynamics
 
@@ -30,15 +30,22 @@ def rational(dynamics: Dynamics, inputs: Sequence[int], pade: int | None) -> lis
     ratios = []
     for input_, delay in zip(inputs, delays, strict=True):
         numerators, denominator = dynamics.seen_by(input_).polynomials()
-        above, below = _pade(delay, order)
-        ratios.append((np.convolve(numerators[input_], above), np.convolve(denominator, below)))
+        with np.errstate(all="ignore"):
+            above, below = _pade(delay, order)
+            ratios.append((np.convolve(numerators[input_], above), np.convolve(denominator, below)))
+        if not (below.all() and np.isfinite(np.concatenate(ratios[-1])).all()):
+            raise InputError(
+                f"a Padé approximation of order {order} for {delay:.4g} s is beyond the range of "
+                "floats: give a lower `pade`"
+            )
     return ratios
 
 
 def _pade(delay: float, order: int) -> Ratio:
     """The all-pass filter that is nearest to exp(−s × delay) at low frequencies."""
     powers = np.arange(order * bool(delay), -1, -1)
-    below = np.array(
-        [math.comb(order, k) / math.perm(2 * order, k) * delay**k for k in powers.tolist()]
+    below = (
+        np.array([math.comb(order, k) / math.perm(2 * order, k) for k in powers.tolist()])
+        * np.float64(delay) ** powers
     )
     return below * (-1.0) ** powers / below[0], below / below[0]
