@@ -17,9 +17,9 @@ def configure(
 ) -> None:
     """Turn on float64, and let studies use every core.
 
-    Call it before any other JAX work, making an estimator included. Without it, everything but
-    `identify` computes in float32, on one device. It also sets the flags with which XLA, JAX's
-    compiler, makes the fastest loops.
+    Call it before any other JAX work, making an estimator included. Without it, simulations,
+    studies and whatever is under `jit` compute in float32, on one device. It also sets the flags
+    with which XLA, JAX's compiler, makes the fastest loops.
 
     Apart from the precision, what the environment already sets is kept, including the flags in a
     file that XLA_FLAGS names. From here on, a damaged entry in JAX's compilation cache is dropped

@@ -15,7 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .errors import InputError
-from .numerics import Tree, cast, is_traced
+from .limits import MAX_PARAMETERS
+from .numerics import Tree, cast, is_traced, unmasked
 from .ranges import REAL, Range
 from .timing import Timing
 
@@ -35,7 +36,7 @@ def as_floats(value: Any) -> Any:
         if is_traced(value):
             array = jnp.asarray(value)
             return array if eqx.is_inexact_array(array) else array.astype(float)
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
     except (TypeError, ValueError):
         return value
     if array.dtype.kind not in "fiu":
@@ -134,9 +135,16 @@ def cast_parts(tree: Tree, dtype: DTypeLike) -> Tree:
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         stays = type(leaf) is int and not _REAL_TYPE.search(_annotation(tree, path))
-        return leaf if stays else cast(leaf, dtype)
+        return leaf if stays else cast(_as_typed(leaf) if widening else leaf, dtype)
 
+    widening = dtype == np.float64
     return jax.tree.map_with_path(convert, tree)
+
+
+def _as_typed(leaf: Any) -> Any:
+    """Before `configure`, a knob of 3.1 was rounded to float32. This gives it back."""
+    rounded = eqx.is_array(leaf) and leaf.dtype == np.float32 and leaf.size <= MAX_PARAMETERS**2
+    return np.asarray(leaf).astype(str).astype(float) if rounded and not is_traced(leaf) else leaf
 
 
 def _annotation(node: Any, path: tuple[Any, ...]) -> str:

@@ -1,6 +1,7 @@
 """Small array helpers whose values and gradients stay finite at the awkward points."""
 
 import contextlib
+import datetime
 import math
 import numbers
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from .errors import InputError
 
 Scalar = Float[Array, ""]
 Tree = TypeVar("Tree")
+PLAIN_NUMBERS = frozenset({float, int, np.float64})
 
 
 @jax.custom_jvp
@@ -82,6 +84,16 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 
 
+def largest_sample(dtype: DTypeLike) -> float:
+    """The most that least squares can take: its square leaves room for sums and products."""
+    return math.sqrt(jnp.finfo(dtype).max) / 1024
+
+
+def squarable(x: Any) -> Any:
+    """Whether each value is finite, and small enough for least squares."""
+    return abs(x) < largest_sample(x.dtype)
+
+
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every real number as an array of `dtype`, so that none is baked into a compiled program."""
 
@@ -107,6 +119,11 @@ def precision(dtype: DTypeLike | None) -> np.dtype:
     return np.dtype(dtype)
 
 
+def able_to_hold(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
+    """A context in which JAX has this dtype, whether or not `configure()` was called."""
+    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether values are hidden by jit, vmap or grad, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
@@ -124,10 +141,37 @@ def traceable(what: str) -> Iterator[None]:
         ) from error
 
 
+def unmasked(value: Any) -> Any:
+    """With NaN or NaT for what a masked array hides. `np.asarray` would uncover it."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.kind in "biu":
+            value = value.astype(float)
+        missing: Any = np.array("NaT" if value.dtype.kind in "mM" else np.nan, value.dtype)
+        return value.filled(missing)
+    if isinstance(value, list | tuple) and not PLAIN_NUMBERS.issuperset(map(type, value)):
+        return list(map(unmasked, value))
+    return value
+
+
+def in_seconds(value: Any) -> Any:
+    """A duration of Python, NumPy or pandas as a float. Anything else is returned as it is."""
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(seconds=1)
+    if isinstance(value, np.timedelta64 | np.ndarray) and value.dtype.kind == "m":
+        if np.datetime_data(value.dtype)[0] in ("generic", "Y", "M"):
+            raise InputError(f"a duration of type {value.dtype} has no fixed length in seconds")
+        return value / np.timedelta64(1, "s")
+    return value
+
+
 def positive_number(name: str, value: Any) -> float:
-    """A setting that shapes the compiled program, and so has to be known before it runs."""
+    """A setting that shapes the compiled program, and so has to be known before it runs.
+
+    A duration gives its seconds.
+    """
     if is_traced(value):
         raise InputError(f"{name} fixes the number of steps, so it cannot be a traced value")
+    value = in_seconds(unmasked(value))
     if eqx.is_array(value) and value.shape == ():
         value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,17 +1,21 @@
 """A user's columns of samples, checked and turned into arrays."""
 
+import datetime
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.errors import InputError, warn
+from ..core.errors import InputError
 from ..core.limits import MAX_ROWS, checked_count
-from ..core.numerics import is_traced
+from ..core.numerics import in_seconds, is_traced, squarable, unmasked
 
 Numbers = Array | np.ndarray
-_FEWEST_LEVELS = 1000  # of float32 within a column's range; with fewer, its changes are coarse
+OVERFLOW = "a sample was passed over, as it would make the estimator's state overflow"
+# Rounding an output to this many levels can move a slope by half a percent, and fewer by more.
+_FEWEST_LEVELS = 100
 
 
 def _belongs_to_jax(value: Any) -> bool:
@@ -26,8 +30,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
         try:
             if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
                 value = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-            masked = np.ma.isMaskedArray(value)
-            array = np.ma.filled(value.astype(float), np.nan) if masked else np.asarray(value)
+            array = np.asarray(unmasked(value))
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype.kind not in "fiub":
@@ -37,10 +40,6 @@ def as_numbers(name: str, value: Any) -> Numbers:
 
 def as_samples(regressor: Any, output: Any) -> tuple[Numbers, Numbers]:
     """Arrays of shapes (rows,) or (rows, q) with (rows,), or (rows, m, q) with (rows, m)."""
-    if all(hasattr(x, "iloc") for x in (regressor, output)) and not (
-        len(regressor) != len(output) or regressor.index.equals(output.index)
-    ):
-        raise InputError("the regressor and the output have different indexes: align them first")
     psi, w = as_numbers("regressor", regressor), as_numbers("output", output)
     if psi.ndim < 3 and w.shape[1:] == (1,):
         w = w[:, 0]
@@ -53,32 +52,83 @@ def as_samples(regressor: Any, output: Any) -> tuple[Numbers, Numbers]:
     return psi, w
 
 
-def warn_of_lost_digits(dtype: np.dtype, **columns: Numbers) -> None:
-    """Without `configure()` JAX rounds to float32, which a large offset does not survive."""
-    for name, values in columns.items():
-        if dtype != np.float32 or not isinstance(values, np.ndarray) or values.itemsize < 8:
-            continue
-        low, high = (edge.reduce(values, axis=0, dtype=float) for edge in (np.fmin, np.fmax))
-        coarse = high - low < _FEWEST_LEVELS * np.finfo(np.float32).eps * np.abs(high)
-        if np.any(coarse & (high > low)):
-            warn(
-                f"the {name} changes too little beside its size for float32: call "
-                "regen_jax.configure() first, for float64, or subtract the offset"
-            )
+def check_aligned(what: str, columns: Iterable[Any]) -> None:
+    """Refuse pandas objects whose rows would pair up otherwise by index than by position."""
+    indexes = [column.index for column in columns if hasattr(column, "iloc")]
+    if any(len(x) == len(indexes[0]) and not x.equals(indexes[0]) for x in indexes):
+        raise InputError(f"{what} have different indexes: align them first")
+
+
+def is_too_large(*arrays: np.ndarray) -> bool:
+    """Whether any finite value is one that the estimator must pass over."""
+    return any((np.isfinite(x) & ~squarable(x)).any() for x in arrays)
+
+
+def has_few_levels(low: Any, high: Any, dtype: np.dtype) -> Any:
+    """Whether this dtype can only just tell apart the least and the greatest of some values."""
+    span = high - low
+    return (span > 0) & (span < _FEWEST_LEVELS * float(np.finfo(dtype).eps) * abs(high))
+
+
+def check_digits(name: str, values: Any, dtype: np.dtype) -> None:
+    """Refuse an output that was rounded away before it is computed with in a wider dtype.
+
+    The estimator judges rounding by its own dtype, so it would take those few levels for exact.
+    """
+    if values.dtype.kind != "f" or values.dtype.itemsize >= dtype.itemsize or is_traced(values):
+        return
+    known = np.where(np.isfinite(values), np.asarray(values, float), np.nan)
+    low, high = (edge.reduce(known, axis=0, initial=np.nan) for edge in (np.fmin, np.fmax))
+    if np.any(has_few_levels(low, high, values.dtype)):
+        raise InputError(
+            f"{name} changes too little beside its size for {values.dtype}, which has rounded the "
+            "changes away: keep it in float64, or subtract its offset first"
+        )
 
 
 def as_seconds(ts: Any, rows: int) -> Float[Numbers, " rows"]:
     """Times as numbers, in float64 unless they are traced. Dates count from 1970."""
-    kind = getattr(getattr(ts, "dtype", None), "kind", "")
-    if kind in ("M", "m"):
-        unit = np.dtype(f"{kind}8[ns]")
-        stamps = ts.to_numpy(dtype=unit) if hasattr(ts, "to_numpy") else ts.astype(unit)
-        whole, nanoseconds = np.divmod(stamps.astype(np.int64), 10**9)  # too long for one float
-        ts = np.where(np.isnat(stamps), np.nan, whole + nanoseconds / 1e9)
-    seconds = as_numbers("ts", ts)
+    seconds = as_numbers("ts", _from_dates(ts))
     if seconds.shape != (rows,):
         raise InputError(f"ts must have shape ({rows},), one time a row, not {seconds.shape}")
-    return seconds if is_traced(seconds) else np.asarray(seconds, np.float64)
+    if is_traced(seconds):
+        return seconds
+    check_clock("ts", np.asarray(seconds))
+    return np.asarray(seconds, np.float64)
+
+
+def as_second(t: Any) -> float:
+    """One time, from a number, a duration or a date."""
+    if isinstance(t, datetime.datetime):  # one with no zone is in UTC, as it is for NumPy
+        return np.nan if t != t else t.replace(tzinfo=t.tzinfo or datetime.UTC).timestamp()
+    second = as_numbers("t", _from_dates(t))
+    if second.size != 1:
+        raise InputError(f"t must be one time, not an array of shape {second.shape}")
+    return float(second.item())
+
+
+def _from_dates(ts: Any) -> Any:
+    """Seconds from an array of dates or of durations. Anything else is left for a check to name."""
+    kind = getattr(getattr(ts, "dtype", None), "kind", "")
+    if kind not in ("M", "m"):
+        return in_seconds(ts)
+    stamps = ts.to_numpy(dtype=f"{kind}8[ns]") if hasattr(ts, "to_numpy") else unmasked(ts)
+    if kind == "m":
+        return in_seconds(stamps)
+    whole = stamps.astype("M8[s]")  # a count of nanoseconds is too long for one float
+    return in_seconds(whole - np.datetime64(0, "s")) + in_seconds(stamps - whole)
+
+
+def check_clock(name: str, times: np.ndarray) -> None:
+    """Refuse times in a float so short that it cannot tell one row's from the next."""
+    if times.dtype.kind != "f" or times.dtype.itemsize >= 8:
+        return
+    known = times[np.isfinite(times)]
+    if known.size > 1 and np.spacing(np.abs(known).max()) > np.ptp(known) / (known.size - 1) / 2:
+        raise InputError(
+            f"{name} is in {times.dtype}, which cannot tell these times apart: keep it in float64, "
+            "or count from the first row"
+        )
 
 
 def check_forwards(seconds: Float[np.ndarray, " rows"], reached: float) -> None:

@@ -7,6 +7,7 @@ import jax
 
 from ..core.arguments import argument
 from ..core.errors import InputError, warn
+from ..core.numerics import in_seconds
 from ..equations import Equation
 from ..estimator import Estimator
 from ..presets import preset
@@ -25,7 +26,7 @@ def identify(
     output: Hashable | None = None,
     inputs: Hashable | Iterable[Hashable] = (),
     time: Hashable | None = None,
-    dt: float | None = None,
+    dt: Any = None,
     model: str = "linear",
     estimator: Estimator | str | None = None,
     intercept: bool = False,
@@ -68,7 +69,7 @@ def identify(
             model the response to a step that was not logged.
         time: A column of dates, durations or numbers: seconds, unless its name ends in a unit, as
             in `t (ms)`. An index of dates or durations serves too.
-        dt: The step in seconds, in place of `time`.
+        dt: The step, in seconds or as a duration, in place of `time`.
         model: One of the three above, such as `"arx:2,2,1"` or `"tf:2"`.
         estimator: An estimator or a preset's name. The default is `"robust"`.
         intercept: Adds the constant c to a linear or arx model. A tf model has an offset anyway.
@@ -127,9 +128,8 @@ def identify(
         "drift": drift,
     }
     flags = {name: bool(value) for name, value in flags.items()}
-    task = Task(
-        data, validate, Clock(time, dt, start, stop, trial), estimator, state, bool(drop_outliers)
-    )
+    clock = Clock(time, in_seconds(dt), start, stop, trial)
+    task = Task(data, validate, clock, estimator, state, bool(drop_outliers))
 
     if equation is not None or estimator.model is not None:
         unwanted = {

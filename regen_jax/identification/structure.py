@@ -10,6 +10,7 @@ from typing import Any
 from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS, checked_count
+from ..core.numerics import in_seconds
 from ..equations.samples import HOLDS
 from .data.building import check_positive
 from .models.arx import Arx
@@ -209,6 +210,7 @@ def _delays(delay: Any, inputs: Sequence[str]) -> tuple[float | None, ...]:
 def _delay(value: Any) -> float | None:
     if isinstance(value, str) and value == "auto":
         return None
+    value = in_seconds(value)
     if isinstance(value, bool) or not (
         isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
     ):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.archive import Format
 from ..core.errors import InputError
-from ..core.numerics import precision
+from ..core.numerics import able_to_hold
 from ..core.pytrees import from_arrays, to_arrays
 from ..drivers.sampled.loop import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
@@ -35,8 +35,6 @@ def state_from_arrays(
     row = arrays.get("row.regressor")
     if row is None or row.ndim != 2 or row.dtype not in (np.float32, np.float64):
         raise InputError(f"{source} is damaged: it does not say how many parameters there are")
-    if row.dtype.itemsize > precision(None).itemsize:
-        raise InputError(f"{source} is in float64: call regen_jax.configure() first")
     names = header.get("names")
     if not (names is None or (isinstance(names, list) and len(names) == row.shape[1])):
         raise InputError(f"{source} is damaged: its names do not match its parameters")
@@ -46,7 +44,8 @@ def state_from_arrays(
         state = state.with_sandwich(any(name.startswith("sandwich.") for name in arrays))
         return state.with_companion(any(name.startswith("estimator.companion.") for name in arrays))
 
-    like = jax.eval_shape(empty)
-    blank = to_arrays(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
-    arrays = migrated(arrays, header["version"], blank, source)
-    return from_arrays(like, arrays, source).named(tuple(map(str, names)) if names else None)
+    with able_to_hold(row.dtype):
+        like = jax.eval_shape(empty)
+        blank = to_arrays(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
+        state = from_arrays(like, migrated(arrays, header["version"], blank, source), source)
+    return jax.device_get(state).named(tuple(map(str, names)) if names else None)

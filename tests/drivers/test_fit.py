@@ -120,11 +120,6 @@ def test_a_state_remembers_its_columns(tmp_path):
     assert rj.Online(rj.preset(), 2, state=state).state.names == ("speed", "load")
 
 
-def test_rounding_a_signal_away_to_float32_is_reported():
-    with jax.enable_x64(False), pytest.warns(rj.EstimationWarning, match="output changes too"):
-        rj.fit(rj.preset(), PSI, 1e7 + W)
-
-
 class Explicit(rj.laws.AbstractLaw):
     """The gradient law, with no `step` of its own."""
 

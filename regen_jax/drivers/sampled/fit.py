@@ -15,7 +15,16 @@ from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
 from ...core.stage import default_steps_halved
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
-from ..columns import Numbers, as_samples, as_seconds, check_forwards, warn_of_lost_digits
+from ..columns import (
+    OVERFLOW,
+    Numbers,
+    as_samples,
+    as_seconds,
+    check_aligned,
+    check_digits,
+    check_forwards,
+    is_too_large,
+)
 from ..summaries import estimate_lines
 from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
 from .measured import check_timed, signal_columns, warn_of_bunches, warn_unless_at_rest
@@ -46,7 +55,7 @@ class Fit(eqx.Module):
             without noise, agrees to six digits.
         restarted: Whether the estimator started afresh at each row.
         rows_used: How many rows were taken in.
-        rows_skipped: How many had no finite measurement, or no time.
+        rows_skipped: How many had no measurement that could be used, or no time.
         ok: False if a state is not finite, or if times that `jit` hides go backwards.
         state: Where the estimator has got to. Pass it to `fit` or `Online` to go on.
         names: The model's parameters, or else the regressor's columns if it was a DataFrame.
@@ -97,18 +106,21 @@ def fit(
     """Run an estimator over samples of `output = regressor @ θ`, one row after another.
 
     The library's stages are stable here at any gain and step. This function works under `jax.jit`,
-    `vmap` and `grad`.
+    `vmap` and `grad`. It computes in float64 unless all the data are in float32, or `state` is.
+    Without `configure()`, the results are then NumPy arrays, which JAX would round; and under those
+    transformations, JAX's own precision is the most that there can be.
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
         regressor: An array or a DataFrame of shape (rows, q); (rows,) for one parameter; or (rows,
             m, q) for m outputs. For an estimator with a model, it is the measured signals by name,
             as a dictionary of arrays or a DataFrame, and there is no `output`.
-        output: Of shape (rows,) or (rows, m). A measurement with a NaN in it is passed over.
+        output: Of shape (rows,) or (rows, m). A measurement is passed over if it has a value that
+            is NaN, masked, or near to overflow: beyond 1e151, or 1.8e16 in float32.
         ts: Each row's time, in seconds or as dates. A row stands for the interval that ends at it,
             and the first for one as long as the second's. Schedules count from the first row.
-        dt: The constant step in seconds, in place of `ts`. With neither, a row is a second,
-            unless the model has derivatives: it then needs one of them.
+        dt: The constant step, in seconds or as a duration, in place of `ts`. With neither, a row is
+            a second, unless the model has derivatives: it then needs one of them.
         state: An earlier result's `.state`, to go on from.
         cov_type: `"nonrobust"` gives standard errors for white noise, and a warning if the
             residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
@@ -124,26 +136,63 @@ def fit(
         [ 2. -3.] [ True  True]
     """
     estimator, hac = checked_estimator(estimator), is_hac(cov_type)
-    psi, w, names = _columns(estimator, regressor, output)
+    psi, w, names = _columns(estimator, regressor, output, ts)
     if (model := estimator.model) is not None:
         check_timed(model, ts is not None or dt is not None, "ts or dt")
         if state is None:
             warn_unless_at_rest(model, psi)
-    count, outputs, q = len(psi), w[0].size, psi.shape[-1] if psi.ndim > 1 else 1
     if state is None:
-        dtype = precision(np.float32 if psi.dtype == w.dtype == np.float32 else None)
+        dtype = np.dtype(np.float32 if psi.dtype == w.dtype == np.float32 else np.float64)
+        check_digits("the output", w, dtype)
     else:
-        check_state(state, estimator, outputs, q)
+        check_state(state, estimator, w[0].size, psi.shape[-1] if psi.ndim > 1 else 1)
         if names and state.names and names != state.names:
             raise InputError(f"the state is for the columns {state.names}, not {names}")
         dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
-    warn_of_lost_digits(dtype, regressor=psi, output=w)
+    given = estimator, psi, w, ts, dt, state
+    if dtype.itemsize <= precision(None).itemsize:
+        result = _fitted(*given, dtype, hac)
+    else:
+        result = _fitted_without_x64(given, state is not None, hac)
+    if (shown := names if model is None else model.parameters) is None:
+        return result
+    return dataclasses.replace(result, state=result.state.named(names), names=shown)
+
+
+def _fitted_without_x64(given: tuple[Any, ...], resumed: bool, hac: bool) -> Fit:
+    """In float64 all the same, unless a transformation is under way, which has JAX's precision."""
+    if not is_traced(given, in_jax_arrays(0)):
+        with jax.enable_x64(True):
+            result = _fitted(*given, np.dtype(np.float64), hac)  # pyright: ignore[reportCallIssue]
+        if not is_traced(result):  # a stage may close over a value that is traced
+            return jax.device_get(result)
+    if resumed:
+        raise InputError(
+            "the state is in float64, which jit, vmap and grad lack until you call "
+            "regen_jax.configure()"
+        )
+    return _fitted(*given, np.dtype(np.float32), hac)  # pyright: ignore[reportCallIssue]
+
+
+def _fitted(
+    estimator: Estimator,
+    psi: Numbers,
+    w: Numbers,
+    ts: Any,
+    dt: Any,
+    state: FitState | None,
+    dtype: np.dtype,
+    hac: bool,
+) -> Fit:
+    """Run the estimator in this dtype, and warn of what should not be trusted."""
+    count, outputs, scalar = len(psi), w[0].size, psi.ndim == 1
     elapsed, origin, step = _clock(ts, dt, count, state, dtype)
-    if model is not None:
-        warn_of_bunches(model, elapsed)
-    estimator, scalar = cast_parts(estimator, dtype), psi.ndim == 1
-    psi, w = psi.reshape(count, outputs, q), w.reshape(count, outputs)
-    job = _Job(estimator, psi, w, elapsed, origin, step, state, dtype, scalar, hac)
+    if estimator.model is not None:
+        warn_of_bunches(estimator.model, elapsed)
+    psi, w = psi.reshape(count, outputs, 1 if scalar else psi.shape[-1]), w.reshape(count, outputs)
+    job = _Job(
+        cast_parts(estimator, dtype), psi, w, elapsed, origin, step, state, dtype, scalar, hac
+    )
     cache_key = job.cache_key()
     result, faults = job.run(cache_key)
     if cache_key and not is_traced(result) and _strayed(result):
@@ -157,20 +206,20 @@ def fit(
         )
     elif not (hac or is_traced(faults)) and np.asarray(faults).any() and not is_traced(result):
         warn_of_residuals(*np.asarray(faults).tolist())
-    if (shown := names if model is None else model.parameters) is None:
-        return result
-    return dataclasses.replace(result, state=result.state.named(names), names=shown)
+    return result
 
 
 def _columns(
-    estimator: Estimator, regressor: Any, output: Any
+    estimator: Estimator, regressor: Any, output: Any, ts: Any
 ) -> tuple[Numbers, Numbers, tuple[str, ...] | None]:
     """The regressor, the output and the regressor's names. Signals go with an output of zeros."""
     if estimator.model is not None:
         signals = signal_columns(estimator.model, regressor, output)
+        check_aligned("the signals and ts", [*estimator.model.chosen(regressor), ts])
         return signals, np.zeros(len(signals), signals.dtype), None
     if output is None:
         raise InputError(SIGNALS_NEED_A_MODEL)
+    check_aligned("the regressor, the output and ts", [regressor, output, ts])
     names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
     return *as_samples(regressor, output), names
 
@@ -274,6 +323,8 @@ class _Job(NamedTuple):
             psi, w = (np.asarray(x, self.dtype) for x in (self.regressor, self.output))
         start = self.started(self.state or stepper.fresh)
         state, report, used, summary = stepper.run(start, psi, w, self.elapsed, self.dt)
+        if not used.all() and is_too_large(psi[~used], w[~used]):
+            warn(OVERFLOW)
         ok = summary.sound & np.isfinite(report.theta).all()
         *by_row, used, skipped, ok, state = self.fields(state, report, used, ok)
         fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok)), state

@@ -1,7 +1,9 @@
 """One sample at a time, for a control loop."""
 
 import dataclasses
+import functools
 import math
+import threading
 from typing import Any
 
 import jax
@@ -10,16 +12,19 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_PARAMETERS, checked_count
-from ...core.numerics import positive_number, precision
+from ...core.numerics import PLAIN_NUMBERS, able_to_hold, positive_number, unmasked
 from ...core.regression import Estimate
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
+from ..columns import OVERFLOW, as_second, has_few_levels, is_too_large
 from .loop import FitState, check_kept, check_state, split_time
 from .measured import check_timed, chosen_signals
 from .monitor import warn_of_residuals
 from .sandwich import CovType, is_hac
 from .stepper import Stepper, Summary, digest_for
 
-_FLOAT, _NOT_NUMBERS = np.dtype(float), "a sample must be made of numbers"
+_FLOAT = np.dtype(float)
+# The class's own constructor would take a tenth of an update.
+_estimate: Any = functools.partial(tuple.__new__, Estimate)
 _ALL_WELL = bytes(Summary(sound=True, finite=True, correlated=False, uneven=False))
 
 
@@ -27,14 +32,15 @@ class Online:
     """An estimator with its state, for a loop that has one sample at a time.
 
     It gives what `fit` gives row by row. Making it compiles its step, so no `update` waits for
-    that. Inside your own jitted loop, use `Estimator.step` instead.
+    that. Inside your own jitted loop, use `Estimator.step` instead. It computes in float64, unless
+    `state` is in float32. Threads may share it, and their samples are taken in turn.
 
     Args:
         estimator: From `preset`, or an `Estimator` of your own.
         parameters: q, the length of the regressor. Leave it out if the estimator has a model.
         outputs: m, if each sample has several measurements.
-        dt: The constant step in seconds. Leave it out to give `t` to each update; with neither, it
-            is 1.
+        dt: The constant step, in seconds or as a duration. Leave it out to give `t` to each
+            update; with neither, it is 1.
         state: An earlier `.state`, of this class or of `fit`, to go on from.
         cov_type: `"nonrobust"` gives standard errors for white noise, and one warning if the
             residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
@@ -65,61 +71,85 @@ class Online:
         self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), not hac
         if state is not None:
             check_state(state, estimator, m, q)
-        self._dtype = dtype = precision(None) if state is None else state.clock.latest.dtype
-        estimator = cast_parts(estimator, dtype)
-        key = digest_for(estimator, self._shape, dtype, slopes=False)
-        if (stepper := Stepper.of(estimator, self._shape, dtype, hac, key)) is None:
-            raise InputError("Online does not work under jit, vmap or grad: use Estimator.step")
-        state = state or stepper.fresh
-        self._stepper, self._names = stepper, state.names
-        state = state.named(None).with_companion(needs_companion(estimator)).with_sandwich(hac)
+        self._dtype = dtype = _FLOAT if state is None else state.clock.latest.dtype
+        with able_to_hold(dtype):
+            estimator = cast_parts(estimator, dtype)
+            key = digest_for(estimator, self._shape, dtype, slopes=False)
+            if (stepper := Stepper.of(estimator, self._shape, dtype, hac, key)) is None:
+                raise InputError("Online does not work under jit, vmap or grad: use Estimator.step")
+            state = (state or stepper.fresh).with_companion(needs_companion(estimator))
+            self._stepper, self._names = stepper, state.names
+            state = state.named(None).with_sandwich(hac)
         check_kept(state, stepper.fresh)
-        clock = jax.tree.map(np.asarray, state.clock)
+        clock = jax.device_get(state.clock)
         self._origin = float(clock.origin.sum(dtype=float)) if clock.started else None
         self._latest = float(clock.latest)
         self._usual_shape = (q,) if m == 1 and self._model is None else None
         self._held: Any = None
         self._expected = _ALL_WELL
+        self._lock, self._reading = threading.RLock(), threading.RLock()
+        self._low, self._high, self._coarse = math.inf, -math.inf, False
         self._hold(state, timed=self._dt is None)
 
     def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
-        """Take in one sample. One with a NaN in it is passed over.
+        """Take in one sample. One with a NaN or a masked value in it is passed over.
 
         Args:
             regressor: ψ, of shape (q,), or (m, q) for m outputs. With a model, it is the
                 measured signals by name, and there is no `output`.
             output: w, a number or of shape (m,).
-            t: The sample's time in seconds, unless `dt` was given.
+            t: The sample's time, in seconds or as a duration or a date, unless `dt` was given.
 
         Returns:
             θ̂, its standard error and whether it is identified, as NumPy arrays.
         """
-        # The usual sample needs no conversion, which would take longer than the step.
-        usual = type(regressor) is np.ndarray and isinstance(output, float)
-        if usual and regressor.shape == self._usual_shape and regressor.dtype is _FLOAT:
-            self._psi[...], self._w[0] = regressor, output
-        else:
-            self._psi[...], self._w[...] = self._checked(regressor, output, t)
-        self._take(self._ticked() if t is None else self._elapsed(t))
-        theta, stderr, identified = self._shown
-        return Estimate(theta.copy(), stderr.copy(), identified.copy())  # pyright: ignore[reportArgumentType]
+        if not self._lock.acquire(False):  # a keyword would take twice as long
+            self._wait_in_turn(t)
+        try:
+            # The usual sample needs no conversion, which would take longer than the step.
+            usual = type(regressor) is np.ndarray and isinstance(output, float)
+            if usual and regressor.shape == self._usual_shape and regressor.dtype is _FLOAT:
+                self._psi[...], self._w[0] = regressor, output
+            else:
+                self._psi[...], self._w[...] = self._checked(regressor, output, t)
+            self._take(self._ticked() if t is None else self._elapsed(t))
+            theta, stderr, identified = self._shown
+            if self._coarse:
+                identified = np.zeros_like(identified)
+            return _estimate((theta.copy(), stderr.copy(), identified.copy()))
+        finally:
+            self._lock.release()
 
     @property
     def state(self) -> FitState:
         """Where the estimator has got to, for `save_state`, `fit` or another `Online`."""
-        return self._state().named(self._names)
+        with self._reading, self._lock:
+            return self._state().named(self._names)
 
     def __copy__(self) -> "Online":
         """The step changes its state in place, so a copy needs its own."""
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self))
-        copy._hold(self._state(), self._timed)
+        with self._reading, self._lock:
+            vars(copy).update(vars(self), _lock=threading.RLock())
+            copy._hold(self._state(), self._timed)
         return copy
 
     def __deepcopy__(self, _: Any) -> "Online":
         return self.__copy__()
 
-    def _checked(self, regressor: Any, output: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _wait_in_turn(self, t: Any) -> None:
+        """Wait for another thread, unless chance would then decide an order that matters."""
+        if t is not None or self._model is None or not self._model.form.order:
+            self._lock.acquire()
+            return
+        with self._reading:  # a thread that only reads the state is no rival
+            if not self._lock.acquire(False):
+                raise InputError(
+                    "two threads are updating at once, but an equation with derivatives needs its "
+                    "samples in order: feed it from one thread"
+                )
+
+    def _checked(self, regressor: Any, output: Any, t: Any) -> tuple[Any, Any]:
         if self._model is not None:
             if t is None and self._dt is None:
                 check_timed(self._model, False, "dt to Online, or t")
@@ -129,17 +159,28 @@ class Online:
                 regressor, output = chosen_signals(self._model, regressor, output), 0.0
         elif output is None:
             raise InputError(SIGNALS_NEED_A_MODEL)
-        try:
-            psi, w = np.asarray(regressor, float), np.asarray(output, float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{_NOT_NUMBERS}: {error}") from None
         m, q = self._shape
+        plain = type(regressor) is list and PLAIN_NUMBERS.issuperset(map(type, regressor))
+        if plain and isinstance(output, float) and (1, len(regressor)) == (m, q):
+            return regressor, output
+        try:
+            psi, w = _as_reals(regressor), _as_reals(output)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"a sample must be made of numbers: {error}") from None
         if w.size != m or psi.size != m * q or (m > 1 and psi.shape != (m, q)):
             raise InputError(
                 f"expected {q} regressor value(s) for each of {m} output(s), "
                 f"not shapes {psi.shape} and {w.shape}"
             )
+        if w.itemsize < self._dtype.itemsize:
+            self._watch_levels(w.item(0), w.dtype)
         return psi.ravel(), w.ravel()
+
+    def _watch_levels(self, output: float, dtype: np.dtype) -> None:
+        """The step judges rounding by float64, so it would take a few float32 levels for exact."""
+        if math.isfinite(output) and not self._low <= output <= self._high:
+            self._low, self._high = min(self._low, output), max(self._high, output)
+            self._coarse = has_few_levels(self._low, self._high, dtype)
 
     def _hold(self, state: FitState, timed: bool) -> None:
         """Go on from this state, with a time given for each sample or else a constant step."""
@@ -155,7 +196,10 @@ class Online:
         held.advance()
         if held.summary.tobytes() != self._expected:
             self._heed(Summary(*held.summary.tolist()))
-        if self._until_second and held.outputs[-1]:
+        if not held.outputs[-1]:
+            if is_too_large(*held.inputs[:2]):
+                warn(OVERFLOW)
+        elif self._until_second:
             self._until_second -= 1
             if not self._until_second:  # only now is the first sample's length known
                 held.undo()
@@ -170,7 +214,7 @@ class Online:
             self._held.undo()
             self._w[...] = np.nan
             self._held.advance()
-            warn("a sample was passed over, as it would make the estimator's state overflow")
+            warn(OVERFLOW)
             return
         self._expected = bytes(summary)
         if self._may_warn:
@@ -187,10 +231,7 @@ class Online:
         return self._latest
 
     def _elapsed(self, t: Any) -> float:
-        try:
-            t = float(t)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{_NOT_NUMBERS}: {error}") from None
+        t = float(t) if isinstance(t, float) or type(t) is int else as_second(t)
         if not self._timed:
             if self._dt is not None:
                 raise InputError("give dt to Online or t to each update, not both")
@@ -213,6 +254,13 @@ class Online:
             clock = state.clock._replace(latest=np.asarray(self._latest, self._dtype))
             state = dataclasses.replace(state, clock=clock)
         return state.started_at(split_time(self._origin, self._dtype))
+
+
+def _as_reals(value: Any) -> np.ndarray:
+    array = value if type(value) is np.ndarray else np.asarray(unmasked(value))
+    if (kind := array.dtype.kind) in "cmM":  # NumPy would convert these
+        raise TypeError(f"it has {array.dtype}")
+    return array if kind == "f" else array.astype(float)
 
 
 def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core.numerics import Scalar, Tree, all_finite, is_traced
+from ...core.numerics import Scalar, Tree, able_to_hold, all_finite, is_traced
 from ...core.regression import Rows
 from ...estimator import Estimator
 from ...kernels import streams
@@ -87,7 +87,8 @@ class Stepper:
 
     def held(self, state: FitState, dt: float | None) -> streams.Held:
         """Its inputs are ψ, w and t. Its outputs are a `Report`, and whether the row was used."""
-        return self.stream.held(self._constants(dt or 0.0, 0.0), jax.tree.leaves(state))
+        with able_to_hold(self.fresh.clock.latest.dtype):
+            return self.stream.held(self._constants(dt or 0.0, 0.0), jax.tree.leaves(state))
 
     def state_of(self, leaves: Any) -> FitState:
         return jax.tree.unflatten(jax.tree.structure(self.fresh), leaves)
@@ -120,9 +121,10 @@ class Stepper:
         dt: float,
         first_step: float,
     ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
-        leaves, (*report, used), summary = self.stream.run(
-            self._constants(dt, first_step), jax.tree.leaves(state), (psi, w, times)
-        )
+        with able_to_hold(self.fresh.clock.latest.dtype):
+            leaves, (*report, used), summary = self.stream.run(
+                self._constants(dt, first_step), jax.tree.leaves(state), (psi, w, times)
+            )
         fields: Any = report
         return self.state_of(leaves), Report(*fields), used, Summary(*summary.tolist())
 

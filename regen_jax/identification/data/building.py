@@ -177,7 +177,8 @@ def check_scale(record: Record, *, dynamic: bool) -> None:
 
 
 def check_positive(name: str, value: object) -> None:
-    if not (isinstance(value, int | float | np.number) and 0 < float(value) < np.inf):
+    real = isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind not in "cm"
+    if not (real and 0 < float(value) < np.inf):  # pyright: ignore[reportArgumentType]
         raise InputError(f"{name} must be a positive number, not {value!r}")
 
 

@@ -1,5 +1,6 @@
 """From a DataFrame, or a mapping of arrays, to a record."""
 
+import datetime
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.numerics import in_seconds, unmasked
 from ...core.time_units import TimeUnit, clock_note
+from ...drivers.columns import check_aligned, check_clock, check_digits
 from .building import make_record
 from .record import Record
 
@@ -29,15 +32,19 @@ def record_from(
     """The named columns. With no time and no step, an index of dates or durations is the time."""
     data = as_columns(data)
     clock = None if time is None else _column(data, time)
+    if not isinstance(data, pd.DataFrame):
+        used = [name for name in data if name in (output, *inputs, time, trial)]
+        check_aligned(f"the columns {', '.join(map(repr, used))}", map(data.__getitem__, used))
     index = getattr(data, "index", None)
     if time is None and dt is None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         clock = index.to_series()
-    times, origin, locate = (None, 0.0, float) if clock is None else _seconds(clock, tell)
+    times, origin, locate = (None, 0.0, _in_seconds) if clock is None else _seconds(clock, tell)
     try:
         start, stop = (None if limit is None else locate(limit) for limit in (start, stop))
     except (TypeError, ValueError) as error:
         raise InputError(f"start and stop must be in the time's own form: {error}") from None
     first, *others = ((str(name), _signal(_column(data, name))) for name in (output, *inputs))
+    check_digits(f"the column {output!r}", _column(data, output).to_numpy(), np.dtype(float))
     labels = None if trial is None else _labels(_column(data, trial))
     return make_record(
         first, others, times=times, dt=dt, origin=origin, start=start, stop=stop, trial=labels
@@ -72,9 +79,9 @@ def _column(data: Any, name: Hashable) -> pd.Series:
 
 
 def _vector(values: Any) -> Any:
-    if isinstance(values, pd.Index | np.ma.MaskedArray):
+    if isinstance(values, pd.Index):
         return values
-    array = np.asarray(values)
+    array = np.asarray(unmasked(values))
     return array.reshape(len(array))  # refuses all but a vector or a single column
 
 
@@ -121,10 +128,17 @@ def _seconds(
                 "if it holds dates as text, convert it with pandas.to_datetime"
             )
         name = str(column.name)
+        check_clock(f"the time column {name!r}", column.to_numpy())
         unit = TimeUnit.stated_in(name, "")
         if len(numbers) and (note := clock_note(numbers, name, "")):
             tell(note)
-        return unit.to_seconds(numbers), 0.0, lambda x: float(unit.to_seconds(np.array(float(x))))
+
+        def scaled(limit: Any) -> float:
+            if isinstance(limit, datetime.timedelta | np.timedelta64):
+                return _in_seconds(limit)
+            return float(unit.to_seconds(np.array(float(limit))))
+
+        return unit.to_seconds(numbers), 0.0, scaled
     origin: Any = column.min()
 
     def locate(limit: Any) -> float:
@@ -133,6 +147,10 @@ def _seconds(
 
     since_1970 = np.nan if pd.isna(origin) else origin.timestamp()
     return _numbers((column - origin) / second), since_1970, locate
+
+
+def _in_seconds(limit: Any) -> float:
+    return float(in_seconds(limit))
 
 
 def _has_zone(column: pd.Series) -> bool:

@@ -78,6 +78,7 @@ class JittedStream:
 class _Held:
     def __init__(self, stream: JittedStream, constants: Leaves, state: Leaves) -> None:
         like = stream.traced
+        self._x64 = jax.config.values["jax_enable_x64"]  # later calls may come under another
         self._step = functools.partial(stream.packed_step, jax.device_put(constants))
         self._kept, self._unravel = ravel_pytree(list(state))
         self._before = self._kept
@@ -91,7 +92,8 @@ class _Held:
 
     def advance(self) -> None:
         self._before = self._kept
-        self._kept, packed = self._step(self._kept, np.concatenate(self.inputs, axis=None))
+        with jax.enable_x64(self._x64):
+            self._kept, packed = self._step(self._kept, np.concatenate(self.inputs, axis=None))
         shown = np.asarray(packed)
         for array, place in self._places:
             array[:] = shown[place]
@@ -100,7 +102,8 @@ class _Held:
         self._kept = self._before
 
     def state(self) -> Leaves:
-        return self._unravel(self._kept)
+        with jax.enable_x64(self._x64):
+            return jax.device_get(self._unravel(self._kept))
 
 
 def _unpacked(flat: Array, like: Any) -> Any:
