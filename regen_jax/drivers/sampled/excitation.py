@@ -2,6 +2,8 @@
 
 Least squares gives a column of pure noise the coefficient 0 with a small error, whatever the true
 one is. So a column that looks like noise counts only once the output has responded to it.
+
+Nor does a column count if a large offset has left its effect too few digits to be seen.
 """
 
 from typing import NamedTuple
@@ -19,6 +21,8 @@ _ROUGH = 0.5
 _FEW_ROWS = 10.0
 # In standard errors. A test that is made at every row needs more than the usual two.
 _RESPONSE = 4.0
+# An effect of this many roundings of the output is known to three digits.
+_FEWEST_ROUNDINGS = 1000.0
 
 
 class Excitation(NamedTuple):
@@ -52,20 +56,50 @@ class Excitation(NamedTuple):
         needed = jnp.sqrt(freedom * jnp.expm1(_RESPONSE**2 / freedom))
         stderr = jnp.asarray(best.stderr)
         clear = filled.any() & (stderr > 0) & (jnp.abs(best.theta) > needed * stderr)
-        return Excitation(
+        after = Excitation(
             mean,
             jnp.where(filled, rows.regressor, self.last),
             self.spread + (deviation * (rows.regressor - mean)).sum(axis=0),
             self.roughness + (change**2).sum(axis=0),
-            jnp.where(clear, 1, self.responded),
+            self.responded,
         )
+        clear &= ~after._rounded_away(counts, best)
+        return after._replace(responded=jnp.where(clear, 1, self.responded))
 
     def counts_as_such(
-        self, counts: Float[Array, " m"], stderr: Float[Array, " q"], rounding: Scalar
+        self, counts: Float[Array, " m"], best: Estimate, rounding: Scalar
     ) -> Bool[Array, " q"]:
         """Whether each column is more than noise. A smaller misfit than `rounding` is none."""
-        energy, count = self.spread + (counts[:, None] * self.mean**2).sum(axis=0), counts.max()
-        varies = self.spread > negligible(energy.dtype) ** 2 * energy
+        count = counts.max()
         rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
-        exact = stderr * root(energy) <= rounding
-        return ~(varies & rough) | (self.responded > 0) | exact
+        exact = jnp.asarray(best.stderr) * root(self._energy(counts)) <= rounding
+        telling = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
+        return (telling | (self.responded > 0)) & ~self._may_lack_a_column(best)
+
+    def _energy(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
+        return self.spread + (counts[:, None] * self.mean**2).sum(axis=0)
+
+    def _varies(self, counts: Float[Array, " m"]) -> Bool[Array, " q"]:
+        return self.spread > negligible(self.spread.dtype) ** 2 * self._energy(counts)
+
+    def _may_lack_a_column(self, best: Estimate) -> Bool[Array, ""]:
+        """Whether float32 has left out a moving column, as the others explain it to five digits.
+
+        Its changes may lie beyond those, under an offset. Other parameters then take up its effect.
+        """
+        left_out = (self.spread > 0) & jnp.isinf(jnp.asarray(best.stderr))
+        return left_out.any() & (self.spread.dtype == jnp.float32)
+
+    def _rounded_away(self, counts: Float[Array, " m"], best: Estimate) -> Bool[Array, " q"]:
+        """Whether each column's effect is lost in the rounding of an output with a large offset.
+
+        Rounding averages out only if there is noise as large as it. With no offset, an effect that
+        small is 0 to the digits that there are, which is right.
+        """
+        eps = float(jnp.finfo(self.spread.dtype).eps)
+        offset = jnp.abs(self.mean * best.theta).sum(axis=1).max()
+        effects = best.theta**2 * self.spread / jnp.maximum(counts.max(), 1)
+        swamped = effects.sum() < eps * offset**2
+        faint = effects < (_FEWEST_ROUNDINGS * eps * offset) ** 2
+        quiet = jnp.asarray(best.stderr) ** 2 * self.spread < (eps * offset) ** 2
+        return self._varies(counts) & swamped & faint & quiet

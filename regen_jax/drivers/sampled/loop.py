@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...core.errors import InputError
 from ...core.knobs import cast_parts
-from ...core.numerics import Scalar, all_finite, is_traced, select, zeros_like
+from ...core.numerics import Scalar, all_finite, is_traced, select, squarable, zeros_like
 from ...core.regression import Estimate, Rows
 from ...core.stage import AbstractStage
 from ...equations import Equation
@@ -214,8 +214,8 @@ def taken(
 
 
 def measured(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
-    """The row with zeros for each output that lacks a value, and whether any has one."""
-    whole = jnp.isfinite(row.regressor).all(axis=1) & jnp.isfinite(row.output)
+    """The row with zeros for each output that lacks a usable value, and whether any has one."""
+    whole = squarable(row.regressor).all(axis=1) & squarable(row.output)
     if estimator.model is not None:
         whole &= estimator.model.is_defined(t, row.regressor[0])
     kept = Rows(jnp.where(whole[:, None], row.regressor, 0), jnp.where(whole, row.output, 0))
@@ -262,15 +262,17 @@ def reported(
         sandwich = select(usable, sandwich.added(estimator, rows, dt, estimate), sandwich)
         widening = sandwich.widening(estimator, estimate)
     nonlinearity = estimator.law.nonlinearity
+    bounds = bounds_of(estimator, estimate.theta)
     if after.gauge is None:
         estimate = best._replace(stderr=best.stderr * widening)
         determined = best.identified | jnp.isfinite(best.stderr)
     else:
-        bounds = bounds_of(estimator, estimate.theta)
         estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening, bounds)
     theta, stderr, converged = estimate
+    converged &= jnp.isfinite(theta) & jnp.isfinite(stderr)
     # Through a nonlinearity, a column does not belong to one parameter.
-    identified = converged if nonlinearity else converged & (excited | (stderr == 0))
+    pinned = bounds is not None and bounds.pinned
+    identified = converged if nonlinearity else converged & (excited | pinned)
     restarted = _restarted(before.estimator, after.estimator)
     fields: Any = theta, stderr, identified, determined, converged, restarted
     return dataclasses.replace(after, monitor=monitor, sandwich=sandwich), Report(*fields)

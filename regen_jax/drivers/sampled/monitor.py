@@ -70,7 +70,7 @@ def watched(
     excitation = monitor.excitation.added(rows, counts, best)
     whiteness = monitor.whiteness.added(rows.regressor, residual, telling)
     rounding = _rounding(size.dtype) * size.max()
-    excited = excitation.counts_as_such(counts, jnp.asarray(best.stderr), rounding)
+    excited = excitation.counts_as_such(counts, best, rounding)
     return Monitor(counts, power, excitation, whiteness), excited
 
 
