@@ -1,4 +1,4 @@
-"""What to warn of before an estimator goes into firmware. Nearly all of it is about float."""
+"""What to refuse or warn of before an estimator goes into firmware. Most of it is about float."""
 
 import math
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
+from ..core.errors import InputError
 from ..core.knobs import find_knobs
 from .target import Target
 from .trial import Results, Trial
@@ -42,12 +43,16 @@ def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
     telling = trial.given or trial.target.estimator.model is None
     lost = _lost(single, exact) if telling else ~np.isfinite(single.theta[-1])
     if lost.any():
-        first = np.argmax(lost)
-        yield (
+        trusted = lost & single.identified[-1]
+        first = np.argmax(trusted if trusted.any() else lost)
+        message = (
             f"float loses the estimate: on {trial.whose}, theta[{first}] ends "
             f"{_end(single, first)} in float, but {_end(exact, first)} in double. Subtract large "
             f"offsets from the signals and scale them towards 1, or {_REMEDY}"
         )
+        if trusted.any() and trial.given:  # the firmware would give a wrong value as identified
+            raise InputError(message)
+        yield message
 
 
 def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:

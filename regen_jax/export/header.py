@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 
 from ..core.knobs import find_knobs
+from ..core.numerics import largest_sample
 from ..drivers.sampled.loop import structure_of
 from ..estimator import chain_of
 from ..kernels.c import C_TYPES
@@ -49,8 +50,8 @@ typedef struct {{
 /* Start, or start afresh. */
 void {name}_init({name}_state *state);
 
-/* Take in one sample, and write the estimate to `out`. A sample with a NaN or an infinity in it is
- * passed over, though its time goes by, so give NAN for a measurement that is missing. */
+/* Take in one sample, and write the estimate to `out`. A sample with a NaN in it, or a value beyond
+ * {largest:.1e}, is passed over. Its time goes by, so give NAN for a missing measurement. */
 void {name}_update({name}_state *state, const {name}_real *sample, {name}_estimate *out);
 
 #ifdef __cplusplus
@@ -68,6 +69,7 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         NAME=target.name.upper(),
         real=target.real,
         parameters=step.parameters,
+        largest=largest_sample(target.dtype),
         sample_size=target.sample_size,
         dt=f"{target.dt!r}{'f' * (target.real == 'float')}",
         gap=" " * len(target.name),

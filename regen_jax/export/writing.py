@@ -5,8 +5,6 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -14,7 +12,7 @@ from ..core.archive import FilePath
 from ..core.arguments import argument
 from ..core.atomic import atomic_write
 from ..core.errors import InputError, warn
-from ..core.numerics import positive_number, precision
+from ..core.numerics import positive_number
 from ..drivers.sampled.online import row_shape
 from ..drivers.sampled.sandwich import CovType, is_hac
 from ..estimator import Estimator, checked_estimator
@@ -53,7 +51,8 @@ def export_c(
         dt: The time between samples, in seconds.
         name: A C identifier, which starts the name of each file, type and function.
         dtype: `np.float64` for double, or `np.float32` for float. Float is tried against double,
-            with a warning if it would lose the estimate.
+            with a warning if it would lose the estimate. It is refused if it gives a wrong value
+            as identified on your `samples`.
         outputs: m, if each sample has several measurements.
         cov_type: As in `fit`.
         samples: A record from your own system, on which float is tried, and whose start goes into
@@ -68,7 +67,7 @@ def export_c(
         >>> [file.name for file in files]
         ['rig.h', 'rig.c', 'rig_test.c']
     """
-    estimator, dtype = _as_typed(checked_estimator(estimator)), _checked_dtype(dtype)
+    estimator, dtype = checked_estimator(estimator), _checked_dtype(dtype)
     if parameters is None and estimator.model is None:
         raise InputError(f"give {argument('parameters')}, the length of the regressor")
     shape, dt = row_shape(estimator, parameters, outputs), positive_number("dt", dt)
@@ -115,16 +114,6 @@ def _keep_unless_exported(path: Path) -> None:
         warn(f"{path} was not written by an export, so it is kept as {copy.name}")
         with atomic_write(copy) as file:
             file.write(old)
-
-
-def _as_typed(estimator: Estimator) -> Estimator:
-    """Before `configure`, a knob of 3.1 was rounded to float32. This gives it back."""
-
-    def restored(leaf: Any) -> Any:
-        rounded = eqx.is_array(leaf) and leaf.dtype == np.float32
-        return np.asarray(leaf).astype(str).astype(float) if rounded else leaf
-
-    return estimator if precision(None) == np.float64 else jax.tree.map(restored, estimator)
 
 
 def _written(folder: Path, texts: dict[str, str]) -> list[Path]:

@@ -59,6 +59,26 @@ def test_a_large_offset_is_warned_of_in_python_and_in_the_header(tmp_path):
     assert "Warning: float loses the estimate" in header.read_text()
 
 
+def test_float_that_is_wrong_and_identified_on_the_users_samples_is_refused(tmp_path):
+    x = np.random.default_rng(0).normal(size=300)
+    large = 1e5 * (1 + x**2)
+    samples = np.column_stack([large, x, 100 * large + 0.2 * x])
+    with pytest.raises(rj.InputError, match="float loses the estimate"):
+        rj.export_c(ROBUST, tmp_path, 2, samples=samples, **FLOAT)
+    assert not list(tmp_path.iterdir())
+
+
+@needs_c
+def test_a_sample_that_would_overflow_is_passed_over(tmp_path):
+    x = np.random.default_rng(0).normal(size=100)
+    samples = np.column_stack([np.ones(100), x, 3 + 2 * x])
+    samples[30, 1] = samples[60, 2] = 3e38
+    write_code(ROBUST, tmp_path, 2, **FLOAT)
+    found = estimates_in_c(tmp_path, samples, 2, np.float32)
+    np.testing.assert_allclose(found.theta[-1], [3, 2], rtol=1e-5)
+    assert found.identified[-1].all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "q", "dt", "warning"),
