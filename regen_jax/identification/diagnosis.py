@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..core.arguments import argument
 from .models.least_squares import column_sizes, solve
 from .models.parameters import Parameters, Role
-from .models.regression import Model
+from .models.regression import Model, Regression
 from .passes import Pass
 from .results.derived import Derived
 from .results.named_value import NamedValue, unidentified
@@ -20,6 +20,10 @@ _MAY_BE_ZERO = ("offset", "intercept", "dead time", "step time", "step size", "d
 _ONLY_NOISE = (
     "the signal that it multiplies looks like noise, and the output has not responded to that. "
     "The value holds if the signal is real, and means nothing if its sensor is dead or at rest"
+)
+_TOO_FAST = (
+    "a pole is too fast for this sampling, so its time constant is only a bound; fewer poles may "
+    "fit as well"
 )
 
 
@@ -95,6 +99,26 @@ def _why_unidentified(
         for e in entries
     ]
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
+
+
+def with_doubts(
+    regression: Regression, parameters: tuple[NamedValue, ...], derived: Derived
+) -> tuple[tuple[NamedValue, ...], Derived]:
+    """Mark what a flaw spoils, or a pole at its limit. That leaves the gains and the slow modes."""
+    shortest = regression.shortest_lag
+    if not (reason := regression.flaw or (_TOO_FAST if shortest else "")):
+        return parameters, derived
+    # Two real poles have a frequency and a damping too, which depend on both.
+    of_both = any(one.value >= 1 for one in derived.get("damping_ratio", ()))
+
+    def judged(key: str, one: NamedValue) -> NamedValue:
+        fast = key == "time_constants" and abs(one.value) < shortest
+        mode = key in ("natural_frequency", "damping_ratio") and of_both
+        return one.doubted(reason) if regression.flaw or fast or mode else one
+
+    return tuple(one.doubted(reason) for one in parameters), {
+        key: tuple(judged(key, one) for one in group) for key, group in derived.items()
+    }
 
 
 def value_warnings(

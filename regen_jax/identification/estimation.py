@@ -10,12 +10,12 @@ from ..estimator import Estimator
 from .checks.misfit import Misfit, misfit_warnings, validation_warnings
 from .data.building import check_scale
 from .data.record import Record
-from .diagnosis import idle_inputs, parameter_estimates, value_warnings
+from .diagnosis import idle_inputs, parameter_estimates, value_warnings, with_doubts
 from .models.arx import Arx
 from .models.regression import Model
 from .offline.model import LinearisedRegression
 from .passes import Pass, run_pass
-from .results.derived import Derived, Knowledge, derive
+from .results.derived import Derived, Knowledge, derive, widened
 from .results.fitted import FittedModel
 from .results.history import History
 from .results.state import ModelState, starting_state
@@ -49,28 +49,33 @@ def fit_record(
     allowance, root = _errors(run)
     telling = ~_before_output_moves(record, saved)[:, None]
     theta, stderr = run.theta * scale, np.where(telling, run.stderr * allowance * scale, np.inf)
-    history = History.of(theta, stderr, run.identified & telling, run.restarted, regression)
+    values = run.completed * scale
+    bias = regression.bias(values, regression.used_since(run.restarted))
+    stderr, sound = np.hypot(stderr, bias), not (regression.flaw or regression.shortest_lag)
+    history = History.of(theta, stderr, run.identified & telling & sound, run.restarted, regression)
     idle = idle_inputs(model, record.input_names, run.state)
     parameters = parameter_estimates(run, idle, theta[-1], stderr[-1])
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is reported below
-        predicted = regression.predict(run.completed * scale)
+        predicted = regression.predict(values)
         other, other_notes = (
-            (None, ())
-            if unseen is None
-            else regression.predict_other(used, unseen, run.completed * scale)
+            (None, ()) if unseen is None else regression.predict_other(used, unseen, values)
         )
     fit_percent = fit_percent_of(record, predicted)
 
     derived: Derived = {}
     unstable = False
     warnings = list(estimator_warnings(run, model))
-    if dynamics := regression.dynamics(run.completed * scale):
+    if dynamics := regression.dynamics(values):
         duration = (run.state.last_time - run.state.first_time) / len(record.starts)
         knowledge = Knowledge(root * scale[:, None], run.converged[-1], duration)
         derived = derive(dynamics, knowledge, record, idle)
+        unbiased = regression.dynamics(values - bias) or dynamics
+        if bias.any():
+            derived = widened(derived, derive(unbiased, knowledge, record, idle))
         if isinstance(used, FilteredTransferFunction) and not (run.strayed or run.restarted.any()):
-            warnings += filter_warnings(used, regression, dynamics)
+            warnings += filter_warnings(used, dynamics, unbiased)
         unstable = knowledge.grows(dynamics)
+    parameters, derived = with_doubts(regression, parameters, derived)
     if judged:
         warnings += misfit_warnings(
             Misfit(model, run, predicted, fit_percent, unstable, saved is not None, bool(warnings))
@@ -148,8 +153,8 @@ def estimator_warnings(run: Pass, model: Model, judged: bool = True) -> Iterator
         )
     if run.spread.correlated and isinstance(model, Arx) and model.poles:
         yield (
-            "the residuals are correlated, which biases an arx model by more than its standard "
-            "errors show; a tf model is not biased by noise on the output"
+            "the residuals are correlated, which biases an arx model, so its errors were widened; "
+            "a tf model is not biased by noise on the output"
         )
 
 

@@ -5,12 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
+from ..drivers.sampled.monitor import doubts
 from ..equations.form import Form
 from ..estimator import Estimator
 from .data.record import SHARED_LENGTHS, Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
+from .models.arx import Arx
 from .models.parameters import Role
 from .models.uncertainty import noise_level
 from .passes import Pass, run_pass
@@ -24,6 +28,7 @@ from .written.request import Request, lacks_bandwidth, written_model
 ROWS_FOR_A_BANDWIDTH = 1000
 # Half of them must follow a signal's first move, by this many times its noise; up to a limit.
 _MOVED, _LONGEST_WAIT = 8.0, 20_000
+_BIASED = "the residuals are correlated, which biases an arx model; fit the whole log instead"
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,16 @@ class Follower:
         self._rows = self._used = self._skipped = 0
         self._shift: float | None = None
         self._latest: Pass | None = None
+        self._biased = False
 
     def take(self, record: Record) -> list[Snapshot]:
         """Take in the next rows, and give the estimates after each `every`-th, and each restart."""
         before = starting_state(self.model, record, self.state)
         run = run_pass(self.model, self._aligned(record, before), self._estimator, before, "HAC")
+        if isinstance(self.model, Arx) and self.model.poles:  # no rows are kept to measure it by
+            with jax.enable_x64(True):
+                faults = eqx.filter_jit(doubts)(self._estimator, run.state.estimator_state.monitor)
+            self._biased = bool(np.asarray(faults)[0])
         used = self._used + np.cumsum(run.regression.used)
         skipped = self._skipped + np.cumsum(~record.complete)
         due = (self._rows + 1 + np.arange(len(record))) % self._every == 0
@@ -117,6 +127,8 @@ class Follower:
         values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
         idle = idle_inputs(self.model, regression.record.input_names, run.state)
         parameters = parameter_estimates(run, idle, values, stderr, row=row)
+        if self._biased:
+            parameters = tuple(one.doubted(_BIASED) for one in parameters)
         poles = regression.parameters.where(Role.DENOMINATOR)
         dynamics = regression.dynamics(values)
         if dynamics is None or not np.isfinite(values).all() or not known[poles].all():

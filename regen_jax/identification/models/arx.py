@@ -12,12 +12,15 @@ from ..data.gaps import RECENT_STEPS, usual_steps
 from ..data.record import Record
 from .dynamics import Dynamics
 from .fixing import Fixes, describe, with_fixes
+from .least_squares import solve
 from .parameters import Parameters, coefficients, intercept
 from .regression import Memory, Model, Regression, Start
 from .sequences import continued
+from .uncertainty import is_correlated
 
 _GAP = 1.5  # a step this many times the usual one is nearer to two steps than to one
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
+_NOT_EVEN = "an arx model needs even steps"
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Arx(Model):
             scale=np.ones(regressor.shape[1]),
             memory=parts[-1].memory,
             cautions=_clock_cautions(steps, step, int(gaps.sum())),
+            flaw=_NOT_EVEN if steps.size and steps.std() > _UNEVEN * step else "",
             model=self,
             columns=columns,
             levels=levels,
@@ -131,6 +135,32 @@ class _ArxRegression(Regression):
                 before = self.columns[begin, past]
                 predicted[begin:end] = continued(denominator, before, forcing[begin:end])
         return predicted + self.levels[:, 0]
+
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """The distance from instrumental variables, which noise on the output does not bias.
+
+        The past outputs share that noise with the residuals, unless those are white.
+        """
+        regressor, target = self.regressor[rows], self.target[rows]
+        residual = target - regressor @ solve(regressor, target)
+        if not (self.model.poles and is_correlated(residual)):
+            return np.zeros_like(values)
+        instruments = self._instruments(values)[rows]
+        known = np.isfinite(instruments).all(axis=1)
+        explained = instruments[known] @ solve(instruments[known], regressor[known])
+        return -solve(explained, residual[known])
+
+    def _instruments(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, "rows q"]:
+        """The regressor, with past outputs that have none of the present equation's noise."""
+        poles, columns = self.model.poles, self.columns.copy()
+        if self.record.input_names and np.abs(self.dynamics(values).roots).max() < 1:
+            stand_in = self.predict(values) - self.levels[:, 0]
+        else:  # with no free run to use, outputs from before those in the equation serve
+            stand_in = _lagged(columns[:, 0], poles - 1)
+        columns[:, :poles] = np.column_stack([_lagged(stand_in, lag + 1) for lag in range(poles)])
+        return self.parameters.reduced(columns, self.target)[0]
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         return Dynamics(

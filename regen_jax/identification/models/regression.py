@@ -38,6 +38,10 @@ class Regression(abc.ABC):
     """Whether the output's resting level was read off, so that its error is in every row."""
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    flaw: str = ""
+    """Why the model does not suit this record, so that no value is identified."""
+    shortest_lag: float = 0.0
+    """If a pole is too fast for the sampling, the least time constant that is more than a bound."""
 
     @cached_property
     def used(self) -> Bool[np.ndarray, " rows"]:
@@ -58,6 +62,12 @@ class Regression(abc.ABC):
         """The covariance from `count` rows with this factor, of which these are at hand."""
         given = self.regressor[rows], self.target[rows]
         return spread(factor, count, *given, shared_error=self.trusts_first_output)
+
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """How far the method may have put least squares on these rows from the true values."""
+        return np.zeros_like(values)
 
     @abc.abstractmethod
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:

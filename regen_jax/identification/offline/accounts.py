@@ -10,7 +10,7 @@ from ..models.feedback import feedback_warnings, may_be_controlled
 from ..models.uncertainty import is_correlated
 from ..transfer.experiment import Experiment
 from ..transfer.output_error import FASTEST_DECAY, Candidate, far_better
-from .dead_times import centred, hold_doubts
+from .dead_times import centred, hold_doubts, with_smooth_inputs
 from .disturbed import Predictor, best_predictor
 from .search import best_fit, best_hold
 from .starts import with_best_start, without_unknown_inputs
@@ -32,6 +32,9 @@ class Account:
     """Whether a free decay is also the response to a step at the first row."""
     resolutions: tuple[float, ...] = ()
     """For each dead time, the width of the interval that is all that is known of it, or 0."""
+    smooth: Candidate | None = None
+    """The fit for inputs that move smoothly between rows, if the rows cannot rule that out."""
+    flaw: str = ""
 
     @property
     def reported(self) -> Candidate:
@@ -49,18 +52,27 @@ def best_account(experiment: Experiment, choose_hold: bool) -> Account:
         causal = _driven(first)
         account = causal if causal.warnings else account
     account = dataclasses.replace(account, notes=[*notes, *account.notes])
-    if account.warnings or not experiment.unknown_delays:
+    if account.warnings:
         return account
-    fit, resolutions = centred(account.fit)
-    warnings = [*hold_doubts(fit)] if choose_hold else []
-    notes = account.notes + [_TO_A_ROW] * any(resolutions)
+    fit, resolutions = centred(account.fit) if experiment.unknown_delays else (account.fit, ())
+    smooth = with_smooth_inputs(fit) if choose_hold else None
     return dataclasses.replace(
-        account, fit=fit, notes=notes, warnings=warnings, resolutions=resolutions
+        account,
+        fit=fit,
+        notes=account.notes + [_TO_A_ROW] * any(resolutions),
+        warnings=[*hold_doubts(fit, smooth)] if smooth else [],
+        resolutions=resolutions,
+        smooth=smooth,
     )
 
 
 def is_too_fast(fit: Candidate) -> bool:
-    return bool(-fit.growth.min() * fit.experiment.short_step > FASTEST_DECAY / 2)
+    return bool(-fit.growth.min() * shortest_lag(fit.experiment) > 1)
+
+
+def shortest_lag(experiment: Experiment) -> float:
+    """The least time constant that the sampling can show."""
+    return 2 * experiment.short_step / FASTEST_DECAY
 
 
 def _driven(fit: Candidate) -> Account:
@@ -90,9 +102,8 @@ def _without_input(experiment: Experiment) -> Account:
         stepped = (
             alone.measured.sum() > 2 * alone.unknowns and _without_input(alone).fit.delays.size
         )
-        return dataclasses.replace(
-            decay, warnings=["these are no free decays: " + _OWN_STEPS] if stepped else []
-        )
+        flaw = f"these are no free decays: {_OWN_STEPS}" if stepped else ""
+        return dataclasses.replace(decay, flaw=flaw)
     stepped = dataclasses.replace(record, inputs=np.ones((len(record), 1)), input_names=("step",))
     form = dataclasses.replace(form, start="rest", delays=(None,))
     step = best_fit(Experiment.on(stepped, form, "next"))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Bool
 
 from ...core.arguments import argument
 from ..data.record import Record
@@ -45,21 +46,31 @@ def centred(fit: Candidate) -> tuple[Candidate, tuple[float, ...]]:
     return fit.on(experiment.reformed(delays=tuple(delays))) if any(widths) else fit, tuple(widths)
 
 
-def hold_doubts(fit: Candidate) -> Iterator[str]:
+def with_smooth_inputs(fit: Candidate) -> Candidate | None:
+    """The fit with lines between the rows, if inputs keep moving and the rows allow either."""
+    experiment = fit.experiment
+    if experiment.hold == "linear" or not _keep_moving(fit).any():
+        return None
+    ramps = fit.on(dataclasses.replace(experiment, hold="linear"))
+    # A dead time takes up the half row between the two, and leaves only finer differences.
+    if experiment.unknown_delays:
+        return None if far_better(fit, ramps, _TRULY_HELD) else ramps
+    return None if fit.clearly_beats(ramps) else ramps
+
+
+def _keep_moving(fit: Candidate) -> Bool[np.ndarray, " inputs"]:
+    return np.mean(np.diff(fit.experiment.inputs, axis=0) != 0, axis=0) > _MOVES_MOSTLY
+
+
+def hold_doubts(fit: Candidate, ramps: Candidate) -> Iterator[str]:
     """A smooth input that is taken to hold comes half a row late, which passes for dead time."""
     experiment, places = fit.experiment, fit.experiment.parameters.where(Role.DELAY)
-    moves = np.mean(np.diff(experiment.inputs, axis=0) != 0, axis=0)[experiment.unknown_delays]
-    if experiment.hold != "next" or not (moves > _MOVES_MOSTLY).any():
+    if experiment.hold != "next" or not places.size:
         return
-    ramps = fit.on(dataclasses.replace(experiment, hold="linear"))
-    errors = np.linalg.norm(
-        white_spread(np.column_stack([fit.linearised.projected, fit.residual]), len(fit.residual))[
-            0
-        ],
-        axis=1,
-    )
-    apart = (np.abs(ramps.values - fit.values) > _APART * errors)[places] & (moves > _MOVES_MOSTLY)
-    if apart.any() and not far_better(fit, ramps, _TRULY_HELD):
+    table = np.column_stack([fit.linearised.projected, fit.residual])
+    errors = np.linalg.norm(white_spread(table, len(table))[0], axis=1)
+    apart = (np.abs(ramps.values - fit.values) > _APART * errors)[places]
+    if (apart := apart & _keep_moving(fit)[experiment.unknown_delays]).any():
         held, ramped = (one.values[places[apart][0]] for one in (fit, ramps))
         yield (
             f"the dead time is {held:.4g} s if the input holds from row to row, as a controller's "

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
@@ -26,8 +26,9 @@ from ..transfer.filters import Hold
 from ..transfer.fixed_filter import FilteredTransferFunction
 from ..transfer.output_error import Candidate
 from ..transfer.stretches import spread_out
-from .accounts import Account, best_account, is_too_fast
+from .accounts import Account, best_account, is_too_fast, shortest_lag
 from .dead_times import timing_doubts
+from .search import best_hold
 
 _DISTURBED = (
     "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
@@ -42,6 +43,16 @@ class LinearisedRegression(ContinuousRegression):
     account: Account
     filtered: FilteredTransferFunction | None
     """The model for an estimator that strays from the best fit, near which alone this holds."""
+    evenly_timed: Candidate | None
+
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """What a coarse clock may have done, or else taking smooth inputs to hold."""
+        fit, bias = self.account.fit, np.zeros_like(values)
+        if other := self.evenly_timed or self.account.smooth:
+            bias[: len(fit.values)] = fit.values - other.values
+        return bias
 
     def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
         dynamics = super().dynamics(values)
@@ -103,9 +114,12 @@ class RefinedTransferFunction(TransferFunction):
                 *timing_doubts(record, fit),
                 *_cautions(account.reported, len(gaps) - len(restarts)),
             ),
+            flaw=account.flaw,
+            shortest_lag=shortest_lag(fit.experiment) if is_too_fast(account.reported) else 0.0,
             experiment=fit.experiment,
             account=account,
             filtered=filtered,
+            evenly_timed=_with_even_clock(fit, self.hold) if _shares_times(fit) else None,
         )
 
 
@@ -161,14 +175,25 @@ def _bandwidth(fit: Candidate) -> float:
     return max(float(np.max(rates ** (1 / orders))), 1 / fit.experiment.duration)
 
 
+def _shares_times(fit: Candidate) -> bool:
+    times = fit.experiment.times[fit.experiment.measured]
+    return bool(np.mean(np.diff(times) == 0) > _REPEATED_TIMES)
+
+
+def _with_even_clock(fit: Candidate, hold: Hold | None) -> Candidate:
+    """The fit if the rows that share a time were really spread out until the next."""
+    record = fit.experiment.record
+    ticks, firsts = np.unique(record.times, return_index=True)
+    rows, step = len(record), np.median(np.diff(ticks) / np.diff(firsts))
+    end = ticks[-1] + step * (rows - firsts[-1])
+    times = np.interp(np.arange(rows), np.append(firsts, rows), np.append(ticks, end))
+    spread = dataclasses.replace(record, times=times)
+    even = fit.on(dataclasses.replace(fit.experiment, record=spread, hold=hold or "next"))
+    return even if hold else best_hold(even)
+
+
 def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
-    experiment = fit.experiment
-    if is_too_fast(fit):
-        yield (
-            "a pole is too fast for this sampling, so its time constant is only a bound; "
-            "fewer poles may fit as well"
-        )
-    if np.mean(np.diff(experiment.times[experiment.measured]) == 0) > _REPEATED_TIMES:
+    if _shares_times(fit):
         yield (
             "many rows share their time, so the clock is coarser than the sampling; "
             f"if the rows are evenly spaced, give the step ({argument('dt')}) instead"

@@ -18,6 +18,7 @@ SIGNIFICANT = 3.0
 _AT_THE_ORIGIN = 1e-6  # time constants in the whole record, for data too clean to give an error
 _SEARCHED = 4.0  # standard errors
 _UNSEEN = "no response to that input stands out from the noise"
+_BIASED = "the fit is biased, and without the bias the plant has other kinds of poles"
 _UNSETTLED = "the output does not settle within the record, as if the plant were an integrator"
 
 Derived = Mapping[str, tuple[NamedValue, ...]]
@@ -117,6 +118,22 @@ def derive(
             dataclasses.replace(offset, stderr=np.nan, fixed=False) if read_off else offset
         )
     return {key: tuple(estimates) for key, estimates in derived.items()}
+
+
+def widened(derived: Derived, unbiased: Derived) -> Derived:
+    """Widen each error to reach the unbiased value, which may be too far for the delta method."""
+
+    def reaching(one: NamedValue, others: Sequence[NamedValue]) -> NamedValue:
+        other = next((x for x in others if x.name == one.name and x.identified), None)
+        if other is None:
+            return one.doubted(_BIASED)
+        distance = 0.0 if one.fixed or not one.identified else one.value - other.value
+        return dataclasses.replace(one, stderr=float(np.hypot(one.stderr, distance)))
+
+    return {
+        key: tuple(reaching(one, unbiased.get(key, ())) for one in group)
+        for key, group in derived.items()
+    }
 
 
 def plain(derived: Derived, field: str) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """One reported value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class NamedValue:
     """A value and its standard error. One that was not identified has a reason.
 
-    It is then NaN, unless the only doubt is that its signal may be no more than noise.
+    It is then NaN, unless the rows give a value and the reason only casts doubt on it.
     """
 
     name: str
@@ -22,6 +22,10 @@ class NamedValue:
     @property
     def identified(self) -> bool:
         return not self.reason
+
+    def doubted(self, reason: str) -> "NamedValue":
+        """The same value, not identified. One that was given, or has a reason, stays as it is."""
+        return self if self.fixed or self.reason else replace(self, reason=reason)
 
     def to_dict(self) -> dict[str, object]:
         fields = {"name": self.name, "value": self.value, "stderr": self.stderr}

@@ -83,7 +83,7 @@ class FilteredTransferFunction(TransferFunction):
             )
         if experiment.known_delays.any() and experiment.measured.any():
             experiment = with_known_inputs(experiment, np.zeros(len(experiment.parameters)))
-        return ContinuousRegression(
+        return FilteredRegression(
             record=record,
             parameters=parameters,
             regressor=on_rows(record.driven, regressor * scale),
@@ -126,24 +126,28 @@ def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
     return tail
 
 
+class FilteredRegression(ContinuousRegression):
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """The distance from the best free run, if the filter has left the poles clearly off it."""
+        experiment, bias = self.experiment, np.zeros_like(values)
+        instants = len(np.unique(experiment.times[experiment.measured]))
+        if instants <= len(self.parameters) + 1 or (rows != self.used).any():
+            return bias  # too few rows, or a restart: the free run is that of the whole record
+        denominator = self.dynamics(values).denominator
+        found, stable = (evaluate(experiment, x) for x in (denominator, mirrored(denominator)))
+        best = min(refine(found), refine(stable), key=cost_of)
+        if best.clearly_beats(found):
+            bias[: len(best.values)] = values[: len(best.values)] - best.values
+        return bias
+
+
 def filter_warnings(
-    model: FilteredTransferFunction, regression: Regression, dynamics: Dynamics
+    model: FilteredTransferFunction, dynamics: Dynamics, unbiased: Dynamics
 ) -> Iterator[str]:
     advice = f"try another {argument('bandwidth')}, or none with the estimator robust"
-    if _falls_short(regression, dynamics):
+    if not np.allclose(dynamics.denominator, unbiased.denominator, rtol=_TOLERABLE_BIAS, atol=0):
         yield f"other poles give a clearly better free run, so this filter biases the fit; {advice}"
     elif model.bandwidth < _SLOW_FILTER * np.abs(dynamics.roots).min():
         yield f"the filter is far slower than the plant, which understates the errors; {advice}"
-
-
-def _falls_short(regression: Regression, dynamics: Dynamics) -> bool:
-    """Whether the fixed filter has left the poles clearly away from their best values."""
-    assert isinstance(regression, ContinuousRegression)
-    experiment = regression.experiment
-    if len(np.unique(experiment.times[experiment.measured])) <= len(dynamics.parameters) + 1:
-        return False
-    found = evaluate(experiment, dynamics.denominator)
-    stable = evaluate(experiment, mirrored(dynamics.denominator))
-    best = min(refine(found), refine(stable), key=cost_of)
-    close = np.allclose(found.denominators, best.denominators, rtol=_TOLERABLE_BIAS, atol=0)
-    return best.clearly_beats(found) and not close
