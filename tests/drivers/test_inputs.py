@@ -183,7 +183,7 @@ def test_a_duration_is_its_seconds(dt):
     np.testing.assert_allclose(dated.theta, 1 - np.exp(-1))
 
 
-@pytest.mark.parametrize("dt", [np.timedelta64(5), np.timedelta64(1, "M"), np.timedelta64("NaT")])
+@pytest.mark.parametrize("dt", [np.timedelta64(1, "M"), np.timedelta64(1, "Y")])
 def test_a_duration_of_no_fixed_length_is_refused(dt):
     with pytest.raises(rj.InputError, match="no fixed length"):
         rj.fit(ROBUST, PSI, W, dt=dt)

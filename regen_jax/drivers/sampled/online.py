@@ -109,7 +109,8 @@ class Online:
             # The usual sample needs no conversion, which would take longer than the step.
             usual = type(regressor) is np.ndarray and isinstance(output, float)
             if usual and regressor.shape == self._usual_shape and regressor.dtype is _FLOAT:
-                self._psi[...], self._w[0] = regressor, output
+                self._psi[...] = regressor
+                self._w[0] = output
             else:
                 self._psi[...], self._w[...] = self._checked(regressor, output, t)
             self._take(self._ticked() if t is None else self._elapsed(t))
@@ -187,16 +188,20 @@ class Online:
         held = self._stepper.held(state, None if timed else self._dt or 1.0)
         for new, old in zip(held.inputs, self._held.inputs if self._held else (), strict=False):
             new[...] = old
-        self._psi, self._w, self._t = (x.reshape(-1) for x in held.inputs)
+        self._psi, self._w, times = (x.reshape(-1) for x in held.inputs)
+        # Python reaches one number sooner through a memoryview than through NumPy.
+        self._t: Any = times.data
+        self._used = held.outputs[-1].reshape(-1).data
         self._held, self._shown, self._timed = held, held.outputs[:3], timed
         self._until_second = 2 - int(np.asarray(state.clock.used)) if timed else 0
 
     def _take(self, t: float) -> None:
-        held, self._t[0] = self._held, t
+        held = self._held
+        self._t[0] = t
         held.advance()
         if held.summary.tobytes() != self._expected:
             self._heed(Summary(*held.summary.tolist()))
-        if not held.outputs[-1]:
+        if not self._used[0]:
             if is_too_large(*held.inputs[:2]):
                 warn(OVERFLOW)
         elif self._until_second:
