@@ -193,13 +193,7 @@ class Estimator(Part):
             θ̂, with its standard error if the estimator is a form of least squares. In continuous
             time, multiply that by the square root of the time for which each noise value holds.
         """
-        t, given = self._given(t, regressor, output)
-        estimate = self._reported(t, state, regression_of(self, t, state, given))
-        if (bounds := bounds_of(self, estimate.theta)) is not None:
-            estimate = self._confined(t, state, estimate, bounds)
-        if state.compensation is not None:
-            stages = self.drem, self.generator, self.law
-            return reconciled(stages, estimate, reading_of(self, state, given), bounds)
+        estimate = self._read(*self._given(t, regressor, output), state)[0]
         scalar = self.model is None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
@@ -343,6 +337,17 @@ class Estimator(Part):
         companion = cast(confinement.COMPANION(), t.dtype)
         return state._replace(companion=update(companion, state.companion, rows))
 
+    def _read(self, t: Scalar, given: Any, state: State) -> tuple[Estimate, Reading | None]:
+        """The estimate and, behind a filter, the compensated least squares that it rests on."""
+        estimate = self._reported(t, state, regression_of(self, t, state, given))
+        if (bounds := bounds_of(self, estimate.theta)) is not None:
+            estimate = self._confined(t, state, estimate, bounds)
+        if (compensator := compensator_of(self)) is None:
+            return estimate, None
+        within = None if self.law.nonlinearity else bounds
+        reading = compensator.read(state.compensation, given, within)
+        return reconciled((self.drem, self.generator, self.law), estimate, reading, bounds), reading
+
     def _chain(self, t: Scalar, state: State, rows: Rows) -> Estimate:
         estimate: Any = rows
         for name, stage in chain_of(self):
@@ -357,13 +362,7 @@ class Estimator(Part):
 
     def _confined(self, t: Scalar, state: State, estimate: Estimate, bounds: Bounds) -> Estimate:
         stages = self.drem, self.generator, self.law
-        if state.companion is not None:
-            known = confinement.COMPANION()._information(state.companion)
-        elif confinement.is_robust(*stages):
-            known = confinement.robust_information(state.drem, state.generator)
-        elif confinement.keeps_information(*stages):
-            known: Triangle = self.law._information(state.law)
-        else:
+        if (known := information_of(self, state)) is None:
             return estimate._replace(theta=bounds.clipped(estimate.theta))
         if self.restart is not None:
             kept = self.restart.information(t, state.restart)
@@ -459,13 +458,14 @@ def compensator_of(estimator: Estimator) -> Compensator | None:
     )
 
 
-def reading_of(estimator: Estimator, state: State, sample: Any) -> Reading:
-    """The compensated least squares of an estimator that has it."""
-    compensator = compensator_of(estimator)
-    assert compensator is not None
-    like = jnp.zeros(len(compensator.model.parameters), sample.dtype)
-    bounds = None if estimator.law.nonlinearity else bounds_of(estimator, like)
-    return compensator.read(state.compensation, sample, bounds)
+def information_of(estimator: Estimator, state: State) -> Triangle | None:
+    """Least squares on the rows behind its estimate, if it keeps that."""
+    stages = estimator.drem, estimator.generator, estimator.law
+    if state.companion is not None:
+        return confinement.COMPANION()._information(state.companion)
+    if confinement.is_robust(*stages):
+        return confinement.robust_information(state.drem, state.generator)
+    return estimator.law._information(state.law) if confinement.keeps_information(*stages) else None
 
 
 def needs_companion(estimator: Estimator) -> bool:

@@ -1,42 +1,76 @@
-"""Following a change of θ behind the filter, where residuals are not white.
+"""Following a change of θ behind the filter, where the residuals are not white.
 
 The sums are kept several times over, with ever shorter memories. The longest that agrees with all
 the shorter ones is reported, as in Lepski's method. A sudden change shows sooner in the residual.
+All times here are in time constants of the filter.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, root
-from ..core.regression import Estimate
+from ..core.regression import Estimate, Rows
 
 _RATIO = 4.0
 MEMORIES = np.array([np.inf, *_RATIO ** np.arange(4, 0, -1)])
-"""In time constants of the filter."""
-
-UNLIKELY = 4.5
-"""A difference of this many of a shorter memory's standard errors shows that θ is moving."""
 UNREST = 64.0
-"""For how many time constants θ then counts as moving."""
+"""For how long after a change θ counts as moving."""
 
-# Smaller differences widen the error: from this size on, or from the second while θ is moving.
-_DOUBTFUL, _WHILE_MOVING = 2.5, 1.0
-# The residual's usual power is averaged over this many time constants, and grows only so fast.
+_BETWEEN_REVIEWS = 0.5
+# Differences, in standard errors of the shorter memory: one that shows that θ is moving; one that
+# widens the error; and one that does so while θ is moving.
+_UNLIKELY, _DOUBTFUL, _WHILE_MOVING = 4.5, 2.5, 1.0
+# The residual's usual power is a mean over this time, in which no square counts for more than the
+# second number of times that power.
 _CALM, _CLIPPED = 30.0, 9.0
 # A residual below this share of the equation's terms may be only the filter's own error.
 _EXACT = 3e-3
 
 
-def chosen(each: Estimate, moving: Bool[Array, ""]) -> tuple[Int[Array, ""], Float[Array, " q"]]:
-    """The memory to report, and the variance that its lag may add."""
-    index = jnp.argmin(disagree(each, UNLIKELY))
-    # On a ramp the lag goes with the memory, so the next longer one shows it. A curve has more.
-    longer = 2 * (each.theta[jnp.maximum(index - 1, 0)] - each.theta[index]) / (_RATIO - 1)
-    shorter = _excess(each, jnp.where(moving, _WHILE_MOVING, _DOUBTFUL))[index].max(axis=0)
-    return index, longer**2 + shorter
+class Review(NamedTuple):
+    """The latest comparison of the memories.
+
+    Attributes:
+        chosen: the index of the one to report.
+        lag: the variance that its lag may add.
+        theta: the estimate of the longest, with its `stderr`, which is −1 if it is not identified.
+        unrest: for how much longer θ counts as moving.
+        wait: the time until the next review.
+    """
+
+    chosen: Scalar
+    lag: Float[Array, " q"]
+    theta: Float[Array, " q"]
+    stderr: Float[Array, " q"]
+    unrest: Scalar
+    wait: Scalar
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Review":
+        zeros = jnp.zeros_like(like.regressor[0])
+        return cls(zeros[0], zeros, zeros, zeros - 1, zeros[0], zeros[0])
+
+    def later(self, step: Scalar) -> "Review":
+        return self._replace(unrest=jnp.maximum(self.unrest - step, 0), wait=self.wait - step)
+
+    def of(self, each: Estimate, calm: Float[Array, "memories q"]) -> "Review":
+        """The next one. `calm` has the standard errors that noise alone would give.
+
+        A drift passes for a disturbance, and would hide behind the errors that this widens.
+        """
+        theta, strict = each.theta, each._replace(stderr=calm)
+        chosen = jnp.argmin(disagree(strict, _UNLIKELY))
+        unrest = jnp.where(chosen > 0, UNREST, self.unrest)
+        # On a ramp the lag goes with the memory, so the next longer one shows it. A curve has more.
+        longer = 2 * (theta[jnp.maximum(chosen - 1, 0)] - theta[chosen]) / (_RATIO - 1)
+        threshold = jnp.where(unrest > 0, _WHILE_MOVING, _DOUBTFUL).astype(theta.dtype)
+        lag = longer**2 + _excess(strict, threshold)[chosen].max(axis=0)
+        stderr = jnp.where(jnp.asarray(each.identified), jnp.asarray(each.stderr), -1)
+        wait = jnp.full_like(unrest, _BETWEEN_REVIEWS)
+        return Review(chosen.astype(theta.dtype), lag, theta[0], stderr[0], unrest, wait)
 
 
 def disagree(each: Estimate, threshold: Scalar | float) -> Bool[Array, " memories"]:
@@ -60,39 +94,38 @@ class Alarm(NamedTuple):
     Attributes:
         power: the mean square of that.
         peak: the recent peak of the residual itself, whose wake an outlier leaves in it.
-        age: how many time constants the mean has seen.
-        unrest: for how many more θ counts as moving.
+        age: how long the mean has run.
     """
 
     power: Float[Array, " m"]
     peak: Float[Array, " m"]
     age: Scalar
-    unrest: Scalar
+
+    @classmethod
+    def empty(cls, like: Rows) -> "Alarm":
+        zeros = jnp.zeros_like(like.output)
+        return cls(zeros, zeros, zeros[0])
 
     def after(
         self,
         smooth: Float[Array, "m q+1"],
         now: Float[Array, "m q+1"],
-        estimate: Estimate,
+        review: Review,
         step: Scalar,
         order: int,
-        threshold: Scalar | float,
+        threshold: Scalar,
     ) -> tuple["Alarm", Bool[Array, ""]]:
-        """Take in the columns, smoothed and as they are, and say whether θ has jumped."""
-        weights, known = jnp.append(estimate.theta, -1), jnp.asarray(estimate.identified)
-        residual = jnp.abs((smooth * weights).sum(axis=1))
-        peak = jnp.maximum(
-            jnp.abs((now * weights).sum(axis=1)), self.peak / (1 + step / (2 * order))
-        )
-        errors = jnp.where(known, jnp.asarray(estimate.stderr), 0)
+        """Take in [ψᵀ | w], smoothed and as it is, and say whether θ has jumped."""
+        weights = jnp.append(review.theta, -1)
+        residual, raw = (jnp.abs((x * weights).sum(axis=1)) for x in (smooth, now))
+        peak = jnp.maximum(raw, self.peak / (1 + step / (2 * order)))
         floor = _EXACT * jnp.abs(smooth * weights).sum(axis=1)
-        usual = root(self.power) + (jnp.abs(smooth[:, :-1]) * errors).sum(axis=1)
-        ready = known.all() & (self.age > _CALM / 3)
+        usual = root(self.power) + (jnp.abs(smooth[:, :-1]) * review.stderr).sum(axis=1)
+        known = (review.stderr >= 0).all()
+        ready = known & (self.age > _CALM / 3)
         jumped = ready & (residual > threshold * usual + floor + 2 * step * peak).any()
-        square = jnp.where(
-            ready, jnp.minimum(residual**2, _CLIPPED * (usual + floor) ** 2), residual**2
-        )
+        most = jnp.where(ready, _CLIPPED * (usual + floor) ** 2, jnp.inf)
         age = jnp.minimum(self.age + step, _CALM)
         share = jnp.minimum(step / jnp.maximum(age, jnp.finfo(age.dtype).tiny), 1)
-        power = self.power + share * (square - self.power)
-        return Alarm(power, peak, age, jnp.maximum(self.unrest - step, 0)), jumped
+        power = self.power + share * (jnp.minimum(residual**2, most) - self.power)
+        return Alarm(jnp.where(known, power, 0), peak, jnp.where(known, age, 0)), jumped

@@ -1,5 +1,6 @@
 """The compensated least squares that runs beside an estimator whose model has derivatives."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,9 @@ from ..core.numerics import Scalar, Tree, divide, root, select, updated_if, zero
 from ..core.regression import Estimate, Rows
 from ..equations import Equation, filters, lags, samples
 from ..equations.filters import Sample
-from ..information import Bounds, Centred
+from ..information import Bounds, Centred, Triangle
 from . import changes
-from .changes import Alarm
+from .changes import Alarm, Review
 from .errors import Reading, reading
 from .noise import Colour, Noise
 from .paths import Paths, paths_of
@@ -32,13 +33,14 @@ class State(NamedTuple):
     Attributes:
         held: the model's filters if all its inputs are held, where that is in question.
         start: the modes that a start away from rest would add, if the model is `from_rest`.
-        alarm: for an estimator that follows changes.
+        review: this and `alarm` are for an estimator that follows changes.
     """
 
     noise: Noise
     sums: Sums
     held: filters.State | None
     start: lags.Lags | None
+    review: Review | None
     alarm: Alarm | None
 
 
@@ -74,8 +76,26 @@ class Compensator(NamedTuple):
         in_question = sampled and model.hold is None and any(model.sampler(sample).inputs)
         sums = _stacked([sums] * (len(changes.MEMORIES) if self.follows else 1))
         noise, sums = _stacked([(noise, sums)] * (1 + in_question))
-        alarm = Alarm(*zeros_like((rows.output, rows.output, zero, zero))) if self.follows else None
-        return State(noise, sums, bare if in_question else None, start, alarm)
+        watches = (Review.empty(rows), Alarm.empty(rows)) if self.follows else (None, None)
+        return State(noise, sums, bare if in_question else None, start, *watches)
+
+    def resumed(self, blank: State, own: samples.State, sample: Sample, known: Triangle) -> State:
+        """A state that goes on from rows of which only least squares was kept.
+
+        Their noise counts as white, and as loud as it is at the lowest or highest frequency.
+        """
+        sums, rows = _at(_at(blank.sums, 0), 0), known.as_rows().augmented
+        colour = _at(blank.noise, 0).colour(self.model.filters(sample), self._paths(sample))
+        colour = colour._replace(sources=jnp.eye(len(colour.sources), dtype=rows.dtype))
+        weights = jnp.append(known.solution().theta, -1)
+        spectrum = colour.spectrum(weights, weights).sum(axis=0)
+        gram = rows.T @ rows * jnp.maximum(divide(spectrum[0, 0], spectrum[-1, -1]), 1)
+        m, width = sums.columns.states.shape[1], len(gram)
+        products = sums.columns.products.at[0, :, -width:, -width:].set(gram / m)
+        columns = sums.columns._replace(products=products)
+        sums = sums._replace(rows=known, columns=columns, length=known.count / m)
+        sums = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), sums, blank.sums)
+        return blank._replace(sums=sums, held=None if blank.held is None else own.filters)
 
     def step(self, t: Scalar, dt: Scalar, state: State, before: Any, sample: Sample) -> State:
         """Take in a sample. `before` is the model's state before that."""
@@ -86,12 +106,14 @@ class Compensator(NamedTuple):
         rate, start = sampler.filters.rate, state.start
         if start is not None:
             later = lags.stepped(start, rate * move.h, jnp.zeros((3, 1), t.dtype))
-            start = jnp.where(move.first, start, jnp.where(move.afresh, 0, later))
+            start = jnp.where(
+                move.first, np.eye(len(start), 1, dtype=t.dtype), jnp.where(move.afresh, 0, later)
+            )
 
         def take(held: Array, own: filters.State, noise: Noise, sums: Sums) -> Any:
             own, rows, afresh, rough = sampler.filtered(way := move._replace(held=held), own)
             noise = select(afresh, noise, noise.after_move(sampler, self._paths(sample), way, own))
-            sums = updated_if(afresh, jax.vmap(Sums.after_gap), sums)
+            sums = updated_if(afresh, functools.partial(_mapped, Sums.after_gap), sums)
             rows = Rows(rows.regressor, rows.output)
             columns, weight = self._columns(move.t, sample, own, start), sampler.filters.weight(own)
             weight = jnp.where(rough, jnp.zeros_like(t), weight)
@@ -99,13 +121,22 @@ class Compensator(NamedTuple):
             return (
                 own,
                 noise,
-                jax.vmap(lambda one, x: one.added(rows, columns, weight, rate * move.usual, x))(
-                    sums, kept
+                _mapped(
+                    lambda one, x: one.added(rows, columns, weight, rate * move.usual, x),
+                    sums,
+                    kept,
                 ),
             )
 
-        own, noise, sums = jax.vmap(take)(*_stacked(holds), state.noise, state.sums)
-        return State(noise, sums, None if state.held is None else _at(own, 1), start, state.alarm)
+        own, noise, sums = _mapped(take, *_stacked(holds), state.noise, state.sums)
+        return State(
+            noise,
+            sums,
+            None if state.held is None else _at(own, 1),
+            start,
+            state.review,
+            state.alarm,
+        )
 
     def vector_field(self, t: Scalar, state: State, own: filters.State, sample: Sample) -> State:
         rows, rate = self.model.output(t, own, sample), self.model.filters(sample).rate
@@ -132,89 +163,86 @@ class Compensator(NamedTuple):
         return state._replace(noise=noise, sums=sums)
 
     def watched(
-        self, t: Scalar, state: State, own: Any, sample: Sample, fresh: Any, threshold: Any
+        self, t: Scalar, state: State, own: Any, sample: Sample, fresh: Any, threshold: Scalar
     ) -> tuple[State, Bool[Array, ""], Bool[Array, ""]]:
         """Look for a change of θ. Says whether it has jumped, and whether it has crept away."""
-        assert state.alarm is not None
-        each, sums, colour = jax.lax.stop_gradient(self._readings(state, sample, None))
-        estimates, width = each.estimate, each.estimate.theta.shape[1] + 1
-        longest, bare = _at(sums, 0), own.filters if isinstance(own, samples.State) else own
-        mixes = longest.without_modes()[:, -width:]
-        now = jax.lax.stop_gradient(self._columns(t, sample, bare, state.start))
-        smooth, now = ((mixes * x[:, None]).sum(axis=2) for x in (longest.columns.states[-1], now))
-        order = self.model.form.order
-        alarm, jumped = state.alarm.after(
-            smooth, now, _at(estimates, 0), colour.step, order, threshold
-        )
-        moving = changes.disagree(estimates._replace(stderr=each.calm), changes.UNLIKELY)[0]
-        alarm = alarm._replace(unrest=jnp.where(moving, changes.UNREST, alarm.unrest))
+        assert state.review is not None and state.alarm is not None
+        still, sample = jax.lax.stop_gradient((state, sample))
+        step = _at(still.noise, 0).colour(self.model.filters(sample), self._paths(sample)).step
+        step = jax.lax.stop_gradient(jnp.where(fresh, step, 0))
 
+        def reviewed(old: tuple[Review, Array]) -> tuple[Review, Array]:
+            each = jax.lax.stop_gradient(self._readings(still, still.sums, sample, None)[0])
+            return old[0].of(each.estimate, each.calm), changes.disagree(each.estimate, threshold)
+
+        review, stale = state.review.later(step), jnp.zeros(len(changes.MEMORIES), bool)
+        review, stale = updated_if(review.wait <= 0, reviewed, (review, stale))
         # The memories that a shorter one contradicts go on from the longest that none does.
-        stale = changes.disagree(estimates, threshold)
         source = jnp.argmin(stale)
-        replaced = np.arange(stale.size) < source
 
         def renewed(x: Array) -> Array:
-            return jnp.where(replaced.reshape(-1, *[1] * (x.ndim - 2)), x[:, source, None], x)
+            replaced = (np.arange(stale.size) < source).reshape(-1, *[1] * (x.ndim - 2))
+            return jnp.where(replaced, x[:, source, None], x)
 
         sums = updated_if(stale[0], lambda old: jax.tree.map(renewed, old), state.sums)
-        return (
-            state._replace(sums=sums, alarm=select(fresh, alarm, state.alarm)),
-            jumped & fresh,
-            stale[0],
-        )
+
+        # The last hold is the one that a digital loop has, and the two differ little.
+        longest, bare = _at(_at(still.sums, -1), 0), own
+        if isinstance(own, samples.State):
+            bare = own.filters if still.held is None else still.held
+        mixes = longest.without_modes()[:, -review.theta.size - 1 :]
+        columns = longest.columns.states[-1], self._columns(t, sample, bare, still.start)
+        columns = ((mixes * jax.lax.stop_gradient(x)[:, None]).sum(axis=2) for x in columns)
+        alarm, jumped = state.alarm.after(*columns, review, step, self.model.form.order, threshold)
+        state = state._replace(sums=sums, review=review, alarm=alarm)
+        return state, jumped & fresh, stale[0]
 
     def restarted(self, state: State, emptied: Bool[Array, ""]) -> State:
         """When the model's filters start afresh. If `emptied`, the rows so far are dropped too."""
-        sums = state.sums
+        sums, review = state.sums, state.review
         if state.noise.time is not None:  # on samples, the next step is a gap
             sums = jax.vmap(jax.vmap(Sums.after_gap))(sums)
-        sums, alarm = select(emptied, zeros_like((sums, state.alarm)), (sums, state.alarm))
-        alarm = alarm and alarm._replace(unrest=jnp.full_like(alarm.unrest, changes.UNREST))
-        return state._replace(sums=sums, start=zeros_like(state.start), alarm=alarm)
+        kept = sums, review, state.alarm
+        sums, review, alarm = select(emptied, zeros_like(kept), kept)
+        if review is not None:
+            unrest = jnp.full_like(review.unrest, changes.UNREST)
+            review = review._replace(stderr=jnp.full_like(review.stderr, -1), unrest=unrest)
+        return State(state.noise, sums, state.held, zeros_like(state.start), review, alarm)
 
     def read(self, state: State, sample: Sample, bounds: Bounds | None) -> Reading:
-        each, _, colour = self._readings(state, sample, bounds)
-        found = _at(each, 0)
-        if state.alarm is not None:
-            # A drift passes for a disturbance, and would hide behind the errors that this widens.
-            calm, moving = each.estimate._replace(stderr=each.calm), state.alarm.unrest > 0
-            index, lag = changes.chosen(jax.lax.stop_gradient(calm), moving)
-            found = _widened(_at(each, index), lag)._replace(moving=moving)
+        review = state.review
+        chosen = 0 if review is None else review.chosen.astype(jnp.int32)
+        sums = jax.tree.map(lambda x: x[:, chosen, None], state.sums)
+        found, hold = _at(self._readings(state, sums, sample, bounds), 0)
+        if review is not None:
+            found = _widened(found, review.lag)._replace(moving=review.unrest > 0)
         # Continuous time reports the errors for noise that holds for one second.
-        hold = jax.lax.stop_gradient(colour.hold)
+        hold = jax.lax.stop_gradient(hold)
         estimate = found.estimate._replace(stderr=jnp.asarray(found.estimate.stderr) / root(hold))
         return found._replace(estimate=estimate, shared=found.shared / hold)
 
     def _readings(
-        self, state: State, sample: Sample, bounds: Bounds | None
-    ) -> tuple[Reading, Sums, Colour]:
-        """One for each memory, under the hold that fits better; with that hold's sums and noise."""
+        self, state: State, sums: Sums, sample: Sample, bounds: Bounds | None
+    ) -> tuple[Reading, Array]:
+        """For each memory in `sums`: that of the hold which fits better, and `Colour.hold`."""
         own, paths = self.model.filters(sample), self._paths(sample)
 
-        def solved(noise: Noise, sums: Sums) -> tuple[Colour, Compensated]:
-            whole = noise.colour(own, paths)
+        def solved(noise: Noise, sums: Sums) -> tuple[Sums, Colour, Compensated]:
+            colour = noise.colour(own, paths).less(sums.absorbed(), sums.length)
+            return sums, colour, compensated(sums.factor, colour.gram())
 
-            def solve(one: Sums) -> tuple[Colour, Compensated]:
-                colour = whole.less(one.absorbed(), one.length)
-                return colour, compensated(one.factor, colour.gram())
+        def read(sums: Sums) -> tuple[Reading, Array]:
+            each = _mapped(solved, state.noise, sums)
+            better, doubt, other = _at(each, 0), 0.0, 0.0
+            if state.held is not None:
+                odds, apart = _odds_of_holding(*each[1:])
+                better = select(odds > 0, _at(each, 1), better)
+                doubt = jax.nn.sigmoid(-jnp.abs(odds) / 2) * apart**2
+                other = jnp.where(odds > 0, apart**2, doubt)
+            found = _widened(reading(*better, paths, bounds), doubt)
+            return found._replace(shared=found.shared + other), better[1].hold
 
-            return _mapped(solve, sums)
-
-        found, doubt = (state.sums, *_mapped(solved, state.noise, state.sums)), 0.0
-        other = doubt
-        sums, colour, solutions = _at(found, 0)
-        if state.held is not None:
-            odds, apart = _odds_of_holding(*jax.tree.map(lambda x: x[:, 0], found[1:]))
-            sums, colour, solutions = select(odds > 0, _at(found, 1), _at(found, 0))
-            doubt = jax.nn.sigmoid(-jnp.abs(odds) / 2) * apart**2
-            other = jnp.where(odds > 0, apart**2, doubt)
-
-        def read(one: Sums, colour: Colour, solution: Compensated) -> Reading:
-            found = reading(one, colour, solution, paths, bounds)
-            return _widened(found, doubt)._replace(shared=found.shared + other)
-
-        return _mapped(read, sums, colour, solutions), sums, _at(colour, 0)
+        return _mapped(read, jax.tree.map(lambda x: x.swapaxes(0, 1), sums))
 
     def _paths(self, like: Sample) -> Paths:
         return paths_of(self.model.form, self.model.sampler(like).inputs)
@@ -264,7 +292,7 @@ def _at(tree: Tree, index: Any) -> Tree:
 
 
 def _mapped(function: Any, *trees: Any) -> Any:
-    """As `vmap`, which for a batch of one would only cost time."""
+    """Over a first axis. A loop compiles sooner than `vmap`, and one case needs neither."""
     if len(jax.tree.leaves(trees)[0]) > 1:
-        return jax.vmap(function)(*trees)
+        return jax.lax.map(lambda each: function(*each), trees)
     return _stacked([function(*_at(trees, 0))])

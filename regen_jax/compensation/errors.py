@@ -90,7 +90,7 @@ def reading(
     broken = (sums.earlier[0] > 0) | (colour.jitter > _EVEN**2)
     shared = jnp.where(broken, jnp.inf, bias + slow + start)
 
-    determined = jnp.asarray(plain.identified)
+    determined = jnp.asarray(plain.identified) & (colour.step > 0)  # or the noise is unknown
     identified = determined & excited & ~not_at_rest & jnp.isfinite(variance)
     estimate = Estimate(plain.theta, jnp.where(determined, root(variance), jnp.inf), identified)
     if bounds is not None:
@@ -148,9 +148,14 @@ class _Judge(NamedTuple):
         variance, loose = both[:-1].sum(axis=1), both[-1].sum() > _LOOSE**2
 
         spread = self._spread()
-        of_noise = self.all_noise * (matrix_product(slopes, residual.colour.gram()) * slopes).sum(1)
+        # Where nothing moves, the fit finds a direction in which the noise happens to be faint.
+        colour = residual.colour
+        of_noise = jnp.maximum(
+            self.all_noise, colour.roughness * self.samples * colour.hold / len(self.paths.highest)
+        )
+        of_noise *= (matrix_product(slopes, residual.colour.gram()) * slopes).sum(1)
         chance = _BEYOND_NOISE * root(divide(2 * one, residual.time_constants))
-        swamped = spread < of_noise * jnp.maximum(chance, _FAINTEST)
+        swamped = spread < of_noise * jnp.maximum(chance + chance**2 / 2, _FAINTEST)
         tied = (swamped & (self.inverse**2 > _TIED * spread * spread[:, None])).any(axis=1)
         return both[:-1].T, ~tied & (~loose | (variance < (_TIGHT * residual.weights[:-1]) ** 2))
 

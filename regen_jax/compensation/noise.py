@@ -35,6 +35,7 @@ class Colour(NamedTuple):
         shares: those of `Paths`, as multiples of the filters Dⱼ; `signals` likewise.
         sources: the covariance of the sources, in units of the noise's variance.
         feedback: the covariance of each input with the noise on each output, in those units.
+        roughness: the noise's variance, as the third differences of the samples suggest it.
         step: the time for which a value of the noise lasts, times λ.
         hold: what such a value counts for in the sums: 1 on samples, or else that time.
         jitter: the steps' variance, over the square of the usual one.
@@ -45,6 +46,7 @@ class Colour(NamedTuple):
     signals: Float[Array, "signals m q+1 n+1"]
     sources: Float[Array, "sources sources"]
     feedback: Float[Array, "signals signals"] | None
+    roughness: Scalar
     filters: Covariance
     step: Scalar
     hold: Scalar
@@ -78,7 +80,7 @@ class Means(NamedTuple):
 
     Attributes:
         gains: of the products of the sources' gains, where a term is not linear.
-        roughness: of the products of the signals' third differences, if there are several.
+        roughness: of the products of the signals' third differences.
     """
 
     step: Scalar | None
@@ -86,7 +88,7 @@ class Means(NamedTuple):
     jitter: Scalar | None
     corners: Scalar | None
     gains: Float[Array, "sources sources"] | None
-    roughness: Float[Array, "signals signals"] | None
+    roughness: Float[Array, "signals signals"]
 
 
 class Noise(NamedTuple):
@@ -94,7 +96,7 @@ class Noise(NamedTuple):
 
     Attributes:
         time: how long continuous time has run. It is None on samples.
-        past: the last three samples in continuous time, if their differences are needed.
+        past: the last three samples in continuous time.
         states: on samples, the covariance that noise gives to the filter's past and its lags.
     """
 
@@ -109,14 +111,14 @@ class Noise(NamedTuple):
         def zeros(*shape: int, needed: bool = sampled) -> Array | None:
             return jnp.zeros(shape, sample.dtype) if needed else None
 
-        n, several, sources = filters.form.order, sample.size > 1, len(paths.sources)
+        n, sources = filters.form.order, len(paths.sources)
         means = Means(
             *(zeros(), zeros(n + 1, n + 1), zeros(), zeros()),
             zeros(sources, sources, needed=not paths.linear),
-            zeros(sample.size, sample.size, needed=several),
+            jnp.zeros((sample.size,) * 2, sample.dtype),
         )
         states = 3 + filters.fast_length + n
-        past = zeros(3, sample.size, needed=several and not sampled)
+        past = zeros(3, sample.size, needed=not sampled)
         zero = jnp.zeros((), sample.dtype)
         return cls(zero, means, zeros(needed=not sampled), past, zeros(states, states))
 
@@ -141,25 +143,22 @@ class Noise(NamedTuple):
         self, filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
     ) -> "Noise":
         """With a new value of the noise, in continuous time."""
-        new = Means(None, None, None, None, _gains(filters, paths, t, sample, own), None)
-        if self.past is None:
-            return self._with(new)
+        assert self.past is not None
         recent = jnp.concatenate([sample[None], self.past])
-        roughness = _roughness(recent, jnp.ones(3, t.dtype))
-        new = new._replace(roughness=jnp.where(self.samples > 2, jnp.asarray(roughness), 0))
+        roughness = jnp.where(self.samples > 2, _roughness(recent, jnp.ones(3, t.dtype)), 0)
+        new = Means(None, None, None, None, _gains(filters, paths, t, sample, own), roughness)
         return self._with(new)._replace(past=recent[:-1])
 
     def colour(self, filters: Filters, paths: Paths) -> Colour:
         means, rate, noisy = self.means, filters.rate, paths.noisy
         belongs = paths.belongs.astype(rate.dtype)
         sources, feedback = jnp.asarray(belongs @ belongs.T), None
-        if means.roughness is not None:
-            levels = (means.roughness * np.diag(noisy)).sum(axis=1)
-            if not noisy.all():
-                feedback = divide(means.roughness, levels.max()) * (~noisy[:, None] & noisy)
-            if noisy.sum() > 1:
-                levels = jnp.where((levels > 0).any(), divide(levels, levels.max()), 1)
-                sources *= (belongs * levels).sum(axis=1)
+        levels = (means.roughness * np.diag(noisy)).sum(axis=1)
+        loudest = levels.max()
+        if not noisy.all():
+            feedback = divide(means.roughness, loudest) * (~noisy[:, None] & noisy)
+        if noisy.sum() > 1:
+            sources *= (belongs * jnp.where(loudest > 0, divide(levels, loudest), 1)).sum(axis=1)
         if means.gains is not None:
             sources *= jnp.where(self.samples > 0, means.gains, 1)
         powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])
@@ -175,7 +174,7 @@ class Noise(NamedTuple):
         else:
             hold = jnp.where(self.samples > 0, divide(self.time, self.samples), _SHORT_STEP / rate)
             own = _of_held_noise(filters, rate * hold), rate * hold, hold, 0.0, 0.0
-        return Colour(*shares, sources, feedback, *cast(own, rate.dtype))
+        return Colour(*shares, sources, feedback, loudest, *cast(own, rate.dtype))
 
     def _with(self, new: Means) -> "Noise":
         samples = self.samples + 1
@@ -255,10 +254,8 @@ def _gains(
     return jnp.where(jnp.isfinite(products).all(), products, 0)
 
 
-def _roughness(recent: Float[Array, "4 signals"], steps: Float[Array, " 3"]) -> Array | None:
+def _roughness(recent: Float[Array, "4 signals"], steps: Float[Array, " 3"]) -> Array:
     """The products of the signals' third differences, scaled to have the covariance of noise."""
-    if recent.shape[1] == 1:
-        return None
     h, a, b = divide(steps, steps.max())
     spans = h * (h + a) * (h + a + b), -h * a * (a + b), (h + a) * a * b, -(h + a + b) * (a + b) * b
     weights = divide(jnp.ones_like(h), jnp.stack(spans)) * (steps > 0).all()

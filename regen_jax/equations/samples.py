@@ -124,7 +124,7 @@ class Sampler(NamedTuple):
         opened_with_gap = (before == 0) & (last == state.usual) & (last > LONG_GAP * h) & (h > 0)
         usual = jnp.where(opened_with_gap, h, state.usual)
         limit = jnp.where(self.filters.rate * h > _FAST, _SHORT_GAP, LONG_GAP)
-        gap = first | opened_with_gap | ((usual > 0) & (h > limit * usual))
+        gap = (state.rates[0] <= 0) | opened_with_gap | ((usual > 0) & (h > limit * usual))
 
         change = jnp.where(gap, 0, sample - state.past[0]) ** 2
         earlier = (state.past[0] - state.past[1]) ** 2

@@ -21,6 +21,10 @@ _ONLY_NOISE = (
     "the signal that it multiplies looks like noise, and the output has not responded to that. "
     "The value holds if the signal is real, and means nothing if its sensor is dead or at rest"
 )
+_SWAMPED = (
+    "noise passes for most of what these rows say of it, or the estimator has not converged; try a "
+    "richer input, another bandwidth, or the preset robust"
+)
 _TOO_FAST = (
     "a pole is too fast for this sampling, so its time constant is only a bound; fewer poles may "
     "fit as well"
@@ -60,6 +64,8 @@ def parameter_estimates(
     def reason(index: int) -> str:
         if row != -1:
             return "the rows so far do not determine it"
+        if run.determined[index] and run.state.estimator_state.faults is not None:  # it is filtered
+            return _SWAMPED
         if run.determined[index]:
             return "the estimator had not converged by the last row; the preset robust would have"
         entry = parameters.free[index]

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..core.arguments import argument
 from ..core.errors import InputError
+from ..drivers.sampled.monitor import not_at_rest
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
 from .checks.misfit import POOR_FIT, validation_warnings
@@ -37,9 +38,7 @@ def fit_equation(
     unseen: Record | None = None,
 ) -> FittedModel:
     """Fit the equation, or go on from a saved state. Warnings are left in the result."""
-    # Instrumental variables make their residuals white, and are not meant to match least squares.
-    instrumental = isinstance(estimator.law, InstrumentalVariables)
-    if instrumental and record.trial is not None:
+    if isinstance(estimator.law, InstrumentalVariables) and record.trial is not None:
         raise InputError("the estimator iv takes one trial; for several, use robust")
     form = model.equation.form
     check_scale(record, dynamic=form.order > 0 and saved is None)
@@ -50,8 +49,10 @@ def fit_equation(
     assert isinstance(regression, WrittenRegression)
     rows_used = check_rows(run, saved)
 
-    allowance = 1.0 if instrumental or not rows_used else _allowance(regression)
-    stderr = np.hypot(run.stderr * allowance, regression.sampling_error if rows_used else 0)
+    faults = run.state.estimator_state.faults
+    if faults is not None and np.asarray(faults)[1]:
+        raise InputError(f"{not_at_rest()}: leave that out, or subtract the resting level")
+    stderr = _errors(run.stderr, regression) if rows_used else run.stderr
     history = History.of(run.theta, stderr, run.identified, run.restarted, regression)
     parameters = parameter_estimates(run, {}, run.theta[-1], stderr[-1])
 
@@ -60,13 +61,10 @@ def fit_equation(
     fits = [fit_percent_of(side, column) for side, column in zip(sides, predicted.T, strict=True)]
     worst = int(np.argmin(np.nan_to_num(fits, nan=np.inf)))
     warnings = [*value_warnings(model, parameters, {}), *regression.cautions]
-    warnings += estimator_warnings(run, model, judged=not instrumental)
+    # Behind a filter, plain least squares is biased and so no measure of the estimator.
+    warnings += estimator_warnings(run, model, judged=not form.order)
     if rows_used:
         warnings += regression.sampling_warnings()
-        if not instrumental:
-            warnings += regression.bias_warnings()
-        elif saved is None and not run.restarted.any():
-            warnings += regression.instrument_warnings(run.theta[-1], stderr[-1])
     notes = [*regression.notes, *_fit_notes(sides, fits, worst), *resumption_notes(before)]
     if fits[worst] < (_POOR_FIT if form.order else POOR_FIT):
         poor = f"the fit to {form.known[worst]} is only {fits[worst]:.3g}%"
@@ -108,10 +106,17 @@ def _causes(model: WrittenModel) -> str:
     return causes
 
 
-def _allowance(regression: WrittenRegression) -> Float[np.ndarray, " q"]:
-    """What multiplies the estimator's own errors, which are those for white residuals."""
-    total, white = regression.errors.total, regression.errors.white
-    return np.divide(total, white, out=np.ones_like(white), where=(white > 0) & (total > 0))
+def _errors(
+    own: Float[np.ndarray, "rows q"], regression: WrittenRegression
+) -> Float[np.ndarray, "rows q"]:
+    """The estimator's own standard errors, widened by what only the whole record can show."""
+    errors, filtered = regression.errors, regression.equation.form.order > 0
+    usual = own[-1] if filtered else errors.white
+    known = (usual > 0) & (usual < np.inf) & (errors.scatter > 0)
+    allowance = np.divide(errors.scatter, usual, out=np.ones_like(usual), where=known)
+    if filtered:  # its own errors already allow for the noise, and for iv are smaller with reason
+        allowance = np.maximum(allowance, 1) if errors.disturbed else 1.0
+    return np.hypot(own * allowance, regression.sampling_error)
 
 
 def _known_side(regression: WrittenRegression, number: int) -> Record:

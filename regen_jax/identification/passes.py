@@ -1,15 +1,19 @@
 """One pass of an estimator over a model's regression."""
 
+import dataclasses
+import itertools
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..core.errors import EstimationWarning, InputError
-from ..drivers.sampled.fit import fit
+from ..drivers.sampled.fit import Fit, fit
+from ..drivers.sampled.loop import FitState, initial_state
 from ..drivers.sampled.sandwich import CovType
 from ..estimator import Estimator
 from .data.record import Record
@@ -82,7 +86,12 @@ def run_pass(
     estimator, unknowns = model.completing(estimator, record), regression.regressor.shape[-1]
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)  # the report has its own
-        result = fit(estimator, *samples, ts=times, state=before.estimator_state, cov_type=cov_type)
+        if estimator.model is None:
+            result = fit(
+                estimator, *samples, ts=times, state=before.estimator_state, cov_type=cov_type
+            )
+        else:
+            result = _by_trial(estimator, samples[0], record, before.estimator_state, cov_type)
     theta, stderr, identified, converged, restarted = (
         np.asarray(x)
         for x in (
@@ -108,3 +117,31 @@ def run_pass(
         bool(result.ok),
         after,
     )
+
+
+def _by_trial(
+    estimator: Estimator,
+    signals: dict[str, np.ndarray],
+    record: Record,
+    state: FitState | None,
+    cov_type: CovType,
+) -> Fit:
+    """`fit` for an estimator with a model, whose filters start afresh with each trial."""
+    assert estimator.model is not None
+    fresh = jax.device_get(_first_state(estimator, (1, len(signals)), np.dtype(float)))
+    timed = estimator.model.form.has_time and record.trial is not None
+    times, parts = record.table_by_trial()[:, 0] if timed else record.times, []
+    for first, end in itertools.pairwise([*record.starts, len(record)]):
+        if parts:
+            state = parts[-1].state.with_model(fresh.estimator.model)
+            state = dataclasses.replace(state, clock=fresh.clock) if timed else state
+        own = {name: x[first:end] for name, x in signals.items()}
+        parts.append(
+            fit(estimator, own, ts=times[first:end], state=state or fresh, cov_type=cov_type)
+        )
+    by_row = "theta", "stderr", "identified", "determined", "converged", "restarted"
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in by_row}
+    return dataclasses.replace(parts[-1], **joined)
+
+
+_first_state = eqx.filter_jit(initial_state)

@@ -12,9 +12,9 @@ from ..core.numerics import able_to_hold
 from ..core.pytrees import from_arrays, to_arrays
 from ..drivers.sampled.loop import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
-from .migrations import migrated
+from .migrations import migrated, with_earlier_rows
 
-STATE = Format("regen-jax state", 3)
+STATE = Format("regen-jax state", 4)
 
 
 def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -48,4 +48,6 @@ def state_from_arrays(
         like = jax.eval_shape(empty)
         blank = to_arrays(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
         state = from_arrays(like, migrated(arrays, header["version"], blank, source), source)
+        if header["version"] < 4 and state.faults is not None:
+            state = with_earlier_rows(state, estimator, arrays, source)
     return jax.device_get(state).named(tuple(map(str, names)) if names else None)

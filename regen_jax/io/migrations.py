@@ -1,5 +1,6 @@
 """Bringing the arrays of an older state up to the present version, by their names."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,18 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..confinement import robust_information
+from ..core.knobs import cast_parts
 from ..core.numerics import divide, root
 from ..core.pytrees import from_arrays, to_arrays
 from ..core.regression import Rows
 from ..drem import Elimination
+from ..drivers.sampled.loop import FitState
+from ..estimator import Estimator, compensator_of, information_of
 from ..generator.least_squares import Average
 from ..information import Hypotheses, RunningSolution, Triangle
 from ..information.levels import Levels
 from ..information.noise import Noise
+from ..laws import InstrumentalVariables
 from ..restart.detector import CONSTANT
 
 Arrays = Mapping[str, np.ndarray]
 _RESTART = "estimator.restart."
+_COMPENSATED = "estimator.compensation.", "faults"
 
 
 def _with_monitor(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
@@ -78,6 +84,35 @@ def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays
     return {**arrays, **to_arrays({"estimator": {slot: solved}})}
 
 
+def _with_drift_and_compensation(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
+    """Empty ones. `with_earlier_rows` then fills in the compensation."""
+    drift = _RESTART + "detector.drift."
+    new = {name: x for name, x in blank.items() if name.startswith((drift, *_COMPENSATED))}
+    if drift + "age" in new:
+        new[drift + "age"] = arrays[_RESTART + "since.count"]
+    return {**arrays, **new}
+
+
+def with_earlier_rows(
+    state: FitState, estimator: Estimator, arrays: Arrays, source: str
+) -> FitState:
+    """Give the compensation behind a filter the rows that a state before version 4 had seen."""
+    own, row = state.estimator, state.row
+    estimator = cast_parts(estimator, row.output.dtype)
+    if "gauge.count" in arrays:
+        known = from_arrays({"gauge": Triangle.empty(own.model.rows)}, arrays, source)["gauge"]
+    elif (known := information_of(estimator, own)) is None:  # a user's law with its own errors
+        return state
+    if isinstance(estimator.law, InstrumentalVariables):  # its rows have no noise left to take out
+        count, total, _ = own.law.sums.weights
+        known = known.faded(divide(count, total))
+        known = dataclasses.replace(known, misfit=known.misfit * 0, count=known.count * 0)
+    compensator = compensator_of(estimator)
+    assert compensator is not None
+    compensation = compensator.resumed(own.compensation, own.model, row.regressor[0], known)
+    return dataclasses.replace(state, estimator=own._replace(compensation=compensation))
+
+
 def _row_like(blank: Arrays) -> Rows:
     return Rows(jnp.asarray(blank["monitor.excitation.last"]), jnp.asarray(blank["monitor.power"]))
 
@@ -90,6 +125,7 @@ def _read(slots: dict[str, Any], arrays: Arrays, source: str) -> dict[str, Any]:
 _STEPS: dict[int, tuple[Callable[[Arrays, Arrays, str], Arrays], ...]] = {
     1: (_with_monitor, _with_memory),
     2: (_with_running_solution,),
+    3: (_with_drift_and_compensation,),
 }
 
 

@@ -17,7 +17,7 @@ from ..scenarios.tables import build, describe
 from .fit_states import state_from_arrays, state_to_arrays
 
 # It holds a state, and its version says which version that is.
-MODEL_STATE = Format("regen-jax model state", 3)
+MODEL_STATE = Format("regen-jax model state", 4)
 
 
 def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

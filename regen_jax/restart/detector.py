@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, select, zeros_like
+from ..core.numerics import Scalar, divide, root, select, zeros_like
 from ..core.regression import Rows
 from ..information import Hypotheses
 from ..information.hypotheses import Seen, over_rows
@@ -29,6 +30,13 @@ _MEMORY = 2000
 _MAX_CORRELATION = 0.9
 # A mean square of surprises under this is that of rounding, whose correlation does not matter.
 _ROUNDING = 0.1
+# Scores show a drift beyond this many of their own deviations, over at most the second number of
+# samples. The third makes the intervals hold on ramps and curves, as well as on random walks.
+_DRIFTING, _LONGEST_DRIFT, _LAGGING = 2.0, 65_536.0, 1.2
+# Frequent restarts cut the scores short, so the age counts as this many samples more.
+_YOUNGEST = 500.0
+# A drift too slow to show cannot be ruled out, and would add about this share to the variance.
+_UNSEEN = 0.25
 
 
 class Scores(NamedTuple):
@@ -47,6 +55,37 @@ class Scores(NamedTuple):
         """The power that the clearest change adds to w, over that of the noise."""
         shift = divide(self.sums, self.spreads)
         return (shift**2 * levels).ravel()[jnp.argmax(shift * self.sums)]
+
+
+class Drift(NamedTuple):
+    """How far the scores have strayed over the whole record, which shows how fast θ drifts.
+
+    Attributes:
+        power: for each window, the mean of the squared scores, in units of their variance.
+        samples: how many stand behind that.
+        age: how many have come since the last change.
+    """
+
+    power: Float[Array, " windows"]
+    samples: Scalar
+    age: Scalar
+
+    def after(self, scores: Scores, trust: Scalar) -> "Drift":
+        samples = jnp.minimum(self.samples + 1, _LONGEST_DRIFT)
+        now = trust * scores.sums**2 / jnp.maximum(scores.spreads, jnp.finfo(trust.dtype).tiny)
+        return Drift(self.power + (now.mean(axis=1) - self.power) / samples, samples, self.age + 1)
+
+    def widening(self, parameters: int) -> Scalar:
+        """What multiplies the variance of least squares since the last change.
+
+        A random walk adds to a window's score in proportion to the window's length and to the age,
+        and to the relative variance of θ̂ as the square of the age.
+        """
+        windows, excess = np.array(_WINDOWS, self.age.dtype), self.power - 1
+        chance = root(jnp.minimum(divide(windows, self.samples), 1 / 2) / parameters)
+        excess = jnp.where(excess > _DRIFTING * chance, excess, 0)
+        lag = 2 + (self.age + _YOUNGEST) / windows
+        return 1 + _UNSEEN + _LAGGING * (excess * lag).max()
 
 
 class Correlation(NamedTuple):
@@ -76,13 +115,19 @@ class Detector(NamedTuple):
     memory: Hypotheses
     scores: Scores
     correlation: Correlation
+    drift: Drift
 
     @classmethod
     def empty(cls, like: Rows) -> "Detector":
         zero = jnp.zeros((), like.output.dtype)
         sums = jnp.zeros((len(_WINDOWS), like.parameters), zero.dtype)
         correlation = Correlation(zero, zero, zero, zero)
-        return cls(Hypotheses.empty(like, CONSTANT), Scores(sums, sums), correlation)
+        return cls(
+            Hypotheses.empty(like, CONSTANT),
+            Scores(sums, sums),
+            correlation,
+            Drift(sums[:, 0] + 1, zero, zero),
+        )
 
     def added(
         self, rows: Rows, threshold: Scalar
@@ -105,12 +150,18 @@ class Detector(NamedTuple):
         # With more room than the change needs, the next few rows would throw θ̂ about.
         share = jnp.minimum(self.scores.change(self.memory.levels.regressor), 1)
         memory = select(placed, self.memory, self.memory.after_a_jump(slight, share))
-        return Detector(memory, zeros_like(self.scores), self.correlation)
+        return Detector(
+            memory,
+            zeros_like(self.scores),
+            self.correlation,
+            self.drift._replace(age=zeros_like(self.drift.age)),
+        )
 
     def _scored(self, seen: Seen) -> "Detector":
         # A column that has died away holds mostly noise, which may well be that of the residual.
         directions = jax.lax.stop_gradient(seen.directions * self.memory.levels.excited())
         scores = self.scores.after(directions, jax.lax.stop_gradient(seen.surprise))
-        learnt = scores, self.correlation.after(seen.surprise)
+        drift = self.drift.after(scores, jax.lax.stop_gradient(self.correlation.trust))
+        learnt = scores, self.correlation.after(seen.surprise), drift
         usual = seen.telling & (jnp.abs(seen.surprise) <= OUTLIER)
-        return Detector(self.memory, *select(usual, learnt, (self.scores, self.correlation)))
+        return Detector(self.memory, *select(usual, learnt, self[1:]))

@@ -128,6 +128,9 @@ class Restarts(Part):
             return Estimate(theta)
         kept_stderr = state.kept_stderr * root(_samples_a_second(t, state))
         stderr = jnp.where(remembered, kept_stderr, new.stderr)
+        # Between restarts θ is taken for constant, so the estimate lags behind a drift.
+        if self.automatic:
+            stderr *= jnp.sqrt(state.detector.drift.widening(state.kept.size))
         return Estimate(theta, stderr, remembered | new.identified)
 
     def information(self, t: Scalar, state: State) -> Triangle:

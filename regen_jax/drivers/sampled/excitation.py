@@ -76,6 +76,10 @@ class Excitation(NamedTuple):
         telling = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
         return (telling | (self.responded > 0)) & ~self._may_lack_a_column(best)
 
+    def persistence(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
+        """Each column's correlation from one row to the next, with its mean left in."""
+        return 1 - divide(self.roughness, 2 * self._energy(counts))
+
     def _energy(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
         return self.spread + (counts[:, None] * self.mean**2).sum(axis=0)
 

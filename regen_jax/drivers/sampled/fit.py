@@ -27,8 +27,8 @@ from ..columns import (
 )
 from ..summaries import estimate_lines
 from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
-from .measured import check_timed, signal_columns, warn_of_bunches, warn_unless_at_rest
-from .monitor import doubts, warn_of_residuals
+from .measured import check_clock, check_timed, signal_columns
+from .monitor import Doubts, not_at_rest
 from .sandwich import CovType, is_hac
 from .stepper import Stepper, digest_for, in_jax_arrays
 
@@ -101,7 +101,7 @@ def fit(
     ts: Any = None,
     dt: Any = None,
     state: FitState | None = None,
-    cov_type: CovType = "nonrobust",
+    cov_type: CovType = None,
 ) -> Fit:
     """Run an estimator over samples of `output = regressor @ θ`, one row after another.
 
@@ -122,9 +122,11 @@ def fit(
         dt: The constant step, in seconds or as a duration, in place of `ts`. With neither, a row is
             a second, unless the model has derivatives: it then needs one of them.
         state: An earlier result's `.state`, to go on from.
-        cov_type: `"nonrobust"` gives standard errors for white noise, and a warning if the
-            residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
-            It learns that from the rows for which it has been given without a break.
+        cov_type: By default the standard errors are for white noise. If the residuals are plainly
+            not white, there is a warning, and the parameters that this concerns are not
+            identified in any row. `"nonrobust"` gives only the warning. `"HAC"` allows for noise
+            that is correlated or uneven, which it learns from the rows for which it has been
+            given without a break.
 
     Returns:
         The estimate after each row, and the state at the end.
@@ -135,12 +137,10 @@ def fit(
         >>> print(result.theta[-1].round(3), result.identified[-1])
         [ 2. -3.] [ True  True]
     """
-    estimator, hac = checked_estimator(estimator), is_hac(cov_type)
+    estimator = checked_estimator(estimator)
     psi, w, names = _columns(estimator, regressor, output, ts)
     if (model := estimator.model) is not None:
         check_timed(model, ts is not None or dt is not None, "ts or dt")
-        if state is None:
-            warn_unless_at_rest(model, psi)
     if state is None:
         dtype = np.dtype(np.float32 if psi.dtype == w.dtype == np.float32 else np.float64)
         check_digits("the output", w, dtype)
@@ -151,19 +151,19 @@ def fit(
         dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
     given = estimator, psi, w, ts, dt, state
     if dtype.itemsize <= precision(None).itemsize:
-        result = _fitted(*given, dtype, hac)
+        result = _fitted(*given, dtype, cov_type)
     else:
-        result = _fitted_without_x64(given, state is not None, hac)
+        result = _fitted_without_x64(given, state is not None, cov_type)
     if (shown := names if model is None else model.parameters) is None:
         return result
     return dataclasses.replace(result, state=result.state.named(names), names=shown)
 
 
-def _fitted_without_x64(given: tuple[Any, ...], resumed: bool, hac: bool) -> Fit:
+def _fitted_without_x64(given: tuple[Any, ...], resumed: bool, cov_type: CovType) -> Fit:
     """In float64 all the same, unless a transformation is under way, which has JAX's precision."""
     if not is_traced(given, in_jax_arrays(0)):
         with jax.enable_x64(True):
-            result = _fitted(*given, np.dtype(np.float64), hac)  # pyright: ignore[reportCallIssue]
+            result = _fitted(*given, np.dtype(np.float64), cov_type)  # pyright: ignore[reportCallIssue]
         if not is_traced(result):  # a stage may close over a value that is traced
             return jax.device_get(result)
     if resumed:
@@ -171,7 +171,7 @@ def _fitted_without_x64(given: tuple[Any, ...], resumed: bool, hac: bool) -> Fit
             "the state is in float64, which jit, vmap and grad lack until you call "
             "regen_jax.configure()"
         )
-    return _fitted(*given, np.dtype(np.float32), hac)  # pyright: ignore[reportCallIssue]
+    return _fitted(*given, np.dtype(np.float32), cov_type)  # pyright: ignore[reportCallIssue]
 
 
 def _fitted(
@@ -182,19 +182,33 @@ def _fitted(
     dt: Any,
     state: FitState | None,
     dtype: np.dtype,
-    hac: bool,
+    cov_type: CovType,
 ) -> Fit:
     """Run the estimator in this dtype, and warn of what should not be trusted."""
     count, outputs, scalar = len(psi), w[0].size, psi.ndim == 1
     elapsed, origin, step = _clock(ts, dt, count, state, dtype)
     if estimator.model is not None:
-        warn_of_bunches(estimator.model, elapsed)
+        check_clock(estimator.model, elapsed)
     psi, w = psi.reshape(count, outputs, 1 if scalar else psi.shape[-1]), w.reshape(count, outputs)
     job = _Job(
-        cast_parts(estimator, dtype), psi, w, elapsed, origin, step, state, dtype, scalar, hac
+        cast_parts(estimator, dtype),
+        psi,
+        w,
+        elapsed,
+        origin,
+        step,
+        state,
+        dtype,
+        scalar,
+        is_hac(cov_type),
+        cov_type is None,
     )
     cache_key = job.cache_key()
-    result, faults = job.run(cache_key)
+    result, doubts = job.run(cache_key)
+    if state is None and not is_traced(result) and doubts.not_at_rest:
+        warn(f"{not_at_rest()}, so the initial conditions were estimated")
+        job = job._replace(state=_away_from_rest(job))
+        result, doubts = job.run(cache_key)
     if cache_key and not is_traced(result) and _strayed(result):
         with default_steps_halved():
             if (finer_key := job.cache_key()) != cache_key:
@@ -204,9 +218,16 @@ def _fitted(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
-    elif not (hac or is_traced(faults)) and np.asarray(faults).any() and not is_traced(result):
-        warn_of_residuals(*np.asarray(faults).tolist())
+    elif not is_traced(result, doubts) and (message := doubts.message(job.hac)):
+        warn(message)
     return result
+
+
+def _away_from_rest(job: "_Job") -> FitState:
+    """A first state whose filters take the initial conditions for unknown, as after a restart."""
+    state = initial_state(job.estimator, job.shape, job.dtype)
+    own = state.estimator.model
+    return state.with_model(own._replace(rates=own.rates - 1))
 
 
 def _columns(
@@ -276,7 +297,12 @@ def _since_origin(
 
 
 class _Job(NamedTuple):
-    """The arguments of `fit`, checked. `scalar` says that the regressor had one axis."""
+    """The arguments of `fit`, checked.
+
+    Attributes:
+        scalar: the regressor had one axis.
+        marks: a parameter is not identified if the residuals put its standard error in doubt.
+    """
 
     estimator: Estimator
     regressor: Float[Numbers, "rows m q"]
@@ -288,6 +314,7 @@ class _Job(NamedTuple):
     dtype: np.dtype
     scalar: bool
     hac: bool
+    marks: bool
 
     def cache_key(self) -> str:
         return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
@@ -296,7 +323,7 @@ class _Job(NamedTuple):
     def shape(self) -> Any:
         return self.regressor.shape[1:]
 
-    def run(self, cache_key: str) -> tuple[Fit, Bool[Numbers, " 2"]]:
+    def run(self, cache_key: str) -> tuple[Fit, Doubts]:
         """The result, and the monitor's doubts of its residuals."""
         debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
         if not (is_traced(self) or debugging) and (
@@ -312,13 +339,17 @@ class _Job(NamedTuple):
             state = state.with_sandwich(self.hac).with_companion(needs_companion(self.estimator))
         return state if self.origin is None else state.started_at(self.origin)
 
-    def fields(self, state: FitState, report: Report, used: Numbers, ok: Any) -> list[Any]:
+    def fields(
+        self, state: FitState, report: Report, used: Numbers, ok: Any, doubts: Doubts
+    ) -> list[Any]:
         """Those of a `Fit`."""
+        if self.marks and (is_traced(doubts) or doubts.unreliable.any()):
+            report = report._replace(identified=report.identified & ~doubts.unreliable)
         *each, restarted = report
         count, each = used.sum(), [x[:, 0] if self.scalar else x for x in each]
         return [*each, restarted, count, used.size - count, ok, state]
 
-    def _run_by(self, stepper: Stepper) -> tuple[Fit, Bool[np.ndarray, " 2"]]:
+    def _run_by(self, stepper: Stepper) -> tuple[Fit, Doubts]:
         with np.errstate(over="ignore"):
             psi, w = (np.asarray(x, self.dtype) for x in (self.regressor, self.output))
         start = self.started(self.state or stepper.fresh)
@@ -326,15 +357,16 @@ class _Job(NamedTuple):
         if not used.all() and is_too_large(psi[~used], w[~used]):
             warn(OVERFLOW)
         ok = summary.sound & np.isfinite(report.theta).all()
-        *by_row, used, skipped, ok, state = self.fields(state, report, used, ok)
+        *by_row, used, skipped, ok, state = self.fields(state, report, used, ok, summary.doubts)
         fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok)), state
-        return Fit(*fields), np.array([summary.correlated, summary.uneven])
+        return Fit(*fields), summary.doubts
 
 
 @eqx.filter_jit
-def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Bool[Array, " 2"]]:
+def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Doubts]:
     estimator, resumed = job.estimator, job.state is not None
     rows = Rows(jnp.asarray(job.regressor), jnp.asarray(job.output))
     start = job.started(job.state or initial_state(estimator, job.shape, job.dtype))
-    result = Fit(*job.fields(*run_rows(estimator, start, rows, job.elapsed, job.dt, resumed)))
-    return result, doubts(estimator, result.state.monitor)
+    state, *rest = run_rows(estimator, start, rows, job.elapsed, job.dt, resumed)
+    doubts = Doubts.of(estimator, state.monitor, state.faults)
+    return Fit(*job.fields(state, *rest, doubts)), doubts  # pyright: ignore[reportCallIssue, reportArgumentType]

@@ -52,6 +52,8 @@ class FitState(eqx.Module):
         row: the last row used. With a model, its signals stand in the regressor's place.
         monitor: what the residuals and the regressor's columns have been like.
         sandwich: the sums of `cov_type="HAC"`, or None.
+        faults: behind a filter, 1 if the residuals are disturbed, and 1 if they contradict
+            `from_rest`. Otherwise it is None.
         structure: the stages that it belongs to.
         names: the regressor's columns, if it was a DataFrame and there is no model.
     """
@@ -62,6 +64,7 @@ class FitState(eqx.Module):
     clock: Clock
     monitor: Monitor
     sandwich: Sandwich | None
+    faults: Float[Array, " 2"] | None
     structure: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
@@ -89,8 +92,15 @@ class FitState(eqx.Module):
         if wanted == (own.companion is not None):
             return self
         like = Rows(self.monitor.excitation.last, self.monitor.power)
-        companion = (self.gauge or Triangle.empty(like)) if wanted else None
+        seen = self.gauge
+        if own.compensation is not None:
+            seen = jax.tree.map(lambda x: x[0, 0], own.compensation.sums.rows)
+        companion = (seen or Triangle.empty(like)) if wanted else None
         return dataclasses.replace(self, estimator=own._replace(companion=companion))
+
+    def with_model(self, own: Any) -> "FitState":
+        """With another state for the model's filters."""
+        return dataclasses.replace(self, estimator=self.estimator._replace(model=own))
 
     def __repr__(self) -> str:
         counted = "parameters" if self.estimator.model is None else "signals"
@@ -137,8 +147,9 @@ def initial_state(estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike
     regression = regression_of(estimator, zero, own, given)
     gauge = None if has_stderr else Triangle.empty(regression)
     clock = Clock(jnp.zeros(2, dtype), zero, zero, zero)
+    faults = None if own.compensation is None else jnp.zeros(2, dtype)
     return FitState(
-        own, gauge, row, clock, Monitor.empty(regression), None, structure_of(estimator)
+        own, gauge, row, clock, Monitor.empty(regression), None, faults, structure_of(estimator)
     )
 
 
@@ -250,7 +261,9 @@ def reported(
 ) -> tuple[FitState, Report]:
     """Read the estimate, and show it with its row to the monitor and the sandwich."""
     t, given = after.clock.latest, given_in(estimator, after.row)
-    estimate: Any = estimator.output(t, after.estimator, *arguments(given))
+    estimate: Any
+    estimate, reading = estimator._read(t, given, after.estimator)
+    faults = reading and jnp.stack([reading.disturbed, reading.not_at_rest]).astype(t.dtype)
     rows = regression_of(estimator, t, after.estimator, given)
     rows = select(usable, rows, zeros_like(rows))
     best: Any = estimate if after.gauge is None else after.gauge.solve()
@@ -275,7 +288,9 @@ def reported(
     identified = converged if nonlinearity else converged & (excited | pinned)
     restarted = _restarted(before.estimator, after.estimator)
     fields: Any = theta, stderr, identified, determined, converged, restarted
-    return dataclasses.replace(after, monitor=monitor, sandwich=sandwich), Report(*fields)
+    return dataclasses.replace(after, monitor=monitor, sandwich=sandwich, faults=faults), Report(
+        *fields
+    )
 
 
 def _determined(estimate: Estimate) -> Bool[Array, " n"]:

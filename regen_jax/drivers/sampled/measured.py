@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
-from ...core.errors import InputError, warn
+from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
 from ...core.numerics import is_traced
 from ...equations import Equation
@@ -15,9 +15,6 @@ from ...equations.samples import LONG_GAP
 from ...estimator import MODEL_TAKES_SIGNALS
 from ..columns import Numbers, as_numbers
 
-# A first value is not 0 if it is this many times the noise, and this share of the signal's range.
-_BEYOND_NOISE, _OF_THE_RANGE = 6.0, 0.02
-_FIRST_ROWS = 200
 # Rows come in bunches if there are this many gaps, and those between last under this share of 1/λ.
 _FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
 
@@ -47,44 +44,17 @@ def check_timed(model: Equation, timed: bool, remedy: str) -> None:
         raise InputError(f"an equation with derivatives needs the time: give {remedy}")
 
 
-def warn_unless_at_rest(model: Equation, signals: Float[Numbers, "rows signals"]) -> None:
-    if not is_traced(signals) and (doubt := doubt_of_rest(model, np.asarray(signals, float))):
-        warn(doubt)
-
-
-def warn_of_bunches(model: Equation, times: Float[Numbers, " rows"] | None) -> None:
-    known = times is not None and not is_traced(times, model)
-    if known and (doubt := doubt_of_clock(model, np.asarray(times, float))):
-        warn(doubt)
-
-
-def doubt_of_clock(model: Equation, times: Float[np.ndarray, " rows"]) -> str | None:
+def check_clock(model: Equation, times: Float[Numbers, " rows"] | None) -> None:
     """Stamps that are rounded, or are those of packets, make every true step look like a gap."""
-    steps = np.diff(times[np.isfinite(times)])
-    if not (model.form.order and steps.size) or model.bandwidth is None:
-        return None
+    if times is None or is_traced(times, model) or not model.form.order or model.bandwidth is None:
+        return
+    times = np.asarray(times, float)
+    if not (steps := np.diff(times[np.isfinite(times)])).size:
+        return
     gaps = steps > LONG_GAP * np.median(steps)
     bunches, within = gaps.sum(), steps[~gaps].sum()
-    if bunches < _FEWEST_BUNCHES or float(model.bandwidth) * within > _SHORT_BUNCH * bunches:
-        return None
-    return (
-        "the rows come in bunches, or share their times. The filter starts afresh at each bunch, "
-        f"so the estimates are wrong: if the samples were evenly spaced, give {argument('dt')}"
-    )
-
-
-def doubt_of_rest(model: Equation, signals: Float[np.ndarray, "rows signals"]) -> str | None:
-    """From rest, a start away from 0 is taken for a jump, which spoils every estimate."""
-    rows = signals[np.isfinite(signals).all(axis=1)]
-    if not (model.from_rest and model.form.order) or len(rows) < 3:
-        return None
-    for name in model.form.outputs:
-        values = rows[:, model.signals.index(name)]
-        noise = np.diff(values[:_FIRST_ROWS], 2).std() / 6**0.5
-        if abs(values[0]) > max(_BEYOND_NOISE * noise, _OF_THE_RANGE * np.ptp(values)):
-            return (
-                f"{argument('from_rest')} takes {name} to start from 0, but it starts at "
-                f"{values[0]:.4g}, so the estimates are wrong: leave that out, or subtract the "
-                "resting level"
-            )
-    return None
+    if bunches >= _FEWEST_BUNCHES and float(model.bandwidth) * within <= _SHORT_BUNCH * bunches:
+        raise InputError(
+            "the rows come in bunches, or share their times, and the filter would start afresh at "
+            f"each bunch. If the samples were evenly spaced, give {argument('dt')}"
+        )

@@ -1,22 +1,23 @@
 """What runs beside every estimator, to say when its standard errors mislead. It is O(q) a row."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.errors import warn
+from ...core.arguments import argument
 from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
 from ...estimator import Estimator
-from ...laws import InstrumentalVariables
 from .excitation import Excitation
 from .whiteness import Whiteness
 
 # Behind a model, residuals below this share of w may be only the filters' error between samples.
 _DISCRETISATION = 1e-3
+# With a lower correlation from row to row, a column's error grows by less than a quarter.
+_ALIKE = 0.2
 
 
 class Monitor(NamedTuple):
@@ -74,28 +75,59 @@ def watched(
     return Monitor(counts, power, excitation, whiteness), excited
 
 
-def doubts(estimator: Estimator, monitor: Monitor) -> Bool[Array, " 2"]:
-    """Whether the residuals are plainly correlated, and whether plainly uneven."""
-    if isinstance(estimator.law, InstrumentalVariables):  # it whitens them itself
-        return jnp.zeros(2, bool)
-    whiteness, steady = monitor.whiteness, not follows_changes(estimator)
-    misfit: Scalar = divide(whiteness.products[0, 0], monitor.power.sum())
-    noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
-    # An estimator that chases the noise makes its own residuals alternate.
-    remembers = jnp.all(getattr(estimator.law, "forgetting", 1) == 1)
-    return noisy & jnp.stack(
-        [whiteness.correlated(remembers & steady), whiteness.uneven() & steady]
-    )
+class Doubts(NamedTuple):
+    """What the residuals say against the standard errors.
+
+    Attributes:
+        correlated: they plainly are.
+        uneven: they are plainly louder in the rows that tell most.
+        not_at_rest: they contradict the model's `from_rest`.
+        unreliable: the parameters whose errors for white noise may be far too small.
+    """
+
+    correlated: Any
+    uneven: Any
+    not_at_rest: Any
+    unreliable: Any
+
+    @classmethod
+    def of(cls, estimator: Estimator, monitor: Monitor, faults: Array | None) -> "Doubts":
+        """`faults` are those of a `FitState`."""
+        whiteness, steady = monitor.whiteness, not follows_changes(estimator)
+        misfit: Scalar = divide(whiteness.products[0, 0], monitor.power.sum())
+        noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
+        # An estimator that chases the noise makes its own residuals alternate.
+        remembers = jnp.all(getattr(estimator.law, "forgetting", 1) == 1)
+        correlated = noisy & whiteness.correlated(remembers & steady)
+        uneven = noisy & whiteness.uneven() & steady
+        # Correlation matters to a column that is as slow as the residuals, or that alternates too.
+        alike = monitor.excitation.persistence(monitor.counts) * jnp.sign(whiteness.products[0, 1])
+        unreliable = uneven | (correlated & (alike > _ALIKE))
+        if estimator.law.nonlinearity is not None:  # a column does not belong to one parameter
+            unreliable = unreliable.any(keepdims=True)
+        if faults is None:
+            return cls(correlated, uneven, jnp.zeros((), bool), unreliable)
+        # Behind a filter they are never white, and the errors allow for what more they hold.
+        disturbed, not_at_rest = faults > 0
+        return cls(correlated & disturbed, uneven & disturbed, not_at_rest, unreliable & False)
+
+    def message(self, hac: bool) -> str:
+        """What to warn of, or nothing. With `hac`, the errors allow for noise that is not white."""
+        if self.not_at_rest:
+            return f"{not_at_rest()}, so nothing is identified. Leave that out"
+        faults = {"correlated": self.correlated, "louder where the regressor is large": self.uneven}
+        if hac or not (named := " and ".join(name for name, found in faults.items() if found)):
+            return ""
+        return (
+            f"the residuals are not white: they are {named}, so the standard errors "
+            "can be far too small. The noise may be coloured or uneven, θ may be changing, or a "
+            'term may be missing. For such noise give cov_type="HAC"; for a θ that changes, use an '
+            "estimator that follows it"
+        )
 
 
-def warn_of_residuals(correlated: bool, uneven: bool) -> None:
-    faults = ["correlated"] * correlated + ["louder where the regressor is large"] * uneven
-    warn(
-        f"the residuals are not white: they are {' and '.join(faults)}, so the standard errors "
-        "can be far too small. The noise may be coloured or uneven, θ may be changing, or a term "
-        'may be missing. For such noise give cov_type="HAC"; for a θ that changes, use an '
-        "estimator that follows it"
-    )
+def not_at_rest() -> str:
+    return f"the first rows contradict {argument('from_rest')}, as the plant starts away from rest at 0"
 
 
 def _rounding(dtype: jnp.dtype) -> float:

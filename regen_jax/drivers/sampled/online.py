@@ -18,14 +18,12 @@ from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, nee
 from ..columns import OVERFLOW, as_second, has_few_levels, is_too_large
 from .loop import FitState, check_kept, check_state, split_time
 from .measured import check_timed, chosen_signals
-from .monitor import warn_of_residuals
 from .sandwich import CovType, is_hac
 from .stepper import Stepper, Summary, digest_for
 
 _FLOAT = np.dtype(float)
 # The class's own constructor would take a tenth of an update.
 _estimate: Any = functools.partial(tuple.__new__, Estimate)
-_ALL_WELL = bytes(Summary(sound=True, finite=True, correlated=False, uneven=False))
 
 
 class Online:
@@ -42,8 +40,7 @@ class Online:
         dt: The constant step, in seconds or as a duration. Leave it out to give `t` to each
             update; with neither, it is 1.
         state: An earlier `.state`, of this class or of `fit`, to go on from.
-        cov_type: `"nonrobust"` gives standard errors for white noise, and one warning if the
-            residuals are plainly not white. `"HAC"` allows for noise that is correlated or uneven.
+        cov_type: As for `fit`. It warns only once.
 
     Examples:
         >>> online = rj.Online(rj.preset("robust"), 2, dt=0.1)
@@ -61,14 +58,15 @@ class Online:
         outputs: int = 1,
         dt: float | None = None,
         state: FitState | None = None,
-        cov_type: CovType = "nonrobust",
+        cov_type: CovType = None,
     ) -> None:
         estimator, hac = checked_estimator(estimator), is_hac(cov_type)
         m, q = self._shape = row_shape(estimator, parameters, outputs)
         self._model = estimator.model
         self._signals = () if self._model is None else self._model.signals
         self._wanted = frozenset(self._signals)
-        self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), not hac
+        self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), True
+        self._hac = hac
         if state is not None:
             check_state(state, estimator, m, q)
         self._dtype = dtype = _FLOAT if state is None else state.clock.latest.dtype
@@ -86,7 +84,7 @@ class Online:
         self._latest = float(clock.latest)
         self._usual_shape = (q,) if m == 1 and self._model is None else None
         self._held: Any = None
-        self._expected = _ALL_WELL
+        self._expected, self._marks, self._unreliable = b"", cov_type is None, None
         self._lock, self._reading = threading.RLock(), threading.RLock()
         self._low, self._high, self._coarse = math.inf, -math.inf, False
         self._hold(state, timed=self._dt is None)
@@ -117,6 +115,8 @@ class Online:
             theta, stderr, identified = self._shown
             if self._coarse:
                 identified = np.zeros_like(identified)
+            elif self._unreliable is not None:
+                identified = identified & ~self._unreliable
             return _estimate((theta.copy(), stderr.copy(), identified.copy()))
         finally:
             self._lock.release()
@@ -200,7 +200,7 @@ class Online:
         self._t[0] = t
         held.advance()
         if held.summary.tobytes() != self._expected:
-            self._heed(Summary(*held.summary.tolist()))
+            self._heed(Summary.of(held.summary))
         if not self._used[0]:
             if is_too_large(*held.inputs[:2]):
                 warn(OVERFLOW)
@@ -221,10 +221,11 @@ class Online:
             self._held.advance()
             warn(OVERFLOW)
             return
-        self._expected = bytes(summary)
-        if self._may_warn:
+        self._expected, doubts = self._held.summary.tobytes(), summary.doubts
+        self._unreliable = doubts.unreliable if self._marks and doubts.unreliable.any() else None
+        if self._may_warn and (message := doubts.message(self._hac)):
             self._may_warn = False
-            warn_of_residuals(summary.correlated, summary.uneven)
+            warn(message)
 
     def _ticked(self) -> float:
         if self._timed:

@@ -4,7 +4,7 @@ The multiple is that of least squares on the same rows, whose covariance is the 
 (Σψψᵀ)⁻¹ Var(Σψe) (Σψψᵀ)⁻¹. `noise_sums` has its middle.
 """
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
 from ...estimator import Estimator, bounds_of
 from ...information import Triangle
-from ...laws import InstrumentalVariables, LeastSquares
+from ...laws import LeastSquares
 from .monitor import follows_changes, is_filtered, predictable, residuals
 from .noise_sums import NoiseSums
 
-CovType = Literal["nonrobust", "HAC"]
+CovType = Literal["nonrobust", "HAC"] | None
 
 # With fewer residuals than this, the errors are never made smaller than those for white noise.
 _FEWEST_TO_NARROW = 50
@@ -27,8 +27,8 @@ _LARGEST_IF_FOLLOWING = 3.0  # times the RMS residual
 
 
 def is_hac(cov_type: Any) -> bool:
-    if not isinstance(cov_type, str) or cov_type not in get_args(CovType):
-        raise InputError(f'cov_type must be "nonrobust" or "HAC", not {cov_type!r}')
+    if not isinstance(cov_type, str | None) or cov_type not in (None, "nonrobust", "HAC"):
+        raise InputError(f'cov_type must be None, "nonrobust" or "HAC", not {cov_type!r}')
     return cov_type == "HAC"
 
 
@@ -82,12 +82,10 @@ class Sandwich(NamedTuple):
             bread, peaks * inverse * peaks.T, is_filtered(estimator)
         )
         ratio = root(divide(variance, noise))
-        instrumental = isinstance(estimator.law, InstrumentalVariables)
-        if instrumental:
-            # Its own errors are for residuals that it has whitened, so the ratio may be too small.
+        if is_filtered(estimator):  # its own errors are not those for white residuals
             stderr = root(variance) * root(spread) * self.sums.residual_peak
-            ratio = jnp.maximum(ratio, divide(stderr, jnp.asarray(estimate.stderr)))
-        wide_only = instrumental or follows_changes(estimator)
+            ratio = divide(stderr, jnp.asarray(estimate.stderr))
+        wide_only = is_filtered(estimator) or follows_changes(estimator)
         least = wide_only | (self.sums.samples < _FEWEST_TO_NARROW)
         unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
@@ -120,6 +118,8 @@ class Sandwich(NamedTuple):
 
 def _predicts(estimator: Estimator, estimate: Estimate) -> bool:
     """Whether w − ψᵀθ̂ is the noise. A law with no error of its own may be far from converged."""
+    if is_filtered(estimator) and not follows_changes(estimator):
+        return False  # it is not least squares on these rows, whose own residuals count
     return estimate.stderr is not None and estimator.law.nonlinearity is None
 
 

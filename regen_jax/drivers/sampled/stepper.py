@@ -22,7 +22,7 @@ from ...kernels import streams
 from ...kernels.switch import rewrites_are_on
 from ..fingerprint import has_users_code, step_digest
 from .loop import FitState, Report, check_kept, given_in, initial_state, is_sound, measured, taken
-from .monitor import doubts
+from .monitor import Doubts
 
 Regressors = Float[np.ndarray, "rows m q"]
 Outputs = Float[np.ndarray, "rows m"]
@@ -34,8 +34,12 @@ class Summary(NamedTuple):
 
     sound: bool
     finite: bool
-    correlated: bool
-    uneven: bool
+    doubts: Doubts
+
+    @classmethod
+    def of(cls, flags: Bool[np.ndarray, " flags"]) -> "Summary":
+        sound, finite, *faults = flags[:5].tolist()
+        return cls(sound, finite, Doubts(*faults, flags[5:].copy()))  # pyright: ignore[reportCallIssue]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +130,7 @@ class Stepper:
                 self._constants(dt, first_step), jax.tree.leaves(state), (psi, w, times)
             )
         fields: Any = report
-        return self.state_of(leaves), Report(*fields), used, Summary(*summary.tolist())
+        return self.state_of(leaves), Report(*fields), used, Summary.of(summary)
 
     def _constants(self, dt: float, first_step: float) -> list[Any]:
         real = self.fresh.clock.latest.dtype.type
@@ -221,10 +225,10 @@ def _compiled(
         state, report = taken(estimator, state, row, t, usable, jnp.where(dt > 0, dt, since))
         return state, (report, usable)
 
-    def summary(constants: Any, state: FitState) -> Bool[Array, " 4"]:
-        faults = doubts(with_knobs(constants[0]), state.monitor)
+    def summary(constants: Any, state: FitState) -> Bool[Array, " flags"]:
+        faults = Doubts.of(with_knobs(constants[0]), state.monitor, state.faults)
         sound = is_sound(state)
-        return jnp.stack([sound, sound & all_finite((state.monitor, state.sandwich)), *faults])
+        return jnp.hstack([sound, sound & all_finite((state.monitor, state.sandwich)), *faults])
 
     if is_traced(fresh := start(knobs)):
         return None

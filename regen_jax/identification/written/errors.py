@@ -38,7 +38,7 @@ class Solved(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """`total` is an RMS error, in which the `bias` from noise on the outputs is included.
+    """Those of plain least squares: its `scatter`, and its `bias` from noise on the outputs.
 
     Attributes:
         noise_share: how much of the residuals' power that noise accounts for.
@@ -47,12 +47,16 @@ class Errors(NamedTuple):
     """
 
     theta: Values
-    total: Values
+    scatter: Values
     bias: Values
     white: Values
     noise_share: float
     disturbed: bool
     swamped: Bool[np.ndarray, " q"]
+
+    @property
+    def total(self) -> Values:
+        return np.hypot(self.scatter, self.bias)
 
 
 def solved(rows: Filtered) -> Solved:
@@ -91,7 +95,7 @@ def errors_of(
         powers.append(np.sum(alone.residuals**2))
         readings.append(_from_residuals(alone.influence))
         grams.append(_gram((noisy[0] - noisy[1]) / 2))
-    total, bias = _from_residuals(fit.influence), np.zeros_like(fit.theta)
+    scatter, bias = _from_residuals(fit.influence), np.zeros_like(fit.theta)
     noise_power, power = np.mean(powers or [0.0]), np.sum(base.residuals**2)
     disturbed, swamped = False, np.zeros(len(bias), bool)
     if noise_power > 0:
@@ -100,13 +104,13 @@ def errors_of(
         bias, variance = share * np.mean(shifts, axis=0), share * np.var(shifts, axis=0)
         # The residuals overstate what white noise does, so only their clear excess counts.
         expected = share * np.mean(np.square(readings), axis=0)
-        slow = (total**2 > _DISTURBED * expected).any()
-        total = np.sqrt(variance + np.maximum(total**2 - _CLEARLY * expected, 0) + bias**2)
+        slow = (scatter**2 > _DISTURBED * expected).any()
+        scatter = np.sqrt(variance + np.maximum(scatter**2 - _CLEARLY * expected, 0))
         # A slow filter lets through few independent values of the noise, so take the worst trial.
         swamped = _inflation(_gram(rows), share * np.array(grams)).max(axis=0) > _SWAMPED
         disturbed = bool(slow and not swamped.any())
     noise_share = noise_power / power if power else 1.0
-    return Errors(fit.theta, total, bias, fit.white, noise_share, disturbed, swamped)
+    return Errors(fit.theta, scatter, bias, fit.white, noise_share, disturbed, swamped)
 
 
 def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:

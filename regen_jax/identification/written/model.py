@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...core.arguments import argument
-from ...drivers.sampled.measured import doubt_of_clock, doubt_of_rest
+from ...drivers.sampled.measured import check_clock
 from ...equations import Equation
 from ...equations.algebra import TIME
 from ...equations.form import symbols_of
@@ -29,8 +28,6 @@ from .sampling import sampling_error
 _PAIRS_OF_TRIALS = 16
 # A bias is worth a warning if it is this share of the parameter, and most of its error.
 _TOLERABLE_BIAS, _MOST_OF_THE_ERROR = 0.02, 0.8
-# In standard errors.
-_FAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +64,11 @@ class WrittenModel(Model):
 
     def completing(self, estimator: Estimator, record: Record) -> Estimator:
         with jax.enable_x64(True):
-            return dataclasses.replace(
-                estimator, model=self.equation if record.trial is None else None
-            )
+            return dataclasses.replace(estimator, model=self.equation)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         rows, kept = filtered(self.equation, record.table_by_trial(), memory)
-        doubt = None if memory else doubt_of_rest(self.equation, record.table()[:, 1:])
-        doubts = doubt, doubt_of_clock(self.equation, record.times)
+        check_clock(self.equation, record.times)
         undefined = int((record.complete & np.isnan(rows).any(axis=(1, 2))).sum())
         lost = "some rows were left out, as a term of the equation has no value in them"
         return WrittenRegression(
@@ -85,7 +79,7 @@ class WrittenModel(Model):
             scale=np.ones(len(self.equation.parameters)),
             memory=kept,
             notes=tuple(self._notes(kept)),
-            cautions=tuple(filter(None, (*doubts, lost * bool(undefined)))),
+            cautions=(lost,) if undefined else (),
             equation=self.equation,
         )
 
@@ -109,8 +103,6 @@ class WrittenRegression(Regression):
     equation: Equation
 
     def samples(self) -> tuple[Any, Any]:
-        if self.record.trial is not None:  # an estimator's own filters could not start afresh
-            return super().samples()
         return dict(zip(self.equation.signals, self.record.table()[:, 1:].T, strict=True)), None
 
     def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, "rows equations"]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -137,40 +129,11 @@ class WrittenRegression(Regression):
         error, errors = sampling_error(self.equation, self.record.table_by_trial()), self.errors
         return np.where(errors.swamped | (np.abs(error) < np.abs(errors.bias)), 0, error)
 
-    def bias_warnings(self) -> Iterator[str]:
-        """Those of least squares."""
-        errors = self.errors
-        bandwidth = f"another {argument('bandwidth')}"
-        if names := self._named(errors.swamped):
-            yield (
-                f"noise passes for most of what these rows say of {names}, so those values can be "
-                f"far more wrong than their standard errors: "
-                f"try a richer input, or {bandwidth}"
-            )
-        if names := self._named(self._matters(errors.bias) & ~errors.swamped):
-            yield (
-                f"noise biases {names} through this filter, and the standard errors include that: "
-                f"try {bandwidth}, or for a linear plant the estimator iv"
-            )
-
     def sampling_warnings(self) -> Iterator[str]:
         if names := self._named(self._matters(self.sampling_error)):
             yield (
                 f"the rows are too far apart for this motion, which biases {names}; the standard "
                 "errors include that. Log faster, or for a linear plant fit a tf model"
-            )
-
-    def instrument_warnings(self, theta: Values, stderr: Values) -> Iterator[str]:
-        """Instruments should move the estimate only by about the bias of least squares."""
-        errors = self.errors
-        apart = np.abs(theta - errors.theta + errors.bias)
-        far = apart > np.maximum(
-            _FAR * np.hypot(stderr, errors.total), _TOLERABLE_BIAS * abs(theta)
-        )
-        if names := self._named(far & ~errors.swamped):
-            yield (
-                f"iv and least squares differ on {names} by more than noise explains. After one "
-                "step, or with a poor bandwidth, iv can be far off: compare the estimator robust"
             )
 
     def _matters(self, bias: Values) -> Bool[np.ndarray, " q"]:
