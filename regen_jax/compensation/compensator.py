@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +45,7 @@ class State(NamedTuple):
     alarm: Alarm | None
 
 
-class Compensator(NamedTuple):
+class Compensator(eqx.Module):
     """Compensated least squares on a model's regression.
 
     On samples it also runs with every input held between rows, unless the model says what they do,
@@ -57,7 +58,7 @@ class Compensator(NamedTuple):
 
     model: Equation
     forgetting: Scalar | float
-    follows: bool
+    follows: bool = eqx.field(static=True)
 
     def init(self, own: Any, sample: Sample) -> State:
         """From the model's first state."""
@@ -209,6 +210,7 @@ class Compensator(NamedTuple):
             review = review._replace(stderr=jnp.full_like(review.stderr, -1), unrest=unrest)
         return State(state.noise, sums, state.held, zeros_like(state.start), review, alarm)
 
+    @eqx.filter_jit  # a run asks for it many times over, and it is slow to trace
     def read(self, state: State, sample: Sample, bounds: Bounds | None) -> Reading:
         review = state.review
         chosen = 0 if review is None else review.chosen.astype(jnp.int32)
@@ -242,7 +244,9 @@ class Compensator(NamedTuple):
             found = _widened(reading(*better, paths, bounds), doubt)
             return found._replace(shared=found.shared + other), better[1].hold
 
-        return _mapped(read, jax.tree.map(lambda x: x.swapaxes(0, 1), sums))
+        sums = jax.tree.map(lambda x: x.swapaxes(0, 1), sums)
+        # For the many memories, a loop compiles much sooner than `vmap`.
+        return jax.lax.map(read, sums) if len(sums.length) > 1 else _mapped(read, sums)
 
     def _paths(self, like: Sample) -> Paths:
         return paths_of(self.model.form, self.model.sampler(like).inputs)
@@ -292,7 +296,7 @@ def _at(tree: Tree, index: Any) -> Tree:
 
 
 def _mapped(function: Any, *trees: Any) -> Any:
-    """Over a first axis. A loop compiles sooner than `vmap`, and one case needs neither."""
+    """As `vmap`, which for a batch of one would only cost time."""
     if len(jax.tree.leaves(trees)[0]) > 1:
-        return jax.lax.map(lambda each: function(*each), trees)
+        return jax.vmap(function)(*trees)
     return _stacked([function(*_at(trees, 0))])

@@ -79,12 +79,13 @@ class Means(NamedTuple):
     """Means over the samples. What an equation or a driver does not need is None.
 
     Attributes:
+        lags: of the covariance of a sample's noise and what it leaves in the filter's lags.
         gains: of the products of the sources' gains, where a term is not linear.
         roughness: of the products of the signals' third differences.
     """
 
     step: Scalar | None
-    filters: Covariance | None
+    lags: Float[Array, "lags+1 lags+1"] | None
     jitter: Scalar | None
     corners: Scalar | None
     gains: Float[Array, "sources sources"] | None
@@ -97,30 +98,29 @@ class Noise(NamedTuple):
     Attributes:
         time: how long continuous time has run. It is None on samples.
         past: the last three samples in continuous time.
-        states: on samples, the covariance that noise gives to the filter's past and its lags.
+        states: on samples, the covariance of the filter's lags with the last three, and their own.
     """
 
     samples: Scalar
     means: Means
     time: Scalar | None
     past: Float[Array, "3 signals"] | None
-    states: Float[Array, "states states"] | None
+    states: Float[Array, "lags 3+lags"] | None
 
     @classmethod
     def empty(cls, filters: Filters, paths: Paths, sample: Sample, sampled: bool) -> "Noise":
         def zeros(*shape: int, needed: bool = sampled) -> Array | None:
             return jnp.zeros(shape, sample.dtype) if needed else None
 
-        n, sources = filters.form.order, len(paths.sources)
+        states, sources = filters.fast_length + filters.form.order, len(paths.sources)
         means = Means(
-            *(zeros(), zeros(n + 1, n + 1), zeros(), zeros()),
+            *(zeros(), zeros(states + 1, states + 1), zeros(), zeros()),
             zeros(sources, sources, needed=not paths.linear),
             jnp.zeros((sample.size,) * 2, sample.dtype),
         )
-        states = 3 + filters.fast_length + n
         past = zeros(3, sample.size, needed=not sampled)
         zero = jnp.zeros((), sample.dtype)
-        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, states))
+        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, 3 + states))
 
     def after_move(self, sampler: Sampler, paths: Paths, move: Move, own: FilterState) -> "Noise":
         """With a sample that was no gap. `own` is the state of the filters after it."""
@@ -128,10 +128,10 @@ class Noise(NamedTuple):
         before = self.states
         if not sampler.from_rest:  # the noise may as well have been there for ever
             before = jnp.where(self.samples > 0, before, _steady(sampler.filters, move.h))
-        states, filters = _propagated(sampler, move, before)
+        states, whole = _propagated(sampler, move, before)
         new = Means(
             move.usual,
-            filters,
+            whole,
             divide(move.h - move.usual, move.usual) ** 2,
             sampler.has_corner(move)[0].astype(move.h.dtype),
             _gains(sampler.filters, paths, move.t, move.recent[0], own),
@@ -165,7 +165,7 @@ class Noise(NamedTuple):
         shares = (x.astype(rate.dtype) * powers for x in (paths.shares, paths.signals))
         if self.time is None:
             own: Any = (
-                means.filters,
+                _of_filters(filters, jnp.asarray(means.lags)),
                 rate * jnp.asarray(means.step),
                 1.0,
                 means.jitter,
@@ -185,29 +185,38 @@ class Noise(NamedTuple):
 
 def _steady(filters: Filters, h: Scalar) -> Array:
     """About where `Noise.states` settles, for steps of this length."""
-    n, others = filters.form.order, 3 + filters.fast_length
+    n, fast = filters.form.order, filters.fast_length
     slow = [[math.comb(j + k, j) / 2 ** (j + k + 1) for k in range(n)] for j in range(n)]
-    past = np.diag(np.arange(others + n) < 3).astype(h.dtype)
-    return past + jnp.minimum(filters.rate * h, 1) * np.pad(slow, (others, 0)).astype(h.dtype)
+    return jnp.minimum(filters.rate * h, 1) * np.pad(slow, ((fast, 0), (3 + fast, 0))).astype(h.dtype)
 
 
-def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Covariance]:
-    """The covariances of the filter's states and outputs, a sample later.
+def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Array]:
+    """`Noise.states` a sample later, and the covariance of that sample and the lags.
 
     They are those of the very steps that the data take, so an uneven clock needs no other care.
     """
-    filters, basis = sampler.filters, jnp.eye(len(states) + 1, dtype=states.dtype)
-    recent, fast, slow = jnp.split(basis, [4, 4 + filters.fast_length])
+    filters, basis = sampler.filters, np.eye(4 + len(states), dtype=states.dtype)
+    recent, fast, slow = map(jnp.asarray, np.split(basis, [4, 4 + filters.fast_length]))
     fast, slow = sampler.impulses(move, fast if filters.fast_length else None, slow, recent)
-    given = recent[0] if fast is None else filters.delayed(fast, recent[0])[0]
-    outputs = [lags.derivative(slow, given, jnp.ones(()), j) for j in range(len(slow) + 1)]
-    before = jnp.pad(states, (1, 0)) + basis[0] * basis[0][:, None]
+    mixes = slow if fast is None else jnp.concatenate([fast, slow])
+    # The covariances of the new lags with the four samples, which are white, and with the old lags.
+    on_samples, on_lags = mixes[:, :4], mixes[:, 4:]
+    with_samples = on_samples + jnp.pad(matrix_product(on_lags, states[:, :3]), ((0, 0), (1, 0)))
+    with_lags = matrix_product(mixes[:, 1:], states.T)
+    own = matrix_product(jnp.hstack([with_samples, with_lags]), mixes.T)
+    newest = with_samples[:, :1]
+    whole = jnp.block([[jnp.ones((1, 1), own.dtype), newest.T], [newest, own]])
+    return jnp.hstack([with_samples[:, :3], own]), whole
 
-    def covariance(mix: Array) -> Array:
-        return matrix_product(matrix_product(mix, before), mix.T)
 
-    after = jnp.concatenate([recent[:3], *([] if fast is None else [fast]), slow])
-    return covariance(after), covariance(jnp.stack(outputs).astype(states.dtype))
+def _of_filters(filters: Filters, whole: Array) -> Covariance:
+    """From the covariance of a sample and the lags."""
+    basis = jnp.eye(len(whole), dtype=whole.dtype)
+    given, fast, slow = basis[0], *jnp.split(basis[1:], [filters.fast_length])
+    given = filters.delayed(fast, given)[0] if filters.fast_length else given
+    one = jnp.ones((), whole.dtype)
+    mixes = jnp.stack([lags.derivative(slow, given, one, j) for j in range(len(slow) + 1)])
+    return matrix_product(matrix_product(mixes, whole), mixes.T)
 
 
 def _of_held_noise(filters: Filters, step: Scalar) -> Covariance:

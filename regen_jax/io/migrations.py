@@ -103,10 +103,9 @@ def with_earlier_rows(
         known = from_arrays({"gauge": Triangle.empty(own.model.rows)}, arrays, source)["gauge"]
     elif (known := information_of(estimator, own)) is None:  # a user's law with its own errors
         return state
-    if isinstance(estimator.law, InstrumentalVariables):  # its rows have no noise left to take out
-        count, total, _ = own.law.sums.weights
-        known = known.faded(divide(count, total))
-        known = dataclasses.replace(known, misfit=known.misfit * 0, count=known.count * 0)
+    if isinstance(estimator.law, InstrumentalVariables):  # its rows are weighted
+        count, total, squares = own.law.sums.weights
+        known = dataclasses.replace(known.faded(divide(total, squares)), count=count)
     compensator = compensator_of(estimator)
     assert compensator is not None
     compensation = compensator.resumed(own.compensation, own.model, row.regressor[0], known)

@@ -35,8 +35,8 @@ _ROUNDING = 0.1
 _DRIFTING, _LONGEST_DRIFT, _LAGGING = 2.0, 65_536.0, 1.2
 # Frequent restarts cut the scores short, so the age counts as this many samples more.
 _YOUNGEST = 500.0
-# A drift too slow to show cannot be ruled out, and would add about this share to the variance.
-_UNSEEN = 0.25
+# A drift too slow to show adds up to this share to the variance, from this age to twice that.
+_UNSEEN, _LONG = 0.25, 400.0
 
 
 class Scores(NamedTuple):
@@ -85,7 +85,8 @@ class Drift(NamedTuple):
         chance = root(jnp.minimum(divide(windows, self.samples), 1 / 2) / parameters)
         excess = jnp.where(excess > _DRIFTING * chance, excess, 0)
         lag = 2 + (self.age + _YOUNGEST) / windows
-        return 1 + _UNSEEN + _LAGGING * (excess * lag).max()
+        unseen = _UNSEEN * jnp.clip(self.age / _LONG - 1, 0, 1)
+        return 1 + unseen + _LAGGING * (excess * lag).max()
 
 
 class Correlation(NamedTuple):

@@ -62,12 +62,12 @@ def estimates_in_c(folder, samples, q, dtype=np.float64, every=1, optimised=Fals
     return Estimates(*(rows[name].reshape(-1, q) for name in rows.dtype.names))
 
 
-def estimates_of_fit(estimator, samples, outputs=1, dt=DT, **options):
+def estimates_of_fit(estimator, samples, outputs=1, dt=DT, cov_type="nonrobust"):
     if estimator.model is not None:
         given = [dict(zip(estimator.model.signals, samples.T, strict=True))]
     else:
         given = samples[:, :-outputs].reshape(len(samples), outputs, -1), samples[:, -outputs:]
-    result = rj.fit(estimator, *given, dt=dt, **options)
+    result = rj.fit(estimator, *given, dt=dt, cov_type=cov_type)
     return Estimates(*map(np.asarray, (result.theta, result.stderr, result.identified)))
 
 

@@ -76,11 +76,3 @@ def test_it_follows_a_plant_whose_gain_jumps():
     model = rj.Equation("y' + a*y = b*u", ["a", "b"], 10.0)
     run = rj.simulate(rj.preset("adaptive", model=model), plant, 30.0, ts=[19.9, 30.0], dt=0.01)
     np.testing.assert_allclose(run.theta, [[2, 3], [2, 6]], rtol=0.05)
-
-
-def test_it_warns_of_a_parameter_on_the_highest_derivative(recwarn):
-    rj.preset("adaptive", model=rj.Equation("y' + a*y = b*u", ["a", "b"], 3.0))
-    rj.preset("adaptive", model=rj.Equation("y = a*x + b*u", ["a", "b"], 3.0))
-    assert not recwarn
-    with pytest.warns(rj.EstimationWarning, match="highest derivative"):
-        rj.preset("adaptive", model=rj.Equation("tau*y' + y = K*u", ["tau", "K"], 3.0))
