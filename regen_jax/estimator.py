@@ -337,13 +337,18 @@ class Estimator(Part):
         companion = cast(confinement.COMPANION(), t.dtype)
         return state._replace(companion=update(companion, state.companion, rows))
 
+    def _of_stages(self, t: Scalar, given: Any, state: State) -> Estimate:
+        """The estimate within the bounds, with no compensation for a filter."""
+        estimate = self._reported(t, state, regression_of(self, t, state, given))
+        bounds = bounds_of(self, estimate.theta)
+        return estimate if bounds is None else self._confined(t, state, estimate, bounds)
+
     def _read(self, t: Scalar, given: Any, state: State) -> tuple[Estimate, Reading | None]:
         """The estimate and, behind a filter, the compensated least squares that it rests on."""
-        estimate = self._reported(t, state, regression_of(self, t, state, given))
-        if (bounds := bounds_of(self, estimate.theta)) is not None:
-            estimate = self._confined(t, state, estimate, bounds)
+        estimate = self._of_stages(t, given, state)
         if (compensator := compensator_of(self)) is None:
             return estimate, None
+        bounds = bounds_of(self, estimate.theta)
         within = None if self.law.nonlinearity else bounds
         reading = compensator.read(state.compensation, given, within)
         return reconciled((self.drem, self.generator, self.law), estimate, reading, bounds), reading

@@ -57,6 +57,15 @@ class Form:
         return max(term.order + self.inner_orders[term.channel] for term in terms)
 
     @property
+    def is_monic(self) -> bool:
+        """Whether each equation's highest derivative is among its known terms."""
+
+        def order(column: Column) -> int:
+            return max((term.order + self.inner_orders[term.channel] for term in column), default=0)
+
+        return all(order(columns[-1]) == max(map(order, columns)) for columns in self.columns)
+
+    @property
     def plain(self) -> int:
         """How many channels need no estimate of a derivative."""
         return self.inner_orders.count(0)

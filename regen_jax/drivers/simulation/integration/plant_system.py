@@ -141,6 +141,12 @@ class PlantSystem(System):
         hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
         if estimate.stderr is not None and hold is not None and not self.sampled:
             estimate = estimate._replace(stderr=estimate.stderr * hold**0.5)
+        if own.compensation is not None and not self.sampled and self.model.form.is_monic:
+            # To compensate at each of a step's evaluations would make a study 25 times as slow.
+            # In such an equation the bias is slight, and the error bar takes it in.
+            theta = self.estimator._of_stages(t, sample, own).theta
+            stderr = jnp.hypot(jnp.asarray(estimate.stderr), theta - estimate.theta)
+            estimate = Estimate(theta, stderr, estimate.identified)
         return jax.tree.map(lambda x: x.reshape(truth.shape), estimate)
 
     def _sample(self, measured: Measured) -> Sample:
