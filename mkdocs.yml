@@ -57,6 +57,7 @@ nav:
       - studies.md
       - scenarios.md
       - samples.md
+      - compensation.md
       - changing.md
       - logs.md
       - Real logs: real-logs.md

@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit` hold the truth, and how wide they are, plain and with HAC.
+"""How often the 95% intervals of `fit` hold the truth, and how wide they are, for each `cov_type`.
 
 python experiments/intervals.py
 """
@@ -91,7 +91,7 @@ BRIEF: dict[str, Case] = {
 
 def scores(estimator: rj.Estimator, data: tuple, truth: np.ndarray) -> Iterator[str]:
     """For each `cov_type`, the range over the parameters of the coverage and of the width."""
-    for cov_type in ("nonrobust", "HAC"):
+    for cov_type in (None, "nonrobust", "HAC"):
         theta, stderr = map(np.asarray, last_estimates(estimator, data, cov_type))
         error = theta - truth
         held = 100 * (np.abs(error) < 1.96 * stderr).mean(axis=0)
@@ -100,7 +100,9 @@ def scores(estimator: rj.Estimator, data: tuple, truth: np.ndarray) -> Iterator[
 
 
 @jax.jit(static_argnames="cov_type")
-def last_estimates(estimator: rj.Estimator, data: tuple, cov_type: str) -> tuple[jax.Array, ...]:
+def last_estimates(
+    estimator: rj.Estimator, data: tuple, cov_type: str | None
+) -> tuple[jax.Array, ...]:
     def one(run: tuple) -> tuple[jax.Array, jax.Array]:
         fitted = rj.fit(estimator, *run, dt=DT, cov_type=cov_type)
         return fitted.theta[-1], fitted.stderr[-1]
@@ -132,5 +134,5 @@ def table(random: np.random.Generator) -> Iterator[list]:
 if __name__ == "__main__":
     rj.configure()
     print_machine()
-    header = ["Noise", "Rows", "Plain: held, %", "Width", "HAC: held, %", "Width"]
+    header = ["Noise", "Rows", "Default: held, %", "Width", "Plain", "Width", "HAC", "Width"]
     print_table(header, table(np.random.default_rng(0)))

@@ -23,7 +23,7 @@ To read the code, start with `estimator`.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so that `regen-jax --help` does not wait for JAX.
 _HOMES = {

@@ -22,7 +22,9 @@ UNREST = 64.0
 _BETWEEN_REVIEWS = 0.5
 # Differences, in standard errors of the shorter memory: one that shows that θ is moving; one that
 # widens the error; and one that does so while θ is moving.
-_UNLIKELY, _DOUBTFUL, _WHILE_MOVING = 4.5, 2.5, 1.0
+_UNLIKELY, _DOUBTFUL, _WHILE_MOVING = 4.0, 2.5, 1.0
+# A squared difference counts this many times, and this share of it lasts to the next review.
+_BOTH_LAG, _LAG_KEPT = 2.0, 0.9
 # The residual's usual power is a mean over this time, in which no square counts for more than the
 # second number of times that power.
 _CALM, _CLIPPED = 30.0, 9.0
@@ -67,7 +69,9 @@ class Review(NamedTuple):
         # On a ramp the lag goes with the memory, so the next longer one shows it. A curve has more.
         longer = 2 * (theta[jnp.maximum(chosen - 1, 0)] - theta[chosen]) / (_RATIO - 1)
         threshold = jnp.where(unrest > 0, _WHILE_MOVING, _DOUBTFUL).astype(theta.dtype)
-        lag = longer**2 + _excess(strict, threshold)[chosen].max(axis=0)
+        # The shorter memories lag too, and a drift goes on while they happen to agree.
+        lag = longer**2 + _BOTH_LAG * _excess(strict, threshold)[chosen].max(axis=0)
+        lag = jnp.maximum(lag, jnp.where(unrest > 0, _LAG_KEPT * self.lag, 0))
         stderr = jnp.where(jnp.asarray(each.identified), jnp.asarray(each.stderr), -1)
         wait = jnp.full_like(unrest, _BETWEEN_REVIEWS)
         return Review(chosen.astype(theta.dtype), lag, theta[0], stderr[0], unrest, wait)

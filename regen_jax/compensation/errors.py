@@ -1,8 +1,8 @@
 """The standard error of a compensated estimate, and whether the data bear it out.
 
 θ̂ − θ is (M − σ²C)⁻¹Σζe, where e = w − ψᵀθ, and ζ is ψ less the part of its noise that goes with e.
-`Residual` has the variance of that sum. Three biases that cannot be taken out are added to it: from
-the path between samples, from feedback, and from a start that seems not to be at rest.
+`Residual` has the variance of that sum. The biases that are not taken out are added to it: from the
+path between samples, feedback, curved terms, and a start that seems not to be at rest.
 """
 
 from typing import NamedTuple
@@ -36,6 +36,8 @@ _LOOSE, _TIGHT = 0.25, 0.05
 _MAY_NOT_REST, _NOT_AT_REST = 2.0, 5.0
 # Below this share of the highest derivative, it is never called certain.
 _SLIGHT_START = 0.01
+# Residuals are called disturbed if that gives this many times the variance that all else does.
+_MOSTLY_SLOW = 4.0
 # The steps of an even clock differ by less than this share.
 _EVEN = 0.01
 
@@ -84,20 +86,27 @@ def reading(
     )
     judge = _Judge.of(residual, factor, all_noise, paths, freedom / colour.hold)
     (noisy, slow), excited = judge.scatter()
+    slow = jnp.maximum(slow, noisy * (residual.smoothness() - 1))
     start, not_at_rest = judge.start()
-    bias = judge.between_samples() + judge.feedback() ** 2
+    bias = judge.between_samples() + judge.feedback() ** 2 + judge.curvature() ** 2
     variance = noisy + slow + bias + start
     broken = (sums.earlier[0] > 0) | (colour.jitter > _EVEN**2)
     shared = jnp.where(broken, jnp.inf, bias + slow + start)
 
     determined = jnp.asarray(plain.identified) & (colour.step > 0)  # or the noise is unknown
-    identified = determined & excited & ~not_at_rest & jnp.isfinite(variance)
+    determined &= excited
+    identified = determined & ~not_at_rest & jnp.isfinite(variance)
     estimate = Estimate(plain.theta, jnp.where(determined, root(variance), jnp.inf), identified)
     if bounds is not None:
         # The same θ̂, by a way that costs a controller less.
         estimate = bounds.confined(estimate, free)._replace(theta=bounds.solved(known).theta)
     return Reading(
-        estimate, known, root(noisy + bias), shared, (judge.disturbance > 0).any(), not_at_rest
+        estimate,
+        known,
+        root(noisy + bias),
+        shared,
+        (slow > _MOSTLY_SLOW * (noisy + bias)).any(),
+        not_at_rest,
     )
 
 
@@ -181,6 +190,15 @@ class _Judge(NamedTuple):
             (0, 1, 3)
         )
         return self.all_noise * (self.slopes * with_columns).sum(axis=1)
+
+    def curvature(self) -> PerParameter | float:
+        """The bias from terms whose mean the noise shifts by σ²f''/2, taken as a share of f."""
+        residual, colour = self.residual, self.residual.colour
+        if colour.curvature is None:
+            return 0.0
+        present = self.paths.shares.any(axis=(1, 3))
+        share = residual.noise / 2 * (colour.curvature[:, None] * present).max(axis=0)
+        return jnp.abs(residual.weights[:-1]) * jnp.hypot(share[:-1], share[-1])
 
     def start(self) -> tuple[PerParameter | float, Bool[Array, ""]]:
         """What a start away from rest seems to add to each variance, and whether it is certain."""

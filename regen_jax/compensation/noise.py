@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, cast, divide, matrix_product
+from ..core.numerics import (
+    Scalar,
+    all_finite,
+    cast,
+    divide,
+    matrix_product,
+    root,
+    select,
+    zeros_like,
+)
 from ..equations import lags
 from ..equations.algebra import TIME, Symbol, evaluator
 from ..equations.filters import Filters, Sample
@@ -35,6 +44,7 @@ class Colour(NamedTuple):
         shares: those of `Paths`, as multiples of the filters Dⱼ; `signals` likewise.
         sources: the covariance of the sources, in units of the noise's variance.
         feedback: the covariance of each input with the noise on each output, in those units.
+        curvature: for each source, its variance times the size of f''/f, where f is its term.
         roughness: the noise's variance, as the third differences of the samples suggest it.
         step: the time for which a value of the noise lasts, times λ.
         hold: what such a value counts for in the sums: 1 on samples, or else that time.
@@ -46,6 +56,7 @@ class Colour(NamedTuple):
     signals: Float[Array, "signals m q+1 n+1"]
     sources: Float[Array, "sources sources"]
     feedback: Float[Array, "signals signals"] | None
+    curvature: Float[Array, " sources"] | None
     roughness: Scalar
     filters: Covariance
     step: Scalar
@@ -81,6 +92,7 @@ class Means(NamedTuple):
     Attributes:
         lags: of the covariance of a sample's noise and what it leaves in the filter's lags.
         gains: of the products of the sources' gains, where a term is not linear.
+        bends: of the squares of those terms, and of their second derivatives.
         roughness: of the products of the signals' third differences.
     """
 
@@ -89,6 +101,7 @@ class Means(NamedTuple):
     jitter: Scalar | None
     corners: Scalar | None
     gains: Float[Array, "sources sources"] | None
+    bends: Float[Array, "2 sources"] | None
     roughness: Float[Array, "signals signals"]
 
 
@@ -116,6 +129,7 @@ class Noise(NamedTuple):
         means = Means(
             *(zeros(), zeros(states + 1, states + 1), zeros(), zeros()),
             zeros(sources, sources, needed=not paths.linear),
+            zeros(2, sources, needed=not paths.linear),
             jnp.zeros((sample.size,) * 2, sample.dtype),
         )
         past = zeros(3, sample.size, needed=not sampled)
@@ -134,7 +148,7 @@ class Noise(NamedTuple):
             whole,
             divide(move.h - move.usual, move.usual) ** 2,
             sampler.has_corner(move)[0].astype(move.h.dtype),
-            _gains(sampler.filters, paths, move.t, move.recent[0], own),
+            *_gains(sampler.filters, paths, move.t, move.recent[0], own),
             _roughness(move.recent, jnp.append(move.h, move.steps)),
         )
         return self._with(new)._replace(states=states)
@@ -146,7 +160,7 @@ class Noise(NamedTuple):
         assert self.past is not None
         recent = jnp.concatenate([sample[None], self.past])
         roughness = jnp.where(self.samples > 2, _roughness(recent, jnp.ones(3, t.dtype)), 0)
-        new = Means(None, None, None, None, _gains(filters, paths, t, sample, own), roughness)
+        new = Means(None, None, None, None, *_gains(filters, paths, t, sample, own), roughness)
         return self._with(new)._replace(past=recent[:-1])
 
     def colour(self, filters: Filters, paths: Paths) -> Colour:
@@ -159,7 +173,10 @@ class Noise(NamedTuple):
             feedback = divide(means.roughness, loudest) * (~noisy[:, None] & noisy)
         if noisy.sum() > 1:
             sources *= (belongs * jnp.where(loudest > 0, divide(levels, loudest), 1)).sum(axis=1)
-        if means.gains is not None:
+        curvature = None
+        if means.gains is not None and means.bends is not None:
+            level = (sources * np.eye(len(sources), dtype=rate.dtype)).sum(axis=1)
+            curvature = level * root(divide(means.bends[1], means.bends[0]))
             sources *= jnp.where(self.samples > 0, means.gains, 1)
         powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])
         shares = (x.astype(rate.dtype) * powers for x in (paths.shares, paths.signals))
@@ -174,7 +191,7 @@ class Noise(NamedTuple):
         else:
             hold = jnp.where(self.samples > 0, divide(self.time, self.samples), _SHORT_STEP / rate)
             own = _of_held_noise(filters, rate * hold), rate * hold, hold, 0.0, 0.0
-        return Colour(*shares, sources, feedback, loudest, *cast(own, rate.dtype))
+        return Colour(*shares, sources, feedback, curvature, loudest, *cast(own, rate.dtype))
 
     def _with(self, new: Means) -> "Noise":
         samples = self.samples + 1
@@ -187,7 +204,9 @@ def _steady(filters: Filters, h: Scalar) -> Array:
     """About where `Noise.states` settles, for steps of this length."""
     n, fast = filters.form.order, filters.fast_length
     slow = [[math.comb(j + k, j) / 2 ** (j + k + 1) for k in range(n)] for j in range(n)]
-    return jnp.minimum(filters.rate * h, 1) * np.pad(slow, ((fast, 0), (3 + fast, 0))).astype(h.dtype)
+    return jnp.minimum(filters.rate * h, 1) * np.pad(slow, ((fast, 0), (3 + fast, 0))).astype(
+        h.dtype
+    )
 
 
 def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Array]:
@@ -245,22 +264,26 @@ def _covariance(lagged: Float[Array, " n+1"]) -> Covariance:
 
 def _gains(
     filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
-) -> Array | None:
-    """The products of the slopes of the channels with respect to their sources."""
+) -> tuple[Array | None, Array | None]:
+    """For `Means.gains` and `Means.bends`."""
     if paths.linear:
-        return None
+        return None, None
     form = filters.form
     measured = {Symbol(n): x for n, x in zip((*form.signals, TIME), (*sample, t), strict=True)}
     estimated = {} if own.fast is None else filters.estimates(own.fast, filters.entering(t, sample))
 
-    def gain(channel: int, symbol: Symbol) -> Scalar:
+    def derivatives(channel: int, symbol: Symbol) -> list[Scalar]:
         values = jax.lax.stop_gradient(measured if channel < form.plain else estimated)
-        term = ((form.channels[channel], 1.0),)
-        return jax.jacfwd(lambda x: evaluator(values | {symbol: x})(term))(values[symbol])
 
-    gains = jnp.stack([gain(*source) for source in paths.sources])
-    products = gains[:, None] * gains
-    return jnp.where(jnp.isfinite(products).all(), products, 0)
+        def term(x: Scalar) -> Scalar:
+            return evaluator(values | {symbol: x})(((form.channels[channel], 1.0),))
+
+        slope, x = jax.jacfwd(term), values[symbol]
+        return [term(x), slope(x), jax.jacfwd(slope)(x) * (symbol.order == 0)]
+
+    values, gains, bends = jnp.array([derivatives(*source) for source in paths.sources]).T
+    found = gains[:, None] * gains, jnp.stack([values, bends]) ** 2
+    return select(all_finite(found), found, zeros_like(found))
 
 
 def _roughness(recent: Float[Array, "4 signals"], steps: Float[Array, " 3"]) -> Array:

@@ -17,6 +17,8 @@ PerEquation = Float[Array, " m"]
 
 # Slow residuals are a disturbance once they pass what noise gives by this many standard deviations.
 _DISTURBED = 4.0
+# Noise counts as correlated once it seems to last for this many rows.
+_SMOOTH = 1.5
 # The share of a cancellation between two sums that is not counted on.
 _UNCANCELLED = 0.05
 
@@ -80,6 +82,18 @@ class Residual(NamedTuple):
         clear = found > expected * (1 + _DISTURBED * scatter + scatter**2)
         absorbed = 1 + self.weights.size * scatter**2  # each parameter has fitted some of it
         return jnp.where(clear, divide(found - expected, span * passed[0, 0]) * absorbed, 0)
+
+    def smoothness(self) -> Scalar:
+        """How much louder than white noise the residual's is at low frequencies.
+
+        Noise that is correlated over k rows has third differences with about 1/k of its variance.
+        """
+        roughness, longest = (
+            self.colour.roughness,
+            1 + divide(2 * jnp.ones_like(self.noise), self.colour.step),
+        )
+        rows = jnp.where(self.noise < longest * roughness, divide(self.noise, roughness), longest)
+        return jnp.where(rows > _SMOOTH, rows, 1)
 
     def _product(self, left: Mix, spectrum: Spectrum, right: Mix) -> PerEquation:
         """Σₖₗ aₖR(k − l)bₗ for two mixes a and b, where R is the covariance with this spectrum."""

@@ -39,6 +39,7 @@ class Equation(AbstractStage):
     Every term passes through the state-variable filter λⁿ/(s + λ)ⁿ, where n is the highest order
     of derivative. The filter's states give the derivatives, so that no measurement is
     differentiated. The result is a regression w = ψᵀθ, where w holds the terms with no parameter.
+    The estimator takes out the noise that the filter lets into ψ, so any term may be the known one.
 
     In the text, primes are time derivatives, and `^` or `**` is a power. A name is a parameter,
     `t`, `pi`, a function or else a measured signal. The functions are `sin`, `cos`, `tan`, `asin`,
@@ -52,18 +53,17 @@ class Equation(AbstractStage):
     Args:
         text: One equation, or a list of equations that share parameters.
         parameters: The names of the unknowns, in the order of θ.
-        bandwidth: λ, in rad/s. Start near the plant's own bandwidth, and let `tune` improve it. Too
-            high a value lets noise into ψ, which biases the estimate. Only `identify` can do
-            without one.
+        bandwidth: λ, in rad/s. Start near the plant's own bandwidth, and let `tune` improve it. A
+            value far from that gives larger errors. Only `identify` can do without one.
         from_rest: Whatever is differentiated starts from 0, with zero derivatives. Otherwise the
             initial conditions are estimated too, though they are no part of θ̂.
         derivative_ratio: A derivative inside a nonlinear term, as in `sign(q')`, is estimated by a
             filter this many times faster than λ.
         hold: On samples, what the inputs do between rows: hold until the `"next"`, apply since the
             `"previous"`, or follow a smooth path, `"linear"`. By default an input that moves in
-            steps is held until the next row, and any other is smooth.
-        inputs: The signals to which `hold` applies. The default is all but those that have the
-            highest derivative in some equation.
+            steps is held until the next row. Any other is held or smooth, whichever fits better.
+        inputs: The signals to which `hold` applies, and which have no noise. The default is all but
+            those that have the highest derivative in some equation.
 
     Examples:
         >>> model = rj.Equation("y' + a*y = b*u", parameters=["a", "b"], bandwidth=2.0)

@@ -21,9 +21,9 @@ _ONLY_NOISE = (
     "the signal that it multiplies looks like noise, and the output has not responded to that. "
     "The value holds if the signal is real, and means nothing if its sensor is dead or at rest"
 )
+_TOO_FEW = "there are too few rows to give an error, or too few since the last restart"
 _SWAMPED = (
-    "noise passes for most of what these rows say of it, or the estimator has not converged; try a "
-    "richer input, another bandwidth, or the preset robust"
+    "noise passes for most of what these rows say of it; try a richer input, or another bandwidth"
 )
 _TOO_FAST = (
     "a pole is too fast for this sampling, so its time constant is only a bound; fewer poles may "
@@ -64,14 +64,13 @@ def parameter_estimates(
     def reason(index: int) -> str:
         if row != -1:
             return "the rows so far do not determine it"
-        if run.determined[index] and run.state.estimator_state.faults is not None:  # it is filtered
-            return _SWAMPED
         if run.determined[index]:
             return "the estimator had not converged by the last row; the preset robust would have"
         entry = parameters.free[index]
         if entry.role is Role.NUMERATOR and inputs[entry.channel] in idle:
             return idle[inputs[entry.channel]]
-        return _why_unidentified(index, parameters, run.factor[:, :-1])
+        filtered = run.state.estimator_state.faults is not None
+        return _why_unidentified(index, parameters, run.factor[:, :-1], filtered)
 
     def estimate(entry: int, value: float, error: float) -> NamedValue:
         name, sources = parameters.entries[entry].name, np.flatnonzero(parameters.slopes[entry])
@@ -86,7 +85,7 @@ def parameter_estimates(
 
 
 def _why_unidentified(
-    index: int, parameters: Parameters, factor: Float[np.ndarray, "kept q"]
+    index: int, parameters: Parameters, factor: Float[np.ndarray, "kept q"], filtered: bool
 ) -> str:
     """The reason, from the regressor's triangular factor."""
     columns = factor / column_sizes(factor)
@@ -96,7 +95,7 @@ def _why_unidentified(
     columns[:, index] = 0.0
     shares = solve(columns, column)
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
-        return "there are too few rows to give an error, or too few since the last restart"
+        return _SWAMPED if filtered else _TOO_FEW
     partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max()).tolist()
     entries = [parameters.free[i] for i in partners]
     hidden = (Role.OFFSET, Role.STATE)

@@ -115,8 +115,8 @@ def _errors(
     known = (usual > 0) & (usual < np.inf) & (errors.scatter > 0)
     allowance = np.divide(errors.scatter, usual, out=np.ones_like(usual), where=known)
     if filtered:  # its own errors already allow for the noise, and for iv are smaller with reason
-        allowance = np.maximum(allowance, 1) if errors.disturbed else 1.0
-    return np.hypot(own * allowance, regression.sampling_error)
+        allowance = np.maximum(allowance, 1) if errors.disturbed and errors.unbiased else 1.0
+    return np.maximum(own * allowance, np.abs(regression.sampling_error))
 
 
 def _known_side(regression: WrittenRegression, number: int) -> Record:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..drivers.sampled.monitor import Doubts
+from ..drivers.sampled.loop import FitState
 from ..equations.form import Form
 from ..estimator import Estimator
 from .data.record import SHARED_LENGTHS, Record
@@ -62,10 +62,8 @@ class Follower:
         run = run_pass(self.model, self._aligned(record, before), self._estimator, before, "HAC")
         if isinstance(self.model, Arx) and self.model.poles:  # no rows are kept to measure it by
             with jax.enable_x64(True):
-                monitor = run.state.estimator_state.monitor
-                self._biased = bool(
-                    eqx.filter_jit(Doubts.of)(self._estimator, monitor, None).correlated
-                )
+                doubts = eqx.filter_jit(FitState.doubts)(run.state.estimator_state, self._estimator)
+            self._biased = bool(doubts.correlated)
         used = self._used + np.cumsum(run.regression.used)
         skipped = self._skipped + np.cumsum(~record.complete)
         due = (self._rows + 1 + np.arange(len(record))) % self._every == 0

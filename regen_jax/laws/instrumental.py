@@ -70,10 +70,10 @@ class InstrumentalVariables(AbstractLaw):
     squares, and keeps the estimated plant stable whatever θ̂ is. Later rows weigh more, as they were
     made with a better estimate.
 
-    It needs an input that goes on exciting the plant. After one step, when the early rows are all
-    that there is, least squares with a tuned bandwidth does better. Under feedback the input
-    carries the noise too, and some bias remains. Its sums lose twice as many digits as those of
-    least squares, so in float32 subtract a signal's level first.
+    It needs an input that goes on exciting the plant, and an even clock with no gap. So the
+    estimator reports it only where it is sharper than compensated least squares, and agrees with
+    that. Its sums lose twice as many digits as those of least squares, so in float32 subtract a
+    signal's level first.
 
     It is a recursive form of Young's simplified refined instrumental variables for continuous time
     (SRIVC). This form has not been compared with a published text.

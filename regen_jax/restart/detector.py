@@ -30,13 +30,11 @@ _MEMORY = 2000
 _MAX_CORRELATION = 0.9
 # A mean square of surprises under this is that of rounding, whose correlation does not matter.
 _ROUNDING = 0.1
-# Scores show a drift beyond this many of their own deviations, over at most the second number of
+# Scores show a drift from about twice this many of their deviations, over at most the second number of
 # samples. The third makes the intervals hold on ramps and curves, as well as on random walks.
-_DRIFTING, _LONGEST_DRIFT, _LAGGING = 2.0, 65_536.0, 1.2
+_DRIFTING, _LONGEST_DRIFT, _LAGGING = 0.75, 65_536.0, 1.2
 # Frequent restarts cut the scores short, so the age counts as this many samples more.
 _YOUNGEST = 500.0
-# A drift too slow to show adds up to this share to the variance, from this age to twice that.
-_UNSEEN, _LONG = 0.25, 400.0
 
 
 class Scores(NamedTuple):
@@ -83,10 +81,11 @@ class Drift(NamedTuple):
         """
         windows, excess = np.array(_WINDOWS, self.age.dtype), self.power - 1
         chance = root(jnp.minimum(divide(windows, self.samples), 1 / 2) / parameters)
-        excess = jnp.where(excess > _DRIFTING * chance, excess, 0)
+        # The older the estimate, the more a false alarm would widen it, so the more it takes.
+        needed = _DRIFTING + jnp.maximum(self.age / windows, 1) ** 0.25
+        excess = jnp.where(excess > needed * chance, excess, 0)
         lag = 2 + (self.age + _YOUNGEST) / windows
-        unseen = _UNSEEN * jnp.clip(self.age / _LONG - 1, 0, 1)
-        return 1 + unseen + _LAGGING * (excess * lag).max()
+        return 1 + _LAGGING * (excess * lag).max()
 
 
 class Correlation(NamedTuple):

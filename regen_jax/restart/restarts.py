@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -128,10 +129,13 @@ class Restarts(Part):
             return Estimate(theta)
         kept_stderr = state.kept_stderr * root(_samples_a_second(t, state))
         stderr = jnp.where(remembered, kept_stderr, new.stderr)
-        # Between restarts θ is taken for constant, so the estimate lags behind a drift.
-        if self.automatic:
-            stderr *= jnp.sqrt(state.detector.drift.widening(state.kept.size))
-        return Estimate(theta, stderr, remembered | new.identified)
+        return Estimate(theta, stderr * self.widening(state), remembered | new.identified)
+
+    def widening(self, state: State) -> Scalar | float:
+        """What multiplies the errors, as an estimate that takes θ for constant lags a drift."""
+        if not self.automatic:
+            return 1.0
+        return jax.lax.stop_gradient(jnp.sqrt(state.detector.drift.widening(state.kept.size)))
 
     def information(self, t: Scalar, state: State) -> Triangle:
         """What the memory knows, in the units in which the stages keep it."""

@@ -52,9 +52,11 @@ def test_white_noise_of_any_shape_and_rounding_are_not():
 def test_online_warns_once():
     online = rj.Online(rj.preset("rls"), 1)
     with pytest.warns(rj.EstimationWarning, match="correlated") as caught:
-        for w in slow():
-            online.update(1.0, w)
+        estimates = [online.update(1.0, w) for w in slow()]
     assert len(caught) == 1
+    with pytest.warns(rj.EstimationWarning):
+        whole = rj.fit(rj.preset("rls"), np.ones((ROWS, 1)), slow())
+    np.testing.assert_allclose(estimates[-1].stderr, whole.stderr[-1])
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -94,3 +96,16 @@ def test_identify_keeps_the_value_of_such_a_column():
     assert f"{doubted.value:.6g}" in fitted.summary() and "not identified" in fitted.summary()
     np.testing.assert_allclose(fitted.derived["gain"], [2.5, 0.0], atol=0.05)
     np.testing.assert_allclose(fitted.to_scipy("u").den, [1.0, -0.8], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:the residuals are not white")
+@pytest.mark.parametrize("loud", [False, True])
+def test_by_default_the_errors_are_widened_for_such_residuals(loud):
+    def held(**options):
+        noises = (
+            0.1 * white(seed) * np.where(T < 2, 4, 1) if loud else slow(seed) for seed in range(60)
+        )
+        fits = [rj.fit(rj.preset(), PSI, CLEAN + noise, **options) for noise in noises]
+        return np.mean([abs(x.theta[-1, 1] + 3e-3) < 1.96 * x.stderr[-1, 1] for x in fits])
+
+    assert held(cov_type="nonrobust") < 0.8 < 0.9 < held()

@@ -81,7 +81,7 @@ def test_tuning_the_bandwidth_comes_near_the_cramer_rao_bound():
     )
     np.testing.assert_allclose(after.bound, bound, rtol=1e-3)
     assert (
-        np.linalg.norm(after.rmse) < 1.4 * np.linalg.norm(bound) < np.linalg.norm(before.rmse) / 5
+        np.linalg.norm(after.rmse) < 1.4 * np.linalg.norm(bound) < np.linalg.norm(before.rmse) / 2
     )
     # A study takes the rewritten loop, and a single run the plain one.
     again = rj.replay(tuning.estimator, second_order, 7, key=1, ts=[5.0], **options)

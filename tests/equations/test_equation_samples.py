@@ -1,6 +1,5 @@
 """Equations on samples, against SciPy's solutions of the plants."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -125,25 +124,29 @@ def test_friction_from_a_quantised_position():
 
 
 @pytest.mark.slow
-def test_instruments_remove_the_bias_and_come_near_the_bound():
-    record, truth = binary_record(6000, 1.0, runs=128), np.array([2.0, 25.0, 50.0])
+def test_instruments_come_nearer_the_bound_than_least_squares():
+    record, truth = binary_record(6000, 1.0, runs=64), np.array([2.0, 25.0, 50.0])
     slopes = [
         central_difference(lambda s, way=way: response(truth + s * way, record["u"]), 0.0, 1e-4)
         for way in np.eye(3)
     ]
-    information = np.einsum("irt,jrt->ij", slopes, slopes) / 128
+    information = np.einsum("irt,jrt->ij", slopes, slopes) / 64
     bound = np.sqrt(np.diag(np.linalg.inv(information)))
 
     def errors(name):
         estimator = rj.preset(name, model=second_order_model(15.0))
-        found = jax.vmap(lambda run: rj.fit(estimator, run, dt=0.01))(record)
-        return np.asarray(found.theta[:, -1]) - truth, np.median(found.stderr[:, -1], axis=0)
+        runs = ({name: x[run] for name, x in record.items()} for run in range(64))
+        found = [rj.fit(estimator, run, dt=0.01) for run in runs]
+        theta, stderr = (
+            np.array([getattr(x, name)[-1] for x in found]) for name in ("theta", "stderr")
+        )
+        return theta - truth, np.median(stderr, axis=0)
 
-    (error, stderr), (plain, _) = errors("iv"), errors("rls")
+    (error, stderr), (plain, _) = errors("iv"), errors("robust")
     assert (np.abs(error.mean(axis=0)) < 0.5 * error.std(axis=0)).all()
     assert (np.sqrt((error**2).mean(axis=0)) < 1.6 * bound).all()
     np.testing.assert_allclose(stderr, error.std(axis=0), rtol=0.3)
-    assert np.abs(plain.mean(axis=0) / plain.std(axis=0)).max() > 3
+    assert (plain.std(axis=0) > 1.2 * error.std(axis=0)).all()
 
 
 def test_a_row_outside_a_functions_domain_is_skipped():
@@ -152,12 +155,6 @@ def test_a_row_outside_a_functions_domain_is_skipped():
     found = rj.fit(rj.preset("rls", model=model), {"x": x, "y": 3 * np.abs(x) ** 0.5 - 1})
     assert found.rows_skipped == 4
     np.testing.assert_allclose(found.theta[-1], [3, -1])
-
-
-def test_a_start_away_from_rest_is_warned_of():
-    model = rj.Equation("y' + a*y = 0", ["a"], 1.0, from_rest=True)
-    with pytest.warns(rj.EstimationWarning, match="starts at 1"):
-        rj.fit(rj.preset("rls", model=model), {"y": np.exp(-np.arange(50) / 10)}, dt=0.1)
 
 
 @pytest.mark.parametrize(

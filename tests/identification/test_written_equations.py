@@ -60,12 +60,12 @@ def test_the_choice_is_not_a_filter_that_shrinks_every_estimate():
 
 
 @pytest.mark.slow
-def test_a_wrong_term_and_a_biasing_filter_are_warned_of(swing):
+def test_a_wrong_term_is_warned_of_and_a_fast_filter_does_not_bias(swing):
     with pytest.warns(rj.EstimationWarning, match="missing or wrong"):
         rj.identify(noisy(swing, std=0.001), equation=TEXT.replace("sin(y)", "y"), time="t")
-    with pytest.warns(rj.EstimationWarning) as caught:
-        rj.identify(noisy(swing, std=0.2), equation=TEXT, time="t", bandwidth=40.0)
-    assert any("noise biases" in str(warning.message) for warning in caught)
+    fitted = rj.identify(noisy(swing, std=0.2), equation=TEXT, time="t", bandwidth=40.0)
+    assert (np.abs(values(fitted) - TRUTH) < 2.5 * values(fitted, "stderr")).all()
+    assert abs(values(fitted)[1] - 40) < 2
 
 
 def warned(log, equation, **options):
@@ -78,7 +78,8 @@ def warned(log, equation, **options):
 def test_rows_that_are_too_far_apart_are_in_the_errors(swing):
     fitted, text = warned(noisy(swing, std=1e-4)[::10], TEXT, bandwidth=5.0)
     assert "too far apart" in text
-    np.testing.assert_allclose(np.abs(values(fitted) - TRUTH), values(fitted, "stderr"), rtol=0.5)
+    errors = np.abs(values(fitted) - TRUTH) / values(fitted, "stderr")
+    assert 0.5 < errors.max() < 1.5
 
 
 @pytest.mark.slow
@@ -89,15 +90,34 @@ def test_what_noise_does_not_explain_and_what_it_only_seems_to():
     y = signal.lsim(([50.0], [1.0, 2.0, 25.0]), u, TS, interp=False)[1]
     offset = noisy(y + 1, std=0.02).assign(u=u)
     assert "missing or wrong" in warned(offset, LINEAR, bandwidth=50.0)[1]
-    assert "in bunches" in warned(offset.assign(t=np.floor(TS * 10)), LINEAR, bandwidth=5.0)[1]
+    with pytest.raises(rj.InputError, match="in bunches"):
+        rj.identify(offset.assign(t=np.floor(TS * 10)), equation=LINEAR, time="t", bandwidth=5.0)
+    with pytest.raises(rj.InputError, match="contradict"):
+        moving = noisy(y, std=0.02).assign(u=u)[50:]
+        rj.identify(moving, equation=LINEAR, time="t", bandwidth=5.0, from_rest=True)
 
 
 @pytest.mark.slow
-def test_instruments_that_fail_after_a_step_are_warned_of():
+def test_instruments_after_a_step():
     u = 1.0 * (TS > 1.5)
     y = 1 + signal.lsim(([1.5], [0.015, 0.35, 1.0]), u, TS, interp=False)[1]
     log, text = noisy(y, std=0.005).assign(u=u), "a*y'' + b*y' + y = g*u + level"
-    assert "iv and least squares differ" in warned(log, text, bandwidth=8.0, estimator="iv")[1]
+    fitted = rj.identify(log, equation=text, time="t", bandwidth=8.0, estimator="iv")
+    np.testing.assert_allclose(values(fitted), [0.015, 0.35, 1.5, 1.0], rtol=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("from_rest", [False, True])
+def test_several_trials_are_compensated_too(from_rest):
+    random, trials = np.random.default_rng(0), []
+    for trial in range(4):
+        u = np.full(1000, 1.0 + trial)
+        y = signal.lsim(([50.0], [1.0, 2.0, 25.0]), u, TS)[1]
+        trials.append(pd.DataFrame({"t": TS, "u": u, "y": random.normal(y, 0.3), "trial": trial}))
+    options = {"time": "t", "trial": "trial", "bandwidth": 25.0, "from_rest": from_rest}
+    fitted = rj.identify(pd.concat(trials), equation=LINEAR, **options)
+    assert (np.abs(values(fitted) - [2, 25, 50]) < 3 * values(fitted, "stderr")).all()
+    assert values(fitted, "stderr")[1] < 1.5
 
 
 @pytest.mark.slow

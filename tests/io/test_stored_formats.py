@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal
 
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
@@ -16,6 +17,7 @@ from tests.support import PLAIN_PRESETS, STORED
 # The saved states had taken in the first 20 of these rows.
 PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
 W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
+LAG = rj.Equation("y' + a*y = b*u", ["a", "b"], 3.0)
 
 
 @pytest.mark.slow(but=["robust"])
@@ -72,8 +74,55 @@ def test_an_estimator_with_a_model_and_its_state(name):
     estimator = rj.load_estimator(STORED / f"estimator-v1-equation-{name}.toml")
     state = rj.load_state(STORED / f"state-v1-equation-{name}.npz", estimator)
     later = rj.fit(estimator, {"y": W[20:], "u": PSI[20:, 0]}, dt=0.1, state=state)
-    whole = rj.fit(estimator, {"y": W, "u": PSI[:, 0]}, dt=0.1)
-    np.testing.assert_allclose(later.theta, whole.theta[20:], rtol=1e-7)
+    # No plant made these rows, so the stages' own estimate is compared with that of version 3.
+    own = estimator._of_stages(
+        later.state.clock.latest, later.state.row.regressor[0], later.state.estimator
+    )
+    wanted = {"robust": [0.04341062470, 1.92989248941], "iv": [0.18489983465, 2.61589652743]}
+    np.testing.assert_allclose(own.theta, wanted[name], rtol=1e-7)
+
+
+def lag_record(rows):
+    """y' + 2y = 3u, every 0.05 s. The saved states had taken in the first 400 rows."""
+    k = np.arange(600)
+    u, pole = np.sign(np.sin(0.11 * k) + np.sin(0.047 * k)), np.exp(-0.1)
+    y = signal.lfilter([0, 1.5 * (1 - pole)], [1, -pole], u) + 0.02 * np.sin(k**2.0)
+    return {"t": 0.05 * k[rows], "u": u[rows], "y": y[rows]}
+
+
+@pytest.mark.slow(spared=["3-lag-tracking"])
+@pytest.mark.parametrize(
+    "sample",
+    [
+        "3-lag-robust",
+        "3-lag-gradient",
+        "3-lag-adaptive",
+        "3-lag-tracking",
+        "3-lag-iv",
+        "4-lag-robust",
+    ],
+)
+def test_the_compensation_takes_over_the_rows_of_a_state(sample):
+    estimator = rj.preset(sample.rpartition("-")[2], model=LAG)
+    state = rj.load_state(STORED / f"state-v{sample}.npz", estimator)
+    later = rj.fit(estimator, lag_record(slice(400, None)), dt=0.05, state=state)
+    whole = rj.fit(estimator, lag_record(slice(None)), dt=0.05)
+    assert later.identified.all()
+    assert (np.abs(later.theta - whole.theta[400:]) < 2.5 * whole.stderr[400:]).all()
+    np.testing.assert_allclose(later.stderr, whole.stderr[400:], rtol=0.5)
+    if "iv" not in sample:
+        np.testing.assert_allclose(later.theta, whole.theta[400:], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the fit to")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_model_state_of_an_equation_goes_on(version):
+    state = rj.load_state(STORED / f"fit-state-v{version}-equation.npz", rj.preset())
+    later = rj.identify(lag_record(slice(400, None)), equation=LAG, time="t", state=state)
+    whole = rj.identify(lag_record(slice(None)), equation=LAG, time="t")
+    for one, other in zip(later.parameters, whole.parameters, strict=True):
+        assert one.value == pytest.approx(other.value, rel=1e-4)
 
 
 def test_a_tuned_estimator():

@@ -49,3 +49,16 @@ def test_restarts_at_given_times():
     fitted = rj.fit(rj.preset(restart_times=10.0), np.ones(20), np.repeat([-5.0, -4.0], 10))
     assert np.flatnonzero(fitted.restarted).tolist() == [10]
     assert fitted.theta[-1] == -4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["walk", "ramp", "sinusoid"])
+def test_its_intervals_hold_while_theta_drifts(kind):
+    random, time, held = np.random.default_rng(0), np.linspace(0, 1, 3000)[:, None], []
+    for _ in range(10):
+        psi, size = random.normal(size=(3000, 2)), random.normal(size=2)
+        walk = 0.005 * random.normal(size=psi.shape).cumsum(axis=0)
+        theta = 1 + {"walk": walk, "ramp": size * time, "sinusoid": size * np.sin(12 * time)}[kind]
+        found = rj.fit(rj.preset("tracking"), psi, random.normal((psi * theta).sum(axis=1), 0.1))
+        held.append(np.abs(found.theta - theta)[100:] < 1.96 * found.stderr[100:])
+    assert np.mean(held) > 0.9

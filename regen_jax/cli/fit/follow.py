@@ -27,10 +27,6 @@ _DYNAMIC = (
     "with --follow the standard errors allow for correlated residuals, but not for the bias that "
     "those give arx and tf values. A fit of the whole log checks for it"
 )
-_FILTERED = (
-    "with --follow the standard errors leave out the bias from noise in the filter, and from rows "
-    "that are too far apart. A fit of the whole log includes both"
-)
 _UNLEARNT = (
     "note: the state was not saved by --follow, so the standard errors allow only for the "
     "correlation that the rows from here on show"
@@ -116,7 +112,7 @@ def follow_log(job: Job, every: int) -> None:
         snapshots = follower.take(record)
         if not follower.ok:
             raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
-        bias = _FILTERED if opening else _DYNAMIC * follower.model.dynamic
+        bias = _DYNAMIC * follower.model.dynamic
         for text in filter(None, (bias, *follower.cautions)):
             tell(f"warning: {text}")
         show(snapshots)

@@ -123,8 +123,8 @@ def fit(
             a second, unless the model has derivatives: it then needs one of them.
         state: An earlier result's `.state`, to go on from.
         cov_type: By default the standard errors are for white noise. If the residuals are plainly
-            not white, there is a warning, and the parameters that this concerns are not
-            identified in any row. `"nonrobust"` gives only the warning. `"HAC"` allows for noise
+            not white, there is a warning, and the errors of all the rows are widened by a
+            rough factor. `"nonrobust"` gives only the warning. `"HAC"` allows for noise
             that is correlated or uneven, which it learns from the rows for which it has been
             given without a break.
 
@@ -301,7 +301,7 @@ class _Job(NamedTuple):
 
     Attributes:
         scalar: the regressor had one axis.
-        marks: a parameter is not identified if the residuals put its standard error in doubt.
+        widens: the standard errors grow if the residuals are plainly not white.
     """
 
     estimator: Estimator
@@ -314,7 +314,7 @@ class _Job(NamedTuple):
     dtype: np.dtype
     scalar: bool
     hac: bool
-    marks: bool
+    widens: bool
 
     def cache_key(self) -> str:
         return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
@@ -343,8 +343,8 @@ class _Job(NamedTuple):
         self, state: FitState, report: Report, used: Numbers, ok: Any, doubts: Doubts
     ) -> list[Any]:
         """Those of a `Fit`."""
-        if self.marks and (is_traced(doubts) or doubts.unreliable.any()):
-            report = report._replace(identified=report.identified & ~doubts.unreliable)
+        if self.widens and (is_traced(doubts) or (doubts.widening > 1).any()):
+            report = report._replace(stderr=report.stderr * doubts.widening)
         *each, restarted = report
         count, each = used.sum(), [x[:, 0] if self.scalar else x for x in each]
         return [*each, restarted, count, used.size - count, ok, state]
@@ -368,5 +368,5 @@ def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Doubts]:
     rows = Rows(jnp.asarray(job.regressor), jnp.asarray(job.output))
     start = job.started(job.state or initial_state(estimator, job.shape, job.dtype))
     state, *rest = run_rows(estimator, start, rows, job.elapsed, job.dt, resumed)
-    doubts = Doubts.of(estimator, state.monitor, state.faults)
+    doubts = state.doubts(estimator)
     return Fit(*job.fields(state, *rest, doubts)), doubts  # pyright: ignore[reportCallIssue, reportArgumentType]

@@ -22,7 +22,7 @@ from ...estimator import Estimator, Given, State, arguments, bounds_of, regressi
 from ...information import Triangle
 from ...information.gauge import gauged
 from ...restart import Restarts
-from .monitor import Monitor, noise_floor, watched
+from .monitor import Doubts, Monitor, noise_floor, watched
 from .sandwich import Sandwich
 
 
@@ -97,6 +97,15 @@ class FitState(eqx.Module):
             seen = jax.tree.map(lambda x: x[0, 0], own.compensation.sums.rows)
         companion = (seen or Triangle.empty(like)) if wanted else None
         return dataclasses.replace(self, estimator=own._replace(companion=companion))
+
+    def doubts(self, estimator: Estimator) -> Doubts:
+        """What the residuals so far say against this estimator's standard errors."""
+        doubts, restart = Doubts.of(estimator, self.monitor, self.faults), estimator.restart
+        if restart is None:
+            return doubts
+        # A drift makes the residuals correlated too, and the errors have grown for that already.
+        left = doubts.widening / restart.widening(self.estimator.restart)
+        return doubts._replace(widening=jnp.maximum(left, 1))
 
     def with_model(self, own: Any) -> "FitState":
         """With another state for the model's filters."""

@@ -16,8 +16,6 @@ from .whiteness import Whiteness
 
 # Behind a model, residuals below this share of w may be only the filters' error between samples.
 _DISCRETISATION = 1e-3
-# With a lower correlation from row to row, a column's error grows by less than a quarter.
-_ALIKE = 0.2
 
 
 class Monitor(NamedTuple):
@@ -82,13 +80,13 @@ class Doubts(NamedTuple):
         correlated: they plainly are.
         uneven: they are plainly louder in the rows that tell most.
         not_at_rest: they contradict the model's `from_rest`.
-        unreliable: the parameters whose errors for white noise may be far too small.
+        widening: about how many times too small that makes each error for white noise.
     """
 
     correlated: Any
     uneven: Any
     not_at_rest: Any
-    unreliable: Any
+    widening: Any
 
     @classmethod
     def of(cls, estimator: Estimator, monitor: Monitor, faults: Array | None) -> "Doubts":
@@ -100,16 +98,20 @@ class Doubts(NamedTuple):
         remembers = jnp.all(getattr(estimator.law, "forgetting", 1) == 1)
         correlated = noisy & whiteness.correlated(remembers & steady)
         uneven = noisy & whiteness.uneven() & steady
-        # Correlation matters to a column that is as slow as the residuals, or that alternates too.
-        alike = monitor.excitation.persistence(monitor.counts) * jnp.sign(whiteness.products[0, 1])
-        unreliable = uneven | (correlated & (alike > _ALIKE))
+        if faults is not None:
+            # Behind a filter they are never white, and the errors allow for what more they hold.
+            disturbed, not_at_rest = faults > 0
+            return cls(
+                correlated & disturbed, uneven & disturbed, not_at_rest, jnp.ones_like(misfit)[None]
+            )
+        persistence = monitor.excitation.persistence(monitor.counts)
+        inflation = jnp.where(correlated, whiteness.inflation(persistence), 1)
+        inflation *= jnp.where(uneven, whiteness.loudness(), 1)
         if estimator.law.nonlinearity is not None:  # a column does not belong to one parameter
-            unreliable = unreliable.any(keepdims=True)
-        if faults is None:
-            return cls(correlated, uneven, jnp.zeros((), bool), unreliable)
-        # Behind a filter they are never white, and the errors allow for what more they hold.
-        disturbed, not_at_rest = faults > 0
-        return cls(correlated & disturbed, uneven & disturbed, not_at_rest, unreliable & False)
+            inflation = inflation.max(keepdims=True)
+        return cls(
+            correlated, uneven, jnp.zeros((), bool), jax.lax.stop_gradient(jnp.sqrt(inflation))
+        )
 
     def message(self, hac: bool) -> str:
         """What to warn of, or nothing. With `hac`, the errors allow for noise that is not white."""
@@ -120,7 +122,7 @@ class Doubts(NamedTuple):
             return ""
         return (
             f"the residuals are not white: they are {named}, so the standard errors "
-            "can be far too small. The noise may be coloured or uneven, θ may be changing, or a "
+            "are only rough. The noise may be coloured or uneven, θ may be changing, or a "
             'term may be missing. For such noise give cov_type="HAC"; for a θ that changes, use an '
             "estimator that follows it"
         )

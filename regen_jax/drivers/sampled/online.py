@@ -84,7 +84,7 @@ class Online:
         self._latest = float(clock.latest)
         self._usual_shape = (q,) if m == 1 and self._model is None else None
         self._held: Any = None
-        self._expected, self._marks, self._unreliable = b"", cov_type is None, None
+        self._expected, self._widens, self._widening = b"", cov_type is None, None
         self._lock, self._reading = threading.RLock(), threading.RLock()
         self._low, self._high, self._coarse = math.inf, -math.inf, False
         self._hold(state, timed=self._dt is None)
@@ -115,8 +115,8 @@ class Online:
             theta, stderr, identified = self._shown
             if self._coarse:
                 identified = np.zeros_like(identified)
-            elif self._unreliable is not None:
-                identified = identified & ~self._unreliable
+            if self._widening is not None:
+                stderr = stderr * self._widening
             return _estimate((theta.copy(), stderr.copy(), identified.copy()))
         finally:
             self._lock.release()
@@ -222,7 +222,7 @@ class Online:
             warn(OVERFLOW)
             return
         self._expected, doubts = self._held.summary.tobytes(), summary.doubts
-        self._unreliable = doubts.unreliable if self._marks and doubts.unreliable.any() else None
+        self._widening = doubts.widening if self._widens and (doubts.widening > 1).any() else None
         if self._may_warn and (message := doubts.message(self._hac)):
             self._may_warn = False
             warn(message)

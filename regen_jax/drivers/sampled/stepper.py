@@ -37,8 +37,8 @@ class Summary(NamedTuple):
     doubts: Doubts
 
     @classmethod
-    def of(cls, flags: Bool[np.ndarray, " flags"]) -> "Summary":
-        sound, finite, *faults = flags[:5].tolist()
+    def of(cls, flags: Float[np.ndarray, " flags"]) -> "Summary":
+        sound, finite, *faults = (flags[:5] > 0).tolist()
         return cls(sound, finite, Doubts(*faults, flags[5:].copy()))  # pyright: ignore[reportCallIssue]
 
 
@@ -225,8 +225,8 @@ def _compiled(
         state, report = taken(estimator, state, row, t, usable, jnp.where(dt > 0, dt, since))
         return state, (report, usable)
 
-    def summary(constants: Any, state: FitState) -> Bool[Array, " flags"]:
-        faults = Doubts.of(with_knobs(constants[0]), state.monitor, state.faults)
+    def summary(constants: Any, state: FitState) -> Float[Array, " flags"]:
+        faults = state.doubts(with_knobs(constants[0]))
         sound = is_sound(state)
         return jnp.hstack([sound, sound & all_finite((state.monitor, state.sandwich)), *faults])
 

@@ -24,6 +24,8 @@ _UNEVEN = 1.8
 _BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW = 4.5, 6.0
 # Σψ²e² must come from at least this many rows, in effect.
 _FEWEST_LOUD_ROWS = 12.0
+# No noise is taken to be so slow that the record holds fewer of its memories than this.
+_FEWEST_MEMORIES = 8.0
 _VARIANCE_OF_LOG_SQUARE = np.pi**2 / 2  # of Gaussian noise
 
 
@@ -91,6 +93,26 @@ class Whiteness(NamedTuple):
         chance = np.array([_BEYOND_CHANCE, _BEYOND_CHANCE_IF_SLOW / (2 * _MEMORY - 1) ** 0.5])
         significant = correlations * root(self.counts.sum()) > chance
         return ((correlations > np.array(_MATTERS)) & significant).all(axis=0).any()
+
+    def inflation(self, persistence: Float[Array, " q"]) -> Float[Array, " q"]:
+        """What correlation multiplies each variance by, if its column has this from row to row.
+
+        The noise is taken to be white plus one slow pole, which the two correlations give.
+        """
+        near, far = divide(self.products[0, 1:], self.products[0, 0])
+        rows = jnp.maximum(self.counts.sum(), 1)
+        pole = (1 - divide(near, _MEMORY * far)) / (1 - 1 / _MEMORY)
+        pole = jnp.clip(
+            jnp.where(near * far > 0, pole, 0), jnp.abs(near), 1 - 1 / (1 + rows / _FEWEST_MEMORIES)
+        )
+        alike = jnp.maximum(jnp.sign(near) * persistence, 0)
+        # Each parameter has fitted a part of the slow noise, which the residuals no longer show.
+        absorbed = 1 + 2 * persistence.size / (rows * (1 - pole))
+        return 1 + 2 * absorbed * jnp.abs(near) * alike / (1 - pole * jnp.minimum(alike, 1))
+
+    def loudness(self) -> Float[Array, " q"]:
+        """The noise's variance where each column is large, over that of all rows; at least 1."""
+        return jnp.maximum(divide(self.means[0, :-1], self.means[0, -1]), 1)
 
     def uneven(self) -> Bool[Array, ""]:
         """Whether the noise is louder in the rows that tell most of some parameter."""

@@ -55,6 +55,11 @@ class Errors(NamedTuple):
     swamped: Bool[np.ndarray, " q"]
 
     @property
+    def unbiased(self) -> bool:
+        """Whether least squares is near enough to θ for its residuals to say anything."""
+        return not (self.swamped | (np.abs(self.bias) > self.scatter)).any()
+
+    @property
     def total(self) -> Values:
         return np.hypot(self.scatter, self.bias)
 

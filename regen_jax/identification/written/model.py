@@ -127,7 +127,7 @@ class WrittenRegression(Regression):
     def sampling_error(self) -> Values:
         """Another path between the rows changes the noise too, and so the bias from that."""
         error, errors = sampling_error(self.equation, self.record.table_by_trial()), self.errors
-        return np.where(errors.swamped | (np.abs(error) < np.abs(errors.bias)), 0, error)
+        return np.where(errors.unbiased & (np.abs(error) >= np.abs(errors.bias)), error, 0)
 
     def sampling_warnings(self) -> Iterator[str]:
         if names := self._named(self._matters(self.sampling_error)):
