@@ -459,7 +459,7 @@ def compensator_of(estimator: Estimator) -> Compensator | None:
         return None
     follows = getattr(law, "follows_changes", False) or (restart is not None and restart.automatic)
     return Compensator(
-        model, -jnp.log(law.forgetting) if type(law) is LeastSquares else 0.0, follows
+        model, -jnp.log(law.forgetting) if type(law) is LeastSquares else None, follows
     )
 
 

@@ -28,7 +28,9 @@ def reconciled(
     (drem, generator, law), best = stages, reading.estimate
     kind = type(law) if drem is generator is None else None
     if kind is InstrumentalVariables:
-        own = own._replace(stderr=jnp.sqrt(jnp.asarray(own.stderr) ** 2 + reading.shared))
+        own = own._replace(
+            stderr=jnp.sqrt(jax.lax.stop_gradient(jnp.asarray(own.stderr)) ** 2 + reading.shared)
+        )
         sharper = jnp.asarray(best.identified) & (
             jnp.asarray(own.stderr) <= jnp.asarray(best.stderr)
         )

@@ -10,8 +10,8 @@ from tests.support import ROOT
 PACKAGE = ROOT / "regen_jax"
 # A module may import from its own entry, and from those before it. The longest match counts.
 ORDER = """
-    core core.runtime information signals equations compensation drem generator laws restart kernels kernels.c
-    kernels.streams
+    core core.runtime information signals equations compensation drem generator laws restart
+    kernels kernels.c kernels.streams
     configuration confinement reconciling estimator presets problem plant
     drivers drivers.simulation.integration drivers.simulation drivers.sampled
     drivers.studies drivers.studies.tuning export

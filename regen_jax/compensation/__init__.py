@@ -5,8 +5,8 @@ is then biased, depends on how the equation is scaled, and misjudges its own err
 is known, so the noise's share of the Gram matrix is known up to its size, and can be taken out.
 
 Start with `compensator`, which runs beside the estimator's stages. `paths` says how noise reaches
-each column, `noise` how it varies there, and `sums` keeps the data. `solution` gives θ̂, `errors`
-its standard error, and `changes` follows a θ that changes.
+each column, `noise` how it varies there, and `sums` keeps the data. `solution` gives θ̂. `errors`
+gives its standard error, from `residual`, `scatter` and `biases`. `changes` follows a moving θ.
 """
 
 from .compensator import Compensator

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, Tree, divide, root, select, updated_if, zeros_like
-from ..core.regression import Estimate, Rows
+from ..core.regression import Estimate
 from ..equations import Equation, filters, lags, samples
 from ..equations.filters import Sample
 from ..information import Bounds, Centred, Triangle
@@ -52,12 +52,12 @@ class Compensator(eqx.Module):
     and reports the better fit.
 
     Attributes:
-        forgetting: the rate in 1/s at which the past fades.
+        forgetting: the rate in 1/s at which the past fades, if it does.
         follows: whether it looks out for changes of θ.
     """
 
     model: Equation
-    forgetting: Scalar | float
+    forgetting: Scalar | None
     follows: bool = eqx.field(static=True)
 
     def init(self, own: Any, sample: Sample) -> State:
@@ -66,13 +66,8 @@ class Compensator(eqx.Module):
         zero, bare = jnp.zeros((), sample.dtype), own.filters if sampled else own
         rows = model.output(zero, own, sample)
         start = jnp.eye(n, 1, dtype=sample.dtype) if model.from_rest else None
-        sums = Sums.empty(
-            rows,
-            self._columns(zero, sample, bare, start),
-            n,
-            n * (bare.transients is not None),
-            sampled,
-        )
+        columns, modes = self._columns(zero, sample, bare, start), n * (bare.transients is not None)
+        sums = Sums.empty(rows, columns, n, modes, sampled)
         noise = Noise.empty(model.filters(sample), self._paths(sample), sample, sampled)
         in_question = sampled and model.hold is None and any(model.sampler(sample).inputs)
         sums = _stacked([sums] * (len(changes.MEMORIES) if self.follows else 1))
@@ -101,54 +96,36 @@ class Compensator(eqx.Module):
     def step(self, t: Scalar, dt: Scalar, state: State, before: Any, sample: Sample) -> State:
         """Take in a sample. `before` is the model's state before that."""
         sampler, move = self.model.sampler(sample), self.model.move(t, dt, before, sample)
-        holds = [(move.held, before.filters)]
+        holds: list[Any] = [(move.held, before.filters)]
         if state.held is not None:
             holds.append((np.array(sampler.inputs), state.held))
         rate, start = sampler.filters.rate, state.start
         if start is not None:
             later = lags.stepped(start, rate * move.h, jnp.zeros((3, 1), t.dtype))
-            start = jnp.where(
-                move.first, np.eye(len(start), 1, dtype=t.dtype), jnp.where(move.afresh, 0, later)
-            )
+            later = jnp.where(move.afresh, 0, later)
+            start = jnp.where(move.first, np.eye(len(start), 1, dtype=t.dtype), later)
+        kept = jnp.exp(-self._fading(rate) * move.h)
 
         def take(held: Array, own: filters.State, noise: Noise, sums: Sums) -> Any:
             own, rows, afresh, rough = sampler.filtered(way := move._replace(held=held), own)
             noise = select(afresh, noise, noise.after_move(sampler, self._paths(sample), way, own))
             sums = updated_if(afresh, functools.partial(_mapped, Sums.after_gap), sums)
-            rows = Rows(rows.regressor, rows.output)
-            columns, weight = self._columns(move.t, sample, own, start), sampler.filters.weight(own)
-            weight = jnp.where(rough, jnp.zeros_like(t), weight)
-            kept = jnp.exp(-self._fading(rate) * move.h)
-            return (
-                own,
-                noise,
-                _mapped(
-                    lambda one, x: one.added(rows, columns, weight, rate * move.usual, x),
-                    sums,
-                    kept,
-                ),
-            )
+            weight = jnp.where(rough, jnp.zeros_like(t), sampler.filters.weight(own))
+            new = rows, self._columns(move.t, sample, own, start), weight, rate * move.usual
+            return own, noise, _mapped(lambda one, share: one.added(*new, share), sums, kept)
 
         own, noise, sums = _mapped(take, *_stacked(holds), state.noise, state.sums)
-        return State(
-            noise,
-            sums,
-            None if state.held is None else _at(own, 1),
-            start,
-            state.review,
-            state.alarm,
-        )
+        held = None if state.held is None else _at(own, 1)
+        return state._replace(noise=noise, sums=sums, held=held, start=start)
 
     def vector_field(self, t: Scalar, state: State, own: filters.State, sample: Sample) -> State:
-        rows, rate = self.model.output(t, own, sample), self.model.filters(sample).rate
-        columns, fading = self._columns(t, sample, own, state.start), self._fading(rate)
-        weight = jnp.asarray(self.model.filters(sample).weight(own), t.dtype)
-        sums = _mapped(
-            lambda one, x: one.slopes(rows, columns, weight, rate, x), _at(state.sums, 0), fading
-        )
-        start = (
-            None if state.start is None else lags.slopes(state.start, jnp.zeros(1, t.dtype), rate)
-        )
+        model, past, start = self.model.filters(sample), _at(state.sums, 0), state.start
+        rows, columns = self.model.output(t, own, sample), self._columns(t, sample, own, start)
+        sums = _mapped(lambda one: one.slopes(rows, columns, model.weight(own), model.rate), past)
+        if self.follows or self.forgetting is not None:
+            sums = _mapped(Sums.less, sums, self._fading(model.rate), past)
+        if start is not None:
+            start = lags.slopes(start, jnp.zeros(1, t.dtype), model.rate)
         still = zeros_like(state)
         noise = still.noise._replace(time=jnp.ones(1, t.dtype))
         return still._replace(noise=noise, sums=_stacked([sums]), start=start)
@@ -193,8 +170,9 @@ class Compensator(eqx.Module):
             bare = own.filters if still.held is None else still.held
         mixes = longest.without_modes()[:, -review.theta.size - 1 :]
         columns = longest.columns.states[-1], self._columns(t, sample, bare, still.start)
-        columns = ((mixes * jax.lax.stop_gradient(x)[:, None]).sum(axis=2) for x in columns)
-        alarm, jumped = state.alarm.after(*columns, review, step, self.model.form.order, threshold)
+        smooth, now = ((mixes * jax.lax.stop_gradient(x)[:, None]).sum(axis=2) for x in columns)
+        order = self.model.form.order
+        alarm, jumped = state.alarm.after(smooth, now, review, step, order, threshold)
         state = state._replace(sums=sums, review=review, alarm=alarm)
         return state, jumped & fresh, stale[0]
 
@@ -235,7 +213,8 @@ class Compensator(eqx.Module):
 
         def read(sums: Sums) -> tuple[Reading, Array]:
             each = _mapped(solved, state.noise, sums)
-            better, doubt, other = _at(each, 0), 0.0, 0.0
+            better: tuple[Sums, Colour, Compensated] = _at(each, 0)
+            doubt = other = 0.0
             if state.held is not None:
                 odds, apart = _odds_of_holding(*each[1:])
                 better = select(odds > 0, _at(each, 1), better)
@@ -253,7 +232,8 @@ class Compensator(eqx.Module):
 
     def _fading(self, rate: Scalar) -> Float[Array, " memories"]:
         memories = changes.MEMORIES if self.follows else changes.MEMORIES[:1]
-        return (self.forgetting + rate * (1 / memories)).astype(rate.dtype)
+        own = 0.0 if self.forgetting is None else self.forgetting
+        return (own + rate * (1 / memories)).astype(rate.dtype)
 
     def _columns(self, t: Scalar, sample: Sample, own: filters.State, start: Any) -> Columns:
         model = self.model.filters(sample)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from ..core.numerics import (
     Scalar,
     all_finite,
-    cast,
     divide,
     matrix_product,
     root,
@@ -43,7 +42,8 @@ class Colour(NamedTuple):
     Attributes:
         shares: those of `Paths`, as multiples of the filters Dⱼ; `signals` likewise.
         sources: the covariance of the sources, in units of the noise's variance.
-        feedback: the covariance of each input with the noise on each output, in those units.
+        inputs: the most variance that each input's own noise can have.
+        feedback: each input's covariance with each output's noise, over the noise's variance.
         curvature: for each source, its variance times the size of f''/f, where f is its term.
         roughness: the noise's variance, as the third differences of the samples suggest it.
         step: the time for which a value of the noise lasts, times λ.
@@ -55,6 +55,7 @@ class Colour(NamedTuple):
     shares: Float[Array, "sources m q+1 n+1"]
     signals: Float[Array, "signals m q+1 n+1"]
     sources: Float[Array, "sources sources"]
+    inputs: Float[Array, " signals"]
     feedback: Float[Array, "signals signals"] | None
     curvature: Float[Array, " sources"] | None
     roughness: Scalar
@@ -72,9 +73,7 @@ class Colour(NamedTuple):
 
     def gram(self) -> Float[Array, "q+1 q+1"]:
         """What noise adds to [ψᵀ | w]ᵀ[ψᵀ | w] in one sample, on average."""
-        shares = jnp.moveaxis(self.shares, 2, 0).reshape(
-            -1, *self.shares.shape[:2], len(self.filters)
-        )
+        shares = jnp.moveaxis(self.shares, 2, 0)
         mixed = (self.sources[:, :, None, None] * shares[:, None]).sum(axis=2)
         left, right = (x.reshape(len(x), -1) for x in (matrix_product(shares, self.filters), mixed))
         return matrix_product(left, right.T)
@@ -94,6 +93,7 @@ class Means(NamedTuple):
         gains: of the products of the sources' gains, where a term is not linear.
         bends: of the squares of those terms, and of their second derivatives.
         roughness: of the products of the signals' third differences.
+        restlessness: of the lesser of two squared changes, to which a lone jump adds nothing.
     """
 
     step: Scalar | None
@@ -103,6 +103,7 @@ class Means(NamedTuple):
     gains: Float[Array, "sources sources"] | None
     bends: Float[Array, "2 sources"] | None
     roughness: Float[Array, "signals signals"]
+    restlessness: Float[Array, " signals"]
 
 
 class Noise(NamedTuple):
@@ -131,6 +132,7 @@ class Noise(NamedTuple):
             zeros(sources, sources, needed=not paths.linear),
             zeros(2, sources, needed=not paths.linear),
             jnp.zeros((sample.size,) * 2, sample.dtype),
+            jnp.zeros_like(sample),
         )
         past = zeros(3, sample.size, needed=not sampled)
         zero = jnp.zeros((), sample.dtype)
@@ -149,7 +151,7 @@ class Noise(NamedTuple):
             divide(move.h - move.usual, move.usual) ** 2,
             sampler.has_corner(move)[0].astype(move.h.dtype),
             *_gains(sampler.filters, paths, move.t, move.recent[0], own),
-            _roughness(move.recent, jnp.append(move.h, move.steps)),
+            *_roughness(move.recent, _third_difference(jnp.append(move.h, move.steps))),
         )
         return self._with(new)._replace(states=states)
 
@@ -159,39 +161,47 @@ class Noise(NamedTuple):
         """With a new value of the noise, in continuous time."""
         assert self.past is not None
         recent = jnp.concatenate([sample[None], self.past])
-        roughness = jnp.where(self.samples > 2, _roughness(recent, jnp.ones(3, t.dtype)), 0)
-        new = Means(None, None, None, None, *_gains(filters, paths, t, sample, own), roughness)
+        weights = np.array([1, -3, 3, -1], t.dtype) / 20**0.5
+        roughness = _roughness(jnp.where(self.samples > 2, recent, 0), weights)
+        new = Means(None, None, None, None, *_gains(filters, paths, t, sample, own), *roughness)
         return self._with(new)._replace(past=recent[:-1])
 
     def colour(self, filters: Filters, paths: Paths) -> Colour:
         means, rate, noisy = self.means, filters.rate, paths.noisy
-        belongs = paths.belongs.astype(rate.dtype)
-        sources, feedback = jnp.asarray(belongs @ belongs.T), None
-        levels = (means.roughness * np.diag(noisy)).sum(axis=1)
-        loudest = levels.max()
-        if not noisy.all():
-            feedback = divide(means.roughness, loudest) * (~noisy[:, None] & noisy)
+        belongs, own = paths.belongs.astype(rate.dtype), np.eye(noisy.size, dtype=rate.dtype)
+        levels = (means.roughness * own).sum(axis=1)
+        loudest, sources = (levels * noisy).max(), jnp.asarray(belongs @ belongs.T)
         if noisy.sum() > 1:
             sources *= (belongs * jnp.where(loudest > 0, divide(levels, loudest), 1)).sum(axis=1)
         curvature = None
         if means.gains is not None and means.bends is not None:
-            level = (sources * np.eye(len(sources), dtype=rate.dtype)).sum(axis=1)
-            curvature = level * root(divide(means.bends[1], means.bends[0]))
+            curvature = sources.max(axis=1) * root(divide(means.bends[1], means.bends[0]))
             sources *= jnp.where(self.samples > 0, means.gains, 1)
+        answers = means.roughness * (~noisy[:, None] & noisy)
+        unexplained = levels - (answers * divide(answers, levels)).sum(axis=1)
         powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])
-        shares = (x.astype(rate.dtype) * powers for x in (paths.shares, paths.signals))
+
+        zero = jnp.zeros_like(rate)
         if self.time is None:
-            own: Any = (
-                _of_filters(filters, jnp.asarray(means.lags)),
-                rate * jnp.asarray(means.step),
-                1.0,
-                means.jitter,
-                means.corners,
-            )
+            hold, step = zero + 1, rate * jnp.asarray(means.step)
+            covariance = _of_filters(filters, jnp.asarray(means.lags))
         else:
             hold = jnp.where(self.samples > 0, divide(self.time, self.samples), _SHORT_STEP / rate)
-            own = _of_held_noise(filters, rate * hold), rate * hold, hold, 0.0, 0.0
-        return Colour(*shares, sources, feedback, curvature, loudest, *cast(own, rate.dtype))
+            step, covariance = rate * hold, _of_held_noise(filters, rate * hold)
+        return Colour(
+            shares=powers * paths.shares.astype(rate.dtype),
+            signals=powers * paths.signals.astype(rate.dtype),
+            sources=sources,
+            inputs=jnp.clip(unexplained, 0, means.restlessness) * ~noisy,
+            feedback=None if noisy.all() else divide(answers, loudest),
+            curvature=curvature,
+            roughness=loudest,
+            filters=covariance,
+            step=step,
+            hold=hold,
+            jitter=zero if means.jitter is None else means.jitter,
+            corners=zero if means.corners is None else means.corners,
+        )
 
     def _with(self, new: Means) -> "Noise":
         samples = self.samples + 1
@@ -204,9 +214,8 @@ def _steady(filters: Filters, h: Scalar) -> Array:
     """About where `Noise.states` settles, for steps of this length."""
     n, fast = filters.form.order, filters.fast_length
     slow = [[math.comb(j + k, j) / 2 ** (j + k + 1) for k in range(n)] for j in range(n)]
-    return jnp.minimum(filters.rate * h, 1) * np.pad(slow, ((fast, 0), (3 + fast, 0))).astype(
-        h.dtype
-    )
+    states = np.pad(np.array(slow, h.dtype), ((fast, 0), (3 + fast, 0)))
+    return jnp.minimum(filters.rate * h, 1) * states
 
 
 def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Array]:
@@ -286,10 +295,17 @@ def _gains(
     return select(all_finite(found), found, zeros_like(found))
 
 
-def _roughness(recent: Float[Array, "4 signals"], steps: Float[Array, " 3"]) -> Array:
-    """The products of the signals' third differences, scaled to have the covariance of noise."""
+def _third_difference(steps: Float[Array, " 3"]) -> Float[Array, " 4"]:
+    """Its weights on four samples with these steps between them, or zeros if one is 0."""
     h, a, b = divide(steps, steps.max())
     spans = h * (h + a) * (h + a + b), -h * a * (a + b), (h + a) * a * b, -(h + a + b) * (a + b) * b
     weights = divide(jnp.ones_like(h), jnp.stack(spans)) * (steps > 0).all()
-    differences = jax.lax.stop_gradient(((recent - recent[0]) * weights[:, None]).sum(axis=0))
-    return differences * differences[:, None] * divide(jnp.ones_like(h), (weights**2).sum())
+    return divide(weights, root((weights**2).sum()))
+
+
+def _roughness(recent: Float[Array, "4 signals"], weights: Any) -> tuple[Array, Array]:
+    """For `Means.roughness` and `Means.restlessness`. Noise gives both its variance, on average."""
+    recent = jax.lax.stop_gradient(recent)
+    differences = ((recent[1:] - recent[0]) * weights[1:, None]).sum(axis=0)
+    lesser = jnp.minimum((recent[0] - recent[1]) ** 2, (recent[2] - recent[3]) ** 2)
+    return differences * differences[:, None], lesser * (1 / (2 - 4 / math.pi))

@@ -47,7 +47,7 @@ class Paths(NamedTuple):
     @property
     def highest(self) -> Bool[np.ndarray, "m n+1"]:
         """Marks the highest derivative of noise in each equation."""
-        present = self.shares.any(axis=(0, 2))
+        present = np.asarray(self.shares.any(axis=(0, 2)))
         return present & (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] == 1)
 
     @property

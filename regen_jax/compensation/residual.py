@@ -30,7 +30,6 @@ class Residual(NamedTuple):
         mixes: `Sums.without_modes`.
         weights: (θ̂, −1).
         noise: σ², the variance of the noise on a measurement.
-        time_constants: how many of the filter's the sums cover.
     """
 
     sums: Sums
@@ -38,7 +37,6 @@ class Residual(NamedTuple):
     mixes: Float[Array, "m later width"]
     weights: Float[Array, " q+1"]
     noise: Scalar
-    time_constants: Scalar
 
     @property
     def mix(self) -> Mix:
@@ -57,8 +55,8 @@ class Residual(NamedTuple):
         """Σab, for two mixes a and b."""
         return ((self.sums.columns.products[0] * right[:, None]).sum(axis=2) * left).sum(axis=1)
 
-    def variance(self, mix: Mix, disturbance: PerEquation) -> Float[Array, "2 m"]:
-        """The variance of Σae for a mix a: from the noise, and from a disturbance of this size."""
+    def variance(self, mix: Mix, disturbance: Spectrum) -> Float[Array, "2 m"]:
+        """The variance of Σae for a mix a: from the noise, and from this disturbance."""
         colour, spectrum = self.colour, self.spectrum
         # The noise in a meets that in e. For a derivative and the next, their sum all but cancels.
         cross = colour.spectrum(self.weights, mix[:, -self.weights.size :])
@@ -67,31 +65,51 @@ class Residual(NamedTuple):
         noise += _UNCANCELLED * jnp.abs(shared)
         noise += self._white() * self.energy(mix, mix)
         noise += jnp.abs(spectrum).sum(axis=(1, 2)) * self._rounding(mix)
-        return jnp.stack([self.noise * noise, disturbance * self._slow_energy(mix)])
+        return jnp.stack([self.noise * noise, jnp.maximum(self._product(mix, disturbance, mix), 0)])
 
-    def disturbance(self) -> PerEquation:
-        """The variance of a white disturbance that explains what is clearly too slow for noise."""
+    def of_signals(self) -> Float[Array, "signals m n+1"]:
+        """The shares of the filters Dⱼ through which each signal's own noise would reach it."""
+        return (self.colour.signals * self.weights[:, None]).sum(axis=2)
+
+    def scatter_of_power(self, order: int) -> Scalar:
+        """The relative scatter of the power of noise that has passed this many lags."""
+        time_constants = self.sums.length * self.colour.step / self.colour.hold
+        return root(divide(jnp.full_like(time_constants, 2 * order), time_constants))
+
+    def disturbance(self) -> tuple[Spectrum, Float[Array, " signals"]]:
+        """What it holds beside the outputs' noise; and the variance of each input's noise.
+
+        A rough input may be noisy, or may truly have acted so. It is taken to be noisy unless the
+        residual is too quiet for that. What is clearly left over is a white disturbance.
+        """
         n, span = len(self.sums.columns.states), self.sums.length * self.colour.step
         low_pass = (1 + FREQUENCIES[:, None, None] ** 2) ** -n
         passed = (low_pass * spectra(n)).sum(axis=0).astype(span.dtype)
         expected = (self.spectrum * passed).sum(axis=(1, 2))
         expected += self._white() * spectra(n)[:, 0, 0].sum().item()
         expected *= self.noise * span
-        found = self._slow_energy(self.mix) - self._rounding(self.mix)
-        scatter = root(divide(2 * n * jnp.ones_like(span), self.time_constants))
-        clear = found > expected * (1 + _DISTURBED * scatter + scatter**2)
+        first = jnp.zeros_like(self.spectrum).at[:, 0, 0].set(1)
+        found = self._product(self.mix, first, self.mix) - self._rounding(self.mix)
+        scatter = self.scatter_of_power(n)
+        margin = 1 + _DISTURBED * scatter + scatter**2
+
+        own, levels = self.of_signals(), self.colour.inputs
+        of_inputs = (levels[:, None, None, None] * own[..., None] * own[..., None, :]).sum(axis=0)
+        with_inputs = expected + span * (of_inputs * passed).sum(axis=(1, 2))
+        noisy = (with_inputs <= jnp.maximum(found, expected) * (1 + _DISTURBED * scatter)).all()
+        expected = jnp.where(noisy, with_inputs, expected)
         absorbed = 1 + self.weights.size * scatter**2  # each parameter has fitted some of it
-        return jnp.where(clear, divide(found - expected, span * passed[0, 0]) * absorbed, 0)
+        left = divide(found - expected, span * passed[0, 0]) * absorbed
+        left = jnp.where(found > margin * expected, left, 0)
+        return left[:, None, None] * first + jnp.where(noisy, of_inputs, 0), noisy * levels
 
     def smoothness(self) -> Scalar:
-        """How much louder than white noise the residual's is at low frequencies.
+        """How much louder than white noise its own is at low frequencies.
 
         Noise that is correlated over k rows has third differences with about 1/k of its variance.
         """
-        roughness, longest = (
-            self.colour.roughness,
-            1 + divide(2 * jnp.ones_like(self.noise), self.colour.step),
-        )
+        roughness, step = self.colour.roughness, self.colour.step
+        longest = divide(step + 2, step)
         rows = jnp.where(self.noise < longest * roughness, divide(self.noise, roughness), longest)
         return jnp.where(rows > _SMOOTH, rows, 1)
 
@@ -105,11 +123,6 @@ class Residual(NamedTuple):
             return ((shares[..., None] * table).sum(axis=(1, 2)).T * lagged).sum(axis=0)
 
         return half(left, spectrum, right) + half(right, spectrum.mT, left)
-
-    def _slow_energy(self, mix: Mix) -> PerEquation:
-        """Σ(Lⁿa)², the energy of a mix once it has been through the filter again."""
-        first = np.eye(len(self.colour.filters), 1, dtype=mix.dtype)
-        return jnp.maximum(self._product(mix, jnp.asarray(first * first.T)[None], mix), 0)
 
     def _white(self) -> PerEquation:
         """On an uneven clock, this much of each sample's noise is not cancelled by its own wake."""

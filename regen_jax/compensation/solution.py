@@ -8,6 +8,7 @@ matter which term of the equation has no parameter.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide, matrix_product, root
@@ -46,13 +47,13 @@ def compensated(plain: Triangle, noise_gram: Float[Array, "q+1 q+1"]) -> Compens
 
 def _largest_eigenvalue(matrix: Float[Array, "p p"]) -> Scalar:
     """Of a symmetric matrix with none below 0."""
-    trace = sum(matrix[i, i] for i in range(len(matrix)))
-    power = matrix * divide(jnp.ones_like(trace), trace)  # pyright: ignore[reportArgumentType]
+    trace = (matrix * np.eye(len(matrix), dtype=matrix.dtype)).sum()
+    power = matrix * divide(jnp.ones_like(trace), trace)
     traces = []
     for _ in range(_SQUARINGS):
         traces.append(jnp.maximum((power**2).sum(), 1 / len(matrix)))
         power = matrix_product(power, power) / traces[-1]
-    share = 1.0
+    share = jnp.ones_like(trace)
     for later in reversed(traces):
         share = jnp.sqrt(later * share)
     return trace * share

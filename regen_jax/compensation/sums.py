@@ -38,10 +38,12 @@ class Lagged(NamedTuple):
         now = jnp.stack(passed[1:])
         return Lagged(2 * now - before, kept**2 * self.products + _products(columns, now))
 
-    def slopes(self, columns: Columns, rate: Scalar, fading: Scalar) -> "Lagged":
+    def slopes(self, columns: Columns, rate: Scalar) -> "Lagged":
+        return Lagged(lags.slopes(self.states, columns, rate), _products(columns, self.states))
+
+    def less(self, fading: Scalar, past: "Lagged") -> "Lagged":
         return Lagged(
-            lags.slopes(self.states, columns, rate) - fading * self.states,
-            _products(columns, self.states) - 2 * fading * self.products,
+            self.states - fading * past.states, self.products - 2 * fading * past.products
         )
 
 
@@ -90,21 +92,31 @@ class Sums(NamedTuple):
             kept**2 * self.length + weight**2,
         )
 
-    def slopes(
-        self, rows: Rows, columns: Columns, weight: Scalar, rate: Scalar, fading: Scalar
-    ) -> "Sums":
-        """In continuous time, where the past fades at this rate."""
+    def slopes(self, rows: Rows, columns: Columns, weight: Scalar | float, rate: Scalar) -> "Sums":
+        """In continuous time."""
         assert isinstance(self.rows, Centred)
+        columns = columns if isinstance(weight, float) else weight * columns
         return Sums(
-            self.rows.rate(rows).less(fading, self.rows.gram),
-            self.columns.slopes(*jax.lax.stop_gradient((weight * columns, rate, fading))),
-            self.modes.slopes(weight * columns[:1, : self._modes], rate, fading),
-            -2 * fading * self.earlier,
-            weight**2 - 2 * fading * self.length,
+            self.rows.rate(rows),
+            self.columns.slopes(*jax.lax.stop_gradient((columns, rate))),
+            self.modes.slopes(columns[:1, : self._modes], rate),
+            zeros_like(self.earlier),
+            jnp.asarray(weight**2, rate.dtype),
+        )
+
+    def less(self, fading: Scalar, past: "Sums") -> "Sums":
+        """These slopes, if the sums `past` fade at this rate."""
+        assert isinstance(self.rows, Centred) and isinstance(past.rows, Centred)
+        return Sums(
+            self.rows.less(fading, past.rows.gram),
+            self.columns.less(jax.lax.stop_gradient(fading), past.columns),
+            self.modes.less(fading, past.modes),
+            -2 * fading * past.earlier,
+            self.length - 2 * fading * past.length,
         )
 
     def absorbed(self) -> Float[Array, " n+1"]:
-        """The traces of Lᵇ over the span of the modes: the noise that passes for initial conditions."""
+        """The noise that passes for initial conditions: the traces of Lᵇ over the modes' span."""
         total, products = self.earlier, self.modes.products[:, 0]
         left = jnp.eye(self._modes, dtype=total.dtype)
         for energy, slopes in leading_pivots(products[0]):

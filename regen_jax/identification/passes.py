@@ -133,8 +133,8 @@ def _by_trial(
     times, parts = record.table_by_trial()[:, 0] if timed else record.times, []
     for first, end in itertools.pairwise([*record.starts, len(record)]):
         if parts:
-            state = parts[-1].state.with_model(fresh.estimator.model)
-            state = dataclasses.replace(state, clock=fresh.clock) if timed else state
+            last: FitState = parts[-1].state.with_model(fresh.estimator.model)
+            state = dataclasses.replace(last, clock=fresh.clock) if timed else last
         own = {name: x[first:end] for name, x in signals.items()}
         parts.append(
             fit(estimator, own, ts=times[first:end], state=state or fresh, cov_type=cov_type)

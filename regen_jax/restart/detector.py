@@ -30,9 +30,11 @@ _MEMORY = 2000
 _MAX_CORRELATION = 0.9
 # A mean square of surprises under this is that of rounding, whose correlation does not matter.
 _ROUNDING = 0.1
-# Scores show a drift from about twice this many of their deviations, over at most the second number of
-# samples. The third makes the intervals hold on ramps and curves, as well as on random walks.
-_DRIFTING, _LONGEST_DRIFT, _LAGGING = 0.75, 65_536.0, 1.2
+# Scores show a drift beyond this many of their deviations and at least one more. Their power is a
+# mean over at most the second number of samples.
+_DRIFTING, _LONGEST_DRIFT = 0.75, 65_536.0
+# Set by measuring how often the intervals hold, on random walks, ramps and curves.
+_LAGGING = 1.2
 # Frequent restarts cut the scores short, so the age counts as this many samples more.
 _YOUNGEST = 500.0
 

@@ -240,3 +240,18 @@ def test_the_errors_allow_for_noise_inside_a_curved_term():
         dt=0.04,
     )
     assert held(error[:, 1], stderr[:, 1]) > 0.9
+
+
+def test_noise_on_an_input_is_told_from_an_input_that_is_white():
+    def measured(random):
+        log = step_and_rest(random)
+        return log | {"u": random.normal(log["u"], 0.05)}
+
+    def applied(random):
+        u = random.normal(size=3000)
+        return {"u": u, "y": random.normal(response([2], [0.5, 1], u), 0.01)}
+
+    for draw in (measured, applied):
+        error, stderr = study(rj.preset(model=SCALED), draw, [0.5, 2.0], 20)
+        assert held(error, stderr) >= 0.9
+        assert rms(stderr)[0] < 2 * rms(error)[0]

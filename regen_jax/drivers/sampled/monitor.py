@@ -129,7 +129,7 @@ class Doubts(NamedTuple):
 
 
 def not_at_rest() -> str:
-    return f"the first rows contradict {argument('from_rest')}, as the plant starts away from rest at 0"
+    return f"the first rows contradict {argument('from_rest')}, which says that all starts from 0"
 
 
 def _rounding(dtype: jnp.dtype) -> float:
