@@ -2,7 +2,7 @@
 
 A gain that suits one plant can be a million times off for the next, as Δ is a determinant. So the
 search is global, by differential evolution, and the estimators run on samples, where any gain is
-stable. Name some plants as arguments to run those alone.
+stable. Name some plants or presets as arguments to run those alone.
 """
 
 import sys
@@ -72,6 +72,8 @@ def cell(name: str, case: Case) -> str:
 
 if __name__ == "__main__":
     rj.configure()
-    chosen = {name: case for name, case in cases().items() if name in (sys.argv[1:] or [name])}
-    rows = ((name, *(cell(name, case) for case in chosen.values())) for name in PRESETS)
-    print_table(["", *chosen], rows)
+    plants, presets = (
+        [x for x in names if x in sys.argv] or list(names) for names in (cases(), PRESETS)
+    )
+    rows = ((name, *(cell(name, cases()[plant]) for plant in plants)) for name in presets)
+    print_table(["", *plants], rows)

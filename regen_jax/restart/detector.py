@@ -84,7 +84,7 @@ class Drift(NamedTuple):
         windows, excess = np.array(_WINDOWS, self.age.dtype), self.power - 1
         chance = root(jnp.minimum(divide(windows, self.samples), 1 / 2) / parameters)
         # The older the estimate, the more a false alarm would widen it, so the more it takes.
-        needed = _DRIFTING + jnp.maximum(self.age / windows, 1) ** 0.25
+        needed = _DRIFTING + jnp.sqrt(jnp.sqrt(jnp.maximum(self.age / windows, 1)))
         excess = jnp.where(excess > needed * chance, excess, 0)
         lag = 2 + (self.age + _YOUNGEST) / windows
         return 1 + _LAGGING * (excess * lag).max()
