@@ -18,7 +18,7 @@ from .information.gauge import gauged
 from .laws import Adaptive, InstrumentalVariables, LeastSquares
 
 # In standard errors of compensated least squares. Within this, the stages may well know better.
-_NEAR = 3.0
+_NEAR = 4.0
 
 
 def reconciled(
@@ -31,10 +31,10 @@ def reconciled(
         own = own._replace(
             stderr=jnp.sqrt(jax.lax.stop_gradient(jnp.asarray(own.stderr)) ** 2 + reading.shared)
         )
-        sharper = jnp.asarray(best.identified) & (
-            jnp.asarray(own.stderr) <= jnp.asarray(best.stderr)
-        )
-        return select(sharper.all() & _is_near(own, best), own, best)
+        # On the whole, by the product of the errors.
+        sharper = jnp.log(divide(jnp.asarray(own.stderr), jnp.asarray(best.stderr))).sum() <= 0
+        known = jnp.asarray(best.identified).all()
+        return select(known & sharper & _is_near(own, best), own, best)
     if not (kind in (LeastSquares, Adaptive) or confinement.is_robust(*stages)):
         return _gauged(own, reading, law.nonlinearity, bounds)
     if reading.moving is None:

@@ -5,21 +5,22 @@ the shorter ones is reported, as in Lepski's method. A sudden change shows soone
 All times here are in time constants of the filter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, root
+from ..core.numerics import Scalar, divide, root
 from ..core.regression import Estimate, Rows
+from .errors import Reading
 
 _RATIO = 4.0
 MEMORIES = np.array([np.inf, *_RATIO ** np.arange(4, 0, -1)])
 UNREST = 64.0
 """For how long after a change θ counts as moving."""
 
-_BETWEEN_REVIEWS = 0.5
+_BETWEEN_REVIEWS, _FEWEST_SAMPLES = 0.5, 30
 # Differences, in standard errors of the shorter memory: one that shows that θ is moving; one that
 # widens the error; and one that does so while θ is moving.
 _UNLIKELY, _DOUBTFUL, _WHILE_MOVING = 4.0, 2.5, 1.0
@@ -58,12 +59,11 @@ class Review(NamedTuple):
     def later(self, step: Scalar) -> "Review":
         return self._replace(unrest=jnp.maximum(self.unrest - step, 0), wait=self.wait - step)
 
-    def of(self, each: Estimate, calm: Float[Array, "memories q"]) -> "Review":
-        """The next one. `calm` has the standard errors that noise alone would give.
-
-        A drift passes for a disturbance, and would hide behind the errors that this widens.
-        """
-        theta, strict = each.theta, each._replace(stderr=calm)
+    def of(self, readings: Reading) -> "Review":
+        """The next one, from the reading of each memory."""
+        each, theta = readings.estimate, readings.estimate.theta
+        # A drift passes for a disturbance, and would hide behind the errors that this widens.
+        strict = witnesses(readings, readings.calm)
         chosen = jnp.argmin(disagree(strict, _UNLIKELY))
         unrest = jnp.where(chosen > 0, UNREST, self.unrest)
         # On a ramp the lag goes with the memory, so the next longer one shows it. A curve has more.
@@ -75,6 +75,18 @@ class Review(NamedTuple):
         stderr = jnp.where(jnp.asarray(each.identified), jnp.asarray(each.stderr), -1)
         wait = jnp.full_like(unrest, _BETWEEN_REVIEWS)
         return Review(chosen.astype(theta.dtype), lag, theta[0], stderr[0], unrest, wait)
+
+
+def witnesses(readings: Reading, stderr: Any) -> Estimate:
+    """The memories' estimates, as evidence against each other.
+
+    They are tested all the time, so none may count on having seen less noise than the longest, on
+    few samples, or on knowing only some of the parameters.
+    """
+    theta, _, identified = readings.estimate
+    sound = jnp.asarray(identified).all(axis=1) & (readings.samples > _FEWEST_SAMPLES)
+    scale = root(jnp.maximum(divide(readings.noise[0], readings.noise), 1))
+    return Estimate(theta, stderr * scale[:, None], sound[:, None])
 
 
 def disagree(each: Estimate, threshold: Scalar | float) -> Bool[Array, " memories"]:

@@ -151,7 +151,8 @@ class Compensator(eqx.Module):
 
         def reviewed(old: tuple[Review, Array]) -> tuple[Review, Array]:
             each = jax.lax.stop_gradient(self._readings(still, still.sums, sample, None)[0])
-            return old[0].of(each.estimate, each.calm), changes.disagree(each.estimate, threshold)
+            certain = changes.disagree(changes.witnesses(each, each.estimate.stderr), threshold)
+            return old[0].of(each), certain
 
         review, stale = state.review.later(step), jnp.zeros(len(changes.MEMORIES), bool)
         review, stale = updated_if(review.wait <= 0, reviewed, (review, stale))

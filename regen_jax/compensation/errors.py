@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..core.numerics import divide, root
+from ..core.numerics import Scalar, divide, root
 from ..core.regression import Estimate
 from ..information import Bounds, Triangle
 from . import biases
@@ -30,6 +30,7 @@ class Reading(NamedTuple):
         calm: the standard errors if there were no disturbance.
         shared: the variance that any estimate from the model's rows must add to that of the noise.
             It is infinite after a gap or on an uneven clock, where no steady filter whitens them.
+        noise: the variance of the outputs' noise, as this many `samples` have shown it.
         disturbed: the residuals are plainly more than filtered white noise.
         not_at_rest: they contradict `from_rest`.
         moving: θ has lately been seen to change.
@@ -39,6 +40,8 @@ class Reading(NamedTuple):
     factor: Triangle
     calm: PerParameter
     shared: PerParameter
+    noise: Scalar
+    samples: Scalar
     disturbed: Bool[Array, ""]
     not_at_rest: Bool[Array, ""]
     moving: Bool[Array, ""] | None = None
@@ -68,7 +71,7 @@ def reading(
     beyond_noise = slow + bias + start
 
     # Until a step has been seen, nothing is known of the noise.
-    determined = jnp.asarray(plain.identified) & excited & (colour.step > 0)
+    determined = jnp.asarray(plain.identified) & excited & (colour.step > 0) & (all_noise >= 0)
     stderr = jnp.where(determined, root(noisy + beyond_noise), jnp.inf)
     estimate = Estimate(plain.theta, stderr, jnp.isfinite(stderr) & ~not_at_rest)
     if bounds is not None:
@@ -78,4 +81,5 @@ def reading(
     broken = (sums.earlier[0] > 0) | (colour.jitter > _EVEN**2)
     shared = jnp.where(broken, jnp.inf, beyond_noise)
     disturbed = (slow > _MOSTLY_SLOW * (noisy + bias)).any()
-    return Reading(estimate, known, root(noisy + bias), shared, disturbed, not_at_rest)
+    errors = root(noisy + bias), shared, noise, scatter.samples
+    return Reading(estimate, known, *errors, disturbed, not_at_rest)

@@ -53,7 +53,8 @@ class Sums(NamedTuple):
     Attributes:
         rows: least squares on the model's regression.
         columns: of z. Only the errors rest on these, so they have no gradient.
-        modes: of the unknown initial conditions' modes alone, on which θ̂ rests too.
+        modes: of the unknown modes alone, on which θ̂ rests too. They never fade.
+        faded: the share by which the squared weight of their first row has fallen.
         earlier: `absorbed`, before the latest gap.
         length: the sum of the rows' squared weights.
     """
@@ -61,6 +62,7 @@ class Sums(NamedTuple):
     rows: Triangle | Centred
     columns: Lagged
     modes: Lagged
+    faded: Scalar
     earlier: Float[Array, " n+1"]
     length: Scalar
 
@@ -71,7 +73,12 @@ class Sums(NamedTuple):
             jnp.zeros(n + 1, columns.dtype),
         )
         return cls(
-            rows, Lagged.empty(columns, n), Lagged.empty(columns[:1, :modes], n), zeros, zeros[0]
+            rows,
+            Lagged.empty(columns, n),
+            Lagged.empty(columns[:1, :modes], n),
+            zeros[0],
+            zeros,
+            zeros[0],
         )
 
     @property
@@ -87,7 +94,8 @@ class Sums(NamedTuple):
         return Sums(
             self.rows.faded(kept).added(rows),
             self.columns.added(*jax.lax.stop_gradient((columns, step, kept))),
-            self.modes.added(columns[:1, : self._modes], step, kept),
+            self.modes.added(columns[:1, : self._modes], step, jnp.ones_like(kept)),
+            1 - kept**2 * (1 - self.faded),
             kept**2 * self.earlier,
             kept**2 * self.length + weight**2,
         )
@@ -100,7 +108,7 @@ class Sums(NamedTuple):
             self.rows.rate(rows),
             self.columns.slopes(*jax.lax.stop_gradient((columns, rate))),
             self.modes.slopes(columns[:1, : self._modes], rate),
-            zeros_like(self.earlier),
+            *zeros_like((self.faded, self.earlier)),
             jnp.asarray(weight**2, rate.dtype),
         )
 
@@ -110,19 +118,20 @@ class Sums(NamedTuple):
         return Sums(
             self.rows.less(fading, past.rows.gram),
             self.columns.less(jax.lax.stop_gradient(fading), past.columns),
-            self.modes.less(fading, past.modes),
+            self.modes,
+            2 * fading * (1 - past.faded),
             -2 * fading * past.earlier,
             self.length - 2 * fading * past.length,
         )
 
     def absorbed(self) -> Float[Array, " n+1"]:
         """The noise that passes for initial conditions: the traces of Lᵇ over the modes' span."""
-        total, products = self.earlier, self.modes.products[:, 0]
+        total, products = zeros_like(self.earlier), self.modes.products[:, 0]
         left = jnp.eye(self._modes, dtype=total.dtype)
         for energy, slopes in leading_pivots(products[0]):
             total += divide((products * left[0] * left[0][:, None]).sum(axis=(1, 2)), energy)
             left = left[1:] - slopes[:, None] * left[0]
-        return total
+        return self.earlier + (1 - self.faded) * total
 
     def without_modes(self) -> Float[Array, "m width-modes width"]:
         """The later columns, once the unknown modes are regressed out, as mixes of all of them."""
@@ -140,7 +149,8 @@ class Sums(NamedTuple):
         mixes = jnp.pad(self.without_modes(), ((0, 0), (self._modes, 0), (0, 0)))
         products = matrix_product(matrix_product(mixes, self.columns.products), mixes.mT)
         columns = Lagged(zeros_like(self.columns.states), products)
-        return self._replace(columns=columns, modes=zeros_like(self.modes), earlier=self.absorbed())
+        modes, faded = zeros_like((self.modes, self.faded))
+        return Sums(self.rows, columns, modes, faded, self.absorbed(), self.length)
 
     @property
     def _modes(self) -> int:

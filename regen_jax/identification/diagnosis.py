@@ -91,7 +91,11 @@ def _why_unidentified(
     columns = factor / column_sizes(factor)
     column = columns[:, index].copy()
     if not column.any():
-        return "the signal that it multiplies never moves"
+        return (
+            "the signal that it multiplies never moves"
+            if columns.any() or not filtered
+            else _TOO_FEW
+        )
     columns[:, index] = 0.0
     shares = solve(columns, column)
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
