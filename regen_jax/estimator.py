@@ -222,14 +222,10 @@ class Estimator(Part):
             rows = regression_of(self, t, state, given)
             state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
         if self.model is not None:
-            before, state = (
-                state.model,
-                state._replace(model=self.model.step(t, dt, state.model, given)),
-            )
             if compensator := compensator_of(self):
-                state = state._replace(
-                    compensation=compensator.step(t, dt, state.compensation, before, given)
-                )
+                own = compensator.step(t, dt, state.compensation, state.model, given)
+                state = state._replace(compensation=own)
+            state = state._replace(model=self.model.step(t, dt, state.model, given))
         rows = regression_of(self, t, state, given)
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
@@ -351,6 +347,8 @@ class Estimator(Part):
         bounds = bounds_of(self, estimate.theta)
         within = None if self.law.nonlinearity else bounds
         reading = compensator.read(state.compensation, given, within)
+        if self.restart is not None and reading.moving is None:  # it restarts at given times
+            reading = reading._replace(moving=jnp.zeros((), bool))
         return reconciled((self.drem, self.generator, self.law), estimate, reading, bounds), reading
 
     def _chain(self, t: Scalar, state: State, rows: Rows) -> Estimate:

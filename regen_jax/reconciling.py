@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from . import confinement
 from .compensation import Reading
-from .core.numerics import divide, select
+from .core.numerics import divide, root, select
 from .core.regression import Estimate
 from .information import Bounds
 from .information.gauge import gauged
@@ -25,12 +25,21 @@ def reconciled(
     stages: tuple[Any, Any, Any], own: Estimate, reading: Reading, bounds: Bounds | None
 ) -> Estimate:
     """`stages` are the DREM stage, the generator and the law, and `own` is their estimate."""
+    # In continuous time an estimator's errors are for noise that holds for one second.
+    unit = root(reading.hold)
+    if own.stderr is not None:
+        own = own._replace(stderr=unit * jax.lax.stop_gradient(own.stderr))
+    chosen = _chosen(stages, own, reading, bounds)
+    return chosen._replace(stderr=jax.lax.stop_gradient(jnp.asarray(chosen.stderr) / unit))
+
+
+def _chosen(
+    stages: tuple[Any, Any, Any], own: Estimate, reading: Reading, bounds: Bounds | None
+) -> Estimate:
     (drem, generator, law), best = stages, reading.estimate
     kind = type(law) if drem is generator is None else None
     if kind is InstrumentalVariables:
-        own = own._replace(
-            stderr=jnp.sqrt(jax.lax.stop_gradient(jnp.asarray(own.stderr)) ** 2 + reading.shared)
-        )
+        own = own._replace(stderr=jnp.sqrt(jnp.asarray(own.stderr) ** 2 + reading.shared))
         # On the whole, by the product of the errors.
         sharper = jnp.log(divide(jnp.asarray(own.stderr), jnp.asarray(best.stderr))).sum() <= 0
         known = jnp.asarray(best.identified).all()
@@ -42,7 +51,7 @@ def reconciled(
     # The stages follow a change more closely, and remember what they knew before it.
     theirs = (reading.moving & _is_near(own, best)) | ~jnp.asarray(best.identified)
     theta = jnp.where(theirs, own.theta, best.theta)
-    distance = jax.lax.stop_gradient(theta - best.theta)
+    distance = theta - best.theta
     return Estimate(theta, jnp.hypot(jnp.asarray(best.stderr), distance), best.identified)
 
 

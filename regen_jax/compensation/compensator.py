@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, Tree, divide, root, select, updated_if, zeros_like
+from ..core.numerics import Scalar, Tree, divide, select, updated_if, zeros_like
 from ..core.regression import Estimate
 from ..equations import Equation, filters, lags, samples
 from ..equations.filters import Sample
@@ -150,7 +150,7 @@ class Compensator(eqx.Module):
         step = jax.lax.stop_gradient(jnp.where(fresh, step, 0))
 
         def reviewed(old: tuple[Review, Array]) -> tuple[Review, Array]:
-            each = jax.lax.stop_gradient(self._readings(still, still.sums, sample, None)[0])
+            each = jax.lax.stop_gradient(self._readings(still, still.sums, sample, None))
             certain = changes.disagree(changes.witnesses(each, each.estimate.stderr), threshold)
             return old[0].of(each), certain
 
@@ -194,25 +194,20 @@ class Compensator(eqx.Module):
         review = state.review
         chosen = 0 if review is None else review.chosen.astype(jnp.int32)
         sums = jax.tree.map(lambda x: x[:, chosen, None], state.sums)
-        found, hold = _at(self._readings(state, sums, sample, bounds), 0)
-        if review is not None:
-            found = _widened(found, review.lag)._replace(moving=review.unrest > 0)
-        # Continuous time reports the errors for noise that holds for one second.
-        hold = jax.lax.stop_gradient(hold)
-        estimate = found.estimate._replace(stderr=jnp.asarray(found.estimate.stderr) / root(hold))
-        return found._replace(estimate=estimate, shared=found.shared / hold)
+        found = _at(self._readings(state, sums, sample, bounds), 0)
+        if review is None:
+            return found
+        return _widened(found, review.lag)._replace(moving=review.unrest > 0)
 
-    def _readings(
-        self, state: State, sums: Sums, sample: Sample, bounds: Bounds | None
-    ) -> tuple[Reading, Array]:
-        """For each memory in `sums`: that of the hold which fits better, and `Colour.hold`."""
+    def _readings(self, state: State, sums: Sums, sample: Sample, bounds: Bounds | None) -> Reading:
+        """One for each memory in `sums`, under the hold that fits better."""
         own, paths = self.model.filters(sample), self._paths(sample)
 
         def solved(noise: Noise, sums: Sums) -> tuple[Sums, Colour, Compensated]:
             colour = noise.colour(own, paths).less(sums.absorbed(), sums.length)
             return sums, colour, compensated(sums.factor, colour.gram())
 
-        def read(sums: Sums) -> tuple[Reading, Array]:
+        def read(sums: Sums) -> Reading:
             each = _mapped(solved, state.noise, sums)
             better: tuple[Sums, Colour, Compensated] = _at(each, 0)
             doubt = other = 0.0
@@ -222,7 +217,7 @@ class Compensator(eqx.Module):
                 doubt = jax.nn.sigmoid(-jnp.abs(odds) / 2) * apart**2
                 other = jnp.where(odds > 0, apart**2, doubt)
             found = _widened(reading(*better, paths, bounds), doubt)
-            return found._replace(shared=found.shared + other), better[1].hold
+            return found._replace(shared=found.shared + other)
 
         sums = jax.tree.map(lambda x: x.swapaxes(0, 1), sums)
         # For the many memories, a loop compiles much sooner than `vmap`.

@@ -31,6 +31,7 @@ class Reading(NamedTuple):
         shared: the variance that any estimate from the model's rows must add to that of the noise.
             It is infinite after a gap or on an uneven clock, where no steady filter whitens them.
         noise: the variance of the outputs' noise, as this many `samples` have shown it.
+        hold: that of `Colour`.
         disturbed: the residuals are plainly more than filtered white noise.
         not_at_rest: they contradict `from_rest`.
         moving: θ has lately been seen to change.
@@ -42,6 +43,7 @@ class Reading(NamedTuple):
     shared: PerParameter
     noise: Scalar
     samples: Scalar
+    hold: Scalar
     disturbed: Bool[Array, ""]
     not_at_rest: Bool[Array, ""]
     moving: Bool[Array, ""] | None = None
@@ -81,5 +83,5 @@ def reading(
     broken = (sums.earlier[0] > 0) | (colour.jitter > _EVEN**2)
     shared = jnp.where(broken, jnp.inf, beyond_noise)
     disturbed = (slow > _MOSTLY_SLOW * (noisy + bias)).any()
-    errors = root(noisy + bias), shared, noise, scatter.samples
+    errors = root(noisy + bias), shared, noise, scatter.samples, colour.hold
     return Reading(estimate, known, *errors, disturbed, not_at_rest)

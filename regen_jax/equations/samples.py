@@ -29,8 +29,8 @@ HOLDS: tuple[Hold, ...] = get_args(Hold)
 
 # A step is a gap if it is this many times the usual one; or the second, if the filter is fast too.
 LONG_GAP, _SHORT_GAP, _FAST = 3.5, 1.5, 0.5
-# A clock is steady while its steps differ by at most this share.
-_STEADY = 0.25
+# A clock is steady if its steps differ by the first share, or are whole multiples to the second.
+_STEADY, _WHOLE = 0.25, 0.01
 # An input is taken to be held if this share of its movement comes in jumps: changes that are
 # this many times the one before.
 _IN_STEPS, _JUMP = 0.3, 10.0
@@ -130,17 +130,15 @@ class Sampler(NamedTuple):
         earlier = (state.past[0] - state.past[1]) ** 2
         jumps = jnp.where((last > 0) & (change > _JUMP**2 * earlier), change, 0)
         # A change with none before it is judged a row late, by the one after it.
-        jumps += jnp.where(
-            ~gap & (last > 0) & (before == 0) & (earlier > _JUMP**2 * change), earlier, 0
-        )
+        unjudged = ~gap & (last > 0) & (before == 0)
+        jumps += jnp.where(unjudged & (earlier > _JUMP**2 * change), earlier, 0)
         movement = jnp.where(opened_with_gap, 0, state.movement) + jnp.stack([change, jumps])
 
         # If rows of a steady clock are missing, a held input may have jumped at any of them.
         recent, held = jnp.concatenate([sample[None], state.past]), self.held(movement)
         ticks = divide(h, before)
-        steady = (jnp.abs(last - before) <= _STEADY * last) | (
-            jnp.abs(ticks - jnp.round(ticks)) < 0.01
-        )
+        steady = jnp.abs(last - before) <= _STEADY * last
+        steady |= jnp.abs(ticks - jnp.round(ticks)) < _WHOLE
         missed = steady & (usual > 0) & (h > _SHORT_GAP * usual)
         gap |= missed & (held & (recent[1:] != recent[:-1])).any()
 

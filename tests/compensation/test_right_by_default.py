@@ -255,3 +255,18 @@ def test_noise_on_an_input_is_told_from_an_input_that_is_white():
         error, stderr = study(rj.preset(model=SCALED), draw, [0.5, 2.0], 20)
         assert held(error, stderr) >= 0.9
         assert rms(stderr)[0] < 2 * rms(error)[0]
+
+
+def test_a_law_that_is_still_on_its_way_has_an_error_bar_that_reaches_the_truth():
+    noise = {"y": rj.signals.GaussianNoise(0, 0.01, 0.01)}
+    plant = rj.Plant(
+        lambda t, x, u, p: p[1] * u - p[0] * x,
+        0.0,
+        [2.0, 3.0],
+        lambda t, x: {"y": x},
+        rj.signals.Sinusoid(),
+        noise,
+    )
+    run = rj.simulate(rj.preset("gradient", gamma=0.1, model=LAG), plant, 5.0, ts=[5.0], dt=0.01)
+    np.testing.assert_allclose(run.stderr, np.abs(run.error), rtol=0.05)
+    assert not run.identified.any()

@@ -186,6 +186,7 @@ def _moment(
         estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
         if system.sampled:  # rows that share one value of the noise count as one
+            random &= state.estimator.compensation is None  # which has seen that for itself
             hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
         estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
     if _sees_noise_in_regressor(system):
@@ -236,7 +237,8 @@ def _verdict(
     size = jnp.abs(truth).max()
     error, noise = jnp.abs(estimate.theta - truth.ravel()), jnp.nan_to_num(bound, posinf=jnp.inf)
     # Least squares is never unstable, and on a faint signal may rightly be far off.
-    diverged = (estimate.stderr is None) & (error > _DIVERGED * (1 + size)).any()
+    stable = estimate.stderr is not None and (final.plant is None or system.has_stderr(t1.dtype))
+    diverged = (not stable) & (error > _DIVERGED * (1 + size)).any()
     status = jnp.select(
         [
             system.blew_up(final) & jnp.not_equal(found.status, Status.TOO_MANY_STEPS.value),

@@ -134,8 +134,13 @@ class System(eqx.Module):
         return self.estimator.output(t, state.estimator, *arguments(self.given_at(t, state)))
 
     def has_stderr(self, dtype: DTypeLike) -> bool:
-        t = jnp.zeros((), dtype)
-        return jax.eval_shape(lambda: self.estimate(t, self.init(t))).stderr is not None
+        """Whether the estimator's stages have their own, as the forms of least squares do."""
+
+        def estimate(t: Scalar) -> Estimate:
+            state = self.init(t)
+            return self.estimator._of_stages(t, self.given_at(t, state), state.estimator)
+
+        return jax.eval_shape(estimate, jnp.zeros((), dtype)).stderr is not None
 
     def internals(self, t: Scalar, state: State) -> dict[str, Array]:
         return self.estimator.internals(t, state.estimator, *arguments(self.given_at(t, state)))
