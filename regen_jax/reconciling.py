@@ -19,6 +19,8 @@ from .laws import Adaptive, InstrumentalVariables, LeastSquares
 
 # In standard errors of compensated least squares. Within this, the stages may well know better.
 _NEAR = 4.0
+# Instruments can be twenty times as sharp, so one chance miss in a study would outweigh all else.
+_NEAR_FOR_INSTRUMENTS = 6.0
 
 
 def reconciled(
@@ -43,20 +45,20 @@ def _chosen(
         # On the whole, by the product of the errors.
         sharper = jnp.log(divide(jnp.asarray(own.stderr), jnp.asarray(best.stderr))).sum() <= 0
         known = jnp.asarray(best.identified).all()
-        return select(known & sharper & _is_near(own, best), own, best)
+        return select(known & sharper & _is_near(own, best, _NEAR_FOR_INSTRUMENTS), own, best)
     if not (kind in (LeastSquares, Adaptive) or confinement.is_robust(*stages)):
         return _gauged(own, reading, law.nonlinearity, bounds)
     if reading.moving is None:
         return best
     # The stages follow a change more closely, and remember what they knew before it.
-    theirs = (reading.moving & _is_near(own, best)) | ~jnp.asarray(best.identified)
+    theirs = (reading.moving & _is_near(own, best, _NEAR)) | ~jnp.asarray(best.identified)
     theta = jnp.where(theirs, own.theta, best.theta)
     distance = theta - best.theta
     return Estimate(theta, jnp.hypot(jnp.asarray(best.stderr), distance), best.identified)
 
 
-def _is_near(own: Estimate, best: Estimate) -> jax.Array:
-    return (jnp.abs(own.theta - best.theta) <= _NEAR * jnp.asarray(best.stderr)).all()
+def _is_near(own: Estimate, best: Estimate, errors: float) -> jax.Array:
+    return (jnp.abs(own.theta - best.theta) <= errors * jnp.asarray(best.stderr)).all()
 
 
 def _gauged(own: Estimate, reading: Reading, nonlinearity: Any, bounds: Bounds | None) -> Estimate:
