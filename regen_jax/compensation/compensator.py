@@ -126,9 +126,8 @@ class Compensator(eqx.Module):
             sums = _mapped(Sums.less, sums, self._fading(model.rate), past)
         if start is not None:
             start = lags.slopes(start, jnp.zeros(1, t.dtype), model.rate)
-        still = zeros_like(state)
-        noise = still.noise._replace(time=jnp.ones(1, t.dtype))
-        return still._replace(noise=noise, sums=_stacked([sums]), start=start)
+        noise, sums = _stacked([(_at(state.noise, 0).slopes(model.rate), sums)])
+        return zeros_like(state)._replace(noise=noise, sums=sums, start=start)
 
     def between_steps(
         self, t: Scalar, state: State, own: filters.State, sample: Sample, fresh: Any

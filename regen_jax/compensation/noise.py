@@ -21,6 +21,7 @@ from ..equations import lags
 from ..equations.algebra import TIME, Symbol, evaluator
 from ..equations.filters import Filters, Sample
 from ..equations.filters import State as FilterState
+from ..equations.lags import Lags
 from ..equations.samples import Move, Sampler
 from .paths import FREQUENCIES, Paths, partial_fractions, spectra
 
@@ -32,6 +33,8 @@ Weights = Float[Array, "*#m q+1"]
 
 # The step in units of 1/λ, until a sample has shown it.
 _SHORT_STEP = 1e-3
+# The share of its size below which a response has ended, and two times are the same.
+_DIED_AWAY = 1e-3
 # A mean is over at most this many samples, which float32 can still count.
 _MOST_SAMPLES = 1e6
 
@@ -106,12 +109,35 @@ class Means(NamedTuple):
     restlessness: Float[Array, " signals"]
 
 
+class Probe(NamedTuple):
+    """The filter's response to a pulse that lasts as long as the first value of the noise.
+
+    It is integrated with the data, so its products have the error that the solver gives theirs.
+    """
+
+    lags: Lags
+    products: Covariance
+    width: Scalar
+
+    def slopes(self, pulse: Scalar, rate: Scalar) -> "Probe":
+        given, orders = pulse[None], range(len(self.lags) + 1)
+        outputs = jnp.stack([lags.derivative(self.lags, given, 1, j) for j in orders])
+        return Probe(lags.slopes(self.lags, given, rate), outputs * outputs.T, pulse)
+
+    def covariance(self, otherwise: Covariance, hold: Scalar) -> Covariance:
+        """That of the pulse, once it has died away, if it was as long as the other values are."""
+        over = jnp.abs(self.lags).max() < _DIED_AWAY * root(divide(self.products[0, 0], hold))
+        usual = jnp.abs(self.width - hold) < _DIED_AWAY * hold
+        return jnp.where(over & usual, divide(self.products, self.width), otherwise)
+
+
 class Noise(NamedTuple):
     """What has been learnt of the noise.
 
     Attributes:
         time: how long continuous time has run. It is None on samples.
         past: the last three samples in continuous time.
+        probe: in continuous time, unless a fast filter has made the noise smooth.
         states: on samples, the covariance of the filter's lags with the last three, and their own.
     """
 
@@ -120,6 +146,7 @@ class Noise(NamedTuple):
     time: Scalar | None
     past: Float[Array, "3 signals"] | None
     states: Float[Array, "lags 3+lags"] | None
+    probe: Probe | None
 
     @classmethod
     def empty(cls, filters: Filters, paths: Paths, sample: Sample, sampled: bool) -> "Noise":
@@ -136,7 +163,15 @@ class Noise(NamedTuple):
         )
         past = zeros(3, sample.size, needed=not sampled)
         zero = jnp.zeros((), sample.dtype)
-        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, 3 + states))
+        probe = None
+        if not (sampled or filters.fast_length):
+            probe = Probe(*(jnp.zeros(x, zero.dtype) for x in ((states, 1), (states + 1,) * 2, ())))
+        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, 3 + states), probe)
+
+    def slopes(self, rate: Scalar) -> "Noise":
+        """In continuous time."""
+        probe = self.probe and self.probe.slopes((self.samples == 0).astype(rate.dtype), rate)
+        return zeros_like(self)._replace(time=jnp.ones_like(rate), probe=probe)
 
     def after_move(self, sampler: Sampler, paths: Paths, move: Move, own: FilterState) -> "Noise":
         """With a sample that was no gap. `own` is the state of the filters after it."""
@@ -188,6 +223,8 @@ class Noise(NamedTuple):
         else:
             hold = jnp.where(self.samples > 0, divide(self.time, self.samples), _SHORT_STEP / rate)
             step, covariance = rate * hold, _of_held_noise(filters, rate * hold)
+            if self.probe is not None:
+                covariance = self.probe.covariance(covariance, hold)
         return Colour(
             shares=powers * paths.shares.astype(rate.dtype),
             signals=powers * paths.signals.astype(rate.dtype),

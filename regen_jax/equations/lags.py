@@ -23,7 +23,7 @@ def slopes(lags: Lags, given: Channels, rate: Scalar) -> Lags:
     return rate * (jnp.concatenate([given[None], lags[:-1]]) - lags)
 
 
-def derivative(lags: Lags, given: Channels, rate: Scalar, order: int) -> Channels:
+def derivative(lags: Lags, given: Channels, rate: Scalar | float, order: int) -> Channels:
     """Of the last lag's output."""
     chain = [given, *lags][len(lags) - order :]
     for _ in range(order):

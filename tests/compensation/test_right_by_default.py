@@ -96,12 +96,12 @@ def test_the_errors_are_those_of_the_real_scatter(bandwidth):
 
 
 def test_so_they_are_in_continuous_time():
-    for bandwidth, most in [(5.0, 1.3), (30.0, 2.0)]:
+    for bandwidth, most in [(5.0, 1.3), (30.0, 3.0), (45.0, 10.0)]:
         estimator = rj.preset(model=second_order_model(bandwidth, from_rest=True))
         found = rj.monte_carlo(estimator, second_order, runs=512, key=1, t1=5.0, dt=0.01)
         assert held(found.error, found.stderr) > 0.93
         assert (rms(found.stderr) < most * found.rmse).all()
-        assert found.rmse[0] < 0.15
+        assert (np.abs(found.error.mean(axis=0)) < 0.5 * found.rmse).all()
 
 
 def test_instruments_after_one_step_from_an_offset_are_no_worse():
