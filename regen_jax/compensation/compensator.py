@@ -112,7 +112,9 @@ class Compensator(eqx.Module):
             sums = updated_if(afresh, functools.partial(_mapped, Sums.after_gap), sums)
             weight = jnp.where(rough, jnp.zeros_like(t), sampler.filters.weight(own))
             new = rows, self._columns(move.t, sample, own, start), weight, rate * move.usual
-            return own, noise, _mapped(lambda one, share: one.added(*new, share), sums, kept)
+            sums = _mapped(lambda one, share: one.added(*new, share), sums, kept)
+            # New modes begin with this row, so the gap before it does not fade them.
+            return own, noise, sums._replace(faded=jnp.where(afresh, 0, sums.faded))
 
         own, noise, sums = _mapped(take, *_stacked(holds), state.noise, state.sums)
         held = None if state.held is None else _at(own, 1)
