@@ -29,7 +29,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "AbstractStage": "core.stage",
     "Drem": "drem",
-    "Equation": "equations",
+    "Equation": "models",
     "Estimate": "core.regression",
     "EstimationWarning": "core.errors",
     "Estimator": "estimator",
@@ -39,7 +39,7 @@ _HOMES = {
     "Gradient": "laws",
     "InputError": "core.errors",
     "Online": "drivers.sampled.online",
-    "Plant": "plant",
+    "Plant": "systems.plant",
     "Problem": "problem",
     "Range": "core.ranges",
     "Restarts": "restart",
@@ -48,7 +48,7 @@ _HOMES = {
     "Scalars": "core.regression",
     "Study": "drivers.studies.study",
     "Sweep": "drivers.studies.sweep",
-    "Tuning": "drivers.studies.tuning.tune",
+    "Tuning": "drivers.tuning.tune",
     "configure": "configuration",
     "excitation": "drivers.simulation.diagnostics",
     "export_c": "export",
@@ -70,7 +70,7 @@ _HOMES = {
     "save_study": "io.studies",
     "simulate": "drivers.simulation.simulate",
     "sweep": "drivers.studies.sweep",
-    "tune": "drivers.studies.tuning.tune",
+    "tune": "drivers.tuning.tune",
 }
 _NAMESPACES = ("drem", "generator", "laws", "plot", "signals")
 
@@ -105,9 +105,8 @@ if TYPE_CHECKING:
     from .drivers.studies.study import Study as Study
     from .drivers.studies.sweep import Sweep as Sweep
     from .drivers.studies.sweep import sweep as sweep
-    from .drivers.studies.tuning.tune import Tuning as Tuning
-    from .drivers.studies.tuning.tune import tune as tune
-    from .equations import Equation as Equation
+    from .drivers.tuning.tune import Tuning as Tuning
+    from .drivers.tuning.tune import tune as tune
     from .estimator import Estimator as Estimator
     from .export import export_c as export_c
     from .generator import Generator as Generator
@@ -121,11 +120,12 @@ if TYPE_CHECKING:
     from .io.studies import save_study as save_study
     from .laws import Gradient as Gradient
     from .logs import read_log as read_log
-    from .plant import Plant as Plant
+    from .models import Equation as Equation
     from .presets import preset as preset
     from .problem import Problem as Problem
     from .restart import Restarts as Restarts
     from .scenarios.scenario import load_scenario as load_scenario
+    from .systems.plant import Plant as Plant
 
 
 def __getattr__(name: str) -> Any:

@@ -18,14 +18,14 @@ from .core.numerics import Scalar, cast, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
 from .core.regression import Estimate, Rows, per_parameter
 from .core.stage import AbstractStage
-from .equations import Equation
-from .equations.filters import Sample
-from .equations.linear import why_not_linear
-from .equations.samples import State as SampledModel
 from .information import Bounds, RunningSolution, Triangle
 from .information.running import FEWEST_PARAMETERS
 from .laws import AbstractLaw, Gradient, InstrumentalVariables, LeastSquares
 from .laws.sampled import AbstractSampledLaw
+from .models import Equation
+from .models.filters import Sample
+from .models.linear import why_not_linear
+from .models.samples import State as SampledModel
 from .reconciling import reconciled
 from .restart import Restarts
 

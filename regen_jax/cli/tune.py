@@ -45,8 +45,8 @@ def tune(
     start_jax()
     with importing():
         from ..drivers.studies.devices import is_leader
-        from ..drivers.studies.tuning import tune as driver
         from ..drivers.summaries import numbers
+        from ..drivers.tuning import tune as driver
         from ..io.estimators import save_tuned
         from ..io.studies import save_study
         from ..plot.style import save_figure

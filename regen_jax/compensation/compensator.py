@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, Tree, divide, select, updated_if, zeros_like
 from ..core.regression import Estimate
-from ..equations import Equation, filters, lags, samples
-from ..equations.filters import Sample
 from ..information import Bounds, Centred, Triangle
+from ..models import Equation, filters, lags, samples
+from ..models.filters import Sample
 from . import changes
 from .changes import Alarm, Review
 from .errors import Reading, reading

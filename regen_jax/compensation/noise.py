@@ -17,12 +17,12 @@ from ..core.numerics import (
     select,
     zeros_like,
 )
-from ..equations import lags
 from ..equations.algebra import TIME, Symbol, evaluator
-from ..equations.filters import Filters, Sample
-from ..equations.filters import State as FilterState
-from ..equations.lags import Lags
-from ..equations.samples import Move, Sampler
+from ..models import lags
+from ..models.filters import Filters, Sample
+from ..models.filters import State as FilterState
+from ..models.lags import Lags
+from ..models.samples import Move, Sampler
 from .paths import FREQUENCIES, Paths, partial_fractions, spectra
 
 Covariance = Float[Array, "n+1 n+1"]

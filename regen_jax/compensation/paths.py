@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..equations.algebra import Product, Symbol, of_symbol
-from ..equations.form import Form, symbols_of
+from ..models.form import Form, symbols_of
 
 FREQUENCIES = np.geomspace(1e-3, 1e3, 64)
 """Multiples of λ, at which spectra are summed."""

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide, matrix_product, zeros_like
 from ..core.regression import Rows
-from ..equations import lags
 from ..information import Centred, Triangle, leading_pivots
+from ..models import lags
 
 Columns = Float[Array, "m width"]
 """For each equation, z: the modes of its unknown initial conditions, those of a start that is said

@@ -1,7 +1,6 @@
 """Small array helpers whose values and gradients stay finite at the awkward points."""
 
 import contextlib
-import datetime
 import math
 import numbers
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from equinox.internal import unvmap_any
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .clock import in_seconds
 from .errors import InputError
 
 Scalar = Float[Array, ""]
@@ -150,17 +150,6 @@ def unmasked(value: Any) -> Any:
         return value.filled(missing)
     if isinstance(value, list | tuple) and not PLAIN_NUMBERS.issuperset(map(type, value)):
         return list(map(unmasked, value))
-    return value
-
-
-def in_seconds(value: Any) -> Any:
-    """A duration of Python, NumPy or pandas as a float. Anything else is returned as it is."""
-    if isinstance(value, datetime.timedelta):
-        return value / datetime.timedelta(seconds=1)
-    if isinstance(value, np.timedelta64 | np.ndarray) and value.dtype.kind == "m":
-        if np.datetime_data(value.dtype)[0] in ("generic", "Y", "M"):
-            raise InputError(f"a duration of type {value.dtype} has no fixed length in seconds")
-        return value / np.timedelta64(1, "s")
     return value
 
 

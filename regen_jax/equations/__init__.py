@@ -1,12 +1,5 @@
-"""The first stage of an estimator: a differential equation, as text, turned into a regression.
+"""Equations as text in, expressions out. The text is never run.
 
-Start with `equation`. Text is read by `syntax`, multiplied out by `expansion` into the sums of
-`algebra`, and sorted by `form` into what is known and what each parameter multiplies. `filters`
-passes those terms through the chains of `lags`, and `transients` removes the unknown initial
-conditions. `samples` does the same a row at a time, and `linear` and `auxiliary` serve
-instrumental variables.
+Start with `syntax`, which reads the text into a tree. `expansion` multiplies that out into the sums
+of products of `algebra`, in which like terms can be recognised.
 """
-
-from .equation import Equation
-
-__all__ = ["Equation"]

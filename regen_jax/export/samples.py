@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from ..core.arguments import argument
 from ..core.errors import InputError
-from ..drivers.columns import as_numbers
 from ..drivers.sampled.measured import signal_columns
-from ..equations import Equation
+from ..models import Equation
+from ..records.columns import as_numbers
 from .target import Target
 
 Samples = Float[np.ndarray, "rows size"]

@@ -19,10 +19,10 @@ from ..core.regression import Rows
 from ..drivers.fingerprint import has_users_code
 from ..drivers.sampled.loop import FitState, initial_state, measured, reported, stepped
 from ..drivers.sampled.monitor import Monitor, watched
-from ..equations import Equation
 from ..estimator import Estimator
 from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
+from ..models import Equation
 from .target import Target
 
 _REMAINDERS = "state->remainders"

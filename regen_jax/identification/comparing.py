@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .models.uncertainty import independent_rows
+from ..fitting.uncertainty import independent_rows
 from .results.fitted import FittedModel
 from .results.validation import Compared
 

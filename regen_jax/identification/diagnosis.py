@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arguments import argument
-from .models.least_squares import column_sizes, solve
-from .models.parameters import Parameters, Role
-from .models.regression import Model, Regression
+from ..fitting.least_squares import column_sizes, solve
+from ..fitting.parameters import Parameters, Role
 from .passes import Pass
 from .results.derived import Derived
 from .results.named_value import NamedValue, unidentified
 from .results.state import ModelState
+from .structures.regression import Model, Regression
 
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
 _NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named

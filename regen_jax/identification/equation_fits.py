@@ -11,9 +11,9 @@ from ..core.errors import InputError
 from ..drivers.sampled.monitor import not_at_rest
 from ..estimator import Estimator
 from ..laws import InstrumentalVariables
+from ..records.building import check_scale
+from ..records.record import Record
 from .checks.misfit import POOR_FIT, validation_warnings
-from .data.building import check_scale
-from .data.record import Record
 from .diagnosis import parameter_estimates, value_warnings
 from .estimation import check_rows, estimator_warnings, resumption_notes
 from .passes import run_pass
@@ -21,7 +21,7 @@ from .results.fitted import FittedModel
 from .results.history import History
 from .results.state import ModelState, starting_state
 from .results.validation import Validation, fit_percent_of
-from .written.model import WrittenModel, WrittenRegression
+from .structures.equation.model import WrittenModel, WrittenRegression
 
 # In percent. The measurements are on both sides of the equation, so a wrong one still fits well.
 _POOR_FIT = 98.0

@@ -7,20 +7,20 @@ from jaxtyping import Bool, Float
 
 from ..core.errors import InputError
 from ..estimator import Estimator
+from ..records.building import check_scale
+from ..records.record import Record
 from .checks.misfit import Misfit, misfit_warnings, validation_warnings
-from .data.building import check_scale
-from .data.record import Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings, with_doubts
-from .models.arx import Arx
-from .models.regression import Model
-from .offline.model import LinearisedRegression
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive, widened
 from .results.fitted import FittedModel
 from .results.history import History
 from .results.state import ModelState, starting_state
 from .results.validation import Validation, fit_percent_of
-from .transfer.fixed_filter import FilteredTransferFunction, filter_warnings
+from .structures.arx import Arx
+from .structures.fixed_filter import FilteredTransferFunction, filter_warnings
+from .structures.offline import LinearisedRegression
+from .structures.regression import Model
 
 
 def fit_record(

@@ -10,19 +10,19 @@ import jax
 import numpy as np
 
 from ..drivers.sampled.loop import FitState
-from ..equations.form import Form
 from ..estimator import Estimator
-from .data.record import SHARED_LENGTHS, Record
+from ..fitting.parameters import Role
+from ..fitting.uncertainty import noise_level
+from ..models.form import Form
+from ..records.record import SHARED_LENGTHS, Record
 from .diagnosis import idle_inputs, parameter_estimates, value_warnings
-from .models.arx import Arx
-from .models.parameters import Role
-from .models.uncertainty import noise_level
 from .passes import Pass, run_pass
 from .results.derived import Derived, Knowledge, derive
 from .results.named_value import NamedValue
 from .results.state import ModelState, starting_state
-from .written.model import WrittenModel
-from .written.request import Request, lacks_bandwidth, written_model
+from .structures.arx import Arx
+from .structures.equation.model import WrittenModel
+from .structures.equation.request import Request, lacks_bandwidth, written_model
 
 # An equation with no bandwidth waits for this many rows, and chooses one from them.
 ROWS_FOR_A_BANDWIDTH = 1000

@@ -6,18 +6,18 @@ from typing import Any
 import jax
 
 from ..core.arguments import argument
+from ..core.clock import in_seconds
 from ..core.errors import InputError, warn
-from ..core.numerics import in_seconds
-from ..equations import Equation
 from ..estimator import Estimator
+from ..fitting.fixing import checked_fixes
+from ..fitting.transfer.filters import Hold
+from ..models import Equation
 from ..presets import preset
-from .data.sources import Clock
-from .models.fixing import checked_fixes
+from ..records.sources import Clock
 from .results.fitted import FittedModel
 from .results.state import ModelState
+from .structures.equation.request import Request, check_goes_with_equation
 from .task import Task
-from .transfer.filters import Hold
-from .written.request import Request, check_goes_with_equation
 
 
 def identify(

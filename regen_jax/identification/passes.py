@@ -16,11 +16,11 @@ from ..drivers.sampled.fit import Fit, fit
 from ..drivers.sampled.loop import FitState, initial_state
 from ..drivers.sampled.sandwich import CovType
 from ..estimator import Estimator
-from .data.record import Record
-from .models.least_squares import solve
-from .models.regression import Model, Regression
-from .models.uncertainty import Spread
+from ..fitting.least_squares import solve
+from ..fitting.uncertainty import Spread
+from ..records.record import Record
 from .results.state import ModelState
+from .structures.regression import Model, Regression
 
 _STRAYED = 4.0  # standard errors from least squares, as an RMS over the directions
 _SAME = 1e-3  # standard errors

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..logs import StreamRow, stream_rows
-from .data.building import check_columns, check_scale
-from .data.logged import Selection, distinct_names
-from .data.record import SHARED_LENGTHS, Record
+from ..records.building import check_columns, check_scale
+from ..records.logged import Selection, distinct_names
+from ..records.record import SHARED_LENGTHS, Record
 
 _OPENING_ROWS = 1000
 

@@ -10,19 +10,19 @@ import numpy as np
 from ..core.arguments import argument
 from ..core.errors import InputError
 from ..estimator import Estimator
+from ..records.record import Record
+from ..records.sources import Clock, names_in, record_of, tables_in
+from ..records.sparse import with_inputs_held
 from .checks.outliers import Cleaned, without_outliers
 from .comparing import compared
-from .data.record import Record
-from .data.sources import Clock, names_in, record_of, tables_in
-from .data.sparse import with_inputs_held
 from .equation_fits import fit_equation
 from .estimation import fit_record
-from .models.arx import Arx
 from .results.fitted import FittedModel
 from .results.state import ModelState
-from .structure import compared_model, make_model
-from .written.model import WrittenModel
-from .written.request import Request, written_model
+from .structures.arx import Arx
+from .structures.equation.model import WrittenModel
+from .structures.equation.request import Request, written_model
+from .structures.parsing import compared_model, make_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from ..core.errors import InputError
 from ..core.numerics import Scalar, advance, divide, root, zeros_like
 from ..core.regression import Estimate
-from ..equations.auxiliary import Auxiliary, Motion
-from ..equations.linear import LinearRows
 from ..information import Gram, Triangle, leading_pivots
+from ..models.auxiliary import Auxiliary, Motion
+from ..models.linear import LinearRows
 from .base import AbstractLaw
 
 # Least squares has half its weight after this many time constants of the filter, for each order.

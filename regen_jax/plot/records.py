@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from ..identification.data.record import Record
-from ..identification.models.sequences import correlated
+from ..fitting.sequences import correlated
+from ..records.record import Record
 from .style import COLOURS, GREY, literal, remark
 
 MOST_POINTS = 4000  # more than the figure has pixels across

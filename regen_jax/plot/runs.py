@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..drivers.simulation.run import Run
-from ..plant import INPUT
+from ..systems.plant import INPUT
 from .style import (
     REFERENCE,
     Where,

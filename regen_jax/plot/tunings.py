@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..drivers.studies.study import Study
-from ..drivers.studies.tuning.tune import Tuning
+from ..drivers.tuning.tune import Tuning
 from .studies import add_legend, error_panels
 from .style import GREY, Where, check_kind, draw_panels, styled
 

@@ -12,15 +12,15 @@ from jaxtyping import PRNGKeyArray
 from ..core.errors import InputError
 from ..core.regression import Estimate
 from ..drivers.simulation.integration.plant_source import PlantSource, entries
-from ..equations import Equation
 from ..equations.algebra import TIME, Symbol
-from ..equations.equation import as_texts
 from ..equations.expansion import RESERVED
-from ..equations.form import free_names
-from ..equations.solving import Dynamics, Values, formula
-from ..plant import INPUT, REFERENCE, Plant
+from ..models import Equation
+from ..models.equation import as_texts
+from ..models.form import free_names
 from ..signals.base import as_signal
 from ..signals.noise import NO_KEY
+from ..systems.plant import INPUT, REFERENCE, Plant
+from ..systems.solving import Dynamics, Values, formula
 from .documents import check_keys, located
 from .problems import Draws
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import signals
+from ..core.clock import check_forwards
 from ..core.errors import InputError, warn
 from ..core.numerics import positive_number
-from ..drivers.columns import check_forwards
 from ..drivers.simulation.integration.source import Source
 from ..problem import Problem
 from ..signals.noise import NO_KEY
@@ -125,7 +125,7 @@ def _logged_signal(table: dict[str, Any], folder: Path) -> signals.Sampled:
         times = log.times(table["time"]).seconds
     else:
         times = np.arange(len(log)) * positive_number("dt", table["dt"])
-    check_forwards(times, np.nan)
+    check_forwards(times)
     usable = np.isfinite(times) & np.isfinite(values).all(axis=1)
     if skipped := int((~usable).sum()):
         message = f"{table['path']}: {skipped:,} row(s) lack a number, so the row before holds on"

@@ -1,7 +1,7 @@
 """The names by which files refer to signals and stages. A released name never changes."""
 
 from .. import drem, generator, laws, signals
-from ..equations import Equation
+from ..models import Equation
 from ..restart import Restarts
 
 Kinds = dict[str, type]

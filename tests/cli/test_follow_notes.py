@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.identification.data.building import check_scale
-from regen_jax.identification.data.logged import Selection, record_from_log
 from regen_jax.identification.streams import follow_records
 from regen_jax.logs import read_log
+from regen_jax.records.building import check_scale
+from regen_jax.records.logged import Selection, record_from_log
 
 BY_TIME = Selection("y", ["u"], "1", None)
 SCOPE = "X,u,y,Start,Increment\nSequence,Volt,Volt,-1,0.5"

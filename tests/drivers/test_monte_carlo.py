@@ -14,9 +14,9 @@ from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.studies import checkpoint
 from regen_jax.drivers.studies.devices import layout_for
 from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
-from regen_jax.drivers.studies.tuning.coordinates import zero_shifts
-from regen_jax.drivers.studies.tuning.losses import checked_loss
-from regen_jax.drivers.studies.tuning.objective import Batch, score
+from regen_jax.drivers.tuning.coordinates import zero_shifts
+from regen_jax.drivers.tuning.losses import checked_loss
+from regen_jax.drivers.tuning.objective import Batch, score
 from tests.support import compilations, reference
 
 pytestmark = pytest.mark.filterwarnings(

@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import regen_jax as rj
-from regen_jax.equations import lags
+from regen_jax.models import lags
 from tests.support import PLAIN_PRESETS, central_difference, second_order_model
 
 SWING = rj.Equation("y'' + c*y' + k*sin(y) = 0", ["c", "k"], 8.0)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import regen_jax as rj
 from regen_jax.equations.algebra import Symbol
-from regen_jax.equations.form import form_of
-from regen_jax.equations.solving import formula
+from regen_jax.models.form import form_of
+from regen_jax.systems.solving import formula
 
 
 def marked(message):

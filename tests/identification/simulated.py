@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from regen_jax.identification.data.building import joined, make_record
-from regen_jax.identification.structure import make_model
+from regen_jax.identification.structures.parsing import make_model
+from regen_jax.records.building import joined, make_record
 
 ROWS = 240
 TIMES = np.arange(float(ROWS))

@@ -5,9 +5,9 @@ import pytest
 from scipy import signal
 
 import regen_jax as rj
-from regen_jax.identification.data.building import make_record
 from regen_jax.identification.following import Follower
-from regen_jax.identification.structure import make_model
+from regen_jax.identification.structures.parsing import make_model
+from regen_jax.records.building import make_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
 ROWS = np.arange(1000.0)

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from regen_jax.identification.offline.delay_scan import likely_delays
-from regen_jax.identification.transfer.equation_error import filtered_equation
-from regen_jax.identification.transfer.experiment import Experiment
-from regen_jax.identification.transfer.form import Form
-from regen_jax.identification.transfer.output_error import Linearised, evaluate
-from regen_jax.identification.transfer.stretches import Stretches, spread_out
+from regen_jax.fitting.search.delay_scan import likely_delays
+from regen_jax.fitting.transfer.equation_error import filtered_equation
+from regen_jax.fitting.transfer.experiment import Experiment
+from regen_jax.fitting.transfer.form import Form
+from regen_jax.fitting.transfer.output_error import Linearised, evaluate
+from regen_jax.fitting.transfer.stretches import Stretches, spread_out
 from tests.identification.simulated import ROWS, STEPS, TIMES, record_of, response, table
 
 SEEDS = st.integers(0, 2**32 - 1)

@@ -3,8 +3,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from regen_jax.identification.models.dynamics import Dynamics
-from regen_jax.identification.models.parameters import Parameter, Parameters, Role, coefficients
+from regen_jax.fitting.dynamics import Dynamics
+from regen_jax.fitting.parameters import Parameter, Parameters, Role, coefficients
 
 OFFSET = Parameter("offset", Role.OFFSET, nuisance=True)
 ENTRIES = (*coefficients(2, range(2), ["u", "v"]), OFFSET)

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, signal
 
 import regen_jax as rj
-from regen_jax.identification.data.sparse import with_inputs_held
-from regen_jax.identification.structure import make_model
+from regen_jax.identification.structures.parsing import make_model
+from regen_jax.records.sparse import with_inputs_held
 from tests.identification.simulated import (
     COLUMNS,
     ROWS,

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from regen_jax.identification.models.sequences import continued, correlated, filtered
+from regen_jax.fitting.sequences import continued, correlated, filtered
 
 
 @pytest.mark.parametrize("rows", [1, 2, 300, 10_001])

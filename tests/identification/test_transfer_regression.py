@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize, signal
 
-from regen_jax.identification.data.building import make_record
-from regen_jax.identification.models.least_squares import solve
-from regen_jax.identification.structure import make_model
-from regen_jax.identification.transfer.filters import between_rows, filter_states
+from regen_jax.fitting.least_squares import solve
+from regen_jax.fitting.transfer.filters import between_rows, filter_states
+from regen_jax.identification.structures.parsing import make_model
+from regen_jax.records.building import make_record
 
 ROWS = 600
 EVEN = np.linspace(0.0, 60.0, ROWS)

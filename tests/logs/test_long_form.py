@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.identification.data.logged import Selection, record_from_log
 from regen_jax.logs import stream_rows
+from regen_jax.records.logged import Selection, record_from_log
 
 NAN = np.nan
 READINGS = [

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
-from regen_jax.identification.data.logged import Selection, record_from_log
 from regen_jax.logs import stream_rows
+from regen_jax.records.logged import Selection, record_from_log
 
 T, U, Y = [-1, -0.5, 0, 0.5], [0, 0, 4, 4], [2.5, 2.25, 3.5, 3.75]
 TRUTH = np.transpose([T, U, Y])

@@ -162,10 +162,10 @@ def fit(
 
     start_jax()
     with importing():
-        from ...identification.data.logged import Selection
-        from ...identification.models.fixing import checked_fixes
-        from ...identification.written.request import Request, check_goes_with_equation
+        from ...fitting.fixing import checked_fixes
+        from ...identification.structures.equation.request import Request, check_goes_with_equation
         from ...io.estimators import resolve_estimator
+        from ...records.logged import Selection
         from .job import Job
         from .whole import fit_log
 

@@ -12,13 +12,13 @@ from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
 from ...core.errors import InputError
-from ...identification.data.record import Record
-from ...identification.data.sparse import Holder
 from ...identification.following import ROWS_FOR_A_BANDWIDTH, Follower, Opening, Snapshot
-from ...identification.models.arx import Arx
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
+from ...identification.structures.arx import Arx
 from ...io.csv_output import as_text
+from ...records.record import Record
+from ...records.sparse import Holder
 from ..common import RunFailed, note, print_json, say, warn
 from .job import Job
 

@@ -8,15 +8,15 @@ from typing import Any
 
 from ...core.archive import read_archive
 from ...estimator import Estimator
-from ...identification.data.building import check_columns
-from ...identification.data.logged import Selection
-from ...identification.data.record import Record
-from ...identification.models.regression import Model
 from ...identification.results.state import ModelState, check_causal
-from ...identification.structure import make_model
-from ...identification.written.request import Request
+from ...identification.structures.equation.request import Request
+from ...identification.structures.parsing import make_model
+from ...identification.structures.regression import Model
 from ...io.model_states import MODEL_STATE, model_state_from_arrays
 from ...io.states import save_state
+from ...records.building import check_columns
+from ...records.logged import Selection
+from ...records.record import Record
 
 
 @dataclass(frozen=True)

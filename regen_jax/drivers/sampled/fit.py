@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...core.clock import check_forwards
 from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, positive_number, precision
 from ...core.regression import Rows
 from ...core.stage import default_steps_halved
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
-from ..columns import (
+from ...records.columns import (
     OVERFLOW,
     Numbers,
     as_samples,
     as_seconds,
     check_aligned,
     check_digits,
-    check_forwards,
     is_too_large,
 )
 from ..summaries import estimate_lines
@@ -292,7 +292,7 @@ def _since_origin(
             latest = np.asarray(state.clock.latest)
             reached = origin.sum(dtype=float) + float(latest - np.spacing(latest))
     if not is_traced(seconds):
-        check_forwards(np.asarray(seconds), reached)
+        check_forwards(np.asarray(seconds), reached=reached)
     return (seconds - origin[0] - origin[1]).astype(dtype), origin
 
 

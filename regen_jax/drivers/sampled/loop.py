@@ -17,10 +17,10 @@ from ...core.knobs import cast_parts
 from ...core.numerics import Scalar, all_finite, is_traced, select, squarable, zeros_like
 from ...core.regression import Estimate, Rows
 from ...core.stage import AbstractStage
-from ...equations import Equation
 from ...estimator import Estimator, Given, State, arguments, bounds_of, regression_of
 from ...information import Triangle
 from ...information.gauge import gauged
+from ...models import Equation
 from ...restart import Restarts
 from .monitor import Doubts, Monitor, noise_floor, watched
 from .sandwich import Sandwich

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
+from ...core.clock import MISSED_THREE_ROWS
 from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
 from ...core.numerics import is_traced
-from ...equations import Equation
-from ...equations.samples import LONG_GAP
 from ...estimator import MODEL_TAKES_SIGNALS
-from ..columns import Numbers, as_numbers
+from ...models import Equation
+from ...records.columns import Numbers, as_numbers
 
 # Rows come in bunches if there are this many gaps, and those between last under this share of 1/λ.
 _FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
@@ -51,7 +51,7 @@ def check_clock(model: Equation, times: Float[Numbers, " rows"] | None) -> None:
     times = np.asarray(times, float)
     if not (steps := np.diff(times[np.isfinite(times)])).size:
         return
-    gaps = steps > LONG_GAP * np.median(steps)
+    gaps = steps > MISSED_THREE_ROWS * np.median(steps)
     bunches, within = gaps.sum(), steps[~gaps].sum()
     if bunches >= _FEWEST_BUNCHES and float(model.bandwidth) * within <= _SHORT_BUNCH * bunches:
         raise InputError(

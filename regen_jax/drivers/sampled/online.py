@@ -15,7 +15,7 @@ from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import PLAIN_NUMBERS, able_to_hold, positive_number, unmasked
 from ...core.regression import Estimate
 from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
-from ..columns import OVERFLOW, as_second, has_few_levels, is_too_large
+from ...records.columns import OVERFLOW, as_second, has_few_levels, is_too_large
 from .loop import FitState, check_kept, check_state, split_time
 from .measured import check_timed, chosen_signals
 from .sandwich import CovType, is_hac

@@ -12,9 +12,9 @@ from ...core.errors import InputError
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator
 from ...laws import LeastSquares
-from ...plant import Plant
 from ...problem import Problem
 from ...signals.base import as_signal
+from ...systems.plant import Plant
 from .integration.fixed import Integrated
 from .integration.settings import Settings, checked_settings, save_times
 from .integration.status import Status

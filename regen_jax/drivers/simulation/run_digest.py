@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 
 from ...core.numerics import Scalar, is_traced
 from ...estimator import Estimator, arguments
-from ...plant import Plant
 from ...problem import Problem
+from ...systems.plant import Plant
 from ..digest import Digest
 from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.plant_system import PlantSystem

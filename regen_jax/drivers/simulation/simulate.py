@@ -10,8 +10,8 @@ from ...core.errors import warn
 from ...core.knobs import cast_parts
 from ...core.numerics import is_traced
 from ...estimator import Estimator, checked_estimator
-from ...plant import Plant
 from ...problem import Problem
+from ...systems.plant import Plant
 from .integration.settings import Settings, Solver, checked_settings, save_times
 from .integration.stepping import checked_problem, system_of
 from .run import Run, run_system

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 from ...core.errors import InputError, warn
 from ...core.numerics import traceable
 from ...estimator import Estimator
-from ...plant import Plant
 from ...problem import Problem
 from ...signals import BinaryNoise, GaussianNoise, UniformNoise
 from ...signals.base import as_signal
+from ...systems.plant import Plant
 from ..dependence import dependence
 from ..simulation.integration.plant_source import PlantSource
 from ..simulation.integration.settings import Settings

@@ -16,7 +16,7 @@ from ...core.knobs import cast_parts
 from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
 from ...estimator import Estimator, checked_estimator
-from ..columns import as_numbers
+from ...records.columns import as_numbers
 from ..fingerprint import cache_key_of, digest
 from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
 from ..simulation.run import Run, run_system

@@ -11,7 +11,7 @@ from ...core.errors import InputError
 from ...core.knobs import checked_values, find_knobs, with_knobs
 from ...core.limits import checked_count
 from ...estimator import Estimator, checked_estimator
-from ..columns import as_numbers
+from ...records.columns import as_numbers
 from ..summaries import numbers
 from .design import PREFIX, checked_design, design_knobs, with_values
 from .family import Family

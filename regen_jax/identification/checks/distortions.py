@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
-from ..models.least_squares import unexplained
-from ..transfer.experiment import Experiment
-from ..transfer.output_error import Candidate, evaluate, refine
+from ...fitting.least_squares import unexplained
+from ...fitting.transfer.experiment import Experiment
+from ...fitting.transfer.output_error import Candidate, evaluate, refine
 from .rivals import STEPS, WORTH_A_TERM, Rival
 
 _A_SHAPE = 0.4  # of the squared misfit; an input with few levels can be bent to gain less than that

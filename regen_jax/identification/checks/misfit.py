@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
-from ..data.record import Record
-from ..models.arx import Arx
-from ..models.feedback import feedback_warnings
-from ..models.least_squares import unexplained
-from ..models.linear import Linear
-from ..models.regression import Model
-from ..models.uncertainty import is_correlated, noise_level
-from ..offline.model import LinearisedRegression
+from ...fitting.feedback import feedback_warnings
+from ...fitting.least_squares import unexplained
+from ...fitting.uncertainty import is_correlated, noise_level
+from ...records.record import Record
 from ..passes import Pass
 from ..results.validation import Validation
+from ..structures.arx import Arx
+from ..structures.linear import Linear
+from ..structures.offline import LinearisedRegression
+from ..structures.regression import Model
 from .regression_causes import regression_causes
 from .transfer_causes import causes, start_doubts
 

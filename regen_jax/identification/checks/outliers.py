@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from ..data.record import Record
-from ..models.least_squares import solve
-from ..models.regression import Model
+from ...fitting.least_squares import solve
+from ...records.record import Record
+from ..structures.regression import Model
 
 _WILD = 5.0  # robust standard deviations of the misfit
 _MAD_TO_STD = 1.4826

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
-from ..data.record import Record
-from ..models.arx import Arx
-from ..models.least_squares import unexplained
-from ..models.linear import Linear
-from ..models.regression import Regression
-from ..models.sequences import correlated, filtered
-from ..models.uncertainty import is_evident
+from ...fitting.least_squares import unexplained
+from ...fitting.sequences import correlated, filtered
+from ...fitting.uncertainty import is_evident
+from ...records.record import Record
+from ..structures.arx import Arx
+from ..structures.linear import Linear
+from ..structures.regression import Regression
 
 _WORTH_A_TERM = 0.6  # of the squared misfit
 _AS_GOOD = 1.3  # of the best account's squared misfit

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arguments import argument
-from ..offline.own_poles import with_own_poles
-from ..offline.search import best_fit, with_delays, with_one_more_pole
-from ..transfer.form import MAX_POLES
-from ..transfer.output_error import Candidate
+from ...fitting.search.own_poles import with_own_poles
+from ...fitting.search.search import best_fit, with_delays, with_one_more_pole
+from ...fitting.transfer.form import MAX_POLES
+from ...fitting.transfer.output_error import Candidate
 
 STEPS = 10
 """Of the descent. A rival need not be at its best to show that it is far better."""

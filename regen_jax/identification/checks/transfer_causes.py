@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
-from ..models.uncertainty import EVIDENCE, white_spread
-from ..offline.disturbed import Predictor, best_predictor
-from ..offline.excerpts import dense_sample, overview
-from ..transfer.experiment import Experiment
-from ..transfer.output_error import Candidate, cost_of, far_better
+from ...fitting.search.disturbed import Predictor, best_predictor
+from ...fitting.search.excerpts import dense_sample, overview
+from ...fitting.transfer.experiment import Experiment
+from ...fitting.transfer.output_error import Candidate, cost_of, far_better
+from ...fitting.uncertainty import EVIDENCE, white_spread
 from .distortions import distortions
 from .rivals import (
     AS_GOOD,

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data.record import Record
-from ..models.dynamics import Dynamics, Pole, Quantity, mode
+from ...fitting.dynamics import Dynamics, Pole, Quantity, mode
+from ...records.record import Record
 from .named_value import NamedValue, unidentified
 
 SIGNIFICANT = 3.0

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
-from ...equations import Equation
-from ..data.record import Record
-from ..models.dynamics import Dynamics
-from ..models.parameters import Role
+from ...fitting.dynamics import Dynamics
+from ...fitting.parameters import Role
+from ...models import Equation
+from ...records.record import Record
 from . import report
 from .derived import Derived, plain
 from .history import History

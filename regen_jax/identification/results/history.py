@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..models.least_squares import COLLINEAR, column_sizes, unexplained
-from ..models.regression import Regression
-from ..models.uncertainty import accumulate
+from ...fitting.least_squares import COLLINEAR, column_sizes, unexplained
+from ...fitting.uncertainty import accumulate
+from ..structures.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...core.errors import InputError, warn
 from ...core.limits import checked_count
-from ..models.dynamics import Dynamics
+from ...fitting.dynamics import Dynamics
 
 Ratio = tuple[Float[np.ndarray, " m"], Float[np.ndarray, " n"]]
 

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ...equations import Equation
-from ..data.record import Record
-from ..models.regression import Memory, Model, Regression
-from ..models.uncertainty import accumulate
-from ..offline.model import RefinedTransferFunction
+from ...fitting.uncertainty import accumulate
+from ...models import Equation
+from ...records.record import Record
+from ..structures.offline import RefinedTransferFunction
+from ..structures.regression import Memory, Model, Regression
 
 
 @dataclass(frozen=True, eq=False, repr=False)

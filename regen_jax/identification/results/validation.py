@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ..data.record import Record
+from ...records.record import Record
 from .report import Table
 
 

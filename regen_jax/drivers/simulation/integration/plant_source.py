@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from ....core.errors import InputError
 from ....core.numerics import Scalar, traceable
 from ....core.regression import Estimate
-from ....plant import INPUT, REFERENCE, Plant
 from ....signals.base import as_signal
+from ....systems.plant import INPUT, REFERENCE, Plant
 from ...dependence import strongest
 from .source import AbstractSource, Values
 

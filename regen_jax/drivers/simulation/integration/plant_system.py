@@ -12,12 +12,12 @@ from ....core.numerics import Scalar, advance, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
 from ....core.timing import Timing, rounding
-from ....equations import Equation
-from ....equations.filters import Sample
 from ....estimator import Estimator, Given, regression_of
 from ....estimator import State as EstimatorState
 from ....information import Gram
-from ....plant import INPUT, Plant
+from ....models import Equation
+from ....models.filters import Sample
+from ....systems.plant import INPUT, Plant
 from . import sensitivity
 from .plant_source import Input, Measured, PlantSource, PlantState, entries
 from .sensitivity import Sensitivity

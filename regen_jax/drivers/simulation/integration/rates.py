@@ -15,8 +15,8 @@ from .... import drem, generator, laws, signals
 from ....core.numerics import Scalar
 from ....core.regression import Regression, Rows, Scalars
 from ....core.stage import AbstractStage
-from ....equations import Equation
 from ....estimator import Estimator, Given, State, chain_of, links
+from ....models import Equation
 
 Rate = Scalar | float
 

@@ -14,10 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ....core.numerics import Scalar, divide, root, zeros_like
-from ....equations import Equation
 from ....information import Gram
-from ....plant import INPUT
+from ....models import Equation
 from ....signals import AbstractSignal, Product, Sum
+from ....systems.plant import INPUT
 from ...dependence import Dependence, dependence, strongest
 from .plant_source import Input, Measured, PlantSource, PlantState, entries
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ....core.errors import InputError
 from ....core.limits import MAX_SAVE_TIMES, MAX_STEPS, checked_count
 from ....core.numerics import is_traced, positive_number, precision
-from ...columns import as_numbers
+from ....records.columns import as_numbers
 
 # diffrax is slow to import, so `solvers` and `adaptive` are loaded only by a run that needs them.
 if TYPE_CHECKING:

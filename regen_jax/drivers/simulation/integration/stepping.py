@@ -7,8 +7,8 @@ from ....core.knobs import cast_parts
 from ....core.numerics import Scalar
 from ....core.timing import interior
 from ....estimator import Estimator
-from ....plant import Plant
 from ....problem import Problem
+from ....systems.plant import Plant
 from .plant_system import PlantSystem
 from .settings import Settings
 from .source import Values

@@ -1,0 +1,66 @@
+"""What tuning minimises."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...core.errors import InputError
+from ...core.numerics import Scalar, positive_number
+from ..simulation.run import Run
+
+
+class Loss(NamedTuple):
+    """The mean of `of_run` over the runs from the quantile `tail` up.
+
+    Attributes:
+        over_time: whether it reads the run at times before t1.
+    """
+
+    of_run: Callable[[Run], Scalar]
+    over_time: bool
+    tail: float = 0.0
+    is_users: bool = False
+
+    def weights(self, values: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        counted = np.ones(values.size, values.dtype)
+        if self.tail and values.size:
+            counted *= values >= np.quantile(values, self.tail, method="lower")
+        return counted / max(counted.sum(), 1)
+
+
+def _final(run: Run) -> Scalar:
+    return jnp.sum(run.error[-1] ** 2)
+
+
+def _integrated(run: Run) -> Scalar:
+    squares = jax.vmap(jnp.sum)(run.error**2)
+    return jnp.trapezoid(squares, run.ts) / run.ts[-1]
+
+
+def _cost(run: Run) -> Scalar:
+    if run.cost is None:
+        raise InputError(
+            'the loss "cost" needs a Plant with a cost, such as cost=lambda t, x, u: ...'
+        )
+    return run.cost
+
+
+def checked_loss(loss: Any, quantile: float) -> Loss:
+    if callable(loss):
+        # A new function each time, so that no program outlives the globals that the loss reads.
+        return Loss(lambda run: loss(run), over_time=True, is_users=True)  # pyright: ignore[reportArgumentType]
+    if positive_number("quantile", quantile) >= 1:
+        raise InputError(f"quantile must be below 1, not {quantile!r}")
+    named = {
+        "final": Loss(_final, over_time=False),
+        "integrated": Loss(_integrated, over_time=True),
+        "quantile": Loss(_final, over_time=False, tail=float(quantile)),
+        "cost": Loss(_cost, over_time=False),
+    }
+    if not isinstance(loss, str) or loss not in named:
+        raise InputError(f"loss must be {', '.join(named)} or a function of a run, not {loss!r}")
+    return named[loss]

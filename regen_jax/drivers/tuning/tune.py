@@ -1,0 +1,368 @@
+"""Tuning an estimator's knobs by gradient descent through the simulation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+
+from ...core.archive import FilePath
+from ...core.errors import InputError, warn
+from ...core.knobs import cast_parts
+from ...core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
+from ...core.numerics import Scalar
+from ...estimator import Estimator, checked_estimator
+from ...kernels import on_cpu
+from ..fingerprint import cache_key_of, digest, traced_digest
+from ..simulation.integration.settings import Solver, checked_settings
+from ..simulation.integration.status import Status
+from ..simulation.run import Run
+from ..studies.checkpoint import Checkpoint, reproduces
+from ..studies.design import Designed, checked_design
+from ..studies.devices import Devices, layout_for
+from ..studies.family import Family, checked_family, has_controller, warn_of_unused_key
+from ..studies.family_digest import family_digest, work_digest
+from ..studies.keys import KeyData, folded, key_data
+from ..studies.progress import progress_bar
+from ..summaries import numbers
+from .convergence import better_nearby, better_start, is_clearly_less
+from .coordinates import Freeze, Shifts, all_knobs, shifted, zero_shifts
+from .descent import descent
+from .losses import checked_loss
+from .objective import Batch, Score, Scores, batch_score, loss_digest
+
+_VALIDATE_EVERY = 10
+# A validation may take this many calls of the program for a batch, to spare it one of its own.
+_MOST_CALLS = 32
+# What the programs are made for, so that another number of steps does not compile them again.
+_USUAL_STEPS = 150
+# Of another version's checkpoint. Three steps tell most optimizers apart.
+_STEPS_REPEATED = 3
+# If this many training runs fail before any succeeds, the other steps are not worth waiting for.
+_HOPELESS = 256
+# Keeps tuning's draws apart from those of a study with the same key.
+_STREAM = 2**32 - 1
+_FLAT = "the loss has no gradient in any free knob: is it a count, or a step?"
+_KINKED = (
+    "the loss has no finite slope at some values of a run, as with sqrt or a norm at 0, and 0 was "
+    "taken for it there: square the loss, or add a small number under the root"
+)
+
+
+class NoRunFinished(InputError):
+    """Every validation run fails with the starting knobs, or every training run does."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """The result of `tune`. Print it for the knobs that changed.
+
+    Attributes:
+        estimator: The tuned estimator: the one that did best on the validation runs.
+        losses: The loss of each step's fresh batch.
+        failed: How many runs of each batch failed, and were left out of it.
+        validation_steps: The steps after which the knobs were validated.
+        validation_losses: The loss after each of those, on one fixed set of other runs.
+        best_step: The step after which `estimator` was taken. 0 is the starting point.
+        knobs: For each knob that changed, its value before and after.
+        converged: False if a search along each knob found a loss at least 10% less.
+        design: The tuned design, if one was given.
+    """
+
+    estimator: Estimator
+    losses: Float[np.ndarray, " steps"]
+    failed: Int[np.ndarray, " steps"]
+    validation_steps: Int[np.ndarray, " checks"]
+    validation_losses: Float[np.ndarray, " checks"]
+    best_step: int
+    knobs: dict[str, tuple[np.ndarray, np.ndarray]]
+    converged: bool
+    design: PyTree = None
+
+    def __repr__(self) -> str:
+        best = self.validation_losses[self.validation_steps == self.best_step][0]
+        head = (
+            f"Tuning of {len(self.losses)} steps: loss {self.validation_losses[0]:.4g} → {best:.4g}"
+        )
+        changes = [f"  {path}: {numbers(a)} → {numbers(b)}" for path, (a, b) in self.knobs.items()]
+        head += " (converged)" if self.converged else " (not converged)"
+        return "\n".join([head, *(changes or ["  no knob changed"])])
+
+
+class Progress(NamedTuple):
+    """After `done` steps. `checks` holds the failures and the loss of each validation."""
+
+    done: Int[np.ndarray, ""]
+    shifts: Shifts
+    memory: PyTree
+    best: Shifts
+    steps: Float[np.ndarray, "steps 2"]
+    checks: Float[np.ndarray, "checks 2"]
+
+
+def tune(
+    estimator: Estimator,
+    family: Family,
+    *,
+    key: PRNGKeyArray | int,
+    t1: float,
+    dt: float | None = None,
+    steps: int = 150,
+    optimizer: optax.GradientTransformation | None = None,
+    loss: str | Callable[[Run], Scalar] = "final",
+    freeze: Freeze | None = None,
+    quantile: float = 0.9,
+    batch: int = 256,
+    validation: int = 1024,
+    solver: Solver = None,
+    dtype: DTypeLike | None = None,
+    devices: Devices = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+    design: PyTree = None,
+    check_step: bool = True,
+) -> Tuning:
+    """Improve an estimator's knobs by gradient descent through the simulation.
+
+    Each step draws a fresh batch of problems, and differentiates the loss through their runs. Every
+    knob stays within its range. The search is local, and warns if it has not converged. With the
+    default optimizer, a model's bandwidth is first tried up to 16 times lower and higher.
+
+    Args:
+        estimator: The one to start from. It is not changed.
+        family: A function from a JAX random key to a `Problem` or a `Plant`, as for `monte_carlo`.
+        key: A JAX random key, or a whole number as a seed. The draws differ from those of a study
+            with the same key, so such a study is a fair test of the result.
+        t1: The end of each run, in seconds.
+        dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
+        steps: How many steps of descent to take.
+        optimizer: An optax optimizer with no line search. It is given the gradient of the loss's
+            logarithm, in coordinates where a step of 1 changes a knob by a factor of about e. The
+            default is Adam, with a cosine decay. `optax.lookahead` keeps two sets of values, and
+            those that it calls fast are the ones judged.
+        loss: "final", the mean squared error at t1; "integrated", its mean over time; "quantile",
+            the mean of "final" over the worst runs; "cost", the mean of a plant's integrated cost;
+            or a smooth function from a `Run`, with 101 times and no `internals`, to a number.
+        freeze: Knobs to leave alone: a name such as "beta", "alpha.rate" or "design.gain", a list
+            of names, or a function such as `lambda e: e.law.gamma`.
+        quantile: The level from which the loss "quantile" counts a run among the worst.
+        batch: How many fresh runs each step takes.
+        validation: How many fixed runs judge the knobs at every tenth step. Those with the fewest
+            failures, and then the least loss, are kept.
+        solver: As in `simulate`.
+        dtype: float32 computes on the same draws in single precision.
+        devices: How many, or which. The default is all, on all hosts.
+        checkpoint: A file that keeps the progress. If it exists, tuning goes on from it.
+        progress: Whether to show a bar. The default is to, in a terminal or a notebook.
+        design: Any pytree of floats, such as a controller's gains or an input's levels, to tune
+            along with the knobs. The family is then called as `family(key, design)`.
+        check_step: As in `simulate`. Without the check, the search may settle on knobs that do well
+            only through the errors of the step.
+
+    Returns:
+        The tuned estimator, in `.estimator`; the tuned `.design`; and the way there.
+
+    Raises:
+        InputError: If every validation run fails with the starting knobs, or every training run
+            fails. The message gives the cause.
+
+    Examples:
+        >>> def family(key):
+        ...     return rj.Problem(1.0, theta=3.0, noise=rj.signals.GaussianNoise(key, std=0.1))
+        >>> tuning = rj.tune(rj.preset("gradient"), family, key=0, t1=1.0, dt=0.01, steps=40)
+        >>> print(tuning.converged, 5 < tuning.estimator.law.gamma < 9)
+        True True
+    """
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
+    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
+    steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
+    family = checked_family(family, cast_parts(checked_design(design), settings.dtype))
+    objective, data = checked_loss(loss, quantile), key_data(key)
+    settings = settings._replace(bounds=objective.is_users)  # no other loss reads the bound
+    start = zero_shifts(estimator, family, freeze)
+    if not start:
+        warn("this estimator has no free knob to tune")
+        steps = 0
+    update, memory = descent(optimizer, steps, start)
+    program = family_digest(estimator, family, data, settings, slopes=True)
+    cache_key = cache_key_of(program)
+    closed_loop = estimator.model is not None and has_controller(family, data)
+
+    def batch_of(name: str, runs: int) -> Batch:
+        runs = checked_count(name, runs, MAX_BATCH)
+        layout = layout_for(runs, devices, runs)._replace(calls=_USUAL_STEPS)
+        return Batch(family, runs, objective, settings, layout, cache_key, closed_loop)
+
+    training, held_out = batch_of("batch", batch), batch_of("validation", validation)
+    shares = steps > 0 and dt is not None and validation <= _MOST_CALLS * training.layout.size
+    scorer = _Scorer(estimator, data, training, held_out, shares and on_cpu())
+    if max(batch, validation) > 1:
+        warn_of_unused_key(family, cache_key)
+    marks = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
+
+    def validated(state: Progress, result: Score) -> Progress:
+        index = np.searchsorted(marks, state.done)
+        state.checks[index] = result.failed, result.loss
+        return state._replace(best=state.shifts) if _best(state.checks) == index else state
+
+    def advanced(state: Progress) -> Progress:
+        done = int(state.done) + 1
+        result = scorer.training(state.shifts, done)
+        state.steps[done - 1] = result.failed, result.loss
+        if (state.steps[:done, 0] == batch).all() and (done == steps or done * batch >= _HOPELESS):
+            raise NoRunFinished(f"every training run fails: {_cause(result.each)}")
+        moved = update(state.shifts, state.memory, result.gradient, result.loss)
+        shifts, kept = jax.device_get(moved)
+        state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
+        return validated(state, scorer.validation(shifts)) if done in marks else state
+
+    def adopted(kept: Progress) -> Progress | None:
+        again, count = jax.tree.map(np.array, fresh), min(int(kept.done), _STEPS_REPEATED)
+        for _ in range(count):
+            again = advanced(again)
+        best = scorer.validation(kept.best)
+        old = [kept.checks[0], *kept.steps[:count], kept.checks[_best(kept.checks)]]
+        new = [again.checks[0], *again.steps[:count], (best.failed, best.loss)]
+        if not reproduces(old, np.array(new, settings.dtype)).all():
+            return None
+        return kept if kept.done > count else fresh
+
+    blank = np.full((steps, 2), np.nan), np.full((marks.size, 2), np.inf)
+    start, memory = jax.device_get((start, memory))
+    first = scorer.validation(start)
+    if first.failed == validation:
+        raise NoRunFinished(f"every run fails with the starting knobs: {_cause(first.each)}")
+    fresh = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank), first)
+    if optimizer is None and steps:
+        loss_at = scorer.loss_against(first.failed, float(first.loss))
+        fresh = fresh._replace(shifts=better_start(loss_at, start, float(first.loss)))
+    identity = ""
+    if checkpoint is not None:
+        rule = traced_digest(update, start, memory, start, jnp.ones((), settings.dtype))
+        aim = loss_digest(estimator, family, data, settings, objective)
+        scale = f"{first.loss:.4e}"  # no digest sees into a callback
+        work = work_digest(program, estimator, family, data, settings)
+        sizes = steps, batch, validation
+        identity = digest(work, str(rule), str(aim), memory, list(start), sizes, scale)
+    keeper = Checkpoint[Progress](checkpoint, identity)
+    state = keeper.resumed(fresh, adopted)
+    with progress_bar("tuning", steps, progress) as show:
+        for done in range(int(state.done) + 1, steps + 1):
+            state = advanced(state)
+            keeper.save(state, now=done == steps)
+            show(done)
+    converged = steps > 0 and _converged(scorer, state)
+    tuning = _result(estimator, family, state, marks, converged or not start)
+    if failed := int(tuning.failed.sum()):
+        left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
+        scorer.findings[f"{left_out}{scorer.cause}"] = None
+    for finding in scorer.findings:
+        warn(finding)
+    return tuning
+
+
+class _Scorer:
+    """Scores knobs on fresh runs or on the validation runs, and notes what the user should hear.
+
+    With `shares`, the program that is compiled for the fresh runs does the validation runs too.
+    """
+
+    def __init__(
+        self, estimator: Estimator, key: KeyData, training: Batch, held_out: Batch, shares: bool
+    ) -> None:
+        self._estimator, self._batches = estimator, {True: training, False: held_out}
+        self._shared = training if shares else None
+        self._stream = folded(key, _STREAM)
+        self.findings: dict[str, None] = {}
+        self.loss, self.cause = training.loss, ""
+
+    def _scored(self, shifts: Shifts, number: int, slope: bool, verify: bool = True) -> Score:
+        draws = folded(self._stream, number)
+        batch = self._batches[slope]
+        shared = self._shared if self._shared and self._shared.settings == batch.settings else None
+        result = batch_score(self._estimator, shifts, draws, batch, slope, shared)
+        if verify and not batch.settings.verifies and (result.each.suggested_dt > 0).any():
+            self._batches[slope] = batch._replace(settings=batch.settings._replace(verifies=True))
+            return self._scored(shifts, number, slope)
+        return result
+
+    def validation(self, shifts: Shifts, verify: bool = True) -> Score:
+        return self._scored(shifts, 0, False, verify)
+
+    def loss_against(self, failed: float, least: float) -> Callable[[Shifts], float]:
+        """The validation loss of other knobs, or infinity if more runs fail with them."""
+
+        def loss_at(shifts: Shifts) -> float:
+            result = self.validation(shifts, verify=False)
+            losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
+            doubted, hoped = result.each.suggested_dt > 0, float(self.loss.weights(losses) @ losses)
+            if doubted.any() and hoped < least:
+                # Verifying the step takes a compilation. A small gain only leads the search on.
+                if not is_clearly_less(hoped, least):
+                    return hoped
+                result = self.validation(shifts)
+            return float(result.loss) if result.failed <= failed else np.inf
+
+        return loss_at
+
+    def training(self, shifts: Shifts, step: int) -> Score:
+        result = self._scored(shifts, step, True)
+        flat = not any(map(np.any, jax.tree.leaves(result.gradient)))
+        if (result.each.kinked & result.each.usable).any():
+            self.findings[_KINKED] = None
+        elif step == 1 and flat and result.loss != 0 and result.each.usable.any():
+            self.findings[_FLAT] = None
+        if result.failed:
+            self.cause = f": {_cause(result.each)}"
+        return result
+
+
+def _cause(each: Scores) -> str:
+    if (each.suggested_dt > 0).any():
+        return f"the step is too coarse for them; try dt={np.nanmin(each.suggested_dt):.3g}"
+    if (failures := each.status[each.status != Status.OK]).size:
+        return Status(np.bincount(failures).argmax()).explained()
+    if not np.isfinite(each.loss).all():
+        return "the runs themselves finish, but the loss is not finite"
+    return "the runs themselves finish, but their gradient is not finite, as that of sqrt is at 0"
+
+
+def _converged(scorer: _Scorer, state: Progress) -> bool:
+    failed, least = state.checks[_best(state.checks)]
+    # A knob that never moved is held by the optimizer or has no effect, unless the loss is flat.
+    flat = _FLAT in scorer.findings
+    movable = [path for path, shift in state.shifts.items() if flat or np.any(shift != 0)]
+    better = better_nearby(scorer.loss_against(failed, least), state.best, least, movable)
+    if better is not None:
+        message = (
+            f"tuning has not converged: {better[0]} takes the loss from {least:.3g} to "
+            f"{better[1]:.3g}. Tune again from the result, with more steps or from another start"
+        )
+        scorer.findings[message] = None
+    return better is None
+
+
+def _best(checks: Float[np.ndarray, "checks 2"]) -> int:
+    return int(np.lexsort((checks[:, 1], checks[:, 0]))[0])
+
+
+def _result(
+    estimator: Estimator, family: Family, state: Progress, marks: np.ndarray, converged: bool
+) -> Tuning:
+    changed = {path: shift for path, shift in state.best.items() if np.any(shift != 0)}
+    tuned, designed = shifted(estimator, family, changed)
+    knobs = {
+        old.path: (np.asarray(old.value), np.asarray(new.value))
+        for old, new in zip(all_knobs(estimator, family), all_knobs(tuned, designed), strict=True)
+        if old.path in changed
+    }
+    failed, losses = state.steps.T
+    best_step = int(marks[_best(state.checks)])
+    checks = marks, state.checks[:, 1]
+    design = designed.design if isinstance(designed, Designed) else None
+    return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged, design)

@@ -1,0 +1,78 @@
+"""Both sides of the plant's equation through a filter 1/F(s), which is linear in A as well."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..parameters import Role
+from .experiment import Experiment
+from .filters import between_rows, filter_states
+
+
+class Filtered(NamedTuple):
+    """target ≈ shared @ (all the parameters) + local @ (each stretch's own)."""
+
+    shared: Float[np.ndarray, "rows entries"]
+    local: Float[np.ndarray, "rows k"]
+    target: Float[np.ndarray, " rows"]
+    state: Float[np.ndarray, "poles channels"]
+    """The filter's at the last measured row, from which a later call can go on."""
+
+
+def filtered_equation(
+    experiment: Experiment,
+    filter_: Float[np.ndarray, " poles+1"],
+    delays: Float[np.ndarray, " inputs"],
+    state: Float[np.ndarray, "poles channels"] | None = None,
+) -> Filtered:
+    """For inputs that share their poles. A `state` is the filter's at the first measured row.
+
+    The channels are the inputs, the constant if it drives, an impulse if any start is unknown, and
+    the output.
+    """
+    grid, poles, measured = experiment.grid(delays), experiment.form.poles, experiment.measured
+    drives, free = experiment.offset == "drive", bool(experiment.starts_free.any())
+    others = np.tile([1.0] * drives + [0.0] * free, (len(grid.signals), 2, 1))
+    signals = np.dstack([grid.signals, others, _output_between_rows(experiment, delays)])
+
+    impulse = np.zeros((poles, signals.shape[-1]))
+    impulse[-1, -2] = free
+    kicks = dict.fromkeys(grid.rows[experiment.firsts].tolist(), impulse)
+    if state is not None:
+        kicks = {int(grid.rows[np.argmax(measured)]): state}
+    cuts = np.isin(np.arange(1, len(grid.times)), list(kicks))
+    states = filter_states(filter_, np.diff(grid.times), signals, kicks, cuts)[grid.rows]
+
+    inputs = experiment.inputs.shape[1]
+    offset = states[:, 0, inputs] if drives else np.ones(len(states))
+    shared = np.zeros((len(states), len(experiment.parameters.entries)))
+    for index, entry in enumerate(experiment.parameters.entries):
+        if entry.role is Role.DENOMINATOR:
+            shared[:, index] = -states[:, entry.power, -1]
+        elif entry.role is Role.NUMERATOR and entry.power < poles:
+            shared[:, index] = states[:, entry.power, entry.channel]
+        elif entry.role is Role.NUMERATOR:
+            lower = states[:, :, entry.channel] @ filter_[:0:-1]
+            shared[:, index] = grid.values[:, entry.channel] - lower
+        elif entry.role in (Role.OFFSET, Role.DRIFT):
+            shared[:, index] = offset if entry.role is Role.OFFSET else experiment.elapsed
+    local = [states[:, ::-1, -2] * experiment.starts_free[:, None]] * free
+    local += [(offset * (experiment.trial > 0))[:, None]] * experiment.own_offsets
+    target = experiment.output - states[:, :, -1] @ filter_[:0:-1]
+    return Filtered(shared, np.hstack([shared[:, :0], *local]), target, states[measured][-1])
+
+
+def _output_between_rows(
+    experiment: Experiment, delays: Float[np.ndarray, " inputs"]
+) -> Float[np.ndarray, "points-1 2 1"]:
+    grid, measured = experiment.grid(delays), experiment.measured
+    known = grid.rows[measured]
+    output = np.interp(grid.times, grid.times[known], experiment.output[measured])
+    output[known] = experiment.output[measured]
+    signal = between_rows(output[:, None], "linear")
+    if experiment.form.zeros == experiment.form.poles and experiment.hold != "linear":
+        # The output jumps with the input, so a line to the far side of a jump is no guide.
+        jumps = grid.rows[:-1][np.diff(grid.values, axis=0).any(axis=1) & (np.diff(grid.rows) == 1)]
+        signal[jumps] = between_rows(output[:, None], experiment.hold)[jumps]
+    return signal

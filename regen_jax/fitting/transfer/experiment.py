@@ -1,0 +1,268 @@
+"""A record as a continuous-time plant sees it.
+
+The plant is A(s)y = Σ Bᵢ(s)uᵢ(t − Lᵢ) + d, in deviations from the first row. The constant d stands
+for the offset, and suits an integrator too. With their own poles, the inputs each have an A, and
+their responses add up. The record is cut into stretches, at each trial and after a gap in time.
+Each stretch starts from a state of its own, unless it is a trial that starts settled.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...core.clock import MISSED_TWO_ROWS, is_gap, usual_steps
+from ...records.record import Record
+from ..dynamics import Dynamics, Offset
+from ..parameters import Parameters
+from .delayed import Grid, delayed
+from .filters import Hold
+from .form import Form
+
+_BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this
+_STRAY_GROWTH = 20.0  # time constants a record, for a plant that nothing holds in check
+_GROWTH_A_MOVE = (
+    3.0  # time constants between two moves of the input, for one that a controller does
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    record: Record
+    """Its times and inputs are all known. A row with no output still drives the plant."""
+    form: Form
+    hold: Hold
+    levels: Float[np.ndarray, "trials 1+inputs"]
+    """The output and the inputs from which each trial's signals deviate."""
+    offset: Offset
+    gaps: tuple[int, ...] = ()
+    """The rows after gaps in time, at which the plant's state is estimated afresh."""
+    own_offsets: bool = False
+    """Whether each trial has an offset of its own. The parameter is then the first trial's."""
+    stable: bool = False
+    """Whether the search for poles keeps to the left half-plane."""
+
+    @classmethod
+    def on(cls, record: Record, form: Form, hold: Hold, **options: Any) -> "Experiment":
+        """With the levels and the offset that suit the form."""
+        settled = form.start != "free"
+        levels = np.array([first_levels(trial, form) for trial in record.each_trial()])
+        offset = "none" if form.offset is not None else "level" if settled else "drive"
+        options = {"own_offsets": offset == "level"} | options
+        return cls(
+            record, form, hold, levels if settled else levels[[0] * len(levels)], offset, **options
+        )
+
+    def reformed(self, **changes: Any) -> "Experiment":
+        """The same rows, for a model of another form."""
+        form = dataclasses.replace(self.form, **changes)
+        if (form.start, form.offset) == (self.form.start, self.form.offset):
+            return dataclasses.replace(self, form=form)
+        return Experiment.on(self.record, form, self.hold, gaps=self.gaps)
+
+    def without(self, rows: Bool[np.ndarray, " rows"]) -> "Experiment":
+        """With the output of these rows left out. Their inputs still drive the plant."""
+        output = np.where(rows, np.nan, self.record.output)
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, output=output))
+
+    def soon_after(
+        self, firsts: Sequence[int] | np.ndarray, span: float
+    ) -> Bool[np.ndarray, " rows"]:
+        """The measured rows that come within this time of the start of one of these stretches."""
+        first = self.firsts[self.stretch]
+        return self.measured & np.isin(first, firsts) & (self.times - self.times[first] < span)
+
+    @property
+    def times(self) -> Float[np.ndarray, " rows"]:
+        return self.record.times
+
+    @cached_property
+    def output(self) -> Float[np.ndarray, " rows"]:
+        return self.record.output - self.levels[self.trial, 0]
+
+    @cached_property
+    def inputs(self) -> Float[np.ndarray, "rows inputs"]:
+        inputs = self.record.inputs - self.levels[self.trial, 1:]
+        if self.hold == "previous" and self.form.start != "free":
+            inputs[self.starts] = 0.0  # this input would apply before the first row
+        return inputs
+
+    @cached_property
+    def measured(self) -> Bool[np.ndarray, " rows"]:
+        return np.isfinite(self.output)
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " trials"]:
+        return self.record.starts
+
+    @cached_property
+    def trial(self) -> Int[np.ndarray, " rows"]:
+        return np.searchsorted(self.starts, np.arange(len(self.times)), side="right") - 1
+
+    @cached_property
+    def firsts(self) -> Int[np.ndarray, " stretches"]:
+        return np.union1d(self.starts, self.gaps).astype(int)
+
+    @cached_property
+    def stretch(self) -> Int[np.ndarray, " rows"]:
+        return np.searchsorted(self.firsts, np.arange(len(self.times)), side="right") - 1
+
+    @cached_property
+    def starts_free(self) -> Bool[np.ndarray, " rows"]:
+        """The rows of the stretches whose first state is unknown."""
+        return (np.isin(self.firsts, self.gaps) | (self.form.start == "free"))[self.stretch]
+
+    @cached_property
+    def durations(self) -> Float[np.ndarray, " stretches"]:
+        return self.times[np.append(self.firsts[1:], 0) - 1] - self.times[self.firsts]
+
+    @cached_property
+    def elapsed(self) -> Float[np.ndarray, " rows"]:
+        """The time since the trial began."""
+        return self.times - self.times[self.starts][self.trial]
+
+    @cached_property
+    def duration(self) -> float:
+        """Of the longest trial."""
+        return float(self.elapsed.max())
+
+    @cached_property
+    def steps(self) -> Float[np.ndarray, " rows-1"]:
+        return np.diff(self.times)
+
+    @cached_property
+    def short_step(self) -> float:
+        """The step where the output is sampled densely, whatever a few stray rows may do."""
+        steps = np.diff(self.times[self.measured])
+        return float(np.quantile(steps[steps > 0], 0.25)) if steps.any() else np.inf
+
+    @cached_property
+    def fastest_growth(self) -> float:
+        """In 1/s. A plant that grows faster would have run away between moves of its input."""
+        moves = np.diff(self.inputs, axis=0).any(axis=1).sum() / len(self.starts)
+        return 0.0 if self.stable else max(_STRAY_GROWTH, _GROWTH_A_MOVE * moves) / self.duration
+
+    @cached_property
+    def bandwidths(self) -> Float[np.ndarray, " bandwidths"]:
+        """Those from which a search starts, over all that the record can show."""
+        slowest, fastest = 1 / self.duration, 2 / self.short_step
+        count = np.log(fastest / slowest) / np.log(_BANDWIDTH_RATIO)
+        return np.geomspace(slowest, fastest, max(int(np.ceil(count)), 1) + 1)
+
+    @property
+    def unknown_delays(self) -> list[int]:
+        return [input_ for input_, delay in enumerate(self.form.delays) if delay is None]
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """Those that all the stretches share."""
+        return self.form.parameters(self.record.input_names, self.offset)
+
+    @property
+    def paths(self) -> int:
+        """The number of denominators."""
+        return self.inputs.shape[1] if self.form.own_poles else 1
+
+    @property
+    def unknowns(self) -> int:
+        states = self.starts_free[self.firsts].sum() * self.paths * self.form.poles
+        return int(len(self.parameters) + states + self.own_offsets * (len(self.starts) - 1))
+
+    @cached_property
+    def known_delays(self) -> Float[np.ndarray, " inputs"]:
+        """With zero for those that are to be estimated."""
+        return np.array(
+            [delay or 0.0 for delay in self.form.delays] or [0.0] * self.inputs.shape[1]
+        )
+
+    @cached_property
+    def carried(self) -> Float[np.ndarray, "trials inputs"]:
+        """The inputs at which the plant had settled, if no offset stands for their effect."""
+        counts = self.form.start == "steady" and self.form.offset is not None
+        return self.levels[:, 1:] * counts
+
+    def grid(self, delays: Float[np.ndarray, " inputs"]) -> Grid:
+        """The latest is kept, as a search tries many denominators for each dead time."""
+        latest = self.__dict__.get("_latest_grid")
+        if latest is None or not np.array_equal(latest[0], delays):
+            before = self.inputs[self.starts] * (self.form.start == "free")
+            grid = delayed(self.times, self._written, delays, self.hold, self.starts, before)
+            latest = self.__dict__["_latest_grid"] = delays.copy(), grid
+        return latest[1]
+
+    def dynamics(self, parameters: Parameters, values: Float[np.ndarray, " q"]) -> Dynamics:
+        return Dynamics(
+            parameters,
+            values,
+            output_level=float(self.levels[0, 0]),
+            input_levels=self.levels[0, 1:] - self.carried[0],
+            offset=self.offset,
+            own_poles=self.form.own_poles,
+            offset_given=self.form.offset is not None,
+        )
+
+    @cached_property
+    def _written(self) -> Float[np.ndarray, "rows inputs"]:
+        if self.record.written is None:
+            return self.inputs
+        written = self.record.written.copy()
+        written[self.starts] = written[self.starts - 1] = True
+        return np.where(written, self.inputs, np.nan)
+
+
+def first_levels(record: Record, form: Form) -> Float[np.ndarray, " 1+inputs"]:
+    """The first output and inputs. Deviations from them keep a large offset out of the sums."""
+    levels = np.zeros(1 + len(record.input_names))
+    if record.complete.any():
+        first = np.argmax(record.complete)
+        levels[0] = record.output[first]
+        levels[1:] = record.inputs[0 if form.start == "steady" else first] * (form.start != "rest")
+    if form.offset is not None:
+        levels[0] = form.offset
+        levels[1:] *= form.start == "steady"
+    return levels
+
+
+def blind_gaps(experiment: Experiment) -> list[int]:
+    """The rows after gaps in which an input may well have changed, longest gap first."""
+    within, periods = np.diff(experiment.trial) == 0, _logging_periods(experiment)
+    # An input that is written when it changes has not changed in a gap.
+    moves = (np.diff(experiment.inputs, axis=0) != 0) & within[:, None] & np.isfinite(periods)
+    steps, changes = experiment.steps, moves.any(axis=1)
+    if not changes.any():
+        return []
+    around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
+    usual = np.fmax(around, max(experiment.short_step, periods[moves.any(axis=0)].min()))
+    expected_changes = steps * changes.sum() / steps.sum()
+    long = is_gap(steps, usual, MISSED_TWO_ROWS)
+    gaps = np.flatnonzero(within & long & (changes | (expected_changes >= 1)))
+    return (gaps[np.argsort(-steps[gaps])] + 1).tolist()
+
+
+def _logging_periods(experiment: Experiment) -> Float[np.ndarray, " inputs"]:
+    """Zero for an input that is written about as often as the output, infinite if only on change.
+
+    A value that is written again, unchanged, shows the clock of an input that is logged slowly.
+    """
+    record = experiment.record
+    periods = np.zeros(len(record.input_names))
+    if record.written is not None:
+        for input_ in np.flatnonzero(2 * record.written.sum(axis=0) < experiment.measured.sum()):
+            rows = np.flatnonzero(record.written[:, input_])
+            same = np.diff(record.inputs[rows, input_]) == 0
+            waits = np.diff(record.times[rows])[same & (np.diff(experiment.trial[rows]) == 0)]
+            periods[input_] = np.median(waits) if waits.size else np.inf
+    return periods
+
+
+def on_rows(
+    rows: Bool[np.ndarray, " rows"], values: Float[np.ndarray, "values *rest"]
+) -> Float[np.ndarray, "rows *rest"]:
+    """The last of the values on the chosen rows, and NaN on the others."""
+    spread = np.full((len(rows), *values.shape[1:]), np.nan)
+    spread[rows] = values[len(values) - rows.sum() :]
+    return spread

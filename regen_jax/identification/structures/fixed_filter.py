@@ -1,0 +1,153 @@
+"""The continuous-time model (b₀sᵐ + … + bₘ)/(sⁿ + a₁sⁿ⁻¹ + … + aₙ), through a fixed filter.
+
+Each row of this regression needs only the rows up to it, so it can be followed and resumed, and
+its equation holds for any values of the parameters.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...core.arguments import argument
+from ...core.clock import MISSED_TWO_ROWS, RECENT_STEPS, is_gap, usual_steps
+from ...core.errors import InputError
+from ...fitting.dynamics import Dynamics
+from ...fitting.parameters import Role
+from ...fitting.transfer.equation_error import filtered_equation
+from ...fitting.transfer.experiment import Experiment, first_levels, on_rows
+from ...fitting.transfer.filters import Hold, low_pass, mirrored
+from ...fitting.transfer.output_error import cost_of, evaluate, refine
+from ...records.record import Record
+from .continuous import (
+    HOLD_NOTES,
+    ContinuousRegression,
+    TransferFunction,
+    with_known_inputs,
+    with_states,
+)
+from .regression import Memory, Regression
+
+_FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
+_BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
+_TOLERABLE_BIAS = 0.03
+_SLOW_FILTER = 0.1  # of the slowest pole
+
+
+@dataclass(frozen=True)
+class FilteredTransferFunction(TransferFunction):
+    hold: Hold
+    bandwidth: float
+    """λ of the filter 1/(s + λ)ⁿ, in rad/s."""
+
+    def __str__(self) -> str:
+        return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
+
+    def regress(self, record: Record, memory: Memory) -> Regression:
+        if record.trial is not None:
+            raise InputError(
+                f"several trials need the off-line fit, so leave out {argument('bandwidth')}"
+            )
+        form, earlier = self.form, memory.get("tail", record.table()[:0])
+        whole = record.take(record.driven).preceded_by(earlier)
+        levels = memory.get("levels", first_levels(whole, form))
+        free = form.start == "free"
+        offset = "drive" if free and form.offset is None else "none"
+        experiment = Experiment(whole, form, self.hold, levels[None], offset)
+        parameters = with_states(experiment.parameters, reversed(range(form.poles * free)))
+        # These powers of λ give every column the units of its signal.
+        scale = self.bandwidth ** np.array([form.poles - e.power for e in parameters.free], float)
+        scale[parameters.where(Role.STATE)] /= self.bandwidth
+
+        if experiment.measured.any():
+            filter_, delays = low_pass(self.bandwidth, form.poles), experiment.known_delays
+            shared, local, target, state = filtered_equation(
+                experiment, filter_, delays, memory.get("filter")
+            )
+            regressor, target = parameters.reduced(np.hstack([shared, local]), target)
+            blind, gaps = self._after_gaps(experiment, memory)
+            target[blind] = np.nan
+            begun = memory.get("begun", whole.times[:1] + delays.max(initial=0.0))
+            if free and delays.any():
+                # The initial state takes up the inputs before the record, once they have arrived.
+                target[whole.times < begun], gaps = np.nan, {**gaps, "begun": begun}
+            memory = {"levels": levels, "filter": state, "tail": _tail(experiment), **gaps}
+        else:
+            regressor, target = np.full((len(whole), len(scale)), np.nan), whole.output
+            blind, memory = np.zeros(len(whole), bool), {"tail": whole.table()}
+        if len(earlier):  # a free run of these rows alone starts from an unknown state
+            experiment = dataclasses.replace(
+                experiment, form=dataclasses.replace(form, start="free")
+            )
+        if experiment.known_delays.any() and experiment.measured.any():
+            experiment = with_known_inputs(experiment, np.zeros(len(experiment.parameters)))
+        return FilteredRegression(
+            record=record,
+            parameters=parameters,
+            regressor=on_rows(record.driven, regressor * scale),
+            target=on_rows(record.driven, target),
+            scale=scale,
+            memory=memory,
+            trusts_first_output=not free and form.offset is None,
+            notes=(
+                f"state-variable filter of bandwidth {self.bandwidth:.4g} rad/s",
+                *[HOLD_NOTES[self.hold]] * bool(record.input_names),
+            ),
+            cautions=(_BLIND,) * bool(blind[len(earlier) :].any()),
+            experiment=experiment,
+        )
+
+    def _after_gaps(
+        self, experiment: Experiment, memory: Memory
+    ) -> tuple[Bool[np.ndarray, " rows"], Memory]:
+        """The rows whose filters still hold a guess at what happened in a gap."""
+        times = experiment.times[experiment.measured]
+        earlier = memory.get("steps", np.zeros(0))
+        steps = np.append(earlier, np.diff(times))
+        gaps = is_gap(steps, usual_steps(steps), MISSED_TWO_ROWS) & (steps * self.bandwidth > 1)
+        delay = experiment.known_delays.max(initial=0.0)
+        fading = delay + (_FADED + 2 * self.poles) / self.bandwidth
+        ends = np.where(gaps[len(earlier) :], times[1:] + fading, -np.inf)
+        until = np.maximum.accumulate(np.append(memory.get("blind_until", -np.inf), ends))
+        blind = np.zeros(len(experiment.times), bool)
+        blind[experiment.measured] = times < until
+        return blind, {"steps": steps[-RECENT_STEPS:], "blind_until": until[-1:]}
+
+
+def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
+    """From the last measured row on, after the earlier inputs that have yet to reach the plant."""
+    last, times = np.flatnonzero(experiment.measured)[-1], experiment.times
+    on_the_way = np.searchsorted(times, times[last] - experiment.known_delays.max(initial=0)) - 1
+    first = max(on_the_way, 0) if experiment.known_delays.any() else last
+    tail = experiment.record.table()[first:]
+    tail[: last - first, 1] = np.nan
+    return tail
+
+
+class FilteredRegression(ContinuousRegression):
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """The distance from the best free run, if the filter has left the poles clearly off it."""
+        experiment, bias = self.experiment, np.zeros_like(values)
+        instants = len(np.unique(experiment.times[experiment.measured]))
+        if instants <= len(self.parameters) + 1 or (rows != self.used).any():
+            return bias  # too few rows, or a restart: the free run is that of the whole record
+        denominator = self.dynamics(values).denominator
+        found, stable = (evaluate(experiment, x) for x in (denominator, mirrored(denominator)))
+        best = min(refine(found), refine(stable), key=cost_of)
+        if best.clearly_beats(found):
+            bias[: len(best.values)] = values[: len(best.values)] - best.values
+        return bias
+
+
+def filter_warnings(
+    model: FilteredTransferFunction, dynamics: Dynamics, unbiased: Dynamics
+) -> Iterator[str]:
+    advice = f"try another {argument('bandwidth')}, or none with the estimator robust"
+    if not np.allclose(dynamics.denominator, unbiased.denominator, rtol=_TOLERABLE_BIAS, atol=0):
+        yield f"other poles give a clearly better free run, so this filter biases the fit; {advice}"
+    elif model.bandwidth < _SLOW_FILTER * np.abs(dynamics.roots).min():
+        yield f"the filter is far slower than the plant, which understates the errors; {advice}"

@@ -1,0 +1,202 @@
+"""The transfer function with its filter chosen from the data.
+
+The filter is the fitted denominator itself, and the model's output stands in for the measured one
+in the regressor. That regression is the free run, linearised at its best fit, so least squares on
+it gives the output-error estimate, which noise on the output does not bias.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float
+
+from ...core.arguments import argument
+from ...core.errors import InputError
+from ...fitting.dynamics import Dynamics, Quantity
+from ...fitting.least_squares import column_sizes, unexplained
+from ...fitting.parameters import Parameters
+from ...fitting.search.accounts import Account, best_account, is_too_fast, shortest_lag
+from ...fitting.search.dead_times import timing_doubts
+from ...fitting.search.search import best_hold
+from ...fitting.transfer.experiment import Experiment, blind_gaps, on_rows
+from ...fitting.transfer.filters import Hold
+from ...fitting.transfer.output_error import Candidate
+from ...fitting.transfer.stretches import spread_out
+from ...records.record import Record
+from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
+from .fixed_filter import FilteredTransferFunction
+from .regression import Memory, Regression
+
+_DISTURBED = (
+    "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
+    "values are those that predict the next row best"
+)
+_MOST_GAP_PARAMETERS = 16
+_REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for the sampling
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearisedRegression(ContinuousRegression):
+    account: Account
+    filtered: FilteredTransferFunction | None
+    """The model for an estimator that strays from the best fit, near which alone this holds."""
+    evenly_timed: Candidate | None
+
+    def bias(
+        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " q"]:
+        """What a coarse clock may have done, or else taking smooth inputs to hold."""
+        fit, bias = self.account.fit, np.zeros_like(values)
+        if other := self.evenly_timed or self.account.smooth:
+            bias[: len(fit.values)] = fit.values - other.values
+        return bias
+
+    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+        dynamics = super().dynamics(values)
+        dynamics = dataclasses.replace(dynamics, delay_resolutions=self.account.resolutions)
+        if not self.account.may_be_a_step:
+            return dynamics
+        row = int(np.argmax(self.used))
+        first = Quantity(float(self.predict(values)[row]), self.regressor[row] / self.scale)
+        return dataclasses.replace(dynamics, first_output=first)
+
+
+@dataclass(frozen=True)
+class RefinedTransferFunction(TransferFunction):
+    hold: Hold | None
+
+    def __str__(self) -> str:
+        return str(self.form)
+
+    def regress(self, record: Record, memory: Memory) -> Regression:
+        experiment = Experiment.on(record.take(record.driven), self.form, self.hold or "next")
+        gaps = blind_gaps(experiment)
+        restarts = gaps[: _MOST_GAP_PARAMETERS // self.poles]
+        experiment = dataclasses.replace(experiment, gaps=tuple(sorted(restarts)))
+        _check_enough(experiment)
+
+        account = best_account(experiment, choose_hold=self.hold is None)
+        fit, predictor = account.fit, account.predictor
+        notes = [HOLD_NOTES[fit.experiment.hold]] * bool(record.input_names) + account.notes
+        if restarts:
+            notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
+
+        measured = fit.experiment.measured.copy()
+        if predictor:
+            parameters, jacobian = fit.experiment.parameters, predictor.slopes()
+            target = jacobian @ predictor.values + unexplained(jacobian, predictor.residual)
+            measured[fit.experiment.measured] = predictor.rows
+            notes.append(_DISTURBED)
+        else:
+            parameters, jacobian, target = _linearised(fit)
+        if account.reported.inflation > 1:
+            notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
+        scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
+        filtered = _nearest_fixed_filter(fit, record)
+        nearest = f"; the nearest fixed filter has a bandwidth of {_bandwidth(fit):.2g} rad/s"
+        return LinearisedRegression(
+            record=record,
+            parameters=parameters,
+            regressor=on_rows(record.driven, on_rows(measured, jacobian * scale)),
+            target=on_rows(record.driven, on_rows(measured, target)),
+            scale=scale,
+            memory=None,
+            trusts_first_output=fit.experiment.offset == "none" and self.form.offset is None,
+            notes=(
+                "refined off line to the least free-run error" + nearest * bool(filtered),
+                *notes,
+            ),
+            cautions=(
+                *account.warnings,
+                *timing_doubts(record, fit),
+                *_cautions(account.reported, len(gaps) - len(restarts)),
+            ),
+            flaw=account.flaw,
+            shortest_lag=shortest_lag(fit.experiment) if is_too_fast(account.reported) else 0.0,
+            experiment=fit.experiment,
+            account=account,
+            filtered=filtered,
+            evenly_timed=_with_even_clock(fit, self.hold) if _shares_times(fit) else None,
+        )
+
+
+def _check_enough(experiment: Experiment) -> None:
+    unknowns = experiment.unknowns
+    instants = len(np.unique(experiment.times[experiment.measured]))
+    if instants <= unknowns:
+        raise InputError(
+            f"this model has {unknowns} unknowns with its offset and initial state, so it needs "
+            f"more than {unknowns} usable rows at different times; there are {instants}"
+        )
+    if experiment.known_delays.max(initial=0) >= experiment.duration:
+        raise InputError(
+            f"{argument('delay')} is longer than the record of {experiment.duration:.6g} s"
+        )
+    if np.nanmin(experiment.output) == np.nanmax(experiment.output):
+        name = experiment.record.output_name
+        raise InputError(f"{name} never changes, so it shows no dynamics to fit")
+
+
+def _linearised(
+    fit: Candidate,
+) -> tuple[Parameters, Float[np.ndarray, "measured q"], Float[np.ndarray, " measured"]]:
+    """The parameters, the regressor and the target. Several trials' starts are projected out."""
+    experiment, linearised = fit.experiment, fit.linearised
+    measured, residual = experiment.measured, fit.residual
+    if len(experiment.starts) == 1:
+        states = spread_out(linearised.responses.local, experiment.stretch)[measured]
+        jacobian = np.hstack([linearised.jacobian[measured], states])
+        free = np.einsum("ij,ij->i", linearised.responses.local, linearised.local)[measured]
+    else:
+        jacobian, free, spare = linearised.projected, 0.0, len(residual) - len(fit.values)
+        residual = residual * np.sqrt(spare / (spare - linearised.stretches.unknowns))
+    # At a minimum the residual is orthogonal to the Jacobian already. It is made so for the sake of
+    # a pole or a dead time held at its limit, which a further step would throw beyond it.
+    target = jacobian[:, : len(fit.values)] @ fit.values + free + unexplained(jacobian, residual)
+    states = jacobian.shape[1] - len(fit.values)
+    return with_states(experiment.parameters, [0] * states), jacobian, target
+
+
+def _nearest_fixed_filter(fit: Candidate, record: Record) -> FilteredTransferFunction | None:
+    experiment, form = fit.experiment, fit.experiment.form
+    same_inputs = experiment.record.input_names == record.input_names
+    if form.needs_whole_record() or record.trial is not None or not same_inputs:
+        return None
+    return FilteredTransferFunction(form, experiment.hold, _bandwidth(fit))
+
+
+def _bandwidth(fit: Candidate) -> float:
+    """λ of the largest (s + λ)ⁿ that shares a coefficient with a fitted denominator."""
+    orders = np.arange(1, fit.denominators.shape[1])
+    rates = np.abs(fit.denominators[:, 1:]) / scipy.special.comb(orders[-1], orders)
+    return max(float(np.max(rates ** (1 / orders))), 1 / fit.experiment.duration)
+
+
+def _shares_times(fit: Candidate) -> bool:
+    times = fit.experiment.times[fit.experiment.measured]
+    return bool(np.mean(np.diff(times) == 0) > _REPEATED_TIMES)
+
+
+def _with_even_clock(fit: Candidate, hold: Hold | None) -> Candidate:
+    """The fit if the rows that share a time were really spread out until the next."""
+    record = fit.experiment.record
+    ticks, firsts = np.unique(record.times, return_index=True)
+    rows, step = len(record), np.median(np.diff(ticks) / np.diff(firsts))
+    end = ticks[-1] + step * (rows - firsts[-1])
+    times = np.interp(np.arange(rows), np.append(firsts, rows), np.append(ticks, end))
+    spread = dataclasses.replace(record, times=times)
+    even = fit.on(dataclasses.replace(fit.experiment, record=spread, hold=hold or "next"))
+    return even if hold else best_hold(even)
+
+
+def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
+    if _shares_times(fit):
+        yield (
+            "many rows share their time, so the clock is coarser than the sampling; "
+            f"if the rows are evenly spaced, give the step ({argument('dt')}) instead"
+        )
+    if bridged:
+        yield f"the inputs are unknown in {bridged:,} gap(s) in time, and were taken to hold there"

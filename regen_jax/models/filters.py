@@ -1,0 +1,180 @@
+"""The state-variable filter of a set of equations, in continuous time.
+
+A derivative inside a nonlinear term, as in sign(q'), comes from a second and faster filter, which
+makes it a little late. Every other term therefore goes through that filter too. Its response is a
+pure delay up to terms in s³, and a delay of the whole equation changes nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.numerics import Scalar, zeros_like
+from ..core.regression import Rows
+from ..equations.algebra import TIME, Product, Symbol, evaluator
+from . import lags
+from .form import Column, Form
+from .lags import Channels, Lags
+from .linear import with_linear_parts
+from .transients import Transients
+
+Sample = Float[Array, " signals"]
+
+# In continuous time, the first rows are weighted as if noise held for this share of 1/λ.
+_NOISE_SPAN = 0.25
+
+
+class State(NamedTuple):
+    """What an equation does not need is None.
+
+    Attributes:
+        slow: the filter proper.
+        fast: the filter that estimates derivatives.
+        age: how many of its time constants that one has run.
+    """
+
+    slow: Lags | None
+    fast: Lags | None
+    transients: Transients | None
+    age: Scalar | None
+
+
+class Filters(NamedTuple):
+    """The filters of a form, with their rates in rad/s."""
+
+    form: Form
+    rate: Scalar
+    fast_rate: Scalar
+
+    @property
+    def fast_length(self) -> int:
+        inner = max(self.form.inner_orders)
+        return inner + 2 if inner else 0
+
+    def entering(self, t: Scalar, sample: Sample) -> Channels:
+        """The plain channels, and then the signals whose derivatives have to be estimated."""
+        form = self.form
+        values = {
+            Symbol(name): x for name, x in zip((*form.signals, TIME), (*sample, t), strict=True)
+        }
+        raw = [values[Symbol(name)] for name in form.estimated]
+        return jnp.stack([*_evaluated(form.channels[: form.plain], values, t), *raw])
+
+    def delayed(self, fast: Lags, entering: Channels) -> list[Channels]:
+        """The fast filter's output, and its derivatives."""
+        # The zero of (1 + √r s/μ)Lʳ cancels the term in s² of the filter's logarithm.
+        lead = math.sqrt(len(fast))
+        return [
+            lead * lags.derivative(fast[:-1], entering, self.fast_rate, order)
+            + (1 - lead) * lags.derivative(fast, entering, self.fast_rate, order)
+            for order in range(len(fast) - 1)
+        ]
+
+    def estimates(self, fast: Lags, entering: Channels) -> dict[Symbol, Scalar]:
+        """The signals and their derivatives, for the terms that have a derivative inside."""
+        return {
+            Symbol(name, order): row[self.form.plain + index]
+            for order, row in enumerate(self.delayed(fast, entering))
+            for index, name in enumerate(self.form.estimated)
+        }
+
+    def channels(self, fast: Lags | None, entering: Channels) -> Channels:
+        """What enters the slow filter."""
+        if fast is None:
+            return entering
+        plain, values = self.form.plain, self.estimates(fast, entering)
+        others = _evaluated(self.form.channels[plain:], values, entering[0])
+        return jnp.concatenate([self.delayed(fast, entering)[0][:plain], jnp.stack(others)])
+
+    def defined(self, fast: Lags | None, entering: Channels) -> Channels:
+        """`channels`, with 0 where a term of an estimated derivative has no value."""
+        channels = self.channels(fast, entering)
+        return channels if fast is None else jnp.where(jnp.isfinite(channels), channels, 0)
+
+    def started(self, entering: Channels, from_rest: bool, restartable: bool = False) -> State:
+        """Unless the plant starts from rest, the filters start as if the signals had been level."""
+        form, dtype = self.form, entering.dtype
+        if not form.order:
+            return State(None, None, None, None)
+        level = jnp.zeros_like(entering) if from_rest else entering
+        fast = jnp.stack([level] * self.fast_length) if self.fast_length else None
+        level = jnp.zeros(len(form.channels), dtype) if from_rest else self.defined(fast, level)
+        slow = jnp.stack([level] * form.order)
+        if from_rest and not restartable:
+            return State(slow, fast, None, None)
+        columns = len(form.columns) * len(form.columns[0])
+        transients = Transients.started(form.order, columns, dtype, unknown=not from_rest)
+        age = None if fast is None else jnp.asarray(4 * len(fast) * from_rest, dtype)
+        return State(slow, fast, transients, age)
+
+    def restarted(self, state: State) -> State:
+        """What the filters remember of another θ decays as their initial conditions do."""
+        if state.transients is None:
+            return state
+        order, width = state.transients.sums.shape
+        transients = Transients.started(order, width - order, self.rate.dtype, unknown=True)
+        return state._replace(transients=transients, age=zeros_like(state.age))
+
+    def slopes(self, state: State, entering: Channels) -> State:
+        if state.slow is None:
+            return state
+        channels, transients = self.channels(state.fast, entering), state.transients
+        if transients is not None:
+            columns = self.columns(self.derivatives(state, channels))
+            transients = Transients(
+                lags.slopes(transients.modes, jnp.zeros(1, entering.dtype), self.rate),
+                self.rate * transients.products(columns, self.weight(state)),
+            )
+        return State(
+            lags.slopes(state.slow, channels, self.rate),
+            None if state.fast is None else lags.slopes(state.fast, entering, self.fast_rate),
+            transients,
+            None if state.age is None else self.fast_rate,
+        )
+
+    def derivatives(self, state: State, channels: Channels) -> list[Channels]:
+        """Of every filtered channel, from order 0 up."""
+        if state.slow is None:
+            return [channels]
+        orders = range(self.form.order + 1)
+        return [lags.derivative(state.slow, channels, self.rate, order) for order in orders]
+
+    def columns(self, derivatives: list[Channels]) -> Float[Array, " m*(q+1)"]:
+        """[ψᵀ | w] of each equation, end to end."""
+        return jnp.stack([_total(one, derivatives) for row in self.form.columns for one in row])
+
+    def columns_at(self, state: State, entering: Channels) -> Float[Array, " m*(q+1)"]:
+        """The present `columns`, with the initial conditions still in them."""
+        return self.columns(self.derivatives(state, self.defined(state.fast, entering)))
+
+    def weight(self, state: State) -> Scalar | float:
+        """It rises smoothly from 0 to 1 as the fast filter forgets how it started."""
+        if state.age is None:
+            return 1.0
+        share = jnp.clip(state.age / (2 * self.fast_length) - 1, 0, 1)
+        return share**2 * (3 - 2 * share)
+
+    def rows(self, state: State, entering: Channels, span: Scalar | float = _NOISE_SPAN) -> Rows:
+        derivatives = self.derivatives(state, self.defined(state.fast, entering))
+        columns = self.columns(derivatives)
+        if state.transients is not None:
+            columns = state.transients.removed(columns, self.weight(state), span)
+        rows = Rows.split(columns.reshape(len(self.form.columns), -1))
+        return with_linear_parts(rows, self.form, self.rate, lambda one: _total(one, derivatives))
+
+
+def _evaluated(
+    products: tuple[Product, ...], values: dict[Symbol, Scalar], like: Scalar
+) -> list[Scalar]:
+    value_of = evaluator(values)
+    return [jnp.asarray(value_of(((product, 1.0),)), like.dtype) for product in products]
+
+
+def _total(column: Column, derivatives: list[Channels]) -> Scalar:
+    parts = [
+        derivatives[order][channel] if size == 1 else size * derivatives[order][channel]
+        for channel, order, size in column
+    ]
+    return sum(parts[1:], parts[0]) if parts else jnp.zeros((), derivatives[0].dtype)

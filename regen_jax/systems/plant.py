@@ -1,0 +1,84 @@
+"""A dynamical system to estimate, with its sensors and its input or its controller."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+
+from ..core.errors import InputError
+from ..core.knobs import Knob, Part, as_function, knob, takes
+from ..signals.base import as_number_or_signal, as_optional_signal, as_signal
+
+INPUT, REFERENCE = "u", "r"
+
+
+def _as_noises(noise: Any) -> dict[str, Any]:
+    if noise is None:
+        return {}
+    if not isinstance(noise, Mapping) or not all(isinstance(name, str) for name in noise):
+        raise InputError(
+            "a Plant's noise maps the name of a measurement to its noise, as in "
+            f'{{"y": GaussianNoise(key, std=0.1)}}; not {type(noise).__name__}'
+        )
+    return {name: as_signal(noise[name]) for name in sorted(noise) if noise[name] is not None}
+
+
+class Plant(Part):
+    """What to simulate: the system x' = dynamics(t, x, u, θ), seen through noisy measurements.
+
+    It goes wherever a `Problem` does. The estimator needs an `Equation` for its model, whose
+    signals are among the measurements. Write the functions for one run, with `jax.numpy`.
+
+    The input is measured too, as `"u"`. With a controller, `input` is the reference and is measured
+    as `"r"`. An equation refers to the entries of a vector such as u as `u1`, `u2` and so on.
+
+    Args:
+        dynamics: `dynamics(t, x, u, p)` gives x', where p is θ at that time.
+        initial: x(0), a number or an array.
+        theta: The truth, in the order of the equation's `parameters`: an array, a signal or a
+            function of time.
+        measure: `measure(t, x)` gives a dictionary of the measurements, free of noise.
+        input: u, or the controller's reference, as a signal, a function of time or a number. With
+            neither this nor a controller, u is 0.
+        noise: What is added to each measurement, by its name. Noise on `"u"` is on its measurement
+            alone, and does not drive the plant.
+        controller: `controller(t, measured, estimate)` gives u, from the noisy measurements and the
+            estimator's `Estimate`. Early estimates can be wild, so give the estimator `lower` and
+            `upper`. With `solver="sampled"`, it is digital: it runs every `dt`, and u holds.
+        cost: `cost(t, x, u)` gives a number, from the true state. Its integral is the run's `cost`.
+
+    Examples:
+        >>> pendulum = rj.Plant(
+        ...     dynamics=lambda t, x, u, p: jnp.array([x[1], -p[0] * x[1] - p[1] * jnp.sin(x[0])]),
+        ...     initial=[1.5, 0.0],
+        ...     theta=[0.2, 9.0],
+        ...     measure=lambda t, x: {"angle": x[0]},
+        ... )
+        >>> model = rj.Equation("angle'' + c*angle' + k*sin(angle) = 0", ["c", "k"], bandwidth=3.0)
+        >>> run = rj.simulate(rj.preset("robust", model=model), pendulum, t1=5.0, dt=0.01)
+        >>> print(run.theta[-1].round(6))
+        [0.2 9. ]
+    """
+
+    dynamics: Callable[..., Any] = eqx.field(converter=as_function)
+    initial: Knob = knob()
+    theta: Knob = knob(converter=as_number_or_signal)
+    measure: Callable[..., Any] = eqx.field(converter=as_function)  # pyright: ignore[reportGeneralTypeIssues]
+    input: Any = eqx.field(converter=as_optional_signal, default=None)
+    noise: dict[str, Any] = eqx.field(converter=_as_noises, default=None)
+    controller: Callable[..., Any] | None = eqx.field(converter=as_function, default=None)
+    cost: Callable[..., Any] | None = eqx.field(converter=as_function, default=None)
+
+    def __check_init__(self) -> None:
+        for name, given, optional in [
+            ("dynamics", "t, x, u, p", False),
+            ("measure", "t, x", False),
+            ("controller", "t, measured, estimate", True),
+            ("cost", "t, x, u", True),
+        ]:
+            function = getattr(self, name)
+            if not (callable(function) or (optional and function is None)):
+                kind = type(function).__name__
+                raise InputError(f"{name} must be a function of ({given}), not {kind}")
+            if function is not None and not takes(function, given.count(",") + 1):
+                raise InputError(f"{name} must take the arguments ({given})")
