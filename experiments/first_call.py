@@ -1,8 +1,9 @@
-"""Time whole processes, from Python's start to its exit, against an earlier commit of the library.
+"""Time whole processes, from Python's start to its exit.
 
 python experiments/first_call.py [COMMIT]
 
 *Cold* is with no compiled programs on disk, and *warm* is with those that the cold run left there.
+Given a commit, it also prints the ratios to that commit's times in the same run.
 """
 
 import compileall
@@ -15,10 +16,10 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from common import print_machine, print_table
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "7714b9e"
 ROUNDS = 2
 
 EIGHT_FITS = """
@@ -69,22 +70,20 @@ def cold_and_warm(arguments: tuple[str, ...], library: Path) -> list[float]:
     return times
 
 
-def first_calls(commit: str = RELEASE) -> dict[str, float]:
-    """Each job's cold time over that of the commit."""
-    rows = []
+def first_calls(commit: str | None = None) -> None:
+    header, rows = ["", "cold, s", "warm, s"], []
     with tempfile.TemporaryDirectory() as folder:
-        libraries = ROOT, checked_out(commit, Path(folder))
+        libraries = [ROOT]
+        if commit:
+            libraries.append(checked_out(commit, Path(folder)))
+            header += [f"cold / {commit}", f"warm / {commit}"]
         for library in libraries:  # as pip does
             compileall.compile_dir(library / "regen_jax", quiet=1)
         for name, arguments in JOBS.items():
-            rounds = [
-                [time for library in libraries for time in cold_and_warm(arguments, library)]
-                for _ in range(ROUNDS)
-            ]
-            cold, warm, old_cold, old_warm = map(min, zip(*rounds, strict=True))
-            rows.append((name, cold, warm, cold / old_cold, warm / old_warm))
-    print_table(["", "cold, s", "warm, s", f"cold / {commit}", f"warm / {commit}"], rows)
-    return {row[0]: row[3] for row in rows}
+            rounds = [[cold_and_warm(arguments, each) for each in libraries] for _ in range(ROUNDS)]
+            ours, *others = np.min(rounds, axis=0)
+            rows.append((name, *ours, *(ratio for other in others for ratio in ours / other)))
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ if __name__ == "__main__":
     rj.configure()
     print_machine()
     scalar, vector = study_speed.scalar(), study_speed.vector()
-    fits, updates, cold = fit_speed.fits(), fit_speed.updates(), first_call.first_calls()
+    fits, updates = fit_speed.fits(), fit_speed.updates()
+    first_call.first_calls()
     # In a process of its own, whose memory does not hold the peers.
     subprocess.run([sys.executable, Path(__file__).with_name("growth.py")], check=True)
     rows = [
@@ -34,5 +35,4 @@ if __name__ == "__main__":
         (f"`Online.update`, q = {q}, over padasip", each["robust"] / each["padasip"])
         for q, each in updates.items()
     ]
-    rows += [(f"{name}, cold, over {first_call.RELEASE}", ratio) for name, ratio in cold.items()]
     print_table(["", "ratio of times"], rows)
