@@ -11,34 +11,7 @@ Matplotlib is loaded when a function is first used, and its global settings are 
 read the code, start with `runs`; `style` has what all figures share.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from .fits import fit
-    from .runs import run
-    from .studies import comparison, study
-    from .sweeps import sweep
-    from .tunings import tuning
-
-__all__ = ["comparison", "fit", "run", "study", "sweep", "tuning"]
-
-# Each is imported on first use, so that the figure of a fit does not wait for the ODE solvers.
-_HOMES = {
-    "comparison": "studies",
-    "fit": "fits",
-    "run": "runs",
-    "study": "studies",
-    "sweep": "sweeps",
-    "tuning": "tunings",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+# Each function is imported on first use, so that the figure of a fit does not wait for diffrax.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
