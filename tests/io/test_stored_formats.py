@@ -12,12 +12,18 @@ from scipy import signal
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
 from regen_jax.drivers.studies.checkpoint import CHECKPOINT
+from regen_jax.presets import PRESETS
 from tests.support import PLAIN_PRESETS, STORED
 
 # The saved states had taken in the first 20 of these rows.
 PSI = np.column_stack([np.sin(np.arange(40.0)), np.cos(0.3 * np.arange(40.0))])
 W = PSI @ [2.0, -3.0] + 0.01 * np.sin(np.arange(40.0) ** 2)
 LAG = rj.Equation("y' + a*y = b*u", ["a", "b"], 3.0)
+MODELS = {
+    "linear": {"intercept": True},
+    "arx": {"model": "arx:1,1,1"},
+    "tf": {"model": "tf:1", "bandwidth": 3.0},
+}
 
 
 @pytest.mark.slow(but=["robust"])
@@ -30,6 +36,25 @@ def test_a_state_goes_on(name):
         state = rj.load_state(path, estimator)
         early = rj.fit(estimator, PSI[:20], W[:20], dt=0.1, state=state)
         np.testing.assert_allclose(early.theta, again.theta[20:], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sample", "knobs", "cov_type"),
+    [("hac-robust", {}, "HAC"), ("bounded-gradient", {"upper": 1.5}, None)],
+)
+def test_a_state_with_optional_parts_goes_on(sample, knobs, cov_type):
+    estimator = rj.preset(sample.rpartition("-")[2], **knobs)
+    state = rj.load_state(STORED / f"state-v3-{sample}.npz", estimator)
+    later = rj.fit(estimator, PSI[20:], W[20:], dt=0.1, state=state, cov_type=cov_type)
+    whole = rj.fit(estimator, PSI, W, dt=0.1, cov_type=cov_type)
+    np.testing.assert_allclose(later.theta, whole.theta[20:], rtol=1e-9)
+    np.testing.assert_allclose(later.stderr, whole.stderr[20:], rtol=1e-9)
+
+
+def test_every_preset_has_a_stored_state():
+    stored = [path.stem for path in STORED.glob("state-v3-*.npz")]
+    assert {stem.removeprefix("state-v3-").removeprefix("lag-") for stem in stored} >= set(PRESETS)
 
 
 @pytest.mark.slow(but=["1-eight-rls"])
@@ -123,6 +148,25 @@ def test_a_model_state_of_an_equation_goes_on(version):
     whole = rj.identify(lag_record(slice(None)), equation=LAG, time="t")
     for one, other in zip(later.parameters, whole.parameters, strict=True):
         assert one.value == pytest.approx(other.value, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+@pytest.mark.slow(but=["linear", "arx"])
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_model_state_goes_on(kind):
+    options = {"output": "y", "inputs": "u", "time": "t", **MODELS[kind]}
+    state = rj.load_state(STORED / f"fit-state-v3-{kind}.npz", rj.preset())
+    later = rj.identify(lag_record(slice(400, None)), state=state, **options)
+    whole = rj.identify(lag_record(slice(None)), **options)
+    for one, other in zip(later.parameters, whole.parameters, strict=True):
+        assert one.value == pytest.approx(other.value, rel=1e-9)
+
+
+def test_the_state_of_a_model_that_needs_the_whole_record_opens_but_cannot_go_on():
+    state = rj.load_state(STORED / "fit-state-v3-refined.npz", rj.preset())
+    options = {"output": "y", "inputs": "u", "time": "t", "model": "tf:1"}
+    with pytest.raises(rj.InputError, match="give `bandwidth`"):
+        rj.identify(lag_record(slice(400, None)), state=state, **options)
 
 
 def test_a_tuned_estimator():
