@@ -94,11 +94,17 @@ class Compensator(eqx.Module):
         return blank._replace(sums=sums, held=None if blank.held is None else own.filters)
 
     def step(self, t: Scalar, dt: Scalar, state: State, before: Any, sample: Sample) -> State:
-        """Take in a sample. `before` is the model's state before that."""
-        sampler, move = self.model.sampler(sample), self.model.move(t, dt, before, sample)
-        holds: list[Any] = [(move.held, before.filters)]
+        return self.step_with_model(t, dt, state, before, sample)[0]
+
+    def step_with_model(
+        self, t: Scalar, dt: Scalar, state: State, own: samples.State, sample: Sample
+    ) -> tuple[State, samples.State]:
+        """Take in a sample. Gives the next state of the model too, so its filter steps once."""
+        sampler, move = self.model.sampler(sample), self.model.move(t, dt, own, sample)
+        holds = [(move.held, sampler.filtered(move, own.filters))]
         if state.held is not None:
-            holds.append((np.array(sampler.inputs), state.held))
+            inputs = jnp.array(sampler.inputs)
+            holds.append((inputs, sampler.filtered(move._replace(held=inputs), state.held)))
         rate, start = sampler.filters.rate, state.start
         if start is not None:
             later = lags.stepped(start, rate * move.h, jnp.zeros((3, 1), t.dtype))
@@ -106,19 +112,20 @@ class Compensator(eqx.Module):
             start = jnp.where(move.first, np.eye(len(start), 1, dtype=t.dtype), later)
         kept = jnp.exp(-self._fading(rate) * move.h)
 
-        def take(held: Array, own: filters.State, noise: Noise, sums: Sums) -> Any:
-            own, rows, afresh, rough = sampler.filtered(way := move._replace(held=held), own)
+        def take(held: Array, filtered: samples.Filtered, noise: Noise, sums: Sums) -> Any:
+            (own, rows, afresh, rough), way = filtered, move._replace(held=held)
             noise = select(afresh, noise, noise.after_move(sampler, self._paths(sample), way, own))
             sums = updated_if(afresh, functools.partial(_mapped, Sums.after_gap), sums)
             weight = jnp.where(rough, jnp.zeros_like(t), sampler.filters.weight(own))
             new = rows, self._columns(move.t, sample, own, start), weight, rate * move.usual
             sums = _mapped(lambda one, share: one.added(*new, share), sums, kept)
             # New modes begin with this row, so the gap before it does not fade them.
-            return own, noise, sums._replace(faded=jnp.where(afresh, 0, sums.faded))
+            return noise, sums._replace(faded=jnp.where(afresh, 0, sums.faded))
 
-        own, noise, sums = _mapped(take, *_stacked(holds), state.noise, state.sums)
-        held = None if state.held is None else _at(own, 1)
-        return state._replace(noise=noise, sums=sums, held=held, start=start)
+        noise, sums = _mapped(take, *_stacked(holds), state.noise, state.sums)
+        held = None if state.held is None else holds[1][1].filters
+        state = state._replace(noise=noise, sums=sums, held=held, start=start)
+        return state, sampler.state_after(move, holds[0][1])
 
     def vector_field(self, t: Scalar, state: State, own: filters.State, sample: Sample) -> State:
         model, past, start = self.model.filters(sample), _at(state.sums, 0), state.start

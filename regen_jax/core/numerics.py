@@ -1,4 +1,4 @@
-"""Small array helpers whose values and gradients stay finite at the awkward points."""
+"""Helpers for arrays and pytrees: arithmetic that stays finite, stacks, and checks of arguments."""
 
 import contextlib
 import math
@@ -20,6 +20,8 @@ from .errors import InputError
 Scalar = Float[Array, ""]
 Tree = TypeVar("Tree")
 PLAIN_NUMBERS = frozenset({float, int, np.float64})
+MAX_COUNT = 1e6
+"""The most samples in a running mean. Beyond that, float32 would round each update away."""
 
 
 @jax.custom_jvp
@@ -37,6 +39,11 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, (tangents[0] - ratio * tangents[1]) * divide(jnp.ones_like(bottom), bottom)
 
 
+def reciprocal(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """1 / x, and 0 where x is 0."""
+    return divide(jnp.ones_like(x), x)
+
+
 def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√x, with value and slope 0 where x ≤ 0."""
     empty = x <= 0
@@ -50,6 +57,11 @@ def matrix_product(
     return (a[..., :, :, None] * b[..., None, :, :]).sum(axis=-2)
 
 
+def diagonal_of(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    """The diagonal, as products and sums. `jnp.diagonal` is a gather, which is slow in a batch."""
+    return (a * np.eye(a.shape[-1], dtype=a.dtype)).sum(axis=-1)
+
+
 def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """(1 − e⁻ˣ)/x: the mean of e⁻ˢ over [0, x], which turns an Euler step into an exact one."""
     small = jnp.abs(x) < jnp.finfo(x.dtype).eps ** (1 / 3)
@@ -59,12 +71,10 @@ def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def updated_if(needed: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
-    """Unlike `select`, this spares the work of an update unless some run of the batch needs it."""
-
-    def updated(old: Tree) -> Tree:
-        return select(needed, update(old), old)
-
-    return jax.lax.cond(unvmap_any(needed), updated, lambda same: same, old)
+    """`update(old)` if needed, or else `old`. The work is skipped if no run of a batch needs it."""
+    return jax.lax.cond(
+        unvmap_any(needed), lambda x: select(needed, update(x), x), lambda x: x, old
+    )
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
@@ -80,12 +90,37 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def stacked(trees: list[Tree]) -> Tree:
+    """One pytree whose leaves have a new first axis, which runs over `trees`."""
+    return jax.tree.map(lambda *x: jnp.stack(x), *trees)
+
+
+def indexed(tree: Tree, index: Any) -> Tree:
+    """`leaf[index]` for every leaf. An index of None adds a first axis of length 1."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def map_stacked(function: Callable[..., Any], *trees: Any) -> Any:
+    """`jax.vmap(function)(*trees)`, without the cost of batching if the first axis has length 1."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(function)(*trees)
+    return indexed(function(*indexed(trees, 0)), None)
+
+
+def scan_stacked(step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, tree: Any) -> Any:
+    """`jax.lax.scan(step, start, tree)`, without a loop if the first axis has length 1."""
+    if len(jax.tree.leaves(tree)[0]) > 1:
+        return jax.lax.scan(step, start, tree)
+    end, result = step(start, indexed(tree, 0))
+    return end, indexed(result, None)
+
+
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 
 
 def largest_sample(dtype: DTypeLike) -> float:
-    """The most that least squares can take: its square leaves room for sums and products."""
+    """The largest value that least squares can take in without overflow in its sums of squares."""
     return math.sqrt(jnp.finfo(dtype).max) / 1024
 
 
@@ -105,7 +140,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def as_time(t: ArrayLike) -> Scalar:
-    """A float array, from a Python number too."""
+    """The time as a float array, even if it is a Python number or an integer."""
     return jnp.asarray(t, jnp.result_type(t, float))
 
 
@@ -131,7 +166,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 @contextlib.contextmanager
 def traceable(what: str) -> Iterator[None]:
-    """Around a call of a user's function, to name the usual mistake."""
+    """Turn JAX's errors about untraceable code into advice. `what` names the user's function."""
     try:
         yield
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -142,7 +177,7 @@ def traceable(what: str) -> Iterator[None]:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN or NaT for what a masked array hides. `np.asarray` would uncover it."""
+    """Replace masked entries by NaN or NaT. `np.asarray` would expose the values beneath them."""
     if isinstance(value, np.ma.MaskedArray):
         if value.dtype.kind in "biu":
             value = value.astype(float)
@@ -154,10 +189,7 @@ def unmasked(value: Any) -> Any:
 
 
 def positive_number(name: str, value: Any) -> float:
-    """A setting that shapes the compiled program, and so has to be known before it runs.
-
-    A duration gives its seconds.
-    """
+    """Check a setting that must be known before compiling. A duration gives its seconds."""
     if is_traced(value):
         raise InputError(f"{name} fixes the number of steps, so it cannot be a traced value")
     value = in_seconds(unmasked(value))

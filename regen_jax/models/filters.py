@@ -26,7 +26,7 @@ Sample = Float[Array, " signals"]
 _NOISE_SPAN = 0.25
 
 
-class State(NamedTuple):
+class FilterState(NamedTuple):
     """What an equation does not need is None.
 
     Attributes:
@@ -39,6 +39,9 @@ class State(NamedTuple):
     fast: Lags | None
     transients: Transients | None
     age: Scalar | None
+
+
+State = FilterState
 
 
 class Filters(NamedTuple):
@@ -93,23 +96,25 @@ class Filters(NamedTuple):
         channels = self.channels(fast, entering)
         return channels if fast is None else jnp.where(jnp.isfinite(channels), channels, 0)
 
-    def started(self, entering: Channels, from_rest: bool, restartable: bool = False) -> State:
+    def started(
+        self, entering: Channels, from_rest: bool, restartable: bool = False
+    ) -> FilterState:
         """Unless the plant starts from rest, the filters start as if the signals had been level."""
         form, dtype = self.form, entering.dtype
         if not form.order:
-            return State(None, None, None, None)
+            return FilterState(None, None, None, None)
         level = jnp.zeros_like(entering) if from_rest else entering
         fast = jnp.stack([level] * self.fast_length) if self.fast_length else None
         level = jnp.zeros(len(form.channels), dtype) if from_rest else self.defined(fast, level)
         slow = jnp.stack([level] * form.order)
         if from_rest and not restartable:
-            return State(slow, fast, None, None)
+            return FilterState(slow, fast, None, None)
         columns = len(form.columns) * len(form.columns[0])
         transients = Transients.started(form.order, columns, dtype, unknown=not from_rest)
         age = None if fast is None else jnp.asarray(4 * len(fast) * from_rest, dtype)
-        return State(slow, fast, transients, age)
+        return FilterState(slow, fast, transients, age)
 
-    def restarted(self, state: State) -> State:
+    def restarted(self, state: FilterState) -> FilterState:
         """What the filters remember of another θ decays as their initial conditions do."""
         if state.transients is None:
             return state
@@ -117,7 +122,7 @@ class Filters(NamedTuple):
         transients = Transients.started(order, width - order, self.rate.dtype, unknown=True)
         return state._replace(transients=transients, age=zeros_like(state.age))
 
-    def slopes(self, state: State, entering: Channels) -> State:
+    def slopes(self, state: FilterState, entering: Channels) -> FilterState:
         if state.slow is None:
             return state
         channels, transients = self.channels(state.fast, entering), state.transients
@@ -127,14 +132,14 @@ class Filters(NamedTuple):
                 lags.slopes(transients.modes, jnp.zeros(1, entering.dtype), self.rate),
                 self.rate * transients.products(columns, self.weight(state)),
             )
-        return State(
+        return FilterState(
             lags.slopes(state.slow, channels, self.rate),
             None if state.fast is None else lags.slopes(state.fast, entering, self.fast_rate),
             transients,
             None if state.age is None else self.fast_rate,
         )
 
-    def derivatives(self, state: State, channels: Channels) -> list[Channels]:
+    def derivatives(self, state: FilterState, channels: Channels) -> list[Channels]:
         """Of every filtered channel, from order 0 up."""
         if state.slow is None:
             return [channels]
@@ -145,18 +150,20 @@ class Filters(NamedTuple):
         """[ψᵀ | w] of each equation, end to end."""
         return jnp.stack([_total(one, derivatives) for row in self.form.columns for one in row])
 
-    def columns_at(self, state: State, entering: Channels) -> Float[Array, " m*(q+1)"]:
+    def columns_at(self, state: FilterState, entering: Channels) -> Float[Array, " m*(q+1)"]:
         """The present `columns`, with the initial conditions still in them."""
         return self.columns(self.derivatives(state, self.defined(state.fast, entering)))
 
-    def weight(self, state: State) -> Scalar | float:
+    def weight(self, state: FilterState) -> Scalar | float:
         """It rises smoothly from 0 to 1 as the fast filter forgets how it started."""
         if state.age is None:
             return 1.0
         share = jnp.clip(state.age / (2 * self.fast_length) - 1, 0, 1)
         return share**2 * (3 - 2 * share)
 
-    def rows(self, state: State, entering: Channels, span: Scalar | float = _NOISE_SPAN) -> Rows:
+    def rows(
+        self, state: FilterState, entering: Channels, span: Scalar | float = _NOISE_SPAN
+    ) -> Rows:
         derivatives = self.derivatives(state, self.defined(state.fast, entering))
         columns = self.columns(derivatives)
         if state.transients is not None:

@@ -17,8 +17,7 @@ from ..core.numerics import Scalar, all_finite, divide, select, zeros_like
 from ..core.regression import Rows
 from ..core.timing import rounding
 from . import lags
-from .filters import Filters, Sample
-from .filters import State as FilterState
+from .filters import Filters, FilterState, Sample
 from .lags import Lags
 from .transients import Transients
 
@@ -38,7 +37,7 @@ _IN_STEPS, _JUMP = 0.3, 10.0
 _UNEVEN = 3.7
 
 
-class State(NamedTuple):
+class SampledState(NamedTuple):
     """The filters, and what they need of the samples so far.
 
     Attributes:
@@ -59,6 +58,9 @@ class State(NamedTuple):
     rates: Float[Array, " 2"]
     movement: Float[Array, "2 signals"]
     rows: Rows
+
+
+State = SampledState
 
 
 class Move(NamedTuple):
@@ -102,7 +104,7 @@ class Sampler(NamedTuple):
     hold: Hold | None
     inputs: tuple[bool, ...]
 
-    def empty(self, sample: Sample) -> State:
+    def empty(self, sample: Sample) -> SampledState:
         zero, pair = jnp.zeros((), sample.dtype), jnp.zeros(2, sample.dtype)
 
         def shapes() -> tuple[FilterState, Rows]:
@@ -112,9 +114,9 @@ class Sampler(NamedTuple):
 
         own, rows = zeros_like(jax.eval_shape(shapes))
         past = jnp.zeros((3, sample.size), sample.dtype)
-        return State(own, past, pair, zero, zero, pair, past[:2], rows)
+        return SampledState(own, past, pair, zero, zero, pair, past[:2], rows)
 
-    def move(self, t: Scalar, dt: Scalar, state: State, sample: Sample) -> Move:
+    def move(self, t: Scalar, dt: Scalar, state: SampledState, sample: Sample) -> Move:
         """Judge the step from the latest sample to this one."""
         first, (last, before) = state.rates[0] == 0, state.steps
         # Samples may have been passed over. Where none was, dt has more digits than a difference.
@@ -150,11 +152,18 @@ class Sampler(NamedTuple):
             t, h, usual, unseen, recent, state.steps, movement, jnp.asarray(held), first, afresh
         )
 
-    def step(self, move: Move, state: State) -> State:
-        (own, rows, afresh, _), sample = self.filtered(move, state.filters), move.recent[0]
+    def step(self, move: Move, state: SampledState) -> SampledState:
+        """Take in the sample at the end of this step."""
+        return self.state_after(move, self.filtered(move, state.filters))
+
+    def state_after(self, move: Move, filtered: Filtered) -> SampledState:
+        """The state at the end of a step, from the result of `filtered`."""
+        (own, rows, afresh, _), sample = filtered, move.recent[0]
         past = jnp.where(move.first, sample, move.recent[:-1])
-        steps = jnp.where(afresh, 0, jnp.stack([move.h, state.steps[0]]))
-        return State(own, past, steps, move.t, move.usual, self._rates(), move.movement, rows)
+        steps = jnp.where(afresh, 0, jnp.stack([move.h, move.steps[0]]))
+        return SampledState(
+            own, past, steps, move.t, move.usual, self._rates(), move.movement, rows
+        )
 
     def filtered(self, move: Move, state: FilterState) -> Filtered:
         """Advance the filters over a step, and read the regression at its end."""
@@ -184,7 +193,7 @@ class Sampler(NamedTuple):
             fast, path = way[-1], jax.vmap(lambda *x: self.filters.delayed(*x)[0])(way, path)
         return fast, lags.stepped(slow, self.filters.rate * move.h, path)
 
-    def restarted(self, state: State) -> State:
+    def restarted(self, state: SampledState) -> SampledState:
         """The next sample starts the filters afresh, as it does when their rates have changed."""
         return state._replace(rates=-jnp.abs(state.rates))
 

@@ -4,12 +4,25 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array
 
 from ..core.errors import InputError
 from ..core.knobs import Knob, Part, as_function, knob, takes
+from ..core.numerics import Scalar
 from ..signals.base import as_number_or_signal, as_optional_signal, as_signal
 
 INPUT, REFERENCE = "u", "r"
+
+
+def entries(measured: Mapping[str, Array]) -> dict[str, Scalar]:
+    """Each measured number, by its name in an equation: a vector y gives y1, y2 and so on."""
+    numbered = {
+        f"{name}{number}": entry
+        for name, value in measured.items()
+        if value.ndim == 1
+        for number, entry in enumerate(value, 1)
+    }
+    return numbered | {name: x.reshape(()) for name, x in measured.items() if x.size == 1}
 
 
 def _as_noises(noise: Any) -> dict[str, Any]:
