@@ -10,39 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from . import confinement
-from .compensation import Compensator, Reading
+from .compensation import Compensator
+from .compensation.reconciling import reconciled
 from .core.errors import InputError
-from .core.knobs import Knob, Part, knob
+from .core.estimator import (
+    MODEL_TAKES_SIGNALS,
+    SIGNALS_NEED_A_MODEL,
+    AbstractEstimator,
+    Given,
+    Link,
+    ResidualFlags,
+)
+from .core.estimator import checked_estimator as _checked
+from .core.knobs import Knob, knob
 from .core.numerics import Scalar, cast, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
 from .core.regression import Estimate, Rows, per_parameter
-from .core.stage import AbstractStage
+from .core.stage import AbstractStage, declares
+from .drem import Elimination
+from .drem.elimination import shared_factor
+from .generator import LeastSquaresGenerator
 from .information import Bounds, RunningSolution, Triangle
 from .information.running import FEWEST_PARAMETERS
-from .laws import AbstractLaw, Gradient, InstrumentalVariables, LeastSquares
-from .laws.sampled import AbstractSampledLaw
+from .laws import AbstractLaw, Gradient, LeastSquares, Ratio
 from .models import Equation
-from .models.filters import Sample
-from .models.linear import why_not_linear
-from .models.samples import State as SampledModel
-from .reconciling import reconciled
 from .restart import Restarts
 
 Time = Float[ArrayLike, ""]
-Regressor = Float[ArrayLike, "*m_q"] | Mapping[str, Float[ArrayLike, ""]]
+Regressor = Rows | Float[ArrayLike, "*m_q"] | Mapping[str, Float[ArrayLike, ""]]
 Output = Float[ArrayLike, "*m"] | None
-Given = Rows | Sample
-"""What an estimator takes in at one moment: ψ and w, or the signals of its model in their order."""
-
-MODEL_TAKES_SIGNALS = (
-    'an estimator with a model takes the measured signals by name, as in {"y": y, "u": u}, and no '
-    "separate output"
-)
-SIGNALS_NEED_A_MODEL = (
-    "give a regressor and an output; or, for signals by name, an estimator with a model, as in "
-    'preset("robust", model=Equation(...))'
-)
 
 
 class State(NamedTuple):
@@ -60,7 +56,7 @@ class State(NamedTuple):
     compensation: PyTree = None
 
 
-class Estimator(Part):
+class Estimator(AbstractEstimator):
     """A chain of stages that turns the measurements ψ and w into an estimate θ̂.
 
         signals → model → (ψ, w) → DREM → (Δ, y) → generator → (Φ₂₁, Y₂) → law → θ̂
@@ -121,12 +117,8 @@ class Estimator(Part):
             sizes = {bound.size for bound in bounds} - {1}
             if len(sizes) > 1 or np.any(np.greater(*bounds)):
                 raise InputError(f"lower ({self.lower}) must not be above upper ({self.upper})")
-        instrumental = isinstance(self.law, InstrumentalVariables)
-        if instrumental and self.model is not None and (cause := why_not_linear(self.model.form)):
-            raise InputError(
-                f"instrumental variables need one linear equation with an input, but {cause}: "
-                "use the preset robust"
-            )
+        if self.model is not None:
+            self.law.check_model(self.model)
 
     def init(self, regressor: Regressor, *, sampled: bool = False) -> State:
         """Make the state from which a run starts.
@@ -140,11 +132,13 @@ class Estimator(Part):
         Returns:
             The state, a pytree of arrays.
         """
+        if isinstance(regressor, Rows):
+            return self._started(regressor, sampled)
         if self.model is None:
             psi = jnp.asarray(regressor)
             return self._started(Rows.of(psi, jnp.zeros(psi.shape[:-1], psi.dtype)), sampled)
         t, sample = self._given(0.0, regressor, None)
-        compensator = compensator_of(self)
+        compensator = self.compensator
         restartable = self.restart is not None or (compensator is not None and compensator.follows)
         own = self.model.init_sampled(sample) if sampled else self.model.init(sample, restartable)
         state = self._started(self.model.output(t, own, sample), sampled)._replace(model=own)
@@ -167,12 +161,12 @@ class Estimator(Part):
         t, given = self._given(t, regressor, output)
         rates = {
             name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
-            for name, stage, own, regression in links(self, t, state, given)
+            for name, stage, own, regression in self.links(t, state, given)
         }
         if state.companion is not None:
-            rows = regression_of(self, t, state, given)
+            rows = self.regression(t, state, given)
             rates["companion"] = state.companion.rate(rows)
-        if compensator := compensator_of(self):
+        if compensator := self.compensator:
             rates["compensation"] = compensator.vector_field(
                 t, state.compensation, state.model, given
             )
@@ -193,8 +187,10 @@ class Estimator(Part):
             θ̂, with its standard error if the estimator is a form of least squares. In continuous
             time, multiply that by the square root of the time for which each noise value holds.
         """
-        estimate = self._read(*self._given(t, regressor, output), state)[0]
-        scalar = self.model is None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
+        t, given = self._given(t, regressor, output)
+        estimate = self.read(t, state, given)[0]
+        plain = self.model is None and not isinstance(regressor, Rows)
+        scalar = plain and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
     def step(
@@ -216,17 +212,27 @@ class Estimator(Part):
             The state after it.
         """
         t, given = self._given(t, regressor, output)
-        dt = jnp.asarray(dt, t.dtype)
+        return self._stepped(t, jnp.asarray(dt, t.dtype), state, given, model_time=t)
+
+    def step_after_gap(self, t: Scalar, dt: Scalar, gap: Scalar, state: State, given: Any) -> State:
+        if self.model is None or self.model.form.has_time:
+            return self.step(t, dt, state, given)
+        state = state._replace(model=state.model._replace(time=-gap))
+        return self._stepped(t, dt, state, given, model_time=jnp.zeros_like(t))
+
+    def _stepped(
+        self, t: Scalar, dt: Scalar, state: State, given: Any, model_time: Scalar
+    ) -> State:
         if self.restart is not None and self.restart.times is not None:
             watch, due = self.restart.due(t, state.restart)
-            rows = regression_of(self, t, state, given)
+            rows = self.regression(t, state, given)
             state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
         if self.model is not None:
-            if compensator := compensator_of(self):
-                own = compensator.step(t, dt, state.compensation, state.model, given)
+            if compensator := self.compensator:
+                own = compensator.step(model_time, dt, state.compensation, state.model, given)
                 state = state._replace(compensation=own)
-            state = state._replace(model=self.model.step(t, dt, state.model, given))
-        rows = regression_of(self, t, state, given)
+            state = state._replace(model=self.model.step(model_time, dt, state.model, given))
+        rows = self.regression(t, state, given)
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)
@@ -258,14 +264,14 @@ class Estimator(Part):
             The state to go on from.
         """
         t, given = self._given(t, regressor, output)
-        if (compensator := compensator_of(self)) and not isinstance(state.model, SampledModel):
+        if (compensator := self.compensator) and not self.model.is_sampled(state.model):  # pyright: ignore[reportOptionalMemberAccess]
             own = compensator.between_steps(t, state.compensation, state.model, given, fresh)
             state = state._replace(compensation=own)
         return self._between_steps(t, state, given, fresh, sampled=False)
 
     def recording(self) -> "Estimator":
         """This estimator, carrying the further state that only `internals` reads."""
-        stages = {name: stage.recording() for name, stage in chain_of(self)}
+        stages = {name: stage.recording() for name, stage in self._chain.items()}
         return dataclasses.replace(self, **stages)
 
     def internals(
@@ -284,7 +290,7 @@ class Estimator(Part):
         """
         t, given = self._given(t, regressor, output)
         signals = {}
-        for name, stage, own, regression in links(self, t, state, given):
+        for name, stage, own, regression in self.links(t, state, given):
             vector = isinstance(regression, Rows) and not regression.is_scalar
             if name in ("generator", "law") and "delta" not in signals and not vector:
                 scalars = regression.as_scalars()
@@ -298,6 +304,8 @@ class Estimator(Part):
                 raise InputError(MODEL_TAKES_SIGNALS)
             sample = self.model.sample(regressor)  # pyright: ignore[reportArgumentType]
             return jnp.asarray(t, sample.dtype), sample
+        if isinstance(regressor, Rows):
+            return jnp.asarray(t, regressor.output.dtype), regressor
         if output is None or isinstance(regressor, Mapping):
             raise InputError(SIGNALS_NEED_A_MODEL)
         rows = Rows.of(regressor, output)
@@ -306,72 +314,200 @@ class Estimator(Part):
     def _started(self, rows: Rows, sampled: bool) -> State:
         """The state of all that follows the model."""
         rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
-        solver = _running_solver(self, rows.parameters) if sampled else None
+        running = sampled and self._is_robust and rows.parameters >= FEWEST_PARAMETERS
 
         def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
-            if solver is not None and (stage is solver or stage is self.generator):
-                return RunningSolution.empty(rows) if stage is solver else None
-            state = stage.init_sampled(regression) if sampled else stage.init(regression)
-            return cast(state, t.dtype)
+            if running and stage is not self.law:  # one factor serves DREM and the generator
+                return RunningSolution.empty(rows) if stage is self.drem else None
+            if sampled and stage is self._lone_law:
+                return cast(self.law.init_alone(regression), t.dtype)
+            return cast((stage.init_sampled if sampled else stage.init)(regression), t.dtype)
 
-        blank = State(None, None, None, None, companion=() if needs_companion(self) else None)
+        blank = State(None, None, None, None, companion=() if self._needs_companion else None)
         state = self._updated(t, blank, rows, start)
         if self.restart is None:
             return state
-        frozen = self.law.nonlinearity and self._chain(t, state, rows).theta
+        frozen = self.law.nonlinearity and self._chain_output(t, state, rows).theta
         return state._replace(restart=self.restart.init(rows, frozen, sampled))
 
     def _updated(self, t: Scalar, state: State, rows: Rows, update: Callable[..., Any]) -> State:
         """Update the stages in turn, each from the new output of the one before."""
         regression = rows
-        for name, stage in chain_of(self):
+        for name, stage in self._chain.items():
             state = state._replace(**{name: update(stage, getattr(state, name), regression)})
             if name != "law":
                 regression = stage.output(t, getattr(state, name), regression)
         if state.companion is None:
             return state
-        companion = cast(confinement.COMPANION(), t.dtype)
+        companion = cast(LeastSquares(), t.dtype)
         return state._replace(companion=update(companion, state.companion, rows))
 
-    def _of_stages(self, t: Scalar, given: Any, state: State) -> Estimate:
-        """The estimate within the bounds, with no compensation for a filter."""
-        estimate = self._reported(t, state, regression_of(self, t, state, given))
-        bounds = bounds_of(self, estimate.theta)
+    def uncompensated_output(self, t: Scalar, state: State, given: Any) -> Estimate:
+        estimate = self._reported(t, state, self.regression(t, state, given))
+        bounds = self.bounds(estimate.theta)
         return estimate if bounds is None else self._confined(t, state, estimate, bounds)
 
-    def _read(self, t: Scalar, given: Any, state: State) -> tuple[Estimate, Reading | None]:
-        """The estimate and, behind a filter, the compensated least squares that it rests on."""
-        estimate = self._of_stages(t, given, state)
-        if (compensator := compensator_of(self)) is None:
+    def read(self, t: Scalar, state: State, given: Any) -> tuple[Estimate, ResidualFlags | None]:
+        estimate = self.uncompensated_output(t, state, given)
+        if (compensator := self.compensator) is None:
             return estimate, None
-        bounds = bounds_of(self, estimate.theta)
-        within = None if self.law.nonlinearity else bounds
-        reading = compensator.read(state.compensation, given, within)
+        bounds, nonlinearity = self.bounds(estimate.theta), self.nonlinearity
+        reading = compensator.read(state.compensation, given, None if nonlinearity else bounds)
         if self.restart is not None and reading.moving is None:  # it restarts at given times
             reading = reading._replace(moving=jnp.zeros((), bool))
-        return reconciled((self.drem, self.generator, self.law), estimate, reading, bounds), reading
+        kind = "least squares" if self._is_robust else self._claim("behind_a_filter")
+        flags = ResidualFlags(reading.disturbed, reading.not_at_rest)
+        return reconciled(kind, estimate, reading, nonlinearity, bounds), flags
 
-    def _chain(self, t: Scalar, state: State, rows: Rows) -> Estimate:
+    def _of_stages(self, t: Scalar, given: Any, state: State) -> Estimate:
+        return self.uncompensated_output(t, state, given)
+
+    def _read(self, t: Scalar, given: Any, state: State) -> tuple[Estimate, Any]:
+        return self.read(t, state, given)
+
+    @property
+    def nonlinearity(self) -> Callable[[Array], Array] | None:
+        return self.law.nonlinearity
+
+    @property
+    def follows_changes(self) -> bool:
+        return self.restart is not None or self.law.follows_changes
+
+    @property
+    def forgets(self) -> Bool[ArrayLike, ""]:
+        return jnp.any(getattr(self.law, "forgetting", 1) != 1)
+
+    def past_weight(self) -> Scalar | None:
+        return self.law.past_weight()
+
+    def bounds(self, theta: Float[Array, " n"]) -> Bounds | None:
+        if self.lower is None and self.upper is None:
+            return None
+
+        def limit(name: str, given: Any, otherwise: float) -> Float[Array, " n"]:
+            value = jnp.asarray(otherwise if given is None else given)
+            return per_parameter(name, value, theta.size).astype(theta.dtype)
+
+        return Bounds(limit("lower", self.lower, -np.inf), limit("upper", self.upper, np.inf))
+
+    def restart_count(self, state: State) -> Scalar | None:
+        return None if self.restart is None else state.restart.restarts
+
+    def drift_widening(self, state: State) -> Scalar | float:
+        return 1.0 if self.restart is None else self.restart.widening(state.restart)
+
+    def resumed(self, state: State, least_squares: Triangle) -> State:
+        """Add or drop the companion, since bounds are knobs and may come and go between calls."""
+        if self._needs_companion == (state.companion is not None):
+            return state
+        if state.compensation is not None:
+            least_squares = jax.tree.map(lambda x: x[0, 0], state.compensation.sums.rows)
+        return state._replace(companion=least_squares if self._needs_companion else None)
+
+    def regression(self, t: Scalar, state: State, given: Any) -> Rows:
+        return given if self.model is None else self.model.output(t, state.model, given)
+
+    def away_from_rest(self, state: State) -> State:
+        assert self.model is not None
+        return state._replace(model=self.model.away_from_rest(state.model))
+
+    def needed_lags(self, regression: Rows) -> Float[Array, " lags"] | None:
+        return None if self.drem is None else self.drem.needed_lags(regression)
+
+    def stages(self) -> dict[str, Any]:
+        return self._chain if self.model is None else {"model": self.model} | self._chain
+
+    def stage_states(self, state: State) -> dict[str, PyTree]:
+        return {name: getattr(state, name) for name in self.stages()}
+
+    def links(self, t: Scalar, state: State, given: Any) -> list[Link]:
+        found = []
+        for name, stage in self.stages().items():
+            found.append(Link(name, stage, getattr(state, name), given))
+            if name != "law":
+                given = stage.output(t, getattr(state, name), given)
+        return found
+
+    def structure(self) -> str:
+        names = [stage.structure() for stage in self._chain.values()]
+        if self.restart is not None:
+            names.append(type(self.restart).__name__)
+        if self.model is not None:
+            names.append(self.model.structure())
+        return f"{type(self).__name__}({', '.join(names)})"
+
+    def description(self) -> dict[str, str]:
+        lines = super().description()
+        if self.model is not None:
+            lines["model"] = self.model.summary()
+        return lines if self.restart is None else lines | {"restart": "Restarts"}
+
+    @property
+    def compensator(self) -> Compensator | None:
+        """The least squares that runs beside the stages to take a filter's noise out of ψ."""
+        if self.model is None or not self.model.order:
+            return None
+        follows = self.law.follows_changes or (self.restart is not None and self.restart.automatic)
+        weight = self.law.past_weight()
+        return Compensator(self.model, None if weight is None else -jnp.log(weight), follows)
+
+    def information_factor(self, state: State) -> Triangle | None:
+        """Give least squares on the rows behind the estimate, if the state holds that."""
+        if state.companion is not None:
+            return LeastSquares().information_factor(state.companion)
+        if self._is_robust:
+            return shared_factor(state.drem, state.generator)
+        return None if self._lone_law is None else self.law.information_factor(state.law)
+
+    @property
+    def _chain(self) -> dict[str, Any]:
+        """The stages that follow the model, by name."""
+        slots = {"drem": self.drem, "generator": self.generator, "law": self.law}
+        return {name: stage for name, stage in slots.items() if stage is not None}
+
+    @property
+    def _lone_law(self) -> AbstractLaw | None:
+        """The law, if no DREM stage or generator comes between it and the rows."""
+        return self.law if self.drem is None and self.generator is None else None
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether these are the three stages that share one factor, and are least squares."""
+        kinds = type(self.drem), type(self.generator), type(self.law)
+        return kinds == (Elimination, LeastSquaresGenerator, Ratio)
+
+    def _claim(self, name: str) -> Any:
+        """Give what the law says of its θ̂, which holds only if it sees the rows as they are."""
+        return getattr(self.law, name) if declares(self._lone_law, name) else None
+
+    @property
+    def _needs_companion(self) -> bool:
+        """Whether least squares must run beside the stages, to refit θ̂ when a limit acts."""
+        own = type(self.law).information_factor is not AbstractLaw.information_factor
+        has_factor = self._is_robust or (own and self._lone_law is not None)
+        bounded = self.lower is not None or self.upper is not None
+        return bounded and not has_factor and self.nonlinearity is None
+
+    def _chain_output(self, t: Scalar, state: State, rows: Rows) -> Estimate:
         estimate: Any = rows
-        for name, stage in chain_of(self):
+        for name, stage in self._chain.items():
             estimate = stage.output(t, getattr(state, name), estimate)
         return estimate if isinstance(estimate, Estimate) else Estimate(jnp.ravel(estimate))
 
     def _reported(self, t: Scalar, state: State, rows: Rows) -> Estimate:
-        estimate = self._chain(t, state, rows)
+        estimate = self._chain_output(t, state, rows)
         if self.restart is None:
             return estimate
         return self.restart.reported(t, state.restart, estimate)
 
     def _confined(self, t: Scalar, state: State, estimate: Estimate, bounds: Bounds) -> Estimate:
-        stages = self.drem, self.generator, self.law
-        if (known := information_of(self, state)) is None:
+        if (known := self.information_factor(state)) is None:
             return estimate._replace(theta=bounds.clipped(estimate.theta))
         if self.restart is not None:
             kept = self.restart.information(t, state.restart)
             kept = dataclasses.replace(kept, sampled=known.sampled)
             known = select((state.restart.waiting > 0).any(), kept, known)
-        elif confinement.solves_information(*stages):
+        elif self._is_robust or self._claim("solves_its_factor"):
             return bounds.solved(known)
         return bounds.confined(estimate, known)
 
@@ -380,11 +516,11 @@ class Estimator(Part):
     ) -> State:
         def updated(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             after = stage.between_steps(t, own, regression)
-            return select(fresh, after, own) if isinstance(stage, AbstractSampledLaw) else after
+            return select(fresh, after, own) if stage.samples_between_steps else after
 
-        rows, seen = regression_of(self, t, state, given), None
+        rows, seen = self.regression(t, state, given), None
         state = self._updated(t, state, rows, updated)
-        if (compensator := compensator_of(self)) and compensator.follows:
+        if (compensator := self.compensator) and compensator.follows:
             threshold = (self.restart or Restarts()).threshold.astype(t.dtype)
             own, *seen = compensator.watched(
                 t, state.compensation, state.model, given, fresh, threshold
@@ -420,7 +556,7 @@ class Estimator(Part):
     def _filters_restarted(self, state: State, sudden: Array, t: Scalar) -> State:
         if self.model is None:
             return state
-        compensator = compensator_of(self)
+        compensator = self.compensator
         compensation = compensator and compensator.restarted(state.compensation, sudden)
         return state._replace(model=self.model.restarted(state.model, t), compensation=compensation)
 
@@ -439,86 +575,36 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
 
 
 def bounds_of(estimator: Estimator, theta: Float[Array, " n"]) -> Bounds | None:
-    """Its limits, with one of each for each parameter."""
-    if estimator.lower is None and estimator.upper is None:
-        return None
-
-    def limit(name: str, otherwise: float) -> Float[Array, " n"]:
-        given = getattr(estimator, name)
-        return per_parameter(name, jnp.asarray(otherwise if given is None else given), theta.size)
-
-    return cast(Bounds(limit("lower", -np.inf), limit("upper", np.inf)), theta.dtype)
+    return estimator.bounds(theta)
 
 
 def compensator_of(estimator: Estimator) -> Compensator | None:
-    """What runs beside its stages if its model has derivatives, and so filters the noise."""
-    model, law, restart = estimator.model, estimator.law, estimator.restart
-    if model is None or not model.form.order:
-        return None
-    follows = getattr(law, "follows_changes", False) or (restart is not None and restart.automatic)
-    return Compensator(
-        model, -jnp.log(law.forgetting) if type(law) is LeastSquares else None, follows
-    )
+    return estimator.compensator
 
 
 def information_of(estimator: Estimator, state: State) -> Triangle | None:
-    """Least squares on the rows behind its estimate, if it keeps that."""
-    stages = estimator.drem, estimator.generator, estimator.law
-    if state.companion is not None:
-        return confinement.COMPANION()._information(state.companion)
-    if confinement.is_robust(*stages):
-        return confinement.robust_information(state.drem, state.generator)
-    return estimator.law._information(state.law) if confinement.keeps_information(*stages) else None
+    return estimator.information_factor(state)
 
 
 def needs_companion(estimator: Estimator) -> bool:
-    """Whether least squares must run beside it, for its bounds. A nonlinear law is only clipped."""
-    bounded = estimator.lower is not None or estimator.upper is not None
-    own = confinement.keeps_information(estimator.drem, estimator.generator, estimator.law)
-    return bounded and not own and estimator.law.nonlinearity is None
-
-
-def _running_solver(estimator: Estimator, parameters: int) -> AbstractStage | None:
-    """The stage that keeps a `RunningSolution` on samples, if the chain is just least squares."""
-    drem, generator, law = estimator.drem, estimator.generator, estimator.law
-    if parameters < FEWEST_PARAMETERS:
-        return None
-    if confinement.is_robust(drem, generator, law):
-        return drem
-    return law if drem is generator is None and type(law) is LeastSquares else None
+    return estimator._needs_companion
 
 
 def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:
-    """The stages that follow the model, with their names."""
-    slots = [(name, getattr(estimator, name)) for name in ("drem", "generator", "law")]
-    return [(name, stage) for name, stage in slots if stage is not None]
+    return list(estimator._chain.items())
 
 
-def links(
-    estimator: Estimator, t: Scalar, state: State, given: Given
-) -> list[tuple[str, Any, PyTree, Any]]:
-    """Each stage with its name, its state and its input."""
-    found, regression = [], given
-    model = [] if estimator.model is None else [("model", estimator.model)]
-    for name, stage in (*model, *chain_of(estimator)):
-        found.append((name, stage, getattr(state, name), regression))
-        if name != "law":
-            regression = stage.output(t, getattr(state, name), regression)  # pyright: ignore[reportArgumentType]
-    return found
+def links(estimator: Estimator, t: Scalar, state: State, given: Given) -> list[Link]:
+    return estimator.links(t, state, given)
 
 
 def regression_of(estimator: Estimator, t: Scalar, state: State, given: Any) -> Rows:
-    """ψ and w, as the first stage after the model sees them."""
-    return given if estimator.model is None else estimator.model.output(t, state.model, given)
+    return estimator.regression(t, state, given)
 
 
 def arguments(given: Given) -> tuple[Array, Array | None]:
-    """`regressor` and `output`, for the estimator's methods."""
     return (given.regressor, given.output) if isinstance(given, Rows) else (given, None)
 
 
-def checked_estimator(estimator: Any) -> Estimator:
-    if not isinstance(estimator, Estimator):
-        hint = f"; use preset({estimator!r})" if isinstance(estimator, str) else ""
-        raise InputError(f"expected an Estimator, not {type(estimator).__name__}{hint}")
-    return estimator
+def checked_estimator(estimator: Any) -> Any:
+    return _checked(estimator)

@@ -2,16 +2,23 @@
 
 import abc
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, ClassVar, Self
 
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .knobs import Part
 from .numerics import Scalar
 from .runge_kutta import rk4_step
+
+Rate = Scalar | float
+
+# The share of its pole that a filter declares as its rate, if it only follows its input. Such a
+# filter needs to be stable, and no more.
+FOLLOWING = 1 / 3
 
 _PARTS: ContextVar[int] = ContextVar("parts", default=1)
 
@@ -26,7 +33,79 @@ def default_steps_halved() -> Iterator[None]:
         _PARTS.reset(token)
 
 
-class AbstractStage(Part):
+def declares(part: Any, name: str) -> bool:
+    """Say whether the part's own class defines `name`, and does not merely inherit it.
+
+    A claim about a stage's equations is not inherited, since a subclass may have others.
+    """
+    return name in vars(type(part))
+
+
+class Dynamics(Part):
+    """What a stage and a whole estimator can both declare to the drivers."""
+
+    # The state is a symmetric matrix, perhaps with further columns. A batch keeps each pair once.
+    has_symmetric_state: ClassVar[bool] = False
+
+    def fastest_rate(self, t: Scalar, state: Any, regression: Any, /) -> Rate:
+        """Give the fastest rate at which the state can move now, in 1/s, for the step check.
+
+        For x' = −a·x + u it is a, and for a plain integral it is 0. A fixed step is trusted while
+        rate × dt is below 0.5. If a class does not define this itself, the simulation watches its
+        steps instead, which is slower and suggests a more cautious dt.
+
+        Args:
+            t: The time in seconds.
+            state: The stage's own state.
+            regression: Its input at t.
+
+        Returns:
+            The rate, or a bound on it.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_known_rate(self) -> bool:
+        """Whether `fastest_rate` can be called and trusted."""
+        return declares(self, "fastest_rate")
+
+    @property
+    def takes_default_step(self) -> bool:
+        """Whether a sample is taken by one Runge–Kutta step, which may be too long for it."""
+        return False
+
+    def needed_lags(self, regression: Any) -> Float[Array, " lags"] | None:
+        """Give the ages of the rows that continuous time must supply, if it needs past ones."""
+        return None
+
+    def structure(self) -> str:
+        """Name its class and those of the stages inside it. Saved states are matched by this."""
+        values = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        inner = [value.structure() for value in values if isinstance(value, Dynamics)]
+        return type(self).__name__ + (f"({', '.join(inner)})" if inner else "")
+
+    def recording(self) -> Self:
+        """Give a copy that carries whatever further state `internals` can show."""
+        return self
+
+    def internals(self, t: Scalar, state: Any, regression: Any, /) -> dict[str, Array]:
+        """Name the signals that `simulate(..., internals=True)` should record.
+
+        A law that gives `convergence_rate`, the rate in 1/s at which each error shrinks, is checked
+        for stalls.
+
+        Args:
+            t: The time in seconds.
+            state: The stage's own state.
+            regression: Its input at t.
+
+        Returns:
+            The signals by name. The default is none.
+        """
+        return {}
+
+
+class AbstractStage(Dynamics):
     """One link of an estimator: a dynamical system that turns a regression into a better one.
 
     To write your own, subclass this and define `init`, `vector_field` and `output`. Write it for
@@ -38,6 +117,9 @@ class AbstractStage(Part):
     `as_rows()` and `as_scalars()` give the form that you need. The state is any pytree of float
     arrays, such as one array or a tuple of them.
     """
+
+    # `between_steps` takes a measurement in, so it must see each value of the noise only once.
+    samples_between_steps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, regression: Any) -> PyTree:
@@ -101,29 +183,13 @@ class AbstractStage(Part):
             state, _ = rk4_step(field, dt / parts, state, (regression,) * 3)
         return state
 
+    @property
+    def takes_default_step(self) -> bool:
+        return type(self).step is AbstractStage.step
+
     def between_steps(self, t: Scalar, state: Any, regression: Any) -> PyTree:
-        """A discrete update, made after every step of every driver."""
+        """Make a discrete update, such as a reset. Every driver calls this after every step."""
         return state
-
-    def recording(self) -> "AbstractStage":
-        """This stage, carrying whatever further state `internals` can show."""
-        return self
-
-    def internals(self, t: Scalar, state: Any, regression: Any) -> dict[str, Array]:
-        """Name the signals that `simulate(..., internals=True)` should record.
-
-        A law that gives `convergence_rate`, the rate in 1/s at which each error shrinks, is checked
-        for stalls.
-
-        Args:
-            t: The time in seconds.
-            state: The stage's own state.
-            regression: Its input at t.
-
-        Returns:
-            The signals by name. The default is none.
-        """
-        return {}
 
 
 class AbstractStatelessStage(AbstractStage):
@@ -133,4 +199,7 @@ class AbstractStatelessStage(AbstractStage):
         return None
 
     def vector_field(self, t: Scalar, state: None, regression: Any) -> None:
+        return None
+
+    def step(self, t: Scalar, dt: Scalar, state: None, regression: Any) -> None:
         return None

@@ -12,7 +12,7 @@ from ..core.limits import checked_count
 from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 from ..core.timing import rounding
 
 _MAX_MEMORY = 1_000_000
@@ -50,6 +50,9 @@ class Delays(AbstractStage):
     def lags(self) -> Float[Array, " q"]:
         return jnp.pad(self.delays.ravel(), (1, 0))
 
+    def needed_lags(self, regression: Rows) -> Float[Array, " q"]:
+        return self.lags
+
     def _check(self, regression: Rows, rows: int) -> None:
         m, q = regression.regressor.shape
         if self.lags.size != q:
@@ -78,6 +81,9 @@ class Delays(AbstractStage):
         slot = state.slot.astype(int)
         rows = state.rows.at[slot].set(regression.augmented[0])
         return History(state.times.at[slot].set(t), rows, (state.slot + 1) % self.memory)
+
+    def fastest_rate(self, t: Scalar, state: History | None, regression: Rows) -> Rate:
+        return 0.0
 
     def output(self, t: Scalar, state: History | None, regression: Rows) -> Rows:
         if state is None:

@@ -1,12 +1,12 @@
 """An extension followed by mixing."""
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..core.errors import InputError
 from ..core.numerics import Scalar
 from ..core.regression import Rows, Scalars
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate, declares
 from .kreisselmeier import Kreisselmeier
 from .mixing import mix
 
@@ -43,6 +43,22 @@ class Drem(AbstractStage):
                 f"extension must be a stage such as Kreisselmeier(), not {self.extension!r}"
             )
 
+    @property
+    def has_known_rate(self) -> bool:
+        return super().has_known_rate and self.extension.has_known_rate
+
+    @property
+    def takes_default_step(self) -> bool:
+        return self.extension.takes_default_step
+
+    @property
+    def has_symmetric_state(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        extension = self.extension
+        return declares(extension, "has_symmetric_state") and extension.has_symmetric_state
+
+    def needed_lags(self, regression: Rows) -> Float[Array, " lags"] | None:
+        return None if self._skips(regression) else self.extension.needed_lags(regression)
+
     def _skips(self, regression: Rows) -> bool:
         return self.skip_scalar and regression.is_scalar
 
@@ -64,6 +80,9 @@ class Drem(AbstractStage):
         if self._skips(regression):
             return None
         return self.extension.between_steps(t, state, regression)
+
+    def fastest_rate(self, t: Scalar, state: PyTree, regression: Rows) -> Rate:
+        return 0.0 if self._skips(regression) else self.extension.fastest_rate(t, state, regression)
 
     def output(self, t: Scalar, state: PyTree, regression: Rows) -> Scalars:
         if self._skips(regression):

@@ -1,6 +1,6 @@
 """DREM that loses no information and does not care about units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide, root
 from ..core.regression import Rows, Scalars
-from ..core.stage import AbstractStage
-from ..information import Centred, RunningSolution
+from ..core.stage import AbstractStage, Rate
+from ..information import Centred, RunningSolution, Triangle
 from ..information.givens import Pivot, empty_pivots, significant, sweep
 
 
@@ -76,10 +76,34 @@ class Elimination(AbstractStage):
         state, each = jax.lax.scan(_eliminate, state, regression.augmented)
         return state._replace(latest=_merged(each))
 
+    def fastest_rate(self, t: Scalar, state: State, regression: Rows) -> Rate:
+        return 0.0
+
     def output(self, t: Scalar, state: State, regression: Rows) -> Scalars:
         if state is None:
             return regression.as_scalars()
         return state.latest if isinstance(state, Eliminators) else Scalars.solved(state.solve())
+
+
+def shared_factor(state: State, generator: Any) -> Triangle:
+    """Assemble the factor of all the rows from the states of this stage and its generator.
+
+    `generator` is the state of the `LeastSquaresGenerator` that follows, which has the last pivot.
+    """
+    if isinstance(state, Centred):
+        return state.factored()
+    if isinstance(state, RunningSolution):
+        return state.factor
+    last = jax.tree.map(lambda x: x[-1], generator)
+    if isinstance(last, Centred):
+        return last.factored()
+    pivot = Pivot(last.energy, last.y2[None])
+    if state is None:
+        return Triangle((pivot,), last.energy[None], last.misfit, last.rows)
+    # The last parameter's eliminator has the other columns in their own order.
+    others = jax.tree.map(lambda x: x[..., -1], state.pivots)
+    rank = jnp.stack([one.energy > 0 for one in others]).sum(dtype=last.rows.dtype)
+    return Triangle((*others, pivot), state.energy, last.misfit, last.rows + rank)
 
 
 def _rotations(x: Float[Array, " q"]) -> Float[Array, "q q"]:

@@ -8,7 +8,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, mean_decay
 from ..core.ranges import POSITIVE
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 
 Filtered = Float[Array, "poles q+1"]
 
@@ -37,6 +37,9 @@ class FilterBank(AbstractStage):
     def step(self, t: Scalar, dt: Scalar, state: Filtered, regression: Rows) -> Filtered:
         exact = dt * mean_decay(self.poles.reshape(-1, 1) * dt)
         return state + exact * self.vector_field(t, state, regression)
+
+    def fastest_rate(self, t: Scalar, state: Filtered, regression: Rows) -> Rate:
+        return self.poles.max()
 
     def output(self, t: Scalar, state: Filtered, regression: Rows) -> Rows:
         if self.poles.size < regression.parameters:

@@ -7,7 +7,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, mean_decay
 from ..core.ranges import POSITIVE
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 from .kreisselmeier import Extended
 
 
@@ -48,6 +48,9 @@ class GradientExtension(AbstractStage):
             exact = dt * mean_decay(self.gain * (row[:-1] ** 2).sum() * dt)
             state = state + exact * self._pull(state, row)
         return state
+
+    def fastest_rate(self, t: Scalar, state: Extended, regression: Rows) -> Rate:
+        return self.gain * (regression.regressor**2).sum()
 
     def output(self, t: Scalar, state: Extended, regression: Rows) -> Rows:
         return Rows.split(state)

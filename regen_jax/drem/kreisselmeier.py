@@ -1,5 +1,7 @@
 """Kreisselmeier's extension."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -7,7 +9,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, mean_decay
 from ..core.ranges import NON_NEGATIVE
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 
 Extended = Float[Array, "q q+1"]
 
@@ -33,6 +35,8 @@ class Kreisselmeier(AbstractStage):
         rate: The forgetting rate a, in 1/s.
     """
 
+    has_symmetric_state: ClassVar[bool] = True
+
     rate: Knob = knob(NON_NEGATIVE, scalar=True, default=0.1)
 
     def init(self, regression: Rows) -> Extended:
@@ -43,6 +47,9 @@ class Kreisselmeier(AbstractStage):
 
     def step(self, t: Scalar, dt: Scalar, state: Extended, regression: Rows) -> Extended:
         return state + dt * mean_decay(self.rate * dt) * self.vector_field(t, state, regression)
+
+    def fastest_rate(self, t: Scalar, state: Extended, regression: Rows) -> Rate:
+        return self.rate
 
     def output(self, t: Scalar, state: Extended, regression: Rows) -> Rows:
         return Rows.split(state)

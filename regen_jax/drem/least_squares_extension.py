@@ -10,7 +10,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, advance
 from ..core.ranges import NON_NEGATIVE, POSITIVE
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 from ..information import Gram
 from ..information.givens import negligible
 from .kreisselmeier import Extended, correlation
@@ -76,6 +76,10 @@ class LeastSquaresExtension(AbstractStage):
         kept = kept + (1 - kept) * self._fullness(state)
         state = jax.tree.map(lambda x: kept * x, state)
         return Information(state.sums + dt * self.gain * correlation(regression), state.s)
+
+    def fastest_rate(self, t: Scalar, state: Information, regression: Rows) -> Rate:
+        """Forgetting is fastest where ‖F‖ is largest: at the ceiling, or at the start."""
+        return self.rate * (1 + regression.parameters**0.5 / (self.prior * self.ceiling))
 
     def output(self, t: Scalar, state: Information, regression: Rows) -> Rows:
         return Rows.split((self._covariance(state)[:, :, None] * state.sums).sum(axis=1))

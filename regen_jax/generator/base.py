@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -53,7 +53,7 @@ class AbstractGenerator(AbstractStage):
         """The factor by which u₃ alone shrinks the second components over dt."""
         return jnp.exp(self.free_signals(t, seen).u3 * dt)
 
-    def recording(self) -> "AbstractGenerator":
+    def recording(self) -> Self:
         twin = copy.copy(self)
         object.__setattr__(twin, "records", True)
         return twin

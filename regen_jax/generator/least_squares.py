@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, advance, divide, root
 from ..core.regression import Estimate, Regression, Rows, Scalars
-from ..core.stage import AbstractStage
+from ..core.stage import AbstractStage, Rate
 from ..information import Centred
 
 
@@ -63,6 +63,9 @@ class LeastSquaresGenerator(AbstractStage):
         misfit = kept * residual**2 + (0 if given.misfit is None else given.misfit)
         rows = (delta != 0) | (y != 0) if given.count is None else given.count
         return Average(energy, y2, state.misfit + misfit, state.rows + rows)
+
+    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+        return 0.0
 
     def output(self, t: Scalar, state: State, regression: Regression) -> Scalars:
         if state is None:

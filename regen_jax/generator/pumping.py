@@ -6,9 +6,16 @@ from jaxtyping import Array, Float
 from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, mean_decay
 from ..core.ranges import Range
-from .base import AbstractGenerator
+from ..core.regression import Regression
+from ..core.stage import Rate
+from ..signals.rates import signal_rate
+from .base import AbstractGenerator, State
 from .pair import FreeSignals
-from .schedules import Seen, as_schedule, scheduled
+from .readouts import BothRegressions, NewRegression
+from .schedules import AbstractSchedule, Matched, Seen, as_schedule, scheduled
+
+# The errors of a rotation add up from step to step, where those of a decay die away.
+_ROTATION = 3.0
 
 
 class Generator(AbstractGenerator):
@@ -52,3 +59,18 @@ class Generator(AbstractGenerator):
         # The solution is written about |x|, so that no exponential can overflow.
         cubic = seen.phi21**2 * dt * mean_decay(jnp.abs(x))
         return jnp.exp(-jnp.maximum(x, 0) / 2) / jnp.sqrt(jnp.exp(jnp.minimum(x, 0)) + cubic)
+
+    @property
+    def has_known_rate(self) -> bool:
+        """Whether α has a known rate, and the read-out has no state of its own."""
+        if isinstance(self.alpha, AbstractSchedule):
+            known = type(self.alpha) is Matched
+        else:
+            known = signal_rate(self.alpha) is not None
+        stateless = type(self.readout) in (NewRegression, BothRegressions)
+        return super().has_known_rate and known and stateless
+
+    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+        turning = self.internals(t, state, regression)["alpha"] * regression.as_scalars().regressor
+        # The damping is never much faster than 1/s.
+        return _ROTATION * jnp.abs(turning).max() + (1 + signal_rate(self.alpha))  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]

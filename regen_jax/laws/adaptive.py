@@ -1,7 +1,10 @@
 """The law that finds out for itself how θ changes."""
 
+from typing import Any, ClassVar
+
 from ..core.numerics import Scalar, divide
-from ..core.regression import Estimate, Rows
+from ..core.regression import Estimate, Regression, Rows
+from ..core.stage import Rate
 from ..information import Hypotheses, Triangle
 from .sampled import AbstractSampledLaw
 
@@ -34,6 +37,11 @@ class Adaptive(AbstractSampledLaw):
         >>> print(result.theta[199].round(1), result.theta[203].round(1))
         2.0 5.0
     """
+
+    behind_a_filter: ClassVar[Any] = "least squares"
+
+    def fastest_rate(self, t: Scalar, state: Any, regression: Regression) -> Rate:
+        return 0.0
 
     def _empty(self, like: Rows) -> Hypotheses:
         return Hypotheses.empty(like, _RATES)

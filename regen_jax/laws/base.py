@@ -1,10 +1,12 @@
 """What a law adds to a stage."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 from jaxtyping import Array, Float
 
+from ..core.model import AbstractModel
+from ..core.numerics import Scalar
 from ..core.stage import AbstractStage
 from ..information import Triangle
 
@@ -39,11 +41,32 @@ class AbstractLaw(AbstractStage):
         3.0
     """
 
+    # It is made to follow a θ that drifts or jumps.
+    follows_changes: ClassVar[bool] = False
+    # It cannot go on across the break between two trials.
+    needs_one_trial: ClassVar[bool] = False
+    # θ̂ is just the solution of `information_factor`. A subclass does not inherit this.
+    solves_its_factor: ClassVar[bool] = False
+    # What θ̂ is to the compensated least squares that runs behind a filter. "least squares" gives
+    # way to that, and "instruments" competes with it. A subclass does not inherit this.
+    behind_a_filter: ClassVar[Literal["least squares", "instruments"] | None] = None
+
     @property
     def nonlinearity(self) -> Callable[[Float[Array, " n"]], Float[Array, " q"]] | None:
         """G, if the regression is linear in G(θ) and not in θ."""
         return None
 
-    def _information(self, state: Any) -> Triangle | None:
-        """The factor of the rows behind θ̂, if the law keeps one. Bounds refit θ̂ with it."""
+    def information_factor(self, state: Any) -> Triangle | None:
+        """Give the factor of the rows behind θ̂, if the law keeps one. Bounds refit θ̂ with it."""
         return None
+
+    def past_weight(self) -> Scalar | None:
+        """Give the weight that every row keeps after one second, if all fade alike."""
+        return None
+
+    def init_alone(self, regression: Any) -> Any:
+        """Make the sampled state for a chain with no DREM stage and no generator."""
+        return self.init_sampled(regression)
+
+    def check_model(self, model: AbstractModel) -> None:
+        """Raise `InputError` if the law cannot work on this model's regression."""

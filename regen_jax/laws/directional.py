@@ -1,5 +1,7 @@
 """Least squares that forgets only where new data arrive."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,6 +10,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, divide
 from ..core.ranges import FORGETTING, NON_NEGATIVE
 from ..core.regression import Estimate, Regression
+from ..core.stage import Rate
 from ..information import Centred, Gram, Triangle
 from ..information.givens import negligible
 from .base import AbstractLaw
@@ -33,6 +36,8 @@ class DirectionalForgetting(AbstractLaw):
         dead_zone: Forgetting fades out as |ψ| falls below this. With 0, a regressor that decays but
             never reaches zero goes on erasing what was known.
     """
+
+    solves_its_factor: ClassVar[bool] = True
 
     forgetting: Knob = knob(FORGETTING, scalar=True, default=0.98)
     dead_zone: Knob = knob(NON_NEGATIVE, scalar=True, default=0.0)
@@ -75,8 +80,11 @@ class DirectionalForgetting(AbstractLaw):
     def between_steps(self, t: Scalar, state: Centred, regression: Regression) -> Centred:
         return state.recentred()
 
+    def fastest_rate(self, t: Scalar, state: Centred, regression: Regression) -> Rate:
+        return -jnp.log(self.forgetting)
+
     def output(self, t: Scalar, state: Centred, regression: Regression) -> Estimate:
         return state.solve()
 
-    def _information(self, state: Centred) -> Triangle:
+    def information_factor(self, state: Centred) -> Triangle:
         return state.factored()

@@ -9,6 +9,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, select
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Regression
+from ..core.stage import Rate
 from ..core.timing import Timing, rounding
 from .base import AbstractLaw
 from .gradient import Gradient
@@ -97,6 +98,9 @@ class FiniteTime(AbstractLaw):
         snapshots = jnp.where(fresh, state.theta, state.snapshots[source % _SNAPSHOTS])
         v = jnp.where(fresh, 1, state.v[source % _SNAPSHOTS])
         return select(passed > 0, State(state.theta, snapshots, v, latest), state)
+
+    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+        return self._gradient.fastest_rate(t, state.theta, regression)
 
     def output(self, t: Scalar, state: State, regression: Regression) -> Float[Array, " q"]:
         c = jnp.minimum(state.v[0], self.threshold)

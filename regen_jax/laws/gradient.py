@@ -7,6 +7,7 @@ from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar, mean_decay
 from ..core.ranges import POSITIVE
 from ..core.regression import Regression, Rows, Scalars, per_parameter
+from ..core.stage import Rate
 from .base import AbstractLaw
 
 Theta = Float[Array, " q"]
@@ -50,6 +51,10 @@ class Gradient(AbstractLaw):
             exact = dt * mean_decay(jnp.sum(self.gamma * phi**2) * dt)
             state = state + exact * self.vector_field(t, state, Rows(phi[None], y[None]))
         return state
+
+    def fastest_rate(self, t: Scalar, state: Theta, regression: Regression) -> Rate:
+        rates = self.gamma * regression.regressor**2
+        return rates.max() if isinstance(regression, Scalars) else rates.sum()
 
     def output(self, t: Scalar, state: Theta, regression: Regression) -> Theta:
         return state

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from ..core.errors import InputError
 from ..core.numerics import Scalar, advance, divide, root, zeros_like
 from ..core.regression import Estimate
+from ..core.stage import FOLLOWING, Rate
 from ..information import Gram, Triangle, leading_pivots
 from ..models.auxiliary import Auxiliary, Motion
-from ..models.linear import LinearRows
+from ..models.linear import LinearRows, why_not_linear
 from .base import AbstractLaw
 
 # Least squares has half its weight after this many time constants of the filter, for each order.
@@ -79,6 +80,17 @@ class InstrumentalVariables(AbstractLaw):
     (SRIVC). This form has not been compared with a published text.
     """
 
+    needs_one_trial: ClassVar[bool] = True
+    solves_its_factor: ClassVar[bool] = True
+    behind_a_filter: ClassVar[Any] = "instruments"
+
+    def check_model(self, model: Any) -> None:
+        if cause := why_not_linear(model.form):
+            raise InputError(
+                f"instrumental variables need one linear equation with an input, but {cause}: "
+                "use the preset robust"
+            )
+
     def init(self, regression: Any) -> State:
         if not isinstance(regression, LinearRows):
             raise InputError(
@@ -102,10 +114,13 @@ class InstrumentalVariables(AbstractLaw):
         peaks = jnp.maximum(state.peaks, jnp.abs(regression.regressor[0]))
         return state._replace(plant=plant, peaks=peaks)
 
-    def output(self, t: Scalar, state: State, regression: LinearRows) -> Estimate:
-        return self._information(state).solve()
+    def fastest_rate(self, t: Scalar, state: State, regression: LinearRows) -> Rate:
+        return FOLLOWING * state.plant.speed()
 
-    def _information(self, state: State) -> Triangle:
+    def output(self, t: Scalar, state: State, regression: LinearRows) -> Estimate:
+        return self.information_factor(state).solve()
+
+    def information_factor(self, state: State) -> Triangle:
         """Two-stage least squares, with a share of plain least squares that fades."""
         q, (plain, crossed, (count, total, squares)) = state.peaks.size, state.sums
         share = 1 / (1 + state.age / (_HANDOVER * (len(state.simulated) + 1)))

@@ -1,9 +1,12 @@
 """The Kalman filter for parameters that wander."""
 
+from typing import Any
+
 from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar
 from ..core.ranges import NON_NEGATIVE, POSITIVE
-from ..core.regression import Estimate, Rows, per_parameter
+from ..core.regression import Estimate, Regression, Rows, per_parameter
+from ..core.stage import Rate
 from ..information import Triangle
 from .sampled import AbstractSampledLaw
 
@@ -40,6 +43,9 @@ class Kalman(AbstractSampledLaw):
 
     drift: Knob = knob(NON_NEGATIVE, default=0.03)
     noise: Knob = knob(POSITIVE, tunable=False, scalar=True, default=1.0)
+
+    def fastest_rate(self, t: Scalar, state: Any, regression: Regression) -> Rate:
+        return 0.0
 
     def _empty(self, like: Rows) -> Triangle:
         per_parameter("drift", self.drift, like.parameters)

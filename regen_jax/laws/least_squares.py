@@ -1,12 +1,16 @@
 """Recursive least squares."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 
 from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar
 from ..core.ranges import FORGETTING
-from ..core.regression import Estimate, Regression
+from ..core.regression import Estimate, Regression, Rows
+from ..core.stage import Rate
 from ..information import Centred, RunningSolution, Triangle
+from ..information.running import FEWEST_PARAMETERS
 from .base import AbstractLaw
 
 State = Centred | Triangle | RunningSolution
@@ -25,6 +29,9 @@ class LeastSquares(AbstractLaw):
         forgetting: λ, the weight left after one second. With dt = 1 that is after one row.
     """
 
+    solves_its_factor: ClassVar[bool] = True
+    behind_a_filter: ClassVar[Any] = "least squares"
+
     forgetting: Knob = knob(FORGETTING, scalar=True, default=1.0)
 
     def init(self, regression: Regression) -> Centred:
@@ -32,6 +39,15 @@ class LeastSquares(AbstractLaw):
 
     def init_sampled(self, regression: Regression) -> Triangle:
         return Triangle.empty(regression.as_rows())
+
+    def init_alone(self, regression: Rows) -> State:
+        """With many parameters, keep the solution up to date in place of solving at each row."""
+        if type(self) is LeastSquares and regression.parameters >= FEWEST_PARAMETERS:
+            return RunningSolution.empty(regression)
+        return self.init_sampled(regression)
+
+    def past_weight(self) -> Scalar:
+        return self.forgetting
 
     def vector_field(self, t: Scalar, state: Centred, regression: Regression) -> Centred:
         return state.rate(regression.as_rows()).less(-jnp.log(self.forgetting), state.gram)
@@ -45,10 +61,13 @@ class LeastSquares(AbstractLaw):
     def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
         return state.recentred() if isinstance(state, Centred) else state
 
+    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+        return -jnp.log(self.forgetting)
+
     def output(self, t: Scalar, state: State, regression: Regression) -> Estimate:
         return state.solve()
 
-    def _information(self, state: State) -> Triangle:
+    def information_factor(self, state: State) -> Triangle:
         if isinstance(state, RunningSolution):
             return state.factor
         return state.factored() if isinstance(state, Centred) else state

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide
 from ..core.regression import Estimate, Regression
-from ..core.stage import AbstractStatelessStage
+from ..core.stage import AbstractStatelessStage, Rate
 from .base import AbstractLaw
 
 
@@ -14,6 +14,9 @@ class Ratio(AbstractStatelessStage, AbstractLaw):
     It gives 0 while φ = 0. It filters nothing, so it suits a generator that has already averaged
     the noise, such as `LeastSquaresGenerator`.
     """
+
+    def fastest_rate(self, t: Scalar, state: None, regression: Regression) -> Rate:
+        return 0.0
 
     def output(
         self, t: Scalar, state: None, regression: Regression

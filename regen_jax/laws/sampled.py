@@ -34,6 +34,7 @@ class AbstractSampledLaw(AbstractLaw):
     """A filter in discrete time. In continuous time it takes a sample after the solver's steps."""
 
     follows_changes: ClassVar[bool] = True
+    samples_between_steps: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _empty(self, like: Rows) -> PyTree: ...
@@ -84,7 +85,7 @@ class AbstractSampledLaw(AbstractLaw):
         stderr = jnp.where(known, jnp.asarray(estimate.stderr), 0) / root(_span(state))
         return estimate._replace(stderr=jnp.where(known, stderr, jnp.inf))
 
-    def _information(self, state: State) -> Triangle:
+    def information_factor(self, state: State) -> Triangle:
         factor = self._factor(state.own)
         return factor if state.latest is None else factor.over_time(_span(state))
 

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool
 
 from ..core.errors import InputError
 from ..core.knobs import Knob, knob
+from ..core.model import AbstractModel
 from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Rows
-from ..core.stage import AbstractStage
+from ..core.stage import FOLLOWING, Rate
 from . import filters, samples
 from .filters import Filters, Sample
 from .form import Form, check_measured, form_of
@@ -33,7 +34,7 @@ def _optional_texts(value: Any) -> tuple[str, ...] | None:
     return None if value is None else as_texts(value)
 
 
-class Equation(AbstractStage):
+class Equation(AbstractModel):
     """A plant's differential equation, as the first stage of an estimator.
 
     Every term passes through the state-variable filter λⁿ/(s + λ)ⁿ, where n is the highest order
@@ -94,16 +95,31 @@ class Equation(AbstractStage):
 
     @property
     def signals(self) -> tuple[str, ...]:
-        """The names of the signals that must be measured, in order of appearance."""
         return self.form.signals
 
+    @property
+    def order(self) -> int:
+        return self.form.order
+
+    @property
+    def is_monic(self) -> bool:
+        return self.form.is_monic
+
+    def structure(self) -> str:
+        text = "; ".join("".join(text.split()) for text in self.text)
+        start = " from rest" if self.from_rest else ""
+        return f"Equation({text} for {' '.join(self.parameters)}{start})"
+
+    def summary(self) -> str:
+        """Name the class and the options that neither the text nor the knobs show."""
+        start = ", from rest" if self.from_rest else ""
+        return f"Equation{start}" + (f", hold {self.hold}" if self.hold else "")
+
     def chosen(self, measured: Mapping[str, Any]) -> list[Any]:
-        """The entries for `signals`, from a mapping or a DataFrame that may hold others too."""
         check_measured(self.text, self.signals, list(measured.keys()))
         return [measured[name] for name in self.signals]
 
     def sample(self, measured: Mapping[str, Any] | Sequence[Any] | Array) -> Sample:
-        """One value for each of `signals`, from a mapping or from an array in that order."""
         values: Any = self.chosen(measured) if isinstance(measured, Mapping) else measured
         sample = jnp.asarray(values)
         if sample.size != len(self.signals):
@@ -114,7 +130,6 @@ class Equation(AbstractStage):
         return sample.astype(jnp.result_type(sample, float)).reshape(-1)
 
     def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:
-        """Whether the terms have values, as `sqrt(h)` has none where noise makes h negative."""
         return jnp.isfinite(self.filters(sample).entering(t, sample)).all()
 
     def init(self, regression: Sample, restartable: bool = False) -> filters.State:
@@ -124,6 +139,14 @@ class Equation(AbstractStage):
 
     def init_sampled(self, regression: Sample) -> samples.State:
         return self.sampler(regression).empty(regression)
+
+    def is_sampled(self, state: State) -> bool:
+        """Say whether the state came from `init_sampled`."""
+        return isinstance(state, samples.State)
+
+    def away_from_rest(self, state: samples.State) -> samples.State:
+        """Make a first state estimate the initial conditions, as it does after a restart."""
+        return state._replace(rates=state.rates - 1)
 
     def restarted(self, state: State, like: Array) -> State:
         """The state from which the initial conditions are estimated afresh, as θ has changed."""
@@ -148,6 +171,12 @@ class Equation(AbstractStage):
     def move(self, t: Scalar, dt: Scalar, state: samples.State, sample: Sample) -> samples.Move:
         """How the filters take the step to this sample."""
         return self.sampler(sample).move(t, dt, state, sample)
+
+    def fastest_rate(self, t: Scalar, state: State, regression: Sample) -> Rate:
+        if not self.order:
+            return 0.0
+        ratio = self.derivative_ratio if any(self.form.inner_orders) else 1.0
+        return self.bandwidth * jnp.maximum(FOLLOWING * ratio, 1)
 
     def output(self, t: Scalar, state: State, regression: Sample) -> Rows:
         if isinstance(state, samples.State):

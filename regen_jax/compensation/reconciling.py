@@ -9,13 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from . import confinement
-from .compensation import Reading
-from .core.numerics import divide, root, select
-from .core.regression import Estimate
-from .information import Bounds
-from .information.gauge import gauged
-from .laws import Adaptive, InstrumentalVariables, LeastSquares
+from ..core.numerics import divide, root, select
+from ..core.regression import Estimate
+from ..information import Bounds
+from ..information.gauge import gauged
+from .errors import Reading
 
 # In standard errors of compensated least squares. Within this, the stages may well know better.
 _NEAR = 4.0
@@ -24,30 +22,38 @@ _NEAR_FOR_INSTRUMENTS = 6.0
 
 
 def reconciled(
-    stages: tuple[Any, Any, Any], own: Estimate, reading: Reading, bounds: Bounds | None
+    kind: str | None, own: Estimate, reading: Reading, nonlinearity: Any, bounds: Bounds | None
 ) -> Estimate:
-    """`stages` are the DREM stage, the generator and the law, and `own` is their estimate."""
+    """Choose between the stages' `own` estimate and the compensated one, and give its error.
+
+    `kind` is what the stages are, as in `AbstractLaw.behind_a_filter`.
+    """
     # In continuous time an estimator's errors are for noise that holds for one second.
     unit = root(reading.hold)
     if own.stderr is not None:
         own = own._replace(stderr=unit * jax.lax.stop_gradient(own.stderr))
-    chosen = _chosen(stages, own, reading, bounds)
+    if kind == "instruments":
+        chosen = _sharper(own, reading)
+    elif kind == "least squares":
+        chosen = _compensated(own, reading)
+    else:
+        chosen = _gauged(own, reading, nonlinearity, bounds)
     return chosen._replace(stderr=jax.lax.stop_gradient(jnp.asarray(chosen.stderr) / unit))
 
 
-def _chosen(
-    stages: tuple[Any, Any, Any], own: Estimate, reading: Reading, bounds: Bounds | None
-) -> Estimate:
-    (drem, generator, law), best = stages, reading.estimate
-    kind = type(law) if drem is generator is None else None
-    if kind is InstrumentalVariables:
-        own = own._replace(stderr=jnp.sqrt(jnp.asarray(own.stderr) ** 2 + reading.shared))
-        # On the whole, by the product of the errors.
-        sharper = jnp.log(divide(jnp.asarray(own.stderr), jnp.asarray(best.stderr))).sum() <= 0
-        known = jnp.asarray(best.identified).all()
-        return select(known & sharper & _is_near(own, best, _NEAR_FOR_INSTRUMENTS), own, best)
-    if not (kind in (LeastSquares, Adaptive) or confinement.is_robust(*stages)):
-        return _gauged(own, reading, law.nonlinearity, bounds)
+def _sharper(own: Estimate, reading: Reading) -> Estimate:
+    """Give the instruments' estimate if it agrees with the compensated one and has less error."""
+    best = reading.estimate
+    own = own._replace(stderr=jnp.sqrt(jnp.asarray(own.stderr) ** 2 + reading.shared))
+    # On the whole, by the product of the errors.
+    sharper = jnp.log(divide(jnp.asarray(own.stderr), jnp.asarray(best.stderr))).sum() <= 0
+    known = jnp.asarray(best.identified).all()
+    return select(known & sharper & _is_near(own, best, _NEAR_FOR_INSTRUMENTS), own, best)
+
+
+def _compensated(own: Estimate, reading: Reading) -> Estimate:
+    """Give the compensated estimate, or plain least squares while θ is changing."""
+    best = reading.estimate
     if reading.moving is None:
         return best
     # The stages follow a change more closely, and remember what they knew before it.
@@ -62,6 +68,7 @@ def _is_near(own: Estimate, best: Estimate, errors: float) -> jax.Array:
 
 
 def _gauged(own: Estimate, reading: Reading, nonlinearity: Any, bounds: Bounds | None) -> Estimate:
+    """Keep the stages' θ̂, with an error that reaches to the compensated estimate."""
     factor, stderr = reading.factor, jnp.asarray(reading.estimate.stderr)
     known = jnp.asarray(reading.estimate.identified)
     white = factor.solve() if bounds is None or nonlinearity else bounds.solved(factor)
