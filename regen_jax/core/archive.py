@@ -21,6 +21,7 @@ class Format(NamedTuple):
     version: int
 
     def check(self, path: FilePath, version: Any) -> None:
+        """Refuse a file's version if it is not a whole number, or is newer than this one."""
         if type(version) is not int or version < 1:
             raise InputError(f"{path}: version must be {self.version}, not {version!r}")
         if version > self.version:
@@ -33,6 +34,7 @@ class Format(NamedTuple):
 def write_archive(
     path: FilePath, kind: Format, header: Mapping[str, Any], arrays: Mapping[str, ArrayLike]
 ) -> None:
+    """Write a header and arrays atomically."""
     text = json.dumps({"format": kind.name, "version": kind.version, **header})
     contents: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     with atomic_write(path) as file:

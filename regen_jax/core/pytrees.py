@@ -16,11 +16,12 @@ def _named(tree: PyTree) -> dict[str, jax.Array]:
 
 
 def to_arrays(tree: PyTree) -> dict[str, np.ndarray]:
+    """Name each leaf by its path, such as "estimator.law.0"."""
     return {name: np.asarray(leaf) for name, leaf in _named(tree).items()}
 
 
 def from_arrays(like: Tree, arrays: Mapping[str, np.ndarray], source: str) -> Tree:
-    """A tree with the structure, shapes and dtypes of `like`. No digit is dropped."""
+    """Rebuild a tree like `like`, from arrays of exactly its names, shapes and dtypes."""
     leaves = []
     for name, leaf in _named(like).items():
         array = arrays.get(name)

@@ -25,23 +25,25 @@ _REMEDY = "export it in double"
 
 
 def doubts(trial: Trial, reads_the_time: bool) -> list[str]:
-    exact = trial.double(trial.samples)
+    """The warnings for an export. Float that gives a wrong value as identified is refused."""
+    exact = trial.run(trial.samples, np.float64)
     if not np.isfinite(exact.theta).all():
         return [
             f"on {trial.whose} the estimate is not finite, even in double: see what `fit` says of "
             "this estimator and sample time"
         ]
-    if trial.run is trial.double:
+    if trial.target.dtype == np.float64:
         return []
     found = [*_doubts_of_knobs(trial.target), *_doubts_of_digits(trial, exact)]
     return [*found, *(_doubts_of_the_clock(trial) if reads_the_time else ())]
 
 
 def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
-    single = trial.run(trial.samples)
+    """Warn if float ends at another estimate than double, whose results are `exact`."""
+    single = trial.run(trial.samples, np.float32)
     # Made-up signals neither obey the equation nor suit its bandwidth, so only a failure counts.
-    telling = trial.given or trial.target.estimator.model is None
-    lost = _lost(single, exact) if telling else ~np.isfinite(single.theta[-1])
+    realistic = trial.given or trial.target.estimator.model is None
+    lost = _lost(single, exact) if realistic else ~np.isfinite(single.theta[-1])
     if lost.any():
         trusted = lost & single.identified[-1]
         first = np.argmax(trusted if trusted.any() else lost)
@@ -56,8 +58,10 @@ def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
 
 
 def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
+    """Warn if float is much further from double late in a run than at its start."""
+
     def error(passed: int) -> np.ndarray:
-        single, exact = (run(trial.made_up, passed) for run in (trial.run, trial.double))
+        single, exact = (trial.run(trial.made_up, x, passed) for x in (np.float32, np.float64))
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.abs(single.theta - exact.theta) / np.abs(exact.theta).max(axis=0)
         return np.median(np.where(single.theta == exact.theta, 0, shares), axis=0)
@@ -71,7 +75,10 @@ def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
 
 
 def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " q"]:
-    """In most of the last quarter of the rows, as an estimator may notice a jump a row later."""
+    """Which parameters float gets wrong in most of the last quarter of the rows.
+
+    The last row alone would not do, as either precision may notice a jump a row later.
+    """
     single, exact = (x.at(slice(len(x.theta) * 3 // 4, None)) for x in (single, exact))
     size = np.abs(exact.theta)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -90,6 +97,7 @@ def _end(results: Results, parameter: np.intp) -> str:
 
 
 def _doubts_of_knobs(target: Target) -> Iterator[str]:
+    """Warn of knobs that float cannot hold, or whose effect in one sample it rounds away."""
     knobs = {knob.path: np.asarray(knob.value, float) for knob in find_knobs(target.estimator)}
     for path, values in (knobs | {"dt": np.asarray(target.dt)}).items():
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])

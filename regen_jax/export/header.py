@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.knobs import find_knobs
 from ..core.numerics import largest_sample
-from ..drivers.sampled.loop import structure_of
+from ..drivers.sampled.state import structure_of
 from ..estimator import chain_of
 from ..kernels.c import C_TYPES
 from .step import Field, Step
@@ -63,6 +63,7 @@ void {name}_update({name}_state *state, const {name}_real *sample, {name}_estima
 
 
 def header(target: Target, step: Step, doubts: list[str]) -> str:
+    """The text of the header, with the `doubts` as warnings in its comment."""
     return _LAYOUT.format(
         about=comment(_about(target, step, doubts)),
         name=target.name,
@@ -71,24 +72,25 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         parameters=step.parameters,
         largest=largest_sample(target.dtype),
         sample_size=target.sample_size,
-        dt=f"{target.dt!r}{'f' * (target.real == 'float')}",
+        dt=f"{target.dt!r}f" if target.real == "float" else repr(target.dt),
         gap=" " * len(target.name),
         members="\n".join(_member(target, field) for field in _packed(step.fields)),
     )
 
 
 def _packed(fields: list[Field]) -> list[Field]:
-    """The widest first, so that no compiler pads between them."""
+    """Sort the members with the widest first, so that no compiler pads between them."""
     return sorted(fields, key=lambda field: -field.initial.itemsize)
 
 
 def _member(target: Target, field: Field) -> str:
     dtype, size = field.initial.dtype, field.initial.size
     kind = f"{target.name}_real" if dtype == target.dtype else C_TYPES[dtype.name]
-    return f"    {kind} {field.name}{f'[{size}]' * (size > 1)};"
+    return f"    {kind} {field.name}[{size}];" if size > 1 else f"    {kind} {field.name};"
 
 
 def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str]]:
+    """The paragraphs of the header's opening comment."""
     name, model = target.name, target.estimator.model
     size = _COUNTER_BYTES + sum(field.initial.nbytes for field in step.fields)
     arrays = sum(body.stack for body in (step.usable, step.take, step.report))
@@ -117,7 +119,7 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
 
 def _regression(target: Target) -> str:
     m, q = target.shape
-    row = "[k]" * (m > 1)
+    row = "[k]" if m > 1 else ""
     terms = [f"psi{row}[{i}] * theta[{i}]" for i in range(q)]
     return f"w{row} = " + " + ".join(terms if q <= 3 else [terms[0], "...", terms[-1]])
 

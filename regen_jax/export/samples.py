@@ -25,7 +25,7 @@ _RANGES = ((0.0, 1.0), (0.5, 0.4), (2.0, 0.9), (-0.5, 0.4), (100.0, 50.0))
 
 
 def self_test_length(target: Target) -> int:
-    """Enough samples to identify the parameters, and few enough for a small board."""
+    """The number of samples in a self-test: enough to identify θ, and few for a small board."""
     model = target.estimator.model
     count = target.shape[1] if model is None else len(model.parameters)
     return max(_FEWEST_ROWS, _ROWS_A_PARAMETER * count)
@@ -41,9 +41,10 @@ def self_test_hold(target: Target) -> int:
 
 
 def checked_samples(target: Target, given: Any) -> Samples:
+    """Convert the user's samples to one array, in the order that the C code takes."""
     model, name = target.estimator.model, argument("samples")
     if model is not None and hasattr(given, "keys"):
-        given = signal_columns(model, given, None)
+        given = signal_columns(model, given)
     samples = np.asarray(as_numbers(name, given), float)
     if samples.ndim != 2 or samples.shape[1] != target.sample_size:
         order = "the regressor and then the output" if model is None else ", ".join(model.signals)
@@ -56,7 +57,7 @@ def checked_samples(target: Target, given: Any) -> Samples:
 
 
 def made_up(target: Target, count: int) -> Samples:
-    """With a silence, a jump and missing values. NumPy keeps `RandomState` the same for ever."""
+    """Make samples with a silence, a jump and missing values, the same under any NumPy."""
     random, model = np.random.RandomState(0), target.estimator.model
     silent = slice(count * 3 // 8, count * 7 // 16)
     if model is None:
@@ -74,7 +75,7 @@ def made_up(target: Target, count: int) -> Samples:
 
 
 def _signals(model: Equation, dt: float, count: int, random: np.random.RandomState) -> Samples:
-    """Sums of sinusoids. They need not obey the equation to put its code through its paces."""
+    """Make sums of sinusoids. They need not obey the equation to exercise its code."""
     size = 4, 1, len(model.signals)
     turns, phases = random.uniform(2, 20, size), random.uniform(0, 1, size)
     waves = np.sin(2 * np.pi * (turns * np.arange(count)[:, None] / count + phases)).mean(axis=0)

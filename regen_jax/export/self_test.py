@@ -86,6 +86,7 @@ int main(void)
 
 
 def self_test(target: Target, checks: Checks) -> str:
+    """The text of the self-test."""
     name, (theta, stderr, identified), tolerances = target.name, checks.expected, checks.tolerances
     flags = np.where(tolerances.identified, identified, -1)
     columns = theta, _two_digits(tolerances.theta), stderr, _two_digits(tolerances.stderr), flags

@@ -59,6 +59,7 @@ void {name}_update({name}_state *state, const {name}_real *sample, {name}_estima
 
 
 def source(target: Target, step: Step) -> str:
+    """The text of the source file."""
     name = target.name
     time = f"{name.upper()}_DT * ({name}_real)state->samples"
     return _LAYOUT.format(
@@ -73,6 +74,7 @@ def source(target: Target, step: Step) -> str:
 
 
 def _lines(body: Body, *arguments: str) -> str:
+    """A function's body, with a cast to void of each argument that it does not use."""
     used = {str(memory.name).partition("->")[0] for memory in body.used}
     return "\n".join(
         [*(f"    (void){name};" for name in arguments if name not in used), *body.lines]
@@ -80,6 +82,7 @@ def _lines(body: Body, *arguments: str) -> str:
 
 
 def _initial(field: Field) -> list[str]:
+    """The statements that give a member its first value, after the struct has been zeroed."""
     values, kind, place = field.initial.ravel(), field.initial.dtype.name, f"state->{field.name}"
     if not any(values.tobytes()):
         return []
@@ -99,4 +102,5 @@ def _initial(field: Field) -> list[str]:
 
 
 def listed(values: np.ndarray) -> str:
+    """The values as C literals, with commas between."""
     return ", ".join(literal(value, values.dtype.name) for value in values)

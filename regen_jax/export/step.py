@@ -17,8 +17,9 @@ from ..core.errors import InputError
 from ..core.numerics import Scalar, traceable, updated_if
 from ..core.regression import Rows
 from ..drivers.fingerprint import has_users_code
-from ..drivers.sampled.loop import FitState, initial_state, measured, reported, stepped
 from ..drivers.sampled.monitor import Monitor, watched
+from ..drivers.sampled.state import FitState, initial_state
+from ..drivers.sampled.step import reported, screened, stepped
 from ..estimator import Estimator
 from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
@@ -41,7 +42,7 @@ class Field(NamedTuple):
 
 
 class Step(NamedTuple):
-    """`parameters` is the length of θ̂."""
+    """The members of the state's struct, the three functions' bodies, and the length of θ̂."""
 
     fields: list[Field]
     usable: Body
@@ -54,26 +55,23 @@ class Step(NamedTuple):
         return any(memory.name == "t" for memory in (*self.usable.used, *self.take.used))
 
 
-class _State(NamedTuple):
-    """`missed` counts the samples that have been passed over since the last that was taken."""
+class _Firmware(NamedTuple):
+    """The C code's state: `fit`'s, and the number of samples passed over since the last used."""
 
     fit: FitState
     missed: Scalar
 
 
-def first_state(target: Target) -> FitState:
-    state = initial_state(target.estimator, target.shape, target.dtype)
-    return jax.tree.map(jnp.asarray, state.with_sandwich(target.hac))
-
-
 def translated_step(target: Target) -> Step:
+    """Trace the step and translate it, without the state on which no estimate depends."""
     with target.tracing():
         return _translated(target.in_precision(target.dtype))
 
 
 def _translated(target: Target) -> Step:
     with traceable("a stage of your own"):
-        state = _State(first_state(target), jnp.zeros((), target.dtype))
+        first = initial_state(target.estimator, target.shape, target.dtype, target.hac)
+        state = _Firmware(jax.tree.map(jnp.asarray, first), jnp.zeros((), target.dtype))
         usable, take, report = _traced(target, state)
     paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
     initial, count = list(map(_as_numbers, leaves)), len(leaves)
@@ -94,22 +92,21 @@ def _translated(target: Target) -> Step:
     summed = [place for place, flag in zip(places, ours, strict=True) if place and flag]
     taking = translated(take, [*own, sample, t], places, summed=summed, remainders=_REMAINDERS)
     if taking.remainders is not None:  # at least two, so that it is declared as an array
-        fields.append(
-            Field(
-                _REMAINDERS.removeprefix("state->"), np.zeros(max(taking.remainders.size, 2), real)
-            )
-        )
+        fields.append(Field("remainders", np.zeros(max(taking.remainders.size, 2), real)))
     reporting = translated(report, [*own, flag], [*places, *out])
     return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
 
 
 def _as_numbers(leaf: Array) -> np.ndarray:
-    """A kind that C lacks is refused later, with the operation on it, if it is needed at all."""
+    """A leaf as a NumPy array, or an empty one if C lacks its dtype. Using it is refused later."""
     return np.asarray(leaf) if str(leaf.dtype) in C_TYPES else np.zeros(0)
 
 
-def _of_the_library(estimator: Estimator, state: _State) -> list[bool]:
-    """For each leaf. A user's own sum may be a timer, which other rounding would fire late."""
+def _of_the_library(estimator: Estimator, state: _Firmware) -> list[bool]:
+    """For each leaf of the state, whether it is the library's, so that its sums may be compensated.
+
+    A user's own sum may be a timer, which other rounding would fire late.
+    """
     flags = jax.tree.map(lambda _: True, state)
     foreign = {
         slot: jax.tree.map(lambda _: False, getattr(flags.fit.estimator, slot))
@@ -120,28 +117,28 @@ def _of_the_library(estimator: Estimator, state: _State) -> list[bool]:
     return jax.tree.leaves(flags._replace(fit=dataclasses.replace(flags.fit, estimator=own)))
 
 
-def _traced(target: Target, like: _State) -> list[Any]:
+def _traced(target: Target, like: _Firmware) -> list[Any]:
+    """The jaxprs of `usable`, `take` and `report`."""
     estimator, dtype = _with_own_clock(target.estimator), target.dtype
     dt, t = jnp.asarray(target.dt, dtype), jnp.zeros((), dtype)
 
     def row_of(sample: Array) -> Rows:
-        regressor, output = target.split(sample)
-        return Rows(regressor, jnp.zeros(1, dtype) if output is None else output)
+        return Rows(*map(jnp.asarray, target.split(sample)))
 
     def usable(sample: Array, t: Array) -> Array:
-        return measured(estimator, row_of(sample), t)[1]
+        return screened(estimator, row_of(sample), t)[1]
 
-    def take(state: _State, sample: Array, t: Array) -> _State:
+    def take(state: _Firmware, sample: Array, t: Array) -> _Firmware:
         own, row = state.fit, row_of(sample)
         if row.output.size > 1:  # a usable sample may lack some of its outputs
-            row = measured(estimator, row, t)[0]
+            row = screened(estimator, row, t)[0]
         if isinstance(estimator.model, _TimedFromNow):
             own = eqx.tree_at(lambda x: x.estimator.model.time, own, -dt * (state.missed + 1))
         return state._replace(fit=stepped(estimator, own, row, t, dt))
 
-    def report(state: _State, usable: Array) -> tuple[Any, ...]:
+    def report(state: _Firmware, usable: Array) -> tuple[Any, ...]:
         own, shown = reported(estimator, state.fit, state.fit, usable, dt, _watched_while_in_doubt)
-        after = _State(own, jnp.where(usable, 0, state.missed + 1))
+        after = _Firmware(own, jnp.where(usable, 0, state.missed + 1))
         return after, shown.theta.astype(dtype), shown.stderr.astype(dtype), shown.identified
 
     sample = jnp.zeros(target.sample_size, dtype)
@@ -152,12 +149,12 @@ def _traced(target: Target, like: _State) -> list[Any]:
 
 
 def _watched_while_in_doubt(monitor: Monitor, *given: Any) -> tuple[Monitor, Array]:
-    """Once the output has responded to every column, the monitor has only warnings to give."""
+    """Update the monitor until the output has responded to every column. C gives no warnings."""
     responded = monitor.excitation.responded > 0
     return updated_if(~responded.all(), lambda old: watched(old[0], *given), (monitor, responded))
 
 
-def _form(state: _State) -> Any:
+def _form(state: _Firmware) -> Any:
     return jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)]
 
 
@@ -177,7 +174,7 @@ def _with_own_clock(estimator: Estimator) -> Estimator:
 
 
 def _needed(phases: list[Any], count: int) -> list[bool]:
-    """The leaves of the state on which an estimate ever depends. They come first in each phase."""
+    """Which leaves of the state an estimate ever depends on. They come first in each jaxpr."""
     kept = [False] * count
     while True:
         before = kept
@@ -189,7 +186,7 @@ def _needed(phases: list[Any], count: int) -> list[bool]:
 
 
 def _names(paths: Any) -> list[str]:
-    """From paths such as `.estimator.law.pivots[0]`. A user's keys can be any text."""
+    """Make distinct C names from paths such as `.estimator.law.pivots[0]`, whatever their text."""
     names: list[str] = []
     for path in paths:
         words = re.findall(r"[A-Za-z0-9]+", jax.tree_util.keystr(path))

@@ -32,7 +32,10 @@ _LONGEST_NAME, _WIDTH = 64, 100
 
 
 class Target(NamedTuple):
-    """`shape` is that of a row's regressor, which holds the signals if there is a model."""
+    """The arguments of `export_c`, checked.
+
+    `shape` is that of a row's regressor, (m, q), which holds the signals if there is a model.
+    """
 
     estimator: Estimator
     shape: tuple[int, int]
@@ -43,6 +46,7 @@ class Target(NamedTuple):
 
     @property
     def real(self) -> str:
+        """The C type of a number."""
         return C_TYPES[self.dtype.name]
 
     @property
@@ -51,28 +55,33 @@ class Target(NamedTuple):
         return q if self.estimator.model is not None else m * q + m
 
     def in_precision(self, dtype: Any) -> "Target":
+        """Cast the estimator to a dtype."""
         with jax.enable_x64(True), np.errstate(over="ignore"):
             return self._replace(estimator=cast_parts(self.estimator, dtype), dtype=np.dtype(dtype))
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
-        """In float no 64-bit type can then slip in, which a small processor would emulate."""
+        """Trace with no 64-bit type if the target is float, as a small processor emulates those."""
         with jax.enable_x64(self.dtype == np.float64), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
             yield
 
     def split(self, samples: Any) -> tuple[Any, Any]:
-        """The regressor and the output, from samples on a last axis."""
+        """Split samples on a last axis into ψ and w. Signals go with an output of zeros."""
         (m, q), lead = self.shape, samples.shape[:-1]
         regressor = samples[..., : m * q].reshape(*lead, m, q)
-        return regressor, samples[..., m * q :] if self.estimator.model is None else None
+        if self.estimator.model is not None:
+            return regressor, np.zeros((*lead, m), self.dtype)
+        return regressor, samples[..., m * q :]
 
     @property
     def origin(self) -> str:
+        """The sentence that marks a file as an export."""
         return f"{SIGNATURE} {__version__}. To change it, export the estimator again."
 
 
 def checked_name(name: Any) -> str:
+    """Refuse a name that cannot start the C identifiers and name the files."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         fault = "is not a C identifier: use the letters A to Z, digits and _, with a letter first"
     elif name.startswith("_"):
@@ -89,7 +98,7 @@ def checked_name(name: Any) -> str:
 
 
 def harmless(text: str) -> str:
-    """ASCII that can neither end a comment, nor open one, nor join two lines."""
+    """Spell text in ASCII that can neither end a C comment, nor open one, nor join two lines."""
 
     def spelled(found: re.Match[str]) -> str:
         name = unicodedata.name(found[0], "")
@@ -103,7 +112,7 @@ def harmless(text: str) -> str:
 
 
 def comment(paragraphs: Iterable[str | list[str]]) -> str:
-    """Text is filled, and a list of lines is indented and otherwise left as it is."""
+    """Format a C comment. A string is wrapped, and a list of lines is indented as it is."""
     lines = []
     for paragraph in paragraphs:
         if isinstance(paragraph, str):

@@ -1,30 +1,31 @@
-"""Running `fit` in the exported code's place, since exporting must not need a compiler."""
+"""Running `fit`'s loop in the exported code's place, since exporting must not need a compiler."""
 
-import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.errors import EstimationWarning
-from ..drivers.sampled.fit import fit
-from ..drivers.sampled.loop import FitState
+from ..core.errors import InputError
+from ..drivers.sampled.clock import Timing
+from ..drivers.sampled.loop import run_rows
+from ..drivers.sampled.stepper import Stepper, digest_for
 from .samples import Samples, checked_samples, made_up, self_test_hold, self_test_length
-from .step import first_state
 from .target import Target
 
 # A self-test checks after each of this many stretches of its samples.
 _CHECKS = 16
 # A check is close if its tolerance is under this share of the estimate.
 _CLOSE = 0.01
-# Its tolerance is this many times the most that rounding the samples otherwise changed a result in
-# so many tries, and at least this power of the precision, as a share of the result.
-_MARGIN, _TRIES, _LEAST_TOLERANCE = 30.0, 6, 0.55
+# A tolerance is this many times the most that other rounding changed a result, in so many tries.
+_MARGIN, _TRIES = 30.0, 6
+# As a share of the result, a tolerance is at least eps to this power.
+_LEAST_TOLERANCE = 0.55
 
 
 class Results(NamedTuple):
+    """The estimate after each row, as the exported code gives it."""
+
     theta: Float[np.ndarray, "rows q"]
     stderr: Float[np.ndarray, "rows q"]
     identified: Bool[np.ndarray, "rows q"]
@@ -37,9 +38,10 @@ class Checks(NamedTuple):
     """What a self-test expects after some of its samples.
 
     Attributes:
-        hold: how many times each sample is given.
-        tolerances: for θ̂ and its standard error, infinite where rounding decides them. In the place
-            of `identified`, whether rounding leaves that as it is.
+        hold: How many times each sample is given.
+        rows: The samples after which it checks.
+        tolerances: Those of θ̂ and its standard error, infinite where rounding decides the result.
+            In the place of `identified` is whether that survives other rounding.
     """
 
     samples: Samples
@@ -55,56 +57,39 @@ class Checks(NamedTuple):
         return int((close & np.isfinite(self.expected.stderr)).sum())
 
 
-class Fitter:
-    """`fit` in one precision. It is compiled once, for stretches of `length` rows."""
-
-    def __init__(self, target: Target, dtype: Any, length: int) -> None:
-        self._length, self.dtype = length, np.dtype(dtype)
-        self._target = target = target.in_precision(dtype)
-        estimator, model = target.estimator, target.estimator.model
-
-        def stretch(state: FitState, samples: Any) -> tuple[FitState, Any]:
-            regressor, output = target.split(samples)
-            if model is not None:
-                regressor = dict(zip(model.signals, samples.T, strict=True))
-            kind = "HAC" if target.hac else "nonrobust"
-            result = fit(estimator, regressor, output, dt=target.dt, state=state, cov_type=kind)
-            return result.state, (result.theta, result.stderr, result.identified)
-
-        self._stretch = jax.jit(stretch)
-
-    def __call__(self, samples: Samples, passed: int = 0) -> Results:
-        """The results, if the samples begin when so many have been passed over."""
-        count, found = len(samples), []
-        filled = np.pad(samples, ((0, -count % self._length), (0, 0)), constant_values=np.nan)
-        with self._target.tracing():
-            warnings.simplefilter("ignore", EstimationWarning)
-            state = first_state(self._target)
-            clock = state.clock._replace(latest=state.clock.latest + passed * self._target.dt)
-            state = jax.tree.map(np.asarray, dataclasses.replace(state, clock=clock))
-            with np.errstate(over="ignore"):
-                filled = filled.astype(self.dtype)
-            for stretch in np.split(filled, len(filled) // self._length):
-                state, results = jax.tree.map(np.asarray, self._stretch(state, stretch))
-                found.append(results)
-        return Results(*(np.concatenate(x)[:count] for x in zip(*found, strict=True)))
-
-
 class Trial:
-    """The samples, with `fit` in the export's own precision as `run`, and in `double`."""
+    """The samples on which an export is tried, and a way to run the estimator on any."""
 
     def __init__(self, target: Target, samples: Any) -> None:
-        length, self.target, self.given = self_test_length(target), target, samples is not None
+        self.target, self.given = target, samples is not None
         with jax.enable_x64(True):
-            self.made_up = made_up(target, length)
+            self.made_up = made_up(target, self_test_length(target))
         self.samples = checked_samples(target, samples) if self.given else self.made_up
         self.whose = "the samples given" if self.given else "made-up samples"
-        self.double = Fitter(target, np.float64, length)
-        self.run = self.double if target.dtype == np.float64 else Fitter(target, np.float32, length)
+        self._steppers: dict[np.dtype, Stepper] = {}
+
+    def run(self, samples: Samples, dtype: Any, passed: int = 0) -> Results:
+        """What `fit` gives in this dtype, if `passed` samples have gone by before the first."""
+        target = self.target.in_precision(dtype)
+        with target.tracing(), np.errstate(over="ignore"):
+            stepper = self._stepper(target)
+            clock = stepper.fresh.clock._replace(latest=target.dtype.type(passed * target.dt))
+            regressor, output = target.split(samples.astype(dtype))
+            state = stepper.fresh.with_clock(clock)
+            report = run_rows(stepper, state, regressor, output, Timing(target.dt)).report
+        return Results(report.theta, report.stderr, report.identified)
+
+    def _stepper(self, target: Target) -> Stepper:
+        if target.dtype not in self._steppers:
+            form = target.estimator, target.shape, target.dtype
+            if (stepper := Stepper.of(*form, target.hac, digest_for(*form, slopes=False))) is None:
+                raise InputError("export_c does not work under jit, vmap or grad")
+            self._steppers[target.dtype] = stepper
+        return self._steppers[target.dtype]
 
 
 def checks_for(trial: Trial) -> Checks:
-    """On the start of the user's samples, unless that tests less: a log may begin at rest."""
+    """Choose the self-test: on the start of the user's samples, unless made-up ones test more."""
     hold, length = self_test_hold(trial.target), len(trial.made_up)
     best = _checks(trial, trial.made_up, hold)
     if trial.given:
@@ -114,15 +99,15 @@ def checks_for(trial: Trial) -> Checks:
 
 
 def _checks(trial: Trial, table: Samples, hold: int) -> Checks:
-    """Another compiler rounds otherwise, so the tolerances come from how much rounding matters."""
+    """Make checks on these samples, with tolerances for a compiler that rounds otherwise."""
     rows = np.unique(np.linspace(0, len(table) - 1, _CHECKS + 1).round().astype(int)[1:])
 
-    def results(run: Fitter, samples: Samples) -> Results:
-        return run(samples.repeat(hold, axis=0)).at((rows + 1) * hold - 1)
+    def results(samples: Samples, dtype: Any = trial.target.dtype) -> Results:
+        return trial.run(samples.repeat(hold, axis=0), dtype).at((rows + 1) * hold - 1)
 
-    expected, eps = results(trial.run, table), np.finfo(trial.run.dtype).eps
-    nudged = [results(trial.run, _nudged(table, seed, eps)) for seed in range(_TRIES)]
-    nudged.append(results(trial.double, table))
+    expected, eps = results(table), np.finfo(trial.target.dtype).eps
+    nudged = [results(_nudged(table, seed, eps)) for seed in range(_TRIES)]
+    nudged.append(results(table, np.float64))
     theta, stderr, identified = (np.stack(x) for x in zip(*nudged, strict=True))
 
     def tolerance(value: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -137,7 +122,7 @@ def _checks(trial: Trial, table: Samples, hold: int) -> Checks:
 
 
 def _nudged(samples: Samples, seed: int, eps: Any) -> Samples:
-    """By a few roundings. Values that repeat still do, as estimators look for that."""
+    """Move each value by a few roundings. Equal values stay equal, as estimators look for that."""
     _, kinds = np.unique(samples, return_inverse=True)
     shifts = np.random.RandomState(seed).randint(-4, 5, samples.size)
     return samples * (1 + float(eps) * shifts[kinds].reshape(samples.shape))

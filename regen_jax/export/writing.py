@@ -1,4 +1,4 @@
-"""`export_c`."""
+"""`export_c`: check the arguments, make the three texts, and write them."""
 
 import contextlib
 import itertools
@@ -13,7 +13,7 @@ from ..core.arguments import argument
 from ..core.atomic import atomic_write
 from ..core.errors import InputError, warn
 from ..core.numerics import positive_number
-from ..drivers.sampled.online import row_shape
+from ..drivers.sampled.measured import row_shape
 from ..drivers.sampled.sandwich import CovType, is_hac
 from ..estimator import Estimator, checked_estimator
 from .doubts import doubts
@@ -103,7 +103,7 @@ def _checked_folder(folder: Any) -> Path:
 
 
 def _keep_unless_exported(path: Path) -> None:
-    """The user's own driver may well be called motor.c too."""
+    """Copy a file that no export wrote to a .bak. The user's driver may be motor.c too."""
     try:
         old = path.read_bytes() if path.exists() else b""
     except OSError as error:
@@ -117,7 +117,7 @@ def _keep_unless_exported(path: Path) -> None:
 
 
 def _written(folder: Path, texts: dict[str, str]) -> list[Path]:
-    """No file is replaced until all have been written, as a header suits only its own source."""
+    """Write all the files or none, as a header suits only its own source."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

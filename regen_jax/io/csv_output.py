@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 def as_text(cell: str) -> str:
-    """A cell that a spreadsheet shows as it stands, and does not run as a formula."""
+    """Quote a cell that a spreadsheet would otherwise run as a formula."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 

@@ -54,13 +54,14 @@ def load_estimator(path: FilePath) -> Estimator:
 
 
 def save_tuned(path: FilePath, estimator: Estimator, design: dict[str, Any] | None) -> None:
+    """Write an estimator as TOML, with the `design` of its plant if that was tuned too."""
     text = estimator_text(estimator, design)
     with atomic_write(path) as file:
         file.write(text.encode())
 
 
 def resolve_design(text: str) -> dict[str, Any] | None:
-    """The one that was saved beside an estimator, if this names a file that has one."""
+    """Read the design that was saved beside an estimator, if `text` is a file that has one."""
     if text in PRESETS:
         return None
     document = parse(read_text(text), text)
@@ -69,7 +70,7 @@ def resolve_design(text: str) -> dict[str, Any] | None:
 
 
 def resolve_estimator(text: str) -> Estimator:
-    """From a preset's name, or the path of a TOML file."""
+    """Make the estimator that `text` names: a preset, or the path of a TOML file."""
     if text in PRESETS:
         return preset(text)
     if not os.path.exists(text):

@@ -10,7 +10,7 @@ from ..core.archive import Format
 from ..core.errors import InputError
 from ..core.numerics import able_to_hold
 from ..core.pytrees import from_arrays, to_arrays
-from ..drivers.sampled.loop import FitState, initial_state, structure_of
+from ..drivers.sampled.state import FitState, initial_state, structure_of
 from ..estimator import Estimator, checked_estimator
 from .migrations import migrated, with_earlier_rows
 
@@ -18,7 +18,7 @@ STATE = Format("regen-jax state", 4)
 
 
 def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A header and arrays, for this format or for one that holds a state."""
+    """Turn a state into a header and arrays, for its own file or for a model state."""
     if not isinstance(state, FitState):
         raise InputError(f"state must be a fit's .state, not {type(state).__name__}")
     if state.clock.latest.ndim:
@@ -29,6 +29,7 @@ def state_to_arrays(state: FitState) -> tuple[dict[str, Any], dict[str, np.ndarr
 def state_from_arrays(
     header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], estimator: Estimator, source: str
 ) -> FitState:
+    """Rebuild a state of any version for this estimator. `source` names the file in errors."""
     structure = structure_of(checked_estimator(estimator))
     if (found := header.get("structure")) != structure:
         raise InputError(f"{source} is the state of another estimator: {found}, not {structure}")
@@ -40,8 +41,8 @@ def state_from_arrays(
         raise InputError(f"{source} is damaged: its names do not match its parameters")
 
     def empty() -> FitState:
-        state = initial_state(estimator, row.shape, row.dtype)
-        state = state.with_sandwich(any(name.startswith("sandwich.") for name in arrays))
+        hac = any(name.startswith("sandwich.") for name in arrays)
+        state = initial_state(estimator, row.shape, row.dtype, hac)
         return state.with_companion(any(name.startswith("estimator.companion.") for name in arrays))
 
     with able_to_hold(row.dtype):

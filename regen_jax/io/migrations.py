@@ -13,7 +13,7 @@ from ..core.numerics import divide, root
 from ..core.pytrees import from_arrays, to_arrays
 from ..core.regression import Rows
 from ..drem import Elimination
-from ..drivers.sampled.loop import FitState
+from ..drivers.sampled.state import FitState
 from ..estimator import Estimator, compensator_of, information_of
 from ..generator.least_squares import Average
 from ..information import Hypotheses, RunningSolution, Triangle

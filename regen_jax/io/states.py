@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..core.archive import FilePath, read_archive, write_archive
-from ..drivers.sampled.loop import FitState
+from ..drivers.sampled.state import FitState
 from ..estimator import Estimator
 from ..identification.results.state import ModelState
 from .fit_states import STATE, state_from_arrays, state_to_arrays

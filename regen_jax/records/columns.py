@@ -24,7 +24,7 @@ def _belongs_to_jax(value: Any) -> bool:
 
 
 def as_numbers(name: str, value: Any) -> Numbers:
-    """A real array. What pandas or a masked array marks as missing becomes NaN."""
+    """Convert to a real array. What pandas or a masked array marks as missing becomes NaN."""
     if _belongs_to_jax(value):
         array = jnp.asarray(value)
     else:
@@ -40,7 +40,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
 
 
 def as_samples(regressor: Any, output: Any) -> tuple[Numbers, Numbers]:
-    """Arrays of shapes (rows,) or (rows, q) with (rows,), or (rows, m, q) with (rows, m)."""
+    """Convert ψ and w to shapes (rows,) or (rows, q) with (rows,), or (rows, m, q) with (rows, m)."""
     psi, w = as_numbers("regressor", regressor), as_numbers("output", output)
     if psi.ndim < 3 and w.shape[1:] == (1,):
         w = w[:, 0]
@@ -88,18 +88,18 @@ def check_digits(name: str, values: Any, dtype: np.dtype) -> None:
 
 
 def as_seconds(ts: Any, rows: int) -> Float[Numbers, " rows"]:
-    """Times as numbers, in float64 unless they are traced. Dates count from 1970."""
+    """Convert times to seconds, in float64 unless they are traced. Dates count from 1970."""
     seconds = as_numbers("ts", _from_dates(ts))
     if seconds.shape != (rows,):
         raise InputError(f"ts must have shape ({rows},), one time a row, not {seconds.shape}")
     if is_traced(seconds):
         return seconds
-    check_clock("ts", np.asarray(seconds))
+    check_time_resolution("ts", np.asarray(seconds))
     return np.asarray(seconds, np.float64)
 
 
 def as_second(t: Any) -> float:
-    """One time, from a number, a duration or a date."""
+    """Convert one number, duration or date to seconds."""
     if isinstance(t, datetime.datetime):  # one with no zone is in UTC, as it is for NumPy
         return np.nan if t != t else t.replace(tzinfo=t.tzinfo or datetime.UTC).timestamp()
     second = as_numbers("t", _from_dates(t))
@@ -109,7 +109,7 @@ def as_second(t: Any) -> float:
 
 
 def _from_dates(ts: Any) -> Any:
-    """Seconds from an array of dates or of durations. Anything else is left for a check to name."""
+    """Convert dates or durations to seconds. Anything else is returned as it is."""
     kind = getattr(getattr(ts, "dtype", None), "kind", "")
     if kind not in ("M", "m"):
         return in_seconds(ts)
@@ -117,7 +117,7 @@ def _from_dates(ts: Any) -> Any:
     return in_seconds(stamps) if kind == "m" else seconds_since(stamps)
 
 
-def check_clock(name: str, times: np.ndarray) -> None:
+def check_time_resolution(name: str, times: np.ndarray) -> None:
     """Refuse times in a float so short that it cannot tell one row's from the next."""
     if times.dtype.kind != "f" or times.dtype.itemsize >= 8:
         return
@@ -127,3 +127,6 @@ def check_clock(name: str, times: np.ndarray) -> None:
             f"{name} is in {times.dtype}, which cannot tell these times apart: keep it in float64, "
             "or count from the first row"
         )
+
+
+check_clock = check_time_resolution

@@ -15,7 +15,7 @@ from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
 from ...information.givens import negligible
 
-# Von Neumann's ratio is 2 for white noise, and near 0 for a smooth signal.
+# Von Neumann's ratio, roughness over spread, is 2 for white noise, and near 0 for a smooth signal.
 _ROUGH = 0.5
 # After this many rows half of that is enough, as a few values of noise can look smooth.
 _FEW_ROWS = 10.0
@@ -26,11 +26,13 @@ _FEWEST_ROUNDINGS = 1000.0
 
 
 class Excitation(NamedTuple):
-    """What each column of ψ has done.
+    """Running statistics of each column of ψ.
 
     Attributes:
-        spread: its squared deviations from its mean.
-        roughness: its squared changes from row to row.
+        mean: Its mean, for each output.
+        last: Its latest value, for each output.
+        spread: The sum of its squared deviations from its mean.
+        roughness: The sum of its squared changes from row to row.
         responded: 1 once its coefficient has been clearly different from 0.
     """
 
@@ -46,7 +48,7 @@ class Excitation(NamedTuple):
         return cls(zeros, zeros, zeros[0], zeros[0], zeros[0])
 
     def added(self, rows: Rows, counts: Float[Array, " m"], best: Estimate) -> "Excitation":
-        """`counts` are each output's measurements, with these."""
+        """Add a row. `counts` are each output's measurements, this one included."""
         filled, count = rows.filled[:, None], counts[:, None]
         deviation = jnp.where(filled, rows.regressor - self.mean, 0)
         mean = self.mean + deviation / jnp.maximum(count, 1)
@@ -66,30 +68,32 @@ class Excitation(NamedTuple):
         clear &= ~after._rounded_away(counts, best)
         return after._replace(responded=jnp.where(clear, 1, self.responded))
 
-    def counts_as_such(
+    def is_excited(
         self, counts: Float[Array, " m"], best: Estimate, rounding: Scalar
     ) -> Bool[Array, " q"]:
-        """Whether each column is more than noise. A smaller misfit than `rounding` is none."""
+        """Whether each column is more than noise. A misfit below `rounding` is an exact fit."""
         count = counts.max()
         rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
         exact = jnp.asarray(best.stderr) * root(self._energy(counts)) <= rounding
-        telling = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
-        return (telling | (self.responded > 0)) & ~self._may_lack_a_column(best)
+        informative = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
+        return (informative | (self.responded > 0)) & ~self._may_lack_a_column(best)
 
     def persistence(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
         """Each column's correlation from one row to the next, with its mean left in."""
         return 1 - divide(self.roughness, 2 * self._energy(counts))
 
     def _energy(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
+        """Σψ² for each column."""
         return self.spread + (counts[:, None] * self.mean**2).sum(axis=0)
 
     def _varies(self, counts: Float[Array, " m"]) -> Bool[Array, " q"]:
         return self.spread > negligible(self.spread.dtype) ** 2 * self._energy(counts)
 
     def _may_lack_a_column(self, best: Estimate) -> Bool[Array, ""]:
-        """Whether float32 has left out a moving column, as the others explain it to five digits.
+        """Whether float32 has dropped a varying column that the others explain to five digits.
 
-        Its changes may lie beyond those, under an offset. Other parameters then take up its effect.
+        Under a large offset its changes lie beyond those digits, and other parameters take up its
+        effect.
         """
         left_out = (self.spread > 0) & jnp.isinf(jnp.asarray(best.stderr))
         return left_out.any() & (self.spread.dtype == jnp.float32)

@@ -1,6 +1,7 @@
 """Estimating from sampled arrays."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -9,27 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.clock import check_forwards
 from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
-from ...core.numerics import cast, is_traced, positive_number, precision
-from ...core.regression import Rows
+from ...core.numerics import cast, is_traced, precision
 from ...core.stage import default_steps_halved
-from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
-from ...records.columns import (
-    OVERFLOW,
-    Numbers,
-    as_samples,
-    as_seconds,
-    check_aligned,
-    check_digits,
-    is_too_large,
-)
+from ...estimator import Estimator, checked_estimator
+from ...records.columns import OVERFLOW, Numbers, check_digits, is_too_large
 from ..summaries import estimate_lines
-from .loop import FitState, Report, check_state, initial_state, run_rows, split_time
-from .measured import check_clock, check_timed, signal_columns
+from .clock import Timing, array_module, goes_forwards, timing_of
+from .loop import Outcome, Scan, run_rows
+from .measured import check_not_bunched, check_timed, checked_columns
 from .monitor import Doubts, not_at_rest
 from .sandwich import CovType, is_hac
+from .state import FitState, check_state, initial_state, resumed
 from .stepper import Stepper, digest_for, in_jax_arrays
 
 if TYPE_CHECKING:
@@ -137,121 +130,154 @@ def fit(
         >>> print(result.theta[-1].round(3), result.identified[-1])
         [ 2. -3.] [ True  True]
     """
-    estimator = checked_estimator(estimator)
-    psi, w, names = _columns(estimator, regressor, output, ts)
+    estimator, hac = checked_estimator(estimator), is_hac(cov_type)
+    psi, w, names = checked_columns(estimator, regressor, output, ts)
     if (model := estimator.model) is not None:
         check_timed(model, ts is not None or dt is not None, "ts or dt")
+    scalar, count, outputs = psi.ndim == 1, len(psi), w[0].size
+    psi, w = psi.reshape(count, outputs, 1 if scalar else psi.shape[-1]), w.reshape(count, outputs)
     if state is None:
         dtype = np.dtype(np.float32 if psi.dtype == w.dtype == np.float32 else np.float64)
         check_digits("the output", w, dtype)
     else:
-        check_state(state, estimator, w[0].size, psi.shape[-1] if psi.ndim > 1 else 1)
+        check_state(state, estimator, (outputs, psi.shape[-1]))
         if names and state.names and names != state.names:
             raise InputError(f"the state is for the columns {state.names}, not {names}")
-        dtype, names, state = state.clock.latest.dtype, names or state.names, state.named(None)
-    given = estimator, psi, w, ts, dt, state
+        dtype, names, state = state.dtype, names or state.names, state.named(None)
+
+    def fitted(dtype: np.dtype) -> Fit:
+        timing = timing_of(ts, dt, count, state and state.clock, dtype)
+        if model is not None:
+            check_not_bunched(model, timing.elapsed)
+        own = cast_parts(estimator, dtype)
+        return _checked_run(_Job(own, psi, w, timing, state, dtype, scalar, hac, cov_type is None))
+
     if dtype.itemsize <= precision(None).itemsize:
-        result = _fitted(*given, dtype, cov_type)
+        result = fitted(dtype)
     else:
-        result = _fitted_without_x64(given, state is not None, cov_type)
+        result = _without_x64(fitted, (estimator, psi, w, ts, dt, state), state is not None)
     if (shown := names if model is None else model.parameters) is None:
         return result
     return dataclasses.replace(result, state=result.state.named(names), names=shown)
 
 
-def _fitted_without_x64(given: tuple[Any, ...], resumed: bool, cov_type: CovType) -> Fit:
-    """In float64 all the same, unless a transformation is under way, which has JAX's precision."""
+def _without_x64(fitted: Callable[[np.dtype], Fit], given: Any, has_state: bool) -> Fit:
+    """Fit in float64 though JAX is set to float32. Under a transformation, that cannot be done."""
     if not is_traced(given, in_jax_arrays(0)):
         with jax.enable_x64(True):
-            result = _fitted(*given, np.dtype(np.float64), cov_type)  # pyright: ignore[reportCallIssue]
+            result = fitted(np.dtype(np.float64))
         if not is_traced(result):  # a stage may close over a value that is traced
             return jax.device_get(result)
-    if resumed:
+    if has_state:
         raise InputError(
             "the state is in float64, which jit, vmap and grad lack until you call "
             "regen_jax.configure()"
         )
-    return _fitted(*given, np.dtype(np.float32), cov_type)  # pyright: ignore[reportCallIssue]
+    return fitted(np.dtype(np.float32))
 
 
-def _fitted(
-    estimator: Estimator,
-    psi: Numbers,
-    w: Numbers,
-    ts: Any,
-    dt: Any,
-    state: FitState | None,
-    dtype: np.dtype,
-    cov_type: CovType,
-) -> Fit:
-    """Run the estimator in this dtype, and warn of what should not be trusted."""
-    count, outputs, scalar = len(psi), w[0].size, psi.ndim == 1
-    elapsed, origin, step = _clock(ts, dt, count, state, dtype)
-    if estimator.model is not None:
-        check_clock(estimator.model, elapsed)
-    psi, w = psi.reshape(count, outputs, 1 if scalar else psi.shape[-1]), w.reshape(count, outputs)
-    job = _Job(
-        cast_parts(estimator, dtype),
-        psi,
-        w,
-        elapsed,
-        origin,
-        step,
-        state,
-        dtype,
-        scalar,
-        is_hac(cov_type),
-        cov_type is None,
-    )
-    cache_key = job.cache_key()
-    result, doubts = job.run(cache_key)
-    if state is None and not is_traced(result) and doubts.not_at_rest:
+class _Job(NamedTuple):
+    """The arguments of `fit`, checked.
+
+    Attributes:
+        scalar: The regressor had one axis, and so will the results.
+        widens: The standard errors grow if the residuals are plainly not white.
+    """
+
+    estimator: Estimator
+    regressor: Float[Numbers, "rows m q"]
+    output: Float[Numbers, "rows m"]
+    timing: Timing
+    state: FitState | None
+    dtype: np.dtype
+    scalar: bool
+    hac: bool
+    widens: bool
+
+    @property
+    def shape(self) -> Any:
+        return self.regressor.shape[1:]
+
+    def digest(self) -> str:
+        return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
+
+
+def _checked_run(job: _Job) -> Fit:
+    """Run the estimator and, if the result is known, warn of what should not be trusted."""
+    digest = job.digest()
+    result, doubts = _run(job, digest)
+    known = not is_traced(result, doubts)
+    if known and job.state is None and doubts.not_at_rest:
         warn(f"{not_at_rest()}, so the initial conditions were estimated")
-        job = job._replace(state=_away_from_rest(job))
-        result, doubts = job.run(cache_key)
-    if cache_key and not is_traced(result) and _strayed(result):
+        start = initial_state(job.estimator, job.shape, job.dtype)
+        own = start.estimator.model
+        job = job._replace(state=start.with_model(own._replace(rates=own.rates - 1)))
+        result, doubts = _run(job, digest)
+    # A second run is worth its time only for a user's stage that ends far from least squares.
+    if known and digest and _is_far_from_least_squares(result):
         with default_steps_halved():
-            if (finer_key := job.cache_key()) != cache_key:
-                _check_step(result, job.run(finer_key)[0])
+            if (finer := job.digest()) != digest:
+                _warn_if_step_matters(result, _run(job, finer)[0])
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the preset robust"
         )
-    elif not is_traced(result, doubts) and (message := doubts.message(job.hac)):
+    elif known and (message := doubts.message(job.hac)):
         warn(message)
     return result
 
 
-def _away_from_rest(job: "_Job") -> FitState:
-    """A first state whose filters take the initial conditions for unknown, as after a restart."""
-    state = initial_state(job.estimator, job.shape, job.dtype)
-    own = state.estimator.model
-    return state.with_model(own._replace(rates=own.rates - 1))
+def _run(job: _Job, digest: str) -> tuple[Fit, Doubts]:
+    """Run the estimator by the compiled step if all values are known, and else by JAX's scan."""
+    debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
+    known = not (is_traced(job) or debugging)
+    if not (stepper := known and Stepper.of(job.estimator, job.shape, job.dtype, job.hac, digest)):
+        psi, w = (jnp.asarray(x, job.dtype) for x in (job.regressor, job.output))
+        timing = job.timing._replace(dt=cast(job.timing.dt, job.dtype))
+        return _run_in_jax(job._replace(regressor=psi, output=w, timing=timing), digest)
+    with np.errstate(over="ignore"):
+        psi, w = (np.asarray(x, job.dtype) for x in (job.regressor, job.output))
+    state = job.state and resumed(job.state, job.estimator, stepper.fresh)
+    outcome = run_rows(stepper, state, psi, w, job.timing)
+    if not outcome.used.all() and is_too_large(psi[~outcome.used], w[~outcome.used]):
+        warn(OVERFLOW)
+    by_row, totals = _fields(job, outcome, True)
+    fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
+    return Fit(*fields), outcome.health.doubts
 
 
-def _columns(
-    estimator: Estimator, regressor: Any, output: Any, ts: Any
-) -> tuple[Numbers, Numbers, tuple[str, ...] | None]:
-    """The regressor, the output and the regressor's names. Signals go with an output of zeros."""
-    if estimator.model is not None:
-        signals = signal_columns(estimator.model, regressor, output)
-        check_aligned("the signals and ts", [*estimator.model.chosen(regressor), ts])
-        return signals, np.zeros(len(signals), signals.dtype), None
-    if output is None:
-        raise InputError(SIGNALS_NEED_A_MODEL)
-    check_aligned("the regressor, the output and ts", [regressor, output, ts])
-    names = tuple(map(str, regressor.columns)) if hasattr(regressor, "columns") else None
-    return *as_samples(regressor, output), names
+@eqx.filter_jit
+def _run_in_jax(job: _Job, digest: str) -> tuple[Fit, Doubts]:
+    """Run the estimator by JAX's scan. `digest` keeps JAX from reusing a stale program."""
+    loop = Scan(job.estimator, initial_state(job.estimator, job.shape, job.dtype, job.hac))
+    state = job.state and resumed(job.state, job.estimator, loop.fresh)
+    outcome = run_rows(loop, state, job.regressor, job.output, job.timing)
+    times, reached = job.timing.elapsed, (state or loop.fresh).clock.latest
+    by_row, totals = _fields(job, outcome, times is None or goes_forwards(times, reached))
+    return Fit(*by_row, *totals, outcome.state), outcome.health.doubts
 
 
-def _strayed(result: Fit) -> bool:
-    """Whether it ended far from least squares. Only then is the step worth a second run."""
+def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:
+    """The fields of a `Fit` that have a value for each row, and those for the whole record."""
+    _, health, report, used = outcome
+    widening = health.doubts.widening
+    if job.widens and (is_traced(widening) or (widening > 1).any()):
+        report = report._replace(stderr=report.stderr * widening)
+    *by_parameter, restarted = report
+    by_row = [x[:, 0] if job.scalar else x for x in by_parameter] + [restarted]
+    finite = health.estimator_finite & array_module(report).isfinite(report.theta).all()
+    count = used.sum()
+    return by_row, (count, used.size - count, finite & forwards)
+
+
+def _is_far_from_least_squares(result: Fit) -> bool:
     determined, converged = np.asarray(result.determined)[-1], np.asarray(result.converged)[-1]
     return not result.ok or bool((determined & ~converged).any())
 
 
-def _check_step(result: Fit, finer: Fit) -> None:
+def _warn_if_step_matters(result: Fit, finer: Fit) -> None:
+    """Warn if two Runge–Kutta steps a row, as in `finer`, give another estimate than one."""
     theta, better = np.asarray(result.theta), np.asarray(finer.theta)
     with np.errstate(invalid="ignore", over="ignore"):
         differs = np.abs(theta[-1] - better[-1]) > _STEP_ERROR * np.abs(better).max(axis=0)
@@ -262,111 +288,3 @@ def _check_step(result: Fit, finer: Fit) -> None:
             "step for each: two shorter steps give another estimate. Lower its gains, or give it "
             "an exact or implicit `step`"
         )
-
-
-def _clock(
-    ts: Any, dt: Any, count: int, state: FitState | None, dtype: np.dtype
-) -> tuple[Any, Any, Any]:
-    """The rows' times and their origin, or else the constant step."""
-    if ts is None:
-        return None, None, dt if is_traced(dt) else positive_number("dt", 1.0 if dt is None else dt)
-    if dt is not None:
-        raise InputError("give ts or dt, not both")
-    return *_since_origin(as_seconds(ts, count), state, dtype), None
-
-
-def _since_origin(
-    seconds: Float[Numbers, " rows"], state: FitState | None, dtype: np.dtype
-) -> tuple[Float[Numbers, " rows"], Float[Numbers, " 2"]]:
-    """The times from the first row ever, and that row's time. NumPy keeps a date's digits."""
-    traced = is_traced(seconds, state)
-    xp: Any = jnp if traced else np
-    seconds = xp.asarray(seconds)
-    origin = split_time(seconds[xp.argmax(xp.isfinite(seconds))], dtype)
-    reached = np.nan
-    if state is not None:
-        started = xp.asarray(state.clock.started) > 0
-        origin = xp.where(started, xp.asarray(state.clock.origin), origin)
-        if not traced and started:
-            # One rounding less, as the latest time is kept only in the state's precision.
-            latest = np.asarray(state.clock.latest)
-            reached = origin.sum(dtype=float) + float(latest - np.spacing(latest))
-    if not is_traced(seconds):
-        check_forwards(np.asarray(seconds), reached=reached)
-    return (seconds - origin[0] - origin[1]).astype(dtype), origin
-
-
-class _Job(NamedTuple):
-    """The arguments of `fit`, checked.
-
-    Attributes:
-        scalar: the regressor had one axis.
-        widens: the standard errors grow if the residuals are plainly not white.
-    """
-
-    estimator: Estimator
-    regressor: Float[Numbers, "rows m q"]
-    output: Float[Numbers, "rows m"]
-    elapsed: Any
-    origin: Any
-    dt: Any
-    state: FitState | None
-    dtype: np.dtype
-    scalar: bool
-    hac: bool
-    widens: bool
-
-    def cache_key(self) -> str:
-        return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
-
-    @property
-    def shape(self) -> Any:
-        return self.regressor.shape[1:]
-
-    def run(self, cache_key: str) -> tuple[Fit, Doubts]:
-        """The result, and the monitor's doubts of its residuals."""
-        debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
-        if not (is_traced(self) or debugging) and (
-            stepper := Stepper.of(self.estimator, self.shape, self.dtype, self.hac, cache_key)
-        ):
-            return self._run_by(stepper)
-        psi, w = (jnp.asarray(x, self.dtype) for x in (self.regressor, self.output))
-        job = self._replace(regressor=psi, output=w, dt=cast(self.dt, self.dtype))
-        return _run_in_jax(job, cache_key)
-
-    def started(self, state: FitState) -> FitState:
-        if self.state is not None or self.hac:
-            state = state.with_sandwich(self.hac).with_companion(needs_companion(self.estimator))
-        return state if self.origin is None else state.started_at(self.origin)
-
-    def fields(
-        self, state: FitState, report: Report, used: Numbers, ok: Any, doubts: Doubts
-    ) -> list[Any]:
-        """Those of a `Fit`."""
-        if self.widens and (is_traced(doubts) or (doubts.widening > 1).any()):
-            report = report._replace(stderr=report.stderr * doubts.widening)
-        *each, restarted = report
-        count, each = used.sum(), [x[:, 0] if self.scalar else x for x in each]
-        return [*each, restarted, count, used.size - count, ok, state]
-
-    def _run_by(self, stepper: Stepper) -> tuple[Fit, Doubts]:
-        with np.errstate(over="ignore"):
-            psi, w = (np.asarray(x, self.dtype) for x in (self.regressor, self.output))
-        start = self.started(self.state or stepper.fresh)
-        state, report, used, summary = stepper.run(start, psi, w, self.elapsed, self.dt)
-        if not used.all() and is_too_large(psi[~used], w[~used]):
-            warn(OVERFLOW)
-        ok = summary.sound & np.isfinite(report.theta).all()
-        *by_row, used, skipped, ok, state = self.fields(state, report, used, ok, summary.doubts)
-        fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays((used, skipped, ok)), state
-        return Fit(*fields), summary.doubts
-
-
-@eqx.filter_jit
-def _run_in_jax(job: _Job, cache_key: str) -> tuple[Fit, Doubts]:
-    estimator, resumed = job.estimator, job.state is not None
-    rows = Rows(jnp.asarray(job.regressor), jnp.asarray(job.output))
-    start = job.started(job.state or initial_state(estimator, job.shape, job.dtype))
-    state, *rest = run_rows(estimator, start, rows, job.elapsed, job.dt, resumed)
-    doubts = state.doubts(estimator)
-    return Fit(*job.fields(state, *rest, doubts)), doubts  # pyright: ignore[reportCallIssue, reportArgumentType]

@@ -19,7 +19,12 @@ _DISCRETISATION = 1e-3
 
 
 class Monitor(NamedTuple):
-    """`counts` and `power` are each output's number of measurements, and their sum of squares."""
+    """Running statistics of the rows and their residuals.
+
+    Attributes:
+        counts: Each output's number of measurements.
+        power: Each output's sum of squares.
+    """
 
     counts: Float[Array, " m"]
     power: Float[Array, " m"]
@@ -46,11 +51,12 @@ def noise_floor(estimator: Estimator, dtype: jnp.dtype) -> float:
 
 
 def predictable(rows: Rows, known: Bool[Array, " q"]) -> Bool[Array, " m"]:
-    """The measurements that depend only on known parameters."""
+    """Which measurements depend only on the parameters that are `known`."""
     return rows.filled & (known | (rows.regressor == 0)).all(axis=1)
 
 
 def residuals(rows: Rows, theta: Float[Array, " q"]) -> Float[Array, " m"]:
+    """w − ψᵀθ for each output."""
     return rows.output - (rows.regressor * theta).sum(axis=1)
 
 
@@ -58,18 +64,18 @@ def residuals(rows: Rows, theta: Float[Array, " q"]) -> Float[Array, " m"]:
 def watched(
     monitor: Monitor, rows: Rows, best: Estimate, floor: float
 ) -> tuple[Monitor, Bool[Array, " q"]]:
-    """The monitor after these rows, and which columns have been more than noise.
+    """Add rows to the monitor, and say which columns have been more than noise.
 
-    `best` is the estimate that includes them. Rows of zeros change nothing.
+    `best` is the least-squares estimate that includes the rows. Rows of zeros change nothing.
     """
     rows, best = jax.lax.stop_gradient((rows, best))
     counts, power = monitor.counts + rows.filled, monitor.power + rows.output**2
     size, residual = jnp.sqrt(power / jnp.maximum(counts, 1)), residuals(rows, best.theta)
-    telling = predictable(rows, jnp.asarray(best.identified)) & (jnp.abs(residual) > floor * size)
+    counted = predictable(rows, jnp.asarray(best.identified)) & (jnp.abs(residual) > floor * size)
     excitation = monitor.excitation.added(rows, counts, best)
-    whiteness = monitor.whiteness.added(rows.regressor, residual, telling)
+    whiteness = monitor.whiteness.added(rows.regressor, residual, counted)
     rounding = _rounding(size.dtype) * size.max()
-    excited = excitation.counts_as_such(counts, best, rounding)
+    excited = excitation.is_excited(counts, best, rounding)
     return Monitor(counts, power, excitation, whiteness), excited
 
 
@@ -77,10 +83,10 @@ class Doubts(NamedTuple):
     """What the residuals say against the standard errors.
 
     Attributes:
-        correlated: they plainly are.
-        uneven: they are plainly louder in the rows that tell most.
-        not_at_rest: they contradict the model's `from_rest`.
-        widening: about how many times too small that makes each error for white noise.
+        correlated: They are plainly correlated from row to row.
+        uneven: They are plainly louder in the rows where the regressor is large.
+        not_at_rest: They contradict the model's `from_rest`.
+        widening: A rough factor by which each standard error for white noise is too small.
     """
 
     correlated: Any
@@ -90,7 +96,7 @@ class Doubts(NamedTuple):
 
     @classmethod
     def of(cls, estimator: Estimator, monitor: Monitor, faults: Array | None) -> "Doubts":
-        """`faults` are those of a `FitState`."""
+        """Judge the residuals that a monitor has seen. `faults` are those of a `FitState`."""
         whiteness, steady = monitor.whiteness, not follows_changes(estimator)
         misfit: Scalar = divide(whiteness.products[0, 0], monitor.power.sum())
         noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
@@ -99,7 +105,7 @@ class Doubts(NamedTuple):
         correlated = noisy & whiteness.correlated(remembers & steady)
         uneven = noisy & whiteness.uneven() & steady
         if faults is not None:
-            # Behind a filter they are never white, and the errors allow for what more they hold.
+            # Filtered residuals are never white, and the compensated errors need no widening.
             disturbed, not_at_rest = faults > 0
             return cls(
                 correlated & disturbed, uneven & disturbed, not_at_rest, jnp.ones_like(misfit)[None]
@@ -114,7 +120,7 @@ class Doubts(NamedTuple):
         )
 
     def message(self, hac: bool) -> str:
-        """What to warn of, or nothing. With `hac`, the errors allow for noise that is not white."""
+        """The warning to give, or "". With `hac`, noise that is not white needs none."""
         if self.not_at_rest:
             return f"{not_at_rest()}, so nothing is identified. Leave that out"
         faults = {"correlated": self.correlated, "louder where the regressor is large": self.uneven}
@@ -129,6 +135,7 @@ class Doubts(NamedTuple):
 
 
 def not_at_rest() -> str:
+    """The start of the warning that the first rows contradict `from_rest`."""
     return f"the first rows contradict {argument('from_rest')}, which says that all starts from 0"
 
 

@@ -35,18 +35,18 @@ class NoiseSums(NamedTuple):
     """Sums over rows k and earlier rows l. ψ and e are in units of their peaks, lest they overflow.
 
     Attributes:
-        last: each output's last residual.
-        recent: for each pole, filters of e, of e² and of s.
-        recent_scaled: of sψ.
-        recent_score: the kernel's filter of ψe.
+        last: Each output's last residual.
+        recent: For each pole ρ, the filtered e, e² and s.
+        recent_scaled: For each pole, the filtered sψ.
+        recent_score: ψe, filtered by the kernel.
         lagged: Σρᵏ⁻ˡeₖeₗ, its variance in white noise, and what it would be for a = 1.
         modelled: Σρ^|k − l| sₖsₗψₖψₗᵀ.
-        kernel: the kernel's estimate.
+        kernel: The kernel's estimate of the variance.
         pointwise: Σe²ψψᵀ, with the products of different outputs at one time.
-        separate: the same without those.
+        separate: The same without those products.
         unseen: Σψψᵀ over rows that the fit passes through, whose noise cannot be seen.
         misfit: Σe².
-        samples: the number of residuals.
+        samples: The number of residuals.
     """
 
     column_peaks: Float[Array, " q"]
@@ -78,7 +78,7 @@ class NoiseSums(NamedTuple):
         weight: Float[Array, " m"],
         kept: Scalar,
     ) -> "NoiseSums":
-        """With one more row. `weight` is 1/(1 + leverage), and `kept` is that of the past."""
+        """Add a row. `weight` is 1/(1 + leverage), and `kept` is the share of the past to keep."""
         seen: Bool[Array, " m"] = rows.filled & (weight > 0)
         residual = jnp.where(seen, residual, 0)
         past = self._rescaled(
@@ -111,7 +111,7 @@ class NoiseSums(NamedTuple):
     def variances(
         self, bread: Float[Array, "q n"], inverse: Float[Array, "q q"], filtered: bool
     ) -> tuple[Float[Array, " n"], Scalar]:
-        """Of Σψe times each column of `bread`, and of e.
+        """The variance of Σψe along each column of `bread`, and the variance of e.
 
         `inverse` is that of the Gram matrix. All are in units of the peaks.
         """
@@ -136,7 +136,7 @@ class NoiseSums(NamedTuple):
         return jnp.maximum(variance, 0) + jnp.abs(noise * along(self.unseen)) + rounding, noise
 
     def _model(self, filtered: bool) -> tuple[Array, Scalar]:
-        """The best pole's index, and a. Noise that alternates counts only if none is slow."""
+        """The index of the best pole, and the model's factor a, which is 0 for white noise."""
         products, chance, expected = self.lagged
         evidence = divide(products, root(chance))
         slow, alternating = evidence.max() > _SIGNIFICANT, evidence[0] < -_SIGNIFICANT
@@ -149,7 +149,7 @@ class NoiseSums(NamedTuple):
     def _rescaled(
         self, column_peaks: Float[Array, " q"], residual_peak: Scalar, kept: Scalar
     ) -> "NoiseSums":
-        """In the units of new peaks, and with the past weighted by `kept`."""
+        """Convert the sums to the units of new peaks, and weight the past by `kept`."""
         columns, e = (
             divide(self.column_peaks, column_peaks),
             divide(self.residual_peak, residual_peak),

@@ -1,6 +1,5 @@
 """One sample at a time, for a control loop."""
 
-import dataclasses
 import functools
 import math
 import threading
@@ -9,17 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...core.clock import check_forwards
 from ...core.errors import InputError, warn
 from ...core.knobs import cast_parts
-from ...core.limits import MAX_PARAMETERS, checked_count
 from ...core.numerics import PLAIN_NUMBERS, able_to_hold, positive_number, unmasked
 from ...core.regression import Estimate
-from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator, needs_companion
+from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
 from ...records.columns import OVERFLOW, as_second, has_few_levels, is_too_large
-from .loop import FitState, check_kept, check_state, split_time
-from .measured import check_timed, chosen_signals
+from .clock import Timing, split_time
+from .loop import run_rows
+from .measured import check_timed, chosen_signals, row_shape
 from .sandwich import CovType, is_hac
-from .stepper import Stepper, Summary, digest_for
+from .state import FitState, check_state, resumed
+from .stepper import Stepper, digest_for, health_from
 
 _FLOAT = np.dtype(float)
 # The class's own constructor would take a tenth of an update.
@@ -60,34 +61,30 @@ class Online:
         state: FitState | None = None,
         cov_type: CovType = None,
     ) -> None:
-        estimator, hac = checked_estimator(estimator), is_hac(cov_type)
+        estimator, self._hac = checked_estimator(estimator), is_hac(cov_type)
         m, q = self._shape = row_shape(estimator, parameters, outputs)
-        self._model = estimator.model
-        self._signals = () if self._model is None else self._model.signals
-        self._wanted = frozenset(self._signals)
-        self._dt, self._may_warn = None if dt is None else positive_number("dt", dt), True
-        self._hac = hac
+        self._dt = None if dt is None else positive_number("dt", dt)
         if state is not None:
-            check_state(state, estimator, m, q)
-        self._dtype = dtype = _FLOAT if state is None else state.clock.latest.dtype
+            check_state(state, estimator, self._shape)
+        self._dtype = dtype = _FLOAT if state is None else state.dtype
+        self._names = state and state.names
         with able_to_hold(dtype):
             estimator = cast_parts(estimator, dtype)
-            key = digest_for(estimator, self._shape, dtype, slopes=False)
-            if (stepper := Stepper.of(estimator, self._shape, dtype, hac, key)) is None:
+            digest = digest_for(estimator, self._shape, dtype, slopes=False)
+            if (stepper := Stepper.of(estimator, self._shape, dtype, self._hac, digest)) is None:
                 raise InputError("Online does not work under jit, vmap or grad: use Estimator.step")
-            state = (state or stepper.fresh).with_companion(needs_companion(estimator))
-            self._stepper, self._names = stepper, state.names
-            state = state.named(None).with_sandwich(hac)
-        check_kept(state, stepper.fresh)
-        clock = jax.device_get(state.clock)
-        self._origin = float(clock.origin.sum(dtype=float)) if clock.started else None
-        self._latest = float(clock.latest)
+            state = stepper.fresh if state is None else resumed(state, estimator, stepper.fresh)
+        self._stepper, self._model = stepper, estimator.model
+        self._signals = () if self._model is None else self._model.signals
+        self._wanted = frozenset(self._signals)
         self._usual_shape = (q,) if m == 1 and self._model is None else None
-        self._held: Any = None
-        self._expected, self._widens, self._widening = b"", cov_type is None, None
-        self._lock, self._reading = threading.RLock(), threading.RLock()
+        # The health is unpacked only when its bytes change, as that takes longer than the step.
+        self._health_bytes, self._may_warn = b"", True
+        self._widens, self._widening = cov_type is None, None
         self._low, self._high, self._coarse = math.inf, -math.inf, False
-        self._hold(state, timed=self._dt is None)
+        self._lock, self._reading = threading.RLock(), threading.RLock()
+        self._held: Any = None
+        self._resume(state, timed=self._dt is None)
 
     def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
         """Take in one sample. One with a NaN or a masked value in it is passed over.
@@ -128,7 +125,7 @@ class Online:
             return self._state().named(self._names)
 
     def __copy__(self) -> "Online":
-        """The step changes its state in place, so a copy needs its own."""
+        """Copy the state too, as the step changes it in place."""
         copy = object.__new__(type(self))
         with self._reading, self._lock:
             vars(copy).update(vars(self), _lock=threading.RLock())
@@ -151,6 +148,7 @@ class Online:
                 )
 
     def _checked(self, regressor: Any, output: Any, t: Any) -> tuple[Any, Any]:
+        """Convert a sample to ψ and w as flat sequences of numbers, or refuse it."""
         if self._model is not None:
             if t is None and self._dt is None:
                 check_timed(self._model, False, "dt to Online, or t")
@@ -178,14 +176,21 @@ class Online:
         return psi.ravel(), w.ravel()
 
     def _watch_levels(self, output: float, dtype: np.dtype) -> None:
-        """The step judges rounding by float64, so it would take a few float32 levels for exact."""
+        """Note whether a float32 output has so few levels that float64 would take it for exact."""
         if math.isfinite(output) and not self._low <= output <= self._high:
             self._low, self._high = min(self._low, output), max(self._high, output)
             self._coarse = has_few_levels(self._low, self._high, dtype)
 
+    def _resume(self, state: FitState, timed: bool) -> None:
+        """Go on from this state and its clock, which is kept in Python floats for speed."""
+        clock = jax.device_get(state.clock)
+        self._origin = float(clock.origin.sum(dtype=float)) if clock.started else None
+        self._latest, self._earliest_next = float(clock.latest), float(clock.earliest_next())
+        self._hold(state, timed)
+
     def _hold(self, state: FitState, timed: bool) -> None:
-        """Go on from this state, with a time given for each sample or else a constant step."""
-        held = self._stepper.held(state, None if timed else self._dt or 1.0)
+        """Hand a state to the step, with a time given for each sample or else a constant step."""
+        held = self._stepper.held(state, 0.0 if timed else self._dt or 1.0)
         for new, old in zip(held.inputs, self._held.inputs if self._held else (), strict=False):
             new[...] = old
         self._psi, self._w, times = (x.reshape(-1) for x in held.inputs)
@@ -193,43 +198,44 @@ class Online:
         self._t: Any = times.data
         self._used = held.outputs[-1].reshape(-1).data
         self._held, self._shown, self._timed = held, held.outputs[:3], timed
-        self._until_second = 2 - int(np.asarray(state.clock.used)) if timed else 0
+        self._opening = timed and state.clock.used.item() < 2
 
     def _take(self, t: float) -> None:
+        """Take in the sample that has been written to the step's inputs."""
         held = self._held
         self._t[0] = t
         held.advance()
-        if held.summary.tobytes() != self._expected:
-            self._heed(Summary.of(held.summary))
+        if held.summary.tobytes() != self._health_bytes:
+            self._check_health()
         if not self._used[0]:
             if is_too_large(*held.inputs[:2]):
                 warn(OVERFLOW)
-        elif self._until_second:
-            self._until_second -= 1
-            if not self._until_second:  # only now is the first sample's length known
-                held.undo()
-                lone = self._state()
-                again = self._stepper.with_lone_row_again(lone, t - float(lone.clock.latest))
-                self._hold(again, timed=True)
-                self._until_second = 0
-                self._take(t)
+        elif self._opening:  # `run_rows` knows how long the first row of a stream lasts
+            held.undo()
+            state, (psi, w, times) = self._state(), (x[None] for x in held.inputs)
+            timing = Timing(None, times, state.clock.origin)
+            self._hold(run_rows(self._stepper, state, psi, w, timing).state, timed=True)
+            self._take(math.nan)  # a row with no time only reads the estimate
 
-    def _heed(self, summary: Summary) -> None:
-        if not summary.finite:
+    def _check_health(self) -> None:
+        """Undo a sample that has made the state overflow. Otherwise act on the doubts."""
+        health = health_from(self._held.summary)
+        if not health.all_finite:
             self._held.undo()
             self._w[...] = np.nan
             self._held.advance()
             warn(OVERFLOW)
             return
-        self._expected, doubts = self._held.summary.tobytes(), summary.doubts
+        self._health_bytes, doubts = self._held.summary.tobytes(), health.doubts
         self._widening = doubts.widening if self._widens and (doubts.widening > 1).any() else None
         if self._may_warn and (message := doubts.message(self._hac)):
             self._may_warn = False
             warn(message)
 
     def _ticked(self) -> float:
+        """Advance the clock by the constant step, and give the time since the first sample."""
         if self._timed:
-            self._hold(self._state(), timed=False)
+            self._resume(self._state(), timed=False)
         if self._origin is None:
             self._origin = 0.0
         else:
@@ -237,29 +243,29 @@ class Online:
         return self._latest
 
     def _elapsed(self, t: Any) -> float:
+        """Advance the clock to the user's time t, and give the time since the first sample."""
         t = float(t) if isinstance(t, float) or type(t) is int else as_second(t)
         if not self._timed:
             if self._dt is not None:
                 raise InputError("give dt to Online or t to each update, not both")
-            self._hold(self._state(), timed=True)
+            self._resume(self._state(), timed=True)
         if not math.isfinite(t):
             return math.nan
-        origin = t if self._origin is None else self._origin
-        elapsed = float(self._dtype.type(t - origin))
-        if elapsed < self._latest:
-            reached = origin + self._latest
-            raise InputError(f"time goes backwards: {t:.15g} comes after {reached:.15g}")
-        self._origin, self._latest = origin, elapsed
-        return elapsed
+        if t < self._earliest_next:
+            check_forwards(np.array([t]), lambda _: "this sample", reached=self._earliest_next)
+        if self._origin is None:
+            self._origin = t
+        self._earliest_next = t
+        return t - self._origin
 
     def _state(self) -> FitState:
         state = self._stepper.state_of(self._held.state())
         if self._origin is None:
             return state
+        clock = state.clock.started_at(split_time(self._origin, self._dtype))
         if not self._timed:  # a sample that is passed over still takes its time
-            clock = state.clock._replace(latest=np.asarray(self._latest, self._dtype))
-            state = dataclasses.replace(state, clock=clock)
-        return state.started_at(split_time(self._origin, self._dtype))
+            clock = clock._replace(latest=np.asarray(self._latest, self._dtype))
+        return state.with_clock(clock)
 
 
 def _as_reals(value: Any) -> np.ndarray:
@@ -267,12 +273,3 @@ def _as_reals(value: Any) -> np.ndarray:
     if (kind := array.dtype.kind) in "cmM":  # NumPy would convert these
         raise TypeError(f"it has {array.dtype}")
     return array if kind == "f" else array.astype(float)
-
-
-def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
-    if (model := estimator.model) is None:
-        q = checked_count("parameters", parameters, MAX_PARAMETERS)
-        return checked_count("outputs", outputs, MAX_PARAMETERS**2), q
-    if parameters not in (None, len(model.parameters)):
-        raise InputError(f"the model has {len(model.parameters)} parameters, not {parameters!r}")
-    return 1, len(model.signals)

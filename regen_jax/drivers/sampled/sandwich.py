@@ -1,7 +1,8 @@
 """Standard errors for correlated and uneven noise, as a multiple of an estimator's own.
 
 The multiple is that of least squares on the same rows, whose covariance is the sandwich
-(Σψψᵀ)⁻¹ Var(Σψe) (Σψψᵀ)⁻¹. `noise_sums` has its middle.
+(Σψψᵀ)⁻¹ Var(Σψe) (Σψψᵀ)⁻¹. The outer factors are its bread, and `noise_sums` has the middle one.
+All is kept in constant memory. For a whole record, `fitting.uncertainty` estimates the same matrix.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -27,6 +28,7 @@ _LARGEST_IF_FOLLOWING = 3.0  # times the RMS residual
 
 
 def is_hac(cov_type: Any) -> bool:
+    """Whether `cov_type` is "HAC". An unknown one is refused."""
     if not isinstance(cov_type, str | None) or cov_type not in (None, "nonrobust", "HAC"):
         raise InputError(f'cov_type must be None, "nonrobust" or "HAC", not {cov_type!r}')
     return cov_type == "HAC"
@@ -36,9 +38,10 @@ class Sandwich(NamedTuple):
     """What `cov_type="HAC"` keeps.
 
     Attributes:
-        companion: least squares on the same rows. A restart does not empty it.
-        theta: the estimator's latest estimate, from which the next residual is taken.
-        known: 1 for each parameter for which that can be done.
+        companion: Least squares on the same rows. A restart does not empty it.
+        sums: The sums for Var(Σψe).
+        theta: The estimator's latest estimate, from which the next residual is taken.
+        known: 1 for each parameter of `theta` that has a finite standard error.
     """
 
     companion: Triangle
@@ -52,7 +55,7 @@ class Sandwich(NamedTuple):
         return cls(Triangle.empty(like), NoiseSums.empty(like), zeros, zeros)
 
     def added(self, estimator: Estimator, rows: Rows, dt: Scalar, after: Estimate) -> "Sandwich":
-        """With these rows, which have brought the estimator to `after`."""
+        """Add a row, which has brought the estimate to `after`."""
         law = estimator.law
         kept = law.forgetting**dt if isinstance(law, LeastSquares) else jnp.ones_like(dt)
         rows, after, kept = jax.lax.stop_gradient((rows, after, kept))
@@ -72,7 +75,7 @@ class Sandwich(NamedTuple):
         return Sandwich(companion, sums, after.theta, known.astype(self.known.dtype))
 
     def widening(self, estimator: Estimator, estimate: Estimate) -> Float[Array, " n"]:
-        """What multiplies each standard error for white noise. To `grad` it is a constant."""
+        """The factor on each standard error for white noise. To `grad` it is a constant."""
         held = _held(estimator, estimate.theta)
         inverse, bread, spread = self._bread(estimator, estimate.theta, held)
         # Each parameter is taken in the unit that makes its variance 1 in white noise of size 1.
@@ -91,7 +94,7 @@ class Sandwich(NamedTuple):
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
 
     def _clipped(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The rows between a jump and its detection would widen the errors for good."""
+        """Clip outliers, as the rows between a jump and its detection would count for good."""
         sums = self.sums
         limit = _LARGEST_IF_FOLLOWING * root(divide(sums.misfit, sums.samples)) * sums.residual_peak
         settled = (sums.samples >= _FEWEST_TO_NARROW) & (limit > 0)
@@ -100,9 +103,9 @@ class Sandwich(NamedTuple):
     def _bread(
         self, estimator: Estimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
     ) -> tuple[Float[Array, "q q"], Float[Array, "q n"], Float[Array, " n"]]:
-        """What turns Σψe into the error of ψ's coefficients, and what into that of θ̂.
+        """The matrices that turn Σψe into the errors of ψ's coefficients and into those of θ̂.
 
-        Last is the variance of θ̂ in white noise of size 1.
+        They differ under bounds or a nonlinearity. Last is θ̂'s variance in white noise of size 1.
         """
         nonlinearity = estimator.law.nonlinearity
         if nonlinearity is None and estimator.lower is None and estimator.upper is None:
@@ -124,6 +127,7 @@ def _predicts(estimator: Estimator, estimate: Estimate) -> bool:
 
 
 def _held(estimator: Estimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Which parameters are held on a bound."""
     if (bounds := bounds_of(estimator, theta)) is None:
         return jnp.zeros(theta.shape, bool)
     return (theta == bounds.lower) | (theta == bounds.upper)

@@ -1,7 +1,7 @@
-"""The loop over samples whose values are known, compiled once for records of every length.
+"""The loop over rows whose values are known, compiled once for records of every length.
 
-It computes what `loop.run_rows` does. Only the step from one row to the next is compiled, and NumPy
-keeps the clock.
+Only `take_row` is compiled, with the estimator's arrays as arguments. So a new length, time step or
+value of a knob compiles nothing.
 """
 
 import dataclasses
@@ -15,40 +15,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core.numerics import Scalar, Tree, able_to_hold, all_finite, is_traced
+from ...core.numerics import Scalar, Tree, able_to_hold, is_traced
 from ...core.regression import Rows
 from ...estimator import Estimator
 from ...kernels import streams
 from ...kernels.switch import rewrites_are_on
 from ..fingerprint import has_users_code, step_digest
-from .loop import FitState, Report, check_kept, given_in, initial_state, is_sound, measured, taken
+from .loop import Health, Outcome, Samples
 from .monitor import Doubts
-
-Regressors = Float[np.ndarray, "rows m q"]
-Outputs = Float[np.ndarray, "rows m"]
-Times = Float[np.ndarray, " rows"]
-
-
-class Summary(NamedTuple):
-    """Of a state. `sound` is of the estimator's part, and `finite` of all of it."""
-
-    sound: bool
-    finite: bool
-    doubts: Doubts
-
-    @classmethod
-    def of(cls, flags: Float[np.ndarray, " flags"]) -> "Summary":
-        sound, finite, *faults = (flags[:5] > 0).tolist()
-        return cls(sound, finite, Doubts(*faults, flags[5:].copy()))  # pyright: ignore[reportCallIssue]
+from .state import FitState, given_in, initial_state
+from .step import Report, take_row
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """For rows of one shape.
+    """A compiled `Loop`, for one estimator and rows of one shape.
 
     Attributes:
-        knobs: the estimator's arrays. Others can take their place with no new compilation.
-        fresh: the state from which a record starts.
+        stream: The compiled step.
+        knobs: The estimator's arrays.
+        fresh: The state before any row.
     """
 
     stream: streams.Stream
@@ -57,88 +43,62 @@ class Stepper:
 
     @classmethod
     def of(
-        cls, estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, key: str
+        cls, estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, digest: str
     ) -> "Stepper | None":
-        """None inside `jit`, or if a stage closes over a value that `vmap` or `grad` hides.
+        """Compile the step of an estimator in this dtype, or find it in the cache.
 
-        The estimator must be in this `dtype`. `key` names what its user's code computes.
+        `digest` is from `digest_for`. The result is None inside `jit`, or if a stage closes over a
+        value that `vmap` or `grad` hides.
         """
         if is_traced(in_jax_arrays(0)):
             return None
         leaves, structure = jax.tree.flatten(estimator)
         values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
-        form = _Form((structure, *map(_kind, leaves)), shape, dtype, hac, key, _settings())
-        return _stepper(form, values, _Ignored(estimator))
+        key = _Key((structure, *map(_kind, leaves)), shape, dtype, hac, digest, _settings())
+        return _stepper(key, values, _Ignored(estimator))
 
-    def run(
-        self, state: FitState, psi: Regressors, w: Outputs, elapsed: Times | None, dt: float | None
-    ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
-        """Take in rows, with their times or else a constant step."""
-        if state is not self.fresh:
-            check_kept(state, self.fresh)
-        clock = jax.tree.map(np.asarray, state.clock)
-        if elapsed is not None:
-            first_step = self._first_step(state, psi, w, elapsed)
-            state = self.with_lone_row_again(state, first_step)
-            return self._run(state, psi, w, elapsed, 0.0, first_step)
-        assert dt is not None
-        dtype = clock.latest.dtype
-        ticks = np.arange(len(w), dtype=dtype) + clock.started
-        times = clock.latest + dtype.type(dt) * ticks
-        state, *rest = self._run(state, psi, w, times, dt, dt)
-        clock = state.clock._replace(started=np.ones((), dtype), latest=times[-1])
-        return dataclasses.replace(state, clock=clock), *rest  # pyright: ignore[reportReturnType]
+    def usable(self, samples: Samples) -> Bool[np.ndarray, " leading"]:
+        """Which of the leading rows can be used. Only the step knows, so it tries ever more."""
+        used = np.zeros(0, bool)
+        while used.sum() < 2 and used.size < len(samples.times):
+            leading = Samples(*(x[: max(2 * used.size, 2)] for x in samples))
+            used = np.asarray(self.take(self.fresh, leading, 0.0, 0.0).used)
+        return used
 
-    def held(self, state: FitState, dt: float | None) -> streams.Held:
-        """Its inputs are ψ, w and t. Its outputs are a `Report`, and whether the row was used."""
-        with able_to_hold(self.fresh.clock.latest.dtype):
-            return self.stream.held(self._constants(dt or 0.0, 0.0), jax.tree.leaves(state))
+    def take(self, state: FitState, samples: Samples, dt: Any, first_step: Any) -> Outcome:
+        """Take in the rows. The last two arguments are those of `take_row`."""
+        constants, rows = self._constants(dt, first_step), list(map(np.asarray, samples))
+        with able_to_hold(self.fresh.dtype):
+            leaves, by_row, flags = self.stream.run(constants, jax.tree.leaves(state), rows)
+        report: Any = by_row[:-1]
+        return Outcome(self.state_of(leaves), health_from(flags), Report(*report), by_row[-1])
+
+    def held(self, state: FitState, dt: float) -> streams.Held:
+        """Hold a state, to take one row at a time.
+
+        Its inputs are ψ, w and t. Its outputs are a `Report`, and whether the row was used.
+        """
+        with able_to_hold(self.fresh.dtype):
+            return self.stream.held(self._constants(dt, 0.0), jax.tree.leaves(state))
 
     def state_of(self, leaves: Any) -> FitState:
+        """Put a state together from the arrays that the stream keeps."""
         return jax.tree.unflatten(jax.tree.structure(self.fresh), leaves)
 
-    def with_lone_row_again(self, state: FitState, step: float) -> FitState:
-        """If only one row has been used, take it in afresh, now that its length is known."""
-        if np.asarray(state.clock.used) != 1:
-            return state
-        clock = state.clock._replace(used=self.fresh.clock.used)
-        psi, w, t = (np.asarray(x)[None] for x in jax.tree.leaves((state.row, clock.latest)))
-        return self._run(dataclasses.replace(self.fresh, clock=clock), psi, w, t, 0.0, step)[0]
-
-    def _first_step(self, state: FitState, psi: Regressors, w: Outputs, times: Times) -> float:
-        """From the first row in use to the second, or 0 while there is only one."""
-        clock = jax.tree.map(np.asarray, state.clock)
-        known, count = [clock.latest] * int(clock.used), 1
-        # A model says which rows it can use, so ever more are tried.
-        while len(known) < 2 and count < 2 * len(times):
-            count *= 2
-            used = self._run(state, psi[:count], w[:count], times[:count], 0.0, 0.0)[2]
-            known = [*known[: int(clock.used)], *times[:count][used][:2]]
-        return float(known[1] - known[0]) if len(known) > 1 else 0.0
-
-    def _run(
-        self,
-        state: FitState,
-        psi: Regressors,
-        w: Outputs,
-        times: Times,
-        dt: float,
-        first_step: float,
-    ) -> tuple[FitState, Report, Bool[np.ndarray, " rows"], Summary]:
-        with able_to_hold(self.fresh.clock.latest.dtype):
-            leaves, (*report, used), summary = self.stream.run(
-                self._constants(dt, first_step), jax.tree.leaves(state), (psi, w, times)
-            )
-        fields: Any = report
-        return self.state_of(leaves), Report(*fields), used, Summary.of(summary)
-
-    def _constants(self, dt: float, first_step: float) -> list[Any]:
-        real = self.fresh.clock.latest.dtype.type
+    def _constants(self, dt: Any, first_step: Any) -> list[Any]:
+        real = self.fresh.dtype.type
         return [*self.knobs, real(dt), real(first_step)]
 
 
+def health_from(flags: Float[np.ndarray, " flags"]) -> Health:
+    """Unpack the one array in which a stream gives the `Health` of its state."""
+    estimator_finite, all_finite, correlated, uneven, not_at_rest = (flags[:5] > 0).tolist()
+    doubts = Doubts(correlated, uneven, not_at_rest, flags[5:].copy())
+    return Health(estimator_finite, all_finite, doubts)
+
+
 def digest_for(estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, slopes: bool) -> str:
-    """Names what the user's code in the estimator computes. It is empty if there is none."""
+    """A hash of what the user's code in the estimator computes, or "" if there is no such code."""
     if not has_users_code(estimator):
         return ""
     row: Any = np.zeros(shape, dtype), np.zeros(shape[0], dtype)
@@ -147,18 +107,18 @@ def digest_for(estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, sl
 
 @jax.jit
 def in_jax_arrays(tree: Tree) -> Tree:
-    """For a few numbers, this is several times faster than `jax.device_put`."""
+    """Convert a few numbers to JAX arrays, several times faster than `jax.device_put` does."""
     return tree
 
 
-class _Form(NamedTuple):
+class _Key(NamedTuple):
     """All on which the compiled step depends."""
 
     estimator: Any
     shape: tuple[int, int]
     dtype: np.dtype
     hac: bool
-    key: str
+    digest: str
     settings: Any
 
 
@@ -170,18 +130,18 @@ class _Ignored:
 
 
 def _kind(leaf: Any) -> Any:
-    """What cannot be hashed is a user's own, so the digest covers what it does."""
+    """A leaf's part of the cache's key. What cannot be hashed is covered by the digest."""
     if eqx.is_array(leaf):
         return leaf.shape, leaf.dtype
     return type(leaf), leaf if isinstance(leaf, Hashable) else None
 
 
-def _is_key(array: Any) -> bool:
+def _is_random_key(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _bytes(array: Any) -> bytes:
-    return np.asarray(jax.random.key_data(array) if _is_key(array) else array).tobytes()
+    return np.asarray(jax.random.key_data(array) if _is_random_key(array) else array).tobytes()
 
 
 def _settings() -> Any:
@@ -189,21 +149,22 @@ def _settings() -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _stepper(form: _Form, values: Any, estimator: _Ignored) -> Stepper | None:
-    """The first state may depend on the knobs' values, but nothing that is compiled does."""
-    if (compiled := _compiled(form, estimator)) is None:
+def _stepper(key: _Key, values: Any, estimator: _Ignored) -> Stepper | None:
+    """The stepper for these values of the knobs, on which only its first state depends."""
+    if (compiled := _compiled(key, estimator)) is None:
         return None
     start, stream = compiled
     arrays = filter(eqx.is_array, jax.tree.leaves(estimator.value))
-    knobs = [x if _is_key(x) else np.array(x) for x in arrays]  # its owner may change a NumPy array
+    # Copies, as the owner of a NumPy array may change it.
+    knobs = [x if _is_random_key(x) else np.array(x) for x in arrays]
     return Stepper(stream, knobs, start(knobs))
 
 
 @functools.lru_cache(maxsize=256)
 def _compiled(
-    form: _Form, example: _Ignored
+    key: _Key, example: _Ignored
 ) -> tuple[Callable[[list[Any]], FitState], streams.Stream] | None:
-    """The first state as a function of the knobs, and the step."""
+    """Compile the first state as a function of the knobs, and the step."""
     arrays, rest = eqx.partition(example.value, eqx.is_array)
     knobs, structure = jax.tree.flatten(arrays)
 
@@ -212,23 +173,14 @@ def _compiled(
 
     @jax.jit
     def start(knobs: list[Any]) -> FitState:
-        return initial_state(with_knobs(knobs), form.shape, form.dtype).with_sandwich(form.hac)
+        return initial_state(with_knobs(knobs), key.shape, key.dtype, key.hac)
 
     def step(constants: Any, state: FitState, given: tuple[Rows, Scalar]) -> tuple[FitState, Any]:
-        """A `dt` of 0 means that the rows' times give the steps."""
-        (knobs, dt, first_step), (row, t) = constants, given
-        estimator = with_knobs(knobs)
-        row, usable = measured(estimator, row, t)
-        usable &= jnp.isfinite(t)
-        t = jnp.where(usable, t, 0)
-        since = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
-        state, report = taken(estimator, state, row, t, usable, jnp.where(dt > 0, dt, since))
-        return state, (report, usable)
+        knobs, dt, first_step = constants
+        return take_row(with_knobs(knobs), state, *given, dt, first_step)
 
     def summary(constants: Any, state: FitState) -> Float[Array, " flags"]:
-        faults = state.doubts(with_knobs(constants[0]))
-        sound = is_sound(state)
-        return jnp.hstack([sound, sound & all_finite((state.monitor, state.sandwich)), *faults])
+        return jnp.hstack(jax.tree.leaves(Health.of(with_knobs(constants[0]), state)))
 
     if is_traced(fresh := start(knobs)):
         return None

@@ -1,8 +1,8 @@
-"""Noticing residuals that are plainly not white.
+"""Noticing residuals that are plainly correlated, or louder in some rows than in others.
 
 An effect must be large enough to matter, and beyond chance. It must show in the residuals, and also
-in their signs or logarithms. A few outliers can sway the first. The error that they leave in θ̂ can
-sway the second.
+in their signs or logarithms: a few outliers can sway the former, and the error that outliers leave
+in θ̂ can sway the latter.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from ...core.regression import Rows
 
 # A residual is compared with the last, and with an average of about this many before it.
 _MEMORY = 16.0
-# Correlations with those two that make a variance about twice as large: of residuals, and of signs.
+# The correlations with those two that about double a variance: first of residuals, then of signs.
 _MATTERS = ((0.25, 0.03), (0.15, 0.02))
 # The noise where a column is large, over the noise of all rows, as a ratio of variances.
 _UNEVEN = 1.8
@@ -33,12 +33,13 @@ class Whiteness(NamedTuple):
     """Sums over the residuals e. A first axis of 2 is for e, and for its sign less the mean sign.
 
     Attributes:
-        counts: each output's residuals.
-        past: the last value, and the average of recent ones.
-        products: of each value with itself, and with those two.
+        counts: Each output's number of residuals.
+        mean_sign: The mean of each output's signs.
+        past: The last value, and the average of recent ones.
+        products: The sums of each value's products with itself, and with those two.
         energy: Σψ² for each column, and last for a column of ones.
-        means: of e², log e² and its square, with those ψ² for weights.
-        concentration: the sum of the rows' squared shares in Σψ², and in Σψ²e². It is 1/n for n
+        means: The means of e², log e² and (log e²)², weighted by those ψ².
+        concentration: The sum of the rows' squared shares in Σψ², and in Σψ²e². It is 1/n for n
             equal shares.
     """
 
@@ -57,20 +58,20 @@ class Whiteness(NamedTuple):
         return cls(*(jnp.zeros(shape, like.output.dtype) for shape in shapes))
 
     def added(
-        self, psi: Float[Array, "m q"], residual: Float[Array, " m"], telling: Bool[Array, " m"]
+        self, psi: Float[Array, "m q"], residual: Float[Array, " m"], counted: Bool[Array, " m"]
     ) -> "Whiteness":
-        """With the residuals that are `telling`."""
-        counts = self.counts + telling
-        values = jnp.where(telling, jnp.stack([residual, jnp.sign(residual) - self.mean_sign]), 0)
+        """Add a row's residuals, for the outputs that are `counted`."""
+        counts = self.counts + counted
+        values = jnp.where(counted, jnp.stack([residual, jnp.sign(residual) - self.mean_sign]), 0)
         now, average = values[:, None], self.past[:, 1:]
         past = jnp.concatenate([now, average + (now - average) / _MEMORY], axis=1)
 
         squares = jnp.where(
-            telling[:, None], jnp.pad(psi**2, ((0, 0), (0, 1)), constant_values=1), 0
+            counted[:, None], jnp.pad(psi**2, ((0, 0), (0, 1)), constant_values=1), 0
         )
         energy = self.energy + squares.sum(axis=0)
         weights = squares / jnp.where(energy > 0, energy, 1)
-        logarithm = 2 * jnp.log(jnp.where(telling, jnp.abs(residual), 1))
+        logarithm = 2 * jnp.log(jnp.where(counted, jnp.abs(residual), 1))
         sizes = jnp.stack([values[0] ** 2, logarithm, logarithm**2])
         means = self.means + (weights * (sizes[:, :, None] - self.means[:, None])).sum(axis=1)
         loudness = weights * sizes[0, :, None] / jnp.where(means[0] > 0, means[0], 1)
@@ -78,7 +79,7 @@ class Whiteness(NamedTuple):
         return Whiteness(
             counts,
             self.mean_sign + values[1] / jnp.maximum(counts, 1),
-            jnp.where(telling, past, self.past),
+            jnp.where(counted, past, self.past),
             self.products + (now * jnp.concatenate([now, self.past], axis=1)).sum(axis=2),
             energy,
             means,
@@ -86,7 +87,7 @@ class Whiteness(NamedTuple):
         )
 
     def correlated(self, either_way: Bool[Array, ""]) -> Bool[Array, ""]:
-        """With `either_way`, residuals that alternate count too."""
+        """Whether the residuals are correlated: negative correlation counts only `either_way`."""
         correlations = divide(self.products[:, 1:], self.products[:, :1])
         turned = jnp.where(either_way & (correlations[0, 0] < 0), -1, 1)
         correlations = correlations.at[:, 0].multiply(turned)
@@ -95,9 +96,10 @@ class Whiteness(NamedTuple):
         return ((correlations > np.array(_MATTERS)) & significant).all(axis=0).any()
 
     def inflation(self, persistence: Float[Array, " q"]) -> Float[Array, " q"]:
-        """What correlation multiplies each variance by, if its column has this from row to row.
+        """The factor by which correlated noise multiplies each parameter's variance.
 
-        The noise is taken to be white plus one slow pole, which the two correlations give.
+        `persistence` is each column's own correlation from row to row. The noise is taken to be
+        white plus one slow pole, which the residuals' two correlations give.
         """
         near, far = divide(self.products[0, 1:], self.products[0, 0])
         rows = jnp.maximum(self.counts.sum(), 1)
@@ -115,7 +117,7 @@ class Whiteness(NamedTuple):
         return jnp.maximum(divide(self.means[0, :-1], self.means[0, -1]), 1)
 
     def uneven(self) -> Bool[Array, ""]:
-        """Whether the noise is louder in the rows that tell most of some parameter."""
+        """Whether the noise is louder in the rows where some column is large."""
         square, logarithm, log_square = self.means
         variance = jnp.maximum(log_square[-1] - logarithm[-1] ** 2, _VARIANCE_OF_LOG_SQUARE)
         chance = _BEYOND_CHANCE * root(variance * self.concentration[0])

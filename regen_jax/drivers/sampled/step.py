@@ -1,0 +1,116 @@
+"""Taking in one row: screen it, advance the estimator, and read the estimate."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...core.numerics import Scalar, select, squarable, zeros_like
+from ...core.regression import Rows
+from ...estimator import Estimator, State, arguments, bounds_of, regression_of
+from ...information.gauge import gauged
+from .monitor import Monitor, noise_floor, watched
+from .state import FitState, given_in
+
+
+class Report(NamedTuple):
+    """The estimate after a row, or after each of several. `Fit` describes the fields."""
+
+    theta: Float[Array, "*rows n"]
+    stderr: Float[Array, "*rows n"]
+    identified: Bool[Array, "*rows n"]
+    determined: Bool[Array, "*rows n"]
+    converged: Bool[Array, "*rows n"]
+    restarted: Bool[Array, "*rows"]
+
+
+def take_row(
+    estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar, first_step: Scalar
+) -> tuple[FitState, tuple[Report, Bool[Array, ""]]]:
+    """Give the state after a row, the estimate, and whether the row was used.
+
+    A row lasts for `dt`. If that is 0 it lasts since the row before, and the first row of a stream
+    for `first_step`.
+    """
+    row, usable = screened(estimator, row, t)
+    usable &= jnp.isfinite(t)
+    t = jnp.where(usable, t, 0)
+    since = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
+    dt = jnp.where(dt > 0, dt, since)
+    step = functools.partial(stepped, estimator)
+    after = jax.lax.cond(usable, step, lambda same, *_: same, state, row, t, dt)
+    after, report = reported(estimator, state, after, usable, dt)
+    return after, (report, usable)
+
+
+def screened(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
+    """The row with zeros for each output that lacks a usable value, and whether any has one."""
+    whole = squarable(row.regressor).all(axis=1) & squarable(row.output)
+    if estimator.model is not None:
+        whole &= estimator.model.is_defined(t, row.regressor[0])
+    kept = Rows(jnp.where(whole[:, None], row.regressor, 0), jnp.where(whole, row.output, 0))
+    return kept, whole.any()
+
+
+def stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
+    """Advance the estimator, the gauge and the clock by a usable row."""
+    given = given_in(estimator, row)
+    own = estimator.step(t, dt, state.estimator, *arguments(given))
+    gauge = state.gauge
+    if gauge is not None:
+        if estimator.restart is not None:
+            gauge = select(_restarted(state.estimator, own), zeros_like(gauge), gauge)
+        gauge = gauge.added(jax.lax.stop_gradient(regression_of(estimator, t, own, given)))
+    clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
+    return dataclasses.replace(state, estimator=own, gauge=gauge, row=row, clock=clock)
+
+
+def _restarted(before: State, after: State) -> Bool[Array, ""]:
+    if after.restart is None:
+        return jnp.zeros((), bool)
+    return after.restart.restarts > before.restart.restarts
+
+
+def reported(
+    estimator: Estimator,
+    before: FitState,
+    after: FitState,
+    usable: Array,
+    dt: Scalar,
+    watch: Callable[..., tuple[Monitor, Array]] = watched,
+) -> tuple[FitState, Report]:
+    """Read the estimate, and show it with its row to the monitor and the sandwich."""
+    t, given = after.clock.latest, given_in(estimator, after.row)
+    estimate: Any
+    estimate, reading = estimator._read(t, given, after.estimator)
+    faults = reading and jnp.stack([reading.disturbed, reading.not_at_rest]).astype(t.dtype)
+    rows = regression_of(estimator, t, after.estimator, given)
+    rows = select(usable, rows, zeros_like(rows))
+    best: Any = estimate if after.gauge is None else after.gauge.solve()
+    if best.identified is None:  # a user's law may give a standard error, and leave this out
+        best = best._replace(identified=jnp.isfinite(best.stderr))
+    monitor, excited = watch(after.monitor, rows, best, noise_floor(estimator, t.dtype))
+
+    sandwich, widening = after.sandwich, 1.0
+    if sandwich is not None:
+        sandwich = select(usable, sandwich.added(estimator, rows, dt, estimate), sandwich)
+        widening = sandwich.widening(estimator, estimate)
+    nonlinearity = estimator.law.nonlinearity
+    bounds = bounds_of(estimator, estimate.theta)
+    if after.gauge is None:
+        estimate = best._replace(stderr=best.stderr * widening)
+        determined = best.identified | jnp.isfinite(best.stderr)
+    else:
+        estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening, bounds)
+    theta, stderr, converged = estimate
+    converged &= jnp.isfinite(theta) & jnp.isfinite(stderr)
+    # Through a nonlinearity, a column does not belong to one parameter.
+    pinned = bounds is not None and bounds.pinned
+    identified = converged if nonlinearity else converged & (excited | pinned)
+    restarted = _restarted(before.estimator, after.estimator)
+    after = dataclasses.replace(after, monitor=monitor, sandwich=sandwich, faults=faults)
+    return after, Report(theta, stderr, identified, determined, converged, restarted)
