@@ -104,8 +104,8 @@ def _doubts_of_knobs(target: Target) -> Iterator[str]:
         if ((sizes < float(_FLOAT.smallest_normal)) | (sizes > float(_FLOAT.max))).any():
             yield f"{path} is beyond the range of float: change the units, or {_REMEDY}"
     model = target.estimator.model
-    if model is not None and model.form.order:
-        decay = float(knobs["model.bandwidth"]) * target.dt
+    if model is not None and model.order and model.bandwidth is not None:
+        decay = float(model.bandwidth) * target.dt
         if decay < _LEAST_FILTER_DECAY:
             yield (
                 f"the model's bandwidth times dt is only {decay:.2g}, so rounding in float can "
@@ -113,7 +113,8 @@ def _doubts_of_knobs(target: Target) -> Iterator[str]:
                 "the standard error leaves out. Average the signals over a longer dt, or "
                 f"{_REMEDY}"
             )
-    forgetting = knobs.get("law.forgetting", np.ones(1))
+    weight = target.estimator.past_weight()
+    forgetting = np.asarray(knobs.get("law.forgetting", 1.0 if weight is None else weight))
     if forgetting.size == 1 and 0 < forgetting.item() < 1:
         decay = -math.log(forgetting.item()) * target.dt
         if decay < _LEAST_FORGETTING:

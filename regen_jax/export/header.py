@@ -6,8 +6,6 @@ import numpy as np
 
 from ..core.knobs import find_knobs
 from ..core.numerics import largest_sample
-from ..drivers.sampled.state import structure_of
-from ..estimator import chain_of
 from ..kernels.c import C_TYPES
 from .step import Field, Step
 from .target import Target, comment
@@ -106,7 +104,7 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
         "For example:",
         _example(target),
         "Its stages are:",
-        _stage_lines(target),
+        [f"{slot:10} {text}" for slot, text in target.estimator.description().items()],
         *_knob_paragraphs(target),
         f"It computes in {target.real}, and its state takes {-(-size // 8) * 8} bytes{stack}. "
         f"The standard errors are for noise that {noise}.",
@@ -158,15 +156,6 @@ def _example(target: Target) -> list[str]:
         "    if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);",
         "}",
     ]
-
-
-def _stage_lines(target: Target) -> list[str]:
-    estimator = target.estimator
-    lines = [f"{slot:10} {structure_of(stage)}" for slot, stage in chain_of(estimator)]
-    if (model := estimator.model) is not None:
-        options = ["from rest"] * model.from_rest + [f"hold {model.hold}"] * bool(model.hold)
-        lines.insert(0, ", ".join([f"{'model':10} Equation", *options]))
-    return lines + [f"{'restart':10} Restarts"] * (estimator.restart is not None)
 
 
 def _knob_paragraphs(target: Target) -> list[str | list[str]]:

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from ..core.arguments import argument
 from ..core.errors import InputError
+from ..core.model import AbstractModel
 from ..drivers.sampled.measured import signal_columns
-from ..models import Equation
 from ..records.columns import as_numbers
 from .target import Target
 
@@ -34,7 +34,7 @@ def self_test_length(target: Target) -> int:
 def self_test_hold(target: Target) -> int:
     """How often to give each sample, so that the test outlasts the transients of a slow filter."""
     model = target.estimator.model
-    if model is None or model.bandwidth is None or not model.form.order:
+    if model is None or model.bandwidth is None or not model.order:
         return 1
     span = float(model.bandwidth) * target.dt * self_test_length(target)
     return math.ceil(min(_TIME_CONSTANTS / span, _LONGEST_HOLD))
@@ -74,7 +74,7 @@ def made_up(target: Target, count: int) -> Samples:
     return samples.round(4)  # short to print
 
 
-def _signals(model: Equation, dt: float, count: int, random: np.random.RandomState) -> Samples:
+def _signals(model: AbstractModel, dt: float, count: int, random: np.random.RandomState) -> Samples:
     """Make sums of sinusoids. They need not obey the equation to exercise its code."""
     size = 4, 1, len(model.signals)
     turns, phases = random.uniform(2, 20, size), random.uniform(0, 1, size)

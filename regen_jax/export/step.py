@@ -3,27 +3,24 @@
 `usable` looks at the sample, `take` advances the state in place, and `report` reads the estimate.
 """
 
-import dataclasses
 import re
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..core.errors import InputError
+from ..core.estimator import AbstractEstimator
 from ..core.numerics import Scalar, traceable, updated_if
 from ..core.regression import Rows
 from ..drivers.fingerprint import has_users_code
 from ..drivers.sampled.monitor import Monitor, watched
 from ..drivers.sampled.state import FitState, initial_state
 from ..drivers.sampled.step import reported, screened, stepped
-from ..estimator import Estimator
 from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
-from ..models import Equation
 from .target import Target
 
 _REMAINDERS = "state->remainders"
@@ -102,24 +99,21 @@ def _as_numbers(leaf: Array) -> np.ndarray:
     return np.asarray(leaf) if str(leaf.dtype) in C_TYPES else np.zeros(0)
 
 
-def _of_the_library(estimator: Estimator, state: _Firmware) -> list[bool]:
+def _of_the_library(estimator: AbstractEstimator, state: _Firmware) -> list[bool]:
     """For each leaf of the state, whether it is the library's, so that its sums may be compensated.
 
     A user's own sum may be a timer, which other rounding would fire late.
     """
-    flags = jax.tree.map(lambda _: True, state)
-    foreign = {
-        slot: jax.tree.map(lambda _: False, getattr(flags.fit.estimator, slot))
-        for slot in ("model", "drem", "generator", "law")
-        if has_users_code(getattr(estimator, slot))
-    }
-    own = flags.fit.estimator._replace(**foreign)
-    return jax.tree.leaves(flags._replace(fit=dataclasses.replace(flags.fit, estimator=own)))
+    leaves, structure = jax.tree.flatten(state)
+    numbered = jax.tree.unflatten(structure, range(len(leaves))).fit.estimator
+    stages, parts = estimator.stages(), estimator.stage_states(numbered)
+    foreign = jax.tree.leaves([parts[name] for name in stages if has_users_code(stages[name])])
+    return [number not in foreign for number in range(len(leaves))]
 
 
 def _traced(target: Target, like: _Firmware) -> list[Any]:
     """The jaxprs of `usable`, `take` and `report`."""
-    estimator, dtype = _with_own_clock(target.estimator), target.dtype
+    estimator, dtype = target.estimator, target.dtype
     dt, t = jnp.asarray(target.dt, dtype), jnp.zeros((), dtype)
 
     def row_of(sample: Array) -> Rows:
@@ -129,12 +123,12 @@ def _traced(target: Target, like: _Firmware) -> list[Any]:
         return screened(estimator, row_of(sample), t)[1]
 
     def take(state: _Firmware, sample: Array, t: Array) -> _Firmware:
-        own, row = state.fit, row_of(sample)
+        row = row_of(sample)
         if row.output.size > 1:  # a usable sample may lack some of its outputs
             row = screened(estimator, row, t)[0]
-        if isinstance(estimator.model, _TimedFromNow):
-            own = eqx.tree_at(lambda x: x.estimator.model.time, own, -dt * (state.missed + 1))
-        return state._replace(fit=stepped(estimator, own, row, t, dt))
+        return state._replace(
+            fit=stepped(estimator, state.fit, row, t, dt, dt * (state.missed + 1))
+        )
 
     def report(state: _Firmware, usable: Array) -> tuple[Any, ...]:
         own, shown = reported(estimator, state.fit, state.fit, usable, dt, _watched_while_in_doubt)
@@ -156,21 +150,6 @@ def _watched_while_in_doubt(monitor: Monitor, *given: Any) -> tuple[Monitor, Arr
 
 def _form(state: _Firmware) -> Any:
     return jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)]
-
-
-class _TimedFromNow(Equation):
-    """A model finds a gap from two times, which float cannot tell apart after a few hours."""
-
-    def move(self, t: Scalar, dt: Scalar, state: Any, sample: Any) -> Any:
-        return super().move(jnp.zeros_like(t), dt, state, sample)
-
-
-def _with_own_clock(estimator: Estimator) -> Estimator:
-    model = estimator.model
-    if type(model) is not Equation or model.form.has_time:
-        return estimator
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return eqx.tree_at(lambda own: own.model, estimator, _TimedFromNow(**fields))
 
 
 def _needed(phases: list[Any], count: int) -> list[bool]:

@@ -14,8 +14,8 @@ import numpy as np
 from .. import __version__
 from ..core.arguments import argument
 from ..core.errors import InputError
+from ..core.estimator import AbstractEstimator
 from ..core.knobs import cast_parts
-from ..estimator import Estimator
 from ..kernels.c import C_TYPES
 
 _KEYWORDS = """alignas alignof and asm auto bool break case catch char class const constexpr
@@ -37,7 +37,7 @@ class Target(NamedTuple):
     `shape` is that of a row's regressor, (m, q), which holds the signals if there is a model.
     """
 
-    estimator: Estimator
+    estimator: AbstractEstimator
     shape: tuple[int, int]
     dt: float
     dtype: np.dtype

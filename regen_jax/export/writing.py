@@ -12,10 +12,10 @@ from ..core.archive import FilePath
 from ..core.arguments import argument
 from ..core.atomic import atomic_write
 from ..core.errors import InputError, warn
+from ..core.estimator import AbstractEstimator, checked_estimator
 from ..core.numerics import positive_number
 from ..drivers.sampled.measured import row_shape
 from ..drivers.sampled.sandwich import CovType, is_hac
-from ..estimator import Estimator, checked_estimator
 from .doubts import doubts
 from .header import header
 from .self_test import self_test
@@ -26,7 +26,7 @@ from .trial import Trial, checks_for
 
 
 def export_c(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     folder: FilePath,
     parameters: int | None = None,
     *,

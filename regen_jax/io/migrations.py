@@ -7,14 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..confinement import robust_information
 from ..core.knobs import cast_parts
 from ..core.numerics import divide, root
 from ..core.pytrees import from_arrays, to_arrays
 from ..core.regression import Rows
-from ..drem import Elimination
+from ..drem.elimination import Elimination, shared_factor
 from ..drivers.sampled.state import FitState
-from ..estimator import Estimator, compensator_of, information_of
+from ..estimator import Estimator
 from ..generator.least_squares import Average
 from ..information import Hypotheses, RunningSolution, Triangle
 from ..information.levels import Levels
@@ -28,11 +27,15 @@ _COMPENSATED = "estimator.compensation.", "faults"
 
 
 def _with_monitor(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
+    """Add an empty monitor, which version 1 lacked."""
     return {**{name: x for name, x in blank.items() if name.startswith("monitor.")}, **arrays}
 
 
 def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
-    """Version 1 had only the rows since the last restart, and the estimate from before it."""
+    """Add the memory that outlasts a restart.
+
+    Version 1 had only the rows since the last restart, and the estimate from before it.
+    """
     if _RESTART + "kept" not in blank:
         return arrays
     like = _row_like(blank)
@@ -56,6 +59,7 @@ def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
 
 
 def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
+    """Build the change detector's memory from the arrays of version 1."""
     since, noise, power = (old["detector"][name] for name in ("fit", "noise", "power"))
     variance, zero = noise["variance"], jnp.zeros_like(power)
     # An estimate that still waits for new data counts as one measurement of its parameter.
@@ -68,7 +72,7 @@ def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
 
 
 def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
-    """Up to version 2, least squares kept the same arrays for many parameters as for few."""
+    """Add the solved factor that least squares keeps for many parameters, from version 3 on."""
     slot = next((x for x in ("drem", "law") if f"estimator.{x}.precision" in blank), None)
     if slot is None:
         return arrays
@@ -79,13 +83,13 @@ def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays
         eliminators = Elimination().init_sampled(like)
         averages = Average(*[like.regressor[0]] * len(Average._fields))
         old = _read({"drem": eliminators, "generator": averages}, arrays, source)
-        factor = robust_information(old["drem"], old["generator"])
+        factor = shared_factor(old["drem"], old["generator"])
     solved = RunningSolution.of(factor, lasting=slot == "drem")
     return {**arrays, **to_arrays({"estimator": {slot: solved}})}
 
 
 def _with_drift_and_compensation(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
-    """Empty ones. `with_earlier_rows` then fills in the compensation."""
+    """Add empty arrays for both. `with_earlier_rows` then fills in the compensation."""
     drift = _RESTART + "detector.drift."
     new = {name: x for name, x in blank.items() if name.startswith((drift, *_COMPENSATED))}
     if drift + "age" in new:
@@ -101,12 +105,12 @@ def with_earlier_rows(
     estimator = cast_parts(estimator, row.output.dtype)
     if "gauge.count" in arrays:
         known = from_arrays({"gauge": Triangle.empty(own.model.rows)}, arrays, source)["gauge"]
-    elif (known := information_of(estimator, own)) is None:  # a user's law with its own errors
+    elif (known := estimator.information_factor(own)) is None:  # a user's law with its own errors
         return state
     if isinstance(estimator.law, InstrumentalVariables):  # its rows are weighted
         count, total, squares = own.law.sums.weights
         known = dataclasses.replace(known.faded(divide(total, squares)), count=count)
-    compensator = compensator_of(estimator)
+    compensator = estimator.compensator
     assert compensator is not None
     compensation = compensator.resumed(own.compensation, own.model, row.regressor[0], known)
     return dataclasses.replace(state, estimator=own._replace(compensation=compensation))
@@ -129,7 +133,10 @@ _STEPS: dict[int, tuple[Callable[[Arrays, Arrays, str], Arrays], ...]] = {
 
 
 def migrated(arrays: Arrays, version: int, blank: Arrays, source: str) -> Arrays:
-    """`blank` has zeros of the right shape and type for each array of the present version."""
+    """Bring the arrays of an older version up to the present one.
+
+    `blank` has zeros of the right shape and type for each array of the present version.
+    """
     for older, steps in _STEPS.items():
         for step in steps if version <= older else ():
             arrays = step(arrays, blank, source)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..core.archive import FilePath, read_archive, write_archive
+from ..core.estimator import AbstractEstimator
 from ..drivers.sampled.state import FitState
-from ..estimator import Estimator
 from ..identification.results.state import ModelState
 from .fit_states import STATE, state_from_arrays, state_to_arrays
 from .model_states import MODEL_STATE, model_state_from_arrays, model_state_to_arrays
@@ -23,7 +23,7 @@ def save_state(path: FilePath, state: FitState | ModelState) -> None:
         write_archive(path, STATE, *state_to_arrays(state))
 
 
-def load_state(path: FilePath, estimator: Estimator) -> Any:
+def load_state(path: FilePath, estimator: AbstractEstimator) -> Any:
     """Read what `save_state` wrote.
 
     Args:

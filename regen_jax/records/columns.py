@@ -40,7 +40,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
 
 
 def as_samples(regressor: Any, output: Any) -> tuple[Numbers, Numbers]:
-    """Convert ψ and w to shapes (rows,) or (rows, q) with (rows,), or (rows, m, q) with (rows, m)."""
+    """ψ and w as arrays: (rows,) or (rows, q) and (rows,), or (rows, m, q) and (rows, m)."""
     psi, w = as_numbers("regressor", regressor), as_numbers("output", output)
     if psi.ndim < 3 and w.shape[1:] == (1,):
         w = w[:, 0]

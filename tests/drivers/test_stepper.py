@@ -119,6 +119,20 @@ def test_a_record_may_be_cut_anywhere_and_go_on_in_either_driver(clock, backend)
         assert_same_state(online.state, whole.state)
 
 
+@pytest.mark.parametrize("restart_clock", [False, True])
+def test_a_new_trial_keeps_what_was_learnt_even_if_its_first_row_comes_alone(restart_clock):
+    estimator = rj.preset("rls", model=rj.Equation("y = a*u", ["a"]))
+    u, y = np.random.default_rng(0).normal(size=(2, 20))
+    first, state, ts = rj.Online(estimator).state, None, np.arange(20.0)
+    ts[10:] -= 10 * restart_clock
+    for rows in (slice(10), slice(10, 11), slice(11, 20)):
+        if rows.start == 10:
+            state = state.for_new_trial(estimator, first, restart_clock=restart_clock)
+        fitted = rj.fit(estimator, {"u": u[rows], "y": y[rows]}, ts=ts[rows], state=state)
+        state = fitted.state
+    np.testing.assert_allclose(fitted.theta[-1], u @ y / (u @ u))
+
+
 def test_lengths_knobs_and_clocks_share_one_compilation(backend):
     psi, w, ts = record(4, (2,))
     rj.fit(rj.preset("gradient"), psi, w)

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import regen_jax as rj
 from regen_jax import estimator as chains
-from regen_jax.drivers.sampled.loop import initial_state, run_rows
+from regen_jax.drivers.sampled.clock import Timing
+from regen_jax.drivers.sampled.loop import Scan, run_rows
+from regen_jax.drivers.sampled.state import initial_state
 from regen_jax.information import RunningSolution, Triangle
 
 ROWS, Q = 800, 7
@@ -82,11 +84,12 @@ def test_a_preset_gives_what_its_stages_give_one_by_one(name, options, outputs, 
     w[100:105] = np.nan
 
     def fitted():
-        def run(rows):
-            start = initial_state(estimator, (outputs, Q), np.float64)
-            return run_rows(estimator, start, rows, None, jnp.ones(()), resumed=False)[:2]
+        def run(psi, w):
+            loop = Scan(estimator, initial_state(estimator, (outputs, Q), np.float64))
+            outcome = run_rows(loop, None, psi, w, Timing(dt=1.0))
+            return outcome.state, outcome.report
 
-        return jax.jit(run)(rj.Rows(psi, w))
+        return jax.jit(run)(psi, w)
 
     estimator = rj.preset(name, **options)
     fast_state, fast = fitted()

@@ -100,8 +100,8 @@ def test_an_estimator_with_a_model_and_its_state(name):
     state = rj.load_state(STORED / f"state-v1-equation-{name}.npz", estimator)
     later = rj.fit(estimator, {"y": W[20:], "u": PSI[20:, 0]}, dt=0.1, state=state)
     # No plant made these rows, so the stages' own estimate is compared with that of version 3.
-    own = estimator._of_stages(
-        later.state.clock.latest, later.state.row.regressor[0], later.state.estimator
+    own = estimator.uncompensated_output(
+        later.state.clock.latest, later.state.estimator, later.state.row.regressor[0]
     )
     wanted = {"robust": [0.04341062470, 1.92989248941], "iv": [0.18489983465, 2.61589652743]}
     np.testing.assert_allclose(own.theta, wanted[name], rtol=1e-7)

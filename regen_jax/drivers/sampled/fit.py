@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError, warn
+from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.numerics import cast, is_traced, precision
 from ...core.stage import default_steps_halved
-from ...estimator import Estimator, checked_estimator
 from ...records.columns import OVERFLOW, Numbers, check_digits, is_too_large
 from ..summaries import estimate_lines
 from .clock import Timing, array_module, goes_forwards, timing_of
@@ -87,7 +87,7 @@ class Fit(eqx.Module):
 
 
 def fit(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     regressor: Any,
     output: Any = None,
     *,
@@ -184,7 +184,7 @@ class _Job(NamedTuple):
         widens: The standard errors grow if the residuals are plainly not white.
     """
 
-    estimator: Estimator
+    estimator: AbstractEstimator
     regressor: Float[Numbers, "rows m q"]
     output: Float[Numbers, "rows m"]
     timing: Timing
@@ -210,8 +210,8 @@ def _checked_run(job: _Job) -> Fit:
     if known and job.state is None and doubts.not_at_rest:
         warn(f"{not_at_rest()}, so the initial conditions were estimated")
         start = initial_state(job.estimator, job.shape, job.dtype)
-        own = start.estimator.model
-        job = job._replace(state=start.with_model(own._replace(rates=own.rates - 1)))
+        own = job.estimator.away_from_rest(start.estimator)
+        job = job._replace(state=dataclasses.replace(start, estimator=own))
         result, doubts = _run(job, digest)
     # A second run is worth its time only for a user's stage that ends far from least squares.
     if known and digest and _is_far_from_least_squares(result):

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import all_finite, is_traced, select
 from ...core.regression import Rows
-from ...estimator import Estimator
 from ...records.columns import Numbers
 from .clock import Timing, array_module
 from .monitor import Doubts
@@ -38,7 +38,7 @@ class Health(NamedTuple):
     doubts: Doubts
 
     @classmethod
-    def of(cls, estimator: Estimator, state: FitState) -> "Health":
+    def of(cls, estimator: AbstractEstimator, state: FitState) -> "Health":
         """Judge a state."""
         finite = all_finite((state.estimator, state.gauge, state.row, state.clock))
         beside = all_finite((state.monitor, state.sandwich))
@@ -74,7 +74,7 @@ class Loop(Protocol):
 class Scan(NamedTuple):
     """The plain JAX loop. It serves `jit`, `vmap` and `grad`, and is the stepper's reference."""
 
-    estimator: Estimator
+    estimator: AbstractEstimator
     fresh: FitState
 
     def usable(self, samples: Samples) -> Bool[Numbers, " rows"]:

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from ...core.arguments import argument
 from ...core.clock import MISSED_THREE_ROWS
 from ...core.errors import InputError
+from ...core.estimator import MODEL_TAKES_SIGNALS, SIGNALS_NEED_A_MODEL, AbstractEstimator
 from ...core.limits import MAX_PARAMETERS, MAX_ROWS, checked_count
+from ...core.model import AbstractModel
 from ...core.numerics import is_traced
-from ...estimator import MODEL_TAKES_SIGNALS, SIGNALS_NEED_A_MODEL, Estimator
-from ...models import Equation
 from ...records.columns import Numbers, as_numbers, as_samples, check_aligned
 from .clock import array_module
 
@@ -19,7 +19,9 @@ from .clock import array_module
 _FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
 
 
-def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tuple[int, int]:
+def row_shape(
+    estimator: AbstractEstimator, parameters: int | None, outputs: int
+) -> tuple[int, int]:
     """The shape (m, q) of one row's regressor. With a model, that holds the signals."""
     if (model := estimator.model) is None:
         q = checked_count("parameters", parameters, MAX_PARAMETERS)
@@ -30,7 +32,7 @@ def row_shape(estimator: Estimator, parameters: int | None, outputs: int) -> tup
 
 
 def checked_columns(
-    estimator: Estimator, regressor: Any, output: Any, ts: Any
+    estimator: AbstractEstimator, regressor: Any, output: Any, ts: Any
 ) -> tuple[Numbers, Numbers, tuple[str, ...] | None]:
     """The regressor, the output and the regressor's names. Signals go with an output of zeros."""
     if estimator.model is not None:
@@ -43,7 +45,7 @@ def checked_columns(
     return *as_samples(regressor, output), names
 
 
-def chosen_signals(model: Equation, measured: Any, output: Any) -> list[Any]:
+def chosen_signals(model: AbstractModel, measured: Any, output: Any) -> list[Any]:
     """Pick the model's signals, in its order, from a mapping by name."""
     if output is not None or not hasattr(measured, "keys"):
         raise InputError(f"{MODEL_TAKES_SIGNALS}. This model's are {', '.join(model.signals)}")
@@ -51,7 +53,7 @@ def chosen_signals(model: Equation, measured: Any, output: Any) -> list[Any]:
 
 
 def signal_columns(
-    model: Equation, measured: Any, output: Any = None, ts: Any = None
+    model: AbstractModel, measured: Any, output: Any = None, ts: Any = None
 ) -> Float[Numbers, "rows signals"]:
     """Stack the model's signals as the columns of one array."""
     chosen = chosen_signals(model, measured, output)
@@ -65,18 +67,18 @@ def signal_columns(
     return array_module(columns).stack(columns, axis=1)
 
 
-def check_timed(model: Equation, timed: bool, remedy: str) -> None:
+def check_timed(model: AbstractModel, timed: bool, remedy: str) -> None:
     """Refuse an equation with derivatives if the rows have no times."""
-    if model.form.order and not timed:
+    if model.order and not timed:
         raise InputError(f"an equation with derivatives needs the time: give {remedy}")
 
 
-def check_not_bunched(model: Equation, times: Float[Numbers, " rows"] | None) -> None:
+def check_not_bunched(model: AbstractModel, times: Float[Numbers, " rows"] | None) -> None:
     """Refuse times that come in bunches, as rounded stamps and those of packets do.
 
     The model's filter would take each step between bunches for a gap.
     """
-    if times is None or is_traced(times, model) or not model.form.order or model.bandwidth is None:
+    if times is None or is_traced(times, model) or not model.order or model.bandwidth is None:
         return
     times = np.asarray(times, float)
     if not (steps := np.diff(times[np.isfinite(times)])).size:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.arguments import argument
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
-from ...estimator import Estimator
 from .excitation import Excitation
 from .whiteness import Whiteness
 
@@ -36,18 +36,15 @@ class Monitor(NamedTuple):
         zeros = jnp.zeros_like(like.output)
         return cls(zeros, zeros, Excitation.empty(like), Whiteness.empty(like))
 
-
-def follows_changes(estimator: Estimator) -> bool:
-    return estimator.restart is not None or getattr(estimator.law, "follows_changes", False)
-
-
-def is_filtered(estimator: Estimator) -> bool:
-    return estimator.model is not None and estimator.model.form.order > 0
+    @property
+    def like(self) -> Rows:
+        """Rows of the shape and dtype that it takes."""
+        return Rows(self.excitation.last, self.power)
 
 
-def noise_floor(estimator: Estimator, dtype: jnp.dtype) -> float:
+def noise_floor(estimator: AbstractEstimator, dtype: jnp.dtype) -> float:
     """The share of w below which a residual is not noise."""
-    return _DISCRETISATION if is_filtered(estimator) else _rounding(dtype)
+    return _DISCRETISATION if estimator.is_filtered else _rounding(dtype)
 
 
 def predictable(rows: Rows, known: Bool[Array, " q"]) -> Bool[Array, " m"]:
@@ -95,13 +92,13 @@ class Doubts(NamedTuple):
     widening: Any
 
     @classmethod
-    def of(cls, estimator: Estimator, monitor: Monitor, faults: Array | None) -> "Doubts":
+    def of(cls, estimator: AbstractEstimator, monitor: Monitor, faults: Array | None) -> "Doubts":
         """Judge the residuals that a monitor has seen. `faults` are those of a `FitState`."""
-        whiteness, steady = monitor.whiteness, not follows_changes(estimator)
+        whiteness, steady = monitor.whiteness, not estimator.follows_changes
         misfit: Scalar = divide(whiteness.products[0, 0], monitor.power.sum())
         noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
         # An estimator that chases the noise makes its own residuals alternate.
-        remembers = jnp.all(getattr(estimator.law, "forgetting", 1) == 1)
+        remembers = jnp.logical_not(estimator.forgets)
         correlated = noisy & whiteness.correlated(remembers & steady)
         uneven = noisy & whiteness.uneven() & steady
         if faults is not None:
@@ -113,7 +110,7 @@ class Doubts(NamedTuple):
         persistence = monitor.excitation.persistence(monitor.counts)
         inflation = jnp.where(correlated, whiteness.inflation(persistence), 1)
         inflation *= jnp.where(uneven, whiteness.loudness(), 1)
-        if estimator.law.nonlinearity is not None:  # a column does not belong to one parameter
+        if estimator.nonlinearity is not None:  # a column does not belong to one parameter
             inflation = inflation.max(keepdims=True)
         return cls(
             correlated, uneven, jnp.zeros((), bool), jax.lax.stop_gradient(jnp.sqrt(inflation))

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...core.clock import check_forwards
 from ...core.errors import InputError, warn
+from ...core.estimator import SIGNALS_NEED_A_MODEL, AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.numerics import PLAIN_NUMBERS, able_to_hold, positive_number, unmasked
 from ...core.regression import Estimate
-from ...estimator import SIGNALS_NEED_A_MODEL, Estimator, checked_estimator
 from ...records.columns import OVERFLOW, as_second, has_few_levels, is_too_large
 from .clock import Timing, split_time
 from .loop import run_rows
@@ -53,7 +53,7 @@ class Online:
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: AbstractEstimator,
         parameters: int | None = None,
         *,
         outputs: int = 1,
@@ -137,7 +137,7 @@ class Online:
 
     def _wait_in_turn(self, t: Any) -> None:
         """Wait for another thread, unless chance would then decide an order that matters."""
-        if t is not None or self._model is None or not self._model.form.order:
+        if t is not None or self._model is None or not self._model.order:
             self._lock.acquire()
             return
         with self._reading:  # a thread that only reads the state is no rival

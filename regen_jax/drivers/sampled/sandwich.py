@@ -12,12 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, divide, root
 from ...core.regression import Estimate, Rows
-from ...estimator import Estimator, bounds_of
 from ...information import Triangle
-from ...laws import LeastSquares
-from .monitor import follows_changes, is_filtered, predictable, residuals
+from .monitor import predictable, residuals
 from .noise_sums import NoiseSums
 
 CovType = Literal["nonrobust", "HAC"] | None
@@ -54,10 +53,12 @@ class Sandwich(NamedTuple):
         zeros = jnp.zeros(like.parameters, like.output.dtype)
         return cls(Triangle.empty(like), NoiseSums.empty(like), zeros, zeros)
 
-    def added(self, estimator: Estimator, rows: Rows, dt: Scalar, after: Estimate) -> "Sandwich":
+    def added(
+        self, estimator: AbstractEstimator, rows: Rows, dt: Scalar, after: Estimate
+    ) -> "Sandwich":
         """Add a row, which has brought the estimate to `after`."""
-        law = estimator.law
-        kept = law.forgetting**dt if isinstance(law, LeastSquares) else jnp.ones_like(dt)
+        weight = estimator.past_weight()
+        kept = jnp.ones_like(dt) if weight is None else weight**dt
         rows, after, kept = jax.lax.stop_gradient((rows, after, kept))
         companion, swept = jax.lax.scan(
             Triangle.with_row, self.companion.faded(kept), rows.augmented
@@ -66,7 +67,7 @@ class Sandwich(NamedTuple):
         own = predictable(rows, self.known > 0)
         residual = jnp.where(own, residuals(rows, self.theta), swept.rest[:, 0])
         residual *= root(swept.weight)
-        if follows_changes(estimator):
+        if estimator.follows_changes:
             residual = self._clipped(residual)
         sums = self.sums.added(rows, residual, swept.weight, kept)
         if not _predicts(estimator, after):
@@ -74,7 +75,7 @@ class Sandwich(NamedTuple):
         known = jnp.isfinite(jnp.asarray(after.stderr))
         return Sandwich(companion, sums, after.theta, known.astype(self.known.dtype))
 
-    def widening(self, estimator: Estimator, estimate: Estimate) -> Float[Array, " n"]:
+    def widening(self, estimator: AbstractEstimator, estimate: Estimate) -> Float[Array, " n"]:
         """The factor on each standard error for white noise. To `grad` it is a constant."""
         held = _held(estimator, estimate.theta)
         inverse, bread, spread = self._bread(estimator, estimate.theta, held)
@@ -82,13 +83,13 @@ class Sandwich(NamedTuple):
         peaks = self.sums.column_peaks[:, None]
         bread = divide(bread, root(spread)) * peaks
         variance, noise = self.sums.variances(
-            bread, peaks * inverse * peaks.T, is_filtered(estimator)
+            bread, peaks * inverse * peaks.T, estimator.is_filtered
         )
         ratio = root(divide(variance, noise))
-        if is_filtered(estimator):  # its own errors are not those for white residuals
+        if estimator.is_filtered:  # its own errors are not those for white residuals
             stderr = root(variance) * root(spread) * self.sums.residual_peak
             ratio = divide(stderr, jnp.asarray(estimate.stderr))
-        wide_only = is_filtered(estimator) or follows_changes(estimator)
+        wide_only = estimator.is_filtered or estimator.follows_changes
         least = wide_only | (self.sums.samples < _FEWEST_TO_NARROW)
         unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
@@ -101,14 +102,14 @@ class Sandwich(NamedTuple):
         return jnp.where(settled, jnp.clip(residual, -limit, limit), residual)
 
     def _bread(
-        self, estimator: Estimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
+        self, estimator: AbstractEstimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
     ) -> tuple[Float[Array, "q q"], Float[Array, "q n"], Float[Array, " n"]]:
         """The matrices that turn Σψe into the errors of ψ's coefficients and into those of θ̂.
 
         They differ under bounds or a nonlinearity. Last is θ̂'s variance in white noise of size 1.
         """
-        nonlinearity = estimator.law.nonlinearity
-        if nonlinearity is None and estimator.lower is None and estimator.upper is None:
+        nonlinearity = estimator.nonlinearity
+        if nonlinearity is None and estimator.bounds(theta) is None:
             inverse = self.companion.inverse()
             return inverse, inverse, jnp.diagonal(inverse)
         slopes = jax.jacfwd(nonlinearity or (lambda theta: theta))(theta)
@@ -119,15 +120,15 @@ class Sandwich(NamedTuple):
         return (bread[:, None] * slopes).sum(axis=2), bread, jnp.diagonal(inverse)
 
 
-def _predicts(estimator: Estimator, estimate: Estimate) -> bool:
+def _predicts(estimator: AbstractEstimator, estimate: Estimate) -> bool:
     """Whether w − ψᵀθ̂ is the noise. A law with no error of its own may be far from converged."""
-    if is_filtered(estimator) and not follows_changes(estimator):
+    if estimator.is_filtered and not estimator.follows_changes:
         return False  # it is not least squares on these rows, whose own residuals count
-    return estimate.stderr is not None and estimator.law.nonlinearity is None
+    return estimate.stderr is not None and estimator.nonlinearity is None
 
 
-def _held(estimator: Estimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
+def _held(estimator: AbstractEstimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
     """Which parameters are held on a bound."""
-    if (bounds := bounds_of(estimator, theta)) is None:
+    if (bounds := estimator.bounds(theta)) is None:
         return jnp.zeros(theta.shape, bool)
     return (theta == bounds.lower) | (theta == bounds.upper)

@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator, Given
 from ...core.knobs import cast_parts
 from ...core.regression import Rows
-from ...core.stage import AbstractStage
-from ...estimator import Estimator, Given, State, arguments, needs_companion, regression_of
 from ...information import Triangle
-from ...models import Equation
-from ...restart import Restarts
 from .clock import Clock
 from .monitor import Doubts, Monitor
 from .sandwich import Sandwich
@@ -41,7 +38,7 @@ class FitState(eqx.Module):
         names: The regressor's columns, if it was a DataFrame and there is no model.
     """
 
-    estimator: State
+    estimator: PyTree
     gauge: Triangle | None
     row: Rows
     clock: Clock
@@ -68,82 +65,63 @@ class FitState(eqx.Module):
         """Replace the state of the model's filters."""
         return dataclasses.replace(self, estimator=self.estimator._replace(model=own))
 
-    def for_new_trial(self, first: "FitState", *, restart_clock: bool) -> "FitState":
+    def for_new_trial(
+        self, estimator: AbstractEstimator, first: "FitState", *, restart_clock: bool
+    ) -> "FitState":
         """Keep what has been learnt, but set the model's filters as in a stream's `first` state.
 
         With `restart_clock`, time counts afresh from the next row too.
         """
-        state = self.with_model(first.estimator.model)
+
+        def filters(state: FitState) -> PyTree:
+            return estimator.stage_states(state.estimator)["model"]
+
+        state = eqx.tree_at(filters, self, filters(first), is_leaf=lambda node: node is None)
         return state.with_clock(first.clock) if restart_clock else state
 
-    def with_companion(self, wanted: bool) -> "FitState":
-        """Bounds are knobs, and may come and go between calls. The gauge has seen the same rows."""
-        own = self.estimator
-        if wanted == (own.companion is not None):
-            return self
-        like = Rows(self.monitor.excitation.last, self.monitor.power)
-        seen = self.gauge
-        if own.compensation is not None:
-            seen = jax.tree.map(lambda x: x[0, 0], own.compensation.sums.rows)
-        companion = (seen or Triangle.empty(like)) if wanted else None
-        return dataclasses.replace(self, estimator=own._replace(companion=companion))
-
-    def doubts(self, estimator: Estimator) -> Doubts:
+    def doubts(self, estimator: AbstractEstimator) -> Doubts:
         """Judge what the residuals so far say against this estimator's standard errors."""
-        doubts, restart = Doubts.of(estimator, self.monitor, self.faults), estimator.restart
-        if restart is None:
-            return doubts
+        doubts = Doubts.of(estimator, self.monitor, self.faults)
         # A drift makes the residuals correlated too, and the errors have grown for that already.
-        left = doubts.widening / restart.widening(self.estimator.restart)
+        left = doubts.widening / estimator.drift_widening(self.estimator)
         return doubts._replace(widening=jnp.maximum(left, 1))
 
     def __repr__(self) -> str:
-        counted = "parameters" if self.estimator.model is None else "signals"
-        return f"FitState({self.structure}, {counted}={self.row.regressor.shape[-1]})"
+        return f"FitState({self.structure}, columns={self.row.regressor.shape[-1]})"
 
 
-def structure_of(part: Any) -> str:
-    """The classes of the stages, without their knobs, which may change between calls."""
-    if isinstance(part, Equation):
-        text = "; ".join("".join(text.split()) for text in part.text)
-        return f"Equation({text} for {' '.join(part.parameters)}{' from rest' * part.from_rest})"
-    values = [getattr(part, field.name) for field in dataclasses.fields(part)]
-    inner = [structure_of(value) for value in values if isinstance(value, AbstractStage | Restarts)]
-    return type(part).__name__ + (f"({', '.join(inner)})" if inner else "")
-
-
-def given_in(estimator: Estimator, row: Rows) -> Given:
+def given_in(estimator: AbstractEstimator, row: Rows) -> Given:
     """What the estimator takes from a row: all of it or, with a model, the signals."""
     return row if estimator.model is None else row.regressor[0]
 
 
 def initial_state(
-    estimator: Estimator, shape: tuple[int, ...], dtype: DTypeLike, hac: bool = False
+    estimator: AbstractEstimator, shape: tuple[int, ...], dtype: DTypeLike, hac: bool = False
 ) -> FitState:
     """The state before any row, for rows whose regressor has the shape (m, q)."""
     row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
     estimator, zero = cast_parts(estimator, dtype), jnp.zeros((), dtype)
     given = given_in(estimator, row)
-    own = estimator.init(arguments(given)[0], sampled=True)
-    has_stderr = estimator.output(zero, own, *arguments(given)).stderr is not None
-    regression = regression_of(estimator, zero, own, given)
+    own = estimator.init(given, sampled=True)
+    estimate, flags = estimator.read(zero, own, given)
+    regression = estimator.regression(zero, own, given)
     return FitState(
         estimator=own,
-        gauge=None if has_stderr else Triangle.empty(regression),
+        gauge=Triangle.empty(regression) if estimate.stderr is None else None,
         row=row,
         clock=Clock(jnp.zeros(2, dtype), zero, zero, zero),
         monitor=Monitor.empty(regression),
         sandwich=Sandwich.empty(regression) if hac else None,
-        faults=None if own.compensation is None else jnp.zeros(2, dtype),
-        structure=structure_of(estimator),
+        faults=None if flags is None else jnp.zeros(2, dtype),
+        structure=estimator.structure(),
     )
 
 
-def check_state(state: Any, estimator: Estimator, shape: tuple[int, int]) -> None:
+def check_state(state: Any, estimator: AbstractEstimator, shape: tuple[int, int]) -> None:
     """Refuse a state that is for other stages, or for rows of another shape than (m, q)."""
     if not isinstance(state, FitState):
         raise InputError(f"state must be an earlier result's .state, not {type(state).__name__}")
-    if state.structure != (structure := structure_of(estimator)):
+    if state.structure != (structure := estimator.structure()):
         raise InputError(f"the state is for another estimator: {state.structure}, not {structure}")
     if (found := state.row.regressor.shape) != shape:
         raise InputError(
@@ -152,14 +130,18 @@ def check_state(state: Any, estimator: Estimator, shape: tuple[int, int]) -> Non
         )
 
 
-def resumed(state: FitState, estimator: Estimator, fresh: FitState) -> FitState:
+def resumed(state: FitState, estimator: AbstractEstimator, fresh: FitState) -> FitState:
     """Give an earlier state the form of `fresh`, as bounds and `cov_type` may have changed.
 
     New HAC sums learn from the rows to come. Sums that would miss rows are dropped.
     """
-    state = state.named(None).with_companion(needs_companion(estimator))
+    state, form = state.named(None), jax.tree.map(np.shape, fresh)
     if (state.sandwich is None) != (fresh.sandwich is None):
         state = dataclasses.replace(state, sandwich=fresh.sandwich)
-    if jax.tree.map(np.shape, fresh) != jax.tree.map(np.shape, state):
+    if jax.tree.map(np.shape, state) == form:
+        return state
+    own = estimator.resumed(state.estimator, state.gauge or Triangle.empty(state.monitor.like))
+    state = dataclasses.replace(state, estimator=own)
+    if jax.tree.map(np.shape, state) != form:
         raise InputError("the state is for another estimator, whose stages keep other things")
     return state

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, select, squarable, zeros_like
 from ...core.regression import Rows
-from ...estimator import Estimator, State, arguments, bounds_of, regression_of
 from ...information.gauge import gauged
 from .monitor import Monitor, noise_floor, watched
 from .state import FitState, given_in
@@ -29,7 +29,12 @@ class Report(NamedTuple):
 
 
 def take_row(
-    estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar, first_step: Scalar
+    estimator: AbstractEstimator,
+    state: FitState,
+    row: Rows,
+    t: Scalar,
+    dt: Scalar,
+    first_step: Scalar,
 ) -> tuple[FitState, tuple[Report, Bool[Array, ""]]]:
     """Give the state after a row, the estimate, and whether the row was used.
 
@@ -47,7 +52,7 @@ def take_row(
     return after, (report, usable)
 
 
-def screened(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
+def screened(estimator: AbstractEstimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
     """The row with zeros for each output that lacks a usable value, and whether any has one."""
     whole = squarable(row.regressor).all(axis=1) & squarable(row.output)
     if estimator.model is not None:
@@ -56,27 +61,34 @@ def screened(estimator: Estimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Arr
     return kept, whole.any()
 
 
-def stepped(estimator: Estimator, state: FitState, row: Rows, t: Scalar, dt: Scalar) -> FitState:
-    """Advance the estimator, the gauge and the clock by a usable row."""
+def stepped(
+    estimator: AbstractEstimator, state: FitState, row: Rows, t: Scalar, dt: Scalar, gap: Any = None
+) -> FitState:
+    """Advance the estimator, the gauge and the clock by a usable row.
+
+    Firmware gives the `gap` since the last row, as float cannot work it out from two late times.
+    """
     given = given_in(estimator, row)
-    own = estimator.step(t, dt, state.estimator, *arguments(given))
+    if gap is None:
+        own = estimator.step(t, dt, state.estimator, given)
+    else:
+        own = estimator.step_after_gap(t, dt, gap, state.estimator, given)
     gauge = state.gauge
     if gauge is not None:
-        if estimator.restart is not None:
-            gauge = select(_restarted(state.estimator, own), zeros_like(gauge), gauge)
-        gauge = gauge.added(jax.lax.stop_gradient(regression_of(estimator, t, own, given)))
+        if estimator.restart_count(own) is not None:
+            gauge = select(_restarted(estimator, state.estimator, own), zeros_like(gauge), gauge)
+        gauge = gauge.added(jax.lax.stop_gradient(estimator.regression(t, own, given)))
     clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
     return dataclasses.replace(state, estimator=own, gauge=gauge, row=row, clock=clock)
 
 
-def _restarted(before: State, after: State) -> Bool[Array, ""]:
-    if after.restart is None:
-        return jnp.zeros((), bool)
-    return after.restart.restarts > before.restart.restarts
+def _restarted(estimator: AbstractEstimator, before: Any, after: Any) -> Bool[Array, ""]:
+    count = estimator.restart_count(after)
+    return jnp.zeros((), bool) if count is None else count > estimator.restart_count(before)
 
 
 def reported(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     before: FitState,
     after: FitState,
     usable: Array,
@@ -86,9 +98,9 @@ def reported(
     """Read the estimate, and show it with its row to the monitor and the sandwich."""
     t, given = after.clock.latest, given_in(estimator, after.row)
     estimate: Any
-    estimate, reading = estimator._read(t, given, after.estimator)
-    faults = reading and jnp.stack([reading.disturbed, reading.not_at_rest]).astype(t.dtype)
-    rows = regression_of(estimator, t, after.estimator, given)
+    estimate, flags = estimator.read(t, after.estimator, given)
+    faults = flags and jnp.stack([flags.disturbed, flags.not_at_rest]).astype(t.dtype)
+    rows = estimator.regression(t, after.estimator, given)
     rows = select(usable, rows, zeros_like(rows))
     best: Any = estimate if after.gauge is None else after.gauge.solve()
     if best.identified is None:  # a user's law may give a standard error, and leave this out
@@ -99,8 +111,7 @@ def reported(
     if sandwich is not None:
         sandwich = select(usable, sandwich.added(estimator, rows, dt, estimate), sandwich)
         widening = sandwich.widening(estimator, estimate)
-    nonlinearity = estimator.law.nonlinearity
-    bounds = bounds_of(estimator, estimate.theta)
+    nonlinearity, bounds = estimator.nonlinearity, estimator.bounds(estimate.theta)
     if after.gauge is None:
         estimate = best._replace(stderr=best.stderr * widening)
         determined = best.identified | jnp.isfinite(best.stderr)
@@ -111,6 +122,6 @@ def reported(
     # Through a nonlinearity, a column does not belong to one parameter.
     pinned = bounds is not None and bounds.pinned
     identified = converged if nonlinearity else converged & (excited | pinned)
-    restarted = _restarted(before.estimator, after.estimator)
+    restarted = _restarted(estimator, before.estimator, after.estimator)
     after = dataclasses.replace(after, monitor=monitor, sandwich=sandwich, faults=faults)
     return after, Report(theta, stderr, identified, determined, converged, restarted)

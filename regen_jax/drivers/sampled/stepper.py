@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, Tree, able_to_hold, is_traced
 from ...core.regression import Rows
-from ...estimator import Estimator
 from ...kernels import streams
 from ...kernels.switch import rewrites_are_on
 from ..fingerprint import has_users_code, step_digest
@@ -43,7 +43,12 @@ class Stepper:
 
     @classmethod
     def of(
-        cls, estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, hac: bool, digest: str
+        cls,
+        estimator: AbstractEstimator,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        hac: bool,
+        digest: str,
     ) -> "Stepper | None":
         """Compile the step of an estimator in this dtype, or find it in the cache.
 
@@ -97,7 +102,9 @@ def health_from(flags: Float[np.ndarray, " flags"]) -> Health:
     return Health(estimator_finite, all_finite, doubts)
 
 
-def digest_for(estimator: Estimator, shape: tuple[int, int], dtype: np.dtype, slopes: bool) -> str:
+def digest_for(
+    estimator: AbstractEstimator, shape: tuple[int, int], dtype: np.dtype, slopes: bool
+) -> str:
     """A hash of what the user's code in the estimator computes, or "" if there is no such code."""
     if not has_users_code(estimator):
         return ""
@@ -168,7 +175,7 @@ def _compiled(
     arrays, rest = eqx.partition(example.value, eqx.is_array)
     knobs, structure = jax.tree.flatten(arrays)
 
-    def with_knobs(knobs: list[Any]) -> Estimator:
+    def with_knobs(knobs: list[Any]) -> AbstractEstimator:
         return eqx.combine(jax.tree.unflatten(structure, knobs), rest)
 
     @jax.jit
