@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..equations.algebra import Product, Symbol, of_symbol
-from ..models.form import Form, symbols_of
+from ..equations.algebra import Product, Symbol, product_of, symbols_of
+from ..models.form import Form
 
 FREQUENCIES = np.geomspace(1e-3, 1e3, 64)
 """Multiples of λ, at which spectra are summed."""
@@ -80,14 +80,10 @@ def paths_of(form: Form, inputs: tuple[bool, ...]) -> Paths:
         noisy,
         tuple(sources),
         np.array([shares(form.channels[channel], symbol.order) for channel, symbol in sources]),
-        np.array([shares(_alone(Symbol(name)), 0) for name in form.signals]),
+        np.array([shares(product_of(Symbol(name)), 0) for name in form.signals]),
         np.array([[symbol.name == name for name in form.signals] for _, symbol in sources]),
-        all(form.channels[channel] == _alone(symbol) for channel, symbol in sources),
+        all(form.channels[channel] == product_of(symbol) for channel, symbol in sources),
     )
-
-
-def _alone(symbol: Symbol) -> Product:
-    return of_symbol(symbol)[0][0]
 
 
 @functools.cache

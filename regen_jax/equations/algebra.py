@@ -1,4 +1,7 @@
-"""Expressions in one standard form, a sum of products, so that like terms can be recognised."""
+"""Expressions in one standard form, a sum of products, so that like terms can be recognised.
+
+A function call is one factor, so 2*(y + sin(u))*y is the sum of the products y² and sin(u)·y.
+"""
 
 import collections
 import dataclasses
@@ -22,7 +25,7 @@ FUNCTIONS = {
     },
     **{"atan2": ("arctan2", 2), "min": ("minimum", 2), "max": ("maximum", 2)},
 }
-# The operations of the factors that are not calls: a sum in brackets, and a product with a prime.
+# Operations that are not functions: a bracketed sum under a power, and a product's derivative.
 GROUP, DERIVATIVE = "group", "derivative"
 
 
@@ -41,7 +44,7 @@ class Factor:
     """A symbol, or an operation on sums.
 
     Attributes:
-        key: equal for equal factors. It is a digest, as nested sums would grow exponentially.
+        key: equal for equal factors. It is a hash, as a nested key would grow exponentially.
         label: how the user wrote it.
         symbols: all that appear in it.
         order: the primes on a derivative of a product.
@@ -69,11 +72,18 @@ def constant(value: float) -> Sum:
     return collected([((), value)])
 
 
-def of_symbol(symbol: Symbol) -> Sum:
-    return _of_factor(Factor(repr(tuple(symbol)), str(symbol), frozenset([symbol])))
+def product_of(symbol: Symbol) -> Product:
+    """The product whose only factor is this symbol."""
+    return ((Factor(repr(tuple(symbol)), str(symbol), frozenset([symbol])), 1),)
+
+
+def sum_of(product: Product) -> Sum:
+    """The sum whose only term is this product."""
+    return ((product, 1.0),)
 
 
 def applied(operation: str, arguments: Iterable[Sum], label: str, order: int = 0) -> Sum:
+    """An operation on sums, as an expression of one factor."""
     arguments = tuple(arguments)
     keys = [
         [([(factor.key, power) for factor, power in product], size) for product, size in argument]
@@ -81,14 +91,11 @@ def applied(operation: str, arguments: Iterable[Sum], label: str, order: int = 0
     ]
     key = hashlib.sha256(repr((operation, order, keys)).encode()).hexdigest()
     inside = frozenset().union(*map(symbols_in, arguments))
-    return _of_factor(Factor(key, label, inside, operation, arguments, order))
-
-
-def _of_factor(factor: Factor) -> Sum:
-    return ((((factor, 1),), 1.0),)
+    return sum_of(((Factor(key, label, inside, operation, arguments, order), 1),))
 
 
 def collected(terms: Iterable[tuple[Product, float]]) -> Sum:
+    """The sum of these terms in standard form: like terms added, zeros dropped, and sorted."""
     sizes: dict[Product, float] = collections.defaultdict(float)
     for product, size in terms:
         sizes[product] += size
@@ -111,13 +118,20 @@ def _joined(left: Product, right: Product) -> Product:
 
 
 def number_in(expression: Sum) -> float | None:
-    """Its value, if it is a constant."""
+    """The value of a constant expression, or None for any other."""
     return None if any(product for product, _ in expression) else sum(x for _, x in expression)
 
 
 def symbols_in(expression: Sum) -> frozenset[Symbol]:
-    factors = (factor for product, _ in expression for factor, _ in product)
-    return frozenset().union(*(factor.symbols for factor in factors))
+    return frozenset().union(*(symbols_of(product) for product, _ in expression))
+
+
+def symbols_of(product: Product) -> frozenset[Symbol]:
+    return frozenset().union(*(factor.symbols for factor, _ in product))
+
+
+def has_derivative_of_product(expression: Sum) -> bool:
+    return any(f.operation == DERIVATIVE for product, _ in expression for f, _ in product)
 
 
 def lone_factor(product: Product) -> Factor | None:
@@ -125,9 +139,11 @@ def lone_factor(product: Product) -> Factor | None:
 
 
 def described(expression: Sum) -> str:
+    """The expression as text, with its positive terms first."""
+
     def term(product: Product, size: float) -> str:
-        parts = [factor.label + f"^{power}" * (power != 1) for factor, power in product]
-        number = [f"{abs(size):g}"] * (abs(size) != 1 or not parts)
+        parts = [f.label if power == 1 else f"{f.label}^{power}" for f, power in product]
+        number = [] if parts and abs(size) == 1 else [f"{abs(size):g}"]
         return ("- " if size < 0 else "+ ") + "*".join(number + parts)
 
     ordered = sorted(expression, key=lambda pair: pair[1] < 0)
@@ -135,7 +151,7 @@ def described(expression: Sum) -> str:
 
 
 def evaluator(values: Mapping[Symbol, Any]) -> Callable[[Sum], Any]:
-    """A function that gives any sum's value, and works each factor out once."""
+    """A function that evaluates any expression at these values, and each factor only once."""
 
     @functools.cache
     def of_factor(factor: Factor) -> Any:

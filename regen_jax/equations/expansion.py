@@ -1,13 +1,13 @@
-"""A syntax tree, multiplied out. What is not linear in the parameters is refused on the way."""
+"""Multiplying a syntax tree out into a sum of products."""
 
 import ast
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from . import algebra
-from .algebra import DERIVATIVE, FUNCTIONS, GROUP, TIME, Product, Sum, Symbol
+from .algebra import DERIVATIVE, FUNCTIONS, GROUP, TIME, Product, Sum, Symbol, product_of, sum_of
 from .syntax import MAX_DEPTH, Span, Text, name_of
 
 MAX_ORDER = 8
@@ -19,7 +19,20 @@ RESERVED = (TIME, "pi", *FUNCTIONS)
 
 
 def expanded(text: Text, node: ast.expr, parameters: Collection[str] = ()) -> Sum:
+    """A part of the text as a sum of products. It must be linear in the `parameters`."""
     return _Expansion(text, parameters).of(node, 0)
+
+
+def left_minus_right(text: Text, parameters: Collection[str] = ()) -> Sum:
+    """The expression that an equation sets to 0."""
+    left, right = (expanded(text, side, parameters) for side in text.sides())
+    return algebra.collected(left + algebra.scaled(right, -1.0))
+
+
+def free_names(texts: Sequence[str]) -> list[str]:
+    """The names in the texts that must be signals or parameters, in order of appearance."""
+    names = (name for text in texts for name in Text(text).names())
+    return [name for name in dict.fromkeys(names) if name not in RESERVED]
 
 
 def without_parameter(product: Product, parameters: Collection[str]) -> tuple[str | None, Product]:
@@ -40,7 +53,7 @@ class _Expansion:
             raise self._text.error(f"the expression nests more than {MAX_DEPTH} deep", span)
         match node:
             case ast.Name():
-                return self._checked(self._named(node), span)
+                return self._within_limits(self._named(node), span)
             case ast.Constant(value=int(power)):  # from a raised ² or ³
                 return algebra.constant(power)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
@@ -52,13 +65,13 @@ class _Expansion:
                 return self._chain(node, (ast.Mult, ast.Div), depth)
             case ast.BinOp(op=ast.Pow()):
                 base, exponent = (self.of(part, depth + 1) for part in (node.left, node.right))
-                return self._checked(self._power(base, exponent, span, node.left), span)
+                return self._within_limits(self._power(base, exponent, span, node.left), span)
             case ast.Attribute():
                 return self._derivative(self.of(node.value, depth + 1), span)
             case ast.Call(func=ast.Name() as name, keywords=[]):
                 function = self._function(name, len(node.args), span)
                 arguments = [self.of(argument, depth + 1) for argument in node.args]
-                return self._checked(self._applied(function, arguments, span), span)
+                return self._within_limits(self._applied(function, arguments, span), span)
         raise self._text.error("{} cannot be read as a term", span)
 
     def _named(self, node: ast.Name) -> Sum:
@@ -67,7 +80,7 @@ class _Expansion:
             return algebra.constant(float(token.text))
         if (name := name_of(token)) in FUNCTIONS:
             raise self._text.error("the function {} needs its argument in brackets", token.span)
-        return algebra.constant(math.pi) if name == "pi" else algebra.of_symbol(Symbol(name))
+        return algebra.constant(math.pi) if name == "pi" else sum_of(product_of(Symbol(name)))
 
     def _function(self, node: ast.Name, count: int, span: Span) -> str:
         token = self._text.token(node)
@@ -83,7 +96,7 @@ class _Expansion:
         return function
 
     def _chain(self, node: ast.expr, kinds: tuple[type, type], depth: int) -> Sum:
-        """A long sum or product leans to the left, and is walked without recursion."""
+        """Expand a run of + and −, or of * and /. A loop keeps a long one from nesting deeply."""
         links: list[ast.BinOp] = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, kinds):
             links.append(node)
@@ -97,7 +110,7 @@ class _Expansion:
                 right = self._power(right, algebra.constant(-1.0), span, link.right)
             adds = ast.Add in kinds
             total = algebra.collected(total + right) if adds else self._product(total, right, span)
-            self._checked(total, span)
+            self._within_limits(total, span)
         return total
 
     def _product(self, left: Sum, right: Sum, span: Span) -> Sum:
@@ -115,7 +128,7 @@ class _Expansion:
         whole = power is not None and power == round(power) and abs(power) <= _LARGEST_POWER
         if not whole or algebra.number_in(base) is not None:
             return self._applied("power", [base, exponent], span)
-        self._check_plain([base], span)
+        self._check_arguments([base], span)
         plain = len(base) == 1 and abs(base[0][1]) == 1 and all(n == 1 for _, n in base[0][0])
         if not plain:
             label = self._written(self._text.span(written))
@@ -124,7 +137,7 @@ class _Expansion:
         return ((tuple((factor, times) for factor, _ in product if times), sign**times),)
 
     def _applied(self, function: str, arguments: list[Sum], span: Span) -> Sum:
-        self._check_plain(arguments, span)
+        self._check_arguments(arguments, span)
         numbers = [algebra.number_in(argument) for argument in arguments]
         if None in numbers:
             return algebra.applied(function, arguments, self._written(span))
@@ -139,12 +152,13 @@ class _Expansion:
             parameter, rest = without_parameter(product, self._parameters)
             if parameter and not rest and len(expression) == 1:
                 raise self._text.error(f"{parameter} is a parameter, so it has no derivative", span)
-            own = algebra.of_symbol(Symbol(parameter)) if parameter else algebra.constant(1.0)
+            own = sum_of(product_of(Symbol(parameter))) if parameter else algebra.constant(1.0)
             terms += algebra.multiplied(algebra.scaled(own, size), self._primed(rest, span))
         return algebra.collected(terms)
 
     def _primed(self, product: Product, span: Span) -> Sum:
-        factor, inner, order = algebra.lone_factor(product), ((product, 1.0),), 1
+        """The derivative of a product with no parameter. The product rule is not applied."""
+        factor, inner, order = algebra.lone_factor(product), sum_of(product), 1
         if not product:
             return ()
         if factor and factor.symbol == Symbol(TIME):
@@ -154,7 +168,7 @@ class _Expansion:
         if order + max(symbol.order for symbol in algebra.symbols_in(inner)) > MAX_ORDER:
             raise self._text.error(f"{{}} is of an order above the limit of {MAX_ORDER}", span)
         if factor and factor.symbol:
-            return algebra.of_symbol(Symbol(factor.symbol.name, factor.symbol.order + 1))
+            return sum_of(product_of(Symbol(factor.symbol.name, factor.symbol.order + 1)))
         label = f"({algebra.described(inner)})" + "'" * order
         return algebra.applied(DERIVATIVE, [inner], label, order)
 
@@ -162,7 +176,8 @@ class _Expansion:
         names = {symbol.name for symbol in algebra.symbols_in(expression)}
         return [name for name in self._parameters if name in names]
 
-    def _check_plain(self, arguments: list[Sum], span: Span) -> None:
+    def _check_arguments(self, arguments: list[Sum], span: Span) -> None:
+        """Refuse a parameter, or the derivative of a product, inside a function or a power."""
         for argument in arguments:
             if found := self._parameters_in(argument):
                 raise self._text.error(
@@ -173,14 +188,14 @@ class _Expansion:
             self._check_no_derivative_of_product(argument, span)
 
     def _check_no_derivative_of_product(self, expression: Sum, span: Span) -> None:
-        if any(f.operation == DERIVATIVE for product, _ in expression for f, _ in product):
+        if algebra.has_derivative_of_product(expression):
             raise self._text.error(
                 "{} has the derivative of a product or a function inside a nonlinear term: "
                 "write that derivative out",
                 span,
             )
 
-    def _checked(self, expression: Sum, span: Span) -> Sum:
+    def _within_limits(self, expression: Sum, span: Span) -> Sum:
         if len(expression) > MAX_TERMS:
             raise self._text.error(f"multiplied out, this has more than {MAX_TERMS} terms", span)
         if not all(math.isfinite(size) for _, size in expression):

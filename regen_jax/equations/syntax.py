@@ -47,7 +47,7 @@ class Text:
             raise InputError(f"the text has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
         self.text = text
         self.tokens = list(self._scanned())
-        self._check_order()
+        self._check_operators_and_brackets()
         # Python is given one piece for each token, so a place in its source names the token.
         self._pieces = [
             _AS_PYTHON.get(token.text, token.text) if token.kind == "mark" else f"_{index}"
@@ -56,7 +56,7 @@ class Text:
         self._starts = [0, *itertools.accumulate(len(piece) + 1 for piece in self._pieces)]
 
     def error(self, cause: str, span: Span | None = None) -> InputError:
-        """The cause, above the text with the span marked. `{}` in it stands for that part."""
+        """An error that shows the text with the span underlined. `{}` in `cause` quotes it."""
         start, end = span or (0, len(self.text))
         shown = "".join(letter if letter.isprintable() else " " for letter in self.text)
         cause = cause.replace("{}", f'"{shown[start:end].strip()}"', 1)
@@ -66,7 +66,7 @@ class Text:
         return next((token.span for token in self.tokens if name_of(token) == name), None)
 
     def names(self) -> list[str]:
-        """Those that are not called as functions, in order of appearance."""
+        """The names that are not called as functions, in order of appearance."""
         following = [token.text for token in self.tokens[1:]] + [""]
         pairs = zip(self.tokens, following, strict=False)
         found = (name_of(token) for token, after in pairs if token.kind == "name" and after != "(")
@@ -118,8 +118,8 @@ class Text:
                 yield Token(str(found.lastgroup), found.group(), found.span())
             position = found.end()
 
-    def _check_order(self) -> None:
-        """The usual slips, which Python would report in its own terms."""
+    def _check_operators_and_brackets(self) -> None:
+        """Refuse a missing operator or bracket, which Python would report in its own terms."""
         opened: list[Token] = []
         for before, token in zip([None, *self.tokens], self.tokens, strict=False):
             if before and (before.kind != "mark" or before.text in _ENDS_A_VALUE):
@@ -139,6 +139,7 @@ class Text:
             raise self.error("this bracket is never closed", opened[-1].span)
 
     def _parsed(self, first: int, last: int) -> ast.expr:
+        """The syntax tree of the tokens from `first` up to `last`."""
         if first == last:
             raise self.error(
                 "an expression is missing", self.tokens[first - 1].span if first else None

@@ -10,8 +10,14 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
-from ..equations.algebra import DERIVATIVE, TIME, Product, Sum, Symbol
-from ..equations.expansion import MAX_TERMS, RESERVED, expanded, without_parameter
+from ..equations.algebra import DERIVATIVE, TIME, Product, Sum, Symbol, product_of, symbols_of
+from ..equations.expansion import (
+    MAX_TERMS,
+    RESERVED,
+    free_names,
+    left_minus_right,
+    without_parameter,
+)
 from ..equations.syntax import Text
 
 MAX_EQUATIONS = 16
@@ -81,18 +87,8 @@ class Form:
         return any(s.name == TIME for product in self.channels for s in symbols_of(product))
 
 
-def symbols_of(product: Product) -> frozenset[Symbol]:
-    return algebra.symbols_in(((product, 1.0),))
-
-
 def _inner_order(product: Product) -> int:
     return max((symbol.order for symbol in symbols_of(product)), default=0)
-
-
-def free_names(texts: Sequence[str]) -> list[str]:
-    """Those that must be signals or parameters, in order of appearance."""
-    names = (name for text in texts for name in Text(text).names())
-    return [name for name in dict.fromkeys(names) if name not in RESERVED]
 
 
 def check_measured(texts: Sequence[str], wanted: Sequence[str], given: Collection[str]) -> None:
@@ -153,9 +149,8 @@ def _check_lists(texts: tuple[str, ...], parameters: tuple[str, ...]) -> None:
 
 def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
     """Left side minus right: what each parameter multiplies, and last the rest."""
-    left, right = (expanded(text, side, parameters) for side in text.sides())
     parts: dict[str | None, list] = {name: [] for name in (*parameters, None)}
-    for product, size in algebra.collected(left + algebra.scaled(right, -1.0)):
+    for product, size in left_minus_right(text, parameters):
         if not np.isfinite(size):
             raise text.error("a coefficient is not a finite number")
         name, rest = without_parameter(product, parameters)
@@ -190,7 +185,7 @@ def _split(product: Product) -> tuple[Product, int]:
     if factor and factor.operation == DERIVATIVE:
         return factor.arguments[0][0][0], factor.order
     if factor and factor.symbol:
-        return algebra.of_symbol(Symbol(factor.symbol.name))[0][0], factor.symbol.order
+        return product_of(Symbol(factor.symbol.name)), factor.symbol.order
     return product, 0
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar
 from ..core.regression import Rows
-from ..equations.algebra import Symbol, of_symbol
-from .form import Column, Form, symbols_of
+from ..equations.algebra import Symbol, product_of, symbols_of
+from .form import Column, Form
 
 
 class LinearRows(Rows):
@@ -36,7 +36,7 @@ def why_not_linear(form: Form) -> str | None:
     output = form.outputs[0]
     for product in form.channels:
         names = {symbol.name for symbol in symbols_of(product)}
-        if output in names and product != of_symbol(Symbol(output))[0][0]:
+        if output in names and product != product_of(Symbol(output)):
             return f"it is not linear in {output}"
     return "it has no input" if len(form.channels) == 1 else None
 
@@ -46,7 +46,7 @@ def with_linear_parts(
 ) -> Rows:
     if why_not_linear(form):
         return rows
-    output = form.channels.index(of_symbol(Symbol(form.outputs[0]))[0][0])
+    output = form.channels.index(product_of(Symbol(form.outputs[0])))
     mix, driven = np.zeros((form.order + 1, rows.parameters + 1)), []
     for index, column in enumerate(form.columns[0]):
         driven.append(total(tuple(term for term in column if term.channel != output)))

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_FOLDER = Path(__file__).parent.parent / "scenarios"
+_FOLDER = Path(__file__).parent
 
 
 def bundled_files() -> dict[str, Path]:

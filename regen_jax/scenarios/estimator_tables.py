@@ -23,7 +23,7 @@ def estimator_text(estimator: Estimator, design: dict[str, Any] | None = None) -
 
 
 def design_from(document: dict[str, Any]) -> dict[str, Any] | None:
-    """Its [design] table, of numbers and lists of numbers."""
+    """A file's [design] table as float arrays by name, or None if it has none."""
     if (table := document.get("design")) is None:
         return None
     if not isinstance(table, dict) or any(isinstance(value, dict) for value in table.values()):
@@ -35,16 +35,10 @@ def design_from(document: dict[str, Any]) -> dict[str, Any] | None:
     return arrays
 
 
-def model_table(table: Any, defaults: dict[str, Any]) -> Any:
-    """The [estimator] table, with what its model leaves out taken from the defaults."""
+def estimator_from(table: Any, **model_defaults: Any) -> Estimator:
+    """Build the estimator of an [estimator] table, which names a preset or gives each stage."""
     if isinstance(table, dict) and isinstance(table.get("model"), dict):
-        return table | {"model": defaults | table["model"]}
-    return table
-
-
-def estimator_from(table: Any) -> Estimator:
-    """A preset with overrides, or stage by stage."""
-    table = model_table(table, {"kind": "equation"})
+        table = table | {"model": {"kind": "equation", **model_defaults, **table["model"]}}
     with located("estimator"):
         if not (isinstance(table, dict) and "preset" in table):
             slots = (field.name for field in dataclasses.fields(Estimator))

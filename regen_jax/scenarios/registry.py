@@ -26,7 +26,7 @@ NOISES: Kinds = {
 }
 SCHEDULES: Kinds = {"feedback": generator.Feedback, "matched": generator.Matched}
 
-# By the key that holds them.
+# The kinds of stage that each key of an [estimator] table may hold.
 STAGES: dict[str, Kinds] = {
     "model": {"equation": Equation},
     "drem": {"drem": drem.Drem, "elimination": drem.Elimination},
@@ -60,4 +60,5 @@ STAGES: dict[str, Kinds] = {
     },
     "restart": {"restarts": Restarts},
 }
+# The keys that take one of the `SCHEDULES`, as well as a signal.
 SCHEDULED_KEYS = ("alpha", "u1", "u2", "u3", "gain1", "gain2")

@@ -15,9 +15,9 @@ from ..drivers.studies.family import Family
 from ..estimator import Estimator
 from .bundled import bundled_scenarios
 from .documents import check_keys, located, parse, read_text
-from .estimator_tables import design_from, estimator_from, model_table
+from .estimator_tables import design_from, estimator_from
+from .families import Draws, TableProblems
 from .plants import TablePlants
-from .problems import TableFamily
 
 _SOLVERS = ("default", "sampled", "euler", "heun", "tsit5", "dopri5", "dopri8", "kvaerno5")
 
@@ -25,11 +25,7 @@ Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 BatchSize = Annotated[int, pydantic.Field(ge=1, le=MAX_BATCH)]
 
 
-class _Table(pydantic.BaseModel, strict=True, frozen=True):
-    pass
-
-
-class _RunTable(_Table, frozen=True):
+class _RunTable(pydantic.BaseModel, strict=True):
     t1: Positive
     dt: Positive | None = None
     solver: Literal[*_SOLVERS] = "default"  # pyright: ignore[reportInvalidTypeForm]
@@ -37,8 +33,8 @@ class _RunTable(_Table, frozen=True):
     seed: Annotated[int, pydantic.Field(ge=0, lt=2**32)] = 0
 
 
-class _TuneTable(_Table, frozen=True):
-    """What is left out keeps the default of `tune`."""
+class _TuneTable(pydantic.BaseModel, strict=True):
+    """The [tune] table. What it leaves out keeps the default of `tune`."""
 
     steps: Annotated[int, pydantic.Field(ge=0, le=MAX_TUNING_STEPS)] | None = None
     loss: Literal["final", "integrated", "quantile", "cost"] | None = None
@@ -50,7 +46,9 @@ class _TuneTable(_Table, frozen=True):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
-    """Run it with `monte_carlo(s.estimator, s.family, runs=s.runs, key=s.seed, **s.run_options)`.
+    """The contents of a scenario file.
+
+    Run it with `monte_carlo(s.estimator, s.family, runs=s.runs, key=s.seed, **s.run_options)`.
 
     Attributes:
         run_options: t1, dt and solver, for `simulate`, `monte_carlo` and `tune`.
@@ -99,19 +97,16 @@ def load_scenario(source: FilePath) -> Scenario:
     text = read_text(path)
     document = parse(text, str(source))
     with located(str(source)):
-        for name in ("run", "plant" if "plant" in document else "problem"):
-            if name not in document:
-                other = " or [plant]" * (name == "problem")
-                raise InputError(
-                    f"there is no [{name}] table{other}; `regen-jax example` shows some"
-                )
+        if "run" not in document or not document.keys() & {"problem", "plant"}:
+            missing = "[problem] table or [plant]" if "run" in document else "[run] table"
+            raise InputError(f"there is no {missing}; `regen-jax example` shows some")
         run = _validated(_RunTable, document["run"], "run")
         options = {"t1": run.t1, "dt": run.dt, "solver": _solver(run.solver)}
         with located("run"):
             checked_settings(**options)
         tuning = _validated(_TuneTable, document.get("tune", {}), "tune")
         design = design_from(document)
-        estimator, family = _estimator_and_family(document, design, path.parent)
+        estimator, family = _estimator_and_family(document, Draws(path.parent, design or {}))
     tune_options = tuning.model_dump(exclude_none=True) | ({"design": design} if design else {})
     settings = run.runs, run.seed, options, tune_options
     return Scenario(path.stem, estimator, family, *settings, text, design or None)
@@ -125,23 +120,16 @@ def _solver(name: str) -> Solver:
     return getattr(diffrax, name.capitalize())()
 
 
-def _estimator_and_family(
-    document: dict[str, Any], design: dict[str, Any] | None, folder: Path
-) -> tuple[Estimator, Family]:
+def _estimator_and_family(document: dict[str, Any], draws: Draws) -> tuple[Estimator, Family]:
     table = document.get("estimator", {"preset": "robust"})
     if "plant" not in document:
-        return estimator_from(table), TableFamily(document["problem"], design, folder)
+        return estimator_from(table), TableProblems(document["problem"], draws)
     if "problem" in document:
         raise InputError("give a [problem] table or a [plant] table, not both")
-    plants = TablePlants(document["plant"], design, folder)
-    if (
-        isinstance(table, dict)
-        and "model" in table
-        and "preset" not in table
-        and "law" not in table
-    ):
+    plants = TablePlants(document["plant"], draws)
+    if isinstance(table, dict) and "model" in table and "law" not in table:
         table = {"preset": "robust", **table}
-    estimator = estimator_from(model_table(table, plants.model_defaults()))
+    estimator = estimator_from(table, **plants.model_defaults())
     if estimator.model is None or estimator.model.bandwidth is None:
         raise InputError(
             "a [plant] needs the bandwidth of its filter, in rad/s, as in [estimator] with "
@@ -151,7 +139,7 @@ def _estimator_and_family(
     return estimator, plants
 
 
-Model = TypeVar("Model", bound=_Table)
+Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 
 def _validated(model: type[Model], table: Any, name: str) -> Model:

@@ -18,7 +18,7 @@ Special = Callable[[dict[str, Any], str], Any]
 
 
 def build(value: Any, path: str, special: Special | None = None, more: tuple[str, ...] = ()) -> Any:
-    """The object that a value stands for. `more` names the kinds that `special` knows."""
+    """Build the signal or stage that a TOML value stands for. `more` lists `special`'s kinds."""
     if isinstance(value, list):
         return [build(item, f"{path}[{i}]", special, more) for i, item in enumerate(value)]
     if not isinstance(value, dict):
@@ -56,7 +56,7 @@ def _check_arguments(kind: type, table: dict[str, Any]) -> None:
 
 
 def describe(value: Any, key: str) -> Any:
-    """The inverse of `build`, with every field spelled out so that no default matters."""
+    """The TOML value for a signal or stage. Every field is written, so no default matters."""
     if isinstance(value, tuple):
         return [describe(item, key) for item in value]
     if eqx.is_array(value):

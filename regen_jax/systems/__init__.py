@@ -1,4 +1,4 @@
-"""What is simulated: a plant, and the equations that it is made from.
+"""What is simulated.
 
-Start with `plant`.
+Start with `plant`, which holds a system as Python functions. `system` makes one from equations.
 """

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import regen_jax as rj
-from regen_jax.equations.algebra import Symbol
+from regen_jax.equations.algebra import Symbol, evaluator
+from regen_jax.equations.expansion import expanded
+from regen_jax.equations.syntax import Text
 from regen_jax.models.form import form_of
-from regen_jax.systems.solving import formula
 
 
 def marked(message):
@@ -138,5 +139,6 @@ EXPRESSIONS = st.recursive(
 @given(EXPRESSIONS)
 def test_multiplying_out_keeps_the_value(expression):
     values = {Symbol("x"): np.float64(-0.7), Symbol("y"): np.float64(1.3)}
-    found = formula(expression[0], values)(values)
+    text = Text(expression[0])
+    found = evaluator(values)(expanded(text, text.formula()))
     assert found == pytest.approx(expression[1](-0.7, 1.3), rel=1e-9, abs=1e-9)

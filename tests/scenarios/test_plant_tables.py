@@ -50,6 +50,13 @@ def test_a_design_keeps_its_shape_and_reaches_the_model(tmp_path):
         scenario.family(jax.random.key(0), {"gain": [5.0, 6.0]})
 
 
+def test_a_state_whose_name_needs_backticks_is_measured_by_default(tmp_path):
+    text = rj.load_scenario("second-order").text.replace("noise.y", 'noise."y (m)"')
+    text = text.replace("y'' + a1*y' + a0*y", "`y (m)`'' + a1*`y (m)`' + a0*`y (m)`")
+    plant = loaded(tmp_path, text).family(jax.random.key(0))
+    assert plant.measure(0.0, jnp.array([3.0, 4.0])) == {"y (m)": 3.0}
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
