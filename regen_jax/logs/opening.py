@@ -1,4 +1,4 @@
-"""The form of a pipe's table, judged from as few of its first lines as will do."""
+"""Where a pipe's table starts and what its columns are, judged from as few lines as will do."""
 
 import itertools
 from collections import deque
@@ -14,11 +14,11 @@ from .formats.json_records import opens_json
 from .formats.named_cells import Syntax, find_syntax
 from .table.columns import Header
 from .table.dialect import Dialect
-from .table.layout import SAMPLE_ROWS, Layout, numbers_channels
+from .table.layout import SAMPLE_ROWS, Layout, may_be_channel_numbers
 from .table.log import Log
 from .table.options import Options
 from .table.prefix import prefixed_header, split_prefix
-from .table.records import MisshapenRowError, Record, RecordFilter
+from .table.records import MisshapenRowError, NumberedRow, RecordFilter
 from .table.shape import find_shape
 from .table.sniffing import declared_separator, sniff
 from .table.storage import Rows
@@ -26,19 +26,20 @@ from .table.storage import Rows
 _WINDOW_LINES = 50
 _RECORDS_THAT_SETTLE = 20  # more than a small table in a preamble has
 _LINES_FOR_A_NAME = 200  # how long a name that has not come is waited for
+_WHOLE_JSON_ONLY = "JSON is read row by row only with one record a line; fit it as a whole"
 
 _Line = tuple[int, str]
 _Wanted = Sequence[str | int]
 
 
-class Table(NamedTuple):
+class OpenTable(NamedTuple):
     header: Header
-    records: Iterator[Record]
-    points_are_usual: bool = True
+    records: Iterator[NumberedRow]
+    points_are_usual: bool = True  # as in `Options`
 
 
-def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -> Table:
-    """Read until a table has plainly begun. Its records start with those that were read."""
+def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -> OpenTable:
+    """Read until a table with the wanted columns has begun. No row that was read is lost."""
     window: deque[_Line] = deque(maxlen=_WINDOW_LINES)
     for line, text in itertools.islice(lines, SAMPLE_ROWS):
         if line == 1:
@@ -51,28 +52,29 @@ def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -
         if syntax := find_syntax([text for _, text in window], separator):
             if _names_have_come(syntax, window, wanted):
                 return _named_table(syntax, list(window), lines, wanted)
-        elif (found := sniff(_bare(window), separator)) and _has_begun(*found, window, wanted):
+        elif (found := sniff(_unprefixed(window), separator)) and _has_begun(
+            *found, window, wanted
+        ):
             break
     else:
         if syntax := find_syntax([text for _, text in window], separator):
             return _named_table(syntax, list(window), lines, wanted)
-        found = sniff(_bare(window), separator)
+        found = sniff(_unprefixed(window), separator)
         if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
             raise InputError("rows that open with text need a header row when read from a pipe")
     if found is None:
-        raise InputError(
-            f"no rows of numbers came; if there were some, give {argument('separator')}"
-        )
+        advice = f"give {argument('separator')} or {argument('encoding')}"
+        raise InputError(f"no rows of numbers came; if there were some, {advice}")
     dialect, layout = found
     first = list(window)[layout.start :]
     header = _header(layout, first)
-    if any(map(header.absence, wanted)):
+    if any(map(header.lacks, wanted)):
         _refuse_long_form(header, list(_records(dialect, layout, first, header)), wanted)
     records = _records(dialect, layout, itertools.chain(first, lines), header)
-    return Table(header, records, dialect.separator != ";")
+    return OpenTable(header, records, dialect.separator != ";")
 
 
-def _bare(lines: Iterable[_Line]) -> list[str]:
+def _unprefixed(lines: Iterable[_Line]) -> list[str]:
     return [split_prefix(text)[1] for _, text in lines]
 
 
@@ -82,14 +84,17 @@ def _header(layout: Layout, records: Sequence[_Line]) -> Header:
 
 
 def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted: _Wanted) -> bool:
+    """Whether the latest line is a row of the main table, and not one of the settings above it."""
     lines = list(window)[layout.start :]
-    records = list(map(dialect.split, _bare(lines)))
+    records = list(map(dialect.split, _unprefixed(lines)))
     may_be_settings = not layout.header.is_named and kind_of(records[-1][0]) is Kind.LABEL
     typical = list(map(layout.shape.is_typical, records))
     # A row of another shape may be the first of the real table, after many settings.
     if not may_be_settings and typical[-1] and sum(typical) >= _RECORDS_THAT_SETTLE:
         return True
-    may_be_names = not layout.header.is_named and len(records) == 1 and numbers_channels(records[0])
+    may_be_names = (
+        not layout.header.is_named and len(records) == 1 and may_be_channel_numbers(records[0])
+    )
     if may_be_names or find_shape(records[-1:]) != layout.shape:
         return False
     try:
@@ -104,13 +109,15 @@ def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted
 
 
 def _has_a_name(wanted: _Wanted) -> bool:
+    """Whether any column is asked for by its name, and not by its number."""
     return any(not str(column).strip().isdecimal() for column in wanted)
 
 
 def _records(
     dialect: Dialect, layout: Layout, lines: Iterable[_Line], header: Header
-) -> Iterator[Record]:
-    record_filter = RecordFilter(layout, dialect, keeps_strays=False)
+) -> Iterator[NumberedRow]:
+    """The table's records, with a serial monitor's time as the first cell if there is one."""
+    record_filter = RecordFilter(layout, dialect.is_whitespace, keeps_strays=False)
     stamps: dict[int, str] = {}  # of the lines that the filter may be holding back
     has_prefix = header.numbering_note is not None
     for line, text in lines:
@@ -125,54 +132,53 @@ def _records(
 
 
 def _named_header(syntax: Syntax, lines: Iterable[_Line]) -> tuple[list[str], Header]:
-    keys = (key for _, cells in syntax.rows(lines, mends=True) for key in cells)
-    return syntax.head(list(dict.fromkeys(keys)))
+    keys = (key for _, cells in syntax.rows(lines, tolerant=True) for key in cells)
+    return syntax.header(list(dict.fromkeys(keys)))
 
 
 def _names_have_come(syntax: Syntax, window: Sequence[_Line], wanted: _Wanted) -> bool:
-    """One line of JSON may be a table's settings, and so may a few pairs."""
-    rows = list(syntax.rows(window, mends=True))
+    """Whether the lines of pairs or JSON are the log itself, and not settings above a table."""
+    rows = list(syntax.rows(window, tolerant=True))
     if len(rows) >= _RECORDS_THAT_SETTLE or len(window) == _WINDOW_LINES:
         return True
     _, header = _named_header(syntax, window)
-    return len(wanted) > 1 and _has_a_name(wanted) and not any(map(header.absence, wanted))
+    return len(wanted) > 1 and _has_a_name(wanted) and not any(map(header.lacks, wanted))
 
 
 def _named_table(
     syntax: Syntax, first: list[_Line], lines: Iterator[_Line], wanted: _Wanted
-) -> Table:
-    def records(lines: Iterable[_Line]) -> Iterator[Record]:
-        for line, cells in syntax.rows(lines, mends=True):
+) -> OpenTable:
+    """The table of lines that name their cells. It reads on until the wanted names have come."""
+
+    def records(lines: Iterable[_Line]) -> Iterator[NumberedRow]:
+        for line, cells in syntax.rows(lines, tolerant=True):
             yield line, [cells.get(key, "") for key in keys]
 
     keys, header = _named_header(syntax, first)
-    while any(map(header.absence, wanted)):
+    while any(map(header.lacks, wanted)):
         if len(first) >= _LINES_FOR_A_NAME or not (line := next(lines, None)):
             _refuse_long_form(header, list(records(first)), wanted)
             break
         first.append(line)
         keys, header = _named_header(syntax, first)
-    if not keys or (len(first) == 1 and any(map(header.absence, wanted))):
-        raise _whole_json_only()
-    return Table(header, records(itertools.chain(first, lines)))
+    if not keys or (len(first) == 1 and any(map(header.lacks, wanted))):
+        raise InputError(_WHOLE_JSON_ONLY)
+    return OpenTable(header, records(itertools.chain(first, lines)))
 
 
 def _refuse_json_document(window: Sequence[_Line]) -> None:
-    """An indented object may be a table's settings, until it shows an array or a second object."""
+    """Refuse JSON that spans lines. One indented object passes, as it may be a table's settings."""
     first, last = window[0][1].strip(), window[-1][1].strip()
     is_array = len(window) == 1 and first.startswith("[") and opens_json(first)
     if is_array or (first == "{" and len(window) > 1 and (last == "{" or last.endswith("["))):
-        raise _whole_json_only()
+        raise InputError(_WHOLE_JSON_ONLY)
 
 
-def _whole_json_only() -> InputError:
-    return InputError("JSON is read row by row only with one record a line; fit it as a whole")
-
-
-def _refuse_long_form(header: Header, records: Sequence[Record], wanted: _Wanted) -> None:
+def _refuse_long_form(header: Header, records: Sequence[NumberedRow], wanted: _Wanted) -> None:
     lines = np.array([line for line, _ in records], dtype=np.int64)
     if Log(header, Rows([cells for _, cells in records]), lines, Options()).signals():
         raise InputError(
-            f"{next(filter(None, map(header.absence, wanted)))}. A log in long form, with a "
-            "name, a value and a time in each row, cannot be read row by row; fit it as a whole"
+            f"{header.describe_missing(next(filter(header.lacks, wanted)))}. A log in long form, "
+            "with a name, a value and a time in each row, cannot be read row by row; fit it as a "
+            "whole"
         )

@@ -1,12 +1,11 @@
 """Opens a log, and tells its format from its content."""
 
+import contextlib
 import io
 import os
 import sys
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
 from ..core.arguments import argument
 from ..core.errors import InputError
@@ -15,7 +14,7 @@ from .formats.parquet import read_parquet
 from .formats.text import read_text
 from .formats.workbook import read_workbook
 from .table.log import Log
-from .table.options import MAX_BYTES, Options, check_unpacked_size
+from .table.options import MAX_BYTES, Options, check_unpacked_size, reporting_damage
 
 _CHUNK_BYTES = 2**24
 _FORMATS_NOT_READ = {
@@ -77,23 +76,17 @@ def read_log(
 
 
 def _read_bytes(path: str) -> bytes:
+    data = io.BytesIO()
     try:
-        if path == "-":
-            return _read_to_limit(sys.stdin.buffer)
-        with open(path, "rb") as file:
-            _check_length(os.fstat(file.fileno()).st_size)
-            return _read_to_limit(file)
+        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            _check_length(0 if path == "-" else os.path.getsize(path))
+            while chunk := file.read(_CHUNK_BYTES):  # a pipe does not tell its length
+                data.write(chunk)
+                _check_length(data.tell())
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-
-
-def _read_to_limit(file: BinaryIO) -> bytes:
-    data = io.BytesIO()
-    while chunk := file.read(_CHUNK_BYTES):
-        data.write(chunk)
-        _check_length(data.tell())
     return data.getvalue()
 
 
@@ -103,22 +96,27 @@ def _check_length(length: int) -> None:
 
 
 def _parse(data: bytes, suffix: str, options: Options) -> Log:
+    """Hand the file to the reader that its first bytes call for."""
     if not data or data.isspace():
         raise InputError("it is empty")
     for signature, advice in _FORMATS_NOT_READ.items():
         if data.startswith(signature):
             raise InputError(f"this is {advice}")
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _guarded(_read_archive, data, options, ".xlsx or .npz")
+        with reporting_damage(".xlsx or .npz"):
+            return _read_archive(data, options)
     if options.sheet is not None:
         raise InputError(f"{argument('sheet')} applies only to .xlsx workbooks")
     if data.startswith(b"\x93NUMPY"):
-        return _guarded(read_npy, data, options, ".npy")
+        with reporting_damage(".npy"):
+            return read_npy(data, options)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:64]):
-        return _guarded(read_parquet, data, options, "Parquet")
+        with reporting_damage("Parquet"):
+            return read_parquet(data, options)
     # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
     if b"MAT-file" in data[:20] or (suffix == ".mat" and b"\0" in data[:4]):
-        return _guarded(read_mat, data, options, ".mat")
+        with reporting_damage(".mat"):
+            return read_mat(data, options)
     return read_text(data, options)
 
 
@@ -131,14 +129,3 @@ def _read_archive(data: bytes, options: Options) -> Log:
     if all(member.filename.endswith(".npy") for member in members):
         return read_npz(data, options)
     raise InputError("this archive is neither .xlsx nor .npz; unpack it, or save the table as CSV")
-
-
-def _guarded(
-    read: Callable[[bytes, Options], Log], data: bytes, options: Options, kind: str
-) -> Log:
-    try:
-        return read(data, options)
-    except InputError:
-        raise
-    except Exception as error:  # on a damaged file, these libraries raise nearly anything
-        raise InputError(f"this {kind} file is damaged or cannot be read ({error})") from None

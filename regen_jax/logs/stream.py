@@ -1,22 +1,17 @@
 """Rows from a pipe, each as soon as its line has come."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.errors import InputError
-from .cells.kinds import Kind, kind_of
-from .cells.numerals import NumberReader, evident_mark
-from .cells.stamps import parse_stamp
-from .cells.timeline import Timeline
-from .cells.times import ToSeconds
-from .opening import Table, open_table
-from .table.columns import Header
-from .table.decoding import decode_lines
+from .cells.numerals import evident_mark
+from .opening import open_table
+from .table.conversion import TimeReader
+from .table.lines import decode_lines
 from .table.options import Options
 
 _CHUNK_BYTES = 2**16
@@ -25,6 +20,8 @@ _BINARY_SIGNATURES = (b"PAR1\x15", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5.0 MAT
 
 @dataclass(frozen=True, eq=False)
 class StreamRow:
+    """The chosen columns of one row."""
+
     line: int
     time: float | None  # in seconds; None if the table has no times, NaN if unreadable
     values: NDArray[np.float64]  # in the order asked for, NaN for bad cells
@@ -53,15 +50,31 @@ def stream_rows(
     options = Options(encoding, separator, decimal, day_first=day_first)
     lines = enumerate(decode_lines(_chunks(binary_file), encoding), start=1)
     wanted = [*(() if callable(columns) else columns), *(() if time is None else [time])]
-    table = open_table(lines, wanted, separator)
-    chosen = columns(table.header.names) if callable(columns) else columns
-    converter = _RowConverter(table, chosen, time, options)
-    for line, cells in table.records:
-        yield converter.convert(line, cells)
+    header, records, points_are_usual = open_table(lines, wanted, separator)
+    options = replace(options, points_are_usual=points_are_usual)
+
+    chosen = columns(header.names) if callable(columns) else columns
+    names, notes = header.distinct_names(chosen), header.notes_on(chosen)
+    indices, readers = list(map(header.index, chosen)), [options.number_reader() for _ in chosen]
+    time_index = header.time_index if time is None else header.index(time)
+    time_reader = TimeReader(header, time_index or 0, options)
+    mark = decimal
+    for count, (line, cells) in enumerate(records):
+        if mark is None and (mark := evident_mark(cells)):
+            for reader in (*readers, time_reader.numbers):
+                reader.presumed = mark
+        values = np.array([r.read(cells[i], line) for r, i in zip(readers, indices, strict=True)])
+        seconds, note, origin, step = None, None, 0.0, None
+        if time_index is not None:
+            times = time_reader.read([cells[time_index]], [line])
+            seconds, note, origin = float(times.seconds[0]), times.note, times.origin
+        elif sampling := header.sampling:
+            seconds, note, step = float(sampling.seconds(count)), sampling.note, sampling.numerator
+        yield StreamRow(line, seconds, values, names, note, origin, step, notes)
 
 
 def _chunks(file: BinaryIO) -> Iterator[bytes]:
-    # `read` would wait until it had a whole chunk.
+    """The bytes of a pipe as they come. `read` would wait until it had a whole chunk."""
     read = getattr(file, "read1", file.readline)
     try:
         chunk = read(_CHUNK_BYTES)
@@ -74,70 +87,3 @@ def _chunks(file: BinaryIO) -> Iterator[bytes]:
         raise  # only writing gives this, so it is the caller's
     except OSError as error:
         raise InputError(f"the stream cannot be read: {error.strerror or error}") from None
-
-
-class _RowConverter:
-    def __init__(
-        self, table: Table, columns: Sequence[str | int], time: str | int | None, options: Options
-    ) -> None:
-        header = table.header
-        self._indices = [header.index(column) for column in columns]
-        self._names = tuple(map(header.name, columns))
-        self._notes = header.notes_on(columns)
-        self._presumed = options.decimal
-        self._readers = [
-            NumberReader(options.decimal, None, table.points_are_usual) for _ in header.names
-        ]
-        index = header.time_index if time is None else header.index(time)
-        self._times = None if index is None else _TimeColumn(header, index, options)
-        self._clock, self._count = header.clock, 0
-
-    def convert(self, line: int, cells: list[str]) -> StreamRow:
-        if self._presumed is None and (mark := evident_mark(cells)):
-            self._presumed = mark
-            for reader in self._readers:
-                reader.presumed = mark
-        values = np.array([self._readers[i].read(cells[i], line) for i in self._indices], float)
-        seconds, note, origin, step = None, None, 0.0, None
-        if times := self._times:
-            seconds = times.read(cells[times.index], line, self._readers[times.index])
-            note, origin = times.note, times.origin
-        elif clock := self._clock:
-            seconds, self._count = float(clock.at(np.array(self._count))), self._count + 1
-            note, step = clock.note(), clock.step
-        return StreamRow(line, seconds, values, self._names, note, origin, step, self._notes)
-
-
-class _TimeColumn:
-    """The first times settle whether they are numbers or stamps, and the note on numbers."""
-
-    def __init__(self, header: Header, index: int, options: Options) -> None:
-        self.index, self._header = index, header
-        self.note: str | None = None
-        self.origin = math.nan
-        self._timeline = Timeline(header.names[index], header.units[index], options.day_first)
-        self._has_stamps = False
-        self._to_seconds: ToSeconds | None = None
-        self._first_numbers: list[float] = []
-
-    def read(self, cell: str, line: int, numbers: NumberReader) -> float:
-        if self._has_stamps or (self._to_seconds is None and kind_of(cell) is Kind.STAMP):
-            seconds = self._timeline.read(cell, parse_stamp(cell), line)
-            self._has_stamps = True
-            self.note, self.origin = self._timeline.note, self._timeline.origin
-            return seconds
-        value = np.array([numbers.read(cell, line)])
-        if len(self._first_numbers) < 2 and np.isfinite(value[0]):
-            self._settle_scale(float(value[0]), line)
-        return float(self._to_seconds(value)[0]) if self._to_seconds else math.nan
-
-    def _settle_scale(self, number: float, line: int) -> None:
-        self._first_numbers.append(number)
-        to_seconds, self.note = self._header.time_scale(self.index, np.array(self._first_numbers))
-        clock = self._header.clock
-        if clock and self._to_seconds == clock.at != to_seconds:
-            raise InputError(
-                f"line {line}: column {self._header.names[self.index]!r} seemed to count the "
-                "samples, but does not go by ones; if it holds seconds, add (s) to its name"
-            )
-        self._to_seconds, self.origin = to_seconds, 0.0

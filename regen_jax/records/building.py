@@ -54,7 +54,7 @@ def make_record(
     if trial is None:
         advice = f". If the log holds several experiments, give their column ({argument('trial')})"
         return Record.of(
-            names, _fitted_rows(table, names, start, stop, describe_row, advice), timed, dt, origin
+            names, _rows_to_fit(table, names, start, stop, describe_row, advice), timed, dt, origin
         )
 
     trials = []
@@ -62,7 +62,7 @@ def make_record(
         own = table[chosen]
         own[:, 0] = clock[: len(own)] if times is None else own[:, 0]
         try:
-            own = _fitted_rows(
+            own = _rows_to_fit(
                 own, names, start, stop, lambda row, at=chosen: describe_row(at[row])
             )
         except InputError as error:
@@ -71,7 +71,7 @@ def make_record(
     return joined(trials)
 
 
-def _fitted_rows(
+def _rows_to_fit(
     table: Float[np.ndarray, "rows 2+inputs"],
     names: Sequence[str],
     start: float | None,
@@ -79,7 +79,7 @@ def _fitted_rows(
     describe_row: Callable[[int], str],
     advice: str = "",
 ) -> Float[np.ndarray, "kept 2+inputs"]:
-    """Of one experiment. `advice` is for a time that goes backwards."""
+    """One experiment's checked rows from start to stop. `advice` is for a backward time."""
     window = _window(table[:, 0], start, stop)
     for column in table.T[2:]:  # an input that is written on change still holds at the start
         given = np.flatnonzero(np.isfinite(column[: window.start + 1]))
@@ -94,7 +94,7 @@ def _fitted_rows(
 
 
 def joined(named: Sequence[tuple[str, Record]]) -> Record:
-    """Separate experiments as one record, each a step after the one before."""
+    """Named experiments as one record, in which each starts one step after the last has ended."""
     first = named[0][1]
     if len(named) == 1:
         return first
@@ -184,6 +184,7 @@ def check_positive(name: str, value: object) -> None:
 
 
 def _window(times: Float[np.ndarray, " rows"], start: float | None, stop: float | None) -> slice:
+    """The rows from the first to the last whose time is from start to stop."""
     known = times[np.isfinite(times)]
     if (start is None and stop is None) or not known.size:
         return slice(0, len(times))

@@ -1,89 +1,80 @@
-"""From a DataFrame, or a mapping of arrays, to a record."""
+"""A DataFrame, or a mapping of arrays, as a table that a record can be made from."""
 
-import datetime
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..core.clock import in_seconds
+from ..core.clock import in_seconds, seconds_since
 from ..core.errors import InputError
 from ..core.numerics import unmasked
-from ..core.time_units import TimeUnit, clock_note
-from .building import make_record
-from .columns import check_aligned, check_clock, check_digits
-from .record import Record
+from .columns import check_aligned, check_digits, check_time_resolution
+from .sources import Selected
+from .times import Times, time_scale
 
 _NAMES_LISTED = 50
 
 
-def record_from(
-    data: Any,
-    output: Hashable,
-    inputs: Sequence[Hashable],
-    time: Hashable | None,
-    dt: float | None,
-    start: Any,
-    stop: Any,
-    tell: Callable[[str], None],
-    trial: Hashable | None = None,
-) -> Record:
-    """The named columns. With no time and no step, an index of dates or durations is the time."""
-    data = as_columns(data)
-    clock = None if time is None else _column(data, time)
-    if not isinstance(data, pd.DataFrame):
-        used = [name for name in data if name in (output, *inputs, time, trial)]
-        check_aligned(f"the columns {', '.join(map(repr, used))}", map(data.__getitem__, used))
-    index = getattr(data, "index", None)
-    if time is None and dt is None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        clock = index.to_series()
-    times, origin, locate = (None, 0.0, _in_seconds) if clock is None else _seconds(clock, tell)
-    try:
-        start, stop = (None if limit is None else locate(limit) for limit in (start, stop))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"start and stop must be in the time's own form: {error}") from None
-    first, *others = ((str(name), _signal(_column(data, name))) for name in (output, *inputs))
-    check_digits(f"the column {output!r}", _column(data, output).to_numpy(), np.dtype(float))
-    labels = None if trial is None else _labels(_column(data, trial))
-    return make_record(
-        first, others, times=times, dt=dt, origin=origin, start=start, stop=stop, trial=labels
-    )
+class Frame:
+    """Gives the caller's columns the methods of a `sources.Table`."""
 
+    def __init__(self, data: Any) -> None:
+        if not hasattr(data, "keys"):
+            raise InputError(
+                "data must be a DataFrame, a mapping from names to arrays, or for a file "
+                f"read_log(path); not {type(data).__name__}"
+            )
+        self._data: Any = data.to_frame() if isinstance(data, pd.Series) else data
+        self._keys = list(self._data.keys())
+        self._used: dict[Hashable, Any] = {}  # the columns asked for, whose indexes must agree
+        self.names = tuple(key for key in self._keys if isinstance(key, str))
 
-def as_columns(data: Any) -> Any:
-    if not hasattr(data, "keys"):
-        raise InputError(
-            "data must be a DataFrame, a mapping from names to arrays, or for a file "
-            f"read_log(path); not {type(data).__name__}"
-        )
-    return data.to_frame() if isinstance(data, pd.Series) else data
+    def signals(self) -> tuple[str, ...]:
+        return ()
 
+    def select(self, columns: Sequence[Hashable], time: Hashable | None) -> Selected:
+        times = None if time is None else _times(self._column(time))
+        chosen = list(map(self._column, columns))
+        check_digits(f"the column {columns[0]!r}", chosen[0].to_numpy(), np.dtype(float))
+        return Selected(tuple(map(str, columns)), tuple(map(_signal, chosen)), times)
 
-def _column(data: Any, name: Hashable) -> pd.Series:
-    names = list(data.keys())
-    if not isinstance(name, Hashable):
-        raise InputError(f"a column is given by its name, not as {type(name).__name__}")
-    if name not in names:
-        if isinstance(data, pd.DataFrame) and name == data.index.name:
-            return data.index.to_series()
-        listed = ", ".join(map(repr, names[:_NAMES_LISTED])) + ", …" * (len(names) > _NAMES_LISTED)
-        raise InputError(f"there is no column {name!r}; the columns are {listed}")
-    if names.count(name) > 1:
-        raise InputError(f"{names.count(name)} columns are called {name!r}; rename them")
-    values = data[name]
-    try:
-        return values if isinstance(values, pd.Series) else pd.Series(_vector(values), name=name)
-    except (TypeError, ValueError):
-        raise InputError(f"the column {name!r} must be one value a row") from None
+    def clock(self) -> Times | None:
+        """The times of the index, if it holds dates or durations."""
+        index = getattr(self._data, "index", None)
+        is_time = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+        return _times(self._data.index.to_series()) if is_time else None
 
+    def labels(self, column: Hashable) -> np.ndarray:
+        labels = self._column(column)
+        if labels.dtype.kind in "biuf":
+            return _numbers(labels)
+        if labels.isna().to_numpy().any():
+            raise InputError(f"the trial column {column!r} has blank cells")
+        return labels.to_numpy().astype(str)
 
-def _vector(values: Any) -> Any:
-    if isinstance(values, pd.Index):
-        return values
-    array = np.asarray(unmasked(values))
-    return array.reshape(len(array))  # refuses all but a vector or a single column
+    def _column(self, name: Hashable) -> pd.Series:
+        data, keys = self._data, self._keys
+        if not isinstance(name, Hashable):
+            raise InputError(f"a column is given by its name, not as {type(name).__name__}")
+        if name not in keys:
+            if isinstance(data, pd.DataFrame) and name == data.index.name:
+                return data.index.to_series()
+            shown = ", ".join(map(repr, keys[:_NAMES_LISTED]))
+            more = ", …" if len(keys) > _NAMES_LISTED else ""
+            raise InputError(f"there is no column {name!r}; the columns are {shown}{more}")
+        if keys.count(name) > 1:
+            raise InputError(f"{keys.count(name)} columns are called {name!r}; rename them")
+        values = self._used[name] = data[name]
+        check_aligned(f"the columns {', '.join(map(repr, self._used))}", self._used.values())
+        if isinstance(values, pd.Series | pd.Index):
+            return pd.Series(values, name=name)
+        try:
+            array = np.asarray(unmasked(values))
+            return pd.Series(array.reshape(len(array)), name=name)  # a vector or a single column
+        except (TypeError, ValueError):
+            raise InputError(f"the column {name!r} must be one value a row") from None
 
 
 def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
@@ -94,15 +85,8 @@ def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _labels(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "biuf":
-        return _numbers(column)
-    if column.isna().to_numpy().any():
-        raise InputError(f"the trial column {column.name!r} has blank cells")
-    return column.to_numpy().astype(str)
-
-
 def _signal(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """The column as floats. One that holds only text is refused."""
     numbers = _numbers(column)
     if np.isnan(numbers).all() and len(given := column.dropna()):
         raise InputError(
@@ -112,58 +96,45 @@ def _signal(column: pd.Series) -> Float[np.ndarray, " rows"]:
     return numbers
 
 
-def _seconds(
-    column: pd.Series, tell: Callable[[str], None]
-) -> tuple[Float[np.ndarray, " rows"], float, Callable[[Any], float]]:
-    """The times in seconds, their origin, and what puts a start or a stop on the same scale."""
-    second = pd.Timedelta(seconds=1)
+def _times(column: pd.Series) -> Times:
+    """A column of numbers, durations, dates or periods in seconds."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
     if pd.api.types.infer_dtype(column) in ("datetime", "date"):
-        column = pd.to_datetime(column, utc=column.dtype == object and _has_zone(column))
+        has_zone = column.dtype == object and any(getattr(x, "tzinfo", None) for x in column)
+        column = pd.to_datetime(column, utc=has_zone)
+    if column.dtype.kind == "M":
+        return _times_of_dates(pd.DatetimeIndex(column))
     if column.dtype.kind == "m":
-        return _numbers(column / second), 0.0, lambda limit: _duration(limit) / second
-    if column.dtype.kind != "M":
-        numbers = _numbers(column)
-        if len(numbers) and np.isnan(numbers).all():
-            raise InputError(
-                f"the time column {column.name!r} holds no numbers; "
-                "if it holds dates as text, convert it with pandas.to_datetime"
-            )
-        name = str(column.name)
-        check_clock(f"the time column {name!r}", column.to_numpy())
-        unit = TimeUnit.stated_in(name, "")
-        if len(numbers) and (note := clock_note(numbers, name, "")):
-            tell(note)
+        seconds = in_seconds(pd.TimedeltaIndex(column).to_numpy())
+        return Times(seconds, None, lambda limit: in_seconds(pd.Timedelta(_not_a_number(limit))))
+    numbers = _numbers(column)
+    if len(numbers) and np.isnan(numbers).all():
+        raise InputError(
+            f"the time column {column.name!r} holds no numbers; "
+            "if it holds dates as text, convert it with pandas.to_datetime"
+        )
+    check_time_resolution(f"the time column {column.name!r}", column.to_numpy())
+    return time_scale(numbers, str(column.name)).times(numbers)
 
-        def scaled(limit: Any) -> float:
-            if isinstance(limit, datetime.timedelta | np.timedelta64):
-                return _in_seconds(limit)
-            return float(unit.to_seconds(np.array(float(limit))))
 
-        return unit.to_seconds(numbers), 0.0, scaled
-    origin: Any = column.min()
+def _times_of_dates(dates: Any) -> Times:
+    """The seconds since the earliest date. A limit with no zone is in that of the dates."""
+    origin = dates.min().to_datetime64()
 
     def locate(limit: Any) -> float:
         stamp: Any = pd.Timestamp(_not_a_number(limit))
-        return ((stamp if stamp.tz else stamp.tz_localize(origin.tz)) - origin) / second
+        if stamp.tz and not dates.tz:
+            raise TypeError(f"{limit!r} has a time zone, and the times have none")
+        stamp = stamp if stamp.tz else stamp.tz_localize(dates.tz)
+        return float(seconds_since(stamp.to_datetime64(), origin))
 
-    since_1970 = np.nan if pd.isna(origin) else origin.timestamp()
-    return _numbers((column - origin) / second), since_1970, locate
-
-
-def _in_seconds(limit: Any) -> float:
-    return float(in_seconds(limit))
-
-
-def _has_zone(column: pd.Series) -> bool:
-    return any(getattr(stamp, "tzinfo", None) for stamp in column)
-
-
-def _duration(limit: Any) -> Any:
-    return pd.Timedelta(_not_a_number(limit))
+    seconds = seconds_since((dates.tz_convert(None) if dates.tz else dates).to_numpy(), origin)
+    return Times(seconds, None, locate, float(seconds_since(origin)))
 
 
 def _not_a_number(limit: Any) -> Any:
-    """pandas would take a bare number for nanoseconds."""
+    """Refuse a bare number as a date or a duration, since pandas would take it for nanoseconds."""
     if isinstance(limit, int | float | np.floating) or np.asarray(limit).dtype.kind == "i":
         raise TypeError(f"{limit!r} is a number, and the times are not")
     return limit

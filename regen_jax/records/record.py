@@ -18,7 +18,7 @@ SHARED_LENGTHS = (256, 1024, 4096, 16384)
 class Trial(NamedTuple):
     name: str
     shift: float
-    """What was added to its times, to put it after the trial before it."""
+    """What was added to the trial's times, to put it after the trial before it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,9 @@ class Record:
     origin: float = 0.0
     """The date from which the times count, in seconds since 1970. NaN for clock times."""
     trials: tuple[Trial, ...] = ()
-    """The separate experiments that it joins, if there are several."""
+    """The separate experiments that the record joins, if there are several."""
     trial: Int[np.ndarray, " rows"] | None = None
-    """Which of them each row belongs to."""
+    """The index of the trial that each row belongs to."""
     written: Bool[np.ndarray, "rows inputs"] | None = None
     """Where the log gave each input, if the other rows were filled with the value before."""
 
@@ -52,7 +52,7 @@ class Record:
         dt: float | None,
         origin: float,
     ) -> "Record":
-        """From the output's and the inputs' names, and rows in the form of `table()`."""
+        """A record from the output's and the inputs' names, and rows in the form of `table()`."""
         columns = table[:, 1], table[:, 2:], table[:, 0]
         return cls(names[0], tuple(names[1:]), *columns, timed, dt and float(dt), origin)
 
@@ -77,12 +77,13 @@ class Record:
 
     @property
     def own_times(self) -> Float[np.ndarray, " rows"]:
-        """As each trial's log gave them."""
+        """The times as each trial's log gave them, before the trials were joined."""
         if self.trial is None:
             return self.times
         return self.times - np.array([trial.shift for trial in self.trials])[self.trial]
 
     def moment(self, row: int) -> str:
+        """A row's time and trial, as a message names them."""
         time = self.own_times[row]
         where = "" if self.trial is None else f" of {self.trials[self.trial[row]].name}"
         return (f"{time:.10g} s" if self.timed else f"row {time:.0f} (from 0)") + where
@@ -102,7 +103,7 @@ class Record:
         return np.column_stack([self.times, self.output, self.inputs])
 
     def table_by_trial(self) -> Float[np.ndarray, "rows 2+inputs"]:
-        """The same, but of several trials each has a time that starts again from 0."""
+        """The rows of `table()`, in which each of several trials has a time that starts from 0."""
         table = self.table()
         if self.trial is not None:
             firsts = np.fmin.reduceat(self.times, self.starts)
@@ -118,6 +119,6 @@ class Record:
 
 
 def padded(column: Float[np.ndarray, "rows *rest"]) -> Float[np.ndarray, "more *rest"]:
-    """With rows of NaN, up to one of the shared lengths."""
+    """The column with rows of NaN added, up to the next of `SHARED_LENGTHS`."""
     length = next((length for length in SHARED_LENGTHS if length >= len(column)), len(column))
     return np.concatenate([column, np.full((length - len(column), *column.shape[1:]), np.nan)])

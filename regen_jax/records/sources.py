@@ -1,17 +1,23 @@
-"""From what the caller gave, which may be several tables or logs, to one record."""
+"""From the caller's data, which are one or several logs or DataFrames, to one record."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.arguments import argument
+from ..core.clock import in_seconds
 from ..core.errors import InputError
-from .building import joined
-from .logged import Log, Selection, record_from_log
+from .building import joined, make_record
 from .record import Record
+from .times import Times
 
 
 @dataclass(frozen=True)
-class Clock:
+class RowSelection:
     """The arguments of `identify` that say when each row was taken, and which rows to use."""
 
     time: Any = None
@@ -21,59 +27,110 @@ class Clock:
     trial: Any = None
 
 
+Clock = RowSelection
+
+
+@dataclass(frozen=True, eq=False)
+class Selected:
+    """Some columns of a table, on the same rows."""
+
+    names: tuple[str, ...]
+    values: tuple[NDArray[np.float64], ...]
+    times: Times | None
+    lines: NDArray[np.int64] | None = None  # where each row is in its file
+    notes: tuple[str, ...] = ()  # other than that of the times
+
+    def describe_row(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+
+@runtime_checkable
+class Table(Protocol):
+    """What a record is made from: a `logs.Log`, which describes the methods, or a `Frame`."""
+
+    names: tuple[str, ...]
+
+    def signals(self) -> tuple[str, ...]: ...
+    def select(self, columns: Sequence[Any], time: Any) -> Selected: ...
+    def clock(self) -> Times | None: ...
+    def labels(self, column: Any) -> np.ndarray: ...
+
+
+def record_of(
+    data: Any, columns: Sequence[Any], rows: RowSelection, tell: Callable[[str], None]
+) -> Record:
+    """The record whose output is the first of `columns`. `tell` is given any notes."""
+    tables, named = tables_in(data), []
+    for number, table in enumerate(tables, 1):
+        try:
+            named.append((f"log {number}", _record_of_table(table, columns, rows, tell)))
+        except InputError as error:
+            raise InputError(f"log {number}: {error}" if len(tables) > 1 else str(error)) from None
+    return joined(named)
+
+
 def tables_in(data: Any) -> Sequence[Any]:
+    """`data` as a list of logs, DataFrames or mappings."""
     several = isinstance(data, list | tuple) and all(
-        isinstance(one, Log) or hasattr(one, "keys") for one in data
+        isinstance(one, Table) or hasattr(one, "keys") for one in data
     )
     if several and not data:
         raise InputError("the list of tables is empty")
     return data if several else [data]
 
 
-def names_in(table: Any, wanted: Collection[str] = ()) -> list[str]:
-    """Its columns or, if none of them is `wanted`, also the names in the rows of a long form."""
-    if not isinstance(table, Log):
-        from .frames import as_columns  # pandas is slow to load, and a log needs none
-
-        names = as_columns(table).keys()
-    elif wanted and not set(wanted) & set(table.names):
-        names = (*table.names, *table.signals())
-    else:
-        names = table.names
-    return [name for name in names if isinstance(name, str)]
+def names_in(data: Any, wanted: Collection[str] = ()) -> list[str]:
+    """A table's columns and, if none of them is `wanted`, the signals of a log in long form."""
+    table = _as_table(data)
+    if wanted and not set(wanted) & set(table.names):
+        return [*table.names, *table.signals()]
+    return list(table.names)
 
 
-def record_of(
-    data: Any, columns: Sequence[Any], clock: Clock, tell: Callable[[str], None]
+def _as_table(data: Any) -> Table:
+    if isinstance(data, Table):
+        return data
+    from .frames import Frame  # pandas is slow to import, and a short log needs none
+
+    return Frame(data)
+
+
+def _record_of_table(
+    data: Any, columns: Sequence[Any], rows: RowSelection, tell: Callable[[str], None]
 ) -> Record:
-    """Its output is the first of the columns."""
-    tables, named = tables_in(data), []
-    for number, table in enumerate(tables, 1):
-        try:
-            named.append((f"log {number}", _of_table(table, columns, clock, tell)))
-        except InputError as error:
-            raise InputError(f"log {number}: " * (len(tables) > 1) + str(error)) from None
-    return joined(named)
+    table, given = _as_table(data), [*columns, rows.time, rows.trial]
+    if table is data:  # as on the command line, a log's column named 2 outranks its second column
+        given = [None if column is None else str(column) for column in given]
+    *columns, time, trial = given
+    selected = table.select(columns, time)
+    times = table.clock() if time is None and rows.dt is None else selected.times
+    for note in filter(None, (*selected.notes, times and times.note)):
+        tell(note)
+    output, *inputs = zip(selected.names, selected.values, strict=True)
+    record = make_record(
+        output,
+        inputs,
+        times=times and times.seconds,
+        dt=rows.dt,
+        origin=times.origin if times else 0.0,
+        start=_limit_in_seconds(rows.start, times),
+        stop=_limit_in_seconds(rows.stop, times),
+        trial=None if trial is None else table.labels(trial),
+        describe_row=selected.describe_row,
+    )
+    return dataclasses.replace(record, dt=times.step) if times and times.step else record
 
 
-def _of_table(
-    table: Any, columns: Sequence[Any], clock: Clock, tell: Callable[[str], None]
-) -> Record:
-    if not isinstance(table, Log):
-        from .frames import record_from
-
-        return record_from(
-            table,
-            columns[0],
-            columns[1:],
-            clock.time,
-            clock.dt,
-            clock.start,
-            clock.stop,
-            tell,
-            clock.trial,
-        )
-    given = clock.time, clock.start, clock.stop, clock.trial
-    time, start, stop, trial = (None if value is None else str(value) for value in given)
-    selection = Selection(str(columns[0]), [str(column) for column in columns[1:]], time, clock.dt)
-    return record_from_log(table, selection, start, stop, tell, trial)
+def _limit_in_seconds(limit: Any, times: Times | None) -> float | None:
+    """A start or a stop, on the scale of the record's times."""
+    if limit is None:
+        return None
+    try:
+        return times.locate(limit) if times else float(in_seconds(limit))
+    except (TypeError, ValueError) as error:
+        limits = f"{argument('start')} and {argument('stop')}"
+        if times:
+            raise InputError(f"{limits} must be in the time's own form: {error}") from None
+        raise InputError(
+            f"without {argument('time')}, {limits} are in seconds, not {limit!r}"
+        ) from None

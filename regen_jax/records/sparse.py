@@ -14,7 +14,7 @@ _FEWEST_COMPLETE = 0.02  # of the output's rows; with more, a static model has n
 def with_inputs_held(
     record: Record, tell: Callable[[str], None], dynamic: bool, outputs: Collection[str] = ()
 ) -> Record:
-    """An input that most of the output's rows lack keeps its latest value in them.
+    """Carry an input's latest value across the output's rows, if most of those lack the input.
 
     An input that lacks a value here and there is left alone, as that is a fault of the log.
     `outputs` names inputs of the record that an equation takes for outputs.
@@ -29,10 +29,10 @@ def with_inputs_held(
 
 
 class Holder:
-    """Does the same for a stream, where each row is judged by the rows so far.
+    """Holds sparse inputs as `with_inputs_held` does, in a stream: each row by the rows so far.
 
-    While just half of them lack an input, the output's next row decides, and the row waits for it.
-    That tells a miss in the second row from an input that is written on change.
+    While just half of them lack an input, a row waits for the output's next row to decide. That
+    tells a value that is missing in the second row from an input that is written on change.
     """
 
     def __init__(self, tell: Callable[[str], None]) -> None:
@@ -43,9 +43,10 @@ class Holder:
     def __call__(
         self, record: Record, dynamic: bool, outputs: Collection[str] = (), by_rows: bool = False
     ) -> Record:
-        """The rows that are decided, which may be none.
+        """The rows that no longer wait, with their inputs held. There may be none.
 
-        `by_rows` is for a model that takes a row for a step in time: an input's own rows are none.
+        `by_rows` is for a model that takes each row for one step in time. The rows that only
+        give a sparse input are then dropped.
         """
         if self.waiting is not None:
             record = record.preceded_by(self.waiting.table())
@@ -75,7 +76,7 @@ class Holder:
 
 
 def _counts(record: Record) -> Int[np.ndarray, "rows 2+inputs"]:
-    """1 where a row has the output, where it is complete, and where it has each input too."""
+    """Flags by row: it has the output, it is complete, and it has each input with the output."""
     measured = np.isfinite(record.output)
     given = np.isfinite(record.inputs) & measured[:, None]
     return np.column_stack([measured, record.complete, given]).astype(int)
@@ -96,6 +97,7 @@ def _sparse(
 def _held(
     inputs: Float[np.ndarray, "rows inputs"], earlier: Float[np.ndarray, " inputs"] | float
 ) -> Float[np.ndarray, "rows inputs"]:
+    """The inputs, with each NaN replaced by the latest value, which at first is `earlier`."""
     table = np.vstack([np.broadcast_to(earlier, inputs.shape[1:]), inputs])
     latest = np.maximum.accumulate(np.isfinite(table) * np.arange(len(table))[:, None])
     return np.take_along_axis(table, latest, axis=0)[1:]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..core.archive import FilePath, Format
+from ..core.encoding import encoding_of
 from ..core.errors import InputError
 from ..core.limits import MAX_NESTING, MAX_SCENARIO_BYTES
 
@@ -15,6 +16,7 @@ _KEYS = ("version", "description", "run", "problem", "plant", "design", "estimat
 
 
 def read_text(path: FilePath) -> str:
+    """The file's text, with "\\n" at every line end."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_SCENARIO_BYTES + 1)
@@ -22,21 +24,12 @@ def read_text(path: FilePath) -> str:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
     if len(data) > MAX_SCENARIO_BYTES:
         raise InputError(f"{path} is over {MAX_SCENARIO_BYTES:,} bytes: put long signals in a log")
-    marks = {
-        b"\xff\xfe\0\0": "utf-32",
-        b"\0\0\xfe\xff": "utf-32",
-        b"\xff\xfe": "utf-16",
-        b"\xfe\xff": "utf-16",
-    }
-    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # an older editor's accents, in comments
+    text = data.decode(encoding_of(data)).removeprefix("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse(text: str, source: str) -> dict[str, Any]:
+    """The TOML tables, once the version and the outer keys are checked. `source` names the file."""
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -69,7 +62,7 @@ def check_keys(table: Any, allowed: tuple[str, ...], required: tuple[str, ...] =
 
 @contextlib.contextmanager
 def located(where: str) -> Iterator[None]:
-    """Put the place in front of any message from inside."""
+    """Put `where` in front of the message of any `InputError` that the block raises."""
     try:
         yield
     except InputError as error:

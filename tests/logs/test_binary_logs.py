@@ -6,7 +6,8 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
+from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs.table import options
@@ -112,8 +113,9 @@ def test_another_kind_of_archive(read):
         read(file.getvalue())
 
 
-def sheet_of_times(days, number_format):
+def sheet_of_times(days, number_format, epoch=CALENDAR_WINDOWS_1900):
     book = openpyxl.Workbook()
+    book.epoch = epoch
     book.active.append(["t", "y"])
     for row, day in enumerate(days, start=2):
         book.active.append([day, 1])
@@ -130,11 +132,31 @@ def sheet_of_times(days, number_format):
         (-0.5, "[h]:mm:ss"),
     ],
 )
-def test_a_sheets_times_keep_their_microseconds_and_their_days(read, first, number_format):
-    seconds = np.array([0, 0.00025, 0.0005, 86399.5, 86400, 90000.000125, 70 * 86400])
-    content = sheet_of_times((first + seconds / 86400).tolist(), number_format)
-    resolution = 1.01e-6 if first > 1 else 1e-9  # of a day number saved to 16 digits
-    assert_allclose(read(content).times("t").seconds, seconds, rtol=0, atol=resolution)
+@pytest.mark.parametrize("epoch", [CALENDAR_WINDOWS_1900, CALENDAR_MAC_1904], ids=["1900", "1904"])
+def test_a_sheets_times_keep_their_milliseconds_and_their_days(read, first, number_format, epoch):
+    seconds = np.array([0, 0.001, 0.002, 86399.5, 86400, 90000.125, 70 * 86400])
+    content = sheet_of_times((first + seconds / 86400).tolist(), number_format, epoch)
+    assert_array_equal(read(content).times("t").seconds, seconds)
+
+
+def test_dates_near_excels_epoch_are_no_durations(read):
+    dates = [datetime.date(year, 6, 1) for year in (1900, 1904, 1905, 1920)]
+    log = read(workbook(run=[["t", "y"], *([date, 1] for date in dates)]))
+    assert_array_equal(log.times("t").seconds, [(d - dates[0]).total_seconds() for d in dates])
+
+
+def test_coloured_cells_far_from_the_table_are_not_read(read):
+    book = openpyxl.Workbook()
+    for row in TABLE:
+        book.active.append(row)
+    for far in ("XFD1", "A1048576"):
+        book.active[far].fill = openpyxl.styles.PatternFill("solid", fgColor="FF0000")
+    assert read(saved(book.save)).names == ("t", "y")
+
+
+def test_a_sheets_channels_may_be_named_by_numbers(read):
+    log = read(workbook(run=[["x-axis", 2, 1], [0.5, 1.5, 2.5], [1.5, 3.5, 4.5]]))
+    assert_array_equal(log.numbers("1"), [2.5, 4.5])
 
 
 def test_dates_saved_to_15_digits_keep_even_steps(read):

@@ -154,7 +154,14 @@ def test_long_form_in_parquet(read):
 def test_parquet_that_unpacks_too_far_is_refused(read, monkeypatch, column, keywords):
     monkeypatch.setattr(options, "_ALWAYS_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="would unpack"):
-        read(parquet({"y": column}, write_statistics=False, **keywords))
+        read(parquet({"y": column}, write_statistics=False, **keywords)).numbers("y")
+
+
+def test_parquet_columns_that_are_not_used_are_not_unpacked(read, monkeypatch):
+    monkeypatch.setattr(options, "_ALWAYS_UNPACKED_BYTES", 20_000)
+    monkeypatch.setattr(options, "_MAX_PACKING_RATIO", 1)
+    flags = {f"flag{number}": np.zeros(1000) for number in range(20)}
+    assert_array_equal(read(parquet(flags | {"y": np.ones(1000)})).numbers("y"), np.ones(1000))
 
 
 values = st.floats(allow_nan=False, allow_infinity=False) | st.none()

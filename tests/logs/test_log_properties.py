@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs import stream_rows
-from regen_jax.logs.formats import rectangle
+from regen_jax.logs.formats import text as text_format
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
@@ -53,7 +53,7 @@ finite = st.floats(allow_nan=False, allow_infinity=False)
     title=st.sampled_from(["", "Rig 2, run 7\n", "# 1 2 3\n", "Rate: 10 Hz\n\n"]),
     has_header=st.booleans(),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
 )
 def test_numbers_come_back_to_the_last_bit(read, table, marks, title, has_header, end, encoding):
     separator, decimal = marks
@@ -112,5 +112,5 @@ def test_a_short_table_is_read_as_pandas_reads_a_long_one(read, rows, separator,
 
     for asked in [("numbers", 2), ("labels", 3)]:
         short = outcome(*asked)
-        with mock.patch.object(rectangle, "_SHORT", 0):
+        with mock.patch.object(text_format, "_WORTH_IMPORTING_PANDAS", 0):
             assert short == outcome(*asked)

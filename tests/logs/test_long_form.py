@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs import stream_rows
-from regen_jax.records.logged import Selection, record_from_log
+from regen_jax.records.sources import RowSelection, record_of
 
 NAN = np.nan
 READINGS = [
@@ -74,8 +74,8 @@ def test_many_states_before_the_first_number(read):
 
 
 def test_a_record_starts_at_a_date(read):
-    selection = Selection("tank", ["pump"], "last_changed", None)
-    record = record_from_log(read(export()), selection, "1970-01-02 00:00:04", None, print)
+    rows = RowSelection("last_changed", start="1970-01-02 00:00:04")
+    record = record_of(read(export()), ["tank", "pump"], rows, print)
     assert (record.times[0], record.output[0], record.inputs[0, 0]) == (2, 21.5, 0)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.logs import stream_rows
-from regen_jax.records.logged import Selection, record_from_log
+from regen_jax.records.sources import RowSelection, record_of
 
 T, U, Y = [-1, -0.5, 0, 0.5], [0, 0, 4, 4], [2.5, 2.25, 3.5, 3.75]
 TRUTH = np.transpose([T, U, Y])
@@ -52,8 +52,7 @@ EXPORTS = {
 
 def record(log, time=None, dt=None, start=None, columns=("CH2", "CH1")):
     notes = []
-    selection = Selection(columns[0], columns[1:], time, dt)
-    return record_from_log(log, selection, start, None, notes.append), notes
+    return record_of(log, columns, RowSelection(time, dt, start), notes.append), notes
 
 
 @pytest.mark.parametrize(("text", "time"), EXPORTS.values(), ids=EXPORTS)
@@ -122,5 +121,5 @@ def test_a_channel_by_its_name_and_by_its_place_is_given_twice(read):
 
 def test_a_column_that_numbers_the_trials_is_no_input(read):
     log = read("run,t,u,y\n" + rows("7,{t},{u},{y}") + rows("8,{t},{u},{y}"))
-    found = record_from_log(log, Selection("y", ["u"], "t", None), None, None, print, "run")
+    found = record_of(log, ["y", "u"], RowSelection("t", trial="run"), print)
     assert (found.input_names, found.trial.tolist()) == (("u",), [0] * 4 + [1] * 4)

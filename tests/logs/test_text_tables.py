@@ -20,8 +20,9 @@ SAME_TABLE = {
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "CRCRLF": CLEAN.replace("\n", "\r\r\n"),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")},
-    **{name: CLEAN.encode(name) for name in ("utf-32", "utf-32-le", "utf-32-be")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
+    **{name: f"\ufeff{CLEAN}".encode(name) for name in ("utf-16-be", "utf-32-be")},
+    "noise from a serial port": b"\x81\xfe\x9d\x03\n" + CLEAN.encode(),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "comma and space": CLEAN.replace(",", ", "),
@@ -150,12 +151,33 @@ def test_a_bad_option_is_named(read, option):
         read(CLEAN, **option)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["T °C", "°C", "t (µs)", "Cost – €", "Höhe"])
+def test_a_name_is_decoded(read, name, encoding):
+    data = f"{name},y\n0,7\n".encode(encoding)
+    assert read(data).names == next(stream_rows(io.BytesIO(data), [1, 2])).names == (name, "y")
+
+
 @pytest.mark.parametrize(
-    ("name", "encoding"),
-    [("T °C", "cp1252"), ("Ток", "cp1251"), ("温度", "cp932"), ("°C", "cp850")],
+    ("name", "encoding"), [("Ток", "cp1251"), ("温度", "cp932"), ("°C", "cp850")]
 )
-def test_a_name_in_a_legacy_code_page_is_found(read, name, encoding):
-    assert read(f"t,{name}\n0,7\n".encode(encoding)).numbers(name) == [7]
+def test_another_code_page_garbles_only_names(read, name, encoding):
+    data = f"t,{name}\n0,7\n".encode(encoding)
+    assert read(data).numbers(2) == read(data, encoding=encoding).numbers(name) == [7]
+    with pytest.raises(InputError, match="garbled, give the file's `encoding`"):
+        read(data).numbers(name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_wide_text_with_no_byte_order_mark_needs_its_encoding(read, encoding):
+    def piped(**options):
+        return [row.values[0] for row in stream_rows(io.BytesIO(data), ["y"], **options)]
+
+    data = CLEAN.encode(encoding)
+    assert read(data, encoding=encoding).numbers("y").tolist() == piped(encoding=encoding) == Y
+    for attempt in (lambda: read(data), piped, lambda: piped(encoding=encoding[:6])):
+        with pytest.raises(InputError, match="`encoding"):
+            attempt()
 
 
 def test_names_units_and_lines(read):

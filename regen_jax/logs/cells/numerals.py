@@ -2,7 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ...core.arguments import argument
 from ...core.errors import InputError
@@ -40,6 +43,11 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+def stored_number(number: float) -> str:
+    """The cell for a number from a binary file: blank for NaN, and with no ".0" if it is whole."""
+    return "" if math.isnan(number) else StoredNumber(str(number + 0).removesuffix(".0"))
+
+
 def switch_as_number(cell: str) -> str:
     """The cell, with 1 for on and 0 for off."""
     return _SWITCH_STATES.get(cell.lower()) or cell
@@ -51,7 +59,7 @@ def readings(cell: str) -> dict[str, float]:
         return dict.fromkeys(DECIMAL_MARKS, float(cell))
     if common := _COMMON_DECIMAL.fullmatch(cell):  # a short cut for most cells
         return {common[1]: float(cell.replace(",", "."))}
-    return _plain_readings(cell) or _dressed_readings(cell)
+    return _plain_readings(cell) or _formatted_readings(cell)
 
 
 def _plain_readings(cell: str) -> dict[str, float]:
@@ -62,7 +70,8 @@ def _plain_readings(cell: str) -> dict[str, float]:
     }
 
 
-def _dressed_readings(cell: str) -> dict[str, float]:
+def _formatted_readings(cell: str) -> dict[str, float]:
+    """The values of a truth value, or of a number with typographic signs, quotes or brackets."""
     cell = cell.translate(_PLAIN_SIGNS).strip()
     if cell.lower() in _TRUTH_VALUES:
         return dict.fromkeys(DECIMAL_MARKS, _TRUTH_VALUES[cell.lower()])
@@ -92,11 +101,12 @@ class NumberReader:
         self.presumed = presumed
         self._points_are_usual = points_are_usual
 
-    def preview(self, cells: Iterable[str]) -> None:
-        """Learn the mark from cells that are yet to be read."""
+    def read_all(self, cells: Sequence[str], lines: Sequence[int]) -> NDArray[np.float64]:
+        """The cells' values. The first cell that shows its decimal mark settles those before it."""
         if self._mark is None:
             found = (values for values in map(readings, cells) if len(values) == 1)
             self._mark = next(iter(next(found, {})), None)
+        return np.fromiter(map(self.read, cells, lines), np.float64, len(cells))
 
     def read(self, cell: str, line: int) -> float:
         """The cell's value, or NaN if it holds no finite number."""

@@ -106,6 +106,7 @@ def _fraction(clock: re.Match[str]) -> int:
 
 @functools.lru_cache(maxsize=1024)
 def _days(text: str) -> dict[Order, int]:
+    """The day's ordinal, under each order of day and month that makes a date of the text."""
     text = _WEEKDAY.sub("", text).strip().removesuffix("t").strip(" ,_-")
     days: dict[Order, int] = {}
     for order, (year, month, day) in _date_fields(text).items():
@@ -120,7 +121,7 @@ def _days(text: str) -> dict[Order, int]:
 
 
 def _date_fields(text: str) -> dict[Order, tuple[str, str, str]]:
-    """Year, month and day, under each order."""
+    """The year, month and day in a date's text, under each order of day and month."""
     if numeric := _NUMERIC_DATE.fullmatch(text):
         first, mark, second, third = numeric.groups()
         if len(first) == 4:

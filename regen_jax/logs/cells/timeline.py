@@ -3,10 +3,14 @@
 import datetime
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from ...core.arguments import argument
 from ...core.errors import InputError
+from ...records.times import Times
 from .stamps import DAY, HOUR, NANOSECONDS, Order, Stamp, parse_stamp
 
 _SHORT_DATE = re.compile(r"(\d\d?\D\d\d?\D)\d\d(?!\d)")
@@ -17,7 +21,7 @@ class Timeline:
     """Reads the stamps of one column in order. Whole nanoseconds keep the differences exact."""
 
     def __init__(self, name: str, unit: str, day_first: bool | None) -> None:
-        self.note: str | None = None
+        self._note: str | None = None
         self._name = name
         self._label = f"{name} {unit}".lower()
         self._is_order_stated = day_first is not None
@@ -29,8 +33,16 @@ class Timeline:
         # In nanoseconds since the first stamp: the start of `_date`, and the latest stamp.
         self._midnight = self._latest = 0
 
-    @property
-    def origin(self) -> float:
+    def read_all(self, cells: Sequence[str], lines: Sequence[int]) -> Times:
+        """The times of the next cells. Any of them may settle the order of day and month."""
+        stamps = list(map(parse_stamp, cells))
+        for stamp, line in zip(stamps, lines, strict=True):
+            if stamp and len(stamp.days) == 1:
+                self._narrow_orders(stamp, f"line {line}: ")
+        seconds = np.fromiter(map(self._read, cells, stamps, lines), np.float64, len(cells))
+        return Times(seconds, self._note, self._locate, self._origin())
+
+    def _origin(self) -> float:
         """The first stamp in seconds since 1970, or NaN unless it has one clear date."""
         first = self._first
         days = {first.days[o] for o in self._orders if o in first.days} if first else set()
@@ -38,13 +50,7 @@ class Timeline:
             return math.nan
         return ((days.pop() - _EPOCH) * DAY + first.nanoseconds) / NANOSECONDS
 
-    def preview(self, stamps: Iterable[tuple[Stamp | None, int]]) -> None:
-        """Learn the order of day and month from stamps that are yet to be read."""
-        for stamp, line in stamps:
-            if stamp and len(stamp.days) == 1:
-                self._narrow_orders(stamp, f"line {line}: ")
-
-    def read(self, cell: str, stamp: Stamp | None, line: int) -> float:
+    def _read(self, cell: str, stamp: Stamp | None, line: int) -> float:
         if stamp is None:
             return math.nan
         if self._first is None:
@@ -67,7 +73,9 @@ class Timeline:
             self._latest = elapsed + max(0, (self._latest - elapsed + turn // 2) // turn) * turn
         return self._latest / NANOSECONDS
 
-    def locate(self, text: str) -> float:
+    def _locate(self, limit: Any) -> float:
+        """The seconds from the first stamp to a date or a clock time that the user gave."""
+        text = str(limit).strip()
         first, stamp = self._first, parse_stamp(text)
         if first is None or stamp is None or (stamp.days and not first.days):
             raise InputError(
@@ -87,6 +95,7 @@ class Timeline:
         return elapsed / NANOSECONDS
 
     def _narrow_orders(self, stamp: Stamp, where: str) -> None:
+        """Keep the orders of day and month under which the stamp is a date."""
         possible = [order for order in self._orders if order in stamp.days]
         if not possible:
             reason = "as was stated" if self._is_order_stated else "as other dates in it are"
@@ -109,21 +118,18 @@ class Timeline:
         return days.pop() * DAY + stamp.nanoseconds - first.nanoseconds
 
     def _clock(self, stamp: Stamp, where: str) -> int:
+        """The nanoseconds that a clock time shows. 10:30 is hh:mm, unless the column says not."""
         if stamp.form != "two fields":
             return stamp.nanoseconds
         if self._counts_minutes(stamp):
             return stamp.nanoseconds // 60
-        if (
-            self._first is not None
-            and self._first.form == "two fields"
-            and "h:m" not in self._label
-        ):
+        if self._first and self._first.form == "two fields" and "h:m" not in self._label:
             if stamp.nanoseconds > DAY:
                 raise InputError(
                     f"{where}the times in column {self._name!r} may be hours and minutes, or "
                     f"minutes and seconds; add (hh:mm) or (mm:ss) to its name"
                 )
-            self.note = (
+            self._note = (
                 f"column {self._name!r} was read as hours and minutes; "
                 f"add (mm:ss) to its name if it holds minutes and seconds"
             )
@@ -136,6 +142,7 @@ class Timeline:
         return first_has_fraction or ("m:s" in self._label and "h:m" not in self._label)
 
     def _turn(self, stamp: Stamp) -> int:
+        """The nanoseconds after which the clock starts again from zero."""
         return HOUR if self._counts_minutes(stamp) else DAY
 
 
@@ -144,7 +151,7 @@ def _date_orders() -> str:
 
 
 def _refuse_short_years(first: Stamp, later: Stamp, where: str) -> None:
-    """From 24-03-15 to 24-03-16 is a year or a day."""
+    """Refuse dates such as 24-03-15 and 24-03-16, which may be a day or a year apart."""
     before, after = _SHORT_DATE.match(first.date), _SHORT_DATE.match(later.date)
     if before and after and before[1] == after[1] and before[0] != after[0]:
         raise InputError(

@@ -54,7 +54,7 @@ def read_mat(data: bytes, options: Options) -> Log:
 
 
 def _check_compressed_variables(data: bytes) -> None:
-    """The format stores no unpacked sizes, so they are measured."""
+    """Refuse a .mat file that unpacks too far. The sizes are not stored, so they are measured."""
     tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
     position, unpacked, step = _MAT_HEADER_BYTES, 0, 2**16
     while position + tag.size <= len(data):
@@ -90,10 +90,9 @@ def _as_log(variables: Mapping[str, Any], options: Options) -> Log:
         )
     rows = max(map(len, vectors))
     check_size(rows, len(names))
-    columns = Vectors(vectors, rows)
-    return Log(
-        Header.of(len(names), names, columns.units), columns, np.arange(1, rows + 1), options
-    )
+    # A duration is given in seconds, whatever unit its name may end in.
+    header = Header.of(len(names), names, ["s" if v.dtype.kind == "m" else "" for v in vectors])
+    return Log(header, Vectors(vectors.__getitem__, rows), np.arange(1, rows + 1), options)
 
 
 def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -119,7 +118,7 @@ def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, NDArray[An
 
 
 def _struct_array_parts(items: list[Any]) -> list[tuple[str, Any]]:
-    """A struct array with one sample an element gives a vector a field; others are numbered."""
+    """The named parts of a list: a vector a field if each item is one sample, or else the items."""
     if items and all(isinstance(item, int | float) for item in items):
         return [("values", np.array(items))]
     if items and all(isinstance(item, dict) for item in items):

@@ -9,20 +9,19 @@ from ...core import limits
 from ...core.errors import InputError
 from ..cells.kinds import VALUES, kind_of
 from ..cells.numerals import StoredNumber, switch_as_number
-from ..table.log import Log
-from ..table.named_rows import NamedRow, log_of
-from ..table.options import Options
 from ..table.records import MisshapenRowError
 
 _OPENING = re.compile(r'\s*+(?:\{\s*+(?:["}]|\Z)|\[\s*+(?:[\[{\]]|\Z))')
 _SPACE = re.compile(r"(?>(?:\s++|(?:#|//|```).*+)*)")  # with comments and code fences
 _ONE_LINE_A_RECORD = re.compile(r"\{[ \t]*+\S.*+\s*+\{")
+_TOO_DEEP = f"its JSON is nested more than {limits.MAX_NESTING} deep"
 _LAYOUTS = (
     "JSON is read as one record a line, an array of records, or an object of equally long arrays"
 )
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The pairs as a dictionary. A repeated key is refused, as one of its values would be lost."""
     if len(members := dict(pairs)) < len(pairs):
         seen: set[str] = set()
         twice = next(key for key, _ in pairs if key in seen or seen.add(key))
@@ -40,12 +39,12 @@ def opens_json(text: str) -> bool:
     return _OPENING.match(text) is not None
 
 
-def record_in(line: int, text: str) -> NamedRow | None:
-    """The record on one line of JSON lines, or None for other text, such as a banner."""
+def record_in(line: int, text: str) -> dict[str, str] | None:
+    """The cells by name on one line of JSON lines, or None for other text, such as a banner."""
     if not text.lstrip().startswith("{"):
         return None
     try:
-        return line, _cells(_DECODER.decode(text.rstrip(" \t,")))
+        return _cells(_DECODER.decode(text.rstrip(" \t,")))
     except (ValueError, RecursionError) as error:
         reason = getattr(error, "msg", error)
         raise MisshapenRowError(
@@ -53,8 +52,8 @@ def record_in(line: int, text: str) -> NamedRow | None:
         ) from None
 
 
-def read_json_document(text: str, options: Options) -> Log | None:
-    """None for JSON lines, and for a table that only opens with a bracket or a line of JSON."""
+def document_records(text: str) -> Iterator[dict[str, str]] | None:
+    """The cells by name of each record in a JSON document. None for JSON lines, or for a table."""
     start = _after_space(text, 0)
     if text[start : start + 1] not in ("[", "{") or _ONE_LINE_A_RECORD.match(text, start):
         return None
@@ -70,7 +69,7 @@ def read_json_document(text: str, options: Options) -> Log | None:
             return None
         raise InputError(f"this JSON is damaged at line {error.lineno}: {error.msg}") from None
     except RecursionError:
-        raise _too_deep() from None
+        raise InputError(_TOO_DEEP) from None
     if start < len(text):
         if is_json and isinstance(values[0], list):
             raise InputError(f"other text follows its JSON; {_LAYOUTS}")
@@ -80,7 +79,7 @@ def read_json_document(text: str, options: Options) -> Log | None:
         records = _rows_of_columns(records)
     elif not records or not all(isinstance(record, dict) for record in records):
         raise InputError(f"its JSON array does not hold records; {_LAYOUTS}")
-    return log_of(enumerate(map(_cells, records), start=1), options)
+    return map(_cells, records)
 
 
 def _after_space(text: str, start: int) -> int:
@@ -89,7 +88,7 @@ def _after_space(text: str, start: int) -> int:
 
 
 def _rows_of_columns(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Single values beside the arrays are settings, and are passed over."""
+    """The records of an object of columns. Single values beside the columns are passed over."""
     arrays = {k: v for k, v in _leaves(document, "", 0, keeps_lists=True) if isinstance(v, list)}
     arrays = arrays or _columns_by_index(document)
     is_flat = not any(isinstance(x, list | dict) for array in arrays.values() for x in array)
@@ -105,7 +104,7 @@ def _rows_of_columns(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def _columns_by_index(document: dict[str, Any]) -> dict[str, list[Any]]:
-    """pandas writes each column as an object, whose keys are the index."""
+    """The columns as pandas writes them: each an object, whose keys are the index."""
     if not all(isinstance(column, dict) for column in document.values()):
         return {}
     index = list(dict.fromkeys(key for column in document.values() for key in column))
@@ -130,8 +129,9 @@ def _text(value: str | bool | None) -> str:
 def _leaves(
     value: Any, name: str, depth: int, keeps_lists: bool = False
 ) -> Iterator[tuple[str, Any]]:
+    """The single values in nested objects and lists, named as in `tank.level` or `acc_1`."""
     if depth > limits.MAX_NESTING:
-        raise _too_deep()
+        raise InputError(_TOO_DEEP)
     if isinstance(value, dict):
         parts = ((f"{name}.{key}" if name else key, item) for key, item in value.items())
     else:
@@ -141,7 +141,3 @@ def _leaves(
             yield from _leaves(item, part, depth + 1, keeps_lists)
         else:
             yield part, item
-
-
-def _too_deep() -> InputError:
-    return InputError(f"its JSON is nested more than {limits.MAX_NESTING} deep")

@@ -3,21 +3,27 @@
 import dataclasses
 import itertools
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ...core.time_units import is_time_name
+import numpy as np
+
+from ...core.errors import InputError
+from ...records.times import is_time_name
 from ..cells.kinds import COMMENT_MARK, VALUES, kind_of
+from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
 from ..table.columns import Header
 from ..table.log import Log
-from ..table.named_rows import NamedRow, log_of
-from ..table.options import Options
+from ..table.options import Options, check_size
 from ..table.prefix import prefix_name, split_prefix
 from ..table.records import MisshapenRowError
 from ..table.sniffing import sniff
+from ..table.storage import Sparse
 from .json_records import record_in
 from .pairs import Reading, readings_in
+
+NamedRow = tuple[int, dict[str, str]]  # the line, and the cells by name
 
 _LINES_JUDGED = 100
 _PREFIX = "\0"  # the key of the time before a line; no name can be this
@@ -25,21 +31,7 @@ _LINE = re.compile(r".*\n")
 _ROW_OF_VALUES = re.compile(r'[\s"\[]*+[-+.]?\d|(?:(?>.*?[\s,;|]"?[-+.]?\d)){2}')
 
 
-class Syntax(Protocol):
-    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
-        """With `mends`, a garbled line is an empty row and no error."""
-        ...
-
-    def head(self, keys: list[str]) -> tuple[list[str], Header]:
-        """The keys of the rows in the order of the columns, and the header of those."""
-        ...
-
-    def is_cut(self, last: str, previous: str) -> bool:
-        """Whether the writer seems to have stopped within the last line."""
-        ...
-
-
-def find_syntax(lines: Sequence[str], separator: str | None) -> Syntax | None:
+def find_syntax(lines: Sequence[str], separator: str | None) -> "Syntax | None":
     """How `lines` name their cells, or None if they are a table's."""
     texts = [line for line in lines if re.search(r"\d", line) and not COMMENT_MARK.match(line)]
     last = [split_prefix(line)[1] for line in texts[-_LINES_JUDGED:]]
@@ -62,24 +54,51 @@ def find_syntax(lines: Sequence[str], separator: str | None) -> Syntax | None:
     return _Pairs(lines, separator) if has_values and is_most else None
 
 
-def read_named_cells(text: str, syntax: Syntax, options: Options, is_cut_off: bool) -> Log:
+def read_named_cells(text: str, syntax: "Syntax", options: Options, is_cut_off: bool) -> Log:
+    """Read a whole file. If it has no last line end, a last line that seems cut is left out."""
     if is_cut_off:
         *_, previous, last, _ = ["", *text.rsplit("\n", 3)]
         text = text.removesuffix(last + "\n") if syntax.is_cut(last, previous) else text
     lines = enumerate((line[0][:-1] for line in _LINE.finditer(text)), start=1)
-    return log_of(syntax.rows(lines, mends=False), options, syntax.head)
+    return log_of(syntax.rows(lines, tolerant=False), options, syntax.header)
+
+
+def log_of(
+    rows: Iterable[NamedRow],
+    options: Options,
+    header_of: Callable[[list[str]], tuple[list[str], Header]] | None = None,
+) -> Log:
+    """A log of rows that may lack any cell. `header_of` orders the keys, and gives their header."""
+    filled: dict[str, tuple[array[int], list[str]]] = defaultdict(lambda: (array("q"), []))
+    lines = array("q")
+    for row, (line, cells) in enumerate(rows):
+        lines.append(line)
+        for key, cell in cells.items():
+            places, column = filled[key]
+            if cell:
+                places.append(row)
+                column.append(cell)
+        check_size(len(lines), len(filled))
+    if not filled:
+        raise InputError("no rows of numbers were found")
+    keys, header = header_of(list(filled)) if header_of else _header(list(filled), {})
+    columns = [filled[key] for key in keys]
+    presumed = evident_mark(c for _, cells in columns for c in cells[:ROWS_FOR_DECIMAL_MARK])
+    options = dataclasses.replace(options, presumed_decimal=presumed)
+    return Log(header, Sparse(columns, len(lines)), np.array(lines), options)
 
 
 def _header(keys: list[str], units: dict[str, str]) -> tuple[list[str], Header]:
+    """The keys in the order of the columns, with the time before a line first, and their header."""
     keys = sorted(keys, key=_PREFIX.__ne__)
     names = [prefix_name(keys) if key == _PREFIX else key for key in keys]
     return keys, Header.of(len(keys), names, [units.get(key, "") for key in keys])
 
 
 def _numbered_as_words(lines: Sequence[str], separator: str | None) -> dict[int, str] | None:
-    """`a: 1 b: 2` is also a table of words, so its values are numbered as in any table.
+    """The key at each column number, where lines such as `a: 1 b: 2` are also a table of words.
 
-    None if the values are not words, and empty if their places vary.
+    None if they are not, and empty if the values' places vary.
     """
     if not (found := sniff(lines, separator)):
         return None
@@ -101,23 +120,25 @@ def _numbered_as_words(lines: Sequence[str], separator: str | None) -> dict[int,
 
 
 class _JsonLines:
-    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
+    def rows(self, lines: Iterable[tuple[int, str]], tolerant: bool) -> Iterator[NamedRow]:
+        """A row for each record. If `tolerant`, a garbled one is an empty row and no error."""
         for line, text in lines:
             time, text = split_prefix(text)
             try:
-                row = record_in(line, text)
+                cells = record_in(line, text)
             except MisshapenRowError:
-                if not mends:
+                if not tolerant:
                     raise
-                row = line, {}
-            if row:
-                yield line, row[1] | {_PREFIX: time} if time else row[1]
+                cells = {}
+            if cells is not None:
+                yield line, cells | {_PREFIX: time} if time else cells
 
-    def head(self, keys: list[str]) -> tuple[list[str], Header]:
+    def header(self, keys: list[str]) -> tuple[list[str], Header]:
         return _header(keys, {})
 
     def is_cut(self, last: str, previous: str) -> bool:
-        return not any(cells for _, cells in self.rows([(0, last)], mends=True))
+        """Whether the writer seems to have stopped within the last line."""
+        return not any(cells for _, cells in self.rows([(0, last)], tolerant=True))
 
 
 class _Pairs:
@@ -132,7 +153,7 @@ class _Pairs:
         self._words = _numbered_as_words(sample[-_LINES_JUDGED:], separator)
         self._note: str | None = None
 
-    def rows(self, lines: Iterable[tuple[int, str]], mends: bool) -> Iterator[NamedRow]:
+    def rows(self, lines: Iterable[tuple[int, str]], tolerant: bool) -> Iterator[NamedRow]:
         readings = ((n, r) for n, text in lines for r in readings_in(text) if self._is_data(r))
         ranks: dict[str, int] = {}
         held: dict[str, str] = {}
@@ -152,7 +173,7 @@ class _Pairs:
         if held:
             yield first, held
 
-    def head(self, keys: list[str]) -> tuple[list[str], Header]:
+    def header(self, keys: list[str]) -> tuple[list[str], Header]:
         keys, header = _header(sorted(keys, key=lambda key: key not in self._usual), self._units)
         numbering = self._words and {n: keys.index(k) for n, k in self._words.items() if k in keys}
         return keys, dataclasses.replace(header, numbering=numbering, note=self._note)
@@ -169,6 +190,7 @@ class _Pairs:
         return len(pairs) > 1 and not any(pair.name in self._usual for pair in pairs)
 
     def _joins(self, reading: Reading, held: dict[str, str], comes_round: bool) -> bool:
+        """Whether a line of one pair belongs to the row that is being gathered."""
         if reading.time and not self._names_its_time:
             return reading.time == held.get(_PREFIX)
         if not comes_round and self._note is None:
@@ -181,7 +203,7 @@ class _Pairs:
         cells: dict[str, str] = {}
         if reading.time:
             is_usual = self._units.setdefault(_PREFIX, reading.time_unit) == reading.time_unit
-            cells[_PREFIX] = reading.time * is_usual
+            cells[_PREFIX] = reading.time if is_usual else ""
         for name, value, unit in reading.pairs:
             if not value and name not in self._usual:  # a caption, as in "I (120) main: u=1"
                 continue
@@ -191,3 +213,6 @@ class _Pairs:
             cell = value if unit == self._units.get(name, unit) else f"{value} {unit or '?'}"
             cells[f"{name} (2)" if name in cells else name] = cell
         return cells
+
+
+Syntax = _JsonLines | _Pairs

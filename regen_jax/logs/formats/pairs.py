@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
 @functools.lru_cache(maxsize=256)  # the first lines of a pipe are judged again and again
 def readings_in(line: str) -> list[Reading]:
-    """Empty if the line has values without names. Only Teleplot puts several times on one line."""
+    """The line's pairs, or none if a value has no name. Only Teleplot has several times a line."""
     time, line = split_prefix(line)
     line = line.strip().rstrip(",;|")
     if (plot := _TELEPLOT.fullmatch(line)) and (readings := _teleplot_points(plot, time)):
@@ -58,7 +58,7 @@ def _teleplot_points(plot: re.Match[str], time: str) -> list[Reading]:
     if "xy" in (plot["flags"] or "") or any(kind_of(p[2]) not in VALUES for p in points):
         return []
     name, unit = plot["name"].partition(",")[0].strip(), plot["unit"] or ""
-    return [Reading([Pair(name, y, unit)], t or time, "ms" * bool(t)) for t, _, y in points]
+    return [Reading([Pair(name, y, unit)], t or time, "ms" if t else "") for t, _, y in points]
 
 
 def _pairs(line: str, position: int) -> list[Pair]:
@@ -66,10 +66,8 @@ def _pairs(line: str, position: int) -> list[Pair]:
     while position < len(line):
         if not (pair := _PAIR.match(line, position)):
             other = _OTHER_CELL.match(line, position)
-            if not other or any(
-                kind_of(word) in VALUES for word in other[1].split()
-            ):  # so this is a table's row
-                return []
+            if not other or any(kind_of(word) in VALUES for word in other[1].split()):
+                return []  # a value with no name, so this is a table's row
             position = other.end()
             continue
         position, unit = pair.end(), pair["unit"] or pair["word"] or ""

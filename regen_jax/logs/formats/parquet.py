@@ -1,8 +1,8 @@
-"""Parquet files, through pyarrow."""
+"""Parquet files. pandas reads a column when it is first asked for."""
 
 import dataclasses
+import functools
 import io
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,109 +11,92 @@ from numpy.typing import NDArray
 from ...core.errors import InputError
 from ..table.columns import Header
 from ..table.log import Log
-from ..table.options import Options, check_size, check_unpacked_size
+from ..table.options import Options, check_size, check_unpacked_size, reporting_damage
 from ..table.storage import Vectors
 
-_BATCH_ROWS = 2**20
-_BATCH_ROWS_OF_PREFIXED_TEXT = 256  # where each cell may repeat a long one before it
 _LONGEST_CELL = 1000
-_UNNAMED_INDEX = "__index_level_0__"
+_ROWS_MEASURED_AT_ONCE = 256
 
 
 def read_parquet(data: bytes, options: Options) -> Log:
-    table = _load(data)
-    about = table.schema.pandas_metadata or {}
-    indices = about.get("index_columns", [])
-    while any(field.type.num_fields for field in table.schema):
-        table = table.flatten()
-    names, vectors = list(table.column_names), list(map(_vector, table.columns))
-    for column in about.get("columns", []):
-        if column["numpy_type"].startswith("period["):
-            index = names.index(column["field_name"])
-            vectors[index] = _period_starts(table.column(index), column["numpy_type"])
-    for name, vector in _ranges(indices, len(table)):
-        names.append(name)
-        vectors.append(vector)
-    # As for a DataFrame, an index of dates or durations is the time unless another is given.
-    times = [i for i, name in enumerate(names) if name in indices and vectors[i].dtype.kind in "mM"]
-    if "index" not in names:
-        names = ["index" if name == _UNNAMED_INDEX else name for name in names]
-    columns = Vectors(vectors, len(table))
-    header = Header.of(len(names), names, columns.units)
-    header = dataclasses.replace(header, time_index=times[0] if len(times) == 1 else None)
-    return Log(header, columns, np.arange(1, len(table) + 1), options)
+    """The columns that hold one value a row, and after them the levels of a pandas index."""
+    import pandas as pd  # slow to import, and most logs are text
+    from pyarrow.parquet import ParquetFile
+    from pyarrow.types import is_duration
 
-
-def _load(data: bytes) -> Any:
-    """The columns with one value a row. Runs of one value pack to nearly nothing."""
-    import pyarrow  # slow to import, and most logs are text
-    import pyarrow.parquet
-
-    metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
-    leaves = list(map(metadata.schema.column, range(metadata.num_columns)))
-    plain = {i: leaf for i, leaf in enumerate(leaves) if not leaf.max_repetition_level}
-    groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
-    rows = sum(group.num_rows for group in groups)
-    if not plain or not rows:
+    file = ParquetFile(io.BytesIO(data))
+    rows = file.metadata.num_rows
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    paths = [leaf.path for leaf in file.schema if not leaf.max_repetition_level]
+    if not paths or not rows:
         raise InputError("it holds no rows of single values; lists in a cell are not read")
-    check_size(rows, len(plain))
-    chunks = [group.column(index) for group in groups for index in plain]
-    check_unpacked_size(sum(chunk.total_uncompressed_size for chunk in chunks), len(data))
-    check_unpacked_size(rows * sum(max(8, leaf.length) for leaf in plain.values()), len(data))
+    check_size(rows, len(paths))
+    index_paths = [path for path in paths if path in indexes]
+    paths = [path for path in paths if path not in indexes]
+    used = set(index_paths)
 
+    def read(chosen: list[str]) -> Any:
+        used.update(chosen)
+        with reporting_damage("Parquet"):
+            as_dictionaries = _check_unpacked_columns(file, used, len(data))
+            return pd.read_parquet(
+                io.BytesIO(data), columns=chosen, read_dictionary=as_dictionaries
+            )
+
+    index = read([]).index
+    is_default = isinstance(index, pd.RangeIndex) and index.name is None and index.step == 1
+    levels = [] if is_default else list(map(index.get_level_values, range(index.nlevels)))
+    level_vectors = [_vector(pd.Series(level)) for level in levels]
+
+    @functools.cache
+    def vector(place: int) -> NDArray[Any]:
+        if place >= len(paths):
+            return level_vectors[place - len(paths)]
+        return _vector(read([paths[place]]).iloc[:, 0])
+
+    unnamed = "__index_level_0__" if "index" in paths else "index"
+    names = [*paths, *(unnamed if level.name is None else str(level.name) for level in levels)]
+    # A duration is given in seconds, whatever unit its name may end in.
+    durations = {field.name for field in file.schema_arrow if is_duration(field.type)}
+    header = Header.of(len(names), names, ["s" if name in durations else "" for name in names])
+    times = [i for i, level in enumerate(level_vectors, len(paths)) if level.dtype.kind in "mM"]
+    header = dataclasses.replace(header, time_index=times[0] if len(times) == 1 else None)
+    return Log(header, Vectors(vector, rows), np.arange(1, rows + 1), options)
+
+
+def _check_unpacked_columns(file: Any, paths: set[str], packed: int) -> list[str]:
+    """Refuse columns that would unpack too far, and list those to be read as dictionaries.
+
+    A dictionary holds a text once however many rows repeat it. Text that is stored as changes to
+    the cell before cannot be read so, and its size is known only by unpacking it.
+    """
+    metadata = file.metadata
+    leaves = {place: leaf for place, leaf in enumerate(file.schema) if leaf.path in paths}
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = [group.column(place) for group in groups for place in leaves]
+    check_unpacked_size(sum(chunk.total_uncompressed_size for chunk in chunks), packed)
+    unpacked = metadata.num_rows * sum(max(8, leaf.length) for leaf in leaves.values())
+    check_unpacked_size(unpacked, packed)
     delta = {c.path_in_schema for c in chunks if any("BYTE_ARRAY" in e for e in c.encodings)}
-    paths = [leaf.path for leaf in plain.values()]
-    # As a dictionary, a text is held once however many rows repeat it.
-    file = pyarrow.parquet.ParquetFile(io.BytesIO(data), read_dictionary=set(paths) - delta)
-    batches, unpacked = [], 0
-    for batch in file.iter_batches(
-        _BATCH_ROWS_OF_PREFIXED_TEXT if delta else _BATCH_ROWS, None, paths
-    ):
-        batches.append(batch)
+    for batch in file.iter_batches(_ROWS_MEASURED_AT_ONCE, columns=delta) if delta else ():
         unpacked += batch.nbytes
-        check_unpacked_size(unpacked, len(data))
-    return pyarrow.Table.from_batches(batches).replace_schema_metadata(file.schema_arrow.metadata)
+        check_unpacked_size(unpacked, packed)
+    return list(paths - delta)
 
 
 def _vector(column: Any) -> NDArray[Any]:
-    from pyarrow import types
-
-    kind = column.type
-    if types.is_timestamp(kind) or types.is_duration(kind) or types.is_date(kind):
+    """A pandas column as an array of numbers, of dates or durations, or else of text."""
+    if column.dtype.name.startswith("period"):
+        column = column.dt.to_timestamp()
+    if getattr(column.dtype, "tz", None):
+        column = column.dt.tz_convert(None)  # to UTC
+    if column.dtype.kind in "mM" or (column.dtype.kind in "biuf" and not column.hasnans):
         return column.to_numpy()
-    if types.is_integer(kind) or types.is_floating(kind):
-        return column.to_numpy()
-    if types.is_boolean(kind):
-        return column.cast("float64").to_numpy()
-    if types.is_decimal(kind):  # a direct cast is not correctly rounded
-        return column.cast("string").cast("float64").to_numpy()
-    return np.concatenate([_texts(chunk) for chunk in column.chunks])
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    return column.map(_text, na_action="ignore").to_numpy(object, na_value="")
 
 
-def _texts(chunk: Any) -> NDArray[np.object_]:
-    from pyarrow import types
-
-    if types.is_dictionary(chunk.type):
-        words = np.append(_texts(chunk.dictionary), "")
-        return words[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
-    items = (chunk.cast("string") if types.is_time(chunk.type) else chunk).to_pylist()
-    items = (item.decode("latin-1") if isinstance(item, bytes) else item for item in items)
-    texts = ("" if item is None else str(item)[:_LONGEST_CELL].strip() for item in items)
-    return np.fromiter(texts, object, len(chunk))
-
-
-def _period_starts(column: Any, dtype: str) -> NDArray[Any]:
-    """pandas saves periods as counts since 1970."""
-    import pandas as pd
-
-    missing = np.iinfo(np.int64).min
-    counts = [missing if count is None else count for count in column.to_pylist()]
-    periods: Any = pd.PeriodIndex.from_ordinals(counts, freq=dtype[len("period[") : -1])
-    return periods.to_timestamp().to_numpy()
-
-
-def _ranges(indices: list[Any], rows: int) -> Iterator[tuple[str, NDArray[Any]]]:
-    """pandas saves an evenly spaced index as its start and step alone."""
-    for index in indices:
-        if isinstance(index, dict) and (index["name"] or index["step"] != 1):
-            yield str(index["name"] or "index"), index["start"] + index["step"] * np.arange(rows)
+def _text(value: Any) -> str:
+    text = value.decode("latin-1") if isinstance(value, bytes) else str(value)
+    return text[:_LONGEST_CELL].strip()

@@ -1,8 +1,11 @@
-"""Text tables. Odd lines are mended or dropped here, which leaves a clean `rectangle`."""
+"""Text tables. Odd lines are mended or dropped here, and pandas reads what is left."""
 
+import contextlib
+import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,21 +13,22 @@ from numpy.typing import NDArray
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
-from ..table.decoding import MAX_LINE_LENGTH, decode
 from ..table.dialect import Dialect
 from ..table.layout import SAMPLE_ROWS, Layout
+from ..table.lines import check_line_length, decode
 from ..table.log import Log
 from ..table.options import Options, check_size
 from ..table.prefix import prefixed_header, split_prefix
-from ..table.records import MisshapenRowError, Record, RecordFilter
+from ..table.records import MisshapenRowError, NumberedRow, RecordFilter
 from ..table.sniffing import declared_separator, sniff
-from ..table.storage import Columns
-from .json_records import read_json_document
-from .named_cells import find_syntax, read_named_cells
-from .rectangle import columns_of
+from ..table.storage import Columns, Rows
+from .json_records import document_records
+from .named_cells import find_syntax, log_of, read_named_cells
 
 _SAMPLE_CHARACTERS = 2_000_000
 _FOOTER_LINES = 10
+_WORTH_IMPORTING_PANDAS = 300_000  # characters; fewer are converted sooner one cell at a time
+_USUAL_FAULTS = ["", "NaN", "nan", "NA", "N/A", "#N/A", "ERROR"]
 # Before Python 3.11.5, (?:…)*+ can keep part of a repetition that failed. (?>(?:…)*) is the same
 # pattern without that fault.
 _SAMPLE = re.compile(rf"(?>(?:.*+\n){{0,{SAMPLE_ROWS}}})")
@@ -36,24 +40,14 @@ _ROW_WITH_LINE_BREAKS = re.compile(
 _OPEN_QUOTE = re.compile(r'^(?>(?:[^"\n]*+"[^"\n]*+")*)[^"\n]*+"', re.MULTILINE)
 
 
-@dataclass(frozen=True)
-class _PrefixedColumns:
-    stamps: list[str]
-    rest: Columns
-
-    def floats(self, index: int) -> NDArray[np.float64] | None:
-        return self.rest.floats(index - 1) if index else None
-
-    def cells(self, index: int, count: int | None = None) -> Sequence[str]:
-        return self.rest.cells(index - 1, count) if index else self.stamps[:count]
-
-
 def read_text(data: bytes, options: Options) -> Log:
+    """Read JSON, lines that name their cells, or a table."""
     text = decode(data, options.encoding)
-    if (log := read_json_document(text, options)) is not None:
-        return log
+    if (records := document_records(text)) is not None:
+        return log_of(enumerate(records, start=1), options)
     is_cut_off = not text.endswith("\n")
-    text += "\n" * is_cut_off
+    if is_cut_off:
+        text += "\n"
     lines = _first_lines(text)
     if syntax := find_syntax(lines, options.separator):
         return read_named_cells(text, syntax, options, is_cut_off)
@@ -67,13 +61,12 @@ def read_text(data: bytes, options: Options) -> Log:
 def _first_lines(text: str) -> list[str]:
     head = _SAMPLE.match(text, 0, _SAMPLE_CHARACTERS)
     lines = head[0].split("\n")[:-1] if head else []
-    if not lines or max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise InputError(f"a line is longer than {MAX_LINE_LENGTH:,} characters")
+    check_line_length(max(map(len, lines), default=_SAMPLE_CHARACTERS))
     return lines
 
 
 def _read_table(text: str, stamps: list[str], is_cut_off: bool, options: Options) -> Log:
-    """`stamps` has the time that a serial monitor put before each line, if it did."""
+    """Read a table. `stamps` has the time that a serial monitor put before each line, if it did."""
     lines = _first_lines(text)
     found = sniff(lines, options.separator or declared_separator(lines[0]))
     if found is None:
@@ -91,15 +84,14 @@ def _read_table(text: str, stamps: list[str], is_cut_off: bool, options: Options
     presumed = evident_mark(
         cell for cells in sample if layout.shape.is_typical(cells) for cell in cells
     )
-    points_are_usual = dialect.separator != ";"
-    decimal = options.decimal or presumed or ("." if points_are_usual else None)
-    columns = columns_of("".join(body.pieces), dialect, body.cell_count, decimal)
+    options = replace(options, presumed_decimal=presumed, points_are_usual=dialect.separator != ";")
+    columns = body.columns(options)
     header, numbers = layout.header, body.lines()
     strays = [*enumerate(map(dialect.split, lines[: layout.start]), start=1), *body.filter.strays]
     if stamps and any(own := [stamps[line - 1] for line in numbers.tolist()]):
         header, columns = prefixed_header(layout), _PrefixedColumns(own, columns)
         strays = [(line, [stamps[line - 1], *cells]) for line, cells in strays]
-    return Log(header, columns, numbers, options, presumed, points_are_usual, strays)
+    return Log(header, columns, numbers, options, strays)
 
 
 def _unfold_quoted_cells(text: str) -> str:
@@ -112,14 +104,17 @@ def _unfold_quoted_cells(text: str) -> str:
 
 
 class _Body:
-    """The records of a text table. Runs of plain ones are passed over by a regular expression."""
+    """The records of a text table, as lines that all have the same number of cells.
+
+    For speed, a regular expression takes whole runs of plain records. Other lines are split.
+    """
 
     def __init__(self, dialect: Dialect, layout: Layout) -> None:
-        self.pieces: list[str] = []
-        self.cell_count = layout.cell_count
+        self._pieces: list[str] = []
+        self._cell_count = layout.cell_count
         self._dialect = dialect
         self._layout = layout
-        self.filter = RecordFilter(layout, dialect)
+        self.filter = RecordFilter(layout, dialect.is_whitespace)
         self._spans: list[tuple[int, int]] = []  # the first line of each piece, and its rows
         self._last_full_line = ""
         self._last_length = 0
@@ -145,16 +140,25 @@ class _Body:
         if not self._spans:
             raise InputError("no rows of numbers were found")
 
+    def columns(self, options: Options) -> Columns:
+        text, dialect = "".join(self._pieces), self._dialect
+        if len(text) < _WORTH_IMPORTING_PANDAS:
+            return Rows([dialect.split(line) for line in text.split("\n")[:-1]])
+        usual = "." if options.points_are_usual else None
+        decimal = options.decimal or options.presumed_decimal or usual
+        return _PandasColumns(text.encode(), dialect, self._cell_count, decimal)
+
     def lines(self) -> NDArray[np.int64]:
+        """The line of each record."""
         firsts, counts = np.array(self._spans).T
         return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
     def _add_run(self, line: int, run: str) -> None:
         self._add_records(self.filter.release())
         self._last_full_line = run[run.rfind("\n", 0, -1) + 1 : -1]
-        missing = self.cell_count - self._layout.shape.cell_count
+        missing = self._cell_count - self._layout.shape.cell_count
         padding = (self._dialect.separator + '""') * missing
-        self.pieces.append(run.replace("\n", padding + "\n") if missing else run)
+        self._pieces.append(run.replace("\n", padding + "\n") if missing else run)
         self._spans.append((line, run.count("\n")))
 
     def _add_line(self, line: int, text: str, is_cut_off: bool) -> None:
@@ -173,8 +177,58 @@ class _Body:
                 raise
             self._add_records([(line, [])])
 
-    def _add_records(self, records: list[Record]) -> None:
+    def _add_records(self, records: list[NumberedRow]) -> None:
         for line, cells in records:
-            padding = [""] * (self.cell_count - len(cells))
-            self.pieces.append(self._dialect.join(cells + padding) + "\n")
+            padding = [""] * (self._cell_count - len(cells))
+            self._pieces.append(self._dialect.join(cells + padding) + "\n")
             self._spans.append((line, 1))
+
+
+@dataclass(frozen=True)
+class _PandasColumns(Columns):
+    body: bytes
+    dialect: Dialect
+    cell_count: int
+    decimal: str | None  # None if a cell such as 1.234 cannot be taken at face value
+
+    def floats(self, index: int) -> NDArray[np.float64] | None:
+        if self.decimal in (None, self.dialect.separator):
+            return None
+        with contextlib.suppress(ValueError, TypeError):
+            column = self._read(index, dtype=float, decimal=self.decimal, na_values=_USUAL_FAULTS)
+            return column.to_numpy(copy=True)
+        return None
+
+    def cells(self, index: int, count: int | None = None) -> list[str]:
+        column = self._read(index, dtype=object, na_filter=False, nrows=count)
+        return [cell.strip() for cell in column.tolist()]
+
+    def _read(self, index: int, **options: Any) -> Any:
+        import pandas as pd
+
+        # From 3.1 pandas rounds correctly by default, and warns of this option.
+        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+            options["float_precision"] = "round_trip"
+        options |= {
+            "sep": r"\s+" if self.dialect.is_whitespace else self.dialect.separator,
+            "names": range(self.cell_count),
+            "usecols": [index],
+        }
+        table = pd.read_csv(
+            io.BytesIO(self.body), index_col=False, keep_default_na=False, **options
+        )
+        return table.iloc[:, 0]
+
+
+@dataclass(frozen=True)
+class _PrefixedColumns(Columns):
+    """A serial monitor's times, and then the table's own columns."""
+
+    stamps: list[str]
+    rest: Columns
+
+    def floats(self, index: int) -> NDArray[np.float64] | None:
+        return self.rest.floats(index - 1) if index else None
+
+    def cells(self, index: int, count: int | None = None) -> Sequence[str]:
+        return self.rest.cells(index - 1, count) if index else self.stamps[:count]

@@ -1,17 +1,16 @@
-"""Excel workbooks."""
+"""Excel workbooks. python-calamine reads the cells, and the table is found as in a text file."""
 
+import dataclasses
 import datetime
 import io
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, StoredNumber, evident_mark
-from ..cells.serials import serial_text
+from ..cells.kinds import filled_width
+from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark, stored_number
 from ..table.columns import listed
 from ..table.layout import SAMPLE_ROWS, find_layout
 from ..table.log import Log
@@ -19,18 +18,23 @@ from ..table.options import Options, check_size
 from ..table.records import RecordFilter
 from ..table.storage import Rows
 
-_MAX_SHEET_ROWS = 2**20  # Excel's own limit
-_MAX_CELLS = 100_000_000
 _ROWS_OF_A_SIDE_TABLE = 2  # a sheet with no more records than this holds notes
 
 
 def read_workbook(data: bytes, options: Options) -> Log:
-    sheets = _load(data, options.sheet)
-    logs = {name: log for name, rows in sheets.items() if (log := _read_sheet(rows, options))}
+    """The table on the chosen sheet, or on the one visible sheet that has a table."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    if options.sheet is None:
+        names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+    else:
+        names = [_sheet_name(options.sheet, book.sheet_names)]
+    logs = {name: log for name in names if (log := _table_in(_rows(book, name), options))}
     logs = {name: log for name, log in logs.items() if len(log) > _ROWS_OF_A_SIDE_TABLE} or logs
     if not logs:
         raise InputError(
-            f"no rows of numbers were found in {listed(list(sheets))}; "
+            f"no rows of numbers were found in {listed(names)}; "
             f"if the cells hold formulas, open the workbook and save it again"
         )
     if len(logs) > 1:
@@ -39,25 +43,6 @@ def read_workbook(data: bytes, options: Options) -> Log:
             f"choose one with {argument('sheet')}"
         )
     return logs.popitem()[1]
-
-
-def _load(data: bytes, wanted: str | int | None) -> dict[str, list[list[str]]]:
-    import openpyxl  # slow to import, and most logs are text
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        # Told of no date formats, openpyxl leaves the day numbers, which it would round to 1 ms.
-        book._date_formats = set()  # pyright: ignore[reportAttributeAccessIssue]
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        if wanted is None:
-            names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-        else:
-            names = [_sheet_name(wanted, list(sheets))]
-        for name in names:
-            # Many programs store a wrong size, which would cut the table short.
-            sheets[name].reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-        return {name: _as_text(sheets[name].iter_rows(), book.epoch) for name in names}
 
 
 def _sheet_name(wanted: str | int, names: list[str]) -> str:
@@ -70,33 +55,54 @@ def _sheet_name(wanted: str | int, names: list[str]) -> str:
     return name
 
 
-def _as_text(sheet: Iterable[tuple[Any, ...]], epoch: datetime.datetime) -> list[list[str]]:
+def _rows(book: Any, name: str) -> list[list[str]]:
+    """A sheet's cells as text, from A1 on, without the blanks that end each row."""
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+    margin = [""] * sheet.start[1] if sheet.start else []
     rows: list[list[str]] = []
-    cell_count = 0
-    for cells in sheet:
-        cell_count += len(cells)
-        if len(rows) == _MAX_SHEET_ROWS or cell_count > _MAX_CELLS:
-            raise InputError("a sheet is too large; save it as CSV")
-        rows.append([_cell_text(cell, epoch) for cell in cells])
+    clock_columns: set[int] = set()
+    for values in sheet.iter_rows(preserve_errors=True):
+        if values.count("") == len(values):
+            rows.append([])
+            continue
+        for column, value in enumerate(values):
+            if isinstance(value, datetime.time):
+                clock_columns.add(column)
+            elif column in clock_columns and isinstance(value, datetime.date):
+                values[column] = _elapsed(value)
+        cells = [*margin, *map(_text, values)]
+        rows.append(cells[: filled_width(cells)])
     return rows
 
 
-def _cell_text(cell: Any, epoch: datetime.datetime) -> str:
-    match value := cell.value:
-        case None:
-            return ""
-        case bool():
-            return str(value)
-        case int() | float():
-            return serial_text(value, cell.number_format, epoch) or StoredNumber(value)
-        case datetime.timedelta():
-            return serial_text(value / datetime.timedelta(days=1), "[h]", epoch) or ""
-        case _:
+def _elapsed(date: datetime.date) -> datetime.date | datetime.timedelta:
+    """The duration of a clock time past 24 hours, which calamine gives as an early date."""
+    if date.year > 1904:
+        return date
+    # Excel counts from 1904, or from 1900 with a 29 February that never was.
+    day_zero = (1904, 1, 1) if date.year == 1904 else (1899, 12, 31 if date.month < 3 else 30)
+    return datetime.datetime.fromisoformat(date.isoformat()) - datetime.datetime(*day_zero)
+
+
+def _text(value: Any) -> str:
+    """A cell as a text table would have it."""
+    match value:
+        case str() | bool():
             return str(value).strip()
+        case int() | float():
+            return stored_number(value)
+        case datetime.timedelta():
+            minutes, rest = divmod(abs(value), datetime.timedelta(minutes=1))
+            clock = f"{minutes // 60:02}:{minutes % 60:02}:{rest.total_seconds():06.3f}"
+            return f"-{clock}" if value.days < 0 else clock
+        case datetime.date() | datetime.time():
+            return str(value)
+        case _:  # an error, such as #DIV/0!
+            return value.value
 
 
-def _read_sheet(rows: list[list[str]], options: Options) -> Log | None:
-    # A sheet stores no trailing blanks, so its rows have no lengths to go by.
+def _table_in(rows: list[list[str]], options: Options) -> Log | None:
+    """The table in a sheet's rows, or None if they hold no values."""
     sample = rows[:SAMPLE_ROWS]
     width = max(map(len, sample), default=0)
     layout = find_layout([cells + [""] * (width - len(cells)) for cells in sample])
@@ -107,10 +113,12 @@ def _read_sheet(rows: list[list[str]], options: Options) -> Log | None:
     records = [
         record
         for line, cells in enumerate(rows[layout.start :], start=layout.start + 1)
+        if cells
         for record in record_filter.take(line, (cells + [""] * (width - len(cells)))[:width])
     ]
     lines = np.array([line for line, _ in records], dtype=np.int64)
     table = [cells for _, cells in records]
     presumed = evident_mark(cell for cells in table[:ROWS_FOR_DECIMAL_MARK] for cell in cells)
+    options = dataclasses.replace(options, presumed_decimal=presumed)
     strays = [*enumerate(rows[: layout.start], start=1), *record_filter.strays]
-    return Log(layout.header, Rows(table), lines, options, presumed, strays=strays)
+    return Log(layout.header, Rows(table), lines, options, strays)

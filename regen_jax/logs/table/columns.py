@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,29 +11,24 @@ from numpy.typing import NDArray
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ...core.time_units import TimeUnit, clock_note, is_counter, is_time_name
-from ..cells.times import ToSeconds
-from .clock import Clock
-from .decoding import CODE_PAGES
+from ...records.times import TimeScale, is_counter, is_time_name, stated_scale, time_scale
 
 _MAX_NAMES_LISTED = 60
 _LONGEST_SYMBOL = 3  # a longer unit is a word, such as Second, and may be meant as a name
 
 
-class NoColumnError(InputError):
-    """No column has this name or number."""
-
-
 @dataclass(frozen=True)
 class Header:
+    """What the rows above a table say of its columns."""
+
     names: tuple[str, ...]
     units: tuple[str, ...]
     aliases: tuple[tuple[str, ...], ...]  # other rows that may be the names
     is_named: bool
-    clock: Clock | None = None
+    sampling: TimeScale | None = None  # from a sample's index to its time, on an oscilloscope
     time_index: int | None = None  # the column that serves if no time is asked for
     numbering: Mapping[int, int] | None = None  # the index for each number, if not in order
-    numbering_note: str | None = None
+    numbering_note: str | None = None  # for a user who gives a column by its number
     note: str | None = None  # on how the rows were made
 
     @staticmethod
@@ -43,6 +38,8 @@ class Header:
         units: Sequence[str] = (),
         aliases: Sequence[Sequence[str]] = (),
     ) -> "Header":
+        """A header of `width` columns. One with no name is called as in "column 3"."""
+
         def padded(cells: Sequence[str]) -> tuple[str, ...]:
             return tuple(" ".join(cell.split()) for cell in [*cells, *[""] * width][:width])
 
@@ -53,40 +50,35 @@ class Header:
             is_named=bool(names),
         )
 
-    def with_clock(self, clock: Clock | None) -> "Header":
-        """The instrument's index of the samples then gives the times, as it shows any gap."""
+    def with_sampling(self, sampling: TimeScale | None) -> "Header":
+        """With an oscilloscope's step. Its column of indices gives the times, as it shows gaps."""
         labels = enumerate(zip(self.names, self.units, strict=True))
-        indices = (i for i, (name, unit) in labels if clock and _is_sample_index(i, name, unit))
-        return dataclasses.replace(self, clock=clock, time_index=next(indices, None))
+        indices = (i for i, (name, unit) in labels if sampling and _is_sample_index(i, name, unit))
+        return dataclasses.replace(self, sampling=sampling, time_index=next(indices, None))
 
-    def time_scale(self, index: int, values: NDArray[np.float64]) -> tuple[ToSeconds, str | None]:
-        """How the numbers of a time column become seconds, and the note on that."""
-        name, unit = self.names[index], self.units[index]
+    def time_scale(self, index: int, values: NDArray[np.float64]) -> TimeScale:
+        """How a column's finite numbers become seconds: by its unit, or as an index of samples."""
+        name, unit, sampling = self.names[index], self.units[index], self.sampling
+        scale = time_scale(values, name, unit)
+        if sampling is None or stated_scale(name, unit):
+            return scale
         is_one_word = name.isalpha() and not is_time_name(name)  # not as in Sample Interval
-        counts = index == self.time_index or (is_one_word and is_counter(name, unit))
-        counts = counts or (self.is_named and name == "column 1")
-        counts = counts and not TimeUnit.stated_in(name, unit).is_stated
-        if self.clock and counts and (is_counter("", unit) or _go_by_ones(values)):
-            return self.clock.at, self.clock.note(name)
-        time_unit, note = TimeUnit.stated_in(name, unit), clock_note(values, name, unit)
-        if self.clock and not (note or time_unit.is_stated or is_time_name(name)):
-            note = (
-                f"column {name!r} was read as seconds; if it counts the samples, leave out "
-                f"{argument('time')} to use the header's step of {self.clock.step:.10g} s"
-            )
-        return time_unit.to_seconds, note
+        may_count = index == self.time_index or (is_one_word and is_counter(name, unit))
+        may_count = may_count or (self.is_named and name == "column 1")
+        if may_count and (is_counter("", unit) or _go_by_ones(values)):
+            return sampling._replace(note=f"column {name!r} counts the samples, so {sampling.note}")
+        if scale.note or is_time_name(name):
+            return scale
+        return TimeScale(
+            note=f"column {name!r} was read as seconds; if it counts the samples, leave out "
+            f"{argument('time')} to use the header's step of {sampling.numerator:.10g} s"
+        )
 
     def index(self, column: str | int) -> int:
         """The position, from 0, of a column given by its name or by its number from 1."""
-        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
-            raise InputError(f"a column is a name or a number from 1, not {column!r}")
-        if self._is_number(column):
-            return self._numbered(int(column))
-        words = [unit * (len(unit) > _LONGEST_SYMBOL) for unit in self.units]
-        matches = matching(str(column), [self.names, *self.aliases])
-        matches = matches or matching(str(column), [words])
+        matches = self._matches(column)
         if not matches:
-            raise NoColumnError(f"there is no column {column!r}; {self._listing()}")
+            raise InputError(self.describe_missing(column))
         if len(matches) > 1:
             choices = " or ".join(str(index + 1) for index in matches)
             raise InputError(
@@ -94,17 +86,32 @@ class Header:
             )
         return matches[0]
 
-    def absence(self, column: str | int) -> NoColumnError | None:
-        try:
-            self.index(column)
-        except NoColumnError as error:
-            return error
-        return None
+    def lacks(self, column: str | int) -> bool:
+        return not self._matches(column)
+
+    def describe_missing(self, column: str | int) -> str:
+        """The message for a column that the table lacks, with the columns that it has."""
+        count, shown = len(self.names), repr(column)
+        if self._is_number(column):
+            advice = "they count from 1" if self.numbering is None else "give its name"
+            shown = f"{int(column)} ({advice})"
+        known = f"the columns are {listed(self.names)}"
+        if not self.is_named:
+            known = f"no header row names the {count} column(s), so give a number from 1 to {count}"
+        elif not shown.isascii() and not known.isascii():
+            known += f"; if those are garbled, give the file's {argument('encoding')}"
+        return f"there is no column {shown}; {known}"
 
     def name(self, column: str | int) -> str:
-        """Where columns share a name, as in `Value,Value`, the alias by which this was found."""
+        """The column's name or, where several share it, the alias by which it was asked for."""
         name = self.names[self.index(column)]
         return name if self._is_number(column) or self.names.count(name) == 1 else str(column)
+
+    def distinct_names(self, columns: Sequence[str | int]) -> tuple[str, ...]:
+        """The columns' names. Two that share one and are given by number get that number added."""
+        pairs = [(column, self.name(column)) for column in columns]
+        numbered = [name for column, name in pairs if self._is_number(column)]
+        return tuple(f"{name} ({n})" if numbered.count(name) > 1 else name for n, name in pairs)
 
     def notes_on(self, columns: Sequence[str | int]) -> tuple[str, ...]:
         by_number = any(map(self._is_number, columns))
@@ -115,31 +122,24 @@ class Header:
             return True
         return column not in self.names and column.strip().isdecimal() and len(column) < 10
 
-    def _numbered(self, number: int) -> int:
-        index = number - 1 if self.numbering is None else self.numbering.get(number, -1)
-        if not 0 <= index < len(self.names):
-            counted = "they count from 1" if self.numbering is None else "give its name"
-            raise NoColumnError(f"there is no column {number} ({counted}); {self._listing()}")
-        return index
-
-    def _listing(self) -> str:
-        count = len(self.names)
-        if not self.is_named:
-            return f"no header row names the {count} column(s), so give a number from 1 to {count}"
-        return f"the columns are {listed(self.names)}"
+    def _matches(self, column: str | int) -> list[int]:
+        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
+            raise InputError(f"a column is a name or a number from 1, not {column!r}")
+        if self._is_number(column):
+            index = (
+                int(column) - 1 if self.numbering is None else self.numbering.get(int(column), -1)
+            )
+            return [index] if 0 <= index < len(self.names) else []
+        words = [unit if len(unit) > _LONGEST_SYMBOL else "" for unit in self.units]
+        return matching(str(column), [self.names, *self.aliases]) or matching(str(column), [words])
 
 
 def matching(wanted: str, rows_of_names: Sequence[Sequence[str]]) -> list[int]:
-    """Where `wanted` stands in the first row that has it: exactly, or else nearly."""
-    folded = _folded(wanted)
-    tests: list[Callable[[str], bool]] = [
-        lambda name: name == wanted,
-        lambda name: _folded(name) == folded,
-        lambda name: _is_garbled(name, wanted),
-    ]
-    for test in tests:
+    """The places of `wanted` in the first row that has it: exactly, or else in another case."""
+    for spelling in (str, _folded):
+        target = spelling(wanted)
         for names in rows_of_names:
-            if matches := [index for index, name in enumerate(names) if name and test(name)]:
+            if matches := [i for i, name in enumerate(names) if name and spelling(name) == target]:
                 return matches
     return []
 
@@ -151,8 +151,7 @@ def listed(names: Sequence[str]) -> str:
 
 
 def _go_by_ones(values: NDArray[np.float64]) -> bool:
-    known = values[np.isfinite(values)]
-    return not (known % 1).any() and (len(known) < 2 or 1 in np.diff(known))
+    return not (values % 1).any() and (len(values) < 2 or 1 in np.diff(values))
 
 
 def _is_sample_index(index: int, name: str, unit: str) -> bool:
@@ -165,18 +164,7 @@ def _unbracketed(unit: str) -> str:
 
 
 def _folded(name: str) -> str:
+    """The name without case, spaces or underscores."""
     name = "".join(unicodedata.normalize("NFKC", name).replace("_", " ").split())
     # Only case tells temperature T from time t.
     return name if name == "T" else name.casefold()
-
-
-def _is_garbled(name: str, wanted: str) -> bool:
-    """Whether `name` is `wanted`, decoded with the wrong code page."""
-    if wanted.isascii():
-        return False
-    return any(
-        wanted.encode(actual, "replace").decode(guessed, "replace") == name
-        for actual in CODE_PAGES
-        for guessed in CODE_PAGES
-        if wanted.encode(actual, "replace").decode(actual) == wanted
-    )

@@ -1,67 +1,98 @@
-"""From the cells of a whole column to its numbers, or its times."""
+"""From the cells of a column to its numbers or its times, for files and pipes alike."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...core.errors import InputError
+from ...records.times import Times, TimeScale
 from ..cells.kinds import Kind, kind_of
-from ..cells.numerals import NumberReader
-from ..cells.stamps import parse_stamp
+from ..cells.numerals import readings
 from ..cells.timeline import Timeline
-from ..cells.times import Times
 from .columns import Header
 from .options import Options
 
 _CELLS_SAMPLED = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Selected:
-    """Some signals of a log, on the same rows."""
-
-    names: tuple[str, ...]
-    values: tuple[NDArray[np.float64], ...]
-    times: Times | None
-    lines: NDArray[np.int64]  # where each row is in the file
-    notes: tuple[str, ...]  # other than that of the times
+def read_numbers(
+    cells: Sequence[str], lines: NDArray[np.int64], name: str, options: Options
+) -> NDArray[np.float64]:
+    """The numbers of a whole column, which must have some. `lines` has each cell's line."""
+    values = options.number_reader().read_all(cells, lines.tolist())
+    _refuse_all_nan(values, cells, lines, f"column {name!r} holds no numbers")
+    return values
 
 
-@dataclass(frozen=True)
-class Converter:
-    header: Header
-    options: Options
-    presumed_decimal: str | None
-    points_are_usual: bool
+def read_times(
+    cells: Sequence[str], lines: NDArray[np.int64], header: Header, index: int, options: Options
+) -> Times:
+    """The times of a whole column, which must have some."""
+    times = TimeReader(header, index, options).read(cells, lines.tolist())
+    fault = f"column {header.names[index]!r} holds no numbers, dates or clock times"
+    _refuse_all_nan(times.seconds, cells, lines, fault)
+    return times
 
-    def numbers(
-        self, cells: Sequence[str], lines: NDArray[np.int64], name: str, wanted: str = "numbers"
-    ) -> NDArray[np.float64]:
-        reader = NumberReader(self.options.decimal, self.presumed_decimal, self.points_are_usual)
-        reader.preview(cells)
-        values = np.fromiter(map(reader.read, cells, lines.tolist()), np.float64, len(lines))
-        if np.isnan(values).all():
-            row, cell = next(((row, cell) for row, cell in enumerate(cells) if cell), (0, ""))
-            example = f"line {lines[row]} has {cell[:60]!r}" if cell else "it is empty"
-            raise InputError(f"column {name!r} holds no {wanted}: {example}")
-        return values
 
-    def times(self, cells: Sequence[str], lines: NDArray[np.int64], index: int) -> Times:
-        name, filled = self.header.names[index], [cell for cell in cells if cell]
-        kinds = [kind_of(cell) for cell in filled[:: len(filled) // _CELLS_SAMPLED + 1]]
-        if kinds.count(Kind.STAMP) <= kinds.count(Kind.NUMBER):
-            values = self.numbers(cells, lines, name, "numbers, dates or clock times")
-            return self.numeric_times(values, index)
-        timeline = Timeline(name, self.header.units[index], self.options.day_first)
-        stamps, numbers = list(map(parse_stamp, cells)), lines.tolist()
-        timeline.preview(zip(stamps, numbers, strict=True))
-        seconds = np.fromiter(map(timeline.read, cells, stamps, numbers), np.float64, len(lines))
-        return Times(seconds, timeline.note, timeline.locate, timeline.origin)
+class TimeReader:
+    """Reads one column as times: a file's rows all at once, or a pipe's as they come.
 
-    def numeric_times(self, values: NDArray[np.float64], index: int) -> Times:
-        to_seconds, note = self.header.time_scale(index, values)
-        source = f"column {self.header.names[index]!r}"
-        decimal = self.options.decimal or self.presumed_decimal
-        return Times.of_numbers(values, note, source, to_seconds, decimal)
+    The first rows settle whether it holds numbers or timestamps, and the scale of its numbers.
+    """
+
+    def __init__(self, header: Header, index: int, options: Options) -> None:
+        self.numbers = options.number_reader()
+        self._header, self._index = header, index
+        self._timeline = Timeline(header.names[index], header.units[index], options.day_first)
+        self._decimal = options.decimal or options.presumed_decimal or "."
+        self._has_stamps = False
+        self._first_numbers = np.empty(0)
+        self._scale: TimeScale | None = None
+
+    def read(self, cells: Sequence[str], lines: Sequence[int]) -> Times:
+        if not self._has_stamps and self._scale is None:
+            filled = [cell for cell in cells if cell]
+            kinds = [kind_of(cell) for cell in filled[:: len(filled) // _CELLS_SAMPLED + 1]]
+            self._has_stamps = kinds.count(Kind.STAMP) > kinds.count(Kind.NUMBER)
+        if self._has_stamps:
+            return self._timeline.read_all(cells, lines)
+        return self.of_numbers(self.numbers.read_all(cells, lines), lines[0])
+
+    def of_numbers(self, values: NDArray[np.float64], first_line: int) -> Times:
+        """The times of rows whose numbers have been read."""
+        if len(self._first_numbers) < 2 and np.isfinite(values).any():
+            self._first_numbers = np.append(self._first_numbers, values[np.isfinite(values)])
+            scale = self._header.time_scale(self._index, self._first_numbers)
+            if self._scale and self._scale._replace(note=scale.note) != scale:
+                raise InputError(
+                    f"line {first_line}: column {self._header.names[self._index]!r} seemed to "
+                    "count the samples, but does not go by ones; if it holds seconds, add (s) to "
+                    "its name"
+                )
+            self._scale, self._first_numbers = scale, self._first_numbers[:2].copy()
+        if self._scale is None:
+            return Times(values, None, self._parse, origin=math.nan)
+        return self._scale.times(values, self._parse)
+
+    def _parse(self, limit: Any) -> float:
+        """The number in a start or a stop, which may have the table's decimal mark."""
+        text = str(limit).strip()
+        values = readings(text)
+        preferred = ("." if "." in text else self._decimal, *values)
+        value = next((values[mark] for mark in preferred if mark in values), math.nan)
+        if not math.isfinite(value):
+            name = self._header.names[self._index]
+            raise InputError(f"{text!r} is not a number, as the times in column {name!r} are")
+        return value
+
+
+def _refuse_all_nan(
+    values: NDArray[np.float64], cells: Sequence[str], lines: NDArray[np.int64], fault: str
+) -> None:
+    if np.isnan(values).all():
+        row, cell = next(((row, cell) for row, cell in enumerate(cells) if cell), (0, ""))
+        example = f"line {lines[row]} has {cell[:60]!r}" if cell else "it is empty"
+        raise InputError(f"{fault}: {example}")

@@ -71,13 +71,15 @@ class Dialect:
         return cells
 
     def join(self, cells: list[str]) -> str:
+        """The cells as one line, each in quotes."""
         return self.separator.join('"' + cell.replace('"', '""') + '"' for cell in cells)
 
     def split_names(self, line: str, width: int) -> list[str] | None:
         """A whitespace table's line as `width` names, which may hold spaces themselves."""
         line = line.strip()
         if mark := COMMENT_MARK.match(line):
-            attempts = [line[mark.end() :], "No. " + line[mark.end() :]][: 1 + ("#" in mark[0])]
+            rest = line[mark.end() :]
+            attempts = [rest, f"No. {rest}"] if "#" in mark[0] else [rest]  # "#" may be a name
         else:
             attempts = [line]
         attempts.insert(1, re.sub(r"^\w+:\s", "", attempts[0]))  # as in "Data: y x"
@@ -90,7 +92,7 @@ class Dialect:
         return None
 
     def plain_record(self, key: int, cell_count: int, has_quotes: bool) -> str:
-        """A pattern for lines of `cell_count` simple cells, with a digit to open cell `key`."""
+        """A pattern for a line of `cell_count` cells, of which cell `key` starts as a number."""
         if self.is_whitespace:
             cell, gap, edge = r'[^ \t\n"]++', r"[ \t]++", r"[ \t]*+"
             value = rf"(?=[-+]?\.?[0-9]){cell}"

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ...core.time_units import is_time_name
+from ...records.times import is_time_name
 from ..cells.kinds import (
     COMMENT_MARK,
     VALUES,
@@ -14,8 +14,8 @@ from ..cells.kinds import (
     is_units_row,
     kind_of,
 )
-from .clock import stated_clock, without_clock_columns
 from .columns import Header
+from .oscilloscopes import headings_without_timing, stated_sampling
 from .shape import Role, Shape, find_shape
 
 SAMPLE_ROWS = 2000
@@ -43,7 +43,7 @@ def find_layout(
     rows: Sequence[list[str]], split_names: NameSplitter | None = None
 ) -> Layout | None:
     """The layout of the main table in `rows`, or None if they hold no values."""
-    trimmed, written = without_clock_columns(rows), rows
+    trimmed, written = headings_without_timing(rows), rows
     rows = [trimmed.get(index, cells) for index, cells in enumerate(rows)]
     numbered = _row_of_channel_numbers(rows)
     if numbered is not None:  # as words, they are not taken for a record
@@ -74,23 +74,27 @@ def find_layout(
     ]
     width = max(shape.width, filled_width(names or rows[start]))
     headings = [written[i] for i in above if names_at is not None and i >= names_at]
-    clock = stated_clock(written[:start], is_spaced=split_names is not None)
-    header = Header.of(width, names, units, aliases[:1]).with_clock(clock)
+    sampling = stated_sampling(written[:start], is_spaced=split_names is not None)
+    header = Header.of(width, names, units, aliases[:1]).with_sampling(sampling)
     return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
 
 
-def numbers_channels(cells: list[str]) -> bool:
-    """Whether the row may be names, some or all of which are small numbers."""
+def may_be_channel_numbers(cells: list[str]) -> bool:
+    """Whether the row's numbers are small and distinct, so that it may be a row of names."""
     values = [cell for cell in cells if kind_of(cell) in VALUES]
     are_small = all(cell.isdecimal() and len(cell) < 3 and int(cell) for cell in values)
     return are_small and len(set(values)) == len(values) > 0
 
 
 def _row_of_channel_numbers(rows: Sequence[list[str]]) -> int | None:
-    """A row such as `1,2` is names if it comes first, and has `time` in it or units below it."""
+    """The index of a header such as `1,2`, which is first and has `time` in it or units below."""
     filled = (i for i, cells in enumerate(rows) if any(cells) and not is_comment(cells))
     index = next((i for i in filled if any(kind_of(cell) in VALUES for cell in rows[i])), None)
-    if index is None or kind_of(rows[index][0]) is Kind.LABEL or not numbers_channels(rows[index]):
+    if (
+        index is None
+        or kind_of(rows[index][0]) is Kind.LABEL
+        or not may_be_channel_numbers(rows[index])
+    ):
         return None
     below = rows[next(filled, index)]
     has_units = is_units_row(below) and not any(kind_of(cell) in VALUES for cell in below)
@@ -106,7 +110,7 @@ def _row_of_channel_numbers(rows: Sequence[list[str]]) -> int | None:
 
 
 def _first_record(rows: Sequence[list[str]], roles: list[Role], shape: Shape) -> int:
-    """Climb from the longest run of records to the heading above it."""
+    """The index of the first record under the heading that is above the longest run of records."""
     content = [index for index, role in enumerate(roles) if role is not Role.NOTE]
     runs = itertools.groupby(content, key=lambda index: roles[index] is Role.RECORD)
     typical = ([i for i in run if shape.is_typical(rows[i])] for _, run in runs)
@@ -120,7 +124,7 @@ def _first_record(rows: Sequence[list[str]], roles: list[Role], shape: Shape) ->
 
 
 def _heads_table(rows: Sequence[list[str]], index: int, shape: Shape) -> bool:
-    """Words below other records are a remark, a repeated header, or a second table's."""
+    """Whether a row of words is the table's heading, and not a remark or a repeat among records."""
     if len(set(rows[index]) - {""}) < min(2, shape.width) or rows[index] in rows[:index]:
         return False
     is_record = [
@@ -130,7 +134,7 @@ def _heads_table(rows: Sequence[list[str]], index: int, shape: Shape) -> bool:
 
 
 def _opens_table(cells: list[str], role: Role, shape: Shape, is_under_heading: bool) -> bool:
-    """A lone date or count above a table is a record by its role, but no part of the table."""
+    """Whether a row above the typical records is one of them, and not a lone date or a setting."""
     if role is Role.LABELLED:  # "ca. 0.5" is a damaged value, but "Scale" opens a setting
         return is_under_heading and any(map(str.isdigit, cells[shape.key]))
     if role is not Role.RECORD or _is_frame_header(cells):
@@ -145,11 +149,12 @@ def _opens_table(cells: list[str], role: Role, shape: Shape, is_under_heading: b
 
 
 def _is_frame_header(cells: list[str]) -> bool:
-    """pandas heads unnamed columns with ",0,1,2"."""
+    """Whether the row is ",0,1,2", with which pandas heads unnamed columns."""
     return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _uncommented(cells: list[str], shape: Shape) -> list[str] | None:
+    """The row without its comment mark, or None if it is a comment too short to be a header."""
     if not is_comment(cells):
         return cells
     first = COMMENT_MARK.sub("", cells[0], count=1)
@@ -163,7 +168,7 @@ def _uncommented(cells: list[str], shape: Shape) -> list[str] | None:
 def _pick_names_and_units(
     candidates: dict[int, list[str]], rows: Sequence[list[str]], shape: Shape
 ) -> tuple[int | None, int | None]:
-    """`candidates` run upward from the first record."""
+    """The indices of the rows of names and of units. `candidates` run up from the first record."""
     headings = [i for i, cells in candidates.items() if _can_be_names(cells, shape)]
     # A comment is the header only if no plain row will do, or the plain ones are far above.
     plain = [i for i in headings if not is_comment(rows[i])]

@@ -1,17 +1,21 @@
 """A table of measurements, whose columns are converted when they are asked for."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cells.times import Times
+from ...core.errors import InputError
+from ...records.sources import Selected
+from ...records.times import Times, TimeScale
+from ..cells.kinds import Kind, kind_of
 from .columns import Header
-from .conversion import Converter, Selected
+from .conversion import TimeReader, read_numbers, read_times
 from .long_form import LongForm
 from .options import Options
-from .records import Record
+from .records import NumberedRow
 from .storage import Columns
 
 
@@ -24,16 +28,14 @@ class Log:
         columns: Columns,
         lines: NDArray[np.int64],
         options: Options,
-        presumed_decimal: str | None = None,
-        points_are_usual: bool = True,
-        strays: Sequence[Record] = (),
+        strays: Sequence[NumberedRow] = (),
     ) -> None:
         self.names: tuple[str, ...] = header.names
         self.units: tuple[str, ...] = header.units
         self._header = header
         self._columns = columns
         self._lines = lines
-        self._converter = Converter(header, options, presumed_decimal, points_are_usual)
+        self._options = options
         self._strays = strays
 
     def __len__(self) -> int:
@@ -47,7 +49,8 @@ class Log:
         return int(self._lines[row])
 
     def name(self, column: str | int) -> str:
-        if self._header.absence(column):
+        """The column's name as the file spells it."""
+        if self._header.lacks(column):
             return self._long_form().find(column)[0]
         return self._header.name(column)
 
@@ -57,55 +60,56 @@ class Log:
 
     def numbers(self, column: str | int) -> NDArray[np.float64]:
         """One value a row: NaN where the cell is empty, infinite, or text such as ERROR."""
-        if self._header.absence(column):
-            return self._long_form().on_own_rows(column)
+        if self._header.lacks(column):
+            return self._long_form().on_table_rows(column)
         index = self._header.index(column)
         if (values := self._floats(index)) is not None:
             return values
-        return self._converter.numbers(self._columns.cells(index), self._lines, self.names[index])
+        cells = self._columns.cells(index)
+        return read_numbers(cells, self._lines, self.names[index], self._options)
 
     def labels(self, column: str | int) -> np.ndarray:
-        """What tells groups of rows apart: the column's numbers if it has only those, or text."""
-        index = self._header.index(column)
-        values = self._floats(index)
-        if values is not None and np.isfinite(values).all():
-            return values
-        return np.array(self._columns.cells(index), str)
+        """A column that groups the rows: as numbers if it has only those, or else as text."""
+        cells = self._columns.cells(self._header.index(column))
+        if all(kind_of(cell) is Kind.NUMBER for cell in set(cells)):
+            with contextlib.suppress(InputError):  # as for 1.234 between semicolons
+                return self.numbers(column)
+        return np.array(cells, str)
 
     def times(self, column: str | int) -> Times:
         """The column in seconds. Dates and clock times count from the first of them."""
-        return self._times(self._header.index(column))
+        index = self._header.index(column)
+        if (values := self._floats(index)) is not None:
+            return TimeReader(self._header, index, self._options).of_numbers(values, self.line(0))
+        cells = self._columns.cells(index)
+        return read_times(cells, self._lines, self._header, index, self._options)
 
     def clock(self) -> Times | None:
-        """The times that the file gives unasked: an oscilloscope's step, or a pandas index."""
-        clock, index = self._header.clock, self._header.time_index
+        """The times to use if no column is named: from an oscilloscope's step or a pandas index."""
+        sampling, index = self._header.sampling, self._header.time_index
         if index is not None:
-            times = self._times(index)
+            times = self.times(index + 1)
             note = times.note or f"the times are from column {self.names[index]!r}"
             return dataclasses.replace(times, note=note)
-        if clock is None:
+        if sampling is None:
             return None
-        times = Times.of_numbers(clock.at(np.arange(float(len(self)))), clock.note(), "the header")
-        return dataclasses.replace(times, step=clock.step)
+        seconds = sampling.seconds(np.arange(float(len(self))))
+        times = TimeScale(note=sampling.note).times(seconds)
+        return dataclasses.replace(times, step=sampling.numerator)
 
     def select(self, columns: Sequence[str | int], time: str | int | None = None) -> Selected:
         """These columns and their times. Signals in long form get one row a time, in order."""
-        if any(map(self._header.absence, columns)):
+        if any(map(self._header.lacks, columns)):
             return self._long_form(time).select(columns)
-        names, values = tuple(map(self.name, columns)), tuple(map(self.numbers, columns))
+        names, values = self._header.distinct_names(columns), tuple(map(self.numbers, columns))
         times = None if time is None else self.times(time)
         return Selected(names, values, times, self._lines, self._header.notes_on(columns))
 
     def _long_form(self, time: str | int | None = None) -> LongForm:
-        return LongForm(self._converter, self._columns, self._lines, self._strays, time)
-
-    def _times(self, index: int) -> Times:
-        if (values := self._floats(index)) is not None:
-            return self._converter.numeric_times(values, index)
-        return self._converter.times(self._columns.cells(index), self._lines, index)
+        return LongForm(self._header, self._columns, self._lines, self._options, self._strays, time)
 
     def _floats(self, index: int) -> NDArray[np.float64] | None:
-        """None if the cells must be read singly, if only to say why they hold no numbers."""
+        """The column's numbers, or None if its cells must be read one by one or hold none."""
         values = self._columns.floats(index)
         if values is None or not np.isfinite(values).any():
             return None

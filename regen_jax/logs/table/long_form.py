@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ...core.time_units import is_time_name
+from ...records.sources import Selected
+from ...records.times import Times, is_time_name
 from ..cells.kinds import Kind, kind_of
 from ..cells.numerals import switch_as_number
 from ..cells.stamps import parse_stamp
-from ..cells.times import Times
 from .columns import Header, listed, matching
-from .conversion import Converter, Selected
-from .records import Record
+from .conversion import read_numbers, read_times
+from .options import Options
+from .records import NumberedRow
 from .storage import Columns
 
 _MAX_COLUMNS = 40
@@ -28,19 +29,23 @@ _QUALITY_TITLE = re.compile(r"\w*(?:quality|status)\w*")
 
 
 class LongForm:
-    """Finds a signal's rows. `strays` are the rows around the table that hold a word, as `off`."""
+    """Reads a table as long form.
+
+    `strays` are the rows that were taken for settings or footers. They are searched too, since a
+    reading such as `off` has no number.
+    """
 
     def __init__(
         self,
-        converter: Converter,
+        header: Header,
         columns: Columns,
         lines: NDArray[np.int64],
-        strays: Sequence[Record] = (),
-        time: str | int | None = None,
+        options: Options,
+        strays: Sequence[NumberedRow],
+        time: str | int | None,
     ) -> None:
-        header = self._header = converter.header
         strays = [(line, cells) for line, cells in strays if len(cells) >= len(header.names)]
-        self._converter, self._own_rows = converter, len(lines)
+        self._header, self._options, self._table_rows = header, options, len(lines)
         self._lines = np.append(lines, [line for line, _ in strays]).astype(np.int64)
         self._time = None if time is None else header.index(time)
         self._name_columns, self._value, self._qualities = _roles(header, columns, self._time)
@@ -55,30 +60,31 @@ class LongForm:
         """The signals, as the likeliest column of names has them."""
         if not self._name_columns:
             return ()
-        names, own = self._cells(self._name_columns[0]), self._own_rows
-        is_switch = [switch_as_number(cell) != cell for cell in self._cells(self._value)[own:]]
-        return tuple(filter(None, dict.fromkeys([*names[:own], *names[own:][is_switch]])))
+        names, end = self._cells(self._name_columns[0]), self._table_rows
+        is_switch = [switch_as_number(cell) != cell for cell in self._cells(self._value)[end:]]
+        return tuple(filter(None, dict.fromkeys([*names[:end], *names[end:][is_switch]])))
 
     def find(self, signal: str | int) -> tuple[str, NDArray[np.intp]]:
-        """The signal's own name, and its rows."""
+        """The signal's name as the file spells it, and its rows."""
         for cells in map(self._cells, self._name_columns):
             names = list(dict.fromkeys(cells))
             if len(found := matching(str(signal), [names])) == 1:
                 return names[found[0]], np.flatnonzero(cells == names[found[0]])
         others = f", and its rows name {listed(names)}" if (names := self.names()) else ""
-        raise InputError(f"{self._header.absence(signal)}{others}")
+        raise InputError(f"{self._header.describe_missing(signal)}{others}")
 
-    def on_own_rows(self, signal: str | int) -> NDArray[np.float64]:
+    def on_table_rows(self, signal: str | int) -> NDArray[np.float64]:
+        """The signal's values on the table's own rows, with NaN on those of other signals."""
         name, rows = self.find(signal)
         values = np.full(len(self._lines), np.nan)
         values[rows] = self._numbers(name, rows)
-        if np.isfinite(values[self._own_rows :]).any():
+        if np.isfinite(values[self._table_rows :]).any():
             raise InputError(f"{name!r} has states outside the rows of numbers; use Log.select")
-        return values[: self._own_rows]
+        return values[: self._table_rows]
 
     def select(self, signals: Sequence[str | int]) -> Selected:
         """One row for each time at which any of these has a reading, in order."""
-        found = {signal: self.find(signal) for signal in signals if self._header.absence(signal)}
+        found = {signal: self.find(signal) for signal in signals if self._header.lacks(signal)}
         if own := [signal for signal in signals if signal not in found]:
             raise InputError(
                 f"{own[0]!r} is a column, but {next(iter(found))!r} is a name in the rows; "
@@ -90,23 +96,24 @@ class LongForm:
         order = np.argsort(self._lines[np.concatenate(groups)], kind="stable")
         rows = np.concatenate(groups)[order]
         values = np.concatenate(list(map(self._numbers, names, groups)))[order]
-        owners = np.repeat(np.arange(len(groups)), list(map(len, groups)))[order]
+        signal_of = np.repeat(np.arange(len(groups)), list(map(len, groups)))[order]
         cells = self._cells(self._time)[rows].tolist()
-        times = self._converter.times(cells, self._lines[rows], self._time)
-        _refuse_days_without_dates(times, cells, owners)
-        kept, merged, replaced = _merged(times.seconds, owners, values)
-        remarks = {
-            f"{replaced:,} value(s) gave way to a later one of the same name and time": replaced,
-            "rows with no readable time were left out": np.isnan(times.seconds).any(),
-        }
-        notes = tuple(text for text, applies in remarks.items() if applies)
-        return Selected(names, tuple(merged), times.sorted_as(kept), self._lines[rows[kept]], notes)
+        times = read_times(cells, self._lines[rows], self._header, self._time, self._options)
+        _refuse_days_without_dates(times, cells, signal_of)
+        kept, merged, replaced = _merged(times.seconds, signal_of, values)
+        notes = []
+        if replaced:
+            notes.append(f"{replaced:,} value(s) gave way to a later one of the same name and time")
+        if np.isnan(times.seconds).any():
+            notes.append("rows with no readable time were left out")
+        lines = self._lines[rows[kept]]
+        return Selected(names, tuple(merged), _reordered(times, kept), lines, tuple(notes))
 
     def _numbers(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         cells = self._cells(self._value)[rows]
         for marks in map(self._cells, self._qualities):
             cells[[mark.lower().startswith("bad") for mark in marks[rows]]] = ""
-        return self._converter.numbers(list(map(switch_as_number, cells)), self._lines[rows], name)
+        return read_numbers([*map(switch_as_number, cells)], self._lines[rows], name, self._options)
 
 
 def _roles(header: Header, columns: Columns, time: int | None) -> tuple[list[int], int, list[int]]:
@@ -128,26 +135,33 @@ def _roles(header: Header, columns: Columns, time: int | None) -> tuple[list[int
 
 
 def _merged(
-    seconds: NDArray[np.float64], owners: NDArray[np.intp], values: NDArray[np.float64]
+    seconds: NDArray[np.float64], signal_of: NDArray[np.intp], values: NDArray[np.float64]
 ) -> tuple[NDArray[np.intp], NDArray[np.float64], int]:
-    """The first reading of each time, a row of values a signal, and how many were overwritten.
+    """Merge readings by time. Of one signal's numbers at one time, the last stands.
 
-    Of one signal's numbers at one time, the last stands.
+    Returns the first reading at each time, the values by signal and time, and how many were lost.
     """
     timed = np.flatnonzero(np.isfinite(seconds))
     _, firsts, moments = np.unique(seconds[timed], return_index=True, return_inverse=True)
     known = np.flatnonzero(np.isfinite(values[timed]))[::-1]
-    places, numbers = (owners[timed] * len(firsts) + moments)[known], values[timed][known]
+    places, numbers = (signal_of[timed] * len(firsts) + moments)[known], values[timed][known]
     _, latest = np.unique(places, return_index=True)
-    table = np.full((owners.max() + 1, len(firsts)), np.nan)
+    table = np.full((signal_of.max() + 1, len(firsts)), np.nan)
     table.flat[places[latest]] = numbers[latest]
     return timed[firsts], table, int((table.flat[places] != numbers).sum())
 
 
-def _refuse_days_without_dates(times: Times, cells: list[str], owners: NDArray[np.intp]) -> None:
-    """Where one signal's rows follow another's, a clock time does not show its day."""
+def _reordered(times: Times, rows: NDArray[np.intp]) -> Times:
+    """The times of these rows. Dates and clock times count from the new first."""
+    shift = float(times.seconds[rows[0]]) if times.origin else 0.0
+    seconds, origin = times.seconds[rows] - shift, times.origin + shift
+    return Times(seconds, times.note, lambda limit: times.locate(limit) - shift, origin)
+
+
+def _refuse_days_without_dates(times: Times, cells: list[str], signal_of: NDArray[np.intp]) -> None:
+    """Refuse clock times that may span days, where each signal's rows follow the last one's."""
     stamp = next(filter(None, map(parse_stamp, cells[:_ROWS_SAMPLED])), None)
-    is_grouped = 0 < np.count_nonzero(np.diff(owners)) <= owners.max()
+    is_grouped = 0 < np.count_nonzero(np.diff(signal_of)) <= signal_of.max()
     span = np.nanmax(times.seconds) - np.nanmin(times.seconds)
     if stamp and not stamp.days and is_grouped and span >= _HALF_A_DAY:
         raise InputError(

@@ -1,11 +1,13 @@
-"""What the user may state about a file, and the limits on its size."""
+"""How a file is to be read, and the limits on its size."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...core import limits
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..cells.numerals import DECIMAL_MARKS
+from ..cells.numerals import DECIMAL_MARKS, NumberReader
 from .dialect import Dialect
 
 MAX_COLUMNS = 16_384
@@ -17,17 +19,30 @@ _ALWAYS_UNPACKED_BYTES = 2**28
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `read_log`, and then what the table suggests about its decimal mark."""
+
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
     day_first: bool | None = None
+    presumed_decimal: str | None = None  # that of most cells in the first rows
+    points_are_usual: bool = True  # false between semicolons, where 1.234 may be 1234
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *DECIMAL_MARKS):
             raise InputError(f"{argument('decimal')} must be . or , not {self.decimal!r}")
         if self.separator is not None:
             Dialect.named(self.separator)
+        try:
+            b"0\0\0\0".decode(self.encoding or "utf-8", "replace")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"{argument('encoding')} {self.encoding!r} is not known; try utf-8 or cp1252"
+            ) from None
+
+    def number_reader(self) -> NumberReader:
+        return NumberReader(self.decimal, self.presumed_decimal, self.points_are_usual)
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -44,3 +59,14 @@ def check_unpacked_size(unpacked: int, packed: int) -> None:
             f"its {packed:,} bytes would unpack to more than {allowed:,}; "
             f"save it without compression, or as CSV"
         )
+
+
+@contextlib.contextmanager
+def reporting_damage(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file of this kind into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"this {kind} file is damaged or cannot be read ({error})") from None

@@ -1,15 +1,14 @@
-"""Which of the rows under a header are records. Files, sheets and pipes all ask here."""
+"""Which of the rows under a header are records. Text files, sheets and pipes share this."""
 
 import re
 
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.kinds import Kind, filled_width, kind_of
-from .dialect import Dialect
 from .layout import Layout
 from .shape import Role
 
-Record = tuple[int, list[str]]  # the line, and one cell a column
+NumberedRow = tuple[int, list[str]]  # the line, and one cell a column
 
 _MAX_HELD_ROWS = 1000
 _SUMMARY = re.compile(
@@ -29,21 +28,19 @@ class RecordFilter:
     and a footer or a setting if the end or a repeated header does.
     """
 
-    def __init__(
-        self, layout: Layout, dialect: Dialect | None = None, keeps_strays: bool = True
-    ) -> None:
+    def __init__(self, layout: Layout, is_spaced: bool = False, keeps_strays: bool = True) -> None:
         self._layout = layout
-        self._spaced = dialect if dialect and dialect.is_whitespace else None
-        self._held: list[Record] = []
+        self._spaced = is_spaced
+        self._held: list[NumberedRow] = []
         self._new_heading_line: int | None = None
-        self._dropped: list[Record] | None = [] if keeps_strays else None
+        self._dropped: list[NumberedRow] | None = [] if keeps_strays else None
 
     @property
-    def strays(self) -> list[Record]:
+    def strays(self) -> list[NumberedRow]:
         """The rows taken for totals or footers. In long form they may be readings, such as off."""
         return [*(self._dropped or ()), *self._held]
 
-    def take(self, line: int, cells: list[str]) -> list[Record]:
+    def take(self, line: int, cells: list[str]) -> list[NumberedRow]:
         """The records that are settled now that this row has come."""
         role = self._layout.shape.role(cells)
         if role is Role.NOTE:
@@ -52,7 +49,7 @@ class RecordFilter:
             self._drop([(line, cells)])
             return []
         if role is Role.RECORD:
-            return [*self.release(), (line, self._fitted(line, cells))]
+            return [*self.release(), (line, self._checked(line, cells))]
         if cells in self._layout.headings:
             self._drop(self._held)
             self._held, self._new_heading_line = [], None
@@ -63,7 +60,7 @@ class RecordFilter:
             self._held.append((line, self._padded(cells)))
         return self.release() if len(self._held) > _MAX_HELD_ROWS else []
 
-    def release(self) -> list[Record]:
+    def release(self) -> list[NumberedRow]:
         """The rows held back, given that a record follows them."""
         if self._new_heading_line is not None:
             raise InputError(
@@ -73,11 +70,12 @@ class RecordFilter:
         held, self._held = self._held, []
         return held
 
-    def _drop(self, records: list[Record]) -> None:
+    def _drop(self, records: list[NumberedRow]) -> None:
         if self._dropped is not None:
             self._dropped += records
 
-    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+    def _checked(self, line: int, cells: list[str]) -> list[str]:
+        """The record with one cell a column, unless it is unclear which cell is which."""
         width, filled = self._layout.width, filled_width(cells)
         overflows = len(cells) > self._layout.cell_count and filled > width
         is_short = self._spaced and len(cells) <= max(self._layout.shape.kinds)

@@ -1,4 +1,4 @@
-"""The shape that the rows of a table share, and how any one row measures up to it."""
+"""The shape that the rows of a table share, and what any one row is beside them."""
 
 import enum
 from collections import Counter
@@ -20,6 +20,8 @@ class Role(enum.Enum):
 
 @dataclass(frozen=True)
 class Shape:
+    """Which columns of a table's records hold numbers or timestamps."""
+
     kinds: dict[int, Kind]  # of the columns that usually hold a value
     cell_count: int
     width: int  # without trailing separators
@@ -49,7 +51,7 @@ class Shape:
         return Role.RECORD if has_content and not is_rule else Role.NOTE
 
     def is_state(self, cells: list[str]) -> bool:
-        """Whether the row is a name, a word in place of its value, and a time."""
+        """Whether the row is a reading in long form, with a word such as `off` for its value."""
         if not self.key or self.role(cells) is not Role.LABELLED:
             return False
         return self.is_typical([*cells[: self.key], "0", *cells[self.key + 1 :]]) and bool(cells[0])
@@ -71,9 +73,8 @@ def find_shape(rows: Sequence[list[str]]) -> Shape | None:
         pattern = tuple((index, kind) for index, kind in enumerate(kinds) if kind in VALUES)
         if pattern and not is_comment(cells):
             weight = _WEIGHT_OF_LABELLED_ROW if kinds[0] is Kind.LABEL else 1.0
-            weight *= len(pattern) / (
-                len(pattern) + kinds.count(Kind.LABEL)
-            )  # prose has numbers too
+            # Prose has numbers too, so a row's words count against it.
+            weight *= len(pattern) / (len(pattern) + kinds.count(Kind.LABEL))
             weights[pattern] = weights.get(pattern, 0.0) + weight * len(pattern)
             examples.setdefault(pattern, []).append(cells)
     if not weights:

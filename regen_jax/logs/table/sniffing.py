@@ -64,7 +64,7 @@ def sniff(lines: Sequence[str], separator: str | None) -> tuple[Dialect, Layout]
 def _delimiter_of_numeric_rows(
     dialects: Sequence[Dialect], spaced: Dialect, lines: Sequence[str]
 ) -> Dialect | None:
-    """A separator that reads the rows of numbers as well as spaces do, which also split prose."""
+    """A separator that reads the numeric rows as well as spaces, which win by splitting prose."""
     rows = [line for line in lines if not _is_prose(line)]
     for dialect in dialects:
         is_used = not dialect.is_whitespace and sum(dialect.separator in row for row in rows) > 1
@@ -102,6 +102,7 @@ def _score(dialect: Dialect, lines: Sequence[str]) -> float:
 
 
 def _names_every_value(layout: Layout) -> bool:
+    """Whether the header has a name for each column of values but the first."""
     names = layout.header.names
     if not layout.header.is_named or (len(names) == 1 and "," in re.sub(r", \w+$", "", names[0])):
         return False
@@ -109,7 +110,7 @@ def _names_every_value(layout: Layout) -> bool:
 
 
 def _refuse_split_decimals(dialect: Dialect, layout: Layout, lines: Sequence[str]) -> None:
-    """With commas for both jobs, 1,5,2,25 may be two numbers or four."""
+    """Refuse commas that seem to mark decimals too: 1,5,2,25 may be two numbers or four."""
     records = [line for line in lines[layout.start :] if line.strip()]
     if layout.header.is_named or any("." in line for line in records):
         return

@@ -3,12 +3,8 @@
 import math
 import re
 from collections.abc import Container, Iterator, Sequence
-from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ...core.time_units import TimeUnit
+from ...records.times import TimeScale, stated_scale
 from ..cells.kinds import filled_width
 from ..cells.numerals import readings
 
@@ -23,23 +19,8 @@ _QUANTITY = re.compile(
 )
 
 
-class Clock(NamedTuple):
-    start: float  # in seconds
-    step: float
-
-    def at(self, counts: NDArray[np.float64]) -> NDArray[np.float64]:
-        return self.start + self.step * counts
-
-    def note(self, counter: str | None = None) -> str:
-        counted = f"column {counter!r} counts the samples, so " if counter else ""
-        return (
-            f"{counted}the times are from the file's header: "
-            f"a step of {self.step:.10g} s from {self.start:.10g} s"
-        )
-
-
-def without_clock_columns(rows: Sequence[list[str]]) -> dict[int, list[str]]:
-    """The heading rows that hold the clock's settings, by index, with those taken out.
+def headings_without_timing(rows: Sequence[list[str]]) -> dict[int, list[str]]:
+    """The heading rows that also hold the start and the step, by index, with those cells removed.
 
     Rigol writes `CH1,Start,Increment` over `Volt,-1e-3,2e-6`, or `CH1V,t0 = -1e-3,tInc = 2e-6`.
     """
@@ -60,17 +41,19 @@ def without_clock_columns(rows: Sequence[list[str]]) -> dict[int, list[str]]:
     return {}
 
 
-def stated_clock(preamble: Sequence[list[str]], is_spaced: bool) -> Clock | None:
-    """The clock, if the rows above the table give one step, in a known unit."""
+def stated_sampling(preamble: Sequence[list[str]], is_spaced: bool) -> TimeScale | None:
+    """From a sample's index to its time, if the preamble gives one step, in a known unit."""
     rows = [cells for cells in preamble if any(cells)]
     settings = set(_settings(rows))
-    if is_spaced:  # as is any table of one column, whatever divides its settings
+    if is_spaced:  # a table of one column counts as spaced, whatever separates its settings
         settings |= set(_settings([_AFTER_KEY.split(" ".join(c), maxsplit=1) for c in rows]))
     steps = [seconds for is_step, seconds in settings if is_step]
     starts = [seconds for is_step, seconds in settings if not is_step]
     if len(steps) != 1 or not 0 < steps[0] < math.inf:
         return None
-    return Clock(starts[0] if len(starts) == 1 else 0.0, steps[0])
+    start, step = starts[0] if len(starts) == 1 else 0.0, steps[0]
+    note = f"the times are from the file's header: a step of {step:.10g} s from {start:.10g} s"
+    return TimeScale(step, start=start, note=note)
 
 
 def _places_of_values(cells: list[str]) -> set[int]:
@@ -83,28 +66,28 @@ def _blanked(cells: list[str], places: Container[int]) -> list[str]:
 
 
 def _settings(rows: Sequence[list[str]]) -> Iterator[tuple[bool, float]]:
-    """Whether each is a step, and its seconds. It stands in its key's cell, beside or below it."""
+    """Each start or step, as whether it is a step and its seconds."""
     for cells, below in zip(rows, [*rows[1:], []], strict=False):
         for at, cell in enumerate(cells):
             if not (key := _KEY.fullmatch(cell)):
                 continue
-            if key["value"]:
+            if key["value"]:  # in the key's own cell, or else below or beside it
                 value, after = key["value"], ""
             elif at:
                 value, after = "".join(below[at : at + 1]), ""
             else:
                 value, after = [*cells, "", ""][1:3]
-            is_unit = after.isalpha()
-            seconds = _seconds(value, key["unit"] or after * is_unit)
+            seconds = _seconds(value, key["unit"] or (after if after.isalpha() else ""))
             if math.isfinite(seconds):
                 yield bool(key["step"]), seconds
 
 
 def _seconds(text: str, unit: str) -> float:
+    """The seconds in text such as `500 ms`, or NaN. `unit` applies if the text has none."""
     quantity = _QUANTITY.fullmatch(text)
     values = readings(quantity["number"]) if quantity else {}
     if not quantity or not values:
         return math.nan
     value = values.get("," if "," in text else ".", math.nan)
-    time_unit = TimeUnit.stated_in("", quantity["unit"] or unit or "s")
-    return float(time_unit.to_seconds(np.array(value))) if time_unit.is_stated else math.nan
+    scale = stated_scale("", quantity["unit"] or unit or "s")
+    return float(scale.seconds(value)) if scale else math.nan
