@@ -1,15 +1,15 @@
 """Running `fit`'s loop in the exported code's place, since exporting must not need a compiler."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.errors import InputError
 from ..drivers.sampled.clock import Timing
 from ..drivers.sampled.loop import run_rows
-from ..drivers.sampled.stepper import Stepper, digest_for
+from ..drivers.sampled.stepper import Stepper
 from .samples import Samples, checked_samples, made_up, self_test_hold, self_test_length
 from .target import Target
 
@@ -66,26 +66,17 @@ class Trial:
             self.made_up = made_up(target, self_test_length(target))
         self.samples = checked_samples(target, samples) if self.given else self.made_up
         self.whose = "the samples given" if self.given else "made-up samples"
-        self._steppers: dict[np.dtype, Stepper] = {}
 
     def run(self, samples: Samples, dtype: Any, passed: int = 0) -> Results:
         """What `fit` gives in this dtype, if `passed` samples have gone by before the first."""
         target = self.target.in_precision(dtype)
         with target.tracing(), np.errstate(over="ignore"):
-            stepper = self._stepper(target)
+            stepper = Stepper.required(target.estimator, target.shape, target.dtype, target.hac)
             clock = stepper.fresh.clock._replace(latest=target.dtype.type(passed * target.dt))
             regressor, output = target.split(samples.astype(dtype))
-            state = stepper.fresh.with_clock(clock)
+            state = dataclasses.replace(stepper.fresh, clock=clock)
             report = run_rows(stepper, state, regressor, output, Timing(target.dt)).report
-        return Results(report.theta, report.stderr, report.identified)
-
-    def _stepper(self, target: Target) -> Stepper:
-        if target.dtype not in self._steppers:
-            form = target.estimator, target.shape, target.dtype
-            if (stepper := Stepper.of(*form, target.hac, digest_for(*form, slopes=False))) is None:
-                raise InputError("export_c does not work under jit, vmap or grad")
-            self._steppers[target.dtype] = stepper
-        return self._steppers[target.dtype]
+        return Results(*map(np.asarray, (report.theta, report.stderr, report.identified)))
 
 
 def checks_for(trial: Trial) -> Checks:

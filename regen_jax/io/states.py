@@ -35,5 +35,5 @@ def load_state(path: FilePath, estimator: AbstractEstimator) -> Any:
         The state, to pass as `state=` to `fit`, `Online` or `identify`.
     """
     header, arrays = read_archive(path, STATE, MODEL_STATE)
-    restore = state_from_arrays if header["format"] == STATE.name else model_state_from_arrays
+    restore: Any = state_from_arrays if header["format"] == STATE.name else model_state_from_arrays
     return restore(header, arrays, estimator, str(path))

@@ -143,7 +143,8 @@ def fit(
         check_state(state, estimator, (outputs, psi.shape[-1]))
         if names and state.names and names != state.names:
             raise InputError(f"the state is for the columns {state.names}, not {names}")
-        dtype, names, state = state.dtype, names or state.names, state.named(None)
+        dtype, names = state.dtype, names or state.names
+        state = state.named(None) if state.names else state
 
     def fitted(dtype: np.dtype) -> Fit:
         timing = timing_of(ts, dt, count, state and state.clock, dtype)
@@ -243,7 +244,7 @@ def _run(job: _Job, digest: str) -> tuple[Fit, Doubts]:
     if not outcome.used.all() and is_too_large(psi[~outcome.used], w[~outcome.used]):
         warn(OVERFLOW)
     by_row, totals = _fields(job, outcome, True)
-    fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
+    fields: Any = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
     return Fit(*fields), outcome.health.doubts
 
 
@@ -255,7 +256,8 @@ def _run_in_jax(job: _Job, digest: str) -> tuple[Fit, Doubts]:
     outcome = run_rows(loop, state, job.regressor, job.output, job.timing)
     times, reached = job.timing.elapsed, (state or loop.fresh).clock.latest
     by_row, totals = _fields(job, outcome, times is None or goes_forwards(times, reached))
-    return Fit(*by_row, *totals, outcome.state), outcome.health.doubts
+    fields: Any = *by_row, *totals, outcome.state
+    return Fit(*fields), outcome.health.doubts
 
 
 def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:

@@ -4,6 +4,7 @@ A row stands for the interval that ends at it. The first has no row before it, s
 as the second. If it comes alone it lasts no time, and is taken in again when the second comes.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -104,9 +105,9 @@ def run_rows(
         outcome = loop.take(start, Samples(regressor, output, times), dt, 0.0)
         # A row that is passed over still takes its time.
         clock = outcome.state.clock._replace(started=xp.ones_like(dt), latest=times[-1])
-        return outcome._replace(state=outcome.state.with_clock(clock))
+        return outcome._replace(state=dataclasses.replace(outcome.state, clock=clock))
 
-    start = start.with_clock(start.clock.started_at(timing.origin))
+    start = dataclasses.replace(start, clock=start.clock.started_at(timing.origin))
     samples = Samples(regressor, output, timing.elapsed)
     if not is_traced(start.clock) and start.clock.used.item() == 2:
         return loop.take(start, samples, 0.0, 0.0)
@@ -135,7 +136,7 @@ def _with_lone_row_again(
     lone = (xp.asarray(state.clock.used) == 1) & (xp.asarray(state.monitor.counts).max() <= 1)
     if not is_traced(lone) and not lone:
         return state, samples
-    again = fresh.with_clock(state.clock._replace(used=fresh.clock.used))
+    again = dataclasses.replace(fresh, clock=state.clock._replace(used=fresh.clock.used))
     # Under a transformation a row is always added. With no time, it is passed over.
     row = state.row.regressor, state.row.output, xp.where(lone, state.clock.latest, xp.nan)
     rows = [xp.concatenate([xp.asarray(a)[None], b]) for a, b in zip(row, samples, strict=True)]

@@ -1,5 +1,6 @@
 """One sample at a time, for a control loop."""
 
+import dataclasses
 import functools
 import math
 import threading
@@ -20,7 +21,7 @@ from .loop import run_rows
 from .measured import check_timed, chosen_signals, row_shape
 from .sandwich import CovType, is_hac
 from .state import FitState, check_state, resumed
-from .stepper import Stepper, digest_for, health_from
+from .stepper import Stepper, health_from
 
 _FLOAT = np.dtype(float)
 # The class's own constructor would take a tenth of an update.
@@ -70,10 +71,8 @@ class Online:
         self._names = state and state.names
         with able_to_hold(dtype):
             estimator = cast_parts(estimator, dtype)
-            digest = digest_for(estimator, self._shape, dtype, slopes=False)
-            if (stepper := Stepper.of(estimator, self._shape, dtype, self._hac, digest)) is None:
-                raise InputError("Online does not work under jit, vmap or grad: use Estimator.step")
-            state = stepper.fresh if state is None else resumed(state, estimator, stepper.fresh)
+            stepper = Stepper.required(estimator, self._shape, dtype, self._hac)
+            state = resumed(state.named(None), estimator, stepper.fresh) if state else stepper.fresh
         self._stepper, self._model = stepper, estimator.model
         self._signals = () if self._model is None else self._model.signals
         self._wanted = frozenset(self._signals)
@@ -265,7 +264,7 @@ class Online:
         clock = state.clock.started_at(split_time(self._origin, self._dtype))
         if not self._timed:  # a sample that is passed over still takes its time
             clock = clock._replace(latest=np.asarray(self._latest, self._dtype))
-        return state.with_clock(clock)
+        return dataclasses.replace(state, clock=clock)
 
 
 def _as_reals(value: Any) -> np.ndarray:

@@ -57,10 +57,6 @@ class FitState(eqx.Module):
         """Set the columns' names. The loops take a state with none, lest a name recompile them."""
         return self if names == self.names else dataclasses.replace(self, names=names)
 
-    def with_clock(self, clock: Clock) -> "FitState":
-        """Replace the clock."""
-        return dataclasses.replace(self, clock=clock)
-
     def with_model(self, own: Any) -> "FitState":
         """Replace the state of the model's filters."""
         return dataclasses.replace(self, estimator=self.estimator._replace(model=own))
@@ -77,7 +73,7 @@ class FitState(eqx.Module):
             return estimator.stage_states(state.estimator)["model"]
 
         state = eqx.tree_at(filters, self, filters(first), is_leaf=lambda node: node is None)
-        return state.with_clock(first.clock) if restart_clock else state
+        return dataclasses.replace(state, clock=first.clock) if restart_clock else state
 
     def doubts(self, estimator: AbstractEstimator) -> Doubts:
         """Judge what the residuals so far say against this estimator's standard errors."""
@@ -135,7 +131,7 @@ def resumed(state: FitState, estimator: AbstractEstimator, fresh: FitState) -> F
 
     New HAC sums learn from the rows to come. Sums that would miss rows are dropped.
     """
-    state, form = state.named(None), jax.tree.map(np.shape, fresh)
+    form = jax.tree.map(np.shape, fresh)
     if (state.sandwich is None) != (fresh.sandwich is None):
         state = dataclasses.replace(state, sandwich=fresh.sandwich)
     if jax.tree.map(np.shape, state) == form:

@@ -83,8 +83,8 @@ def stepped(
 
 
 def _restarted(estimator: AbstractEstimator, before: Any, after: Any) -> Bool[Array, ""]:
-    count = estimator.restart_count(after)
-    return jnp.zeros((), bool) if count is None else count > estimator.restart_count(before)
+    old, new = estimator.restart_count(before), estimator.restart_count(after)
+    return jnp.zeros((), bool) if old is None or new is None else new > old
 
 
 def reported(

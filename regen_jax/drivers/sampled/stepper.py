@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...core.errors import InputError
 from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, Tree, able_to_hold, is_traced
 from ...core.regression import Rows
@@ -61,6 +62,16 @@ class Stepper:
         values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
         key = _Key((structure, *map(_kind, leaves)), shape, dtype, hac, digest, _settings())
         return _stepper(key, values, _Ignored(estimator))
+
+    @classmethod
+    def required(
+        cls, estimator: AbstractEstimator, shape: tuple[int, int], dtype: np.dtype, hac: bool
+    ) -> "Stepper":
+        """`of`, for a caller that cannot fall back on JAX's scan."""
+        digest = digest_for(estimator, shape, dtype, slopes=False)
+        if (stepper := cls.of(estimator, shape, dtype, hac, digest)) is None:
+            raise InputError("this does not work under jit, vmap or grad: use Estimator.step there")
+        return stepper
 
     def usable(self, samples: Samples) -> Bool[np.ndarray, " leading"]:
         """Which of the leading rows can be used. Only the step knows, so it tries ever more."""
