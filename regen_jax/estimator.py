@@ -1,8 +1,11 @@
-"""The chain of stages. It owns no loop: drivers do."""
+"""The estimator that is a chain of stages, with a model before it and restarts and bounds after.
+
+It owns no loop: drivers do. `chain` runs the stages themselves.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .chain import Chain, EstimatorState
 from .compensation import Compensator
 from .compensation.reconciling import reconciled
 from .core.errors import InputError
@@ -23,37 +27,18 @@ from .core.estimator import (
 )
 from .core.estimator import checked_estimator as _checked
 from .core.knobs import Knob, knob
-from .core.numerics import Scalar, cast, is_traced, select, zeros_like
+from .core.numerics import Scalar, indexed, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
 from .core.regression import Estimate, Rows, per_parameter
-from .core.stage import AbstractStage, declares
-from .drem import Elimination
-from .drem.elimination import shared_factor
-from .generator import LeastSquaresGenerator
-from .information import Bounds, RunningSolution, Triangle
-from .information.running import FEWEST_PARAMETERS
-from .laws import AbstractLaw, Gradient, LeastSquares, Ratio
+from .core.stage import AbstractStage
+from .information import Bounds, Triangle
+from .laws import AbstractLaw, Gradient
 from .models import Equation
 from .restart import Restarts
 
 Time = Float[ArrayLike, ""]
 Regressor = Rows | Float[ArrayLike, "*m_q"] | Mapping[str, Float[ArrayLike, ""]]
 Output = Float[ArrayLike, "*m"] | None
-
-
-class State(NamedTuple):
-    """One state for each slot, and None for an empty one.
-
-    `companion` serves the bounds, and `compensation` a model with derivatives.
-    """
-
-    drem: PyTree
-    generator: PyTree
-    law: PyTree
-    restart: Any
-    model: PyTree = None
-    companion: PyTree = None
-    compensation: PyTree = None
 
 
 class Estimator(AbstractEstimator):
@@ -120,7 +105,7 @@ class Estimator(AbstractEstimator):
         if self.model is not None:
             self.law.check_model(self.model)
 
-    def init(self, regressor: Regressor, *, sampled: bool = False) -> State:
+    def init(self, regressor: Regressor, *, sampled: bool = False) -> EstimatorState:
         """Make the state from which a run starts.
 
         Args:
@@ -145,109 +130,53 @@ class Estimator(AbstractEstimator):
         return state._replace(compensation=compensator and compensator.init(own, sample))
 
     def vector_field(
-        self, t: Time, state: State, regressor: Regressor, output: Output = None
-    ) -> State:
-        """Give the right-hand side of the estimator's differential equation.
-
-        Args:
-            t: The time in seconds.
-            state: The present state.
-            regressor: ψ(t).
-            output: w(t).
-
-        Returns:
-            The state's time derivative, with the structure of the state.
-        """
+        self, t: Time, state: EstimatorState, regressor: Regressor, output: Output = None
+    ) -> EstimatorState:
+        """Give the state's time derivative at t seconds, where ψ and w have these values."""
         t, given = self._given(t, regressor, output)
         rates = {
             name: _shaped_like(own, stage.vector_field(t, own, regression), stage)
             for name, stage, own, regression in self.links(t, state, given)
         }
         if state.companion is not None:
-            rows = self.regression(t, state, given)
-            rates["companion"] = state.companion.rate(rows)
+            rates["companion"] = state.companion.rate(self.regression(t, state, given))
         if compensator := self.compensator:
-            rates["compensation"] = compensator.vector_field(
-                t, state.compensation, state.model, given
-            )
+            own = state.compensation
+            rates["compensation"] = compensator.vector_field(t, own, state.model, given)
         return zeros_like(state)._replace(**rates)
 
     def output(
-        self, t: Time, state: State, regressor: Regressor, output: Output = None
+        self, t: Time, state: EstimatorState, regressor: Regressor, output: Output = None
     ) -> Estimate:
-        """Read the estimate from a state.
+        """Read θ̂ at t seconds, where ψ and w have these values.
 
-        Args:
-            t: The time in seconds.
-            state: The present state.
-            regressor: ψ(t).
-            output: w(t).
-
-        Returns:
-            θ̂, with its standard error if the estimator is a form of least squares. In continuous
-            time, multiply that by the square root of the time for which each noise value holds.
+        It has a standard error if the estimator is a form of least squares. In continuous time,
+        multiply that by the square root of the time for which each noise value holds.
         """
         t, given = self._given(t, regressor, output)
         estimate = self.read(t, state, given)[0]
-        plain = self.model is None and not isinstance(regressor, Rows)
-        scalar = plain and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
+        scalar = output is not None and jnp.ndim(regressor) == 0  # pyright: ignore[reportArgumentType]
         return jax.tree.map(jnp.squeeze, estimate) if scalar else estimate
 
     def step(
-        self, t: Time, dt: Time, state: State, regressor: Regressor, output: Output = None
-    ) -> State:
-        """Take in one sample.
+        self, t: Time, dt: Time, state: EstimatorState, regressor: Regressor, output: Output = None
+    ) -> EstimatorState:
+        """Take in the sample of ψ and w at t seconds, which holds for dt, and give the next state.
 
         The library's stages are stable at any gain. A stage without a `step` of its own takes one
         fourth-order Runge–Kutta step.
-
-        Args:
-            t: The sample's time in seconds.
-            dt: How long it holds.
-            state: The state before it.
-            regressor: ψ.
-            output: w.
-
-        Returns:
-            The state after it.
         """
         t, given = self._given(t, regressor, output)
         return self._stepped(t, jnp.asarray(dt, t.dtype), state, given, model_time=t)
 
-    def step_after_gap(self, t: Scalar, dt: Scalar, gap: Scalar, state: State, given: Any) -> State:
-        if self.model is None or self.model.form.has_time:
-            return self.step(t, dt, state, given)
-        state = state._replace(model=state.model._replace(time=-gap))
-        return self._stepped(t, dt, state, given, model_time=jnp.zeros_like(t))
-
-    def _stepped(
-        self, t: Scalar, dt: Scalar, state: State, given: Any, model_time: Scalar
-    ) -> State:
-        if self.restart is not None and self.restart.times is not None:
-            watch, due = self.restart.due(t, state.restart)
-            rows = self.regression(t, state, given)
-            state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
-        if self.model is not None:
-            if compensator := self.compensator:
-                own = compensator.step(model_time, dt, state.compensation, state.model, given)
-                state = state._replace(compensation=own)
-            state = state._replace(model=self.model.step(model_time, dt, state.model, given))
-        rows = self.regression(t, state, given)
-
-        def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
-            return _shaped_like(own, stage.step(t, dt, own, regression), stage)
-
-        state = self._updated(t, state, rows, stepped)
-        return self._between_steps(t, state, given, True, sampled=True)
-
     def between_steps(
         self,
         t: Time,
-        state: State,
+        state: EstimatorState,
         regressor: Regressor,
         output: Output = None,
         fresh: Bool[ArrayLike, ""] = True,
-    ) -> State:
+    ) -> EstimatorState:
         """Make the discrete updates. Call this after each step of your own ODE solver.
 
         Restarts, `Kalman`, `Adaptive` and the window of `FiniteTime` act only here. Least squares
@@ -264,29 +193,21 @@ class Estimator(AbstractEstimator):
             The state to go on from.
         """
         t, given = self._given(t, regressor, output)
-        if (compensator := self.compensator) and not self.model.is_sampled(state.model):  # pyright: ignore[reportOptionalMemberAccess]
+        if (compensator := self.compensator) and not compensator.model.is_sampled(state.model):
             own = compensator.between_steps(t, state.compensation, state.model, given, fresh)
             state = state._replace(compensation=own)
         return self._between_steps(t, state, given, fresh, sampled=False)
 
-    def recording(self) -> "Estimator":
-        """This estimator, carrying the further state that only `internals` reads."""
-        stages = {name: stage.recording() for name, stage in self._chain.items()}
+    def recording(self) -> Self:
+        stages = {name: stage.recording() for name, stage in self.chain.stages().items()}
         return dataclasses.replace(self, **stages)
 
     def internals(
-        self, t: Time, state: State, regressor: Regressor, output: Output = None
+        self, t: Time, state: EstimatorState, regressor: Regressor, output: Output = None
     ) -> dict[str, Array]:
-        """Read the signals inside the chain, as `simulate(..., internals=True)` does.
+        """Read the signals inside the chain by name, as `simulate(..., internals=True)` does.
 
-        Args:
-            t: The time in seconds.
-            state: The present state.
-            regressor: ψ(t).
-            output: w(t).
-
-        Returns:
-            The signals by name. Some appear only for the estimator that `recording` gives.
+        Some appear only for the estimator that `recording` gives.
         """
         t, given = self._given(t, regressor, output)
         signals = {}
@@ -298,72 +219,7 @@ class Estimator(AbstractEstimator):
             signals |= stage.internals(t, own, regression)
         return signals
 
-    def _given(self, t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Any]:
-        if self.model is not None:
-            if output is not None:
-                raise InputError(MODEL_TAKES_SIGNALS)
-            sample = self.model.sample(regressor)  # pyright: ignore[reportArgumentType]
-            return jnp.asarray(t, sample.dtype), sample
-        if isinstance(regressor, Rows):
-            return jnp.asarray(t, regressor.output.dtype), regressor
-        if output is None or isinstance(regressor, Mapping):
-            raise InputError(SIGNALS_NEED_A_MODEL)
-        rows = Rows.of(regressor, output)
-        return jnp.asarray(t, rows.output.dtype), rows
-
-    def _started(self, rows: Rows, sampled: bool) -> State:
-        """The state of all that follows the model."""
-        rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
-        running = sampled and self._is_robust and rows.parameters >= FEWEST_PARAMETERS
-
-        def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
-            if running and stage is not self.law:  # one factor serves DREM and the generator
-                return RunningSolution.empty(rows) if stage is self.drem else None
-            if sampled and stage is self._lone_law:
-                return cast(self.law.init_alone(regression), t.dtype)
-            return cast((stage.init_sampled if sampled else stage.init)(regression), t.dtype)
-
-        blank = State(None, None, None, None, companion=() if self._needs_companion else None)
-        state = self._updated(t, blank, rows, start)
-        if self.restart is None:
-            return state
-        frozen = self.law.nonlinearity and self._chain_output(t, state, rows).theta
-        return state._replace(restart=self.restart.init(rows, frozen, sampled))
-
-    def _updated(self, t: Scalar, state: State, rows: Rows, update: Callable[..., Any]) -> State:
-        """Update the stages in turn, each from the new output of the one before."""
-        regression = rows
-        for name, stage in self._chain.items():
-            state = state._replace(**{name: update(stage, getattr(state, name), regression)})
-            if name != "law":
-                regression = stage.output(t, getattr(state, name), regression)
-        if state.companion is None:
-            return state
-        companion = cast(LeastSquares(), t.dtype)
-        return state._replace(companion=update(companion, state.companion, rows))
-
-    def uncompensated_output(self, t: Scalar, state: State, given: Any) -> Estimate:
-        estimate = self._reported(t, state, self.regression(t, state, given))
-        bounds = self.bounds(estimate.theta)
-        return estimate if bounds is None else self._confined(t, state, estimate, bounds)
-
-    def read(self, t: Scalar, state: State, given: Any) -> tuple[Estimate, ResidualFlags | None]:
-        estimate = self.uncompensated_output(t, state, given)
-        if (compensator := self.compensator) is None:
-            return estimate, None
-        bounds, nonlinearity = self.bounds(estimate.theta), self.nonlinearity
-        reading = compensator.read(state.compensation, given, None if nonlinearity else bounds)
-        if self.restart is not None and reading.moving is None:  # it restarts at given times
-            reading = reading._replace(moving=jnp.zeros((), bool))
-        kind = "least squares" if self._is_robust else self._claim("behind_a_filter")
-        flags = ResidualFlags(reading.disturbed, reading.not_at_rest)
-        return reconciled(kind, estimate, reading, nonlinearity, bounds), flags
-
-    def _of_stages(self, t: Scalar, given: Any, state: State) -> Estimate:
-        return self.uncompensated_output(t, state, given)
-
-    def _read(self, t: Scalar, given: Any, state: State) -> tuple[Estimate, Any]:
-        return self.read(t, state, given)
+    # What the drivers ask. `AbstractEstimator` explains each.
 
     @property
     def nonlinearity(self) -> Callable[[Array], Array] | None:
@@ -380,47 +236,78 @@ class Estimator(AbstractEstimator):
     def past_weight(self) -> Scalar | None:
         return self.law.past_weight()
 
-    def bounds(self, theta: Float[Array, " n"]) -> Bounds | None:
-        if self.lower is None and self.upper is None:
-            return None
+    def needed_lags(self, regression: Rows) -> Float[Array, " lags"] | None:
+        return None if self.drem is None else self.drem.needed_lags(regression)
 
+    def bounds(self, theta: Float[Array, " n"]) -> Bounds | None:
         def limit(name: str, given: Any, otherwise: float) -> Float[Array, " n"]:
             value = jnp.asarray(otherwise if given is None else given)
             return per_parameter(name, value, theta.size).astype(theta.dtype)
 
+        if not self.chain.bounded:
+            return None
         return Bounds(limit("lower", self.lower, -np.inf), limit("upper", self.upper, np.inf))
 
-    def restart_count(self, state: State) -> Scalar | None:
+    def without_bounds(self) -> Self:
+        return dataclasses.replace(self, lower=None, upper=None)
+
+    def restart_count(self, state: EstimatorState) -> Scalar | None:
         return None if self.restart is None else state.restart.restarts
 
-    def drift_widening(self, state: State) -> Scalar | float:
+    def drift_widening(self, state: EstimatorState) -> Scalar | float:
         return 1.0 if self.restart is None else self.restart.widening(state.restart)
 
-    def resumed(self, state: State, least_squares: Triangle) -> State:
+    def resumed(self, state: EstimatorState, least_squares: Triangle) -> EstimatorState:
         """Add or drop the companion, since bounds are knobs and may come and go between calls."""
-        if self._needs_companion == (state.companion is not None):
+        if (needed := self.chain.needs_companion) == (state.companion is not None):
             return state
         if state.compensation is not None:
-            least_squares = jax.tree.map(lambda x: x[0, 0], state.compensation.sums.rows)
-        return state._replace(companion=least_squares if self._needs_companion else None)
+            least_squares = indexed(state.compensation.sums.rows, (0, 0))
+        return state._replace(companion=least_squares if needed else None)
 
-    def regression(self, t: Scalar, state: State, given: Any) -> Rows:
+    def regression(self, t: Scalar, state: EstimatorState, given: Any) -> Rows:
         return given if self.model is None else self.model.output(t, state.model, given)
 
-    def away_from_rest(self, state: State) -> State:
+    def read(
+        self, t: Scalar, state: EstimatorState, given: Any
+    ) -> tuple[Estimate, ResidualFlags | None]:
+        estimate = self.uncompensated_output(t, state, given)
+        if (compensator := self.compensator) is None:
+            return estimate, None
+        bounds, nonlinearity = self.bounds(estimate.theta), self.nonlinearity
+        reading = compensator.read(state.compensation, given, None if nonlinearity else bounds)
+        if self.restart is not None and reading.moving is None:  # it restarts at given times
+            reading = reading._replace(moving=jnp.zeros((), bool))
+        estimate = reconciled(self.chain.behind_a_filter, estimate, reading, nonlinearity, bounds)
+        return estimate, ResidualFlags(reading.disturbed, reading.not_at_rest)
+
+    def uncompensated_output(self, t: Scalar, state: EstimatorState, given: Any) -> Estimate:
+        estimate = self._unbounded(t, state, self.regression(t, state, given))
+        if (bounds := self.bounds(estimate.theta)) is None:
+            return estimate
+        if self.restart is None or (known := self.chain.information_factor(state)) is None:
+            return self.chain.confined(state, estimate, bounds)
+        return bounds.confined(estimate, self.restart.information(t, state.restart, known))
+
+    def away_from_rest(self, state: EstimatorState) -> EstimatorState:
         assert self.model is not None
         return state._replace(model=self.model.away_from_rest(state.model))
 
-    def needed_lags(self, regression: Rows) -> Float[Array, " lags"] | None:
-        return None if self.drem is None else self.drem.needed_lags(regression)
+    def step_after_gap(
+        self, t: Scalar, dt: Scalar, gap: Scalar, state: EstimatorState, given: Any
+    ) -> EstimatorState:
+        if self.model is None or self.model.form.has_time:
+            return self.step(t, dt, state, given)
+        state = state._replace(model=state.model._replace(time=-gap))
+        return self._stepped(t, dt, state, given, model_time=jnp.zeros_like(t))
 
     def stages(self) -> dict[str, Any]:
-        return self._chain if self.model is None else {"model": self.model} | self._chain
+        return ({} if self.model is None else {"model": self.model}) | self.chain.stages()
 
-    def stage_states(self, state: State) -> dict[str, PyTree]:
+    def stage_states(self, state: EstimatorState) -> dict[str, PyTree]:
         return {name: getattr(state, name) for name in self.stages()}
 
-    def links(self, t: Scalar, state: State, given: Any) -> list[Link]:
+    def links(self, t: Scalar, state: EstimatorState, given: Any) -> list[Link]:
         found = []
         for name, stage in self.stages().items():
             found.append(Link(name, stage, getattr(state, name), given))
@@ -428,19 +315,19 @@ class Estimator(AbstractEstimator):
                 given = stage.output(t, getattr(state, name), given)
         return found
 
-    def structure(self) -> str:
-        names = [stage.structure() for stage in self._chain.values()]
-        if self.restart is not None:
-            names.append(type(self.restart).__name__)
-        if self.model is not None:
-            names.append(self.model.structure())
-        return f"{type(self).__name__}({', '.join(names)})"
-
     def description(self) -> dict[str, str]:
         lines = super().description()
         if self.model is not None:
             lines["model"] = self.model.summary()
         return lines if self.restart is None else lines | {"restart": "Restarts"}
+
+    # Its own workings.
+
+    @property
+    def chain(self) -> Chain:
+        """The stages that follow the model."""
+        bounded = self.lower is not None or self.upper is not None
+        return Chain(self.drem, self.generator, self.law, bounded)
 
     @property
     def compensator(self) -> Compensator | None:
@@ -451,75 +338,75 @@ class Estimator(AbstractEstimator):
         weight = self.law.past_weight()
         return Compensator(self.model, None if weight is None else -jnp.log(weight), follows)
 
-    def information_factor(self, state: State) -> Triangle | None:
-        """Give least squares on the rows behind the estimate, if the state holds that."""
-        if state.companion is not None:
-            return LeastSquares().information_factor(state.companion)
-        if self._is_robust:
-            return shared_factor(state.drem, state.generator)
-        return None if self._lone_law is None else self.law.information_factor(state.law)
+    def information_factor(self, state: EstimatorState) -> Triangle | None:
+        return self.chain.information_factor(state)
 
-    @property
-    def _chain(self) -> dict[str, Any]:
-        """The stages that follow the model, by name."""
-        slots = {"drem": self.drem, "generator": self.generator, "law": self.law}
-        return {name: stage for name, stage in slots.items() if stage is not None}
+    def _of_stages(self, t: Scalar, given: Any, state: EstimatorState) -> Estimate:
+        return self.uncompensated_output(t, state, given)
 
-    @property
-    def _lone_law(self) -> AbstractLaw | None:
-        """The law, if no DREM stage or generator comes between it and the rows."""
-        return self.law if self.drem is None and self.generator is None else None
+    def _read(self, t: Scalar, given: Any, state: EstimatorState) -> tuple[Estimate, Any]:
+        return self.read(t, state, given)
 
-    @property
-    def _is_robust(self) -> bool:
-        """Whether these are the three stages that share one factor, and are least squares."""
-        kinds = type(self.drem), type(self.generator), type(self.law)
-        return kinds == (Elimination, LeastSquaresGenerator, Ratio)
+    def _given(self, t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Any]:
+        """Turn a caller's arguments into the time, and `Rows` or the model's sample."""
+        if self.model is not None:
+            if output is not None:
+                raise InputError(MODEL_TAKES_SIGNALS)
+            sample = self.model.sample(regressor)  # pyright: ignore[reportArgumentType]
+            return jnp.asarray(t, sample.dtype), sample
+        if not isinstance(regressor, Rows):
+            if output is None or isinstance(regressor, Mapping):
+                raise InputError(SIGNALS_NEED_A_MODEL)
+            regressor = Rows.of(regressor, output)
+        return jnp.asarray(t, regressor.output.dtype), regressor
 
-    def _claim(self, name: str) -> Any:
-        """Give what the law says of its θ̂, which holds only if it sees the rows as they are."""
-        return getattr(self.law, name) if declares(self._lone_law, name) else None
+    def _started(self, rows: Rows, sampled: bool) -> EstimatorState:
+        """Make the first state of the chain and of the restarts."""
+        state, t = self.chain.init(rows, sampled), jnp.zeros((), rows.output.dtype)
+        if self.restart is None:
+            return state
+        frozen = self.nonlinearity and self.chain.output(t, state, zeros_like(rows)).theta
+        return state._replace(restart=self.restart.init(zeros_like(rows), frozen, sampled))
 
-    @property
-    def _needs_companion(self) -> bool:
-        """Whether least squares must run beside the stages, to refit θ̂ when a limit acts."""
-        own = type(self.law).information_factor is not AbstractLaw.information_factor
-        has_factor = self._is_robust or (own and self._lone_law is not None)
-        bounded = self.lower is not None or self.upper is not None
-        return bounded and not has_factor and self.nonlinearity is None
-
-    def _chain_output(self, t: Scalar, state: State, rows: Rows) -> Estimate:
-        estimate: Any = rows
-        for name, stage in self._chain.items():
-            estimate = stage.output(t, getattr(state, name), estimate)
-        return estimate if isinstance(estimate, Estimate) else Estimate(jnp.ravel(estimate))
-
-    def _reported(self, t: Scalar, state: State, rows: Rows) -> Estimate:
-        estimate = self._chain_output(t, state, rows)
+    def _unbounded(self, t: Scalar, state: EstimatorState, rows: Rows) -> Estimate:
+        """Give the chain's estimate, with what is remembered from before the last restart."""
+        estimate = self.chain.output(t, state, rows)
         if self.restart is None:
             return estimate
         return self.restart.reported(t, state.restart, estimate)
 
-    def _confined(self, t: Scalar, state: State, estimate: Estimate, bounds: Bounds) -> Estimate:
-        if (known := self.information_factor(state)) is None:
-            return estimate._replace(theta=bounds.clipped(estimate.theta))
-        if self.restart is not None:
-            kept = self.restart.information(t, state.restart)
-            kept = dataclasses.replace(kept, sampled=known.sampled)
-            known = select((state.restart.waiting > 0).any(), kept, known)
-        elif self._is_robust or self._claim("solves_its_factor"):
-            return bounds.solved(known)
-        return bounds.confined(estimate, known)
+    def _stepped(
+        self, t: Scalar, dt: Scalar, state: EstimatorState, given: Any, model_time: Scalar
+    ) -> EstimatorState:
+        """Take in a sample: restart if that is due, step the model, and then the chain."""
+        if self.restart is not None and self.restart.times is not None:
+            watch, due = self.restart.due(t, state.restart)
+            rows = self.regression(t, state, given)
+            state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
+        if (compensator := self.compensator) and compensator.model.is_sampled(state.model):
+            both = state.compensation, state.model
+            compensation, model = compensator.step_with_model(model_time, dt, *both, given)
+            state = state._replace(compensation=compensation, model=model)
+        elif self.model is not None:
+            state = state._replace(model=self.model.step(model_time, dt, state.model, given))
+
+        def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
+            return _shaped_like(own, stage.step(t, dt, own, regression), stage)
+
+        state = self.chain.updated(t, state, self.regression(t, state, given), stepped)
+        return self._between_steps(t, state, given, True, sampled=True)
 
     def _between_steps(
-        self, t: Scalar, state: State, given: Any, fresh: Bool[ArrayLike, ""], sampled: bool
-    ) -> State:
+        self, t: Scalar, state: EstimatorState, given: Any, fresh: Any, sampled: bool
+    ) -> EstimatorState:
+        """Make the stages' discrete updates, look for a change of θ, and restart if need be."""
+
         def updated(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             after = stage.between_steps(t, own, regression)
             return select(fresh, after, own) if stage.samples_between_steps else after
 
         rows, seen = self.regression(t, state, given), None
-        state = self._updated(t, state, rows, updated)
+        state = self.chain.updated(t, state, rows, updated)
         if (compensator := self.compensator) and compensator.follows:
             threshold = (self.restart or Restarts()).threshold.astype(t.dtype)
             own, *seen = compensator.watched(
@@ -530,9 +417,8 @@ class Estimator(AbstractEstimator):
                 return select(seen[0], self._filters_restarted(state, seen[0], t), state)
         if self.restart is None:
             return state
-        watch, changed = self.restart.watched(
-            state.restart, select(fresh, rows, zeros_like(rows)), seen
-        )
+        new_rows = select(fresh, rows, zeros_like(rows))
+        watch, changed = self.restart.watched(state.restart, new_rows, seen)
         sudden = changed if seen is None else changed & seen[0]
         if not sampled:  # `step` looks at the times before its sample
             watch, due = self.restart.due(t, watch)
@@ -540,20 +426,21 @@ class Estimator(AbstractEstimator):
         return self._restarted(changed, sudden, t, state._replace(restart=watch), rows, sampled)
 
     def _restarted(
-        self, now: Array, sudden: Array, t: Scalar, state: State, rows: Rows, sampled: bool
-    ) -> State:
-        """Started afresh if it is `now`. Only a `sudden` change voids the compensated sums."""
+        self, now: Array, sudden: Array, t: Scalar, state: EstimatorState, rows: Rows, sampled: bool
+    ) -> EstimatorState:
+        """Start afresh if `now` is True. Only a `sudden` change empties the compensator's sums."""
         assert self.restart is not None
-        watch = self.restart.restarted(now, state.restart, self._reported(t, state, rows).theta)
+        watch = self.restart.restarted(now, state.restart, self._unbounded(t, state, rows).theta)
         state = state._replace(restart=None)
         kept = self._filters_restarted(state, sudden, t)
-        fresh = self._started(rows, sampled)
-        fresh = fresh._replace(restart=None, model=kept.model, compensation=kept.compensation)
+        fresh = self.chain.init(rows, sampled)
+        fresh = fresh._replace(model=kept.model, compensation=kept.compensation)
         if jax.tree.structure(fresh) != jax.tree.structure(state):
             raise InputError("to restart, `step` needs a state from init(..., sampled=True)")
         return select(now, fresh, state)._replace(restart=watch)
 
-    def _filters_restarted(self, state: State, sudden: Array, t: Scalar) -> State:
+    def _filters_restarted(self, state: EstimatorState, sudden: Array, t: Scalar) -> EstimatorState:
+        """Make the model and the compensator estimate the plant's initial conditions afresh."""
         if self.model is None:
             return state
         compensator = self.compensator
@@ -562,7 +449,7 @@ class Estimator(AbstractEstimator):
 
 
 def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
-    """The result, unless it would change the state's shape, which JAX reports obscurely."""
+    """Return a stage's result, or refuse it if it is larger than the state."""
     for old, new in zip(jax.tree.leaves(state), jax.tree.leaves(result), strict=False):
         if jnp.ndim(new) > jnp.ndim(old) or jnp.size(new) > jnp.size(old):
             raise InputError(
@@ -572,6 +459,9 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
                 "regressor, so start from regression.as_scalars()"
             )
     return result
+
+
+State = EstimatorState
 
 
 def bounds_of(estimator: Estimator, theta: Float[Array, " n"]) -> Bounds | None:
@@ -587,11 +477,11 @@ def information_of(estimator: Estimator, state: State) -> Triangle | None:
 
 
 def needs_companion(estimator: Estimator) -> bool:
-    return estimator._needs_companion
+    return estimator.chain.needs_companion
 
 
 def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:
-    return list(estimator._chain.items())
+    return list(estimator.chain.stages().items())
 
 
 def links(estimator: Estimator, t: Scalar, state: State, given: Given) -> list[Link]:

@@ -1,4 +1,4 @@
-"""What every preset must do."""
+"""What every preset must do, and a law that is written outside the package."""
 
 import functools
 
@@ -10,9 +10,11 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.core.knobs import find_knobs, with_knobs
+from tests.outside import with_outside_law
 from tests.support import PLAIN_PRESETS, central_difference
 
-everyone = pytest.mark.parametrize("name", PLAIN_PRESETS)
+NAMES = [*PLAIN_PRESETS, "outside"]
+everyone = pytest.mark.parametrize("name", NAMES)
 
 THETA = np.array([2.0, -3.0])
 T1, DT = 3.0, 0.002
@@ -21,21 +23,27 @@ X = np.random.default_rng(0).normal(size=(200, 2))
 NOISE = np.random.default_rng(1).normal(size=200)
 
 
+def named(name, **settings):
+    return with_outside_law() if name == "outside" else rj.preset(name, **settings)
+
+
 def regressor(size):
     return signals.Sinusoid(size, frequency=[2.0, 5.0], phase=[1.0, 0.3])
 
 
-@pytest.mark.slow(spared=[*SLOW_TO_COMPILE, "gradient", "gd", "ls-drem", "rls-directional"])
+@pytest.mark.slow
 @everyone
 def test_simulate_under_jit_vmap_and_grad(name):
-    estimator = rj.preset(name, **({"forgetting": 0.9} if name == "rls" else {}))
+    estimator = named(name, **({"forgetting": 0.9} if name == "rls" else {}))
     start = {found.path: found.value for found in find_knobs(estimator)} | {"size": 1.0}
+    # The check compiles a second loop, which takes no gradient and is alike for every estimator.
+    options = {"ts": [1.0], "dt": 0.01, "check_step": name in ("paper", "robust", "outside")}
 
     def outcome(values):
         knobs = {path: value for path, value in values.items() if path != "size"}
         noise = signals.Sinusoid(0.01 * values["size"], 40.0) + 1e-4
         problem = rj.Problem(regressor(values["size"]), THETA, noise)
-        run = rj.simulate(with_knobs(estimator, knobs), problem, 1.0, ts=[1.0], dt=0.01)
+        run = rj.simulate(with_knobs(estimator, knobs), problem, 1.0, **options)
         return run.theta[0] @ jnp.array([1.0, 0.7]), run
 
     compiled = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))
@@ -56,10 +64,10 @@ def test_simulate_under_jit_vmap_and_grad(name):
         assert np.isfinite(gradient[path][1]), path
 
 
-@pytest.mark.slow(but=["robust"], spared=["tracking", "gd", "ls-drem"])
+@pytest.mark.slow(but=["robust"])
 @everyone
 def test_fit_agrees_with_simulate_and_float32_with_float64(name):
-    estimator, problem = rj.preset(name), rj.Problem(regressor(1.0), THETA)
+    estimator, problem = named(name), rj.Problem(regressor(1.0), THETA)
     psi = np.asarray(problem.regressor((np.arange(round(T1 / DT)) + 0.5) * DT))
     options = {"ts": [T1 / 2, T1], "dt": DT}
     run = rj.simulate(estimator, problem, T1, **options)
@@ -78,13 +86,13 @@ def test_fit_agrees_with_simulate_and_float32_with_float64(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("q", "name"),
-    [(q, name) for name in PLAIN_PRESETS for q in (1, 10 if name in SLOW_TO_COMPILE else 20)]
+    [(q, name) for name in NAMES for q in (1, 10 if name in SLOW_TO_COMPILE else 20)]
     + [(5, "paper")],  # the fewest that DREM mixes by elimination, as it does 20
 )
 def test_fit_converges_for_any_number_of_parameters(name, q):
     random = np.random.default_rng(q)
     psi, theta = random.normal(size=(1000, q)), random.normal(size=q)
-    fitted = rj.fit(rj.preset(name), psi, psi @ theta)
+    fitted = rj.fit(named(name), psi, psi @ theta)
     np.testing.assert_allclose(fitted.theta[-1], theta, atol=1e-6)
     assert fitted.identified[-1].all()
 
@@ -94,7 +102,7 @@ def fits_with_gradients(name):
     """`weights @ θ̂`, the fit, and the gradients by ψ and w. Five runs of 200 rows compile once."""
 
     def outcome(psi, w, dt, weights):
-        fitted = rj.fit(rj.preset(name), psi, w, dt=dt)
+        fitted = rj.fit(named(name), psi, w, dt=dt)
         return fitted.theta[-1] @ weights, fitted
 
     return jax.jit(jax.vmap(jax.value_and_grad(outcome, (0, 1), has_aux=True)))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -138,6 +138,10 @@ class AbstractEstimator(Dynamics):
     def bounds(self, theta: Float[Array, " n"]) -> Any:
         """Give the limits that hold θ̂, as `information.Bounds` shaped like `theta`, or None."""
         return None
+
+    def without_bounds(self) -> Self:
+        """Give a copy whose `output` is not held within limits, for the same states."""
+        return self
 
     def restart_count(self, state: Any) -> Scalar | None:
         """Give the number of restarts so far, or None if it never restarts."""

@@ -127,7 +127,7 @@ def _check(name: str, value: Any, field: dataclasses.Field) -> None:
 
 
 def cast_parts(tree: Tree, dtype: DTypeLike) -> Tree:
-    """`cast`, for estimators and problems.
+    """Cast the numbers in an estimator or a problem to `dtype`.
 
     A whole number is a count or an index, and stays one, unless its field is annotated as a float,
     an array or anything at all.
@@ -142,13 +142,13 @@ def cast_parts(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def _as_typed(leaf: Any) -> Any:
-    """Before `configure`, a knob of 3.1 was rounded to float32. This gives it back."""
+    """Widen a float32 knob by its shortest decimal, so that 3.1 is 3.1 again in float64."""
     rounded = eqx.is_array(leaf) and leaf.dtype == np.float32 and leaf.size <= MAX_PARAMETERS**2
     return np.asarray(leaf).astype(str).astype(float) if rounded and not is_traced(leaf) else leaf
 
 
 def _annotation(node: Any, path: tuple[Any, ...]) -> str:
-    """Of the last dataclass field on the way to a leaf."""
+    """Give the type annotation of the last dataclass field on the path to a leaf."""
     annotation = ""
     for key in path:
         if isinstance(key, jax.tree_util.GetAttrKey) and dataclasses.is_dataclass(node):

@@ -81,7 +81,7 @@ class Dynamics(Part):
     def structure(self) -> str:
         """Name its class and those of the stages inside it. Saved states are matched by this."""
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]
-        inner = [value.structure() for value in values if isinstance(value, Dynamics)]
+        inner = [x.structure() for x in values if isinstance(x, Part) and hasattr(x, "structure")]
         return type(self).__name__ + (f"({', '.join(inner)})" if inner else "")
 
     def recording(self) -> Self:

@@ -51,7 +51,7 @@ class Timing(NamedTuple):
         )
 
     def off_grid(self, dt: float) -> "Timing":
-        """Without the holds that end where steps of `dt` end anyway."""
+        """Drop the holds that end where steps of `dt` end anyway."""
 
         def aligned(hold: Hold) -> bool:
             steps = hold.period / dt
@@ -69,7 +69,7 @@ class Timing(NamedTuple):
         return periodic + sum(times.size for times in self.jumps)
 
     def sorted(self) -> "Timing":
-        """With the jump times in one ordered array, as `next_jump` needs them."""
+        """Put the jump times in one ordered array, as `next_jump` needs them."""
         if not self.jumps:
             return self
         times = jnp.concatenate(self.jumps)

@@ -18,7 +18,7 @@ from .readouts import Generated, NewRegression
 from .schedules import AbstractSchedule, Seen
 
 
-class State(NamedTuple):
+class Pairs(NamedTuple):
     """(1 − Φ₁₁, Φ₂₁) and (ξ₁, Y₂). The rest is None unless something reads it.
 
     Attributes:
@@ -58,7 +58,7 @@ class AbstractGenerator(AbstractStage):
         object.__setattr__(twin, "records", True)
         return twin
 
-    def init(self, regression: Regression) -> State:
+    def init(self, regression: Regression) -> Pairs:
         given = regression.as_scalars()
         y, t = jnp.zeros_like(given.output), jnp.zeros((), given.output.dtype)
         # Φ is shared by all the parameters unless a free signal differs between them.
@@ -69,22 +69,22 @@ class AbstractGenerator(AbstractStage):
         zero = jnp.zeros(jnp.broadcast_shapes(*shapes), y.dtype)
         parts = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, AbstractSchedule))
         uses_z = any(part.uses_z for part in parts if isinstance(part, AbstractSchedule))
-        state = State(Pair(zero, zero), Pair(y, y), z=y if uses_z or self.records else None)
+        state = Pairs(Pair(zero, zero), Pair(y, y), z=y if uses_z or self.records else None)
         if self.records:
             state = state._replace(column=Pair(zero, zero + 1), effort=zero)
         return state._replace(readout=self.readout.init(_generated(state, given)))
 
-    def vector_field(self, t: Scalar, state: State, regression: Regression) -> State:
+    def vector_field(self, t: Scalar, state: Pairs, regression: Regression) -> Pairs:
         given = regression.as_scalars()
         u = self.free_signals(t, _seen(state, given))
-        return State(
+        return Pairs(
             **{name: pair.rate(u, rest) for name, pair, rest in _innovations(state, given)},
             readout=self.readout.vector_field(t, state.readout, _generated(state, given)),
             z=None if state.z is None else u.u2 * given.output + u.u3 * state.z,
             effort=None if state.effort is None else jnp.abs(u.u1) + zeros_like(state.effort),
         )
 
-    def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
+    def step(self, t: Scalar, dt: Scalar, state: Pairs, regression: Regression) -> Pairs:
         """Half the damping, the rotation, and the other half: second order, and never unstable."""
         given = regression.as_scalars()
         state = self._damped(t, dt / 2, state, given)
@@ -101,15 +101,15 @@ class AbstractGenerator(AbstractStage):
         readout = self.readout.step(t, dt, state.readout, _generated(state, given))
         return state._replace(readout=readout)
 
-    def _damped(self, t: Scalar, dt: Scalar, state: State, given: Scalars) -> State:
+    def _damped(self, t: Scalar, dt: Scalar, state: Pairs, given: Scalars) -> Pairs:
         factor = self.damping(t, _seen(state, given), dt)
         pairs = {name: pair.damped(factor) for name, pair, _ in _innovations(state, given)}
         return state._replace(**pairs, z=None if state.z is None else factor * state.z)
 
-    def output(self, t: Scalar, state: State, regression: Regression) -> Scalars:
+    def output(self, t: Scalar, state: Pairs, regression: Regression) -> Scalars:
         return self.readout.output(t, state.readout, _generated(state, regression.as_scalars()))
 
-    def internals(self, t: Scalar, state: State, regression: Regression) -> dict[str, Array]:
+    def internals(self, t: Scalar, state: Pairs, regression: Regression) -> dict[str, Array]:
         generated = _generated(state, regression.as_scalars())
         signals = {
             "phi11": generated.seen.phi11,
@@ -130,11 +130,11 @@ class AbstractGenerator(AbstractStage):
         return signals
 
 
-def _seen(state: State, given: Scalars) -> Seen:
+def _seen(state: Pairs, given: Scalars) -> Seen:
     return Seen(given.regressor, given.output, 1 - state.phi.first, state.phi.second, state.z, 0.0)
 
 
-def _innovations(state: State, given: Scalars) -> list[tuple[str, Pair, Array]]:
+def _innovations(state: Pairs, given: Scalars) -> list[tuple[str, Pair, Array]]:
     """Each pair in the state, by name, with its drive − Δ · first."""
     drives = {"phi": given.regressor, "xi": given.output, "column": 0}
     return [
@@ -144,7 +144,7 @@ def _innovations(state: State, given: Scalars) -> list[tuple[str, Pair, Array]]:
     ]
 
 
-def _generated(state: State, given: Scalars) -> Generated:
+def _generated(state: Pairs, given: Scalars) -> Generated:
     seen = _seen(state, given)
     return Generated(
         y1=Scalars(seen.delta * seen.phi11, seen.y - seen.delta * state.xi.first),

@@ -9,7 +9,7 @@ from ..core.ranges import Range
 from ..core.regression import Regression
 from ..core.stage import Rate
 from ..signals.rates import signal_rate
-from .base import AbstractGenerator, State
+from .base import AbstractGenerator, Pairs
 from .pair import FreeSignals
 from .readouts import BothRegressions, NewRegression
 from .schedules import AbstractSchedule, Matched, Seen, as_schedule, scheduled
@@ -70,7 +70,7 @@ class Generator(AbstractGenerator):
         stateless = type(self.readout) in (NewRegression, BothRegressions)
         return super().has_known_rate and known and stateless
 
-    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+    def fastest_rate(self, t: Scalar, state: Pairs, regression: Regression) -> Rate:
         turning = self.internals(t, state, regression)["alpha"] * regression.as_scalars().regressor
         # The damping is never much faster than 1/s.
         return _ROTATION * jnp.abs(turning).max() + (1 + signal_rate(self.alpha))  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]

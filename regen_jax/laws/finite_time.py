@@ -18,7 +18,7 @@ from .gradient import Gradient
 _SNAPSHOTS = 16
 
 
-class State(NamedTuple):
+class FtcState(NamedTuple):
     """The gradient estimate, and snapshots of it from the oldest to the newest.
 
     Attributes:
@@ -70,23 +70,23 @@ class FiniteTime(AbstractLaw):
     def timing(self) -> Timing:
         return Timing(watchful=self.window is not None)
 
-    def init(self, regression: Regression) -> State:
+    def init(self, regression: Regression) -> FtcState:
         theta = self._gradient.init(regression.as_scalars())
         snapshots = jnp.stack([theta] * (1 if self.window is None else _SNAPSHOTS))
-        return State(theta, snapshots, jnp.ones_like(snapshots), jnp.zeros((), theta.dtype))
+        return FtcState(theta, snapshots, jnp.ones_like(snapshots), jnp.zeros((), theta.dtype))
 
-    def vector_field(self, t: Scalar, state: State, regression: Regression) -> State:
+    def vector_field(self, t: Scalar, state: FtcState, regression: Regression) -> FtcState:
         given = regression.as_scalars()
         theta = self._gradient.vector_field(t, state.theta, given)
         v = -self.gamma * given.regressor**2 * state.v
-        return State(theta, jnp.zeros_like(state.snapshots), v, jnp.zeros_like(state.taken))
+        return FtcState(theta, jnp.zeros_like(state.snapshots), v, jnp.zeros_like(state.taken))
 
-    def step(self, t: Scalar, dt: Scalar, state: State, regression: Regression) -> State:
+    def step(self, t: Scalar, dt: Scalar, state: FtcState, regression: Regression) -> FtcState:
         given = regression.as_scalars()
         v = state.v * jnp.exp(-self.gamma * given.regressor**2 * dt)
         return state._replace(theta=self._gradient.step(t, dt, state.theta, given), v=v)
 
-    def between_steps(self, t: Scalar, state: State, regression: Regression) -> State:
+    def between_steps(self, t: Scalar, state: FtcState, regression: Regression) -> FtcState:
         if self.window is None:
             return state
         interval = self.window / _SNAPSHOTS
@@ -97,11 +97,11 @@ class FiniteTime(AbstractLaw):
         fresh = (source >= _SNAPSHOTS)[:, None]
         snapshots = jnp.where(fresh, state.theta, state.snapshots[source % _SNAPSHOTS])
         v = jnp.where(fresh, 1, state.v[source % _SNAPSHOTS])
-        return select(passed > 0, State(state.theta, snapshots, v, latest), state)
+        return select(passed > 0, FtcState(state.theta, snapshots, v, latest), state)
 
-    def fastest_rate(self, t: Scalar, state: State, regression: Regression) -> Rate:
+    def fastest_rate(self, t: Scalar, state: FtcState, regression: Regression) -> Rate:
         return self._gradient.fastest_rate(t, state.theta, regression)
 
-    def output(self, t: Scalar, state: State, regression: Regression) -> Float[Array, " q"]:
+    def output(self, t: Scalar, state: FtcState, regression: Regression) -> Float[Array, " q"]:
         c = jnp.minimum(state.v[0], self.threshold)
         return (state.theta - c * state.snapshots[0]) / (1 - c)

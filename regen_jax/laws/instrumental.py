@@ -26,7 +26,7 @@ _LOUDEST = 3.0
 
 
 class Sums(NamedTuple):
-    """Of rows that are weighted by their `age`, with ζ for the instruments.
+    """Sums of products of the rows, weighted by `age`. ζ stands for the instruments.
 
     Attributes:
         plain: [ψᵀ | w]ᵀ[ψᵀ | w].
@@ -39,7 +39,7 @@ class Sums(NamedTuple):
     weights: Float[Array, " 3"]
 
 
-class State(NamedTuple):
+class IvState(NamedTuple):
     """The sums, and the estimated plant with the two filters that it makes.
 
     Attributes:
@@ -91,7 +91,7 @@ class InstrumentalVariables(AbstractLaw):
                 "use the preset robust"
             )
 
-    def init(self, regression: Any) -> State:
+    def init(self, regression: Any) -> IvState:
         if not isinstance(regression, LinearRows):
             raise InputError(
                 "instrumental variables need a plant to simulate: give the estimator a linear "
@@ -100,27 +100,27 @@ class InstrumentalVariables(AbstractLaw):
         q, n, dtype = regression.parameters, len(regression.mix) - 1, regression.output.dtype
         shapes = (q + 1, q + 1), (q, 2 * q + 1), 3, (), (n, 1), (n, 2 * q + 1), q
         *sums, age, simulated, refined, peaks = (jnp.zeros(shape, dtype) for shape in shapes)
-        return State(Sums(*sums), age, Auxiliary.unknown(regression), simulated, refined, peaks)
+        return IvState(Sums(*sums), age, Auxiliary.unknown(regression), simulated, refined, peaks)
 
-    def vector_field(self, t: Scalar, state: State, regression: LinearRows) -> State:
+    def vector_field(self, t: Scalar, state: IvState, regression: LinearRows) -> IvState:
         return _slopes(state, regression, state.plant.derivatives)
 
-    def step(self, t: Scalar, dt: Scalar, state: State, regression: LinearRows) -> State:
+    def step(self, t: Scalar, dt: Scalar, state: IvState, regression: LinearRows) -> IvState:
         slopes = _slopes(state, regression, lambda *given: state.plant.midway(dt, *given))
         return advance(state, dt, slopes)._replace(sums=advance(state.sums, 1, slopes.sums))
 
-    def between_steps(self, t: Scalar, state: State, regression: LinearRows) -> State:
+    def between_steps(self, t: Scalar, state: IvState, regression: LinearRows) -> IvState:
         plant = state.plant.towards(self.output(t, state, regression).theta, regression, state.age)
         peaks = jnp.maximum(state.peaks, jnp.abs(regression.regressor[0]))
         return state._replace(plant=plant, peaks=peaks)
 
-    def fastest_rate(self, t: Scalar, state: State, regression: LinearRows) -> Rate:
+    def fastest_rate(self, t: Scalar, state: IvState, regression: LinearRows) -> Rate:
         return FOLLOWING * state.plant.speed()
 
-    def output(self, t: Scalar, state: State, regression: LinearRows) -> Estimate:
+    def output(self, t: Scalar, state: IvState, regression: LinearRows) -> Estimate:
         return self.information_factor(state).solve()
 
-    def information_factor(self, state: State) -> Triangle:
+    def information_factor(self, state: IvState) -> Triangle:
         """Two-stage least squares, with a share of plain least squares that fades."""
         q, (plain, crossed, (count, total, squares)) = state.peaks.size, state.sums
         share = 1 / (1 + state.age / (_HANDOVER * (len(state.simulated) + 1)))
@@ -136,7 +136,8 @@ class InstrumentalVariables(AbstractLaw):
         return dataclasses.replace(factor, misfit=misfit)
 
 
-def _slopes(state: State, rows: LinearRows, derivatives: Callable[..., Array]) -> State:
+def _slopes(state: IvState, rows: LinearRows, derivatives: Callable[..., Array]) -> IvState:
+    """Give the state's rate of change. `derivatives` runs the estimated plant's filter."""
     drive = (state.plant.gains * rows.driven).sum(keepdims=True)
     output = derivatives(state.simulated, drive, rows)
     simulated = (output * np.array(rows.mix, output.dtype)[:, :-1]).sum(axis=0)

@@ -9,17 +9,16 @@ from jaxtyping import Array, Bool
 
 from ..core.errors import InputError
 from ..core.knobs import Knob, knob
-from ..core.model import AbstractModel
+from ..core.model import AbstractModel, Sample
 from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Rows
 from ..core.stage import FOLLOWING, Rate
-from . import filters, samples
-from .filters import Filters, Sample
+from .filters import Filters, FilterState
 from .form import Form, check_measured, form_of
-from .samples import HOLDS, Hold, Sampler
+from .samples import HOLDS, Hold, Move, SampledState, Sampler
 
-State = filters.State | samples.State
+ModelState = FilterState | SampledState
 
 
 def as_texts(value: Any) -> tuple[str, ...]:
@@ -132,59 +131,59 @@ class Equation(AbstractModel):
     def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:
         return jnp.isfinite(self.filters(sample).entering(t, sample)).all()
 
-    def init(self, regression: Sample, restartable: bool = False) -> filters.State:
+    def init(self, regression: Sample, restartable: bool = False) -> FilterState:
         own = self.filters(regression)
         entering = own.entering(jnp.zeros((), regression.dtype), regression)
         return own.started(entering, self.from_rest, restartable)
 
-    def init_sampled(self, regression: Sample) -> samples.State:
+    def init_sampled(self, regression: Sample) -> SampledState:
         return self.sampler(regression).empty(regression)
 
-    def is_sampled(self, state: State) -> bool:
+    def is_sampled(self, state: ModelState) -> bool:
         """Say whether the state came from `init_sampled`."""
-        return isinstance(state, samples.State)
+        return isinstance(state, SampledState)
 
-    def away_from_rest(self, state: samples.State) -> samples.State:
+    def away_from_rest(self, state: SampledState) -> SampledState:
         """Make a first state estimate the initial conditions, as it does after a restart."""
         return state._replace(rates=state.rates - 1)
 
-    def restarted(self, state: State, like: Array) -> State:
-        """The state from which the initial conditions are estimated afresh, as θ has changed."""
-        if isinstance(state, samples.State):
+    def restarted(self, state: ModelState, like: Array) -> ModelState:
+        """Make the state estimate the initial conditions afresh, since θ has changed."""
+        if isinstance(state, SampledState):
             return self.sampler(like).restarted(state)
         return self.filters(like).restarted(state)
 
-    def vector_field(self, t: Scalar, state: State, regression: Sample) -> filters.State:
-        if isinstance(state, samples.State):
+    def vector_field(self, t: Scalar, state: ModelState, regression: Sample) -> FilterState:
+        if isinstance(state, SampledState):
             raise InputError("a state from init(..., sampled=True) is for `step` alone")
         own = self.filters(regression)
         return own.slopes(state, own.entering(t, regression))
 
-    def step(self, t: Scalar, dt: Scalar, state: State, regression: Sample) -> samples.State:
-        if not isinstance(state, samples.State):
+    def step(self, t: Scalar, dt: Scalar, state: ModelState, regression: Sample) -> SampledState:
+        if not isinstance(state, SampledState):
             raise InputError("with a model, `step` needs a state from init(..., sampled=True)")
         if not self.form.order:
             own = self.filters(regression)
             return state._replace(rows=own.rows(state.filters, own.entering(t, regression)))
         return self.sampler(regression).step(self.move(t, dt, state, regression), state)
 
-    def move(self, t: Scalar, dt: Scalar, state: samples.State, sample: Sample) -> samples.Move:
-        """How the filters take the step to this sample."""
+    def move(self, t: Scalar, dt: Scalar, state: SampledState, sample: Sample) -> Move:
+        """Work out the step to this sample: its length, any gap, and which inputs were held."""
         return self.sampler(sample).move(t, dt, state, sample)
 
-    def fastest_rate(self, t: Scalar, state: State, regression: Sample) -> Rate:
+    def fastest_rate(self, t: Scalar, state: ModelState, regression: Sample) -> Rate:
         if not self.order:
             return 0.0
         ratio = self.derivative_ratio if any(self.form.inner_orders) else 1.0
         return self.bandwidth * jnp.maximum(FOLLOWING * ratio, 1)
 
-    def output(self, t: Scalar, state: State, regression: Sample) -> Rows:
-        if isinstance(state, samples.State):
+    def output(self, t: Scalar, state: ModelState, regression: Sample) -> Rows:
+        if isinstance(state, SampledState):
             return state.rows
         own = self.filters(regression)
         return own.rows(state, own.entering(t, regression))
 
-    def internals(self, t: Scalar, state: State, regression: Sample) -> dict[str, Array]:
+    def internals(self, t: Scalar, state: ModelState, regression: Sample) -> dict[str, Array]:
         rows = self.output(t, state, regression)
         if len(rows.output) > 1:
             return {"psi": rows.regressor, "w": rows.output}

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, root, select, zeros_like
+from ..core.numerics import Scalar, divide, root, scan_stacked, select, zeros_like
 from ..core.regression import Rows
 from ..information import Hypotheses
-from ..information.hypotheses import Seen, over_rows
+from ..information.hypotheses import Seen
 from ..information.noise import OUTLIER
 from ..information.quanta import Quantum
 
@@ -52,7 +52,7 @@ class Scores(NamedTuple):
         return Scores(kept * self.sums + directions * surprise, kept**2 * self.spreads + spread)
 
     def change(self, levels: Float[Array, " q"]) -> Scalar:
-        """The power that the clearest change adds to w, over that of the noise."""
+        """Give the power that the most significant change adds to w, over that of the noise."""
         shift = divide(self.sums, self.spreads)
         return (shift**2 * levels).ravel()[jnp.argmax(shift * self.sums)]
 
@@ -76,7 +76,7 @@ class Drift(NamedTuple):
         return Drift(self.power + (now.mean(axis=1) - self.power) / samples, samples, self.age + 1)
 
     def widening(self, parameters: int) -> Scalar:
-        """What multiplies the variance of least squares since the last change.
+        """Give the factor by which a drift raises the variance of least squares since a change.
 
         A random walk adds to a window's score in proportion to the window's length and to the age,
         and to the relative variance of θ̂ as the square of the age.
@@ -91,7 +91,7 @@ class Drift(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """Of neighbouring residuals: running means of their product and their square."""
+    """The lag-one autocorrelation of the residuals, as running means of products and squares."""
 
     product: Scalar
     square: Scalar
@@ -143,12 +143,15 @@ class Detector(NamedTuple):
             return own, seen.jumped
 
         memory, quanta = self.memory.with_outputs(rows)
-        own, jumped = over_rows(take, self._replace(memory=memory), (rows.augmented, quanta))
+        own, jumped = scan_stacked(take, self._replace(memory=memory), (rows.augmented, quanta))
         sums, spreads = own.scores
         return own, jumped.any(), (sums**2 * own.correlation.trust > threshold**2 * spreads).any()
 
     def after_a_change(self, placed: Bool[Array, ""], slight: Bool[Array, ""]) -> "Detector":
-        """`placed` says that the memory has already found where it lay."""
+        """Empty the scores, and let the memory allow for a jump, which may be a `slight` one.
+
+        With `placed`, the memory has already found the jump by itself.
+        """
         # With more room than the change needs, the next few rows would throw θ̂ about.
         share = jnp.minimum(self.scores.change(self.memory.levels.regressor), 1)
         memory = select(placed, self.memory, self.memory.after_a_jump(slight, share))
@@ -160,6 +163,7 @@ class Detector(NamedTuple):
         )
 
     def _scored(self, seen: Seen) -> "Detector":
+        """Add a row's standardised residual to the scores, unless it is an outlier."""
         # A column that has died away holds mostly noise, which may well be that of the residual.
         directions = jax.lax.stop_gradient(seen.directions * self.memory.levels.excited())
         scores = self.scores.after(directions, jax.lax.stop_gradient(seen.surprise))

@@ -1,5 +1,6 @@
 """When to restart, and what to report of the parameters that the stages have yet to learn again."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from .detector import Detector
 _AS_GOOD, _FEWEST_RESIDUALS = 2.0, 8
 
 
-class State(NamedTuple):
+class RestartState(NamedTuple):
     """The detector, what is reported in the stages' place, and the record of restarts.
 
     Attributes:
@@ -68,15 +69,18 @@ class Restarts(Part):
     def timing(self) -> Timing:
         return Timing(jumps=() if self.times is None else (self.times.ravel(),), watchful=True)
 
-    def init(self, rows: Rows, frozen: Float[Array, " n"] | None, sampled: bool) -> State:
+    def structure(self) -> str:
+        return type(self).__name__
+
+    def init(self, rows: Rows, frozen: Float[Array, " n"] | None, sampled: bool) -> RestartState:
         zeros = jnp.zeros(rows.parameters, rows.output.dtype)
         counts = zeros[0], zeros[0], None if sampled else zeros[0]
-        return State(
+        return RestartState(
             Detector.empty(rows), Triangle.empty(rows), zeros, zeros, zeros, frozen, *counts
         )
 
-    def due(self, t: Scalar, state: State) -> tuple[State, Bool[Array, ""]]:
-        """Whether one of the given times has come since the last call."""
+    def due(self, t: Scalar, state: RestartState) -> tuple[RestartState, Bool[Array, ""]]:
+        """Give the next state, and whether one of the given times has come since the last call."""
         if self.times is None:
             return state, jnp.zeros((), bool)
         passed = (self.times <= t + rounding(t)).sum(dtype=t.dtype)
@@ -86,8 +90,8 @@ class Restarts(Part):
         return state._replace(detector=detector, passed=passed), due
 
     def watched(
-        self, state: State, rows: Rows, seen: Sequence[Array] | None
-    ) -> tuple[State, Bool[Array, ""]]:
+        self, state: RestartState, rows: Rows, seen: Sequence[Array] | None
+    ) -> tuple[RestartState, Bool[Array, ""]]:
         """Take in a sample, and say whether θ has changed.
 
         Filtered noise would fool the detector. Behind a filter, `seen` says in its place whether θ
@@ -107,8 +111,10 @@ class Restarts(Part):
         state = state._replace(kept=kept, kept_stderr=stderr, waiting=waiting)
         return state, changed & self.automatic
 
-    def restarted(self, now: Bool[Array, ""], state: State, theta: Float[Array, " n"]) -> State:
-        """The state just after a restart if it is `now`, where `theta` was being reported."""
+    def restarted(
+        self, now: Bool[Array, ""], state: RestartState, theta: Float[Array, " n"]
+    ) -> RestartState:
+        """Record a restart if `now` is True. `theta` is the estimate just before it."""
         after = state._replace(
             since=zeros_like(state.since),
             waiting=jnp.ones_like(state.waiting),
@@ -119,7 +125,8 @@ class Restarts(Part):
             detector=state.detector
         )
 
-    def reported(self, t: Scalar, state: State, new: Estimate) -> Estimate:
+    def reported(self, t: Scalar, state: RestartState, new: Estimate) -> Estimate:
+        """Give the stages' `new` estimate, with the memory's for parameters not yet relearnt."""
         waiting = state.waiting > 0
         if state.frozen is not None:
             return Estimate(jnp.where(waiting.any(), state.frozen, new.theta))
@@ -131,24 +138,29 @@ class Restarts(Part):
         stderr = jnp.where(remembered, kept_stderr, new.stderr)
         return Estimate(theta, stderr * self.widening(state), remembered | new.identified)
 
-    def widening(self, state: State) -> Scalar | float:
-        """What multiplies the errors, as an estimate that takes θ for constant lags a drift."""
+    def widening(self, state: RestartState) -> Scalar | float:
+        """Give the factor on the standard errors that allows for the estimate lagging a drift."""
         if not self.automatic:
             return 1.0
         return jax.lax.stop_gradient(jnp.sqrt(state.detector.drift.widening(state.kept.size)))
 
-    def information(self, t: Scalar, state: State) -> Triangle:
-        """What the memory knows, in the units in which the stages keep it."""
-        known = state.detector.memory.information()
-        return known if state.samples is None else known.over_time(divide(t, state.samples))
+    def information(self, t: Scalar, state: RestartState, of_stages: Triangle) -> Triangle:
+        """Give the factor behind `reported`: the memory's until the stages' own takes over."""
+        kept = state.detector.memory.information()
+        if state.samples is not None:  # the stages weigh rows by time
+            kept = kept.over_time(divide(t, state.samples))
+        kept = dataclasses.replace(kept, sampled=of_stages.sampled)
+        return select((state.waiting > 0).any(), kept, of_stages)
 
 
-def _kept(state: State) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+def _kept(state: RestartState) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+    """Give the memory's θ̂ and its standard error, which is −1 where it has none."""
     kept = state.detector.memory.estimate()
     return kept.theta, jnp.where(jnp.asarray(kept.identified), jnp.asarray(kept.stderr), -1)
 
 
-def _waiting(state: State) -> Float[Array, " q"]:
+def _waiting(state: RestartState) -> Float[Array, " q"]:
+    """Give 1 for each parameter that the rows since the restart do not yet give well enough."""
     memory, new = state.detector.memory, state.since.solution()
     ready = new.determined & (state.since.count - new.rank >= _FEWEST_RESIDUALS)
     if state.frozen is None:
@@ -156,5 +168,5 @@ def _waiting(state: State) -> Float[Array, " q"]:
     return (~ready).astype(state.waiting.dtype)
 
 
-def _samples_a_second(t: Scalar, state: State) -> Scalar:
+def _samples_a_second(t: Scalar, state: RestartState) -> Scalar:
     return jnp.ones_like(t) if state.samples is None else divide(state.samples, t)

@@ -11,8 +11,8 @@ import pytest
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.drivers.simulation import simulate as simulate_module
-from regen_jax.drivers.simulation.integration.rates import estimator_rate, is_known
 from regen_jax.drivers.simulation.integration.settings import checked_settings
+from regen_jax.drivers.simulation.integration.step_error import declared_rate
 from tests.support import PLAIN_PRESETS, compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over")
@@ -315,7 +315,7 @@ def test_without_the_check_a_result_is_what_the_steps_give(tmp_path):
 def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
     changes = {"forgetting": 1e-9} if "rls" in name else {}
     estimator, psi = rj.preset(name, **changes), jnp.array([3.0, -4.0])
-    assert all(map(is_known, (estimator.drem, estimator.generator, estimator.law)))
+    assert all(stage.has_known_rate for stage in estimator.stages().values())
 
     @jax.jit
     def rates(t):
@@ -329,7 +329,7 @@ def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
             return jax.flatten_util.ravel_pytree(rate)[0]
 
         rows = rj.Rows.of(psi, psi.sum())
-        return jax.jacfwd(field)(flat), estimator_rate(estimator, t, state, rows)
+        return jax.jacfwd(field)(flat), declared_rate(estimator, t, state, rows)
 
     jacobian, declared = rates(jnp.zeros(()))
     assert np.abs(np.linalg.eigvals(jacobian)).max() <= declared * (1 + 1e-6) + 1e-6

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.errors import InputError
-from ...core.numerics import is_traced, positive_number
-from ...estimator import Estimator
-from ...laws import LeastSquares
+from ...core.estimator import AbstractEstimator
+from ...core.numerics import Scalar, is_traced, positive_number
+from ...core.regression import Estimate, Rows
 from ...problem import Problem
 from ...signals.base import as_signal
 from ...systems.plant import Plant
@@ -127,6 +127,19 @@ def least_squares_bound(
     return bound.reshape(system.source.truth(found.final.gauge.count).shape)
 
 
+class _Idle(AbstractEstimator):
+    """An estimator with no state, which leaves a simulation only ∫ψψᵀ to integrate."""
+
+    def init(self, given: Rows, *, sampled: bool) -> None: ...
+
+    def vector_field(self, t: Scalar, state: None, given: Rows) -> None: ...
+
+    def step(self, t: Scalar, dt: Scalar, state: None, given: Rows) -> None: ...
+
+    def output(self, t: Scalar, state: None, given: Rows) -> Estimate:
+        return Estimate(jnp.zeros_like(given.regressor[0]))
+
+
 def _integrals(
     problem: Problem, settings: Settings, ts: Array | None
 ) -> tuple[System, Integrated, NoiseLevel, Array]:
@@ -140,11 +153,11 @@ def _integrals(
     def compute(system: System, ts: Array | None, steps: Settings) -> Any:
         found = integrate(system, steps, ts)
         sound = jnp.equal(found.status, Status.OK.value)
-        if found.strain is not None:
-            sound &= ~found.strain.doubtful(system, usual_step(system, steps))
+        if found.error is not None:
+            sound &= ~found.error.doubtful(system, usual_step(system, steps))
         return found, noise_level(system.source, settings), sound
 
-    system = system_of(Estimator(law=LeastSquares()), problem, settings)
+    system = system_of(_Idle(), problem, settings)
     found, noise, sound = compute(system, ts, settings)
     if settings.dt is not None and not (is_traced(sound) or sound):
         found, noise, sound = compute(system, ts, settings._replace(dt=None))

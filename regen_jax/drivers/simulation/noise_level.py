@@ -52,7 +52,7 @@ class NoiseLevel(NamedTuple):
     energies: Float[Array, " edges"] | None = None
 
     def hold_by(self, t: Scalar) -> Scalar | float:
-        """The hold for a standard error that comes from the residuals up to t.
+        """Give the hold that suits a standard error made from the residuals up to t.
 
         Quiet stretches, as after the end of a record, would make the noise seem less than it was.
         """
@@ -63,6 +63,7 @@ class NoiseLevel(NamedTuple):
 
 
 def noise_level(source: AbstractSource, settings: Settings) -> NoiseLevel:
+    """Find the level of a source's noise, from what it declares or else from samples of it."""
     if not isinstance(source, Source):  # a plant has its own bound, so only the hold is wanted
         return NoiseLevel(_longest_hold(source.noises(), settings), math.nan)
     level = _of_output_noise(source, settings)
@@ -109,6 +110,7 @@ def _of_output_noise(source: Source, settings: Settings) -> NoiseLevel:
 
 
 def _is_recorded(noise: Any) -> bool:
+    """Say whether any part of the noise is a record or a function, and so must be measured."""
     if isinstance(noise, signals.Sum | signals.Product | signals.Stack):
         return any(map(_is_recorded, noise.parts))
     return type(noise) not in _FORMULAS and noise.white_part is None
@@ -132,6 +134,7 @@ def _declared(source: Source, settings: Settings) -> NoiseLevel:
 
 
 def _measured(source: Source, settings: Settings) -> NoiseLevel:
+    """Sample the noise, find how long its values last, and test them for whiteness."""
     noise, regressor = source.problem.noise, source.problem.regressor
     timing, dtype = noise.timing(), settings.dtype
     noise_at = jax.vmap(lambda t: jnp.ravel(noise.at(t)).astype(dtype))
@@ -151,7 +154,7 @@ def _measured(source: Source, settings: Settings) -> NoiseLevel:
     index = jnp.arange(count)
     values = x.at[((index + 0.5) * length).astype(int)].get(mode="fill", fill_value=0)
     white = _chi_squared(values, _WHITE_LAGS, count / length) < _WHITE_LIMIT
-    white &= _lively_samples(x) >= _FEWEST_VALUES * length
+    white &= _effective_samples(x) >= _FEWEST_VALUES * length
     span = jnp.where(white, length, _correlated_length(x))
     hold = jnp.maximum(span, length) * spacing
     if settings.dt is not None and not (timing.jumps or timing.holds):
@@ -201,7 +204,7 @@ def _extent(
 def _spacing(
     noise_at: Callable[[Array], Samples], start: Scalar, end: Scalar, count: int
 ) -> Scalar:
-    """The widest at which neighbouring samples are mostly alike, up to one that fills the span."""
+    """Find the widest spacing at which neighbouring samples of the noise are mostly alike."""
     spacings = (end - start) / count * 0.5 ** jnp.arange(_HALVINGS, dtype=start.dtype)
     # Steps of the golden ratio fall evenly on any grid of holds.
     times = start + (end - start) * (jnp.arange(1, 257, dtype=start.dtype) * (5**0.5 - 1) / 2 % 1)
@@ -212,7 +215,7 @@ def _spacing(
 
 
 def _length_of_a_value(x: Samples, next_jumps: Float[Array, " samples"]) -> Scalar:
-    """In samples. A long value weighs more than a short one, as it does in an integral."""
+    """Give the mean length of a held value in samples, weighted by length as in an integral."""
     index = jnp.arange(len(x))
     new = (x != jnp.roll(x, 1, axis=0)).any(axis=1) | (next_jumps != jnp.roll(next_jumps, 1))
     age = (index - jax.lax.cummax(jnp.where(new, index, 0))).astype(x.dtype)
@@ -225,8 +228,8 @@ def _length_of_a_value(x: Samples, next_jumps: Float[Array, " samples"]) -> Scal
     return jnp.maximum(jnp.where((by_size > 0) & (by_size < length / 2), by_size, length), 1)
 
 
-def _lively_samples(x: Samples) -> Scalar:
-    """All of them for steady noise. A transient has its energy in a few, however long the run."""
+def _effective_samples(x: Samples) -> Scalar:
+    """Count the samples that carry the energy: all for steady noise, and few for a transient."""
     return jnp.minimum(len(x), divide(6 * (x**2).sum() ** 2, (x**4).sum() * x.shape[1]))
 
 
@@ -235,6 +238,7 @@ def _correlation(x: Samples, lag: int) -> Scalar:
 
 
 def _chi_squared(x: Samples, lags: range, count: Scalar) -> Scalar:
+    """Give the Box–Pierce statistic of the autocorrelations at these lags."""
     return count * x.shape[1] * jnp.stack([_correlation(x, lag) ** 2 for lag in lags]).sum()
 
 
@@ -244,7 +248,7 @@ def _correlated_length(x: Samples) -> Scalar:
     Sums over ever longer blocks are taken until only neighbouring blocks are correlated.
     """
     power, length = (x**2).sum(), jnp.full((), jnp.inf, x.dtype)
-    count = _lively_samples(x)
+    count = _effective_samples(x)
     while len(x) >= 4 * _FEWEST_VALUES:
         near = _correlation(x, 1)
         apart = _chi_squared(x, _BLOCK_LAGS, count) < _BLOCK_LIMIT * (1 + 2 * near**2)

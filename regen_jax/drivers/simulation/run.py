@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
-from ...core.numerics import Scalar, Tree, all_finite, is_traced, root
-from ...estimator import bounds_of
+from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
+from ...core.regression import Estimate
 from ...information.gauge import gauged
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
@@ -18,7 +18,7 @@ from .integration.plant_system import PlantSystem
 from .integration.sensitivity import cramer_rao_bound
 from .integration.settings import Settings
 from .integration.status import STALLED, Status
-from .integration.system import ProblemSystem, State, System
+from .integration.system import ProblemSystem, System, SystemState
 from .integration.verification import suggested_step
 from .noise_level import NoiseLevel, are_independent, noise_level
 
@@ -108,6 +108,8 @@ class Run(eqx.Module):
 
 
 class Moment(NamedTuple):
+    """The fields of a `Run` that have a value at each time, at one of those."""
+
     theta: Float[Array, "*q"]
     truth: Float[Array, "*q"]
     stderr: Float[Array, "*q"]
@@ -133,7 +135,7 @@ def run_system(
     if ts is None or saved is None:
         # With no vmap, XLA sees that this is the estimate that the verdict has read.
         last = _moment(system, settings, noise, t1, found.final)
-        ts, saved, moments = t1[None], _as_row(found.final), _as_row(last)
+        ts, saved, moments = t1[None], indexed(found.final, None), indexed(last, None)
     else:
         moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
     moments = moments._replace(identified=moments.identified & (verdict[0] == Status.OK.value))
@@ -145,12 +147,11 @@ def run_system(
     return Run(ts, *moments, bound, *verdict, signals, shorter, *plant)
 
 
-def _as_row(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: x[None], tree)
-
-
-def _of_plant(system: PlantSystem, ts: Float[Array, " times"], saved: State, final: State) -> tuple:
-    names = system.model.parameters if system.estimator.law.nonlinearity is None else None
+def _of_plant(
+    system: PlantSystem, ts: Float[Array, " times"], saved: SystemState, final: SystemState
+) -> tuple:
+    """Give the last fields of a `Run`, which only a plant has."""
+    names = system.model.parameters if system.estimator.nonlinearity is None else None
     return saved.plant.x, *jax.vmap(system.reported)(ts, saved), final.plant.cost, names
 
 
@@ -174,27 +175,31 @@ def _check_shapes(system: System, t: Scalar) -> None:
 
 
 def _moment(
-    system: System, settings: Settings, noise: NoiseLevel, t: Scalar, state: State
+    system: System, settings: Settings, noise: NoiseLevel, t: Scalar, state: SystemState
 ) -> Moment:
+    """Read the estimate from a state, with a standard error for the noise of this run."""
     estimate, truth = system.estimate(t, state), system.source.truth(t)
     # Where the noise is not random, the worst case is that one value has lasted the whole time.
     random = jnp.isfinite(noise.hold)
     hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
     if estimate.stderr is None:
-        gauge, nonlinearity = state.gauge.factored(), system.estimator.law.nonlinearity
-        bounds = bounds_of(system.estimator, estimate.theta)
+        gauge, nonlinearity = state.gauge.factored(), system.estimator.nonlinearity
+        bounds = system.estimator.bounds(estimate.theta)
         estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
         if system.sampled:  # rows that share one value of the noise count as one
-            random &= state.estimator.compensation is None  # which has seen that for itself
+            random &= not system.estimator.is_filtered  # whose errors allow for that already
             hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
-        estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
+        known = (
+            jnp.isfinite(estimate.stderr) if estimate.identified is None else estimate.identified
+        )
+        estimate = Estimate(estimate.theta, estimate.stderr * jnp.sqrt(hold), known)
     if _sees_noise_in_regressor(system):
         # Noise can fill a column that the signal leaves empty, and θ̂ then says nothing of θ.
         excited = jnp.isfinite(state.whole_gram.variances()) | (estimate.stderr == 0)
         estimate = estimate._replace(identified=excited & jnp.asarray(estimate.identified))
-    watch = state.estimator.restart
-    restarts = jnp.asarray(0 if watch is None else watch.restarts, jnp.int32)
+    restarts = system.estimator.restart_count(state.estimator)
+    restarts = jnp.asarray(0 if restarts is None else restarts, jnp.int32)
     theta, stderr, identified = (jnp.reshape(x, truth.shape) for x in estimate)  # pyright: ignore[reportArgumentType]
     # diffrax fills the times that it never reached with infinity.
     reached = all_finite(state.estimator)
@@ -202,13 +207,16 @@ def _moment(
 
 
 def _sees_noise_in_regressor(system: System) -> bool:
-    if not isinstance(system, ProblemSystem) or system.estimator.law.nonlinearity is not None:
+    if not isinstance(system, ProblemSystem) or system.estimator.nonlinearity is not None:
         return False
     return system.source.problem.regressor_noise is not None
 
 
-def bound_of(system: System, state: State, noise: NoiseLevel) -> Float[Array, " q"]:
-    """A problem's is σ √(h · diag (∫ψψᵀ)⁻¹), for noise of standard deviation σ held for h."""
+def bound_of(system: System, state: SystemState, noise: NoiseLevel) -> Float[Array, " q"]:
+    """Give the least RMS error that an unbiased estimate can have, or NaN if that is not known.
+
+    For a problem it is σ √(h · diag (∫ψψᵀ)⁻¹), where noise of standard deviation σ holds for h.
+    """
     truth = system.source.truth(jnp.zeros((), state.gauge.count.dtype))
     if state.plant is not None and state.plant.sensitivity is not None:
         bound = cramer_rao_bound(state.plant.sensitivity, truth.size)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, is_traced
-from ...estimator import Estimator, arguments
 from ...problem import Problem
 from ...systems.plant import Plant
 from ..digest import Digest
 from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.plant_system import PlantSystem
 from .integration.settings import Settings
+from .integration.step_error import declared_rate
 from .integration.stepping import system_of
 from .integration.system import System
 
@@ -28,11 +29,13 @@ def _is_users_solver(settings: Settings) -> bool:
 
 
 def _declared(signal: Any) -> PyTree:
+    """Collect what a signal and its parts declare, which steers the integration."""
     inner = [_declared(part) for part in getattr(signal, "parts", ()) if hasattr(part, "is_held")]
     return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
 
 
 def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
+    """Call each piece of the user's code once, so that a trace of this holds it all."""
     estimator, source = system.estimator, system.source
     found = [source.truth(t), [_declared(signal) for signal in source.signals()]]
     if isinstance(system, PlantSystem):
@@ -41,9 +44,10 @@ def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
     else:
         found.append(given := system.source.at(t))
     if has_users_code(estimator):
-        state = estimator.init(arguments(given)[0], sampled=system.sampled)
+        state = estimator.init(given, sampled=system.sampled)
         found += [estimator_probe(estimator, t, given, system.sampled), estimator.timing()]
-        found.append(estimator.internals(t, state, *arguments(given)))
+        found.append(estimator.internals(t, state, given))
+        found.append(None if system.sampled else declared_rate(estimator, t, state, given))
     if _is_users_solver(settings):
         from .integration.solvers import chosen_solver, step_inside
 
@@ -52,13 +56,15 @@ def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
 
 
 def system_digest(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     make_problem: Callable[[Any], Problem | Plant],
     argument: PyTree,
     settings: Settings,
     slopes: bool,
 ) -> Digest:
-    def probe(estimator: Estimator, argument: PyTree, t: Scalar) -> PyTree:
+    """Give the digest of the user's code in a simulation of `make_problem(argument)`."""
+
+    def probe(estimator: AbstractEstimator, argument: PyTree, t: Scalar) -> PyTree:
         system = system_of(estimator, make_problem(argument), settings)
         return _of_system(system, settings, t)
 
@@ -66,7 +72,7 @@ def system_digest(
     return traced_digest(probe, estimator, argument, t, slopes=slopes)
 
 
-def run_digest(estimator: Estimator, problem: Problem | Plant, settings: Settings) -> str:
+def run_digest(estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings) -> str:
     """The key of a program that simulates one run."""
     if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
         return ""

@@ -7,9 +7,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ...core.errors import warn
+from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.numerics import is_traced
-from ...estimator import Estimator, checked_estimator
 from ...problem import Problem
 from ...systems.plant import Plant
 from .integration.settings import Settings, Solver, checked_settings, save_times
@@ -21,7 +21,7 @@ _SAVE_TIMES = 301
 
 
 def simulate(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     problem: Problem | Plant,
     t1: float,
     *,
@@ -88,7 +88,7 @@ def simulate(
 
 @eqx.filter_jit
 def _simulate(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     problem: Problem | Plant,
     ts: Float[Array, " times"],
     settings: Settings,

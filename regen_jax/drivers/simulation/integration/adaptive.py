@@ -14,7 +14,7 @@ from .fixed import Integrated
 from .settings import Settings
 from .solvers import TERM, chosen_solver, step_inside
 from .status import Status
-from .system import State, System
+from .system import System, SystemState
 
 # The fewest steps. More are taken if a short pulse or a change could pass unseen between them.
 _STEPS, _WATCHFUL_STEPS = 100, 2000
@@ -33,24 +33,34 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Any) -> Any:
         return self.inner.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> None:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: SystemState, args: Any) -> None:
         return None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[State, State | None, Any, None, diffrax.RESULTS]:
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: SystemState,
+        args: Any,
+        solver_state: None,
+        made_jump: Any,
+    ) -> tuple[SystemState, SystemState | None, Any, None, diffrax.RESULTS]:
         system: System = args[0]
         state, error, dense, result = step_inside(self.inner, system, t0, t1, y0)
         error = jax.tree.map(_ignored, error, is_leaf=lambda node: isinstance(node, Centred))
         given = system.given_at(interior(t0, t1)[1], state)
         return system.after_step(t0, t1, y0, state, given), error, dense, None, result
 
-    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
+    def func(self, terms: Any, t0: Any, y0: SystemState, args: Any) -> SystemState:
         return self.inner.func(terms, t0, y0, args)
 
 
 def _ignored(error: Any) -> Any:
-    """Centred sums may be mere rounding. The gauge has the same integrals, and speaks for them."""
+    """Leave the centred sums out of the step's error estimate.
+
+    They can be pure rounding, and the gauge's uncentred copies are checked anyway.
+    """
     return zeros_like(error) if isinstance(error, Centred) else error
 
 
@@ -71,7 +81,9 @@ class _Controller(diffrax.AbstractStepSizeController):
         end, state = self.inner.init(terms, t0, *rest)
         return self._clipped(t0, jnp.asarray(end)), state
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: State, y1: State, *rest: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: SystemState, y1: SystemState, *rest: Any
+    ) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         keep, start, end, jumped, state, result = self.inner.adapt_step_size(t0, t1, y0, y1, *rest)
         # Stopping at once keeps one bad run from dragging its whole batch to max_steps.
         lost = keep & (~all_finite(y1) | rest[0][0].blew_up(y1))

@@ -13,14 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ....core.numerics import Scalar, Tree, select
 from ....core.timing import Timing, rounding
 from ....kernels import apart, on_cpu, rewrites_are_on, whole, worth_taking_apart
-from .rates import watched_slots
 from .settings import Settings
 from .shortcuts import half_step_factors, split_early, without_lower_triangles
 from .source import Values
 from .status import Status
+from .step_error import OFF_GRID, StepError
 from .stepping import fixed_step
-from .strain import OFF_GRID, Strain
-from .system import State, System
+from .system import System, SystemState
 
 # A gradient keeps the state once in this many steps, and works the rest out again.
 _BLOCK = 256
@@ -29,14 +28,14 @@ _BLOCK = 256
 class Integrated(NamedTuple):
     """The state at t1, the states at the times asked for, and how the integration went."""
 
-    final: State
-    saved: State | None
+    final: SystemState
+    saved: SystemState | None
     status: Int[Array, ""] | int = Status.OK.value
-    strain: Strain | None = None
+    error: StepError | None = None
 
 
 class Loop(NamedTuple):
-    """Between two steps.
+    """What the loop carries from one step to the next.
 
     Attributes:
         passed: how many points of the grid have been reached.
@@ -45,16 +44,19 @@ class Loop(NamedTuple):
 
     passed: Int[Array, ""]
     t: Scalar
-    state: State
+    state: SystemState
     carried: Values
-    strain: Strain | None
+    error: StepError | None
     midway: Bool[Array, ""] | None
 
 
 def integrate_on_grid(
     system: System, settings: Settings, ts: Float[Array, " times"] | None, split: bool = False
 ) -> Integrated:
-    """With `split` each step is taken in two parts, and discrete updates stay where they were."""
+    """Integrate from 0 to t1 in steps of dt, and keep the states at `ts`.
+
+    With `split`, each step is taken in two parts, and discrete updates stay where they were.
+    """
     assert settings.dt is not None
     timing = system.timing().off_grid(settings.dt).sorted()
     steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1)) * (1 + split)
@@ -66,20 +68,20 @@ def integrate_on_grid(
             end, passed = select(loop.midway, (end, passed), cut)
         taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried, factors)
         state = system.after_step(loop.t, end, loop.state, taken.state, taken.given[-1])
-        strain = loop.strain and loop.strain.after(system, loop.t, end - loop.t, loop.state, taken)
+        error = loop.error and loop.error.after(system, loop.t, end - loop.t, loop.state, taken)
         if loop.midway is None:
-            return Loop(passed, end, state, taken.carried, strain, None)
+            return Loop(passed, end, state, taken.carried, error, None)
         state = select(loop.midway, state, taken.state)
-        return Loop(passed, end, state, taken.carried, strain, ~loop.midway)
+        return Loop(passed, end, state, taken.carried, error, ~loop.midway)
 
     zero, t = jnp.zeros((), jnp.int32), jnp.zeros((), settings.dtype)
     state = system.init(t)
     # The library's sampled steps approximate nothing: they are the estimator as `fit` runs it.
-    exact = system.sampled and not watched_slots(system.estimator, sampled=True)
+    exact = system.sampled and not system.watched_stages()
     exact &= system.plant_state(state) is None
     watched = settings.check_step and not exact
-    strain = Strain.none(system, t, state, measuring=split) if watched else None
-    loop = Loop(zero, t, state, system.source.carried(t), strain, zero > 0 if split else None)
+    error = StepError.none(system, t, state, measuring=split) if watched else None
+    loop = Loop(zero, t, state, system.source.carried(t), error, zero > 0 if split else None)
     turn = functools.partial(step, system, None)
     if settings.batched and on_cpu() and rewrites_are_on():
         factors = None if split else half_step_factors(system, settings, timing)
@@ -87,7 +89,7 @@ def integrate_on_grid(
     turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
         loop = whole(_repeated(turn, loop, steps))
-        return Integrated(loop.state, None, strain=loop.strain)
+        return Integrated(loop.state, None, error=loop.error)
 
     def kept(slots: Tree, loop: Loop) -> Tree:
         """Each step's start goes into the slot of the first save time that is still to come."""
@@ -109,19 +111,19 @@ def integrate_on_grid(
     # Save times within one step share the slot of the first of them.
     source = jax.lax.cummax(jnp.where(starts >= 0, jnp.arange(starts.size), 0))[:-1]
 
-    def finish(slot: Array, end: Scalar) -> State:
+    def finish(slot: Array, end: Scalar) -> SystemState:
         start, state = jax.tree.map(lambda x: x[slot], (starts, states))
         end = jnp.where(end <= start + rounding(start), start, end)
         return fixed_step(system, settings, start, end, state, system.source.carried(start)).state
 
     loop = whole(loop)
-    return Integrated(loop.state, jax.vmap(finish)(source, ts), strain=loop.strain)
+    return Integrated(loop.state, jax.vmap(finish)(source, ts), error=loop.error)
 
 
 def _for_a_batch(
     step: Callable[..., Loop], system: System, factors: Values | None, loop: Loop
 ) -> tuple[Loop, Callable[[Loop], Loop]]:
-    """The start of the loop and its body, on scalars unless the step is too long for that."""
+    """Give the loop's start and body for a batch: on scalars, unless the step is too long."""
     known = split_early((system.source, factors))
 
     @jax.jit  # so that it is traced once, to be judged and to be run
@@ -139,7 +141,10 @@ def _for_a_batch(
 
 
 def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, Int[Array, ""]]:
-    """The next point of the grid, or the next jump. Once t1 is reached, steps have no length."""
+    """Give the step's end, at the next grid point or jump, and the grid points passed by then.
+
+    Once t1 is reached, steps have no length.
+    """
     following = loop.passed + 1
     grid = following.astype(settings.dtype) * settings.dt  # pyright: ignore[reportOperatorIssue]
     grid = jnp.where(following >= settings.grid_steps(), settings.t1, grid)
@@ -152,6 +157,7 @@ def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, I
 
 
 def _repeated(step: Callable[[Tree], Tree], start: Tree, times: int) -> Tree:
+    """Apply `step` at least so many times, in blocks that a gradient recomputes."""
     blocks = math.ceil(times / _BLOCK)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]

@@ -36,7 +36,7 @@ jax.tree_util.register_pytree_node(
 
 
 class PlantSource(AbstractSource):
-    """Its signals are the input or the reference, θ, and the noises in the order of their names."""
+    """A plant, whose signals are its input or reference, θ, and then its noises by name."""
 
     plant: Plant
 
@@ -62,6 +62,7 @@ class PlantSource(AbstractSource):
         return _array("the controller", self.plant.controller, t, _Offered(measured), estimate)
 
     def exact(self, t: Scalar, x: PlantState) -> Measured:
+        """Give the measurements of the state x, with no noise."""
         with traceable("measure"):
             found = self.plant.measure(t, x)
         if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
@@ -77,6 +78,7 @@ class PlantSource(AbstractSource):
         return self._noisy(reference | self.exact(t, x), values)
 
     def with_input(self, sensed: Measured, u: Input, values: Values) -> Measured:
+        """Add the input, with its noise, to what was `sensed`."""
         driven = self.plant.controller is not None or self.plant.input is not None
         measured = self._noisy({INPUT: u} if driven else {}, values) | sensed
         if unknown := [name for name in self.plant.noise if name not in measured]:
@@ -86,7 +88,7 @@ class PlantSource(AbstractSource):
         return measured
 
     def first_instant(self, t: Scalar, slopes: bool = False) -> Any:
-        """All that the signals and the functions give at the start, with θ for the estimate.
+        """Evaluate every signal and function at the start, with θ standing for the estimate.
 
         With `slopes`, it includes what the bound differentiates, by rules that may be the user's.
         """
@@ -125,17 +127,6 @@ class PlantSource(AbstractSource):
             name: value + noises[name].reshape(value.shape) if name in noises else value
             for name, value in exact.items()
         }
-
-
-def entries(measured: Measured) -> dict[str, Scalar]:
-    """By the names that an equation uses: a vector y has the entries y1, y2 and so on."""
-    numbered = {
-        f"{name}{number}": entry
-        for name, value in measured.items()
-        if value.ndim == 1
-        for number, entry in enumerate(value, 1)
-    }
-    return numbered | {name: x.reshape(()) for name, x in measured.items() if x.size == 1}
 
 
 def _array(what: str, function: Callable[..., Any], t: Scalar, *rest: Any) -> Array:

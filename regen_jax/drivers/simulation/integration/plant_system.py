@@ -5,25 +5,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
 
 from ....core.errors import InputError
+from ....core.estimator import AbstractEstimator, Given
+from ....core.model import AbstractModel, Sample
 from ....core.numerics import Scalar, advance, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
 from ....core.timing import Timing, rounding
-from ....estimator import Estimator, Given, regression_of
-from ....estimator import State as EstimatorState
 from ....information import Gram
-from ....models import Equation
-from ....models.filters import Sample
-from ....systems.plant import INPUT, Plant
+from ....systems.plant import INPUT, Plant, entries
 from . import sensitivity
-from .plant_source import Input, Measured, PlantSource, PlantState, entries
+from .plant_source import Input, Measured, PlantSource, PlantState
 from .sensitivity import Sensitivity
 from .settings import Settings
 from .source import Values
-from .system import State, Step, System
+from .system import Step, System, SystemState
 
 # A state this many times 1 + |x(0)| has blown up, though it is still finite.
 _BLOWN_UP = 1e10
@@ -46,10 +45,13 @@ class Motion(NamedTuple):
 
 
 class PlantSystem(System):
-    """With `bounded`, the sensitivities are integrated too.
+    """An estimator on the measured signals of a `Plant`.
 
-    `period` is that of a digital controller. Steps also end where a signal jumps, but the
-    controller and its estimator take no sample there.
+    Attributes:
+        bounded: The sensitivities are integrated too, for the Cramér–Rao bound.
+        period: That of a digital controller. Steps also end where a signal jumps, but the
+            controller and its estimator take no sample there.
+        reads_time: One of the plant's functions uses t, and so may jump or move at any speed.
     """
 
     source: PlantSource
@@ -58,7 +60,7 @@ class PlantSystem(System):
     reads_time: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, estimator: Estimator, plant: Plant, settings: Settings) -> "PlantSystem":
+    def of(cls, estimator: AbstractEstimator, plant: Plant, settings: Settings) -> "PlantSystem":
         if (model := estimator.model) is None:
             raise InputError(
                 "a Plant needs an estimator with a model, which makes a regression from its "
@@ -66,12 +68,13 @@ class PlantSystem(System):
             )
         source = PlantSource(plant)
         theta = jax.eval_shape(lambda: source.truth(jnp.zeros((), plant.initial.dtype)))
-        if estimator.law.nonlinearity is None and theta.size != len(model.parameters):
+        if estimator.nonlinearity is None and theta.size != len(model.parameters):
             raise InputError(
                 f"the plant's theta has {theta.size} value(s), but the equation has "
                 f"{len(model.parameters)} parameter(s): {', '.join(model.parameters)}"
             )
-        if not settings.sampled and hasattr(getattr(estimator.drem, "extension", None), "lags"):
+        rows = Rows(np.zeros((1, len(model.parameters))), np.zeros(1))  # pyright: ignore[reportArgumentType]
+        if not settings.sampled and estimator.needed_lags(rows) is not None:
             raise InputError('on a Plant, Delays needs solver="sampled", which keeps the past')
         # In a trace of their own, so that these tests add nothing to the program or to its digest.
         bounded, reads_time = eqx.filter_eval_shape(
@@ -85,30 +88,25 @@ class PlantSystem(System):
         return super().timing().merged(Timing(undeclared=self.reads_time))
 
     @property
-    def model(self) -> Equation:
+    def model(self) -> AbstractModel:
         assert self.estimator.model is not None
         return self.estimator.model
 
-    def init(self, t: Scalar) -> State:
+    def init(self, t: Scalar) -> SystemState:
         source, x, values = self.source, self.source.plant.initial, self.source.values(t)
-        blank = jnp.zeros(len(self.model.signals), t.dtype)
-        own = self.estimator.init(blank, sampled=self.sampled)
-        u, measured = self.loop(t, x, own, values)
-        sample = self._sample(measured)
-        if not self.sampled:
-            own = own._replace(model=self.estimator.init(sample).model)
-        gram = Gram.empty(regression_of(self.estimator, t, own, sample))
+        blank = None
+        if source.plant.controller is not None:  # it needs an estimate before the first sample
+            blank = self.started(jnp.zeros(len(self.model.signals), t.dtype)).estimator
+        u, measured = self.loop(t, x, blank, values)
         motion = Motion(x, zeros_like(source.cost(t, x, u)), None)
         if self.period is not None:
             motion = motion._replace(held=Held(zeros_like(u), jnp.full_like(t, -1)))
         if self.bounded:
             motion = motion._replace(sensitivity=sensitivity.started(source, self.model, t))
-        return State(own, gram, None if self.estimator.restart is None else gram, motion)
+        return self.started(self._sample(measured))._replace(plant=motion)
 
-    def loop(
-        self, t: Scalar, x: PlantState, own: EstimatorState, values: Values
-    ) -> tuple[Input, Measured]:
-        """The input, and all the measurements."""
+    def loop(self, t: Scalar, x: PlantState, own: PyTree, values: Values) -> tuple[Input, Measured]:
+        """Measure the plant and run its controller. Gives the input, and all the measurements."""
         source = self.source
         sensed = source.sensed(t, x, values)
         if source.plant.controller is not None:
@@ -117,8 +115,8 @@ class PlantSystem(System):
             u = jnp.zeros_like(t) if values[0] is None else values[0]
         return u, source.with_input(sensed, u, values)
 
-    def reported(self, t: Scalar, state: State) -> tuple[Input, Measured]:
-        """As `loop`, with the input that holds between a digital controller's samples."""
+    def reported(self, t: Scalar, state: SystemState) -> tuple[Input, Measured]:
+        """Give the input and the measurements to record. A digital controller's input is held."""
         values, held = self.source.values(t), state.plant.held
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         if held is None:
@@ -131,9 +129,12 @@ class PlantSystem(System):
         return jax.lax.stop_gradient(jnp.floor((t + rounding(t)) / self.period))
 
     def _estimate_for_control(
-        self, t: Scalar, own: EstimatorState, sensed: Measured, truth: Array
+        self, t: Scalar, own: PyTree, sensed: Measured, truth: Array
     ) -> Estimate:
-        """The input is not known yet. Only a law with no state could tell, and it is given 0."""
+        """Give the estimate that the controller sees.
+
+        The input is not known yet, so 0 stands for it. That matters only to a law with no state.
+        """
         known = entries(sensed)
         inputs = [name for name in self.model.signals if name.rstrip("0123456789") == INPUT]
         sample = self._sample(dict.fromkeys(inputs, jnp.zeros_like(t)) | known)
@@ -141,10 +142,10 @@ class PlantSystem(System):
         hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
         if estimate.stderr is not None and hold is not None and not self.sampled:
             estimate = estimate._replace(stderr=estimate.stderr * hold**0.5)
-        if own.compensation is not None and not self.sampled and self.model.form.is_monic:
+        if self.estimator.is_filtered and not self.sampled and self.model.is_monic:
             # To compensate at each of a step's evaluations would make a study 25 times as slow.
             # In such an equation the bias is slight, and the error bar takes it in.
-            theta = self.estimator._of_stages(t, sample, own).theta
+            theta = self.estimator.uncompensated_output(t, own, sample).theta
             stderr = jnp.hypot(jnp.asarray(estimate.stderr), theta - estimate.theta)
             estimate = Estimate(theta, stderr, estimate.identified)
         return jax.tree.map(lambda x: x.reshape(truth.shape), estimate)
@@ -152,37 +153,34 @@ class PlantSystem(System):
     def _sample(self, measured: Measured) -> Sample:
         return self.model.sample(entries(measured))
 
-    def given(self, t: Scalar, state: State, values: Values) -> Sample:
+    def given(self, t: Scalar, state: SystemState, values: Values) -> Sample:
         return self._sample(self.loop(t, state.plant.x, state.estimator, values)[1])
 
-    def regression(self, t: Scalar, state: State) -> Rows:
-        return regression_of(self.estimator, t, state.estimator, self.given_at(t, state))
-
     def after_step(
-        self, start: Scalar, end: Scalar, before: State, state: State, given: Given
-    ) -> State:
+        self, start: Scalar, end: Scalar, before: SystemState, state: SystemState, given: Given
+    ) -> SystemState:
         if (motion := state.plant).sensitivity is not None:
             way = (start + end) / 2, before.plant.x, motion.x
             found = sensitivity.after_step(self.source, self.model, *way, motion.sensitivity)
             state = state._replace(plant=motion._replace(sensitivity=found))
         return super().after_step(start, end, before, state, given)
 
-    def plant_state(self, state: State) -> PlantState:
+    def plant_state(self, state: SystemState) -> PlantState:
         return state.plant.x
 
-    def blew_up(self, state: State) -> Bool[Array, ""]:
+    def blew_up(self, state: SystemState) -> Bool[Array, ""]:
         limit = _BLOWN_UP * (1 + jnp.abs(self.source.plant.initial).max())
         return ~(jnp.abs(state.plant.x) <= limit).all()
 
-    def vector_field(self, t: Scalar, state: State, values: Values) -> State:
+    def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState:
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)
         rate = self.estimator.vector_field(t, state.estimator, sample)
         grams = self._gram_rates(t, state, sample)
-        return State(rate, *grams, self._motion(state.plant, u, t, values))
+        return SystemState(rate, *grams, self._motion(state.plant, u, t, values))
 
     def step(
-        self, times: tuple[Scalar, ...], h: Scalar, state: State, values: list[Values]
+        self, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: list[Values]
     ) -> Step:
         moments = tuple(zip(times, values, strict=True))
         if self.sampled:
@@ -191,16 +189,19 @@ class PlantSystem(System):
         field = jax.jit(lambda state, now: self.vector_field(now[0], state, now[1]))
         after, slopes = rk4_step(field, h, state, moments)
         given = self.given(times[0], state, values[0]), self.given(times[2], after, values[2])
-        step = Step(after, given, tuple(k.estimator for k in slopes))
+        step = Step(after, given, tuple(self.watched_arrays(k.estimator) for k in slopes))
         if self.source.plant.controller is None:
-            return step._replace(plant_bend=_bend(h, *(k.plant.x for k in slopes)))
+            return step._replace(plant_error=_second_difference(h, *(k.plant.x for k in slopes)))
         # A loop's own slopes would mislead: early estimates leap about, however short the step.
-        return self.with_estimated_bend(step, times, h, state, values[0])
+        return self.with_estimated_error(step, times, h, state, values[0])
 
-    def with_estimated_bend(
-        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: State, values: Values
+    def with_estimated_error(
+        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: Values
     ) -> Step:
-        """The rate is about the largest eigenvalue with θ̂ held, in any units of the state."""
+        """Estimate the plant's rate and error from the Jacobian of its loop, with θ̂ held.
+
+        The rate is about the largest eigenvalue, in any units of the state.
+        """
         own, x, values = jax.lax.stop_gradient((state.estimator, state.plant.x, values))
         source, t = self.source, times[0]
 
@@ -212,14 +213,14 @@ class PlantSystem(System):
         jacobian, speed = jax.lax.stop_gradient(jax.jacfwd(slope, has_aux=True)(x.ravel()))
         rate = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum())
         rate = jnp.where(jnp.isfinite(rate), rate, 0)  # a root's slope at 0 says nothing of a step
-        # An oscillation at ω has the rate √2·ω, and bends by (ωh)³/4 of the way that it goes.
-        bend = (rate * h / 2**0.5) ** 3 / 4 * jnp.abs(h * speed)
+        # An oscillation at ω has the rate √2·ω, and a second difference of (ωh)³/4 of its step.
+        error = (rate * h / 2**0.5) ** 3 / 4 * jnp.abs(h * speed)
         if self.reads_time:
-            bend += _bend(h, *self._slopes_in_time(times, x, own, values))
-        return step._replace(loop_rate=rate, plant_bend=bend)
+            error += _second_difference(h, *self._slopes_in_time(times, x, own, values))
+        return step._replace(loop_rate=rate, plant_error=error)
 
     def _slopes_in_time(
-        self, times: tuple[Scalar, ...], x: PlantState, own: EstimatorState, values: Values
+        self, times: tuple[Scalar, ...], x: PlantState, own: PyTree, values: Values
     ) -> list[PlantState]:
         """The plant's slope at each time, with the state, the signals and θ̂ held still."""
         source = self.source
@@ -232,9 +233,9 @@ class PlantSystem(System):
         return [source.slope(t, x, u, values[1]) for t, u in zip(times, inputs, strict=True)]
 
     def _digital_step(
-        self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: State
+        self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, state: SystemState
     ) -> Step:
-        """The plant is measured at the step's start, unless a controller is between samples."""
+        """Give the estimator a sample at the step's start, if one is due, and move the plant."""
         t, values = moments[0]
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)
@@ -253,21 +254,24 @@ class PlantSystem(System):
         motion = motion._replace(held=held)
         rates = self._gram_rates(t, state._replace(estimator=own), sample)
         grams = advance((state.gauge, state.excitation), h, rates)
-        bend = _bend(h, *(k.x for k in moved))
-        return Step(State(own, *grams, motion), (sample, sample), slopes, bend)
+        error = _second_difference(h, *(k.x for k in moved))
+        return Step(SystemState(own, *grams, motion), (sample, sample), slopes, error)
 
     def _motion(self, motion: Motion, u: Input, t: Scalar, values: Values) -> Motion:
+        """Give the time derivative of `motion` under the input u."""
         x, theta, found = motion.x, values[1], motion.sensitivity
         if found is not None:
             found = sensitivity.slopes(self.source, self.model, t, x, u, theta, found)
         return Motion(self.source.slope(t, x, u, theta), self.source.cost(t, x, u), found)
 
-    def _gram_rates(self, t: Scalar, state: State, sample: Sample) -> tuple[Gram, Gram | None]:
-        rows = regression_of(self.estimator, t, *jax.lax.stop_gradient((state.estimator, sample)))
+    def _gram_rates(
+        self, t: Scalar, state: SystemState, sample: Sample
+    ) -> tuple[Gram, Gram | None]:
+        rows = self.estimator.regression(t, *jax.lax.stop_gradient((state.estimator, sample)))
         rate = Gram.of(jax.lax.stop_gradient(rows))
         return rate, None if state.excitation is None else rate
 
 
-def _bend(h: Scalar, *slopes: PlantState) -> PlantState:
+def _second_difference(h: Scalar, *slopes: PlantState) -> PlantState:
     """The step times the second difference of the slopes at its start, middle and end."""
     return jnp.abs(h * (slopes[0] - 2 * slopes[-2] + slopes[-1]))

@@ -13,20 +13,20 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ....core.model import AbstractModel
 from ....core.numerics import Scalar, divide, root, zeros_like
 from ....information import Gram
-from ....models import Equation
 from ....signals import AbstractSignal, Product, Sum
-from ....systems.plant import INPUT
+from ....systems.plant import INPUT, entries
 from ...dependence import Dependence, dependence, strongest
-from .plant_source import Input, Measured, PlantSource, PlantState, entries
+from .plant_source import Input, Measured, PlantSource, PlantState
 
 # A function has jumped if its slopes leave this share of its largest change in a step unexplained.
 _JUMPED = 0.1
 
 
 class Sensitivity(NamedTuple):
-    """The unknowns are θ, and then x(0) if it is not known.
+    """The integrals for the bound. The unknowns are θ, and then x(0) if it is not known.
 
     Attributes:
         columns: the state's slope in each unknown.
@@ -42,7 +42,7 @@ class Sensitivity(NamedTuple):
     changes: Float[Array, "2 entries"] | None
 
 
-def has_bound(source: PlantSource, model: Equation) -> bool:
+def has_bound(source: PlantSource, model: AbstractModel) -> bool:
     """Whether the loop is open, θ is constant, and the model knows all that drives the plant."""
     plant = source.plant
     if plant.controller is not None or source.theta_varies:
@@ -62,7 +62,7 @@ def has_bound(source: PlantSource, model: Equation) -> bool:
     return not _modelled(model, {name: inputs[name] for name in plant.noise if name in inputs})
 
 
-def started(source: PlantSource, model: Equation, t: Scalar) -> Sensitivity:
+def started(source: PlantSource, model: AbstractModel, t: Scalar) -> Sensitivity:
     x, (u, theta) = source.plant.initial, _input_and_theta(source, t)
     unknowns = theta.size + (0 if model.from_rest else x.size)
     columns = jnp.eye(unknowns, x.size, -theta.size, x.dtype).reshape(unknowns, *x.shape)
@@ -75,13 +75,15 @@ def started(source: PlantSource, model: Equation, t: Scalar) -> Sensitivity:
 
 def slopes(
     source: PlantSource,
-    model: Equation,
+    model: AbstractModel,
     t: Scalar,
     x: PlantState,
     u: Input,
     theta: Array,
     state: Sensitivity,
 ) -> Sensitivity:
+    """Give the time derivative of the sensitivities and of Fisher's information."""
+
     def functions(x: PlantState, theta: Array) -> tuple[PlantState, Measured]:
         return _functions(source, model, t, x, u, theta)
 
@@ -100,7 +102,7 @@ def slopes(
 
 def after_step(
     source: PlantSource,
-    model: Equation,
+    model: AbstractModel,
     t: Scalar,
     start: PlantState,
     end: PlantState,
@@ -122,7 +124,7 @@ def after_step(
 
 
 def cramer_rao_bound(state: Sensitivity, parameters: int) -> Float[Array, " q"]:
-    """It is 0 with no noise at all, and NaN if only some of the measurements have any."""
+    """Give each parameter's bound: 0 with no noise, and NaN if only some signals have it."""
     information = state.information
     zero = jnp.zeros_like(state.exact)
     variances = Gram(information, information[0] * 0, zero, zero).variances()[:parameters]
@@ -141,13 +143,13 @@ def _input_and_theta(source: PlantSource, t: Scalar) -> tuple[Input, Array]:
 
 
 def _functions(
-    source: PlantSource, model: Equation, t: Scalar, x: PlantState, u: Input, theta: Array
+    source: PlantSource, model: AbstractModel, t: Scalar, x: PlantState, u: Input, theta: Array
 ) -> tuple[PlantState, Measured]:
-    """f, and the measurements that the model uses."""
+    """Give the plant's slope f, and those of its measurements that the model uses."""
     return source.slope(t, x, u, theta), _modelled(model, source.exact(t, x))
 
 
-def _modelled(model: Equation, measured: Measured) -> Measured:
+def _modelled(model: AbstractModel, measured: Measured) -> Measured:
     return {name: value for name, value in entries(measured).items() if name in model.signals}
 
 

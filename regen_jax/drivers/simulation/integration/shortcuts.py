@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 
 from ....core.numerics import is_traced
+from ....core.stage import declares
 from ....core.timing import Timing
-from ....drem import Drem, Kreisselmeier
 from ....information import Gram
 from ....kernels import apart, mirrored, whole
 from ....signals import Exponential, Sampled
 from .settings import Settings
 from .source import Values
-from .system import State, System
+from .system import System, SystemState
 
 # A longer array of a signal is more likely a table than one number for each parameter.
 _LONGEST_KNOB = 8
 
 
 def half_step_factors(system: System, settings: Settings, timing: Timing) -> Values | None:
-    """By which each exponential signal changes in half a step, if all the steps are alike.
+    """Give the factor by which each exponential changes in half a step, if all steps are alike.
 
     Each step's end is still worked out afresh, so no rounding adds up.
     """
@@ -40,7 +40,7 @@ def half_step_factors(system: System, settings: Settings, timing: Timing) -> Val
 
 
 def split_early(tree: Any) -> Callable[[], Any]:
-    """Gives the tree again, with vectors made of scalars that the loop need not cut from them."""
+    """Split short vectors into scalars before the loop, and give a function that rejoins them."""
 
     def is_table(node: Any) -> bool:
         return isinstance(node, Sampled)
@@ -53,8 +53,8 @@ def split_early(tree: Any) -> Callable[[], Any]:
     return lambda: eqx.combine(whole(scalars), rest, is_leaf=is_table)
 
 
-def without_lower_triangles(system: System, state: State) -> State:
-    """A state that has been taken apart, with each pair of a symmetric matrix kept once."""
+def without_lower_triangles(system: System, state: SystemState) -> SystemState:
+    """Keep each pair of a symmetric matrix once, in a state that is split into scalars."""
 
     def halved(node: Any) -> Any:
         if not isinstance(node, Gram):
@@ -62,7 +62,14 @@ def without_lower_triangles(system: System, state: State) -> State:
         return dataclasses.replace(node, matrix=mirrored(node.matrix))
 
     state = jax.tree.map(halved, state, is_leaf=lambda node: isinstance(node, Gram))
-    drem, own = system.estimator.drem, state.estimator
-    if type(drem) is Drem and type(drem.extension) is Kreisselmeier:
-        return state._replace(estimator=own._replace(drem=mirrored(own.drem)))
-    return state
+    symmetric = [
+        name
+        for name, stage in system.estimator.stages().items()
+        if declares(stage, "has_symmetric_state") and stage.has_symmetric_state
+    ]
+
+    def matrices(own: SystemState) -> list[Any]:
+        states = system.estimator.stage_states(own.estimator)
+        return [states[name] for name in symmetric if states[name] is not None]
+
+    return eqx.tree_at(matrices, state, replace_fn=mirrored)

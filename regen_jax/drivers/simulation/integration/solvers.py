@@ -13,7 +13,7 @@ from ....core.errors import InputError
 from ....core.numerics import Scalar, divide
 from ....core.timing import interior, rounding
 from .settings import Settings
-from .system import State, System
+from .system import System, SystemState
 
 Inside = tuple[System, Scalar, Scalar]
 
@@ -21,15 +21,15 @@ Inside = tuple[System, Scalar, Scalar]
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 
 
-def _field(t: Any, state: State, args: Inside) -> State:
+def _field(t: Any, state: SystemState, args: Inside) -> SystemState:
     system, first, last = args
     t = jnp.asarray(t, first.dtype)
     t = jnp.where(t < first, first, jnp.where(t > last, last, t))
     return system.vector_field(t, state, system.source.values(t))
 
 
-def _continued_field(t: Any, state: State, args: Inside) -> State:
-    """Beyond the step, the field is continued as a polynomial in time.
+def _continued_field(t: Any, state: SystemState, args: Inside) -> SystemState:
+    """Give the vector field, continued beyond the step as a polynomial in time.
 
     Reading the signals there might cross a jump, and holding them would lose the solver's order.
     """
@@ -95,7 +95,7 @@ def chosen_solver(settings: Settings) -> diffrax.AbstractSolver:
 
 
 def _with_tolerances(solver: Any, settings: Settings) -> diffrax.AbstractSolver:
-    """An implicit solver expects the tolerances of its root finder from a step size controller."""
+    """Give an implicit solver's root finder the tolerances that it expects from a controller."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return dataclasses.replace(solver, solver=_with_tolerances(solver.solver, settings))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -109,8 +109,8 @@ def _with_tolerances(solver: Any, settings: Settings) -> diffrax.AbstractSolver:
 
 
 def step_inside(
-    solver: diffrax.AbstractSolver, system: System, start: Scalar, end: Scalar, state: State
-) -> tuple[State, State | None, Any, diffrax.RESULTS]:
+    solver: diffrax.AbstractSolver, system: System, start: Scalar, end: Scalar, state: SystemState
+) -> tuple[SystemState, SystemState | None, Any, diffrax.RESULTS]:
     """One step: the state, its error, what interpolation needs, and the solver's verdict.
 
     A stage on the step's edge would otherwise read the next sample of a held signal.
@@ -123,8 +123,8 @@ def step_inside(
 
 
 def state_after(
-    settings: Settings, system: System, start: Scalar, end: Scalar, state: State
-) -> State:
+    settings: Settings, system: System, start: Scalar, end: Scalar, state: SystemState
+) -> SystemState:
     """One step of the chosen solver, or NaN if it failed."""
     after, _, _, result = step_inside(chosen_solver(settings), system, start, end, state)
     failed = result != diffrax.RESULTS.successful

@@ -46,7 +46,7 @@ class AbstractSource(eqx.Module):
         return not isinstance(self.signals()[1], Constant)
 
     def carried(self, t: Scalar) -> Values:
-        """The values of the signals that never jump: one step's last are the next one's first."""
+        """Give the values of the signals that never jump, which one step hands to the next."""
         return tuple(signal.at(t) if _is_smooth(signal) else None for signal in self.signals())
 
     def over_step(
@@ -98,6 +98,7 @@ class Source(AbstractSource):
         return Rows.split(jnp.where((t >= self.lags)[:, None], augmented, 0))
 
     def present(self, rows: Rows) -> Rows:
+        """Drop the delayed copies from `rows`."""
         return rows if self.lags is None else Rows.split(rows.augmented[:1])
 
     def rows(self, t: Scalar, values: Values) -> Rows:

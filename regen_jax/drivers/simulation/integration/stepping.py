@@ -3,16 +3,16 @@
 from typing import Any
 
 from ....core.errors import InputError
+from ....core.estimator import AbstractEstimator
 from ....core.knobs import cast_parts
 from ....core.numerics import Scalar
 from ....core.timing import interior
-from ....estimator import Estimator
 from ....problem import Problem
 from ....systems.plant import Plant
 from .plant_system import PlantSystem
 from .settings import Settings
 from .source import Values
-from .system import ProblemSystem, State, Step, System
+from .system import ProblemSystem, Step, System, SystemState
 
 
 def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant:
@@ -21,7 +21,7 @@ def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant
     return problem
 
 
-def system_of(estimator: Estimator, problem: Problem | Plant, settings: Settings) -> System:
+def system_of(estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings) -> System:
     estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
     if isinstance(problem, Plant):
         return PlantSystem.of(estimator, problem, settings)
@@ -33,10 +33,11 @@ def fixed_step(
     settings: Settings,
     start: Scalar,
     end: Scalar,
-    state: State,
+    state: SystemState,
     carried: Values,
     factors: Values | None = None,
 ) -> Step:
+    """Step from `start` to `end`, by RK4 or the chosen solver, with no discrete updates."""
     first, last = interior(start, end)
     times = first, (start + end) / 2, last
     values, carried = system.source.over_step(start, end, carried, factors)
@@ -45,7 +46,7 @@ def fixed_step(
 
         after = state_after(settings, system, start, end, state)
         given = system.given(first, state, values[0]), system.given(last, after, values[2])
-        step = system.with_estimated_bend(Step(after, given), times, end - start, state, values[0])
+        step = system.with_estimated_error(Step(after, given), times, end - start, state, values[0])
     else:
         step = system.step(times, end - start, state, values)
     return step._replace(values=tuple(values), carried=carried)

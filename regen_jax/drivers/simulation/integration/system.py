@@ -2,28 +2,27 @@
 
 import abc
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ....core.errors import InputError
-from ....core.numerics import Scalar, advance, select, zeros_like
+from ....core.estimator import AbstractEstimator, Given
+from ....core.numerics import Scalar, advance, cast, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
 from ....core.timing import Timing, rounding
-from ....estimator import Estimator, Given, arguments, links
-from ....estimator import State as EstimatorState
 from ....information import Gram
 from ....problem import Problem
-from .rates import watched_slots
 from .source import Source, Values
 
 
-class State(NamedTuple):
+class SystemState(NamedTuple):
     """The estimator's state, and the integrals that tell what least squares could know.
 
     Attributes:
@@ -32,7 +31,7 @@ class State(NamedTuple):
         plant: all that belongs to a plant, if there is one.
     """
 
-    estimator: EstimatorState
+    estimator: PyTree
     gauge: Gram
     excitation: Gram | None
     plant: Any = None
@@ -47,80 +46,83 @@ class Step(NamedTuple):
 
     Attributes:
         given: what the estimator took in at the step's start and at its end.
-        slopes: RK4's four, for the estimator's stages that it stepped.
-        plant_bend: the step times the second difference of the plant's slopes within it.
-        loop_rate: how fast a plant can move, in 1/s, if its bend was estimated from that.
+        slopes: RK4's four, each a list of arrays for the states of `System.watched_stages`.
+        plant_error: the step times the second difference of the plant's slopes within it.
+        loop_rate: how fast a plant can move, in 1/s, if its error was estimated from that.
         values: of the signals at the step's start, middle and end.
         carried: the values to carry into the next step.
     """
 
-    state: State
+    state: SystemState
     given: tuple[Given, Given]
-    slopes: tuple[EstimatorState, ...] | None = None
-    plant_bend: Array | None = None
+    slopes: tuple[list[Array], ...] | None = None
+    plant_error: Array | None = None
     loop_rate: Scalar | None = None
     values: tuple[Values, ...] = ()
     carried: Values = ()
 
 
 class System(eqx.Module):
-    """With `sampled`, the estimator takes its `step` and has no use for its vector field."""
+    """An estimator and the source of its signals, as one differential equation.
 
-    estimator: Estimator
+    With `sampled`, the estimator takes its own `step` and has no use for its vector field.
+    """
+
+    estimator: AbstractEstimator
     source: Any
     sampled: bool = eqx.field(static=True)
     # Never equal to another, so that no solver can reuse its trace of a function that has changed.
     token: object = eqx.field(static=True, default_factory=object, kw_only=True)
 
     @abc.abstractmethod
-    def init(self, t: Scalar) -> State: ...
+    def init(self, t: Scalar) -> SystemState: ...
 
     @abc.abstractmethod
-    def given(self, t: Scalar, state: State, values: Values) -> Given:
-        """What the estimator takes in."""
+    def given(self, t: Scalar, state: SystemState, values: Values) -> Given:
+        """Give what the estimator takes in, where the signals have these values."""
 
     @abc.abstractmethod
-    def vector_field(self, t: Scalar, state: State, values: Values) -> State: ...
+    def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState: ...
 
     @abc.abstractmethod
     def step(
-        self, times: tuple[Scalar, ...], h: Scalar, state: State, values: list[Values]
+        self, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: list[Values]
     ) -> Step:
-        """By RK4 or on a sample, from the times and the values at the start, middle and end."""
+        """Take a step of length h, given the times and the signals at its start, middle and end."""
 
-    @abc.abstractmethod
-    def regression(self, t: Scalar, state: State) -> Rows:
-        """The present ψ and w."""
+    def regression(self, t: Scalar, state: SystemState) -> Rows:
+        """Give the present ψ and w."""
+        return self.estimator.regression(t, state.estimator, self.given_at(t, state))
 
-    def plant_state(self, state: State) -> Float[Array, "..."] | None:
+    def plant_state(self, state: SystemState) -> Float[Array, "..."] | None:
         return None
 
-    def with_estimated_bend(
-        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: State, values: Values
+    def with_estimated_error(
+        self, step: Step, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: Values
     ) -> Step:
-        """Add a plant's rate and bend to a step from `state` that has no slopes to show them."""
+        """Estimate a plant's rate and error, for a step from `state` whose slopes cannot."""
         return step
 
-    def blew_up(self, state: State) -> Bool[Array, ""] | bool:
+    def blew_up(self, state: SystemState) -> Bool[Array, ""] | bool:
         return False
 
     def timing(self) -> Timing:
         return self.source.timing().merged(self.estimator.timing())
 
-    def given_at(self, t: Scalar, state: State) -> Given:
+    def given_at(self, t: Scalar, state: SystemState) -> Given:
         return self.given(t, state, self.source.values(t))
 
     def after_step(
-        self, start: Scalar, end: Scalar, before: State, state: State, given: Given
-    ) -> State:
-        """The discrete updates that follow a step, at whose end the estimator was given this."""
+        self, start: Scalar, end: Scalar, before: SystemState, state: SystemState, given: Given
+    ) -> SystemState:
+        """Make the discrete updates that follow a step. `given` is the input at its end."""
         own = state.estimator
         if not self.sampled:
             fresh = self._noise_ends(start, end)
-            own = self.estimator.between_steps(end, own, *arguments(given), fresh)
-        if own.restart is None:
+            own = self.estimator.between_steps(end, own, given, fresh=fresh)
+        if (restarts := self.estimator.restart_count(own)) is None:
             return state._replace(estimator=own)
-        restarted = own.restart.restarts > before.estimator.restart.restarts
+        restarted = restarts > self.estimator.restart_count(before.estimator)
         gauge = select(restarted, zeros_like(state.gauge), state.gauge)
         return state._replace(estimator=own, gauge=gauge)
 
@@ -130,95 +132,114 @@ class System(eqx.Module):
         ends = Timing(holds=holds).next_jump(start) <= end + rounding(end) if holds else True
         return (end > start) & ends
 
-    def estimate(self, t: Scalar, state: State) -> Estimate:
-        return self.estimator.output(t, state.estimator, *arguments(self.given_at(t, state)))
+    def estimate(self, t: Scalar, state: SystemState) -> Estimate:
+        return self.estimator.output(t, state.estimator, self.given_at(t, state))
 
     def has_stderr(self, dtype: DTypeLike) -> bool:
-        """Whether the estimator's stages have their own, as the forms of least squares do."""
+        """Say whether the estimator has a standard error of its own, as least squares does."""
 
         def estimate(t: Scalar) -> Estimate:
             state = self.init(t)
-            return self.estimator._of_stages(t, self.given_at(t, state), state.estimator)
+            return self.estimator.uncompensated_output(t, state.estimator, self.given_at(t, state))
 
         return jax.eval_shape(estimate, jnp.zeros((), dtype)).stderr is not None
 
-    def internals(self, t: Scalar, state: State) -> dict[str, Array]:
-        return self.estimator.internals(t, state.estimator, *arguments(self.given_at(t, state)))
+    def internals(self, t: Scalar, state: SystemState) -> dict[str, Array]:
+        return self.estimator.internals(t, state.estimator, self.given_at(t, state))
+
+    def watched_stages(self) -> list[str]:
+        """Name the stages whose steps must be watched, since no rate vouches for them.
+
+        In continuous time those are the first that declares no rate, and all that it drives. On
+        samples they are those that take a Runge–Kutta step: a stage's own `step` is trusted.
+        """
+        stages = self.estimator.stages()
+        if self.sampled:
+            return [name for name, stage in stages.items() if stage.takes_default_step]
+        return list(itertools.dropwhile(lambda name: stages[name].has_known_rate, stages))
+
+    def watched_arrays(self, own: PyTree) -> list[Array]:
+        """Pick the arrays of `watched_stages` from the estimator's state, or from its slope."""
+        states = self.estimator.stage_states(own)
+        return jax.tree.leaves([states[name] for name in self.watched_stages()])
+
+    def started(self, given: Given, rows: Rows | None = None) -> SystemState:
+        """Make the first state. The gauge is shaped like `rows`, or else like the regression."""
+        t = jnp.zeros((), jax.tree.leaves(given)[0].dtype)
+        own = cast(self.estimator.init(given, sampled=self.sampled), t.dtype)
+        gram = Gram.empty(rows or self.estimator.regression(t, own, given))
+        return SystemState(own, gram, None if self.estimator.restart_count(own) is None else gram)
 
     def sample_taken(
-        self, t: Scalar, h: Scalar, own: EstimatorState, given: Given
-    ) -> tuple[EstimatorState, tuple[EstimatorState, ...]]:
-        """The next state, and the slopes of the stages that take an RK4 step for each sample."""
-        slopes = [EstimatorState(None, None, None, None)] * 4
-        watched = watched_slots(self.estimator, sampled=True)
-        for name, stage, state, regression in (
-            links(self.estimator, t, own, given) if watched else ()
-        ):
-            if name in watched:
-                field = functools.partial(stage.vector_field, t)
-                _, found = rk4_step(field, h, state, (regression,) * 3)
-                slopes = [old._replace(**{name: x}) for old, x in zip(slopes, found, strict=True)]
-        stepped = self.estimator.step(t, h, own, *arguments(given))
-        return select(h > 0, stepped, own), tuple(slopes)
+        self, t: Scalar, h: Scalar, own: PyTree, given: Given
+    ) -> tuple[PyTree, tuple[list[Array], ...]]:
+        """Give the estimator's state after a sample, and the four slopes of `watched_stages`."""
+        watched, each = self.watched_stages(), []
+        for link in self.estimator.links(t, own, given) if watched else ():
+            if link.name in watched:
+                field = functools.partial(link.stage.vector_field, t)
+                each.append(rk4_step(field, h, link.state, (link.given,) * 3)[1])
+        slopes = tuple(jax.tree.leaves([four[k] for four in each]) for k in range(4))
+        return select(h > 0, self.estimator.step(t, h, own, given), own), slopes
 
 
 class ProblemSystem(System):
-    """The rows are functions of time, whatever the estimator does."""
+    """An estimator on a `Problem`, whose rows are functions of time alone."""
 
     source: Source
 
     @classmethod
     def of(
-        cls, estimator: Estimator, problem: Problem, dtype: DTypeLike, sampled: bool
+        cls, estimator: AbstractEstimator, problem: Problem, dtype: DTypeLike, sampled: bool
     ) -> "ProblemSystem":
         if estimator.model is not None:
             raise InputError(
                 "an estimator with a model needs a Plant, whose signals it measures. A Problem "
                 "gives ψ and w themselves, and needs no model"
             )
-        source = Source(problem)
-        extension = getattr(estimator.drem, "extension", None)
-        if not sampled and hasattr(extension, "lags"):
-            now = jax.eval_shape(lambda: source.at(jnp.zeros((), dtype)))
-            if not (now.is_scalar and estimator.drem.skip_scalar):
-                source = Source(problem, extension.lags)  # pyright: ignore[reportOptionalMemberAccess]
-        return cls(estimator, source, sampled)
+        rows = jax.eval_shape(lambda: Source(problem).at(jnp.zeros((), dtype)))
+        lags = None if sampled else estimator.needed_lags(rows)
+        return cls(estimator, Source(problem, lags), sampled)
 
-    def init(self, t: Scalar) -> State:
+    def init(self, t: Scalar) -> SystemState:
         rows = self.source.at(t)
-        own = self.estimator.init(rows.regressor, sampled=self.sampled)
-        gram = Gram.empty(self.source.present(rows))
-        same = self.estimator.restart is None and self.source.problem.regressor_noise is None
-        return State(own, gram, None if same else gram)
+        state = self.started(rows, self.source.present(rows))
+        exact = self.source.problem.regressor_noise is None
+        return state if exact else state._replace(excitation=state.gauge)
 
-    def given(self, t: Scalar, state: State, values: Values) -> Rows:
+    def given(self, t: Scalar, state: SystemState, values: Values) -> Rows:
         return self.source.rows(t, values)
 
-    def regression(self, t: Scalar, state: State) -> Rows:
+    def regression(self, t: Scalar, state: SystemState) -> Rows:
         return self.source.present(self.source.at(t))
 
-    def vector_field(self, t: Scalar, state: State, values: Values) -> State:
+    def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState:
         rows = self.source.rows(t, values)
-        return State(self._rate(state.estimator, (t, rows)), *self._gram_rates(state, rows, values))
+        return SystemState(
+            self._rate(state.estimator, (t, rows)), *self._gram_rates(state, rows, values)
+        )
 
     def step(
-        self, times: tuple[Scalar, ...], h: Scalar, state: State, values: list[Values]
+        self, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: list[Values]
     ) -> Step:
         rows = [self.source.rows(t, now) for t, now in zip(times, values, strict=True)]
         if self.sampled:
             own, slopes = self.sample_taken(times[1], h, state.estimator, rows[1])
         else:
-            own, slopes = rk4_step(
-                self._rate, h, state.estimator, tuple(zip(times, rows, strict=True))
-            )
+            moments = tuple(zip(times, rows, strict=True))
+            own, slopes = rk4_step(self._rate, h, state.estimator, moments)
+            slopes = tuple(map(self.watched_arrays, slopes))
         rates = self._gram_rates(state, rows[1], values[1])
         grams = advance((state.gauge, state.excitation), h, rates)
-        return Step(State(own, *grams), (rows[0], rows[2]), slopes)
+        return Step(SystemState(own, *grams), (rows[0], rows[2]), slopes)
 
-    def _rate(self, own: EstimatorState, now: tuple[Scalar, Rows]) -> EstimatorState:
-        return self.estimator.vector_field(now[0], own, *arguments(now[1]))
+    def _rate(self, own: PyTree, now: tuple[Scalar, Rows]) -> PyTree:
+        return self.estimator.vector_field(now[0], own, now[1])
 
-    def _gram_rates(self, state: State, rows: Rows, values: Values) -> tuple[Gram, Gram | None]:
+    def _gram_rates(
+        self, state: SystemState, rows: Rows, values: Values
+    ) -> tuple[Gram, Gram | None]:
+        """Give the time derivatives of `SystemState.gauge` and `SystemState.excitation`."""
         seen = Gram.of(jax.lax.stop_gradient(self.source.present(rows)))
         if self.source.problem.regressor_noise is None:
             return seen, None if state.excitation is None else seen

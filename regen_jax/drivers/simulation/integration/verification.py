@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ....core.numerics import Scalar, Tree, all_finite, divide, root
+from ....core.numerics import Scalar, Tree, all_finite, divide, root, stacked
 from .fixed import Integrated, integrate_on_grid
-from .rates import watched_slots
 from .settings import Settings
-from .strain import RESOLVED, Strain
+from .step_error import RESOLVED, StepError
 from .system import System
 
 # By what share of the way that θ̂ has come the two runs may differ: at t1, and at other times. The
@@ -19,7 +18,7 @@ from .system import System
 _AT_THE_END, _ON_THE_WAY = 0.005, 0.02
 # A difference of this share of the least-squares bound changes an RMS error by 2%.
 _OF_THE_BOUND = 0.2
-# Of ∫ψ², on which the bound and the standard errors rest.
+# By what share they may differ in ∫ψ², on which the bound and the standard errors rest.
 _OF_THE_ENERGY = 0.05
 # A state that goes this many times as far in one run has blown up, though the output may saturate.
 _BLOWN_UP = 1e3
@@ -32,24 +31,24 @@ def suggested_step(
     found: Integrated,
     bound: Float[Array, " q"],
 ) -> Scalar:
-    """A shorter dt if the run needs one, or else NaN.
+    """Give a shorter dt if the run needs one, or else NaN. `bound` is the scatter of θ̂ by noise.
 
     Without `settings.verifies`, doubt is enough. That spares most programs from compiling a second
     loop: their driver asks again, with it, if any run is in doubt.
     """
     none = jnp.full((), jnp.nan, settings.dtype)
-    system, ts, found, bound = _held((system, ts, found, bound))
-    if found.strain is None:
+    system, ts, found, bound = _constant((system, ts, found, bound))
+    if found.error is None:
         return none
     h = usual_step(system, settings)
-    doubtful = found.strain.doubtful(system, h) | settings.has_solver
+    doubtful = found.error.doubtful(system, h) | settings.has_solver
     if not settings.verifies:
         return jnp.where(doubtful, h / 2, none)
 
     def verify(_: tuple[Bool[Array, ""], Scalar]) -> tuple[Bool[Array, ""], Scalar]:
         finer = integrate_on_grid(system, settings, ts, split=True)
-        assert finer.strain is not None
-        excess, rate = _excess(system, settings, ts, found, finer, bound), finer.strain.rate(system)
+        assert finer.error is not None
+        excess, rate = _excess(system, settings, ts, found, finer, bound), finer.error.rate(system)
         order = _order(settings)
         shorter = (
             h / 2 * jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END) ** (-1 / order)
@@ -58,10 +57,10 @@ def suggested_step(
         # A run may also be NaN because a signal is, which no step will mend.
         coarse = jnp.where(jnp.isfinite(excess), excess > 1, rate * h > RESOLVED)
         coarse |= jnp.greater(system.blew_up(found.final), system.blew_up(finer.final))
-        return jnp.zeros((), bool), _held(jnp.where(coarse, shorter, none).astype(none.dtype))
+        return jnp.zeros((), bool), _constant(jnp.where(coarse, shorter, none).astype(none.dtype))
 
     # Unlike a conditional, a loop is skipped under vmap too, unless some run of the batch needs it.
-    return _held(jax.lax.while_loop(lambda pair: pair[0], verify, (doubtful, none))[1])
+    return _constant(jax.lax.while_loop(lambda pair: pair[0], verify, (doubtful, none))[1])
 
 
 def _order(settings: Settings) -> int:
@@ -72,11 +71,12 @@ def _order(settings: Settings) -> int:
     return settings.solver.order(TERM) or 1
 
 
-def _held(tree: Tree) -> Tree:
+def _constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def usual_step(system: System, settings: Settings) -> float:
+    """Give the length of most steps, which a noise that holds for less than dt shortens."""
     assert settings.dt is not None
     return min(settings.dt, settings.t1, *(hold.period for hold in system.timing().holds))
 
@@ -92,19 +92,18 @@ def _excess(
     """The largest difference between two runs, in units of what is allowed."""
     ends = jnp.array([0.0, settings.t1], settings.dtype)
     # Least squares only adds up. Its first estimates rest on a few evaluations, and say nothing.
-    if system.has_stderr(settings.dtype) and not watched_slots(system.estimator, system.sampled):
+    if system.has_stderr(settings.dtype) and not system.watched_stages():
         ts = None
     times = ends if ts is None else jnp.concatenate([ends, ts])
     start = system.init(ends[0])
     # Two runs that blow up would agree once clipped.
-    unbounded = dataclasses.replace(system.estimator, lower=None, upper=None)
-    system = dataclasses.replace(system, estimator=unbounded)
+    system = dataclasses.replace(system, estimator=system.estimator.without_bounds())
 
     def states(run: Integrated) -> object:
-        both = jax.tree.map(lambda *x: jnp.stack(x), start, run.final)
+        both = stacked([start, run.final])
         return both if ts is None else jax.tree.map(lambda *x: jnp.concatenate(x), both, run.saved)
 
-    pair = jax.tree.map(lambda *x: jnp.stack(x), states(coarse), states(fine))
+    pair = stacked([states(coarse), states(fine)])
     theta = jax.vmap(lambda run: jax.vmap(system.estimate)(times, run).theta)(pair)
     energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
 
@@ -117,23 +116,23 @@ def _excess(
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
     if system.source.noises():
         excess = jnp.maximum(excess, _energy_excess(*energies))
-    assert coarse.strain is not None and fine.strain is not None
+    assert coarse.error is not None and fine.error is not None
     if coarse.final.plant is not None:
         excess = jnp.maximum(excess, _plant_excess(settings, coarse, fine))
-    excess = jnp.maximum(excess, _stages_excess(coarse.strain, fine.strain))
+    excess = jnp.maximum(excess, _stages_excess(coarse.error, fine.error))
     return jnp.where(all_finite((theta, coarse.final.estimator)), excess, jnp.nan)
 
 
-def _stages_excess(coarse: Strain, fine: Strain) -> Scalar | float:
+def _stages_excess(coarse: StepError, fine: StepError) -> Scalar | float:
     """How far the states of a user's stages differ, in ways that θ̂ may hide."""
     excess = 0.0
-    # The chatter of a small entry is harmless, so travel counts only beside the largest of them.
+    # The chatter of a small entry is harmless, so its steps count only beside the largest entry.
     largest = jnp.array([0.0, *(size.max(initial=0) for size in fine.states.size)]).max()
-    each = coarse.states.size, fine.states.size, coarse.travel, fine.travel
-    for size, finer_size, travel, finer_travel in zip(*each, strict=True):
+    each = coarse.states.size, fine.states.size, coarse.squared_steps, fine.squared_steps
+    for size, finer_size, squares, finer_squares in zip(*each, strict=True):
         blown_up = divide(jnp.maximum(size, finer_size), jnp.minimum(size, finer_size)) / _BLOWN_UP
-        # Shorter steps halve the travel, unless it was the steps that damped an oscillation away.
-        damped = divide(finer_travel, 2 * travel + largest**2)
+        # Shorter steps halve that sum, unless it was the steps that damped an oscillation away.
+        damped = divide(finer_squares, 2 * squares + largest**2)
         excess = jnp.maximum(excess, jnp.maximum(blown_up, damped).max(initial=0))
     return excess
 
@@ -144,12 +143,12 @@ def _energy_excess(coarse: Float[Array, " q"], fine: Float[Array, " q"]) -> Scal
 
 def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> Scalar:
     """The largest difference in a plant's motion and its cost, in units of what is allowed."""
-    assert coarse.strain is not None and fine.strain is not None
+    assert coarse.error is not None and fine.error is not None
     ours, finer = coarse.final.plant, fine.final.plant
     apart = jnp.abs(ours.x - finer.x)
     if coarse.saved is not None and fine.saved is not None:
         apart = jnp.maximum(apart, jnp.abs(coarse.saved.plant.x - fine.saved.plant.x).max(axis=0))
-    way = jnp.maximum(coarse.strain.plant.size, fine.strain.plant.size)
+    way = jnp.maximum(coarse.error.plant.size, fine.error.plant.size)
     rounding = jnp.finfo(way.dtype).eps ** 0.5 * (way + jnp.abs(finer.x)).max()
     # Steps may damp an oscillation away in both runs, and then only its energy tells them apart.
     energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
@@ -160,7 +159,7 @@ def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> S
         )
     # Chaos parts any two runs, so the motion counts only if the steps' own errors may be large.
     # Those are estimated for the fourth order, and a solver of less is always in doubt.
-    doubtful = coarse.strain.plant_is_doubtful() | (_order(settings) < 4)
+    doubtful = coarse.error.plant_is_doubtful() | (_order(settings) < 4)
     excess = jnp.where(doubtful, jnp.array(found).max(), 0)
     if ours.cost is None:
         return excess
@@ -171,7 +170,7 @@ def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> S
 def _in_own_units(
     allowed: Float[Array, "times n"], energy: Float[Array, " q"]
 ) -> Float[Array, "times n"]:
-    """A parameter that stays near 0 is allowed what the others are, scaled by their regressors."""
+    """Give each parameter the largest tolerance, scaled by its regressor. One near 0 needs it."""
     most = allowed.max(axis=1, keepdims=True)
     if energy.size != allowed.shape[1]:
         return jnp.broadcast_to(most, allowed.shape)
@@ -180,6 +179,6 @@ def _in_own_units(
 
 
 def _round_down(dt: Scalar) -> Scalar:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round down to 1, 2 or 5 times a power of ten."""
     decade = 10 ** jnp.floor(jnp.log10(dt * 1.001))
     return decade * jnp.select([dt * 1.001 >= 5 * decade, dt * 1.001 >= 2 * decade], [5, 2], 1)
