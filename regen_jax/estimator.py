@@ -341,12 +341,6 @@ class Estimator(AbstractEstimator):
     def information_factor(self, state: EstimatorState) -> Triangle | None:
         return self.chain.information_factor(state)
 
-    def _of_stages(self, t: Scalar, given: Any, state: EstimatorState) -> Estimate:
-        return self.uncompensated_output(t, state, given)
-
-    def _read(self, t: Scalar, given: Any, state: EstimatorState) -> tuple[Estimate, Any]:
-        return self.read(t, state, given)
-
     def _given(self, t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Any]:
         """Turn a caller's arguments into the time, and `Rows` or the model's sample."""
         if self.model is not None:
@@ -459,37 +453,6 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
                 "regressor, so start from regression.as_scalars()"
             )
     return result
-
-
-State = EstimatorState
-
-
-def bounds_of(estimator: Estimator, theta: Float[Array, " n"]) -> Bounds | None:
-    return estimator.bounds(theta)
-
-
-def compensator_of(estimator: Estimator) -> Compensator | None:
-    return estimator.compensator
-
-
-def information_of(estimator: Estimator, state: State) -> Triangle | None:
-    return estimator.information_factor(state)
-
-
-def needs_companion(estimator: Estimator) -> bool:
-    return estimator.chain.needs_companion
-
-
-def chain_of(estimator: Estimator) -> list[tuple[str, AbstractStage]]:
-    return list(estimator.chain.stages().items())
-
-
-def links(estimator: Estimator, t: Scalar, state: State, given: Given) -> list[Link]:
-    return estimator.links(t, state, given)
-
-
-def regression_of(estimator: Estimator, t: Scalar, state: State, given: Any) -> Rows:
-    return estimator.regression(t, state, given)
 
 
 def arguments(given: Given) -> tuple[Array, Array | None]:

@@ -12,7 +12,7 @@ PACKAGE = ROOT / "regen_jax"
 ORDER = """
     core information signals equations systems records
     models compensation drem generator laws restart
-    confinement chain estimator presets problem
+    chain estimator presets problem
     kernels configuration
     drivers drivers.simulation.integration drivers.simulation drivers.sampled
     drivers.studies drivers.tuning

@@ -152,7 +152,7 @@ class AbstractEstimator(Dynamics):
         return 1.0
 
     def resumed(self, state: Any, least_squares: Any) -> PyTree:
-        """Adapt a sampled state that was made with other knobs.
+        """Adapt a sampled state whose structure or shapes differ from those of a new one.
 
         `least_squares` is an `information.Triangle` of the rows so far. It is empty if the driver
         has kept none.

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
-from ...core.regression import Estimate
 from ...information.gauge import gauged
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
@@ -190,10 +189,9 @@ def _moment(
         if system.sampled:  # rows that share one value of the noise count as one
             random &= not system.estimator.is_filtered  # whose errors allow for that already
             hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
-        known = (
-            jnp.isfinite(estimate.stderr) if estimate.identified is None else estimate.identified
-        )
-        estimate = Estimate(estimate.theta, estimate.stderr * jnp.sqrt(hold), known)
+        estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
+        if estimate.identified is None:  # a user's law may leave this out
+            estimate = estimate._replace(identified=jnp.isfinite(jnp.asarray(estimate.stderr)))
     if _sees_noise_in_regressor(system):
         # Noise can fill a column that the signal leaves empty, and θ̂ then says nothing of θ.
         excited = jnp.isfinite(state.whole_gram.variances()) | (estimate.stderr == 0)

@@ -152,10 +152,8 @@ def declared_rate(
     A model's filters only feed the other stages, so their rate counts only if it is the greater.
     """
     total = filters = None
-    for link in estimator.links(t, state, given):
-        rate = (
-            link.stage.fastest_rate(t, link.state, link.given) if link.stage.has_known_rate else 0
-        )
+    for _, stage, own, regression in estimator.links(t, state, given):
+        rate = stage.fastest_rate(t, own, regression) if stage.has_known_rate else 0
         if isinstance(rate, int | float) and rate == 0:
             continue
         rate = jnp.asarray(rate, t.dtype)
