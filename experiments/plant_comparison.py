@@ -18,7 +18,7 @@ import regen_jax as rj
 from regen_jax import signals
 from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.studies.devices import layout_for
-from regen_jax.drivers.studies.keys import key_data
+from regen_jax.drivers.studies.family import key_data
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import Loss
 from regen_jax.drivers.tuning.objective import Batch, batch_score

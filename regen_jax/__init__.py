@@ -10,7 +10,8 @@ the parameters θ are wanted. Call `configure` first, and take an estimator from
 - `export_c` writes the estimator as C, for a microcontroller or a robot.
 
 An `Estimator` is a chain of stages from `drem`, `generator` and `laws`. To write your own, see
-`laws.AbstractLaw`. The examples in all docstrings start from:
+`laws.AbstractLaw`, or `AbstractEstimator` for one that is no chain. The examples in all docstrings
+start from:
 
     import numpy as np
     import jax, jax.numpy as jnp

@@ -7,6 +7,7 @@ from . import signals as signals
 from .configuration import configure as configure
 from .core.errors import EstimationWarning as EstimationWarning
 from .core.errors import InputError as InputError
+from .core.estimator import AbstractEstimator as AbstractEstimator
 from .core.knobs import knob as knob
 from .core.ranges import Range as Range
 from .core.regression import Estimate as Estimate

@@ -1,13 +1,14 @@
 """The process-wide JAX settings that the library is fastest with. Nothing sets them on import."""
 
+import os
+import platform
+from pathlib import Path
+
 import jax
 import numpy as np
 
 from .core.errors import InputError, warn
 from .core.limits import checked_count
-from .core.runtime import xla_flags
-from .core.runtime.cache_repair import repair_cache_on_reading
-from .core.runtime.cores import usable_cores
 
 _MAX_CPU_DEVICES = 1024
 
@@ -22,13 +23,12 @@ def configure(
     with which XLA, JAX's compiler, makes the fastest loops.
 
     Apart from the precision, what the environment already sets is kept, including the flags in a
-    file that XLA_FLAGS names. From here on, a damaged entry in JAX's compilation cache is dropped
-    and made again.
+    file that XLA_FLAGS names.
 
     Args:
         float64: False leaves JAX in float32, the fast precision on most GPUs.
         cpu_devices: How many cores studies and tuning spread over. The default is all that this
-            process may use, within a container's quota and a Slurm task's share of its node.
+            process may run on, within a container's quota.
         rewrites: False compiles loops as they are written, without the rewrites that speed them up
             on a CPU. None changes nothing: they start on, unless REGEN_JAX_REWRITES=0.
     """
@@ -36,19 +36,40 @@ def configure(
         raise InputError(f"rewrites must be True, False or None, not {rewrites!r}")
     if cpu_devices is not None:
         cpu_devices = checked_count("cpu_devices", cpu_devices, _MAX_CPU_DEVICES)
-    flags = xla_flags.users_flags()
 
+    # XLA compiles a loop into a single kernel only if it touches fewer bytes than this.
+    default_xla_flag("--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold", 10**9)
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        # XLA stops at 256 bits unless told. A processor without AVX-512 uses the widest it has.
+        default_xla_flag("--xla_cpu_prefer_vector_width", 512)
     jax.config.update("jax_enable_x64", float64)
-    xla_flags.export_with_ours(flags)
-    repair_cache_on_reading()
     if cpu_devices is not None:
         _use_devices(cpu_devices)
-    elif jax.config.values["jax_num_cpu_devices"] <= 0 and not xla_flags.sets_device_count(flags):
-        _use_devices(min(usable_cores(), _MAX_CPU_DEVICES))
+    elif not _device_count_is_set():
+        import joblib  # importing it sets an environment variable
+
+        _use_devices(min(joblib.cpu_count(), _MAX_CPU_DEVICES))
     if rewrites is not None:
         from .kernels import use_rewrites
 
         use_rewrites(bool(rewrites))
+
+
+def default_xla_flag(name: str, value: int) -> None:
+    """Put a flag first in XLA_FLAGS, so that the user's own setting of it comes later and wins."""
+    flags, ours = os.environ.get("XLA_FLAGS", "").strip(), f"{name}={value}"
+    if flags and not flags.startswith("-"):
+        # The variable holds either flags or the name of a file of them, never both.
+        try:
+            flags = Path(flags).read_text("utf-8")
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"XLA_FLAGS names a file, but {flags!r} cannot be read") from error
+    os.environ["XLA_FLAGS"] = flags if ours in flags else f"{ours} {flags}".strip()
+
+
+def _device_count_is_set() -> bool:
+    in_flags = "--xla_force_host_platform_device_count" in os.environ["XLA_FLAGS"]
+    return in_flags or jax.config.values["jax_num_cpu_devices"] > 0
 
 
 def _use_devices(count: int) -> None:

@@ -34,7 +34,6 @@ def importing() -> Iterator[None]:
             gc.enable()
 
 
-@importing()
 def start_jax() -> None:
     """Configure JAX, with compiled programs kept between commands."""
     import jax
@@ -65,15 +64,17 @@ def output_folder(path: Path) -> Path:
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelled out, so that none reaches the terminal."""
+    """Return the text with control characters spelled out, so that none reaches the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str) -> None:
+    """Print a result, on standard output."""
     print(printable(text), flush=True)
 
 
 def note(text: str) -> None:
+    """Print a remark, on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -82,6 +83,7 @@ def warn(text: str) -> None:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table of results, with all but the first column aligned to the right."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -101,11 +103,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 
 def print_json(value: object) -> None:
-    """One line of strict JSON, with null for what is not finite."""
+    """Print one line of strict JSON, with null for what is not finite."""
     print(json.dumps(_plain(value), allow_nan=False), flush=True)
 
 
 def _plain(value: Any) -> Any:
+    """Turn arrays into lists, and numbers that are not finite into None, at any depth."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 from ..core.arguments import Spelling
 
-_RENAMED = {"inputs": "--input"}
+_RENAMED = {"inputs": "--input", "key": "--seed"}
 _OPPOSITES = {"day_first": "--month-first"}
 
 
 def as_flags(offered: Collection[str]) -> Spelling:
-    """An argument with no flag among these keeps its name, as a scenario file spells it too."""
+    """Spell each argument as its flag, if that is offered. Any other keeps its Python name."""
 
     def spelling(name: str, value: object) -> str | None:
         flag = _RENAMED.get(name, "--" + name.replace("_", "-"))

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import EstimationWarning
-from ..core.limits import MAX_RUNS, checked_count
-from ..drivers.studies.cluster import join_cluster
+from ..drivers.studies.cluster import join_cluster, slurm_tasks
 from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
@@ -31,28 +30,32 @@ _LEVELS = (0.05, 0.5, 0.95)
 def join_if_asked(
     coordinator: str | None, processes: int | None, rank: int | None, bind: str | None, alone: bool
 ) -> None:
-    in_slurm = "SLURM_STEP_NODELIST" in os.environ and os.environ.get("SLURM_NTASKS", "1") != "1"
-    if (coordinator, processes, rank) != (None, None, None) or (in_slurm and not alone):
-        join_cluster(coordinator, processes, rank, bind=bind)
-        _keep_standard_output()
-
-
-def _keep_standard_output() -> None:
-    """The collectives greet each other on descriptor 1, which would spoil the results there."""
+    """Join the cluster that the flags name or, unless `alone`, that of Slurm's tasks."""
+    if (coordinator, processes, rank) == (None, None, None) and (alone or slurm_tasks() <= 1):
+        return
+    # The library that connects CPUs logs to descriptor 1, so the results move to a copy of it.
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
     os.dup2(2, 1)
+    join_cluster(coordinator, processes, rank, bind=bind)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """A scenario, with the command's flags applied.
+
+    Attributes:
+        estimators: Each under the label that the output gives it.
+        options: The arguments that `replay`, `monte_carlo` and `tune` all take, such as `t1`.
+        designs: By label. A tuned file's design takes the place of the scenario's.
+    """
+
     scenario: Scenario
     estimators: dict[str, Estimator]
     seed: int
     runs: int
     options: dict[str, Any]
     designs: dict[str, Any]
-    """By the estimator's label. One from a tuned file takes the place of the scenario's."""
 
     @classmethod
     def load(
@@ -66,13 +69,13 @@ class Job:
     ) -> "Job":
         scenario = load_scenario(name)
         label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
-        chosen = {text: _fitted_to(scenario, text) for text in estimators}
+        chosen = {text: _estimator_for(scenario, text) for text in estimators}
         designs = {text: scenario.design and resolve_design(text) for text in estimators}
         return cls(
             scenario,
             chosen or {label or "its estimator": scenario.estimator},
-            scenario.seed if seed is None else checked_count("--seed", seed, 2**32 - 1, least=0),
-            scenario.runs if runs is None else checked_count("--runs", runs, MAX_RUNS),
+            scenario.seed if seed is None else seed,
+            scenario.runs if runs is None else runs,
             scenario.run_options
             | {"dtype": np.float32 if float32 else None, "check_step": check_step},
             designs,
@@ -88,7 +91,7 @@ class Job:
         bands: bool,
         settle: float | None = None,
     ) -> dict[str, Study]:
-        """One for each estimator, all on the same draws."""
+        """Run a study of each estimator, all on the same draws, and warn of failed runs."""
         studies = {}
         for (label, estimator), checkpoint in zip(estimators.items(), checkpoints, strict=True):
             with warnings.catch_warnings():  # failures are reported below, under their label
@@ -116,8 +119,8 @@ class Job:
         return about | {"t1": self.options["t1"], "dt": self.options["dt"]}
 
 
-def _fitted_to(scenario: Scenario, text: str) -> Estimator:
-    """A preset knows nothing of the plant, so it takes the scenario's model and bounds."""
+def _estimator_for(scenario: Scenario, text: str) -> Estimator:
+    """Load a preset or a file. One with no model takes the model and bounds of the scenario."""
     estimator, own = resolve_estimator(text), scenario.estimator
     if isinstance(scenario.family, TablePlants):
         if estimator.model is None:
@@ -132,11 +135,12 @@ def _fitted_to(scenario: Scenario, text: str) -> Estimator:
 
 
 def numbered(path: Path | None, count: int) -> list[Path | None]:
-    """The file, and then FILE.2, FILE.3 and so on beside it."""
+    """The names of `count` checkpoints: FILE, FILE.2, FILE.3 and so on."""
     return [path and Path(f"{path}.{n}" if n > 1 else path) for n in range(1, count + 1)]
 
 
 def summary(study: Study) -> dict[str, Any]:
+    """The figures that the commands report of a study, under their names in the JSON."""
     errors = np.abs(study.error[study.ok]) if study.ok.any() else study.error
     median, high = np.quantile(errors, [0.5, 0.95], axis=0)
     figures = {
@@ -159,19 +163,14 @@ def summary(study: Study) -> dict[str, Any]:
 
 
 def print_studies(title: str, studies: Mapping[str, Study]) -> None:
+    """Print a table with a row for each study and parameter."""
     plant = any(study.names for study in studies.values())
     costs = any(study.cost is not None for study in studies.values())
-    header = [
-        "estimator",
-        "RMS error",
-        "CR bound" if plant else "LS bound",
-        "ratio",
-        "median",
-        "95%",
-        "failed",
-        "stalled",
-    ]
     settling = any(study.settling is not None for study in studies.values())
+    header = ["estimator", "RMS error", "CR bound" if plant else "LS bound", "ratio"]
+    header += ["median", "95%", "failed", "stalled"]
+    header += ["settles (s)"] if settling else []
+    header += ["mean cost"] if costs else []
     rows = []
     for label, study in studies.items():
         found = summary(study)
@@ -179,15 +178,15 @@ def print_studies(title: str, studies: Mapping[str, Study]) -> None:
             np.ravel(found[name]) for name in ("rmse", "bound", "median_error", "error_95")
         )
         ratio = np.divide(rmse, bound, out=np.full(rmse.size, np.nan), where=bound > 0)
-        whole = [f"{found['failed']:,}", f"{found['stalled']:,}"]
-        whole += [f"{found['median_settling_time']:.3g}"] if settling else []
-        whole += [f"{study.mean_cost:.4g}"] if costs else []
+        totals = [f"{found['failed']:,}", f"{found['stalled']:,}"]
+        totals += [f"{found['median_settling_time']:.3g}"] if settling else []
+        totals += [f"{study.mean_cost:.4g}"] if costs else []
         for index, name in enumerate(study.names or parameter_names(rmse.size)):
             values = [column[index] for column in (rmse, bound, ratio, *others)]
             cells = ["–" if np.isnan(value) else f"{value:#.3g}".rstrip(".") for value in values]
             first = label if rmse.size == 1 else f"{label}, {name}"
-            rows.append([first, *cells, *([""] * len(whole) if index else whole)])
-    print_table(title, header + ["settles (s)"] * settling + ["mean cost"] * costs, rows)
+            rows.append([first, *cells, *([""] * len(totals) if index else totals)])
+    print_table(title, header, rows)
 
 
 def stop_if_nothing_ran(studies: Mapping[str, Study]) -> None:

@@ -1,13 +1,9 @@
 """The `regen-jax` command: its subcommands, and how each kind of failure ends."""
 
-import _thread
 import atexit
 import gc
 import os
-import signal
 import sys
-import threading
-import time
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any, NoReturn
@@ -26,10 +22,6 @@ from .paper import paper
 from .simulate import simulate
 from .study import study
 from .tune import tune
-
-# Raises a dropped interrupt again. SIGINT cannot: a background job ignores it, and should go on
-# doing so, yet `fit --follow` takes SIGTERM as an interrupt there too.
-_SPARE_SIGNAL = signal.SIGTERM if sys.platform == "win32" else signal.SIGURG
 
 app = typer.Typer(
     add_completion=False,
@@ -62,37 +54,6 @@ def _options(
     context.with_resource(spelled_by(as_flags(flags)))
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    warn(str(message))
-
-
-def _interrupt_again(lost: Any) -> None:
-    """Python drops an interrupt that lands in JAX's garbage-collection callback."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not (issubclass(lost.exc_type, KeyboardInterrupt) and in_main_thread):
-        sys.__unraisablehook__(lost)
-        return
-    main_thread, armed, raised = threading.get_ident(), False, False
-
-    def interrupt(*_: Any) -> None:
-        nonlocal raised
-        if armed and not raised:
-            raised = True
-            raise KeyboardInterrupt
-
-    def insist() -> None:
-        while not raised:  # a signal that comes just before a wait for input does not end it
-            if sys.platform == "win32":
-                _thread.interrupt_main(_SPARE_SIGNAL)
-            else:
-                signal.pthread_kill(main_thread, _SPARE_SIGNAL)
-            time.sleep(0.01)
-
-    signal.signal(_SPARE_SIGNAL, interrupt)
-    threading.Thread(target=insist, daemon=True).start()
-    armed = True  # last, as an interrupt in this hook would be dropped too
-
-
 def _stop(status: int, message: str) -> NoReturn:
     note(f"error: {message}")
     sys.exit(status)
@@ -103,11 +64,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a console without Greek must not crash
-    sys.unraisablehook = _interrupt_again
-    atexit.register(gc.freeze)  # or the exit waits for a collection of all that JAX has made
+    # JAX keeps nearly all that it makes. Searching that for garbage, often and again at the exit,
+    # would add a quarter to a short command.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("always", EstimationWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
             app(argv, prog_name="regen-jax")
         except InputError as error:
@@ -116,6 +79,6 @@ def main(argv: Sequence[str] | None = None) -> None:
             _stop(1, str(error))
         except MemoryError:
             _stop(1, "out of memory")
-        except BrokenPipeError:
+        except BrokenPipeError:  # the reader has gone, so Python must not flush to it on exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)

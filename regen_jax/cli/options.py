@@ -8,6 +8,7 @@ import typer
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
+    """An option that takes a value. Its help states its default in words."""
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 

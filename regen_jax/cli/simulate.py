@@ -1,21 +1,13 @@
 """`regen-jax simulate`."""
 
+import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from ..core.errors import EstimationWarning
 from . import options
-from .common import (
-    RunFailed,
-    importing,
-    note,
-    output_folder,
-    print_json,
-    print_table,
-    start_jax,
-    warn,
-)
+from .common import RunFailed, note, output_folder, print_json, print_table, start_jax, warn
 
 if TYPE_CHECKING:
     from ..drivers.simulation.run import Run
@@ -35,12 +27,10 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    with importing():
-        from ..drivers.studies.family import checked_family, draw
-        from ..drivers.studies.keys import key_data
-        from ..drivers.studies.monte_carlo import replay
-        from ..drivers.summaries import parameter_names
-        from .jobs import Job
+    from ..drivers.studies.family import checked_family, draw, key_data
+    from ..drivers.studies.monte_carlo import replay
+    from ..drivers.summaries import parameter_names
+    from .jobs import Job
 
     job = Job.load(
         scenario, [estimator] if estimator else [], seed, None, float32, not no_step_check
@@ -72,12 +62,8 @@ def simulate(
         from .. import plot
         from ..plot.style import save_figure
 
-        regressor = getattr(
-            draw(checked_family(family, job.design(label)), key_data(job.seed), index),
-            "regressor",
-            None,
-        )
-        figure = plot.run(run, Figure(), regressor=regressor)
+        problem = draw(checked_family(family, job.design(label)), key_data(job.seed), index)
+        figure = plot.run(run, Figure(), regressor=getattr(problem, "regressor", None))
         save_figure(figure, folder / f"run.{picture}", f"{job.scenario.name} with {label}")
         _write_table(folder / "run.csv", run)
         note(f"wrote run.csv and run.{picture} to {folder}")
@@ -90,18 +76,14 @@ def simulate(
 def _cell(value: float | bool) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "–" if value != value else f"{value:.6g}"
+    return "–" if math.isnan(value) else f"{value:.6g}"
 
 
 def _write_table(path: Path, run: "Run") -> None:
+    """Write every signal of the run as CSV, with a numbered column for each entry of a vector."""
     from ..io.csv_output import write_csv
 
-    signals: dict[str, Any] = {
-        "t": run.ts,
-        "theta": run.theta,
-        "truth": run.truth,
-        "stderr": run.stderr,
-    }
+    signals = {"t": run.ts, "theta": run.theta, "truth": run.truth, "stderr": run.stderr}
     if run.measured is not None:
         signals |= {"state": run.state, "input": run.input}
         signals |= {f"measured {name}": values for name, values in run.measured.items()}

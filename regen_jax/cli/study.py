@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from . import options
-from .common import importing, note, output_folder, print_json, start_jax
+from .common import note, output_folder, print_json, start_jax
 
 
 def study(
@@ -32,9 +32,8 @@ def study(
     """Study a scenario by Monte Carlo. Several estimators are compared on the same draws."""
     folder = out and output_folder(out)
     start_jax()
-    with importing():
-        from ..drivers.studies.devices import is_leader
-        from . import jobs
+    from ..drivers.studies.cluster import is_leader
+    from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
     job = jobs.Job.load(scenario, estimator or [], seed, runs, float32, not no_step_check)

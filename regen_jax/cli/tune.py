@@ -3,17 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
+from ..core.limits import MAX_RUNS, checked_count
 from . import options
-from .common import (
-    RunFailed,
-    importing,
-    note,
-    output_folder,
-    print_json,
-    print_table,
-    say,
-    start_jax,
-)
+from .common import RunFailed, note, output_folder, print_json, print_table, say, start_jax
 
 
 def tune(
@@ -43,34 +35,39 @@ def tune(
     """Tune an estimator by gradient descent. Studies on fresh seeds show the gain."""
     folder = output_folder(out)
     start_jax()
-    with importing():
-        from ..drivers.studies.devices import is_leader
-        from ..drivers.summaries import numbers
-        from ..drivers.tuning import tune as driver
-        from ..io.estimators import save_tuned
-        from ..io.studies import save_study
-        from ..plot.style import save_figure
-        from ..plot.tunings import tuning_with_studies
-        from . import jobs
+    from ..drivers.studies.cluster import is_leader
+    from ..drivers.summaries import numbers
+    from ..drivers.tuning import tune as driver
+    from ..io.estimators import save_tuned
+    from ..io.studies import save_study
+    from ..plot.style import save_figure
+    from ..plot.tunings import tuning_with_studies
+    from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
     job = jobs.Job.load(
         scenario, [estimator] if estimator else [], seed, runs, float32, not no_step_check
     )
+    checked_count("runs", job.runs, MAX_RUNS)  # the studies would say so only after the tuning
     ((label, start),) = job.estimators.items()
     flags = {"steps": steps, "loss": loss, "freeze": freeze or None, "design": job.design(label)}
     chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}
-    first, *later = jobs.numbered(checkpoint, 3)
+    tuning_file, *study_files = jobs.numbered(checkpoint, 3)
     try:
         tuning = driver.tune(
-            start, job.scenario.family, key=job.seed, checkpoint=first, **job.options, **chosen
+            start,
+            job.scenario.family,
+            key=job.seed,
+            checkpoint=tuning_file,
+            **job.options,
+            **chosen,
         )
     except driver.NoRunFinished as error:
         raise RunFailed(str(error)) from None
     if is_leader():
         save_tuned(folder / "tuned.toml", tuning.estimator, tuning.design)
     job.designs.update(before=job.design(label), after=tuning.design)
-    studies = job.studies({"before": start, "after": tuning.estimator}, later, bands=True)
+    studies = job.studies({"before": start, "after": tuning.estimator}, study_files, bands=True)
     if not is_leader():
         return
     title = f"{job.scenario.name} with {label}: {job.runs:,} fresh runs"

@@ -22,6 +22,7 @@ def argument(name: str, value: object = None) -> str:
 
 @contextlib.contextmanager
 def spelled_by(spelling: Spelling) -> Iterator[None]:
+    """Make `argument` use this spelling inside the block."""
     token = _spelling.set(spelling)
     try:
         yield

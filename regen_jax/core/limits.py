@@ -2,6 +2,7 @@
 
 import numbers
 
+from .arguments import argument
 from .errors import InputError
 
 MAX_PARAMETERS = 64
@@ -16,7 +17,11 @@ MAX_SCENARIO_BYTES = 10_000_000
 
 
 def checked_count(name: str, value: object, most: int, least: int = 1) -> int:
-    """`value` as an int, if it is a whole number within the limits."""
+    """Return `value` as an int, or raise unless it is a whole number from `least` to `most`.
+
+    `name` is an argument's, which the command line spells as its flag, or else a description.
+    """
+    name = argument(name).strip("`")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not least <= int(value) <= most:

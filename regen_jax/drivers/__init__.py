@@ -1,7 +1,7 @@
-"""The loops that run an estimator. Each works with any chain of stages.
+"""The loops that run an estimator. Each works with any `AbstractEstimator`.
 
-`simulation` makes one run in continuous time, `sampled` runs on arrays of samples, and `studies`
-makes many runs. Start with `simulation.simulate`. The modules here serve all three: checks on a
-user's arrays, standard errors for an estimator that has none, and the digests that tell when a
-program must be compiled again.
+`simulation` makes one run in continuous time, `sampled` runs on arrays of samples, `studies` makes
+many runs, and `tuning` descends through them. Start with `simulation.simulate`. The modules here
+serve them all: `digest` tells when a program must be compiled again, `dependence` reads from a
+user's function what it depends on, and `summaries` prints results.
 """

@@ -1,13 +1,15 @@
 """How the results of a user's function depend on its argument, as read from its trace."""
 
 import enum
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import ArrayLike, PyTree
+
+from ..kernels.jaxprs import all_equations, inner_jaxprs
 
 # A table this long may be a record of noise. A shorter one is a schedule.
 _LONG_TABLE = 16
@@ -16,7 +18,7 @@ _BRANCHES = ("sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge")
 
 
 class Dependence(enum.IntEnum):
-    """In rising order.
+    """How a result depends on an argument, from the weakest kind to the least regular.
 
     Attributes:
         BRANCHING: through a comparison or a rounding, so that the result may jump.
@@ -32,7 +34,7 @@ class Dependence(enum.IntEnum):
 def dependence(function: Callable[[Any], PyTree], argument: ArrayLike) -> PyTree:
     """Give the `Dependence` of each array that the function returns. In doubt, the higher one."""
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(argument)
-    found = _followed(traced, [Dependence.CONTINUOUS])
+    found = _propagated(traced, [Dependence.CONTINUOUS])
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -41,7 +43,7 @@ def strongest(function: Callable[[Any], PyTree], argument: ArrayLike) -> Depende
     return max(jax.tree.leaves(dependence(function, argument)), default=Dependence.NONE)
 
 
-def _followed(traced: Any, given: list[Dependence]) -> list[Dependence]:
+def _propagated(traced: Any, given: list[Dependence]) -> list[Dependence]:
     """Carry the dependence of a jaxpr's inputs through to its outputs."""
     jaxpr = getattr(traced, "jaxpr", traced)
     known = dict(zip(jaxpr.invars, given, strict=True))
@@ -55,19 +57,12 @@ def _followed(traced: Any, given: list[Dependence]) -> list[Dependence]:
         if not any(inputs):
             continue
         if equation.primitive.name == "jit":
-            outputs = _followed(equation.params["jaxpr"], inputs)
+            outputs = _propagated(equation.params["jaxpr"], inputs)
         else:
-            outputs = [max(*inputs, *map(_kind, _with_inner(equation)))] * len(equation.outvars)
+            inner = [found for body in inner_jaxprs(equation) for found in all_equations(body)]
+            outputs = [max(*inputs, *map(_kind, [equation, *inner]))] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return of(jaxpr.outvars)
-
-
-def _with_inner(equation: Any) -> Iterator[Any]:
-    """Yield an equation, and all those inside its loops and branches."""
-    yield equation
-    for value in jax.tree.leaves(equation.params):
-        for inner in getattr(value, "eqns", ()):
-            yield from _with_inner(inner)
 
 
 def _kind(equation: Any) -> Dependence:

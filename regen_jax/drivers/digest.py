@@ -1,24 +1,37 @@
-"""A digest of a traced computation, with every constant in it to the last bit."""
+"""Digests of what a user's code computes now, as keys for compiled programs and checkpoints.
 
+JAX keeps a compiled program for as long as the function object lives, even if a global that it
+reads has changed since. So each call traces everything that a driver would ask of the user's code,
+and passes the digest along: a change then makes a new program, and not a stale result.
+"""
+
+import contextlib
 import hashlib
 import re
+import secrets
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
-from ..core.numerics import is_traced
+from ..core.estimator import AbstractEstimator, Given
+from ..core.numerics import Scalar, is_traced
+
+_CALLBACKS: dict[Any, int] = {}  # a number for each one that this process has met
 
 
 class Digest:
-    """Takes in jaxprs, arrays and plain values. Equal ones give equal text in any process.
+    """A hash of jaxprs, arrays and plain values, to the last bit and the same in any process.
 
     Attributes:
         complete: False once it has met a value that an outer transformation hides.
-        callbacks: the calls back into Python that it has met, and cannot see into.
-        custom_derivatives: whether it has met a function with a derivative rule of its own.
+        callbacks: The calls back into Python that it has met, and cannot see into.
+        custom_derivatives: Whether it has met a function with a derivative rule of its own.
     """
 
     def __init__(self, *values: Any) -> None:
@@ -29,6 +42,11 @@ class Digest:
 
     def __str__(self) -> str:
         return self._total.hexdigest()
+
+    def cache_key(self) -> str:
+        """A key for this process's compiled programs. An incomplete digest never repeats one."""
+        callbacks = [_CALLBACKS.setdefault(found, len(_CALLBACKS)) for found in self.callbacks]
+        return f"{self} {callbacks}" if self.complete else secrets.token_hex()
 
     def add(self, value: Any) -> None:
         if isinstance(value, tuple | list):
@@ -67,6 +85,7 @@ class Digest:
         self._text(self._jaxprs[id(jaxpr)][1])
 
     def _equations(self, jaxpr: Any) -> None:
+        """Add a jaxpr's equations, with its variables numbered as they first appear."""
         numbers: dict[Any, int] = {}
 
         def atoms(some: Any) -> None:
@@ -89,3 +108,61 @@ class Digest:
             self.add((name, dict(equation.params)))
             atoms([*equation.invars, *equation.outvars])
         atoms(jaxpr.outvars)
+
+
+def traced_digest(function: Callable[..., Any], *args: PyTree, slopes: bool = False) -> Digest:
+    """Digest what a function computes and closes over, but not the values of its arguments.
+
+    With `slopes`, the rules of functions that have their own derivatives count too.
+    """
+    closed, shapes, static = eqx.filter_make_jaxpr(lambda *given: function(*given))(*args)
+    found = Digest(closed, str(jax.tree.structure(shapes)), jax.tree.leaves(static))
+    if slopes and found.custom_derivatives:
+
+        def backwards(*given: PyTree) -> PyTree:
+            values, pull = eqx.filter_vjp(
+                lambda *x: eqx.filter(function(*x), eqx.is_inexact_array), *given
+            )
+            return pull(values)
+
+        # What has no derivative has no rule to go stale, and is reported if one is really asked.
+        with contextlib.suppress(Exception):
+            found.add(eqx.filter_make_jaxpr(backwards)(*args)[0])
+    return found
+
+
+def has_users_code(tree: PyTree) -> bool:
+    """Whether a pytree holds code from outside the library. If not, it needs no digest."""
+
+    def foreign(node: Any) -> bool:
+        plain = node is None or type(node) in (tuple, list, int, float) or eqx.is_array(node)
+        return not plain and package_of(node) != "regen_jax"
+
+    return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
+
+
+def package_of(value: Any) -> str:
+    """The top-level package that defines the value's class."""
+    return type(value).__module__.partition(".")[0]
+
+
+def estimator_probe(estimator: AbstractEstimator, t: Scalar, row: Given, sampled: bool) -> PyTree:
+    """Call each method that a driver calls on the estimator, so that a trace covers them all."""
+    state = estimator.init(row, sampled=sampled)
+    if sampled:
+        moved = estimator.step(t, t + 1, state, row)
+    else:
+        moved = estimator.vector_field(t, state, row), estimator.between_steps(t, state, row)
+    estimate, nonlinearity = estimator.output(t, state, row), estimator.nonlinearity
+    regression = estimator.regression(t, state, row)
+    return state, moved, estimate, regression, nonlinearity and nonlinearity(estimate.theta)
+
+
+def step_digest(estimator: AbstractEstimator, row: Given, slopes: bool) -> str:
+    """The key of a program that runs the estimator on samples."""
+
+    def probe(estimator: AbstractEstimator, row: Given) -> PyTree:
+        t = jax.tree.leaves(row)[0].ravel()[0]  # any traced number of the row's dtype
+        return estimator_probe(estimator, t, row, sampled=True)
+
+    return traced_digest(probe, estimator, row, slopes=slopes).cache_key()

@@ -21,8 +21,9 @@ def _panel(
     curves: Mapping[str, ArrayLike],
     colours: Sequence[str] = _WITHOUT_AND_WITH,
 ) -> None:
+    """Draw some labelled curves over time."""
     for colour, (label, values) in zip(colours, curves.items(), strict=False):
-        axes.plot(ts, values, color=colour)[0].set_label(label)
+        axes.plot(ts, values, color=colour, label=label)
     axes.set(title=title, xlabel="time (s)", xlim=(0, np.max(ts)))
     if len(curves) > 1:
         axes.legend()
@@ -36,7 +37,10 @@ def _estimates(axes: Axes, new: Run, old: Run) -> None:
 
 @styled()
 def paper_figure(name: str, title: str, new: Run, old: Run) -> Figure:
-    """`new` is the paper's estimator, with its internals, and `old` the gradient law alone."""
+    """Draw the paper's figure `name`, from a run with the generator and one without.
+
+    `new` must have its internals.
+    """
     assert new.internals is not None
     inside, ts = new.internals, new.ts
     outputs = {"original, $y$": inside["y"], "new, $Y_2$": inside["y2"]}

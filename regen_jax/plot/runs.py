@@ -23,8 +23,9 @@ from .style import (
     symbol,
 )
 
-_ESTIMATE = "estimate"
-_FARTHEST = 2  # from the middle of the later values, in units of their range
+_ESTIMATE = "estimate"  # tags a curve, so that a later run on the same axes takes the next colour
+# Early estimates are cut off this far from the middle of the later ones, in units of their range.
+_FARTHEST = 2
 _MOST_LABELS = 8
 
 
@@ -89,7 +90,7 @@ def _draw_estimates(
         name = "$" + symbol(r"\hat\theta", index, count) + "$"
         name = literal(names[index]) if names else name
         if label is not None:
-            name = literal(label) + f": {name}" * (count > 1)
+            name = f"{literal(label)}: {name}" if count > 1 else literal(label)
         style = line_style(earlier + index)
         axes.plot(ts, column, label=name, gid=_ESTIMATE, **style)
         axes.plot(ts, true, **REFERENCE | ({"color": style["color"]} if count > 1 else {}))
@@ -105,7 +106,7 @@ def _draw_estimates(
 def _limit_view(
     axes: Axes, theta: Float[np.ndarray, "times q"], always: Float[np.ndarray, " n"]
 ) -> None:
-    """The first estimates, from a few noisy samples, can dwarf all the rest. An overshoot stays."""
+    """Set the y limits to show `always`, and all estimates but early ones that dwarf the rest."""
     settled = np.concatenate([theta[len(theta) // 10 :].ravel(), always])
     low, high = np.nanmin(settled), np.nanmax(settled)
     far = np.abs(theta - (low + high) / 2) > _FARTHEST * (high - low)
@@ -118,6 +119,7 @@ def _limit_view(
 
 
 def _estimates_on(axes: Axes) -> int:
+    """Count the curves that earlier runs have drawn on these axes."""
     return sum(line.get_gid() == _ESTIMATE for line in axes.lines)
 
 
@@ -147,7 +149,7 @@ def _draw_signals(
     axes: Axes, ts: Float[np.ndarray, " times"], signals: dict[str, Any], title: str
 ) -> None:
     columns = {
-        name + str(number) * (values.size > ts.size): column
+        f"{name}{number}" if values.size > ts.size else name: column
         for name, values in signals.items()
         for number, column in enumerate(drawable(values).reshape(ts.size, -1).T, 1)
     }

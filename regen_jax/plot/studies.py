@@ -71,12 +71,15 @@ def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
 
 
 def error_panels(studies: Mapping[str, Study], parameter: int) -> list[Callable[[Axes], None]]:
-    over_time = any(study.bands is not None for study in studies.values())
-    panels = [_draw_over_time] * over_time + [_draw_final_errors, _draw_rms_errors]
+    """The functions that each draw one panel of a parameter's errors, given the axes."""
+    panels = [_draw_final_errors, _draw_rms_errors]
+    if any(study.bands is not None for study in studies.values()):
+        panels.insert(0, _draw_over_time)
     return [functools.partial(panel, studies, parameter) for panel in panels]
 
 
 def add_legend(owner: Figure | Axes, studies: Mapping[str, Study]) -> None:
+    """Give the figure or axes a legend of the studies, with their numbers of failed runs."""
     labels = [
         literal(str(name)) + (f" ({study.failed:,} failed)" if study.failed else "")
         for name, study in studies.items()
@@ -106,7 +109,7 @@ def _draw_over_time(studies: Mapping[str, Study], parameter: int, axes: Axes) ->
             axes.set_yscale("log")
         edges = " and ".join(f"{100 * levels[i]:g}%" for i in sorted({low, high} - {middle}))
         line = "Median" if levels[middle] == 0.5 else f"{100 * levels[middle]:g}% quantile"
-        described.add(line + f"; dotted: {edges}" * bool(edges))
+        described.add(f"{line}; dotted: {edges}" if edges else line)
     axes.set(xlabel="time (s)", ylabel=_error_label(studies, parameter))
     axes.margins(x=0)
     if parameter == 0:
@@ -129,7 +132,7 @@ def _draw_final_errors(studies: Mapping[str, Study], parameter: int, axes: Axes)
 
 
 def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
-    """The bound is on the RMS error. A median may well lie below it, so it is drawn only here."""
+    """Draw each study's RMS error beside its bound, which holds for no other panel's figures."""
     errors, bounds = np.array(
         [[np.ravel(x)[parameter] for x in (study.rmse, study.bound)] for study in studies.values()]
     ).T
@@ -150,12 +153,12 @@ def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -
     axes.set(xlabel=f"RMS of {_error_label(studies, parameter)} at the end")
     axes.set_ylim(len(studies) - 0.4, -0.7)
     if parameter == 0:
-        axes.set_title(
-            "RMS error" + f"; tick: {next(iter(studies.values())).bound_name}" * bool(known.any())
-        )
+        tick = next(iter(studies.values())).bound_name
+        axes.set_title(f"RMS error; tick: {tick}" if known.any() else "RMS error")
 
 
 def _width(index: int, count: int) -> float:
+    """The width of a study's curves. Later ones are thinner, so that none hides another."""
     return 1.2 + 2.4 * (count - 1 - index) / max(count, 3)
 
 

@@ -54,7 +54,7 @@ def styled() -> Iterator[None]:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """That of one estimator or parameter, in every panel. Dashes begin when the colours run out."""
+    """The colour and dashes of the curve with this index. Dashes begin when colours run out."""
     lap, colour = divmod(index, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
 
@@ -90,12 +90,13 @@ def draw_panels(
 
 
 def drawable(values: ArrayLike) -> np.ndarray:
+    """The values as floats, with NaN for those too large to draw."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def remark(axes: Axes, text: str) -> None:
-    """What a reader must know of a panel and cannot see in it."""
+    """Write a note at the top of a panel."""
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "pad": 1.5}
     axes.text(0.5, 0.97, text, ha="center", va="top", transform=axes.transAxes, bbox=backing)
 
@@ -105,18 +106,19 @@ def is_whole_figure(where: Where) -> bool:
 
 
 def check_kind(result: object, *kinds: type) -> None:
+    """Raise unless the result is of a class that the figure can draw."""
     if not isinstance(result, kinds):
         wanted = " or a ".join(kind.__name__ for kind in kinds)
         raise InputError(f"expected a {wanted}, not {type(result).__name__}")
 
 
 def symbol(letter: str, index: int, count: int) -> str:
-    """Mathtext with a subscript from 1, unless there is only one."""
+    """Mathtext for entry `index` of a vector, counted from 1. A scalar has no subscript."""
     return letter if count == 1 else f"{letter}_{{{index + 1}}}"
 
 
 def literal(text: str) -> str:
-    """A user's text, safe from being read as mathematics or left out of a legend."""
+    """Escape a user's text, so that it is not read as mathematics or left out of a legend."""
     shown = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 

@@ -50,6 +50,7 @@ def sweep(sweep: Sweep, axes: Where = None) -> Figure:
 
 
 def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
+    """Draw one parameter's RMS error against the first knob, with its bound."""
     (_, values), *others = sweep.knobs.items()
     places = _placed(axes, values)
     order = np.argsort(places)
@@ -78,7 +79,7 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
 
 
 def _placed(axes: Axes, values: Float[np.ndarray, "points ..."]) -> Float[np.ndarray, " points"]:
-    """Where the knob's values lie on the axis, which is set up to suit them."""
+    """Set up the x axis for a knob's values, and return their positions on it."""
     if values.ndim > 1:
         axes.set_xticks(range(len(values)), [numbers(value) for value in values])
         return np.arange(len(values), dtype=float)

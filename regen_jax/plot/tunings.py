@@ -34,7 +34,7 @@ def tuning(tuning: Tuning, axes: Where = None) -> Figure:
 
 @styled()
 def tuning_with_studies(tuning: Tuning, studies: Mapping[str, Study]) -> Figure:
-    """The losses, and the first parameter's errors before and after."""
+    """Draw the losses, and the first parameter's errors before and after the tuning."""
     panels = [lambda axes: _draw_losses(axes, tuning), *error_panels(studies, 0)]
     figure, _ = draw_panels(Figure(), panels, (7.6, 6), lambda figure: figure.subplots(2, 2))
     add_legend(figure, studies)

@@ -13,6 +13,7 @@ from regen_jax import signals
 from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.studies import checkpoint
 from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.family import key_data
 from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import checked_loss
@@ -96,6 +97,11 @@ def test_a_sweep_compiles_once_and_matches_single_studies(study):
     assert grid.rmse[1, 1] == study.rmse
     assert len(np.unique(grid.rmse)) == 6
     assert grid.best["gamma"] == 2.0
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**32 - 1])
+def test_a_seed_gives_the_key_that_jax_would(seed):
+    np.testing.assert_array_equal(key_data(seed), key_data(jax.random.key(np.uint32(seed))))
 
 
 def test_float32_studies_the_same_draws(study):

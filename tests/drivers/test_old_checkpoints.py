@@ -105,7 +105,8 @@ def test_results_that_this_version_does_not_give_are_refused(tmp_path, work, edi
 
 
 @pytest.mark.slow
-def test_errors_that_are_only_rounding_need_not_agree(tmp_path):
+@pytest.mark.parametrize("other", [{"made_by": "another"}, {"digest_version": None}])
+def test_errors_that_are_only_rounding_need_not_agree(tmp_path, other):
     def noiseless(key):
         return rj.Problem(1.0, jax.random.uniform(key, minval=1, maxval=2))
 
@@ -114,6 +115,6 @@ def test_errors_that_are_only_rounding_need_not_agree(tmp_path):
     header, arrays = read_archive(options["checkpoint"], CHECKPOINT)
     arrays["each.error"] += 1e-15
     arrays["each.stderr"] += 1e-8
-    write_archive(options["checkpoint"], CHECKPOINT, header | {"made_by": "another"}, arrays)
-    with pytest.warns(rj.EstimationWarning, match="begun by 'another'"):
+    write_archive(options["checkpoint"], CHECKPOINT, header | other | {"identity": ""}, arrays)
+    with pytest.warns(rj.EstimationWarning, match="begun by"):
         np.testing.assert_array_equal(study(**options).theta, first.theta)

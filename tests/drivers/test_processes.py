@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -51,6 +52,8 @@ def start(tmp_path):
 
 
 def free_port(ports):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's CPUs connect at this host's own name, which is not on loopback")
     for port in ports:
         with socket.socket() as probe:
             try:
@@ -87,17 +90,17 @@ def test_two_processes_tune_and_study_as_one_does(start, tmp_path):
 
 
 @pytest.mark.slow
-def test_slurms_environment_makes_one_cluster(start):
-    port = free_port(range(61440, 65536))  # JAX derives the port from the job's number
-    job = {
-        "SLURM_JOB_ID": str(port - 61440),
-        "SLURM_STEP_NODELIST": "127.0.0.1",
-        "SLURM_NTASKS": "2",
-    }
-    job |= {"SLURM_STEP_NUM_NODES": "1"}
-    bind = ["--bind", f"127.0.0.1:{port}"]
-    tasks = [start("study", *bind, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
-    assert leaders_answer(tasks)["studies"][0]["failed"] == 0
+def test_slurms_environment_makes_one_cluster_that_sigterm_stops(start, tmp_path):
+    port = free_port(range(61440, 65536))  # the port follows from the job's number
+    job = {"SLURM_JOB_ID": str(port - 61440), "SLURM_STEP_NODELIST": "a", "SLURM_NTASKS": "2"}
+    flags = ["--runs", "400000", "--checkpoint", "kept.npz"]
+    tasks = [start("study", *flags, **job, SLURM_PROCID=rank) for rank in "01"]
+    while not (tmp_path / "kept.npz").exists():  # the first chunk has come from both tasks
+        assert [task.poll() for task in tasks] == [None, None]
+        time.sleep(0.02)
+    tasks[0].terminate()
+    assert tasks[0].wait(timeout=300) == -signal.SIGTERM
+    assert tasks[1].wait(timeout=300) != 0
 
 
 @pytest.mark.slow
@@ -128,54 +131,3 @@ def test_a_killed_study_resumes_to_the_same_result(start, tmp_path):
         scenario.estimator, scenario.family, runs=runs, key=0, **scenario.run_options
     )
     assert answer["studies"][0]["rmse"] == pytest.approx(whole.rmse, rel=1e-12)
-
-
-def test_ctrl_c_during_garbage_collection_still_stops_a_command():
-    script = """
-import gc, sys, time
-from regen_jax.cli.main import app, main
-
-@app.command()
-def wait():
-    def interrupted(*_):
-        gc.callbacks.clear()
-        raise KeyboardInterrupt
-    gc.callbacks.append(interrupted)
-    gc.collect()
-    for _ in range(500):
-        time.sleep(0.01)
-
-main(["wait"])
-"""
-    done = subprocess.run([sys.executable, "-c", script], env=environment(), capture_output=True)
-    assert (done.returncode, done.stderr) == (130, b"")
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-@pytest.mark.parametrize("inherited", ["SIG_IGN", "default_int_handler"])
-def test_a_dropped_interrupt_ends_a_wait_and_sigint_stays_as_it_was(inherited):
-    script = f"""
-import gc, select, signal
-signal.signal(signal.SIGINT, signal.{inherited})
-from regen_jax.cli.main import app, main
-
-@app.command()
-def wait():
-    if signal.{inherited} is signal.SIG_IGN:
-        signal.raise_signal(signal.SIGINT)
-    print("running")
-    def interrupted(*_):
-        gc.callbacks.clear()
-        raise KeyboardInterrupt
-    gc.callbacks.append(interrupted)
-    try:
-        gc.collect()
-        select.select([], [], [])  # as `fit --follow` waits for a row
-    finally:
-        print(signal.getsignal(signal.SIGINT) is signal.{inherited})
-
-main(["wait"])
-"""
-    command = [sys.executable, "-c", script]
-    done = subprocess.run(command, env=environment(), capture_output=True, timeout=300)
-    assert (done.returncode, done.stdout, done.stderr) == (130, b"running\nTrue\n", b"")

@@ -9,7 +9,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from regen_jax.drivers.fingerprint import traced_digest
+from regen_jax.drivers.digest import traced_digest
 from tests.support import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is", "ignore:tuning has not")

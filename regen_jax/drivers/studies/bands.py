@@ -13,7 +13,7 @@ _ROUNDING = -4  # errors below this decade may be rounding alone, in single prec
 def histogram(
     errors: Float[Array, "runs times q"], counted: Bool[Array, " runs"]
 ) -> Int[Array, "times q bins"]:
-    """How many runs have an |error| of each size, on a logarithmic scale."""
+    """Count the runs by the size of their |error| at each time, in logarithmic bins."""
     _, times, q = errors.shape
     position = (jnp.log10(jnp.nan_to_num(jnp.abs(errors))) - _SMALLEST) * _BINS_IN_A_DECADE
     bins = jnp.clip(position, 0, BINS - 1).astype(jnp.int32)
@@ -22,7 +22,7 @@ def histogram(
 
 
 def contains(whole: Int[np.ndarray, "times q bins"], part: Int[np.ndarray, "times q bins"]) -> bool:
-    """Whether the runs of `part` could be among those of `whole`, computed with other rounding."""
+    """Whether the histogram `part` fits within `whole`, if rounding may move a run by one bin."""
     nearby = whole + np.roll(whole, 1, axis=-1) + np.roll(whole, -1, axis=-1)
     above_rounding = slice((_ROUNDING - _SMALLEST) * _BINS_IN_A_DECADE, None)
     return bool((part <= nearby)[..., above_rounding].all())
@@ -31,6 +31,7 @@ def contains(whole: Int[np.ndarray, "times q bins"], part: Int[np.ndarray, "time
 def quantiles_of(
     counts: Int[np.ndarray, "times q bins"], levels: Float[np.ndarray, " levels"]
 ) -> Float[np.ndarray, "levels times q"]:
+    """Read quantiles of |error| from a `histogram`, interpolating within a bin."""
     below = np.cumsum(counts, axis=-1)
     total = below[..., -1]
 

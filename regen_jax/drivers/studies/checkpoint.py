@@ -16,12 +16,14 @@ from ...core.archive import FilePath, Format, read_archive, write_archive
 from ...core.errors import InputError, warn
 from ...core.numerics import Tree
 from ...core.pytrees import from_arrays, to_arrays
-from .devices import from_leader, is_leader
+from .cluster import from_leader, is_leader
 
 CHECKPOINT = Format("regen-jax checkpoint", 2)
 
 # Saves are at least this many seconds apart, and take at most this share of the time.
 _INTERVAL, _SHARE = 2.0, 0.05
+# A digest can be compared only with one made the same way. This changes when the way does.
+_DIGEST_VERSION = 2
 _OTHER_WORK = "the checkpoint of another scenario, estimator, seed or size"
 
 
@@ -30,10 +32,8 @@ class Checkpoint(Generic[Tree]):
 
     def __init__(self, path: FilePath | None, identity: str) -> None:
         self._path = None if path is None else Path(path)
-        self._header = {
-            "identity": identity,
-            "made_by": f"regen-jax {__version__}, jax {jax.__version__}",
-        }
+        made_by = f"regen-jax {__version__}, jax {jax.__version__}"
+        self._header = {"identity": identity, "digest_version": _DIGEST_VERSION, "made_by": made_by}
         self._due = 0.0
 
     def resumed(
@@ -42,11 +42,16 @@ class Checkpoint(Generic[Tree]):
         adopted: Callable[[Tree], Tree | None],
         agrees: Callable[[Tree], bool] = lambda _: True,
     ) -> Tree:
-        """What the file holds or, if there is none yet, `fresh`. All hosts follow process 0.
+        """Return the progress in the file or, if there is no file yet, `fresh`.
 
-        A digest means nothing to other versions of regen-jax or jax, so their progress is given to
-        `adopted`, on every host. It computes some of it again, and returns what to go on from, or
-        None if the results differ. `agrees` may refuse a file of this version by its contents.
+        Process 0 reads it, and every host gets the result or the error.
+
+        Args:
+            fresh: The progress before any work. The file's arrays must have its shapes.
+            adopted: Judges the progress of other versions of regen-jax or jax, whose digests
+                cannot be compared. It computes some of the work again, and returns the progress
+                to go on from, or None if the results differ.
+            agrees: Can refuse the progress of this version, though its digest matches.
         """
         if self._path is None:
             return fresh
@@ -56,24 +61,31 @@ class Checkpoint(Generic[Tree]):
                 header, kept = self._opened(self._path, fresh, agrees)
         except InputError as error:
             refusal = error  # the other hosts must hear of it, or they would wait for ever
-        news = np.array([refusal is not None, self._is_foreign(header)])
-        (refused, foreign), kept = from_leader((news, kept))
+        news = np.array([refusal is not None, self._is_other_version(header)])
+        (refused, other_version), kept = from_leader((news, kept))
         if refused:
             raise refusal or InputError("process 0 could not use the checkpoint")
-        if foreign and (kept := adopted(kept)) is None:
+        if other_version and (kept := adopted(kept)) is None:
             raise self._not_reproduced(header)
-        if kept is not fresh and (self._is_foreign(header) or "begun_by" in header):
-            self._note_origin(str(header.get("begun_by", header.get("made_by"))))
+        if kept is not fresh and (self._is_other_version(header) or "begun_by" in header):
+            # Kept in the file, so that every later resumption warns too.
+            maker = self._header["begun_by"] = str(header.get("begun_by", header.get("made_by")))
+            warn(
+                f"{self._path} was begun by {maker!r}. Its first results were computed again, and "
+                "agree. The rest are kept without this version's checks, such as that for a coarse "
+                "step: delete the file to compute them all again"
+            )
         return kept
 
     def _opened(
         self, path: Path, fresh: Tree, agrees: Callable[[Tree], bool]
     ) -> tuple[dict[str, Any], Tree]:
+        """Read the header and the progress, or create the file. Raise if it holds other work."""
         if not path.exists():
             write_archive(path, CHECKPOINT, self._header, to_arrays(fresh))  # fail early
             return self._header, fresh
         header, arrays = read_archive(path, CHECKPOINT)
-        if self._is_foreign(header):
+        if self._is_other_version(header):
             try:
                 return header, from_arrays(fresh, _migrated(arrays, header["version"]), str(path))
             except InputError as error:
@@ -84,8 +96,8 @@ class Checkpoint(Generic[Tree]):
                 return header, kept
         raise InputError(f"{path} is {_OTHER_WORK}: delete it, or choose another path")
 
-    def _is_foreign(self, header: dict[str, Any]) -> bool:
-        return header.get("made_by") != self._header["made_by"]
+    def _is_other_version(self, header: dict[str, Any]) -> bool:
+        return any(header.get(name) != self._header[name] for name in ("made_by", "digest_version"))
 
     def _not_reproduced(self, header: dict[str, Any]) -> InputError:
         if not is_leader():
@@ -96,16 +108,8 @@ class Checkpoint(Generic[Tree]):
             "delete it, or choose another path"
         )
 
-    def _note_origin(self, maker: str) -> None:
-        self._header["begun_by"] = maker  # so that every later resumption says it too
-        message = (
-            f"{self._path} was begun by {maker!r}. Its first results were computed again, and "
-            "agree. The rest are kept without this version's checks, such as that for a coarse "
-            "step: delete the file to compute them all again"
-        )
-        warn(message)
-
     def save(self, progress: Tree, now: bool = False) -> None:
+        """Write the progress if a save is due, or `now`. Only process 0 writes."""
         began = time.monotonic()
         if self._path is not None and is_leader() and (now or began >= self._due):
             write_archive(self._path, CHECKPOINT, self._header, to_arrays(progress))
@@ -113,7 +117,7 @@ class Checkpoint(Generic[Tree]):
 
 
 def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
-    """Version 2 adds each run's suggested step, and a place for lookahead's slow knobs."""
+    """Convert arrays of format 1, which lacks the suggested steps and lookahead's slow knobs."""
     if version > 1:
         return arrays
     arrays = {re.sub(r"^memory\b", "memory.0", name): array for name, array in arrays.items()}
@@ -123,7 +127,7 @@ def _migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarr
 
 
 def reproduces(old: ArrayLike, new: ArrayLike, scale: ArrayLike = 0.0) -> Bool[np.ndarray, "..."]:
-    """Where two computations differ by no more than rounding, of themselves or of `scale`."""
+    """Mark where two results agree to rounding, relative to their own size or to `scale`."""
     old, new = np.asarray(old), np.asarray(new)
     if not np.issubdtype(new.dtype, np.floating):
         return old == new

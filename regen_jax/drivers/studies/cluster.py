@@ -1,51 +1,22 @@
-"""Joining processes on several hosts into one set of devices."""
+"""Joining processes on several hosts into one set of devices, and passing arrays between them."""
 
-import contextlib
-import importlib
-import ipaddress
 import os
+import re
 import socket
-from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
+from ...configuration import default_xla_flag
 from ...core.arguments import argument
 from ...core.errors import InputError, warn
 from ...core.limits import checked_count
-from ...core.runtime import slurm
+from ...core.numerics import Tree
 
 _MAX_PROCESSES = 100_000
-_SLURM_PORTS = range(61440, 65536)  # those that JAX picks from, which a site's firewall may expect
-_LOOPBACK = "127.0.0.1"
-
-
-class _Endpoint(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
-
-    @classmethod
-    def parse(cls, name: str, text: object) -> "_Endpoint":
-        host, _, port = str(text).rpartition(":")
-        if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-            raise InputError(f"{name} must be HOST:PORT, not {text!r}")
-        return cls(host, int(port))
-
-    def resolved(self) -> list[tuple[socket.AddressFamily, Any]]:
-        try:
-            found = socket.getaddrinfo(self.host.strip("[]"), self.port, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError):
-            return []
-        return [(family, address) for family, *_, address in found]
-
-    def is_loopback(self) -> bool:
-        addresses = [ipaddress.ip_address(address[0]) for _, address in self.resolved()]
-        return bool(addresses) and all(address.is_loopback for address in addresses)
-
-    def is_wildcard(self) -> bool:
-        return self.host in ("0.0.0.0", "[::]")
+_A_WEEK = 7 * 24 * 3600  # seconds
+_LOOPBACK = ("localhost", "127.", "::1")  # how such a host begins
 
 
 def join_cluster(
@@ -69,115 +40,152 @@ def join_cluster(
             or else the coordinator's address alone. Under Slurm, every task connects to this port.
     """
     bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
-    listener = _Endpoint.parse("bind", bind) if bind else None
-    given = [value is not None for value in (coordinator, processes, process_id)]
-    if all(given):
-        leader = _Endpoint.parse("the coordinator", coordinator)
-    elif any(given):
+    if (coordinator, processes, process_id) == (None, None, None):
+        processes, process_id = slurm_tasks(), _slurm("PROCID", -1)
+        if not processes or process_id < 0:
+            raise InputError(
+                "this is not a Slurm job step, with SLURM_NTASKS and SLURM_PROCID set: use srun, "
+                "or name the coordinator"
+            )
+        coordinator = _slurm_address(bind)
+    elif coordinator is None or processes is None or process_id is None:
         raise InputError("give the coordinator, the number of processes and this one's id together")
-    elif slurm.in_step():
-        processes, process_id = slurm.required("NTASKS"), slurm.required("PROCID")
-        leader = _slurms_leader(listener)
-    else:
-        raise InputError("this is not a Slurm job step: use srun, or name the coordinator")
-    processes = checked_count("the number of processes", processes, _MAX_PROCESSES)
-    process_id = checked_count("the process id", process_id, processes - 1, least=0)
-    listener = listener or leader
-    is_task = slurm.in_step() and slurm.number("NTASKS") == processes
+    processes = checked_count("processes", processes, _MAX_PROCESSES)
+    process_id = checked_count("process_id", process_id, processes - 1, least=0)
+    host, _ = _host_and_port("the coordinator", coordinator)
+    bind = bind or coordinator  # JAX's default is every interface
+    in_step = slurm_tasks() == processes
     if process_id == 0:
-        _check_can_listen(listener)
-        _check_reachable(listener, several_hosts=is_task and not slurm.on_one_node())
+        _check_can_listen(bind, for_other_hosts=in_step and _slurm_has_several_nodes())
+    if not host.startswith(_LOOPBACK):
+        _check_own_name()
+
+    # The preemption service would catch SIGTERM and let the work go on.
+    jax.config.update("jax_enable_preemption_service", False)
+    default_xla_flag("--xla_cpu_collective_timeout_seconds", _A_WEEK)  # to wait for a slow host
     jax.distributed.initialize(
-        str(leader),
+        coordinator,
         processes,
         process_id,
-        local_device_ids=slurm.share_of_gpus() if is_task and not _gpus_are_chosen() else None,
-        # JAX's detection of Slurm would give each task only the GPU numbered SLURM_LOCALID.
+        local_device_ids=_slurm_gpus() if in_step else None,
+        # JAX's detection may query a cloud's metadata server. Under Slurm it counts the job's
+        # tasks and not the step's, and gives each task the one GPU numbered SLURM_LOCALID.
         cluster_detection_method="deactivate",
-        coordinator_bind_address=str(listener),
+        coordinator_bind_address=bind,
     )
-    if address := _collectives_address(leader, listener):
-        _bind_collectives(address)
+    _wait_for_every_host()  # the first exchange waits only 30 s, so make it while all are here
 
 
-def _slurms_leader(listener: _Endpoint | None) -> _Endpoint:
-    if named := os.environ.get("JAX_COORDINATOR_ADDRESS"):
-        return _Endpoint.parse("JAX_COORDINATOR_ADDRESS", named)
-    host = _LOOPBACK if slurm.on_one_node() else slurm.first_node()
-    if listener:
-        own = slurm.on_one_node() and not listener.is_wildcard()
-        return listener if own else _Endpoint(host, listener.port)
-    if port := os.environ.get("JAX_COORDINATOR_PORT"):
-        return _Endpoint.parse("the first node with JAX_COORDINATOR_PORT", f"{host}:{port}")
-    return _Endpoint(host, _SLURM_PORTS[slurm.required("JOB_ID") % len(_SLURM_PORTS)])
+def _host_and_port(name: str, address: str) -> tuple[str, int]:
+    """Split HOST:PORT. `name` says what the address is, for the error."""
+    host, _, port = str(address).rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f"{name} must be HOST:PORT, not {address!r}")
+    return host.strip("[]"), int(port)
 
 
-def _gpus_are_chosen() -> bool:
-    settings = [jax.config.values.get(f"jax_{kind}_visible_devices") for kind in ("cuda", "rocm")]
-    return bool(os.environ.get("JAX_LOCAL_DEVICE_IDS") or set(settings) - {"all", None})
-
-
-def _check_can_listen(listener: _Endpoint) -> None:
-    """JAX would only say that its server failed to start."""
-    # For every interface, gRPC does without IPv6 on a host that has none.
-    tried = _Endpoint("0.0.0.0", listener.port) if listener.is_wildcard() else listener
-    reason = "the name does not resolve"
-    for family, address in tried.resolved():
-        try:
-            with socket.socket(family, socket.SOCK_STREAM) as probe:
-                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind(address)
-        except OSError as error:
-            reason = error.strerror
-        else:
-            return
-    raise InputError(
-        f"process 0 cannot listen on {listener}: {reason}. {argument('bind')} names another place"
-    )
-
-
-def _check_reachable(listener: _Endpoint, several_hosts: bool) -> None:
-    """Debian, for one, resolves a host's own name to loopback, where the others wait in vain."""
-    if not listener.is_loopback():
-        return
-    message = (
-        f"{listener.host} is a loopback address on process 0's host, which no other host can "
-        f"reach: give {argument('bind')} the ADDRESS:PORT at which they reach it"
-    )
-    if several_hosts:
-        raise InputError(message)
-    if not listener.host.startswith(("localhost", "127.", "[::1]")):
-        warn(message)
-
-
-def _collectives_address(leader: _Endpoint, listener: _Endpoint) -> str | None:
-    """Where gloo should listen, if not where it would: at the address of this host's name."""
-    if leader.is_loopback() and listener.is_loopback():
-        return _LOOPBACK  # every process is on this host, so the network needs no open port
-    own = _Endpoint(socket.gethostname(), leader.port)
-    if own.resolved() and not own.is_loopback():
-        return None
-    for family, address in leader.resolved() + listener.resolved():
-        with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as route:
-            route.connect(address)  # sends nothing: it only picks the interface
-            source = route.getsockname()[0]
-            if not ipaddress.ip_address(source).is_loopback:
-                return source
-    return None
-
-
-def _bind_collectives(address: str) -> None:
-    """JAX has no setting for this. If its private function has changed, gloo keeps its default."""
+def _check_can_listen(bind: str, for_other_hosts: bool) -> None:
+    """Raise if this host cannot listen on the address. JAX would not say why."""
+    host, port = _host_and_port("bind", bind)
+    # Given every interface, JAX does without IPv6 on a host that has none.
+    host = "0.0.0.0" if host == "::" else host
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    problem, remedy = f"process 0 cannot listen on {bind}", f"give {argument('bind')} another place"
     try:
-        internals: Any = importlib.import_module("jax._src.lib")._jax
-        make = internals.make_gloo_tcp_collectives
-    except (ImportError, AttributeError):
-        return
+        with socket.create_server((host, port), family=family) as probe:
+            address = probe.getsockname()[0]
+    except (OSError, TypeError) as error:  # a TypeError is a name that cannot be encoded
+        raise InputError(f"{problem} ({error}): {remedy}") from error
+    if for_other_hosts and address.startswith(_LOOPBACK):
+        raise InputError(f"{problem} (it is loopback, which no other host can reach): {remedy}")
 
-    def make_here(*arguments: Any, **options: Any) -> Any:
-        try:
-            return make(*arguments, **{"hostname": address} | options)
-        except TypeError:
-            return make(*arguments, **options)
 
-    internals.make_gloo_tcp_collectives = make_here
+def _check_own_name() -> None:
+    """Warn if this host's name is a loopback address: CPUs exchange results at that address."""
+    name = socket.gethostname()
+    try:
+        reachable = not socket.gethostbyname(name).startswith(_LOOPBACK)
+    except OSError:
+        reachable = False
+    if not reachable:
+        warn(
+            f"this host's name, {name}, resolves to loopback or to nothing, so CPUs on other hosts "
+            "cannot reach it: give the name its network address in /etc/hosts"
+        )
+
+
+def _slurm(name: str, default: int = 0) -> int:
+    """The number in the environment variable SLURM_<name>."""
+    text = os.environ.get(f"SLURM_{name}", "").rpartition(":")[2]  # GPUs are TYPE:COUNT
+    return int(text) if text.isdecimal() else default
+
+
+def slurm_tasks() -> int:
+    """The number of tasks in this Slurm job step, or 0 if srun did not start this process."""
+    in_step = "SLURM_STEP_NODELIST" in os.environ  # a batch script has the other variables too
+    return _slurm("STEP_NUM_TASKS", _slurm("NTASKS")) if in_step else 0
+
+
+def _slurm_address(bind: str | None) -> str:
+    """The HOST:PORT of the step's first task, which is on loopback if the step has one node."""
+    if address := os.environ.get("JAX_COORDINATOR_ADDRESS"):
+        return address
+    # JAX's range of ports, which a firewall may expect. The stride keeps a job's second step off
+    # the port of the next job.
+    port = 61440 + (_slurm("JOB_ID") + 1009 * _slurm("STEP_ID")) % 4096
+    host, port = "127.0.0.1", os.environ.get("JAX_COORDINATOR_PORT", port)
+    if bind:
+        bound, port = _host_and_port("bind", bind)
+        host = host if bound in ("0.0.0.0", "::") else bind.rpartition(":")[0]
+    if _slurm_has_several_nodes():
+        nodes = os.environ["SLURM_STEP_NODELIST"]  # such as "rack[2,4]node[08-11],other"
+        host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).partition(",")[0]
+    return f"{host}:{port}"
+
+
+def _slurm_has_several_nodes() -> bool:
+    return bool(re.search(r",|\[\d+-", os.environ["SLURM_STEP_NODELIST"]))
+
+
+def _slurm_gpus() -> list[int] | None:
+    """This task's share of the GPUs that it sees. None leaves it all, or the user's choice."""
+    layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1")  # "4(x2),3" is 4, 4 and 3
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
+    counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
+    tasks, task = dict(enumerate(counts)).get(_slurm("NODEID"), 1), _slurm("LOCALID")
+    lists = (os.environ.get(f"{kind}_VISIBLE_DEVICES") for kind in ("CUDA", "HIP", "ROCR"))
+    listed = next(filter(None, lists), None)
+    seen = len(listed.split(",")) if listed else _slurm("GPUS_ON_NODE", tasks)
+    sees_only_its_own = seen in (1, _slurm("GPUS_PER_TASK")) or seen < _slurm("GPUS_ON_NODE")
+    if tasks <= 1 or sees_only_its_own or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    first = task * seen // tasks
+    return list(range(first, (task + 1) * seen // tasks)) or [first]
+
+
+def is_leader() -> bool:
+    """Whether this is process 0, which writes the files and shows the progress."""
+    return jax.process_index() == 0
+
+
+def to_every_host(results: Tree) -> Tree:
+    """Gather arrays that are spread over the devices, as NumPy arrays on every host."""
+    if jax.process_count() == 1:
+        return jax.device_get(results)
+    jax.block_until_ready(results)
+    _wait_for_every_host()
+    return multihost_utils.process_allgather(results, tiled=True)
+
+
+def from_leader(tree: Tree) -> Tree:
+    """Give every host a writable copy of process 0's arrays. Their shapes must agree."""
+    if jax.process_count() == 1:
+        return jax.tree.map(np.array, tree)
+    _wait_for_every_host()
+    shared = multihost_utils.broadcast_one_to_all(tree)
+    return jax.tree.map(lambda x, like: np.array(x, like.dtype), shared, tree)
+
+
+def _wait_for_every_host() -> None:
+    """Block until all are here. An exchange among a new set of devices would not wait long."""
+    multihost_utils.sync_global_devices("regen-jax")

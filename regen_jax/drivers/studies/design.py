@@ -26,6 +26,7 @@ class Designed(eqx.Module):
 
 
 def with_design(family: Callable[..., Any], design: PyTree) -> Callable[[PRNGKeyArray], Any]:
+    """Fill in the family's design, and raise if it takes one and has none, or the reverse."""
     if design is None:
         if not takes(family, 1) and takes(family, 2):
             raise InputError("this family takes a design beside its key: give design=")
@@ -36,7 +37,7 @@ def with_design(family: Callable[..., Any], design: PyTree) -> Callable[[PRNGKey
 
 
 def checked_design(design: PyTree) -> PyTree:
-    """With every number as a float array."""
+    """Return the design with every number as a float array, and raise unless all are finite."""
 
     def checked(path: str, leaf: Any) -> Any:
         if isinstance(leaf, Part):
@@ -50,7 +51,7 @@ def checked_design(design: PyTree) -> PyTree:
 
 
 def design_knobs(design: PyTree) -> list[Found]:
-    """Under paths such as "design.gain". The knobs of a signal in it keep their ranges."""
+    """List a design's numbers as knobs, such as "design.gain". A signal's keep their ranges."""
     knobs: list[Found] = []
 
     def collect(path: str, leaf: Any) -> None:
@@ -62,7 +63,7 @@ def design_knobs(design: PyTree) -> list[Found]:
 
 
 def with_values(design: PyTree, values: Mapping[str, Array]) -> PyTree:
-    """A copy with the knobs at these paths replaced. Paths outside the design are passed over."""
+    """Copy the design with new values for its knobs, by path. Other paths are ignored."""
 
     def replaced(path: str, leaf: Any) -> Any:
         if not isinstance(leaf, Part):
@@ -76,6 +77,8 @@ def with_values(design: PyTree, values: Mapping[str, Array]) -> PyTree:
 
 
 def _mapped(function: Callable[[str, Any], Any], design: PyTree) -> PyTree:
+    """Apply `function(path, leaf)` to each number or signal in the design."""
+
     def named(keys: Any, leaf: Any) -> Any:
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
         return function(f"{PREFIX}.{path}".rstrip("."), leaf)

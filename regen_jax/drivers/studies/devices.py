@@ -1,7 +1,9 @@
-"""Spreading independent runs over devices and hosts."""
+"""Spreading independent runs over devices, in chunks."""
 
-import itertools
+import functools
+import gc
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,32 +11,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import distributed
-from jax.experimental import multihost_utils
 from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from ...core.errors import InputError
-from ...core.limits import checked_count
+from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import Tree
-from ...kernels import batched
+from ...kernels import batched, on_cpu
 
 # Runs that are stepped together: on a CPU, as many as keep their states in the first-level cache.
 _CPU_LANES, _ACCELERATOR_LANES = 128, 65_536
 _BLOCKS_IN_A_CHUNK = 64
 _AXIS = "runs"
-_MEETINGS, _A_WEEK_IN_MILLISECONDS = itertools.count(), 7 * 24 * 3600 * 1000
 
 Devices = int | Sequence[Any] | None
 
 
 class Layout(NamedTuple):
-    """A chunk of runs, as devices × blocks × lanes. Blocks go in turn, and lanes at once.
+    """The shape of a chunk of runs: devices × blocks × lanes.
 
     Attributes:
-        runs: about how many there are in all the chunks, which decides how much compiling pays.
-        calls: about how many times they are all to be run.
+        mesh: The devices.
+        blocks: How many blocks of runs each device computes, one after another.
+        lanes: How many runs a block has. They are stepped together, as vectors.
+        runs: About how many runs there are in all chunks, which decides how much compiling pays.
+        calls: About how many times those runs are computed.
     """
 
     mesh: Mesh
@@ -49,22 +51,20 @@ class Layout(NamedTuple):
 
 
 def layout_for(runs: int, devices: Devices, chunk: int | None = None) -> Layout:
-    """Equal chunks of about `chunk` runs at most, with little padding in the last."""
-    mesh = Mesh(np.array(_chosen(devices)), (_AXIS,))
+    """Split the runs into equal chunks of about `chunk` at most, with little padding."""
+    mesh = Mesh(np.array(_checked_devices(devices)), (_AXIS,))
     widest = _CPU_LANES if mesh.devices[0].platform == "cpu" else _ACCELERATOR_LANES
     if chunk is None:
         chunk = mesh.size * widest * (_BLOCKS_IN_A_CHUNK if widest == _CPU_LANES else 1)
+    else:
+        chunk = checked_count("chunk", chunk, MAX_RUNS)
     share = math.ceil(runs / math.ceil(runs / chunk) / mesh.size)
     lanes = min(share, widest)
-    return Layout(mesh, math.ceil(share / lanes), lanes, _scale(runs))
+    # Rounded up to a power of two, so that jobs of about one size share a compiled program.
+    return Layout(mesh, math.ceil(share / lanes), lanes, 1 << (runs - 1).bit_length())
 
 
-def _scale(runs: int) -> int:
-    """Up to a power of two, so that jobs of about one size can share a program."""
-    return 1 << (runs - 1).bit_length()
-
-
-def _chosen(devices: Devices) -> list[Any]:
+def _checked_devices(devices: Devices) -> list[Any]:
     available = jax.devices()
     if devices is None:
         return available
@@ -82,10 +82,13 @@ def map_runs(
     first: Int[Array, ""],
     tally: Callable[[Tree, Int[Array, " runs"]], tuple[PyTree, PyTree]] = lambda x, _: (x, None),
 ) -> tuple[Any, Any]:
-    """`one_run(shared, index)` for a chunk of indices from `first`, left where they were made.
+    """Compute `one_run(shared, index)` for a chunk of indices from `first`, on every device.
 
-    `tally` splits a device's results into those of each run and one tally, which gains a first
-    axis of devices. No device waits for another: XLA aborts a collective that waits for a minute.
+    The results stay on their devices. No device waits for another, since XLA aborts an exchange
+    that has waited for a minute.
+
+    `tally` takes one device's results and indices, and returns what to keep of each run and a
+    summary of them all. This function returns the same pair, with the summaries stacked by device.
     """
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
@@ -111,30 +114,25 @@ def map_runs(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def collected(results: Tree) -> Tree:
-    """What `map_runs` gave, as NumPy arrays on every host."""
-    if jax.process_count() == 1:
-        return jax.device_get(results)
-    jax.block_until_ready(results)
-    _wait_for_every_host()
-    return multihost_utils.process_allgather(results, tiled=True)
+def call_program(program: Callable[..., Tree], *args: Any) -> Tree:
+    """Call a function from `equinox.filter_jit` in the way that compiles it soonest."""
+    # Tracing makes millions of objects that JAX's caches keep, so looking for garbage finds little.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return (_quick_to_compile(program) if on_cpu() else program)(*args)
+    finally:
+        if collecting:
+            gc.enable()
 
 
-def from_leader(tree: Tree) -> Tree:
-    """Process 0's arrays, on every host."""
-    if jax.process_count() == 1:
-        return jax.tree.map(np.array, tree)
-    _wait_for_every_host()
-    shared = multihost_utils.broadcast_one_to_all(tree)
-    return jax.tree.map(lambda x, like: np.array(x, like.dtype), shared, tree)
+@functools.cache
+def _quick_to_compile(program: Any) -> Callable[..., Any]:
+    """The program at LLVM's first level of optimisation, unless the user has chosen a level.
 
-
-def _wait_for_every_host() -> None:
-    """Collectives give up on a slow host. The coordinator does so only on one that has died."""
-    client: Any = distributed.global_state.client
-    client.wait_at_barrier(f"regen-jax {next(_MEETINGS)}", _A_WEEK_IN_MILLISECONDS)
-
-
-def is_leader() -> bool:
-    """Whether this is the process that writes files and shows progress."""
-    return jax.process_index() == 0
+    That level already vectorises across the runs. The others only take longer to compile.
+    """
+    jit: Any = eqx.filter_jit
+    option = "xla_backend_optimization_level"
+    chosen = option in os.environ.get("XLA_FLAGS", "")
+    return program if chosen else jit(program.__wrapped__, compiler_options={option: 1})

@@ -1,26 +1,33 @@
 """The digests that name a study or a tuning, for the compilation cache and for checkpoints."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 
 from ...core.errors import InputError
-from ...estimator import Estimator
+from ...core.estimator import AbstractEstimator
 from ..digest import Digest
-from ..fingerprint import digest
 from ..simulation.integration.settings import Settings
 from ..simulation.run_digest import system_digest
-from .family import Family, draw
-from .keys import KeyData
+from .family import Family, KeyData, draw
 
-# Families that have been traced twice with one result.
+# The digests of the families that gave the same trace twice, and need not be checked again.
 _REPEATABLE: set[str] = set()
 
 
 def family_digest(
-    estimator: Estimator, family: Family, key: KeyData, settings: Settings, slopes: bool = False
+    estimator: AbstractEstimator,
+    family: Family,
+    key: KeyData,
+    settings: Settings,
+    slopes: bool = False,
 ) -> Digest:
-    """Of a program that simulates draws from the family. Knobs and the key are its arguments."""
+    """Digest the code that simulates the family's draws, but not the values of knobs or key.
+
+    With `slopes`, custom derivative rules count too. A family whose trace varies is refused.
+    """
     index = np.zeros((), np.int32)
     given = estimator, lambda x: draw(*x), (family, key, index), settings, slopes
     found = system_digest(*given)
@@ -34,12 +41,16 @@ def family_digest(
 
 
 def work_digest(
-    program: Digest, estimator: Estimator, family: Family, key: KeyData, settings: Settings
+    program: Digest,
+    estimator: AbstractEstimator,
+    family: Family,
+    key: KeyData,
+    settings: Settings,
+    *more: Any,
 ) -> str:
-    """Of a program together with the values that it is given, as a checkpoint needs."""
+    """Digest a program together with the values that it is given, to identify a checkpoint."""
     structure = str(jax.tree.structure((estimator, settings.solver)))
-    # The step check counts only when it is off, so that stored checkpoints keep their digest.
-    choices = [x for name, x in settings._asdict().items() if (name, x) != ("check_step", True)]
-    return digest(
-        str(program), structure, estimator, eqx.filter(family, eqx.is_array), key, choices
+    arrays = eqx.filter(family, eqx.is_array)
+    return str(
+        Digest(str(program), structure, jax.tree.leaves((estimator, arrays, key, settings, more)))
     )

@@ -14,7 +14,7 @@ Chunk = tuple[dict[str, Any], Int[Array | np.ndarray, "devices times q bins"] | 
 
 
 class Gathered(NamedTuple):
-    """The results of the first `done` runs."""
+    """The results of the first `done` runs: each run's by name, and their summed histogram."""
 
     done: Int[np.ndarray, ""]
     each: dict[str, np.ndarray]
@@ -22,41 +22,47 @@ class Gathered(NamedTuple):
 
 
 def gather(
-    compute: Callable[[int], Chunk], runs: int, chunk: int, keeper: Checkpoint[Gathered], show: Any
+    compute: Callable[[int], Chunk],
+    runs: int,
+    chunk: int,
+    checkpoint: Checkpoint[Gathered],
+    show: Callable[[int], None],
 ) -> Gathered:
+    """Collect `compute(first run)` for each chunk, saving and showing the progress on the way."""
     show(0)
-    latest = compute(0)  # its shapes say what a checkpoint must hold
-    each = {name: np.zeros((runs, *x.shape[1:]), x.dtype) for name, x in latest[0].items()}
-    counts = None if latest[1] is None else np.zeros(latest[1].shape[1:], np.int32)
+    opening = compute(0)  # its shapes say what a checkpoint must hold
+    each = {name: np.zeros((runs, *x.shape[1:]), x.dtype) for name, x in opening[0].items()}
+    counts = None if opening[1] is None else np.zeros(opening[1].shape[1:], np.int32)
     fresh = Gathered(np.zeros((), np.int32), each, counts)
 
     def agrees(kept: Gathered) -> bool:
-        """No digest sees into a callback. Most runs must agree: a rare one magnifies rounding."""
+        """Whether most of the first runs agree. This shows a changed callback, as no digest can."""
         count = min(int(kept.done), chunk)
-        same = reproduces(kept.each["theta"][:count], latest[0]["theta"][:count])
+        same = reproduces(kept.each["theta"][:count], opening[0]["theta"][:count])
         return not count or bool(same.reshape(count, -1).any(axis=1).mean() >= 0.5)
 
     def adopted(kept: Gathered) -> Gathered | None:
-        if not _starts_with(kept, latest, min(int(kept.done), chunk)):
+        """The progress to go on from, of another version's, or None if its results differ."""
+        if not _starts_with(kept, opening, min(int(kept.done), chunk)):
             return None
-        return kept if kept.done > chunk else fresh  # the first chunk is at hand
+        return kept if kept.done > chunk else fresh  # all of it has just been computed again
 
-    gathered = keeper.resumed(fresh, adopted, agrees)
+    gathered = checkpoint.resumed(fresh, adopted, agrees)
     for first in range(int(gathered.done), runs, chunk):
-        each, counts = compute(first) if first else latest
+        each, counts = compute(first) if first else opening
         end = min(first + chunk, runs)
         for name, values in each.items():
             gathered.each[name][first:end] = values[: end - first]
         if counts is not None:
             counts = np.asarray(gathered.counts) + np.sum(counts, axis=0, dtype=np.int32)
         gathered = Gathered(np.array(end, np.int32), gathered.each, counts)
-        keeper.save(gathered, now=end == runs)
+        checkpoint.save(gathered, now=end == runs)
         show(end)
     return gathered
 
 
 def _starts_with(kept: Gathered, first: Chunk, count: int) -> bool:
-    """Whether the first `count` runs that are kept have all the results of this chunk."""
+    """Whether the first `count` saved runs agree, to rounding, with a fresh first chunk."""
     if not count:
         return True
     old, new = ({name: x[:count] for name, x in each.items()} for each in (kept.each, first[0]))
@@ -65,7 +71,8 @@ def _starts_with(kept: Gathered, first: Chunk, count: int) -> bool:
         return False
     same = np.ones(count, bool)
     for name in new.keys() - {"status", "suggested_dt"}:
-        scale = new["theta"] if name in ("error", "stderr") else 0.0  # rounding, if no noise
+        # Without noise an error is pure rounding, so it is judged by the size of θ̂.
+        scale = new["theta"] if name in ("error", "stderr") else 0.0
         same &= reproduces(old[name], new[name], scale).reshape(count, -1).all(axis=1)
     if same[finished].sum() < 0.99 * finished.sum():  # a rare run magnifies rounding
         return False

@@ -1,4 +1,4 @@
-"""Many runs, on every device."""
+"""Monte Carlo studies: many runs of one estimator, on problems drawn at random."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,29 +12,29 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
+from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
-from ...estimator import Estimator, checked_estimator
 from ...records.columns import as_numbers
-from ..fingerprint import cache_key_of, digest
 from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
 from ..simulation.run import Run, run_system
 from ..simulation.simulate import simulate
 from . import bands
 from .checkpoint import Checkpoint
-from .compiling import call_program
-from .devices import Devices, Layout, collected, layout_for, map_runs
+from .cluster import to_every_host
+from .devices import Devices, Layout, call_program, layout_for, map_runs
 from .family import (
     Family,
+    KeyData,
     checked_family,
     draw,
     drawn_system,
+    key_data,
     warn_of_unused_key,
 )
 from .family_digest import family_digest, work_digest
 from .gathering import Chunk, Gathered, gather
-from .keys import KeyData, key_data
 from .progress import progress_bar
 from .study import Study
 
@@ -42,7 +42,13 @@ _SAVE_TIMES, _MAX_SAVE_TIMES = 101, 2001
 
 
 class Wanted(NamedTuple):
-    """What to take from the error over time. `ts` is None if nothing is."""
+    """The statistics of the error over time that the caller has asked for.
+
+    Attributes:
+        ts: The times at which the error is read, or None if only the end matters.
+        settle: The tolerance for the settling time, if that is wanted.
+        bands: Whether the quantiles are wanted.
+    """
 
     ts: Float[Array, " times"] | None = None
     settle: Float[Array, ""] | None = None
@@ -50,7 +56,7 @@ class Wanted(NamedTuple):
 
 
 def monte_carlo(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     family: Family,
     *,
     runs: int,
@@ -75,7 +81,7 @@ def monte_carlo(
     meet the same problems, and `replay` shows any run in full.
 
     Args:
-        estimator: From `preset`, or an `Estimator` of your own.
+        estimator: From `preset`, or any `AbstractEstimator` of your own.
         family: A function from a JAX random key to a `Problem` or a `Plant`. Draw all that is
             random from that key, with `jax.random`.
         runs: How many problems to draw.
@@ -106,49 +112,45 @@ def monte_carlo(
         RMS error 0.010, least-squares bound 0.010
     """
     settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
-    estimator, family = (
-        cast_parts(checked_estimator(estimator), settings.dtype),
-        checked_family(family, design),
-    )
+    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
+    family = checked_family(family, design)
     if is_traced(estimator, key, design):
         raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")
     runs, data = checked_count("runs", runs, MAX_RUNS), key_data(key)
-    layout = layout_for(
-        runs, devices, None if chunk is None else checked_count("chunk", chunk, MAX_RUNS)
-    )
+    layout = layout_for(runs, devices, chunk)
     levels = None if quantiles is None else _checked_levels(quantiles)
     wanted = _wanted(settings, ts, settle, levels is not None)
     program = family_digest(estimator, family, data, settings)
-    cache_key = cache_key_of(program)
+    cache_key = program.cache_key()
     if runs > 1:
         warn_of_unused_key(family, cache_key)
     identity = ""
     if checkpoint is not None:
-        identity = digest(work_digest(program, estimator, family, data, settings), runs, wanted)
+        identity = work_digest(program, estimator, family, data, settings, runs, wanted)
 
     def compute(first: int) -> Chunk:
         nonlocal settings
         span = np.array([first, runs], np.int32)
         given = estimator, family, data, span, wanted, settings, layout, cache_key
-        chunk = collected(call_program(study_chunk, *given))
+        chunk = to_every_host(call_program(study_chunk, *given))
         if settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
             return chunk
+        # A run's step is in doubt. Only now is the program that can verify it worth compiling.
         settings = settings._replace(verifies=True)
         return compute(first)
 
     with progress_bar("runs", runs, progress) as show:
         gathered = gather(compute, runs, layout.size, Checkpoint(checkpoint, identity), show)
     study = _assembled(gathered, data, settings, wanted, levels)
-    if (model := estimator.model) is not None and estimator.law.nonlinearity is None:
+    if (model := estimator.model) is not None and estimator.nonlinearity is None:
         study = dataclasses.replace(study, names=model.parameters)
     for cause, count in study.failures.items():
-        message = f"{count:,} of {runs:,} runs failed, and are in no average: {cause}"
-        warn(message)
+        warn(f"{count:,} of {runs:,} runs failed, and are in no average: {cause}")
     return study
 
 
 def replay(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     family: Family,
     index: int,
     *,
@@ -195,7 +197,7 @@ def _wanted(settings: Settings, ts: Any, settle: Any, with_bands: bool) -> Wante
 
 @eqx.filter_jit
 def study_chunk(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     family: Family,
     key: KeyData,
     span: Int[Array | np.ndarray, " 2"],
@@ -204,7 +206,10 @@ def study_chunk(
     layout: Layout,
     cache_key: str,
 ) -> Chunk:
-    """A chunk of runs from span[0]. Those from span[1] on are padding, and are not counted."""
+    """Simulate one chunk of runs, from run span[0]. Runs from span[1] on are only padding.
+
+    `cache_key` is not read: a new one makes JAX compile again.
+    """
 
     def one_run(shared: Any, index: Array) -> tuple[dict[str, Array], Array | None]:
         estimator, family, key, wanted = shared
@@ -235,6 +240,7 @@ def study_chunk(
 def _assembled(
     gathered: Gathered, key: KeyData, settings: Settings, wanted: Wanted, levels: np.ndarray | None
 ) -> Study:
+    """Make the `Study` from the results of all the chunks."""
     curves = None
     if levels is not None and gathered.counts is not None:
         curves = bands.quantiles_of(gathered.counts, levels)

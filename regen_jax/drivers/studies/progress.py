@@ -7,14 +7,17 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-from .devices import is_leader
+from .cluster import is_leader
 
 _PATIENCE_SECONDS = 1.0
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """Gives a function that takes the amount done. None shows it in a terminal or a notebook."""
+    """Show a bar during the block, which is given a function to call with the amount done.
+
+    If `wanted` is None, the bar appears only in a terminal or a notebook, and after a second.
+    """
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
     if not (is_leader() and (watched if wanted is None else wanted)):

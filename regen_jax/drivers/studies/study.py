@@ -105,9 +105,10 @@ class Study:
 
     @property
     def mean_cost(self) -> float:
-        """Over the runs that succeeded. It is NaN if there are none, or the plant has no cost."""
-        known = self.cost is not None and self.ok.any()
-        return float(np.mean(self.cost[self.ok], dtype=float)) if known else math.nan  # pyright: ignore[reportOptionalSubscript]
+        """The mean cost of the runs that succeeded: NaN if none did, or the plant has no cost."""
+        if self.cost is None or not self.ok.any():
+            return math.nan
+        return float(np.mean(self.cost[self.ok], dtype=float))
 
     def _rms(self, values: Float[np.ndarray, "runs *q"]) -> Float[np.ndarray, "*q"]:
         if not self.ok.any():

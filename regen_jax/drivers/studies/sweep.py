@@ -1,6 +1,7 @@
 """The same study at every point of a grid of knobs."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import checked_values, find_knobs, with_knobs
 from ...core.limits import checked_count
-from ...estimator import Estimator, checked_estimator
 from ...records.columns import as_numbers
 from ..summaries import numbers
 from .design import PREFIX, checked_design, design_knobs, with_values
@@ -37,6 +38,7 @@ class Sweep:
     studies: np.ndarray
 
     def _grid(self, name: str) -> np.ndarray:
+        """That attribute of each study, as one array in the shape of the grid."""
         values = np.array([getattr(study, name) for study in self.studies.flat])
         return values.reshape(self.studies.shape + values.shape[1:])
 
@@ -68,11 +70,11 @@ class Sweep:
         least = costs[failed == failed.min()].min()
         costs = np.maximum(costs, least + _SAME_COST * abs(least))
 
-        def badness(at: tuple[int, ...]) -> tuple[int, float, float]:
+        def rank(at: tuple[int, ...]) -> tuple[int, float, float]:
             study: Study = self.studies[at]
             return study.failed, costs[at], float(np.sum(study.rmse**2))
 
-        return _point(self.knobs, min(np.ndindex(self.studies.shape), key=badness))
+        return _point(self.knobs, min(np.ndindex(self.studies.shape), key=rank))
 
     def _why_all_failed(self) -> str | None:
         if any(study.ok.any() for study in self.studies.flat):
@@ -84,18 +86,22 @@ class Sweep:
             return f"Sweep of {' × '.join(self.knobs)}, in which every run failed: {cause}"
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
         rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
-        head = f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
-        cost = np.array2string(self.cost, formatter={"float": "{:.4g}".format})
-        last = ", ".join(self.studies.flat[0].names or ["each parameter"])
-        across = f", with {last} across" * (self.rmse.ndim > self.studies.ndim)
-        return (
-            f"{head}\nRMS error{across}:\n{rmse}"
-            + f"\nMean cost:\n{cost}" * np.isfinite(self.cost).any().item()
-        )
+        lines = [
+            f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
+        ]
+        names = ", ".join(self.studies.flat[0].names or ["each parameter"])
+        across = f", with {names} across" if self.rmse.ndim > self.studies.ndim else ""
+        lines += [f"RMS error{across}:", rmse]
+        if np.isfinite(self.cost).any():
+            lines += [
+                "Mean cost:",
+                np.array2string(self.cost, formatter={"float": "{:.4g}".format}),
+            ]
+        return "\n".join(lines)
 
 
 def sweep(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     family: Family,
     knobs: Mapping[str, Sequence[Any]],
     *,
@@ -134,9 +140,7 @@ def sweep(
         raise InputError('knobs must map names to values, such as {"gamma": [1, 2, 4]}')
     axes = {name: np.atleast_1d(as_numbers(name, values)) for name, values in knobs.items()}
     shape = tuple(map(len, axes.values()))
-    points = checked_count(
-        "the number of grid points", int(np.prod(shape, dtype=object)), _MAX_POINTS
-    )
+    points = checked_count("the number of grid points", math.prod(shape), _MAX_POINTS)
     design = checked_design(design)
     known = [*find_knobs(checked_estimator(estimator)), *design_knobs(design)]
     for name, values in axes.items():  # a bad value should not wait for its turn to be found
@@ -154,4 +158,5 @@ def sweep(
 
 
 def _point(axes: Mapping[str, np.ndarray], at: tuple[int, ...]) -> dict[str, Any]:
+    """The value of each knob at an index of the grid."""
     return {name: axes[name][index].tolist() for name, index in zip(axes, at, strict=True)}

@@ -1,4 +1,4 @@
-"""Looking around without a gradient: for a better start, and for better knobs at the end."""
+"""Searches with no gradient: for a better start, and at the end to test for convergence."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,13 +15,14 @@ _BANDWIDTH, _OCTAVES = "model.bandwidth", (-4, -3, -2, -1, 1, 2, 3, 4)
 
 
 def is_clearly_less(loss: float, other: float) -> bool:
+    """Whether a loss is less than another by enough to matter."""
     return loss < other - _GAIN * abs(other)
 
 
 def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float) -> Shifts:
-    """With the best of some bandwidths, if that is clearly better.
+    """Move the model's bandwidth to the best of some octaves around it, if that is clearly better.
 
-    Where the bias that noise causes changes its sign, the loss has a local minimum.
+    Descent alone can stop at the local minimum where the bias from noise changes its sign.
     """
     if _BANDWIDTH not in start:
         return start
@@ -33,8 +34,9 @@ def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float)
 def better_nearby(
     loss_at: Callable[[Shifts], float], best: Shifts, least: float, movable: list[str]
 ) -> tuple[str, float] | None:
-    """The move from `best` that lowers the loss most, and that loss, if it is clearly less.
+    """Search along each knob for a loss clearly under `least`, which is the loss at `best`.
 
+    Return the best move, in words, with its loss; or None, which means that tuning has converged.
     Small last steps prove nothing, since the learning rate decays; nor does a small gradient.
     """
     tried = []
@@ -51,6 +53,7 @@ def better_nearby(
 
 
 def _directions(best: Shifts, movable: list[str]) -> Iterator[tuple[str, dict]]:
+    """Yield each direction to search, with its description: by knob, then the way so far."""
     for path in movable:
         yield f"raising {path}", {path: 1.0}
         yield f"lowering {path}", {path: -1.0}

@@ -1,4 +1,4 @@
-"""Free knobs as shifts from where they started. Any shift keeps them in range."""
+"""The coordinates of tuning: each free knob's shift from its start. No shift leaves its range."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,23 +9,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator
 from ...core.knobs import Found, find_knobs, with_knobs
 from ...core.ranges import Range
-from ...estimator import Estimator
 from ..studies.design import Designed, design_knobs, with_values
 from ..studies.family import Family
 
 Shifts = dict[str, Float[Array, "..."]]
-Freeze = str | Iterable[str] | Callable[[Estimator], Any]
+Freeze = str | Iterable[str] | Callable[[Any], Any]
 
 
-def all_knobs(estimator: Estimator, family: Family) -> list[Found]:
+def all_knobs(estimator: AbstractEstimator, family: Family) -> list[Found]:
+    """The knobs of the estimator, and then those of the family's design."""
     designed = design_knobs(family.design) if isinstance(family, Designed) else []
     return [*find_knobs(estimator), *designed]
 
 
-def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> Shifts:
-    """One for each knob that is tunable and not frozen, by its path."""
+def zero_shifts(estimator: AbstractEstimator, family: Family, freeze: Freeze | None) -> Shifts:
+    """A shift of 0 for each knob that is tunable and not frozen, under the knob's path."""
     knobs = all_knobs(estimator, family)
     if callable(freeze):
         # Equal knobs can be one object, so each is first made an object of its own.
@@ -34,8 +35,10 @@ def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> 
         )
         chosen = {id(leaf) for leaf in jax.tree.leaves(freeze(marked))}
         names = [found.path for found in find_knobs(marked) if id(found.value) in chosen]
+    elif isinstance(freeze, list | tuple | set):
+        names = list(freeze)
     else:
-        names = list(freeze) if isinstance(freeze, list | tuple | set) else [freeze] * bool(freeze)
+        names = [freeze] if freeze else []
     for name in names:
         if not any(found.answers_to(str(name)) for found in knobs):
             paths = ", ".join(found.path for found in knobs if found.tunable) or "none"
@@ -47,7 +50,11 @@ def zero_shifts(estimator: Estimator, family: Family, freeze: Freeze | None) -> 
     }
 
 
-def shifted(estimator: Estimator, family: Family, shifts: Shifts) -> tuple[Estimator, Family]:
+def shifted(
+    estimator: AbstractEstimator, family: Family, shifts: Shifts
+) -> tuple[AbstractEstimator, Family]:
+    """Copy the estimator and the family, with their knobs moved by the shifts."""
+
     def moved(knobs: list[Found]) -> Shifts:
         chosen = [found for found in knobs if found.path in shifts]
         pairs = [(found.value, shifts[found.path]) for found in chosen]

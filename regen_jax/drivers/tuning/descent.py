@@ -18,7 +18,11 @@ _LEARNING_RATE = 0.15
 
 
 def descent(optimizer: Any, steps: int, start: Shifts) -> tuple[Callable[..., Any], Any]:
-    """A function from shifts, memory, gradient and loss to the next two, and the first memory."""
+    """Return the function that takes one step, and the optimizer's memory at the start.
+
+    The function maps (shifts, memory, gradient, loss) to the next (shifts, memory). The memory is
+    optax's state, and the slow copy of the shifts if the optimizer looks ahead.
+    """
     if optimizer is None:
         rate = optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1), alpha=0.05)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
@@ -47,7 +51,7 @@ def descent(optimizer: Any, steps: int, start: Shifts) -> tuple[Callable[..., An
 
 
 def _looks_ahead(optimizer: optax.GradientTransformation, start: Shifts) -> bool:
-    """Lookahead keeps a second, slow copy of the knobs."""
+    """Whether the optimizer contains `optax.lookahead`, which needs a slow copy of the knobs."""
 
     def found(node: Any) -> bool:
         return isinstance(node, optax.LookaheadState)

@@ -14,10 +14,13 @@ from ..simulation.run import Run
 
 
 class Loss(NamedTuple):
-    """The mean of `of_run` over the runs from the quantile `tail` up.
+    """A loss: the mean of one number a run, over all the runs or the worst of them.
 
     Attributes:
-        over_time: whether it reads the run at times before t1.
+        of_run: The number for one run.
+        over_time: Whether it reads the run at times before t1.
+        tail: The quantile from which runs count. 0 counts them all.
+        is_users: Whether `of_run` is the caller's own function.
     """
 
     of_run: Callable[[Run], Scalar]
@@ -26,6 +29,7 @@ class Loss(NamedTuple):
     is_users: bool = False
 
     def weights(self, values: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+        """The weight of each run in the mean, given the runs' losses."""
         counted = np.ones(values.size, values.dtype)
         if self.tail and values.size:
             counted *= values >= np.quantile(values, self.tail, method="lower")
@@ -50,6 +54,7 @@ def _cost(run: Run) -> Scalar:
 
 
 def checked_loss(loss: Any, quantile: float) -> Loss:
+    """The `Loss` for the arguments `loss` and `quantile` of `tune`."""
     if callable(loss):
         # A new function each time, so that no program outlives the globals that the loss reads.
         return Loss(lambda run: loss(run), over_time=True, is_users=True)  # pyright: ignore[reportArgumentType]

@@ -10,27 +10,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, all_finite, traceable, zeros_like
-from ...estimator import Estimator
-from ..digest import Digest
-from ..fingerprint import traced_digest
+from ..digest import Digest, traced_digest
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.status import Status
 from ..simulation.run import Run, run_system
-from ..studies.compiling import call_program
-from ..studies.devices import Layout, collected, map_runs
-from ..studies.family import Family, drawn_system
-from ..studies.keys import KeyData
+from ..studies.cluster import to_every_host
+from ..studies.devices import Layout, call_program, map_runs
+from ..studies.family import Family, KeyData, drawn_system
 from .coordinates import Shifts, shifted
 from .losses import Loss
 
 _SAVE_TIMES = 101
-# In closed loop, the slope of a run's log loss is cut to this, or to thrice the batch's median.
+# In closed loop, the gradient of a run's log loss is clipped to this norm, or to three times the
+# batch's median if that is more.
 _STEEPEST = 2.0
 
 
 class Batch(NamedTuple):
-    """`runs` problems from a family. With `cache_key`, a changed family recompiles."""
+    """What to score: `runs` problems from a family. A new `cache_key` makes JAX compile again."""
 
     family: Family
     runs: int
@@ -42,11 +41,11 @@ class Batch(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """One entry a run.
+    """The loss and the gradient of each run in a batch.
 
     Attributes:
-        usable: the run finished, and its loss and gradient are finite.
-        kinked: the loss had no finite slope in some of the run's values, and 0 was taken for it.
+        usable: Whether the run finished, with a finite loss and gradient.
+        kinked: Whether the loss had no finite slope in some of the run's values, and 0 was taken.
     """
 
     loss: Float[Array, " runs"]
@@ -58,7 +57,7 @@ class Scores(NamedTuple):
 
 
 class Score(NamedTuple):
-    """The loss and the gradient of a batch, how many runs are not in them, and each run's part."""
+    """A batch's loss and gradient, the number of runs left out of them, and each run's own."""
 
     loss: np.floating
     gradient: Shifts | None
@@ -67,21 +66,24 @@ class Score(NamedTuple):
 
 
 def batch_score(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     shifts: Shifts,
     key: KeyData,
     batch: Batch,
     slope: bool,
     program: Batch | None = None,
 ) -> Score:
-    """With `program`, by the one program that scores that batch with a gradient or without."""
+    """Average the loss, and with `slope` its gradient, over the usable runs of a batch.
+
+    With `program`, the runs are scored in pieces by what is compiled for that other batch.
+    """
     given = estimator, shifts, key
     if program is None:
         parts = [call_program(score, *given, batch, slope)]
     else:
         firsts = np.arange(0, batch.runs, program.layout.size, dtype=np.int32)
         parts = [call_program(score, *given, program, np.array(slope), np.array(x)) for x in firsts]
-    each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *collected(parts))
+    each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *to_every_host(parts))
     each = each if slope else each._replace(gradient=None)
     usable = np.asarray(each.usable)
     weights = batch.loss.weights(np.asarray(each.loss)[usable])
@@ -90,12 +92,16 @@ def batch_score(
         return (np.moveaxis(values[usable], 0, -1) * weights).sum(axis=-1)
 
     loss: Any = mean(np.asarray(each.loss)) if usable.any() else each.loss.dtype.type(np.nan)
-    gradient = _tamed(each, usable) if batch.closed_loop and usable.any() else each.gradient
+    gradient = _clipped(each, usable) if batch.closed_loop and usable.any() else each.gradient
     return Score(loss, jax.tree.map(mean, gradient), int((~usable).sum()), each)
 
 
-def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
-    """While early estimates leap about, a few runs get huge slopes that say nothing of the mean."""
+def _clipped(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
+    """Clip the gradient of each run.
+
+    In closed loop, while early estimates leap about, a few runs get huge gradients that say
+    nothing of the mean.
+    """
     if not each.gradient:
         return each.gradient
     slopes = [np.reshape(x, (len(usable), -1)) for x in each.gradient.values()]
@@ -108,16 +114,17 @@ def _tamed(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
 
 @eqx.filter_jit
 def score(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     shifts: Shifts,
     key: KeyData,
     batch: Batch,
     slope: bool | Bool[Array | np.ndarray, ""],
     first: int | Int[Array | np.ndarray, ""] = 0,
 ) -> Scores:
-    """Each run has its own gradient, because masking a diverged run's loss would leave a NaN.
+    """Score one chunk of runs, from run `first`, on every device.
 
-    If `slope` is an array, one program serves both cases, and the gradient is 0 without it.
+    Each run has its own gradient, because masking a diverged run's loss would leave a NaN. If
+    `slope` is an array, one program serves both its values, and gives a gradient of 0 for False.
     """
 
     def one_run(shared: Any, index: Array) -> Scores:
@@ -144,9 +151,9 @@ def score(
 
 
 def loss_digest(
-    estimator: Estimator, family: Family, key: KeyData, settings: Settings, loss: Loss
+    estimator: AbstractEstimator, family: Family, key: KeyData, settings: Settings, loss: Loss
 ) -> Digest:
-    """Of a loss, which may be the user's."""
+    """Digest a loss, by tracing it if it is the user's function."""
     if not loss.is_users:
         return Digest(loss)
     run = eqx.filter_eval_shape(lambda: _run(estimator, family, key, jnp.int32(0), settings, loss))
@@ -155,13 +162,20 @@ def loss_digest(
 
 
 def _run(
-    estimator: Estimator, family: Family, key: KeyData, index: Array, settings: Settings, loss: Loss
+    estimator: AbstractEstimator,
+    family: Family,
+    key: KeyData,
+    index: Array,
+    settings: Settings,
+    loss: Loss,
 ) -> Run:
+    """Simulate one run, and keep the times that the loss reads."""
     ts = jnp.linspace(0, settings.t1, _SAVE_TIMES, dtype=settings.dtype) if loss.over_time else None
     return run_system(drawn_system(estimator, family, key, index, settings), settings, ts)
 
 
 def _value(of_run: Callable[[Run], Scalar], run: Run) -> Scalar:
+    """The loss of a run, checked to be one number."""
     with traceable("the loss"):
         value = jnp.asarray(of_run(run), run.ts.dtype)
     if value.shape:
@@ -171,16 +185,17 @@ def _value(of_run: Callable[[Run], Scalar], run: Run) -> Scalar:
 
 @jax.custom_vjp
 def _finite_slopes(values: Array, kinks: Scalar) -> Array:
-    """`values`. A slope in them that is not finite becomes 0, and is counted in that of `kinks`.
+    """Return `values`, and in the backward pass set their non-finite derivatives to 0.
 
-    A norm or a square root of 0 has such a slope, and it is at its minimum there.
+    A norm or a square root of 0 has such a derivative, and is at its minimum there. The derivative
+    with respect to `kinks` is the number that were set.
     """
     return values
 
 
-def _cleaned(_: None, slopes: Array) -> tuple[Array, Scalar]:
+def _finite_slopes_backward(_: None, slopes: Array) -> tuple[Array, Scalar]:
     finite = jnp.isfinite(slopes)
     return jnp.where(finite, slopes, 0), (~finite).sum(dtype=slopes.dtype)
 
 
-_finite_slopes.defvjp(lambda values, kinks: (values, None), _cleaned)
+_finite_slopes.defvjp(lambda values, kinks: (values, None), _finite_slopes_backward)

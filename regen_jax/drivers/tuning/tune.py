@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,27 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
+from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ...core.numerics import Scalar
-from ...estimator import Estimator, checked_estimator
 from ...kernels import on_cpu
-from ..fingerprint import cache_key_of, digest, traced_digest
+from ..digest import traced_digest
 from ..simulation.integration.settings import Solver, checked_settings
 from ..simulation.integration.status import Status
 from ..simulation.run import Run
 from ..studies.checkpoint import Checkpoint, reproduces
 from ..studies.design import Designed, checked_design
 from ..studies.devices import Devices, layout_for
-from ..studies.family import Family, checked_family, has_controller, warn_of_unused_key
+from ..studies.family import (
+    Family,
+    KeyData,
+    checked_family,
+    has_controller,
+    key_data,
+    warn_of_unused_key,
+)
 from ..studies.family_digest import family_digest, work_digest
-from ..studies.keys import KeyData, folded, key_data
 from ..studies.progress import progress_bar
 from ..summaries import numbers
 from .convergence import better_nearby, better_start, is_clearly_less
@@ -37,11 +43,11 @@ from .losses import checked_loss
 from .objective import Batch, Score, Scores, batch_score, loss_digest
 
 _VALIDATE_EVERY = 10
-# A validation may take this many calls of the program for a batch, to spare it one of its own.
+# Validation reuses the training batch's program if that takes at most this many calls.
 _MOST_CALLS = 32
-# What the programs are made for, so that another number of steps does not compile them again.
+# Programs are planned for this many steps, so that another number does not compile them again.
 _USUAL_STEPS = 150
-# Of another version's checkpoint. Three steps tell most optimizers apart.
+# This many steps of another version's checkpoint are repeated. Three tell most optimizers apart.
 _STEPS_REPEATED = 3
 # If this many training runs fail before any succeeds, the other steps are not worth waiting for.
 _HOPELESS = 256
@@ -74,7 +80,7 @@ class Tuning:
         design: The tuned design, if one was given.
     """
 
-    estimator: Estimator
+    estimator: Any  # of the class that was given
     losses: Float[np.ndarray, " steps"]
     failed: Int[np.ndarray, " steps"]
     validation_steps: Int[np.ndarray, " checks"]
@@ -95,7 +101,16 @@ class Tuning:
 
 
 class Progress(NamedTuple):
-    """After `done` steps. `checks` holds the failures and the loss of each validation."""
+    """The state of a tuning, as its checkpoint stores it.
+
+    Attributes:
+        done: How many steps have been taken.
+        shifts: The present knobs.
+        memory: The optimizer's state.
+        best: The knobs that have done best in validation.
+        steps: The number of failed runs and the loss, for each step.
+        checks: The same, for each validation.
+    """
 
     done: Int[np.ndarray, ""]
     shifts: Shifts
@@ -106,7 +121,7 @@ class Progress(NamedTuple):
 
 
 def tune(
-    estimator: Estimator,
+    estimator: AbstractEstimator,
     family: Family,
     *,
     key: PRNGKeyArray | int,
@@ -190,7 +205,7 @@ def tune(
         steps = 0
     update, memory = descent(optimizer, steps, start)
     program = family_digest(estimator, family, data, settings, slopes=True)
-    cache_key = cache_key_of(program)
+    cache_key = program.cache_key()
     closed_loop = estimator.model is not None and has_controller(family, data)
 
     def batch_of(name: str, runs: int) -> Batch:
@@ -203,14 +218,16 @@ def tune(
     scorer = _Scorer(estimator, data, training, held_out, shares and on_cpu())
     if max(batch, validation) > 1:
         warn_of_unused_key(family, cache_key)
-    marks = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
+    validation_steps = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
 
     def validated(state: Progress, result: Score) -> Progress:
-        index = np.searchsorted(marks, state.done)
+        """Record a validation, and keep the present knobs if they are the best so far."""
+        index = np.searchsorted(validation_steps, state.done)
         state.checks[index] = result.failed, result.loss
         return state._replace(best=state.shifts) if _best(state.checks) == index else state
 
     def advanced(state: Progress) -> Progress:
+        """Take one step of descent, and validate if that is due."""
         done = int(state.done) + 1
         result = scorer.training(state.shifts, done)
         state.steps[done - 1] = result.failed, result.loss
@@ -219,9 +236,10 @@ def tune(
         moved = update(state.shifts, state.memory, result.gradient, result.loss)
         shifts, kept = jax.device_get(moved)
         state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
-        return validated(state, scorer.validation(shifts)) if done in marks else state
+        return validated(state, scorer.validation(shifts)) if done in validation_steps else state
 
     def adopted(kept: Progress) -> Progress | None:
+        """The progress to go on from, of another version's, or None if its results differ."""
         again, count = jax.tree.map(np.array, fresh), min(int(kept.done), _STEPS_REPEATED)
         for _ in range(count):
             again = advanced(again)
@@ -232,7 +250,7 @@ def tune(
             return None
         return kept if kept.done > count else fresh
 
-    blank = np.full((steps, 2), np.nan), np.full((marks.size, 2), np.inf)
+    blank = np.full((steps, 2), np.nan), np.full((validation_steps.size, 2), np.inf)
     start, memory = jax.device_get((start, memory))
     first = scorer.validation(start)
     if first.failed == validation:
@@ -245,24 +263,23 @@ def tune(
     if checkpoint is not None:
         rule = traced_digest(update, start, memory, start, jnp.ones((), settings.dtype))
         aim = loss_digest(estimator, family, data, settings, objective)
-        scale = f"{first.loss:.4e}"  # no digest sees into a callback
-        work = work_digest(program, estimator, family, data, settings)
-        sizes = steps, batch, validation
-        identity = digest(work, str(rule), str(aim), memory, list(start), sizes, scale)
-    keeper = Checkpoint[Progress](checkpoint, identity)
-    state = keeper.resumed(fresh, adopted)
+        scale = f"{first.loss:.4e}"  # shows a changed callback, as no digest can
+        choices = str(rule), str(aim), memory, list(start), steps, batch, validation, scale
+        identity = work_digest(program, estimator, family, data, settings, choices)
+    saver = Checkpoint[Progress](checkpoint, identity)
+    state = saver.resumed(fresh, adopted)
     with progress_bar("tuning", steps, progress) as show:
         for done in range(int(state.done) + 1, steps + 1):
             state = advanced(state)
-            keeper.save(state, now=done == steps)
+            saver.save(state, now=done == steps)
             show(done)
     converged = steps > 0 and _converged(scorer, state)
-    tuning = _result(estimator, family, state, marks, converged or not start)
+    tuning = _result(estimator, family, state, validation_steps, converged or not start)
     if failed := int(tuning.failed.sum()):
         left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
-        scorer.findings[f"{left_out}{scorer.cause}"] = None
-    for finding in scorer.findings:
-        warn(finding)
+        scorer.warnings[f"{left_out}{scorer.cause}"] = None
+    for message in scorer.warnings:
+        warn(message)
     return tuning
 
 
@@ -273,16 +290,22 @@ class _Scorer:
     """
 
     def __init__(
-        self, estimator: Estimator, key: KeyData, training: Batch, held_out: Batch, shares: bool
+        self,
+        estimator: AbstractEstimator,
+        key: KeyData,
+        training: Batch,
+        held_out: Batch,
+        shares: bool,
     ) -> None:
         self._estimator, self._batches = estimator, {True: training, False: held_out}
         self._shared = training if shares else None
-        self._stream = folded(key, _STREAM)
-        self.findings: dict[str, None] = {}
+        self._stream = jax.random.fold_in(jax.random.wrap_key_data(key), np.uint32(_STREAM))
+        self.warnings: dict[str, None] = {}  # an ordered set
         self.loss, self.cause = training.loss, ""
 
     def _scored(self, shifts: Shifts, number: int, slope: bool, verify: bool = True) -> Score:
-        draws = folded(self._stream, number)
+        """Score batch `number`. With `verify`, runs whose step is in doubt are checked."""
+        draws = key_data(jax.random.fold_in(self._stream, number))
         batch = self._batches[slope]
         shared = self._shared if self._shared and self._shared.settings == batch.settings else None
         result = batch_score(self._estimator, shifts, draws, batch, slope, shared)
@@ -295,7 +318,10 @@ class _Scorer:
         return self._scored(shifts, 0, False, verify)
 
     def loss_against(self, failed: float, least: float) -> Callable[[Shifts], float]:
-        """The validation loss of other knobs, or infinity if more runs fail with them."""
+        """Return the validation loss as a function of the shifts, for a search to beat `least`.
+
+        The loss is infinite where more than `failed` runs fail.
+        """
 
         def loss_at(shifts: Shifts) -> float:
             result = self.validation(shifts, verify=False)
@@ -314,15 +340,16 @@ class _Scorer:
         result = self._scored(shifts, step, True)
         flat = not any(map(np.any, jax.tree.leaves(result.gradient)))
         if (result.each.kinked & result.each.usable).any():
-            self.findings[_KINKED] = None
+            self.warnings[_KINKED] = None
         elif step == 1 and flat and result.loss != 0 and result.each.usable.any():
-            self.findings[_FLAT] = None
+            self.warnings[_FLAT] = None
         if result.failed:
             self.cause = f": {_cause(result.each)}"
         return result
 
 
 def _cause(each: Scores) -> str:
+    """Say why runs of a batch were unusable."""
     if (each.suggested_dt > 0).any():
         return f"the step is too coarse for them; try dt={np.nanmin(each.suggested_dt):.3g}"
     if (failures := each.status[each.status != Status.OK]).size:
@@ -333,9 +360,10 @@ def _cause(each: Scores) -> str:
 
 
 def _converged(scorer: _Scorer, state: Progress) -> bool:
+    """Whether no knobs near the best are clearly better. If some are, note a warning."""
     failed, least = state.checks[_best(state.checks)]
     # A knob that never moved is held by the optimizer or has no effect, unless the loss is flat.
-    flat = _FLAT in scorer.findings
+    flat = _FLAT in scorer.warnings
     movable = [path for path, shift in state.shifts.items() if flat or np.any(shift != 0)]
     better = better_nearby(scorer.loss_against(failed, least), state.best, least, movable)
     if better is not None:
@@ -343,17 +371,23 @@ def _converged(scorer: _Scorer, state: Progress) -> bool:
             f"tuning has not converged: {better[0]} takes the loss from {least:.3g} to "
             f"{better[1]:.3g}. Tune again from the result, with more steps or from another start"
         )
-        scorer.findings[message] = None
+        scorer.warnings[message] = None
     return better is None
 
 
 def _best(checks: Float[np.ndarray, "checks 2"]) -> int:
+    """The index of the validation with the fewest failures, and then the least loss."""
     return int(np.lexsort((checks[:, 1], checks[:, 0]))[0])
 
 
 def _result(
-    estimator: Estimator, family: Family, state: Progress, marks: np.ndarray, converged: bool
+    estimator: AbstractEstimator,
+    family: Family,
+    state: Progress,
+    validation_steps: np.ndarray,
+    converged: bool,
 ) -> Tuning:
+    """Make the `Tuning` from the final state."""
     changed = {path: shift for path, shift in state.best.items() if np.any(shift != 0)}
     tuned, designed = shifted(estimator, family, changed)
     knobs = {
@@ -362,7 +396,7 @@ def _result(
         if old.path in changed
     }
     failed, losses = state.steps.T
-    best_step = int(marks[_best(state.checks)])
-    checks = marks, state.checks[:, 1]
+    best_step = int(validation_steps[_best(state.checks)])
+    checks = validation_steps, state.checks[:, 1]
     design = designed.design if isinstance(designed, Designed) else None
     return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged, design)
