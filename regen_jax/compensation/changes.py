@@ -1,8 +1,9 @@
 """Following a change of θ behind the filter, where the residuals are not white.
 
-The sums are kept several times over, with ever shorter memories. The longest that agrees with all
-the shorter ones is reported, as in Lepski's method. A sudden change shows sooner in the residual.
-All times here are in time constants of the filter.
+The sums are kept several times over, with ever shorter exponential memories. A long memory has a
+small variance, but lags behind a moving θ. The longest whose estimate agrees with those of all the
+shorter ones is reported, as in Lepski's method. A sudden change shows sooner in the residual. All
+times here are in time constants of the filter.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from .errors import Reading
 
 _RATIO = 4.0
 MEMORIES = np.array([np.inf, *_RATIO ** np.arange(4, 0, -1)])
-UNREST = 64.0
+MOVING_FOR = 64.0
 """For how long after a change θ counts as moving."""
 
 _BETWEEN_REVIEWS, _FEWEST_SAMPLES = 0.5, 30
@@ -33,7 +34,7 @@ _CALM, _CLIPPED = 30.0, 9.0
 _EXACT = 3e-3
 
 
-class Review(NamedTuple):
+class MemoryChoice(NamedTuple):
     """The latest comparison of the memories.
 
     Attributes:
@@ -52,20 +53,20 @@ class Review(NamedTuple):
     wait: Scalar
 
     @classmethod
-    def empty(cls, like: Rows) -> "Review":
+    def empty(cls, like: Rows) -> "MemoryChoice":
         zeros = jnp.zeros_like(like.regressor[0])
         return cls(zeros[0], zeros, zeros, zeros - 1, zeros[0], zeros[0])
 
-    def later(self, step: Scalar) -> "Review":
+    def later(self, step: Scalar) -> "MemoryChoice":
         return self._replace(unrest=jnp.maximum(self.unrest - step, 0), wait=self.wait - step)
 
-    def of(self, readings: Reading) -> "Review":
-        """The next one, from the reading of each memory."""
+    def of(self, readings: Reading) -> "MemoryChoice":
+        """Compare the memories again, from the reading of each."""
         each, theta = readings.estimate, readings.estimate.theta
         # A drift passes for a disturbance, and would hide behind the errors that this widens.
-        strict = witnesses(readings, readings.calm)
+        strict = as_evidence(readings, readings.undisturbed)
         chosen = jnp.argmin(disagree(strict, _UNLIKELY))
-        unrest = jnp.where(chosen > 0, UNREST, self.unrest)
+        unrest = jnp.where(chosen > 0, MOVING_FOR, self.unrest)
         # On a ramp the lag goes with the memory, so the next longer one shows it. A curve has more.
         longer = 2 * (theta[jnp.maximum(chosen - 1, 0)] - theta[chosen]) / (_RATIO - 1)
         threshold = jnp.where(unrest > 0, _WHILE_MOVING, _DOUBTFUL).astype(theta.dtype)
@@ -74,14 +75,14 @@ class Review(NamedTuple):
         lag = jnp.maximum(lag, jnp.where(unrest > 0, _LAG_KEPT * self.lag, 0))
         stderr = jnp.where(jnp.asarray(each.identified), jnp.asarray(each.stderr), -1)
         wait = jnp.full_like(unrest, _BETWEEN_REVIEWS)
-        return Review(chosen.astype(theta.dtype), lag, theta[0], stderr[0], unrest, wait)
+        return MemoryChoice(chosen.astype(theta.dtype), lag, theta[0], stderr[0], unrest, wait)
 
 
-def witnesses(readings: Reading, stderr: Any) -> Estimate:
-    """The memories' estimates, as evidence against each other.
+def as_evidence(readings: Reading, stderr: Any) -> Estimate:
+    """The memories' estimates, with errors that are safe to test them by again and again.
 
-    They are tested all the time, so none may count on having seen less noise than the longest, on
-    few samples, or on knowing only some of the parameters.
+    None may assume less noise than the longest has seen. One with few samples, or with any
+    parameter unidentified, is left out.
     """
     theta, _, identified = readings.estimate
     sound = jnp.asarray(identified).all(axis=1) & (readings.samples > _FEWEST_SAMPLES)
@@ -104,12 +105,12 @@ def _excess(each: Estimate, threshold: Scalar | float) -> Float[Array, "longer s
     return jnp.where(shorter & known & (square > allowed), square, 0)
 
 
-class Alarm(NamedTuple):
-    """A watch on each equation's residual, smoothed by the filter once more.
+class JumpDetector(NamedTuple):
+    """Detects a leap in each equation's residual, after smoothing it by the filter once more.
 
     Attributes:
-        power: the mean square of that.
-        peak: the recent peak of the residual itself, whose wake an outlier leaves in it.
+        power: the mean square of the smoothed residual.
+        peak: the recent peak of the raw residual, which bounds what one outlier can add.
         age: how long the mean has run.
     """
 
@@ -118,7 +119,7 @@ class Alarm(NamedTuple):
     age: Scalar
 
     @classmethod
-    def empty(cls, like: Rows) -> "Alarm":
+    def empty(cls, like: Rows) -> "JumpDetector":
         zeros = jnp.zeros_like(like.output)
         return cls(zeros, zeros, zeros[0])
 
@@ -126,11 +127,11 @@ class Alarm(NamedTuple):
         self,
         smooth: Float[Array, "m q+1"],
         now: Float[Array, "m q+1"],
-        review: Review,
+        review: MemoryChoice,
         step: Scalar,
         order: int,
         threshold: Scalar,
-    ) -> tuple["Alarm", Bool[Array, ""]]:
+    ) -> tuple["JumpDetector", Bool[Array, ""]]:
         """Take in [ψᵀ | w], smoothed and as it is, and say whether θ has jumped."""
         weights = jnp.append(review.theta, -1)
         residual, raw = (jnp.abs((x * weights).sum(axis=1)) for x in (smooth, now))
@@ -144,4 +145,4 @@ class Alarm(NamedTuple):
         age = jnp.minimum(self.age + step, _CALM)
         share = jnp.minimum(step / jnp.maximum(age, jnp.finfo(age.dtype).tiny), 1)
         power = self.power + share * (jnp.minimum(residual**2, most) - self.power)
-        return Alarm(jnp.where(known, power, 0), peak, jnp.where(known, age, 0)), jumped
+        return JumpDetector(jnp.where(known, power, 0), peak, jnp.where(known, age, 0)), jumped

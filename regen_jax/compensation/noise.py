@@ -1,4 +1,10 @@
-"""What the noise in the filter's columns is like, up to its overall size."""
+"""The covariance C of the noise in the columns [ψᵀ | w], per unit variance of output noise.
+
+`NoiseStatistics` is the state. On samples it carries the covariance P of the filter's states along
+by P ← APAᵀ + BBᵀ, with the A and B of each actual step. In continuous time the covariance comes
+from a formula, or from the filter's response to a pulse. Third differences of the samples, which
+remove a smooth signal, give the ratios of the signals' noise levels. `NoiseModel` is the result.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,42 +14,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numerics import (
-    Scalar,
-    all_finite,
-    divide,
-    matrix_product,
-    root,
-    select,
-    zeros_like,
-)
-from ..equations.algebra import TIME, Symbol, evaluator
+from ..core import numerics
+from ..core.numerics import MAX_COUNT, Scalar, divide, matrix_product, root, select, zeros_like
+from ..equations.algebra import Symbol, evaluator, sum_of
 from ..models import lags
-from ..models.filters import Filters, Sample
-from ..models.filters import State as FilterState
+from ..models.filters import Filters, FilterState, Sample
 from ..models.lags import Lags
 from ..models.samples import Move, Sampler
-from .paths import FREQUENCIES, Paths, partial_fractions, spectra
+from .transfer import FREQUENCIES, partial_fractions, spectra, transfer_of
 
 Covariance = Float[Array, "n+1 n+1"]
-"""Of the filters Dⱼ, for noise whose samples have a variance of 1."""
+"""The covariance of the outputs of the filters Dⱼ, for noise whose samples have a variance of 1."""
 Spectrum = Float[Array, "m n+1 n+1"]
-"""For each equation, the share of each DⱼDₖ* in a spectrum."""
+"""For each equation, the coefficient of each DⱼDₖ* in a spectrum."""
 Weights = Float[Array, "*#m q+1"]
 
 # The step in units of 1/λ, until a sample has shown it.
 _SHORT_STEP = 1e-3
 # The share of its size below which a response has ended, and two times are the same.
 _DIED_AWAY = 1e-3
-# A mean is over at most this many samples, which float32 can still count.
-_MOST_SAMPLES = 1e6
 
 
-class Colour(NamedTuple):
-    """The noise in the columns.
+class NoiseModel(NamedTuple):
+    """The second moments of the noise in the columns, as far as the data have shown them.
 
     Attributes:
-        shares: those of `Paths`, as multiples of the filters Dⱼ; `signals` likewise.
+        coefficients: those of `Transfer`, as multiples of the filters Dⱼ; `signals` likewise.
         sources: the covariance of the sources, in units of the noise's variance.
         inputs: the most variance that each input's own noise can have.
         feedback: each input's covariance with each output's noise, over the noise's variance.
@@ -55,7 +51,7 @@ class Colour(NamedTuple):
         corners: the share of steps at whose start a held input jumps.
     """
 
-    shares: Float[Array, "sources m q+1 n+1"]
+    coefficients: Float[Array, "sources m q+1 n+1"]
     signals: Float[Array, "signals m q+1 n+1"]
     sources: Float[Array, "sources sources"]
     inputs: Float[Array, " signals"]
@@ -68,48 +64,50 @@ class Colour(NamedTuple):
     jitter: Scalar
     corners: Scalar
 
-    def less(self, absorbed: Float[Array, " n+1"], length: Scalar) -> "Colour":
-        """Without the noise that was taken for initial conditions, as `Sums.absorbed` has it."""
+    def less(self, absorbed: Float[Array, " n+1"], length: Scalar) -> "NoiseModel":
+        """Take out the noise that the fit of the initial conditions has absorbed."""
         lost = _covariance(absorbed) - absorbed[0] * self.filters
         left = length / self.hold - absorbed[0]
         return self._replace(filters=self.filters - lost / jnp.maximum(left, 1))
 
     def gram(self) -> Float[Array, "q+1 q+1"]:
-        """What noise adds to [ψᵀ | w]ᵀ[ψᵀ | w] in one sample, on average."""
-        shares = jnp.moveaxis(self.shares, 2, 0)
-        mixed = (self.sources[:, :, None, None] * shares[:, None]).sum(axis=2)
-        left, right = (x.reshape(len(x), -1) for x in (matrix_product(shares, self.filters), mixed))
+        """C: what the noise adds to the Gram matrix of [ψᵀ | w] in one sample, on average."""
+        coefficients = jnp.moveaxis(self.coefficients, 2, 0)
+        mixed = (self.sources[:, :, None, None] * coefficients[:, None]).sum(axis=2)
+        left, right = (
+            x.reshape(len(x), -1) for x in (matrix_product(coefficients, self.filters), mixed)
+        )
         return matrix_product(left, right.T)
 
     def spectrum(self, left: Weights, right: Weights) -> Spectrum:
         """The cross spectrum of the noise in two mixes of [ψᵀ | w]."""
-        one, other = ((self.shares * x[..., None]).sum(axis=2) for x in (left, right))
+        one, other = ((self.coefficients * x[..., None]).sum(axis=2) for x in (left, right))
         mixed = (self.sources[:, :, None, None] * other).sum(axis=1)
         return (one[..., :, None] * mixed[..., None, :]).sum(axis=0)
 
 
 class Means(NamedTuple):
-    """Means over the samples. What an equation or a driver does not need is None.
+    """Quantities that are averaged over the samples. The last four are None in continuous time.
 
     Attributes:
-        lags: of the covariance of a sample's noise and what it leaves in the filter's lags.
-        gains: of the products of the sources' gains, where a term is not linear.
-        bends: of the squares of those terms, and of their second derivatives.
-        roughness: of the products of the signals' third differences.
-        restlessness: of the lesser of two squared changes, to which a lone jump adds nothing.
+        roughness: the products of the signals' third differences.
+        restlessness: the lesser of two squared changes, to which a lone jump adds nothing.
+        gains: the products of the slopes f' of the noisy terms f, or None if all are linear.
+        bends: the squares of f and of f'', or None likewise.
+        lags: the joint covariance of a sample's noise and the filter's states.
     """
 
-    step: Scalar | None
-    lags: Float[Array, "lags+1 lags+1"] | None
-    jitter: Scalar | None
-    corners: Scalar | None
-    gains: Float[Array, "sources sources"] | None
-    bends: Float[Array, "2 sources"] | None
     roughness: Float[Array, "signals signals"]
     restlessness: Float[Array, " signals"]
+    gains: Float[Array, "sources sources"] | None
+    bends: Float[Array, "2 sources"] | None
+    step: Scalar | None = None
+    lags: Float[Array, "lags+1 lags+1"] | None = None
+    jitter: Scalar | None = None
+    corners: Scalar | None = None
 
 
-class Probe(NamedTuple):
+class PulseResponse(NamedTuple):
     """The filter's response to a pulse that lasts as long as the first value of the noise.
 
     It is integrated with the data, so its products have the error that the solver gives theirs.
@@ -119,92 +117,88 @@ class Probe(NamedTuple):
     products: Covariance
     width: Scalar
 
-    def slopes(self, pulse: Scalar, rate: Scalar) -> "Probe":
-        given, orders = pulse[None], range(len(self.lags) + 1)
-        outputs = jnp.stack([lags.derivative(self.lags, given, 1, j) for j in orders])
-        return Probe(lags.slopes(self.lags, given, rate), outputs * outputs.T, pulse)
+    def slopes(self, pulse: Scalar, rate: Scalar) -> "PulseResponse":
+        given = pulse[None]
+        outputs = jnp.stack(lags.derivatives(self.lags, given, 1))
+        return PulseResponse(lags.slopes(self.lags, given, rate), outputs * outputs.T, pulse)
 
     def covariance(self, otherwise: Covariance, hold: Scalar) -> Covariance:
-        """That of the pulse, once it has died away, if it was as long as the other values are."""
+        """The covariance from the pulse, once that has died away and if it lasted for `hold`."""
         over = jnp.abs(self.lags).max() < _DIED_AWAY * root(divide(self.products[0, 0], hold))
         usual = jnp.abs(self.width - hold) < _DIED_AWAY * hold
         return jnp.where(over & usual, divide(self.products, self.width), otherwise)
 
 
-class Noise(NamedTuple):
-    """What has been learnt of the noise.
+class NoiseStatistics(NamedTuple):
+    """The running statistics from which the `NoiseModel` is made.
 
     Attributes:
         time: how long continuous time has run. It is None on samples.
         past: the last three samples in continuous time.
         probe: in continuous time, unless a fast filter has made the noise smooth.
-        states: on samples, the covariance of the filter's lags with the last three, and their own.
+        states: on samples, the covariance of the filter's states with the last three and itself.
     """
 
     samples: Scalar
     means: Means
-    time: Scalar | None
-    past: Float[Array, "3 signals"] | None
-    states: Float[Array, "lags 3+lags"] | None
-    probe: Probe | None
+    time: Scalar | None = None
+    past: Float[Array, "3 signals"] | None = None
+    probe: PulseResponse | None = None
+    states: Float[Array, "lags 3+lags"] | None = None
 
     @classmethod
-    def empty(cls, filters: Filters, paths: Paths, sample: Sample, sampled: bool) -> "Noise":
-        def zeros(*shape: int, needed: bool = sampled) -> Array | None:
-            return jnp.zeros(shape, sample.dtype) if needed else None
+    def empty(cls, sampler: Sampler, sample: Sample, sampled: bool) -> "NoiseStatistics":
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros(shape, sample.dtype)
 
-        states, sources = filters.fast_length + filters.form.order, len(paths.sources)
-        means = Means(
-            *(zeros(), zeros(states + 1, states + 1), zeros(), zeros()),
-            zeros(sources, sources, needed=not paths.linear),
-            zeros(2, sources, needed=not paths.linear),
-            jnp.zeros((sample.size,) * 2, sample.dtype),
-            jnp.zeros_like(sample),
-        )
-        past = zeros(3, sample.size, needed=not sampled)
-        zero = jnp.zeros((), sample.dtype)
-        probe = None
-        if not (sampled or filters.fast_length):
-            probe = Probe(*(jnp.zeros(x, zero.dtype) for x in ((states, 1), (states + 1,) * 2, ())))
-        return cls(zero, means, zeros(needed=not sampled), past, zeros(states, 3 + states), probe)
+        filters, transfer, size = sampler.filters, transfer_of(sampler), sample.size
+        n, count = filters.fast_length + filters.form.order, len(transfer.sources)
+        gains = (None, None) if transfer.linear else (zeros(count, count), zeros(2, count))
+        means, zero = Means(zeros(size, size), zeros(size), *gains), zeros()
+        if sampled:
+            means = means._replace(step=zero, lags=zeros(n + 1, n + 1), jitter=zero, corners=zero)
+            return cls(zero, means, states=zeros(n, 3 + n))
+        probe = PulseResponse(zeros(n, 1), zeros(n + 1, n + 1), zero)
+        probe = None if filters.fast_length else probe
+        return cls(zero, means, zero, zeros(3, size), probe)
 
-    def slopes(self, rate: Scalar) -> "Noise":
-        """In continuous time."""
+    def slopes(self, rate: Scalar) -> "NoiseStatistics":
+        """The time derivative. The pulse is on until the first value of the noise has ended."""
         probe = self.probe and self.probe.slopes((self.samples == 0).astype(rate.dtype), rate)
         return zeros_like(self)._replace(time=jnp.ones_like(rate), probe=probe)
 
-    def after_move(self, sampler: Sampler, paths: Paths, move: Move, own: FilterState) -> "Noise":
-        """With a sample that was no gap. `own` is the state of the filters after it."""
+    def after_move(self, sampler: Sampler, move: Move, own: FilterState) -> "NoiseStatistics":
+        """Take in a sample that was no gap. `own` is the state of the filters after it."""
         assert self.states is not None
         before = self.states
         if not sampler.from_rest:  # the noise may as well have been there for ever
             before = jnp.where(self.samples > 0, before, _steady(sampler.filters, move.h))
         states, whole = _propagated(sampler, move, before)
         new = Means(
-            move.usual,
-            whole,
-            divide(move.h - move.usual, move.usual) ** 2,
-            sampler.has_corner(move)[0].astype(move.h.dtype),
-            *_gains(sampler.filters, paths, move.t, move.recent[0], own),
             *_roughness(move.recent, _third_difference(jnp.append(move.h, move.steps))),
+            *_gains(sampler, move.t, move.recent[0], own),
+            step=move.usual,
+            lags=whole,
+            jitter=divide(move.h - move.usual, move.usual) ** 2,
+            corners=sampler.has_corner(move)[0].astype(move.h.dtype),
         )
         return self._with(new)._replace(states=states)
 
     def after_value(
-        self, filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
-    ) -> "Noise":
-        """With a new value of the noise, in continuous time."""
+        self, sampler: Sampler, t: Scalar, sample: Sample, own: FilterState
+    ) -> "NoiseStatistics":
+        """Take in a new value of the noise, in continuous time."""
         assert self.past is not None
         recent = jnp.concatenate([sample[None], self.past])
         weights = np.array([1, -3, 3, -1], t.dtype) / 20**0.5
         roughness = _roughness(jnp.where(self.samples > 2, recent, 0), weights)
-        new = Means(None, None, None, None, *_gains(filters, paths, t, sample, own), *roughness)
+        new = Means(*roughness, *_gains(sampler, t, sample, own))
         return self._with(new)._replace(past=recent[:-1])
 
-    def colour(self, filters: Filters, paths: Paths) -> Colour:
-        means, rate, noisy = self.means, filters.rate, paths.noisy
-        belongs, own = paths.belongs.astype(rate.dtype), np.eye(noisy.size, dtype=rate.dtype)
-        levels = (means.roughness * own).sum(axis=1)
+    def model(self, sampler: Sampler) -> NoiseModel:
+        filters, transfer = sampler.filters, transfer_of(sampler)
+        means, rate, noisy = self.means, filters.rate, transfer.noisy
+        belongs, levels = transfer.belongs.astype(rate.dtype), numerics.diagonal_of(means.roughness)
         loudest, sources = (levels * noisy).max(), jnp.asarray(belongs @ belongs.T)
         if noisy.sum() > 1:
             sources *= (belongs * jnp.where(loudest > 0, divide(levels, loudest), 1)).sum(axis=1)
@@ -225,9 +219,9 @@ class Noise(NamedTuple):
             step, covariance = rate * hold, _of_held_noise(filters, rate * hold)
             if self.probe is not None:
                 covariance = self.probe.covariance(covariance, hold)
-        return Colour(
-            shares=powers * paths.shares.astype(rate.dtype),
-            signals=powers * paths.signals.astype(rate.dtype),
+        return NoiseModel(
+            coefficients=powers * transfer.coefficients.astype(rate.dtype),
+            signals=powers * transfer.signals.astype(rate.dtype),
             sources=sources,
             inputs=jnp.clip(unexplained, 0, means.restlessness) * ~noisy,
             feedback=None if noisy.all() else divide(answers, loudest),
@@ -240,15 +234,15 @@ class Noise(NamedTuple):
             corners=zero if means.corners is None else means.corners,
         )
 
-    def _with(self, new: Means) -> "Noise":
+    def _with(self, new: Means) -> "NoiseStatistics":
         samples = self.samples + 1
-        share = 1 / jnp.minimum(samples, _MOST_SAMPLES)
+        share = 1 / jnp.minimum(samples, MAX_COUNT)
         means = jax.tree.map(lambda old, x: old + share * (x - old), self.means, new)
         return self._replace(samples=samples, means=means)
 
 
 def _steady(filters: Filters, h: Scalar) -> Array:
-    """About where `Noise.states` settles, for steps of this length."""
+    """The approximate steady value of `NoiseStatistics.states`, for steps of this length."""
     n, fast = filters.form.order, filters.fast_length
     slow = [[math.comb(j + k, j) / 2 ** (j + k + 1) for k in range(n)] for j in range(n)]
     states = np.pad(np.array(slow, h.dtype), ((fast, 0), (3 + fast, 0)))
@@ -256,10 +250,7 @@ def _steady(filters: Filters, h: Scalar) -> Array:
 
 
 def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Array]:
-    """`Noise.states` a sample later, and the covariance of that sample and the lags.
-
-    They are those of the very steps that the data take, so an uneven clock needs no other care.
-    """
+    """`NoiseStatistics.states` a sample later, and the joint covariance for `Means.lags`."""
     filters, basis = sampler.filters, np.eye(4 + len(states), dtype=states.dtype)
     recent, fast, slow = map(jnp.asarray, np.split(basis, [4, 4 + filters.fast_length]))
     fast, slow = sampler.impulses(move, fast if filters.fast_length else None, slow, recent)
@@ -275,17 +266,16 @@ def _propagated(sampler: Sampler, move: Move, states: Array) -> tuple[Array, Arr
 
 
 def _of_filters(filters: Filters, whole: Array) -> Covariance:
-    """From the covariance of a sample and the lags."""
+    """The covariance of the filters Dⱼ, from that of a sample and the filter's states."""
     basis = jnp.eye(len(whole), dtype=whole.dtype)
     given, fast, slow = basis[0], *jnp.split(basis[1:], [filters.fast_length])
     given = filters.delayed(fast, given)[0] if filters.fast_length else given
-    one = jnp.ones((), whole.dtype)
-    mixes = jnp.stack([lags.derivative(slow, given, one, j) for j in range(len(slow) + 1)])
+    mixes = jnp.stack(lags.derivatives(slow, given, 1))
     return matrix_product(matrix_product(mixes, whole), mixes.T)
 
 
 def _of_held_noise(filters: Filters, step: Scalar) -> Covariance:
-    """In continuous time, for noise whose values each hold for step/λ."""
+    """The covariance of the filters Dⱼ in continuous time, for noise that holds for step/λ."""
     n, length = filters.form.order, filters.fast_length
     if length:
         frequencies = FREQUENCIES.astype(step.dtype)
@@ -303,37 +293,37 @@ def _of_held_noise(filters: Filters, step: Scalar) -> Covariance:
 
 
 def _covariance(lagged: Float[Array, " n+1"]) -> Covariance:
-    """From the means of v·Lᵇv, for noise v."""
+    """The covariance of the filters Dⱼ, from the means of v·Lᵇv for their input v."""
     table = partial_fractions(lagged.size - 1).astype(lagged.dtype)
     return ((table + table.swapaxes(0, 1)) * lagged).sum(axis=2)
 
 
 def _gains(
-    filters: Filters, paths: Paths, t: Scalar, sample: Sample, own: FilterState
+    sampler: Sampler, t: Scalar, sample: Sample, own: FilterState
 ) -> tuple[Array | None, Array | None]:
-    """For `Means.gains` and `Means.bends`."""
-    if paths.linear:
+    """This sample's `Means.gains` and `Means.bends`, by differentiating each noisy term."""
+    filters, transfer = sampler.filters, transfer_of(sampler)
+    if transfer.linear:
         return None, None
-    form = filters.form
-    measured = {Symbol(n): x for n, x in zip((*form.signals, TIME), (*sample, t), strict=True)}
+    form, measured = filters.form, filters.form.values(t, sample)
     estimated = {} if own.fast is None else filters.estimates(own.fast, filters.entering(t, sample))
 
     def derivatives(channel: int, symbol: Symbol) -> list[Scalar]:
         values = jax.lax.stop_gradient(measured if channel < form.plain else estimated)
 
         def term(x: Scalar) -> Scalar:
-            return evaluator(values | {symbol: x})(((form.channels[channel], 1.0),))
+            return evaluator(values | {symbol: x})(sum_of(form.channels[channel]))
 
         slope, x = jax.jacfwd(term), values[symbol]
         return [term(x), slope(x), jax.jacfwd(slope)(x) * (symbol.order == 0)]
 
-    values, gains, bends = jnp.array([derivatives(*source) for source in paths.sources]).T
+    values, gains, bends = jnp.array([derivatives(*source) for source in transfer.sources]).T
     found = gains[:, None] * gains, jnp.stack([values, bends]) ** 2
-    return select(all_finite(found), found, zeros_like(found))
+    return select(numerics.all_finite(found), found, zeros_like(found))
 
 
 def _third_difference(steps: Float[Array, " 3"]) -> Float[Array, " 4"]:
-    """Its weights on four samples with these steps between them, or zeros if one is 0."""
+    """The unit weights of a third difference with these time steps, or zeros if one is 0."""
     h, a, b = divide(steps, steps.max())
     spans = h * (h + a) * (h + a + b), -h * a * (a + b), (h + a) * a * b, -(h + a + b) * (a + b) * b
     weights = divide(jnp.ones_like(h), jnp.stack(spans)) * (steps > 0).all()
@@ -341,7 +331,7 @@ def _third_difference(steps: Float[Array, " 3"]) -> Float[Array, " 4"]:
 
 
 def _roughness(recent: Float[Array, "4 signals"], weights: Any) -> tuple[Array, Array]:
-    """For `Means.roughness` and `Means.restlessness`. Noise gives both its variance, on average."""
+    """This sample's `Means.roughness` and `restlessness`. Both estimate the noise's variance."""
     recent = jax.lax.stop_gradient(recent)
     differences = ((recent[1:] - recent[0]) * weights[1:, None]).sum(axis=0)
     lesser = jnp.minimum((recent[0] - recent[1]) ** 2, (recent[2] - recent[3]) ** 2)

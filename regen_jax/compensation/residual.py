@@ -1,18 +1,21 @@
-"""The residual e = w − ψᵀθ̂ as filtered white noise, and the variance of sums that weigh it."""
+"""The residual e = w − ψᵀθ̂ as filtered white noise, and the variance of weighted sums Σae.
+
+The weight a is a linear combination of the columns z, a *mix*. The variance is Σₖₗ aₖR(k − l)aₗ,
+where R is e's autocorrelation. Partial fractions turn that into the lagged sums of `sums`.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, divide, root
-from .noise import Colour, Spectrum
-from .paths import FREQUENCIES, partial_fractions, spectra
+from ..core.numerics import Scalar, diagonal_of, divide, root
+from .noise import NoiseModel, Spectrum
 from .sums import Sums
+from .transfer import FREQUENCIES, partial_fractions, spectra
 
 Mix = Float[Array, "m width"]
-"""Weights on each equation's columns z, and the signal that they make."""
+"""Weights on each equation's columns z, which stand for the signal that they add up to."""
 PerEquation = Float[Array, " m"]
 
 # Slow residuals are a disturbance once they pass what noise gives by this many standard deviations.
@@ -20,20 +23,21 @@ _DISTURBED = 4.0
 # Noise counts as correlated once it seems to last for this many rows.
 _SMOOTH = 1.5
 # The share of a cancellation between two sums that is not counted on.
-_UNCANCELLED = 0.05
+_NOT_CANCELLED = 0.05
 
 
 class Residual(NamedTuple):
     """The residual of one estimate.
 
     Attributes:
-        mixes: `Sums.without_modes`.
+        colour: the model of the noise in the columns.
+        mixes: the columns with the unknown initial conditions regressed out.
         weights: (θ̂, −1).
         noise: σ², the variance of the noise on a measurement.
     """
 
     sums: Sums
-    colour: Colour
+    colour: NoiseModel
     mixes: Float[Array, "m later width"]
     weights: Float[Array, " q+1"]
     noise: Scalar
@@ -44,7 +48,7 @@ class Residual(NamedTuple):
 
     @property
     def spectrum(self) -> Spectrum:
-        """For σ² = 1."""
+        """The spectrum of the noise in e, for σ² = 1."""
         return self.colour.spectrum(self.weights, self.weights)
 
     def mix_of(self, weights: Float[Array, "*#m q+1"]) -> Mix:
@@ -58,27 +62,28 @@ class Residual(NamedTuple):
     def variance(self, mix: Mix, disturbance: Spectrum) -> Float[Array, "2 m"]:
         """The variance of Σae for a mix a: from the noise, and from this disturbance."""
         colour, spectrum = self.colour, self.spectrum
-        # The noise in a meets that in e. For a derivative and the next, their sum all but cancels.
+        # a has noise too, which adds a cross term. That can all but cancel the main one.
         cross = colour.spectrum(self.weights, mix[:, -self.weights.size :])
         shared = self._product(mix, cross, self.mix)
         noise = jnp.maximum(self._product(mix, spectrum, mix) + shared, 0)
-        noise += _UNCANCELLED * jnp.abs(shared)
+        noise += _NOT_CANCELLED * jnp.abs(shared)
         noise += self._white() * self.energy(mix, mix)
         noise += jnp.abs(spectrum).sum(axis=(1, 2)) * self._rounding(mix)
         return jnp.stack([self.noise * noise, jnp.maximum(self._product(mix, disturbance, mix), 0)])
 
     def of_signals(self) -> Float[Array, "signals m n+1"]:
-        """The shares of the filters Dⱼ through which each signal's own noise would reach it."""
+        """The coefficients of the filters Dⱼ through which each signal's noise would reach e."""
         return (self.colour.signals * self.weights[:, None]).sum(axis=2)
 
     def scatter_of_power(self, order: int) -> Scalar:
-        """The relative scatter of the power of noise that has passed this many lags."""
+        """The relative deviation of the measured power of noise that has passed `order` lags."""
         time_constants = self.sums.length * self.colour.step / self.colour.hold
         return root(divide(jnp.full_like(time_constants, 2 * order), time_constants))
 
     def disturbance(self) -> tuple[Spectrum, Float[Array, " signals"]]:
-        """What it holds beside the outputs' noise; and the variance of each input's noise.
+        """The spectrum of what e holds beside the outputs' noise, and each input's noise variance.
 
+        The power of e at low frequencies is compared with what that noise would give.
         A rough input may be noisy, or may truly have acted so. It is taken to be noisy unless the
         residual is too quiet for that. What is clearly left over is a white disturbance.
         """
@@ -104,7 +109,7 @@ class Residual(NamedTuple):
         return left[:, None, None] * first + jnp.where(noisy, of_inputs, 0), noisy * levels
 
     def smoothness(self) -> Scalar:
-        """How much louder than white noise its own is at low frequencies.
+        """How many times stronger the noise is at low frequencies than white noise would be.
 
         Noise that is correlated over k rows has third differences with about 1/k of its variance.
         """
@@ -118,17 +123,17 @@ class Residual(NamedTuple):
         states, products = self.sums.columns
         table = partial_fractions(len(states)).astype(left.dtype)
 
-        def half(one: Mix, shares: Spectrum, other: Mix) -> PerEquation:
+        def half(one: Mix, coefficients: Spectrum, other: Mix) -> PerEquation:
             lagged = ((products * other[:, None]).sum(axis=3) * one).sum(axis=2)
-            return ((shares[..., None] * table).sum(axis=(1, 2)).T * lagged).sum(axis=0)
+            return ((coefficients[..., None] * table).sum(axis=(1, 2)).T * lagged).sum(axis=0)
 
         return half(left, spectrum, right) + half(right, spectrum.mT, left)
 
     def _white(self) -> PerEquation:
-        """On an uneven clock, this much of each sample's noise is not cancelled by its own wake."""
+        """The white part that an uneven clock adds to e, as differences no longer quite cancel."""
         return self.spectrum[:, -1, -1] * self.colour.jitter
 
     def _rounding(self, mix: Mix) -> PerEquation:
-        """What a product of this mix with itself may have lost, as its columns cancel."""
-        energies = (self.sums.columns.products[0] * np.eye(mix.shape[1], dtype=mix.dtype)).sum(2)
+        """The rounding error of this mix's energy, which is large where its columns cancel."""
+        energies = diagonal_of(self.sums.columns.products[0])
         return jnp.finfo(mix.dtype).eps * (jnp.abs(mix) * root(energies)).sum(axis=1) ** 2

@@ -5,13 +5,14 @@ makes M − σ²C singular, and (θ̂, −1) is its null vector. No column is si
 matter which term of the equation has no parameter.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, divide, matrix_product, root
+from ..core.numerics import Scalar, divide, matrix_product, reciprocal, root
 from ..information import Gram, Triangle
 from ..information.givens import Pivot
 
@@ -28,7 +29,11 @@ class Compensated(NamedTuple):
 
 
 def compensated(plain: Triangle, noise_gram: Float[Array, "q+1 q+1"]) -> Compensated:
-    """Works where M is diagonal, so that nearly dependent columns lose no further digits."""
+    """Find σ², and factor M − σ²C. `plain` is the factor UᵀDU of M, and `noise_gram` is C.
+
+    1/σ² is the largest eigenvalue of M⁻¹C. The work is done on U⁻ᵀMU⁻¹, which is diagonal, so that
+    nearly dependent columns lose no further digits.
+    """
     upper, inverse, diagonal = plain.unit_factors()
     noise = matrix_product(matrix_product(inverse.T, noise_gram), inverse)
     scale = jnp.append(root(divide(plain.misfit, diagonal)), 1)
@@ -40,15 +45,13 @@ def compensated(plain: Triangle, noise_gram: Float[Array, "q+1 q+1"]) -> Compens
     inner = Gram(matrix, -lost[:, -1], plain.misfit, plain.count).factored()
     slopes = matrix_product(inner.unit_factors()[0][:-1], upper)
     pivots = tuple(Pivot(own.energy, slopes[i, i + 1 :]) for i, own in enumerate(inner.pivots))
-    return Compensated(
-        Triangle(pivots, plain.energy, plain.misfit, plain.count, plain.sampled), size
-    )
+    return Compensated(dataclasses.replace(plain, pivots=pivots), size)
 
 
 def _largest_eigenvalue(matrix: Float[Array, "p p"]) -> Scalar:
-    """Of a symmetric matrix with none below 0."""
+    """The largest eigenvalue of a positive semidefinite matrix, by repeated squaring."""
     trace = (matrix * np.eye(len(matrix), dtype=matrix.dtype)).sum()
-    power = matrix * divide(jnp.ones_like(trace), trace)
+    power = matrix * reciprocal(trace)
     traces = []
     for _ in range(_SQUARINGS):
         traces.append(jnp.maximum((power**2).sum(), 1 / len(matrix)))

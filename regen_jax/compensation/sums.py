@@ -1,6 +1,11 @@
-"""What is kept of the data: least squares, and the columns' products with their own past."""
+"""The running sums of the data: their Gram matrix, and their products with their own past.
 
-from typing import NamedTuple
+The variance of Σaₖeₖ for coloured noise e is Σₖₗ aₖR(k − l)aₗ. The autocorrelation R depends on θ,
+which is not known yet. But for filtered white noise it is a linear combination of the impulse
+responses of the lags L⁰ to Lⁿ. So the sums Σz(Lᵇz)ᵀ give that variance later, for any θ.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +22,7 @@ to be at rest, and [ψᵀ | w]. An equation has only the modes that it needs."""
 
 
 class Lagged(NamedTuple):
-    """Lᵇz for b from 1 to n, and Σz(Lᵇz)ᵀ for b from 0, with the squares of the rows' weights.
-
-    Filtered noise has an autocorrelation that is a mix of the responses of L, L², …, Lⁿ. So these
-    give the variance of Σze for any such noise e, which can be chosen in hindsight.
-    """
+    """Lᵇz for b from 1 to n, and Σz(Lᵇz)ᵀ for b from 0, with the squares of the rows' weights."""
 
     states: Float[Array, "n m width"]
     products: Float[Array, "n+1 m width width"]
@@ -38,13 +39,11 @@ class Lagged(NamedTuple):
         now = jnp.stack(passed[1:])
         return Lagged(2 * now - before, kept**2 * self.products + _products(columns, now))
 
-    def slopes(self, columns: Columns, rate: Scalar) -> "Lagged":
-        return Lagged(lags.slopes(self.states, columns, rate), _products(columns, self.states))
-
-    def less(self, fading: Scalar, past: "Lagged") -> "Lagged":
-        return Lagged(
-            self.states - fading * past.states, self.products - 2 * fading * past.products
-        )
+    def slopes(self, columns: Columns, rate: Scalar, fading: Scalar | None = None) -> "Lagged":
+        states, products = lags.slopes(self.states, columns, rate), _products(columns, self.states)
+        if fading is None:
+            return Lagged(states, products)
+        return Lagged(states - fading * self.states, products - 2 * fading * self.products)
 
 
 class Sums(NamedTuple):
@@ -52,10 +51,10 @@ class Sums(NamedTuple):
 
     Attributes:
         rows: least squares on the model's regression.
-        columns: of z. Only the errors rest on these, so they have no gradient.
-        modes: of the unknown modes alone, on which θ̂ rests too. They never fade.
-        faded: the share by which the squared weight of their first row has fallen.
-        earlier: `absorbed`, before the latest gap.
+        columns: the lagged sums of z. Only the errors use them, so they have no gradient.
+        modes: the lagged sums of the unknown modes alone, which θ̂ uses too. They never fade.
+        faded: the share by which the squared weight of the modes' first row has fallen.
+        earlier: what `absorbed` gave at the latest gap.
         length: the sum of the rows' squared weights.
     """
 
@@ -68,18 +67,9 @@ class Sums(NamedTuple):
 
     @classmethod
     def empty(cls, like: Rows, columns: Columns, n: int, modes: int, sampled: bool) -> "Sums":
-        rows, zeros = (
-            (Triangle if sampled else Centred).empty(like),
-            jnp.zeros(n + 1, columns.dtype),
-        )
-        return cls(
-            rows,
-            Lagged.empty(columns, n),
-            Lagged.empty(columns[:1, :modes], n),
-            zeros[0],
-            zeros,
-            zeros[0],
-        )
+        rows, zero = (Triangle if sampled else Centred).empty(like), jnp.zeros((), columns.dtype)
+        lagged = Lagged.empty(columns, n), Lagged.empty(columns[:1, :modes], n)
+        return cls(rows, *lagged, zero, jnp.zeros(n + 1, zero.dtype), zero)
 
     @property
     def factor(self) -> Triangle:
@@ -88,7 +78,7 @@ class Sums(NamedTuple):
     def added(
         self, rows: Rows, columns: Columns, weight: Scalar, step: Scalar, kept: Scalar
     ) -> "Sums":
-        """With a sample that lasts for step/λ, and this share of the past."""
+        """Take in a sample that lasts for step/λ, and keep the share `kept` of the past."""
         assert isinstance(self.rows, Triangle)
         columns = jnp.where(weight > 0, weight * columns, 0)
         return Sums(
@@ -100,52 +90,37 @@ class Sums(NamedTuple):
             kept**2 * self.length + weight**2,
         )
 
-    def slopes(self, rows: Rows, columns: Columns, weight: Scalar | float, rate: Scalar) -> "Sums":
-        """In continuous time."""
+    def slopes(
+        self, rows: Rows, columns: Columns, weight: Any, rate: Scalar, fading: Scalar | None
+    ) -> "Sums":
+        """The time derivative of the sums, whose past may fade at the rate `fading`."""
         assert isinstance(self.rows, Centred)
         columns = columns if isinstance(weight, float) else weight * columns
-        return Sums(
-            self.rows.rate(rows),
-            self.columns.slopes(*jax.lax.stop_gradient((columns, rate))),
-            self.modes.slopes(columns[:1, : self._modes], rate),
-            *zeros_like((self.faded, self.earlier)),
-            jnp.asarray(weight**2, rate.dtype),
-        )
-
-    def less(self, fading: Scalar, past: "Sums") -> "Sums":
-        """These slopes, if the sums `past` fade at this rate."""
-        assert isinstance(self.rows, Centred) and isinstance(past.rows, Centred)
-        return Sums(
-            self.rows.less(fading, past.rows.gram),
-            self.columns.less(jax.lax.stop_gradient(fading), past.columns),
-            self.modes,
-            2 * fading * (1 - past.faded),
-            -2 * fading * past.earlier,
-            self.length - 2 * fading * past.length,
-        )
+        gram, length = self.rows.rate(rows), jnp.asarray(weight**2, rate.dtype)
+        lagged = self.columns.slopes(*jax.lax.stop_gradient((columns, rate, fading)))
+        modes = self.modes.slopes(columns[:1, : self._modes], rate)
+        if fading is None:
+            return Sums(gram, lagged, modes, *zeros_like((self.faded, self.earlier)), length)
+        gram, length = gram.less(fading, self.rows.gram), length - 2 * fading * self.length
+        faded, earlier = 2 * fading * (1 - self.faded), -2 * fading * self.earlier
+        return Sums(gram, lagged, modes, faded, earlier, length)
 
     def absorbed(self) -> Float[Array, " n+1"]:
-        """The noise that passes for initial conditions: the traces of Lᵇ over the modes' span."""
+        """How much noise the fit of the initial conditions takes out of the columns.
+
+        That is the trace of P·Lᵇ for each b, where P projects onto the unknown modes.
+        """
         total, products = zeros_like(self.earlier), self.modes.products[:, 0]
-        left = jnp.eye(self._modes, dtype=total.dtype)
-        for energy, slopes in leading_pivots(products[0]):
-            total += divide((products * left[0] * left[0][:, None]).sum(axis=(1, 2)), energy)
-            left = left[1:] - slopes[:, None] * left[0]
+        for energy, mode in _gram_schmidt(products[0], self._modes)[0]:
+            total += divide((products * mode * mode[:, None]).sum(axis=(1, 2)), energy)
         return self.earlier + (1 - self.faded) * total
 
     def without_modes(self) -> Float[Array, "m width-modes width"]:
-        """The later columns, once the unknown modes are regressed out, as mixes of all of them."""
-
-        def mixes(gram: Array) -> Array:
-            left = jnp.eye(len(gram), dtype=gram.dtype)
-            for _, slopes in leading_pivots(gram[: self._modes]):
-                left = left[1:] - slopes[:, None] * left[0]
-            return left
-
-        return jax.vmap(mixes)(self.columns.products[0])
+        """The weights on z that give each later column with the unknown modes regressed out."""
+        return jax.vmap(lambda gram: _gram_schmidt(gram, self._modes)[1])(self.columns.products[0])
 
     def after_gap(self) -> "Sums":
-        """With the unknown modes taken out for good, so that new ones can have their places."""
+        """Take the unknown modes out for good, so that new ones can have their places."""
         mixes = jnp.pad(self.without_modes(), ((0, 0), (self._modes, 0), (0, 0)))
         products = matrix_product(matrix_product(mixes, self.columns.products), mixes.mT)
         columns = Lagged(zeros_like(self.columns.states), products)
@@ -155,6 +130,18 @@ class Sums(NamedTuple):
     @property
     def _modes(self) -> int:
         return self.modes.states.shape[-1]
+
+
+def _gram_schmidt(gram: Array, count: int) -> tuple[list[tuple[Scalar, Array]], Array]:
+    """Orthogonalise the first columns of a Gram matrix, and regress them out of the rest.
+
+    Gives the energy and the weights of each new column, and the weights of what is left.
+    """
+    basis, rest = [], jnp.eye(len(gram), dtype=gram.dtype)
+    for energy, slopes in leading_pivots(gram[:count]):
+        basis.append((energy, rest[0]))
+        rest = rest[1:] - slopes[:, None] * rest[0]
+    return basis, rest
 
 
 def _products(columns: Columns, lagged: Array) -> Array:

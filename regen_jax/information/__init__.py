@@ -1,17 +1,16 @@
-"""Two ways to keep what the data say about θ: a Gram matrix, and its triangular factor.
+"""Least squares for the regression w = ψᵀθ, with standard errors, and with no prior.
 
-Start with `gram`, the sums ∫ψψᵀ and ∫ψw that continuous time integrates. `centred` takes them about
-the present estimate, so that small residuals are not lost. `triangle` is the QR factor that samples
-go into, a row at a time, by the rotations of `givens`. `running` keeps its solution up to date.
+Start with `triangle`. Every form ends in its factorisation UᵀDU of the Gram matrix Σψψᵀ, and is
+solved there. Samples enter that factor by the rotations of `givens`. Continuous time integrates the
+sums of `gram`, and factors them when they are read. `running` updates the solution row by row,
+`bounds` solves within limits, and `gauge` gives standard errors to an estimator that has none.
 
-For a θ that may change, `hypotheses` weighs one `hypothesis` for each way in which it may have done
-so. Each has its own factor and `noise`. `levels` gives them the scale of the data, and `quanta` the
-steps of a quantised output. `bounds` solves within limits.
+`hypotheses` is a bank of such factors for a θ that may change, and `hypothesis` is one of them.
+They judge a row by the running statistics in `noise`, `levels` and `quanta`.
 """
 
 from .bounds import Bounds
-from .centred import Centred
-from .gram import Gram, leading_pivots
+from .gram import Centred, Gram, leading_pivots
 from .hypotheses import Hypotheses
 from .running import RunningSolution
 from .triangle import Triangle

@@ -1,4 +1,8 @@
-"""Least squares within limits: a parameter is held on its limit, and the rest are refitted."""
+"""Least squares with lower ≤ θ ≤ upper, by an active-set method.
+
+The parameters of the active set are held on their limits, and the rest are fitted again. The set is
+right once no free parameter is beyond a limit, and no held one would improve the fit by moving in.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.numerics import Scalar, divide, select
+from ..core.numerics import Scalar, divide, reciprocal, select
 from ..core.regression import Estimate
 from .triangle import Solution, Triangle
 
@@ -14,8 +18,9 @@ Values = Float[Array, " q"]
 Sides = Int[Array, " q"]
 """−1 for a parameter on its lower limit, 1 on its upper, and 0 for a free one."""
 
-# Moving all the misplaced parameters at once is quick, but can cycle. Moving one cannot (Murty).
-_BOLD_MOVES, _MOVES_A_PARAMETER = 4, 16
+# The first moves change all misplaced parameters at once, which is quick but can cycle. Later ones
+# change only the first, which cannot (Murty's rule).
+_BLOCK_MOVES, _MOVES_A_PARAMETER = 4, 16
 # The data contradict a limit if they put the parameter this many standard errors beyond it.
 _CONTRADICTED = 5.0
 
@@ -40,25 +45,29 @@ class Bounds(NamedTuple):
         return jnp.minimum(jnp.maximum(theta, self.lower), self.upper)
 
     def solved(self, known: Triangle) -> Estimate:
-        """Least squares on these data."""
+        """The least-squares estimate within the limits."""
         solution = known.solution()
         free = known.estimate(solution, known.misfit)
         return self._refitted(free, known, solution, free)
 
     def confined(self, estimate: Estimate, known: Triangle) -> Estimate:
-        """The nearest θ to an estimate within the limits, as these data measure distance."""
+        """Project any estimate into the limits, in the norm of the Gram matrix of `known`."""
         solution = known.solution()
         free = known.estimate(solution, known.misfit)
         shifted = known.shifted(jnp.where(solution.determined, estimate.theta - free.theta, 0))
         refitted = self._refitted(estimate, shifted, shifted.solution(), free)
-        # Least squares can add nothing where no limit acts, not even rounding.
+        # Where no limit acts, the estimate must come back to the last bit.
         inside = (self.clipped(estimate.theta) == estimate.theta) & ~self.pinned
         return select(inside.all(), estimate, refitted)
 
     def _refitted(
         self, estimate: Estimate, known: Triangle, solution: Solution, free: Estimate
     ) -> Estimate:
-        """`free` is least squares without limits, against which the errors are scaled."""
+        """Move `estimate`, which solves `known`, into the limits.
+
+        `free` is least squares without limits. The new standard errors are those of the constrained
+        fit, times the ratio of the estimate's own errors to those of `free`.
+        """
         sides, rest, misfit = _optimum(self, known, solution)
         held, limits, fit = sides != 0, self._at(sides), known.estimate(rest, misfit)
         theta = jnp.where(held, limits, jnp.where(rest.determined, fit.theta, estimate.theta))
@@ -91,9 +100,9 @@ class Bounds(NamedTuple):
 
 
 def _optimum(bounds: Bounds, known: Triangle, free: Solution) -> Optimum:
-    """A parameter that the data leave open is never held, unless it is pinned."""
+    """Find the active set. An undetermined parameter is never in it, unless it is pinned."""
     first = bounds._beyond(free.theta, free.determined)
-    # With no loop in it, the step of a small closed loop is ten times as fast.
+    # One or two parameters need no search loop, which makes a closed-loop step ten times as fast.
     if first.size == 1:
         return Optimum(first, free, known.misfit)
     if first.size == 2:
@@ -105,11 +114,11 @@ def _optimum(bounds: Bounds, known: Triangle, free: Solution) -> Optimum:
 
 
 def _better_of_two(bounds: Bounds, known: Triangle, first: Sides) -> Optimum:
-    """The optimum holds at least one of the parameters that are `first` beyond, so try each."""
+    """Solve for two parameters. One that is beyond a limit `first` must be held, so try each."""
     (leading, (slope, target)), (trailing, (last,)) = known.pivots
     limits, cross = bounds._at(first), leading * slope
     diagonal = jnp.stack([leading, cross * slope + trailing])
-    spread = divide(jnp.ones_like(diagonal), diagonal)
+    spread = reciprocal(diagonal)
     # Where each parameter goes if the other is held.
     pull = cross * (target - limits[0]) + trailing * last
     theta = jnp.stack([target - slope * limits[1], divide(pull, diagonal[1])])
@@ -127,7 +136,7 @@ def _better_of_two(bounds: Bounds, known: Triangle, first: Sides) -> Optimum:
 
 
 def _searched(bounds: Bounds, known: Triangle, first: Sides) -> Sides:
-    """By principal pivoting."""
+    """Search for the active set by block principal pivoting, starting from `first`."""
     q, rows = first.size, known.as_rows()
 
     def moved(search: tuple[Sides, Array, Array]) -> tuple[Sides, Array, Array]:
@@ -140,7 +149,7 @@ def _searched(bounds: Bounds, known: Triangle, first: Sides) -> Sides:
         beyond = bounds._beyond(theta, found.determined)
         wanted = jnp.where(held, sides * (bounds.pinned | ~pulls_in), beyond)
         wrong = wanted != sides
-        chosen = (moves < _BOLD_MOVES) | (jnp.arange(q) == jnp.argmax(wrong))
+        chosen = (moves < _BLOCK_MOVES) | (jnp.arange(q) == jnp.argmax(wrong))
         return jnp.where(chosen, wanted, sides), wrong.any(), moves + 1
 
     def goes_on(search: tuple[Sides, Array, Array]) -> Array:

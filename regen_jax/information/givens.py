@@ -1,4 +1,8 @@
-"""Gentleman's Givens rotations without square roots: a QR factorisation, one row at a time."""
+"""Updating the factor UᵀDU of a Gram matrix, where U is unit upper triangular and D is diagonal.
+
+A new row enters by Gentleman's Givens rotations, which need no square roots. The Gram matrix is
+never formed, so this is a QR factorisation of the data, with R = √D·U.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +22,7 @@ def negligible(dtype: DTypeLike) -> float:
 
 
 class Pivot(NamedTuple):
-    """One row of the factor.
+    """One entry of D, and the part of that row of U which is right of the diagonal.
 
     Attributes:
         energy: the sum of squares of a column, once the earlier ones are regressed out of it.
@@ -30,13 +34,14 @@ class Pivot(NamedTuple):
 
 
 class Swept(NamedTuple):
-    """A row after the pivots have taken their share of it.
+    """What is left of a row after it has been rotated into the factor.
 
     Attributes:
-        rest: the columns beyond the pivots. Times √weight, they carry the noise of one row.
-        weight: 1 for a row that the past predicts fully, 0 for one in a new direction.
+        rest: the prediction errors of the columns that have no pivot, such as w − ψᵀθ̂.
+        weight: 1/(1 + ψᵀPψ), where P is the inverse Gram matrix before the row. It is 0 for a row
+            in a new direction. The errors times √weight have the variance of the noise.
         directions: the row's own columns, each with the earlier ones regressed out.
-        gains: how far each pivot's slopes have moved, for each unit that was left of the row.
+        gains: the change in each pivot's slopes, per unit of prediction error.
     """
 
     rest: Float[Array, " later"]
@@ -52,7 +57,7 @@ def empty_pivots(count: int, columns: int, dtype: DTypeLike) -> tuple[Pivot, ...
 
 
 def significant(entry: Scalar, weight: Scalar, known: Scalar, column_energy: Scalar) -> Scalar:
-    """The entry, or 0 if it is only rounding in a direction of which nothing is `known` yet."""
+    """The entry, or 0 if it is mere rounding and would be the first data in its pivot, `known`."""
     rounding = weight * entry**2 <= negligible(entry.dtype) ** 2 * column_energy
     return jnp.where(rounding & (known == 0), 0, entry)
 
@@ -60,7 +65,7 @@ def significant(entry: Scalar, weight: Scalar, known: Scalar, column_energy: Sca
 def sweep(
     pivots: tuple[Pivot, ...], row: Float[Array, " columns"], column_energy: Float[Array, " q"]
 ) -> tuple[tuple[Pivot, ...], Swept]:
-    """Rotate a row into the factor. It starts from nothing exactly: there is no prior."""
+    """Rotate a row into the factor. `column_energy` is the scale by which rounding is judged."""
     weight = jnp.ones((), row.dtype)
     updated, directions, gains = [], [], []
     for index, (energy, slopes) in enumerate(pivots):
@@ -79,13 +84,13 @@ def sweep(
     return tuple(updated), Swept(row, weight, tuple(directions), tuple(gains))
 
 
-def loosened(
+def after_random_step(
     pivots: tuple[Pivot, ...], direction: Float[Array, " q"], variance: Scalar
 ) -> tuple[Pivot, ...]:
-    """The factor after θ has taken a random step along `direction`.
+    """The factor once the inverse Gram matrix has gained variance · d·dᵀ, where d is `direction`.
 
-    From the last row up, each is conditioned on what the rows below it say of that step. Energies
-    are only multiplied, so none can turn negative.
+    This is a Kalman filter's time update, for a random step of θ along d. It works from the last
+    pivot up, and only multiplies the entries of D, so none can turn negative.
     """
     precision, pull, updated = jnp.ones_like(variance), jnp.zeros(1, variance.dtype), []
     for index, (energy, slopes) in reversed(list(enumerate(pivots))):

@@ -1,12 +1,17 @@
-"""Least squares as running sums: a linear state, never stiff, for any solver to integrate."""
+"""Least squares by the normal equations (∫ψψᵀ)θ = ∫ψw.
+
+The integrals are a linear state that is never stiff, so any ODE solver can carry them.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, advance, divide
-from ..core.regression import Rows
+from ..core.numerics import Scalar, advance, divide, reciprocal, zeros_like
+from ..core.regression import Estimate, Rows
 from .givens import Pivot, negligible
 from .triangle import Triangle
 
@@ -22,7 +27,7 @@ class Gram(eqx.Module):
 
     @classmethod
     def of(cls, rows: Rows, sampled: bool = False) -> "Gram":
-        """What these rows add, in a second or as one sample."""
+        """The rate at which these rows add to the integrals, or what they add to the sums."""
         psi, w = rows.regressor, rows.output
         count = rows.filled.sum(dtype=w.dtype) if sampled else jnp.asarray(w.size, w.dtype)
         matrix = (psi[:, :, None] * psi[:, None, :]).sum(axis=0)
@@ -30,24 +35,23 @@ class Gram(eqx.Module):
 
     @classmethod
     def empty(cls, like: Rows, sampled: bool = False) -> "Gram":
-        return jax.tree.map(jnp.zeros_like, cls.of(like, sampled))
+        return zeros_like(cls.of(like, sampled))
 
     @property
     def energy(self) -> Float[Array, " q"]:
-        """The matrix's diagonal. `jnp.diagonal` is a gather, which joins a batch's scalars up."""
-        return jax.lax.slice(
-            self.matrix.ravel(), (0,), (self.matrix.size,), (len(self.matrix) + 1,)
-        )
+        """The matrix's diagonal. `jnp.diagonal` is a gather, which is slow in a batch."""
+        q = len(self.matrix)
+        return jax.lax.slice(self.matrix.ravel(), (0,), (q * q,), (q + 1,))
 
     def added(self, rows: Rows, dt: Scalar) -> "Gram":
         return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))
 
     @jax.jit  # a run asks for it many times over, and it is slow to trace
     def factored(self) -> Triangle:
-        """By Cholesky's method, passing over the columns that depend on earlier ones.
+        """Factor the matrix as UᵀDU. A column that depends on earlier ones gets a pivot of 0.
 
-        A pivot is the energy of a combination of columns, and is as uncertain as their sum with
-        no cancellation. Judged by its own column alone, magnified rounding would pass for data.
+        A pivot is the energy of a combination of columns. Its rounding error goes with the energy
+        that this combination would have if nothing cancelled, so it is tested against that.
         """
         energy = self.energy
         rest = jnp.block([[self.matrix, self.vector[:, None]], [self.vector, self.power]])
@@ -70,15 +74,80 @@ class Gram(eqx.Module):
         return jnp.asarray(unit_noise.factored().solve().stderr) ** 2
 
 
-def leading_pivots(sums: Float[Array, "n n+others"]) -> list[Pivot]:
-    """The first n rows of the factor of a Gram matrix, from its own first n rows.
+class Centred(NamedTuple):
+    """The Gram sums of w − ψᵀc = ψᵀ(θ − c), for a centre c that follows the estimate.
 
-    A column that depends on the earlier ones has a pivot of zeros.
+    Any c gives the same θ̂. But with c = 0 the residual sum of squares is a small difference of
+    large sums, and is lost to rounding once the signal is 10⁷ times the noise (10³ in float32).
+    """
+
+    gram: Gram
+    centre: Float[Array, " q"]
+
+    @classmethod
+    def empty(cls, like: Rows, sampled: bool = False) -> "Centred":
+        gram = Gram.empty(like, sampled)
+        return cls(gram, gram.vector)
+
+    def _residual(self, rows: Rows) -> Rows:
+        return Rows(rows.regressor, rows.output - (rows.regressor * self.centre).sum(axis=1))
+
+    def rate(self, rows: Rows) -> "Centred":
+        """The time derivative of the sums. The centre moves only in `recentred`."""
+        return Centred(Gram.of(self._residual(rows)), jnp.zeros_like(self.centre))
+
+    def added(self, rows: Rows, dt: Scalar) -> "Centred":
+        return self._replace(gram=self.gram.added(self._residual(rows), dt))
+
+    def less(self, amount: Scalar, part: Gram) -> "Centred":
+        """These sums minus amount · part, which is how a law forgets."""
+        return self._replace(gram=advance(self.gram, -amount, part))
+
+    def recentred(self) -> "Centred":
+        """The same data, summed about a centre that has moved towards the estimate."""
+        gram = self.gram
+        centre = jax.lax.stop_gradient(self.centre + _step_towards_solution(gram))
+        shift = centre - self.centre
+        vector = gram.vector - (gram.matrix * shift).sum(axis=1)
+        power = gram.power - (shift * (gram.vector + vector)).sum()
+        return Centred(Gram(gram.matrix, vector, power, gram.count, gram.sampled), centre)
+
+    def factored(self) -> Triangle:
+        return self.gram.factored().shifted(self.centre)
+
+    def solve(self) -> Estimate:
+        return self.gram.factored().solve(self.centre)
+
+
+def leading_pivots(sums: Float[Array, "n n+others"], ridge: Array | None = None) -> list[Pivot]:
+    """The first n rows of the factor UᵀDU of a Gram matrix, from the matrix's first n rows.
+
+    A column that depends on the earlier ones gets a pivot of 0, unless a `ridge` is added to D.
     """
     rest, pivots = sums, []
     for index in range(len(sums)):
-        energy = jnp.where(rest[0, 0] > negligible(sums.dtype) * sums[index, index], rest[0, 0], 0)
-        slopes = rest[0, 1:] * divide(jnp.ones_like(energy), energy)
+        energy = rest[0, 0]
+        if ridge is None:
+            energy = jnp.where(energy > negligible(sums.dtype) * sums[index, index], energy, 0)
+        else:
+            energy = jnp.maximum(energy, 0) + ridge[index]
+        slopes = rest[0, 1:] * reciprocal(energy)
         rest = rest[1:, 1:] - rest[0, 1 : len(rest), None] * slopes
         pivots.append(Pivot(energy, slopes))
     return pivots
+
+
+def _step_towards_solution(gram: Gram) -> Float[Array, " q"]:
+    """The solution with a small ridge, which shortens it in directions that are barely excited.
+
+    A centre far out in such a direction would leave its rounding error in the sums for good.
+    """
+    if gram.vector.size == 1:
+        return divide(gram.vector, gram.matrix[0])
+    floor = negligible(gram.vector.dtype) * gram.energy
+    *earlier, last = leading_pivots(jnp.column_stack([gram.matrix, gram.vector]), 2 * floor)
+    step = last.slopes
+    for _, slopes in reversed(earlier):
+        step = jnp.concatenate([slopes[-1:] - (slopes[:-1] * step).sum(), step])
+    # Steps that reduce the residual by no more than rounding would add up over a long run.
+    return jnp.where((step * (gram.vector - 3 * floor * step)).sum() > 0, step, 0)

@@ -1,8 +1,8 @@
-"""Least squares under several accounts of how θ has changed, each weighted by its predictions.
+"""Multiple-model estimation of a θ that may change: filters weighted by how well they predict.
 
-The standing hypotheses are random walks at fixed rates, of which the first is a constant. A
-surprising row founds challengers, as copies of the best hypothesis: one in which each parameter has
-just jumped, one in which all have, and one in which the noise has changed. A challenger that wins
+The standing hypotheses are random walks at fixed rates, of which the first is a constant. A large
+residual starts challengers, as copies of the best hypothesis: one in which each parameter has just
+jumped, one in which all have, and one in which the noise has changed. A challenger that wins
 clearly takes the place of the standing hypothesis that it came from.
 
 A hypothesis that falls far behind starts again from the best, as in Viterbi's algorithm. Nothing is
@@ -10,31 +10,30 @@ averaged into a factor, so that the constant one stays exact least squares.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, Tree, divide, root, select, updated_if
+from ..core.numerics import Scalar, divide, indexed, root, scan_stacked, select, updated_if
 from ..core.regression import Estimate, Rows
 from .hypothesis import Hypothesis, Row, copies, residual_of
 from .levels import Levels
 from .noise import OUTLIER, Noise
-from .quanta import Quanta, Quantum
+from .quanta import QuantisationDetector, Quantum
 from .triangle import Triangle
 
-# Logarithms of chances: that θ drifts from the start, and that some change comes at a given row.
+# Log-priors: that θ drifts from the start, that a change comes at a given row, and of an idle slot.
 _DRIFTS, _CHANGES, _HOPELESS = math.log(0.5), math.log(1e-4), -1e3
-# A challenger is founded by a residual of this many deviations, and takes over with this lead.
+# A challenger is started by a residual of this many deviations, and takes over with this lead.
 _SURPRISING, _CLEAR_LEAD = 3.0, 4.0
 # The variance of a jump, over that which would just explain the residual. It is sized again if a
 # later residual's square is the second factor greater.
 _ROOM, _OUTGROWN = 4.0, 40.0
-# At the usual size of ψ, a jump changes w² by no more than w², or this many squared residuals.
+# At the usual size of ψ, a jump adds to w at most w's usual power, or this many squared residuals.
 _LARGE_RESIDUAL = 10.0
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
@@ -45,7 +44,7 @@ _LAG = 1.5
 
 
 class Seen(NamedTuple):
-    """What a row showed to the best hypothesis.
+    """How a row looked to the best hypothesis.
 
     Attributes:
         surprise: its residual, in standard deviations.
@@ -61,11 +60,11 @@ class Seen(NamedTuple):
 
 
 class Hypotheses(eqx.Module):
-    """`each` is stacked: one for each of `rates`, q + 1 jumps, and last the change of noise."""
+    """The bank of filters. `each` stacks one for each drift rate, q + 1 jumps and a new noise."""
 
     each: Hypothesis
     levels: Levels
-    quanta: Quanta
+    quanta: QuantisationDetector
     rates: tuple[float, ...] = eqx.field(static=True)
 
     @classmethod
@@ -77,7 +76,7 @@ class Hypotheses(eqx.Module):
     def of(
         cls, like: Rows, rates: tuple[float, ...], factor: Triangle, noise: Noise, levels: Levels
     ) -> "Hypotheses":
-        """All starting from the same knowledge."""
+        """A bank in which every hypothesis starts from this factor and this noise."""
         q, standing, zero = like.parameters, len(rates), jnp.zeros((), like.output.dtype)
         weights = [0.0, *[_DRIFTS] * (standing - 1), *[_HOPELESS] * (q + 2)]
         one = Hypothesis(factor, noise, zero, zero, jnp.zeros(q, zero.dtype), zero, zero, zero)
@@ -85,17 +84,17 @@ class Hypotheses(eqx.Module):
             weight=jnp.array(weights, zero.dtype),
             rate=jnp.array([*range(standing), *[0] * (q + 2)], zero.dtype),
         )
-        return cls(each, levels, Quanta.empty(like), rates)
+        return cls(each, levels, QuantisationDetector.empty(like), rates)
 
     def added(self, rows: Rows, steps: Scalar) -> "Hypotheses":
         """Take in a sample that comes this many usual steps after the last."""
         rates = jnp.array(self.rates, steps.dtype)[self.each.rate.astype(jnp.int32)]
         owed = self.each.owed + divide(steps * rates[:, None], self.levels.regressor)
         own, quanta = self._with(self.each._replace(owed=owed)).with_outputs(rows)
-        return over_rows(lambda own, given: own.with_row(*given), own, (rows.augmented, quanta))[0]
+        return scan_stacked(lambda x, given: x.with_row(*given), own, (rows.augmented, quanta))[0]
 
     def with_outputs(self, rows: Rows) -> tuple["Hypotheses", Quantum]:
-        """Before a sample's rows. Gives the quantum of each, for `with_row`."""
+        """Begin a sample. Gives the quantisation step of each of its rows, for `with_row`."""
         quanta, each = self.quanta.after(rows)
         return Hypotheses(self.each, self.levels, quanta, self.rates), each
 
@@ -106,18 +105,20 @@ class Hypotheses(eqx.Module):
         evidence: Scalar | float = 0.0,
         trust: Scalar | float = 1.0,
     ) -> tuple["Hypotheses", Seen]:
-        """Take in [ψ | w].
+        """Take in a row: start challengers, update and weigh all the filters, and pick a winner.
 
         Args:
-            values: The row.
-            quantum: That of its output.
+            values: [ψ | w].
+            quantum: The quantisation step of w.
             evidence: The least log-likelihood ratio for which a jump is accepted.
             trust: What the row's likelihood counts for, where the noise is correlated.
         """
         best, levels = self._best(), self.levels.with_row(values, self._outputs)
         swept = best.factor.with_row(values)[1]
         residual = residual_of(swept)
-        floor = jnp.maximum(_rounding(levels.output + values[-1] ** 2), quantum.proven**2 / 12)
+        floor = jnp.maximum(
+            _rounding_variance(levels.output + values[-1] ** 2), quantum.proven**2 / 12
+        )
         deviation = root(jnp.maximum(best.noise.variance, floor))
         measures, hidden = (swept.weight > 0) & (values != 0).any(), quantum.hides(deviation)
         # A jump that explains the rows must go on being weighed, until it is accepted.
@@ -126,10 +127,10 @@ class Hypotheses(eqx.Module):
         row = Row(values, floor, measures, unseen, may_fall=~levels.any_at_rest() & (hidden == 0))
         tests, surprise = row.tests(residual), best.noise.surprise(residual, floor)
 
-        steady = _picked(self.each, jnp.argmax(self.each.weight[: len(self.rates)]))
+        steady = indexed(self.each, jnp.argmax(self.each.weight[: len(self.rates)]))
         each, jumps = updated_if(
             (jnp.abs(surprise) > _SURPRISING) | (steady.noise.has_fallen & row.may_fall),
-            lambda _: self._challenged(best, steady, levels, row, residual),
+            lambda _: self._with_challengers(best, steady, levels, row, residual),
             (self.each, jnp.zeros_like(self.each.owed)),
         )
         released = each.owed * levels.excited() * tests
@@ -139,8 +140,9 @@ class Hypotheses(eqx.Module):
         )
         each = each._replace(factor=factor, owed=each.owed - released)
         each, density, missed = jax.vmap(lambda one: one.tested(row, self._outputs))(each)
-        # A row within a step of the best counts against those that missed it, or expected to.
-        loss = jnp.where(missed, jnp.minimum(density - density[jnp.argmax(self._say())], 0), 0)
+        # A row that the best predicts to within a quantisation step is no evidence for it. But it
+        # counts against those that missed it, and those that expected θ to have moved.
+        loss = jnp.where(missed, jnp.minimum(density - density[jnp.argmax(self._votes())], 0), 0)
         expected = (each.owed * levels.excited() * values[:-1] ** 2).sum(axis=1) * deviation**2
         loss -= jnp.log1p(divide(expected, unseen**2)) / 2
         gain = jnp.where(best.noise.samples > 0, trust * jnp.where(tests, density, loss), 0)
@@ -154,9 +156,9 @@ class Hypotheses(eqx.Module):
         return own, Seen(surprise, jnp.stack(swept.directions), telling, jumped)
 
     def after_a_jump(self, slight: Bool[Array, ""], share: Scalar) -> "Hypotheses":
-        """When θ has just changed: by any amount or, if `slight`, by this share of the noise."""
+        """The bank once θ is known to have jumped, by this share of the noise if `slight`."""
         best, levels = self._best(), self.levels
-        variance = jnp.maximum(best.noise.variance, _rounding(levels.output))
+        variance = jnp.maximum(best.noise.variance, _rounding_variance(levels.output))
         size = jnp.where(slight, share, jnp.maximum(levels.output / variance, _LARGE_RESIDUAL))
         jumps, variances = best.jumps(levels, divide(size, levels.regressor), self._outputs)
         jumps = jumps._replace(factor=jax.vmap(Triangle.widened)(jumps.factor, variances))
@@ -166,14 +168,14 @@ class Hypotheses(eqx.Module):
         return self._with(each._replace(rate=self.each.rate, waits=zeros, jumped=zeros))
 
     def estimate(self) -> Estimate:
-        """The weighted mean, biased to the constant. Its error includes how far they differ."""
-        each, say = self.each, self._say()
-        chances = jnp.exp(say - say.max())[:, None]
-        shares = _shares(chances - _IGNORED)
-        doubt = _DOUBT * chances[0] * (np.arange(say.size) > 0)[:, None]
+        """The weighted mean of the filters, which favours the constant, with their spread."""
+        each, votes = self.each, self._votes()
+        chances = jnp.exp(votes - votes.max())[:, None]
+        shares = _normalised(chances - _IGNORED)
+        doubt = _DOUBT * chances[0] * (np.arange(votes.size) > 0)[:, None]
         found = jax.vmap(Triangle.solution)(each.factor)
         determined = (found.determined | (shares == 0)).all(axis=0)
-        theta = (_shares(chances - _IGNORED - doubt) * found.theta).sum(axis=0)
+        theta = (_normalised(chances - _IGNORED - doubt) * found.theta).sum(axis=0)
         scale = each.noise.variance * jnp.where(each.rate > 0, _LAG, 1).astype(theta.dtype)
         own = scale[:, None] * (found.spread + each.owed)
         variance = (shares * (own + (found.theta - theta) ** 2)).sum(axis=0)
@@ -194,16 +196,17 @@ class Hypotheses(eqx.Module):
     def _with(self, each: Hypothesis) -> "Hypotheses":
         return Hypotheses(each, self.levels, self.quanta, self.rates)
 
-    def _say(self) -> Float[Array, " hypotheses"]:
+    def _votes(self) -> Float[Array, " hypotheses"]:
+        """The log-probabilities, with none for a challenger that is still waiting."""
         return jnp.where(self.each.waits > 0, 2 * _HOPELESS, self.each.weight)
 
     def _best(self) -> Hypothesis:
-        return _picked(self.each, jnp.argmax(self._say()))
+        return indexed(self.each, jnp.argmax(self._votes()))
 
-    def _challenged(
+    def _with_challengers(
         self, best: Hypothesis, steady: Hypothesis, levels: Levels, row: Row, residual: Scalar
     ) -> tuple[Hypothesis, Float[Array, "hypotheses q"]]:
-        """With the challengers that this residual calls for, and the variances of their jumps.
+        """Start the challengers that this residual calls for. Also gives their jumps' variances.
 
         `steady` is the best of the standing hypotheses.
         """
@@ -230,35 +233,35 @@ class Hypotheses(eqx.Module):
         is_jump, is_noise = (place >= standing) & (place < place[-1]), place == place[-1]
         fallen = steady.noise.has_fallen & row.may_fall
         called = surprised & (is_jump | is_noise) | is_noise & fallen
-        # Challengers that chance has founded must not keep out those of a real event.
+        # Challengers that chance has started must not keep out those of a real event.
         event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
-        founded = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
-        founded |= surprised & event & (old.waits == 0) & (old.weight < best.weight)
+        started = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
+        started |= surprised & event & (old.waits == 0) & (old.weight < best.weight)
         # But a jump that still explains the rows keeps what it has learnt from them.
         explains = jax.vmap(lambda one: one.expects(row))(old) & (old.weight > new.weight)
-        founded &= ~(is_jump & (old.jumped > 0) & explains)
-        founded |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
-        each = jax.vmap(select)(founded, new, old)
+        started &= ~(is_jump & (old.jumped > 0) & explains)
+        started |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
+        each = jax.vmap(select)(started, new, old)
         # The first row of a jump may happen to show little of it.
         outgrown = surprised & is_jump & (each.waits > 0) & (square > _OUTGROWN * each.room)
         each = each._replace(room=jnp.where(outgrown, square, each.room))
-        return each, (founded | outgrown)[:, None] * jnp.pad(variances, ((standing, 1), (0, 0)))
+        return each, (started | outgrown)[:, None] * jnp.pad(variances, ((standing, 1), (0, 0)))
 
     def _settled(self, lead_for_a_jump: Array) -> tuple["Hypotheses", Bool[Array, ""]]:
-        """After a challenger with a clear lead has taken over, and stragglers have started anew."""
-        each, say, place = self.each, self._say(), np.arange(self.each.weight.size)
-        standing, leader = place < len(self.rates), jnp.argmax(say)
+        """Let a clear winner take over and restart the losers. Says if a jump was accepted."""
+        each, votes, place = self.each, self._votes(), np.arange(self.each.weight.size)
+        standing, leader = place < len(self.rates), jnp.argmax(votes)
         jumped = each.jumped[leader]
         # A jump has to beat louder noise too.
         rivals = standing | ((place == place[-1]) & (jumped > 0))
-        lead = say.max() - jnp.where(rivals, each.weight, -jnp.inf).max()
+        lead = votes.max() - jnp.where(rivals, each.weight, -jnp.inf).max()
         won = lead > jnp.where(jumped > 0, lead_for_a_jump, _CLEAR_LEAD)
 
-        source = _picked(each, jnp.where(won, leader, jnp.argmax(say[: len(self.rates)])))
-        offered = source.weight + jnp.where(place == source.rate, 0, _CHANGES).astype(say.dtype)
+        source = indexed(each, jnp.where(won, leader, jnp.argmax(votes[: len(self.rates)])))
+        offered = source.weight + jnp.where(place == source.rate, 0, _CHANGES).astype(votes.dtype)
         anew = copies(source, place.size)._replace(weight=offered, rate=each.rate)
         each = jax.vmap(select)(standing & (offered > each.weight), anew, each)
-        weight = jnp.where(won & (place == leader), _HOPELESS, each.weight - say.max())
+        weight = jnp.where(won & (place == leader), _HOPELESS, each.weight - votes.max())
         accepted = won & (jumped > 0)
         each = each._replace(
             weight=jnp.maximum(weight, _HOPELESS), jumped=jnp.where(accepted, 0, each.jumped)
@@ -266,24 +269,15 @@ class Hypotheses(eqx.Module):
         return self._with(each), accepted
 
 
-def over_rows(take: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any) -> Any:
-    """`jax.lax.scan`, with no loop for a single output."""
-    if len(jax.tree.leaves(rows)[0]) > 1:
-        return jax.lax.scan(take, start, rows)
-    end, seen = take(start, _picked(rows, 0))
-    return end, jax.tree.map(lambda x: x[None], seen)
+over_rows = scan_stacked
 
 
-def _shares(sizes: Array) -> Array:
+def _normalised(sizes: Array) -> Array:
     sizes = jnp.maximum(sizes, 0)
     return sizes / sizes.sum()
 
 
-def _rounding(power: Scalar) -> Scalar:
+def _rounding_variance(power: Scalar) -> Scalar:
     """The least variance that the noise on an output of this power is taken to have."""
     info = jnp.finfo(power.dtype)
     return jnp.maximum(float(info.eps) ** 1.25 * power, float(info.tiny) ** 0.9)
-
-
-def _picked(stacked: Tree, index: Int[Array, ""] | int) -> Tree:
-    return jax.tree.map(lambda x: x[index], stacked)

@@ -1,4 +1,7 @@
-"""One account of how θ and the noise have changed, and the accounts that can branch from it."""
+"""One hypothesis about how θ and the noise have changed: a Kalman filter in square-root form.
+
+A drift or a jump of θ adds to its covariance. Its weight gains the log-density of each residual.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,20 +17,20 @@ from .noise import OUTLIER, Noise
 from .triangle import Triangle
 
 LONGEST_GLITCH = 2
-"""In samples. A jump has no say until it has lasted longer."""
-# Nor has a new level of noise for this many, as it explains the first rows of a jump just as well.
+"""The longest run of outliers that is not a jump, in samples."""
+# A new level of noise waits for this many, as it explains the first rows of a jump just as well.
 _NOISE_WAITS = 12
-# A jump in one parameter is less likely by this power of its column's activity, down to a floor.
+# The prior of a jump in one parameter goes with this power of its column's activity, to a floor.
 _FADED_POWER, _LEAST_ACTIVITY = 4, 1e-3
-# Below this activity a column takes less of a jump in all, as a little of it would move θ̂ far.
-# Such a jump is then less likely too, by at most the second factor.
+# Below this activity, a parameter gets less variance in a jump of all, or noise would move it far.
+# That jump's prior falls too, to no less than the second factor.
 _FADING, _LEAST_SHARE = 0.25, 0.02
 # A direction is not learnt while the noise is less than this share of a prediction's variance.
 _UNLEARNT = 0.25
 
 
 class Row(NamedTuple):
-    """[ψ | w], with what all the hypotheses take it to be.
+    """A row [ψ | w], with the facts about it that all hypotheses share.
 
     Attributes:
         floor: the least variance that its noise can have.
@@ -43,18 +46,19 @@ class Row(NamedTuple):
     may_fall: Bool[Array, ""]
 
     def tests(self, residual: Scalar) -> Bool[Array, ""]:
+        """Whether this residual is evidence for or against a hypothesis."""
         return self.measures & (jnp.abs(residual) >= self.unseen)
 
 
 class Hypothesis(NamedTuple):
-    """Least squares under one account. Variances of θ are in units of the noise's.
+    """The estimate under one hypothesis. Variances of θ are in units of the noise's variance.
 
     Attributes:
-        weight: the logarithm of its chance, less that of the best.
+        weight: its log-probability, less that of the best.
         rate: the index of its drift rate.
-        owed: the variance of changes that wait for their column to be excited again. Until then,
-            noise could only push those parameters about.
-        waits: rows until it has a say.
+        owed: the variance of θ's changes that is put off until each column is excited again.
+            Added sooner, it would only let noise move those parameters.
+        waits: the rows until it may count in the estimate.
         room: the squared residual for which its jump was sized.
         jumped: 1 if it has a jump that has not been accepted yet.
     """
@@ -71,7 +75,7 @@ class Hypothesis(NamedTuple):
     def jumps(
         self, levels: Levels, variances: Float[Array, " q"], outputs: int
     ) -> tuple["Hypothesis", Float[Array, "q+1 q"]]:
-        """In each parameter alone, and in all; with the variances by which to widen them."""
+        """Copies for a jump in each parameter alone and in all, and the variances they need."""
         q, activity = variances.size, levels.activity()
         usual = variances * activity
         shares = jnp.minimum(activity / _FADING, 1) ** 2
@@ -88,10 +92,10 @@ class Hypothesis(NamedTuple):
         return each, jnp.concatenate([jnp.diag(variances), (usual * shares)[None]])
 
     def with_noise(self, variance: Scalar, floor: Scalar, outputs: int) -> "Hypothesis":
-        """If the noise has just changed to about this."""
+        """A copy in which the noise has just changed to about this variance."""
         noise = Noise.changed_to(variance, keeps_past=self.noise.is_known)
         waits = jnp.full_like(self.waits, _NOISE_WAITS * outputs)
-        return self._in_units_of(noise, floor, self.noise.is_known)._replace(waits=waits)
+        return self._with_noise_estimate(noise, floor, self.noise.is_known)._replace(waits=waits)
 
     def expects(self, row: Row) -> Bool[Array, ""]:
         """Whether the row would be no outlier."""
@@ -99,7 +103,7 @@ class Hypothesis(NamedTuple):
         return jnp.abs(self.noise.surprise(residual, row.floor)) <= OUTLIER
 
     def tested(self, row: Row, outputs: int) -> tuple["Hypothesis", Scalar, Bool[Array, ""]]:
-        """After the row, with the log-density that it gave to that, and whether that was a test."""
+        """Take in a row. Also gives the residual's log-density, and whether that is evidence."""
         factor, swept = self.factor.with_row(row.values)
         residual, noise = residual_of(swept), self.noise
         tests = row.tests(residual)
@@ -112,10 +116,12 @@ class Hypothesis(NamedTuple):
         passed_over = outlier & ((self.jumped == 0) | (swept.weight > _UNLEARNT))
         after = self._replace(factor=select(passed_over, self.factor, factor), waits=waits)
         # What was learnt at the old level of noise must not depend on the first guess of the new.
-        return after._in_units_of(learnt, row.floor, noise.settling > 0), density, tests
+        return after._with_noise_estimate(learnt, row.floor, noise.settling > 0), density, tests
 
-    def _in_units_of(self, noise: Noise, floor: Scalar, kept: Bool[Array, ""]) -> "Hypothesis":
-        """With this noise and, if it is `kept`, the same covariance of θ."""
+    def _with_noise_estimate(
+        self, noise: Noise, floor: Scalar, kept: Bool[Array, ""]
+    ) -> "Hypothesis":
+        """Replace the noise estimate. If `kept`, rescale the factor to keep θ's covariance."""
         ratio = jnp.maximum(noise.variance, floor) / jnp.maximum(self.noise.variance, floor)
         ratio = jnp.where(kept, ratio, 1)
         return self._replace(factor=self.factor.faded(ratio), noise=noise, owed=self.owed / ratio)
@@ -127,4 +133,5 @@ def residual_of(swept: Swept) -> Scalar:
 
 
 def copies(tree: Tree, count: int) -> Tree:
+    """The pytree repeated along a new first axis."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)

@@ -1,24 +1,21 @@
-"""The sizes of the signals, which take the place of units where θ may change."""
+"""The power of each column of [ψ | w], which gives a scale to changes of θ in any units."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide
+from ..core.numerics import MAX_COUNT, Scalar, divide
 from ..core.regression import Rows
 
-# In power. Below the first share of its usual level a column is at rest, and above the second it is
-# fully excited.
+# Shares of a column's usual power: below the first it is at rest, above the second fully excited.
 _AT_REST, _EXCITED = 0.01, 0.04
 # What is left of a column's recent peak after each sample.
 _RELEASE = 0.9
-# A mean is over at most this many rows, which float32 can still count.
-_MOST_ROWS = 1e6
 
 
 class Levels(NamedTuple):
-    """Of the columns of [ψ | w], as squares.
+    """Running statistics of the square of each column.
 
     Attributes:
         usual: the mean over the rows in which the column was not at rest, so silence leaves it be.
@@ -38,7 +35,7 @@ class Levels(NamedTuple):
     def with_row(self, row: Float[Array, " q+1"], outputs: int) -> "Levels":
         power = row**2
         counts = divide(power, jnp.maximum(power, _AT_REST * self.usual))
-        rows = jnp.minimum(self.rows + counts, _MOST_ROWS)
+        rows = jnp.minimum(self.rows + counts, MAX_COUNT)
         usual = self.usual + divide(power - counts * self.usual, rows)
         return Levels(usual, rows, jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent))
 
@@ -51,12 +48,12 @@ class Levels(NamedTuple):
         return self.usual[-1]
 
     def activity(self) -> Float[Array, " q"]:
-        """Each column's share of its usual level, over that of the most active column."""
+        """Each regressor's recent power over its usual power, scaled so that the greatest is 1."""
         share = jnp.minimum(divide(self.recent, self.usual)[:-1], 1)
         return divide(share, share.max())
 
     def excited(self) -> Float[Array, " q"]:
-        """From 0 for a column that has died away beside the others, to 1."""
+        """How excited each regressor is: from 0, if it has died away beside the others, to 1."""
         return jnp.clip((self.activity() - _AT_REST) / (_EXCITED - _AT_REST), 0, 1)
 
     def any_at_rest(self) -> Bool[Array, ""]:

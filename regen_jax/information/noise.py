@@ -1,4 +1,8 @@
-"""The size of the noise, learnt from residuals, and how likely it makes the next one."""
+"""A robust running estimate of the noise's variance, and the likelihood of the next residual.
+
+Over its estimated deviation, a residual follows Student's t with one degree of freedom for each
+sample. Outliers have a broad density of their own, and a run of them is a glitch.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,7 +20,8 @@ _MEMORY, _SHORT_MEMORY = 2000, 16
 _FALLEN = 0.25
 # A new level starts with the weight of the first number of rows, and has settled after the second.
 _FIRST_GUESS, _SETTLED = 2.0, 64
-# The chance of an outlier: at any row, within a glitch, and after the longest. Any size can come.
+# The chance of an outlier: at any row, within a glitch, and once a glitch has lasted its longest.
+# The last number is an outlier's density per unit of the logarithm of its size.
 _RARE, _IN_A_GLITCH, _TOO_LONG, _PER_LOG_SIZE = 0.01, 0.3, 1e-4, 0.1
 
 
@@ -24,7 +29,7 @@ class Noise(NamedTuple):
     """Running means of the squared residual.
 
     Attributes:
-        samples: how many stand behind `variance`.
+        samples: the number of rows in the long mean, `variance`. `recent` is the short one.
         settling: rows until a new level is known well.
         glitch: how many of the latest rows were outliers.
     """
@@ -46,7 +51,7 @@ class Noise(NamedTuple):
 
     @property
     def is_known(self) -> Bool[Array, ""]:
-        """Whether a different level would be a change, and not a correction."""
+        """Whether the variance is known well enough that a different one would be a change."""
         return (self.samples >= _SETTLED / 2) | (self.settling > 0)
 
     @property
@@ -54,11 +59,11 @@ class Noise(NamedTuple):
         return self.recent < _FALLEN * self.variance
 
     def surprise(self, residual: Scalar, floor: Scalar) -> Scalar:
-        """Student's t as a normal deviate (Wallace's bound), which allows for a short history."""
+        """The residual as a normal deviate, converted from Student's t by Wallace's bound."""
         return jnp.sign(residual) * root(self.samples * self._log_tail(residual, floor))
 
     def log_density(self, residual: Scalar, floor: Scalar, longest_glitch: int) -> Scalar:
-        """Of Student's t or of an outlier, whichever is greater."""
+        """The residual's log-density under Student's t or as an outlier, whichever is greater."""
         samples, variance = jnp.maximum(self.samples, 1), jnp.maximum(self.variance, floor)
         constant = math.log(2 * math.pi) + 0.5 / samples + jnp.log(variance)
         usual = -(constant + (samples + 1) * self._log_tail(residual, floor)) / 2
@@ -69,6 +74,7 @@ class Noise(NamedTuple):
     def after(
         self, residual: Scalar, outlier: Bool[Array, ""], may_fall: Bool[Array, ""]
     ) -> "Noise":
+        """Take in a residual. Unless the noise `may_fall`, a quiet spell leaves its variance."""
         samples = jnp.minimum(self.samples + 1, _MEMORY)
         recent = self.recent + (residual**2 - self.recent) / jnp.minimum(samples, _SHORT_MEMORY)
         variance = self.variance + (residual**2 - self.variance) / samples
@@ -80,5 +86,6 @@ class Noise(NamedTuple):
         return select(outlier, self._replace(glitch=self.glitch + 1), usual)
 
     def _log_tail(self, residual: Scalar, floor: Scalar) -> Scalar:
+        """log(1 + t²/ν), for Student's t with ν degrees of freedom."""
         size = root(jnp.maximum(self.samples, 1) * jnp.maximum(self.variance, floor))
         return 2 * jnp.log(jnp.hypot(residual / size, 1))

@@ -1,6 +1,7 @@
-"""Noticing that an output is quantised, and moves so slowly that it sticks on its steps.
+"""Detecting a quantised output that moves so slowly that it sticks on its steps.
 
-Its error is then no noise: it stays the same for many rows, and would pass for a change of θ.
+Its rounding error is then not white: it stays the same for many rows, and would look like a change
+of θ. The step is estimated as the smallest change seen in an output that often repeats itself.
 """
 
 from typing import NamedTuple
@@ -14,18 +15,18 @@ from .noise import OUTLIER
 
 # An output sticks if it has repeated its value, or its move, in this share of the last few samples.
 _OFTEN, _MEMORY = 0.2, 16
-# A residual of this many quanta is no more than rounding to them, with a little noise.
+# A residual of up to this many steps can be the rounding error, with a little noise.
 _WITHIN_A_STEP = 1.25
-# Once residuals have a deviation of this many quanta, noise has made the error of rounding white.
+# Once residuals have a deviation of this many steps, noise has made the rounding error white.
 _DITHERED = 0.36
 
 
 class Quantum(NamedTuple):
-    """The size of an output's steps while it sticks, and otherwise 0.
+    """The quantisation step of an output while it sticks, and otherwise 0.
 
     Attributes:
-        suspected: it repeats its values, as an exact output also does while ψ stands still.
-        proven: it does so while ψ moves.
+        suspected: set if it repeats its values, as an exact output also does while ψ stands still.
+        proven: set if it does so while ψ moves.
     """
 
     suspected: Float[Array, "*m"]
@@ -37,7 +38,7 @@ class Quantum(NamedTuple):
 
     def hides(self, deviation: Scalar) -> Scalar:
         """The size below which a residual is no evidence of a change. It is 0 under dither."""
-        # If common residuals counted but only when large, every one would favour a fast drift.
+        # Testing only the larger of the ordinary residuals would favour a fast drift.
         size = jnp.maximum(self.reach(deviation), OUTLIER * deviation)
         return jnp.where(deviation < _DITHERED * self._step(deviation), size, 0)
 
@@ -45,8 +46,8 @@ class Quantum(NamedTuple):
         return jnp.maximum(self.proven, jnp.minimum(self.suspected, OUTLIER * deviation))
 
 
-class Quanta(NamedTuple):
-    """For each output: its last row and move, its least move, and how often it has repeated."""
+class QuantisationDetector(NamedTuple):
+    """For each output: its last row and change, its least change, and how often it repeats."""
 
     last: Float[Array, "m q+1"]
     move: Float[Array, " m"]
@@ -54,12 +55,12 @@ class Quanta(NamedTuple):
     repeats: Float[Array, "2 m"]
 
     @classmethod
-    def empty(cls, like: Rows) -> "Quanta":
+    def empty(cls, like: Rows) -> "QuantisationDetector":
         zeros = jnp.zeros_like(like.output)
         undecided = jnp.stack([zeros, zeros]) + _OFTEN
         return cls(jnp.zeros_like(like.augmented), zeros, zeros, undecided)
 
-    def after(self, rows: Rows) -> tuple["Quanta", Quantum]:
+    def after(self, rows: Rows) -> tuple["QuantisationDetector", Quantum]:
         compared = rows.filled & (self.last != 0).any(axis=1)
         move = jnp.where(compared, rows.output - self.last[:, -1], self.move)
         size = jnp.abs(move)
@@ -70,4 +71,6 @@ class Quanta(NamedTuple):
         shown = jnp.stack([compared, compared & moving])
         repeats = self.repeats + shown * (((move == 0) | even) - self.repeats) / _MEMORY
         last = jnp.where(rows.filled[:, None], rows.augmented, self.last)
-        return Quanta(last, move, least, repeats), Quantum(*jnp.where(repeats > _OFTEN, least, 0))
+        return QuantisationDetector(last, move, least, repeats), Quantum(
+            *jnp.where(repeats > _OFTEN, least, 0)
+        )

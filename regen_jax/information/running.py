@@ -1,7 +1,8 @@
 """Least squares that is solved after every row, in O(q²) operations.
 
-Solving for the variances takes O(q³), so they are updated from row to row, and the estimate with
-them. That subtracts, so both are solved for afresh before rounding can build up.
+Solving the factor for the variances takes O(q³). So θ̂ and the diagonal of P = (Σψψᵀ)⁻¹ are updated
+as in recursive least squares: θ̂ += k·e and P −= kkᵀ/weight, where e is the prediction error and
+the gain k comes from the factor. The subtraction loses digits, so at times the factor is solved.
 """
 
 from typing import NamedTuple
@@ -10,23 +11,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, updated_if
+from ..core.numerics import Scalar, reciprocal, scan_stacked, updated_if
 from ..core.regression import Estimate, Rows
-from .hypotheses import over_rows
 from .triangle import Solution, Triangle
 
 FEWEST_PARAMETERS = 7
 """With fewer, it is as fast to solve afresh. Stored states depend on this number."""
-# The factor is solved once any variance has fallen to this share, once the past has had less than
-# this share in predicting a row, or after about 350 rows.
+# The factor is solved once any variance has fallen to this share, or a row's weight is below it.
+# The ageing makes that happen at least every 350 rows.
 _LEAST_KEPT, _AGEING = 0.25, 1 - 1 / 256
 
 
 class RunningSolution(NamedTuple):
     """A factor, with its solution.
 
-    With `lasting`, a pivot counts from the row that makes it, as in `Elimination`. Otherwise it
-    counts only while it is more than rounding beside its column, which one huge row can end.
+    With `lasting`, any pivot above 0 counts towards the rank, as in `Elimination`. Otherwise it
+    must be more than rounding beside its column's energy, so one huge row can lower the rank.
 
     Attributes:
         precision: 1 over each variance, if the noise has a variance of 1; 0 if it is undetermined.
@@ -48,7 +48,7 @@ class RunningSolution(NamedTuple):
     def of(cls, factor: Triangle, lasting: bool) -> "RunningSolution":
         dependent = factor.diagonal() == 0 if lasting else factor.dependent()
         theta, spread, determined, rank = factor.solution(dependent)
-        precision = jnp.where(determined, divide(jnp.ones_like(spread), spread), 0)
+        precision = jnp.where(determined, reciprocal(spread), 0)
         kept = jnp.full_like(theta, lasting or ~_is_borderline(factor))
         return cls(factor, theta, precision, kept, rank)
 
@@ -56,19 +56,15 @@ class RunningSolution(NamedTuple):
         return self._replace(factor=self.factor.faded(share), precision=share * self.precision)
 
     def added(self, rows: Rows, lasting: bool = False) -> "RunningSolution":
-        def take(own: RunningSolution, row: Array) -> tuple[RunningSolution, None]:
-            return own._with_row(row, lasting), None
-
-        return over_rows(take, self, rows.augmented)[0]
+        end, _ = scan_stacked(lambda x, row: (x._with_row(row, lasting), ()), self, rows.augmented)
+        return end
 
     def solve(self) -> Estimate:
-        spread = divide(jnp.ones_like(self.precision), self.precision)
-        solution = Solution(self.theta, spread, self.precision > 0, self.rank)
+        solution = Solution(self.theta, reciprocal(self.precision), self.precision > 0, self.rank)
         return self.factor.estimate(solution, self.factor.misfit)
 
     def _with_row(self, row: Float[Array, " q+1"], lasting: bool) -> "RunningSolution":
         factor, swept = self.factor.with_row(row)
-        # How far θ̂ moves for a residual of 1. Each variance falls by its square over the weight.
         gain = _back_substituted(factor, swept.gains)
         share = 1 - gain * self.precision * gain / jnp.maximum(swept.weight, _LEAST_KEPT)
         kept = self.kept * jax.lax.stop_gradient(share) * _AGEING
@@ -81,7 +77,7 @@ class RunningSolution(NamedTuple):
 
 
 def _is_borderline(factor: Triangle) -> Bool[Array, ""]:
-    """Whether a pivot that the solution leaves out still takes a share of each row."""
+    """Whether a pivot is too small to solve with but is not 0, which spoils the updates."""
     return (factor.dependent() & (factor.diagonal() > 0)).any()
 
 

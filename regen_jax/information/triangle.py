@@ -1,4 +1,8 @@
-"""Least squares in square-root form, which loses digits to the condition number only once."""
+"""Least squares in square-root form: the Gram matrix Σψψᵀ as UᵀDU, and θ̂ by back substitution.
+
+Its rounding error grows with the condition number of the data, and not with the square of that.
+Nothing is regularised: a parameter that the data do not determine is marked as such.
+"""
 
 from typing import NamedTuple
 
@@ -7,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, root
+from ..core.numerics import Scalar, divide, reciprocal, root, scan_stacked
 from ..core.regression import Estimate, Rows
-from .givens import Pivot, Swept, empty_pivots, loosened, negligible, sweep
+from .givens import Pivot, Swept, after_random_step, empty_pivots, negligible, sweep
 
 
 class Solution(NamedTuple):
-    """Least squares, before the size of the noise is known.
+    """A least-squares solution, before the variance of the noise is estimated.
 
     Attributes:
         theta: a θ with the least misfit. Where it is not `determined`, others fit as well.
-        spread: its variance if the noise has a variance of 1.
+        spread: the diagonal of (Σψψᵀ)⁻¹, which is θ̂'s variance over that of the noise.
         rank: how many combinations of the parameters the data have seen.
     """
 
@@ -55,32 +59,32 @@ class Triangle(eqx.Module):
         return Triangle(pivots, energy, misfit, self.count + (row != 0).any()), swept
 
     def added(self, rows: Rows) -> "Triangle":
-        if rows.output.size == 1:
-            return self.with_row(rows.augmented[0])[0]
-        return jax.lax.scan(Triangle.with_row, self, rows.augmented)[0]
+        return scan_stacked(Triangle.with_row, self, rows.augmented)[0]
 
     def faded(self, factor: Scalar) -> "Triangle":
-        """With all past rows weighted by `factor`, which leaves the solution as it is."""
+        """The factor with all past rows weighted by `factor`. The solution stays as it is."""
         pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in self.pivots)
         return Triangle(pivots, factor * self.energy, factor * self.misfit, factor * self.count)
 
     def widened(self, variances: Float[Array, " q"]) -> "Triangle":
-        """After each parameter has taken a random step, with this variance over the noise's.
+        """The factor after a random step in each parameter, of this variance over the noise's.
 
-        The solution stays as it is, and the inverse of the Gram matrix gains a diagonal.
+        The solution stays as it is, and (Σψψᵀ)⁻¹ gains these on its diagonal.
         """
         steps = jnp.eye(variances.size, dtype=variances.dtype), variances
-        pivots, _ = jax.lax.scan(lambda old, step: (loosened(old, *step), None), self.pivots, steps)
+        pivots, _ = jax.lax.scan(
+            lambda old, step: (after_random_step(old, *step), None), self.pivots, steps
+        )
         energy = self.energy / (1 + self.energy * variances)
         return Triangle(pivots, energy, self.misfit, self.count, self.sampled)
 
     def over_time(self, step: Scalar) -> "Triangle":
-        """As the integrals of continuous time, for rows that each stand for `step` seconds."""
+        """These sums as integrals over time, for rows that each stand for `step` seconds."""
         faded = self.faded(step)
         return Triangle(faded.pivots, faded.energy, faded.misfit, faded.count, sampled=False)
 
     def shifted(self, offset: Float[Array, " q"]) -> "Triangle":
-        """As if θ had been greater by `offset` in all the rows."""
+        """The factor of the same rows with ψᵀ·offset added to w, which adds `offset` to θ̂."""
 
         def moved(index: int, slopes: Array) -> Array:
             shift = offset[index] + (slopes[:-1] * offset[index + 1 :]).sum()
@@ -90,7 +94,7 @@ class Triangle(eqx.Module):
         return Triangle(pivots, self.energy, self.misfit, self.count, self.sampled)
 
     def holding(self, held: Bool[Array, " q"], values: Float[Array, " q"]) -> "Triangle":
-        """The same rows, with the `held` parameters known to have these values, and so left out."""
+        """The factor for the other parameters, once those that are `held` have these values."""
         rows = self.as_rows()
         output = rows.output - (rows.regressor * jnp.where(held, values, 0)).sum(axis=1)
         rest = Triangle.empty(rows).added(Rows(jnp.where(held, 0, rows.regressor), output))
@@ -100,30 +104,32 @@ class Triangle(eqx.Module):
 
     @jax.jit  # a run asks for it many times over, and it is slow to trace
     def diagonal(self) -> Float[Array, " q"]:
+        """The entries of D."""
         return jnp.stack([pivot.energy for pivot in self.pivots])
 
     def dependent(self) -> Bool[Array, " q"]:
-        """The columns that the earlier ones explain, but for rounding."""
+        """Which columns are linear combinations of the earlier ones, to within rounding."""
         return self.diagonal() <= negligible(self.energy.dtype) ** 2 * self.energy
 
     def solution(self, dependent: Bool[Array, " q"] | None = None) -> Solution:
+        """Solve the normal equations, with the `dependent` columns left out."""
         tolerance, diagonal = negligible(self.energy.dtype), self.diagonal()
         dependent = self.dependent() if dependent is None else dependent
         inverse, theta = self._back_substituted(dependent)
         # A dependent column's column of U⁻¹ is a combination of parameters that the data never saw.
         involved = inverse**2 * self.energy[:, None] > tolerance * self.energy
         determined = ~(dependent | (involved & dependent).any(axis=1))
-        spread = (inverse * jnp.where(dependent, 0, _reciprocal(diagonal)) * inverse).sum(axis=1)
+        spread = (inverse * jnp.where(dependent, 0, reciprocal(diagonal)) * inverse).sum(axis=1)
         return Solution(theta, spread, determined, (~dependent).sum(dtype=theta.dtype))
 
     def solve(self, centre: Float[Array, " q"] | float = 0.0) -> Estimate:
-        """The estimate, plus `centre`. A parameter that the data leave open is 0, unidentified."""
+        """θ̂ + centre with its standard errors. An undetermined parameter is 0, unidentified."""
         return self.estimate(self.solution(), self.misfit, centre)
 
     def estimate(
         self, solution: Solution, misfit: Scalar, centre: Float[Array, " q"] | float = 0.0
     ) -> Estimate:
-        """From a solution for these rows, which leaves this misfit."""
+        """Add standard errors to a solution, from its sum of squared residuals `misfit`."""
         theta, spread, determined, rank = solution
         freedom = self.count - rank if self.sampled else self.count
         identified = determined & (freedom > 0)
@@ -138,7 +144,7 @@ class Triangle(eqx.Module):
         """The inverse of the Gram matrix, without the columns that depend on earlier ones."""
         dependent = self.dependent()
         inverse, _ = self._back_substituted(dependent)
-        weights = jnp.where(dependent, 0, _reciprocal(self.diagonal()))
+        weights = jnp.where(dependent, 0, reciprocal(self.diagonal()))
         return (inverse[:, None, :] * inverse * weights).sum(axis=2)
 
     def unit_factors(self) -> tuple[Array, Array, Float[Array, " q"]]:
@@ -169,7 +175,3 @@ class Triangle(eqx.Module):
         for column in range(q - 1, 0, -1):
             solved = solved - upper[:, column, None] * solved[column]
         return solved[:, :q], solved[:, q]
-
-
-def _reciprocal(x: Float[Array, " q"]) -> Float[Array, " q"]:
-    return divide(jnp.ones_like(x), x)

@@ -1,9 +1,9 @@
 """The first stage of an estimator: the filters that turn a differential equation into a regression.
 
-Start with `equation`. `form` sorts its terms into what is known and what each parameter multiplies.
-`filters` passes those terms through the chains of `lags`, and `transients` removes the unknown
-initial conditions. `samples` does the same a row at a time, and `linear` and `auxiliary` serve
-instrumental variables.
+Start with `equation`. `form` sorts its terms into w, which is known, and ψ, which θ multiplies.
+`filters` passes those terms through the chains of `lags` in continuous time, and `samples` does so
+a row at a time. `transients` removes the effect of the unknown initial conditions. `linear` and
+`auxiliary` simulate a linear plant for instrumental variables.
 """
 
 from .equation import Equation

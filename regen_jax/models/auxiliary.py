@@ -1,4 +1,8 @@
-"""The auxiliary model: a linear plant as estimated so far, kept fit to be simulated."""
+"""The auxiliary model of instrumental variables: the linear plant as estimated so far.
+
+Driven by the input alone, it gives a copy of the output that is free of noise. Early estimates can
+be anything, so its polynomial A(s) is kept stable, and slow enough to integrate.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,9 +18,9 @@ from .linear import LinearRows
 Motion = Float[Array, "n channels"]
 """A signal through 1/A(s), and its derivatives below the highest."""
 
-# Its poles are slowed down to this many times the bandwidth of the equation's filter.
+# The model's poles are slowed down to this many times the bandwidth of the equation's filter.
 _FASTEST = 8.0
-# It follows the estimate with a lag of this share of the time so far.
+# The model follows the estimate with a lag of this share of the time so far.
 _LAG = 0.1
 
 
@@ -47,13 +51,14 @@ class Auxiliary(NamedTuple):
         return jnp.where(self.lower == 0, self.of_filter(rows)[:-1], self.lower)
 
     def speed(self) -> Scalar:
-        """About the size of its fastest pole, in rad/s."""
+        """The approximate size of the model's fastest pole, in rad/s."""
         powers = 1 / np.arange(self.lower.size, 0, -1, dtype=self.lower.dtype)
         return (jax.lax.stop_gradient(self.lower) ** powers).max(initial=0)
 
     def derivatives(
         self, motion: Motion, given: Float[Array, " channels"], rows: LinearRows
     ) -> Float[Array, "n+1 channels"]:
+        """The output of 1/A(s) for the input `given`, and its n derivatives."""
         highest = given - (self._lower(rows)[:, None] * motion).sum(axis=0)
         return jnp.concatenate([motion, highest[None]])
 
@@ -70,7 +75,7 @@ class Auxiliary(NamedTuple):
         return without + each[:, None] * highest / (1 + (self._lower(rows) * each[:-1]).sum())
 
     def towards(self, theta: Float[Array, " q"], rows: LinearRows, age: Scalar) -> "Auxiliary":
-        """Instruments that followed every twitch of θ̂ would be correlated with the noise again."""
+        """Move the model slowly towards θ̂. Following it closely would let the noise back in."""
         (lower, gains), old = _estimated(theta, rows), (self._lower(rows), self.gains)
         # A model that stayed put while the estimate is unstable could keep it so for ever.
         wanted = jnp.where(_is_stable(lower), lower, self.of_filter(rows)[:-1]), gains
@@ -100,8 +105,6 @@ def _is_stable(lower: Float[Array, " n"]) -> Bool[Array, ""]:
     while below:
         stable &= below[0] > 0
         ratio = divide(above[0], below[0])
-        above, below = (
-            below,
-            [a - ratio * b for a, b in zip(above[1:], [*below[1:], 0], strict=False)],
-        )
+        row = [a - ratio * b for a, b in zip(above[1:], [*below[1:], 0], strict=False)]
+        above, below = below, row
     return stable

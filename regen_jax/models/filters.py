@@ -1,8 +1,10 @@
-"""The state-variable filter of a set of equations, in continuous time.
+"""The state-variable filter λⁿ/(s + λ)ⁿ of a set of equations, in continuous time.
 
-A derivative inside a nonlinear term, as in sign(q'), comes from a second and faster filter, which
-makes it a little late. Every other term therefore goes through that filter too. Its response is a
-pure delay up to terms in s³, and a delay of the whole equation changes nothing.
+Every channel passes through this *slow* filter, whose states give its derivatives up to order n.
+
+A derivative inside a nonlinear term, as in sign(q'), is needed before that. It comes from a *fast*
+filter (1 + √r·s/μ)·μʳ/(s + μ)ʳ, which is a pure delay up to terms in s³. Every other term goes
+through the fast filter too, as a delay of the whole equation changes nothing.
 """
 
 import math
@@ -11,28 +13,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.model import Sample
 from ..core.numerics import Scalar, zeros_like
 from ..core.regression import Rows
-from ..equations.algebra import TIME, Product, Symbol, evaluator
+from ..equations.algebra import Product, Symbol, evaluator, sum_of
 from . import lags
 from .form import Column, Form
 from .lags import Channels, Lags
 from .linear import with_linear_parts
 from .transients import Transients
 
-Sample = Float[Array, " signals"]
-
 # In continuous time, the first rows are weighted as if noise held for this share of 1/λ.
 _NOISE_SPAN = 0.25
 
 
 class FilterState(NamedTuple):
-    """What an equation does not need is None.
+    """The state of the filters. A part that the equation does not need is None.
 
     Attributes:
-        slow: the filter proper.
+        slow: the state-variable filter.
         fast: the filter that estimates derivatives.
-        age: how many of its time constants that one has run.
+        age: how long the fast filter has run, in its own time constants.
     """
 
     slow: Lags | None
@@ -45,7 +46,7 @@ State = FilterState
 
 
 class Filters(NamedTuple):
-    """The filters of a form, with their rates in rad/s."""
+    """The filters of a form. `rate` is λ and `fast_rate` is μ, in rad/s."""
 
     form: Form
     rate: Scalar
@@ -57,11 +58,8 @@ class Filters(NamedTuple):
         return inner + 2 if inner else 0
 
     def entering(self, t: Scalar, sample: Sample) -> Channels:
-        """The plain channels, and then the signals whose derivatives have to be estimated."""
-        form = self.form
-        values = {
-            Symbol(name): x for name, x in zip((*form.signals, TIME), (*sample, t), strict=True)
-        }
+        """The filters' input: the plain channels, then the signals that need fast derivatives."""
+        form, values = self.form, self.form.values(t, sample)
         raw = [values[Symbol(name)] for name in form.estimated]
         return jnp.stack([*_evaluated(form.channels[: form.plain], values, t), *raw])
 
@@ -99,7 +97,7 @@ class Filters(NamedTuple):
     def started(
         self, entering: Channels, from_rest: bool, restartable: bool = False
     ) -> FilterState:
-        """Unless the plant starts from rest, the filters start as if the signals had been level."""
+        """The first state: zeros if `from_rest`, or else as if the input had been constant."""
         form, dtype = self.form, entering.dtype
         if not form.order:
             return FilterState(None, None, None, None)
@@ -115,7 +113,7 @@ class Filters(NamedTuple):
         return FilterState(slow, fast, transients, age)
 
     def restarted(self, state: FilterState) -> FilterState:
-        """What the filters remember of another θ decays as their initial conditions do."""
+        """Estimate the initial conditions afresh, which absorbs what is left of an earlier θ."""
         if state.transients is None:
             return state
         order, width = state.transients.sums.shape
@@ -123,6 +121,7 @@ class Filters(NamedTuple):
         return state._replace(transients=transients, age=zeros_like(state.age))
 
     def slopes(self, state: FilterState, entering: Channels) -> FilterState:
+        """The time derivative of the state."""
         if state.slow is None:
             return state
         channels, transients = self.channels(state.fast, entering), state.transients
@@ -140,11 +139,10 @@ class Filters(NamedTuple):
         )
 
     def derivatives(self, state: FilterState, channels: Channels) -> list[Channels]:
-        """Of every filtered channel, from order 0 up."""
+        """The filtered channels and their derivatives, from order 0 up."""
         if state.slow is None:
             return [channels]
-        orders = range(self.form.order + 1)
-        return [lags.derivative(state.slow, channels, self.rate, order) for order in orders]
+        return lags.derivatives(state.slow, channels, self.rate)
 
     def columns(self, derivatives: list[Channels]) -> Float[Array, " m*(q+1)"]:
         """[ψᵀ | w] of each equation, end to end."""
@@ -155,7 +153,7 @@ class Filters(NamedTuple):
         return self.columns(self.derivatives(state, self.defined(state.fast, entering)))
 
     def weight(self, state: FilterState) -> Scalar | float:
-        """It rises smoothly from 0 to 1 as the fast filter forgets how it started."""
+        """The weight of the present row, which rises from 0 to 1 as the fast filter settles."""
         if state.age is None:
             return 1.0
         share = jnp.clip(state.age / (2 * self.fast_length) - 1, 0, 1)
@@ -164,6 +162,7 @@ class Filters(NamedTuple):
     def rows(
         self, state: FilterState, entering: Channels, span: Scalar | float = _NOISE_SPAN
     ) -> Rows:
+        """The present regression, with the initial conditions removed."""
         derivatives = self.derivatives(state, self.defined(state.fast, entering))
         columns = self.columns(derivatives)
         if state.transients is not None:
@@ -176,7 +175,7 @@ def _evaluated(
     products: tuple[Product, ...], values: dict[Symbol, Scalar], like: Scalar
 ) -> list[Scalar]:
     value_of = evaluator(values)
-    return [jnp.asarray(value_of(((product, 1.0),)), like.dtype) for product in products]
+    return [jnp.asarray(value_of(sum_of(product)), like.dtype) for product in products]
 
 
 def _total(column: Column, derivatives: list[Channels]) -> Scalar:

@@ -1,9 +1,13 @@
-"""Equations sorted into w = ψᵀθ: what is known, and what each parameter multiplies."""
+"""Equations sorted into w = ψᵀθ: what is known, and what each parameter multiplies.
+
+For y'' + a*y' + k*sin(y) = u, w is y'' − u and ψ is (−y', −sin y). Each entry of [ψᵀ | w] is a sum
+of derivatives of *channels*, the terms that are filtered. Here the channels are y, sin y and u.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,26 +63,22 @@ class Form:
 
     @functools.cached_property
     def order(self) -> int:
-        terms = (term for columns in self.columns for column in columns for term in column)
-        return max(term.order + self.inner_orders[term.channel] for term in terms)
+        """n, the highest derivative in any equation."""
+        return max(self._order_of(column) for columns in self.columns for column in columns)
 
     @property
     def is_monic(self) -> bool:
         """Whether each equation's highest derivative is among its known terms."""
-
-        def order(column: Column) -> int:
-            return max((term.order + self.inner_orders[term.channel] for term in column), default=0)
-
-        return all(order(columns[-1]) == max(map(order, columns)) for columns in self.columns)
+        return all(self._order_of(x[-1]) == max(map(self._order_of, x)) for x in self.columns)
 
     @property
     def plain(self) -> int:
-        """How many channels need no estimate of a derivative."""
+        """How many channels have no derivative inside them."""
         return self.inner_orders.count(0)
 
     @functools.cached_property
     def estimated(self) -> tuple[str, ...]:
-        """The signals in the other channels, and the time if it is there."""
+        """The signals, and perhaps t, inside the channels that have a derivative inside them."""
         inside = {s.name for product in self.channels[self.plain :] for s in symbols_of(product)}
         return tuple(name for name in (*self.signals, TIME) if name in inside)
 
@@ -86,12 +86,20 @@ class Form:
     def has_time(self) -> bool:
         return any(s.name == TIME for product in self.channels for s in symbols_of(product))
 
+    def values(self, t: Any, sample: Any) -> dict[Symbol, Any]:
+        """The time and each signal of a sample, by their symbols."""
+        return dict(zip(map(Symbol, (*self.signals, TIME)), (*sample, t), strict=True))
+
+    def _order_of(self, column: Column) -> int:
+        return max((term.order + self.inner_orders[term.channel] for term in column), default=0)
+
 
 def _inner_order(product: Product) -> int:
     return max((symbol.order for symbol in symbols_of(product)), default=0)
 
 
 def check_measured(texts: Sequence[str], wanted: Sequence[str], given: Collection[str]) -> None:
+    """Refuse a `wanted` signal that is not among those `given`, and point at it in the texts."""
     for name in wanted:
         if name not in given:
             text = next(text for text in map(Text, texts) if text.place_of(name))
@@ -104,14 +112,17 @@ def check_measured(texts: Sequence[str], wanted: Sequence[str], given: Collectio
 
 @functools.lru_cache(maxsize=256)
 def form_of(texts: tuple[str, ...], parameters: tuple[str, ...]) -> Form:
+    """Read equations, and refuse them unless they can determine every parameter."""
     _check_lists(texts, parameters)
     read = [Text(text) for text in texts]
     sorted_out = [_by_parameter(text, parameters) for text in read]
     _check_parameters(read, sorted_out, parameters)
-    # One with no parameter, such as x' = v, says nothing about them.
-    telling = [(text, sums) for text, sums in zip(read, sorted_out, strict=True) if any(sums[:-1])]
-    _check_known_terms(telling)
-    equations = [_signed(sums) for _, sums in telling]
+    # An equation with no parameter, such as x' = v, says nothing about them.
+    informative = [
+        (text, sums) for text, sums in zip(read, sorted_out, strict=True) if any(sums[:-1])
+    ]
+    _check_known_terms(informative)
+    equations = [_signed(sums) for _, sums in informative]
     products = [_split(product)[0] for sums in equations for part in sums for product, _ in part]
     channels = sorted(set(products), key=lambda product: (_inner_order(product) > 0, product))
     inside = {symbol.name for product in channels for symbol in symbols_of(product)}
@@ -148,7 +159,7 @@ def _check_lists(texts: tuple[str, ...], parameters: tuple[str, ...]) -> None:
 
 
 def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
-    """Left side minus right: what each parameter multiplies, and last the rest."""
+    """Split left − right into what each parameter multiplies, and last the known terms."""
     parts: dict[str | None, list] = {name: [] for name in (*parameters, None)}
     for product, size in left_minus_right(text, parameters):
         if not np.isfinite(size):
@@ -159,7 +170,7 @@ def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
 
 
 def _check_known_terms(equations: list[tuple[Text, list[Sum]]]) -> None:
-    """An equation may do without one if a parameter that it shares with another sets its scale."""
+    """Refuse an equation with no known term, unless a shared parameter links it to one."""
     used = [{index for index, part in enumerate(sums) if part} for _, sums in equations]
     anchored = {len(equations[0][1]) - 1}  # the place of the known terms
     for _ in equations:
@@ -180,7 +191,7 @@ def _signed(sums: list[Sum]) -> list[Sum]:
 
 
 def _split(product: Product) -> tuple[Product, int]:
-    """What is filtered, and which derivative of it the filter supplies."""
+    """Split a term into its channel and the derivative taken of that: y'' gives y and 2."""
     factor = algebra.lone_factor(product)
     if factor and factor.operation == DERIVATIVE:
         return factor.arguments[0][0][0], factor.order
@@ -195,9 +206,9 @@ def _order(product: Product) -> int:
 
 
 def _outputs(sums: list[Sum]) -> set[str]:
-    """Between signals whose derivatives are equally high, those in a known term count.
+    """The signals with the highest derivative in an equation.
 
-    If that derivative is known for none of them, any known term will do.
+    A tie goes to those for which that derivative is a known term, then to those in any known term.
     """
     ranks: dict[str, tuple[int, bool, bool]] = {}
     known = {symbol.name for symbol in algebra.symbols_in(sums[-1])}
@@ -212,7 +223,7 @@ def _outputs(sums: list[Sum]) -> set[str]:
 def _check_parameters(
     texts: list[Text], equations: list[list[Sum]], parameters: tuple[str, ...]
 ) -> None:
-    """Each must multiply something that the others cannot make up between them."""
+    """Refuse a parameter whose terms are a linear combination of those of the others."""
     rows: dict[tuple[int, Product], np.ndarray] = {}
     for number, sums in enumerate(equations):
         for index, part in enumerate(sums[:-1]):

@@ -20,27 +20,30 @@ _SHORT, _SERIES_TERMS = 2.0, 20
 
 
 def slopes(lags: Lags, given: Channels, rate: Scalar) -> Lags:
+    """The time derivative of the state, for the input `given` and λ = `rate`."""
     return rate * (jnp.concatenate([given[None], lags[:-1]]) - lags)
 
 
 def derivative(lags: Lags, given: Channels, rate: Scalar | float, order: int) -> Channels:
-    """Of the last lag's output."""
+    """This derivative of the chain's output, for the input `given`."""
     chain = [given, *lags][len(lags) - order :]
     for _ in range(order):
         chain = [rate * (before - after) for before, after in itertools.pairwise(chain)]
     return chain[0]
 
 
+def derivatives(lags: Lags, given: Channels, rate: Scalar | float) -> list[Channels]:
+    """The chain's output and all its derivatives, up to the length of the chain."""
+    return [derivative(lags, given, rate, order) for order in range(len(lags) + 1)]
+
+
 def stepped(lags: Lags, span: Scalar, path: Float[Array, "3 channels"]) -> Lags:
-    """The exact state a time span/λ later, for a parabola through the start, middle and end."""
+    """The exact state after a step of λh = `span`, if the input is a parabola through `path`."""
     start, middle, end = path
     passed, first, second = _step_weights(span, len(lags))
     # Counted from the last value, a constant input comes through to the last bit.
-    away, slope, bend = (
-        lags - end,
-        4 * (middle - end) - (start - end),
-        2 * (start + end) - 4 * middle,
-    )
+    away = lags - end
+    slope, bend = 4 * (middle - end) - (start - end), 2 * (start + end) - 4 * middle
     return end + jnp.stack(
         [
             sum(passed[k - j] * away[j] for j in range(k + 1)) + first[k] * slope + second[k] * bend

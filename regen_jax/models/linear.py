@@ -1,4 +1,7 @@
-"""What the regression of a linear plant offers beyond ψ and w, for simulating that plant."""
+"""The regression of a linear plant, with its columns split into their input and output parts.
+
+Instrumental variables need that split, to put a simulated output in place of the measured one.
+"""
 
 from collections.abc import Callable
 
@@ -44,6 +47,7 @@ def why_not_linear(form: Form) -> str | None:
 def with_linear_parts(
     rows: Rows, form: Form, bandwidth: Scalar, total: Callable[[Column], Scalar]
 ) -> Rows:
+    """The rows as `LinearRows` if the form is linear. `total` gives the value of some terms."""
     if why_not_linear(form):
         return rows
     output = form.channels.index(product_of(Symbol(form.outputs[0])))

@@ -1,7 +1,9 @@
 """The filters of an equation, a sample at a time.
 
 Between samples a term follows the cubic through its last four values, and the filters are solved
-exactly for that. They are stable at any step, and their error falls with its fourth power.
+exactly for the parabola through that cubic's start, middle and end. They are stable at any step,
+and their error falls with its fourth power. An input may be *held* instead: constant over the step.
+After a gap in time the filters start again, with unknown initial conditions.
 """
 
 from typing import Any, Literal, NamedTuple, get_args
@@ -13,11 +15,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core.clock import MISSED_ROW, MISSED_THREE_ROWS, is_gap
+from ..core.model import Sample
 from ..core.numerics import Scalar, all_finite, divide, select, zeros_like
 from ..core.regression import Rows
 from ..core.timing import rounding
 from . import lags
-from .filters import Filters, FilterState, Sample
+from .filters import Filters, FilterState
 from .lags import Lags
 from .transients import Transients
 
@@ -33,7 +36,7 @@ _STEADY, _WHOLE = 0.25, 0.01
 # An input is taken to be held if this share of its movement comes in jumps: changes that are
 # this many times the one before.
 _IN_STEPS, _JUMP = 0.3, 10.0
-# A step this many times an earlier one does not build on that, which would magnify the noise.
+# The cubic leaves out an earlier step that is this many times shorter, as it would magnify noise.
 _UNEVEN = 3.7
 
 
@@ -42,10 +45,10 @@ class SampledState(NamedTuple):
 
     Attributes:
         past: the last three samples, the latest first.
-        steps: the two steps between those, or 0 where there is none to build on.
+        steps: the two time steps between those, or 0 for one that is missing or a gap.
         time: that of the latest.
         usual: the usual step, or 0 before the second sample.
-        rates: those of the filters; 0 before the first sample, and negative after a restart.
+        rates: λ and μ at the last sample; 0 before the first sample, and negative after a restart.
         movement: each signal's squared changes: all of them, and those that were jumps.
         rows: the regression at the latest sample.
     """
@@ -71,8 +74,8 @@ class Move(NamedTuple):
         unseen: the share of it that belongs to missing rows.
         recent: the new sample, and the three before it.
         steps: the two steps before this one.
-        held: the signals that are level during it.
-        afresh: it is a gap, after which the initial conditions are unknown again.
+        held: the signals that are constant during it.
+        afresh: whether it is a gap, after which the initial conditions are unknown again.
     """
 
     t: Scalar
@@ -88,7 +91,7 @@ class Move(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The filters after a step, and their regression. A `rough` one counts for nothing."""
+    """The filters after a step, and their rows. `rough` rows come before a cubic, and are 0."""
 
     filters: FilterState
     rows: Rows
@@ -97,7 +100,7 @@ class Filtered(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """`inputs` marks the signals to which `hold` applies."""
+    """Steps the filters from sample to sample. `inputs` marks the signals that may be held."""
 
     filters: Filters
     from_rest: bool
@@ -117,7 +120,7 @@ class Sampler(NamedTuple):
         return SampledState(own, past, pair, zero, zero, pair, past[:2], rows)
 
     def move(self, t: Scalar, dt: Scalar, state: SampledState, sample: Sample) -> Move:
-        """Judge the step from the latest sample to this one."""
+        """Measure the step to this sample, and find whether it is a gap and what is held in it."""
         first, (last, before) = state.rates[0] == 0, state.steps
         # Samples may have been passed over. Where none was, dt has more digits than a difference.
         elapsed = t - state.time
@@ -186,10 +189,10 @@ class Sampler(NamedTuple):
     def impulses(
         self, move: Move, fast: Lags | None, slow: Lags, recent: Array
     ) -> tuple[Any, Lags]:
-        """Advance any channels as an output is advanced. `recent` has their last four values."""
-        path = _curve(move.h, *self._usable_steps(move), recent)
+        """Step other channels, whose last four values are `recent`, as an output is stepped."""
+        path = _cubic(move.h, *self._usable_steps(move), recent)
         if fast is not None:
-            way = self._fast_way(fast, move.h, path)
+            way = self._fast_states(fast, move.h, path)
             fast, path = way[-1], jax.vmap(lambda *x: self.filters.delayed(*x)[0])(way, path)
         return fast, lags.stepped(slow, self.filters.rate * move.h, path)
 
@@ -198,7 +201,7 @@ class Sampler(NamedTuple):
         return state._replace(rates=-jnp.abs(state.rates))
 
     def held(self, movement: Float[Array, "2 signals"]) -> Bool[ArrayLike, " signals"]:
-        """Which signals are taken to be level between rows."""
+        """Which signals are taken to be constant between rows."""
         held = np.array(self.inputs) & (self.hold != "linear")
         return held if self.hold else held & (movement[1] > _IN_STEPS * movement[0])
 
@@ -211,10 +214,11 @@ class Sampler(NamedTuple):
         return jnp.stack([self.filters.rate, self.filters.fast_rate])
 
     def _levels(self, move: Move) -> Float[Array, "3 signals"]:
+        """The value at which each signal would be held in this step, and in the two before."""
         return move.recent[:-1] if self.hold == "previous" else move.recent[1:]
 
     def _usable_steps(self, move: Move) -> tuple[Scalar, Scalar]:
-        """The two earlier steps, or 0 for one that the path must not build on."""
+        """The two earlier steps, or 0 for one that the path must not use."""
         a, b = move.steps
         if self.filters.form.order > 1:
             return a, b
@@ -223,15 +227,16 @@ class Sampler(NamedTuple):
         return jnp.where(now, 0, a), jnp.where(now | before, 0, b)
 
     def _path(self, move: Move) -> Path:
+        """The filters' input at the start, the middle and the end of the step."""
         h, (a, b) = move.h, self._usable_steps(move)
         # In missing rows, a held input that moves smoothly has gone on moving.
         level = self._levels(move)[0] + move.unseen / 2 * (move.recent[0] - move.recent[1])
         samples = jnp.where(move.held, level, move.recent)
         # The terms are interpolated, and not the signals, which could overshoot out of a domain.
         times = move.t - jnp.stack([jnp.zeros_like(h), h, h + a, h + a + b])
-        return _curve(h, a, b, jax.vmap(self.filters.entering)(times, samples))
+        return _cubic(h, a, b, jax.vmap(self.filters.entering)(times, samples))
 
-    def _fast_way(self, fast: Lags, h: Scalar, path: Path) -> Float[Array, "3 length channels"]:
+    def _fast_states(self, fast: Lags, h: Scalar, path: Path) -> Float[Array, "3 length channels"]:
         """The fast filter's state at the start, the middle and the end of the step."""
         (start, middle, end), span = path, self.filters.fast_rate * h
         half = jnp.stack([start, (3 * start + 6 * middle - end) / 8, middle])
@@ -241,7 +246,7 @@ class Sampler(NamedTuple):
         assert state.slow is not None and state.transients is not None
         fast, age, span = state.fast, state.age, self.filters.rate * h
         if fast is not None and age is not None:
-            way = self._fast_way(fast, h, path)
+            way = self._fast_states(fast, h, path)
             path = jax.vmap(self.filters.channels)(way, path)
             settled = self.filters.weight(state) > 0
             path = jnp.where(jnp.isfinite(path) | settled, path, 0)
@@ -257,7 +262,7 @@ class Sampler(NamedTuple):
         return state.transients._replace(sums=state.transients.sums + products)
 
 
-def _curve(h: Scalar, a: Scalar, b: Scalar, values: Float[Array, "4 channels"]) -> Path:
+def _cubic(h: Scalar, a: Scalar, b: Scalar, values: Float[Array, "4 channels"]) -> Path:
     """The cubic through four values, latest first, with the steps h, a and b between them."""
     end, start, older, oldest = values
     # Newton's divided differences.
@@ -273,6 +278,6 @@ def _emptied(rows: Rows) -> Rows:
 
 
 def _flushed(x: Array) -> Array:
-    """0 where the square underflows, so that a silence begins at the same row on any processor."""
+    """x, or 0 if its square underflows, so that rows turn to 0 alike on every processor."""
     faint = jnp.abs(x) < float(jnp.finfo(x.dtype).smallest_normal) ** 0.5
     return x - jax.lax.stop_gradient(jnp.where(faint, x, 0))

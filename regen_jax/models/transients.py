@@ -1,8 +1,9 @@
 """Removing the filter's unknown initial conditions from a regression.
 
-They add an unknown mix of the n decaying modes tᵏe^(−λt) to each equation. Every column is
-regressed on those modes over the past, and what is left of it is passed on. Least squares on that
-is least squares with n more unknowns, yet the later stages see only the named parameters.
+They add an unknown mix of the n decaying modes m(t) = tᵏe^(−λt) to each equation. Every column z is
+regressed on those modes over the past, and its prediction error z − mᵀ(Σmmᵀ)⁻¹Σmz is passed on.
+Least squares on that equals least squares with n more unknowns (the Frisch–Waugh theorem), yet the
+later stages see only the named parameters.
 """
 
 from typing import NamedTuple
@@ -39,9 +40,9 @@ class Transients(NamedTuple):
         return weight * self.modes * self._row(columns, weight)
 
     def removed(self, columns: Columns, weight: Scalar | float, span: Scalar | float) -> Columns:
-        """What is left of the columns, for a row that counts for `span` in the sums.
+        """The columns' prediction errors, for a row that counts for `span` in the sums.
 
-        While the past says little about the modes, that is noisy, and is scaled down to suit.
+        They are divided by √(1 + span · mᵀ(Σmmᵀ)⁻¹m), so that early rows are no noisier than later.
         """
         row, leverage, known = self._row(columns, weight), 0.0, True
         for energy, slopes in leading_pivots(self.sums):

@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,6 +32,8 @@ class AbstractSignal(Part):
     """
 
     __array_ufunc__ = None  # so that an array times a signal is a signal
+    is_held: ClassVar[bool] = False
+    """Whether it is constant between jumps, so that one value serves a whole step."""
 
     @abc.abstractmethod
     def at(self, t: Scalar) -> Float[Array, "..."]:
@@ -50,11 +52,6 @@ class AbstractSignal(Part):
         for _ in range(times.ndim):
             evaluate = jax.vmap(evaluate)
         return evaluate(times)
-
-    @property
-    def is_held(self) -> bool:
-        """Whether it is constant between jumps, so that one value serves a whole step."""
-        return False
 
     @property
     def white_part(self) -> WhiteNoise | None:
@@ -101,7 +98,7 @@ def as_optional_signal(value: Any) -> AbstractSignal | None:
 
 
 def as_number_or_signal(value: Any) -> Any:
-    """For a knob that may vary in time. A number stays an array, to be read and set as one."""
+    """Convert a knob that may vary in time. A number stays an array, so it reads as one."""
     numbers = as_floats(value)
     if eqx.is_inexact_array(numbers) or not (callable(value) or isinstance(value, list | tuple)):
         return numbers
@@ -126,13 +123,10 @@ class Constant(AbstractSignal):
     """
 
     value: Knob = knob()
+    is_held = True
 
     def at(self, t: Scalar) -> Float[Array, "..."]:
         return self.value
-
-    @property
-    def is_held(self) -> bool:
-        return True
 
 
 class Function(AbstractSignal):
@@ -169,7 +163,7 @@ class _AbstractCombination(AbstractSignal):
         return values
 
     @property
-    def is_held(self) -> bool:
+    def is_held(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return all(part.is_held for part in self.parts)
 
 

@@ -73,16 +73,13 @@ class Step(AbstractSignal):
     time: Knob = knob(tunable=False, default=0.0)
     before: Knob = knob(default=0.0)
     after: Knob = knob(default=1.0)
+    is_held = True
 
     def at(self, t: Scalar) -> Float[Array, "..."]:
         return jnp.where(t < self.time, self.before, self.after)
 
     def timing(self) -> Timing:
         return Timing(jumps=(self.time.ravel(),))
-
-    @property
-    def is_held(self) -> bool:
-        return True
 
 
 class Window(AbstractSignal):
@@ -97,6 +94,7 @@ class Window(AbstractSignal):
     start: Knob = knob(tunable=False, default=0.0)
     stop: Knob = knob(EXTENDED, tunable=False, default=math.inf)
     amplitude: Knob = knob(default=1.0)
+    is_held = True
 
     def __check_init__(self) -> None:
         if not is_traced(self.start, self.stop) and np.any(np.less(self.stop, self.start)):
@@ -107,7 +105,3 @@ class Window(AbstractSignal):
 
     def timing(self) -> Timing:
         return Timing(jumps=(self.start.ravel(), self.stop.ravel()))
-
-    @property
-    def is_held(self) -> bool:
-        return True

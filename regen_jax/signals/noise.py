@@ -21,7 +21,7 @@ from ..core.ranges import NON_NEGATIVE
 from ..core.timing import Hold, Timing
 from .base import AbstractSignal, WhiteNoise
 
-# For noise that is made only to check its arguments. Drawing from a key would compile programs.
+# The key of noise made only to check its arguments. Drawing from a key would compile programs.
 NO_KEY: Any = object()
 
 
@@ -36,6 +36,7 @@ class _AbstractNoise(AbstractSignal):
     words: tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
     std: Knob = knob(NON_NEGATIVE, tunable=False)
     dt: float = eqx.field(static=True, default=0.01)
+    is_held = True
 
     def __init__(self, key: PRNGKeyArray | int, std: Any = 1.0, dt: float = 0.01) -> None:
         self.std = as_floats(std)
@@ -62,10 +63,6 @@ class _AbstractNoise(AbstractSignal):
 
     def timing(self) -> Timing:
         return Timing(holds=(Hold(self.dt),))
-
-    @property
-    def is_held(self) -> bool:
-        return True
 
     @property
     def white_part(self) -> WhiteNoise:

@@ -58,6 +58,7 @@ class Sampled(AbstractSignal):
 
     times: Knob = knob(INCREASING, tunable=False)
     values: Knob = knob(tunable=False)
+    is_held = True
 
     def __check_init__(self) -> None:
         _check_table(self.times, self.values)
@@ -72,7 +73,3 @@ class Sampled(AbstractSignal):
 
     def timing(self) -> Timing:
         return Timing(jumps=(self.times, self.end[None]))
-
-    @property
-    def is_held(self) -> bool:
-        return True

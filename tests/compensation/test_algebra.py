@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 import regen_jax as rj
-from regen_jax.compensation.noise import Noise
-from regen_jax.compensation.paths import partial_fractions, paths_of
+from regen_jax.compensation.noise import NoiseStatistics
 from regen_jax.compensation.solution import compensated
 from regen_jax.compensation.sums import Lagged
+from regen_jax.compensation.transfer import partial_fractions
 from regen_jax.information import Triangle
 
 
@@ -53,31 +53,34 @@ def test_the_lagged_sums_give_the_variance_of_a_weighted_sum_of_filtered_noise()
         return own.added(weight[None, None], step, 1.0), None
 
     sums = jax.lax.scan(take, Lagged.empty(jnp.zeros((1, 1)), 2), jnp.asarray(weights))[0]
-    shares = 2 * np.einsum("j,k,jkb", polynomial, polynomial, partial_fractions(2))
+    coefficients = 2 * np.einsum("j,k,jkb", polynomial, polynomial, partial_fractions(2))
     # Run backwards, the filter gives the weight of each value of the noise, earlier ones too.
     backwards = np.append(weights[::-1], np.zeros(400))
     each = signal.lfilter(*signal.bilinear(polynomial[::-1], [1, 2, 1], 1 / step), backwards)
-    assert shares @ sums.products.ravel() == pytest.approx(each @ each, rel=1e-10)
+    assert coefficients @ sums.products.ravel() == pytest.approx(each @ each, rel=1e-10)
 
 
 @pytest.mark.slow
 def test_the_noise_in_the_columns_is_that_of_the_filters_own_steps_on_an_uneven_clock():
     model = rj.Equation("y'' + a*y' + b*y = 0", ["a", "b"], 3.0, from_rest=True)
     ts, zero = np.cumsum(np.random.default_rng(0).uniform(0.04, 0.06, 40)), jnp.zeros(1)
-    sampler, paths = model.sampler(zero), paths_of(model.form, (False,))
+    sampler = model.sampler(zero)
 
     def take(carried, row):
         (own, noise), (t, sample) = carried, row
         move = model.move(t, 0.05, own, sample[None])
         own = sampler.step(move, own)
-        later = noise.after_move(sampler, paths, move, own.filters)
+        later = noise.after_move(sampler, move, own.filters)
         noise = jax.tree.map(lambda a, b: jnp.where(move.first, a, b), noise, later)
         return (own, noise), sampler.filters.columns_at(own.filters, sample[None])
 
     def run(samples):
-        start = model.init_sampled(zero), Noise.empty(sampler.filters, paths, zero, True)
+        start = (
+            model.init_sampled(zero),
+            NoiseStatistics.empty(sampler, zero, True),
+        )
         (_, noise), columns = jax.lax.scan(take, start, (ts, samples))
-        return noise.colour(sampler.filters, paths).gram(), columns[1:]
+        return noise.model(sampler).gram(), columns[1:]
 
     grams, impulses = jax.jit(jax.vmap(run))(np.eye(40))
     np.testing.assert_allclose(grams[0], np.einsum("sri,srj", impulses, impulses) / 39, rtol=1e-9)

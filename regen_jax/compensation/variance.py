@@ -1,21 +1,20 @@
-"""How far noise and disturbances scatter a compensated estimate, and whether noise swamps it.
+"""The variance of a compensated estimate, and whether the excitation is more than noise.
 
-θ̂ − θ is (M − σ²C)⁻¹Σζe, where e = w − ψᵀθ, and ζ is ψ less the part of its noise that goes with e.
-`Residual` has the variance of such sums.
+To first order θ̂ − θ = (M − σ²C)⁻¹Σζe, where e = w − ψᵀθ, and ζ is ψ less the part of its noise that
+is correlated with e. So each parameter's error is a sum Σae, whose variance `Residual` gives.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, matrix_product, root
+from ..core.numerics import Scalar, diagonal_of, divide, matrix_product, root
 from ..information import Triangle
 from .noise import Spectrum
-from .paths import Paths
 from .residual import Mix, Residual
+from .transfer import Transfer
 
 PerParameter = Float[Array, " q"]
 
@@ -23,15 +22,15 @@ PerParameter = Float[Array, " q"]
 _BEYOND_NOISE = 4.0
 # Below this share of the noise, it is within the error of the eigenvalue in `solution`.
 _FAINTEST = 0.12
-# A parameter is no better off than one with which it has this squared correlation.
+# A parameter is swamped too if it has this squared correlation with one that is.
 _TIED = 0.3
 # If the equation's scale has this relative error, θ̂ is a ratio and far from normal, unless its own
 # relative error is below the second.
 _LOOSE, _TIGHT = 0.25, 0.05
 
 
-class Scatter(NamedTuple):
-    """What the errors of one estimate are worked out from.
+class ErrorModel(NamedTuple):
+    """The error of one estimate, linearised in the noise.
 
     Attributes:
         all_noise: σ² times the samples.
@@ -39,12 +38,12 @@ class Scatter(NamedTuple):
         disturbance: the spectrum of what the residuals hold beside that noise.
         input_noise: the variance of the noise on each signal that is an input.
         inverse: (M − σ²C)⁻¹.
-        along: how much of e's noise goes with each column of [ψᵀ | w].
+        along: the regression coefficient of each column's noise on the noise in e.
         slopes: for each parameter, the weights on those columns that turn Σze into its error.
     """
 
     residual: Residual
-    paths: Paths
+    transfer: Transfer
     sampled: bool
     all_noise: Scalar
     samples: Scalar
@@ -56,29 +55,34 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(
-        cls, residual: Residual, factor: Triangle, all_noise: Scalar, paths: Paths, samples: Scalar
-    ) -> "Scatter":
+        cls,
+        residual: Residual,
+        factor: Triangle,
+        all_noise: Scalar,
+        transfer: Transfer,
+        samples: Scalar,
+    ) -> "ErrorModel":
         weights, inverse = residual.weights, factor.inverse()
         along = (residual.colour.gram() * weights).sum(axis=1)
         along = divide(along, (along * weights).sum())
         instruments = jnp.eye(weights.size, dtype=weights.dtype) - along[:, None] * weights
         slopes = matrix_product(inverse, instruments[:-1])
         noises = all_noise, samples, *residual.disturbance()
-        return cls(residual, paths, factor.sampled, *noises, inverse, along, slopes)
+        return cls(residual, transfer, factor.sampled, *noises, inverse, along, slopes)
 
     @property
     def spread(self) -> PerParameter:
         """The diagonal of `inverse`."""
-        return (self.inverse * np.eye(len(self.inverse), dtype=self.inverse.dtype)).sum(axis=1)
+        return diagonal_of(self.inverse)
 
     def of_sum(self, mix: Mix) -> Float[Array, " 2"]:
         """The variance of Σae for a mix a: from the noise, and from the disturbance."""
         each = self.residual.variance(mix, self.disturbance) * self.residual.colour.hold
-        # How the noises of different equations go together is not kept, so the worst case counts.
-        return root(each).sum(axis=1) ** 2 if self.paths.coupled else each.sum(axis=1)
+        # The correlation between equations is not kept, so the worst case counts.
+        return root(each).sum(axis=1) ** 2 if self.transfer.coupled else each.sum(axis=1)
 
     def of_parameters(self) -> tuple[Float[Array, "2 q"], Bool[Array, " q"]]:
-        """Those two variances of θ̂, and which parameters are excited beyond the noise."""
+        """θ̂'s variance from noise and from disturbances, and which parameters are excited."""
         residual = self.residual
         scale = (self.along[:-1, None] * self.slopes).sum(axis=0)
         mixes = jax.vmap(residual.mix_of)(jnp.vstack([self.slopes, scale]))
@@ -90,9 +94,10 @@ class Scatter(NamedTuple):
         return jnp.stack([noisy, slow]), ~self._swamped() & (tight | ~loose)
 
     def _swamped(self) -> Bool[Array, " q"]:
+        """Which parameters' excitation could be a chance excess of the noise over σ²C."""
         colour, spread = self.residual.colour, self.spread
         # Where nothing moves, the fit finds a direction in which the noise happens to be faint.
-        seen = colour.roughness * self.samples * colour.hold / len(self.paths.highest)
+        seen = colour.roughness * self.samples * colour.hold / len(self.transfer.highest)
         of_noise = (matrix_product(self.slopes, colour.gram()) * self.slopes).sum(axis=1)
         of_noise *= jnp.maximum(self.all_noise, seen)
         chance = _BEYOND_NOISE * self.residual.scatter_of_power(1)

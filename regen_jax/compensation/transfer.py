@@ -1,7 +1,8 @@
-"""How noise on the measured outputs reaches the columns of an equation. All of this is static.
+"""The transfer functions from the noise on each output to the columns [ψᵀ | w]. They are static.
 
 With the lag L = λ/(s + λ), the filter's j-th derivative is λʲDⱼ, where Dⱼ = (1 − L)ʲLⁿ⁻ʲ. The noise
-in any column is a mix of those n + 1 filters.
+in any column is a linear combination of those n + 1 filters. A nonlinear term f(y) is linearised,
+so that it passes on f'(y) times the noise.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from ..equations.algebra import Product, Symbol, product_of, symbols_of
 from ..models.form import Form
+from ..models.samples import Sampler
 
 FREQUENCIES = np.geomspace(1e-3, 1e3, 64)
 """Multiples of λ, at which spectra are summed."""
@@ -26,12 +28,12 @@ class Source(NamedTuple):
     symbol: Symbol
 
 
-class Paths(NamedTuple):
-    """The sources of noise in a form.
+class Transfer(NamedTuple):
+    """The sources of noise in a form, and the filters through which they reach its columns.
 
     Attributes:
         noisy: marks the signals that have noise.
-        shares: how much of each derivative of each source is in each column.
+        coefficients: the coefficient of λʲDⱼ, for each source, equation, column and j.
         signals: the same for every signal, noisy or not, from the terms that are linear in it.
         belongs: which signal each source belongs to.
         linear: whether every source is the whole of its channel.
@@ -39,7 +41,7 @@ class Paths(NamedTuple):
 
     noisy: Bool[np.ndarray, " signals"]
     sources: tuple[Source, ...]
-    shares: Float[np.ndarray, "sources m q+1 n+1"]
+    coefficients: Float[np.ndarray, "sources m q+1 n+1"]
     signals: Float[np.ndarray, "signals m q+1 n+1"]
     belongs: Bool[np.ndarray, "sources signals"]
     linear: bool
@@ -47,18 +49,22 @@ class Paths(NamedTuple):
     @property
     def highest(self) -> Bool[np.ndarray, "m n+1"]:
         """Marks the highest derivative of noise in each equation."""
-        present = np.asarray(self.shares.any(axis=(0, 2)))
+        present = np.asarray(self.coefficients.any(axis=(0, 2)))
         return present & (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] == 1)
 
     @property
     def coupled(self) -> bool:
         """Whether the noise of some signal is in several equations."""
-        return bool(((self.belongs.T @ self.shares.any(axis=(2, 3))).sum(axis=1) > 1).any())
+        return bool(((self.belongs.T @ self.coefficients.any(axis=(2, 3))).sum(axis=1) > 1).any())
+
+
+def transfer_of(sampler: Sampler) -> Transfer:
+    """Trace the noise. Every signal has some, except the inputs that are not outputs too."""
+    return _transfer(sampler.filters.form, sampler.inputs)
 
 
 @functools.lru_cache(maxsize=256)
-def paths_of(form: Form, inputs: tuple[bool, ...]) -> Paths:
-    """Every signal is noisy, except the `inputs` that are not outputs too."""
+def _transfer(form: Form, inputs: tuple[bool, ...]) -> Transfer:
     noisy = np.array([name in form.outputs for name in form.signals]) | ~np.array(inputs)
     names = list(itertools.compress(form.signals, noisy))
     sources = [
@@ -68,7 +74,7 @@ def paths_of(form: Form, inputs: tuple[bool, ...]) -> Paths:
         if symbol.name in names
     ]
 
-    def shares(product: Product, inner: int) -> np.ndarray:
+    def coefficients(product: Product, inner: int) -> np.ndarray:
         found = np.zeros((len(form.columns), len(form.columns[0]), form.order + 1))
         for equation, column in np.ndindex(found.shape[:2]):
             for channel, order, size in form.columns[equation][column]:
@@ -76,11 +82,11 @@ def paths_of(form: Form, inputs: tuple[bool, ...]) -> Paths:
                     found[equation, column, order + inner] += size
         return found
 
-    return Paths(
+    return Transfer(
         noisy,
         tuple(sources),
-        np.array([shares(form.channels[channel], symbol.order) for channel, symbol in sources]),
-        np.array([shares(product_of(Symbol(name)), 0) for name in form.signals]),
+        np.array([coefficients(form.channels[x.channel], x.symbol.order) for x in sources]),
+        np.array([coefficients(product_of(Symbol(name)), 0) for name in form.signals]),
         np.array([[symbol.name == name for name in form.signals] for _, symbol in sources]),
         all(form.channels[channel] == product_of(symbol) for channel, symbol in sources),
     )
