@@ -52,11 +52,11 @@ def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -
         if syntax := find_syntax([text for _, text in window], separator):
             if _names_have_come(syntax, window, wanted):
                 return _named_table(syntax, list(window), lines, wanted)
-        elif (found := sniff(_unprefixed(window), separator)) and _has_begun(
-            *found, window, wanted
-        ):
+            continue
+        found = sniff(_unprefixed(window), separator)
+        if found and _has_begun(*found, window, wanted):
             break
-    else:
+    else:  # the pipe ended, or no table plainly began, so take what there is
         if syntax := find_syntax([text for _, text in window], separator):
             return _named_table(syntax, list(window), lines, wanted)
         found = sniff(_unprefixed(window), separator)
@@ -92,15 +92,11 @@ def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted
     # A row of another shape may be the first of the real table, after many settings.
     if not may_be_settings and typical[-1] and sum(typical) >= _RECORDS_THAT_SETTLE:
         return True
-    may_be_names = (
-        not layout.header.is_named and len(records) == 1 and may_be_channel_numbers(records[0])
-    )
+    is_lone_row = len(records) == 1 and not layout.header.is_named
+    may_be_names = is_lone_row and may_be_channel_numbers(records[0])
     if may_be_names or find_shape(records[-1:]) != layout.shape:
         return False
-    try:
-        for column in wanted:
-            _header(layout, lines).index(column)
-    except InputError:
+    if any(map(_header(layout, lines).lacks, wanted)):
         return False
     if _has_a_name(wanted) and not may_be_settings:
         return True

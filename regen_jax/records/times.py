@@ -39,7 +39,7 @@ _TIME_NAME = re.compile(
 )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # a pipe makes one for each row, and a frozen one is slower
 class Times:
     """A column of times.
 

@@ -59,6 +59,8 @@ def readings(cell: str) -> dict[str, float]:
         return dict.fromkeys(DECIMAL_MARKS, float(cell))
     if common := _COMMON_DECIMAL.fullmatch(cell):  # a short cut for most cells
         return {common[1]: float(cell.replace(",", "."))}
+    if ":" in cell:  # and one for clock times
+        return {}
     return _plain_readings(cell) or _formatted_readings(cell)
 
 

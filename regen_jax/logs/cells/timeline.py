@@ -29,6 +29,7 @@ class Timeline:
         self._orders = [stated] if self._is_order_stated else list(Order)
         self._first: Stamp | None = None
         self._first_cell = ""
+        self._origin = math.nan
         self._date = ""
         # In nanoseconds since the first stamp: the start of `_date`, and the latest stamp.
         self._midnight = self._latest = 0
@@ -40,9 +41,11 @@ class Timeline:
             if stamp and len(stamp.days) == 1:
                 self._narrow_orders(stamp, f"line {line}: ")
         seconds = np.fromiter(map(self._read, cells, stamps, lines), np.float64, len(cells))
-        return Times(seconds, self._note, self._locate, self._origin())
+        if math.isnan(self._origin):
+            self._origin = self._first_date()
+        return Times(seconds, self._note, self._locate, self._origin)
 
-    def _origin(self) -> float:
+    def _first_date(self) -> float:
         """The first stamp in seconds since 1970, or NaN unless it has one clear date."""
         first = self._first
         days = {first.days[o] for o in self._orders if o in first.days} if first else set()

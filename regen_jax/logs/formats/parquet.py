@@ -48,7 +48,7 @@ def read_parquet(data: bytes, options: Options) -> Log:
     levels = [] if is_default else list(map(index.get_level_values, range(index.nlevels)))
     level_vectors = [_vector(pd.Series(level)) for level in levels]
 
-    @functools.cache
+    @functools.lru_cache(maxsize=1)  # a column of text is asked for as numbers, then as cells
     def vector(place: int) -> NDArray[Any]:
         if place >= len(paths):
             return level_vectors[place - len(paths)]

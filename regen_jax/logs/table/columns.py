@@ -57,7 +57,7 @@ class Header:
         return dataclasses.replace(self, sampling=sampling, time_index=next(indices, None))
 
     def time_scale(self, index: int, values: NDArray[np.float64]) -> TimeScale:
-        """How a column's finite numbers become seconds: by its unit, or as an index of samples."""
+        """How a column's numbers become seconds: by its unit, or as an index of samples."""
         name, unit, sampling = self.names[index], self.units[index], self.sampling
         scale = time_scale(values, name, unit)
         if sampling is None or stated_scale(name, unit):
@@ -151,7 +151,8 @@ def listed(names: Sequence[str]) -> str:
 
 
 def _go_by_ones(values: NDArray[np.float64]) -> bool:
-    return not (values % 1).any() and (len(values) < 2 or 1 in np.diff(values))
+    known = values[np.isfinite(values)]
+    return not (known % 1).any() and (len(known) < 2 or 1 in np.diff(known))
 
 
 def _is_sample_index(index: int, name: str, unit: str) -> bool:

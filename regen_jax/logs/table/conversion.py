@@ -64,15 +64,15 @@ class TimeReader:
     def of_numbers(self, values: NDArray[np.float64], first_line: int) -> Times:
         """The times of rows whose numbers have been read."""
         if len(self._first_numbers) < 2 and np.isfinite(values).any():
-            self._first_numbers = np.append(self._first_numbers, values[np.isfinite(values)])
-            scale = self._header.time_scale(self._index, self._first_numbers)
+            seen = np.append(self._first_numbers, values) if self._scale else values
+            scale = self._header.time_scale(self._index, seen)
             if self._scale and self._scale._replace(note=scale.note) != scale:
                 raise InputError(
                     f"line {first_line}: column {self._header.names[self._index]!r} seemed to "
                     "count the samples, but does not go by ones; if it holds seconds, add (s) to "
                     "its name"
                 )
-            self._scale, self._first_numbers = scale, self._first_numbers[:2].copy()
+            self._scale, self._first_numbers = scale, seen[np.isfinite(seen)][:2].copy()
         if self._scale is None:
             return Times(values, None, self._parse, origin=math.nan)
         return self._scale.times(values, self._parse)
