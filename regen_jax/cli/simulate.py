@@ -3,7 +3,7 @@
 import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from ..core.errors import EstimationWarning
 from . import options
@@ -83,7 +83,8 @@ def _write_table(path: Path, run: "Run") -> None:
     """Write every signal of the run as CSV, with a numbered column for each entry of a vector."""
     from ..io.csv_output import write_csv
 
-    signals = {"t": run.ts, "theta": run.theta, "truth": run.truth, "stderr": run.stderr}
+    signals: dict[str, Any] = {"t": run.ts}
+    signals |= {name: getattr(run, name) for name in ("theta", "truth", "stderr")}
     if run.measured is not None:
         signals |= {"state": run.state, "input": run.input}
         signals |= {f"measured {name}": values for name, values in run.measured.items()}

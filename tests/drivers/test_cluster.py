@@ -9,7 +9,6 @@ import warnings
 
 import jax
 import pytest
-from jax.experimental import multihost_utils
 
 import regen_jax as rj
 from regen_jax.cli.jobs import join_if_asked
@@ -60,7 +59,6 @@ def join(hosts, monkeypatch):
             monkeypatch.delenv(name)
     monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
-    monkeypatch.setattr(multihost_utils, "sync_global_devices", lambda name: None)
 
     def run(variables, *arguments, **options):
         for name, value in (variable.split("=") for variable in variables.split()):

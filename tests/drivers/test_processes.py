@@ -73,10 +73,15 @@ def leaders_answer(processes):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tuning has not converged")
-def test_two_processes_tune_and_study_as_one_does(start, tmp_path):
+def test_two_unequal_processes_tune_and_study_as_one_does(start, tmp_path):
     flags = ["--coordinator", f"127.0.0.1:{free_port([0])}", "--processes", "2"]
     flags += ["--checkpoint", "kept.npz"]
-    answer = leaders_answer([start("tune", *flags, "--process-id", rank) for rank in "01"])
+    answer = leaders_answer(
+        [
+            start("tune", *flags, "--process-id", rank, JAX_NUM_CPU_DEVICES=devices)
+            for rank, devices in (("0", "2"), ("1", "1"))
+        ]
+    )
     scenario = rj.load_scenario(tmp_path / "small.toml")
     options = {"key": 0, "devices": 1, **scenario.run_options}
     tuned = rj.tune(

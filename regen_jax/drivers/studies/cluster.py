@@ -5,8 +5,10 @@ import re
 import socket
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...configuration import default_xla_flag
 from ...core.arguments import argument
@@ -182,10 +184,25 @@ def from_leader(tree: Tree) -> Tree:
     if jax.process_count() == 1:
         return jax.tree.map(np.array, tree)
     _wait_for_every_host()
-    shared = multihost_utils.broadcast_one_to_all(tree)
-    return jax.tree.map(lambda x, like: np.array(x, like.dtype), shared, tree)
+    return jax.tree.map(_broadcast, tree)
 
 
 def _wait_for_every_host() -> None:
     """Block until all are here. An exchange among a new set of devices would not wait long."""
-    multihost_utils.sync_global_devices("regen-jax")
+    _broadcast(np.zeros((), np.int32))
+
+
+def _broadcast(array: np.ndarray) -> np.ndarray:
+    """Process 0's array, as a sum over the devices in which only the first has more than zeros.
+
+    JAX's own broadcast and barrier fail if the hosts have different numbers of devices.
+    """
+    mesh, given = Mesh(np.array(jax.devices()), "devices"), np.asarray(array)[None]
+    stacked = jax.make_array_from_callback(
+        (mesh.size, *array.shape),
+        NamedSharding(mesh, PartitionSpec("devices")),
+        lambda index: np.zeros_like(given) if index[0].start else given,
+    )
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    add = jax.jit(jnp.sum, static_argnames=("axis", "dtype"), out_shardings=everywhere)
+    return np.array(add(stacked, axis=0, dtype=stacked.dtype), array.dtype)

@@ -16,7 +16,7 @@ from ...core.errors import InputError, warn
 from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
-from ...core.numerics import Scalar
+from ...core.numerics import Scalar, as_key
 from ...kernels import on_cpu
 from ..digest import traced_digest
 from ..simulation.integration.settings import Solver, checked_settings
@@ -299,7 +299,7 @@ class _Scorer:
     ) -> None:
         self._estimator, self._batches = estimator, {True: training, False: held_out}
         self._shared = training if shares else None
-        self._stream = jax.random.fold_in(jax.random.wrap_key_data(key), np.uint32(_STREAM))
+        self._stream = jax.random.fold_in(as_key(key), np.uint32(_STREAM))
         self.warnings: dict[str, None] = {}  # an ordered set
         self.loss, self.cause = training.loss, ""
 
