@@ -1,10 +1,11 @@
 """System identification: columns of measurements in, a fitted model out.
 
-Start with `identify`, and go on to `task` and `estimation`. The columns become a record (`data`). A
-model (`models`, `transfer`, `offline`) turns the record into a regression, `passes` runs the
-estimator over it, `checks` looks for what is wrong, and `results` reports.
-`written` and `equation_fits` serve a model that the user writes as an equation.
-`following` and `streams` do the same for rows that arrive one by one.
+Start with `pipeline`, which reads a log, splits it into experiments, estimates, checks and reports.
+`identify` is its public face, and `following` takes the same steps on the pieces of a stream, which
+`streams` reads. `diagnosis` says why a value is not identified.
+
+The pipeline knows no kind of model. Each of the `structures` answers for itself, and picks the
+`checks` that suit it. Both fill in the `results`, which import neither.
 """
 
 from .identify import identify

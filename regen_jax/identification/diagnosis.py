@@ -1,19 +1,24 @@
-"""Why a value was not identified, or says little."""
+"""From an estimator's pass to named values, each with the reason if it is not identified."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core.arguments import argument
+from ..core.findings import Finding
 from ..fitting.least_squares import column_sizes, solve
-from ..fitting.parameters import Parameters, Role
-from .passes import Pass
-from .results.derived import Derived
+from ..fitting.parameters import Role
+from .results.derived import Derived, Knowledge, derive, widened
 from .results.named_value import NamedValue, unidentified
-from .results.state import ModelState
-from .structures.regression import Model, Regression
+from .structures.base import Regression, Structure
+from .structures.passes import Pass
 
+Values = tuple[tuple[NamedValue, ...], Derived]
+"""The parameters, and what is derived from them."""
+
+# These two choose only the words of a reason.
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it
 _NAMED_SHARE = 0.01  # a column with a smaller part in that explanation is not named
 _MAY_BE_ZERO = ("offset", "intercept", "dead time", "step time", "step size", "drift")
@@ -31,15 +36,69 @@ _TOO_FAST = (
 )
 
 
-def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[str, str]:
+def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Values:
+    """The values after the last row of a whole record, given the parameters' standard errors."""
+    regression, idle = run.regression, _idle_inputs(run)
+    derived: Derived = {}
+    if run.dynamics:
+        derived = derive(run.dynamics, run.knowledge, regression.record, idle)
+        if run.bias.any() and run.unbiased_dynamics:
+            unbiased = derive(run.unbiased_dynamics, run.knowledge, regression.record, idle)
+            derived = widened(derived, unbiased)
+    return _with_doubts(regression, _parameters(run, -1, stderr, idle), derived)
+
+
+def values_after(run: Pass, row: int) -> Values:
+    """The values after one row of a stream. Derived ones get no error, for want of covariances."""
+    regression, known, idle = run.regression, run.converged[row], _idle_inputs(run)
+    values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
+    parameters, dynamics = _parameters(run, row, stderr, idle), regression.dynamics(values)
+    poles = regression.parameters.where(Role.DENOMINATOR)
+    if dynamics is None or not np.isfinite(values).all() or not known[poles].all():
+        return parameters, {}
+    duration = regression.record.times[row] - run.state.first_time
+    knowledge = Knowledge(np.diag(np.where(known, stderr, 0.0)), known, duration)
+    return parameters, {
+        key: tuple(dataclasses.replace(one, stderr=np.nan) for one in group)
+        for key, group in derive(dynamics, knowledge, regression.record, idle).items()
+    }
+
+
+def value_warnings(
+    structure: Structure, parameters: Sequence[NamedValue], derived: Derived
+) -> Iterator[Finding]:
+    """Warn of the values that are not identified, and of those that their errors swamp."""
+    estimates = [*parameters, *(one for group in derived.values() for one in group)]
+    for reason in dict.fromkeys(one.reason for one in estimates if not one.identified):
+        names = ", ".join(one.name for one in estimates if one.reason == reason)
+        text = f"not identified: {names}, because {reason}"
+        yield Finding("not_identified", text, names=names, reason=reason)
+
+    may_be_zero = _MAY_BE_ZERO
+    if "integrator_gain" in derived:
+        may_be_zero += (f"a{structure.poles}",)
+    telling = [one for one in estimates if one.identified and not one.name.startswith(may_be_zero)]
+    if swamped := [one for one in telling if one.stderr > abs(one.value)]:
+        advice = "the record says little about them, or the model has more terms than it needs"
+        if structure.start == "free" and any(one in swamped for one in derived.get("gain", ())):
+            advice += (
+                f"; if the input hardly moves after the first row, see {argument('from_rest')}"
+            )
+        names = ", ".join(one.name for one in swamped)
+        text = f"these values are smaller than their standard errors: {names}; {advice}"
+        yield Finding("large_errors", text, names=names)
+
+
+def _idle_inputs(run: Pass) -> dict[str, str]:
     """The inputs from which no gain can be had, each with the reason."""
     idle: dict[str, str] = {}
-    if not model.dynamic:
+    if not run.requested.has_gains:
         return idle
-    for name, (low, high) in zip(names, state.input_range.T, strict=True):
+    names = run.regression.record.input_names
+    for name, (low, high) in zip(names, run.state.input_range.T, strict=True):
         if low == high == 0:
             idle[name] = f"{name} is zero in every row"
-        elif low == high and model.start != "rest":
+        elif low == high and run.requested.start != "rest":
             idle[name] = (
                 f"{name} is constant, so its effect cannot be told from an offset. If the plant "
                 "was at rest at the first row, with zero input before it, give "
@@ -48,105 +107,72 @@ def idle_inputs(model: Model, names: Sequence[str], state: ModelState) -> dict[s
     return idle
 
 
-def parameter_estimates(
-    run: Pass,
-    idle: Mapping[str, str],
-    values: Float[np.ndarray, " q"],
-    stderr: Float[np.ndarray, " q"],
-    row: int = -1,
+def _parameters(
+    run: Pass, row: int, stderr: Float[np.ndarray, " q"], idle: Mapping[str, str]
 ) -> tuple[NamedValue, ...]:
-    """The listed parameters after a row, from θ and its errors.
-
-    Only for the last row can it be told why one is missing.
-    """
-    inputs, parameters = run.regression.record.input_names, run.regression.parameters
-
-    def reason(index: int) -> str:
-        if row != -1:
-            return "the rows so far do not determine it"
-        if run.determined[index]:
-            return "the estimator had not converged by the last row; the preset robust would have"
-        entry = parameters.free[index]
-        if entry.role is Role.NUMERATOR and inputs[entry.channel] in idle:
-            return idle[inputs[entry.channel]]
-        filtered = run.state.estimator_state.faults is not None
-        return _why_unidentified(index, parameters, run.factor[:, :-1], filtered)
-
-    def estimate(entry: int, value: float, error: float) -> NamedValue:
-        name, sources = parameters.entries[entry].name, np.flatnonzero(parameters.slopes[entry])
-        if missing := sources[~run.converged[row, sources]].tolist():
-            return unidentified(name, reason(missing[0]))
-        doubt = "" if run.identified[row, sources].all() else _ONLY_NOISE
-        return NamedValue(name, value, error, doubt, fixed=not sources.size)
-
-    listed = parameters.listed
-    numbers = parameters.expanded(values)[listed], parameters.errors(stderr)[listed]
-    return tuple(map(estimate, listed.tolist(), *(x.tolist() for x in numbers)))
+    """The parameters that a user sees, after a row. Only for row −1 can a reason be precise."""
+    layout, named = run.regression.parameters, []
+    values = layout.expanded(run.theta[row] * run.regression.scale).tolist()
+    errors = layout.errors(stderr).tolist()
+    for entry in layout.listed.tolist():
+        name, sources = layout.entries[entry].name, np.flatnonzero(layout.slopes[entry])
+        missing = sources[~run.converged[row, sources]].tolist()
+        if missing and row == -1:
+            named.append(unidentified(name, _why_unidentified(run, missing[0], idle)))
+        elif missing:
+            named.append(unidentified(name, "the rows so far do not determine it"))
+        else:
+            doubt = "" if run.identified[row, sources].all() else _ONLY_NOISE
+            named.append(NamedValue(name, values[entry], errors[entry], doubt, not sources.size))
+    return tuple(named)
 
 
-def _why_unidentified(
-    index: int, parameters: Parameters, factor: Float[np.ndarray, "kept q"], filtered: bool
-) -> str:
-    """The reason, from the regressor's triangular factor."""
-    columns = factor / column_sizes(factor)
+def _why_unidentified(run: Pass, index: int, idle: Mapping[str, str]) -> str:
+    """The reason why an element of θ has no value, from the regressor's triangular factor."""
+    free, inputs = run.regression.parameters.free, run.regression.record.input_names
+    if run.determined[index]:
+        return "the estimator had not converged by the last row; the preset robust would have"
+    if free[index].role is Role.NUMERATOR and inputs[free[index].channel] in idle:
+        return idle[inputs[free[index].channel]]
+
+    compensated = run.requested.compensated
+    columns = run.factor[:, :-1] / column_sizes(run.factor[:, :-1])
     column = columns[:, index].copy()
+    if compensated and not columns.any():  # the filter was still starting up
+        return _TOO_FEW
     if not column.any():
-        return (
-            "the signal that it multiplies never moves"
-            if columns.any() or not filtered
-            else _TOO_FEW
-        )
+        return "the signal that it multiplies never moves"
     columns[:, index] = 0.0
     shares = solve(columns, column)
     if np.linalg.norm(column - columns @ shares) > _NEARLY_COLLINEAR:
-        return _SWAMPED if filtered else _TOO_FEW
+        return _SWAMPED if compensated else _TOO_FEW
     partners = np.flatnonzero(np.abs(shares) > _NAMED_SHARE * np.abs(shares).max()).tolist()
-    entries = [parameters.free[i] for i in partners]
     hidden = (Role.OFFSET, Role.STATE)
     labels = [
-        "the offset or the initial state" if e.nuisance and e.role in hidden else e.name
-        for e in entries
+        "the offset or the initial state" if one.nuisance and one.role in hidden else one.name
+        for one in (free[i] for i in partners)
     ]
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
 
 
-def with_doubts(
+def _with_doubts(
     regression: Regression, parameters: tuple[NamedValue, ...], derived: Derived
-) -> tuple[tuple[NamedValue, ...], Derived]:
-    """Mark what a flaw spoils, or a pole at its limit. That leaves the gains and the slow modes."""
+) -> Values:
+    """Mark as not identified what the regression's flaw spoils, or a pole that is too fast.
+
+    A flaw spoils every value. A fast pole spares the gains and the slow modes.
+    """
     shortest = regression.shortest_lag
     if not (reason := regression.flaw or (_TOO_FAST if shortest else "")):
         return parameters, derived
     # Two real poles have a frequency and a damping too, which depend on both.
-    of_both = any(one.value >= 1 for one in derived.get("damping_ratio", ()))
+    overdamped = any(one.value >= 1 for one in derived.get("damping_ratio", ()))
 
     def judged(key: str, one: NamedValue) -> NamedValue:
         fast = key == "time_constants" and abs(one.value) < shortest
-        mode = key in ("natural_frequency", "damping_ratio") and of_both
+        mode = key in ("natural_frequency", "damping_ratio") and overdamped
         return one.doubted(reason) if regression.flaw or fast or mode else one
 
     return tuple(one.doubted(reason) for one in parameters), {
         key: tuple(judged(key, one) for one in group) for key, group in derived.items()
     }
-
-
-def value_warnings(
-    model: Model, parameters: Sequence[NamedValue], derived: Derived
-) -> Iterator[str]:
-    estimates = [*parameters, *(one for group in derived.values() for one in group)]
-    for reason in dict.fromkeys(one.reason for one in estimates if not one.identified):
-        names = ", ".join(one.name for one in estimates if one.reason == reason)
-        yield f"not identified: {names}, because {reason}"
-
-    telling = [one for one in estimates if one.identified and not one.name.startswith(_MAY_BE_ZERO)]
-    if "integrator_gain" in derived:  # its last a is zero
-        telling = [one for one in telling if not one.name.startswith(f"a{model.poles}")]
-    swamped = [one for one in telling if one.stderr > abs(one.value)]
-    if swamped:
-        advice = "the record says little about them, or the model has more terms than it needs"
-        if model.start == "free" and any(one in swamped for one in derived.get("gain", ())):
-            advice += (
-                f"; if the input hardly moves after the first row, see {argument('from_rest')}"
-            )
-        names = ", ".join(one.name for one in swamped)
-        yield f"these values are smaller than their standard errors: {names}; {advice}"

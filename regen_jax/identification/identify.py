@@ -3,21 +3,16 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
-
-from ..core.arguments import argument
 from ..core.clock import in_seconds
-from ..core.errors import InputError, warn
+from ..core.errors import warn
 from ..estimator import Estimator
-from ..fitting.fixing import checked_fixes
 from ..fitting.transfer.filters import Hold
 from ..models import Equation
-from ..presets import preset
 from ..records.sources import Clock
+from .pipeline import fit_log
 from .results.fitted import FittedModel
 from .results.state import ModelState
-from .structures.equation.request import Request, check_goes_with_equation
-from .task import Task
+from .structures.options import Options
 
 
 def identify(
@@ -51,8 +46,8 @@ def identify(
 ) -> FittedModel:
     """Fit an equation, or a static, ARX or transfer-function model, to a measured record.
 
-    `regen-jax fit` calls this. It computes in float64, whatever JAX's setting. Whatever should not
-    be trusted gives an `EstimationWarning`, and is kept in the result's `warnings`.
+    It does what `regen-jax fit` does, in float64 whatever JAX's setting. Whatever should not be
+    trusted gives an `EstimationWarning`, and is kept in the result's `warnings`.
 
         linear             y = c + Σθᵢuᵢ
         arx:NA,NB,NK       y[k] = Σaᵢy[k−i] + Σbⱼu[k−NK−j+1] + c
@@ -111,44 +106,29 @@ def identify(
         >>> print(f"gain {lag.derived['gain']:.2f}, lag {lag.derived['time_constants'][0]:.1f} s")
         gain 2.00, lag 20.0 s
     """
-    if estimator is None or isinstance(estimator, str):
-        with jax.enable_x64(True):
-            estimator = preset(estimator or "robust")
-    if not isinstance(estimator, Estimator):
-        raise InputError(f"estimator must be an Estimator or a preset's name, not {estimator!r}")
-    several = isinstance(inputs, Iterable) and not isinstance(inputs, str)
-    columns: list[Any] = [output, *(inputs if several else [inputs])]  # pyright: ignore[reportGeneralTypeIssues]
-    others = [compare] if isinstance(compare, str) else list(compare)
-    shared: dict[str, Any] = {"from_rest": bool(from_rest), "bandwidth": bandwidth, "hold": hold}
-    flags = {
-        "intercept": intercept,
-        "from_steady": from_steady,
-        "no_offset": no_offset,
-        "own_poles": own_poles,
-        "drift": drift,
-    }
-    flags = {name: bool(value) for name, value in flags.items()}
-    clock = Clock(time, in_seconds(dt), start, stop, trial)
-    task = Task(data, validate, clock, estimator, state, bool(drop_outliers))
-
-    if equation is not None or estimator.model is not None:
-        unwanted = {
-            "output": output is not None,
-            "inputs": len(columns) > 1,
-            "model": model != "linear",
-        }
-        check_goes_with_equation(**unwanted, **flags, delay=delay is not None, compare=bool(others))
-        options = {"parameters": parameters, "time": time, "fixes": checked_fixes(fix)}
-        fitted = task.fit_equation(Request.of(equation, estimator.model, **options, **shared))
-    elif output is None or parameters is not None:
-        raise InputError(
-            f"give the column to explain ({argument('output')}), or else an "
-            f"{argument('equation')} with its parameters"
-        )
-    else:
-        fitted = task.fit_models(
-            columns, [model, *others], shared | flags | {"delay": delay, "fix": fix}
-        )
-    for message in fitted.warnings:
-        warn(message)
+    options = Options(
+        model=None if output is None and model == "linear" else model,
+        output=output,
+        inputs=inputs,
+        equation=equation,
+        parameters=parameters,
+        estimator=estimator,
+        intercept=intercept,
+        from_rest=from_rest,
+        from_steady=from_steady,
+        no_offset=no_offset,
+        own_poles=own_poles,
+        drift=drift,
+        bandwidth=bandwidth,
+        hold=hold,
+        delay=delay,
+        fix=fix,
+        drop_outliers=drop_outliers,
+        compare=compare,
+    )
+    fitted = fit_log(
+        data, Clock(time, in_seconds(dt), start, stop, trial), options, state, validate
+    )
+    for finding in fitted.warnings:
+        warn(finding)
     return fitted

@@ -1,5 +1,6 @@
-"""From rows as they arrive to the records that a model takes."""
+"""Reading a stream: from rows as they arrive to the short records that a `Follower` takes."""
 
+import dataclasses
 import io
 import math
 from collections.abc import Callable, Sequence
@@ -7,64 +8,67 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..core.clock import check_forwards
 from ..core.errors import InputError
 from ..logs import StreamRow, stream_rows
 from ..records.building import check_columns, check_scale
-from ..records.logged import Selection, distinct_names
+from ..records.logged import distinct_names
 from ..records.record import SHARED_LENGTHS, Record
+from ..records.sources import Clock
+from .structures.choosing import columns_for
+from .structures.options import Options
 
-_OPENING_ROWS = 1000
+_OPENING_ROWS = 1000  # any few rows may be tiny, or share a time, but hardly so many
 
 
 def follow_records(
     file: BinaryIO,
-    selection: Selection,
+    options: Options,
+    clock: Clock,
     take: Callable[[Record], None],
     tell: Callable[[str], None],
-    choose: Callable[[Sequence[str]], Sequence[str]] | None = None,
-    is_dynamic: Callable[[], bool] = lambda: False,
+    is_dynamic: Callable[[], bool],
     **reader_options: Any,
 ) -> None:
-    """Hand over the rows of a pipe in short records, never holding one back to wait for more.
+    """Give `take` the rows of a pipe in short records, never holding one back to wait for more.
 
-    `choose` picks the columns from the table's names, in place of the selection's own.
-    `is_dynamic` says whether the model needs a clock that advances, as for `check_scale`.
+    `tell` gets the reader's notes. `is_dynamic` says whether the times must advance.
     """
-    columns = choose or [selection.output, *selection.inputs]
+
+    def choose(names: Sequence[str]) -> Sequence[str]:
+        return columns_for(options, clock.time, lambda wanted: names)
+
+    # Columns that are known beforehand help the reader to find the table.
+    columns = choose(()) if options.equation is None else choose
     pending: list[StreamRow] = []
+    opening: Record | None = None
     count, latest = 0, -math.inf
-    scale = _ScaleCheck(is_dynamic)
 
     def hand_over() -> None:
-        nonlocal count
+        nonlocal count, opening
         if not pending:
             return
-        rows, pending[:] = pending[:], []
-        names = rows[0].names if callable(columns) else distinct_names(columns, rows[0].names)
-        check_columns(names, has_times=selection.time is not None, dt=selection.dt)
-        ticks = np.arange(count, count := count + len(rows)) * (selection.dt or 1.0)
-        has_times = rows[0].time is not None and selection.dt is None
-        times = np.array([row.time for row in rows], float) if has_times else ticks
-        table = np.column_stack([times, [row.values for row in rows]])
-        table[np.isinf(table)] = np.nan
-        timed, step = has_times or selection.dt is not None, selection.dt or rows[0].step
-        record = Record.of(names, table, timed, step, rows[-1].origin)
-        scale.check(record)
+        record = _as_record(pending, columns, clock, count)
+        pending.clear()
+        _check_not_huge(record)
+        if count < _OPENING_ROWS:
+            opening = record if opening is None else record.preceded_by(opening.table())
+            if len(opening) >= _OPENING_ROWS:
+                check_scale(opening, dynamic=is_dynamic())
+        count += len(record)
         take(record)
 
-    source: Any = _Announcing(file, hand_over)
+    source: Any = _FlushingReader(file, hand_over)
     try:
-        for row in stream_rows(source, columns, time=selection.time, **reader_options):
-            is_timed = selection.dt is None  # a stated step outranks the header's
-            for note in filter(None, (*row.notes, row.note if is_timed else None)):
+        for row in stream_rows(source, columns, time=clock.time, **reader_options):
+            for note in row.notes:
                 tell(note)
-            if is_timed and row.time is not None and math.isfinite(row.time):
+            if clock.dt is None and row.time is not None:  # a stated step outranks the log's times
+                if row.note:
+                    tell(row.note)
                 if row.time < latest:
-                    raise InputError(
-                        f"time goes backwards at line {row.line}, "
-                        f"from {latest:.10g} to {row.time:.10g} s"
-                    )
-                latest = row.time
+                    check_forwards(np.array([row.time]), f"line {row.line}".format, reached=latest)
+                latest = row.time if math.isfinite(row.time) else latest
             pending.append(row)
             if len(pending) == SHARED_LENGTHS[0]:
                 hand_over()
@@ -72,48 +76,35 @@ def follow_records(
         hand_over()  # what is used should not depend on how the rows were packed
         raise
     hand_over()
-    scale.check_opening()
+    if opening is not None:
+        check_scale(opening, dynamic=is_dynamic())
 
 
-class _ScaleCheck:
-    """`check_scale` for rows that come in pieces.
-
-    Too large a number is refused at once. Too small a signal, or a clock that stands still, is
-    judged on the first rows together, as any few may be so.
-    """
-
-    def __init__(self, is_dynamic: Callable[[], bool]) -> None:
-        self._is_dynamic = is_dynamic
-        self._opening: Record | None = None
-        self._first_time = math.nan
-
-    def check(self, record: Record) -> None:
-        known = record.times[np.isfinite(record.times)]
-        if known.size and math.isnan(self._first_time):
-            self._first_time = known[0]
-        table = np.vstack([record.table()[:1], record.table()])
-        table[np.abs(table) < 1] = 0
-        table[:, 0] = np.nan
-        if known.size and known[-1] - self._first_time > 1:
-            table[[0, -1], 0] = self._first_time, known[-1]
-        check_scale(record.take(slice(0)).preceded_by(table), dynamic=self._is_dynamic())
-        if self._opening is None or len(self._opening) < _OPENING_ROWS:
-            joined = record if self._opening is None else record.preceded_by(self._opening.table())
-            self._opening = joined.take(slice(_OPENING_ROWS))
-            if len(joined) >= _OPENING_ROWS:
-                self.check_opening()
-
-    def check_opening(self) -> None:
-        if self._opening is not None:
-            check_scale(self._opening, dynamic=self._is_dynamic())
+def _as_record(rows: Sequence[StreamRow], columns: Any, clock: Clock, earlier: int) -> Record:
+    """The rows as a record. With no times of their own, they count on from the `earlier` rows."""
+    names = rows[0].names if callable(columns) else distinct_names(columns, rows[0].names)
+    check_columns(names, has_times=clock.time is not None, dt=clock.dt)
+    if rows[0].time is not None and clock.dt is None:
+        times, timed = np.array([row.time for row in rows], float), True
+    else:
+        times, timed = (earlier + np.arange(len(rows))) * (clock.dt or 1.0), clock.dt is not None
+    table = np.column_stack([times, [row.values for row in rows]])
+    table[np.isinf(table)] = np.nan
+    return Record.of(names, table, timed, clock.dt or rows[0].step, rows[-1].origin)
 
 
-class _Announcing(io.BufferedIOBase):
-    """A file that calls `before_waiting` ahead of each read."""
+def _check_not_huge(record: Record) -> None:
+    """Refuse a number that would overflow. Whether a signal is too small takes more rows to say."""
+    output, inputs = (np.fmax(np.abs(x), 1.0) for x in (record.output, record.inputs))
+    check_scale(dataclasses.replace(record, output=output, inputs=inputs), dynamic=False)
 
-    def __init__(self, file: Any, before_waiting: Callable[[], None]) -> None:
-        self._file, self._before_waiting = file, before_waiting
+
+class _FlushingReader(io.BufferedIOBase):
+    """A file that calls `flush` ahead of each read, which may have to wait."""
+
+    def __init__(self, file: Any, flush: Callable[[], None]) -> None:
+        self._file, self._flush = file, flush
 
     def read1(self, size: int = -1, /) -> bytes:
-        self._before_waiting()
+        self._flush()
         return self._file.read1(size)

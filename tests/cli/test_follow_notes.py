@@ -7,11 +7,12 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.identification.streams import follow_records
+from regen_jax.identification.structures.options import Options
 from regen_jax.logs import read_log
 from regen_jax.records.building import check_scale
-from regen_jax.records.logged import Selection, record_from_log
+from regen_jax.records.sources import Clock, record_of
 
-BY_TIME = Selection("y", ["u"], "1", None)
+BY_TIME = Clock("1", None)
 SCOPE = "X,u,y,Start,Increment\nSequence,Volt,Volt,-1,0.5"
 
 
@@ -24,9 +25,7 @@ def whole(tmp_path):
     def run(text, selection=BY_TIME, dynamic=True):
         (tmp_path / "log.csv").write_text(text)
         notes = []
-        record = record_from_log(
-            read_log(tmp_path / "log.csv"), selection, None, None, notes.append
-        )
+        record = record_of(read_log(tmp_path / "log.csv"), ["y", "u"], selection, notes.append)
         check_scale(record, dynamic=dynamic)
         return [record], set(notes)
 
@@ -35,7 +34,8 @@ def whole(tmp_path):
 
 def followed(text, selection=BY_TIME, dynamic=True):
     records, notes, file = [], set(), io.BytesIO(text.encode())
-    follow_records(file, selection, records.append, notes.add, is_dynamic=lambda: dynamic)
+    options = Options("linear", output="y", inputs="u")
+    follow_records(file, options, selection, records.append, notes.add, lambda: dynamic)
     return records, notes
 
 
@@ -48,9 +48,9 @@ def followed(text, selection=BY_TIME, dynamic=True):
         (log("t (min),u,y"), BY_TIME, "in minutes"),
         (log(time="10:{:02}".format), BY_TIME, "hours and minutes"),
         (log(SCOPE), BY_TIME, "step of 0.5 s"),
-        (log(SCOPE), Selection("y", ["u"], None, None), "step of 0.5 s"),
-        (log("Increment,0.5\nk,u,y"), Selection("y", ["u"], None, None), "step of 0.5 s"),
-        (log(SCOPE), Selection("y", ["u"], None, 2.0), None),
+        (log(SCOPE), Clock(None, None), "step of 0.5 s"),
+        (log("Increment,0.5\nk,u,y"), Clock(None, None), "step of 0.5 s"),
+        (log(SCOPE), Clock(None, 2.0), None),
         (log(), BY_TIME, None),
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from regen_jax.identification.structures.parsing import make_model
+from regen_jax.identification.structures.choosing import make_structure
+from regen_jax.identification.structures.options import Options
 from regen_jax.records.building import joined, make_record
 
 ROWS = 240
@@ -55,10 +56,14 @@ def record_of(*tables, inputs=("u",)):
     return joined([(f"log {number}", one(data)) for number, data in enumerate(tables)])
 
 
+def structure(model, record, **options):
+    columns = {"output": record.output_name, "inputs": record.input_names}
+    return make_structure(Options(model, **columns, **options), record)
+
+
 def regressed(model, *tables, inputs=("u",), **options):
-    return make_model(model, inputs, timed=True, **options).regress(
-        record_of(*tables, inputs=inputs), {}
-    )
+    record = record_of(*tables, inputs=inputs)
+    return structure(model, record, **options).regress(record, {})
 
 
 def assert_within_errors(fitted, **truths):

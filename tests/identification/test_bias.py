@@ -6,7 +6,7 @@ from scipy import signal
 
 import regen_jax as rj
 from regen_jax.identification.following import Follower
-from regen_jax.identification.structures.parsing import make_model
+from regen_jax.identification.structures.options import Options
 from regen_jax.records.building import make_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
@@ -47,8 +47,8 @@ def test_arx_allows_for_noise_on_a_free_decay():
 def test_a_followed_arx_is_identified_only_if_its_residuals_are_white(on_output):
     data, noise = noisy_lag(0, 0), np.random.default_rng(1).normal(0, 0.1, 1000)
     y = data["y"] + (noise if on_output else signal.lfilter([1], [1, -0.9], noise))
-    follower = Follower(rj.preset(), None, every=1000)
-    follower.model = make_model("arx:1,1,1", ["u"], timed=True)
+    options = Options("arx:1,1,1", output="y", inputs="u")
+    follower = Follower(options, None, every=1000, tell=print, warn=print)
     (last,) = follower.take(make_record(("y", y), [("u", data["u"])], dt=1.0))
     assert [one.identified for one in last.parameters] == [not on_output] * 2
 

@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import regen_jax as rj
-from regen_jax.identification.checks.transfer_causes import causes, start_doubts
+from regen_jax.identification.checks.transfer_causes import causes, start_warnings
 from tests.identification.simulated import (
     COLUMNS,
     ROWS,
@@ -58,7 +58,7 @@ def test_an_integrator_is_found_under_feedback_and_a_disturbance():
     assert abs(regression.account.fit.values[1] - 2) > 3 * abs(
         push - 2
     )  # the free-run fit is biased
-    assert "u follows y" in regression.cautions[0]
+    assert "u follows y" in regression.warnings[0]
 
 
 def test_a_thermostat_is_named_and_its_plant_found():
@@ -68,14 +68,14 @@ def test_a_thermostat_is_named_and_its_plant_found():
     regression = regressed(
         "tf:1", closed_loop(lags(10, 60), relay, np.full(1000, 5), 1, 0.01, 0.01)
     )
-    assert "on/off feedback" in regression.cautions[0]
+    assert "on/off feedback" in regression.warnings[0]
     assert fitted_values(regression)[:2] == pytest.approx([1 / 60, 10 / 60], rel=0.15)
 
 
 @pytest.mark.slow
 def test_a_regulator_at_one_set_point_is_not_passed_off_as_a_plant():
     data = closed_loop(lags(2, 10), lambda e, *_: 2 * e, np.zeros(400), 0.2, 0.002, disturbance=0.1)
-    assert "the values mean nothing" in regressed("tf:1", data).cautions[0]
+    assert "the values mean nothing" in regressed("tf:1", data).warnings[0]
 
 
 @pytest.mark.slow(but=["switching"])
@@ -93,9 +93,9 @@ def test_an_open_loop_with_slow_noise_is_blamed_for_nothing(kind):
     )
     regression = regressed("tf:1", table(output, input_, noise=0))
     assert not [
-        *regression.cautions,
+        *regression.warnings,
         *causes(regression.account.fit, True, False),
-        *start_doubts(regression.account.fit, True),
+        *start_warnings(regression.account.fit, True),
     ]
 
 

@@ -7,7 +7,6 @@ import pytest
 from scipy import optimize, signal
 
 import regen_jax as rj
-from regen_jax.identification.structures.parsing import make_model
 from regen_jax.records.sparse import with_inputs_held
 from tests.identification.simulated import (
     COLUMNS,
@@ -19,6 +18,7 @@ from tests.identification.simulated import (
     record_of,
     regressed,
     response,
+    structure,
     table,
 )
 
@@ -104,14 +104,14 @@ def test_a_dead_time_says_what_it_hangs_on_between_the_rows():
     fine = np.arange(0, ROWS, 0.1)
     output = signal.lsim(lags(2, 12), np.sin((fine - 7.3) / 9) + np.sin((fine - 7.3) / 4), fine)[1]
     smooth = table(output[::10], np.sin(TIMES / 9) + np.sin(TIMES / 4), noise=0.005)
-    assert "`hold='linear'`" in regressed("tf:1", smooth, delay="auto").cautions[0]
+    assert "`hold='linear'`" in regressed("tf:1", smooth, delay="auto").warnings[0]
     assert regressed(
         "tf:1", smooth, delay="auto", hold="linear"
     ).account.fit.delays == pytest.approx(7.3, abs=0.05)
     holes = table(CLEAN, np.where(TIMES % 40 == 0, np.nan, STEPS))
     assert (
         "often changes in rows that were skipped"
-        in regressed("tf:1", holes, delay="auto").cautions[0]
+        in regressed("tf:1", holes, delay="auto").warnings[0]
     )
 
 
@@ -364,7 +364,7 @@ def test_a_pause_hides_an_input_unless_it_is_written_on_change(logged, gaps):
     if logged == "on its own rows":
         data = pd.concat([data[["t", "u", "v"]], data[["t", "y"]]]).sort_values("t", kind="stable")
     record = with_inputs_held(record_of(data, inputs=("u", "v")), print, dynamic=True)
-    regression = make_model("tf:1", ("u", "v"), timed=True).regress(record, {})
+    regression = structure("tf:1", record).regress(record, {})
     assert len(regression.account.fit.experiment.gaps) == gaps
     np.testing.assert_allclose(regression.account.fit.values[:3], np.divide([1, 2, 0.5], 12), 1e-6)
 

@@ -6,8 +6,8 @@ from scipy import optimize, signal
 
 from regen_jax.fitting.least_squares import solve
 from regen_jax.fitting.transfer.filters import between_rows, filter_states
-from regen_jax.identification.structures.parsing import make_model
 from regen_jax.records.building import make_record
+from tests.identification.simulated import structure
 
 ROWS = 600
 EVEN = np.linspace(0.0, 60.0, ROWS)
@@ -30,11 +30,11 @@ PLANTS = {
 def regress(model, times, output, *inputs, **options):
     """The regression, its reported parameters, and its free run."""
     record = make_record(("y", output), [(f"u{i}", u) for i, u in enumerate(inputs)], times=times)
-    model = make_model(model, record.input_names, timed=True, **options)
+    model = structure(model, record, **options)
     regression = model.regress(record, {})
     used = regression.used
     theta = solve(regression.regressor[used], regression.target[used]) * regression.scale
-    return regression, theta[regression.parameters.reported], regression.predict(theta)
+    return regression, theta[regression.parameters.reported], regression.predict(theta).predicted
 
 
 def orders(numerator, denominator):

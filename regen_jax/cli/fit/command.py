@@ -7,7 +7,7 @@ import typer
 
 from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
-from ..common import importing, output_folder, start_jax
+from ..common import output_folder, start_jax
 from ..options import Format, Json, Picture, flag, option
 from .values import read_delays, read_fixes
 
@@ -137,19 +137,20 @@ def fit(
     """
     if outputs and len(outputs) > 1:
         raise InputError("a fit explains one --output: run the command once for each")
-    output = outputs[0] if outputs else None
     if [*logs, *(validate or ())].count("-") > 1:
         raise InputError("standard input can be read only once")
-    if state is not None and (len(logs) > 1 or trial is not None):
-        raise InputError("--state goes on with one experiment, not with several logs or trials")
     if follow:
-        whole_log = {"--start": start, "--stop": stop, "--out": out, "--sheet": sheet}
-        whole_log |= {
+        whole_log = {
+            "--start": start,
+            "--stop": stop,
+            "--out": out,
+            "--sheet": sheet,
             "--trial": trial,
             "--validate": validate or None,
             "--compare": compare or None,
+            "--drop-outliers": drop_outliers or None,
+            "a second LOG": logs[1:] or None,
         }
-        whole_log |= {"--drop-outliers": drop_outliers or None, "a second LOG": logs[1:] or None}
         for name, value in whole_log.items():
             if value is not None:
                 raise InputError(f"{name} needs the whole log, so it does not go with --follow")
@@ -161,62 +162,41 @@ def fit(
             output_folder(folder)
 
     start_jax()
-    with importing():
-        from ...fitting.fixing import checked_fixes
-        from ...identification.structures.equation.request import Request, check_goes_with_equation
-        from ...io.estimators import resolve_estimator
-        from ...records.logged import Selection
-        from .job import Job
-        from .whole import fit_log
+    from ...identification.structures.options import Options
+    from ...io.estimators import resolve_estimator
+    from ...records.sources import Clock
+    from .follow import follow_log
+    from .whole import fit_whole_log
 
-    chosen, request = resolve_estimator(estimator), None
-    options = {"from_rest": from_rest, "bandwidth": bandwidth, "hold": hold}
-    flags = {
-        "intercept": intercept,
-        "from_steady": from_steady,
-        "no_offset": no_offset,
-        "own_poles": own_poles,
-        "drift": drift,
-    }
-    values = {"delay": read_delays(delay or ()), "fix": read_fixes(fix or ())}
-    if equation or chosen.model is not None:
-        given = {
-            "output": output,
-            "inputs": inputs,
-            "model": model,
-            "delay": delay,
-            "compare": compare,
-        }
-        check_goes_with_equation(
-            **{name: value is not None for name, value in given.items()}, **flags
-        )
-        fixes = checked_fixes(values["fix"])
-        request = Request.of(equation or None, chosen.model, time=time, fixes=fixes, **options)
-        request.check_text()
-    elif output is None or model is None:
-        raise InputError("give --output and --model, or else --equation")
-    job = Job(
-        logs=logs,
-        reader={
-            "encoding": encoding,
-            "separator": separator,
-            "decimal": decimal,
-            "day_first": day_first,
-        },
-        selection=Selection(output or "", inputs or (), time, dt),
-        model=model or "",
-        model_options=options | flags | values,
-        request=request,
-        estimator=chosen,
-        state_file=state,
-        as_json=as_json,
+    options = Options(
+        model=model,
+        output=outputs[0] if outputs else None,
+        inputs=inputs or (),
+        equation=equation or None,
+        estimator=resolve_estimator(estimator),
+        intercept=intercept,
+        from_rest=from_rest,
+        from_steady=from_steady,
+        no_offset=no_offset,
+        own_poles=own_poles,
+        drift=drift,
+        bandwidth=bandwidth,
+        hold=hold,
+        delay=read_delays(delay or ()),
+        fix=read_fixes(fix or ()),
+        drop_outliers=drop_outliers,
+        compare=compare or (),
     )
+    clock = Clock(time, dt, start, stop, trial)
+    reader = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "day_first": day_first,
+    }
     if follow:
-        from .follow import follow_log
-
-        follow_log(job, every)
+        follow_log(logs[0], reader, clock, options, state, every, as_json)
     else:
-        whole = {"start": start, "stop": stop, "trial": trial, "drop_outliers": drop_outliers}
-        fit_log(
-            job, sheet, validate or (), whole | {"compare": compare or ()}, out, f"fit.{picture}"
-        )
+        figure = out and out / f"fit.{picture}"
+        reader |= {"sheet": sheet}
+        fit_whole_log(logs, validate or (), reader, clock, options, state, figure, as_json)

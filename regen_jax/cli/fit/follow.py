@@ -2,148 +2,87 @@
 
 import contextlib
 import csv
+import functools
 import io
 import math
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from typing import BinaryIO
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
 
 from ...core.errors import InputError
-from ...identification.following import ROWS_FOR_A_BANDWIDTH, Follower, Opening, Snapshot
+from ...identification.following import Follower, Snapshot
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
-from ...identification.structures.arx import Arx
+from ...identification.structures.options import Options
 from ...io.csv_output import as_text
+from ...io.states import save_state
 from ...records.record import Record
-from ...records.sparse import Holder
+from ...records.sources import Clock
 from ..common import RunFailed, note, print_json, say, warn
-from .job import Job
+from .whole import NOT_FINITE, saved_state
 
 _SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
-_DYNAMIC = (
-    "with --follow the standard errors allow for correlated residuals, but not for the bias that "
-    "those give arx and tf values. A fit of the whole log checks for it"
-)
-_UNLEARNT = (
-    "note: the state was not saved by --follow, so the standard errors allow only for the "
-    "correlation that the rows from here on show"
-)
-_WAITING = (
-    f"note: without --bandwidth, one is chosen from the first {ROWS_FOR_A_BANDWIDTH:,} rows, or "
-    "more if the signals are still at rest. Nothing is printed until they have come"
-)
 
 
-def follow_log(job: Job, every: int) -> None:
-    saved = job.saved_state()
-    opening = job.request and Opening(job.request, saved)
-    if not opening:
-        job.check_options(causal=True)
-    follower = Follower(job.estimator, saved, every)
-    told: set[str] = set()
-    saved_at, started = time.monotonic(), False
-
-    def tell(text: str) -> None:
-        if text not in told:
-            told.add(text)
-            note(text)
-
-    def tell_note(text: str) -> None:
-        tell(f"note: {text}")
-
-    def needs_clock() -> bool:
-        model = follower.model
-        return (
-            fresh
-            and model is not None
-            and bool(model.equation.form.order if opening else model.dynamic)
-        )
-
-    hold_inputs, fresh = Holder(tell_note), saved is None
+def follow_log(
+    path: str,
+    reader: Mapping[str, Any],
+    clock: Clock,
+    options: Options,
+    state_file: Path | None,
+    every: int,
+    as_json: bool,
+) -> None:
+    """Print the estimates after every so many rows, and keep the state in its file."""
+    tell, warn_once = functools.cache(lambda text: note(f"note: {text}")), functools.cache(warn)
+    saved = saved_state(state_file, options)
+    follower = Follower(options, saved, every, tell, warn_once)
+    saved_at, headed = time.monotonic(), False
 
     def save() -> None:
         nonlocal saved, saved_at
-        if follower.state is not None and follower.state is not saved:
-            job.save(follower.state)
+        if state_file and follower.state is not saved and (follower.rows_used or saved):
             saved, saved_at = follower.state, time.monotonic()
+            save_state(state_file, saved)
 
-    def show(snapshots: Sequence[Snapshot]) -> None:
-        nonlocal started
+    def show(snapshots: Iterable[Snapshot]) -> None:
+        nonlocal headed
         for snapshot in snapshots:
-            if job.as_json:
+            if as_json:
                 print_json(_as_object(snapshot))
                 continue
-            cells = _as_cells(snapshot, follower.record, follower.model.poles)
-            if not started:
+            cells = _as_cells(snapshot)
+            if not headed:
                 _print_row([as_text(name) for name, _ in cells])
-                started = True
+                headed = True
             _print_row([f"{x:.15g}" if math.isfinite(x) else "" for _, x in cells])
 
     def take(record: Record) -> None:
-        if opening:
-            record = hold_inputs(record, opening.form.order > 0, opening.form.outputs)
-        else:
-            model = follower.model = follower.model or job.structure(record)
-            record = hold_inputs(record, model.dynamic, by_rows=isinstance(model, Arx))
-        take_filled(record)
-
-    def take_filled(record: Record) -> None:
-        if not len(record):
-            return
-        if follower.model is not None:
-            go_on(record)
-        elif opening and opening.has_enough(record):
-            begin(opening)
-        else:
-            tell(_WAITING)
-
-    def begin(opening: Opening) -> None:
-        model, records = opening.opened()
-        follower.model = model
-        if model.chosen:
-            tell(f"note: {model.bandwidth_note()}")
-        for record in records:
-            go_on(record)
-
-    def go_on(record: Record) -> None:
-        snapshots = follower.take(record)
-        if not follower.ok:
-            raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
-        bias = _DYNAMIC * follower.model.dynamic
-        for text in filter(None, (bias, *follower.cautions)):
-            tell(f"warning: {text}")
-        show(snapshots)
+        show(follower.take(record))
         if time.monotonic() - saved_at > _SAVE_PERIOD:
             save()
 
-    if saved is not None and saved.estimator_state.sandwich is None:
-        tell(_UNLEARNT)
-    with _opened(job.logs[0]) as file, _terminating_as_interrupt():
+    with _opened(path) as file, _terminating_as_interrupt():
         try:
-            choose = opening.columns if opening else None
-            follow_records(file, job.selection, take, tell_note, choose, needs_clock, **job.reader)
-            if hold_inputs.waiting is not None:
-                take_filled(hold_inputs.waiting)
-            if opening and opening.held is not None:
-                begin(opening)
+            follow_records(file, options, clock, take, tell, follower.needs_clock, **reader)
+            show(follower.finish())
+        except FloatingPointError:
+            raise RunFailed(NOT_FINITE) from None
         except KeyboardInterrupt:  # the usual end of a live run
             _warn_of(follower)
             raise
         finally:
-            if follower.rows_used or saved is not None:
-                save()
-    if not follower.rows_used and saved is None:
-        raise InputError("no row could be used: each lacks a number, or the rows before it")
-    show(follower.last_if_unreported())
+            save()
     _warn_of(follower)
 
 
 def _warn_of(follower: Follower) -> None:
-    for warning in follower.warnings():
-        warn(warning)
+    for finding in follower.warnings():
+        warn(finding)
 
 
 def _as_object(snapshot: Snapshot) -> dict[str, object]:
@@ -157,13 +96,14 @@ def _as_object(snapshot: Snapshot) -> dict[str, object]:
     }
 
 
-def _as_cells(snapshot: Snapshot, record: Record, poles: int) -> list[tuple[str, float]]:
-    """The same columns for every row, with NaN for what does not apply yet."""
+def _as_cells(snapshot: Snapshot) -> list[tuple[str, float]]:
+    """The headings and values of a CSV line. Each has the same, with NaN for what is unknown."""
+    record, poles = snapshot.record, snapshot.poles
     cells = [("time" if record.timed else "row", snapshot.time)]
     for parameter in snapshot.parameters:
         cells += [(parameter.name, parameter.value), (f"{parameter.name} stderr", parameter.stderr)]
     inputs = record.input_names if poles else ()
-    labels = {"gain": ["gain" + f" from {name}" * (len(inputs) > 1) for name in inputs]}
+    labels = {"gain": [f"gain from {name}" if len(inputs) > 1 else "gain" for name in inputs]}
     if record.timed and poles:
         labels["time_constants"] = ["time constant"]
     if record.timed and poles > 1:

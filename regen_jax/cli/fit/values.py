@@ -7,6 +7,7 @@ from ...core.errors import InputError
 
 
 def read_delays(texts: Sequence[str]) -> Any:
+    """One dead time for all the inputs, a list, a mapping by name, or None if there is none."""
     named = ["=" in text for text in texts]
     if any(named) and not all(named):
         raise InputError("give every --delay as COL=SECONDS, or none of them")
@@ -24,6 +25,7 @@ def read_fixes(texts: Sequence[str]) -> dict[str, float] | None:
 
 
 def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:
+    """The texts of the form NAME=VALUE as a mapping."""
     pairs: dict[str, str] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.rpartition("="))

@@ -1,71 +1,67 @@
-"""`regen-jax fit` on a whole log: the report, and the files of `--out`."""
+"""`regen-jax fit` on a whole log: the report, the files of `--out`, and the state."""
 
-import warnings
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ...core.errors import EstimationWarning
-from ...identification import FittedModel, identify
+from ...core.archive import read_archive
+from ...identification.pipeline import fit_log
+from ...identification.results.fitted import FittedModel
+from ...identification.results.state import ModelState
+from ...identification.structures.options import Options
 from ...io.csv_output import write_csv
+from ...io.model_states import MODEL_STATE, model_state_from_arrays
+from ...io.states import save_state
 from ...logs import read_log
-from ..common import RunFailed, importing, note, print_json, say, warn
-from .job import Job
+from ...records.sources import Clock
+from ..common import RunFailed, note, print_json, say, warn
+
+NOT_FINITE = "the estimator's state is not finite: rescale the data, or use robust"
 
 
-def fit_log(
-    job: Job,
-    sheet: str | None,
-    unseen: Sequence[str],
-    options: Mapping[str, Any],
-    out: Path | None,
-    figure: str,
+def fit_whole_log(
+    paths: Sequence[str],
+    validation_paths: Sequence[str],
+    reader: Mapping[str, Any],
+    clock: Clock,
+    options: Options,
+    state_file: Path | None,
+    figure: Path | None,
+    as_json: bool,
 ) -> None:
-    """`options` are the arguments of `identify` that only a whole log can take."""
-    selection = job.selection
-    if job.request is None:
-        job.check_options(causal=False)
-        model: Any = {"output": selection.output, "inputs": selection.inputs, "model": job.model}
-    else:
-        model = {"equation": job.request.equation}
-    saved = job.saved_state()
-    logs, others = (
-        [read_log(path, sheet=sheet, **job.reader) for path in paths]
-        for paths in (job.logs, unseen)
-    )
-    with warnings.catch_warnings():  # they are printed after the report, where they are seen
-        warnings.simplefilter("ignore", EstimationWarning)
-        fitted = identify(
-            logs,
-            time=selection.time,
-            dt=selection.dt,
-            estimator=job.estimator,
-            validate=others or None,
-            state=saved,
-            **model,
-            **options,
-            **job.model_options,
-        )
+    """Fit the logs and print the report. The estimates are written beside the `figure`, if any."""
+    saved = saved_state(state_file, options)
+    logs = [read_log(path, **reader) for path in paths]
+    unseen = [read_log(path, **reader) for path in validation_paths] or None
+    fitted = fit_log(logs, clock, options, saved, unseen, resumable=state_file is not None)
     if not fitted.ok:
-        raise RunFailed("the estimator's state is not finite: rescale the data, or use robust")
-    if out is not None:
-        _write(fitted, out, figure)
-    job.save(fitted.state)  # last, so that a command that fails can be given again
-    if job.as_json:
+        raise RunFailed(NOT_FINITE)
+    if figure is not None:
+        _write(fitted, figure)
+    if as_json:
         print_json(fitted.to_dict())
     else:
         say(fitted.summary())
-    for warning in fitted.warnings:
-        warn(warning)
+    for finding in fitted.warnings:
+        warn(finding)
+    if state_file is not None:  # last, so that a command that fails can be given again
+        save_state(state_file, fitted.state)
 
 
-def _write(fitted: FittedModel, folder: Path, figure: str) -> None:
-    with importing():  # Matplotlib is slow to load
-        from matplotlib.figure import Figure
+def saved_state(file: Path | None, options: Options) -> ModelState | None:
+    """The state to go on from, if its file exists."""
+    if file is None or not os.path.lexists(file):
+        return None
+    return model_state_from_arrays(*read_archive(file, MODEL_STATE), options.estimator, str(file))
 
-        from ...plot.fits import fit as draw
-        from ...plot.style import save_figure
 
-    write_csv(folder / "estimates.csv", fitted.columns())
-    save_figure(draw(fitted, Figure()), folder / figure)
-    note(f"wrote estimates.csv and {figure} in {folder}")
+def _write(fitted: FittedModel, figure: Path) -> None:
+    from matplotlib.figure import Figure  # it is slow to load
+
+    from ...plot.fits import fit as draw
+    from ...plot.style import save_figure
+
+    write_csv(figure.with_name("estimates.csv"), fitted.columns())
+    save_figure(draw(fitted, Figure()), figure)
+    note(f"wrote estimates.csv and {figure.name} in {figure.parent}")

@@ -1,92 +1,86 @@
-"""Rivals that no transfer function can be: a dead band, a saturation, and other curves."""
+"""Alternatives that no transfer function can be: a dead band, a saturation, and other curves."""
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
+from ...core.findings import Finding
 from ...fitting.least_squares import unexplained
 from ...fitting.transfer.experiment import Experiment
 from ...fitting.transfer.output_error import Candidate, evaluate, refine
-from .rivals import STEPS, WORTH_A_TERM, Rival
+from .alternatives import STEPS, Alternative
+from .misfit import WORTH_A_TERM, cause
 
-_A_SHAPE = 0.4  # of the squared misfit; an input with few levels can be bent to gain less than that
-_CLIPPED = "(abs({u} + {w}) - abs({u} - {w}))/2"
-# Each has its function, the sizes to try as shares of the largest input, and its words.
-_SHAPES = (
-    (
-        lambda u, width: u - np.clip(u, -width, width),
-        np.geomspace(0.005, 0.4, 12),
-        "with a dead band of about ±{w} in {u}, as friction gives",
-        f"({{u}} - {_CLIPPED})",
-    ),
-    (
-        lambda u, most: np.clip(u, -most, most),
-        np.geomspace(0.1, 0.9, 10),
-        "if {u} saturates at about ±{w}, which is nonlinear",
-        _CLIPPED,
-    ),
-)
+_WORTH_A_SHAPE = 0.4  # of the squared misfit; any bend of an input with few levels gains something
+# The sizes to try, as shares of the largest input.
+_BANDS, _LIMITS = np.geomspace(0.005, 0.4, 12), np.geomspace(0.1, 0.9, 10)
 
 
-def distortions(fit: Candidate) -> Iterator[Rival]:
-    """What no transfer function can do, and an equation can."""
-    experiment, record = fit.experiment, fit.experiment.record
-    equation, best = argument("equation"), np.inf
+def distortions(fit: Candidate) -> Iterator[Alternative]:
+    """The fit with a dead band or a saturation of each input, and with powers of the signals."""
+    record, equation, best = fit.experiment.record, argument("equation"), np.inf
     for input_, name in enumerate(record.input_names):
         if len(np.unique(record.inputs[:, input_])) <= 2:
             continue
-        for shape, sizes, account, term in _SHAPES:
-            size, shaped = _best_shape(
-                fit, input_, shape, sizes * np.abs(record.inputs[:, input_]).max()
-            )
-            if shaped.cost < _A_SHAPE * fit.cost:
-                best, words = (
-                    min(best, shaped.cost),
-                    {"u": name if name.isidentifier() else f"`{name}`", "w": f"{size:.3g}"},
-                )
-                advice = f"Fit the plant's equation ({equation}), with {term} in place of {{u}}"
-                yield Rival(shaped, f"{account}. {advice}".format(**words))
+        for saturates in False, True:
+            size, shaped = _best_shape(fit, input_, saturates)
+            if shaped.cost < _WORTH_A_SHAPE * fit.cost:
+                best = min(best, shaped.cost)
+                yield Alternative(shaped, _shape_finding(name, size, saturates))
     # Powers can imitate any of those, so they are named only where they do much better.
-    if not experiment.form.own_poles and (curved := _with_powers(fit)).cost < WORTH_A_TERM * best:
-        yield Rival(
-            curved,
+    if (
+        not fit.experiment.form.own_poles
+        and (curved := _with_powers(fit)).cost < WORTH_A_TERM * best
+    ):
+        advice = (
             "with squares and cubes of the signals, so the plant is nonlinear, and the values hold "
-            f"only for swings of this size. Fit smaller ones, or the plant's equation ({equation})",
+            f"only for swings of this size. Fit smaller ones, or the plant's equation ({equation})"
         )
+        yield Alternative(curved, cause("nonlinear", advice))
 
 
-def _best_shape(
-    fit: Candidate,
-    input_: int,
-    shape: Callable[[np.ndarray, float], np.ndarray],
-    sizes: Float[np.ndarray, " sizes"],
-) -> tuple[float, Candidate]:
-    """The input through a static nonlinearity, of the size that fits best."""
-    experiment = fit.experiment
+def _shape_finding(name: str, size: float, saturates: bool) -> Finding:
+    """The finding of a saturation or a dead band, with the term to write in an equation."""
+    u, w = name if name.isidentifier() else f"`{name}`", f"{size:.3g}"
+    clipped = f"(abs({u} + {w}) - abs({u} - {w}))/2"
+    term = clipped if saturates else f"({u} - {clipped})"
+    advice = f"Fit the plant's equation ({argument('equation')}), with {term} in place of {u}"
+    if saturates:
+        text = f"if {u} saturates at about ±{w}, which is nonlinear. {advice}"
+        return cause("saturation", text, input=name, size=size)
+    text = f"with a dead band of about ±{w} in {u}, as friction gives. {advice}"
+    return cause("dead_band", text, input=name, size=size)
+
+
+def _best_shape(fit: Candidate, input_: int, saturates: bool) -> tuple[float, Candidate]:
+    """The size of the input's saturation or dead band that fits best, and the fit with it."""
+    experiment, signal = fit.experiment, fit.experiment.record.inputs[:, input_]
+    sizes = (_LIMITS if saturates else _BANDS) * np.abs(signal).max()
 
     def shaped(size: float) -> Experiment:
-        inputs = experiment.record.inputs.copy()
-        inputs[:, input_] = shape(inputs[:, input_], size)
+        inputs, clipped = experiment.record.inputs.copy(), np.clip(signal, -size, size)
+        inputs[:, input_] = clipped if saturates else signal - clipped
         return _driven_by(experiment, inputs)
 
-    def promise(size: float) -> float:
+    def likely_cost(size: float) -> float:
         """The misfit that one step of the descent should leave."""
         start = evaluate(shaped(size), fit.denominators, fit.delays)
         left = unexplained(start.linearised.projected, start.residual)
         return float(left @ left)
 
-    size = float(min(sizes, key=promise))
+    size = float(min(sizes, key=likely_cost))
     fit = fit.on(shaped(size), STEPS)
     ratio = sizes[1] / sizes[0]
-    size = float(min(size * ratio ** np.linspace(-1, 1, 9), key=promise))
+    size = float(min(size * ratio ** np.linspace(-1, 1, 9), key=likely_cost))
     return size, fit.on(shaped(size), STEPS)
 
 
 def _with_powers(fit: Candidate) -> Candidate:
+    """The fit with the squares and cubes of the output and the inputs as further inputs."""
     experiment, record = fit.experiment, fit.experiment.record
     known = experiment.measured
     output = np.interp(record.times, record.times[known], record.output[known])
@@ -111,6 +105,7 @@ def _curved_part(signal: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 
 
 
 def _driven_by(experiment: Experiment, inputs: Float[np.ndarray, "rows more"]) -> Experiment:
+    """The experiment with these inputs, of which the first stand for its own."""
     names = experiment.record.input_names
     names += tuple(f"term {number}" for number in range(len(names), inputs.shape[1]))
     record = dataclasses.replace(experiment.record, inputs=inputs, input_names=names, written=None)

@@ -1,4 +1,4 @@
-"""What an off-line transfer function lacks, or hangs on, as shown by the fits of its rivals."""
+"""What an off-line transfer function lacks, or hangs on, as the fits of other models show."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -7,98 +7,101 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
+from ...core.findings import Finding
 from ...fitting.search.disturbed import Predictor, best_predictor
 from ...fitting.search.excerpts import dense_sample, overview
+from ...fitting.significance import EVIDENCE
 from ...fitting.transfer.experiment import Experiment
 from ...fitting.transfer.output_error import Candidate, cost_of, far_better
-from ...fitting.uncertainty import EVIDENCE, white_spread
-from .distortions import distortions
-from .rivals import (
-    AS_GOOD,
-    PLAUSIBLE_FIT,
-    WORTH_A_TERM,
-    assumptions,
-    dead_time,
-    handicapped,
-    misfit_of,
-    more_dynamics,
+from ...fitting.uncertainty import white_spread
+from .alternatives import (
+    PLAUSIBLE_MISFIT,
+    penalised_share,
+    relative_misfit,
+    with_dead_time,
+    with_more_dynamics,
+    without_assumptions,
 )
+from .distortions import distortions
+from .misfit import AS_GOOD, TOLERABLE_BIAS, WORTH_A_TERM
 
-_WORTH_A_BIAS = 0.9  # of the squared misfit
-_CLOSE_FIT = 0.02  # of the output's spread; below it, a fault matters only if it moves a gain
-_SAME_GAIN = 0.03
-_MOST_CAUSES = 2
-_MOST_PREDICTORS = 3
-_FRAGILE = 3.0  # the gain's error from a free start, over that from a settled one
-_INTEGRATES = 0.2  # time constants a record
+_WORTH_A_BIAS = 0.9  # of the squared misfit; a small gain in fit matters if the values move with it
+_SLIGHT = 0.02  # of the output's spread; a smaller misfit or effect is hardly seen in a figure
+_MOST_CAUSES = 2  # more would be a list of guesses
+_FRAGILE = 3.0  # the gain's error from a free start over that from a settled one: 9 times the rows
+_INTEGRATES = 0.2  # time constants in the record; in fewer, a lag cannot be told from an integrator
 
 
-def causes(whole: Candidate, suspect: bool, disturbed: bool) -> Iterator[str]:
-    """Of the misfit. Unless it is `suspect`, only a dead time is tried, as noise can hide that.
+def causes(whole: Candidate, suspect: bool, disturbed: bool) -> Iterator[Finding]:
+    """Name the likeliest causes of the misfit, each by an alternative model that fits far better.
 
-    If a controller has answered a disturbance, a rival may only be imitating the controller. For
+    Unless the misfit is `suspect`, only a dead time is tried, as noise can hide that. If a
+    controller has answered a disturbance, an alternative may only be imitating the controller. For
     such a `disturbed` record, it must also predict better from row to row.
     """
-    near, far = _on(whole, dense_sample), _on(whole, overview) if suspect else None
+    near = _on_excerpt(whole, dense_sample)
     if near is None or near.exact:
         return
     found = [
-        (near, one.fit, one.account)
-        for one in dead_time(near)
-        if far_better(one.fit, near, _WORTH_A_BIAS)
+        (near, *one) for one in with_dead_time(near) if far_better(one.fit, near, _WORTH_A_BIAS)
     ]
-    if far is not None:
-        rivals = [*assumptions(far), *more_dynamics(far, disturbed), *distortions(far)]
-        found += [(far, rival.fit, rival.account) for rival in rivals if _matters(rival.fit, far)]
-    found.sort(key=lambda one: handicapped(*one[:2]))
-    if disturbed:
-        predictor = functools.cache(best_predictor)
-        found = [
-            one for one in found[:_MOST_PREDICTORS] if _predicts_better(*map(predictor, one[:2]))
-        ]
-    for fit, rival, account in found[:_MOST_CAUSES]:
-        if handicapped(fit, rival) <= AS_GOOD * handicapped(*found[0][:2]):
-            yield f"the record fits far better {account}"
+    if suspect and (far := _on_excerpt(whole, overview)):
+        others = [*without_assumptions(far), *with_more_dynamics(far, disturbed), *distortions(far)]
+        found += [(far, *one) for one in others if _matters(one.fit, far)]
+    found.sort(key=lambda one: penalised_share(*one[:2]))
+    if disturbed:  # a predictor is slow to fit, so only one more is tried than can be named
+        predictor, tried = functools.cache(best_predictor), found[: _MOST_CAUSES + 1]
+        found = [one for one in tried if _predicts_better(*map(predictor, one[:2]))]
+    for fit, other, finding in found[:_MOST_CAUSES]:
+        if penalised_share(fit, other) <= AS_GOOD * penalised_share(*found[0][:2]):
+            yield finding
 
 
-def start_doubts(whole: Candidate, suspect: bool) -> Iterator[str]:
-    """A free initial state can take over part of the response, and so change the gain."""
+def start_warnings(whole: Candidate, suspect: bool) -> Iterator[Finding]:
+    """Warn if the gain hangs on a free initial state, which can take over part of the response."""
     experiment = whole.experiment
     if experiment.form.start != "free" or not experiment.inputs.size or whole.inflation > 1:
         return
-    fit = _on(whole, overview)
+    fit = _on_excerpt(whole, overview)
     if fit is None or fit.exact:
         return
-    starts = ["steady", *["rest"] * bool(experiment.record.inputs[experiment.starts].any())]
-    rival = min((fit.on(fit.experiment.reformed(start=start)) for start in starts), key=cost_of)
+    starts = ["steady", "rest"] if experiment.record.inputs[experiment.starts].any() else ["steady"]
+    other = min((fit.on(fit.experiment.reformed(start=start)) for start in starts), key=cost_of)
     # The free start's better fit is poor evidence if the model is wrong in some other way, or if
     # the gain rests on the first few rows: there the start can stand in for a dead time.
-    doubtful = suspect or (_gain_errors(fit) > _FRAGILE * _gain_errors(rival)).any()
-    plausible = misfit_of(rival) < max(PLAUSIBLE_FIT, AS_GOOD * misfit_of(fit))
-    if ((doubtful and plausible) or not fit.clearly_beats(rival)) and _gains_differ(fit, rival):
-        start = rival.experiment.form.start
+    doubtful = suspect or (_gain_errors(fit) > _FRAGILE * _gain_errors(other)).any()
+    plausible = relative_misfit(other) < max(PLAUSIBLE_MISFIT, AS_GOOD * relative_misfit(fit))
+    if ((doubtful and plausible) or not fit.clearly_beats(other)) and _gains_differ(fit, other):
+        start = other.experiment.form.start
         state = "steady" if start == "steady" else "at rest, with zero input,"
-        yield (
+        yield Finding(
+            "doubtful_start",
             f"the gain hangs on the initial state, which was estimated: it is {_gains_text(fit)}, "
-            f"but {_gains_text(rival)} if the plant was {state} before the first row. If it was, "
-            f"give {argument(f'from_{start}', True)}"
+            f"but {_gains_text(other)} if the plant was {state} before the first row. If it was, "
+            f"give {argument(f'from_{start}', True)}",
+            start=start,
         )
 
 
-def _on(fit: Candidate, view: Callable[[Experiment], Experiment | None]) -> Candidate | None:
+def _on_excerpt(
+    fit: Candidate, view: Callable[[Experiment], Experiment | None]
+) -> Candidate | None:
+    """The model refitted to an excerpt of its record, or None if there is none that serves."""
     sample = view(fit.experiment)
     return fit if sample is fit.experiment else sample and fit.on(sample)
 
 
 def _predicts_better(own: Predictor, other: Predictor) -> bool:
+    """Whether the other predicts the next row better than its further unknowns would by chance."""
     more = max(other.experiment.unknowns - own.experiment.unknowns, 1)
     return len(own.residual) * np.log(own.cost / other.cost) > EVIDENCE + 2 * (more - 1)
 
 
-def _matters(rival: Candidate, fit: Candidate) -> bool:
-    if far_better(rival, fit, _WORTH_A_BIAS) and _gains_differ(fit, rival):
+def _matters(other: Candidate, fit: Candidate) -> bool:
+    """Whether the other model changes a gain, or removes much of a misfit that can be seen."""
+    if far_better(other, fit, _WORTH_A_BIAS) and _gains_differ(fit, other):
         return True
-    return far_better(rival, fit, WORTH_A_TERM) and misfit_of(fit) > _CLOSE_FIT
+    return far_better(other, fit, WORTH_A_TERM) and relative_misfit(fit) > _SLIGHT
 
 
 def _gains(fit: Candidate, inputs: int) -> Float[np.ndarray, " inputs"]:
@@ -106,22 +109,22 @@ def _gains(fit: Candidate, inputs: int) -> Float[np.ndarray, " inputs"]:
 
 
 def _gain_errors(fit: Candidate) -> Float[np.ndarray, " inputs"]:
-    """For white noise of size 1."""
+    """The standard error of each input's gain, for white noise of size 1."""
     jacobian = fit.linearised.projected
     root = white_spread(np.column_stack([jacobian, fit.residual]), len(jacobian))[1]
     gains = [fit.dynamics.gain(input_) for input_ in range(len(fit.delays))]
     return np.array([np.linalg.norm(gain.gradient @ root) for gain in gains])
 
 
-def _gains_differ(fit: Candidate, rival: Candidate) -> bool:
-    """Only for inputs that move the output, and for a plant that does not integrate."""
+def _gains_differ(fit: Candidate, other: Candidate) -> bool:
+    """Whether two models disagree on a gain that moves the output. An integrator has none."""
     experiment, count = fit.experiment, len(fit.delays)
-    if max(np.abs(one.poles).min() for one in (fit, rival)) * experiment.duration < _INTEGRATES:
+    if max(np.abs(one.poles).min() for one in (fit, other)) * experiment.duration < _INTEGRATES:
         return False
-    own, other = _gains(fit, count), _gains(rival, count)
+    own, other = _gains(fit, count), _gains(other, count)
     effect = np.abs(own - other) * np.ptp(experiment.inputs, axis=0)
-    felt = effect > _CLOSE_FIT * np.nanstd(experiment.output)
-    return bool((felt & (np.abs(own - other) > _SAME_GAIN * np.abs(other))).any())
+    felt = effect > _SLIGHT * np.nanstd(experiment.output)
+    return bool((felt & (np.abs(own - other) > TOLERABLE_BIAS * np.abs(other))).any())
 
 
 def _gains_text(fit: Candidate) -> str:

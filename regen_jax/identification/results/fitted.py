@@ -7,17 +7,19 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.findings import Finding
 from ...fitting.dynamics import Dynamics
 from ...fitting.parameters import Role
 from ...models import Equation
 from ...records.record import Record
 from . import report
+from .comparison import Compared, comparison_table
 from .derived import Derived, plain
 from .history import History
 from .named_value import NamedValue
+from .prediction import Prediction
 from .rational import rational
 from .state import ModelState
-from .validation import Compared, Validation, comparison_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +42,8 @@ class FittedModel:
         rows_used: How many equations the fit rests on.
         rows_skipped: How many rows have no number in a column that is in use.
         notes: How the data were read and fitted.
-        warnings: What should not be trusted.
+        warnings: What should not be trusted. Each is a string that also has a `code`, and the
+            `figures` that it quotes.
         record: The `times`, the `output` and the `inputs` that were fitted. For an equation, the
             output is that y, and the inputs are all its signals.
         predicted: ŷ at each row.
@@ -65,7 +68,7 @@ class FittedModel:
     rows_used: int
     rows_skipped: int
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     record: Record
     predicted: Float[np.ndarray, " rows"]
     history: History
@@ -74,7 +77,7 @@ class FittedModel:
     ok: bool
     equation: Equation | None = None
     rows_dropped: int = 0
-    validation: Validation | None = None
+    validation: Prediction | None = None
     comparison: tuple[Compared, ...] = ()
 
     @property
@@ -101,24 +104,27 @@ class FittedModel:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `regen-jax fit --json` prints, with None for what is not finite."""
-        return without_nan(
-            {
-                "model": self.model,
-                "parameters": [parameter.to_dict() for parameter in self.parameters],
-                "derived": self.derived,
-                "derived_stderr": self.derived_stderr,
-                **({} if self.equation is None else {"bandwidth": self._bandwidth()}),
-                "fit_percent": self.fit_percent,
-                "rows_used": self.rows_used,
-                "rows_skipped": self.rows_skipped,
-                "rows_dropped": self.rows_dropped,
-                **({"validation": self._validated()} if self.validation else {}),
-                **({"comparison": list(map(asdict, self.comparison))} if self.comparison else {}),
-                "restarts": self.restarts,
-                "notes": self.notes,
-                "warnings": self.warnings,
-            }
-        )
+        fields: dict[str, Any] = {
+            "model": self.model,
+            "parameters": [parameter.to_dict() for parameter in self.parameters],
+            "derived": self.derived,
+            "derived_stderr": self.derived_stderr,
+        }
+        if equation := self.equation:
+            fields["bandwidth"] = float(equation.bandwidth) if equation.form.order else None
+        for name in "fit_percent", "rows_used", "rows_skipped", "rows_dropped":
+            fields[name] = getattr(self, name)
+        if other := self.validation:
+            fields["validation"] = {"fit_percent": other.fit_percent, "rows_used": other.rows_used}
+        if self.comparison:
+            fields["comparison"] = [asdict(row) for row in self.comparison]
+        fields |= {
+            "restarts": self.restarts,
+            "notes": self.notes,
+            "warnings": [str(finding) for finding in self.warnings],
+            "findings": [finding.to_dict() for finding in self.warnings],
+        }
+        return _without_nan(fields)
 
     def columns(self) -> dict[str, np.ndarray]:
         """For each row: the time, the output, the model's, and the estimates after that row."""
@@ -198,15 +204,8 @@ class FittedModel:
     def _repr_html_(self) -> str:
         return report.as_html(*self._report(self.warnings))
 
-    def _validated(self) -> dict[str, float]:
-        assert self.validation is not None
-        return {"fit_percent": self.validation.fit_percent, "rows_used": self.validation.rows_used}
-
-    def _bandwidth(self) -> float | None:
-        known = self.equation is not None and self.equation.form.order
-        return float(self.equation.bandwidth) if known else None  # pyright: ignore[reportOptionalMemberAccess]
-
     def _convertible(self) -> Dynamics:
+        """The dynamics, unless the model has none or a coefficient of theirs has no value."""
         if self.dynamics is None:
             kind = (
                 "an equation has no transfer function"
@@ -221,38 +220,35 @@ class FittedModel:
         return self.dynamics
 
     def _report(self, warnings: tuple[str, ...]) -> tuple[str, list[report.Table], list[str]]:
-        record = self.record
-        sources = f"{', '.join(record.input_names)} to " * bool(record.input_names)
+        """The report's title, tables and remarks."""
+        record, title = self.record, self.model
+        if not self.equation:
+            sources = f"{', '.join(record.input_names)} to " if record.input_names else ""
+            title = f"{sources}{record.output_name}: {title}"
         tables = [report.table("parameter", self.parameters)]
         if derived := [one for group in self.derived_estimates.values() for one in group]:
             tables.append(report.table("derived", derived))
         if self.comparison:
             tables.append(comparison_table(self.comparison))
-        trials = f" of {len(record.trials):,} trials" * bool(record.trials)
-        other = self.validation
+        trials = f" of {len(record.trials):,} trials" if record.trials else ""
         remarks = [
             f"{'fit' if self.dynamics is None else 'free-run fit'} {_percent(self.fit_percent)}; "
-            f"{self.rows_used:,} rows{trials} used, {self.rows_skipped:,} skipped",
-            *(
-                [f"validation fit {_percent(other.fit_percent)} on {other.rows_used:,} other rows"]
-                if other
-                else []
-            ),
-            *self.notes,
-            *(f"warning: {warning}" for warning in warnings),
+            f"{self.rows_used:,} rows{trials} used, {self.rows_skipped:,} skipped"
         ]
-        columns = "" if self.equation else f"{sources}{record.output_name}: "
-        return columns + self.model, tables, remarks
+        if other := self.validation:
+            fit = _percent(other.fit_percent)
+            remarks.append(f"validation fit {fit} on {other.rows_used:,} other rows")
+        return title, tables, [*remarks, *self.notes, *(f"warning: {one}" for one in warnings)]
 
 
 def _percent(fit: float) -> str:
     return f"{fit:.4g}%" if np.isfinite(fit) else "undefined"
 
 
-def without_nan(value: Any) -> Any:
+def _without_nan(value: Any) -> Any:
     """Nested lists and dictionaries, with None for each number that JSON cannot hold."""
     if isinstance(value, dict):
-        return {key: without_nan(item) for key, item in value.items()}
+        return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [without_nan(item) for item in value]
+        return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value

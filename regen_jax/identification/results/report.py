@@ -6,15 +6,16 @@ from collections.abc import Iterable, Sequence
 
 from .named_value import NamedValue
 
-HEADER = ("value", "standard error")
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]
+"""The headings, and the cells of each row."""
 
 
 def table(title: str, estimates: Iterable[NamedValue]) -> Table:
-    return (title, *HEADER), [_cells(estimate) for estimate in estimates]
+    return (title, "value", "standard error"), [_cells(estimate) for estimate in estimates]
 
 
 def as_text(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:
+    """The report as plain text. Tables with as many columns as each other are aligned alike."""
     blocks = [[header, *rows] for header, rows in tables]
 
     def line(cells: Sequence[str]) -> str:
@@ -52,6 +53,7 @@ def _cells(estimate: NamedValue) -> tuple[str, str, str]:
 
 
 def _printable(text: str) -> str:
+    """The text with control characters spelled out, since a column's name may hold any."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

@@ -1,5 +1,7 @@
-"""What a model is, and the two simplest: static regression and ARX.
+"""The kinds of model. Each makes a regression of a record, and says how to check the fit.
 
-Start with `regression`, the interface, and then `linear`. `dynamics` reads gains and poles from a
-fitted model, and `uncertainty` gives the covariance of its parameters. `sequences` filters rows.
+Start with `base`, the interface, and then `linear`, the simplest kind. The others are `arx`,
+`transfer` and `equation`. `choosing` builds the one that the `options` name, and `passes` runs an
+estimator over its regression. A new kind needs a `Structure`, a `Regression` and an entry in
+`choosing`.
 """

@@ -1,44 +1,89 @@
 """The difference equation y[k] = Σ aᵢ y[k−i] + Σ bⱼ u[k−NK−j+1] + c."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...core.arguments import argument
 from ...core.clock import MISSED_ROW, RECENT_STEPS, is_gap, usual_steps
+from ...core.errors import InputError
+from ...core.findings import Finding
+from ...core.limits import MAX_PARAMETERS, checked_count
 from ...fitting.dynamics import Dynamics, Start
 from ...fitting.fixing import Fixes, describe, with_fixes
-from ...fitting.least_squares import solve
+from ...fitting.least_squares import solve, unexplained
 from ...fitting.parameters import Parameters, coefficients, intercept
-from ...fitting.sequences import continued
+from ...fitting.sequences import continued, correlated
 from ...fitting.uncertainty import is_correlated
 from ...records.record import Record
-from .regression import Memory, Model, Regression
+from ..checks.misfit import cause
+from ..checks.missing_terms import Term, squares_and_cubes, standardised
+from ..results.prediction import Prediction
+from ..results.state import Memory
+from .base import Regression, Structure, Values
+from .linear import ColumnRegression
+from .options import Options
+from .passes import Pass
 
-_UNEVEN = 0.1  # RMS deviation of the steps from their mean, relative to it
-_NOT_EVEN = "an arx model needs even steps"
+MAX_DELAY = 100_000
+_UNEVEN = 0.1  # RMS deviation of the steps from their mean; beyond it they are not a clock's jitter
 
 
 @dataclass(frozen=True)
-class Arx(Model):
+class Arx(Structure):
     poles: int
     """NA, the number of past outputs."""
     terms: int
     """NB, the number of values of each input."""
     delay: int
     """NK, the lag of the first of them."""
-    intercept: bool
+    has_intercept: bool
     start: Start
     fixes: Fixes = ()
 
-    dynamic = True
+    dynamic = has_gains = counts_rows = True
+
+    @classmethod
+    def of(
+        cls, options: Options, record: Record, poles: int, terms: int = 0, delay: int = 0
+    ) -> Self:
+        if record.input_names:
+            checked_count("NA", poles, MAX_PARAMETERS, least=0)
+            checked_count("NB", terms, MAX_PARAMETERS)
+            checked_count("NK", delay, MAX_DELAY, least=0)
+        else:
+            checked_count("NA", poles, MAX_PARAMETERS)
+            remedy, delay = f"but there is no input: give {argument('inputs')}", 0
+            if terms:
+                raise InputError(f"NB is {terms}, {remedy}, or NB = 0")
+            if options.from_steady:
+                raise InputError(f"a steady plant needs an input to move it, {remedy}")
+        options.refuse("bandwidth hold own_poles", "{} is for tf models, not for arx")
+        options.refuse("delay", "{} is for tf models; an arx model has NK, its delay in rows")
+        options.refuse("drift", "{} is for linear and tf models, not for arx")
+        if options.no_offset and options.start != "free":
+            raise InputError(
+                f"with {argument(f'from_{options.start}', True)}, an arx model takes its offset "
+                f"from the first row. For {argument('no_offset', True)} as well, fit a tf model"
+            )
+        return cls(poles, terms, delay, options.intercept, options.start, options.fixes)
+
+    @property
+    def biased_by_correlation(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.poles > 0
 
     def __str__(self) -> str:
-        options = " with an intercept" * self.intercept + f" from {self.start}" * self._settled
-        return f"arx:{self.poles},{self.terms},{self.delay}{options}{describe(self.fixes)}"
+        name = f"arx:{self.poles},{self.terms},{self.delay}"
+        if self.has_intercept:
+            name += " with an intercept"
+        if self.start != "free":
+            name += f" from {self.start}"
+        return name + describe(self.fixes)
 
     @property
     def reach(self) -> int:
@@ -47,7 +92,7 @@ class Arx(Model):
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
         lags = coefficients(self.poles, range(1, self.terms + 1), inputs)
-        return with_fixes((*lags, intercept(self.intercept)), self.fixes, inputs, discrete=True)
+        return with_fixes((*lags, intercept(self.has_intercept)), self.fixes, inputs, discrete=True)
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         trials, parameters = record.each_trial(), self.parameters(record.input_names)
@@ -58,33 +103,32 @@ class Arx(Model):
         regressor, target = parameters.reduced(columns, output)
         steps = steps[np.isfinite(steps) & ~gaps]
         step = record.dt or (float(steps.mean()) if steps.any() else 1.0)
+        uneven = bool(steps.size and steps.std() > _UNEVEN * step)
         return _ArxRegression(
+            structure=self,
             record=record,
             parameters=parameters,
             regressor=regressor,
             target=target,
             scale=np.ones(regressor.shape[1]),
             memory=parts[-1].memory,
-            cautions=_clock_cautions(steps, step, int(gaps.sum())),
-            flaw=_NOT_EVEN if steps.size and steps.std() > _UNEVEN * step else "",
-            model=self,
+            warnings=tuple(_clock_warnings(steps, step, uneven, int(gaps.sum()))),
+            flaw="an arx model needs even steps" if uneven else "",
             columns=columns,
             levels=levels,
             step=step,
         )
 
-    @property
-    def _settled(self) -> bool:
-        return self.start != "free"
-
     def _lagged_rows(self, record: Record, memory: Memory) -> "_Rows":
-        """Of one trial. Its `level` is the output's, and for a steady start the inputs' too."""
-        level = memory.get("level", np.full(1, np.nan if self._settled else 0.0))
+        """The equations of one trial, in deviations from the levels at which it had settled."""
+        settled = self.start != "free"
+        # This is the output's level, and after a steady start the inputs' too.
+        level = memory.get("level", np.full(1, np.nan if settled else 0.0))
         if np.isnan(level).any():
             signals = record.table()[:, 1 : None if self.start == "steady" else 2]
             level = np.array([np.append(x[np.isfinite(x)], np.nan)[0] for x in signals.T])
         levels = np.pad(level, (0, 1 + len(record.input_names) - len(level)))
-        earlier = memory.get("tail", np.tile([np.nan, *levels], (self.reach * self._settled, 1)))
+        earlier = memory.get("tail", np.tile([np.nan, *levels], (self.reach if settled else 0, 1)))
         whole = record.preceded_by(earlier)
         output, inputs = whole.output - levels[0], whole.inputs - levels[1:]
 
@@ -105,6 +149,8 @@ class Arx(Model):
 
 
 class _Rows(NamedTuple):
+    """The equations of one trial, with the step before each row and whether that is a gap."""
+
     columns: Float[np.ndarray, "rows entries"]
     output: Float[np.ndarray, " rows"]
     steps: Float[np.ndarray, " rows"]
@@ -114,15 +160,14 @@ class _Rows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _ArxRegression(Regression):
-    model: Arx
-    columns: Float[np.ndarray, "rows entries"]
+class _ArxRegression(ColumnRegression):
+    structure: Arx
     levels: Float[np.ndarray, "rows 1+inputs"]
     step: float
 
-    def predict(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, " rows"]:
-        """Runs on through missing outputs, and starts again after a gap or a missing input."""
-        past, denominator = slice(self.model.poles), self.dynamics(values).denominator
+    def predict(self, values: Values) -> Prediction:
+        """The free run. It passes missing outputs, and restarts at a gap or a missing input."""
+        past, denominator = slice(self.structure.poles), self.dynamics(values).denominator
         forcing = self.columns[:, past.stop :] @ self.parameters.expanded(values)[past.stop :]
         can_run = np.isfinite(forcing) & ~_gaps(self.record.times)
         can_start = np.asarray(np.isfinite(self.columns).all(axis=1))
@@ -133,44 +178,88 @@ class _ArxRegression(Regression):
                 begin += np.argmax(can_start[begin:end])
                 before = self.columns[begin, past]
                 predicted[begin:end] = continued(denominator, before, forcing[begin:end])
-        return predicted + self.levels[:, 0]
+        return Prediction(self.record, predicted + self.levels[:, 0])
 
-    def bias(
-        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " q"]:
+    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
         """The distance from instrumental variables, which noise on the output does not bias.
 
         The past outputs share that noise with the residuals, unless those are white.
         """
         regressor, target = self.regressor[rows], self.target[rows]
         residual = target - regressor @ solve(regressor, target)
-        if not (self.model.poles and is_correlated(residual)):
+        if not (self.structure.poles and is_correlated(residual)):
             return np.zeros_like(values)
         instruments = self._instruments(values)[rows]
         known = np.isfinite(instruments).all(axis=1)
         explained = instruments[known] @ solve(instruments[known], regressor[known])
         return -solve(explained, residual[known])
 
-    def _instruments(self, values: Float[np.ndarray, " q"]) -> Float[np.ndarray, "rows q"]:
+    def _instruments(self, values: Values) -> Float[np.ndarray, "rows q"]:
         """The regressor, with past outputs that have none of the present equation's noise."""
-        poles, columns = self.model.poles, self.columns.copy()
+        poles, columns = self.structure.poles, self.columns.copy()
         if self.record.input_names and np.abs(self.dynamics(values).roots).max() < 1:
-            stand_in = self.predict(values) - self.levels[:, 0]
+            stand_in = self.predict(values).predicted - self.levels[:, 0]
         else:  # with no free run to use, outputs from before those in the equation serve
             stand_in = _lagged(columns[:, 0], poles - 1)
         columns[:, :poles] = np.column_stack([_lagged(stand_in, lag + 1) for lag in range(poles)])
         return self.parameters.reduced(columns, self.target)[0]
 
-    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+    def dynamics(self, values: Values) -> Dynamics:
         return Dynamics(
             self.parameters,
             values,
             output_level=float(self.levels[0, 0]),
             input_levels=self.levels[0, 1:],
-            offset="drive" if self.model.intercept else "none",
+            offset="drive" if self.structure.has_intercept else "none",
             step=self.step,
-            delay=self.model.delay,
+            delay=self.structure.delay,
         )
+
+    def bias_warnings(self, run: Pass) -> Iterator[Finding]:
+        if self.structure.biased_by_correlation and run.spread.correlated:
+            yield Finding(
+                "arx_bias",
+                "the residuals are correlated, which biases an arx model, so its errors were "
+                "widened; a tf model is not biased by noise on the output",
+            )
+
+    def other_terms(self) -> Iterator[Term]:
+        own, record = self.structure, self.record
+        if record.input_names and (delay := _likeliest_delay(own, record)) != own.delay:
+            other, model = (
+                dataclasses.replace(own, delay=delay, fixes=()),
+                f"arx:{own.poles},{own.terms},{delay}",
+            )
+            advice = f"with a dead time of {delay} rows: try {argument('model', model)}"
+            finding = cause("dead_time", advice, seconds=delay * self.step, model=model)
+            yield Term(other.regress(record, {}).regressor, finding)
+        advice = f"if the output drifts with time: try a tf model with {argument('drift', True)}"
+        yield Term(record.times - np.nanmin(record.times), cause("drift", advice))
+        advice = (
+            "with squares and cubes of the signals, so the plant is nonlinear: write its equation "
+            f"({argument('equation')})"
+        )
+        yield Term(squares_and_cubes(self.regressor), cause("nonlinear", advice))
+
+
+def _likeliest_delay(arx: Arx, record: Record) -> int:
+    """The NK that fits best, of those at which an input goes with what past outputs leave open."""
+
+    def misfit(terms: int, delay: int) -> Float[np.ndarray, " rows"]:
+        other = Arx(arx.poles, terms, delay, True, arx.start).regress(record, {})
+        left = np.full(len(record), np.nan)
+        left[other.used] = unexplained(other.regressor[other.used], other.target[other.used])
+        return left
+
+    left, delays = np.nan_to_num(misfit(0, arx.delay)), {arx.delay}
+    inputs = np.nan_to_num(standardised(record.inputs))
+    for column, order in itertools.product(inputs.T, (0, 1)):  # the changes of a step are sharper
+        sums = correlated(np.diff(left, order), np.diff(column, order))
+        peak = int(np.argmax(np.abs(sums[len(sums) // 2 :][: len(left) // 2 + 1])))
+        delays |= {max(peak - 1, 0), peak}
+    return min(
+        sorted(delays), key=lambda one: np.ma.masked_invalid(misfit(arx.terms, one)).var() or np.inf
+    )
 
 
 def _lagged(column: Float[np.ndarray, " rows"], lag: int) -> Float[np.ndarray, " rows"]:
@@ -183,16 +272,21 @@ def _gaps(times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     return is_gap(steps, usual_steps(steps), MISSED_ROW)
 
 
-def _clock_cautions(steps: Float[np.ndarray, " steps"], step: float, gaps: int) -> tuple[str, ...]:
-    cautions = []
-    if steps.size and (steps.std() > _UNEVEN * step or is_gap(steps.max(), step, MISSED_ROW)):
-        cautions.append(
+def _clock_warnings(
+    steps: Float[np.ndarray, " steps"], usual: float, uneven: bool, gaps: int
+) -> Iterator[Finding]:
+    if uneven or is_gap(steps.max(initial=0.0), usual, MISSED_ROW):
+        yield Finding(
+            "uneven_steps",
             f"the time steps are uneven, from {steps.min():.4g} to {steps.max():.4g} s, but an "
-            "arx model takes them to be equal; a tf model does not"
+            "arx model takes them to be equal; a tf model does not",
+            shortest=float(steps.min()),
+            longest=float(steps.max()),
         )
     if gaps:
-        cautions.append(
-            f"the time has {gaps:,} gap{'s' * (gaps > 1)}; "
-            "equations whose past values lie across a gap were left out"
+        yield Finding(
+            "rows_lost_to_gaps",
+            f"the time has {gaps:,} {'gaps' if gaps > 1 else 'gap'}; equations whose past values "
+            "lie across a gap were left out",
+            count=gaps,
         )
-    return tuple(cautions)

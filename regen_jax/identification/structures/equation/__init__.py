@@ -1,6 +1,6 @@
-"""Fitting an equation that the user has written.
+"""An equation that the user has written, fitted through the estimator's own filters.
 
-Start with `model`, which runs the equation's filters over a record. `errors` finds how far the
-estimates can be trusted, and `bandwidth` chooses the filter at which that is furthest. `request`
-turns the caller's text and options into the model.
+Start with `structure`. `reading` turns the caller's text into an `Equation`, `bandwidth` chooses
+its filter, and `filtering` gives its regression. The standard errors are the estimator's, and two
+checks need the whole record: `noise_trials` finds a disturbance, and `sampling` too long a step.
 """

@@ -1,4 +1,4 @@
-"""An equation's regression on a whole record."""
+"""Running an equation's filters over a record, to give its regression with no estimator."""
 
 from typing import Any
 
@@ -10,30 +10,29 @@ from jaxtyping import Array, Bool, Float
 
 from ....core.numerics import select
 from ....core.pytrees import from_arrays, to_arrays
+from ....fitting.least_squares import solve
 from ....models import Equation
 from ....records.record import padded
-from ..regression import Memory
+from ...results.state import Memory
 
+Table = Float[np.ndarray, "rows 1+signals"]
+"""The times, and the signals in the equation's order."""
 Filtered = Float[np.ndarray, "rows equations q+1"]
 """[ψᵀ | w] of each equation, with NaN in the rows that cannot be used."""
 
 
-def filtered(
-    equation: Equation, table: Float[np.ndarray, "rows 1+signals"], memory: Memory
-) -> tuple[Filtered, Memory]:
-    """From the times and the signals. `memory` is empty at the start of a record.
+def filtered(equation: Equation, table: Table, memory: Memory) -> tuple[Filtered, Memory]:
+    """The regression's rows, and the filters' state after them. `memory` is their state before.
 
-    Where the time goes back, another trial begins, and the filters start afresh.
+    That is empty at the start of a record. Where the time goes back, another trial begins.
     """
     timed = np.flatnonzero(np.isfinite(table[:, 0]))
     trials = np.split(table, timed[1:][np.diff(table[timed, 0]) < 0])
-    parts = [_of_trial(equation, trial, memory) for trial in trials]
+    parts = [_filtered_trial(equation, trial, memory) for trial in trials]
     return np.concatenate([rows for rows, _ in parts]), parts[-1][1]
 
 
-def _of_trial(
-    equation: Equation, table: Float[np.ndarray, "rows 1+signals"], memory: Memory
-) -> tuple[Filtered, Memory]:
+def _filtered_trial(equation: Equation, table: Table, memory: Memory) -> tuple[Filtered, Memory]:
     known = table[np.isfinite(table[:, 0]), 0]
     origin = memory.get("origin", known[:1] if known.size else None)
     times = table[:, 0] - (0 if origin is None else origin[0])
@@ -48,8 +47,18 @@ def _of_trial(
     return np.asarray(rows)[: len(table)], kept
 
 
+def usable(rows: Filtered) -> Filtered:
+    return rows[np.isfinite(rows).all(axis=(1, 2))]
+
+
+def least_squares(rows: Filtered) -> Float[np.ndarray, " q"]:
+    """θ from the usable rows, with no compensation for noise."""
+    stacked = usable(rows).reshape(-1, rows.shape[2])
+    return solve(stacked[:, :-1], stacked[:, -1])
+
+
 def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signals"]:
-    """Those that the filter took to be level between rows, by the end of its pass."""
+    """Which signals the filter took to be level between rows, by the end of its pass."""
     with jax.enable_x64(True):
         state = from_arrays(_shapes_of_state(equation), memory, "the state")
         sampler = eqx.filter_eval_shape(equation.sampler, np.zeros(len(equation.signals)))
@@ -57,7 +66,7 @@ def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signa
 
 
 def _shapes_of_state(equation: Equation) -> Any:
-    """Through `jit`, which keeps its trace: one fit filters its record dozens of times."""
+    """The shapes of the filters' state. `jit` keeps the trace, since a fit asks many times."""
     return _first_state.eval_shape(equation, np.zeros(len(equation.signals)))
 
 

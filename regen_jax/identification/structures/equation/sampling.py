@@ -1,39 +1,51 @@
-"""The error that comes of not knowing what the signals did between rows.
+"""Whether the rows are too far apart for the motion that an equation describes.
 
 A causal filter has only past rows to go by, so its path between them has an error of phase, which
-passes for damping. With the whole record, a path can be drawn from both sides, which has none.
+passes for damping. The estimator's errors cover that, but cannot name it. With the whole record, a
+path can be drawn from both sides, which has no such error.
 """
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ....core.findings import Finding
 from ....models import Equation
-from .errors import Values, solved
-from .filtering import filtered, held_signals
+from ...checks.misfit import TOLERABLE_BIAS
+from ..passes import Pass
+from .filtering import Table, filtered, held_signals, least_squares
 
-Table = Float[np.ndarray, "rows 1+signals"]
-
-# The middle of the quintic through six evenly spaced values.
-_MIDDLE = np.array([3, -25, 150, 150, -25, 3]) / 256
-# Steps are even if the longest is at most this many times the shortest.
-_EVEN = 1.25
+_MIDDLE = np.array([3, -25, 150, 150, -25, 3]) / 256  # of the quintic through six even steps
+_EVEN = 1.25  # the longest of those steps over the shortest, up to which that still serves
 
 
-def sampling_error(equation: Equation, table: Table) -> Values:
-    """How far least squares moves if the filter is also given a value midway between the rows."""
-    if not equation.form.order or len(table) < len(_MIDDLE):
-        return np.zeros(len(equation.parameters))
+def sampling_warnings(equation: Equation, run: Pass) -> Iterator[Finding]:
+    """Warn of the parameters that move if the filter is also given values midway between rows."""
+    table = run.regression.record.table_by_trial()
+    if not equation.form.order or run.regression.used.sum() < len(_MIDDLE):
+        return
     plain, memory = filtered(equation, table, {})
-    if not memory:  # no row has a time
-        return np.zeros(len(equation.parameters))
     doubled = np.full((2 * len(table), table.shape[1]), np.nan)
     doubled[::2], doubled[5:-5:2] = table, _midway(equation, table, held_signals(equation, memory))
-    return solved(plain).theta - solved(filtered(equation, doubled, {})[0][::2]).theta
+    theta, finer = least_squares(plain), least_squares(filtered(equation, doubled, {})[0][::2])
+    stderr = run.stderr[-1]
+    if (np.abs(theta - run.values) > stderr).any():
+        return  # noise biases least squares here, and another path would change that bias too
+    biased = np.abs(theta - finer) > np.maximum(TOLERABLE_BIAS * np.abs(theta), stderr / 2)
+    if names := ", ".join(itertools.compress(equation.parameters, biased)):
+        yield Finding(
+            "coarse_sampling",
+            f"the rows are too far apart for this motion, which biases {names}; the standard "
+            "errors include that. Log faster, or for a linear plant fit a tf model",
+            names=names,
+        )
 
 
 def _midway(equation: Equation, table: Table, held: Bool[np.ndarray, " signals"]) -> Table:
-    """From the third step to the third last, and NaN where steps are uneven."""
+    """The middle of each step from the third to the third last, or NaN where steps are uneven."""
     windows = sliding_window_view(table, len(_MIDDLE), axis=0)
     steps = np.diff(windows[:, 0])
     level = windows[..., 3 if equation.hold == "previous" else 2]

@@ -7,20 +7,27 @@ its equation holds for any values of the parameters.
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...core.arguments import argument
-from ...core.clock import MISSED_TWO_ROWS, RECENT_STEPS, is_gap, usual_steps
-from ...core.errors import InputError
-from ...fitting.dynamics import Dynamics
-from ...fitting.parameters import Role
-from ...fitting.transfer.equation_error import filtered_equation
-from ...fitting.transfer.experiment import Experiment, first_levels, on_rows
-from ...fitting.transfer.filters import Hold, low_pass, mirrored
-from ...fitting.transfer.output_error import cost_of, evaluate, refine
-from ...records.record import Record
+from ....core.arguments import argument
+from ....core.clock import MISSED_TWO_ROWS, RECENT_STEPS, is_gap, usual_steps
+from ....core.errors import InputError
+from ....core.findings import Finding
+from ....fitting.parameters import Role
+from ....fitting.transfer.equation_error import filtered_equation
+from ....fitting.transfer.experiment import Experiment, first_levels, on_rows
+from ....fitting.transfer.filters import Hold, low_pass, mirrored
+from ....fitting.transfer.form import Form
+from ....fitting.transfer.output_error import cost_of, evaluate, refine
+from ....records.record import Record
+from ...checks.misfit import TOLERABLE_BIAS
+from ...results.state import Memory
+from ..base import Regression, Values
+from ..options import Options
+from ..passes import Pass
 from .continuous import (
     HOLD_NOTES,
     ContinuousRegression,
@@ -28,12 +35,14 @@ from .continuous import (
     with_known_inputs,
     with_states,
 )
-from .regression import Memory, Regression
 
+_BANDWIDTHS = (1e-15, 1e15)  # in rad/s; its power for the most poles must not overflow
 _FADED = 6.0  # time constants; with two more for each pole, a thousandth of an error is left
-_BLIND = "the rows after a gap in time were left out until the filter had forgotten it"
-_TOLERABLE_BIAS = 0.03
-_SLOW_FILTER = 0.1  # of the slowest pole
+_SLOW_FILTER = 0.1  # of the slowest pole; the residuals then stay correlated for too long to model
+_AFTER_GAP = Finding(
+    "rows_lost_to_gaps",
+    "the rows after a gap in time were left out until the filter had forgotten it",
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,20 @@ class FilteredTransferFunction(TransferFunction):
     hold: Hold
     bandwidth: float
     """λ of the filter 1/(s + λ)ⁿ, in rad/s."""
+
+    @classmethod
+    def of(cls, options: Options, record: Record, form: Form) -> Self:
+        assert options.bandwidth is not None
+        if not _BANDWIDTHS[0] <= options.bandwidth <= _BANDWIDTHS[1]:
+            raise InputError("the bandwidth must be from {:g} to {:g} rad/s".format(*_BANDWIDTHS))
+        reason = form.needs_whole_record()
+        if options.from_steady and not record.input_names:
+            reason = reason or "a step that was not logged"
+        if reason:
+            raise InputError(
+                f"{reason} needs the off-line fit, so leave out {argument('bandwidth')}"
+            )
+        return cls(form, options.hold or "next", float(options.bandwidth))
 
     def __str__(self) -> str:
         return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
@@ -56,7 +79,7 @@ class FilteredTransferFunction(TransferFunction):
         free = form.start == "free"
         offset = "drive" if free and form.offset is None else "none"
         experiment = Experiment(whole, form, self.hold, levels[None], offset)
-        parameters = with_states(experiment.parameters, reversed(range(form.poles * free)))
+        parameters = with_states(experiment.parameters, reversed(range(form.poles if free else 0)))
         # These powers of λ give every column the units of its signal.
         scale = self.bandwidth ** np.array([form.poles - e.power for e in parameters.free], float)
         scale[parameters.where(Role.STATE)] /= self.bandwidth
@@ -83,7 +106,11 @@ class FilteredTransferFunction(TransferFunction):
             )
         if experiment.known_delays.any() and experiment.measured.any():
             experiment = with_known_inputs(experiment, np.zeros(len(experiment.parameters)))
-        return FilteredRegression(
+        notes = [f"state-variable filter of bandwidth {self.bandwidth:.4g} rad/s"]
+        if record.input_names:
+            notes.append(HOLD_NOTES[self.hold])
+        return _FilteredRegression(
+            structure=self,
             record=record,
             parameters=parameters,
             regressor=on_rows(record.driven, regressor * scale),
@@ -91,18 +118,15 @@ class FilteredTransferFunction(TransferFunction):
             scale=scale,
             memory=memory,
             trusts_first_output=not free and form.offset is None,
-            notes=(
-                f"state-variable filter of bandwidth {self.bandwidth:.4g} rad/s",
-                *[HOLD_NOTES[self.hold]] * bool(record.input_names),
-            ),
-            cautions=(_BLIND,) * bool(blind[len(earlier) :].any()),
+            notes=tuple(notes),
+            warnings=(_AFTER_GAP,) if blind[len(earlier) :].any() else (),
             experiment=experiment,
         )
 
     def _after_gaps(
         self, experiment: Experiment, memory: Memory
     ) -> tuple[Bool[np.ndarray, " rows"], Memory]:
-        """The rows whose filters still hold a guess at what happened in a gap."""
+        """The rows whose filters still hold a guess at what happened in a gap, and the memory."""
         times = experiment.times[experiment.measured]
         earlier = memory.get("steps", np.zeros(0))
         steps = np.append(earlier, np.diff(times))
@@ -117,7 +141,7 @@ class FilteredTransferFunction(TransferFunction):
 
 
 def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
-    """From the last measured row on, after the earlier inputs that have yet to reach the plant."""
+    """The rows that a later record needs: the inputs still on their way, and the last output."""
     last, times = np.flatnonzero(experiment.measured)[-1], experiment.times
     on_the_way = np.searchsorted(times, times[last] - experiment.known_delays.max(initial=0)) - 1
     first = max(on_the_way, 0) if experiment.known_delays.any() else last
@@ -126,10 +150,11 @@ def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
     return tail
 
 
-class FilteredRegression(ContinuousRegression):
-    def bias(
-        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " q"]:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FilteredRegression(ContinuousRegression):
+    structure: FilteredTransferFunction
+
+    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
         """The distance from the best free run, if the filter has left the poles clearly off it."""
         experiment, bias = self.experiment, np.zeros_like(values)
         instants = len(np.unique(experiment.times[experiment.measured]))
@@ -142,12 +167,15 @@ class FilteredRegression(ContinuousRegression):
             bias[: len(best.values)] = values[: len(best.values)] - best.values
         return bias
 
-
-def filter_warnings(
-    model: FilteredTransferFunction, dynamics: Dynamics, unbiased: Dynamics
-) -> Iterator[str]:
-    advice = f"try another {argument('bandwidth')}, or none with the estimator robust"
-    if not np.allclose(dynamics.denominator, unbiased.denominator, rtol=_TOLERABLE_BIAS, atol=0):
-        yield f"other poles give a clearly better free run, so this filter biases the fit; {advice}"
-    elif model.bandwidth < _SLOW_FILTER * np.abs(dynamics.roots).min():
-        yield f"the filter is far slower than the plant, which understates the errors; {advice}"
+    def bias_warnings(self, run: Pass) -> Iterator[Finding]:
+        if run.strayed or run.restarted.any():
+            return
+        own, unbiased = self.dynamics(run.values), self.dynamics(run.values - run.bias)
+        bandwidth = self.structure.bandwidth
+        advice = f"try another {argument('bandwidth')}, or none with the estimator robust"
+        if not np.allclose(own.denominator, unbiased.denominator, rtol=TOLERABLE_BIAS, atol=0):
+            text = "other poles give a clearly better free run, so this filter biases the fit"
+            yield Finding("filter_bias", f"{text}; {advice}", bandwidth=bandwidth)
+        elif bandwidth < _SLOW_FILTER * np.abs(own.roots).min():
+            text = "the filter is far slower than the plant, which understates the errors"
+            yield Finding("slow_filter", f"{text}; {advice}", bandwidth=bandwidth)

@@ -6,62 +6,89 @@ it gives the output-error estimate, which noise on the output does not bias.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from ...core.arguments import argument
-from ...core.errors import InputError
-from ...fitting.dynamics import Dynamics, Quantity
-from ...fitting.least_squares import column_sizes, unexplained
-from ...fitting.parameters import Parameters
-from ...fitting.search.accounts import Account, best_account, is_too_fast, shortest_lag
-from ...fitting.search.dead_times import timing_doubts
-from ...fitting.search.search import best_hold
-from ...fitting.transfer.experiment import Experiment, blind_gaps, on_rows
-from ...fitting.transfer.filters import Hold
-from ...fitting.transfer.output_error import Candidate
-from ...fitting.transfer.stretches import spread_out
-from ...records.record import Record
+from ....core.arguments import argument
+from ....core.errors import InputError
+from ....core.findings import Finding
+from ....fitting.dynamics import Dynamics, Quantity
+from ....fitting.least_squares import column_sizes, unexplained
+from ....fitting.parameters import Parameters
+from ....fitting.search.accounts import Account, best_account, is_too_fast, shortest_lag
+from ....fitting.search.dead_times import timing_doubts
+from ....fitting.search.search import best_hold
+from ....fitting.transfer.experiment import Experiment, blind_gaps, on_rows
+from ....fitting.transfer.filters import Hold
+from ....fitting.transfer.output_error import Candidate
+from ....fitting.transfer.stretches import spread_out
+from ....fitting.uncertainty import is_correlated
+from ....records.record import Record
+from ...checks.misfit import POOR_FIT, poor_fit
+from ...checks.transfer_causes import causes, start_warnings
+from ...results.state import Memory
+from ..base import Regression, Values
+from ..passes import Pass
 from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from .fixed_filter import FilteredTransferFunction
-from .regression import Memory, Regression
 
 _DISTURBED = (
     "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
     "values are those that predict the next row best"
 )
-_MOST_GAP_PARAMETERS = 16
+_MOST_GAP_PARAMETERS = 16  # each adds a column to the regression, whose cost grows as their square
 _REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for the sampling
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearisedRegression(ContinuousRegression):
-    account: Account
-    filtered: FilteredTransferFunction | None
-    """The model for an estimator that strays from the best fit, near which alone this holds."""
-    evenly_timed: Candidate | None
+    """The free run, linearised at the best fit that the search has found."""
 
-    def bias(
-        self, values: Float[np.ndarray, " q"], rows: Bool[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " q"]:
-        """What a coarse clock may have done, or else taking smooth inputs to hold."""
+    account: Account
+    evenly_timed: Candidate | None
+    """If many rows share their time, the fit with those spread out evenly."""
+
+    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+        """The distance from the fit with an even clock, or else from that with smooth inputs."""
         fit, bias = self.account.fit, np.zeros_like(values)
         if other := self.evenly_timed or self.account.smooth:
             bias[: len(fit.values)] = fit.values - other.values
         return bias
 
-    def dynamics(self, values: Float[np.ndarray, " q"]) -> Dynamics:
+    def dynamics(self, values: Values) -> Dynamics:
         dynamics = super().dynamics(values)
         dynamics = dataclasses.replace(dynamics, delay_resolutions=self.account.resolutions)
         if not self.account.may_be_a_step:
             return dynamics
         row = int(np.argmax(self.used))
-        first = Quantity(float(self.predict(values)[row]), self.regressor[row] / self.scale)
+        first = Quantity(
+            float(self.predict(values).predicted[row]), self.regressor[row] / self.scale
+        )
         return dataclasses.replace(dynamics, first_output=first)
+
+    def causes(self, run: Pass) -> Iterator[Finding]:
+        if run.restarted.any():
+            return
+        fit, disturbed = self.account.fit, self.account.predictor is not None
+        suspect = not run.prediction.fit_percent >= POOR_FIT or is_correlated(fit.residual)
+        if not disturbed:
+            yield from start_warnings(fit, suspect)
+        yield from causes(fit, suspect, disturbed)
+
+    def feedback_warnings(self, run: Pass) -> Iterable[Finding]:
+        return ()  # the search has looked for it, so they are among the `warnings`
+
+    def poor_fit_warnings(self, run: Pass, explained: bool) -> Iterator[Finding]:
+        percent = run.prediction.fit_percent
+        if not self.account.predictor:
+            yield from super().poor_fit_warnings(run, explained)
+        elif not percent >= POOR_FIT:
+            reason = ", as it lacks the disturbance that the controller answered"
+            yield poor_fit("the free run", percent, reason)
 
 
 @dataclass(frozen=True)
@@ -70,6 +97,13 @@ class RefinedTransferFunction(TransferFunction):
 
     def __str__(self) -> str:
         return str(self.form)
+
+    def check_resumable(self, record: Record) -> None:
+        raise InputError(
+            "a tf model chooses its filter from the whole record, so it cannot be followed or "
+            f"resumed unless the filter is fixed: give {argument('bandwidth')}, in rad/s, near "
+            "the plant's own"
+        )
 
     def regress(self, record: Record, memory: Memory) -> Regression:
         experiment = Experiment.on(record.take(record.driven), self.form, self.hold or "next")
@@ -80,7 +114,15 @@ class RefinedTransferFunction(TransferFunction):
 
         account = best_account(experiment, choose_hold=self.hold is None)
         fit, predictor = account.fit, account.predictor
-        notes = [HOLD_NOTES[fit.experiment.hold]] * bool(record.input_names) + account.notes
+        fallback = _nearest_fixed_filter(fit, record)
+        notes = ["refined off line to the least free-run error"]
+        if fallback:
+            notes[0] += (
+                f"; the nearest fixed filter has a bandwidth of {fallback.bandwidth:.2g} rad/s"
+            )
+        if record.input_names:
+            notes.append(HOLD_NOTES[fit.experiment.hold])
+        notes += account.notes
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
 
@@ -95,35 +137,32 @@ class RefinedTransferFunction(TransferFunction):
         if account.reported.inflation > 1:
             notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
         scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
-        filtered = _nearest_fixed_filter(fit, record)
-        nearest = f"; the nearest fixed filter has a bandwidth of {_bandwidth(fit):.2g} rad/s"
         return LinearisedRegression(
+            structure=self,
             record=record,
             parameters=parameters,
             regressor=on_rows(record.driven, on_rows(measured, jacobian * scale)),
             target=on_rows(record.driven, on_rows(measured, target)),
             scale=scale,
-            memory=None,
+            memory={},
             trusts_first_output=fit.experiment.offset == "none" and self.form.offset is None,
-            notes=(
-                "refined off line to the least free-run error" + nearest * bool(filtered),
-                *notes,
-            ),
-            cautions=(
+            notes=tuple(notes),
+            warnings=(
                 *account.warnings,
                 *timing_doubts(record, fit),
-                *_cautions(account.reported, len(gaps) - len(restarts)),
+                *_clock_warnings(account.reported, len(gaps) - len(restarts)),
             ),
             flaw=account.flaw,
             shortest_lag=shortest_lag(fit.experiment) if is_too_fast(account.reported) else 0.0,
             experiment=fit.experiment,
             account=account,
-            filtered=filtered,
+            fallback=fallback,
             evenly_timed=_with_even_clock(fit, self.hold) if _shares_times(fit) else None,
         )
 
 
 def _check_enough(experiment: Experiment) -> None:
+    """Refuse a record that is too short for the model, or whose output never changes."""
     unknowns = experiment.unknowns
     instants = len(np.unique(experiment.times[experiment.measured]))
     if instants <= unknowns:
@@ -161,6 +200,7 @@ def _linearised(
 
 
 def _nearest_fixed_filter(fit: Candidate, record: Record) -> FilteredTransferFunction | None:
+    """The causal structure that is most like this fit, if its options allow one."""
     experiment, form = fit.experiment, fit.experiment.form
     same_inputs = experiment.record.input_names == record.input_names
     if form.needs_whole_record() or record.trial is not None or not same_inputs:
@@ -192,11 +232,17 @@ def _with_even_clock(fit: Candidate, hold: Hold | None) -> Candidate:
     return even if hold else best_hold(even)
 
 
-def _cautions(fit: Candidate, bridged: int) -> Iterator[str]:
+def _clock_warnings(fit: Candidate, bridged: int) -> Iterator[Finding]:
+    """Warn of a coarse clock, and of the gaps across which the inputs were taken to hold."""
     if _shares_times(fit):
-        yield (
+        yield Finding(
+            "coarse_clock",
             "many rows share their time, so the clock is coarser than the sampling; "
-            f"if the rows are evenly spaced, give the step ({argument('dt')}) instead"
+            f"if the rows are evenly spaced, give the step ({argument('dt')}) instead",
         )
     if bridged:
-        yield f"the inputs are unknown in {bridged:,} gap(s) in time, and were taken to hold there"
+        yield Finding(
+            "bridged_gaps",
+            f"the inputs are unknown in {bridged:,} gap(s) in time, and were taken to hold there",
+            count=bridged,
+        )

@@ -1,0 +1,210 @@
+"""Fitting a log: read it, split it into experiments, estimate, check and report."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arguments import argument
+from ..core.errors import InputError
+from ..core.findings import Finding
+from ..estimator import Estimator
+from ..records.building import check_scale
+from ..records.record import Record
+from ..records.sources import Clock, names_in, record_of, tables_in
+from ..records.sparse import with_inputs_held
+from .checks.misfit import validation_warnings
+from .checks.outliers import Cleaned, without_outliers
+from .diagnosis import final_values, value_warnings
+from .results.comparison import compared
+from .results.fitted import FittedModel
+from .results.history import History
+from .results.state import ModelState
+from .structures.base import Structure
+from .structures.choosing import columns_for, compared_structure, make_structure
+from .structures.options import Options
+from .structures.passes import Pass, run_pass, starting_state
+
+
+def fit_log(
+    data: Any,
+    clock: Clock,
+    options: Options,
+    saved: ModelState | None = None,
+    validation_data: Any = None,
+    *,
+    resumable: bool = False,
+) -> FittedModel:
+    """Fit the model that the options name. Its warnings are left in the result.
+
+    `saved` is a state to go on from. `resumable` refuses a fit that no later one could go on from.
+    """
+    if options.compare and saved is not None:
+        raise InputError(
+            f"{argument('compare')} needs all the rows, so it takes no {argument('state')}"
+        )
+    notes: list[str] = []
+    columns = columns_for(options, clock.time, lambda wanted: names_in(tables_in(data)[0], wanted))
+    record = record_of(data, columns, clock, notes.append)
+    structure = make_structure(options, record)
+    others = [compared_structure(text, options, record) for text in options.compare]
+    if resumable or saved is not None:
+        structure.check_resumable(record)
+
+    def clean(record: Record) -> Cleaned:
+        return _cleaned(record, [structure, *others], options.drop_outliers, notes.append)
+
+    seen, unseen = clean(record), None
+    if validation_data is not None:
+        try:
+            own_clock = _validation_clock(validation_data, clock)
+            cleaned = clean(record_of(validation_data, columns, own_clock, notes.append))
+        except InputError as error:
+            raise InputError(f"the validation log: {error}") from None
+        unseen = cleaned.record
+        if cleaned.dropped:
+            notes.append(f"in the validation log, {cleaned.notes[0]}")
+
+    run = _estimate(structure, seen.record, options.estimator, saved)
+    fitted = _report(run, unseen, checked=True)
+    if others:
+        runs = [_estimate(other, seen.record, options.estimator, None) for other in others]
+        fits = [fitted, *(_report(run, unseen, checked=False) for run in runs)]
+        fitted = dataclasses.replace(fitted, comparison=compared(fits))
+    return dataclasses.replace(
+        fitted,
+        notes=(*dict.fromkeys(notes), *seen.notes, *fitted.notes),
+        warnings=(*fitted.warnings, *seen.warnings),
+        rows_dropped=seen.dropped,
+        rows_skipped=max(fitted.rows_skipped - seen.dropped, 0),
+    )
+
+
+def _validation_clock(data: Any, clock: Clock) -> Clock:
+    """The clock with no start or stop, and with no trial column if this log lacks that."""
+    named = isinstance(clock.trial, str) and not clock.trial.isdecimal()
+    absent = named and clock.trial not in names_in(tables_in(data)[0])
+    return dataclasses.replace(clock, start=None, stop=None, trial=None if absent else clock.trial)
+
+
+def _cleaned(
+    record: Record,
+    structures: Sequence[Structure],
+    drop_outliers: bool,
+    tell: Callable[[str], None],
+) -> Cleaned:
+    """The rows that all the structures get. The first one says what is an outlier."""
+    main = structures[0]
+    record = with_inputs_held(record, tell, main.dynamic, main.outputs)
+    if record.written is not None and any(one.counts_rows for one in structures):
+        record = record.take(np.isfinite(record.output))  # an input's own rows are no steps in time
+    if not drop_outliers:
+        return Cleaned(record)
+    misfit = main.misfit_without if main.misfit_shows_outliers else None
+    return without_outliers(record, misfit, main.dynamic, main.outputs)
+
+
+def _estimate(
+    structure: Structure, record: Record, estimator: Estimator, saved: ModelState | None
+) -> Pass:
+    """Run the estimator over the whole record, and refuse one with too few usable rows."""
+    check_scale(record, dynamic=structure.dynamic and saved is None)
+    structure = structure.adapted(record, saved)
+    before = starting_state(structure, record, saved)
+    record = before.align(record)
+    run = run_pass(structure, record, estimator, before)
+    if (fallback := run.regression.fallback) and (run.restarted.any() or run.strayed):
+        run = run_pass(fallback, record, estimator, before)
+        run = dataclasses.replace(run, requested=structure)
+
+    used, unknowns = int(run.regression.used.sum()), len(run.regression.scale)
+    if not used and not run.state.rows_in_factor:
+        raise InputError(
+            f"none of the {len(record):,} rows can be used: each lacks a number in some column, "
+            "or the earlier rows that the model needs"
+        )
+    if saved is None and used < unknowns:
+        raise InputError(f"this model has {unknowns} unknowns, but only {used} row(s) can be used")
+    return run
+
+
+def _report(run: Pass, unseen: Record | None, checked: bool) -> FittedModel:
+    """The fitted model. Unless it is to be `checked`, no cause of a misfit is sought."""
+    regression, prediction = run.regression, run.prediction
+    stderr = regression.standard_errors(run)
+    parameters, derived = final_values(run, stderr[-1])
+
+    biases = [*_estimator_warnings(run), *regression.bias_warnings(run)]
+    warnings = [*value_warnings(run.requested, parameters, derived), *regression.warnings, *biases]
+    if checked:
+        warnings += regression.misfit_warnings(run, biased=bool(biases))
+    notes = [*regression.notes, *regression.fit_notes(run)]
+    if run.resumed:
+        notes.append(
+            "resumed: the values cover the earlier rows too, the fit and the counts only these"
+        )
+    validation = None
+    if unseen is not None:
+        with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run is a poor fit
+            validation = regression.validate(unseen, run.values)
+        warnings += validation_warnings(validation, prediction)
+        notes += validation.notes
+
+    return FittedModel(
+        model=str(run.requested),
+        parameters=parameters,
+        derived_estimates=derived,
+        fit_percent=prediction.fit_percent,
+        rows_used=int(regression.used.sum()),
+        rows_skipped=int((~prediction.record.complete).sum()),
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+        record=prediction.record,
+        predicted=prediction.predicted,
+        history=_history(run, stderr),
+        dynamics=run.dynamics,
+        state=run.state,
+        ok=run.ok,
+        equation=run.state.equation,
+        validation=validation,
+    )
+
+
+def _history(run: Pass, stderr: Float[np.ndarray, "rows q"]) -> History:
+    """The course of the parameters that a user sees: no nuisances, but the fixed ones too."""
+    own, layout = run.regression, run.regression.parameters
+    sound = not (own.flaw or own.shortest_lag)
+    doubted = ~(run.identified & sound) | np.isinf(stderr)
+    values, errors, identified = (
+        column[:, layout.listed]
+        for column in (
+            layout.expanded(run.theta * own.scale),
+            layout.errors(stderr),
+            layout.errors(doubted) == 0,
+        )
+    )
+    return History(values, errors, identified, run.restarted, layout, own.regressor, own.used)
+
+
+def _estimator_warnings(run: Pass) -> Iterator[Finding]:
+    """Warn of an estimator that failed, strayed from least squares, or restarted."""
+    if not run.ok:
+        yield Finding("estimator_failed", "the estimator failed, and its values cannot be trusted")
+    elif run.strayed:
+        yield Finding(
+            "estimator_strayed",
+            "the estimator ended far from the least-squares fit: it has not converged, it is held "
+            "by its bounds, or it has followed a change in the plant. The preset robust weighs all "
+            "rows alike",
+        )
+    if (restarts := np.flatnonzero(run.restarted)).size:
+        record, last = run.regression.record, int(restarts[-1])
+        yield Finding(
+            "estimator_restarted",
+            f"the estimator restarted {len(restarts):,} time(s), so the values describe the "
+            f"plant from {record.moment(last)} on, while the fit is judged on all rows",
+            count=len(restarts),
+            time=float(record.own_times[last]),
+        )

@@ -1,0 +1,217 @@
+"""What the pipeline asks of every kind of model.
+
+A `Structure` is a model with no values yet. It turns a record into a `Regression`, which knows how
+to predict from values, how uncertain they are, and what may be wrong with them. The defaults suit a
+model of one output that is linear in its inputs.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...core.arguments import argument
+from ...core.errors import InputError
+from ...core.findings import Finding
+from ...fitting.dynamics import Dynamics, Start
+from ...fitting.feedback import feedback_warnings
+from ...fitting.least_squares import solve
+from ...fitting.parameters import Parameters
+from ...models import Equation
+from ...records.record import Record
+from ..checks.misfit import poor_fit_warnings, stray_row_warnings
+from ..results.prediction import Prediction
+from ..results.state import Memory, ModelState
+
+if TYPE_CHECKING:
+    from .passes import Pass
+
+Values = Float[np.ndarray, " q"]
+
+
+class Structure(abc.ABC):
+    """A kind of model, with its options. `str` names it, with all that a resumed fit must share.
+
+    Attributes:
+        poles: The order of its denominator, or 0 if it has none.
+        start: What is known of the plant before the first row.
+        dynamic: Each row follows on from the one before.
+        has_gains: It is dynamic and linear, so gains and poles are derived from its parameters.
+        counts_rows: It takes each row for one step in time, whatever the clock says.
+        outputs: Those of the record's inputs that are really measured outputs.
+        misfit_shows_outliers: A wild value spoils the misfit of its own row alone.
+        biased_by_correlation: Least squares is biased if the residuals are correlated.
+        compensated: The estimator takes noise out of the regressor, so it is not least squares.
+        equation: The model that the estimator is to have, if it filters the signals itself.
+    """
+
+    poles: int
+    start: Start
+    dynamic: bool = False
+    has_gains: bool = False
+    counts_rows: bool = False
+    outputs: tuple[str, ...] = ()
+    misfit_shows_outliers: bool = True
+    biased_by_correlation: bool = False
+    compensated: bool = False
+    equation: Equation | None = None
+
+    @abc.abstractmethod
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        """The parameters for any record. A regression may add nuisances, such as initial states."""
+
+    @abc.abstractmethod
+    def regress(self, record: Record, memory: Memory) -> "Regression":
+        """The regression for these rows. `memory` is empty at the start of a record."""
+
+    def check_resumable(self, record: Record) -> None:
+        """Refuse a fit of this record that later rows could not continue."""
+        if record.trial is not None:
+            raise InputError(
+                f"{argument('state')} goes on with one experiment, not with several logs or trials"
+            )
+
+    def adapted(self, record: Record, saved: ModelState | None) -> Self:
+        """The structure with the settings that were left open, taken from the state or the rows."""
+        return self
+
+    def rows_to_adapt(self, opening: Record) -> int:
+        """How many rows of a stream `adapted` needs, as far as its `opening` shows."""
+        return 0
+
+    def adaptation_notes(self) -> Iterable[str]:
+        """Say what `adapted` is still to choose, or what it has chosen."""
+        return ()
+
+    def misfit_without(
+        self, record: Record, left_out: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        """The misfit of every row, after least squares on those that are not `left_out`."""
+        blanked = dataclasses.replace(record, output=np.where(left_out, np.nan, record.output))
+        regression = self.regress(blanked, {})
+        if not regression.used.any():
+            return np.full(len(record), np.nan)
+        values = regression.least_squares * regression.scale
+        if self.dynamic:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return record.output - regression.predict(values).predicted
+        whole = self.regress(record, {})
+        return (whole.target - whole.regressor @ values).ravel()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regression(abc.ABC):
+    """target ≈ regressor @ θ, with a row for each row of the record, and NaN in unusable ones.
+
+    Attributes:
+        scale: The model's parameters, called `values` here, are θ × scale.
+        memory: What a later record needs to know of this one.
+        trusts_first_output: The output's resting level was read off, so its error is in every row.
+        flaw: Why the model does not suit this record, so that no value is identified.
+        shortest_lag: If a pole is too fast for the sampling, the least time constant that is more
+            than a bound.
+        fallback: If the regression holds only near its best fit, a structure for an estimator that
+            ends elsewhere.
+    """
+
+    structure: Structure
+    record: Record
+    parameters: Parameters
+    regressor: Float[np.ndarray, "rows *equations q"]
+    target: Float[np.ndarray, "rows *equations"]
+    scale: Values
+    memory: Memory
+    trusts_first_output: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
+    flaw: str = ""
+    shortest_lag: float = 0.0
+    fallback: Structure | None = None
+
+    @cached_property
+    def used(self) -> Bool[np.ndarray, " rows"]:
+        known = np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=-1)
+        return np.asarray(known.reshape(len(known), -1).all(axis=1))
+
+    @cached_property
+    def least_squares(self) -> Values:
+        """θ by least squares on all the usable rows."""
+        regressor = self.regressor[self.used].reshape(-1, len(self.scale))
+        return solve(regressor, self.target[self.used].ravel())
+
+    @abc.abstractmethod
+    def predict(self, values: Values) -> Prediction:
+        """The model's output on the record: a free run, if it has dynamics."""
+
+    def validate(self, record: Record, values: Values) -> Prediction:
+        """The same model's output on another record."""
+        return self.structure.regress(record, {}).predict(values)
+
+    def dynamics(self, values: Values) -> Dynamics | None:
+        """The linear plant that these values describe, if the structure `has_gains`."""
+        return None
+
+    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+        """How far the method may have put least squares on these rows from the true values."""
+        return np.zeros_like(values)
+
+    def standard_errors(self, run: "Pass") -> Float[np.ndarray, "rows q"]:
+        """The values' errors after each row: the estimator's, widened for correlation and bias."""
+        white, actual = (np.linalg.norm(x, axis=1) for x in (run.spread.white, run.spread.actual))
+        widening = np.divide(actual, white, out=np.ones(len(white)), where=white > 0)
+        stderr = np.hypot(run.stderr * widening * self.scale, run.bias)
+        # A quantised output that has yet to move looks free of noise, and would give errors of 0.
+        output = self.record.output
+        moved = np.fmax.accumulate(output) > np.fmin.accumulate(output)
+        if moved.any() and not run.resumed:
+            stderr[~moved] = np.inf
+        return stderr
+
+    def fit_notes(self, run: "Pass") -> Iterator[str]:
+        """Say how the fit and its errors should be read."""
+        if run.spread.correlated:
+            yield "the residuals are correlated, and the standard errors allow for that"
+
+    def bias_warnings(self, run: "Pass") -> Iterable[Finding]:
+        """Warn that the method itself has biased the values."""
+        return ()
+
+    def misfit_warnings(self, run: "Pass", biased: bool) -> Iterator[Finding]:
+        """Warn of a poor fit, and name its causes. `biased` says that one is named already."""
+        if run.dynamics and run.knowledge.grows(run.dynamics):
+            text = "the fitted model is unstable, so its output does not settle at its gain"
+            yield Finding("unstable", text)
+        # A few rows make most of the misfit where the model lacks a dead time, too.
+        causes = list(self.causes(run)) or list(stray_row_warnings(run.prediction))
+        yield from causes
+        yield from self.feedback_warnings(run)
+        if not run.restarted.any():
+            yield from self.poor_fit_warnings(run, explained=biased or bool(causes))
+
+    def causes(self, run: "Pass") -> Iterable[Finding]:
+        """Name what the model lacks, by fitting models that have it."""
+        return ()
+
+    def feedback_warnings(self, run: "Pass") -> Iterable[Finding]:
+        """Warn of each input that seems to be set by a controller."""
+        if not run.dynamics:
+            return ()
+        rows = self.record.complete
+        return feedback_warnings(self.record.take(rows), run.dynamics, run.prediction.misfit[rows])
+
+    def poor_fit_warnings(self, run: "Pass", explained: bool) -> Iterable[Finding]:
+        """Warn that the fit is poor. Unless that is `explained`, say what may be the matter."""
+        return poor_fit_warnings(run.prediction, self.structure.dynamic, explained, run.resumed)
+
+
+def check_timed(what: str, record: Record) -> None:
+    """Refuse a record with no clock, which `what` needs."""
+    if not record.timed:
+        raise InputError(
+            f"{what} needs a time column ({argument('time')}) or a step ({argument('dt')})"
+        )

@@ -1,0 +1,81 @@
+"""From the options to the columns to read, and then to the structure to fit."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+from ...core.arguments import argument
+from ...core.errors import InputError
+from ...core.limits import MAX_PARAMETERS, checked_count
+from ...records.record import Record
+from .arx import Arx
+from .base import Structure
+from .equation.reading import equation_on_columns, names_in_equation
+from .equation.structure import EquationStructure
+from .linear import Linear
+from .options import Options
+from .transfer.continuous import form_from
+from .transfer.fixed_filter import FilteredTransferFunction
+from .transfer.offline import RefinedTransferFunction
+
+
+def columns_for(
+    options: Options, time: Any, available: Callable[[Sequence[str]], Collection[str]]
+) -> Sequence[Any]:
+    """The columns to read, the output first.
+
+    An equation's are those of its names that are `available`, a function from the names that are
+    wanted to those that the log has. `time` is the column of the times.
+    """
+    if options.equation is None:
+        return [options.output, *options.inputs]
+    return equation_on_columns(options, available(names_in_equation(options)), time).signals
+
+
+def make_structure(options: Options, record: Record) -> Structure:
+    """The structure that the options name, for a record with the columns of `columns_for`."""
+    if options.equation is not None:
+        return EquationStructure.of(options, record)
+    kind, _, listed = re.sub(r"\s", "", str(options.model)).lower().partition(":")
+    numeric = re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", listed)
+    orders = [int(number) for number in listed.split(",")] if numeric else []
+    inputs = record.input_names
+    if kind == "linear" and not listed:
+        structure = Linear.of(options, record)
+    elif kind == "arx" and (len(orders) == 3 or (len(orders) == 1 and not inputs)):
+        structure = Arx.of(options, record, *orders)
+    elif kind == "tf" and len(orders) in (1, 2) and options.bandwidth is None:
+        structure = RefinedTransferFunction(form_from(options, record, *orders), options.hold)
+    elif kind == "tf" and len(orders) in (1, 2):
+        structure = FilteredTransferFunction.of(
+            options, record, form_from(options, record, *orders)
+        )
+    else:
+        raise InputError(
+            f"the model must be linear, arx:NA,NB,NK or tf:POLES[,ZEROS], not {options.model!r}; "
+            "for example arx:2,2,1 or tf:2"
+        )
+
+    if options.from_rest and not inputs:
+        raise InputError(
+            f"a plant at rest with no input stays at rest: give {argument('inputs')}, or a decay"
+        )
+    unknowns = len(structure.parameters(inputs))
+    if not unknowns and (kind != "tf" or options.start != "free"):  # else a state is estimated
+        raise InputError(f"{argument('fix')} leaves no parameter to estimate")
+    checked_count("the number of parameters", unknowns, MAX_PARAMETERS, least=min(unknowns, 1))
+    return structure
+
+
+def compared_structure(model: str, options: Options, record: Record) -> Structure:
+    """A structure to set beside the main one, with those of the options that its kind takes."""
+    options = dataclasses.replace(options, model=model)
+    if not str(model).strip().lower().startswith("tf"):
+        options = dataclasses.replace(
+            options, bandwidth=None, hold=None, delay=None, own_poles=False
+        )
+    try:
+        return make_structure(options, record)
+    except InputError as error:
+        raise InputError(f"{argument('compare', model)}: {error}") from None

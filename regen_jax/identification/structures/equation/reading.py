@@ -1,0 +1,89 @@
+"""From the caller's equation and options, and the names of a log's columns, to an `Equation`."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+
+from ....core.arguments import argument
+from ....core.errors import InputError
+from ....equations.algebra import TIME
+from ....equations.syntax import Text
+from ....models import Equation
+from ....models.equation import as_texts
+from ....models.form import check_measured, free_names
+from ..options import Options
+
+_SETTINGS = ("bandwidth", "hold", "from_rest")
+
+
+def names_in_equation(options: Options) -> list[str]:
+    """The names of the equation's signals and parameters."""
+    return free_names(_texts(options))
+
+
+def equation_on_columns(options: Options, columns: Collection[str], time: Any = None) -> Equation:
+    """The equation, with each fixed value in place of its name. `time` is the column of the times.
+
+    Unless the parameters are named, they are the names that are not columns. The options override
+    the settings of an `Equation`.
+    """
+    equation = options.equation
+    _check_reserved(_texts(options), columns, time)
+    with jax.enable_x64(True):
+        if not isinstance(equation, Equation):
+            equation = _from_text(options, columns)
+        elif options.fixes:
+            settings = {name: getattr(equation, name) for name in _SETTINGS}
+            equation = Equation(*_with_fixed_values(options, equation.parameters), **settings)
+        check_measured(equation.text, equation.signals, columns)
+        given = {name: value for name in _SETTINGS if (value := getattr(options, name))}
+        return dataclasses.replace(equation, **given)
+
+
+def _texts(options: Options) -> tuple[str, ...]:
+    return as_texts(getattr(options.equation, "text", options.equation))
+
+
+def _check_reserved(texts: Sequence[str], columns: Collection[str], time: Any) -> None:
+    """Refuse a column that the equation would read as π or as the time."""
+    # A column t is most likely the time, unless another one is.
+    has_other_time = isinstance(time, str) and time != TIME and time in columns
+    for text, name in itertools.product(
+        map(Text, texts), ["pi", TIME] if has_other_time else ["pi"]
+    ):
+        if name in columns and (place := text.place_of(name)):
+            raise text.error("{} has a meaning of its own, and is a column too: rename that", place)
+
+
+def _from_text(options: Options, columns: Collection[str]) -> Equation:
+    if options.parameters is not None:
+        return Equation(*_with_fixed_values(options, options.parameters))
+    parameters = [name for name in names_in_equation(options) if name not in columns]
+    if not parameters:
+        raise InputError("every name in the equation is a column, so there is no parameter")
+    texts, parameters = _with_fixed_values(options, parameters)
+    try:
+        return Equation(texts, parameters)
+    except InputError as error:
+        listed = ", ".join(map(repr, list(columns)[:20])) or "none of them"
+        raise InputError(
+            f"{error}\n{', '.join(parameters)} were taken for parameters, as the columns "
+            f"are {listed}"
+        ) from None
+
+
+def _with_fixed_values(options: Options, parameters: Sequence[str]) -> tuple[Any, Sequence[str]]:
+    """The texts with each fixed value in place of its name, and the parameters that are left."""
+    if not (values := dict(options.fixes)):
+        return _texts(options), parameters
+    if unknown := [name for name in values if name not in parameters]:
+        raise InputError(
+            f"{argument('fix')} names {unknown[0]!r}, but the equation's parameters are "
+            + ", ".join(parameters)
+        )
+    if not (left := [name for name in parameters if name not in values]):
+        raise InputError(f"{argument('fix')} leaves no parameter to estimate")
+    return [Text(text).with_values(values) for text in _texts(options)], left

@@ -1,0 +1,222 @@
+"""One pass of an estimator over a structure's regression."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...core.errors import EstimationWarning, InputError
+from ...drivers.sampled.fit import Fit, fit
+from ...drivers.sampled.online import Online
+from ...drivers.sampled.sandwich import CovType
+from ...drivers.sampled.state import FitState
+from ...estimator import Estimator
+from ...fitting.dynamics import Dynamics
+from ...fitting.least_squares import solve
+from ...fitting.significance import SEARCHED, UNRESOLVED
+from ...fitting.uncertainty import Spread, spread, white_spread
+from ...models import Equation
+from ...records.record import Record
+from ..results.derived import Knowledge
+from ..results.prediction import Prediction
+from ..results.state import ModelState
+from .base import Regression, Structure, Values
+
+_BY_ROW = ("theta", "stderr", "identified", "converged", "restarted", "determined")
+_SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """What an estimator made of a regression. The arrays are those of a `Fit`.
+
+    Attributes:
+        requested: The structure that the caller asked for. The regression may be its fallback's.
+        determined: After the last row only.
+        resumed: Whether it went on from earlier rows.
+    """
+
+    requested: Structure
+    regression: Regression
+    theta: Float[np.ndarray, "rows q"]
+    stderr: Float[np.ndarray, "rows q"]
+    identified: Bool[np.ndarray, "rows q"]
+    converged: Bool[np.ndarray, "rows q"]
+    restarted: Bool[np.ndarray, " rows"]
+    determined: Bool[np.ndarray, " q"]
+    ok: bool
+    resumed: bool
+    state: ModelState
+
+    @property
+    def factor(self) -> Float[np.ndarray, "kept q+1"]:
+        """The triangular factor of [regressor, target], over all rows since the last restart."""
+        assert self.state.factor is not None
+        return self.state.factor
+
+    @property
+    def covers_record(self) -> bool:
+        """Whether the last estimate rests on this whole record, and on no other rows."""
+        return not (self.resumed or self.restarted.any())
+
+    @cached_property
+    def rows(self) -> Bool[np.ndarray, " rows"]:
+        """The usable rows from the last restart on."""
+        return _used_since_restart(self.regression, self.restarted)
+
+    @cached_property
+    def values(self) -> Values:
+        """The last estimate, with least squares for what the rows leave open, so it can be run."""
+        return self._completed * self.regression.scale
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        with np.errstate(over="ignore", invalid="ignore"):  # an unstable free run gets a warning
+            return self.regression.predict(self.values)
+
+    @cached_property
+    def dynamics(self) -> Dynamics | None:
+        return self.regression.dynamics(self.values)
+
+    @cached_property
+    def bias(self) -> Values:
+        return self.regression.bias(self.values, self.rows)
+
+    @cached_property
+    def unbiased_dynamics(self) -> Dynamics | None:
+        return self.regression.dynamics(self.values - self.bias)
+
+    @cached_property
+    def spread(self) -> Spread:
+        """The covariance of least squares, allowing for correlated residuals."""
+        own, count = self.regression, self.state.rows_in_factor
+        given = own.regressor[self.rows], own.target[self.rows]
+        return spread(self.factor, count, *given, shared_error=own.trusts_first_output)
+
+    @cached_property
+    def knowledge(self) -> Knowledge:
+        """How well the `values` are known, for the errors of what is derived from them."""
+        # An estimator that forgets knows less than all the rows tell. The median passes over
+        # what bounds or a restart's memory do to single parameters.
+        white = np.linalg.norm(self._white_root, axis=1)
+        known = np.isfinite(self.stderr[-1]) & (white > 0)
+        forgetting = np.median(self.stderr[-1, known] / white[known]) if known.any() else 1.0
+        root = self.spread.actual * max(forgetting, 1.0) * self.regression.scale[:, None]
+        trials = len(self.regression.record.starts)
+        duration = (self.state.last_time - self.state.first_time) / trials
+        return Knowledge(root, self.converged[-1], duration)
+
+    @cached_property
+    def strayed(self) -> bool:
+        """Whether the estimator ended far from least squares, where it ought to have ended."""
+        if self.requested.compensated:
+            return False
+        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        distance = np.linalg.norm(regressor @ (self._completed - solve(regressor, target)))
+        usual = np.linalg.norm(regressor @ self._white_root)
+        return bool(distance > np.fmax(SEARCHED * usual, UNRESOLVED * np.linalg.norm(target)))
+
+    @cached_property
+    def _white_root(self) -> Float[np.ndarray, "q directions"]:
+        """A square root of the covariance of least squares, for white residuals."""
+        return white_spread(self.factor, self.state.rows_in_factor)[0]
+
+    @cached_property
+    def _completed(self) -> Values:
+        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.determined
+        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        # Each estimate has its own rounding error. Harmless alone, together they can spoil the run
+        # of a model whose columns nearly cancel.
+        best, stderr = solve(regressor, target), np.linalg.norm(self._white_root, axis=1)
+        if (np.abs(theta - best) <= _SAME * stderr)[~unknown].all():
+            return best
+        theta[unknown] += solve(regressor[:, unknown], target - regressor @ theta)
+        return theta
+
+
+def starting_state(structure: Structure, record: Record, saved: ModelState | None) -> ModelState:
+    """The saved state if it suits this fit, or a new one if there is none."""
+    clock = f"step {record.dt} s" if record.dt else "a time column" if record.timed else "no time"
+    signature = f"{structure}; {list(record.input_names)} to {record.output_name!r}; {clock}"
+    if record.trial is not None:
+        signature += f"; {len(record.trials)} trials"
+    if saved is None:
+        return ModelState(signature, np.full((2, len(record.input_names)), np.nan))
+    if not isinstance(saved, ModelState):
+        raise InputError(f"state must be a fitted model's .state, not {type(saved).__name__}")
+    if saved.signature != signature:
+        raise InputError(f"the state is for the fit ({saved.signature}), not for ({signature})")
+    return saved
+
+
+def run_pass(
+    structure: Structure,
+    record: Record,
+    estimator: Estimator,
+    before: ModelState,
+    cov_type: CovType = "nonrobust",
+) -> Pass:
+    """Run the estimator over the record's regression, from the state `before`."""
+    regression, state = structure.regress(record, before.memory), before.estimator_state
+    if structure.equation is None:
+        samples = regression.regressor, regression.target
+        result = _fit(estimator, *samples, ts=record.times, state=state, cov_type=cov_type)
+    else:
+        result = _fit_signals(estimator, structure.equation, record, state, cov_type)
+    theta, stderr, identified, converged, restarted, determined = (
+        np.asarray(getattr(result, name)) for name in _BY_ROW
+    )
+    if theta.shape != (len(record), unknowns := len(regression.scale)):
+        raise InputError(f"this model needs an estimator of all its {unknowns} unknowns")
+
+    rows = np.concatenate([regression.regressor, regression.target[..., None]], axis=-1)
+    rows = rows[_used_since_restart(regression, restarted)].reshape(-1, unknowns + 1)
+    after = dataclasses.replace(
+        before.after(record, rows, bool(restarted.any())),
+        estimator_state=result.state,
+        memory=regression.memory,
+        equation=structure.equation,
+    )
+    by_row = theta, stderr, identified, converged, restarted
+    resumed = state is not None
+    return Pass(structure, regression, *by_row, determined[-1], bool(result.ok), resumed, after)
+
+
+def _used_since_restart(
+    regression: Regression, restarted: Bool[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    return regression.used & (np.cumsum(restarted) == restarted.sum())
+
+
+def _fit_signals(
+    estimator: Estimator,
+    equation: Equation,
+    record: Record,
+    state: FitState | None,
+    cov_type: CovType,
+) -> Fit:
+    """Run the estimator behind this equation, whose filters start afresh with each trial."""
+    with jax.enable_x64(True):
+        estimator = dataclasses.replace(estimator, model=equation)
+    # With no state, `fit` would drop `from_rest` by itself if the rows contradicted it.
+    fresh = Online(estimator, cov_type=cov_type).state
+    own_clocks = equation.form.has_time and record.trial is not None
+    table, parts = record.table_by_trial() if own_clocks else record.table(), []
+    for times, *columns in (rows.T for rows in np.split(table, record.starts[1:])):
+        if parts:
+            state = parts[-1].state.for_new_trial(estimator, fresh, restart_clock=own_clocks)
+        signals = dict(zip(equation.signals, columns, strict=True))
+        parts.append(_fit(estimator, signals, ts=times, state=state or fresh, cov_type=cov_type))
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW}
+    return dataclasses.replace(parts[-1], **joined)
+
+
+def _fit(*arguments: Any, **options: Any) -> Fit:
+    """`fit` in float64 and without its warnings, since the report has its own."""
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        return fit(*arguments, **options)
