@@ -8,7 +8,7 @@ from ..core.errors import warn
 from ..estimator import Estimator
 from ..fitting.transfer.filters import Hold
 from ..models import Equation
-from ..records.sources import Clock
+from ..records.sources import RowSelection
 from .pipeline import fit_log
 from .results.fitted import FittedModel
 from .results.state import ModelState
@@ -127,7 +127,7 @@ def identify(
         compare=compare,
     )
     fitted = fit_log(
-        data, Clock(time, in_seconds(dt), start, stop, trial), options, state, validate
+        data, RowSelection(time, in_seconds(dt), start, stop, trial), options, state, validate
     )
     for finding in fitted.warnings:
         warn(finding)

@@ -13,7 +13,7 @@ from ..core.findings import Finding
 from ..estimator import Estimator
 from ..records.building import check_scale
 from ..records.record import Record
-from ..records.sources import Clock, names_in, record_of, tables_in
+from ..records.sources import RowSelection, names_in, record_of, tables_in
 from ..records.sparse import with_inputs_held
 from .checks.misfit import validation_warnings
 from .checks.outliers import Cleaned, without_outliers
@@ -30,7 +30,7 @@ from .structures.passes import Pass, run_pass, starting_state
 
 def fit_log(
     data: Any,
-    clock: Clock,
+    selection: RowSelection,
     options: Options,
     saved: ModelState | None = None,
     validation_data: Any = None,
@@ -46,8 +46,10 @@ def fit_log(
             f"{argument('compare')} needs all the rows, so it takes no {argument('state')}"
         )
     notes: list[str] = []
-    columns = columns_for(options, clock.time, lambda wanted: names_in(tables_in(data)[0], wanted))
-    record = record_of(data, columns, clock, notes.append)
+    columns = columns_for(
+        options, selection.time, lambda wanted: names_in(tables_in(data)[0], wanted)
+    )
+    record = record_of(data, columns, selection, notes.append)
     structure = make_structure(options, record)
     others = [compared_structure(text, options, record) for text in options.compare]
     if resumable or saved is not None:
@@ -59,8 +61,8 @@ def fit_log(
     seen, unseen = clean(record), None
     if validation_data is not None:
         try:
-            own_clock = _validation_clock(validation_data, clock)
-            cleaned = clean(record_of(validation_data, columns, own_clock, notes.append))
+            own = _validation_rows(validation_data, selection)
+            cleaned = clean(record_of(validation_data, columns, own, notes.append))
         except InputError as error:
             raise InputError(f"the validation log: {error}") from None
         unseen = cleaned.record
@@ -82,11 +84,13 @@ def fit_log(
     )
 
 
-def _validation_clock(data: Any, clock: Clock) -> Clock:
-    """The clock with no start or stop, and with no trial column if this log lacks that."""
-    named = isinstance(clock.trial, str) and not clock.trial.isdecimal()
-    absent = named and clock.trial not in names_in(tables_in(data)[0])
-    return dataclasses.replace(clock, start=None, stop=None, trial=None if absent else clock.trial)
+def _validation_rows(data: Any, selection: RowSelection) -> RowSelection:
+    """The selection with no start or stop, and with no trial column if this log lacks that."""
+    named = isinstance(selection.trial, str) and not selection.trial.isdecimal()
+    absent = named and selection.trial not in names_in(tables_in(data)[0])
+    return dataclasses.replace(
+        selection, start=None, stop=None, trial=None if absent else selection.trial
+    )
 
 
 def _cleaned(

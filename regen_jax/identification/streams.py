@@ -12,9 +12,8 @@ from ..core.clock import check_forwards
 from ..core.errors import InputError
 from ..logs import StreamRow, stream_rows
 from ..records.building import check_columns, check_scale
-from ..records.logged import distinct_names
 from ..records.record import SHARED_LENGTHS, Record
-from ..records.sources import Clock
+from ..records.sources import RowSelection
 from .structures.choosing import columns_for
 from .structures.options import Options
 
@@ -24,7 +23,7 @@ _OPENING_ROWS = 1000  # any few rows may be tiny, or share a time, but hardly so
 def follow_records(
     file: BinaryIO,
     options: Options,
-    clock: Clock,
+    selection: RowSelection,
     take: Callable[[Record], None],
     tell: Callable[[str], None],
     is_dynamic: Callable[[], bool],
@@ -36,7 +35,7 @@ def follow_records(
     """
 
     def choose(names: Sequence[str]) -> Sequence[str]:
-        return columns_for(options, clock.time, lambda wanted: names)
+        return columns_for(options, selection.time, lambda wanted: names)
 
     # Columns that are known beforehand help the reader to find the table.
     columns = choose(()) if options.equation is None else choose
@@ -48,7 +47,7 @@ def follow_records(
         nonlocal count, opening
         if not pending:
             return
-        record = _as_record(pending, columns, clock, count)
+        record = _as_record(pending, selection, count)
         pending.clear()
         _check_not_huge(record)
         if count < _OPENING_ROWS:
@@ -60,10 +59,12 @@ def follow_records(
 
     source: Any = _FlushingReader(file, hand_over)
     try:
-        for row in stream_rows(source, columns, time=clock.time, **reader_options):
+        for row in stream_rows(source, columns, time=selection.time, **reader_options):
             for note in row.notes:
                 tell(note)
-            if clock.dt is None and row.time is not None:  # a stated step outranks the log's times
+            if (
+                selection.dt is None and row.time is not None
+            ):  # a stated step outranks the log's times
                 if row.note:
                     tell(row.note)
                 if row.time < latest:
@@ -80,17 +81,20 @@ def follow_records(
         check_scale(opening, dynamic=is_dynamic())
 
 
-def _as_record(rows: Sequence[StreamRow], columns: Any, clock: Clock, earlier: int) -> Record:
+def _as_record(rows: Sequence[StreamRow], selection: RowSelection, earlier: int) -> Record:
     """The rows as a record. With no times of their own, they count on from the `earlier` rows."""
-    names = rows[0].names if callable(columns) else distinct_names(columns, rows[0].names)
-    check_columns(names, has_times=clock.time is not None, dt=clock.dt)
-    if rows[0].time is not None and clock.dt is None:
+    names = rows[0].names
+    check_columns(names, has_times=selection.time is not None, dt=selection.dt)
+    if rows[0].time is not None and selection.dt is None:
         times, timed = np.array([row.time for row in rows], float), True
     else:
-        times, timed = (earlier + np.arange(len(rows))) * (clock.dt or 1.0), clock.dt is not None
+        times, timed = (
+            (earlier + np.arange(len(rows))) * (selection.dt or 1.0),
+            selection.dt is not None,
+        )
     table = np.column_stack([times, [row.values for row in rows]])
     table[np.isinf(table)] = np.nan
-    return Record.of(names, table, timed, clock.dt or rows[0].step, rows[-1].origin)
+    return Record.of(names, table, timed, selection.dt or rows[0].step, rows[-1].origin)
 
 
 def _check_not_huge(record: Record) -> None:

@@ -27,9 +27,6 @@ class RowSelection:
     trial: Any = None
 
 
-Clock = RowSelection
-
-
 @dataclass(frozen=True, eq=False)
 class Selected:
     """Some columns of a table, on the same rows."""

@@ -299,6 +299,19 @@ def test_an_interrupt_saves_the_state(fit):
     assert values(resumed) == pytest.approx(values(fit(f"log.csv {ARX} --json")), rel=1e-9)
 
 
+def test_a_state_holds_no_row_whose_estimates_were_not_printed(fit, monkeypatch):
+    fit(f"early.csv {ARX} --state state.npz")
+    before = Path("state.npz").read_bytes()
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    for module, flag in [("whole", ""), ("follow", "--follow")]:
+        monkeypatch.setattr(f"regen_jax.cli.fit.{module}.print_json", interrupt)
+        fit(f"late.csv {ARX} --state state.npz --json {flag}", status=130)
+        assert Path("state.npz").read_bytes() == before
+
+
 def test_the_stored_state_opens(fit):
     """It was saved by `fit early.csv` with these options."""
     shutil.copy(STORED, "state.npz")

@@ -10,9 +10,9 @@ from regen_jax.identification.streams import follow_records
 from regen_jax.identification.structures.options import Options
 from regen_jax.logs import read_log
 from regen_jax.records.building import check_scale
-from regen_jax.records.sources import Clock, record_of
+from regen_jax.records.sources import RowSelection, record_of
 
-BY_TIME = Clock("1", None)
+BY_TIME = RowSelection("1", None)
 SCOPE = "X,u,y,Start,Increment\nSequence,Volt,Volt,-1,0.5"
 
 
@@ -48,9 +48,9 @@ def followed(text, selection=BY_TIME, dynamic=True):
         (log("t (min),u,y"), BY_TIME, "in minutes"),
         (log(time="10:{:02}".format), BY_TIME, "hours and minutes"),
         (log(SCOPE), BY_TIME, "step of 0.5 s"),
-        (log(SCOPE), Clock(None, None), "step of 0.5 s"),
-        (log("Increment,0.5\nk,u,y"), Clock(None, None), "step of 0.5 s"),
-        (log(SCOPE), Clock(None, 2.0), None),
+        (log(SCOPE), RowSelection(None, None), "step of 0.5 s"),
+        (log("Increment,0.5\nk,u,y"), RowSelection(None, None), "step of 0.5 s"),
+        (log(SCOPE), RowSelection(None, 2.0), None),
         (log(), BY_TIME, None),
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",

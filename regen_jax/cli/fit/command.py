@@ -164,7 +164,7 @@ def fit(
     start_jax()
     from ...identification.structures.options import Options
     from ...io.estimators import resolve_estimator
-    from ...records.sources import Clock
+    from ...records.sources import RowSelection
     from .follow import follow_log
     from .whole import fit_whole_log
 
@@ -187,7 +187,7 @@ def fit(
         drop_outliers=drop_outliers,
         compare=compare or (),
     )
-    clock = Clock(time, dt, start, stop, trial)
+    selection = RowSelection(time, dt, start, stop, trial)
     reader = {
         "encoding": encoding,
         "separator": separator,
@@ -195,8 +195,8 @@ def fit(
         "day_first": day_first,
     }
     if follow:
-        follow_log(logs[0], reader, clock, options, state, every, as_json)
+        follow_log(logs[0], reader, selection, options, state, every, as_json)
     else:
         figure = out and out / f"fit.{picture}"
         reader |= {"sheet": sheet}
-        fit_whole_log(logs, validate or (), reader, clock, options, state, figure, as_json)
+        fit_whole_log(logs, validate or (), reader, selection, options, state, figure, as_json)

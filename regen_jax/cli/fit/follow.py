@@ -21,7 +21,7 @@ from ...identification.structures.options import Options
 from ...io.csv_output import as_text
 from ...io.states import save_state
 from ...records.record import Record
-from ...records.sources import Clock
+from ...records.sources import RowSelection
 from ..common import RunFailed, note, print_json, say, warn
 from .whole import NOT_FINITE, saved_state
 
@@ -31,7 +31,7 @@ _SAVE_PERIOD = 10.0  # seconds; what a power cut may cost
 def follow_log(
     path: str,
     reader: Mapping[str, Any],
-    clock: Clock,
+    selection: RowSelection,
     options: Options,
     state_file: Path | None,
     every: int,
@@ -68,7 +68,7 @@ def follow_log(
 
     with _opened(path) as file, _terminating_as_interrupt():
         try:
-            follow_records(file, options, clock, take, tell, follower.needs_clock, **reader)
+            follow_records(file, options, selection, take, tell, follower.needs_clock, **reader)
             show(follower.finish())
         except FloatingPointError:
             raise RunFailed(NOT_FINITE) from None

@@ -14,7 +14,7 @@ from ...io.csv_output import write_csv
 from ...io.model_states import MODEL_STATE, model_state_from_arrays
 from ...io.states import save_state
 from ...logs import read_log
-from ...records.sources import Clock
+from ...records.sources import RowSelection
 from ..common import RunFailed, note, print_json, say, warn
 
 NOT_FINITE = "the estimator's state is not finite: rescale the data, or use robust"
@@ -24,7 +24,7 @@ def fit_whole_log(
     paths: Sequence[str],
     validation_paths: Sequence[str],
     reader: Mapping[str, Any],
-    clock: Clock,
+    selection: RowSelection,
     options: Options,
     state_file: Path | None,
     figure: Path | None,
@@ -34,7 +34,7 @@ def fit_whole_log(
     saved = saved_state(state_file, options)
     logs = [read_log(path, **reader) for path in paths]
     unseen = [read_log(path, **reader) for path in validation_paths] or None
-    fitted = fit_log(logs, clock, options, saved, unseen, resumable=state_file is not None)
+    fitted = fit_log(logs, selection, options, saved, unseen, resumable=state_file is not None)
     if not fitted.ok:
         raise RunFailed(NOT_FINITE)
     if figure is not None:
