@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
 from ..core.numerics import Scalar, traceable, updated_if
 from ..core.regression import Rows
-from ..drivers.fingerprint import has_users_code
+from ..drivers.digest import has_users_code
 from ..drivers.sampled.monitor import Monitor, watched
 from ..drivers.sampled.state import FitState, initial_state
 from ..drivers.sampled.step import reported, screened, stepped

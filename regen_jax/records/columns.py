@@ -127,6 +127,3 @@ def check_time_resolution(name: str, times: np.ndarray) -> None:
             f"{name} is in {times.dtype}, which cannot tell these times apart: keep it in float64, "
             "or count from the first row"
         )
-
-
-check_clock = check_time_resolution

@@ -17,10 +17,8 @@ from ...core.regression import Rows
 from ...records.columns import Numbers
 from .clock import Timing, array_module
 from .monitor import Doubts
-from .state import FitState, initial_state
+from .state import FitState
 from .step import Report, screened, take_row
-
-__all__ = ["FitState", "initial_state"]
 
 
 class Samples(NamedTuple):

@@ -91,6 +91,3 @@ def check_not_bunched(model: AbstractModel, times: Float[Numbers, " rows"] | Non
             "the rows come in bunches, or share their times, and the filter would start afresh at "
             f"each bunch. If the samples were evenly spaced, give {argument('dt')}"
         )
-
-
-check_clock = check_not_bunched

@@ -57,10 +57,6 @@ class FitState(eqx.Module):
         """Set the columns' names. The loops take a state with none, lest a name recompile them."""
         return self if names == self.names else dataclasses.replace(self, names=names)
 
-    def with_model(self, own: Any) -> "FitState":
-        """Replace the state of the model's filters."""
-        return dataclasses.replace(self, estimator=self.estimator._replace(model=own))
-
     def for_new_trial(
         self, estimator: AbstractEstimator, first: "FitState", *, restart_clock: bool
     ) -> "FitState":

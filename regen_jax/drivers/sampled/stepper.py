@@ -21,7 +21,7 @@ from ...core.numerics import Scalar, Tree, able_to_hold, is_traced
 from ...core.regression import Rows
 from ...kernels import streams
 from ...kernels.switch import rewrites_are_on
-from ..fingerprint import has_users_code, step_digest
+from ..digest import has_users_code, step_digest
 from .loop import Health, Outcome, Samples
 from .monitor import Doubts
 from .state import FitState, given_in, initial_state
