@@ -1,13 +1,11 @@
 """What the commands share: starting JAX, the output folder, and printing. Loads no JAX itself."""
 
-import contextlib
-import gc
 import json
 import math
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +16,6 @@ from ..core.errors import InputError
 
 class RunFailed(Exception):
     """The input was sound, but the run gave no result. The exit status is 1."""
-
-
-@contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Keeps the garbage collector off what large libraries make as they load, which all stays."""
-    loaded, was_enabled = len(sys.modules), gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if len(sys.modules) > loaded:
-            gc.freeze()
-        if was_enabled:
-            gc.enable()
 
 
 def start_jax() -> None:
