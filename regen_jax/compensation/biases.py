@@ -84,9 +84,8 @@ def _of_start(model: ErrorModel, least: Scalar) -> tuple[PerParameter | float, B
 def _leading_energy(model: ErrorModel) -> PerEquation:
     """The energy of the terms with the highest derivative, without their noise."""
     residual, colour, transfer = model.residual, model.residual.colour, model.transfer
-    weights = residual.weights * (
-        transfer.coefficients.any(axis=0) & transfer.highest[:, None]
-    ).any(axis=2)
+    leading = transfer.coefficients.any(axis=0) & transfer.highest[:, None]
+    weights = residual.weights * leading.any(axis=2)
     noise = (colour.spectrum(weights, weights) * colour.filters).sum(axis=(1, 2))
     mix = residual.mix_of(weights)
     return jnp.maximum(residual.energy(mix, mix) - residual.noise * residual.sums.length * noise, 0)

@@ -100,9 +100,6 @@ class Compensator(eqx.Module):
         sums = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), sums, blank.sums)
         return blank._replace(sums=sums, held=None if blank.held is None else own.filters)
 
-    def step(self, *given: Any) -> CompensatorState:
-        return self.step_with_model(*given)[0]
-
     def step_with_model(
         self, t: Scalar, dt: Scalar, state: CompensatorState, own: SampledState, sample: Sample
     ) -> tuple[CompensatorState, SampledState]:

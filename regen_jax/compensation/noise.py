@@ -74,10 +74,8 @@ class NoiseModel(NamedTuple):
         """C: what the noise adds to the Gram matrix of [ψᵀ | w] in one sample, on average."""
         coefficients = jnp.moveaxis(self.coefficients, 2, 0)
         mixed = (self.sources[:, :, None, None] * coefficients[:, None]).sum(axis=2)
-        left, right = (
-            x.reshape(len(x), -1) for x in (matrix_product(coefficients, self.filters), mixed)
-        )
-        return matrix_product(left, right.T)
+        filtered, width = matrix_product(coefficients, self.filters), len(mixed)
+        return matrix_product(filtered.reshape(width, -1), mixed.reshape(width, -1).T)
 
     def spectrum(self, left: Weights, right: Weights) -> Spectrum:
         """The cross spectrum of the noise in two mixes of [ψᵀ | w]."""
@@ -206,6 +204,7 @@ class NoiseStatistics(NamedTuple):
         if means.gains is not None and means.bends is not None:
             curvature = sources.max(axis=1) * root(divide(means.bends[1], means.bends[0]))
             sources *= jnp.where(self.samples > 0, means.gains, 1)
+        # Regress each input's roughness on the outputs': that part is feedback, the rest its noise.
         answers = means.roughness * (~noisy[:, None] & noisy)
         unexplained = levels - (answers * divide(answers, levels)).sum(axis=1)
         powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])

@@ -116,9 +116,8 @@ class Hypotheses(eqx.Module):
         best, levels = self._best(), self.levels.with_row(values, self._outputs)
         swept = best.factor.with_row(values)[1]
         residual = residual_of(swept)
-        floor = jnp.maximum(
-            _rounding_variance(levels.output + values[-1] ** 2), quantum.proven**2 / 12
-        )
+        rounding = _rounding_variance(levels.output + values[-1] ** 2)
+        floor = jnp.maximum(rounding, quantum.proven**2 / 12)
         deviation = root(jnp.maximum(best.noise.variance, floor))
         measures, hidden = (swept.weight > 0) & (values != 0).any(), quantum.hides(deviation)
         # A jump that explains the rows must go on being weighed, until it is accepted.
@@ -133,6 +132,7 @@ class Hypotheses(eqx.Module):
             lambda _: self._with_challengers(best, steady, levels, row, residual),
             (self.each, jnp.zeros_like(self.each.owed)),
         )
+        # The Kalman filters' time update, and then their measurement update.
         released = each.owed * levels.excited() * tests
         steps = released + jumps
         factor = updated_if(
@@ -267,9 +267,6 @@ class Hypotheses(eqx.Module):
             weight=jnp.maximum(weight, _HOPELESS), jumped=jnp.where(accepted, 0, each.jumped)
         )
         return self._with(each), accepted
-
-
-over_rows = scan_stacked
 
 
 def _normalised(sizes: Array) -> Array:

@@ -71,6 +71,5 @@ class QuantisationDetector(NamedTuple):
         shown = jnp.stack([compared, compared & moving])
         repeats = self.repeats + shown * (((move == 0) | even) - self.repeats) / _MEMORY
         last = jnp.where(rows.filled[:, None], rows.augmented, self.last)
-        return QuantisationDetector(last, move, least, repeats), Quantum(
-            *jnp.where(repeats > _OFTEN, least, 0)
-        )
+        quantum = Quantum(*jnp.where(repeats > _OFTEN, least, 0))
+        return QuantisationDetector(last, move, least, repeats), quantum

@@ -72,9 +72,7 @@ class Triangle(eqx.Module):
         The solution stays as it is, and (Σψψᵀ)⁻¹ gains these on its diagonal.
         """
         steps = jnp.eye(variances.size, dtype=variances.dtype), variances
-        pivots, _ = jax.lax.scan(
-            lambda old, step: (after_random_step(old, *step), None), self.pivots, steps
-        )
+        pivots, _ = jax.lax.scan(lambda p, x: (after_random_step(p, *x), None), self.pivots, steps)
         energy = self.energy / (1 + self.energy * variances)
         return Triangle(pivots, energy, self.misfit, self.count, self.sampled)
 

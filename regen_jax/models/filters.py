@@ -42,9 +42,6 @@ class FilterState(NamedTuple):
     age: Scalar | None
 
 
-State = FilterState
-
-
 class Filters(NamedTuple):
     """The filters of a form. `rate` is λ and `fast_rate` is μ, in rad/s."""
 

@@ -63,9 +63,6 @@ class SampledState(NamedTuple):
     rows: Rows
 
 
-State = SampledState
-
-
 class Move(NamedTuple):
     """The step from one sample to the next.
 
@@ -164,9 +161,8 @@ class Sampler(NamedTuple):
         (own, rows, afresh, _), sample = filtered, move.recent[0]
         past = jnp.where(move.first, sample, move.recent[:-1])
         steps = jnp.where(afresh, 0, jnp.stack([move.h, move.steps[0]]))
-        return SampledState(
-            own, past, steps, move.t, move.usual, self._rates(), move.movement, rows
-        )
+        rates = self._rates()
+        return SampledState(own, past, steps, move.t, move.usual, rates, move.movement, rows)
 
     def filtered(self, move: Move, state: FilterState) -> Filtered:
         """Advance the filters over a step, and read the regression at its end."""
