@@ -21,11 +21,10 @@ from .core.estimator import (
     MODEL_TAKES_SIGNALS,
     SIGNALS_NEED_A_MODEL,
     AbstractEstimator,
-    Given,
     Link,
     ResidualFlags,
+    checked_estimator,
 )
-from .core.estimator import checked_estimator as _checked
 from .core.knobs import Knob, knob
 from .core.numerics import Scalar, indexed, is_traced, select, zeros_like
 from .core.ranges import EXTENDED
@@ -455,9 +454,8 @@ def _shaped_like(state: PyTree, result: PyTree, stage: AbstractStage) -> PyTree:
     return result
 
 
-def arguments(given: Given) -> tuple[Array, Array | None]:
-    return (given.regressor, given.output) if isinstance(given, Rows) else (given, None)
-
-
-def checked_estimator(estimator: Any) -> Any:
-    return _checked(estimator)
+def checked_chain(estimator: Any) -> Estimator:
+    """Return the argument if it is an `Estimator`, where one that is no chain will not do."""
+    if not isinstance(checked_estimator(estimator), Estimator):
+        raise InputError(f"this needs an Estimator of stages, not {type(estimator).__name__}")
+    return estimator

@@ -11,8 +11,7 @@ from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, is_traced
 from ...problem import Problem
 from ...systems.plant import Plant
-from ..digest import Digest
-from ..fingerprint import cache_key_of, estimator_probe, has_users_code, package_of, traced_digest
+from ..digest import Digest, estimator_probe, has_users_code, package_of, traced_digest
 from .integration.plant_system import PlantSystem
 from .integration.settings import Settings
 from .integration.step_error import declared_rate
@@ -77,4 +76,4 @@ def run_digest(estimator: AbstractEstimator, problem: Problem | Plant, settings:
     if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
         return ""
     slopes = is_traced(estimator, problem)
-    return cache_key_of(system_digest(estimator, lambda x: x, problem, settings, slopes))
+    return system_digest(estimator, lambda x: x, problem, settings, slopes).cache_key()
