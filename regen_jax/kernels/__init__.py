@@ -1,13 +1,12 @@
-"""Rewriting the loops of a batch of runs into the form that XLA compiles best for a CPU.
+"""Fast code for a CPU, made from any JAX function, so a user's stage is served as well as ours.
 
-The rewrites change no arithmetic, and work on any stage, a user's as well as ours. They act on
-jaxprs, JAX's record of a traced computation. Start with `loops`, which applies the two main ones,
-`scalars` and `stages`, and for a small job `parts` and `one_kernel`.
+Everything here reads *jaxprs*, JAX's record of a traced function. `jaxprs` explains their terms.
+Start with `batching`, which rewrites a batch of runs into the form that XLA compiles best. The
+folder `c` translates a jaxpr to C, and `streams` runs such C over rows of data.
 """
 
-from .apart import apart, mirrored, whole
-from .loops import batched, on_cpu
-from .scalars import worth_taking_apart
+from .batching import batched, on_cpu
+from .scalars import apart, mirrored, whole, worth_taking_apart
 from .switch import rewrites_are_on, use_rewrites
 
 __all__ = [

@@ -1,86 +1,119 @@
-"""A loop body as a graph, with its calls inlined and each distinct computation in it once."""
+"""A loop body as a graph of operations, from which each rewrite builds a new body.
 
+Calls are inlined, unused operations are dropped, and repeats of an operation become one node.
+"""
+
+import collections
 import dataclasses
-import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
-from .jaxprs import CALLS, called, is_elementwise, is_numeric
-from .sameness import constant_key, operation_key
+from .jaxprs import CALLS, called, is_numeric
 
 _COMMUTATIVE = ("add", "add_any", "mul")
 
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """An equation, or with none a given value.
+    """An operation of the graph or, with no `equation`, an argument or a constant.
 
-    Attributes:
-        cost: of working it out from the stored values before it.
-        stage: how many barriers must come before it is known.
+    `values` are its results in the new body, once a rewrite has computed them.
     """
 
     equation: Any = None
-    inputs: tuple[tuple["Node", int], ...] = ()
+    inputs: tuple["Output", ...] = ()
     values: Sequence[Any] | None = None
     users: set["Node"] = dataclasses.field(default_factory=set)
-    stored: bool = False
-    cost: int = 0
-    stage: int = 0
-
-    @functools.cached_property
-    def fusible(self) -> bool:
-        """Whether it is arithmetic across the runs, which XLA would copy into its users."""
-        if (equation := self.equation) is None:
-            return False
-        if not (is_elementwise(equation) or equation.primitive.name == "broadcast_in_dim"):
-            return False
-        result = equation.outvars[0].aval
-        return result.size > 1 and is_numeric(result.dtype)
 
 
 Output = tuple[Node, int]
+"""A node, and the number of one of its results."""
 
 
-def graph_of(body: Any, args: Sequence[Any]) -> tuple[list[Node], list[Output]]:
-    """The equations that a closed jaxpr's results need, in order, and those results."""
-    known: dict[Any, Node] = {}
-    given = [(Node(values=[value]), 0) for value in (*body.consts, *args)]
-    results = _read(body.jaxpr, given, known)
-    return _live(list(known.values()), results), results
+class Graph(NamedTuple):
+    """The operations, each after those that it uses, and the body's results."""
+
+    nodes: list[Node]
+    results: list[Output]
+
+    def levels(self, must_wait: Callable[[Node, Node], bool]) -> list[list[Node]]:
+        """The nodes in groups. Each is in a later group than a source that it `must_wait` for."""
+        level, groups = collections.defaultdict(int), collections.defaultdict(list)
+        for node in self.nodes:
+            after = (level[source] + must_wait(node, source) for source, _ in node.inputs)
+            level[node] = max(after, default=0)
+            groups[level[node]].append(node)
+        return [groups[number] for number in sorted(groups)]
 
 
-def _read(jaxpr: Any, args: Sequence[Output], known: dict[Any, Node]) -> list[Output]:
-    """Add the equations to `known`, each distinct computation once."""
+def value_of(output: Output) -> Any:
+    node, index = output
+    assert node.values is not None
+    return node.values[index]
+
+
+def graph_of(jaxpr: Any, args: Sequence[Any]) -> Graph:
+    """The graph of an open jaxpr. `args` are the values of its constants, then of its inputs."""
+    known: dict[Hashable, Node] = {}
+    results = _add_nodes(jaxpr, [(Node(values=[value]), 0) for value in args], known)
+    needed = {node for node, _ in results}
+    for node in reversed(known.values()):
+        for source, _ in node.inputs if node in needed else ():
+            needed.add(source)
+            source.users.add(node)
+    nodes = [node for node in known.values() if node in needed and node.equation is not None]
+    return Graph(nodes, results)
+
+
+def _add_nodes(jaxpr: Any, args: Sequence[Output], known: dict[Hashable, Node]) -> list[Output]:
+    """Add the jaxpr's operations to `known`, unless they are there, and return its results."""
     outputs = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))
 
-    def constant(value: Any, aval: Any) -> Output:
-        return known.setdefault(constant_key(value, aval), Node(values=[value])), 0
+    def constant(value: Any) -> Output:
+        return known.setdefault(_constant_key(value), Node(values=[value])), 0
 
     def output(atom: Any) -> Output:
-        return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else outputs[atom]
+        aval: Any = atom.aval
+        if isinstance(atom, core.Literal):
+            return constant(np.asarray(atom.val, aval.dtype))
+        return outputs[atom]
 
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, tuple(map(output, equation.invars))
         if name in CALLS:
             callee, constants = called(equation)
-            given = [constant(value, jax.typeof(value)) for value in constants]
-            results = _read(callee, [*given, *inputs], known)
+            results = _add_nodes(callee, [*map(constant, constants), *inputs], known)
         else:
+            params = _parameter_key(tuple(equation.params.items()))
             operands = frozenset(inputs) if name in _COMMUTATIVE else inputs
-            node = known.setdefault((operation_key(equation), operands), Node(equation, inputs))
+            key = equation.primitive, params, equation.ctx, operands
+            node = known.setdefault(key, Node(equation, inputs))
             results = [(node, index) for index in range(len(equation.outvars))]
         outputs.update(zip(equation.outvars, results, strict=True))
     return list(map(output, jaxpr.outvars))
 
 
-def _live(nodes: list[Node], results: list[Output]) -> list[Node]:
-    needed = {node for node, _ in results}
-    for node in reversed(nodes):
-        for source, _ in node.inputs if node in needed else ():
-            needed.add(source)
-            source.users.add(node)
-    return [node for node in nodes if node in needed and node.equation is not None]
+def _constant_key(value: Any) -> Hashable:
+    """A key that two constants share only if they have the same bits."""
+    aval = jax.typeof(value)
+    if isinstance(value, jax.Array) or not is_numeric(aval.dtype):
+        return id(value)  # it may be traced, or on a device
+    return np.asarray(value, aval.dtype).tobytes(), aval.dtype, aval.shape, aval.weak_type
+
+
+def _parameter_key(value: Any) -> Hashable:
+    """A key that two parameters share only if they are the same. To Python, 1 == 1.0 == True."""
+    kind = type(value)
+    if isinstance(value, tuple):
+        return kind, tuple(map(_parameter_key, value))
+    if isinstance(value, float | complex | np.generic):
+        return kind, np.asarray(value).tobytes()  # as 0.0 == -0.0
+    # The equality of these packages' dtypes, shardings and jaxprs can be trusted.
+    trusted = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "numpy")
+    if kind in (bool, int, str, bytes) or (trusted and isinstance(value, Hashable)):
+        return kind, value
+    return id(value)

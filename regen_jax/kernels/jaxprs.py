@@ -1,4 +1,12 @@
-"""What the rewrites need to know of JAX's equations."""
+"""Reading and changing jaxprs. `print(jax.make_jaxpr(f)(x))` shows one.
+
+A *jaxpr* is a list of *equations*, from its input variables (`invars`) to its results (`outvars`).
+Each equation applies one *primitive*, such as `add` or `scan`, to its own `invars`, with static
+`params`. The body of a loop or a call is an inner jaxpr among those. An operand, or *atom*, is a
+variable or a constant `Literal`, and its *aval* gives its shape and dtype. Arrays that the function
+closed over are further inputs (`constvars`). A *closed* jaxpr has their values, and an *open* one
+does not.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -8,62 +16,51 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+# Elementwise primitives that take many times as long as an addition.
 COSTLY = frozenset(
-    ("cos", "div", "erf_inv", "exp", "expm1", "log", "log1p", "logistic", "pow", "rem", "rsqrt")
-) | {"sin", "sqrt", "tanh"}
+    "cos div erf_inv exp expm1 log log1p logistic pow rem rsqrt sin sqrt tanh".split()  # noqa: SIM905
+)
 _ELEMENTWISE = COSTLY | frozenset(
     """abs add add_any and ceil clamp convert_element_type copy eq floor ge gt integer_pow is_finite
     le lt max min mul ne neg not or round select_n shift_left shift_right_arithmetic
     shift_right_logical sign square stop_gradient sub xor""".split()  # noqa: SIM905
 )
-# Once all derivatives have been taken, these are plain calls of their one jaxpr.
+# Once all derivatives have been taken, these are plain calls of their one inner jaxpr.
 CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"))
 CONTROL = frozenset(("cond", "scan", "while"))
-# These give a new value each time, and declare no effect.
-_STATEFUL = frozenset(("rng_uniform",))
 
 
 def is_elementwise(equation: Any) -> bool:
     if equation.primitive.name == "bitcast_convert_type":
-        # Between widths it adds or removes an axis.
+        # Between dtypes of different widths it adds or removes an axis.
         return equation.invars[0].aval.shape == equation.outvars[0].aval.shape
     return equation.primitive.name in _ELEMENTWISE
 
 
 def is_numeric(dtype: Any) -> bool:
-    """False for random keys, and for float0, the type of an integer's derivative."""
+    """Whether it holds numbers or flags, unlike a random key or an integer's derivative."""
     return jnp.issubdtype(dtype, jnp.number) or jnp.issubdtype(dtype, jnp.bool_)
 
 
-def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
-
-
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """An open or closed jaxpr as an open one, and its constants."""
+    """Split an open or closed jaxpr into an open one and the values of its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
+def called(equation: Any) -> tuple[Any, list[Any]]:
+    """The open jaxpr that a call runs, and the values of its constants."""
+    return opened(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
+
+
 def pruned(jaxpr: Any, wanted: Sequence[bool] | None = None) -> Any:
-    """An open jaxpr with only what its results need, or those that are wanted. Its inputs stay."""
+    """An open jaxpr without its dead code, and with only the wanted results. Its inputs stay."""
     wanted = [True] * len(jaxpr.outvars) if wanted is None else wanted
     return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
 
-def traced(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Any]:
-    """The function's closed jaxpr, with only what its results need, and their shapes."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    return closed.replace(jaxpr=pruned(closed.jaxpr), consts=closed.consts), shapes
-
-
 def needed_inputs(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
-    """Which inputs of an open jaxpr the wanted results depend on."""
+    """For each input of an open jaxpr, whether the wanted results depend on it."""
     return partial_eval.dce_jaxpr(jaxpr, wanted)[1]
-
-
-def called(equation: Any) -> tuple[Any, list[Any]]:
-    """A call's jaxpr, and its constants."""
-    return opened(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
@@ -71,7 +68,7 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 
 def all_equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of inner jaxprs too, at any depth."""
+    """Every equation of an open jaxpr and of its inner jaxprs, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in inner_jaxprs(equation):
@@ -79,7 +76,7 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
-    """The equation's results for other arguments, under the settings that it was traced with."""
+    """Apply an equation's primitive to new operands. While JAX traces, that records a copy."""
     with equation.ctx.manager:
         results = equation.primitive.bind(
             *args, **equation.primitive.get_bind_params(equation.params)
@@ -87,8 +84,8 @@ def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def with_equations(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
-    """The jaxpr, open or closed, with each equation changed. The same object if none is."""
+def map_equations(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
+    """The jaxpr with `change` applied to each equation, or the same object if none changes."""
     inside, _ = opened(jaxpr)
     equations = list(map(change, inside.eqns))
     if all(new is old for new, old in zip(equations, inside.eqns, strict=True)):
@@ -97,16 +94,16 @@ def with_equations(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
     return changed if inside is jaxpr else jaxpr.replace(jaxpr=changed)
 
 
-def with_inner_jaxprs(equation: Any, change: Callable[[Any], Any]) -> Any:
-    """The equation with each jaxpr in its parameters changed. The same object if none is."""
+def map_inner_jaxprs(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation with `change` applied to each inner jaxpr, or the same one if none changes."""
 
     def changed(value: Any) -> Any:
         if not isinstance(value, tuple):
-            return change(value) if is_jaxpr(value) else value
-        parts = [change(part) if is_jaxpr(part) else part for part in value]
+            return change(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else value
+        parts = list(map(changed, value))
         if all(new is old for new, old in zip(parts, value, strict=True)):
             return value
-        return getattr(type(value), "_make", tuple)(parts)
+        return getattr(type(value), "_make", tuple)(parts)  # a named tuple keeps its type
 
     params = {name: changed(value) for name, value in equation.params.items()}
     if all(params[name] is value for name, value in equation.params.items()):
@@ -115,24 +112,25 @@ def with_inner_jaxprs(equation: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def can_rewrite(jaxpr: Any) -> bool:
-    """False if it has side effects, or a kind of call or of value that we do not know."""
-    stateful = any(equation.primitive.name in _STATEFUL for equation in all_equations(jaxpr))
-    return not jaxpr.effects and not stateful and _is_known(jaxpr)
+    """Whether an open jaxpr has no side effects, and only calls and values that we understand."""
+    # This one gives a new value each time, though it declares no effect.
+    stateful = any(equation.primitive.name == "rng_uniform" for equation in all_equations(jaxpr))
+    return not jaxpr.effects and not stateful and _is_understood(jaxpr)
 
 
-def _is_known(jaxpr: Any) -> bool:
-    def known(equation: Any) -> bool:
-        if equation.effects or not all(_is_known_value(var.aval) for var in equation.outvars):
+def _is_understood(jaxpr: Any) -> bool:
+    def understood(equation: Any) -> bool:
+        if equation.effects or not all(map(_is_plain_array, equation.outvars)):
             return False
         if equation.primitive.name in CALLS:
-            return _is_known(called(equation)[0])
+            return _is_understood(called(equation)[0])
         return equation.primitive.name in CONTROL or not inner_jaxprs(equation)
 
-    return all(_is_known_value(var.aval) for var in jaxpr.invars) and all(map(known, jaxpr.eqns))
+    return all(map(_is_plain_array, jaxpr.invars)) and all(map(understood, jaxpr.eqns))
 
 
-def _is_known_value(aval: Any) -> bool:
-    if not isinstance(aval, jax.core.ShapedArray):  # pyright: ignore[reportAttributeAccessIssue]
+def _is_plain_array(var: Any) -> bool:
+    if not isinstance(var.aval, jax.core.ShapedArray):  # pyright: ignore[reportAttributeAccessIssue]
         return False
-    # XLA computes narrower floats in float32, and is free to round only what is stored.
-    return not (jnp.issubdtype(aval.dtype, jnp.floating) and aval.dtype.itemsize < 4)
+    # XLA computes narrower floats in float32, and rounds only those that it stores.
+    return not (jnp.issubdtype(var.aval.dtype, jnp.floating) and var.aval.dtype.itemsize < 4)

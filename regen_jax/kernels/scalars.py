@@ -1,7 +1,8 @@
-"""A loop body on small arrays, as the same arithmetic on scalars.
+"""The rewrite that turns a loop body's small arrays into scalars.
 
-Under vmap a 4 × 4 matrix gives loops of four, which do not vectorise. Sixteen scalars give sixteen
-contiguous arrays over the runs, which do.
+Under vmap a 4 × 4 matrix gives inner loops of four, which do not vectorise. Sixteen scalars give
+sixteen contiguous arrays over the runs, which do. The driver that owns a loop splits its state with
+`apart`, and `on_scalars` splits the arithmetic between one state and the next.
 """
 
 import functools
@@ -12,21 +13,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import PyTree
 
-from .apart import LARGEST, Apart, apart, is_apart, is_small, whole
-from .jaxprs import CALLS, bind, called, inner_jaxprs, is_elementwise, pruned
+from ..core.numerics import Tree
+from .graph import Output, graph_of, value_of
+from .jaxprs import CALLS, bind, called, inner_jaxprs, is_elementwise, is_numeric, pruned
 from .switch import rewrites_are_on
 
+# An array with more elements is left whole.
+_LARGEST = 64
 # Beyond this many operations on scalars in a step, compiling takes longer than it saves.
 _MOST_OPERATIONS = 6_000
-# A step's derivative is up to this much longer than the step.
+# A step's derivative is up to this many times as long as the step.
 _DERIVATIVE = 4
-# These join a matrix up again. Beyond 4 × 4, scalars gain nothing and take minutes to compile.
+# These need their matrix whole. Beyond 4 × 4, scalars then gain nothing and compile for minutes.
 _NEED_WHOLE, _LARGEST_JOINED = ("dot_general", "dynamic_slice", "gather"), 4
 
-_FOLDS = {
+_REDUCTIONS = {
     "reduce_sum": jax.lax.add,
     "reduce_prod": jax.lax.mul,
     "reduce_max": jax.lax.max,
@@ -36,121 +39,166 @@ _FOLDS = {
 }
 
 
+@jax.tree_util.register_pytree_node_class
+class _Scalars:
+    """An array that has been split: a pytree whose leaves are the elements of `cells`."""
+
+    def __init__(self, cells: np.ndarray) -> None:
+        self.cells = cells
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[int, ...]]:
+        return list(self.cells.flat), self.cells.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, ...], leaves: Sequence[Any]) -> "_Scalars":
+        return cls(np.fromiter(leaves, object).reshape(shape))
+
+
+def apart(tree: Tree, largest: int = _LARGEST) -> Tree:
+    """Split each array of a pytree into its scalars, if it has at most `largest` of them."""
+
+    def split(leaf: Any) -> Any:
+        if _is_split(leaf) or not _is_small(leaf, largest):
+            return leaf
+        cells = [leaf[at] for at in np.ndindex(leaf.shape)] if leaf.shape else [leaf]
+        return _Scalars.tree_unflatten(leaf.shape, cells)
+
+    return jax.tree.map(split, tree, is_leaf=_is_split)
+
+
+def whole(tree: Tree) -> Tree:
+    """Join again each array of a pytree that `apart` has split."""
+
+    def join(node: Any) -> Any:
+        if not _is_split(node):
+            return node
+        cells = node.cells
+        scalars = [cells[at[::-1]] if cell is None else cell for at, cell in np.ndenumerate(cells)]
+        return jnp.stack(scalars).reshape(cells.shape) if cells.shape else cells[()]
+
+    return jax.tree.map(join, tree, is_leaf=_is_split)
+
+
+def mirrored(matrix: Any) -> Any:
+    """Drop the lower triangle of a symmetric matrix, if it is split. `whole` fills it in again."""
+    if not _is_split(matrix):
+        return matrix
+    cells = matrix.cells.copy()
+    cells[np.tril_indices(len(cells), -1)] = None
+    return _Scalars(cells)
+
+
 def worth_taking_apart(step: Callable[[PyTree], PyTree], state: PyTree) -> bool:
-    """Whether a loop should carry its state as scalars."""
+    """Whether a loop with this step should carry its state as scalars."""
     if not rewrites_are_on():
         return False
     return _operations(pruned(jax.make_jaxpr(step)(state).jaxpr)) <= _MOST_OPERATIONS
 
 
-def on_scalars(body: Any, *args: Any) -> list[Any]:
-    """Evaluate a closed jaxpr, with every call inlined. Custom derivative rules are lost."""
-    jaxpr = pruned(body.jaxpr)
-    scalar_state = all(var.aval.size == 1 or not is_small(var.aval) for var in jaxpr.outvars)
-    short = _operations(jaxpr) <= _MOST_OPERATIONS * (_DERIVATIVE if scalar_state else 1)
-    return whole(_evaluate(jaxpr, [*body.consts, *args], LARGEST if short else 0))
+def on_scalars(jaxpr: Any, args: Sequence[Any]) -> list[Any]:
+    """Evaluate a loop body with its small arrays split. Custom derivative rules are lost."""
+    jaxpr = pruned(jaxpr)
+    # If the state is split, `worth_taking_apart` has passed the step, and this may be its gradient.
+    state_is_split = all(var.aval.size == 1 or not _is_small(var.aval) for var in jaxpr.outvars)
+    most = _MOST_OPERATIONS * (_DERIVATIVE if state_is_split else 1)
+    largest = _LARGEST if _operations(jaxpr) <= most else 0
+
+    @functools.cache
+    def split(output: Output) -> Any:
+        return apart(value_of(output), largest)
+
+    graph = graph_of(jaxpr, args)
+    for node in graph.nodes:
+        operands, results = list(map(split, node.inputs)), node.equation.outvars
+        if all(_is_small(var.aval, largest) for var in results) and all(map(_is_split, operands)):
+            node.values = _on_cells(node.equation, [operand.cells for operand in operands])
+        if node.values is None:
+            node.values = bind(node.equation, whole(operands))
+    return whole(list(map(split, graph.results)))
+
+
+def _is_split(node: Any) -> bool:
+    return isinstance(node, _Scalars)
+
+
+def _is_small(value: Any, largest: int = _LARGEST) -> bool:
+    return is_numeric(value.dtype) and 0 < math.prod(value.shape) <= largest
 
 
 def _operations(jaxpr: Any) -> float:
+    """How many operations on scalars the jaxpr would become. Infinite if it must not be split."""
+
     def count(equation: Any) -> float:
-        name = equation.primitive.name
+        name, avals = equation.primitive.name, [atom.aval for atom in equation.invars]
         if name in CALLS:
             return _operations(called(equation)[0])
         if name == "cond":
             return sum(map(_operations, inner_jaxprs(equation)))
-        if name in _NEED_WHOLE and _is_costly_to_join(equation.invars[0].aval):
-            return math.inf
-        if not (is_elementwise(equation) or name in _FOLDS):
+        if name in _NEED_WHOLE and avals[0].ndim == 2 and _is_small(avals[0]):
+            return math.inf if min(avals[0].shape) > _LARGEST_JOINED else 0
+        if not (is_elementwise(equation) or name in _REDUCTIONS):
             return 0
-        return max(var.aval.size for var in (*equation.invars, *equation.outvars))
+        return max(aval.size for aval in (*avals, equation.outvars[0].aval))
 
     return sum(map(count, jaxpr.eqns))
 
 
-def _is_costly_to_join(aval: Any) -> bool:
-    return aval.ndim == 2 and min(aval.shape) > _LARGEST_JOINED and is_small(aval)
-
-
-def _evaluate(jaxpr: Any, args: Sequence[Any], largest: int) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], apart(list(args), largest), strict=True))
-
-    def read(atom: Any) -> Any:
-        aval: Any = atom.aval
-        if isinstance(atom, core.Literal):
-            return apart(np.asarray(atom.val, aval.dtype), largest)
-        return values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars], largest)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _apply(equation: Any, args: list[Any], largest: int) -> list[Any]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in CALLS:
-        callee, constants = called(equation)
-        return _evaluate(callee, [*constants, *args], largest)
-    small = [is_small(var.aval, largest) for var in equation.outvars]
-    if small and all(small) and all(map(is_apart, args)):
-        if primitive.name in ("split", "unstack"):
-            edges = np.cumsum(params.get("sizes", [1] * len(equation.outvars)))[:-1]
-            parts = zip(
-                np.split(args[0].cells, edges, params["axis"]), equation.outvars, strict=True
-            )
-            return [Apart(part.reshape(var.aval.shape)) for part, var in parts]
-        if (cells := _on_cells(equation, [arg.cells for arg in args])) is not None:
-            return [Apart(cells)]
-    return apart(bind(equation, whole(args)), largest)
-
-
-def _on_cells(equation: Any, args: list[np.ndarray]) -> np.ndarray | None:
-    """The operation on arrays of scalars, or None if it is not one that we take apart."""
+def _on_cells(equation: Any, args: list[np.ndarray]) -> list[_Scalars] | None:
+    """Apply an equation to NumPy arrays of JAX scalars. None if there is no rule for it."""
     name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
 
-    def each(compute: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
-        return Apart.tree_unflatten(
-            result.shape, list(map(compute, np.ndindex(result.shape)))
-        ).cells
+    def each(compute: Callable[[tuple[int, ...]], Any]) -> list[_Scalars]:
+        return [_Scalars.tree_unflatten(result.shape, list(map(compute, np.ndindex(result.shape))))]
 
     if is_elementwise(equation):
         spread = [np.broadcast_to(arg, result.shape) for arg in args]
         return each(lambda at: bind(equation, [arg[at] for arg in spread])[0])
-    if name in _FOLDS:
+    if name in _REDUCTIONS:
         axes = params["axes"]
-        last = np.moveaxis(args[0], axes, range(-len(axes), 0)).reshape(*result.shape, -1)
-        return each(lambda at: _folded(name, last[at]))
+        terms = np.moveaxis(args[0], axes, range(-len(axes), 0)).reshape(*result.shape, -1)
+        return each(lambda at: _reduced(name, terms[at]))
+    if name == "iota":
+        return each(lambda at: np.asarray(at[params["dimension"]], result.dtype))
+    if (parts := _rearranged(name, params, args, result.shape)) is None:
+        return None
+    pairs = zip(parts, equation.outvars, strict=True)
+    return [_Scalars(part.reshape(var.aval.shape)) for part, var in pairs]
+
+
+def _rearranged(
+    name: str, params: Any, args: list[np.ndarray], shape: tuple[int, ...]
+) -> list[np.ndarray] | None:
+    """The results of a primitive that only moves elements, in order but not yet in their shape."""
     match name:
         case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
-            return args[0].reshape(result.shape)
+            return [args[0]]
         case "broadcast_in_dim" if list(kept := params["broadcast_dimensions"]) == sorted(kept):
-            new = tuple(axis for axis in range(len(result.shape)) if axis not in kept)
-            return np.broadcast_to(np.expand_dims(args[0], new), result.shape)
-        case "slice" if result.shape:
-            strides = params["strides"] or [1] * len(result.shape)
-            return args[0][
-                tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-            ]
+            new = tuple(axis for axis in range(len(shape)) if axis not in kept)
+            return [np.broadcast_to(np.expand_dims(args[0], new), shape)]
+        case "slice" if shape:
+            strides = params["strides"] or [1] * len(shape)
+            window = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return [args[0][tuple(window)]]
+        case "split":
+            return np.split(args[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "unstack":
+            return np.split(args[0], args[0].shape[params["axis"]], params["axis"])
         case "concatenate":
-            return np.concatenate(args, params["dimension"])
+            return [np.concatenate(args, params["dimension"])]
         case "stack":
-            return np.stack(args, params["axis"])
+            return [np.stack(args, params["axis"])]
         case "transpose":
-            return args[0].transpose(params["permutation"])
-        case "iota":
-            return each(lambda at: np.asarray(at[params["dimension"]], result.dtype))
-        case "pad" if result.shape and all(
-            min(a, b) >= 0 == c for a, b, c in params["padding_config"]
-        ):
-            padded = each(lambda _: args[1][()])
+            return [args[0].transpose(params["permutation"])]
+        case "pad" if shape and all(min(a, b) >= 0 == c for a, b, c in params["padding_config"]):
+            padded = np.broadcast_to(args[1], shape).copy()
             ends = zip(params["padding_config"], args[0].shape, strict=True)
             padded[tuple(slice(low, low + size) for (low, _, _), size in ends)] = args[0]
-            return padded
+            return [padded]
     return None
 
 
-def _folded(name: str, terms: np.ndarray) -> Any:
-    result = functools.reduce(_FOLDS[name], terms)
+def _reduced(name: str, terms: np.ndarray) -> Any:
+    result = functools.reduce(_REDUCTIONS[name], terms)
     if name == "reduce_sum" and len(terms) > 1 and jnp.issubdtype(result.dtype, jnp.inexact):
         # XLA's sum starts from +0, so it is never -0. XLA would drop a plain `0 + result`.
         return jax.lax.sub(np.zeros((), result.dtype), jax.lax.neg(result))

@@ -2,12 +2,12 @@ import logging
 
 import pytest
 
-from regen_jax.kernels import parts
+from regen_jax.kernels import outside_loops
 
 
 @pytest.fixture(autouse=True)
 def _short_loops_count(monkeypatch):
-    monkeypatch.setattr(parts, "_SHORTEST_LOOP", 2)
+    monkeypatch.setattr(outside_loops, "_SHORTEST_LOOP", 2)
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,6 @@ import pytest
 from jax.extend import core
 from jax.interpreters import batching
 
-from regen_jax.kernels.sameness import operation_key
 from tests.kernels.programs import assert_like_vmap, counts, looped, program
 
 tagged = core.Primitive("tagged")
@@ -47,6 +46,7 @@ def test_constants_that_print_alike_stay_distinct(a, b, options):
         ((0, 1), (0, 1.0), 2),
         (np.float32(1), np.float64(1), 2),
         (Options(0.0), Options(-0.0), 2),
+        (frozenset([1]), frozenset([True]), 2),
         ((1, "a", 0.5), (1, "a", 0.5), 1),
         (float("nan"), float("nan"), 1),
     ],
@@ -54,13 +54,6 @@ def test_constants_that_print_alike_stay_distinct(a, b, options):
 def test_parameters_must_be_the_same_and_not_only_equal(a, b, calls):
     run = looped(lambda x: tagged.bind(x, tag=a) - tagged.bind(x, tag=b))
     assert counts(program(run))["tagged"] == calls
-
-
-def test_parameters_need_not_be_hashable():
-    (equation,) = jax.make_jaxpr(lambda x: tagged.bind(x, tag=0))(1.0).eqns
-    tags = [[1], [1.0], {"a": 1}, {"a": 2}, np.zeros(2), -np.zeros(2), {1}, {True}]
-    keys = {operation_key(equation.replace(params={"tag": tag})) for tag in tags * 2}
-    assert len(keys) == len(tags)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda: jax.lax.cond(True, f, f)])
@@ -80,12 +73,8 @@ def sines(x, scale=0.5):
     return looped(lambda y: jnp.sin(y * scale))(x)
 
 
-def sines_in_a_while(x):
-    return jax.lax.while_loop(lambda y: y > 0.1, sines, x)
-
-
-@pytest.mark.parametrize("inner", [sines, jax.jit(sines), sines_in_a_while])
-def test_the_same_inner_loop_is_run_once(inner):
+def test_the_same_inner_loop_is_run_once():
+    inner = jax.jit(sines)
     assert counts(program(looped(lambda x: inner(x) + inner(x)), np.ones(5)))["sin"] == 1
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend import core
-from jax.interpreters import batching
+from jax.interpreters import batching as rules
 
-from regen_jax.kernels import apart, batched, loops, whole
+from regen_jax.kernels import apart, batched, batching, whole
 from tests.kernels.programs import STARTS, assert_like_vmap, equations, looped, program, shared
 
 bitcast = jax.lax.bitcast_convert_type
@@ -25,7 +25,7 @@ clipped_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -0.1, 0.1
 silent = core.Primitive("silent")
 silent.multiple_results = True
 silent.def_abstract_eval(lambda x: [])
-batching.primitive_batchers[silent] = lambda args, axes: ([], [])
+rules.primitive_batchers[silent] = lambda args, axes: ([], [])
 
 
 def on_host(x):
@@ -149,24 +149,24 @@ def test_the_settings_of_an_equation_are_kept():
 def test_the_jaxpr_of_an_unknown_primitive_is_not_entered():
     foreign = core.Primitive("foreign")
     foreign.def_abstract_eval(lambda x, jaxpr: x)
-    batching.defvectorized(foreign)
+    rules.defvectorized(foreign)
     own = jax.make_jaxpr(looped(shared))(STARTS[0])
     (equation,) = equations(program(lambda x: foreign.bind(x, jaxpr=own)), "foreign")
     assert equation.params["jaxpr"] is own
 
 
-def raising(body, *args):
+def raising(body, args):
     raise NotImplementedError
 
 
-def narrowing(body, *args):
-    return [x.astype("float32") for x in core.jaxpr_as_fun(body)(*args)]
+def narrowing(body, args):
+    return [jnp.float32(args[-1])]
 
 
 @pytest.mark.parametrize("broken", [raising, narrowing])
-@pytest.mark.parametrize("name", ["on_scalars", "in_stages"])
+@pytest.mark.parametrize("name", ["on_scalars", "with_shared_values_stored"])
 def test_a_rewrite_that_fails_is_skipped_and_logged(name, broken, monkeypatch, caplog):
-    monkeypatch.setattr(loops, name, broken)
+    monkeypatch.setattr(batching, name, broken)
     assert_like_vmap(looped(shared), roundings=50)
     assert [record.levelno for record in caplog.records] == [logging.DEBUG]
     caplog.clear()

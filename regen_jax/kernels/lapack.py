@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from .jaxprs import all_equations, bind, with_equations, with_inner_jaxprs
+from .jaxprs import all_equations, bind, map_equations, map_inner_jaxprs
 
 # How many of the first operand's axes belong to one problem. Those before them are the batch.
 _OWN_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
@@ -23,21 +23,22 @@ _OWN_AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
 _LARGEST_HIDDEN = 60_000
 
 
-def with_calls_in_turn(jaxpr: Any) -> Any:
-    """The jaxpr with each batched call, whichever vmap made it, as a loop over its batch."""
+def without_batched_calls(jaxpr: Any) -> Any:
+    """The jaxpr with each batched call of LAPACK or the FFT replaced by a loop over its batch."""
 
     def change(equation: Any) -> Any:
         if math.prod(batch := _batch_shape(equation)) > 1:
             return _as_loop(equation, batch)
-        return with_inner_jaxprs(equation, with_calls_in_turn)
+        return map_inner_jaxprs(equation, without_batched_calls)
 
-    return with_equations(jaxpr, change)
+    return map_equations(jaxpr, change)
 
 
 def hides_large_batch(jaxpr: Any) -> bool:
-    """Lineax's solve, which implicit solvers use, shows its LAPACK calls only to the compiler.
+    """Whether the jaxpr has a batch that jaxlib would split, in a call that we cannot replace.
 
-    Under vmap, Equinox wraps it in a primitive of its own.
+    Implicit solvers use Lineax's solve, which shows its LAPACK calls only to the compiler. Under
+    vmap, Equinox wraps it in the primitive `vprim`.
     """
     return any(
         atom.aval.size > _LARGEST_HIDDEN
@@ -54,6 +55,8 @@ def _batch_shape(equation: Any) -> tuple[int, ...]:
 
 
 def _as_loop(equation: Any, batch: tuple[int, ...]) -> Any:
+    """An equation with the same operands and results, which loops over the batch."""
+
     @jax.jit
     def in_turn(*args: Any) -> list[Any]:
         flat = [arg.reshape(math.prod(batch), *arg.shape[len(batch) :]) for arg in args]
