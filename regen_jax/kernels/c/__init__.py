@@ -1,9 +1,14 @@
-"""Translating a jaxpr into the body of a C99 function.
+"""Translating a jaxpr into the body of a C99 function, for the export and for `streams`.
 
-Start with `translate`, which walks the jaxpr. It turns each array into a `tensors.Tensor`, by the
-rules in `elementwise`, `arranging`, `reducing` and `expansions`. Those build a `program` of scalars
-and loops, which `printing` writes out. For one processor, `lanes` computes several scalars at
-once, and `vectors` spells that.
+Start with `translate`, which walks the jaxpr. The work then goes through three layers:
+
+1. `tensors` stands for each array. The rules for JAX's primitives make new ones from old, in
+   `elementwise`, `indexing`, `reductions` and `expansions`.
+2. Those build a `program` of scalar values, loops and branches. `compensation` and `forwarding`
+   improve it, and `liveness` finds the part of it that is needed.
+3. `printing` writes it out, with C's operators from `operations`.
+
+For a processor with AVX2, `lanes` computes several scalars at once, and `vectors` has their C.
 """
 
 from .lanes import lane_axis, stored_shape

@@ -1,16 +1,16 @@
-"""Keeping what rounding drops from the running sums of a state.
+"""Kahan's compensated summation, for the running sums in a state of float32.
 
 After n samples, least squares moves θ̂ by about 1/n of a residual. In float that soon falls below
 the last digit, and the estimate stops improving while its standard error goes on shrinking. So each
-addition that takes a part of the state to its own next value keeps its remainder, and adds that in
-at the next sample. This is Kahan's summation.
+addition that takes a part of the state to its own next value keeps its rounding error, the
+*remainder*, and adds that in at the next sample.
 """
 
 import collections
 import math
 from collections.abc import Callable, Collection, Iterable
 
-from .liveness import Live, stores_in
+from .liveness import Liveness, stores_in
 from .operations import BOOL
 from .program import Block, Memory, Program, Store, Value
 from .tensors import flattened
@@ -19,8 +19,8 @@ Place = Value | Memory
 
 
 def compensate(program: Program, fields: Collection[Memory], name: str) -> Memory | None:
-    """Change the program. Gives the array that it then needs, which must start as zeros."""
-    sums = _running_sums(Live(program.body), fields)
+    """Compensate the sums in these fields. Returns the remainders, which must start as zeros."""
+    sums = _running_sums(Liveness(program.body), fields)
     if not sums:
         return None
     remainders = Memory("float32", 0, name)
@@ -38,6 +38,7 @@ def compensate(program: Program, fields: Collection[Memory], name: str) -> Memor
 
 
 def _compensated(total: Value, old: Value, adopted: Value | None, remainders: Memory) -> None:
+    """Make `total`, which is `old` plus a term, add its last remainder and store its new one."""
     program, term = total.program, total.args[total.args[0] is old]
     loops = [block for block in program.block.outwards() if block.counter is not None][::-1]
     counts = [block.count for block in loops]
@@ -53,28 +54,29 @@ def _compensated(total: Value, old: Value, adopted: Value | None, remainders: Me
 
 
 def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> list[Value]:
-    """Those of the block that the item needs, and no earlier one did."""
+    """The values of the block that this statement needs, and that are not yet in `seen`."""
     pending = [x for store in stores_in(item) for x in (store.value, store.index)]
     found = []
     while pending:
         value = pending.pop()
         if value not in seen and value.block is not None:
             seen.add(value)
-            found += [value] * (value.block is block)
+            if value.block is block:
+                found.append(value)
             pending += value.args
     return found
 
 
 def _running_sums(
-    live: Live, fields: Collection[Memory]
+    live: Liveness, fields: Collection[Memory]
 ) -> dict[Value, tuple[Value, Value | None]]:
-    """Each addition that accumulates, with the sum so far and the result of `_adopted`."""
+    """Find each addition that accumulates. It maps to the sum so far, and `_becomes_state`."""
     stores: dict[Memory, list[Store]] = collections.defaultdict(list)
     for store in filter(live.items.__contains__, stores_in(live.body)):
         stores[store.memory].append(store)
 
     def sources(place: Place) -> Iterable[Place]:
-        """What it passes on at full size."""
+        """The values and arrays that `place` copies, chooses from, or adds up."""
         if isinstance(place, Memory):
             return [store.value for store in stores[place] if place.name is None]
         if place.memory is not None:
@@ -84,22 +86,22 @@ def _running_sums(
 
     sums = {}
     for field in [memory for memory in stores if memory in fields and memory.kind == "float32"]:
-        before = _reached([store.value for store in stores[field]], sources)
+        before = _reachable([store.value for store in stores[field]], sources)
         users: dict[Place, list[Place]] = collections.defaultdict(list)
         for place in before:
             for source in sources(place):
                 users[source].append(place)
-        between = _reached([field], users.__getitem__)
+        between = _reachable([field], users.__getitem__)
         for place in between:
             if isinstance(place, Value) and place.operation == "+" and place.kind == field.kind:
                 old = [arg for arg in place.args if arg in between]
                 if len(old) == 1:
-                    sums[place] = old[0], _adopted(place, old[0], stores[field])
+                    sums[place] = old[0], _becomes_state(place, old[0], stores[field])
     return sums
 
 
-def _adopted(total: Value, old: Value, stores: list[Store]) -> Value | None:
-    """Whether the total takes the place of the sum so far, where that is plain to see."""
+def _becomes_state(total: Value, old: Value, stores: list[Store]) -> Value | None:
+    """The condition under which `total` replaces `old` in the state, or None if it is unclear."""
     for store in stores:
         new = store.value
         if old.memory is not store.memory or old.args[0] is not store.index:
@@ -112,7 +114,7 @@ def _adopted(total: Value, old: Value, stores: list[Store]) -> Value | None:
     return None
 
 
-def _reached(starts: Iterable[Place], onward: Callable[[Place], Iterable[Place]]) -> dict:
+def _reachable(starts: Iterable[Place], onward: Callable[[Place], Iterable[Place]]) -> dict:
     found, pending = {}, list(starts)
     while pending:
         if (place := pending.pop()) not in found:

@@ -1,4 +1,4 @@
-"""JAX's arithmetic on one element, made from C's, with the cases that C leaves undefined."""
+"""The rules for elementwise primitives. They give JAX's result where C's would be undefined."""
 
 import functools
 from collections.abc import Callable
@@ -28,9 +28,12 @@ def clamped(x: Value, low: Any, high: Any) -> Value:
     return minimum(maximum(x, x.like(low)), x.like(high))
 
 
-# XLA takes a subnormal number for 0, and the library's guards against dividing by 0 count on that.
-# C keeps such numbers, and a filter that dies away sticks at one. So comparisons overlook them.
 def _subnormal(like: Value) -> Any:
+    """The margin by which a comparison overlooks subnormal numbers, if the processor keeps them.
+
+    XLA takes them for 0, and the library's guards against dividing by 0 count on that. Without the
+    margin, a filter that dies away would stick at a subnormal number and pass the guards.
+    """
     tiny = np.finfo(dtype_of(like.kind)).smallest_normal
     return 0 if like.program.flushes else np.nextafter(tiny, tiny - tiny)
 
@@ -67,7 +70,7 @@ def _sign(x: Value) -> Value:
     return less(zero, x).choose(1, x if x.kind.startswith("u") else less(x, zero).choose(-1, x))
 
 
-def _whole_division(operation: str, a: Value, b: Value) -> Value:
+def _integer_division(operation: str, a: Value, b: Value) -> Value:
     by_zero, overflows = b.apply("==", 0), a.program.constant(False, BOOL)
     if a.kind.startswith("int"):
         overflows = a.apply("==", limits(a.kind)[0]) & b.apply("==", -1)
@@ -93,6 +96,7 @@ def _integer_power(x: Value, y: int) -> Value:
 
 
 def converted(x: Value, kind: Kind) -> Value:
+    """Cast as JAX does: a float saturates at the limits of an integer, and NaN becomes 0."""
     if kind == BOOL and x.kind != BOOL:
         return ~_equal(x, x.like(0))
     if is_float(kind) or not is_float(x.kind):
@@ -103,11 +107,9 @@ def converted(x: Value, kind: Kind) -> Value:
     return above.choose(greatest, below.choose(least, whole))
 
 
-def reinterpreted(x: Value, kind: Kind) -> Value:
+def bitcast(x: Value, kind: Kind) -> Value:
     """The same bits, as another kind of the same width."""
-    if is_float(kind) == is_float(x.kind):
-        return x.cast(kind)
-    return x.apply("bits", kind=kind)
+    return x.cast(kind) if is_float(kind) == is_float(x.kind) else x.apply("bits", kind=kind)
 
 
 def _chosen(which: Value, *cases: Value) -> Value:
@@ -134,7 +136,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "add_any": _plain("+"),
     "and": _plain("&"),
     "clamp": lambda low, x, high: clamped(x, low, high),
-    "div": lambda a, b: a / b if is_float(a.kind) else _whole_division("/", a, b),
+    "div": lambda a, b: a / b if is_float(a.kind) else _integer_division("/", a, b),
     "eq": _equal,
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
@@ -156,7 +158,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "or": _plain("|"),
     "polynomial": _polynomial,
     "pow": lambda a, b: a.apply("pow", b.cast(a.kind)),
-    "rem": lambda a, b: a.apply("fmod", b) if is_float(a.kind) else _whole_division("%", a, b),
+    "rem": lambda a, b: a.apply("fmod", b) if is_float(a.kind) else _integer_division("%", a, b),
     "rsqrt": lambda x: x.like(1) / x.apply("sqrt"),
     "select_n": _chosen,
     "shift_left": functools.partial(_shifted, "<<", False),
@@ -170,7 +172,7 @@ RULES: dict[str, Callable[..., Value]] = {
 
 
 def rule_for(name: str, params: dict[str, Any], kind: Kind) -> Callable[..., Value] | None:
-    """What the primitive does to one element of each operand, if it works element by element."""
+    """The function that gives one element of a primitive's result, if it is elementwise."""
     match name:
         case "convert_element_type":
             return lambda x: converted(x, kind)

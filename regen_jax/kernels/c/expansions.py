@@ -1,4 +1,4 @@
-"""Primitives for which XLA calls a library, written with simpler ones.
+"""JAX functions that stand in for primitives with no rule of their own, and are translated instead.
 
 The library's own stages need none of these, but a user's may solve a system or take a median.
 """
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 Matrix = Float[Array, "rows columns"]
 
 
-def _running(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
+def _cumulative(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
     def step(total: Array, term: Array) -> tuple[Array, Array]:
         total = combine(total, term)
         return total, total
@@ -28,7 +28,7 @@ def _running(combine: Callable[..., Array], x: Array, *, axis: int, reverse: boo
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
-    """An element's place is the number of those that go before it, so the work is always alike."""
+    """Sort by counting the elements that go before each, which takes the same time for any data."""
     rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
     places = jnp.arange(rows[0].shape[-1])
     before = places < places[:, None]
@@ -42,7 +42,7 @@ def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
 
 @functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
 def _lu(matrix: Matrix) -> tuple[Matrix, Int[Array, " k"], Int[Array, " rows"]]:
-    """Gauss's elimination with partial pivoting."""
+    """The LU factors, pivots and row order, by Gauss's elimination with partial pivoting."""
     rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
 
     def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -89,6 +89,7 @@ def _triangular_solve(
 
 
 def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
+    """Run the solver of a `custom_linear_solve`. Its other jaxprs serve only for derivatives."""
     first = const_lengths.matvec + const_lengths.vecmat
     own = args[first : first + const_lengths.solve]
     return core.jaxpr_as_fun(jaxprs.solve)(*own, *args[sum(const_lengths) :])
@@ -96,10 +97,10 @@ def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
 
 RULES: dict[str, Callable[..., Any]] = {
     "cholesky": lambda matrix: _cholesky(matrix),
-    "cummax": functools.partial(_running, jnp.maximum),
-    "cummin": functools.partial(_running, jnp.minimum),
-    "cumprod": functools.partial(_running, jnp.multiply),
-    "cumsum": functools.partial(_running, jnp.add),
+    "cummax": functools.partial(_cumulative, jnp.maximum),
+    "cummin": functools.partial(_cumulative, jnp.minimum),
+    "cumprod": functools.partial(_cumulative, jnp.multiply),
+    "cumsum": functools.partial(_cumulative, jnp.add),
     "custom_linear_solve": _linear_solve,
     "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
     "lu": lambda matrix: _lu(matrix),

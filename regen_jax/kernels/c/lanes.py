@@ -1,8 +1,8 @@
-"""Computing several elements of a small array at once, in the lanes of a vector register.
+"""Computing several elements of a small array at once, in the *lanes* of a vector register.
 
-An array is still a scalar for each element. `pack` joins scalars into a wide value, and `lane`
-takes one out again. Between two operations along the same axis the two cancel, so the rules that
-move elements about need know nothing of this.
+An array is still a scalar for each element. The operation `pack` joins scalars into a vector, and
+`lane` takes one out again. Between two operations along the same axis the two cancel, so the rules
+in `indexing` need know nothing of vectors.
 """
 
 import functools
@@ -13,16 +13,17 @@ import numpy as np
 
 from .operations import BOOL, Kind
 from .program import Memory, Position, Program, Value
-from .tensors import Index, Shape, Tensor, Tensors, flattened, replaced, unflattened
+from .tensors import Builder, Index, Shape, Tensor, flattened, replaced, unflattened
 from .vectors import Vectors
 
+# The primitives that have a vector form.
 _ON_FLAGS = frozenset(("and", "convert_element_type", "not", "or", "select_n", "xor"))
 _ON_REALS = _ON_FLAGS | frozenset(
     """abs add add_any clamp div eq ge gt integer_pow is_finite le log log1p lt max min mul ne neg
     rsqrt sign sqrt square sub""".split()  # noqa: SIM905
 )
 _FEWEST_LANES = 3
-# Enough for a row of the most parameters.
+# Enough for a regression's row with 64 parameters, the most that are allowed.
 _UNROLLED = 72
 
 
@@ -34,13 +35,15 @@ def lane_axis(shape: Shape) -> int | None:
 
 
 def stored_shape(shape: Shape, width: int) -> Shape:
-    """With the lanes' axis last, and a whole number of vectors long."""
+    """The shape in memory: the lanes' axis goes last, and is padded to whole vectors."""
     axis = lane_axis(shape)
     assert axis is not None
     return *shape[:axis], *shape[axis + 1 :], math.ceil(shape[axis] / width) * width
 
 
-class TensorsInLanes(Tensors):
+class VectorBuilder(Builder):
+    """Makes tensors whose arithmetic is on vectors, wherever that is faster than on scalars."""
+
     def __init__(self, program: Program, vectors: Vectors) -> None:
         super().__init__(program, _UNROLLED)
         self.real, self.width = vectors.real, vectors.width
@@ -49,11 +52,11 @@ class TensorsInLanes(Tensors):
         if kind not in (self.real, BOOL) or lane_axis(shape) is None:
             return super().allocated(kind, shape)
         vectors = math.prod(stored_shape(shape, self.width)) // self.width
-        return Memory(kind, vectors, block=self.program.block, in_lanes=shape)
+        return Memory(kind, vectors, block=self.program.block, vector_shape=shape)
 
-    def held_in(self, memory: Memory, shape: Shape) -> Tensor:
-        if (own := memory.in_lanes) is None:
-            return super().held_in(memory, shape)
+    def from_memory(self, memory: Memory, shape: Shape) -> Tensor:
+        if (own := memory.vector_shape) is None:
+            return super().from_memory(memory, shape)
 
         def at(index: Index) -> Value:
             index = index if shape == own else unflattened(flattened(index, shape), own)
@@ -68,19 +71,19 @@ class TensorsInLanes(Tensors):
     def write(
         self, memory: Memory, tensor: Tensor, offset: Position = 0, looped: bool = False
     ) -> None:
-        if memory.in_lanes is None:
+        if memory.vector_shape is None:
             return super().write(memory, tensor, offset, looped)
         for group in self._groups(tensor.shape, lane_axis(tensor.shape) or 0):
             position = self._position(group[0], tensor.shape)
             assert isinstance(position, int)
             place = self.program.index(position // self.width)
             value = self._packed([tensor.at(index) for index in group])
-            if not value.wide:
+            if not value.is_vector:
                 value = self.program.unsimplified("pack", (value,), value.kind)
             if value.memory is not memory or value.args[0] is not place:
                 self.program.store(memory, place, value)
 
-    def combined(
+    def elementwise(
         self,
         name: str,
         shape: Shape,
@@ -90,19 +93,23 @@ class TensorsInLanes(Tensors):
     ) -> Tensor:
         axis = self._best_axis(name, shape, kind, operands) if self.is_small(shape) else None
         if axis is None:
-            return super().combined(name, shape, kind, operands, rule)
+            return super().elementwise(name, shape, kind, operands, rule)
         cells = {}
         for group in self._groups(shape, axis):
             result = rule(*map(self._packed, zip(*map(operands, group), strict=True)))
             cells.update((index, self._lane(result, lane)) for lane, index in enumerate(group))
-        return self.of_cells(shape, kind, [cells[index] for index in np.ndindex(shape)])
+        return self.from_scalars(shape, kind, [cells[index] for index in np.ndindex(shape)])
 
-    def folded(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
-        """Whole vectors are combined first, and then their lanes in pairs."""
+    def reduced(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
+        """Combine whole vectors first, then the lanes of the result in pairs, then the rest."""
         vectors, rest = [], []
         for first in range(0, len(terms), self.width):
             chunk = terms[first : first + self.width]
-            if len(chunk) == self.width and _is_one_vector(chunk) and _suits(name, {terms[0].kind}):
+            if (
+                len(chunk) == self.width
+                and _is_one_vector(chunk)
+                and _has_vector_form(name, {terms[0].kind})
+            ):
                 vectors.append(self._packed(chunk))
             else:
                 rest += chunk
@@ -115,19 +122,20 @@ class TensorsInLanes(Tensors):
     def _best_axis(
         self, name: str, shape: Shape, kind: Kind, operands: Callable[[Index], Sequence[Value]]
     ) -> int | None:
-        """That along which the operands are cheapest to pack. None if scalars are as fast."""
+        """The axis along which the operands are cheapest to pack, or None to keep scalars."""
         costs = {}
         for axis in (a for a, length in enumerate(shape) if length > 1 and 0 not in shape):
             group = next(self._groups(shape, axis))
             columns = list(zip(*map(operands, group), strict=True))
             kinds = {column[0].kind for column in columns}
-            if not _suits(name, kinds) or not {kind, *kinds} <= {self.real, BOOL}:
+            if not _has_vector_form(name, kinds) or not {kind, *kinds} <= {self.real, BOOL}:
                 return None
-            if any(_is_at_hand(column) for column in columns):
+            if any(_is_cheap_to_pack(column) for column in columns):
                 costs[axis] = (1 + sum(map(_cost_of_packing, columns))) / len(group), -axis
         return min(costs, key=costs.__getitem__, default=None)
 
     def _groups(self, shape: Shape, axis: int) -> Iterator[list[Index]]:
+        """The indices of an array, in groups of up to one vector along the axis."""
         for index in np.ndindex(*shape[:axis], 1, *shape[axis + 1 :]):
             for first in range(0, shape[axis], self.width):
                 lanes = range(first, min(first + self.width, shape[axis]))
@@ -138,14 +146,14 @@ class TensorsInLanes(Tensors):
         return flattened((*replaced(index, axis), index[axis]), stored_shape(shape, self.width))
 
     def _lane(self, value: Value, lane: int) -> Value:
-        if not value.wide:
+        if not value.is_vector:
             return value
         if value.operation == "pack":
             return value.args[min(lane, len(value.args) - 1)]
         return self.program.unsimplified("lane", (value, self.program.index(lane)), value.kind)
 
     def _packed(self, cells: Sequence[Value]) -> Value:
-        """Lanes beyond the cells hold anything, and are never read."""
+        """The scalars as one vector, or as one scalar if all are the same. Spare lanes are junk."""
         if _is_one_vector(cells):
             return cells[0].args[0]
         if len(set(cells)) == 1:
@@ -153,11 +161,12 @@ class TensorsInLanes(Tensors):
         return self.program.unsimplified("pack", tuple(cells), cells[0].kind)
 
 
-def _suits(name: str, kinds: set[Kind]) -> bool:
+def _has_vector_form(name: str, kinds: set[Kind]) -> bool:
     return name in (_ON_FLAGS if BOOL in kinds else _ON_REALS)
 
 
 def _is_one_vector(cells: Sequence[Value]) -> bool:
+    """Whether the scalars are the first lanes of one vector, in order."""
     return all(
         cell.operation == "lane" and cell.args[0] is cells[0].args[0] and cell.args[1].constant == k
         for k, cell in enumerate(cells)
@@ -171,11 +180,11 @@ def _cost_of_packing(cells: Sequence[Value]) -> int:
     return len({cell.args[0] if cell.operation == "lane" else cell for cell in variables})
 
 
-def _is_at_hand(cells: Sequence[Value]) -> bool:
-    """Whether they come from a vector or two, or else straight from memory."""
+def _is_cheap_to_pack(cells: Sequence[Value]) -> bool:
+    """Whether the scalars differ, and come from a vector or two or straight from memory."""
     if len(set(cells)) == 1:
         return False
     if len(cells) >= _FEWEST_LANES and all(cell.memory is not None for cell in cells):
         return True
-    in_lanes = sum(cell.operation == "lane" for cell in cells)
-    return 2 * in_lanes >= len(cells) and _cost_of_packing(cells) < len(cells)
+    lanes = sum(cell.operation == "lane" for cell in cells)
+    return 2 * lanes >= len(cells) and _cost_of_packing(cells) < len(cells)

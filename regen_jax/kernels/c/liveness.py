@@ -6,12 +6,17 @@ from collections.abc import Iterator
 from .program import Block, Memory, Store, Value
 
 
-def stores_in(item: Value | Store | Block) -> Iterator[Store]:
-    if isinstance(item, Store):
-        yield item
-    elif isinstance(item, Block):
+def accesses_in(item: Value | Store | Block) -> Iterator[Value | Store]:
+    """The loads and stores of a statement, in order, with those of inner blocks."""
+    if isinstance(item, Block):
         for inner in item.items:
-            yield from stores_in(inner)
+            yield from accesses_in(inner)
+    else:
+        yield item
+
+
+def stores_in(item: Value | Store | Block) -> list[Store]:
+    return [access for access in accesses_in(item) if isinstance(access, Store)]
 
 
 def may_coincide(a: Value, b: Value) -> bool:
@@ -19,14 +24,14 @@ def may_coincide(a: Value, b: Value) -> bool:
     return a is b or a.constant is None or b.constant is None
 
 
-class Live:
-    """All that is needed, in an order that is the same each time.
+class Liveness:
+    """The live part of a program: all that its stores to the caller's memory depend on.
 
     Attributes:
-        uses: of each value.
-        items: the stores and the blocks.
+        uses: how often each value is used.
+        items: the live stores and blocks.
         inherited: for each block, the values of its parent that are used within it.
-        memories: for each, whether it is ever indexed by a variable.
+        memories: each live array, and whether it is ever indexed by a variable.
     """
 
     def __init__(self, body: Block) -> None:

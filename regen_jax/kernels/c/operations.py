@@ -1,4 +1,4 @@
-"""The operations on scalars that C has: how each is spelled, and its value on constants."""
+"""C's operations on scalars: the text of each, and its result on constants."""
 
 import math
 import operator
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 Kind = str
-"""The name of a NumPy dtype, or `INDEX`."""
+"""The type of a value: the name of a NumPy dtype, such as "float32", or `INDEX`."""
 INDEX, BOOL = "index", "bool"
 """Arithmetic on an index cannot overflow. That on other integers wraps round, as in JAX."""
 C_TYPES: dict[Kind, str] = {
@@ -64,7 +64,7 @@ def is_float(kind: Kind) -> bool:
 
 
 def limits(kind: Kind) -> tuple[Any, Any]:
-    """The least and the greatest value."""
+    """The least and the greatest value of a kind."""
     if is_float(kind):
         return -math.inf, math.inf
     if kind == BOOL:
@@ -73,8 +73,8 @@ def limits(kind: Kind) -> tuple[Any, Any]:
     return info.min, info.max
 
 
-def evaluated(operation: str, values: Sequence[Any], kind: Kind) -> Any:
-    """The result on NumPy scalars, or None if it is left for the C library to find."""
+def constant_result(operation: str, values: Sequence[Any], kind: Kind) -> Any:
+    """The result of an operation on NumPy scalars, or None if it is left for C to compute."""
     if operation == "bits":
         return values[0].view(dtype_of(kind))
     with np.errstate(all="ignore"):
@@ -87,23 +87,25 @@ def evaluated(operation: str, values: Sequence[Any], kind: Kind) -> Any:
 
 
 def literal(value: Any, kind: Kind) -> str:
-    """The value in C, exactly."""
+    """The C for exactly this number."""
     if kind == BOOL:
         return "true" if value else "false"
     if is_float(kind):
         if not np.isfinite(value):
             name = "NAN" if np.isnan(value) else "INFINITY"
-            return "-" * bool(value < 0) + "(double)" * (kind == "float64") + name
+            name = f"(double){name}" if kind == "float64" else name
+            return f"-{name}" if value < 0 else name
         return f"{np.float32(value)!s}f" if kind == "float32" else repr(float(value))
     if kind.startswith("int") and value == limits(kind)[0]:
         return f"{kind.upper()}_MIN"
-    return f"{int(value)}{'u' * kind.startswith('u')}"
+    return f"{int(value)}u" if kind.startswith("u") else str(int(value))
 
 
-def spelled(operation: str, args: Sequence[str], given: Kind, kind: Kind) -> str:
-    """The C expression. `given` is the kind of the last argument, and `kind` that of the result."""
+def scalar_expression(operation: str, args: Sequence[str], given: Kind, kind: Kind) -> str:
+    """The C for an operation. `given` is its last operand's kind, and `kind` its result's."""
     if operation in LIBM:
-        return f"{operation}{'f' * (kind == 'float32')}({', '.join(args)})"
+        function = f"{operation}f" if kind == "float32" else operation
+        return f"{function}({', '.join(args)})"
     if operation in _WRAPPING and kind != INDEX and not is_float(kind):
         wide = "uint64_t" if kind.endswith("64") else "uint32_t"
         return f"({C_TYPES[kind]})(({wide}){args[0]} {operation} ({wide}){args[1]})"

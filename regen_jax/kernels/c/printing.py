@@ -8,25 +8,35 @@ import collections
 import itertools
 import textwrap
 
-from .liveness import Live, may_coincide, stores_in
-from .operations import BOOL, C_TYPES, INDEX, LIBM, Kind, dtype_of, is_float, literal, spelled
+from .liveness import Liveness, may_coincide, stores_in
+from .operations import (
+    BOOL,
+    C_TYPES,
+    INDEX,
+    LIBM,
+    Kind,
+    dtype_of,
+    is_float,
+    literal,
+    scalar_expression,
+)
 from .program import Block, Memory, Store, Value
-from .vectors import BYTES, lane_at, spelled_wide, wide_type
+from .vectors import BYTES, lane_at, vector_expression, vector_type
 
 _INDENT, _LONGEST_INLINED = "    ", 48
 
 
 class Printer:
-    """Makes `lines`, the function without its braces, and `stack`, the bytes of its arrays."""
+    """Writes `lines`, the function without its braces, and counts `stack`, its arrays' bytes."""
 
-    def __init__(self, live: Live) -> None:
+    def __init__(self, live: Liveness) -> None:
         self._live = live
         self._texts: dict[Value, str] = {}
         self._arrays: dict[Memory, str] = {}
         self._scalars: dict[tuple[Memory, int], str] = {}
         self._numbers = collections.defaultdict(itertools.count)
-        # The first and last line of the statement that each open block is at, and of those that
-        # use each array.
+        # A span is a statement's first and last line. These are of each open block's present
+        # statement, and of the statements that use each array.
         self._statement: dict[Block | None, list[int]] = {}
         self._spans: dict[Memory, list[list[int]]] = collections.defaultdict(list)
         self.lines: list[str] = []
@@ -63,21 +73,22 @@ class Printer:
                 span.append(len(self.lines))
 
     def _assignment(self, store: Store) -> str:
-        value, index = _bare(self._expression(store.value)), self._expression(store.index)
+        value, index = _unbracketed(self._expression(store.value)), self._expression(store.index)
         return f"{self._element(store.memory, store.index, index)} = {value};"
 
     def _heading(self, block: Block) -> str:
+        """The line that opens a block. The outer values that it uses are written before it."""
         for value in self._live.inherited[block]:
             self._expression(value, named=True)
         if block.counter is None:
             assert block.condition is not None
-            return f"if ({_bare(self._expression(block.condition))}) {{"
+            return f"if ({_unbracketed(self._expression(block.condition))}) {{"
         i = self._texts[block.counter] = f"i{self._depth}"
         return f"for (int32_t {i} = 0; {i} < {block.count}; ++{i}) {{"
 
     def _expression(self, wanted: Value, named: bool = False) -> str:
-        """Its text, after the lines that it needs. Chains are too long for recursion."""
-        pending = [wanted]
+        """The C for a value, after any lines that it needs. `named` puts it in a variable."""
+        pending = [wanted]  # a chain can be too long for recursion
         while pending:
             value = pending[-1]
             if value not in self._texts:
@@ -89,22 +100,21 @@ class Printer:
         return self._texts[wanted]
 
     def _written(self, value: Value, named: bool) -> str:
+        """The C for a value whose operands have theirs: an expression, or a new variable."""
         if value.constant is not None:
             text = literal(value.constant, value.kind)
             return f"({text})" if text[0] in "-(" else text
-        args, ctype = [self._texts[arg] for arg in value.args], _type(value.kind, value.wide)
-        if (
-            value.operation in ("&", "|") and not value.wide
-        ):  # what is known already may spare the other
-            args.sort(key=len)
+        args, ctype = [self._texts[arg] for arg in value.args], _type(value.kind, value.is_vector)
+        if value.operation in ("&", "|") and not value.is_vector:
+            args.sort(key=len)  # a variable goes first, so that C may skip the longer operand
         if value.operation == "bits":
             return self._reinterpreted(args[0], C_TYPES[value.args[0].kind], ctype)
         if value.memory is not None:
             text = self._element(value.memory, value.args[0], args[0])
-        elif value.wide or value.operation == "lane":
-            text = spelled_wide(value, args)
+        elif value.is_vector or value.operation == "lane":
+            text = vector_expression(value, args)
         else:
-            text = spelled(value.operation, args, value.args[-1].kind, value.kind)
+            text = scalar_expression(value.operation, args, value.args[-1].kind, value.kind)
         # Compilers see through an integer's expression, and warn of tests that it makes needless.
         plain = is_float(value.kind) or value.kind in (BOOL, INDEX)
         if plain and not named and self._live.uses[value] == 1 and len(text) <= _LONGEST_INLINED:
@@ -116,12 +126,13 @@ class Printer:
 
     def _reinterpreted(self, text: str, old: str, new: str) -> str:
         source, name = self._name("v"), self._name("v")
-        self._line(f"const {old} {source} = {_bare(text)};")
+        self._line(f"const {old} {source} = {_unbracketed(text)};")
         self._line(f"{new} {name};")
         self._line(f"memcpy(&{name}, &{source}, sizeof {name});")
         return name
 
     def _element(self, memory: Memory, index: Value, text: str) -> str:
+        """The C for an element. A local array with only constant indices becomes variables."""
         if memory.name is not None:
             return memory.name if memory.scalar else _indexed(memory.name, memory, index, text)
         if not self._live.memories[memory]:
@@ -142,21 +153,23 @@ class Printer:
                 values = ", ".join(literal(value, memory.kind) for value in memory.table)
                 lines.append(f"static const {C_TYPES[memory.kind]} {name}[{memory.size}] = {{")
                 lines += [*(_INDENT + line for line in textwrap.wrap(values, 90)), "};"]
-        for kind, wide in dict.fromkeys(map(_element_of, offsets)):
-            own = {m: start for m, start in offsets.items() if _element_of(m) == (kind, wide)}
+        for kind, is_vector in dict.fromkeys(map(_element_type, offsets)):
+            own = {
+                m: start for m, start in offsets.items() if _element_type(m) == (kind, is_vector)
+            }
             size = max(start + memory.size for memory, start in own.items())
-            self.stack += size * (BYTES if wide else dtype_of(kind).itemsize)
-            ctype, work = _type(kind, wide), f"work_{wide_type(kind) if wide else kind}"
+            self.stack += size * (BYTES if is_vector else dtype_of(kind).itemsize)
+            ctype, work = _type(kind, is_vector), f"work_{vector_type(kind) if is_vector else kind}"
             lines.append(f"{ctype} {work}[{size}];")
             for memory, start in own.items():
                 lines.append(f"{ctype} *const {self._arrays[memory]} = {work} + {start};")
         for (memory, _), name in self._scalars.items():
-            zero = literal(0, memory.kind) if memory.in_lanes is None else "{0}"
-            lines.append(f"{_type(*_element_of(memory))} {name} = {zero};")
+            zero = literal(0, memory.kind) if memory.vector_shape is None else "{0}"
+            lines.append(f"{_type(*_element_type(memory))} {name} = {zero};")
         return lines
 
     def _offsets(self) -> dict[Memory, int]:
-        """The largest arrays first, each at the lowest place that is free for all its life."""
+        """Place the local arrays, largest first, at the lowest offset free for all their life."""
         lives = {memory: (spans[0][0], spans[-1][1]) for memory, spans in self._spans.items()}
         offsets: dict[Memory, int] = {}
         for memory in sorted(lives, key=lambda memory: -memory.size):
@@ -164,7 +177,7 @@ class Printer:
             taken = [
                 (place, place + other.size)
                 for other, place in offsets.items()
-                if _element_of(other) == _element_of(memory)
+                if _element_type(other) == _element_type(memory)
                 and lives[other][0] < last
                 and first < lives[other][1]
             ]
@@ -175,20 +188,19 @@ class Printer:
         return {memory: offsets[memory] for memory in lives}
 
 
-def _element_of(memory: Memory) -> tuple[Kind, bool]:
-    return memory.kind, memory.in_lanes is not None
+def _element_type(memory: Memory) -> tuple[Kind, bool]:
+    return memory.kind, memory.vector_shape is not None
 
 
-def _type(kind: Kind, wide: bool) -> str:
-    return wide_type(kind) if wide else C_TYPES[kind]
+def _type(kind: Kind, is_vector: bool) -> str:
+    return vector_type(kind) if is_vector else C_TYPES[kind]
 
 
 def _indexed(array: str, memory: Memory, index: Value, text: str) -> str:
-    if memory.in_lanes is not None and index.constant is None:
-        return lane_at(array, memory.kind, _bare(text))
-    return f"{array}[{_bare(text)}]"
+    if memory.vector_shape is not None and index.constant is None:
+        return lane_at(array, memory.kind, _unbracketed(text))
+    return f"{array}[{_unbracketed(text)}]"
 
 
-def _bare(text: str) -> str:
-    """Without the brackets that an inlined expression has around it."""
+def _unbracketed(text: str) -> str:
     return text[1:-1] if text.startswith("(") else text

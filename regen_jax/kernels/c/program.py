@@ -1,30 +1,30 @@
 """A C function before it is printed: values, the memory that holds them, loops and branches.
 
-Values form a graph, in which equal ones are shared and those of constants are constants. Only loads
-and statements have an order.
+Values form a graph. Equal ones are shared, and an operation on constants gives a constant. Only
+loads, stores and blocks have an order.
 """
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .operations import BOOL, COMPARISONS, INDEX, Kind, dtype_of, evaluated, is_float, limits
+from .operations import BOOL, COMPARISONS, INDEX, Kind, constant_result, dtype_of, is_float, limits
 
 
 @dataclasses.dataclass(eq=False)
 class Memory:
-    """A flat array.
+    """A flat C array.
 
     Attributes:
-        name: how C reaches it, if it belongs to the caller. Otherwise the function owns it.
+        name: the C that reaches it, if it belongs to the caller. Otherwise the function owns it.
         scalar: whether that name is of a number, and not of an array.
         table: its values, if they are constant.
         block: where the function's own array is first needed.
-        in_lanes: the shape that it holds, if its elements are vectors. A constant index is then of
-            a vector, and any other of a lane.
+        vector_shape: the shape of the array that it holds, if its elements are vectors. A constant
+            index then picks a vector, and any other index picks one lane.
     """
 
     kind: Kind
@@ -33,14 +33,18 @@ class Memory:
     scalar: bool = False
     table: np.ndarray | None = None
     block: "Block | None" = None
-    in_lanes: tuple[int, ...] | None = None
+    vector_shape: tuple[int, ...] | None = None
+
+
+def _operator(operation: str) -> Callable[["Value", Any], "Value"]:
+    return lambda value, other: value.apply(operation, other)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Value:
-    """A scalar or, if it is `wide`, one for each lane of a vector.
+    """A scalar or a vector that the function computes. Python's operators make new ones.
 
-    `constant` is None unless it is known, and only a load has a `memory`.
+    `constant` is its value, if that is known now. Only a load has a `memory`.
     """
 
     program: "Program"
@@ -50,10 +54,10 @@ class Value:
     block: "Block | None" = None
     constant: Any = None
     memory: Memory | None = None
-    wide: bool = False
+    is_vector: bool = False
 
     def like(self, other: Any) -> "Value":
-        """A number as a value of this one's kind."""
+        """A plain number as a constant of this value's kind. A `Value` is returned as it is."""
         return other if isinstance(other, Value) else self.program.constant(other, self.kind)
 
     def apply(self, operation: str, *others: Any, kind: Kind | None = None) -> "Value":
@@ -66,55 +70,34 @@ class Value:
         return source if kind == source.kind else source.apply("cast", kind=kind)
 
     def choose(self, chosen: Any, otherwise: Any) -> "Value":
-        """One of the two, by this flag. Either may be a plain number."""
+        """`chosen` if this flag is true, and else `otherwise`. One may be a plain number."""
         typed = chosen if isinstance(chosen, Value) else otherwise
         if any(block.condition is self for block in self.program.block.outwards()):
             return typed.like(chosen)
         args = self, typed.like(chosen), typed.like(otherwise)
         return self.program.value("select", args, typed.kind)
 
-    def __add__(self, other: Any) -> "Value":
-        return self.apply("+", other)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> "Value":
-        return self.apply("-", other)
+    __add__ = __radd__ = _operator("+")
+    __sub__ = _operator("-")
+    __mul__ = _operator("*")
+    __truediv__ = __floordiv__ = _operator("/")  # `//` is for indices, which are never negative
+    __mod__ = _operator("%")
+    __and__ = _operator("&")
+    __or__ = _operator("|")
+    __lt__ = _operator("<")
+    __le__ = _operator("<=")
 
     def __rsub__(self, other: Any) -> "Value":
         return self.like(other) - self
-
-    def __mul__(self, other: Any) -> "Value":
-        return self.apply("*", other)
-
-    def __truediv__(self, other: Any) -> "Value":
-        return self.apply("/", other)
-
-    __floordiv__ = __truediv__  # for indices, which are never negative
-
-    def __mod__(self, other: Any) -> "Value":
-        return self.apply("%", other)
-
-    def __and__(self, other: Any) -> "Value":
-        return self.apply("&", other)
-
-    def __or__(self, other: Any) -> "Value":
-        return self.apply("|", other)
-
-    def __invert__(self) -> "Value":
-        return self.apply("not")
-
-    def __lt__(self, other: Any) -> "Value":
-        return self.apply("<", other)
-
-    def __le__(self, other: Any) -> "Value":
-        return self.apply("<=", other)
 
     def __gt__(self, other: Any) -> "Value":
         return self.like(other) < self
 
     def __ge__(self, other: Any) -> "Value":
         return self.like(other) <= self
+
+    def __invert__(self) -> "Value":
+        return self.apply("not")
 
 
 Position = int | Value
@@ -151,16 +134,16 @@ class Block:
 
 
 class Program:
-    """Builds the function. What is made goes into the present `block`.
+    """Builds the function. New values and statements go into the present `block`.
 
-    With `flushes`, the processor will take subnormal numbers for 0.
+    `flushes` says that the processor will take subnormal numbers for 0.
     """
 
     def __init__(self, flushes: bool = False) -> None:
         self.flushes = flushes
         self.body = self.block = Block()
         self._known: dict[Any, Value] = {}
-        self._stores: dict[Memory, int] = {}
+        self._stores: dict[Memory, int] = {}  # how many so far, as a store makes loads stale
 
     def constant(self, number: Any, kind: Kind) -> Value:
         number = np.asarray(number).astype(dtype_of(kind))[()]
@@ -173,18 +156,24 @@ class Program:
         return position if isinstance(position, Value) else self.constant(position, INDEX)
 
     def value(self, operation: str, args: tuple[Value, ...], kind: Kind) -> Value:
+        """The result of an operation, as a constant or in a simpler form where it has one."""
         if operation != "select" and all(arg.constant is not None for arg in args):
-            number = evaluated(operation, [arg.constant for arg in args], kind)
+            number = constant_result(operation, [arg.constant for arg in args], kind)
             if number is not None:
                 return self.constant(number, kind)
         return _simplified(operation, args) or self.unsimplified(operation, args, kind)
 
     def unsimplified(self, operation: str, args: tuple[Value, ...], kind: Kind) -> Value:
+        """The result of exactly this operation. One that is already in scope is used again."""
         key = operation, args, kind
         known = self._known.get(key)
         if known is None or all(known.block is not x for x in self.block.outwards()):
-            wide = operation == "pack" or (operation != "lane" and any(arg.wide for arg in args))
-            self._known[key] = known = Value(self, operation, args, kind, self.block, wide=wide)
+            is_vector = operation == "pack" or (
+                operation != "lane" and any(arg.is_vector for arg in args)
+            )
+            self._known[key] = known = Value(
+                self, operation, args, kind, self.block, is_vector=is_vector
+            )
         return known
 
     def allocate(self, kind: Kind, size: int) -> Memory:
@@ -197,8 +186,8 @@ class Program:
         # Not shared between blocks, as a loop may store something else before it comes round.
         key = memory, index, self._stores.get(memory), self.block
         if key not in self._known:
-            wide = memory.in_lanes is not None and index.constant is not None
-            load = Value(self, "load", (index,), memory.kind, self.block, None, memory, wide)
+            is_vector = memory.vector_shape is not None and index.constant is not None
+            load = Value(self, "load", (index,), memory.kind, self.block, None, memory, is_vector)
             self._known[key] = load
             self.block.items.append(load)
         return self._known[key]
@@ -215,6 +204,7 @@ class Program:
 
     @contextlib.contextmanager
     def loop(self, count: int) -> Iterator[Position]:
+        """Build the body of a loop, given its counter."""
         if count == 1:
             yield 0
             return
@@ -237,6 +227,7 @@ class Program:
 
 
 def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
+    """A simpler value that equals the operation's result, or None."""
     if operation == "select":
         return _simplified_choice(*args)
     if operation == "not" and args[0].operation == "not":
@@ -256,8 +247,8 @@ def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
     if b.constant == 0 and operation == "*":
         # Even beside NaN. Triangular factors are padded with zeros, which would double the work.
         return b
-    idle = {"+": 0, "-": 0, "*": 1, "/": 1, "<<": 0, ">>": 0}
-    return a if operation in idle and b.constant == idle[operation] else None
+    identity = {"+": 0, "-": 0, "*": 1, "/": 1, "<<": 0, ">>": 0}
+    return a if operation in identity and b.constant == identity[operation] else None
 
 
 def _simplified_choice(flag: Value, chosen: Value, otherwise: Value) -> Value | None:
@@ -269,12 +260,15 @@ def _simplified_choice(flag: Value, chosen: Value, otherwise: Value) -> Value | 
         return chosen
     if chosen.kind == BOOL:
         return flag & chosen | ~flag & otherwise
-    arms = _given(chosen, flag, 1), _given(otherwise, flag, 2)
+    arms = _in_arm(chosen, flag, 1), _in_arm(otherwise, flag, 2)
     return None if arms == (chosen, otherwise) else flag.choose(*arms)
 
 
-def _given(value: Value, flag: Value, arm: int) -> Value:
-    """The value where the flag picks this arm. JAX guards a quotient or a root twice over."""
+def _in_arm(value: Value, flag: Value, arm: int) -> Value:
+    """Simplify one arm of a choice, in which the flag is known. Arm 1 is where it is true.
+
+    This undoes the second `where` with which JAX code guards the gradient of a quotient or a root.
+    """
     if value.operation == "select" and value.args[0] is flag:
         return value.args[arm]
     if value.operation in ("/", "sqrt") and is_float(value.kind):
@@ -285,7 +279,7 @@ def _given(value: Value, flag: Value, arm: int) -> Value:
 
 
 def _known_comparison(operation: str, a: Value, b: Value) -> bool | None:
-    """Of integers. Compilers warn of a comparison whose result never changes."""
+    """The result of comparing two integers, if it never varies. Compilers would warn of that."""
     least, greatest = limits(a.kind)
     if a is b:
         return operation in ("<=", "==")

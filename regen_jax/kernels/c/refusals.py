@@ -21,7 +21,7 @@ _REMEDIES = {
 
 
 def refusal(calls: Sequence[Any], cause: str | None = None) -> InputError:
-    """`calls` are the equations that lead to the operation, with its own last."""
+    """The error for the last of `calls`. The others are the equations that it is inside."""
     name = calls[-1].primitive.name
     remedies = (remedy for word, remedy in _REMEDIES.items() if word in name)
     cause = cause or next(remedies, "write it with simpler functions of jax.numpy")
@@ -29,6 +29,7 @@ def refusal(calls: Sequence[Any], cause: str | None = None) -> InputError:
 
 
 def _place(calls: Sequence[Any]) -> str:
+    """The user's line of code that made the operation, or failing that one of ours."""
     tracebacks = [call.source_info.traceback for call in reversed(calls)]
     frames = [frame for each in tracebacks if each for frame in each.frames]
     frames = [frame for frame in frames if not _is_a_library(Path(frame.file_name))]

@@ -1,7 +1,8 @@
-"""Arrays, as functions from an index to a scalar.
+"""Arrays, as functions from an index to a scalar value of the program.
 
-A small array is computed at once, a scalar for each element. A large one is computed in the loop of
-whatever uses it, or else is stored by a loop of its own. An index is the same to both.
+A small array is *unrolled*: it is computed at once, a scalar for each element. A large one is
+computed inside the loop of whatever uses it, or is stored by a loop of its own. An index may hold
+numbers or loop counters, so one rule for a primitive serves both forms.
 """
 
 import contextlib
@@ -22,12 +23,15 @@ Index = tuple[Position, ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tensor:
-    """`ready` says that `at` only looks a value up. `memory` is set if it is all of that."""
+    """An array whose element at an index is `at(index)`.
+
+    `cheap` says that `at` only looks a value up. `memory` is set if the array is the whole of one.
+    """
 
     shape: Shape
     kind: Kind
     at: Callable[[Index], Value]
-    ready: bool = True
+    cheap: bool = True
     memory: Memory | None = None
 
     @property
@@ -36,6 +40,7 @@ class Tensor:
 
 
 def flattened(index: Sequence[Position], shape: Sequence[int]) -> Position:
+    """The position of an index in a flat array, in C's order. `unflattened` is the inverse."""
     position: Position = 0
     for part, length in zip(index, shape, strict=True):
         position = position * length + part
@@ -51,11 +56,12 @@ def unflattened(position: Position, shape: Sequence[int]) -> Index:
 
 
 def replaced(index: Index, axis: int, *parts: Position) -> Index:
+    """The index with its entry for one axis replaced by any number of others."""
     return (*index[:axis], *parts, *index[axis + 1 :])
 
 
-class Tensors:
-    """Makes the arrays of one program. Those of up to `unrolled` elements are small."""
+class Builder:
+    """Makes the tensors of one program. Those of up to `unrolled` elements are small."""
 
     def __init__(self, program: Program, unrolled: int) -> None:
         self.program, self.unrolled = program, unrolled
@@ -64,7 +70,7 @@ class Tensors:
         return math.prod(shape) <= self.unrolled
 
     def indices(self, shape: Sequence[int], looped: bool = False) -> Iterator[Index]:
-        """Every index of a small array, or that of a nest of loops, with the program inside it."""
+        """Yield each index of a small array, or else open nested loops and yield the counters."""
         if 0 in shape or (self.is_small(shape) and not looped):
             yield from np.ndindex(*shape)
             return
@@ -76,24 +82,25 @@ class Tensors:
         if array.size and array.tobytes() == array.ravel()[:1].tobytes() * array.size:
             value = self.program.constant(array.ravel()[0], kind)
             return Tensor(array.shape, kind, lambda _: value)
-        return self.held_in(Memory(kind, array.size, table=array.ravel()), array.shape)
+        return self.from_memory(Memory(kind, array.size, table=array.ravel()), array.shape)
 
     def allocated(self, kind: Kind, shape: Shape) -> Memory:
-        """For an array that is only ever written whole."""
+        """New memory for an array that is only ever written whole, by `write`."""
         return self.program.allocate(kind, math.prod(shape))
 
-    def held_in(self, memory: Memory, shape: Shape) -> Tensor:
+    def from_memory(self, memory: Memory, shape: Shape) -> Tensor:
         def at(index: Index) -> Value:
             return self.program.load(memory, flattened(index, shape))
 
         return Tensor(shape, memory.kind, at, memory=memory)
 
     def computed(self, shape: Shape, kind: Kind, at: Callable[[Index], Value]) -> Tensor:
+        """The array with these elements. A small one is computed now, and a large one when used."""
         if not self.is_small(shape):
-            return Tensor(shape, kind, at, ready=False)
-        return self.of_cells(shape, kind, [at(index) for index in np.ndindex(shape)])
+            return Tensor(shape, kind, at, cheap=False)
+        return self.from_scalars(shape, kind, [at(index) for index in np.ndindex(shape)])
 
-    def combined(
+    def elementwise(
         self,
         name: str,
         shape: Shape,
@@ -101,25 +108,26 @@ class Tensors:
         operands: Callable[[Index], Sequence[Value]],
         rule: Callable[..., Value],
     ) -> Tensor:
-        """Each element by the same rule, which is made of the primitive of this name."""
+        """Apply `rule`, which translates the primitive `name`, to the operands of each element."""
         return self.computed(shape, kind, lambda index: rule(*operands(index)))
 
-    def folded(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
-        """Terms whose order does not matter, by the rule of the primitive of this name."""
+    def reduced(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
+        """Combine terms, in any order, by `rule`, which translates the primitive `name`."""
         return functools.reduce(rule, terms)
 
-    def of_cells(self, shape: Shape, kind: Kind, cells: list[Value]) -> Tensor:
+    def from_scalars(self, shape: Shape, kind: Kind, cells: list[Value]) -> Tensor:
+        """An unrolled array. It is stored only if something reads it at a variable index."""
         program, home = self.program, self.program.block
 
         @functools.cache
         def in_memory() -> Tensor:
             if all(cell.constant is not None for cell in cells):
                 table = np.array([cell.constant for cell in cells])
-                return self.held_in(Memory(kind, len(cells), table=table), shape)
+                return self.from_memory(Memory(kind, len(cells), table=table), shape)
             with program.within(home):  # and so before the loop that asks
                 memory = self.allocated(kind, shape)
                 self.write(memory, Tensor(shape, kind, at))
-            return self.held_in(memory, shape)
+            return self.from_memory(memory, shape)
 
         def at(index: Index) -> Value:
             position = program.index(flattened(index, shape))
@@ -130,24 +138,24 @@ class Tensors:
         return Tensor(shape, kind, at)
 
     def view(self, source: Tensor, shape: Shape, origin: Callable[[Index], Index]) -> Tensor:
-        """The elements of `source` in another arrangement."""
+        """The elements of `source` in another arrangement. `origin` maps an index to theirs."""
         if math.prod(shape) > source.size:
-            source = self.ready(source)
+            source = self.reusable(source)
 
         def at(index: Index) -> Value:
             return source.at(origin(index))
 
         kind = source.kind
-        return Tensor(shape, kind, at) if source.ready else self.computed(shape, kind, at)
+        return Tensor(shape, kind, at) if source.cheap else self.computed(shape, kind, at)
 
-    def ready(self, tensor: Tensor) -> Tensor:
-        """The same array, for a use that reads its elements more than once."""
-        return tensor if tensor.ready else self.copied(tensor)
+    def reusable(self, tensor: Tensor) -> Tensor:
+        """The same array, stored if need be, for a use that reads its elements more than once."""
+        return tensor if tensor.cheap else self.copied(tensor)
 
     def copied(self, tensor: Tensor, looped: bool = False) -> Tensor:
         memory = self.program.allocate(tensor.kind, tensor.size)
         self.write(memory, tensor, looped=looped)
-        return self.held_in(memory, tensor.shape)
+        return self.from_memory(memory, tensor.shape)
 
     def write(
         self, memory: Memory, tensor: Tensor, offset: Position = 0, looped: bool = False
@@ -159,7 +167,7 @@ class Tensors:
                 self.program.store(memory, place, value)
 
     def assign(self, targets: Sequence[Memory], tensors: Sequence[Tensor]) -> None:
-        """Write all at once: each array may be made from what any of the targets holds now."""
+        """Write each tensor to its target, as if all at once: any may be made from any target."""
 
         def independent(tensor: Tensor) -> Tensor:
             if self.is_small(tensor.shape):

@@ -1,4 +1,4 @@
-"""How wide values are spelled, with the vector extensions of GCC and Clang, for AVX2."""
+"""The C for vector values, written with the vector extensions of GCC and Clang, for AVX2."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +8,7 @@ import numpy as np
 from .operations import BOOL, C_TYPES, COMPARISONS, Kind
 from .program import Value
 
-BYTES = 32
-"""Of a register."""
+BYTES = 32  # in one register
 _PRELUDE = """\
 typedef {real} real;
 typedef {whole} flag;
@@ -59,7 +58,7 @@ INLINE reals each_log1p(reals x)
 
 
 class Vectors(NamedTuple):
-    """Registers that hold this kind of float. Subnormal numbers must be flushed to 0 meanwhile."""
+    """Vector registers of this kind of float. The processor must flush subnormal numbers to 0."""
 
     real: Kind
 
@@ -68,23 +67,23 @@ class Vectors(NamedTuple):
         return BYTES // np.dtype(self.real).itemsize
 
     def prelude(self) -> str:
-        """The types and the functions that the lines need."""
+        """The C types and functions that a translation with vectors needs."""
         whole, letter = ("int64_t", "d") if self.real == "float64" else ("int32_t", "s")
         real, fraction = C_TYPES[self.real], np.finfo(self.real).nmant
         return _PRELUDE.format(real=real, whole=whole, size=BYTES, letter=letter, fraction=fraction)
 
 
-def wide_type(kind: Kind) -> str:
+def vector_type(kind: Kind) -> str:
     return "flags" if kind == BOOL else "reals"
 
 
 def lane_at(array: str, kind: Kind, position: str) -> str:
-    """One element of an array of vectors."""
+    """The C for one element of an array of vectors."""
     return f"{'FLAG' if kind == BOOL else 'REAL'}_AT({array}, {position})"
 
 
-def spelled_wide(value: Value, texts: Sequence[str]) -> str:
-    """A wide value, or a lane of one. A true lane of flags has all its bits set."""
+def vector_expression(value: Value, texts: Sequence[str]) -> str:
+    """The C for a vector, or a lane of one, given its operands'. A true lane has all bits set."""
     operation, kind = value.operation, value.kind
     if operation == "lane":
         return (
@@ -92,20 +91,13 @@ def spelled_wide(value: Value, texts: Sequence[str]) -> str:
         )
     if operation == "pack" and len(texts) > 1:
         cells = [f"-(flag){text}" for text in texts] if kind == BOOL else texts
-        return f"({wide_type(kind)}){{{', '.join(cells)}}}"
-    args = [
-        text
-        if arg.wide
-        else f"((flags){{0}} - (flag){text})"
-        if arg.kind == BOOL
-        else f"SPREAD({text})"
-        for arg, text in zip(value.args, texts, strict=True)
-    ]
+        return f"({vector_type(kind)}){{{', '.join(cells)}}}"
+    args = list(map(_in_every_lane, value.args, texts))
     match operation:
         case "pack":
             return args[0]
         case "select":
-            flag = value.args[0].wide
+            flag = value.args[0].is_vector
             return f"blend({', '.join(args)})" if flag else f"{texts[0]} ? {args[1]} : {args[2]}"
         case "cast":
             return f"blend({args[0]}, SPREAD(1), SPREAD(0))"
@@ -117,3 +109,9 @@ def spelled_wide(value: Value, texts: Sequence[str]) -> str:
             return f"{args[0]} {operation} {args[1]}"
         case _:
             return f"each_{operation}({args[0]})"
+
+
+def _in_every_lane(value: Value, text: str) -> str:
+    if value.is_vector:
+        return text
+    return f"((flags){{0}} - (flag){text})" if value.kind == BOOL else f"SPREAD({text})"

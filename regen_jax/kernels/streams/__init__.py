@@ -1,8 +1,7 @@
-"""A step that is compiled once, and then takes any number of rows.
+"""Streams: a step from one row of data to the next, compiled once for any number of rows.
 
-Start with `stream`, which says what a `Stream` offers. `native` makes one with the system's C
-compiler, which `compiler` runs, and keeps its arrays in a `struct`. `jitted` makes one with JAX
-alone.
+Start with `stream`, which says what a `Stream` offers. `native` makes one from C, which `compiler`
+builds, with its arrays in a `struct`. `jitted` makes one with JAX alone.
 """
 
 import logging
@@ -20,7 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 def compiled(step: Traced) -> Stream:
-    """As machine code if that can be made. JAX computes the same, only slower."""
+    """A native stream if one can be built, and else JAX's, which computes the same more slowly."""
     if rewrites_are_on():
         try:
             return NativeStream(step)

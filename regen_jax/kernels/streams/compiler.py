@@ -21,7 +21,7 @@ OPTIMISE = "-O2"
 _FLAGS = "-std=gnu99", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-pipe", "-w"
 # A tenth faster: GCC then overlaps chains of operations that are far apart in the source.
 _GCC_FLAGS = "-fschedule-insns", "-fsched-pressure"
-_PATIENCE = 120  # seconds
+_TIMEOUT = 120  # seconds
 _CHECKSUM = hashlib.sha256().digest_size
 
 
@@ -30,7 +30,7 @@ class CannotCompile(Exception):
 
 
 class Compiler(NamedTuple):
-    """A command, and the macros that it defines. Those name its version and this processor."""
+    """A compiler's command, and the macros that it defines for its version and this processor."""
 
     command: tuple[str, ...]
     macros: frozenset[str]
@@ -41,7 +41,7 @@ class Compiler(NamedTuple):
 
 
 def find_compiler() -> Compiler:
-    """The one that CC names, or else `cc`."""
+    """The compiler that CC names, or else `cc`, set up for this processor."""
     try:
         name, *flags = shlex.split(os.environ.get("CC", "")) or ["cc"]
     except ValueError as error:
@@ -49,13 +49,14 @@ def find_compiler() -> Compiler:
     if os.name != "posix" or (path := shutil.which(name)) is None:
         raise CannotCompile(f"there is no {name}")
     try:
-        return _asked((path, "-march=native", OPTIMISE, *_FLAGS, *flags))
-    except CannotCompile:  # on some processors it has no such option
-        return _asked((path, OPTIMISE, *_FLAGS, *flags))
+        return _probed((path, "-march=native", OPTIMISE, *_FLAGS, *flags))
+    except CannotCompile:  # some processors have no -march=native
+        return _probed((path, OPTIMISE, *_FLAGS, *flags))
 
 
 @functools.lru_cache(maxsize=64)
 def loaded(source: str, compiler: Compiler) -> ctypes.CDLL:
+    """Build C source as a shared library, or take that from the cache, and load it."""
     entry = _cache_entry(source, compiler)
     try:
         with tempfile.TemporaryDirectory(prefix="regen-jax-") as folder:
@@ -72,7 +73,8 @@ def loaded(source: str, compiler: Compiler) -> ctypes.CDLL:
 
 
 @functools.cache
-def _asked(command: tuple[str, ...]) -> Compiler:
+def _probed(command: tuple[str, ...]) -> Compiler:
+    """Run a compiler on no input, to see that it works and which macros it defines."""
     lines = _run([*command, "-dM", "-E", "-xc", "-"], "").splitlines()
     macros = frozenset(line.removeprefix("#define ") for line in lines)
     return Compiler(command if "__clang__ 1" in macros else (*command, *_GCC_FLAGS), macros)
@@ -81,15 +83,13 @@ def _asked(command: tuple[str, ...]) -> Compiler:
 def _run(command: list[Any], source: str) -> str:
     try:
         options: Any = {"capture_output": True, "text": True, "errors": "replace"}
-        return subprocess.run(
-            command, input=source, timeout=_PATIENCE, check=True, **options
-        ).stdout
+        return subprocess.run(command, input=source, timeout=_TIMEOUT, check=True, **options).stdout
     except (OSError, subprocess.SubprocessError) as error:
         raise CannotCompile(getattr(error, "stderr", None) or error) from error
 
 
 def _cache_entry(source: str, compiler: Compiler) -> Path | None:
-    """Beside JAX's compiled programs. Nodes with different processors may share that folder."""
+    """The library's file in JAX's cache folder, if any. Different processors may share that."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     if not folder or "://" in str(folder):
@@ -99,7 +99,7 @@ def _cache_entry(source: str, compiler: Compiler) -> Path | None:
 
 
 def _read(entry: Path) -> bytes | None:
-    """A damaged library would crash the process, so it counts as missing."""
+    """A cached library, or None if it is missing or damaged. That would crash the process."""
     try:
         content = entry.read_bytes()
     except OSError:

@@ -1,4 +1,4 @@
-"""A stream that JAX compiles. Rows go in blocks of one size, so their number does not matter."""
+"""The stream that JAX compiles. Rows go in blocks of one size, so any number will do."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ class JittedStream:
     def __init__(self, step: Traced) -> None:
         self.traced = step
         self._rows = max(_BLOCK // sum(x.size for x in step.inputs), 1)
-        self._block = jax.jit(self._taken)
+        self._block = jax.jit(self._run_block)
 
     def run(
         self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
@@ -49,9 +49,11 @@ class JittedStream:
     def _summary(self, constants: Leaves, state: Leaves) -> Array:
         return core.jaxpr_as_fun(self.traced.summary)(*constants, *state)[0]
 
-    def _taken(
+    def _run_block(
         self, constants: Leaves, state: Leaves, block: Leaves, count: Array
     ) -> tuple[Leaves, Leaves, Array]:
+        """Step through the first `count` rows of a block. Gives the state, outputs and summary."""
+
         def take(index: Array, carried: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
             read = functools.partial(jax.lax.dynamic_index_in_dim, index=index, keepdims=False)
             write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
@@ -64,15 +66,18 @@ class JittedStream:
 
     @functools.cached_property
     def packed_step(self) -> Callable[[Leaves, Array, np.ndarray], tuple[Array, Array]]:
-        """The state and the row are one array each, as every array costs a call microseconds."""
+        """One step, on a flat state and a flat row, since each array costs a call microseconds."""
 
-        def step(constants: Leaves, kept: Array, sample: Array) -> tuple[Array, Array]:
-            state, row = _unpacked(kept, self.traced.state), _unpacked(sample, self.traced.inputs)
+        def step(constants: Leaves, flat_state: Array, sample: Array) -> tuple[Array, Array]:
+            state, row = (
+                _unpacked(flat_state, self.traced.state),
+                _unpacked(sample, self.traced.inputs),
+            )
             state, outputs = self._stepped(constants, state, row)
             shown = *outputs, self._summary(constants, state)
             return ravel_pytree(state)[0], ravel_pytree(shown)[0]
 
-        return jax.jit(lambda fixed, *given: _as_one_kernel(functools.partial(step, fixed), *given))
+        return jax.jit(lambda fixed, *given: _inside_a_loop(functools.partial(step, fixed), *given))
 
 
 class _Held:
@@ -80,8 +85,8 @@ class _Held:
         like = stream.traced
         self._x64 = jax.config.values["jax_enable_x64"]  # later calls may come under another
         self._step = functools.partial(stream.packed_step, jax.device_put(constants))
-        self._kept, self._unravel = ravel_pytree(list(state))
-        self._before = self._kept
+        self._flat_state, self._unravel = ravel_pytree(list(state))
+        self._before = self._flat_state
         self.inputs = [np.zeros(x.shape, x.dtype) for x in like.inputs]
         shown = [np.zeros(x.shape, x.dtype) for x in (*like.outputs, *like.summary.out_avals)]
         *self.outputs, self.summary = shown
@@ -91,19 +96,21 @@ class _Held:
         ]
 
     def advance(self) -> None:
-        self._before = self._kept
+        self._before = self._flat_state
         with jax.enable_x64(self._x64):
-            self._kept, packed = self._step(self._kept, np.concatenate(self.inputs, axis=None))
+            self._flat_state, packed = self._step(
+                self._flat_state, np.concatenate(self.inputs, axis=None)
+            )
         shown = np.asarray(packed)
         for array, place in self._places:
             array[:] = shown[place]
 
     def undo(self) -> None:
-        self._kept = self._before
+        self._flat_state = self._before
 
     def state(self) -> Leaves:
         with jax.enable_x64(self._x64):
-            return jax.device_get(self._unravel(self._kept))
+            return jax.device_get(self._unravel(self._flat_state))
 
 
 def _unpacked(flat: Array, like: Any) -> Any:
@@ -111,10 +118,10 @@ def _unpacked(flat: Array, like: Any) -> Any:
     return ravel_pytree(zeros)[1](flat)
 
 
-def _as_one_kernel(
-    step: Callable[[Array, Array], tuple[Array, Array]], kept: Array, sample: Array
+def _inside_a_loop(
+    step: Callable[[Array, Array], tuple[Array, Array]], flat_state: Array, sample: Array
 ) -> tuple[Array, Array]:
-    """XLA runs a loop as one kernel, but plain code as hundreds, shared out among threads."""
-    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # the compiler would unroll a constant
-    blank = jnp.zeros_like(jax.eval_shape(step, kept, sample)[1])
-    return jax.lax.fori_loop(0, once, lambda _, last: step(last[0], sample), (kept, blank))
+    """Call `step` in a loop of one iteration. XLA runs that as one kernel, and not hundreds."""
+    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # 1, but XLA would unroll a constant
+    blank = jnp.zeros_like(jax.eval_shape(step, flat_state, sample)[1])
+    return jax.lax.fori_loop(0, once, lambda _, last: step(last[0], sample), (flat_state, blank))

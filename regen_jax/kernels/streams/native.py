@@ -1,4 +1,8 @@
-"""A stream as machine code."""
+"""The stream that is translated to C, and called through `ctypes`.
+
+C and NumPy work on one struct, so a call copies and converts nothing. A call into JAX would take
+twenty times as long as a whole `Online.update`.
+"""
 
 import ctypes
 import functools
@@ -11,7 +15,7 @@ from .compiler import CannotCompile, find_compiler, loaded
 from .stream import Leaves, Traced, stacked
 from .struct import Struct
 
-# A thread may have no more than 512 kB.
+# In bytes. A thread's whole stack may be as small as 512 kB.
 _MOST_STACK = 200_000
 # Python sees an interrupt only between calls.
 _ROWS_A_CALL = 16_384
@@ -80,7 +84,7 @@ class NativeStream:
             raise CannotCompile(f"C has no {unknown.pop()}")
         real = step.inputs[0].dtype.name
         self._vectors = Vectors(real) if compiler.has_vectors and real.startswith("float") else None
-        self._struct = Struct(parts, self._vectors, in_lanes=step.state)
+        self._struct = Struct(parts, self._vectors, vectorised=step.state)
         self._library = loaded(self._source(), compiler)
         self._library.run.argtypes = ctypes.c_void_p, *[ctypes.c_int64] * 2, ctypes.c_void_p
         self._library.run.restype = self._library.advance.restype = None
@@ -132,7 +136,7 @@ class NativeStream:
 
 
 class _Held:
-    """`memory` has two structs. The second keeps the first as it was before the last row."""
+    """A state in the first of two structs. The second has it as it was before the last row."""
 
     def __init__(self, library: ctypes.CDLL, memory: np.ndarray, *views: list[np.ndarray]) -> None:
         self.memory = memory

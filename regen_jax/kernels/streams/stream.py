@@ -1,4 +1,4 @@
-"""What the two kinds of stream share. All values pass as lists of arrays."""
+"""What the two kinds of stream offer. All values pass as flat lists of arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -12,11 +12,11 @@ ALIGNMENT = 64
 
 
 class Traced(NamedTuple):
-    """Two closed jaxprs, with the shapes and dtypes of what they take and give.
+    """A step and its summary as closed jaxprs, with the shapes and dtypes of their arrays.
 
     Attributes:
         step: from the constants, the state and a row's inputs, to the state and the row's outputs.
-        summary: from the constants and the state, to one array.
+        summary: from the constants and the state, to one array. It runs after the last row.
     """
 
     step: Any
@@ -32,7 +32,7 @@ def traced(
     summary: Callable[[Any, Any], Any],
     *examples: Any,
 ) -> Traced:
-    """`examples` are pytrees: the constants, the state and a row's inputs."""
+    """Trace both functions on three pytrees: the constants, the state and a row's inputs."""
     stepping = jax.make_jaxpr(step)(*examples)
     constants, state, inputs = ([jax.typeof(x) for x in jax.tree.leaves(tree)] for tree in examples)
     summing, outputs = jax.make_jaxpr(summary)(*examples[:2]), stepping.out_avals[len(state) :]
@@ -40,7 +40,7 @@ def traced(
 
 
 class Held(Protocol):
-    """A state that takes one row at a time.
+    """A state that stays in the stream's own memory, and takes one row at a time.
 
     Fill `inputs`, call `advance`, and read `outputs` and `summary`, which the next call overwrites.
     """
@@ -74,6 +74,6 @@ def stacked(rows: int, like: Any) -> np.ndarray:
 
 
 def aligned(size: int) -> np.ndarray:
-    """So many bytes."""
+    """An empty array of so many bytes, which starts at a multiple of `ALIGNMENT`."""
     memory = np.empty(size + ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % ALIGNMENT :][:size]

@@ -11,7 +11,7 @@ from .stream import ALIGNMENT, Leaves, aligned
 
 
 class _Member(NamedTuple):
-    """`offset` and `strides` are in bytes."""
+    """An array of the struct, shaped `like` this. `offset` and `strides` are in bytes."""
 
     place: Memory
     like: Any
@@ -20,26 +20,28 @@ class _Member(NamedTuple):
 
 
 class Struct:
-    """Has a member for each shape and dtype in each of the parts. C reaches it as `m`.
+    """A member for each array in each of the parts, whose C names are in `places`.
 
-    The part that is `in_lanes` is laid out for vectors, if there are any.
+    With `vectors`, the arrays of the part `vectorised` are laid out as `c.lanes` wants them.
     """
 
-    def __init__(self, parts: Sequence[Leaves], vectors: Vectors | None, in_lanes: Leaves) -> None:
+    def __init__(
+        self, parts: Sequence[Leaves], vectors: Vectors | None, vectorised: Leaves
+    ) -> None:
         self._end = self._count = 0
         self._members = [
-            [self._added(like, vectors if part is in_lanes else None) for like in part]
+            [self._added(like, vectors if part is vectorised else None) for like in part]
             for part in parts
         ]
         self._size = _rounded_up(self._end, ALIGNMENT)
         self.places = [[member.place for member in part] for part in self._members]
 
     def declaration(self) -> str:
-        """As the type `memory`. It does not compile unless C lays it out as we have."""
+        """The C type `memory`. It does not compile unless C lays it out as we have."""
         members, checks = [], [f"sizeof(memory) == {self._size}"]
         for place, _, offset, _ in (member for part in self._members for member in part):
             name = str(place.name).removeprefix("m->")
-            ctype = C_TYPES[place.kind] if place.in_lanes is None else "reals"
+            ctype = C_TYPES[place.kind] if place.vector_shape is None else "reals"
             members.append(f"    {ctype} {name}[{place.size}];")
             checks.append(f"__builtin_offsetof(memory, {name}) == {offset}")
         head = f"typedef struct __attribute__((aligned({ALIGNMENT}))) {{"
@@ -48,13 +50,13 @@ class Struct:
         )
 
     def zeros(self, count: int) -> np.ndarray:
-        """The bytes of so many structs."""
+        """Memory for so many structs, with a row of bytes for each."""
         memory = aligned(count * self._size).reshape(count, self._size)
         memory[:] = 0
         return memory
 
     def views(self, memory: np.ndarray) -> list[list[np.ndarray]]:
-        """Of the members of the first."""
+        """NumPy's views of the members of the first struct in `memory`, part by part."""
         return [
             [
                 np.ndarray(x.shape, x.dtype, memory, offset, strides)
@@ -70,7 +72,7 @@ class Struct:
             shape = stored_shape(like.shape, vectors.width)
             *others, lanes = np.empty(shape, like.dtype).strides
             strides, element = (*others[:axis], lanes, *others[axis:]), vectors.width * element
-            place.size, place.in_lanes = math.prod(shape) // vectors.width, like.shape
+            place.size, place.vector_shape = math.prod(shape) // vectors.width, like.shape
         offset = _rounded_up(self._end, element)
         self._end, self._count = offset + place.size * element, self._count + 1
         return _Member(place, like, offset, strides)
