@@ -16,7 +16,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 # Nearly all of the tests' time goes on tracing and compiling. Those that start a process use the
-# real settings.
+# real settings, and kernels/optimised.py compares the fast paths with plain JAX under them.
 _QUICK = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",

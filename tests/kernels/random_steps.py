@@ -165,6 +165,9 @@ OPERATIONS = {
     **_arrangements(EXACT),
     **_arrangements(SMOOTH),
 }
+DIFFERENTIABLE = tuple(name for name, (kind, _, _) in OPERATIONS.items() if kind == SMOOTH)
+# C has no translation of a bitcast between dtypes of different widths.
+IN_C = tuple(name for name in OPERATIONS if name != "bytes")
 
 
 class Instruction(NamedTuple):
@@ -215,6 +218,25 @@ class Step:
         }
         shapes = (lanes,), (lanes, self.size), (lanes, self.size, self.size)
         return {kind: list(map(draw, shapes)) for kind, draw in draws.items()}
+
+
+def every_derivative(size, names=DIFFERENTIABLE):
+    """A step with each smooth operation, applied to the state's matrix and then to its vector.
+
+    So none is handed a scalar, on which a rearrangement would do nothing.
+    """
+    instructions = []
+    for made, name in enumerate(names):
+        kinds, smooth = OPERATIONS[name][1], iter([made, made + 1])
+        picks = tuple(next(smooth) if kind == SMOOTH else 1 for kind in kinds)
+        instructions.append(Instruction(name, picks))
+    return Step(size, tuple(instructions))
+
+
+def weighted_sum(arrays):
+    """A loss that weighs each element differently, so that one out of place changes it."""
+    random = np.random.default_rng(0)
+    return sum((x * random.uniform(0.5, 1.5, x.shape).astype(x.dtype)).mean() for x in arrays)
 
 
 @st.composite

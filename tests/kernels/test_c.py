@@ -11,10 +11,11 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+import regen_jax as rj
 from regen_jax.kernels.c import C_TYPES, Memory, translated
 from tests.compilers import built, needs_c, run
 from tests.kernels.programs import assert_close
-from tests.kernels.random_steps import KINDS, OPERATIONS, SMOOTH, Instruction, Step, steps
+from tests.kernels.random_steps import IN_C, KINDS, SMOOTH, Instruction, Step, steps
 from tests.kernels.user_code import what_a_user_might_write
 
 pytestmark = needs_c
@@ -90,16 +91,21 @@ def check_step(step, starts, sizes=UNROLLED):
 
 
 def test_every_operation_of_the_random_steps():
-    step = Step(2, tuple(Instruction(name, (at, at + 1, 0)) for at, name in enumerate(OPERATIONS)))
+    step = Step(2, tuple(Instruction(name, (at, at + 1, 0)) for at, name in enumerate(IN_C)))
     check_step(step, step.starts(20, "float64", 0))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @settings(max_examples=4, phases=[Phase.generate], suppress_health_check=[HealthCheck.too_slow])
-@given(step=steps(), unrolled=st.sampled_from(UNROLLED), seed=st.integers(0, 99))
+@given(step=steps(IN_C), unrolled=st.sampled_from(UNROLLED), seed=st.integers(0, 99))
 def test_random_steps(dtype, step, unrolled, seed):
     check_step(step, step.starts(20, dtype, seed), [unrolled])
+
+
+def test_a_bitcast_to_another_width_is_refused():
+    with pytest.raises(rj.InputError, match=r"`bitcast_convert_type` to C, at .*test_c.py"):
+        in_c(lambda x: lax.bitcast_convert_type(x, "uint8"), np.ones(1), 32)
 
 
 def edges_of_integers(pair):

@@ -10,8 +10,6 @@ import numpy as np
 import pytest
 
 import regen_jax as rj
-from regen_jax.core.runtime.xla_flags import quick_compilation
-from regen_jax.drivers.studies.keys import folded, key_data
 from regen_jax.kernels import batched
 from regen_jax.kernels.one_kernel import HAS_ONE_KERNEL
 from tests.kernels.programs import (
@@ -52,20 +50,6 @@ def test_a_lone_value_is_not_taken_for_a_sum():
     assert_like_vmap_in(batched_for_few, run, STARTS[:, 0], roundings=50)
 
 
-def test_the_level_of_optimisation_is_left_to_a_user_who_sets_it(monkeypatch):
-    assert quick_compilation() == {}
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert quick_compilation() == {"xla_backend_optimization_level": 1}
-
-
-@pytest.mark.parametrize("seed", [0, 7, 2**32 - 1])
-def test_the_host_gives_the_keys_that_jax_would(seed):
-    ours, theirs = key_data(seed), jax.random.key(np.uint32(seed))
-    for number in np.array([2**32 - 1, 0, 1, 12345], np.uint32):
-        np.testing.assert_array_equal(ours, jax.random.key_data(theirs))
-        ours, theirs = folded(ours, int(number)), jax.random.fold_in(theirs, number)
-
-
 _FIRST_STUDY = """
 import sys, jax, regen_jax as rj
 rj.configure()
@@ -82,7 +66,6 @@ print(*study.theta[3])
 
 @pytest.mark.slow
 def test_a_first_study_loads_and_compiles_only_what_it_needs():
-    """With XLA's real settings, which the other tests do not use."""
     command, environment = [sys.executable, "-c", _FIRST_STUDY], os.environ | {"XLA_FLAGS": ""}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert not done.returncode, done.stderr

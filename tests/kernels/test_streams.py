@@ -14,7 +14,16 @@ from regen_jax.kernels import streams
 from regen_jax.kernels.streams import compiler, jitted, native
 from tests.compilers import needs_c
 from tests.kernels.programs import assert_close
-from tests.kernels.random_steps import KINDS, OPERATIONS, SMOOTH, Instruction, Step, steps
+from tests.kernels.random_steps import (
+    IN_C,
+    KINDS,
+    SMOOTH,
+    Instruction,
+    Step,
+    every_derivative,
+    steps,
+    weighted_sum,
+)
 from tests.kernels.user_code import what_a_user_might_write
 
 RANDOM = np.random.default_rng(0)
@@ -52,7 +61,7 @@ def check_step(step, starts, dtype):
 @pytest.mark.slow(but=["5-float64"])
 @pytest.mark.parametrize(("size", "dtype"), [(5, "float64"), (8, "float32"), (9, "float64")])
 def test_every_operation_of_the_random_steps(size, dtype):
-    names = enumerate(OPERATIONS)
+    names = enumerate(IN_C)
     step = Step(size, tuple(Instruction(name, (at, at + 1, 0)) for at, name in names))
     check_step(step, step.starts(12, dtype, 0), dtype)
 
@@ -60,10 +69,26 @@ def test_every_operation_of_the_random_steps(size, dtype):
 @needs_c
 @pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate], suppress_health_check=[HealthCheck.too_slow])
-@given(steps(), st.integers(3, 9), st.sampled_from(["float64", "float32"]), st.integers(0, 99))
+@given(steps(IN_C), st.integers(3, 9), st.sampled_from(["float64", "float32"]), st.integers(0, 99))
 def test_random_steps(step, size, dtype, seed):
     step = Step(size, step.instructions)
     check_step(step, step.starts(12, dtype, seed), dtype)
+
+
+@needs_c
+@pytest.mark.slow
+def test_the_gradient_of_every_operation():
+    step = every_derivative(3)
+
+    def gradient(state):
+        def loss(smooth):
+            return weighted_sum(step(state | {SMOOTH: smooth})[1][SMOOTH])
+
+        return jax.grad(loss)(state[SMOOTH])
+
+    starts = step.starts(12, "float64", 0)
+    found = mapped(lambda state, _: (state, gradient(state)), starts)[1]
+    assert_close(found, jax.jit(jax.vmap(gradient))(starts), 200)
 
 
 @needs_c
