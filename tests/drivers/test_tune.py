@@ -54,6 +54,29 @@ def test_a_diverged_run_does_not_poison_the_gradient():
     assert tuning.estimator.law.gamma == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
 
 
+@pytest.mark.slow
+def test_an_estimator_that_is_no_chain_is_tuned_and_swept():
+    class Descent(rj.AbstractEstimator):
+        gain: jax.Array = rj.knob(rj.Range(0.0))
+
+        def init(self, given, *, sampled):
+            return jnp.zeros(given.parameters)
+
+        def vector_field(self, t, state, given):
+            return self.gain * given.regressor.T @ (given.output - given.regressor @ state)
+
+        def step(self, t, dt, state, given):
+            return state + dt * self.vector_field(t, state, given)
+
+        def output(self, t, state, given):
+            return rj.Estimate(state)
+
+    tuning = rj.tune(Descent(0.5), noiseless, steps=1, optimizer=optax.sgd(0.1), **SHORT)
+    assert tuning.estimator.gain == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
+    grid = rj.sweep(Descent(0.5), noiseless, {"gain": [1, 2]}, runs=4, key=0, t1=2.0, dt=0.01)
+    assert grid.rmse[1] / grid.rmse[0] == pytest.approx(np.exp(-2), rel=1e-6)
+
+
 def test_the_best_knobs_are_kept_even_if_tuning_goes_astray():
     estimator = rj.preset("gradient", gamma=0.5)
     tuning = rj.tune(estimator, noiseless, steps=5, optimizer=optax.scale(0.1), **SHORT)
