@@ -59,8 +59,8 @@ class Follower:
         warn: Callable[[Finding], None],
     ) -> None:
         """`tell` and `warn` get each note and warning as it arises, often more than once."""
-        self._structure: Structure | None = None
         self.state = saved
+        self._structure: Structure | None = None  # known once the first rows name the columns
         self._latest: Pass | None = None
         self.rows_used = self._rows_skipped = self._rows = 0
         self._options, self._every, self._tell, self._warn = options, every, tell, warn
@@ -123,10 +123,10 @@ class Follower:
             yield from self._estimate(self._structure, record.take(slice(start, start + size)))
 
     def _estimate(self, structure: Structure, record: Record) -> Iterator[Snapshot]:
+        """Run the estimator over one piece, and move the state on once its estimates are read."""
         before, estimator = starting_state(structure, record, self.state), self._options.estimator
-        run = self._latest = run_pass(
-            structure, self._aligned(record, before), estimator, before, "HAC"
-        )
+        record = self._aligned(record, before)
+        run = self._latest = run_pass(structure, record, estimator, before, "HAC")
         if not run.ok:
             raise FloatingPointError("the estimator's state is not finite")
         if structure.biased_by_correlation:  # no rows are kept by which to measure the bias
@@ -134,14 +134,12 @@ class Follower:
                 doubts = eqx.filter_jit(FitState.doubts)(run.state.estimator_state, estimator)
             self._biased = bool(doubts.correlated)
         if structure.has_gains:
-            self._warn(
-                Finding(
-                    "unchecked_bias",
-                    f"with {argument('follow')} the standard errors allow for correlated "
-                    "residuals, but not for the bias that those give arx and tf values. A fit of "
-                    "the whole log checks for it",
-                )
+            text = (
+                f"with {argument('follow')} the standard errors allow for correlated residuals, "
+                "but not for the bias that those give arx and tf values. A fit of the whole log "
+                "checks for it"
             )
+            self._warn(Finding("unchecked_bias", text))
         for finding in run.regression.warnings:
             self._warn(finding)
 

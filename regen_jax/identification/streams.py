@@ -49,11 +49,13 @@ def follow_records(
             return
         record = _as_record(pending, selection, count)
         pending.clear()
-        _check_not_huge(record)
+        seen = record if opening is None else record.preceded_by(opening.table())
+        if len(seen) < _OPENING_ROWS:
+            _check_not_huge(record)
+        else:
+            check_scale(seen, dynamic=is_dynamic())
         if count < _OPENING_ROWS:
-            opening = record if opening is None else record.preceded_by(opening.table())
-            if len(opening) >= _OPENING_ROWS:
-                check_scale(opening, dynamic=is_dynamic())
+            opening = seen
         count += len(record)
         take(record)
 
@@ -62,9 +64,8 @@ def follow_records(
         for row in stream_rows(source, columns, time=selection.time, **reader_options):
             for note in row.notes:
                 tell(note)
-            if (
-                selection.dt is None and row.time is not None
-            ):  # a stated step outranks the log's times
+            # A stated step outranks the log's own times.
+            if selection.dt is None and row.time is not None:
                 if row.note:
                     tell(row.note)
                 if row.time < latest:
@@ -83,18 +84,16 @@ def follow_records(
 
 def _as_record(rows: Sequence[StreamRow], selection: RowSelection, earlier: int) -> Record:
     """The rows as a record. With no times of their own, they count on from the `earlier` rows."""
-    names = rows[0].names
-    check_columns(names, has_times=selection.time is not None, dt=selection.dt)
-    if rows[0].time is not None and selection.dt is None:
-        times, timed = np.array([row.time for row in rows], float), True
+    first, dt = rows[0], selection.dt
+    check_columns(first.names, has_times=selection.time is not None, dt=dt)
+    if first.time is not None and dt is None:
+        times = np.array([row.time for row in rows], float)
     else:
-        times, timed = (
-            (earlier + np.arange(len(rows))) * (selection.dt or 1.0),
-            selection.dt is not None,
-        )
+        times = (earlier + np.arange(len(rows))) * (dt or 1.0)
     table = np.column_stack([times, [row.values for row in rows]])
     table[np.isinf(table)] = np.nan
-    return Record.of(names, table, timed, selection.dt or rows[0].step, rows[-1].origin)
+    timed = first.time is not None or dt is not None
+    return Record.of(first.names, table, timed, dt or first.step, rows[-1].origin)
 
 
 def _check_not_huge(record: Record) -> None:

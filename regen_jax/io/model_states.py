@@ -21,6 +21,7 @@ MODEL_STATE = Format("regen-jax model state", 4)
 
 
 def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the named arrays under which a model's state is stored."""
     header, inner = state_to_arrays(state.estimator_state)
     header |= {"fit": state.signature, "rows": state.rows_in_factor}
     if state.equation is not None:
@@ -38,6 +39,7 @@ def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, 
 def model_state_from_arrays(
     header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], estimator: Estimator, source: str
 ) -> ModelState:
+    """The stored state, checked against its digest and the estimator. `source` names the file."""
     if header.get("sha256") != _digest(header, arrays):
         raise InputError(f"{source} is damaged: its contents have changed since it was saved")
     with jax.enable_x64(True):
@@ -61,11 +63,12 @@ def model_state_from_arrays(
 
 
 def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays whose names have this prefix, named without it."""
     return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
 
 
 def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
-    """One check in place of many, as each model remembers arrays of its own shapes."""
+    """A hash of the contents. Each model keeps arrays of its own shapes, so none is checked."""
     shapes = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     described = [header.get("fit"), header.get("rows"), shapes]
     described += [header["equation"]] if "equation" in header else []

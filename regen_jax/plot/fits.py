@@ -88,7 +88,7 @@ def _of_model(fitted: FittedModel, where: Where) -> Figure:
         names, record.times, history.values, history.stderr, history.identified, history.restarted
     )
     shown, inputs = min(len(names), MOST_PARAMETERS), min(len(record.input_names), _MOST_INPUTS)
-    title = f"{fitted.model}{records.scored(fitted.fit_percent)}"
+    title = records.with_fit(fitted.model, fitted.fit_percent)
     label = "model" if fitted.dynamics is None else "model, free run"
     panels = [
         functools.partial(records.draw_output, record, fitted.predicted, title, label),
@@ -97,15 +97,16 @@ def _of_model(fitted: FittedModel, where: Where) -> Figure:
         *(functools.partial(_draw_estimate, estimates, index) for index in range(shown)),
         functools.partial(_draw_excitation, fitted, shown),
         functools.partial(records.draw_autocorrelation, record, fitted.predicted),
-        *[functools.partial(records.draw_correlation, record, fitted.predicted, inputs)]
-        * bool(inputs),
     ]
+    if inputs:
+        panels.append(functools.partial(records.draw_correlation, record, fitted.predicted, inputs))
+    heights = [max(5.0, 1.25 * (shown + 1)), 2.0]
     if other := fitted.validation:
-        title = f"Validation, on other data{records.scored(other.fit_percent)}"
+        title = records.with_fit("Validation, on other data", other.fit_percent)
         panels.append(
             functools.partial(records.draw_output, other.record, other.predicted, title, label)
         )
-    heights = [max(5.0, 1.25 * (shown + 1)), 2.0, *[2.6] * bool(other)]
+        heights.append(2.6)
 
     def arranged(figure: Figure) -> list[Axes]:
         top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
@@ -114,17 +115,22 @@ def _of_model(fitted: FittedModel, where: Where) -> Figure:
         results = right.subplots(shown + 1, sharex=True)
         left.align_ylabels()
         right.align_ylabels()
-        correlations = below[0].subplots(1, 1 + bool(inputs), squeeze=False)[0]
+        correlations = below[0].subplots(1, 2 if inputs else 1, squeeze=False)[0]
         return [*data, *results, *correlations, *(row.subplots() for row in below[1:])]
 
     figure, drawn = draw_panels(where, panels, (10, sum(heights)), arranged)
-    ends = [1 + inputs] * is_whole_figure(where) + [min(2 + inputs + shown, len(drawn) - 1)]
-    for last in ends + [-1] * (bool(other) and len(drawn) == len(panels)):
+    lowest = [min(2 + inputs + shown, len(drawn) - 1)]  # of each column of panels that share a time
+    if is_whole_figure(where):
+        lowest.append(1 + inputs)
+    if other and len(drawn) == len(panels):
+        lowest.append(-1)
+    for last in lowest:
         drawn[last].set_xlabel("time (s)" if record.timed else "row")
     return figure
 
 
 def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
+    """Draw one parameter's estimate row by row, scaled to show where it ends."""
     rows, colour = _spaced(len(estimates.times), MOST_POINTS), COLOURS[index]
     times, known = estimates.times[rows], estimates.identified[rows, index]
     values, band = drawable(estimates.values[rows, index]), 2 * estimates.stderr[rows, index]
@@ -135,7 +141,7 @@ def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
     axes.set_ylabel(literal(estimates.names[index]))
     if index == 0:
         count = len(estimates.names)
-        some = f", the first {MOST_PARAMETERS} of {count}" * (count > MOST_PARAMETERS)
+        some = f", the first {MOST_PARAMETERS} of {count}" if count > MOST_PARAMETERS else ""
         axes.set_title(f"Estimates ± 2 standard errors{some}", loc="left")
 
     if not known[-1]:
@@ -159,6 +165,7 @@ def _draw_estimate(estimates: _Estimates, index: int, axes: Axes) -> None:
 
 
 def _draw_excitation(fitted: FittedModel, shown: int, axes: Axes) -> None:
+    """Draw the share of the information on each parameter that has arrived by each time."""
     rows = _spaced(len(fitted.record), _EXCITATION_POINTS)
     shares = fitted.history.excitation(rows)
     for share, colour in zip(shares.T[:shown], COLOURS, strict=False):
@@ -167,4 +174,5 @@ def _draw_excitation(fitted: FittedModel, shown: int, axes: Axes) -> None:
 
 
 def _spaced(rows: int, most: int) -> Int[np.ndarray, " kept"]:
+    """At most so many evenly spaced row numbers, of which one is the last."""
     return np.unique(np.linspace(rows - 1, 0, min(rows, most)).round().astype(int))

@@ -23,11 +23,12 @@ _BAND: Any = {"alpha": 0.15, "linewidth": 0}
 Column = Float[np.ndarray, " rows"]
 
 
-def scored(fit_percent: float) -> str:
-    return f": fit {fit_percent:.4g}%" * bool(np.isfinite(fit_percent))
+def with_fit(title: str, fit_percent: float) -> str:
+    return f"{title}: fit {fit_percent:.4g}%" if np.isfinite(fit_percent) else title
 
 
 def draw_output(record: Record, predicted: Column, title: str, label: str, axes: Axes) -> None:
+    """Draw the measured output as dots, and the model's as a line with this label."""
     axes.plot(*_outline(record, record.output), label="measured", **_DOTS)
     low, high = axes.get_ylim()
     axes.plot(*_outline(record, predicted), color="black", linewidth=0.9, label=label)
@@ -51,6 +52,7 @@ def draw_input(record: Record, index: int, axes: Axes) -> None:
 
 
 def draw_autocorrelation(record: Record, predicted: Column, axes: Axes) -> None:
+    """Draw the misfit's correlation with itself, over the band that white noise stays in."""
     misfit, _ = _known(record, predicted)
     if _framed(axes, "Correlation of the misfit with itself", misfit):
         lags, values = _correlation(misfit, misfit)
@@ -59,7 +61,10 @@ def draw_autocorrelation(record: Record, predicted: Column, axes: Axes) -> None:
 
 
 def draw_correlation(record: Record, predicted: Column, count: int, axes: Axes) -> None:
-    """At positive lags it shows dynamics that the model lacks, and at negative ones feedback."""
+    """Draw the misfit's correlation with each of the first `count` inputs.
+
+    At positive lags it shows dynamics that the model lacks, and at negative ones feedback.
+    """
     misfit, inputs = _known(record, predicted)
     if not _framed(axes, "…and with the earlier input", misfit):
         return
@@ -73,12 +78,13 @@ def draw_correlation(record: Record, predicted: Column, count: int, axes: Axes) 
 
 
 def _known(record: Record, predicted: Column) -> tuple[Column, Float[np.ndarray, "rows inputs"]]:
+    """The misfit and the inputs, in the rows that have both."""
     rows = record.complete & np.isfinite(predicted)
     return (record.output - predicted)[rows], record.inputs[rows]
 
 
 def _framed(axes: Axes, title: str, misfit: Column) -> bool:
-    """Whether there is anything to draw."""
+    """Label a panel of correlations, and say whether there is a misfit to draw in it."""
     axes.set_title(title, loc="left")
     axes.set_xlabel("lag (rows); shaded: what chance gives")
     if len(misfit) < 4 or misfit.min() == misfit.max():
@@ -88,6 +94,8 @@ def _framed(axes: Axes, title: str, misfit: Column) -> bool:
 
 
 def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.ndarray, " lags"]]:
+    """Lags of either sign, and the correlation of `later` with `earlier` so many rows before."""
+
     def normalised(column: Column) -> Column:
         column = column / (np.abs(column).max() or 1.0)
         return (column - column.mean()) / (np.linalg.norm(column - column.mean()) or 1.0)
@@ -98,7 +106,7 @@ def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.n
 
 
 def _outline(record: Record, values: Column) -> Sequence[Float[np.ndarray, " kept"]]:
-    """The least and the greatest value in each stretch of a long column, so no peak is lost."""
+    """The times and values to draw. Of a long column, they are each stretch's two extremes."""
     # A blank between the trials keeps a line from joining them.
     times, values = (np.insert(x, record.starts[1:], np.nan) for x in (record.times, values))
     if len(values) <= MOST_POINTS:

@@ -72,8 +72,9 @@ def test_the_same_notes_and_times(whole, text, selection, words):
         log(time=lambda k: 5, rows=1100),
         log(time=lambda k: k * 1e-20),
         log(time=lambda k: k * 1e20),
+        log(time=lambda k: 1e20 if k == 1299 else k, rows=1300),
     ],
-    ids=["huge", "tiny", "still", "still for long", "brief", "long"],
+    ids=["huge", "tiny", "still", "still for long", "brief", "long", "long at last"],
 )
 def test_the_same_refusals_of_scale(whole, text):
     with pytest.raises(InputError) as expected:

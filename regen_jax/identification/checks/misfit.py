@@ -16,7 +16,7 @@ _FAIR_FIT = 90.0  # percent; below it, a misfit that is plainly no noise gets a 
 CLOSE_FIT = 99.0
 """In percent. Above it, what a regression lacks does too little harm to be worth a search."""
 TOLERABLE_BIAS = 0.03
-"""The share of a value by which it may be off with no warning, as most sensors are no better."""
+"""The share of a value by which it may be off with no warning. Less seldom changes a design."""
 WORTH_A_TERM = 0.6
 """The share of the squared misfit that a richer model may leave, to be worth advising."""
 AS_GOOD = 1.3

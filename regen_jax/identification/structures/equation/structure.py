@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -15,7 +15,6 @@ from ....core.findings import Finding
 from ....drivers.sampled.measured import check_timed
 from ....drivers.sampled.monitor import not_at_rest
 from ....equations.algebra import TIME
-from ....fitting.dynamics import Start
 from ....fitting.fixing import Fixes
 from ....fitting.parameters import Parameter, Parameters, Role
 from ....models import Equation
@@ -44,30 +43,21 @@ _UNDEFINED = Finding(
 )
 
 
-@dataclass(frozen=True, eq=False)
 class EquationStructure(Structure):
-    """The `equation` has the values of the `fixes` in place of their names.
+    """An equation as a model. Its text has the values of the `fixes` in place of their names.
 
     `chosen` says that its bandwidth was found from the data.
     """
 
-    equation: Equation = field()  # pyright: ignore[reportIncompatibleVariableOverride]
-    fixes: Fixes = ()
-    chosen: bool = False
+    equation: Equation
 
-    poles = 0
-
-    def __post_init__(self) -> None:
-        form = self.equation.form
-        start: Start = "rest" if self.equation.from_rest else "free"
-        vars(self).update(
-            start=start,
-            dynamic=form.order > 0,
-            compensated=form.order > 0,
-            outputs=form.outputs,
-            # A filter spreads a wild value over many rows, and each equation has its own misfit.
-            misfit_shows_outliers=not form.order and len(form.known) == 1,
-        )
+    def __init__(self, equation: Equation, fixes: Fixes, chosen: bool = False) -> None:
+        self.equation, self.fixes, self.chosen = equation, fixes, chosen  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.poles, self.start = 0, "rest" if equation.from_rest else "free"
+        self.dynamic = self.compensated = equation.form.order > 0
+        self.outputs = equation.form.outputs
+        # A filter spreads a wild value over many rows, and each equation has its own misfit.
+        self.misfit_shows_outliers = not self.dynamic and len(equation.form.known) == 1
 
     @classmethod
     def of(cls, options: Options, record: Record) -> Self:
@@ -98,8 +88,7 @@ class EquationStructure(Structure):
             bandwidth = chosen_bandwidth(self.equation, record.table_by_trial())
         else:  # the state of any other model will be refused
             bandwidth = getattr(getattr(saved, "equation", None), "bandwidth", None) or 1.0
-        equation = with_bandwidth(self.equation, bandwidth)
-        return dataclasses.replace(self, equation=equation, chosen=saved is None)
+        return type(self)(with_bandwidth(self.equation, bandwidth), self.fixes, saved is None)
 
     def rows_to_adapt(self, opening: Record) -> int:
         return rows_to_choose_from(opening) if self._lacks_bandwidth else 0
@@ -159,7 +148,7 @@ class _EquationRegression(Regression):
         return other._predictions(values)[self._worst(values)]
 
     def standard_errors(self, run: Pass) -> Float[np.ndarray, "rows q"]:
-        """The estimator's own errors, widened by what only the whole record can show."""
+        """The estimator's errors, widened for a disturbance. A false `from_rest` is refused."""
         if self.structure.compensated and run.state.estimator_state.faults[1]:
             raise InputError(f"{not_at_rest()}: leave that out, or subtract the resting level")
         errors, has_filter = self._errors, self.structure.dynamic
@@ -202,11 +191,12 @@ class _EquationRegression(Regression):
         ]
 
     def _worst(self, values: Values) -> int:
+        """The number of the equation that fits worst."""
         fits = [one.fit_percent for one in self._predictions(values)]
         return int(np.argmin(np.nan_to_num(fits, nan=np.inf)))
 
     def _poor_fit(self, run: Pass) -> str | None:
-        """The words for a fit that is poor."""
+        """The words that say that the fit is poor, or None if it is not."""
         percent, known = run.prediction.fit_percent, self.structure.equation.form.known
         if percent < (_POOR_FILTERED_FIT if self.structure.dynamic else POOR_FIT):
             return f"the fit to {known[self._worst(run.values)]} is only {percent:.3g}%"
