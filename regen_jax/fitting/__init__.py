@@ -1,6 +1,6 @@
 """A model and a record in, the parameters of least output error out.
 
-Start with `parameters`, and then `transfer`, which simulates a transfer function and descends, and
-`search`, which finds where to start. `uncertainty` gives the covariance of the result, and
-`dynamics` its gains and poles.
+Start with `parameters`, which lays out θ. `transfer` simulates a transfer function and `difference`
+a difference equation, `search` finds where to start, and `descent` goes on to the minimum.
+`uncertainty` gives the result's covariance, and `dynamics` its gains and poles.
 """

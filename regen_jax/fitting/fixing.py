@@ -17,6 +17,7 @@ Fixes = tuple[tuple[str, float], ...]
 
 
 def checked_fixes(given: object) -> Fixes:
+    """The user's `fix` argument as pairs, once it is known to map names to finite numbers."""
     if given is None:
         return ()
     if not isinstance(given, Mapping):
@@ -34,7 +35,7 @@ def describe(fixes: Fixes) -> str:
 def with_fixes(
     entries: Sequence[Parameter], fixes: Fixes, inputs: Sequence[str], discrete: bool = False
 ) -> Parameters:
-    """`discrete` says that the coefficients are those of a difference equation."""
+    """The parameters, with each named one fixed. `discrete` is for a difference equation's."""
     fixed, gains = list(entries), {}
     places = {entry.name: index for index, entry in enumerate(entries) if not entry.nuisance}
     for name, value in fixes:
@@ -51,6 +52,7 @@ def with_fixes(
 
 
 def _gain_named(name: str, inputs: Sequence[str], parameters: Sequence[str]) -> int:
+    """The input whose gain has this name. Any other name is refused."""
     for index, input_ in enumerate(inputs):
         if name in (input_, f"gain[{input_}]", f"gain from {input_}"):
             return index
@@ -65,7 +67,7 @@ def _gain_named(name: str, inputs: Sequence[str], parameters: Sequence[str]) -> 
 def _tied_by_gain(
     entries: Sequence[Parameter], input_: int, gain: float, discrete: bool
 ) -> tuple[int, Parameter]:
-    """From B = gain × A in the steady state, which is at s = 0 or at z = 1."""
+    """The place and the entry of the b that makes B = gain × A hold at s = 0, or at z = 1."""
     steady = [entry for entry in entries if discrete or entry.power == 0]
     above = [e for e in steady if e.role is Role.NUMERATOR and e.channel == input_]
     below = [e for e in steady if e.role is Role.DENOMINATOR]
@@ -78,4 +80,5 @@ def _tied_by_gain(
     tied = [(entry.name, -1.0) for entry in above if entry is not free[-1]]
     tied += [(entry.name, -gain if discrete else gain) for entry in below]
     constant = gain if discrete or not below else 0.0
-    return entries.index(free[-1]), dataclasses.replace(free[-1], fixed=constant, tied=tuple(tied))
+    entry = dataclasses.replace(free[-1], fixed=constant, tied=tuple(tied), gain=gain)
+    return entries.index(free[-1]), entry

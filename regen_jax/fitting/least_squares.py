@@ -3,26 +3,46 @@
 import numpy as np
 from jaxtyping import Float
 
+from .arrays import Columns
+
 COLLINEAR = 1e-11
 """Singular values of unit columns below this, relative to the largest, are rounding error."""
 
 
-def column_sizes(matrix: Float[np.ndarray, "rows q"]) -> Float[np.ndarray, " q"]:
+def column_sizes(matrix: Columns) -> Float[np.ndarray, " columns"]:
     """Each column's norm, or 1 for a column of zeros."""
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     return np.where(norms > 0, norms, 1.0)
 
 
 def solve(
-    matrix: Float[np.ndarray, "rows q"], target: Float[np.ndarray, "rows *targets"]
-) -> Float[np.ndarray, "q *targets"]:
-    """The least-squares coefficients; the smallest such, where columns are collinear."""
+    matrix: Columns, target: Float[np.ndarray, "rows *targets"], damping: float = 0.0
+) -> Float[np.ndarray, "columns *targets"]:
+    """The least-squares coefficients; the smallest such, where columns are collinear.
+
+    `damping` times the squared coefficients of the unit columns is added to the misfit.
+    """
     sizes = column_sizes(matrix)
-    return (np.linalg.lstsq(matrix / sizes, target, rcond=COLLINEAR)[0].T / sizes).T
+    matrix = matrix / sizes
+    if damping:
+        matrix = np.vstack([matrix, np.sqrt(damping) * np.eye(len(sizes))])
+        target = np.concatenate([target, np.zeros((len(sizes), *target.shape[1:]))])
+    return (np.linalg.lstsq(matrix, target, rcond=COLLINEAR)[0].T / sizes).T
 
 
 def unexplained(
-    matrix: Float[np.ndarray, "rows q"], target: Float[np.ndarray, "rows *targets"]
+    matrix: Columns, target: Float[np.ndarray, "rows *targets"]
 ) -> Float[np.ndarray, "rows *targets"]:
     """The part of the target that no combination of the columns gives."""
     return target - matrix @ solve(matrix, target)
+
+
+def inverse_root(matrix: Columns) -> Float[np.ndarray, "columns directions"]:
+    """A root R of (XᵀX)⁻¹ = RRᵀ, the covariance of `solve`'s result under unit white noise.
+
+    The directions in which the columns are collinear are left out, so XR is orthonormal.
+    """
+    sizes = column_sizes(matrix)
+    _, singular, right = np.linalg.svd(matrix / sizes, full_matrices=False)
+    seen = singular > COLLINEAR * singular.max(initial=0.0)
+    return right[seen].T / singular[seen] / sizes[:, None]

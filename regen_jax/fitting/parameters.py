@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact
+
+from .arrays import Column, Columns, Indices, Values
 
 
 class Role(enum.Enum):
@@ -31,6 +33,7 @@ class Parameter:
         nuisance: It must be estimated, but is not listed among the parameters.
         fixed: Its value, if that is known. It then has no place in θ.
         tied: Other parameters by name, whose values times these weights are added to `fixed`.
+        gain: Its input's known gain, if that is what ties it.
     """
 
     name: str
@@ -40,6 +43,7 @@ class Parameter:
     nuisance: bool = False
     fixed: float | None = None
     tied: tuple[tuple[str, float], ...] = ()
+    gain: float | None = None
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,12 @@ class Parameters:
         return len(self.free)
 
     @cached_property
-    def reported(self) -> Int[np.ndarray, " n"]:
+    def reported(self) -> Indices:
         """Where in θ the parameters that a user sees are."""
         return np.flatnonzero([not entry.nuisance for entry in self.free])
 
     @cached_property
-    def listed(self) -> Int[np.ndarray, " n"]:
+    def listed(self) -> Indices:
         """Where among the entries the parameters that a user sees are, the fixed ones included."""
         return np.flatnonzero([not entry.nuisance for entry in self.entries])
 
@@ -71,12 +75,12 @@ class Parameters:
 
     @cached_property
     def slopes(self) -> Float[np.ndarray, "entries q"]:
-        """How each entry moves with θ."""
+        """The derivative of each entry with respect to θ."""
         return self._ties @ np.eye(len(self.entries))[:, self.is_free]
 
-    def expanded(self, theta: Float[np.ndarray, "*rows q"]) -> Float[np.ndarray, "*rows entries"]:
+    def expanded(self, theta: Inexact[np.ndarray, "*n q"]) -> Inexact[np.ndarray, "*n entries"]:
         """The value of every entry. A NaN in θ spoils only the entries that depend on it."""
-        values = np.tile(self._fixed, (*theta.shape[:-1], 1))
+        values = np.zeros((*theta.shape[:-1], 1), theta.dtype) + self._fixed
         values[..., self.is_free] = theta
         for index, entry in enumerate(self.entries):
             if entry.tied:
@@ -85,42 +89,34 @@ class Parameters:
         return values
 
     def errors(self, stderr: Float[np.ndarray, "*rows q"]) -> Float[np.ndarray, "*rows entries"]:
-        """Those of every entry. For one that is tied to several others, this is an upper bound."""
+        """The standard error of every entry; an upper bound, for one tied to several others."""
         sources = [np.flatnonzero(slopes) for slopes in self.slopes]
         pairs = zip(np.abs(self.slopes), sources, strict=True)
         return np.stack([stderr[..., at] @ slopes[at] for slopes, at in pairs], axis=-1)
 
-    def reduced(
-        self, columns: Float[np.ndarray, "rows entries"], target: Float[np.ndarray, " rows"]
-    ) -> tuple[Float[np.ndarray, "rows q"], Float[np.ndarray, " rows"]]:
+    def reduced(self, columns: Columns, target: Column) -> tuple[Columns, Column]:
         """The regressor and the target for θ, from a regression on all the entries."""
         known = self.expanded(np.zeros(len(self)))
         if not known.any() and not any(entry.tied for entry in self.entries):
             return columns[:, self.is_free], target
         return columns @ self.slopes, target - columns @ known
 
-    def among_entries(self, *roles: Role) -> Int[np.ndarray, " n"]:
-        return np.flatnonzero([entry.role in roles for entry in self.entries])
+    def among_entries(self, role: Role, channel: int | None = None) -> Indices:
+        """Where among the entries those with this role are, of one input or of all."""
+        chosen = [entry.role is role and channel in (None, entry.channel) for entry in self.entries]
+        return np.flatnonzero(chosen)
 
-    def where(self, *roles: Role) -> Int[np.ndarray, " n"]:
+    def where(self, *roles: Role) -> Indices:
         """Where in θ the parameters with these roles are."""
         return np.flatnonzero([entry.role in roles for entry in self.free])
 
-    def values(
-        self, theta: Float[np.ndarray, " q"], role: Role, channel: int | None = None
-    ) -> Float[np.ndarray, " n"]:
-        """Those with this role, of one channel or of all, the fixed ones included."""
-        return self.expanded(theta)[self._chosen(role, channel)]
+    def values(self, theta: Values, role: Role, channel: int | None = None) -> Values:
+        """The values of the entries with this role, of one input or of all."""
+        return self.expanded(theta)[self.among_entries(role, channel)]
 
-    def scattered(
-        self, slopes: Inexact[np.ndarray, " n"], role: Role, channel: int | None = None
-    ) -> Inexact[np.ndarray, " q"]:
-        """A gradient in θ, from the slopes in these `values`."""
-        moves = self.slopes[self._chosen(role, channel)]
-        return np.where(moves != 0, slopes[:, None] * moves, 0).sum(axis=0)
-
-    def _chosen(self, role: Role, channel: int | None) -> Bool[np.ndarray, " entries"]:
-        return np.array([e.role is role and channel in (None, e.channel) for e in self.entries])
+    def known_gain(self, input_: int) -> float | None:
+        gains = (e.gain for e in self.entries if e.channel == input_ and e.gain is not None)
+        return next(gains, None)
 
     @cached_property
     def _fixed(self) -> Float[np.ndarray, " entries"]:
@@ -138,7 +134,7 @@ class Parameters:
 def coefficients(
     order: int, numbers: range, inputs: Sequence[str], own_poles: bool = False
 ) -> tuple[Parameter, ...]:
-    """a1, a2, …, then each input's b's. Those of one input among several carry its name."""
+    """The parameters a1, a2, …, then each input's b's. Of several inputs, each adds its name."""
     labels = [f"[{name}]" if len(inputs) > 1 else "" for name in inputs]
     return (
         *(

@@ -1,6 +1,7 @@
 """The covariance of least-squares estimates when the residuals are correlated.
 
-With an autoregressive model of the residuals as Σ, it is (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹.
+With an autoregressive model of the residuals as Σ, it is (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹. For rows that
+arrive one at a time, `drivers.sampled.sandwich` estimates the same covariance in constant memory.
 """
 
 from dataclasses import dataclass
@@ -9,69 +10,56 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from .least_squares import COLLINEAR, column_sizes
-from .sequences import filtered
+from .arrays import Column, Columns, Polynomial
+from .difference import filtered
+from .least_squares import COLLINEAR, inverse_root, solve, unexplained
+from .significance import BEYOND_DOUBT, EVIDENCE
 
-EVIDENCE = 16.0
-"""χ² for four standard deviations."""
-
-_BEYOND_DOUBT = 0.3  # of the squared misfit; slow noise hardly ever gives up so much
-_LONGEST_MEMORY = 30  # the autoregression's order
-_ROWS_A_COEFFICIENT = 10
-_NOT_WHITE = 10.83  # χ² that white noise passes once in a thousand records
-_CORRECTIONS = 3
-_DIFFERENCES, _THEIR_GAIN = 4, 70**0.5
-# The RMS of the smaller 90% of normal values, which leaves out the corners of a signal.
-_KEPT, _KEPT_RMS = 0.9, 0.7893
+LONGEST_MEMORY = 30
+"""The highest order of a noise model, whose cost grows with the square of that."""
+_ROWS_A_COEFFICIENT = 10  # with fewer, an autoregression follows the noise
+_NOT_WHITE = 10.83  # the χ² that white noise passes once in a thousand records
 _AMPLE_ROWS = 100_000  # in a longer record the fit absorbs too little noise to matter
+
+Root = Float[np.ndarray, "q directions"]
+"""A square root R of a covariance RRᵀ. Errors of derived values stay accurate in this form."""
+Factor = Float[np.ndarray, "kept q+1"]
+"""[regressor, target], or the triangle of its QR factorisation, which has the same products."""
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """Square roots R of covariances RRᵀ. Errors of derived values stay accurate in this form."""
+class Covariance:
+    """The covariance of θ if the noise were white, and with the correlation that it has."""
 
-    white: Float[np.ndarray, "q directions"]
-    actual: Float[np.ndarray, "q directions"]
+    white: Root
+    actual: Root
     correlated: bool
 
 
-def accumulate(
-    factor: Float[np.ndarray, "earlier q+1"], rows: Float[np.ndarray, "rows q+1"]
-) -> Float[np.ndarray, "kept q+1"]:
-    """The triangular factor of [regressor, target], which is all that white noise calls for."""
+def accumulate(factor: Factor, rows: Columns) -> Factor:
+    """Add rows of [regressor, target] to a triangular factor."""
     return np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
 
 
-def white_spread(
-    factor: Float[np.ndarray, "kept q+1"], count: int
-) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " q"], float]:
-    """The covariance's root for white noise, that for noise of size 1, θ and the misfit."""
-    sizes = column_sizes(factor[:, :-1])
-    left, singular, right = np.linalg.svd(factor[:, :-1] / sizes, full_matrices=False)
-    seen = singular > COLLINEAR * singular.max(initial=0.0)
-    inverse = right[seen].T / singular[seen] / sizes[:, None]
-    theta = inverse @ (left[:, seen].T @ factor[:, -1])
-    misfit = float(np.linalg.norm(factor[:, -1] - factor[:, :-1] @ theta))
-    spare = count - seen.sum()
-    return inverse * (misfit / np.sqrt(spare) if spare > 0 else np.nan), inverse, theta, misfit
+def white_root(factor: Factor, count: int) -> Root:
+    """The covariance of least squares on `count` rows, if their residuals are white."""
+    root, misfit = inverse_root(factor[:, :-1]), unexplained(factor[:, :-1], factor[:, -1])
+    spare = count - root.shape[1]
+    return root * (np.linalg.norm(misfit) / np.sqrt(spare) if spare > 0 else np.nan)
 
 
-def spread(
-    factor: Float[np.ndarray, "kept q+1"],
-    count: int,
-    regressor: Float[np.ndarray, "rows q"],
-    target: Float[np.ndarray, " rows"],
-    *,
-    shared_error: bool,
-) -> Spread:
-    """The spread from `count` rows with this factor. The rows at hand show the correlation.
+def covariance(
+    factor: Factor, count: int, regressor: Columns, target: Column, *, shared_error: bool
+) -> Covariance:
+    """The covariance of least squares on `count` rows. Those at hand show the correlation.
 
     `shared_error` says that the noise of one sample has been subtracted from every target.
     """
-    white, inverse, theta, misfit = white_spread(factor, count)
-    residual = target - regressor @ theta
-    exact = misfit <= COLLINEAR * np.linalg.norm(factor[:, -1])
-    order = 0 if exact else _order(_lagged_products(residual), len(residual))
+    white, inverse = white_root(factor, count), inverse_root(factor[:, :-1])
+    theta = solve(factor[:, :-1], factor[:, -1])
+    residual, misfit = target - regressor @ theta, factor[:, -1] - factor[:, :-1] @ theta
+    exact = np.linalg.norm(misfit) <= COLLINEAR * np.linalg.norm(factor[:, -1])
+    order = 0 if exact else _order(residual)
     actual, basis = white, regressor @ inverse
     if order:
         noise = _projected_noise(basis * np.sqrt(count / len(target)), residual, order)
@@ -79,52 +67,54 @@ def spread(
         actual = inverse @ (vectors * np.sqrt(np.maximum(values, 0.0)))
     if shared_error:
         actual = np.column_stack([actual, white @ basis.sum(axis=0)])
-    return Spread(white, actual, correlated=order > 0)
+    return Covariance(white, actual, correlated=order > 0)
 
 
-def noise_level(signal: Float[np.ndarray, " rows"]) -> float:
-    """The standard deviation of its white part."""
-    rough = np.abs(np.diff(signal[np.isfinite(signal)], _DIFFERENCES))
+def noise_level(signal: Column) -> float:
+    """The standard deviation of a signal's white part, from its fourth differences."""
+    rough = np.abs(np.diff(signal[np.isfinite(signal)], 4))
     if not rough.size:
         return 0.0
-    kept = rough[rough <= np.quantile(rough, _KEPT)]
-    return float(np.sqrt(np.mean(kept**2)) / _KEPT_RMS / _THEIR_GAIN)
+    # The largest tenth may be the signal's corners. The rest of normal values have an RMS of
+    # 0.7893, and fourth differences multiply a variance by 70.
+    kept = rough[rough <= np.quantile(rough, 0.9)]
+    return float(np.sqrt(np.mean(kept**2) / 70) / 0.7893)
 
 
-def is_evident(residual: Float[np.ndarray, " rows"], share: float, most: float) -> bool:
-    """Whether a richer model, which leaves this share of the squared misfit, is truly better."""
+def is_evident(residual: Column, share: float, most: float) -> bool:
+    """Whether a richer model's share of the squared misfit is under `most`, and not by chance."""
     if not share < most:
         return False
-    return share < _BEYOND_DOUBT or -independent_rows(residual) * np.log(share) > EVIDENCE
+    return share < BEYOND_DOUBT or -independent_rows(residual) * np.log(share) > EVIDENCE
 
 
-def is_correlated(residual: Float[np.ndarray, " rows"]) -> bool:
-    return _order(_lagged_products(residual), len(residual)) > 0
+def is_correlated(residual: Column) -> bool:
+    return _order(residual) > 0
 
 
-def independent_rows(residual: Float[np.ndarray, " rows"]) -> float:
+def independent_rows(residual: Column) -> float:
     """How many rows of white noise would tell as much of a slow signal as these do."""
-    sums = _lagged_products(residual)
-    if not (order := _order(sums, len(residual))):
+    if not (order := _order(residual)):
         return len(residual)
-    polynomial, innovation = _autoregression(sums[: order + 1])
+    sums = _lagged_products(residual, order)
+    polynomial, innovation = _autoregression(sums)
     return len(residual) * min(sums[0] * polynomial.sum() ** 2 / innovation, 1.0)
 
 
-def _lagged_products(residual: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " lags"]:
-    rows = len(residual)
-    lags = range(min(_LONGEST_MEMORY, rows // _ROWS_A_COEFFICIENT) + 1)
-    return np.array([residual[k:] @ residual[: rows - k] for k in lags])
+def _lagged_products(residual: Column, most: int) -> Float[np.ndarray, " lags"]:
+    return np.array([residual[k:] @ residual[: len(residual) - k] for k in range(most + 1)])
 
 
-def _autoregression(sums: Float[np.ndarray, " lags"]) -> tuple[Float[np.ndarray, " lags"], float]:
-    """Yule and Walker's polynomial, and its innovation in the units of `sums`."""
+def _autoregression(sums: Float[np.ndarray, " lags"]) -> tuple[Polynomial, float]:
+    """Yule and Walker's polynomial for these autocovariances, and its innovation's variance."""
     polynomial = np.append(1.0, -linalg.solve_toeplitz(sums[:-1], sums[1:]))
     return polynomial, float(polynomial @ sums)
 
 
-def _order(sums: Float[np.ndarray, " lags"], rows: int) -> int:
-    """Akaike's order, or 0 unless there is firm evidence against white noise."""
+def _order(residual: Column) -> int:
+    """Akaike's order for an autoregression, or 0 with no firm evidence against white noise."""
+    rows = len(residual)
+    sums = _lagged_products(residual, min(LONGEST_MEMORY, rows // _ROWS_A_COEFFICIENT))
     if len(sums) < 2 or not sums[0] > 0:
         return 0
     orders = np.arange(1, len(sums))
@@ -135,18 +125,16 @@ def _order(sums: Float[np.ndarray, " lags"], rows: int) -> int:
     return int(orders[np.argmax(evidence - 2 * orders)])
 
 
-def _projected_noise(
-    basis: Float[np.ndarray, "rows k"], residual: Float[np.ndarray, " rows"], order: int
-) -> Float[np.ndarray, "k k"]:
-    """QᵀΣQ for an orthonormal Q.
+def _projected_noise(basis: Columns, residual: Column, order: int) -> Float[np.ndarray, "k k"]:
+    """The noise's covariance along an orthonormal basis Q, which is QᵀΣQ.
 
     The fit has absorbed the very noise that matters, the part along Q, so the residual understates
-    it. What a first Σ says was absorbed is added back, and Σ is fitted again.
+    it. What a first Σ says was absorbed is added back, and Σ is fitted again, three times over.
     """
     rows = len(residual)
-    observed = _lagged_products(residual)[: order + 1]
+    observed = _lagged_products(residual, order)
     coloured = _colour(basis, observed / rows)
-    for _ in range(_CORRECTIONS if rows < _AMPLE_ROWS else 0):
+    for _ in range(3 if rows < _AMPLE_ROWS else 0):
         # With H = QQᵀ, the absorbed part is HΣ + ΣH − HΣH = QSᵀ + SQᵀ.
         half = coloured - basis @ (basis.T @ coloured) / 2
         absorbed = [
@@ -160,9 +148,7 @@ def _projected_noise(
     return basis.T @ coloured
 
 
-def _colour(
-    columns: Float[np.ndarray, "rows k"], covariances: Float[np.ndarray, " lags"]
-) -> Float[np.ndarray, "rows k"]:
+def _colour(columns: Columns, covariances: Float[np.ndarray, " lags"]) -> Columns:
     """Σ × columns, where Σ continues these autocovariances as their autoregression does."""
     polynomial, _ = _autoregression(covariances)
     # The covariances from lag 0 on are the impulse response of this filter.

@@ -10,7 +10,7 @@ from ..core.arguments import argument
 from ..core.findings import Finding
 from ..fitting.least_squares import column_sizes, solve
 from ..fitting.parameters import Role
-from .results.derived import Derived, Knowledge, derive, widened
+from .results.derived import Derived, Uncertainty, derive, widened
 from .results.named_value import NamedValue, unidentified
 from .structures.base import Regression, Structure
 from .structures.passes import Pass
@@ -41,9 +41,9 @@ def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Values:
     regression, idle = run.regression, _idle_inputs(run)
     derived: Derived = {}
     if run.dynamics:
-        derived = derive(run.dynamics, run.knowledge, regression.record, idle)
+        derived = derive(run.dynamics, run.uncertainty, regression.record, idle)
         if run.bias.any() and run.unbiased_dynamics:
-            unbiased = derive(run.unbiased_dynamics, run.knowledge, regression.record, idle)
+            unbiased = derive(run.unbiased_dynamics, run.uncertainty, regression.record, idle)
             derived = widened(derived, unbiased)
     return _with_doubts(regression, _parameters(run, -1, stderr, idle), derived)
 
@@ -57,10 +57,10 @@ def values_after(run: Pass, row: int) -> Values:
     if dynamics is None or not np.isfinite(values).all() or not known[poles].all():
         return parameters, {}
     duration = regression.record.times[row] - run.state.first_time
-    knowledge = Knowledge(np.diag(np.where(known, stderr, 0.0)), known, duration)
+    uncertainty = Uncertainty(np.diag(np.where(known, stderr, 0.0)), known, duration)
     return parameters, {
         key: tuple(dataclasses.replace(one, stderr=np.nan) for one in group)
-        for key, group in derive(dynamics, knowledge, regression.record, idle).items()
+        for key, group in derive(dynamics, uncertainty, regression.record, idle).items()
     }
 
 

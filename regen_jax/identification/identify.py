@@ -6,8 +6,8 @@ from typing import Any
 from ..core.clock import in_seconds
 from ..core.errors import warn
 from ..estimator import Estimator
-from ..fitting.transfer.filters import Hold
 from ..models import Equation
+from ..models.samples import Hold
 from ..records.sources import RowSelection
 from .pipeline import fit_log
 from .results.fitted import FittedModel

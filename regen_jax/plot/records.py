@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from ..fitting.sequences import correlated
 from ..records.record import Record
 from .style import COLOURS, GREY, literal, remark
 
@@ -102,7 +102,8 @@ def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.n
 
     most = min(_MOST_LAGS, len(later) // 4)
     lags = np.arange(-most, most + 1)
-    return lags, correlated(normalised(later), normalised(earlier))[len(later) - 1 + lags]
+    sums = scipy.signal.correlate(normalised(later), normalised(earlier))
+    return lags, sums[len(later) - 1 + lags]
 
 
 def _outline(record: Record, values: Column) -> Sequence[Float[np.ndarray, " kept"]]:

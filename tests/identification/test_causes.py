@@ -8,6 +8,8 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import regen_jax as rj
+from regen_jax.fitting.derivatives import value_of
+from regen_jax.fitting.parameters import Role
 from regen_jax.identification.checks.transfer_causes import causes, start_warnings
 from tests.identification.simulated import (
     COLUMNS,
@@ -26,12 +28,12 @@ LAG = response(*lags(2, 12), TIMES, STEPS)
 
 
 def fitted_values(regression):
-    return (regression.account.predictor or regression.account.fit).values
+    return (regression.solution.predictor or regression.solution.fit).values
 
 
 def named(model, data, **options):
     regression = regressed(model, data, **options)
-    return list(causes(regression.account.fit, True, bool(regression.account.predictor)))
+    return list(causes(regression.solution.fit, True, bool(regression.solution.predictor)))
 
 
 @pytest.mark.slow
@@ -55,7 +57,7 @@ def test_an_integrator_is_found_under_feedback_and_a_disturbance():
     pole, push = fitted_values(regression)[:2]
     assert abs(pole) < 0.2
     assert push == pytest.approx(2, rel=0.05)
-    assert abs(regression.account.fit.values[1] - 2) > 3 * abs(
+    assert abs(regression.solution.fit.values[1] - 2) > 3 * abs(
         push - 2
     )  # the free-run fit is biased
     assert "u follows y" in regression.warnings[0]
@@ -94,8 +96,8 @@ def test_an_open_loop_with_slow_noise_is_blamed_for_nothing(kind):
     regression = regressed("tf:1", table(output, input_, noise=0))
     assert not [
         *regression.warnings,
-        *causes(regression.account.fit, True, False),
-        *start_warnings(regression.account.fit, True),
+        *causes(regression.solution.fit, True, False),
+        *start_warnings(regression.solution.fit, True),
     ]
 
 
@@ -137,8 +139,10 @@ def test_a_faint_drift_is_named_if_it_moves_the_gain():
 def test_a_drift_is_fitted():
     dynamics = regressed(
         "tf:1", table(LAG + 0.01 * TIMES, noise=0), drift=True
-    ).account.fit.dynamics
-    assert [dynamics.gain(0).value, dynamics.drift.value] == pytest.approx([2, 0.01])
+    ).solution.fit.dynamics
+    assert [value_of(dynamics.gain(0)), value_of(dynamics.traced(Role.DRIFT)[0])] == pytest.approx(
+        [2, 0.01]
+    )
 
 
 @pytest.mark.slow

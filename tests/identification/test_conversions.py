@@ -8,8 +8,7 @@ import pytest
 from scipy import signal
 
 import regen_jax as rj
-from regen_jax.identification.results.rational import _pade
-from regen_jax.identification.results.systems import for_control, for_scipy
+from regen_jax.identification.results.conversions import _pade, for_control, for_scipy
 
 HOURS = np.arange(200) / 2
 STEP = 1 - np.exp(-np.maximum(HOURS - 6, 0) / 20)

@@ -1,7 +1,5 @@
 """The off-line fit's simulation and slopes, against closed forms and finite differences."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +10,7 @@ from regen_jax.fitting.search.delay_scan import likely_delays
 from regen_jax.fitting.transfer.equation_error import filtered_equation
 from regen_jax.fitting.transfer.experiment import Experiment
 from regen_jax.fitting.transfer.form import Form
-from regen_jax.fitting.transfer.output_error import Linearised, evaluate
+from regen_jax.fitting.transfer.output_error import evaluate, simulate
 from regen_jax.fitting.transfer.stretches import Stretches, spread_out
 from tests.identification.simulated import ROWS, STEPS, TIMES, record_of, response, table
 
@@ -30,7 +28,7 @@ def test_a_delayed_run_is_the_sum_of_step_responses(seed, start, zeros):
     truth = response(numerator, denominator, times, input_, delay, 0 if start == "rest" else None)
     record = record_of(table(truth, input_, times, noise=0))
     experiment = Experiment.on(record, Form(2, zeros, start, (None,)), "next")
-    run = Linearised.at(experiment, np.array([*denominator[1:], *numerator, 0, delay])).run
+    run = simulate(experiment, np.array([*denominator[1:], *numerator, 0, delay])).run
     np.testing.assert_allclose(run, truth, atol=1e-9)
 
 
@@ -45,9 +43,7 @@ def test_the_other_holds_are_delayed_as_a_finer_simulation_is(hold):
     )
     truth = signal.lsim(([0.3], [1, 0.2]), path, fine, interp=hold == "linear")[1][::4]
     experiment = Experiment.on(record_of(table(truth, input_)), Form(1, 0, "rest", (2.75,)), hold)
-    np.testing.assert_allclose(
-        Linearised.at(experiment, np.array([0.2, 0.3, 0])).run, truth, atol=1e-12
-    )
+    np.testing.assert_allclose(simulate(experiment, np.array([0.2, 0.3, 0])).run, truth, atol=1e-12)
 
 
 @QUICK
@@ -63,15 +59,16 @@ def test_the_slopes_are_those_of_finite_differences(seed, start, own_poles, no_o
     experiment = Experiment.on(record_of(*logs, inputs=("u", "v")), form, "linear", gaps=(100,))
     values = random.uniform(0.2, 0.8, len(experiment.parameters))
     values[1] *= -1 if grows else 1
-    here = Linearised.at(experiment, values)
+    here = simulate(experiment, values)
     assert here.responses.grows == grows
 
     def run(change):  # with the same starts
-        return dataclasses.replace(Linearised.at(experiment, values + change), local=here.local).run
+        moved = simulate(experiment, values + change)
+        return moved.responses.run(moved.entries, here.local)
 
     differences = np.transpose([(run(h) - run(-h)) / 2e-6 for h in 1e-6 * np.eye(len(values))])
     # After a gap, a dead time also moves the state, which is estimated afresh there.
-    differences = here.stretches.unexplained(differences)
+    differences = here.responses.stretches.unexplained(differences)
     np.testing.assert_allclose(here.projected, differences, atol=1e-5 * np.abs(differences).max())
 
 
@@ -102,7 +99,7 @@ def test_stretches_are_solved_as_plain_least_squares_would(seed, count):
     left = target - wide @ np.linalg.lstsq(wide, target)[0]
     np.testing.assert_allclose(stretches.remainder(target), left, atol=1e-10)
     np.testing.assert_allclose(
-        np.sum(local * stretches.coefficients(target)[stretch], axis=1), target - left, atol=1e-10
+        np.sum(local * stretches.coefficients(target, stretch), axis=1), target - left, atol=1e-10
     )
     assert stretches.unknowns == 3 * count - 1
 

@@ -72,7 +72,7 @@ def test_a_dead_time_of_many_rows_is_found_in_any_units_across_a_pause(second, u
     output = unit * response(*lags(2, 1.1), TIMES, input_, 33.0)
     fit = regressed(
         "tf:1", table(output, input_, second * TIMES, noise=0)[kept], delay="auto"
-    ).account.fit
+    ).solution.fit
     np.testing.assert_allclose(
         [fit.delays[0], -1 / fit.poles[0]], [33 * second, 1.1 * second], rtol=1e-5
     )
@@ -83,7 +83,7 @@ def test_inputs_from_before_the_record_do_not_bias_a_dead_time():
     data = table(response(*lags(2, 4), TIMES, input_, 15.4), input_, noise=0.001)[40:]
     regression = regressed("tf:1", data, delay="auto")
     np.testing.assert_allclose(
-        [*regression.account.fit.values[:2], *regression.account.fit.delays],
+        [*regression.solution.fit.values[:2], *regression.solution.fit.delays],
         [0.25, 0.5, 15.4],
         rtol=1e-3,
     )
@@ -107,7 +107,7 @@ def test_a_dead_time_says_what_it_hangs_on_between_the_rows():
     assert "`hold='linear'`" in regressed("tf:1", smooth, delay="auto").warnings[0]
     assert regressed(
         "tf:1", smooth, delay="auto", hold="linear"
-    ).account.fit.delays == pytest.approx(7.3, abs=0.05)
+    ).solution.fit.delays == pytest.approx(7.3, abs=0.05)
     holes = table(CLEAN, np.where(TIMES % 40 == 0, np.nan, STEPS))
     assert (
         "often changes in rows that were skipped"
@@ -365,8 +365,8 @@ def test_a_pause_hides_an_input_unless_it_is_written_on_change(logged, gaps):
         data = pd.concat([data[["t", "u", "v"]], data[["t", "y"]]]).sort_values("t", kind="stable")
     record = with_inputs_held(record_of(data, inputs=("u", "v")), print, dynamic=True)
     regression = structure("tf:1", record).regress(record, {})
-    assert len(regression.account.fit.experiment.gaps) == gaps
-    np.testing.assert_allclose(regression.account.fit.values[:3], np.divide([1, 2, 0.5], 12), 1e-6)
+    assert len(regression.solution.fit.experiment.gaps) == gaps
+    np.testing.assert_allclose(regression.solution.fit.values[:3], np.divide([1, 2, 0.5], 12), 1e-6)
 
 
 def test_a_smooth_input_that_is_logged_slowly_is_joined_by_lines():

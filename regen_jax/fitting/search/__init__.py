@@ -1,6 +1,6 @@
-"""The transfer function that fits a whole record best.
+"""The transfer function that fits a whole record best, with no guess from the user.
 
-Start with `model` and `accounts`, and go on to `search`, which finds the least free-run error.
-`delay_scan` and `own_poles` give it starting points, and `excerpts` keep it quick on a long record.
-`starts` revises what came before the rows, and `disturbed` takes over where feedback would bias it.
+Start with `solution`, which calls the rest. `search` finds the least free-run error from many
+starting points, with `delay_scan` for dead times, and on `excerpts` if the record is long.
+`assumptions` revises what the log leaves unsaid, and `prediction_error` takes over under feedback.
 """

@@ -8,33 +8,38 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from ..arrays import Columns, Delays, Mask, Polynomial
 from ..least_squares import column_sizes
 from ..parameters import Role
+from ..significance import NEGLIGIBLE
 from ..transfer.equation_error import filtered_equation
 from ..transfer.experiment import Experiment
 from ..transfer.stretches import spread_out
 
-_LONGEST = 0.95  # of the trial
-_POINTS_A_ROW = 4  # the most that an uneven clock may be spread over
-_RIDGE = 1e-9
-_PREFER_SHORTER = 1e-3  # over the whole range; an input that repeats gives equal fits
+_LONGEST = 0.95  # of the trial; a longer dead time leaves too few rows to show a response
+_POINTS_A_ROW = 4  # the most that an uneven clock is spread over, which bounds the FFT's length
+_PREFER_SHORTER = 1e-3  # of the misfit; it breaks the ties that an input which repeats gives
+
+
+def best_delays(experiment: Experiment, filter_: Polynomial) -> Delays:
+    """The likeliest dead times. Of several, each is scanned again once the others are near."""
+    delays, unknown = experiment.known_delays.copy(), experiment.unknown_delays
+    for input_ in unknown + unknown[:-1]:
+        (delays[input_],) = likely_delays(experiment, filter_, delays, input_, 1)
+    return delays
 
 
 def likely_delays(
-    experiment: Experiment,
-    filter_: Float[np.ndarray, " poles+1"],
-    delays: Float[np.ndarray, " inputs"],
-    input_: int,
-    count: int,
+    experiment: Experiment, filter_: Polynomial, delays: Delays, input_: int, count: int
 ) -> Float[np.ndarray, " found"]:
-    """The best local minima for one input, best first, while the others keep their `delays`."""
+    """The best few dead times for one input, best first, while the others keep their `delays`."""
     measured, entries = experiment.measured, experiment.parameters.entries
     prompt = np.where(np.arange(len(delays)) == input_, 0.0, delays)
     shared, local, target, _ = filtered_equation(experiment, filter_, prompt)
     own = np.array([e.role is Role.NUMERATOR and e.channel == input_ for e in entries])
     unused = np.array([e.role is Role.OFFSET and e.fixed is not None for e in entries])
     others = np.hstack([shared[:, ~own & ~unused], spread_out(local, experiment.stretch)])[measured]
-    basis = scipy.linalg.orth(others / column_sizes(others), rcond=_RIDGE)
+    basis = scipy.linalg.orth(others / column_sizes(others), rcond=NEGLIGIBLE)
     left = target[measured] - basis @ (basis.T @ target[measured])
 
     # The trials are laid on an even clock, with room between them for any shift.
@@ -49,18 +54,20 @@ def likely_delays(
     even[points % (2 * span) >= span] = 0.0
 
     def correlated(weights: np.ndarray, signals: np.ndarray) -> Float[np.ndarray, "shifts w s"]:
+        """The sum over the rows of each weight times each signal, at every shift."""
         laid = np.column_stack([np.bincount(bins, column, length) for column in weights.T])
         size = scipy.fft.next_fast_len(length, real=True)
         first, second = (np.asarray(scipy.fft.rfft(x, size, axis=0)) for x in (laid, signals))
         products = first[:, :, None] * second.conj()[:, None]
         return np.asarray(scipy.fft.irfft(products, size, axis=0))[:shifts]
 
+    # These are the normal equations at each shift, with the other columns projected out.
     even /= column_sizes(even)
     terms = even.shape[1]
     products = (even[:, :, None] * even[:, None]).reshape(length, -1)
     gram = correlated(np.ones((len(bins), 1)), products).reshape(shifts, terms, terms)
     overlaps = correlated(np.column_stack([left, basis]), even)
-    gram -= overlaps[:, 1:].mT @ overlaps[:, 1:] - _RIDGE * np.eye(terms)
+    gram -= overlaps[:, 1:].mT @ overlaps[:, 1:] - NEGLIGIBLE * np.eye(terms)
     explained = (overlaps[:, :1] @ np.linalg.solve(gram, overlaps[:, :1].mT))[:, 0, 0]
     misfit = np.abs(left @ left - explained) * (1 + _PREFER_SHORTER * np.arange(shifts) / shifts)
     walled = np.concatenate([[np.inf], misfit, [np.inf]])
@@ -68,12 +75,7 @@ def likely_delays(
     return step * minima[np.argsort(misfit[minima])[:count]] if minima.size else np.zeros(1)
 
 
-def _response(
-    experiment: Experiment,
-    filter_: Float[np.ndarray, " poles+1"],
-    delays: Float[np.ndarray, " inputs"],
-    own: np.ndarray,
-) -> Float[np.ndarray, "rows terms"]:
+def _response(experiment: Experiment, filter_: Polynomial, delays: Delays, own: Mask) -> Columns:
     """The filtered input, counted from where it stood before each trial and unbroken by gaps."""
     start = "rest" if experiment.form.start == "rest" else "steady"
     if start != experiment.form.start or experiment.gaps:

@@ -4,59 +4,56 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
 
+from ..arrays import Column, Indices
 from ..transfer.experiment import Experiment
 
-SEARCH_ROWS = 4096
-_ZOOM = 32  # from one excerpt's step to the next one's
-_MOST_TRIALS = 6
+_SEARCH_ROWS = 4096  # it bounds the time that a search takes, on any record
+_ZOOM = 32  # from one excerpt's step to the next one's; each then spans over 100 steps of the next
+_MOST_TRIALS = 6  # each trial adds columns to the scan for dead times
 
 
 def is_short(experiment: Experiment) -> bool:
-    return len(experiment.times) <= 2 * SEARCH_ROWS and len(experiment.starts) <= _MOST_TRIALS
+    return len(experiment.times) <= 2 * _SEARCH_ROWS and len(experiment.starts) <= _MOST_TRIALS
 
 
 def excerpts(experiment: Experiment) -> Iterator[Experiment]:
-    """From a dense stretch to the whole of the record in coarse steps."""
+    """Views at each time scale, from a dense stretch to the whole record in coarse steps."""
     experiment = _few_trials(experiment)
-    coarsest = max(len(experiment.times) // SEARCH_ROWS, 1)
+    coarsest = max(len(experiment.times) // _SEARCH_ROWS, 1)
     factors = [_ZOOM**k for k in range(coarsest.bit_length()) if _ZOOM**k < coarsest]
     for factor in (*factors, coarsest):
-        excerpt = _busiest(
-            _averaged(experiment, factor), 2 * SEARCH_ROWS if factor == coarsest else SEARCH_ROWS
-        )
+        rows = 2 * _SEARCH_ROWS if factor == coarsest else _SEARCH_ROWS
+        excerpt = _busiest(_averaged(experiment, factor), rows)
         if _usable(excerpt):
             yield excerpt
 
 
 def dense_sample(whole: Experiment) -> Experiment | None:
     """The record or, if it is long, its busiest stretch. None if that is too little to fit."""
-    sample = _busiest(_few_trials(whole), 8 * SEARCH_ROWS)
+    sample = _busiest(_few_trials(whole), 8 * _SEARCH_ROWS)
     return sample if _usable(sample) else None
 
 
 def overview(whole: Experiment) -> Experiment | None:
     """The record or, if it is long, all of it in coarse steps."""
     sample = _few_trials(whole)
-    sample = _averaged(sample, max(len(sample.times) // SEARCH_ROWS, 1))
+    sample = _averaged(sample, max(len(sample.times) // _SEARCH_ROWS, 1))
     return sample if _usable(sample) else None
 
 
 def _usable(excerpt: Experiment) -> bool:
-    return len(np.unique(excerpt.times[excerpt.measured])) > max(
-        excerpt.unknowns, len(excerpt.starts)
-    )
+    instants = len(np.unique(excerpt.times[excerpt.measured]))
+    return instants > max(excerpt.unknowns, len(excerpt.starts))
 
 
 def _few_trials(experiment: Experiment) -> Experiment:
-    """Those in which the output varies most."""
+    """The few trials in which the output varies most."""
     if len(experiment.starts) <= _MOST_TRIALS:
         return experiment
-    spreads = [_variation(part) for part in np.split(experiment.output, experiment.starts[1:])]
-    return _of_rows(
-        experiment, np.flatnonzero(np.isin(experiment.trial, np.argsort(spreads)[-_MOST_TRIALS:]))
-    )
+    variations = [_variation(part) for part in np.split(experiment.output, experiment.starts[1:])]
+    chosen = np.argsort(variations)[-_MOST_TRIALS:]
+    return _of_rows(experiment, np.flatnonzero(np.isin(experiment.trial, chosen)))
 
 
 def _averaged(experiment: Experiment, factor: int) -> Experiment:
@@ -66,10 +63,9 @@ def _averaged(experiment: Experiment, factor: int) -> Experiment:
     within = np.arange(len(experiment.times)) - experiment.firsts[experiment.stretch]
     firsts, record = np.flatnonzero(within % factor == 0), experiment.record
 
-    def mean(column: Float[np.ndarray, "rows *rest"]) -> Float[np.ndarray, "blocks *rest"]:
-        sums, counts = (
-            np.add.reduceat(x, firsts) for x in (np.nan_to_num(column), 1 * np.isfinite(column))
-        )
+    def mean(column: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(np.nan_to_num(column), firsts)
+        counts = np.add.reduceat(np.isfinite(column), firsts, dtype=int)
         return sums / np.where(counts > 0, counts, np.nan)
 
     means = {name: mean(getattr(record, name)) for name in ("times", "output", "inputs")}
@@ -91,7 +87,7 @@ def _busiest(experiment: Experiment, rows: int) -> Experiment:
     return excerpt if first in experiment.starts else excerpt.reformed(start="free")
 
 
-def _of_rows(experiment: Experiment, rows: Int[np.ndarray, " kept"]) -> Experiment:
+def _of_rows(experiment: Experiment, rows: Indices) -> Experiment:
     return dataclasses.replace(
         experiment,
         record=experiment.record.take(rows),
@@ -100,6 +96,6 @@ def _of_rows(experiment: Experiment, rows: Int[np.ndarray, " kept"]) -> Experime
     )
 
 
-def _variation(output: Float[np.ndarray, " rows"]) -> float:
+def _variation(output: Column) -> float:
     known = output[np.isfinite(output)]
     return float(known.var() * len(known)) if known.size else 0.0

@@ -1,99 +1,99 @@
 """Starting points for the output-error fit, and the best minimum that they lead to."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-from jaxtyping import Float
 
-from ...models.samples import HOLDS
-from ..least_squares import solve
+from ..arrays import Delays, Polynomial
 from ..parameters import Role
-from ..transfer.equation_error import filtered_equation
+from ..significance import MUCH_BETTER
+from ..transfer.equation_error import fit_equation
 from ..transfer.experiment import Experiment
 from ..transfer.filters import low_pass, mirrored
-from ..transfer.output_error import Candidate, cost_of, evaluate, refine
-from ..transfer.stretches import Stretches
-from .delay_scan import likely_delays
-from .excerpts import dense_sample, excerpts, is_short
-from .own_poles import with_own_poles
+from ..transfer.output_error import Candidate, cost_of, evaluate, far_better, refine
+from .delay_scan import best_delays, likely_delays
+from .excerpts import excerpts, is_short
 
+# These bound the time that a search takes.
 _REFILTERINGS = 4
-_STARTS_REFINED = 3
-_SAME_MINIMUM = 0.05  # relative difference of denominators
-_DELAYS_TRIED = 3
+_STARTS_TRIED = 3
 _FIRST_STEPS = 12  # from each start, before the best is taken to the end
-_RUNAWAY = 0.5  # of a stable plant's squared misfit
+_SAME_MINIMUM = 0.05  # relative; starts that are closer than this descend to the same place
+
+Search = Callable[[Experiment], Candidate]
 
 
 def best_fit(experiment: Experiment) -> Candidate:
     """The least free-run error that any start leads to; unstable only if the data insist."""
-    fit = _best(experiment)
-    if fit.growth.max() * experiment.duration < 1:
+    fit = _search_excerpts(experiment)
+    if _growth(fit) < 1:
         return fit
     # A spare pole gains a little by growing, so as to fit the noise in the last rows. One that is
     # solved backwards can also imitate a lead that the model lacks.
-    stable = _best(dataclasses.replace(experiment, stable=True))
-    insist = fit.clearly_beats(stable) and (fit.inflation == 1 or fit.cost < _RUNAWAY * stable.cost)
-    return fit if insist else stable
+    stable = _search_excerpts(dataclasses.replace(experiment, stable=True))
+    plausible = fit.inflation == 1 or fit.cost < MUCH_BETTER * stable.cost
+    return fit if plausible and fit.clearly_beats(stable) else stable
 
 
 def refit(known: Candidate, experiment: Experiment) -> Candidate:
-    """A new search, which is no worse than the descent from a fit to a like experiment."""
+    """Search again on a like experiment, and end no worse than the descent from a known fit."""
     if experiment.form.own_poles:  # there the least misfit is not always the one to prefer
         return best_fit(experiment)
     return min(known.on(experiment), best_fit(experiment), key=cost_of)
 
 
-def best_hold(fit: Candidate) -> Candidate:
-    """The fit with another behaviour of the inputs between rows, if the data clearly ask for it."""
-    whole = fit.experiment
-    if not np.diff(whole.inputs, axis=0).any() and whole.form.zeros < whole.form.poles:
-        return fit
-    # The holds differ within one step, so a dense stretch tells them apart if anything does.
-    sample = dense_sample(whole)
-    if sample is None:
-        return fit
-    fits = {hold: fit.on(dataclasses.replace(sample, hold=hold)) for hold in HOLDS}
-    rival = min(fits.values(), key=cost_of)
-    if not rival.clearly_beats(fits[whole.hold]):
-        return fit
-    changed = dataclasses.replace(whole, hold=rival.experiment.hold)
-    # The wrong hold may have led the first search astray.
-    return refit(fit, changed) if sample is whole else fit.on(changed)
-
-
 def with_one_more_pole(simpler: Candidate, experiment: Experiment) -> Candidate:
-    """A start for poles too far apart for one bandwidth. The new lag is taken from a dead time."""
-    starts = [
-        evaluate(
-            experiment,
-            np.array([np.convolve(known, [1.0, pole]) for known in simpler.denominators]),
-            simpler.delays - 1 / pole,
-        )
-        for pole in experiment.bandwidths
-    ]
+    """Add a lag to a fit, in place of part of its dead time. This finds poles far apart."""
+    starts = []
+    for pole in experiment.bandwidths:
+        denominators = np.array([np.convolve(one, [1.0, pole]) for one in simpler.denominators])
+        starts.append(evaluate(experiment, denominators, simpler.delays - 1 / pole))
     return _best_descent(sorted(starts, key=cost_of)[:2])
 
 
 def with_delays(prompt: Candidate, experiment: Experiment) -> Candidate:
-    """The fit with dead times. With poles of their own, the inputs keep near to those found."""
+    """Add dead times to a fit. Inputs with poles of their own keep near to those found."""
     if not experiment.form.own_poles:
         return best_fit(experiment)
-    best = prompt if prompt.experiment is experiment else prompt.on(experiment, _FIRST_STEPS)
-    for input_ in experiment.unknown_delays:
-        best = _with_other_delays(best, input_)
-    return best
+    start = prompt if prompt.experiment is experiment else prompt.on(experiment, _FIRST_STEPS)
+    return _with_other_delays(start)
 
 
-def equation_error_fits(experiment: Experiment) -> Iterator[Float[np.ndarray, " q"]]:
-    """Values of all the parameters, from the equation through each filter of the scan."""
-    for bandwidth in () if experiment.form.own_poles else experiment.bandwidths:
-        filter_ = low_pass(bandwidth, experiment.form.poles)
-        yield _equation_error_fit(experiment, filter_, _scanned(experiment, filter_))
+def with_own_poles(shared: Candidate, experiment: Experiment, search: Search) -> Candidate:
+    """Give each input poles of its own, in turn, from a fit that shares them.
+
+    A weak input's poles are nearly free, and would tune themselves to any ripple in the misfit. So
+    a minimum whose modes all die away within the record is preferred, unless another is far better.
+    """
+    steps = 2 * _FIRST_STEPS
+    minima = [shared.on(experiment, steps)]
+    for turn, path in enumerate([*range(experiment.paths)] * 2):
+        best, starts = min(minima, key=cost_of), []
+        for bandwidth in experiment.bandwidths:
+            denominators = best.denominators.copy()
+            denominators[path] = low_pass(bandwidth, experiment.form.poles)
+            starts.append(evaluate(experiment, denominators, best.delays))
+        starts = sorted(starts, key=cost_of)[:2]
+        if turn < experiment.paths:
+            starts.append(_searched_alone(best, path, search))
+        minima += [refine(start, steps) for start in starts]
+    minima.sort(key=cost_of)
+    best = refine(minima[0])
+    if _growth(best) < -1:
+        return best
+    refined = (refine(one) for one in minima if _growth(one) < -1)
+    settling = next((one for one in refined if _growth(one) < -1), best)
+    return best if far_better(best, settling, MUCH_BETTER) else settling
 
 
-def _best(experiment: Experiment) -> Candidate:
+def _growth(fit: Candidate) -> float:
+    """The time constants by which the least stable mode grows in the longest trial."""
+    return float(np.real(fit.poles).max() * fit.experiment.duration)
+
+
+def _search_excerpts(experiment: Experiment) -> Candidate:
+    """Search a short record whole. Search a long one in excerpts, and descend from the best."""
     if is_short(experiment):
         return _search(experiment)
     found = [_search(excerpt) for excerpt in excerpts(experiment)] or [_search(experiment)]
@@ -102,20 +102,19 @@ def _best(experiment: Experiment) -> Candidate:
 
 
 def _search(experiment: Experiment) -> Candidate:
+    """Descend from a filter of each bandwidth, from a fit with one pole fewer, and other delays."""
     form = experiment.form
     if form.own_poles:
         shared = _search(experiment.reformed(own_poles=False, fixes=()))
         return with_delays(with_own_poles(shared, experiment, _search), experiment)
     filters = [low_pass(bandwidth, form.poles) for bandwidth in experiment.bandwidths]
-    starts = [_refilter(experiment, one, _scanned(experiment, one)) for one in filters]
+    starts = [_refilter(experiment, one, best_delays(experiment, one)) for one in filters]
     best = _best_descent(_distinct(starts))
     if form.poles > 1:
-        lower = {"poles": form.poles - 1, "zeros": min(form.zeros, form.poles - 1), "fixes": ()}
-        extended = with_one_more_pole(_search(experiment.reformed(**lower)), experiment)
-        best = min(best, extended, key=cost_of)
-    for input_ in experiment.unknown_delays:
-        best = _with_other_delays(best, input_)
-    return best
+        fewer = form.poles - 1
+        simpler = _search(experiment.reformed(poles=fewer, zeros=min(form.zeros, fewer), fixes=()))
+        best = min(best, with_one_more_pole(simpler, experiment), key=cost_of)
+    return _with_other_delays(best)
 
 
 def _best_descent(starts: Iterable[Candidate]) -> Candidate:
@@ -123,77 +122,69 @@ def _best_descent(starts: Iterable[Candidate]) -> Candidate:
 
 
 def _distinct(starts: Iterable[Candidate]) -> list[Candidate]:
-    """The best few that do not plainly lead to the same minimum."""
+    """The best few starts that do not plainly lead to the same minimum."""
     chosen: list[Candidate] = []
     for start in sorted(starts, key=cost_of):
-        if not any(
-            np.allclose(start.denominators, other.denominators, _SAME_MINIMUM, 0)
-            and np.allclose(start.delays, other.delays, _SAME_MINIMUM, 0)
-            for other in chosen
-        ):
+        if not any(_are_close(start, other) for other in chosen):
             chosen.append(start)
-    return chosen[:_STARTS_REFINED]
+    return chosen[:_STARTS_TRIED]
 
 
-def _refilter(
-    experiment: Experiment,
-    filter_: Float[np.ndarray, " poles+1"],
-    delays: Float[np.ndarray, " inputs"],
-) -> Candidate:
-    """Steiglitz and McBride's iteration: each fitted denominator is the next filter."""
+def _are_close(one: Candidate, other: Candidate) -> bool:
+    pairs = (one.denominators, other.denominators), (one.delays, other.delays)
+    return all(np.allclose(*pair, rtol=_SAME_MINIMUM, atol=0) for pair in pairs)
+
+
+def _refilter(experiment: Experiment, filter_: Polynomial, delays: Delays) -> Candidate:
+    """A start by Steiglitz and McBride's iteration: each fitted denominator is the next filter."""
     fits = [evaluate(experiment, filter_, delays)]
     for _ in range(_REFILTERINGS):
-        theta = _equation_error_fit(experiment, mirrored(fits[-1].denominators[0]), delays)
-        poles = experiment.parameters.values(theta, Role.DENOMINATOR)
-        fits.append(evaluate(experiment, np.append(1.0, poles), delays))
-        if np.allclose(fits[-1].denominators, fits[-2].denominators, _SAME_MINIMUM, 0):
+        values = fit_equation(experiment, mirrored(fits[-1].denominators[0]), delays)
+        denominator = np.append(1.0, experiment.parameters.values(values, Role.DENOMINATOR))
+        fits.append(evaluate(experiment, denominator, delays))
+        if _are_close(fits[-1], fits[-2]):
             break
     return min(fits, key=cost_of)
 
 
-def _equation_error_fit(
-    experiment: Experiment,
-    filter_: Float[np.ndarray, " poles+1"],
-    delays: Float[np.ndarray, " inputs"],
-) -> Float[np.ndarray, " q"]:
-    parameters, measured = experiment.parameters, experiment.measured
-    shared, local, target, _ = filtered_equation(experiment, filter_, delays)
-    regressor, target = parameters.reduced(shared[measured], target[measured])
-    stretches = Stretches.of(local[measured], experiment.stretch[measured])
-    theta = solve(stretches.unexplained(regressor), stretches.remainder(target))
-    theta[parameters.where(Role.DELAY)] = delays[experiment.unknown_delays]
-    return theta
+def _with_other_delays(fit: Candidate) -> Candidate:
+    """The best of the minima near these poles, with each unknown dead time moved in turn."""
+    for input_ in fit.experiment.unknown_delays:
+        fit = min(fit, _best_descent(_delay_starts(fit, input_)), key=cost_of)
+    return fit
 
 
-def _scanned(
-    experiment: Experiment, filter_: Float[np.ndarray, " poles+1"]
-) -> Float[np.ndarray, " inputs"]:
-    """The likeliest dead times. Of several, each is tried again once the others are near."""
-    delays, unknown = experiment.known_delays.copy(), experiment.unknown_delays
-    for input_ in unknown + unknown[:-1]:
-        (delays[input_],) = likely_delays(experiment, filter_, delays, input_, 1)
-    return delays
-
-
-def _with_other_delays(fit: Candidate, input_: int) -> Candidate:
-    """Other minima for these poles, and those next door: the error has a kink at each whole row."""
+def _delay_starts(fit: Candidate, input_: int) -> Iterator[Candidate]:
+    """Starts at this input's other likely dead times, and in the rows on either side of its own."""
     experiment, filter_ = fit.experiment, mirrored(fit.denominators[input_ % fit.experiment.paths])
+    own = np.arange(len(fit.delays)) == input_
+    for delay in likely_delays(experiment, filter_, fit.delays, input_, _STARTS_TRIED):
+        if abs(delay - fit.delays[input_]) <= experiment.short_step:
+            continue
+        if experiment.form.own_poles:
+            yield evaluate(experiment, fit.denominators, np.where(own, delay, fit.delays))
+        else:
+            yield _refilter(experiment, filter_, np.where(own, delay, fit.delays))
+    for rows in (-0.7, 0.7):  # the error has a kink at each whole row, where a descent can stop
+        delays = fit.delays + own * rows * experiment.short_step
+        yield evaluate(experiment, fit.denominators, delays)
 
-    def at(delay: float) -> Float[np.ndarray, " inputs"]:
-        return np.where(np.arange(len(fit.delays)) == input_, delay, fit.delays)
 
-    def starts() -> Iterator[Candidate]:
-        for delay in likely_delays(experiment, filter_, fit.delays, input_, _DELAYS_TRIED):
-            if abs(delay - fit.delays[input_]) > experiment.short_step:
-                shared = not experiment.form.own_poles
-                yield (
-                    _refilter(experiment, filter_, at(delay))
-                    if shared
-                    else evaluate(experiment, fit.denominators, at(delay))
-                )
-        for rows in (-0.7, 0.7):
-            yield evaluate(
-                experiment, fit.denominators, at(fit.delays[input_] + rows * experiment.short_step)
-            )
-
-    return min(fit, _best_descent(starts()), key=cost_of)
+def _searched_alone(fit: Candidate, path: int, search: Search) -> Candidate:
+    """A start from a full search of one input, on what the other inputs leave of the output."""
+    experiment = fit.experiment
+    record, form, own = experiment.record, experiment.form, slice(path, path + 1)
+    others = [e.role is Role.NUMERATOR and e.channel != path for e in experiment.parameters.entries]
+    alone = dataclasses.replace(
+        record,
+        output=record.output - fit.responses.shared @ (fit.entries * others),
+        inputs=record.inputs[:, own],
+        input_names=record.input_names[own],
+        written=None if record.written is None else record.written[:, own],
+    )
+    form = dataclasses.replace(form, own_poles=False, fixes=(), delays=form.delays[own])
+    levels = experiment.levels[:, [0, 1 + path]]
+    found = search(dataclasses.replace(experiment, record=alone, form=form, levels=levels))
+    denominators, delays = fit.denominators.copy(), fit.delays.copy()
+    denominators[path], delays[path] = found.denominators[0], found.delays[0]
+    return evaluate(experiment, denominators, delays)

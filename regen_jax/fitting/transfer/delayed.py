@@ -7,43 +7,38 @@ that it is a straight line over every step, and the filters stay exact.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from .filters import Hold, between_rows
-
-_SAME_INSTANT = 1e-6  # of the mean step; a corner this close to a row is at that row
+from ...models.samples import Hold
+from ..arrays import Column, Columns, Delays, Indices
+from ..significance import UNRESOLVED
+from .filters import Ramps, between_rows
 
 
 class Grid(NamedTuple):
+    """The delayed inputs, on a clock that has their corners as well as the rows."""
+
     times: Float[np.ndarray, " points"]
     """Counted from the first row."""
-    rows: Int[np.ndarray, " rows"]
+    rows: Indices
     """Where among the times each row is."""
-    signals: Float[np.ndarray, "points-1 2 inputs"]
-    """At the beginning and the end of each step."""
+    signals: Ramps
     values: Float[np.ndarray, "rows inputs"]
     slopes: Float[np.ndarray, "rows inputs"]
-    """Of a delayed input at each row, if it ramps."""
+    """The rate at which each delayed input ramps, at each row."""
 
 
 def delayed(
-    times: Float[np.ndarray, " rows"],
-    inputs: Float[np.ndarray, "rows inputs"],
-    delays: Float[np.ndarray, " inputs"],
-    hold: Hold,
-    starts: Int[np.ndarray, " trials"],
-    before: Float[np.ndarray, "trials inputs"],
+    times: Column, inputs: Columns, delays: Delays, hold: Hold, starts: Indices, before: Columns
 ) -> Grid:
-    """An input is NaN where it was not written, and has the value `before` ahead of each trial."""
+    """Delay the inputs, which are NaN where not written, and are `before` ahead of each trial."""
     times, rows = times - times[0], np.arange(len(times))
     if not delays.any() and not np.isnan(inputs).any():
         return Grid(times, rows, between_rows(inputs, hold), inputs, np.zeros_like(inputs))
 
-    paths = [_Path(times, column, hold, starts) for column in inputs.T]
-    corners = np.unique(
-        np.concatenate([p.corners() + d for p, d in zip(paths, delays, strict=True)])
-    )
-    tolerance = _SAME_INSTANT * times[-1] / len(times)
+    paths = [_Input(times, column, hold, starts) for column in inputs.T]
+    shifted = [path.corners() + delay for path, delay in zip(paths, delays, strict=True)]
+    corners = np.unique(np.concatenate(shifted))
     corners = corners[(corners > 0) & (corners < times[-1])]
     places = np.searchsorted(times, corners)
     new = np.minimum(times[places] - corners, corners - times[places - 1]) > 0
@@ -52,6 +47,8 @@ def delayed(
 
     middles, halves = (points[1:] + points[:-1]) / 2, np.diff(points) / 2
     trial = np.searchsorted(rows[starts], np.arange(len(points)), side="right") - 1
+    # A corner that rounding has put just beside a row is taken to be at that row.
+    tolerance = UNRESOLVED * times[-1] / len(times)
     nudge = -tolerance if hold == "previous" else tolerance
     signals, values, slopes = [], [], []
     for path, delay, earlier in zip(paths, delays, before.T, strict=True):
@@ -64,16 +61,10 @@ def delayed(
     return Grid(points, rows, np.dstack(signals), values, np.column_stack(slopes))
 
 
-class _Path:
+class _Input:
     """One input between the rows that give it, which include the first and last of each trial."""
 
-    def __init__(
-        self,
-        times: Float[np.ndarray, " rows"],
-        column: Float[np.ndarray, " rows"],
-        hold: Hold,
-        starts: Int[np.ndarray, " trials"],
-    ) -> None:
+    def __init__(self, times: Column, column: Column, hold: Hold, starts: Indices) -> None:
         written = np.isfinite(column)
         self._times, self._starts = times[written], times[starts]
         begin, end = between_rows(column[written, None], hold)[..., 0].T
@@ -82,16 +73,12 @@ class _Path:
         self._values, self._slopes = np.append(begin, column[written][-1]), np.append(slopes, 0.0)
 
     def corners(self) -> Float[np.ndarray, " corners"]:
+        """The times at which it jumps or changes its slope."""
         turns = (np.diff(self._values) != 0) | (np.diff(self._slopes) != 0)
         return np.append(self._starts, self._times[1:][turns])
 
-    def at(
-        self,
-        times: Float[np.ndarray, " n"],
-        trial: Int[np.ndarray, " n"],
-        before: Float[np.ndarray, " trials"],
-    ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-        """Its values and its slopes."""
+    def at(self, times: Column, trial: Indices, before: Column) -> tuple[Column, Column]:
+        """Its values and slopes at these times, each of which belongs to the given trial."""
         piece = np.maximum(np.searchsorted(self._times, times, side="right") - 1, 0)
         begun, slopes = times >= self._starts[trial], self._slopes[piece]
         values = self._values[piece] + slopes * (times - self._times[piece])

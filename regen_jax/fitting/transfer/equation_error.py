@@ -5,31 +5,34 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..arrays import Column, Columns, Delays, Polynomial, Values
+from ..least_squares import solve
 from ..parameters import Role
 from .experiment import Experiment
-from .filters import between_rows, filter_states
+from .filters import Ramps, between_rows, filter_states
+from .stretches import Stretches
 
 
 class Filtered(NamedTuple):
     """target ≈ shared @ (all the parameters) + local @ (each stretch's own)."""
 
     shared: Float[np.ndarray, "rows entries"]
-    local: Float[np.ndarray, "rows k"]
-    target: Float[np.ndarray, " rows"]
+    local: Columns
+    target: Column
     state: Float[np.ndarray, "poles channels"]
-    """The filter's at the last measured row, from which a later call can go on."""
+    """The filter's state at the last measured row, from which a later call can go on."""
 
 
 def filtered_equation(
     experiment: Experiment,
-    filter_: Float[np.ndarray, " poles+1"],
-    delays: Float[np.ndarray, " inputs"],
+    filter_: Polynomial,
+    delays: Delays,
     state: Float[np.ndarray, "poles channels"] | None = None,
 ) -> Filtered:
-    """For inputs that share their poles. A `state` is the filter's at the first measured row.
+    """The plant's equation as a linear regression, for inputs that share their poles.
 
-    The channels are the inputs, the constant if it drives, an impulse if any start is unknown, and
-    the output.
+    `state` is the filter's state at the first measured row. Its channels are the inputs, the
+    constant if it drives, an impulse if any start is unknown, and the output.
     """
     grid, poles, measured = experiment.grid(delays), experiment.form.poles, experiment.measured
     drives, free = experiment.offset == "drive", bool(experiment.starts_free.any())
@@ -63,9 +66,19 @@ def filtered_equation(
     return Filtered(shared, np.hstack([shared[:, :0], *local]), target, states[measured][-1])
 
 
-def _output_between_rows(
-    experiment: Experiment, delays: Float[np.ndarray, " inputs"]
-) -> Float[np.ndarray, "points-1 2 1"]:
+def fit_equation(experiment: Experiment, filter_: Polynomial, delays: Delays) -> Values:
+    """The values of least equation error through this filter, with these dead times."""
+    parameters, measured = experiment.parameters, experiment.measured
+    shared, local, target, _ = filtered_equation(experiment, filter_, delays)
+    regressor, target = parameters.reduced(shared[measured], target[measured])
+    stretches = Stretches.of(local[measured], experiment.stretch[measured])
+    values = solve(stretches.unexplained(regressor), stretches.remainder(target))
+    values[parameters.where(Role.DELAY)] = delays[experiment.unknown_delays]
+    return values
+
+
+def _output_between_rows(experiment: Experiment, delays: Delays) -> Ramps:
+    """The output as straight lines from one measured row to the next."""
     grid, measured = experiment.grid(delays), experiment.measured
     known = grid.rows[measured]
     output = np.interp(grid.times, grid.times[known], experiment.output[measured])

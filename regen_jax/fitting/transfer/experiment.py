@@ -13,21 +13,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ...core.clock import MISSED_TWO_ROWS, is_gap, usual_steps
+from ...models.samples import Hold
 from ...records.record import Record
+from ..arrays import Column, Delays, Indices, Mask, Values
 from ..dynamics import Dynamics, Offset
 from ..parameters import Parameters
+from ..significance import ROUNDING
 from .delayed import Grid, delayed
-from .filters import Hold
 from .form import Form
 
+OPEN_LOOP_GROWTH = 20.0
+"""In time constants a record. With no controller, a faster plant would outgrow any sensor."""
+_GROWTH_A_MOVE = 3.0  # time constants between moves of the input; no controller catches up on more
 _BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this
-_STRAY_GROWTH = 20.0  # time constants a record, for a plant that nothing holds in check
-_GROWTH_A_MOVE = (
-    3.0  # time constants between two moves of the input, for one that a controller does
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Experiment:
 
     @classmethod
     def on(cls, record: Record, form: Form, hold: Hold, **options: Any) -> "Experiment":
-        """With the levels and the offset that suit the form."""
+        """The experiment on this record, with the levels and the offset that suit the form."""
         settled = form.start != "free"
         levels = np.array([first_levels(trial, form) for trial in record.each_trial()])
         offset = "none" if form.offset is not None else "level" if settled else "drive"
@@ -64,24 +65,22 @@ class Experiment:
             return dataclasses.replace(self, form=form)
         return Experiment.on(self.record, form, self.hold, gaps=self.gaps)
 
-    def without(self, rows: Bool[np.ndarray, " rows"]) -> "Experiment":
-        """With the output of these rows left out. Their inputs still drive the plant."""
+    def without(self, rows: Mask) -> "Experiment":
+        """The experiment with no output in these rows. Their inputs still drive the plant."""
         output = np.where(rows, np.nan, self.record.output)
         return dataclasses.replace(self, record=dataclasses.replace(self.record, output=output))
 
-    def soon_after(
-        self, firsts: Sequence[int] | np.ndarray, span: float
-    ) -> Bool[np.ndarray, " rows"]:
+    def soon_after(self, firsts: Sequence[int] | Indices, span: float) -> Mask:
         """The measured rows that come within this time of the start of one of these stretches."""
         first = self.firsts[self.stretch]
         return self.measured & np.isin(first, firsts) & (self.times - self.times[first] < span)
 
     @property
-    def times(self) -> Float[np.ndarray, " rows"]:
+    def times(self) -> Column:
         return self.record.times
 
     @cached_property
-    def output(self) -> Float[np.ndarray, " rows"]:
+    def output(self) -> Column:
         return self.record.output - self.levels[self.trial, 0]
 
     @cached_property
@@ -92,11 +91,12 @@ class Experiment:
         return inputs
 
     @cached_property
-    def measured(self) -> Bool[np.ndarray, " rows"]:
+    def measured(self) -> Mask:
         return np.isfinite(self.output)
 
     @cached_property
     def starts(self) -> Int[np.ndarray, " trials"]:
+        """The first row of each trial."""
         return self.record.starts
 
     @cached_property
@@ -105,6 +105,7 @@ class Experiment:
 
     @cached_property
     def firsts(self) -> Int[np.ndarray, " stretches"]:
+        """The first row of each stretch."""
         return np.union1d(self.starts, self.gaps).astype(int)
 
     @cached_property
@@ -112,7 +113,7 @@ class Experiment:
         return np.searchsorted(self.firsts, np.arange(len(self.times)), side="right") - 1
 
     @cached_property
-    def starts_free(self) -> Bool[np.ndarray, " rows"]:
+    def starts_free(self) -> Mask:
         """The rows of the stretches whose first state is unknown."""
         return (np.isin(self.firsts, self.gaps) | (self.form.start == "free"))[self.stretch]
 
@@ -121,18 +122,19 @@ class Experiment:
         return self.times[np.append(self.firsts[1:], 0) - 1] - self.times[self.firsts]
 
     @cached_property
-    def elapsed(self) -> Float[np.ndarray, " rows"]:
+    def elapsed(self) -> Column:
         """The time since the trial began."""
         return self.times - self.times[self.starts][self.trial]
 
     @cached_property
     def duration(self) -> float:
-        """Of the longest trial."""
+        """The length of the longest trial, in seconds."""
         return float(self.elapsed.max())
 
     @cached_property
-    def steps(self) -> Float[np.ndarray, " rows-1"]:
-        return np.diff(self.times)
+    def exact_cost(self) -> float:
+        """The squared misfit that is no more than rounding error in the output."""
+        return ROUNDING**2 * float(np.nansum(self.output**2))
 
     @cached_property
     def short_step(self) -> float:
@@ -142,13 +144,14 @@ class Experiment:
 
     @cached_property
     def fastest_growth(self) -> float:
-        """In 1/s. A plant that grows faster would have run away between moves of its input."""
+        """The limit on a pole's real part: beyond it the plant would have run away."""
         moves = np.diff(self.inputs, axis=0).any(axis=1).sum() / len(self.starts)
-        return 0.0 if self.stable else max(_STRAY_GROWTH, _GROWTH_A_MOVE * moves) / self.duration
+        growth = 0.0 if self.stable else max(OPEN_LOOP_GROWTH, _GROWTH_A_MOVE * moves)
+        return growth / self.duration
 
     @cached_property
     def bandwidths(self) -> Float[np.ndarray, " bandwidths"]:
-        """Those from which a search starts, over all that the record can show."""
+        """The bandwidths from which a search starts, over all that the record can show."""
         slowest, fastest = 1 / self.duration, 2 / self.short_step
         count = np.log(fastest / slowest) / np.log(_BANDWIDTH_RATIO)
         return np.geomspace(slowest, fastest, max(int(np.ceil(count)), 1) + 1)
@@ -159,7 +162,7 @@ class Experiment:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """Those that all the stretches share."""
+        """The parameters that all the stretches share."""
         return self.form.parameters(self.record.input_names, self.offset)
 
     @property
@@ -173,11 +176,10 @@ class Experiment:
         return int(len(self.parameters) + states + self.own_offsets * (len(self.starts) - 1))
 
     @cached_property
-    def known_delays(self) -> Float[np.ndarray, " inputs"]:
-        """With zero for those that are to be estimated."""
-        return np.array(
-            [delay or 0.0 for delay in self.form.delays] or [0.0] * self.inputs.shape[1]
-        )
+    def known_delays(self) -> Delays:
+        """The dead times that were given, and zero for the others."""
+        delays = self.form.delays or (None,) * self.inputs.shape[1]
+        return np.array([delay or 0.0 for delay in delays])
 
     @cached_property
     def carried(self) -> Float[np.ndarray, "trials inputs"]:
@@ -185,8 +187,8 @@ class Experiment:
         counts = self.form.start == "steady" and self.form.offset is not None
         return self.levels[:, 1:] * counts
 
-    def grid(self, delays: Float[np.ndarray, " inputs"]) -> Grid:
-        """The latest is kept, as a search tries many denominators for each dead time."""
+    def grid(self, delays: Delays) -> Grid:
+        """The delayed inputs. The latest are kept, as a search tries many poles with them."""
         latest = self.__dict__.get("_latest_grid")
         if latest is None or not np.array_equal(latest[0], delays):
             before = self.inputs[self.starts] * (self.form.start == "free")
@@ -194,7 +196,7 @@ class Experiment:
             latest = self.__dict__["_latest_grid"] = delays.copy(), grid
         return latest[1]
 
-    def dynamics(self, parameters: Parameters, values: Float[np.ndarray, " q"]) -> Dynamics:
+    def dynamics(self, parameters: Parameters, values: Values) -> Dynamics:
         return Dynamics(
             parameters,
             values,
@@ -207,6 +209,7 @@ class Experiment:
 
     @cached_property
     def _written(self) -> Float[np.ndarray, "rows inputs"]:
+        """The inputs, with NaN where the log gave none, except at the ends of each trial."""
         if self.record.written is None:
             return self.inputs
         written = self.record.written.copy()
@@ -232,7 +235,7 @@ def blind_gaps(experiment: Experiment) -> list[int]:
     within, periods = np.diff(experiment.trial) == 0, _logging_periods(experiment)
     # An input that is written when it changes has not changed in a gap.
     moves = (np.diff(experiment.inputs, axis=0) != 0) & within[:, None] & np.isfinite(periods)
-    steps, changes = experiment.steps, moves.any(axis=1)
+    steps, changes = np.diff(experiment.times), moves.any(axis=1)
     if not changes.any():
         return []
     around = np.fmax(usual_steps(steps), usual_steps(steps[::-1])[::-1])
@@ -244,7 +247,7 @@ def blind_gaps(experiment: Experiment) -> list[int]:
 
 
 def _logging_periods(experiment: Experiment) -> Float[np.ndarray, " inputs"]:
-    """Zero for an input that is written about as often as the output, infinite if only on change.
+    """How often each input is written: 0 if about as often as the output, ∞ if only on change.
 
     A value that is written again, unchanged, shows the clock of an input that is logged slowly.
     """
@@ -259,10 +262,8 @@ def _logging_periods(experiment: Experiment) -> Float[np.ndarray, " inputs"]:
     return periods
 
 
-def on_rows(
-    rows: Bool[np.ndarray, " rows"], values: Float[np.ndarray, "values *rest"]
-) -> Float[np.ndarray, "rows *rest"]:
-    """The last of the values on the chosen rows, and NaN on the others."""
+def on_rows(rows: Mask, values: np.ndarray) -> np.ndarray:
+    """Lay the values on the chosen rows, with NaN on the others. Any surplus at the start goes."""
     spread = np.full((len(rows), *values.shape[1:]), np.nan)
     spread[rows] = values[len(values) - rows.sum() :]
     return spread

@@ -4,39 +4,40 @@ Over one step the signal is a straight line, so x[k+1] = Φ(hₖ)x[k] + g[k] hol
 Stacked over the rows, that recurrence is a banded triangular system, which LAPACK solves.
 """
 
-import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.linalg import get_lapack_funcs
+from jaxtyping import Float
 
 from ...models.samples import Hold
+from ..arrays import Column, Columns, Mask, Polynomial
+from ..difference import BLOCK_ROWS, solve_recursion
 
-_BLOCK_ROWS = 8192  # keeps the banded matrix small, whatever the record's length
+Ramps = Float[np.ndarray, "steps 2 channels"]
+"""Signals that are straight over each step, as their values at its beginning and at its end."""
+States = Float[np.ndarray, "rows order channels"]
+"""sʲ/A(s) of each channel, for j from 0 up."""
+
 _TAYLOR_TERMS = 20  # 1/20! is below the rounding error, for a matrix whose norm is at most 1
-_FACTORIALS = np.array([[float(math.factorial(k))] for k in range(_TAYLOR_TERMS)])
-_NEGLIGIBLE = 1e-150  # a decayed state is set to zero before it turns subnormal, which is slow
+_FACTORIALS = np.cumprod([1.0, *range(1, _TAYLOR_TERMS)])[:, None]
+_DECAYED = 1e-150  # a smaller state is set to zero before it turns subnormal, which is slow
 
 
-def between_rows(
-    values: Float[np.ndarray, "rows channels"], hold: Hold
-) -> Float[np.ndarray, "rows-1 2 channels"]:
-    """Each channel's value at the beginning and at the end of each step."""
+def between_rows(values: Columns, hold: Hold) -> Ramps:
+    """The signals between the rows that give these values, under this hold."""
     begin = values[1:] if hold == "previous" else values[:-1]
     end = values[:-1] if hold == "next" else values[1:]
     return np.stack([begin, end], axis=1)
 
 
 def filter_states(
-    denominator: Float[np.ndarray, " order+1"],
-    steps: Float[np.ndarray, " rows-1"],
-    signals: Float[np.ndarray, "rows-1 2 channels"],
+    denominator: Polynomial,
+    steps: Column,
+    signals: Ramps,
     kicks: Mapping[int, Float[np.ndarray, "order channels"]],
-    cuts: Bool[np.ndarray, " rows-1"] | None = None,
-) -> Float[np.ndarray, "rows order channels"]:
-    """sʲ/A(s) of each channel, for j from 0 up, where A is monic with its highest power first.
+    cuts: Mask | None = None,
+) -> States:
+    """Pass each channel through the filters sʲ/A(s), where A is monic.
 
     The state starts from zero. `kicks` maps a row to what is added to the state there. Nothing
     carries over a step that is marked in `cuts`, so the state starts from zero again.
@@ -51,26 +52,26 @@ def filter_states(
     states = np.zeros((len(steps) + 1, order, channels))
     for row, kick in kicks.items():
         states[row] = kick / units
-    for first in range(0, len(steps), _BLOCK_ROWS):
-        block = slice(first, first + _BLOCK_ROWS)
+    for first in range(0, len(steps), BLOCK_ROWS):
+        block = slice(first, first + BLOCK_ROWS)
         part = states[first : block.stop + 1]
         _advance(scaled, rate * steps[block], signals[block], cuts[block], part)
     states *= units
     return states
 
 
-def rate_of(denominator: Float[np.ndarray, " order+1"]) -> float:
+def rate_of(denominator: Polynomial) -> float:
     """About the size of the fastest pole."""
     return float(np.max(np.abs(denominator[1:]) ** (1 / np.arange(1, len(denominator)))))
 
 
-def low_pass(bandwidth: float, order: int) -> Float[np.ndarray, " order+1"]:
-    """(s + λ)ⁿ."""
+def low_pass(bandwidth: float, order: int) -> Polynomial:
+    """The polynomial (s + λ)ⁿ."""
     return np.poly(np.full(order, -bandwidth))
 
 
-def mirrored(denominator: Float[np.ndarray, " order+1"]) -> Float[np.ndarray, " order+1"]:
-    """A stable filter with the same size of frequency response."""
+def mirrored(denominator: Polynomial) -> Polynomial:
+    """The denominator with its unstable poles mirrored, which keeps the size of its response."""
     poles = np.roots(denominator)
     if poles.real.max() <= 0:
         return denominator
@@ -78,11 +79,7 @@ def mirrored(denominator: Float[np.ndarray, " order+1"]) -> Float[np.ndarray, " 
 
 
 def _advance(
-    denominator: Float[np.ndarray, " order+1"],
-    steps: Float[np.ndarray, " rows-1"],
-    signals: Float[np.ndarray, "rows-1 2 channels"],
-    cuts: Bool[np.ndarray, " rows-1"],
-    states: Float[np.ndarray, "rows order channels"],
+    denominator: Polynomial, steps: Column, signals: Ramps, cuts: Mask, states: States
 ) -> None:
     """Overwrite `states`, which holds the first state and any later kicks, with the solution."""
     rows, order, channels = states.shape
@@ -94,16 +91,13 @@ def _advance(
     bands = np.zeros((len(lengths) + 1, order, 2 * order))  # the last row leads to no other
     bands[:-1, j, order + i - j] = -transition
     banded = bands[np.append(np.where(cuts, -1, which), -1)].reshape(rows * order, 2 * order).T
-    solve: Any = get_lapack_funcs("tbtrs", dtype=float)
-    solution, _ = solve(banded, states.reshape(rows * order, channels), uplo="L", diag="U")
-    solution[np.abs(solution) < _NEGLIGIBLE] = 0.0
+    solution = solve_recursion(banded, states.reshape(rows * order, channels))
+    solution[np.abs(solution) < _DECAYED] = 0.0
     states[:] = solution.reshape(states.shape)
 
 
-def _discretise(
-    denominator: Float[np.ndarray, " order+1"], steps: Float[np.ndarray, " steps"]
-) -> tuple[Float[np.ndarray, "steps order order"], Float[np.ndarray, "steps order 2"]]:
-    """Φ for each step, and the response to the signal's values at the step's two ends."""
+def _discretise(denominator: Polynomial, steps: Column) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, Φ (order × order) and the response to the signal's two ends (order × 2)."""
     order = len(denominator) - 1
     generator = np.eye(order + 2, k=1)  # the filter's states, then the signal and its slope
     generator[order - 1, :order] = -denominator[:0:-1]
@@ -113,7 +107,7 @@ def _discretise(
 
 
 def _exponentials(
-    matrix: Float[np.ndarray, "n n"], steps: Float[np.ndarray, " steps"]
+    matrix: Float[np.ndarray, "n n"], steps: Column
 ) -> Float[np.ndarray, "steps n n"]:
     """exp(matrix × step) by scaling and squaring.
 

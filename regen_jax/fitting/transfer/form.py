@@ -9,6 +9,7 @@ from ..fixing import Fixes, describe, with_fixes
 from ..parameters import Parameter, Parameters, Role, coefficients
 
 MAX_POLES = 8
+"""The roots of a longer polynomial are too sensitive to its coefficients to be fitted so."""
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,20 @@ class Form:
     fixes: Fixes = ()
 
     def __str__(self) -> str:
-        delays = ", ".join("auto" if one is None else f"{one:.15g} s" for one in self.delays)
-        offset = ", no offset" if self.offset == 0 else f", offset = {self.offset or 0:.15g}"
-        return (
-            f"tf:{self.poles},{self.zeros}"
-            + f" from {self.start}" * (self.start != "free")
-            + ", own poles" * self.own_poles
-            + f", dead time {delays}" * bool(delays)
-            + offset * (self.offset is not None)
-            + ", drift" * self.drift
-            + describe(self.fixes)
-        )
+        """The model's name. Saved states hold it, so it must not change."""
+        text = f"tf:{self.poles},{self.zeros}"
+        if self.start != "free":
+            text += f" from {self.start}"
+        if self.own_poles:
+            text += ", own poles"
+        if self.delays:
+            delays = ("auto" if one is None else f"{one:.15g} s" for one in self.delays)
+            text += f", dead time {', '.join(delays)}"
+        if self.offset is not None:
+            text += f", offset = {self.offset:.15g}" if self.offset else ", no offset"
+        if self.drift:
+            text += ", drift"
+        return text + describe(self.fixes)
 
     def needs_whole_record(self) -> str | None:
         """The argument, if any, that rules out a fixed filter."""
@@ -51,14 +55,10 @@ class Form:
     def parameters(self, inputs: Sequence[str], offset: Offset = "none") -> Parameters:
         """The a's, the b's, the offset, the drift and the dead times."""
         plant = coefficients(self.poles, range(self.zeros + 1), inputs, self.own_poles)
-        others = [
-            Parameter(
-                "offset", Role.OFFSET, nuisance=True, fixed=0.0 if offset == "none" else None
-            ),
-            *[Parameter("drift", Role.DRIFT, nuisance=True)] * self.drift,
-            *(
-                Parameter("dead time", Role.DELAY, input_, nuisance=True, fixed=delay)
-                for input_, delay in enumerate(self.delays)
-            ),
-        ]
+        known_offset = 0.0 if offset == "none" else None
+        others = [Parameter("offset", Role.OFFSET, nuisance=True, fixed=known_offset)]
+        if self.drift:
+            others.append(Parameter("drift", Role.DRIFT, nuisance=True))
+        for input_, delay in enumerate(self.delays):
+            others.append(Parameter("dead time", Role.DELAY, input_, nuisance=True, fixed=delay))
         return with_fixes((*plant, *others), self.fixes, inputs)

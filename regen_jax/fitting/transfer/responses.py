@@ -9,12 +9,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..parameters import Parameter, Role
+from ..arrays import Column, Columns, Delays, Denominators, Entries, Mask
+from ..parameters import Role
 from .delayed import Grid
 from .experiment import Experiment
+from .filters import States
 from .stabilised import TwoSided
+from .stretches import Stretches
 
 
 class _Term(NamedTuple):
@@ -28,8 +31,8 @@ class _Term(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Responses:
     experiment: Experiment
-    denominators: Float[np.ndarray, "paths poles+1"]
-    delays: Float[np.ndarray, " inputs"]
+    denominators: Denominators
+    delays: Delays
 
     @cached_property
     def shared(self) -> Float[np.ndarray, "rows entries"]:
@@ -46,7 +49,7 @@ class Responses:
         return columns
 
     @cached_property
-    def local(self) -> Float[np.ndarray, "rows k"]:
+    def local(self) -> Columns:
         """The columns of which each stretch has its own multiple: free modes, then the offset."""
         experiment = self.experiment
         columns = [self._column(term) * rows for term, rows in self._modes()]
@@ -54,44 +57,43 @@ class Responses:
             columns.append(self._offset * (experiment.trial > 0))
         return np.column_stack(columns) if columns else np.zeros((len(experiment.times), 0))
 
-    def jacobian(
-        self, values: Float[np.ndarray, " entries"], local: Float[np.ndarray, "rows k"]
-    ) -> Float[np.ndarray, "rows entries"]:
-        """How the output moves with each parameter, at these values and local coefficients.
+    @cached_property
+    def stretches(self) -> Stretches:
+        """The local columns on the measured rows, factorised for least squares."""
+        measured = self.experiment.measured
+        return Stretches.of(self.local[measured], self.experiment.stretch[measured])
+
+    @property
+    def grows(self) -> bool:
+        """Whether any mode grows so fast that it is solved backwards."""
+        return any(filter_.growing for filter_ in self._filters)
+
+    def run(self, entries: Entries, local: Columns) -> Column:
+        """The output for these parameters, and these multiples of the local columns in each row."""
+        return self.shared @ entries + np.einsum("ij,ij->i", self.local, local)
+
+    def jacobian(self, entries: Entries, local: Columns) -> Float[np.ndarray, "measured q"]:
+        """The derivative of `run` with respect to θ, in the measured rows.
 
         ∂ŷ/∂aᵢ = −sⁿ⁻ⁱŷ/A, which is exact when taken from the filter 1/A², and ∂ŷ/∂L = −sŷ.
         """
-        entries, jacobian = self.experiment.parameters.entries, self.shared.copy()
-        weighted = list(self._weighted_terms(values, local))
-        twice = [
-            self._filtered(path, filter_.squared()) for path, filter_ in enumerate(self._filters)
-        ]
-        for index, entry in enumerate(entries):
+        parameters, jacobian = self.experiment.parameters, self.shared.copy()
+        weighted = list(self._weighted_terms(entries, local))
+        twice = [self._filtered(path, one.squared()) for path, one in enumerate(self._filters)]
+        for index, entry in enumerate(parameters.entries):
             if entry.role is Role.DENOMINATOR:
                 for (path, channel, power), weight in weighted:
                     if path == entry.channel:
                         jacobian[:, index] -= weight * twice[path][:, power + entry.power, channel]
             elif entry.role is Role.DELAY and entry.fixed is None:
-                for other, value in zip(entries, values, strict=True):
-                    if other.role is Role.NUMERATOR and other.channel == entry.channel:
-                        jacobian[:, index] -= value * self._derivative(
-                            entry.channel, other.power + 1
-                        )
-        return jacobian
-
-    @property
-    def grows(self) -> bool:
-        return any(filter_.growing for filter_ in self._filters)
+                for other in parameters.among_entries(Role.NUMERATOR, entry.channel):
+                    power = parameters.entries[other].power + 1
+                    jacobian[:, index] -= entries[other] * self._derivative(entry.channel, power)
+        return (jacobian @ parameters.slopes)[self.experiment.measured]
 
     @cached_property
-    def grid(self) -> Grid:
+    def _grid(self) -> Grid:
         return self.experiment.grid(self.delays)
-
-    @cached_property
-    def cuts(self) -> Bool[np.ndarray, " points-1"]:
-        cuts = np.zeros(len(self.grid.times) - 1, bool)
-        cuts[self.grid.rows[self.experiment.firsts[1:]] - 1] = True
-        return cuts
 
     @cached_property
     def _filters(self) -> list[TwoSided]:
@@ -99,56 +101,55 @@ class Responses:
         return [TwoSided.of(denominator, longest) for denominator in self.denominators]
 
     @cached_property
-    def _states(self) -> list[Float[np.ndarray, "rows poles channels"]]:
+    def _states(self) -> list[States]:
         return [self._filtered(path, filter_) for path, filter_ in enumerate(self._filters)]
 
     @property
     def _inputs_a_path(self) -> int:
         return 1 if self.experiment.form.own_poles else len(self.delays)
 
-    def _filtered(self, path: int, filter_: TwoSided) -> Float[np.ndarray, "rows order channels"]:
-        experiment, grid = self.experiment, self.grid
-        inputs = slice(path, path + self._inputs_a_path)
-        constant = np.ones((len(self.cuts), 2, int(experiment.offset == "drive")))
-        signals = np.dstack([grid.signals[..., inputs], constant])
-        states = filter_.states(np.diff(grid.times), signals, self.cuts)
+    def _filtered(self, path: int, filter_: TwoSided) -> States:
+        """The filter's states in each row, for each channel of this path."""
+        experiment, grid, count = self.experiment, self._grid, self._inputs_a_path
+        inputs, steps = slice(path, path + count), np.diff(grid.times)
+        constant = np.ones((len(steps), 2, int(experiment.offset == "drive")))
+        cuts = np.zeros(len(steps), bool)
+        cuts[grid.rows[experiment.firsts[1:]] - 1] = True
+        states = filter_.states(steps, np.dstack([grid.signals[..., inputs], constant]), cuts)
         states = states if len(states) == len(grid.rows) else states[grid.rows]
         if experiment.carried.any():
             static = filter_.forwards[-1] * filter_.backwards[-1] or np.inf
-            states[:, 0, : self._inputs_a_path] += (
-                experiment.carried[experiment.trial, inputs] / static
-            )
+            states[:, 0, :count] += experiment.carried[experiment.trial, inputs] / static
         return states
 
-    def _column(self, term: _Term) -> Float[np.ndarray, " rows"]:
+    def _column(self, term: _Term) -> Column:
         return self._states[term.path][:, term.power, term.channel]
 
     def _of_input(self, input_: int, power: int) -> _Term:
-        return (
-            _Term(input_, 0, power) if self.experiment.form.own_poles else _Term(0, input_, power)
-        )
+        path, channel = (input_, 0) if self.experiment.form.own_poles else (0, input_)
+        return _Term(path, channel, power)
 
-    def _derivative(self, input_: int, power: int) -> Float[np.ndarray, " rows"]:
+    def _derivative(self, input_: int, power: int) -> Column:
         """sᵖ/A of an input, for p up to one more than the poles."""
-        experiment, term = self.experiment, self._of_input(input_, power)
+        experiment, grid, term = self.experiment, self._grid, self._of_input(input_, power)
         if power < experiment.form.poles:
             return self._column(term)
         lower = self._states[term.path][:, :, term.channel]
         coefficients = self.denominators[term.path, :0:-1]
-        value = self.grid.values[:, input_] + experiment.carried[experiment.trial, input_]
+        value = grid.values[:, input_] + experiment.carried[experiment.trial, input_]
         highest = value - lower @ coefficients
         if power == experiment.form.poles:
             return highest
-        return self.grid.slopes[:, input_] - np.column_stack([lower[:, 1:], highest]) @ coefficients
+        return grid.slopes[:, input_] - np.column_stack([lower[:, 1:], highest]) @ coefficients
 
     @cached_property
-    def _offset(self) -> Float[np.ndarray, " rows"]:
+    def _offset(self) -> Column:
         if self.experiment.offset == "drive":
             return self._column(_Term(0, self._inputs_a_path, 0))
         return np.ones(len(self.experiment.times))
 
-    def _modes(self) -> Iterator[tuple[_Term, Bool[np.ndarray, " rows"] | bool]]:
-        """Each with the rows in which it is free. One that grows always is."""
+    def _modes(self) -> Iterator[tuple[_Term, Mask | bool]]:
+        """Each free mode, with the rows in which its size is unknown: all of them, if it grows."""
         experiment = self.experiment
         start = self._inputs_a_path + (experiment.offset == "drive")
         for path, filter_ in enumerate(self._filters):
@@ -158,15 +159,12 @@ class Responses:
             for power in range(filter_.growing):
                 yield _Term(path, start + 1, power), True
 
-    def _weighted_terms(
-        self, values: Float[np.ndarray, " entries"], local: Float[np.ndarray, "rows k"]
-    ) -> Iterator[tuple[_Term, Float[np.ndarray, "..."]]]:
-        """All that passes through a denominator."""
+    def _weighted_terms(self, entries: Entries, local: Columns) -> Iterator[tuple[_Term, Column]]:
+        """Each term of the output that passes through a denominator, with its coefficient."""
         modes = list(self._modes())
         for (term, rows), weight in zip(modes, local.T, strict=False):
             yield term, weight * rows
-        entry: Parameter
-        for entry, value in zip(self.experiment.parameters.entries, values, strict=True):
+        for entry, value in zip(self.experiment.parameters.entries, entries, strict=True):
             if entry.role is Role.NUMERATOR:
                 yield self._of_input(entry.channel, entry.power), value
             elif entry.role is Role.OFFSET and self.experiment.offset == "drive":

@@ -12,63 +12,78 @@ factor is what keeps feedback of the sensor's noise from biasing the fit.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.linalg import convolution_matrix
 
-from .filters import filter_states, rate_of
+from ..arrays import Column, Denominators, Mask, Polynomial, Values
+from ..parameters import Role
+from .experiment import Experiment
+from .filters import Ramps, States, filter_states, rate_of
 
-MOST_GROWTH = 8.0
-"""In time constants a record. A mode that grows more than this is solved backwards."""
+_MOST_GROWTH = 8.0  # time constants a record, which cost a forward run three and a half digits
+_NUDGE = 1e-7  # relative; near the square root of a float's step, where a difference errs least
 
 
 def inflation(
-    denominators: Float[np.ndarray, "paths order+1"],
-    durations: Float[np.ndarray, " runs"],
-    rows: int,
-    every_mode: bool,
+    experiment: Experiment, denominators: Denominators, every_mode: bool = False
 ) -> float:
-    """The stabilised predictor's RMS error over the free run's, for runs of these lengths.
+    """The stabilised predictor's RMS error over the free run's.
 
     Unless `every_mode` counts, a plant that can be run forwards is left to the plain free run.
     """
-    growth = np.outer(np.concatenate([np.roots(one) for one in denominators]).real, durations)
-    counted = np.logaddexp(0, 2 * growth) / 2 if every_mode else np.maximum(growth - MOST_GROWTH, 0)
-    return float(np.exp(min(counted.sum() / rows, MOST_GROWTH)))
+    rates = np.concatenate([np.roots(one) for one in denominators]).real
+    growth = np.outer(rates, experiment.durations)
+    counted = (
+        np.logaddexp(0, 2 * growth) / 2 if every_mode else np.maximum(growth - _MOST_GROWTH, 0)
+    )
+    return float(np.exp(min(counted.sum() / experiment.measured.sum(), _MOST_GROWTH)))
+
+
+def inflation_slopes(
+    experiment: Experiment, denominators: Denominators, every_mode: bool = False
+) -> Values:
+    """The derivative of log(inflation) with respect to each parameter, by differences."""
+    parameters, slopes = experiment.parameters, np.zeros(len(experiment.parameters))
+    before = inflation(experiment, denominators, every_mode)
+    for index in parameters.where(Role.DENOMINATOR):
+        entry, nudged = parameters.free[index], denominators.copy()
+        place = experiment.form.poles - entry.power
+        nudge = _NUDGE * max(rate_of(nudged[entry.channel]), 1 / experiment.duration) ** place
+        nudged[entry.channel, place] += nudge
+        slopes[index] = np.log(inflation(experiment, nudged, every_mode) / before) / nudge
+    return slopes
 
 
 @dataclass(frozen=True, eq=False)
 class TwoSided:
     """The filters sʲ/A(s), with A split into the factors that run forwards and backwards."""
 
-    forwards: Float[np.ndarray, " n"]
-    backwards: Float[np.ndarray, " m"]
+    forwards: Polynomial
+    backwards: Polynomial
 
     @classmethod
-    def of(cls, denominator: Float[np.ndarray, " order+1"], duration: float) -> "TwoSided":
+    def of(cls, denominator: Polynomial, duration: float) -> "TwoSided":
+        """Split off the modes that would grow too much in a run of this length."""
         if (denominator > 0).all() and len(denominator) <= 3:  # stable, by Routh's criterion
             return cls(denominator, np.ones(1))
         poles = np.roots(denominator)
-        grows = poles.real * duration > MOST_GROWTH
+        grows = poles.real * duration > _MOST_GROWTH
         if not grows.any():
             return cls(denominator, np.ones(1))
         return cls(*(np.atleast_1d(np.poly(poles[side]).real) for side in (~grows, grows)))
 
     @property
     def growing(self) -> int:
+        """How many modes run backwards."""
         return len(self.backwards) - 1
 
     def squared(self) -> "TwoSided":
         return TwoSided(*(np.convolve(side, side) for side in (self.forwards, self.backwards)))
 
-    def states(
-        self,
-        steps: Float[np.ndarray, " rows-1"],
-        signals: Float[np.ndarray, "rows-1 2 channels"],
-        cuts: Bool[np.ndarray, " rows-1"],
-    ) -> Float[np.ndarray, "rows order more"]:
-        """Of each channel, and then of an impulse at the start of each stretch between cuts.
+    def states(self, steps: Column, signals: Ramps, cuts: Mask) -> States:
+        """Filter each channel, and then an impulse at the start of each stretch between cuts.
 
-        If any mode grows, an impulse at the end of each stretch comes last.
+        If any mode grows, an impulse at the end of each stretch is the last channel.
         """
         channels = signals.shape[-1]
         signals = np.dstack([signals, np.zeros((len(steps), 2, 1 + bool(self.growing)))])
@@ -96,12 +111,9 @@ class TwoSided:
 
 
 def _with_impulses(
-    denominator: Float[np.ndarray, " order+1"],
-    steps: Float[np.ndarray, " rows-1"],
-    signals: Float[np.ndarray, "rows-1 2 channels"],
-    cuts: Bool[np.ndarray, " rows-1"],
-    channel: int,
-) -> Float[np.ndarray, "rows order channels"]:
+    denominator: Polynomial, steps: Column, signals: Ramps, cuts: Mask, channel: int
+) -> States:
+    """Filter the signals, with a unit impulse in one channel at the start of each stretch."""
     kick = np.zeros((len(denominator) - 1, signals.shape[-1]))
     if not len(kick):
         return np.zeros((len(steps) + 1, *kick.shape))

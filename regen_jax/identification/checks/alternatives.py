@@ -8,8 +8,7 @@ import numpy as np
 
 from ...core.arguments import argument
 from ...core.findings import Finding
-from ...fitting.search.own_poles import with_own_poles
-from ...fitting.search.search import best_fit, with_delays, with_one_more_pole
+from ...fitting.search.search import best_fit, with_delays, with_one_more_pole, with_own_poles
 from ...fitting.significance import BEYOND_DOUBT
 from ...fitting.transfer.form import MAX_POLES
 from ...fitting.transfer.output_error import Candidate

@@ -8,12 +8,13 @@ from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.findings import Finding
-from ...fitting.search.disturbed import Predictor, best_predictor
+from ...fitting.derivatives import gradient_of, value_of
+from ...fitting.least_squares import inverse_root
 from ...fitting.search.excerpts import dense_sample, overview
+from ...fitting.search.prediction_error import Predictor, best_predictor
 from ...fitting.significance import EVIDENCE
 from ...fitting.transfer.experiment import Experiment
 from ...fitting.transfer.output_error import Candidate, cost_of, far_better
-from ...fitting.uncertainty import white_spread
 from .alternatives import (
     PLAUSIBLE_MISFIT,
     penalised_share,
@@ -105,15 +106,14 @@ def _matters(other: Candidate, fit: Candidate) -> bool:
 
 
 def _gains(fit: Candidate, inputs: int) -> Float[np.ndarray, " inputs"]:
-    return np.array([fit.dynamics.gain(input_).value for input_ in range(inputs)])
+    return np.array([value_of(fit.dynamics.gain(input_)) for input_ in range(inputs)])
 
 
 def _gain_errors(fit: Candidate) -> Float[np.ndarray, " inputs"]:
     """The standard error of each input's gain, for white noise of size 1."""
-    jacobian = fit.linearised.projected
-    root = white_spread(np.column_stack([jacobian, fit.residual]), len(jacobian))[1]
+    root = inverse_root(fit.projected)
     gains = [fit.dynamics.gain(input_) for input_ in range(len(fit.delays))]
-    return np.array([np.linalg.norm(gain.gradient @ root) for gain in gains])
+    return np.array([np.linalg.norm(gradient_of(gain) @ root) for gain in gains])
 
 
 def _gains_differ(fit: Candidate, other: Candidate) -> bool:

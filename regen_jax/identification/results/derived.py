@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...fitting.dynamics import Dynamics, Pole, Quantity, mode
+from ...fitting.derivatives import Traced, gradient_of, value_of
+from ...fitting.dynamics import Dynamics, Pole
+from ...fitting.parameters import Role
+from ...fitting.significance import SEARCHED, SIGNIFICANT, UNRESOLVED
 from ...records.record import Record
 from .named_value import NamedValue, unidentified
 
-SIGNIFICANT = 3.0
-"""In standard errors."""
-_AT_THE_ORIGIN = 1e-6  # time constants in the whole record, for data too clean to give an error
-_SEARCHED = 4.0  # standard errors
+_NO_RINGING = 0.7  # a pair of poles with more damping than this looks like two equal lags
 _UNSEEN = "no response to that input stands out from the noise"
 _BIASED = "the fit is biased, and without the bias the plant has other kinds of poles"
 _UNSETTLED = "the output does not settle within the record, as if the plant were an integrator"
@@ -25,99 +25,120 @@ Derived = Mapping[str, tuple[NamedValue, ...]]
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
-    """How well the parameters are known."""
+class Uncertainty:
+    """How well the parameters are known, from a record of this duration."""
 
     root: Float[np.ndarray, "q directions"]
     """A square root of their covariance."""
     identified: Bool[np.ndarray, " q"]
     duration: float
 
-    def estimate(self, name: str, quantity: Quantity) -> NamedValue:
-        if (quantity.gradient[~self.identified] != 0).any() or not np.isfinite(quantity.value):
+    def estimate(self, quantity: Traced, name: str = "") -> NamedValue:
+        """A function of the parameters, with the standard error that its gradient gives."""
+        value, gradient = value_of(quantity), gradient_of(quantity)
+        if gradient[~self.identified].any() or not np.isfinite(value):
             return unidentified(name, "it depends on parameters that were not identified")
         with np.errstate(all="ignore"):
-            stderr = np.linalg.norm(quantity.gradient @ self.root)
-        return NamedValue(
-            name, float(quantity.value), float(stderr), fixed=not quantity.gradient.any()
-        )
+            stderr = float(np.linalg.norm(gradient @ self.root))
+        return NamedValue(name, value, stderr, fixed=not gradient.any())
 
-    def stands_out(self, quantity: Quantity) -> bool:
-        """By more than the best of many dead times would make noise do."""
-        return bool(abs((found := self.estimate("", quantity)).value) > _SEARCHED * found.stderr)
+    def responds(self, dynamics: Dynamics, input_: int) -> bool:
+        """Whether an input's effect is more than the best of many dead times makes of noise."""
+        effects = map(
+            self.estimate, (dynamics.gain(input_), *dynamics.traced(Role.NUMERATOR, input_))
+        )
+        return any(abs(effect.value) > SEARCHED * effect.stderr for effect in effects)
 
     def integrates(self, pole: Pole) -> bool:
         """Whether the pole is slower than the record, and cannot be told from the origin."""
-        rate = self.estimate("", pole.real)
-        decay = abs(pole.value) * self.duration
+        rate, decay = self.estimate(pole.real), abs(pole.value) * self.duration
         uncertain = decay < 1 and abs(rate.value) < SIGNIFICANT * rate.stderr
-        return rate.identified and (uncertain or decay < _AT_THE_ORIGIN)
+        return rate.identified and (uncertain or decay < UNRESOLVED)
 
     def grows(self, dynamics: Dynamics) -> bool:
         """Whether the model is unstable beyond doubt."""
         if dynamics.step is not None and (np.real(dynamics.roots) < -1).any():
             return True
         poles = [pole for path in dynamics.paths for pole in path.poles]
-        rates = [self.estimate("", pole.real) for pole in poles if not self.integrates(pole)]
-        return any(rate.value * self.duration > _AT_THE_ORIGIN for rate in rates)
+        rates = [self.estimate(pole.real) for pole in poles if not self.integrates(pole)]
+        return any(rate.value * self.duration > UNRESOLVED for rate in rates)
 
 
 def derive(
-    dynamics: Dynamics, knowledge: Knowledge, record: Record, idle: Mapping[str, str]
+    dynamics: Dynamics, errors: Uncertainty, record: Record, idle: Mapping[str, str]
 ) -> Derived:
-    """What applies to this plant. `idle` says, of each input that can give no gain, why."""
+    """The derived values that apply to this plant. `idle` says why an input can give no gain."""
     derived: dict[str, list[NamedValue]] = collections.defaultdict(list)
-    inputs = record.input_names
-    integrators = [int(sum(map(knowledge.integrates, path.poles))) for path in dynamics.paths]
+    names, inputs = record.input_names, range(len(dynamics.input_levels))
+    integrators = {path: sum(map(errors.integrates, path.poles)) for path in dynamics.paths}
 
-    def add(key: str, label: str, input_: int, quantity: Quantity | None, why: str = "") -> None:
-        name = label + f" from {inputs[input_]}" * (len(inputs) > 1) if inputs else label
-        why = idle.get(inputs[input_], why) if inputs else why
-        derived[key].append(
-            unidentified(name, why) if why or not quantity else knowledge.estimate(name, quantity)
-        )
+    def add(key: str, label: str, input_: int, quantity: Traced, why: str = "") -> None:
+        name = f"{label} from {names[input_]}" if len(names) > 1 else label
+        why = idle.get(names[input_], why) if names else why
+        derived[key].append(unidentified(name, why) if why else errors.estimate(quantity, name))
 
     key, label = ("step_size", "step size") if dynamics.unlogged_step else ("gain", "gain")
-    of_inputs = [
-        integrators[input_ * dynamics.own_poles] for input_ in range(len(dynamics.input_levels))
-    ]
-    for input_, count in enumerate(of_inputs):
-        add(key, label, input_, dynamics.gain(input_), _UNSETTLED * bool(count))
-    for input_, count in enumerate(of_inputs * (record.timed and 1 in of_inputs)):
-        slope, why = dynamics.integrator_gain(input_), "it does not integrate" * (count != 1)
-        add("integrator_gain", "integrator gain (1/s)", input_, slope, why)
-    if record.timed:
-        for path, seen in enumerate(dynamics.paths):
-            source = f" from {inputs[path]}" if dynamics.own_poles else ""
-            for key, value in _modes(seen, knowledge, source):
-                derived[key].append(dataclasses.replace(value, path=path if source else None))
-    for input_, delay in enumerate(dynamics.dead_times):
-        unseen = bool(delay.gradient.any()) and not any(
-            map(knowledge.stands_out, dynamics.responses(input_))
+    counts = [integrators[dynamics.seen_by(input_)] for input_ in inputs]
+    for input_ in inputs:
+        add(key, label, input_, dynamics.gain(input_), _UNSETTLED if counts[input_] else "")
+    for input_ in inputs if record.timed and 1 in counts else ():
+        why = "" if counts[input_] == 1 else "it does not integrate"
+        add(
+            "integrator_gain",
+            "integrator gain (1/s)",
+            input_,
+            dynamics.integrator_gain(input_),
+            why,
         )
+    for path in dynamics.paths if record.timed else ():
+        source = f" from {names[path.path]}" if dynamics.own_poles else ""
+        with np.errstate(all="ignore"):
+            for key, label, quantity in _modes([p for p in path.poles if not errors.integrates(p)]):
+                value = errors.estimate(quantity, label + source)
+                derived[key].append(dataclasses.replace(value, path=path.path if source else None))
+    for input_, delay in enumerate(dynamics.traced(Role.DELAY)):
+        why = _UNSEEN if gradient_of(delay).any() and not errors.responds(dynamics, input_) else ""
         if dynamics.unlogged_step:
-            start = Quantity(float(np.nanmin(record.times)), 0 * delay.gradient)
-            add("step_time", "step time (s)", input_, start + delay, _UNSEEN * unseen)
+            add("step_time", "step time (s)", input_, np.nanmin(record.times) + delay, why)
         else:
-            add("dead_time", "dead time (s)", input_, delay, _UNSEEN * unseen)
+            add("dead_time", "dead time (s)", input_, delay, why)
     for input_, width in enumerate(dynamics.delay_resolutions):
-        if width:
-            evenly = {"stderr": width / 12**0.5, "fixed": False}
+        if width:  # the error of a value that may lie anywhere in an interval
+            delay = derived["dead_time"][input_]
             derived["dead_time"][input_] = dataclasses.replace(
-                derived["dead_time"][input_], **evenly
+                delay, stderr=width / 12**0.5, fixed=False
             )
-    if drift := dynamics.drift:
-        derived["drift"].append(knowledge.estimate("drift (1/s)", drift))
-    if dynamics.first_output and not any(integrators):
+    for drift in dynamics.traced(Role.DRIFT):
+        derived["drift"].append(errors.estimate(drift, "drift (1/s)"))
+    settles = not any(integrators.values())
+    if settles and dynamics.first_output is not None:
         add("step_size", "step size", 0, dynamics.resting_output() - dynamics.first_output)
-    has_offset = dynamics.offset != "none" or dynamics.output_level or dynamics.offset_given
-    if not any(integrators) and not idle and has_offset:
-        offset = knowledge.estimate("offset", dynamics.resting_output())
-        read_off = dynamics.offset == "none" and not dynamics.offset_given
-        derived["offset"].append(
-            dataclasses.replace(offset, stderr=np.nan, fixed=False) if read_off else offset
-        )
+    read_off = dynamics.offset == "none" and not dynamics.offset_given
+    if settles and not idle and (dynamics.output_level or not read_off):
+        offset = errors.estimate(dynamics.resting_output(), "offset")
+        if read_off:  # from the first rows, with an error that is not known
+            offset = dataclasses.replace(offset, stderr=np.nan, fixed=False)
+        derived["offset"].append(offset)
     return {key: tuple(estimates) for key, estimates in derived.items()}
+
+
+def _modes(poles: Sequence[Pole]) -> Iterator[tuple[str, str, Traced]]:
+    """The key, label and value of each time constant, and of the main pair's frequency and damping.
+
+    That is the complex pair that lasts longest, or the two real poles of a second-order plant.
+    """
+    lags = [pole for pole in poles if abs(pole.value.real) >= _NO_RINGING * abs(pole.value)]
+    for number, pole in enumerate(lags, 1):
+        label = f"time constant {number} (s)" if len(lags) > 1 else "time constant (s)"
+        yield "time_constants", label, -1 / pole.real
+    if pole := next((pole for pole in poles if pole.value.imag > 0), None):
+        mean, product = pole.real, pole.real**2 + pole.imag**2
+    elif len(poles) == 2 and (poles[0].value * poles[1].value).real > 0:
+        mean, product = (poles[0].real + poles[1].real) / 2, poles[0].real * poles[1].real
+    else:
+        return
+    yield "natural_frequency", "natural frequency (rad/s)", np.sqrt(product)
+    yield "damping_ratio", "damping ratio", -mean / np.sqrt(product)
 
 
 def widened(derived: Derived, unbiased: Derived) -> Derived:
@@ -153,30 +174,3 @@ def plain(derived: Derived, field: str) -> dict[str, Any]:
         else [read(key, [one for one in group if one.path == path]) for path in paths]
         for key, group in derived.items()
     }
-
-
-def _modes(
-    dynamics: Dynamics, knowledge: Knowledge, source: str
-) -> Iterator[tuple[str, NamedValue]]:
-    poles = [pole for pole in dynamics.poles if not knowledge.integrates(pole)]
-    lags = [pole.time_constant for pole in poles if not pole.rings]
-    for number, lag in enumerate(lags, 1):
-        name = f"time constant{f' {number}' * (len(lags) > 1)} (s){source}"
-        yield "time_constants", knowledge.estimate(name, lag)
-    if pair := _dominant_pair(poles):
-        frequency, damping = mode(*pair)
-        yield (
-            "natural_frequency",
-            knowledge.estimate(f"natural frequency (rad/s){source}", frequency),
-        )
-        yield "damping_ratio", knowledge.estimate(f"damping ratio{source}", damping)
-
-
-def _dominant_pair(poles: Sequence[Pole]) -> tuple[Pole, Pole] | None:
-    """The complex pair that lasts longest, or the two real poles of a second-order plant."""
-    for pole in poles:
-        if pole.value.imag > 0:
-            return pole, Pole(pole.value.conjugate(), pole.gradient.conj())
-    if len(poles) == 2 and (poles[0].value * poles[1].value).real > 0:
-        return poles[0], poles[1]
-    return None

@@ -18,7 +18,6 @@ from .derived import Derived, plain
 from .history import History
 from .named_value import NamedValue
 from .prediction import Prediction
-from .rational import rational
 from .state import ModelState
 
 if TYPE_CHECKING:
@@ -165,7 +164,7 @@ class FittedModel:
         Returns:
             A `scipy.signal.TransferFunction`. With no input in the model, its numerator is 1.
         """
-        from .systems import for_scipy  # scipy.signal is slow to load
+        from .conversions import for_scipy, rational  # scipy.signal is slow to load
 
         names, dynamics = self.record.input_names, self._convertible()
         if input not in names and (input is not None or len(names) > 1):
@@ -184,7 +183,7 @@ class FittedModel:
             magnitude that python-control would simulate it wrongly, the same system as a
             `StateSpace`.
         """
-        from .systems import for_control
+        from .conversions import for_control, rational
 
         dynamics = self._convertible()
         # python-control keeps the full stop for naming a subsystem's signals.

@@ -14,18 +14,19 @@ from ...core.clock import MISSED_ROW, RECENT_STEPS, is_gap, usual_steps
 from ...core.errors import InputError
 from ...core.findings import Finding
 from ...core.limits import MAX_PARAMETERS, checked_count
+from ...fitting.arrays import Values
+from ...fitting.difference import filtered
 from ...fitting.dynamics import Dynamics, Start
 from ...fitting.fixing import Fixes, describe, with_fixes
 from ...fitting.least_squares import solve, unexplained
 from ...fitting.parameters import Parameters, coefficients, intercept
-from ...fitting.sequences import continued, correlated
 from ...fitting.uncertainty import is_correlated
 from ...records.record import Record
 from ..checks.misfit import cause
 from ..checks.missing_terms import Term, squares_and_cubes, standardised
 from ..results.prediction import Prediction
 from ..results.state import Memory
-from .base import Regression, Structure, Values
+from .base import Regression, Structure
 from .linear import ColumnRegression
 from .options import Options
 from .passes import Pass
@@ -176,8 +177,8 @@ class _ArxRegression(ColumnRegression):
         for begin, end in itertools.pairwise(np.union1d(edges, self.record.starts)):
             if can_start[begin:end].any():
                 begin += np.argmax(can_start[begin:end])
-                before = self.columns[begin, past]
-                predicted[begin:end] = continued(denominator, before, forcing[begin:end])
+                rows, before = slice(begin, end), self.columns[begin, past, None]
+                predicted[rows] = filtered([1.0], denominator, forcing[rows, None], before)[:, 0]
         return Prediction(self.record, predicted + self.levels[:, 0])
 
     def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
@@ -216,7 +217,7 @@ class _ArxRegression(ColumnRegression):
         )
 
     def bias_warnings(self, run: Pass) -> Iterator[Finding]:
-        if self.structure.biased_by_correlation and run.spread.correlated:
+        if self.structure.biased_by_correlation and run.covariance.correlated:
             yield Finding(
                 "arx_bias",
                 "the residuals are correlated, which biases an arx model, so its errors were "
@@ -254,8 +255,9 @@ def _likeliest_delay(arx: Arx, record: Record) -> int:
     left, delays = np.nan_to_num(misfit(0, arx.delay)), {arx.delay}
     inputs = np.nan_to_num(standardised(record.inputs))
     for column, order in itertools.product(inputs.T, (0, 1)):  # the changes of a step are sharper
-        sums = correlated(np.diff(left, order), np.diff(column, order))
-        peak = int(np.argmax(np.abs(sums[len(sums) // 2 :][: len(left) // 2 + 1])))
+        # Their correlation at each lag, by FFT.
+        later, earlier = (np.fft.rfft(np.diff(x, order), 2 * len(left)) for x in (left, column))
+        peak = int(np.argmax(np.abs(np.fft.irfft(later * earlier.conj())[: len(left) // 2 + 1])))
         delays |= {max(peak - 1, 0), peak}
     return min(
         sorted(delays), key=lambda one: np.ma.masked_invalid(misfit(arx.terms, one)).var() or np.inf

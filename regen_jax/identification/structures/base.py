@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.findings import Finding
+from ...fitting.arrays import Values
 from ...fitting.dynamics import Dynamics, Start
 from ...fitting.feedback import feedback_warnings
 from ...fitting.least_squares import solve
@@ -30,8 +31,6 @@ from ..results.state import Memory, ModelState
 
 if TYPE_CHECKING:
     from .passes import Pass
-
-Values = Float[np.ndarray, " q"]
 
 
 class Structure(abc.ABC):
@@ -162,7 +161,9 @@ class Regression(abc.ABC):
 
     def standard_errors(self, run: "Pass") -> Float[np.ndarray, "rows q"]:
         """The values' errors after each row: the estimator's, widened for correlation and bias."""
-        white, actual = (np.linalg.norm(x, axis=1) for x in (run.spread.white, run.spread.actual))
+        white, actual = (
+            np.linalg.norm(x, axis=1) for x in (run.covariance.white, run.covariance.actual)
+        )
         widening = np.divide(actual, white, out=np.ones(len(white)), where=white > 0)
         stderr = np.hypot(run.stderr * widening * self.scale, run.bias)
         # A quantised output that has yet to move looks free of noise, and would give errors of 0.
@@ -174,7 +175,7 @@ class Regression(abc.ABC):
 
     def fit_notes(self, run: "Pass") -> Iterator[str]:
         """Say how the fit and its errors should be read."""
-        if run.spread.correlated:
+        if run.covariance.correlated:
             yield "the residuals are correlated, and the standard errors allow for that"
 
     def bias_warnings(self, run: "Pass") -> Iterable[Finding]:
@@ -183,7 +184,7 @@ class Regression(abc.ABC):
 
     def misfit_warnings(self, run: "Pass", biased: bool) -> Iterator[Finding]:
         """Warn of a poor fit, and name its causes. `biased` says that one is named already."""
-        if run.dynamics and run.knowledge.grows(run.dynamics):
+        if run.dynamics and run.uncertainty.grows(run.dynamics):
             text = "the fitted model is unstable, so its output does not settle at its gain"
             yield Finding("unstable", text)
         # A few rows make most of the misfit where the model lacks a dead time, too.

@@ -10,15 +10,16 @@ from jaxtyping import Float
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.findings import Finding
+from ...fitting.arrays import Values
+from ...fitting.difference import filtered
 from ...fitting.fixing import Fixes, describe, with_fixes
 from ...fitting.parameters import Parameter, Parameters, Role, intercept
-from ...fitting.sequences import filtered
 from ...records.record import Record
 from ..checks.misfit import CLOSE_FIT, cause
 from ..checks.missing_terms import Term, best_term, intercept_warnings, squares_and_cubes
 from ..results.prediction import Prediction
 from ..results.state import Memory
-from .base import Regression, Structure, Values, check_timed
+from .base import Regression, Structure, check_timed
 from .options import Options
 from .passes import Pass
 

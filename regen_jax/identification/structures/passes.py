@@ -16,16 +16,17 @@ from ...drivers.sampled.online import Online
 from ...drivers.sampled.sandwich import CovType
 from ...drivers.sampled.state import FitState
 from ...estimator import Estimator
+from ...fitting.arrays import Values
 from ...fitting.dynamics import Dynamics
 from ...fitting.least_squares import solve
 from ...fitting.significance import SEARCHED, UNRESOLVED
-from ...fitting.uncertainty import Spread, spread, white_spread
+from ...fitting.uncertainty import Covariance, covariance, white_root
 from ...models import Equation
 from ...records.record import Record
-from ..results.derived import Knowledge
+from ..results.derived import Uncertainty
 from ..results.prediction import Prediction
 from ..results.state import ModelState
-from .base import Regression, Structure, Values
+from .base import Regression, Structure
 
 _BY_ROW = ("theta", "stderr", "identified", "converged", "restarted", "determined")
 _SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
@@ -92,24 +93,24 @@ class Pass:
         return self.regression.dynamics(self.values - self.bias)
 
     @cached_property
-    def spread(self) -> Spread:
+    def covariance(self) -> Covariance:
         """The covariance of least squares, allowing for correlated residuals."""
         own, count = self.regression, self.state.rows_in_factor
         given = own.regressor[self.rows], own.target[self.rows]
-        return spread(self.factor, count, *given, shared_error=own.trusts_first_output)
+        return covariance(self.factor, count, *given, shared_error=own.trusts_first_output)
 
     @cached_property
-    def knowledge(self) -> Knowledge:
+    def uncertainty(self) -> Uncertainty:
         """How well the `values` are known, for the errors of what is derived from them."""
         # An estimator that forgets knows less than all the rows tell. The median passes over
         # what bounds or a restart's memory do to single parameters.
         white = np.linalg.norm(self._white_root, axis=1)
         known = np.isfinite(self.stderr[-1]) & (white > 0)
         forgetting = np.median(self.stderr[-1, known] / white[known]) if known.any() else 1.0
-        root = self.spread.actual * max(forgetting, 1.0) * self.regression.scale[:, None]
+        root = self.covariance.actual * max(forgetting, 1.0) * self.regression.scale[:, None]
         trials = len(self.regression.record.starts)
         duration = (self.state.last_time - self.state.first_time) / trials
-        return Knowledge(root, self.converged[-1], duration)
+        return Uncertainty(root, self.converged[-1], duration)
 
     @cached_property
     def strayed(self) -> bool:
@@ -124,7 +125,7 @@ class Pass:
     @cached_property
     def _white_root(self) -> Float[np.ndarray, "q directions"]:
         """A square root of the covariance of least squares, for white residuals."""
-        return white_spread(self.factor, self.state.rows_in_factor)[0]
+        return white_root(self.factor, self.state.rows_in_factor)
 
     @cached_property
     def _completed(self) -> Values:

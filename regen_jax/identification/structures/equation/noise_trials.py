@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ....fitting.arrays import Values
+from ....fitting.least_squares import inverse_root, solve
 from ....fitting.significance import SIGNIFICANT
-from ....fitting.uncertainty import accumulate, noise_level, white_spread
+from ....fitting.uncertainty import accumulate, noise_level, white_root
 from ....models import Equation
-from ..base import Values
 from .filtering import Filtered, Table, filtered, least_squares, usable
 
 _COSINES = 16  # the degrees of freedom of a variance; more would reach beyond low frequencies
@@ -102,7 +103,9 @@ def _examined(rows: Filtered) -> _Examined:
     if not len(rows):
         return _Examined(*np.zeros((3, columns - 1)), 0.0)
     stacked = rows.reshape(-1, columns)
-    white, root, theta, misfit = white_spread(accumulate(stacked[:0], stacked), len(stacked))
+    factor = accumulate(stacked[:0], stacked)
+    theta, root = solve(factor[:, :-1], factor[:, -1]), inverse_root(factor[:, :-1])
+    white_errors = np.linalg.norm(white_root(factor, len(stacked)), axis=1)
     regressor, residuals = rows[..., :-1], rows @ np.append(-theta, 1)
     effects = root @ (np.einsum("req,re->rq", regressor, residuals) @ root).T
 
@@ -112,7 +115,7 @@ def _examined(rows: Filtered) -> _Examined:
         pace = np.interp(index, knots, energy[knots] / (energy[-1] or 1))
         sums = [np.cos(np.pi * number * pace) @ effect for number in range(1, _COSINES + 1)]
         variances.append(2 * np.mean(np.square(sums)))
-    return _Examined(theta, np.linalg.norm(white, axis=1), np.array(variances), misfit**2)
+    return _Examined(theta, white_errors, np.array(variances), float(np.sum(residuals**2)))
 
 
 def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:

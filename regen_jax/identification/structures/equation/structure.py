@@ -15,6 +15,7 @@ from ....core.findings import Finding
 from ....drivers.sampled.measured import check_timed
 from ....drivers.sampled.monitor import not_at_rest
 from ....equations.algebra import TIME
+from ....fitting.arrays import Values
 from ....fitting.fixing import Fixes
 from ....fitting.parameters import Parameter, Parameters, Role
 from ....models import Equation
@@ -23,7 +24,7 @@ from ....records.record import Record
 from ...checks.misfit import POOR_FIT
 from ...results.prediction import Prediction
 from ...results.state import Memory, ModelState
-from ..base import Regression, Structure, Values
+from ..base import Regression, Structure
 from ..options import Options
 from ..passes import Pass
 from .bandwidth import OPENING_ROWS, chosen_bandwidth, rows_to_choose_from, with_bandwidth

@@ -13,17 +13,18 @@ from ....core.arguments import argument
 from ....core.clock import in_seconds
 from ....core.errors import InputError
 from ....core.limits import checked_count
+from ....fitting.arrays import Values
 from ....fitting.dynamics import Dynamics, Start
 from ....fitting.least_squares import solve
 from ....fitting.parameters import Parameter, Parameters, Role
-from ....fitting.significance import MUCH_BETTER
+from ....fitting.significance import MUCH_BETTER, UNRESOLVED
 from ....fitting.transfer.experiment import Experiment, blind_gaps, on_rows
 from ....fitting.transfer.form import MAX_POLES, Form
-from ....fitting.transfer.output_error import NO_DELAY, Linearised
+from ....fitting.transfer.output_error import simulate
 from ....models.samples import HOLDS
 from ....records.record import Record
 from ...results.prediction import Prediction
-from ..base import Regression, Structure, Values, check_timed
+from ..base import Regression, Structure, check_timed
 from ..options import Options
 
 HOLD_NOTES = {
@@ -147,7 +148,7 @@ class ContinuousRegression(Regression):
     def dynamics(self, values: Values) -> Dynamics:
         values, delays = values.copy(), self.parameters.where(Role.DELAY)
         if delays.size:  # an estimator leaves a rounding error, of either sign, on a dead time of 0
-            values[delays[values[delays] < NO_DELAY * self.experiment.short_step]] = 0.0
+            values[delays[values[delays] < UNRESOLVED * self.experiment.short_step]] = 0.0
         dynamics = self.experiment.dynamics(self.parameters, values)
         return dataclasses.replace(dynamics, unlogged_step=self._unlogged_step)
 
@@ -173,7 +174,7 @@ def with_known_inputs(experiment: Experiment, values: Values) -> Experiment:
 def _free_run(record: Record, experiment: Experiment, values: Values) -> Prediction:
     if not experiment.measured.any():
         return Prediction(record, np.full(len(record), np.nan))
-    run = Linearised.at(experiment, values).run + experiment.levels[experiment.trial, 0]
+    run = simulate(experiment, values).run + experiment.levels[experiment.trial, 0]
     # A row that was measured and yet left out is one that the model cannot predict.
     run, unjudged = (on_rows(record.driven, x) for x in (run, 1.0 * ~experiment.measured))
     return Prediction(record, np.where((unjudged == 1) & np.isfinite(record.output), np.nan, run))
@@ -181,7 +182,7 @@ def _free_run(record: Record, experiment: Experiment, values: Values) -> Predict
 
 def _with_best_offset(experiment: Experiment, values: Values) -> Values:
     """The values, with the offset that fits this experiment best."""
-    offset, linearised = experiment.parameters.where(Role.OFFSET), Linearised.at(experiment, values)
-    moved, misfit = values.copy(), (experiment.output - linearised.run)[experiment.measured]
-    moved[offset] += solve(linearised.projected[:, offset], misfit)
+    offset, run = experiment.parameters.where(Role.OFFSET), simulate(experiment, values)
+    moved = values.copy()
+    moved[offset] += solve(run.projected[:, offset], run.residual)
     return moved

@@ -16,16 +16,18 @@ from ....core.arguments import argument
 from ....core.clock import MISSED_TWO_ROWS, RECENT_STEPS, is_gap, usual_steps
 from ....core.errors import InputError
 from ....core.findings import Finding
+from ....fitting.arrays import Values
 from ....fitting.parameters import Role
 from ....fitting.transfer.equation_error import filtered_equation
 from ....fitting.transfer.experiment import Experiment, first_levels, on_rows
-from ....fitting.transfer.filters import Hold, low_pass, mirrored
+from ....fitting.transfer.filters import low_pass, mirrored
 from ....fitting.transfer.form import Form
 from ....fitting.transfer.output_error import cost_of, evaluate, refine
+from ....models.samples import Hold
 from ....records.record import Record
 from ...checks.misfit import TOLERABLE_BIAS
 from ...results.state import Memory
-from ..base import Regression, Values
+from ..base import Regression
 from ..options import Options
 from ..passes import Pass
 from .continuous import (

@@ -16,22 +16,23 @@ from jaxtyping import Bool, Float
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....core.findings import Finding
-from ....fitting.dynamics import Dynamics, Quantity
+from ....fitting.arrays import Values
+from ....fitting.derivatives import with_gradient
+from ....fitting.dynamics import Dynamics
 from ....fitting.least_squares import column_sizes, unexplained
 from ....fitting.parameters import Parameters
-from ....fitting.search.accounts import Account, best_account, is_too_fast, shortest_lag
-from ....fitting.search.dead_times import timing_doubts
-from ....fitting.search.search import best_hold
+from ....fitting.search.assumptions import best_hold, timing_warnings
+from ....fitting.search.solution import Solution, best_solution, is_too_fast, shortest_lag
 from ....fitting.transfer.experiment import Experiment, blind_gaps, on_rows
-from ....fitting.transfer.filters import Hold
 from ....fitting.transfer.output_error import Candidate
 from ....fitting.transfer.stretches import spread_out
 from ....fitting.uncertainty import is_correlated
+from ....models.samples import Hold
 from ....records.record import Record
 from ...checks.misfit import POOR_FIT, poor_fit
 from ...checks.transfer_causes import causes, start_warnings
 from ...results.state import Memory
-from ..base import Regression, Values
+from ..base import Regression
 from ..passes import Pass
 from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from .fixed_filter import FilteredTransferFunction
@@ -48,32 +49,30 @@ _REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for
 class LinearisedRegression(ContinuousRegression):
     """The free run, linearised at the best fit that the search has found."""
 
-    account: Account
+    solution: Solution
     evenly_timed: Candidate | None
     """If many rows share their time, the fit with those spread out evenly."""
 
     def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
         """The distance from the fit with an even clock, or else from that with smooth inputs."""
-        fit, bias = self.account.fit, np.zeros_like(values)
-        if other := self.evenly_timed or self.account.smooth:
+        fit, bias = self.solution.fit, np.zeros_like(values)
+        if other := self.evenly_timed or self.solution.smooth:
             bias[: len(fit.values)] = fit.values - other.values
         return bias
 
     def dynamics(self, values: Values) -> Dynamics:
         dynamics = super().dynamics(values)
-        dynamics = dataclasses.replace(dynamics, delay_resolutions=self.account.resolutions)
-        if not self.account.may_be_a_step:
+        dynamics = dataclasses.replace(dynamics, delay_resolutions=self.solution.resolutions)
+        if not self.solution.may_be_a_step:
             return dynamics
         row = int(np.argmax(self.used))
-        first = Quantity(
-            float(self.predict(values).predicted[row]), self.regressor[row] / self.scale
-        )
+        first = with_gradient(self.predict(values).predicted[row], self.regressor[row] / self.scale)
         return dataclasses.replace(dynamics, first_output=first)
 
     def causes(self, run: Pass) -> Iterator[Finding]:
         if run.restarted.any():
             return
-        fit, disturbed = self.account.fit, self.account.predictor is not None
+        fit, disturbed = self.solution.fit, self.solution.predictor is not None
         suspect = not run.prediction.fit_percent >= POOR_FIT or is_correlated(fit.residual)
         if not disturbed:
             yield from start_warnings(fit, suspect)
@@ -84,7 +83,7 @@ class LinearisedRegression(ContinuousRegression):
 
     def poor_fit_warnings(self, run: Pass, explained: bool) -> Iterator[Finding]:
         percent = run.prediction.fit_percent
-        if not self.account.predictor:
+        if not self.solution.predictor:
             yield from super().poor_fit_warnings(run, explained)
         elif not percent >= POOR_FIT:
             reason = ", as it lacks the disturbance that the controller answered"
@@ -112,8 +111,8 @@ class RefinedTransferFunction(TransferFunction):
         experiment = dataclasses.replace(experiment, gaps=tuple(sorted(restarts)))
         _check_enough(experiment)
 
-        account = best_account(experiment, choose_hold=self.hold is None)
-        fit, predictor = account.fit, account.predictor
+        solution = best_solution(experiment, choose_hold=self.hold is None)
+        fit, predictor = solution.fit, solution.predictor
         fallback = _nearest_fixed_filter(fit, record)
         notes = ["refined off line to the least free-run error"]
         if fallback:
@@ -122,7 +121,7 @@ class RefinedTransferFunction(TransferFunction):
             )
         if record.input_names:
             notes.append(HOLD_NOTES[fit.experiment.hold])
-        notes += account.notes
+        notes += solution.notes
         if restarts:
             notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
 
@@ -134,7 +133,7 @@ class RefinedTransferFunction(TransferFunction):
             notes.append(_DISTURBED)
         else:
             parameters, jacobian, target = _linearised(fit)
-        if account.reported.inflation > 1:
+        if solution.reported.inflation > 1:
             notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
         scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
         return LinearisedRegression(
@@ -148,14 +147,14 @@ class RefinedTransferFunction(TransferFunction):
             trusts_first_output=fit.experiment.offset == "none" and self.form.offset is None,
             notes=tuple(notes),
             warnings=(
-                *account.warnings,
-                *timing_doubts(record, fit),
-                *_clock_warnings(account.reported, len(gaps) - len(restarts)),
+                *solution.warnings,
+                *timing_warnings(record, fit.experiment),
+                *_clock_warnings(solution.reported, len(gaps) - len(restarts)),
             ),
-            flaw=account.flaw,
-            shortest_lag=shortest_lag(fit.experiment) if is_too_fast(account.reported) else 0.0,
+            flaw=solution.flaw,
+            shortest_lag=shortest_lag(fit.experiment) if is_too_fast(solution.reported) else 0.0,
             experiment=fit.experiment,
-            account=account,
+            solution=solution,
             fallback=fallback,
             evenly_timed=_with_even_clock(fit, self.hold) if _shares_times(fit) else None,
         )
@@ -183,15 +182,14 @@ def _linearised(
     fit: Candidate,
 ) -> tuple[Parameters, Float[np.ndarray, "measured q"], Float[np.ndarray, " measured"]]:
     """The parameters, the regressor and the target. Several trials' starts are projected out."""
-    experiment, linearised = fit.experiment, fit.linearised
-    measured, residual = experiment.measured, fit.residual
+    experiment, measured, residual = fit.experiment, fit.experiment.measured, fit.residual
     if len(experiment.starts) == 1:
-        states = spread_out(linearised.responses.local, experiment.stretch)[measured]
-        jacobian = np.hstack([linearised.jacobian[measured], states])
-        free = np.einsum("ij,ij->i", linearised.responses.local, linearised.local)[measured]
+        states = spread_out(fit.responses.local, experiment.stretch)[measured]
+        jacobian = np.hstack([fit.jacobian, states])
+        free = np.einsum("ij,ij->i", fit.responses.local, fit.local)[measured]
     else:
-        jacobian, free, spare = linearised.projected, 0.0, len(residual) - len(fit.values)
-        residual = residual * np.sqrt(spare / (spare - linearised.stretches.unknowns))
+        jacobian, free, spare = fit.projected, 0.0, len(residual) - len(fit.values)
+        residual = residual * np.sqrt(spare / (spare - fit.responses.stretches.unknowns))
     # At a minimum the residual is orthogonal to the Jacobian already. It is made so for the sake of
     # a pole or a dead time held at its limit, which a further step would throw beyond it.
     target = jacobian[:, : len(fit.values)] @ fit.values + free + unexplained(jacobian, residual)

@@ -1,21 +1,70 @@
-"""Ratios of polynomials as systems that SciPy and python-control simulate rightly in any units.
+"""A fitted plant as a system that SciPy or python-control simulates rightly, in any units.
 
 Both simulate a transfer function in its companion form. That loses every digit if the coefficients
 span many orders of magnitude, as they do for a plant of high order whose time scale is far from a
 second. Both also drop a numerator's leading coefficients if they are small.
+
+This module imports `scipy.signal`, which is slow to load, so import it only to convert.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import linalg, signal
 
-from .rational import Ratio
+from ...core.errors import InputError, warn
+from ...core.limits import checked_count
+from ...fitting.arrays import Polynomial
+from ...fitting.dynamics import Dynamics
+from ...fitting.parameters import Role
 
-# The companion form keeps six digits of a response if its states differ in size by less than this.
-_WIDEST_SPAN = 1e8
-_DROPPED = 1e-14  # by `scipy.signal.normalize`
+Ratio = tuple[Polynomial, Polynomial]
+"""A numerator and a denominator, in s or in z."""
+
+_USUAL_PADE, _HIGHEST_PADE = 5, 20  # the highest is the most that the tests show to hold
+_WIDEST_SPAN = 1e8  # of the sizes of the companion form's states; it then keeps six digits
+_DROPPED = 1e-14  # the leading coefficients that `scipy.signal.normalize` takes for zero
+
+
+def rational(dynamics: Dynamics, inputs: Sequence[int], pade: int | None) -> list[Ratio]:
+    """The transfer function from each of these inputs. `pade` is the order for a dead time."""
+    if dynamics.unlogged_step or not len(dynamics.input_levels):
+        return [(np.ones(1), dynamics.denominator)]
+    order = checked_count("pade", _USUAL_PADE if pade is None else pade, _HIGHEST_PADE, least=0)
+    dead_times = dynamics.parameters.values(dynamics.values, Role.DELAY)
+    delays = [float(dead_times[input_]) if dead_times.size else 0.0 for input_ in inputs]
+    if pade is None and any(delays):
+        warn(
+            f"the dead time of {max(delays):.4g} s became a Padé approximation of order {order}, "
+            f"which holds up to about {order / max(delays):.2g} rad/s. Give `pade` to choose the "
+            "order, or 0 to leave the dead time out"
+        )
+    ratios = []
+    for input_, delay in zip(inputs, delays, strict=True):
+        numerator, denominator = dynamics.numerator(input_), dynamics.seen_by(input_).denominator
+        if dynamics.step is not None:  # from powers of 1/z to powers of z
+            surplus = dynamics.delay + len(numerator) - len(denominator)
+            numerator = np.pad(numerator, (0, max(-surplus, 0)))
+            denominator = np.pad(denominator, (0, max(surplus, 0)))
+        with np.errstate(all="ignore"):
+            above, below = _pade(delay, order)
+            ratios.append((np.convolve(numerator, above), np.convolve(denominator, below)))
+        if not (below.all() and np.isfinite(np.concatenate(ratios[-1])).all()):
+            raise InputError(
+                f"a Padé approximation of order {order} for {delay:.4g} s is beyond the range of "
+                "floats: give a lower `pade`"
+            )
+    return ratios
+
+
+def _pade(delay: float, order: int) -> Ratio:
+    """The all-pass filter that is nearest to exp(−s × delay) at low frequencies."""
+    powers = np.arange(order if delay else 0, -1, -1)
+    weights = [math.comb(order, k) / math.perm(2 * order, k) for k in powers.tolist()]
+    below = weights * np.float64(delay) ** powers
+    return below * (-1.0) ** powers / below[0], below / below[0]
 
 
 def for_scipy(ratio: Ratio, step: float | None) -> Any:
@@ -43,7 +92,7 @@ def for_control(ratios: Sequence[Ratio], step: float | None, **names: Any) -> An
 
 
 class _TransferFunction(signal.TransferFunction):
-    """SciPy simulates what `to_ss` gives."""
+    """A transfer function whose `to_ss`, through which SciPy simulates, is balanced."""
 
     def to_ss(self) -> Any:
         return signal.StateSpace(*_balanced(self._ratio(), self.dt), **_clock(self.dt))
@@ -108,6 +157,7 @@ def _state_sizes(denominator: np.ndarray, step: float | None) -> np.ndarray:
 
 
 def _leading(ratio: Ratio) -> float:
+    """The numerator's first coefficient that is not zero, for a monic denominator."""
     numerator, denominator = ratio
     return numerator[np.argmax(numerator != 0)] / denominator[0]
 
