@@ -168,7 +168,7 @@ class Estimator(AbstractEstimator):
         t, given = self._given(t, regressor, output)
         return self._stepped(t, jnp.asarray(dt, t.dtype), state, given, model_time=t)
 
-    def between_steps(
+    def between_steps(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
         t: Time,
         state: EstimatorState,

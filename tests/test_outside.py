@@ -21,6 +21,24 @@ class Undeclared(Normalised):
     """The same equations. A subclass does not inherit the rate."""
 
 
+class Flow(rj.AbstractEstimator):
+    """The gradient law as an estimator of its own, which declares no rate."""
+
+    gamma: float
+
+    def init(self, given, *, sampled):
+        return jnp.zeros(given.parameters)
+
+    def vector_field(self, t, state, given):
+        return self.gamma * given.regressor.T @ (given.output - given.regressor @ state)
+
+    def step(self, t, dt, state, given):
+        return state + dt * self.vector_field(t, state, given)
+
+    def output(self, t, state, given):
+        return rj.Estimate(state)
+
+
 class Sure(Normalised):
     def output(self, t, state, regression):
         return rj.Estimate(state, stderr=jnp.full_like(state, 0.5))
@@ -98,3 +116,11 @@ def test_an_estimator_that_is_no_chain_runs_in_simulations_and_studies():
     np.testing.assert_allclose(np.sqrt((study.error**2).mean(axis=0)), run.bound, rtol=0.15)
     with pytest.raises(rj.InputError, match=r'no vector_field.*solver="sampled"'):
         rj.simulate(Covariance(), family(jax.random.key(0)), 3.0, dt=0.01)
+
+
+@pytest.mark.slow
+def test_an_estimator_that_is_no_chain_has_its_steps_checked_in_continuous_time():
+    run = rj.simulate(Flow(2.0), rj.Problem(1.0, 3.0), 1.0, dt=0.01)
+    np.testing.assert_allclose(run.theta, 3 * (1 - np.exp(-2 * run.ts)), atol=1e-8)
+    with pytest.warns(rj.EstimationWarning, match="too coarse"):
+        rj.simulate(Flow(300.0), rj.Problem(1.0, 3.0), 1.0, dt=0.01)

@@ -81,7 +81,8 @@ class Dynamics(Part):
     def structure(self) -> str:
         """Name its class and those of the stages inside it. Saved states are matched by this."""
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]
-        inner = [x.structure() for x in values if isinstance(x, Part) and hasattr(x, "structure")]
+        parts: list[Any] = [value for value in values if isinstance(value, Part)]
+        inner = [part.structure() for part in parts if hasattr(part, "structure")]
         return type(self).__name__ + (f"({', '.join(inner)})" if inner else "")
 
     def recording(self) -> Self:

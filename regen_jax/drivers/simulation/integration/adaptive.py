@@ -81,9 +81,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         end, state = self.inner.init(terms, t0, *rest)
         return self._clipped(t0, jnp.asarray(end)), state
 
-    def adapt_step_size(
-        self, t0: Any, t1: Any, y0: SystemState, y1: SystemState, *rest: Any
-    ) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *rest: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         keep, start, end, jumped, state, result = self.inner.adapt_step_size(t0, t1, y0, y1, *rest)
         # Stopping at once keeps one bad run from dragging its whole batch to max_steps.
         lost = keep & (~all_finite(y1) | rest[0][0].blew_up(y1))

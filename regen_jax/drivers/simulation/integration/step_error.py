@@ -106,7 +106,8 @@ class StepError(NamedTuple):
         self, system: System, h: Scalar, before: SystemState, step: Step
     ) -> "StepError":
         """Add what RK4's four slopes show of the watched stages."""
-        first, second, third, fourth = step.slopes or ()
+        assert step.slopes is not None
+        first, second, third, fourth = step.slopes
         # For x' = λx this difference is (λh)⁴x/4, and for x' = g(t) it is h³g''/4.
         difference = jax.tree.map(
             lambda total, a, c, d: total + h * jnp.abs(a - 2 * c + d),

@@ -122,7 +122,7 @@ class System(eqx.Module):
             own = self.estimator.between_steps(end, own, given, fresh=fresh)
         if (restarts := self.estimator.restart_count(own)) is None:
             return state._replace(estimator=own)
-        restarted = restarts > self.estimator.restart_count(before.estimator)
+        restarted = restarts != self.estimator.restart_count(before.estimator)
         gauge = select(restarted, zeros_like(state.gauge), state.gauge)
         return state._replace(estimator=own, gauge=gauge)
 
