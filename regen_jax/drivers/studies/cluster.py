@@ -201,7 +201,7 @@ def _broadcast(array: np.ndarray) -> np.ndarray:
     stacked = jax.make_array_from_callback(
         (mesh.size, *array.shape),
         NamedSharding(mesh, PartitionSpec("devices")),
-        lambda index: np.zeros_like(given) if index[0].start else given,
+        lambda index: np.zeros_like(given) if index and index[0].start else given,
     )
     everywhere = NamedSharding(mesh, PartitionSpec())
     add = jax.jit(jnp.sum, static_argnames=("axis", "dtype"), out_shardings=everywhere)
