@@ -76,6 +76,7 @@ def _translated(target: Target) -> Step:
         need and x.size > 0 for need, x in zip(_needed([take, report], count), initial, strict=True)
     ]
     fields = list(map(Field, _names(paths), initial))
+    # A leaf that is not kept has no place in the struct, and is a constant to the translator.
     places = [field.memory if keep else None for field, keep in zip(fields, kept, strict=True)]
     own = [place or leaf for place, leaf in zip(places, leaves, strict=True)]
     fields = [field for field, keep in zip(fields, kept, strict=True) if keep]
@@ -126,9 +127,8 @@ def _traced(target: Target, like: _Firmware) -> list[Any]:
         row = row_of(sample)
         if row.output.size > 1:  # a usable sample may lack some of its outputs
             row = screened(estimator, row, t)[0]
-        return state._replace(
-            fit=stepped(estimator, state.fit, row, t, dt, dt * (state.missed + 1))
-        )
+        gap = dt * (state.missed + 1)
+        return state._replace(fit=stepped(estimator, state.fit, row, t, dt, gap))
 
     def report(state: _Firmware, usable: Array) -> tuple[Any, ...]:
         own, shown = reported(estimator, state.fit, state.fit, usable, dt, _watched_while_in_doubt)
@@ -169,7 +169,7 @@ def _names(paths: Any) -> list[str]:
     names: list[str] = []
     for path in paths:
         words = re.findall(r"[A-Za-z0-9]+", jax.tree_util.keystr(path))
-        name = "_".join(words).removeprefix("fit_").removeprefix("estimator_")[:56].rstrip("_")
+        name = "_".join(words).removeprefix("fit_")[:56].rstrip("_")
         while name in names:
             name = f"{name}_{len(names)}"
         names.append(name)

@@ -104,6 +104,26 @@ def test_the_names_of_signals_stay_inside_the_comment(tmp_path):
     assert "sample[0]   * / #error out / *" in header.read_text()
 
 
+class Mean(rj.AbstractEstimator):
+    """Its state's paths are a number and a keyword, and neither is a C identifier."""
+
+    def init(self, given, *, sampled):
+        return jnp.zeros(1), {"int": jnp.zeros(())}
+
+    def step(self, t, dt, state, given):
+        count = state[1]["int"] + 1
+        return state[0] + (given.output - state[0]) / count, {"int": count}
+
+    def output(self, t, state, given):
+        return rj.Estimate(state[0])
+
+
+@needs_c
+def test_any_state_gives_members_that_c_accepts(tmp_path):
+    _, source, _ = write_code(Mean(), tmp_path, 1, dt=DT)
+    run(CC, "-std=c99", *STRICT, "-fsyntax-only", source)
+
+
 @given(st.lists(st.text("*/?\\ \n\r\u202e\x00é"), min_size=2, max_size=2))
 def test_no_text_ends_a_comment(texts):
     text = comment([f"a{texts[0]}", [texts[1]]])
