@@ -71,7 +71,9 @@ class Trial:
         """What `fit` gives in this dtype, if `passed` samples have gone by before the first."""
         target = self.target.in_precision(dtype)
         with target.tracing(), np.errstate(over="ignore"):
-            stepper = Stepper.required(target.estimator, target.shape, target.dtype, target.hac)
+            # By JAX, so that the self-test would also catch a fault in the translation to C.
+            form = target.estimator, target.shape, target.dtype, target.hac
+            stepper = Stepper.required(*form, in_c=False)
             clock = stepper.fresh.clock._replace(latest=target.dtype.type(passed * target.dt))
             regressor, output = target.split(samples.astype(dtype))
             state = dataclasses.replace(stepper.fresh, clock=clock)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from ...core.errors import InputError
 from ...core.estimator import AbstractEstimator, Given
 from ...core.knobs import cast_parts
+from ...core.numerics import cast
 from ...core.regression import Rows
 from ...information import Triangle
 from .clock import Clock
@@ -94,7 +95,7 @@ def initial_state(
     row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
     estimator, zero = cast_parts(estimator, dtype), jnp.zeros((), dtype)
     given = given_in(estimator, row)
-    own = estimator.init(given, sampled=True)
+    own = cast(estimator.init(given, sampled=True), dtype)
     estimate, flags = estimator.read(zero, own, given)
     regression = estimator.regression(zero, own, given)
     return FitState(

@@ -20,6 +20,7 @@ from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, Tree, able_to_hold, is_traced
 from ...core.regression import Rows
 from ...kernels import streams
+from ...kernels.streams.jitted import JittedStream
 from ...kernels.switch import rewrites_are_on
 from ..digest import has_users_code, step_digest
 from .loop import Health, Outcome, Samples
@@ -50,26 +51,32 @@ class Stepper:
         dtype: np.dtype,
         hac: bool,
         digest: str,
+        in_c: bool = True,
     ) -> "Stepper | None":
         """Compile the step of an estimator in this dtype, or find it in the cache.
 
-        `digest` is from `digest_for`. The result is None inside `jit`, or if a stage closes over a
-        value that `vmap` or `grad` hides.
+        `digest` is from `digest_for`. Unless `in_c`, JAX runs the step even if there is a C
+        compiler. The result is None inside `jit`, or if a stage closes over a traced value.
         """
         if is_traced(in_jax_arrays(0)):
             return None
         leaves, structure = jax.tree.flatten(estimator)
         values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
-        key = _Key((structure, *map(_kind, leaves)), shape, dtype, hac, digest, _settings())
+        key = _Key((structure, *map(_kind, leaves)), shape, dtype, hac, digest, in_c, _settings())
         return _stepper(key, values, _Ignored(estimator))
 
     @classmethod
     def required(
-        cls, estimator: AbstractEstimator, shape: tuple[int, int], dtype: np.dtype, hac: bool
+        cls,
+        estimator: AbstractEstimator,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        hac: bool,
+        in_c: bool = True,
     ) -> "Stepper":
         """`of`, for a caller that cannot fall back on JAX's scan."""
         digest = digest_for(estimator, shape, dtype, slopes=False)
-        if (stepper := cls.of(estimator, shape, dtype, hac, digest)) is None:
+        if (stepper := cls.of(estimator, shape, dtype, hac, digest, in_c)) is None:
             raise InputError("this does not work under jit, vmap or grad: use Estimator.step there")
         return stepper
 
@@ -137,6 +144,7 @@ class _Key(NamedTuple):
     dtype: np.dtype
     hac: bool
     digest: str
+    in_c: bool
     settings: Any
 
 
@@ -204,4 +212,6 @@ def _compiled(
         return None
     zero = fresh.clock.latest
     traced = streams.traced(step, summary, (knobs, zero, zero), fresh, (fresh.row, zero))
-    return None if is_traced(traced.step.consts) else (start, streams.compiled(traced))
+    if is_traced(traced.step.consts):
+        return None
+    return start, streams.compiled(traced) if key.in_c else JittedStream(traced)
