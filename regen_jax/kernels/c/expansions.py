@@ -103,6 +103,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumsum": functools.partial(_cumulative, jnp.add),
     "custom_linear_solve": _linear_solve,
     "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
+    "empty2": lambda *, dtype: jnp.zeros((), dtype),
     "lu": lambda matrix: _lu(matrix),
     "sort": _sort,
     "triangular_solve": _triangular_solve,

@@ -178,19 +178,17 @@ class _Translator:
         # `x.at[i].apply(f)` is a scatter that holds f.
         if len(shapes) != 1 or (name == "scatter" and inner_jaxprs(equation)):
             raise refusal(self.calls)
-        return [
-            self._one_result(name, params, args, shapes[0], equation.outvars[0].aval.dtype.name)
-        ]
+        kind = equation.outvars[0].aval.dtype.name
+        return [self._array(name, params, args, shapes[0], kind)]
 
-    def _one_result(
-        self, name: str, params: Any, args: list[Tensor], shape: Any, kind: str
-    ) -> Tensor:
+    def _array(self, name: str, params: Any, args: list[Tensor], shape: Any, kind: str) -> Tensor:
+        """Translate a primitive with one result, of this shape and kind."""
         build = self.build
         masked = name == "mul" and all(x.shape == shape and x.kind == kind for x in args)
         for mask, other in (args, args[::-1]) if masked else ():
             if mask in self.masks:  # as in XLA, a false flag gives 0 even beside NaN
                 cases = [self.masks[mask], build.constant(0, kind), other]
-                return self._one_result("select_n", {}, cases, shape, kind)
+                return self._array("select_n", {}, cases, shape, kind)
         if rule := elementwise.rule_for(name, params, kind):
             args = [x if x.shape == shape else build.reusable(x) for x in args]
             result = build.elementwise(
