@@ -194,6 +194,7 @@ class NoiseStatistics(NamedTuple):
         return self._with(new)._replace(past=recent[:-1])
 
     def model(self, sampler: Sampler) -> NoiseModel:
+        """The noise model that the statistics so far give."""
         filters, transfer = sampler.filters, transfer_of(sampler)
         means, rate, noisy = self.means, filters.rate, transfer.noisy
         belongs, levels = transfer.belongs.astype(rate.dtype), numerics.diagonal_of(means.roughness)

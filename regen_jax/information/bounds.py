@@ -34,6 +34,8 @@ class Optimum(NamedTuple):
 
 
 class Bounds(NamedTuple):
+    """The limits of each parameter, which may be infinite. Equal limits pin it."""
+
     lower: Values
     upper: Values
 

@@ -61,6 +61,7 @@ class QuantisationDetector(NamedTuple):
         return cls(jnp.zeros_like(like.augmented), zeros, zeros, undecided)
 
     def after(self, rows: Rows) -> tuple["QuantisationDetector", Quantum]:
+        """Take in a sample, and give the step of each of its outputs."""
         compared = rows.filled & (self.last != 0).any(axis=1)
         move = jnp.where(compared, rows.output - self.last[:, -1], self.move)
         size = jnp.abs(move)

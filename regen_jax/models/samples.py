@@ -239,6 +239,7 @@ class Sampler(NamedTuple):
         return jnp.stack([fast, lags.stepped(fast, span / 2, half), lags.stepped(fast, span, path)])
 
     def _advanced(self, state: FilterState, h: Scalar, path: Path) -> FilterState:
+        """Step both filters exactly, and the modes of the initial conditions with the slow one."""
         assert state.slow is not None and state.transients is not None
         fast, age, span = state.fast, state.age, self.filters.rate * h
         if fast is not None and age is not None:

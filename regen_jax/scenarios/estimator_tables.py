@@ -9,14 +9,14 @@ import tomli_w
 
 from ..core.errors import InputError
 from ..core.knobs import as_floats
-from ..estimator import Estimator, checked_estimator
+from ..estimator import Estimator, checked_chain
 from ..presets import PRESETS, preset
 from .documents import SCENARIO, check_keys, located
 from .tables import build, described_fields
 
 
 def estimator_text(estimator: Estimator, design: dict[str, Any] | None = None) -> str:
-    tables = {"estimator": described_fields(checked_estimator(estimator))}
+    tables = {"estimator": described_fields(checked_chain(estimator))}
     if design is not None:
         tables["design"] = {name: np.asarray(value).tolist() for name, value in design.items()}
     return tomli_w.dumps({"version": SCENARIO.version, **tables})

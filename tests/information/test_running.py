@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import regen_jax as rj
-from regen_jax import estimator as chains
 from regen_jax.drivers.sampled.clock import Timing
 from regen_jax.drivers.sampled.loop import Scan, run_rows
 from regen_jax.drivers.sampled.state import initial_state
@@ -93,7 +92,8 @@ def test_a_preset_gives_what_its_stages_give_one_by_one(name, options, outputs, 
 
     estimator = rj.preset(name, **options)
     fast_state, fast = fitted()
-    monkeypatch.setattr(chains, "FEWEST_PARAMETERS", Q + 1)
+    for module in ("chain", "laws.least_squares"):
+        monkeypatch.setattr(f"regen_jax.{module}.FEWEST_PARAMETERS", Q + 1)
     plain_state, plain = fitted()
     assert jax.tree.structure(fast_state) != jax.tree.structure(plain_state)
     assert plain.restarted.any() == (name == "tracking")
