@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .core import slurm
 from .core.errors import InputError, warn
 from .core.limits import checked_count
 
@@ -28,7 +29,7 @@ def configure(
     Args:
         float64: False leaves JAX in float32, the fast precision on most GPUs.
         cpu_devices: How many cores studies and tuning spread over. The default is all that this
-            process may run on, within a container's quota.
+            process may run on, within a container's quota and its share of a Slurm node.
         rewrites: False compiles loops as they are written, without the rewrites that speed them up
             on a CPU. None changes nothing: they start on, unless REGEN_JAX_REWRITES=0.
     """
@@ -48,7 +49,7 @@ def configure(
     elif not _device_count_is_set():
         import joblib  # importing it sets an environment variable
 
-        _use_devices(min(joblib.cpu_count(), _MAX_CPU_DEVICES))
+        _use_devices(min(slurm.share_of_cores(joblib.cpu_count()), _MAX_CPU_DEVICES))
     if rewrites is not None:
         from .kernels import use_rewrites
 

@@ -44,6 +44,25 @@ def test_our_flags_go_before_the_users_once(settings, tmp_path, given, in_file):
     assert settings["jax_num_cpu_devices"] == joblib.cpu_count()
 
 
+@pytest.mark.parametrize(
+    ("variables", "usable", "expected"),
+    [
+        ("CPUS_ON_NODE=6 NTASKS=3", 16, 6),  # the batch script itself, which is one process
+        ("STEP_TASKS_PER_NODE=4 CPUS_ON_NODE=16", 16, 4),
+        ("STEP_TASKS_PER_NODE=4 CPUS_ON_NODE=16", 4, 4),
+        ("STEP_TASKS_PER_NODE=32 CPUS_ON_NODE=16", 16, 1),
+        ("STEP_TASKS_PER_NODE=4(x2),2 NODEID=2 CPUS_ON_NODE=8", 16, 4),
+        ("STEP_TASKS_PER_NODE=0 CPUS_ON_NODE=?", 16, 16),
+    ],
+)
+def test_slurm_tasks_share_a_nodes_cores(settings, monkeypatch, variables, usable, expected):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: usable)
+    for variable in variables.split():
+        monkeypatch.setenv(*f"SLURM_{variable}".split("="))
+    rj.configure()
+    assert settings["jax_num_cpu_devices"] == expected
+
+
 def test_a_device_count_in_the_file_is_kept(settings, tmp_path):
     (tmp_path / "flags").write_text(COUNT)
     os.environ["XLA_FLAGS"] = f" {tmp_path / 'flags'}\n"

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core import slurm
 from ..core.errors import EstimationWarning
-from ..drivers.studies.cluster import join_cluster, slurm_tasks
+from ..drivers.studies.cluster import join_cluster
 from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
@@ -31,7 +32,7 @@ def join_if_asked(
     coordinator: str | None, processes: int | None, rank: int | None, bind: str | None, alone: bool
 ) -> None:
     """Join the cluster that the flags name or, unless `alone`, that of Slurm's tasks."""
-    if (coordinator, processes, rank) == (None, None, None) and (alone or slurm_tasks() <= 1):
+    if (coordinator, processes, rank) == (None, None, None) and (alone or slurm.tasks() <= 1):
         return
     # The library that connects CPUs logs to descriptor 1, so the results move to a copy of it.
     sys.stdout.flush()

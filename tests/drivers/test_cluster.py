@@ -9,6 +9,7 @@ import warnings
 
 import jax
 import pytest
+from jaxlib import _jax
 
 import regen_jax as rj
 from regen_jax.cli.jobs import join_if_asked
@@ -36,7 +37,14 @@ def hosts(monkeypatch):
             raise OSError(errno.EADDRNOTAVAIL, "Cannot assign requested address")
         return contextlib.nullcontext(types.SimpleNamespace(getsockname=lambda: (host, port)))
 
-    monkeypatch.setattr(socket, "gethostbyname", gethostbyname)
+    class Route(contextlib.ExitStack):
+        def connect(self, address):
+            self.source = "10.0.0.1" if gethostbyname(address[0]).startswith("10.") else "127.0.0.1"
+
+        def getsockname(self):
+            return self.source, 1
+
+    monkeypatch.setattr(socket, "socket", lambda *_: Route())
     monkeypatch.setattr(socket, "gethostname", lambda: "n01")
     monkeypatch.setattr(socket, "create_server", create_server)
     return names
@@ -59,6 +67,7 @@ def join(hosts, monkeypatch):
             monkeypatch.delenv(name)
     monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(_jax, "make_gloo_tcp_collectives", lambda hostname=None: hostname)
 
     def run(variables, *arguments, **options):
         for name, value in (variable.split("=") for variable in variables.split()):
@@ -67,6 +76,7 @@ def join(hosts, monkeypatch):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             rj.join_cluster(*arguments, **options)
+        seen["gloo"] = _jax.make_gloo_tcp_collectives()
         return seen
 
     return run
@@ -81,6 +91,8 @@ def join(hosts, monkeypatch):
         ("CUDA_VISIBLE_DEVICES=0", "all"),
         ("CUDA_VISIBLE_DEVICES=0,1 GPUS_ON_NODE=4", "all"),
         ("CUDA_VISIBLE_DEVICES=0,1 GPUS_ON_NODE=2 GPUS_PER_TASK=a100:2", "all"),
+        ("CUDA_VISIBLE_DEVICES=0,1 TRES_PER_TASK=cpu:4,gres/gpu:2", "all"),
+        ("CUDA_VISIBLE_DEVICES=0,1 GPU_BIND=verbose,per_task:2", "all"),
         ("CUDA_VISIBLE_DEVICES=0,1,2,3 GPUS_PER_TASK=2 GPU_BIND=none", "2,3"),
         ("CUDA_VISIBLE_DEVICES=2,3 GPUS_ON_NODE=2", "1"),
         ("CUDA_VISIBLE_DEVICES=GPU-a,GPU-b,GPU-c", "1,2"),
@@ -124,11 +136,27 @@ def test_where_slurms_leader_listens(join, variables, bind, listens, connects):
 def test_a_host_whose_name_is_loopback_says_so(join, hosts):
     hosts["n01"] = "127.0.1.1"
     assert join("", "localhost:5000", 2, 0)["listens"] == "localhost:5000"
-    for coordinator, rank in (("n01:5000", 0), ("n02:5000", 1)):
-        with pytest.raises(rj.EstimationWarning, match=r"n01.*loopback.*/etc/hosts"):
-            join("", coordinator, 2, rank)
+    with pytest.raises(rj.EstimationWarning, match=r"n01.*loopback.*`bind`"):
+        join("", "n01:5000", 2, 0)
     with pytest.raises(rj.InputError, match=r"n01.*loopback.*`bind`"):
         join(STEP)
+    assert join(STEP, bind="10.0.0.1:5000")["gloo"] == "10.0.0.1"
+
+
+@pytest.mark.parametrize(
+    ("own_name", "coordinator", "rank", "bind", "expected"),
+    [
+        ("10.0.0.1", "n01:5000", 0, None, "10.0.0.1"),
+        ("10.0.0.1", "localhost:5000", 0, None, "127.0.0.1"),
+        ("10.0.0.1", "127.0.0.1:5000", 1, None, "127.0.0.1"),
+        ("10.0.0.1", "localhost:5000", 0, "0.0.0.0:5000", "10.0.0.1"),
+        ("127.0.1.1", "n02:5000", 1, None, "10.0.0.1"),
+        ("unknown", "n02:5000", 1, None, "10.0.0.1"),
+    ],
+)
+def test_where_cpus_exchange_results(join, hosts, own_name, coordinator, rank, bind, expected):
+    hosts["n01"] = own_name
+    assert join("", coordinator, 2, rank, bind=bind)["gloo"] == expected
 
 
 def test_a_shell_in_a_larger_allocation_waits_for_no_other_task(join):

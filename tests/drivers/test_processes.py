@@ -52,8 +52,6 @@ def start(tmp_path):
 
 
 def free_port(ports):
-    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
-        pytest.skip("JAX's CPUs connect at this host's own name, which is not on loopback")
     for port in ports:
         with socket.socket() as probe:
             try:

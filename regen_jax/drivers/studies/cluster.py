@@ -1,7 +1,7 @@
 """Joining processes on several hosts into one set of devices, and passing arrays between them."""
 
+import functools
 import os
-import re
 import socket
 
 import jax
@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxlib import _jax  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...configuration import default_xla_flag
+from ...core import slurm
 from ...core.arguments import argument
 from ...core.errors import InputError, warn
 from ...core.limits import checked_count
@@ -43,7 +45,7 @@ def join_cluster(
     """
     bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
     if (coordinator, processes, process_id) == (None, None, None):
-        processes, process_id = slurm_tasks(), _slurm("PROCID", -1)
+        processes, process_id = slurm.tasks(), slurm.number("PROCID", -1)
         if not processes or process_id < 0:
             raise InputError(
                 "this is not a Slurm job step, with SLURM_NTASKS and SLURM_PROCID set: use srun, "
@@ -54,13 +56,12 @@ def join_cluster(
         raise InputError("give the coordinator, the number of processes and this one's id together")
     processes = checked_count("processes", processes, _MAX_PROCESSES)
     process_id = checked_count("process_id", process_id, processes - 1, least=0)
-    host, _ = _host_and_port("the coordinator", coordinator)
+    _host_and_port("the coordinator", coordinator)
     bind = bind or coordinator  # JAX's default is every interface
-    in_step = slurm_tasks() == processes
+    in_step = slurm.tasks() == processes
     if process_id == 0:
-        _check_can_listen(bind, for_other_hosts=in_step and _slurm_has_several_nodes())
-    if not host.startswith(_LOOPBACK):
-        _check_own_name()
+        _check_can_listen(bind, for_other_hosts=in_step and slurm.has_several_nodes())
+    _choose_exchange_address(coordinator, bind)
 
     # The preemption service would catch SIGTERM and let the work go on.
     jax.config.update("jax_enable_preemption_service", False)
@@ -69,10 +70,8 @@ def join_cluster(
         coordinator,
         processes,
         process_id,
-        local_device_ids=_slurm_gpus() if in_step else None,
-        # JAX's detection may query a cloud's metadata server. Under Slurm it counts the job's
-        # tasks and not the step's, and gives each task the one GPU numbered SLURM_LOCALID.
-        cluster_detection_method="deactivate",
+        local_device_ids=slurm.share_of_gpus() if in_step else None,
+        cluster_detection_method="deactivate",  # it may query a cloud's metadata server
         coordinator_bind_address=bind,
     )
     _wait_for_every_host()  # the first exchange waits only 30 s, so make it while all are here
@@ -98,34 +97,41 @@ def _check_can_listen(bind: str, for_other_hosts: bool) -> None:
             address = probe.getsockname()[0]
     except (OSError, TypeError) as error:  # a TypeError is a name that cannot be encoded
         raise InputError(f"{problem} ({error}): {remedy}") from error
-    if for_other_hosts and address.startswith(_LOOPBACK):
-        raise InputError(f"{problem} (it is loopback, which no other host can reach): {remedy}")
+    if address.startswith(_LOOPBACK):
+        message = f"{bind} is on loopback, which no other host can reach: {remedy}"
+        if for_other_hosts:
+            raise InputError(message)
+        if not host.startswith(_LOOPBACK):  # Debian, for one, resolves a host's own name so
+            warn(message)
 
 
-def _check_own_name() -> None:
-    """Warn if this host's name is a loopback address: CPUs exchange results at that address."""
-    name = socket.gethostname()
+def _choose_exchange_address(coordinator: str, bind: str) -> None:
+    """Choose where the library gloo listens, through which CPUs exchange their results.
+
+    Left alone it takes the address of the host's name. That opens a port to the network when every
+    process is on this host, and no other host can reach it if the name resolves to loopback.
+    """
+    leader = [_host_and_port("bind", address) for address in (coordinator, bind)]
+    if all(host.startswith(_LOOPBACK) for host, _ in leader):
+        address = "127.0.0.1"
+    else:
+        routes = (_network_address_towards(*end) for end in (*leader, (socket.gethostname(), 1)))
+        address = next(filter(None, routes), None)
+    # JAX has no setting for this, so jaxlib's constructor is given another default.
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(make, hostname=address)
+
+
+def _network_address_towards(host: str, port: int) -> str | None:
+    """This host's address on the route to another, or None if that is loopback or unknown."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        reachable = not socket.gethostbyname(name).startswith(_LOOPBACK)
+        with socket.socket(family, socket.SOCK_DGRAM) as route:
+            route.connect((host, port))  # sends nothing: it only picks the interface
+            address = route.getsockname()[0]
     except OSError:
-        reachable = False
-    if not reachable:
-        warn(
-            f"this host's name, {name}, resolves to loopback or to nothing, so CPUs on other hosts "
-            "cannot reach it: give the name its network address in /etc/hosts"
-        )
-
-
-def _slurm(name: str, default: int = 0) -> int:
-    """The number in the environment variable SLURM_<name>."""
-    text = os.environ.get(f"SLURM_{name}", "").rpartition(":")[2]  # GPUs are TYPE:COUNT
-    return int(text) if text.isdecimal() else default
-
-
-def slurm_tasks() -> int:
-    """The number of tasks in this Slurm job step, or 0 if srun did not start this process."""
-    in_step = "SLURM_STEP_NODELIST" in os.environ  # a batch script has the other variables too
-    return _slurm("STEP_NUM_TASKS", _slurm("NTASKS")) if in_step else 0
+        return None
+    return None if address.startswith(_LOOPBACK) else address
 
 
 def _slurm_address(bind: str | None) -> str:
@@ -134,35 +140,14 @@ def _slurm_address(bind: str | None) -> str:
         return address
     # JAX's range of ports, which a firewall may expect. The stride keeps a job's second step off
     # the port of the next job.
-    port = 61440 + (_slurm("JOB_ID") + 1009 * _slurm("STEP_ID")) % 4096
+    port = 61440 + (slurm.number("JOB_ID") + 1009 * slurm.number("STEP_ID")) % 4096
     host, port = "127.0.0.1", os.environ.get("JAX_COORDINATOR_PORT", port)
     if bind:
         bound, port = _host_and_port("bind", bind)
         host = host if bound in ("0.0.0.0", "::") else bind.rpartition(":")[0]
-    if _slurm_has_several_nodes():
-        nodes = os.environ["SLURM_STEP_NODELIST"]  # such as "rack[2,4]node[08-11],other"
-        host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).partition(",")[0]
+    if slurm.has_several_nodes():
+        host = slurm.first_node()
     return f"{host}:{port}"
-
-
-def _slurm_has_several_nodes() -> bool:
-    return bool(re.search(r",|\[\d+-", os.environ["SLURM_STEP_NODELIST"]))
-
-
-def _slurm_gpus() -> list[int] | None:
-    """This task's share of the GPUs that it sees. None leaves it all, or the user's choice."""
-    layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1")  # "4(x2),3" is 4, 4 and 3
-    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
-    counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
-    tasks, task = dict(enumerate(counts)).get(_slurm("NODEID"), 1), _slurm("LOCALID")
-    lists = (os.environ.get(f"{kind}_VISIBLE_DEVICES") for kind in ("CUDA", "HIP", "ROCR"))
-    listed = next(filter(None, lists), None)
-    seen = len(listed.split(",")) if listed else _slurm("GPUS_ON_NODE", tasks)
-    sees_only_its_own = seen in (1, _slurm("GPUS_PER_TASK")) or seen < _slurm("GPUS_ON_NODE")
-    if tasks <= 1 or sees_only_its_own or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
-        return None
-    first = task * seen // tasks
-    return list(range(first, (task + 1) * seen // tasks)) or [first]
 
 
 def is_leader() -> bool:
