@@ -15,7 +15,7 @@ from .results.named_value import NamedValue, unidentified
 from .structures.base import Regression, Structure
 from .structures.passes import Pass
 
-Values = tuple[tuple[NamedValue, ...], Derived]
+Reported = tuple[tuple[NamedValue, ...], Derived]
 """The parameters, and what is derived from them."""
 
 # These two choose only the words of a reason.
@@ -36,7 +36,7 @@ _TOO_FAST = (
 )
 
 
-def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Values:
+def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Reported:
     """The values after the last row of a whole record, given the parameters' standard errors."""
     regression, idle = run.regression, _idle_inputs(run)
     derived: Derived = {}
@@ -48,7 +48,7 @@ def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Values:
     return _with_doubts(regression, _parameters(run, -1, stderr, idle), derived)
 
 
-def values_after(run: Pass, row: int) -> Values:
+def values_after(run: Pass, row: int) -> Reported:
     """The values after one row of a stream. Derived ones get no error, for want of covariances."""
     regression, known, idle = run.regression, run.converged[row], _idle_inputs(run)
     values, stderr = (x[row] * regression.scale for x in (run.theta, run.stderr))
@@ -157,7 +157,7 @@ def _why_unidentified(run: Pass, index: int, idle: Mapping[str, str]) -> str:
 
 def _with_doubts(
     regression: Regression, parameters: tuple[NamedValue, ...], derived: Derived
-) -> Values:
+) -> Reported:
     """Mark as not identified what the regression's flaw spoils, or a pole that is too fast.
 
     A flaw spoils every value. A fast pole spares the gains and the slow modes.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.archive import Format
 from ..core.errors import InputError
-from ..estimator import Estimator, checked_estimator
+from ..estimator import Estimator, checked_chain
 from ..identification.results.state import ModelState
 from ..scenarios.tables import build, describe
 from .fit_states import state_from_arrays, state_to_arrays
@@ -45,7 +45,7 @@ def model_state_from_arrays(
     with jax.enable_x64(True):
         equation = build(header["equation"], "model") if "equation" in header else None
         if equation is not None:
-            estimator = dataclasses.replace(checked_estimator(estimator), model=equation)
+            estimator = dataclasses.replace(checked_chain(estimator), model=equation)
         inner = state_from_arrays(header, _under("estimator.", arrays), estimator, source)
     origin, first_time, last_time = arrays["times"].tolist()
     return ModelState(

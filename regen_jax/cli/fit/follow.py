@@ -45,9 +45,10 @@ def follow_log(
 
     def save() -> None:
         nonlocal saved, saved_at
-        if state_file and follower.state is not saved and (follower.rows_used or saved):
-            saved, saved_at = follower.state, time.monotonic()
-            save_state(state_file, saved)
+        state = follower.state
+        if state_file and state and state is not saved and (follower.rows_used or saved):
+            save_state(state_file, state)
+            saved, saved_at = state, time.monotonic()
 
     def show(snapshots: Iterable[Snapshot]) -> None:
         nonlocal headed

@@ -43,19 +43,22 @@ def causes(whole: Candidate, suspect: bool, disturbed: bool) -> Iterator[Finding
     near = _on_excerpt(whole, dense_sample)
     if near is None or near.exact:
         return
-    found = [
-        (near, *one) for one in with_dead_time(near) if far_better(one.fit, near, _WORTH_A_BIAS)
-    ]
+    delayed = [one for one in with_dead_time(near) if far_better(one.fit, near, _WORTH_A_BIAS)]
+    found = [(penalised_share(near, one.fit), near, one) for one in delayed]
     if suspect and (far := _on_excerpt(whole, overview)):
         others = [*without_assumptions(far), *with_more_dynamics(far, disturbed), *distortions(far)]
-        found += [(far, *one) for one in others if _matters(one.fit, far)]
-    found.sort(key=lambda one: penalised_share(*one[:2]))
+        found += [(penalised_share(far, x.fit), far, x) for x in others if _matters(x.fit, far)]
+    found.sort(key=lambda one: one[0])
     if disturbed:  # a predictor is slow to fit, so only one more is tried than can be named
-        predictor, tried = functools.cache(best_predictor), found[: _MOST_CAUSES + 1]
-        found = [one for one in tried if _predicts_better(*map(predictor, one[:2]))]
-    for fit, other, finding in found[:_MOST_CAUSES]:
-        if penalised_share(fit, other) <= AS_GOOD * penalised_share(*found[0][:2]):
-            yield finding
+        predictor = functools.cache(best_predictor)
+        found = [
+            (share, fit, other)
+            for share, fit, other in found[: _MOST_CAUSES + 1]
+            if _predicts_better(predictor(fit), predictor(other.fit))
+        ]
+    for share, _, other in found[:_MOST_CAUSES]:
+        if share <= AS_GOOD * found[0][0]:
+            yield other.finding
 
 
 def start_warnings(whole: Candidate, suspect: bool) -> Iterator[Finding]:
@@ -121,10 +124,10 @@ def _gains_differ(fit: Candidate, other: Candidate) -> bool:
     experiment, count = fit.experiment, len(fit.delays)
     if max(np.abs(one.poles).min() for one in (fit, other)) * experiment.duration < _INTEGRATES:
         return False
-    own, other = _gains(fit, count), _gains(other, count)
-    effect = np.abs(own - other) * np.ptp(experiment.inputs, axis=0)
-    felt = effect > _SLIGHT * np.nanstd(experiment.output)
-    return bool((felt & (np.abs(own - other) > TOLERABLE_BIAS * np.abs(other))).any())
+    gains = _gains(other, count)
+    difference = np.abs(_gains(fit, count) - gains)
+    felt = difference * np.ptp(experiment.inputs, axis=0) > _SLIGHT * np.nanstd(experiment.output)
+    return bool((felt & (difference > TOLERABLE_BIAS * np.abs(gains))).any())
 
 
 def _gains_text(fit: Candidate) -> str:

@@ -83,13 +83,14 @@ class Linear(Structure):
 class ColumnRegression(Regression):
     """A regression on plain `columns`, one for each parameter, the fixed ones included.
 
-    What such a model lacks is found by adding more columns.
+    Its only nuisance is an intercept that was not asked for, which is fixed at 0. What such a model
+    lacks is found by adding more columns.
     """
 
     columns: Float[np.ndarray, "rows entries"]
 
     def causes(self, run: Pass) -> Iterable[Finding]:
-        has_intercept = self.structure.has_intercept  # pyright: ignore[reportAttributeAccessIssue]
+        has_intercept = not any(entry.nuisance for entry in self.parameters.entries)
         rows = self.regressor[run.rows], self.target[run.rows]
         if not has_intercept and (found := list(intercept_warnings(*rows))):
             return found

@@ -101,7 +101,8 @@ def _examined(rows: Filtered) -> _Examined:
     """
     rows, columns = usable(rows), rows.shape[2]
     if not len(rows):
-        return _Examined(*np.zeros((3, columns - 1)), 0.0)
+        zeros = np.zeros(columns - 1)
+        return _Examined(zeros, zeros, zeros, 0.0)
     stacked = rows.reshape(-1, columns)
     factor = accumulate(stacked[:0], stacked)
     theta, root = solve(factor[:, :-1], factor[:, -1]), inverse_root(factor[:, :-1])

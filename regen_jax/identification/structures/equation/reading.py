@@ -10,10 +10,11 @@ import jax
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
+from ....equations.expansion import free_names
 from ....equations.syntax import Text
 from ....models import Equation
 from ....models.equation import as_texts
-from ....models.form import check_measured, free_names
+from ....models.form import check_measured
 from ..options import Options
 
 _SETTINGS = ("bandwidth", "hold", "from_rest")

@@ -14,12 +14,11 @@ from ....core.errors import InputError
 from ....core.findings import Finding
 from ....drivers.sampled.measured import check_timed
 from ....drivers.sampled.monitor import not_at_rest
-from ....equations.algebra import TIME
+from ....equations.algebra import TIME, symbols_of
 from ....fitting.arrays import Values
 from ....fitting.fixing import Fixes
 from ....fitting.parameters import Parameter, Parameters, Role
 from ....models import Equation
-from ....models.form import symbols_of
 from ....records.record import Record
 from ...checks.misfit import POOR_FIT
 from ...results.prediction import Prediction

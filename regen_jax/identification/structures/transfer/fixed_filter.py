@@ -49,6 +49,8 @@ _AFTER_GAP = Finding(
 
 @dataclass(frozen=True)
 class FilteredTransferFunction(TransferFunction):
+    """A transfer function fitted on line, through the state-variable filter."""
+
     hold: Hold
     bandwidth: float
     """λ of the filter 1/(s + λ)ⁿ, in rad/s."""

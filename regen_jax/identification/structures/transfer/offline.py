@@ -92,6 +92,8 @@ class LinearisedRegression(ContinuousRegression):
 
 @dataclass(frozen=True)
 class RefinedTransferFunction(TransferFunction):
+    """A transfer function fitted off line. With no `hold`, that is chosen from the data."""
+
     hold: Hold | None
 
     def __str__(self) -> str:
@@ -181,7 +183,7 @@ def _check_enough(experiment: Experiment) -> None:
 def _linearised(
     fit: Candidate,
 ) -> tuple[Parameters, Float[np.ndarray, "measured q"], Float[np.ndarray, " measured"]]:
-    """The parameters, the regressor and the target. Several trials' starts are projected out."""
+    """The parameters, regressor and target at the fit. Several trials' starts are projected out."""
     experiment, measured, residual = fit.experiment, fit.experiment.measured, fit.residual
     if len(experiment.starts) == 1:
         states = spread_out(fit.responses.local, experiment.stretch)[measured]
@@ -214,6 +216,7 @@ def _bandwidth(fit: Candidate) -> float:
 
 
 def _shares_times(fit: Candidate) -> bool:
+    """Whether many rows have the same time as the row before."""
     times = fit.experiment.times[fit.experiment.measured]
     return bool(np.mean(np.diff(times) == 0) > _REPEATED_TIMES)
 
