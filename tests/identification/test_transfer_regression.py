@@ -44,7 +44,8 @@ def orders(numerator, denominator):
 @pytest.mark.parametrize("hold", ["next", "linear"])
 def test_filters_agree_with_scipy(hold):
     denominator, values = np.array([1.0, 2.0, 5.0, 3.0]), np.sin(EVEN) + SWITCHING
-    states = filter_states(denominator, np.diff(EVEN), between_rows(values[:, None], hold), {})
+    signals = between_rows(values[:, None], hold)
+    states = filter_states(denominator, np.diff(EVEN), signals, np.array([0]), np.zeros((3, 1)))
     for power in range(3):
         system = ([1.0] + [0.0] * power, denominator)
         expected = signal.lsim(system, values, EVEN, interp=hold == "linear")[1]

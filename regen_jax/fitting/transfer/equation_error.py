@@ -39,13 +39,11 @@ def filtered_equation(
     others = np.tile([1.0] * drives + [0.0] * free, (len(grid.signals), 2, 1))
     signals = np.dstack([grid.signals, others, _output_between_rows(experiment, delays)])
 
-    impulse = np.zeros((poles, signals.shape[-1]))
-    impulse[-1, -2] = free
-    kicks = dict.fromkeys(grid.rows[experiment.firsts].tolist(), impulse)
-    if state is not None:
-        kicks = {int(grid.rows[np.argmax(measured)]): state}
-    cuts = np.isin(np.arange(1, len(grid.times)), list(kicks))
-    states = filter_states(filter_, np.diff(grid.times), signals, kicks, cuts)[grid.rows]
+    firsts = grid.rows[experiment.firsts if state is None else [np.argmax(measured)]]
+    if state is None:
+        state = np.zeros((poles, signals.shape[-1]))
+        state[-1, -2] = free
+    states = filter_states(filter_, np.diff(grid.times), signals, firsts, state)[grid.rows]
 
     inputs = experiment.inputs.shape[1]
     offset = states[:, 0, inputs] if drives else np.ones(len(states))

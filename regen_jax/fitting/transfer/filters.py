@@ -4,13 +4,11 @@ Over one step the signal is a straight line, so x[k+1] = Φ(hₖ)x[k] + g[k] hol
 Stacked over the rows, that recurrence is a banded triangular system, which LAPACK solves.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 from jaxtyping import Float
 
 from ...models.samples import Hold
-from ..arrays import Column, Columns, Mask, Polynomial
+from ..arrays import Column, Columns, Indices, Mask, Polynomial
 from ..difference import BLOCK_ROWS, solve_recursion
 
 Ramps = Float[np.ndarray, "steps 2 channels"]
@@ -31,31 +29,26 @@ def between_rows(values: Columns, hold: Hold) -> Ramps:
 
 
 def filter_states(
-    denominator: Polynomial,
-    steps: Column,
-    signals: Ramps,
-    kicks: Mapping[int, Float[np.ndarray, "order channels"]],
-    cuts: Mask | None = None,
+    denominator: Polynomial, steps: Column, signals: Ramps, firsts: Indices, initial: Columns
 ) -> States:
     """Pass each channel through the filters sʲ/A(s), where A is monic.
 
-    The state starts from zero. `kicks` maps a row to what is added to the state there. Nothing
-    carries over a step that is marked in `cuts`, so the state starts from zero again.
+    In each of the rows `firsts` the filters forget their past, and start from the state `initial`.
     """
-    order, channels = len(denominator) - 1, signals.shape[-1]
+    order, channels = initial.shape
+    states, cuts = np.zeros((len(steps) + 1, order, channels)), np.zeros(len(steps) + 1, bool)
+    if not order:
+        return states
     # In a unit of time that suits the filter, all of its states have a like size.
     rate = max(rate_of(denominator), 1 / (steps.sum() or 1.0))
-    cuts = np.zeros(len(steps), bool) if cuts is None else cuts
     scaled = denominator / rate ** np.arange(order + 1)
     units = (rate ** np.arange(-order, 0.0))[:, None]
 
-    states = np.zeros((len(steps) + 1, order, channels))
-    for row, kick in kicks.items():
-        states[row] = kick / units
+    states[firsts], cuts[firsts] = initial / units, True
     for first in range(0, len(steps), BLOCK_ROWS):
         block = slice(first, first + BLOCK_ROWS)
         part = states[first : block.stop + 1]
-        _advance(scaled, rate * steps[block], signals[block], cuts[block], part)
+        _advance(scaled, rate * steps[block], signals[block], cuts[1:][block], part)
     states *= units
     return states
 
@@ -81,7 +74,7 @@ def mirrored(denominator: Polynomial) -> Polynomial:
 def _advance(
     denominator: Polynomial, steps: Column, signals: Ramps, cuts: Mask, states: States
 ) -> None:
-    """Overwrite `states`, which holds the first state and any later kicks, with the solution."""
+    """Fill in `states`, which holds the first state and the one after each step in `cuts`."""
     rows, order, channels = states.shape
     lengths, which = np.unique(np.where(cuts, 0.0, steps), return_inverse=True)
     transition, forcing = _discretise(denominator, lengths)

@@ -113,9 +113,8 @@ class Responses:
         experiment, grid, count = self.experiment, self._grid, self._inputs_a_path
         inputs, steps = slice(path, path + count), np.diff(grid.times)
         constant = np.ones((len(steps), 2, int(experiment.offset == "drive")))
-        cuts = np.zeros(len(steps), bool)
-        cuts[grid.rows[experiment.firsts[1:]] - 1] = True
-        states = filter_.states(steps, np.dstack([grid.signals[..., inputs], constant]), cuts)
+        signals = np.dstack([grid.signals[..., inputs], constant])
+        states = filter_.states(steps, signals, grid.rows[experiment.firsts])
         states = states if len(states) == len(grid.rows) else states[grid.rows]
         if experiment.carried.any():
             static = filter_.forwards[-1] * filter_.backwards[-1] or np.inf

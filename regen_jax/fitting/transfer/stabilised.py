@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import convolution_matrix
 
-from ..arrays import Column, Denominators, Mask, Polynomial, Values
+from ..arrays import Column, Denominators, Indices, Polynomial, Values
 from ..parameters import Role
 from .experiment import Experiment
 from .filters import Ramps, States, filter_states, rate_of
@@ -80,19 +80,23 @@ class TwoSided:
     def squared(self) -> "TwoSided":
         return TwoSided(*(np.convolve(side, side) for side in (self.forwards, self.backwards)))
 
-    def states(self, steps: Column, signals: Ramps, cuts: Mask) -> States:
-        """Filter each channel, and then an impulse at the start of each stretch between cuts.
+    def states(self, steps: Column, signals: Ramps, firsts: Indices) -> States:
+        """Filter each channel, and then an impulse in the first row of each stretch.
 
         If any mode grows, an impulse at the end of each stretch is the last channel.
         """
         channels = signals.shape[-1]
         signals = np.dstack([signals, np.zeros((len(steps), 2, 1 + bool(self.growing)))])
-        ahead = _with_impulses(self.forwards, steps, signals, cuts, channels)
+        impulse = np.zeros((len(self.forwards) - 1, signals.shape[-1]))
+        impulse[-1:, channels] = 1.0
+        ahead = filter_states(self.forwards, steps, signals, firsts, impulse)
         if not self.growing:
             return ahead
-        signs = (-1.0) ** np.arange(self.growing + 1)
-        mirrored = self.backwards * signs
-        behind = _with_impulses(mirrored, steps[::-1], signals[::-1, ::-1], cuts[::-1], -1)[::-1]
+        impulse = np.zeros((self.growing, signals.shape[-1]))
+        impulse[-1, -1] = 1.0
+        signs, lasts = (-1.0) ** np.arange(self.growing + 1), np.append(firsts[1:] - 1, len(steps))
+        reversed_ = steps[::-1], signals[::-1, ::-1], len(steps) - lasts
+        behind = filter_states(self.backwards * signs, *reversed_, impulse)[::-1]
         behind = behind * (signs[:-1] * signs[-1])[:, None]
         return self._partial_fractions() @ np.concatenate([ahead, behind], axis=1)
 
@@ -108,15 +112,3 @@ class TwoSided:
         )
         units = rate ** np.append(np.arange(-n, 0.0), np.arange(-m, 0.0))
         return np.linalg.inv(sylvester).T * rate ** np.arange(-n - m, 0.0)[:, None] / units
-
-
-def _with_impulses(
-    denominator: Polynomial, steps: Column, signals: Ramps, cuts: Mask, channel: int
-) -> States:
-    """Filter the signals, with a unit impulse in one channel at the start of each stretch."""
-    kick = np.zeros((len(denominator) - 1, signals.shape[-1]))
-    if not len(kick):
-        return np.zeros((len(steps) + 1, *kick.shape))
-    kick[-1, channel] = 1.0
-    kicks = dict.fromkeys([0, *(np.flatnonzero(cuts) + 1).tolist()], kick)
-    return filter_states(denominator, steps, signals, kicks, cuts)
