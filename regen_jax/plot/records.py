@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
@@ -101,9 +100,8 @@ def _correlation(later: Column, earlier: Column) -> tuple[np.ndarray, Float[np.n
         return (column - column.mean()) / (np.linalg.norm(column - column.mean()) or 1.0)
 
     most = min(_MOST_LAGS, len(later) // 4)
-    lags = np.arange(-most, most + 1)
-    sums = scipy.signal.correlate(normalised(later), normalised(earlier))
-    return lags, sums[len(later) - 1 + lags]
+    sums = np.correlate(np.pad(normalised(later), most), normalised(earlier), "valid")
+    return np.arange(-most, most + 1), sums
 
 
 def _outline(record: Record, values: Column) -> Sequence[Float[np.ndarray, " kept"]]:
