@@ -19,7 +19,7 @@ ORDER = """
     export
     logs
     fitting
-    identification
+    identification.results identification.checks identification.structures identification
     scenarios io plot
     cli __main__
 """

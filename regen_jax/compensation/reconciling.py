@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..core.numerics import divide, root, select
 from ..core.regression import Estimate
 from ..information import Bounds
-from ..information.gauge import gauged
+from ..information.error_bars import with_error_bars
 from .errors import Reading
 
 # In standard errors of compensated least squares. Within this, the stages may well know better.
@@ -75,5 +75,5 @@ def _gauged(own: Estimate, reading: Reading, nonlinearity: Any, bounds: Bounds |
     widening = jnp.where(jnp.isfinite(stderr), divide(stderr, jnp.asarray(white.stderr)), 1)
     if nonlinearity is not None:  # a column does not belong to one parameter
         widening, known = widening.max(), known.all()
-    estimate = gauged(own.theta, factor, nonlinearity, widening, bounds)[0]
+    estimate = with_error_bars(own.theta, factor, nonlinearity, widening, bounds)[0]
     return estimate._replace(identified=known & jnp.asarray(estimate.identified))

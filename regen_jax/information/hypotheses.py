@@ -21,9 +21,9 @@ from jaxtyping import Array, Bool, Float
 from ..core.numerics import Scalar, divide, indexed, root, scan_stacked, select, updated_if
 from ..core.regression import Estimate, Rows
 from .hypothesis import Hypothesis, Row, copies, residual_of
-from .levels import Levels
 from .noise import OUTLIER, Noise
-from .quanta import QuantisationDetector, Quantum
+from .powers import ColumnPowers
+from .quantisation import QuantisationDetector, QuantisationStep
 from .triangle import Triangle
 
 # Log-priors: that θ drifts from the start, that a change comes at a given row, and of an idle slot.
@@ -43,7 +43,7 @@ _DOUBT = 2.0
 _LAG = 1.5
 
 
-class Seen(NamedTuple):
+class RowReport(NamedTuple):
     """How a row looked to the best hypothesis.
 
     Attributes:
@@ -63,18 +63,25 @@ class Hypotheses(eqx.Module):
     """The bank of filters. `each` stacks one for each drift rate, q + 1 jumps and a new noise."""
 
     each: Hypothesis
-    levels: Levels
+    levels: ColumnPowers
     quanta: QuantisationDetector
     rates: tuple[float, ...] = eqx.field(static=True)
 
     @classmethod
     def empty(cls, like: Rows, rates: tuple[float, ...]) -> "Hypotheses":
         zero = jnp.zeros((), like.output.dtype)
-        return cls.of(like, rates, Triangle.empty(like), Noise.empty(zero), Levels.empty(like))
+        return cls.of(
+            like, rates, Triangle.empty(like), Noise.empty(zero), ColumnPowers.empty(like)
+        )
 
     @classmethod
     def of(
-        cls, like: Rows, rates: tuple[float, ...], factor: Triangle, noise: Noise, levels: Levels
+        cls,
+        like: Rows,
+        rates: tuple[float, ...],
+        factor: Triangle,
+        noise: Noise,
+        levels: ColumnPowers,
     ) -> "Hypotheses":
         """A bank in which every hypothesis starts from this factor and this noise."""
         q, standing, zero = like.parameters, len(rates), jnp.zeros((), like.output.dtype)
@@ -93,7 +100,7 @@ class Hypotheses(eqx.Module):
         own, quanta = self._with(self.each._replace(owed=owed)).with_outputs(rows)
         return scan_stacked(lambda x, given: x.with_row(*given), own, (rows.augmented, quanta))[0]
 
-    def with_outputs(self, rows: Rows) -> tuple["Hypotheses", Quantum]:
+    def with_outputs(self, rows: Rows) -> tuple["Hypotheses", QuantisationStep]:
         """Begin a sample. Gives the quantisation step of each of its rows, for `with_row`."""
         quanta, each = self.quanta.after(rows)
         return Hypotheses(self.each, self.levels, quanta, self.rates), each
@@ -101,10 +108,10 @@ class Hypotheses(eqx.Module):
     def with_row(
         self,
         values: Float[Array, " q+1"],
-        quantum: Quantum,
+        quantum: QuantisationStep,
         evidence: Scalar | float = 0.0,
         trust: Scalar | float = 1.0,
-    ) -> tuple["Hypotheses", Seen]:
+    ) -> tuple["Hypotheses", RowReport]:
         """Take in a row: start challengers, update and weigh all the filters, and pick a winner.
 
         Args:
@@ -153,7 +160,7 @@ class Hypotheses(eqx.Module):
         own = Hypotheses(each, select(passed_over, self.levels, levels), self.quanta, self.rates)
         own, jumped = own._settled(jnp.maximum(evidence + _CHANGES, _CLEAR_LEAD))
         telling = tests & (jnp.abs(residual) >= quantum.reach(deviation))
-        return own, Seen(surprise, jnp.stack(swept.directions), telling, jumped)
+        return own, RowReport(surprise, jnp.stack(swept.directions), telling, jumped)
 
     def after_a_jump(self, slight: Bool[Array, ""], share: Scalar) -> "Hypotheses":
         """The bank once θ is known to have jumped, by this share of the noise if `slight`."""
@@ -204,7 +211,7 @@ class Hypotheses(eqx.Module):
         return indexed(self.each, jnp.argmax(self._votes()))
 
     def _with_challengers(
-        self, best: Hypothesis, steady: Hypothesis, levels: Levels, row: Row, residual: Scalar
+        self, best: Hypothesis, steady: Hypothesis, levels: ColumnPowers, row: Row, residual: Scalar
     ) -> tuple[Hypothesis, Float[Array, "hypotheses q"]]:
         """Start the challengers that this residual calls for. Also gives their jumps' variances.
 

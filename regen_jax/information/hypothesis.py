@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, Tree, root, select
 from .givens import Swept
-from .levels import Levels
 from .noise import OUTLIER, Noise
+from .powers import ColumnPowers
 from .triangle import Triangle
 
 LONGEST_GLITCH = 2
@@ -73,7 +73,7 @@ class Hypothesis(NamedTuple):
     jumped: Scalar
 
     def jumps(
-        self, levels: Levels, variances: Float[Array, " q"], outputs: int
+        self, levels: ColumnPowers, variances: Float[Array, " q"], outputs: int
     ) -> tuple["Hypothesis", Float[Array, "q+1 q"]]:
         """Copies for a jump in each parameter alone and in all, and the variances they need."""
         q, activity = variances.size, levels.activity()

@@ -16,8 +16,8 @@ from ..drivers.sampled.state import FitState
 from ..estimator import Estimator
 from ..generator.least_squares import Average
 from ..information import Hypotheses, RunningSolution, Triangle
-from ..information.levels import Levels
 from ..information.noise import Noise
+from ..information.powers import ColumnPowers
 from ..laws import InstrumentalVariables
 from ..restart.detector import CONSTANT
 
@@ -66,7 +66,7 @@ def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
     weights = old["waiting"] * divide(root(variance), old["fitted_stderr"])
     factor = since.added(Rows(jnp.diag(weights), weights * old["fitted"]))
     usual = divide(jnp.append(since.energy, power), since.count)
-    levels = Levels(usual, jnp.full_like(usual, since.count), usual)
+    levels = ColumnPowers(usual, jnp.full_like(usual, since.count), usual)
     learnt = Noise(variance, noise["samples"], variance, zero, zero)
     return Hypotheses.of(like, CONSTANT, factor, learnt, levels)
 

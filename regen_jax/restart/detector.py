@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from ..core.numerics import Scalar, divide, root, scan_stacked, select, zeros_like
 from ..core.regression import Rows
 from ..information import Hypotheses
-from ..information.hypotheses import Seen
+from ..information.hypotheses import RowReport
 from ..information.noise import OUTLIER
-from ..information.quanta import Quantum
+from ..information.quantisation import QuantisationStep
 
 CONSTANT = (0.0,)
 """The drift rates of the detector's hypotheses."""
@@ -136,7 +136,7 @@ class Detector(NamedTuple):
     ) -> tuple["Detector", Bool[Array, ""], Bool[Array, ""]]:
         """Take in a sample. Says whether θ has jumped, and whether it has crept away."""
 
-        def take(own: Detector, given: tuple[Array, Quantum]) -> tuple[Detector, Array]:
+        def take(own: Detector, given: tuple[Array, QuantisationStep]) -> tuple[Detector, Array]:
             trust = own.correlation.trust
             memory, seen = own.memory.with_row(*given, threshold**2 / 2, trust)
             own = own._replace(memory=memory)._scored(seen)
@@ -162,7 +162,7 @@ class Detector(NamedTuple):
             self.drift._replace(age=zeros_like(self.drift.age)),
         )
 
-    def _scored(self, seen: Seen) -> "Detector":
+    def _scored(self, seen: RowReport) -> "Detector":
         """Add a row's standardised residual to the scores, unless it is an outlier."""
         # A column that has died away holds mostly noise, which may well be that of the residual.
         directions = jax.lax.stop_gradient(seen.directions * self.memory.levels.excited())

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, select, squarable, zeros_like
 from ...core.regression import Rows
-from ...information.gauge import gauged
+from ...information.error_bars import with_error_bars
 from .monitor import Monitor, noise_floor, watched
 from .state import FitState, given_in
 
@@ -116,7 +116,9 @@ def reported(
         estimate = best._replace(stderr=best.stderr * widening)
         determined = best.identified | jnp.isfinite(best.stderr)
     else:
-        estimate, determined = gauged(estimate.theta, after.gauge, nonlinearity, widening, bounds)
+        estimate, determined = with_error_bars(
+            estimate.theta, after.gauge, nonlinearity, widening, bounds
+        )
     theta, stderr, converged = estimate
     converged &= jnp.isfinite(theta) & jnp.isfinite(stderr)
     # Through a nonlinearity, a column does not belong to one parameter.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
-from ...information.gauge import gauged
+from ...information.error_bars import with_error_bars
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
 from .integration.plant_system import PlantSystem
@@ -184,7 +184,7 @@ def _moment(
     if estimate.stderr is None:
         gauge, nonlinearity = state.gauge.factored(), system.estimator.nonlinearity
         bounds = system.estimator.bounds(estimate.theta)
-        estimate, _ = gauged(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
+        estimate, _ = with_error_bars(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
         if system.sampled:  # rows that share one value of the noise count as one
             random &= not system.estimator.is_filtered  # whose errors allow for that already

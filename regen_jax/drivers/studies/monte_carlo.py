@@ -89,7 +89,7 @@ def monte_carlo(
         t1: The end of each run, in seconds.
         dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
         solver: As in `simulate`.
-        quantiles: Levels such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
+        quantiles: ColumnPowers such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
         settle: A tolerance on |error|, for each run's `study.settling` time.
         ts: The times for those two. The default is 101, evenly spaced.
         dtype: float32 computes on the same draws in single precision.

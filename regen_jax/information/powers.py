@@ -14,7 +14,7 @@ _AT_REST, _EXCITED = 0.01, 0.04
 _RELEASE = 0.9
 
 
-class Levels(NamedTuple):
+class ColumnPowers(NamedTuple):
     """Running statistics of the square of each column.
 
     Attributes:
@@ -28,16 +28,18 @@ class Levels(NamedTuple):
     recent: Float[Array, " q+1"]
 
     @classmethod
-    def empty(cls, like: Rows) -> "Levels":
+    def empty(cls, like: Rows) -> "ColumnPowers":
         zeros = jnp.zeros(like.parameters + 1, like.output.dtype)
         return cls(zeros, zeros, zeros)
 
-    def with_row(self, row: Float[Array, " q+1"], outputs: int) -> "Levels":
+    def with_row(self, row: Float[Array, " q+1"], outputs: int) -> "ColumnPowers":
         power = row**2
         counts = divide(power, jnp.maximum(power, _AT_REST * self.usual))
         rows = jnp.minimum(self.rows + counts, MAX_COUNT)
         usual = self.usual + divide(power - counts * self.usual, rows)
-        return Levels(usual, rows, jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent))
+        return ColumnPowers(
+            usual, rows, jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent)
+        )
 
     @property
     def regressor(self) -> Float[Array, " q"]:

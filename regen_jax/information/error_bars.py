@@ -20,7 +20,7 @@ from .triangle import Triangle
 _STRAYED = 5.0
 
 
-def gauged(
+def with_error_bars(
     theta: Float[Array, " n"],
     reference: Triangle,
     nonlinearity: Callable[[Array], Array] | None,

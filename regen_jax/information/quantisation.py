@@ -21,7 +21,7 @@ _WITHIN_A_STEP = 1.25
 _DITHERED = 0.36
 
 
-class Quantum(NamedTuple):
+class QuantisationStep(NamedTuple):
     """The quantisation step of an output while it sticks, and otherwise 0.
 
     Attributes:
@@ -60,7 +60,7 @@ class QuantisationDetector(NamedTuple):
         undecided = jnp.stack([zeros, zeros]) + _OFTEN
         return cls(jnp.zeros_like(like.augmented), zeros, zeros, undecided)
 
-    def after(self, rows: Rows) -> tuple["QuantisationDetector", Quantum]:
+    def after(self, rows: Rows) -> tuple["QuantisationDetector", QuantisationStep]:
         """Take in a sample, and give the step of each of its outputs."""
         compared = rows.filled & (self.last != 0).any(axis=1)
         move = jnp.where(compared, rows.output - self.last[:, -1], self.move)
@@ -72,5 +72,5 @@ class QuantisationDetector(NamedTuple):
         shown = jnp.stack([compared, compared & moving])
         repeats = self.repeats + shown * (((move == 0) | even) - self.repeats) / _MEMORY
         last = jnp.where(rows.filled[:, None], rows.augmented, self.last)
-        quantum = Quantum(*jnp.where(repeats > _OFTEN, least, 0))
+        quantum = QuantisationStep(*jnp.where(repeats > _OFTEN, least, 0))
         return QuantisationDetector(last, move, least, repeats), quantum
