@@ -23,12 +23,17 @@ X = np.random.default_rng(0).normal(size=(200, 2))
 NOISE = np.random.default_rng(1).normal(size=200)
 
 
+# In `simulate`, these are differentiated with one parameter. With two, `paper` covers the DREM of
+# the first two, and the test of `fit` covers the gradients of the rest.
+SCALAR = ("gradient", "outside", "ls-drem", *SLOW_TO_COMPILE)
+
+
 def named(name, **settings):
     return with_outside_law() if name == "outside" else rj.preset(name, **settings)
 
 
-def regressor(size):
-    return signals.Sinusoid(size, frequency=[2.0, 5.0], phase=[1.0, 0.3])
+def regressor(size, q=2):
+    return signals.Sinusoid(size, frequency=[2.0, 5.0][:q], phase=[1.0, 0.3][:q])
 
 
 @pytest.mark.slow
@@ -38,13 +43,14 @@ def test_simulate_under_jit_vmap_and_grad(name):
     start = {found.path: found.value for found in find_knobs(estimator)} | {"size": 1.0}
     # The check compiles a second loop, which takes no gradient and is alike for every estimator.
     options = {"ts": [1.0], "dt": 0.01, "check_step": name in ("paper", "robust", "outside")}
+    q = 1 if name in SCALAR else 2
 
     def outcome(values):
         knobs = {path: value for path, value in values.items() if path != "size"}
         noise = signals.Sinusoid(0.01 * values["size"], 40.0) + 1e-4
-        problem = rj.Problem(regressor(values["size"]), THETA, noise)
+        problem = rj.Problem(regressor(values["size"], q), THETA[:q], noise)
         run = rj.simulate(with_knobs(estimator, knobs), problem, 1.0, **options)
-        return run.theta[0] @ jnp.array([1.0, 0.7]), run
+        return run.theta[0] @ jnp.array([1.0, 0.7][:q]), run
 
     compiled = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))
 

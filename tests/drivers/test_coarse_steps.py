@@ -332,4 +332,4 @@ def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
         return jax.jacfwd(field)(flat), declared_rate(estimator, t, state, rows)
 
     jacobian, declared = rates(jnp.zeros(()))
-    assert np.abs(np.linalg.eigvals(jacobian)).max() <= declared * (1 + 1e-6) + 1e-6
+    assert np.abs(np.linalg.eigvals(jacobian)).max() <= (declared or 0) * (1 + 1e-6) + 1e-6

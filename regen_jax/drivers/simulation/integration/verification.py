@@ -13,12 +13,13 @@ from .settings import Settings
 from .step_error import RESOLVED, StepError
 from .system import System
 
-# By what share of the way that θ̂ has come the two runs may differ: at t1, and at other times. The
-# second also serves for a plant's state and cost.
-_AT_THE_END, _ON_THE_WAY = 0.005, 0.02
-# A difference of this share of the least-squares bound changes an RMS error by 2%.
-_OF_THE_BOUND = 0.2
-# By what share they may differ in ∫ψ², on which the bound and the standard errors rest.
+# The two runs' θ̂ may differ at t1 by this share of its greatest distance from θ̂(0).
+_AT_THE_END = 0.005
+# The same share at other times. It also serves for a plant's state, and for its cost.
+_ON_THE_WAY = 0.02
+# θ̂ may also differ by this share of its scatter from noise, which changes an RMS error by 2%.
+_OF_THE_SCATTER = 0.2
+# The runs may differ by this share of ∫ψ², from which the standard errors are worked out.
 _OF_THE_ENERGY = 0.05
 # A state that goes this many times as far in one run has blown up, though the output may saturate.
 _BLOWN_UP = 1e3
@@ -29,18 +30,22 @@ def suggested_step(
     settings: Settings,
     ts: Float[Array, " times"] | None,
     found: Integrated,
-    bound: Float[Array, " q"],
+    scatter: Float[Array, " q"],
 ) -> Scalar:
-    """Give a shorter dt if the run needs one, or else NaN. `bound` is the scatter of θ̂ by noise.
+    """Give a shorter dt if the run needs one, or else NaN.
 
-    Without `settings.verifies`, doubt is enough. That spares most programs from compiling a second
-    loop: their driver asks again, with it, if any run is in doubt.
+    `scatter` is the RMS error that noise alone leaves in θ̂, or NaN if that is not known.
+
+    With `settings.verifies`, a doubtful run is integrated again, and the two runs are compared.
+    Without it, a doubtful run is given half its step at once, so that no second loop is compiled.
+    `simulate` and `monte_carlo` take that as a sign to call again with `verifies`.
     """
     none = jnp.full((), jnp.nan, settings.dtype)
-    system, ts, found, bound = _constant((system, ts, found, bound))
+    system, ts, found, scatter = _constant((system, ts, found, scatter))
     if found.error is None:
         return none
     h = usual_step(system, settings)
+    # The cheap estimate is made for RK4, so a run by any diffrax solver is always doubtful.
     doubtful = found.error.doubtful(system, h) | settings.has_solver
     if not settings.verifies:
         return jnp.where(doubtful, h / 2, none)
@@ -48,11 +53,15 @@ def suggested_step(
     def verify(_: tuple[Bool[Array, ""], Scalar]) -> tuple[Bool[Array, ""], Scalar]:
         finer = integrate_on_grid(system, settings, ts, split=True)
         assert finer.error is not None
-        excess, rate = _excess(system, settings, ts, found, finer, bound), finer.error.rate(system)
+        excess, rate = (
+            _excess(system, settings, ts, found, finer, scatter),
+            finer.error.rate(system),
+        )
         order = _order(settings)
         shorter = (
             h / 2 * jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END) ** (-1 / order)
         )
+        # `rate` is the fastest motion in 1/s. Keep step × rate safely below RESOLVED too.
         shorter = _round_down(jnp.minimum(shorter, 0.8 * RESOLVED / rate))
         # A run may also be NaN because a signal is, which no step will mend.
         coarse = jnp.where(jnp.isfinite(excess), excess > 1, rate * h > RESOLVED)
@@ -87,11 +96,12 @@ def _excess(
     ts: Float[Array, " times"] | None,
     coarse: Integrated,
     fine: Integrated,
-    bound: Float[Array, " q"],
+    scatter: Float[Array, " q"],
 ) -> Scalar:
     """The largest difference between two runs, in units of what is allowed."""
     ends = jnp.array([0.0, settings.t1], settings.dtype)
-    # Least squares only adds up. Its first estimates rest on a few evaluations, and say nothing.
+    # Least squares integrates sums, which cannot go unstable. Its early estimates rest on so few
+    # evaluations that any two runs differ there, so compare it at t1 alone.
     if system.has_stderr(settings.dtype) and not system.watched_stages():
         ts = None
     times = ends if ts is None else jnp.concatenate([ends, ts])
@@ -112,7 +122,7 @@ def _excess(
     share = jnp.where(times == ends[1], _AT_THE_END, _ON_THE_WAY)[:, None]
     rounding = jnp.finfo(theta.dtype).eps ** 0.5 * jnp.abs(theta).max(axis=(0, 1))
     allowed = _in_own_units(share * way + rounding, energies[1])
-    allowed += _OF_THE_BOUND * jnp.where(jnp.isfinite(bound), bound, 0)
+    allowed += _OF_THE_SCATTER * jnp.where(jnp.isfinite(scatter), scatter, 0)
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
     if system.source.noises():
         excess = jnp.maximum(excess, _energy_excess(*energies))
@@ -124,14 +134,18 @@ def _excess(
 
 
 def _stages_excess(coarse: StepError, fine: StepError) -> Scalar | float:
-    """How far the states of a user's stages differ, in ways that θ̂ may hide."""
+    """Compare the states of `System.watched_stages`, whose blow-up or damping θ̂ may hide.
+
+    The result is in units of what is allowed.
+    """
     excess = 0.0
     # The chatter of a small entry is harmless, so its steps count only beside the largest entry.
     largest = jnp.array([0.0, *(size.max(initial=0) for size in fine.states.size)]).max()
     each = coarse.states.size, fine.states.size, coarse.squared_steps, fine.squared_steps
     for size, finer_size, squares, finer_squares in zip(*each, strict=True):
         blown_up = divide(jnp.maximum(size, finer_size), jnp.minimum(size, finer_size)) / _BLOWN_UP
-        # Shorter steps halve that sum, unless it was the steps that damped an oscillation away.
+        # Halving the steps should halve the sum of their squares. If that sum grows instead, the
+        # coarse steps had damped an oscillation away.
         damped = divide(finer_squares, 2 * squares + largest**2)
         excess = jnp.maximum(excess, jnp.maximum(blown_up, damped).max(initial=0))
     return excess
@@ -170,7 +184,10 @@ def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> S
 def _in_own_units(
     allowed: Float[Array, "times n"], energy: Float[Array, " q"]
 ) -> Float[Array, "times n"]:
-    """Give each parameter the largest tolerance, scaled by its regressor. One near 0 needs it."""
+    """Widen each parameter's tolerance, so that one which stays near 0 is not held to 0.
+
+    Each may change w by as much as the largest tolerance does. `energy` is ∫ψ² for each column.
+    """
     most = allowed.max(axis=1, keepdims=True)
     if energy.size != allowed.shape[1]:
         return jnp.broadcast_to(most, allowed.shape)
