@@ -27,7 +27,7 @@ from .switch import rewrites_are_on
 
 Rewrite = Callable[[Any, Sequence[Any]], list[Any]]
 """Evaluates a loop body, an open jaxpr, on its constants and inputs. Its trace is the new body."""
-Flat = Callable[[list[Any]], list[Any]]
+Flat = Callable[..., list[Any]]
 
 # Operations outside the loops, over all the runs. So many take a few hundredths of a second.
 _MOST_WORK_IN_TURN = 30_000_000
@@ -65,7 +65,7 @@ def batched(
         if rewriting:
             results = _with_rewrites(closed, jax.tree.leaves(batch), runs, calls)
         else:
-            results = _together(_as_function(closed), jax.tree.leaves(batch))
+            results = _together(core.jaxpr_as_fun(closed), jax.tree.leaves(batch))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return all_runs
@@ -90,7 +90,7 @@ def _with_rewrites(closed: Any, batch: list[Any], runs: float, calls: int) -> li
     closed = _with_loops_rewritten(on_scalars, closed)
     if few:
         return with_only_loops_batched(closed, batch, together, _in_turn)
-    return together(_as_function(closed), batch)
+    return together(core.jaxpr_as_fun(closed), batch)
 
 
 def _of_one(batch: Any) -> jax.ShapeDtypeStruct:
@@ -99,25 +99,21 @@ def _of_one(batch: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, weak_type=aval.weak_type)
 
 
-def _as_function(closed: Any) -> Flat:
-    return lambda given: core.jaxpr_as_fun(closed)(*given)
-
-
 def _together(one_run: Flat, batch: list[Any], rewrite: Rewrite | None = None) -> list[Any]:
     """Do all the runs at once, by vmap, and rewrite the loops that this gives."""
     # Under jit it is one equation, which later traces pass on without reading it.
-    closed = jax.make_jaxpr(jax.jit(jax.vmap(one_run)))(batch)
+    closed = jax.make_jaxpr(jax.jit(jax.vmap(one_run)))(*batch)
     if hides_large_batch(closed.jaxpr):
         return _in_turn(one_run, batch)
     if rewrite is not None:
         closed = _with_loops_rewritten(rewrite, closed)
-    return _as_function(without_batched_calls(closed))(batch)
+    return core.jaxpr_as_fun(without_batched_calls(closed))(*batch)
 
 
 def _in_turn(one_run: Flat, batch: list[Any]) -> list[Any]:
     """Do the runs one after another, in a loop."""
-    closed = jax.make_jaxpr(jax.jit(one_run))(list(map(_of_one, batch)))
-    return jax.lax.map(_as_function(without_batched_calls(closed)), batch)
+    closed = jax.make_jaxpr(jax.jit(one_run))(*map(_of_one, batch))
+    return jax.lax.map(lambda one: core.jaxpr_as_fun(without_batched_calls(closed))(*one), batch)
 
 
 def _with_loops_rewritten(rewrite: Rewrite, jaxpr: Any) -> Any:

@@ -17,7 +17,7 @@ from .jaxprs import all_equations, bind, inner_jaxprs
 _SHORTEST_LOOP = 32
 _STEPS_OF_A_WHILE = 1000
 
-Map = Callable[[Callable[[Any], Any], list[Any]], list[Any]]
+Map = Callable[[Callable[..., Any], list[Any]], list[Any]]
 """Applies a function of one run's arrays to a batch of them."""
 
 
@@ -41,7 +41,7 @@ def with_only_loops_batched(
         inputs = [var for var in _variables_read(part) if var in each]
         outputs = [var for equation in part for var in equation.outvars if var in needed]
 
-        def one_run(given: list[Any]) -> list[Any]:
+        def one_run(*given: Any) -> list[Any]:
             values = shared | dict(zip(inputs, given, strict=True))
             _evaluate(part, values)
             return [values[var] for var in outputs]

@@ -103,9 +103,19 @@ def test_random_steps(dtype, step, unrolled, seed):
     check_step(step, step.starts(20, dtype, seed), [unrolled])
 
 
-def test_a_bitcast_to_another_width_is_refused():
-    with pytest.raises(rj.InputError, match=r"`bitcast_convert_type` to C, at .*test_c.py"):
-        in_c(lambda x: lax.bitcast_convert_type(x, "uint8"), np.ones(1), 32)
+@pytest.mark.parametrize("unrolled", [1, 32])
+def test_an_array_can_be_viewed_as_a_dtype_of_another_width(unrolled):
+    def views(x):
+        narrow = x.astype("float32")
+        return x.view("uint8"), x.view("int32"), x.byteswap().view("int64"), narrow.view("float64")
+
+    batch = np.random.default_rng(0).normal(size=(3, 2))
+    assert_close(in_c(views, batch, unrolled), jax.vmap(views)(batch))
+
+
+def test_an_operation_with_no_rule_is_refused():
+    with pytest.raises(rj.InputError, match=r"`population_count` to C, at .*test_c.py"):
+        in_c(lambda x: lax.population_count(x), np.ones(1, int), 32)
 
 
 def edges_of_integers(pair):

@@ -11,19 +11,9 @@ Start with `translate`, which walks the jaxpr. The work then goes through three 
 For a processor with AVX2, `lanes` computes several scalars at once, and `vectors` has their C.
 """
 
-from .lanes import lane_axis, stored_shape
 from .operations import C_TYPES, literal
 from .program import Memory
 from .translate import Body, translated
 from .vectors import Vectors
 
-__all__ = [
-    "C_TYPES",
-    "Body",
-    "Memory",
-    "Vectors",
-    "lane_axis",
-    "literal",
-    "stored_shape",
-    "translated",
-]
+__all__ = ["C_TYPES", "Body", "Memory", "Vectors", "literal", "translated"]

@@ -9,10 +9,11 @@ addition that takes a part of the state to its own next value keeps its rounding
 import collections
 import math
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 from .liveness import Liveness, stores_in
 from .operations import BOOL
-from .program import Block, Memory, Program, Store, Value
+from .program import Memory, Program, Store, Value
 from .tensors import flattened
 
 Place = Value | Memory
@@ -30,10 +31,12 @@ def compensate(program: Program, fields: Collection[Memory], name: str) -> Memor
         with program.within(block):
             for item in items:
                 # Beside the first statement that needs the sum, while its terms are at hand.
-                found = [x for x in _new_values(item, block, seen) if x in sums]
+                stored = [x for store in stores_in(item) for x in (store.value, store.index)]
+                needed = _reachable(stored, lambda value: value.args, seen)
                 block.items.append(item)
-                for total in found:
-                    _compensated(total, *sums[total], remainders)
+                for total in needed:
+                    if total in sums and total.block is block:
+                        _compensated(total, *sums[total], remainders)
     return remainders
 
 
@@ -51,20 +54,6 @@ def _compensated(total: Value, old: Value, adopted: Value | None, remainders: Me
     total.args = old, term
     remainder = term - (total - old)
     program.store(remainders, slot, remainder if adopted is None else adopted.choose(remainder, 0))
-
-
-def _new_values(item: Value | Store | Block, block: Block, seen: set[Value]) -> list[Value]:
-    """The values of the block that this statement needs, and that are not yet in `seen`."""
-    pending = [x for store in stores_in(item) for x in (store.value, store.index)]
-    found = []
-    while pending:
-        value = pending.pop()
-        if value not in seen and value.block is not None:
-            seen.add(value)
-            if value.block is block:
-                found.append(value)
-            pending += value.args
-    return found
 
 
 def _running_sums(
@@ -86,12 +75,12 @@ def _running_sums(
 
     sums = {}
     for field in [memory for memory in stores if memory in fields and memory.kind == "float32"]:
-        before = _reachable([store.value for store in stores[field]], sources)
+        before = _reachable([store.value for store in stores[field]], sources, set())
         users: dict[Place, list[Place]] = collections.defaultdict(list)
         for place in before:
             for source in sources(place):
                 users[source].append(place)
-        between = _reachable([field], users.__getitem__)
+        between = _reachable([field], users.__getitem__, set())
         for place in between:
             if isinstance(place, Value) and place.operation == "+" and place.kind == field.kind:
                 old = [arg for arg in place.args if arg in between]
@@ -104,7 +93,7 @@ def _becomes_state(total: Value, old: Value, stores: list[Store]) -> Value | Non
     """The condition under which `total` replaces `old` in the state, or None if it is unclear."""
     for store in stores:
         new = store.value
-        if old.memory is not store.memory or old.args[0] is not store.index:
+        if not old.is_load_of(store.memory, store.index):
             continue
         if new is total:
             return total.program.constant(True, BOOL)
@@ -114,10 +103,12 @@ def _becomes_state(total: Value, old: Value, stores: list[Store]) -> Value | Non
     return None
 
 
-def _reachable(starts: Iterable[Place], onward: Callable[[Place], Iterable[Place]]) -> dict:
+def _reachable(starts: Iterable[Any], onward: Callable[[Any], Iterable[Any]], seen: set) -> dict:
+    """The places that `onward` leads to, depth first, without those in `seen`, which they join."""
     found, pending = {}, list(starts)
     while pending:
-        if (place := pending.pop()) not in found:
+        if (place := pending.pop()) not in seen:
+            seen.add(place)
             found[place] = None
             pending += onward(place)
     return found

@@ -1,13 +1,12 @@
 """The rules for elementwise primitives. They give JAX's result where C's would be undefined."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .operations import BOOL, LIBM, Kind, dtype_of, is_float, limits
-from .program import Value
+from .program import Rule, Value
 
 
 def is_nan(x: Value) -> Value:
@@ -107,7 +106,7 @@ def converted(x: Value, kind: Kind) -> Value:
     return above.choose(greatest, below.choose(least, whole))
 
 
-def bitcast(x: Value, kind: Kind) -> Value:
+def _bitcast(x: Value, kind: Kind) -> Value:
     """The same bits, as another kind of the same width."""
     return x.cast(kind) if is_float(kind) == is_float(x.kind) else x.apply("bits", kind=kind)
 
@@ -125,11 +124,11 @@ def _polynomial(x: Value, *coefficients: Value) -> Value:
     return functools.reduce(lambda rest, term: rest * x + term, reversed(coefficients))
 
 
-def _plain(operation: str) -> Callable[..., Value]:
+def _plain(operation: str) -> Rule:
     return lambda x, *others: x.apply(operation, *others)
 
 
-RULES: dict[str, Callable[..., Value]] = {
+RULES: dict[str, Rule] = {
     **{name: _plain(name) for name in LIBM},
     "abs": lambda x: x.apply("fabs") if is_float(x.kind) else (x < 0).choose(0 - x, x),
     "add": _plain("+"),
@@ -171,9 +170,11 @@ RULES: dict[str, Callable[..., Value]] = {
 }
 
 
-def rule_for(name: str, params: dict[str, Any], kind: Kind) -> Callable[..., Value] | None:
+def rule_for(name: str, params: dict[str, Any], kind: Kind) -> Rule | None:
     """The function that gives one element of a primitive's result, if it is elementwise."""
     match name:
+        case "bitcast_convert_type":
+            return lambda x: _bitcast(x, kind)
         case "convert_element_type":
             return lambda x: converted(x, kind)
         case "integer_pow":

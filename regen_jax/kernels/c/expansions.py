@@ -1,6 +1,6 @@
 """JAX functions that stand in for primitives with no rule of their own, and are translated instead.
 
-The library's own stages need none of these, but a user's may solve a system or take a median.
+Most are for a user's stage, which may solve a system or take a median.
 """
 
 import functools
@@ -9,10 +9,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float, Int
 
 Matrix = Float[Array, "rows columns"]
+
+
+def _bitcast(x: Array, *, new_dtype: Any) -> Array:
+    """Between widths, as in `x.view`. The narrower dtype has one more axis, lowest bits first."""
+    old, new = 8 * x.dtype.itemsize, 8 * new_dtype.itemsize
+    bits = x.view(f"uint{old}")
+    shifts = np.arange(0, max(old, new), min(old, new), dtype=f"uint{max(old, new)}")
+    if new < old:
+        return (bits[..., None] >> shifts).astype(f"uint{new}").view(new_dtype)
+    return (bits.astype(shifts.dtype) << shifts).sum(-1, shifts.dtype).view(new_dtype)
 
 
 def _cumulative(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
@@ -96,7 +107,8 @@ def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    "cholesky": lambda matrix: _cholesky(matrix),
+    "bitcast_convert_type": _bitcast,
+    "cholesky": _cholesky,
     "cummax": functools.partial(_cumulative, jnp.maximum),
     "cummin": functools.partial(_cumulative, jnp.minimum),
     "cumprod": functools.partial(_cumulative, jnp.multiply),
@@ -104,7 +116,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "custom_linear_solve": _linear_solve,
     "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
     "empty2": lambda *, dtype: jnp.zeros((), dtype),
-    "lu": lambda matrix: _lu(matrix),
+    "lu": _lu,
     "sort": _sort,
     "triangular_solve": _triangular_solve,
     "unvmap_all": lambda x: x.all(),

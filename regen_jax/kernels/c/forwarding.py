@@ -23,9 +23,6 @@ def forward_results(body: Block) -> None:
     def readers(memory: Memory, index: Value) -> list[Value]:
         return [load for load in loads[memory] if may_coincide(load.args[0], index)]
 
-    def is_old(value: Value, final: Store) -> bool:
-        return value.memory is final.memory and value.args[0] is final.index
-
     for final in [item for item in body.items if isinstance(item, Store) and item.memory.name]:
         result, source = final.value, final.value.memory
         # The result must be in a local variable that nothing else reads.
@@ -34,7 +31,7 @@ def forward_results(body: Block) -> None:
         if live.uses[result] > 1 or readers(source, result.args[0]) != [result]:
             continue
         writes, old = stores[source, result.args[0]], readers(final.memory, final.index)
-        changes = [store for store in writes if not is_old(store.value, final)]
+        changes = [x for x in writes if not x.value.is_load_of(final.memory, final.index)]
         # The caller's old value must not be read after a branch has overwritten it.
         in_branches = all(x.block.parent is body and x.block.condition for x in writes)
         if in_branches and all(order[load] < order[store] for load in old for store in changes):

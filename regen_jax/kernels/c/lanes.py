@@ -5,16 +5,16 @@ An array is still a scalar for each element. The operation `pack` joins scalars 
 in `indexing` need know nothing of vectors.
 """
 
+import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .operations import BOOL, Kind
-from .program import Memory, Position, Program, Value
-from .tensors import Builder, Index, Shape, Tensor, flattened, replaced, unflattened
-from .vectors import Vectors
+from .program import Memory, Position, Program, Rule, Value
+from .tensors import Builder, Index, Operands, Shape, Tensor, flattened, replaced, unflattened
+from .vectors import FEWEST_LANES, MOST_ELEMENTS, Vectors, lane_axis
 
 # The primitives that have a vector form.
 _ON_FLAGS = frozenset(("and", "convert_element_type", "not", "or", "select_n", "xor"))
@@ -22,37 +22,19 @@ _ON_REALS = _ON_FLAGS | frozenset(
     """abs add add_any clamp div eq ge gt integer_pow is_finite le log log1p lt max min mul ne neg
     rsqrt sign sqrt square sub""".split()  # noqa: SIM905
 )
-_FEWEST_LANES = 3
-# Enough for a regression's row with 64 parameters, the most that are allowed.
-_UNROLLED = 72
-
-
-def lane_axis(shape: Shape) -> int | None:
-    """The axis that lies along the lanes in memory, or None if the array is kept as scalars."""
-    if not 0 < math.prod(shape) <= _UNROLLED or max(shape, default=0) < _FEWEST_LANES:
-        return None
-    return max(range(len(shape)), key=lambda axis: (shape[axis], axis))
-
-
-def stored_shape(shape: Shape, width: int) -> Shape:
-    """The shape in memory: the lanes' axis goes last, and is padded to whole vectors."""
-    axis = lane_axis(shape)
-    assert axis is not None
-    return *shape[:axis], *shape[axis + 1 :], math.ceil(shape[axis] / width) * width
 
 
 class VectorBuilder(Builder):
     """Makes tensors whose arithmetic is on vectors, wherever that is faster than on scalars."""
 
     def __init__(self, program: Program, vectors: Vectors) -> None:
-        super().__init__(program, _UNROLLED)
-        self.real, self.width = vectors.real, vectors.width
+        super().__init__(program, MOST_ELEMENTS)
+        self.vectors, self.width = vectors, vectors.width
 
     def allocated(self, kind: Kind, shape: Shape) -> Memory:
-        if kind not in (self.real, BOOL) or lane_axis(shape) is None:
+        if kind not in (self.vectors.real, BOOL):
             return super().allocated(kind, shape)
-        vectors = math.prod(stored_shape(shape, self.width)) // self.width
-        return Memory(kind, vectors, block=self.program.block, vector_shape=shape)
+        return dataclasses.replace(self.vectors.memory(kind, shape), block=self.program.block)
 
     def from_memory(self, memory: Memory, shape: Shape) -> Tensor:
         if (own := memory.vector_shape) is None:
@@ -73,23 +55,16 @@ class VectorBuilder(Builder):
     ) -> None:
         if memory.vector_shape is None:
             return super().write(memory, tensor, offset, looped)
-        for group in self._groups(tensor.shape, lane_axis(tensor.shape) or 0):
-            position = self._position(group[0], tensor.shape)
-            assert isinstance(position, int)
-            place = self.program.index(position // self.width)
+        for group in self._groups(tensor.shape, lane_axis(tensor.shape)):
+            place = self.program.index(self._position(group[0], tensor.shape) // self.width)
             value = self._packed([tensor.at(index) for index in group])
             if not value.is_vector:
                 value = self.program.unsimplified("pack", (value,), value.kind)
-            if value.memory is not memory or value.args[0] is not place:
+            if not value.is_load_of(memory, place):
                 self.program.store(memory, place, value)
 
     def elementwise(
-        self,
-        name: str,
-        shape: Shape,
-        kind: Kind,
-        operands: Callable[[Index], Sequence[Value]],
-        rule: Callable[..., Value],
+        self, name: str, shape: Shape, kind: Kind, operands: Operands, rule: Rule
     ) -> Tensor:
         axis = self._best_axis(name, shape, kind, operands) if self.is_small(shape) else None
         if axis is None:
@@ -100,16 +75,12 @@ class VectorBuilder(Builder):
             cells.update((index, self._lane(result, lane)) for lane, index in enumerate(group))
         return self.from_scalars(shape, kind, [cells[index] for index in np.ndindex(shape)])
 
-    def reduced(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
+    def reduced(self, name: str, terms: Sequence[Value], rule: Rule) -> Value:
         """Combine whole vectors first, then the lanes of the result in pairs, then the rest."""
-        vectors, rest = [], []
+        vectors, rest, packs = [], [], _has_vector_form(name, {terms[0].kind})
         for first in range(0, len(terms), self.width):
             chunk = terms[first : first + self.width]
-            if (
-                len(chunk) == self.width
-                and _is_one_vector(chunk)
-                and _has_vector_form(name, {terms[0].kind})
-            ):
+            if packs and len(chunk) == self.width and _is_one_vector(chunk):
                 vectors.append(self._packed(chunk))
             else:
                 rest += chunk
@@ -119,16 +90,14 @@ class VectorBuilder(Builder):
             lanes = list(map(rule, lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]))
         return functools.reduce(rule, [*lanes, *rest])
 
-    def _best_axis(
-        self, name: str, shape: Shape, kind: Kind, operands: Callable[[Index], Sequence[Value]]
-    ) -> int | None:
+    def _best_axis(self, name: str, shape: Shape, kind: Kind, operands: Operands) -> int | None:
         """The axis along which the operands are cheapest to pack, or None to keep scalars."""
         costs = {}
         for axis in (a for a, length in enumerate(shape) if length > 1 and 0 not in shape):
             group = next(self._groups(shape, axis))
             columns = list(zip(*map(operands, group), strict=True))
             kinds = {column[0].kind for column in columns}
-            if not _has_vector_form(name, kinds) or not {kind, *kinds} <= {self.real, BOOL}:
+            if not _has_vector_form(name, kinds) or not {kind, *kinds} <= {self.vectors.real, BOOL}:
                 return None
             if any(_is_cheap_to_pack(column) for column in columns):
                 costs[axis] = (1 + sum(map(_cost_of_packing, columns))) / len(group), -axis
@@ -142,8 +111,8 @@ class VectorBuilder(Builder):
                 yield [replaced(index, axis, k) for k in lanes]
 
     def _position(self, index: Index, shape: Shape) -> Position:
-        axis = lane_axis(shape) or 0
-        return flattened((*replaced(index, axis), index[axis]), stored_shape(shape, self.width))
+        axis = lane_axis(shape)
+        return flattened((*replaced(index, axis), index[axis]), self.vectors.stored_shape(shape))
 
     def _lane(self, value: Value, lane: int) -> Value:
         if not value.is_vector:
@@ -184,7 +153,7 @@ def _is_cheap_to_pack(cells: Sequence[Value]) -> bool:
     """Whether the scalars differ, and come from a vector or two or straight from memory."""
     if len(set(cells)) == 1:
         return False
-    if len(cells) >= _FEWEST_LANES and all(cell.memory is not None for cell in cells):
+    if len(cells) >= FEWEST_LANES and all(cell.memory is not None for cell in cells):
         return True
     lanes = sum(cell.operation == "lane" for cell in cells)
     return 2 * lanes >= len(cells) and _cost_of_packing(cells) < len(cells)

@@ -42,10 +42,7 @@ COMPARISONS = frozenset(("<", "<=", "==", "!="))
 _OTHERS: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
     "not": operator.invert,
-    "isnan": np.isnan,
-    "isfinite": np.isfinite,
     "cast": lambda x: x,
-    "fabs": np.abs,
     "floor": np.floor,
     "ceil": np.ceil,
     "rint": np.rint,

@@ -21,7 +21,7 @@ from .operations import (
     scalar_expression,
 )
 from .program import Block, Memory, Store, Value
-from .vectors import BYTES, lane_at, vector_expression, vector_type
+from .vectors import BYTES, vector_expression, vector_type
 
 _INDENT, _LONGEST_INLINED = "    ", 48
 
@@ -147,16 +147,14 @@ class Printer:
         return _indexed(self._arrays[memory], memory, index, text)
 
     def _declarations(self) -> list[str]:
-        lines, offsets = [], self._offsets()
+        lines = []
         for memory, name in self._arrays.items():
             if memory.table is not None:
                 values = ", ".join(literal(value, memory.kind) for value in memory.table)
                 lines.append(f"static const {C_TYPES[memory.kind]} {name}[{memory.size}] = {{")
                 lines += [*(_INDENT + line for line in textwrap.wrap(values, 90)), "};"]
-        for kind, is_vector in dict.fromkeys(map(_element_type, offsets)):
-            own = {
-                m: start for m, start in offsets.items() if _element_type(m) == (kind, is_vector)
-            }
+        for kind, is_vector in dict.fromkeys(map(_element_type, self._spans)):
+            own = self._offsets([x for x in self._spans if _element_type(x) == (kind, is_vector)])
             size = max(start + memory.size for memory, start in own.items())
             self.stack += size * (BYTES if is_vector else dtype_of(kind).itemsize)
             ctype, work = _type(kind, is_vector), f"work_{vector_type(kind) if is_vector else kind}"
@@ -168,24 +166,19 @@ class Printer:
             lines.append(f"{_type(*_element_type(memory))} {name} = {zero};")
         return lines
 
-    def _offsets(self) -> dict[Memory, int]:
-        """Place the local arrays, largest first, at the lowest offset free for all their life."""
-        lives = {memory: (spans[0][0], spans[-1][1]) for memory, spans in self._spans.items()}
+    def _offsets(self, arrays: list[Memory]) -> dict[Memory, int]:
+        """Place arrays of one type, largest first, at the lowest offset free for all their life."""
+        first = {memory: self._spans[memory][0][0] for memory in arrays}
+        last = {memory: self._spans[memory][-1][1] for memory in arrays}
         offsets: dict[Memory, int] = {}
-        for memory in sorted(lives, key=lambda memory: -memory.size):
-            (first, last), start = lives[memory], 0
-            taken = [
-                (place, place + other.size)
-                for other, place in offsets.items()
-                if _element_type(other) == _element_type(memory)
-                and lives[other][0] < last
-                and first < lives[other][1]
-            ]
-            for low, high in sorted(taken):
-                if low < start + memory.size:
-                    start = max(start, high)
+        for memory in sorted(arrays, key=lambda memory: -memory.size):
+            start = 0
+            for other in sorted(offsets, key=offsets.__getitem__):
+                alive = first[other] < last[memory] and first[memory] < last[other]
+                if alive and offsets[other] < start + memory.size:
+                    start = max(start, offsets[other] + other.size)
             offsets[memory] = start
-        return {memory: offsets[memory] for memory in lives}
+        return {memory: offsets[memory] for memory in arrays}
 
 
 def _element_type(memory: Memory) -> tuple[Kind, bool]:
@@ -198,7 +191,7 @@ def _type(kind: Kind, is_vector: bool) -> str:
 
 def _indexed(array: str, memory: Memory, index: Value, text: str) -> str:
     if memory.vector_shape is not None and index.constant is None:
-        return lane_at(array, memory.kind, _unbracketed(text))
+        return f"{'FLAG' if memory.kind == BOOL else 'REAL'}_AT({array}, {_unbracketed(text)})"
     return f"{array}[{_unbracketed(text)}]"
 
 

@@ -64,6 +64,9 @@ class Value:
         kind = kind or (BOOL if operation in COMPARISONS else self.kind)
         return self.program.value(operation, (self, *map(self.like, others)), kind)
 
+    def is_load_of(self, memory: Memory, index: "Value") -> bool:
+        return self.memory is memory and self.args[0] is index
+
     def cast(self, kind: Kind) -> "Value":
         flag = self.operation == "cast" and self.args[0].kind == BOOL
         source = self.args[0] if flag else self
@@ -101,6 +104,8 @@ class Value:
 
 
 Position = int | Value
+Rule = Callable[..., Value]
+"""Translates an elementwise primitive: it makes one element of the result from the operands'."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -115,8 +120,7 @@ class Store:
 class Block:
     """The function's body, a loop's if it has a `counter`, or a branch if it has a `condition`.
 
-    Attributes:
-        items: its loads, stores and inner blocks, in order.
+    Its `items` are its loads, stores and inner blocks, in order.
     """
 
     parent: "Block | None" = None
@@ -168,12 +172,9 @@ class Program:
         key = operation, args, kind
         known = self._known.get(key)
         if known is None or all(known.block is not x for x in self.block.outwards()):
-            is_vector = operation == "pack" or (
-                operation != "lane" and any(arg.is_vector for arg in args)
-            )
-            self._known[key] = known = Value(
-                self, operation, args, kind, self.block, is_vector=is_vector
-            )
+            self._known[key] = known = Value(self, operation, args, kind, self.block)
+            of_vectors = operation != "lane" and any(arg.is_vector for arg in args)
+            known.is_vector = operation == "pack" or of_vectors
         return known
 
     def allocate(self, kind: Kind, size: int) -> Memory:

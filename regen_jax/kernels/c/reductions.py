@@ -114,15 +114,10 @@ def product(
     """Translate `dot_general`, whose result has the batch axes, then a's free axes, then b's."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a_free, b_free = _other_axes(a, *a_summed, *a_batch), _other_axes(b, *b_summed, *b_batch)
-    a, b, first, second = (
-        build.reusable(a),
-        build.reusable(b),
-        len(a_batch),
-        len(a_batch) + len(a_free),
-    )
-    times, plus = (
-        ELEMENTWISE[name] for name in (("and", "or") if kind == BOOL else ("mul", "add"))
-    )
+    a, b = build.reusable(a), build.reusable(b)
+    first, second = len(a_batch), len(a_batch) + len(a_free)
+    times = ELEMENTWISE["and" if kind == BOOL else "mul"]
+    plus = ELEMENTWISE["or" if kind == BOOL else "add"]
 
     def term(outer: Index, inner: Index) -> Terms:
         batch, left, right = outer[:first], outer[first:second], outer[second:]

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from .operations import Kind
-from .program import Memory, Position, Program, Value
+from .program import Memory, Position, Program, Rule, Value
 
 Shape = tuple[int, ...]
 Index = tuple[Position, ...]
+Operands = Callable[[Index], Sequence[Value]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -101,17 +102,12 @@ class Builder:
         return self.from_scalars(shape, kind, [at(index) for index in np.ndindex(shape)])
 
     def elementwise(
-        self,
-        name: str,
-        shape: Shape,
-        kind: Kind,
-        operands: Callable[[Index], Sequence[Value]],
-        rule: Callable[..., Value],
+        self, name: str, shape: Shape, kind: Kind, operands: Operands, rule: Rule
     ) -> Tensor:
         """Apply `rule`, which translates the primitive `name`, to the operands of each element."""
         return self.computed(shape, kind, lambda index: rule(*operands(index)))
 
-    def reduced(self, name: str, terms: Sequence[Value], rule: Callable[..., Value]) -> Value:
+    def reduced(self, name: str, terms: Sequence[Value], rule: Rule) -> Value:
         """Combine terms, in any order, by `rule`, which translates the primitive `name`."""
         return functools.reduce(rule, terms)
 
@@ -163,7 +159,7 @@ class Builder:
         for index in self.indices(tensor.shape, looped):
             place = self.program.index(offset + flattened(index, tensor.shape))
             value = tensor.at(index)
-            if value.memory is not memory or value.args[0] is not place:
+            if not value.is_load_of(memory, place):
                 self.program.store(memory, place, value)
 
     def assign(self, targets: Sequence[Memory], tensors: Sequence[Tensor]) -> None:

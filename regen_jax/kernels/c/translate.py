@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, opened, pruned
+from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, is_elementwise, opened, pruned
 from . import elementwise, expansions, indexing, reductions
 from .compensation import compensate
 from .forwarding import forward_results
@@ -18,7 +18,7 @@ from .lanes import VectorBuilder
 from .liveness import Liveness
 from .operations import BOOL, C_TYPES, is_float
 from .printing import Printer
-from .program import Memory, Position, Program, Value
+from .program import Memory, Program, Value
 from .refusals import NO_RANDOM_NUMBERS, refusal
 from .tensors import Builder, Index, Tensor
 from .vectors import Vectors
@@ -28,6 +28,7 @@ from .vectors import Vectors
 _UNROLLED, _BUDGET = (32, 16, 8, 4, 1), 2_000
 _ARITHMETIC = frozenset((*elementwise.RULES, *reductions.RULES))
 _MOST_ITERATIONS = 1_000_000
+_signature = functools.cache(inspect.getfullargspec)
 _CALLS = CALLS | {"custom_vjp_call"}
 _IDENTITIES = frozenset(
     """copy device_put name nonbatchable nondifferentiable nondifferentiable_backward
@@ -83,9 +84,8 @@ def translated(
         build.from_memory(given, var.aval.shape) if isinstance(given, Memory) else given
         for given, var in zip(inputs, jaxpr.invars, strict=True)
     ]
-    build.assign(
-        [place for place in outputs if place], _Translator(build).through(jaxpr, constants, args)
-    )
+    results = _Translator(build).through(jaxpr, constants, args)
+    build.assign([place for place in outputs if place], results)
     kept = compensate(program, summed, remainders) if summed else None
     forward_results(program.body)
     live = Liveness(program.body)
@@ -104,15 +104,9 @@ def _unroll_limit(jaxpr: Any) -> int:
     return next((limit for limit, cost in costs.items() if cost <= _BUDGET), _UNROLLED[-1])
 
 
-@functools.cache
-def _parameters_of(rule: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(rule).parameters.values()
-    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
-
-
 def _with_parameters(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
     """Give a rule those parameters of an equation that it names as keyword-only arguments."""
-    return functools.partial(rule, **{name: params[name] for name in _parameters_of(rule)})
+    return functools.partial(rule, **{name: params[name] for name in _signature(rule).kwonlyargs})
 
 
 class _Translator:
@@ -171,7 +165,7 @@ class _Translator:
             return self._scan(equation, args)
         if name == "while":
             return self._while(params, args)
-        if name in expansions.RULES:
+        if name in expansions.RULES and not is_elementwise(equation):
             return self._expanded(_with_parameters(expansions.RULES[name], params), args)
         if name == "call_hi_primitive":  # these know their own expansion
             return self._expanded(functools.partial(equation.primitive.to_lojax, **params), args)
@@ -206,9 +200,6 @@ class _Translator:
             case "dot_general":
                 a, b = args
                 return reductions.product(build, shape, a, b, kind, params["dimension_numbers"])
-            case "bitcast_convert_type" if args[0].shape == shape:  # so the widths are equal
-                x = args[0]
-                return build.computed(shape, kind, lambda i: elementwise.bitcast(x.at(i), kind))
             case "platform_index":
                 options = params["platforms"]
                 suits = [platforms is None or "cpu" in platforms for platforms in options]
@@ -234,9 +225,8 @@ class _Translator:
         results = [build.allocated(aval.dtype.name, aval.shape) for aval in avals]
         for condition, branch in zip(conditions, branches, strict=True):
             with self.program.branch(condition):
-                for memory, tensor in zip(
-                    results, self.through(*opened(branch), args), strict=True
-                ):
+                tensors = self.through(*opened(branch), args)
+                for memory, tensor in zip(results, tensors, strict=True):
                     build.write(memory, tensor)
         return [build.from_memory(m, aval.shape) for m, aval in zip(results, avals, strict=True)]
 
@@ -247,23 +237,21 @@ class _Translator:
         # of JAX count them differently, but only the last lose an axis inside the body.
         carried = _count_of_same_rank(equation.outvars, body.outvars)
         fixed = _count_of_same_rank(equation.invars, body.invars) - carried
-        shared, sliced = (
-            list(map(build.reusable, x)) for x in (given[:fixed], given[fixed + carried :])
-        )
+        shared = list(map(build.reusable, given[:fixed]))
+        sliced = list(map(build.reusable, given[fixed + carried :]))
         carry = [build.copied(x) for x in given[fixed : fixed + carried]]
         avals = [var.aval for var in equation.outvars[carried:]]
+        shapes = [aval.shape for aval in avals]
         stacked = [self.program.allocate(aval.dtype.name, aval.size) for aval in avals]
         if length:
             with self.program.loop(length) as iteration:
                 iteration = length - 1 - iteration if equation.params["reverse"] else iteration
-                rows = [self._row(x, iteration) for x in sliced]
+                rows = [build.view(x, x.shape[1:], lambda i: (iteration, *i)) for x in sliced]
                 results = self.through(body, constants, [*shared, *carry, *rows])
                 for memory, row in zip(stacked, results[carried:], strict=True):
                     build.write(memory, row, offset=iteration * row.size)
                 build.assign([x.memory for x in carry if x.memory], results[:carried])
-        return carry + [
-            build.from_memory(m, aval.shape) for m, aval in zip(stacked, avals, strict=True)
-        ]
+        return carry + list(map(build.from_memory, stacked, shapes))
 
     def _while(self, params: Any, given: list[Tensor]) -> list[Tensor]:
         """Translate a `while` as a counted loop. Refuse it unless a counter bounds its test."""
@@ -286,9 +274,6 @@ class _Translator:
             raise refusal(self.calls)
         loop.count = int(count)
         return carry
-
-    def _row(self, x: Tensor, number: Position) -> Tensor:
-        return self.build.view(x, x.shape[1:], lambda index: (number, *index))
 
 
 def _most_iterations(test: Value, counter: Memory | None, first: Any, after: Value) -> float:

@@ -1,14 +1,19 @@
-"""The C for vector values, written with the vector extensions of GCC and Clang, for AVX2."""
+"""How AVX2's vectors lie in memory, and their C, with the vector extensions of GCC and Clang."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .operations import BOOL, C_TYPES, COMPARISONS, Kind
-from .program import Value
+from .program import Memory, Value
+from .tensors import Shape
 
 BYTES = 32  # in one register
+FEWEST_LANES = 3
+# Enough for a regression's row with 64 parameters, the most that are allowed.
+MOST_ELEMENTS = 72
 _PRELUDE = """\
 typedef {real} real;
 typedef {whole} flag;
@@ -66,6 +71,23 @@ class Vectors(NamedTuple):
     def width(self) -> int:
         return BYTES // np.dtype(self.real).itemsize
 
+    def memory(self, kind: Kind, shape: Shape) -> Memory:
+        """Memory for an array of reals or flags. It holds vectors if the shape suits them."""
+        if not 0 < math.prod(shape) <= MOST_ELEMENTS or max(shape, default=0) < FEWEST_LANES:
+            return Memory(kind, math.prod(shape))
+        return Memory(kind, math.prod(self.stored_shape(shape)) // self.width, vector_shape=shape)
+
+    def stored_shape(self, shape: Shape) -> Shape:
+        """The shape in memory: the lanes' axis goes last, and is padded to whole vectors."""
+        axis = lane_axis(shape)
+        return *shape[:axis], *shape[axis + 1 :], math.ceil(shape[axis] / self.width) * self.width
+
+    def strides(self, shape: Shape) -> Shape:
+        """NumPy's strides, in bytes, for an array of reals that is stored as vectors."""
+        *others, lanes = np.empty(self.stored_shape(shape), self.real).strides
+        others.insert(lane_axis(shape), lanes)
+        return tuple(others)
+
     def prelude(self) -> str:
         """The C types and functions that a translation with vectors needs."""
         whole, letter = ("int64_t", "d") if self.real == "float64" else ("int32_t", "s")
@@ -73,22 +95,21 @@ class Vectors(NamedTuple):
         return _PRELUDE.format(real=real, whole=whole, size=BYTES, letter=letter, fraction=fraction)
 
 
+def lane_axis(shape: Shape) -> int:
+    """The axis that lies along the lanes in memory: the longest, and the last of equals."""
+    return max(range(len(shape)), key=lambda axis: (shape[axis], axis))
+
+
 def vector_type(kind: Kind) -> str:
     return "flags" if kind == BOOL else "reals"
-
-
-def lane_at(array: str, kind: Kind, position: str) -> str:
-    """The C for one element of an array of vectors."""
-    return f"{'FLAG' if kind == BOOL else 'REAL'}_AT({array}, {position})"
 
 
 def vector_expression(value: Value, texts: Sequence[str]) -> str:
     """The C for a vector, or a lane of one, given its operands'. A true lane has all bits set."""
     operation, kind = value.operation, value.kind
     if operation == "lane":
-        return (
-            f"bits_of({texts[0]}) >> {texts[1]} & 1" if kind == BOOL else f"{texts[0]}[{texts[1]}]"
-        )
+        vector, lane = texts
+        return f"bits_of({vector}) >> {lane} & 1" if kind == BOOL else f"{vector}[{lane}]"
     if operation == "pack" and len(texts) > 1:
         cells = [f"-(flag){text}" for text in texts] if kind == BOOL else texts
         return f"({vector_type(kind)}){{{', '.join(cells)}}}"

@@ -1,7 +1,7 @@
 """Streams: a step from one row of data to the next, compiled once for any number of rows.
 
 Start with `stream`, which says what a `Stream` offers. `native` makes one from C, which `compiler`
-builds, with its arrays in a `struct`. `jitted` makes one with JAX alone.
+builds. `jitted` makes one with JAX alone.
 """
 
 import logging

@@ -1,7 +1,7 @@
 """The stream that JAX compiles. Rows go in blocks of one size, so any number will do."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ from jaxtyping import Array
 
 from .stream import Leaves, Traced, stacked
 
+Packed = tuple[Array, Array]
+"""The state as one flat array, and the outputs and the summary as another."""
 # A block's inputs have about this many numbers.
 _BLOCK = 50_000
 
@@ -21,7 +23,7 @@ class JittedStream:
     def __init__(self, step: Traced) -> None:
         self.traced = step
         self._rows = max(_BLOCK // sum(x.size for x in step.inputs), 1)
-        self._block = jax.jit(self._run_block)
+        self._block, self.packed_step = jax.jit(self._run_block), jax.jit(self._packed_step)
 
     def run(
         self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
@@ -64,20 +66,19 @@ class JittedStream:
         state, outputs = jax.lax.fori_loop(0, count, take, (list(state), outputs))
         return state, outputs, self._summary(constants, state)
 
-    @functools.cached_property
-    def packed_step(self) -> Callable[[Leaves, Array, np.ndarray], tuple[Array, Array]]:
+    def _packed_step(self, constants: Leaves, flat_state: Array, sample: Array) -> Packed:
         """One step, on a flat state and a flat row, since each array costs a call microseconds."""
 
-        def step(constants: Leaves, flat_state: Array, sample: Array) -> tuple[Array, Array]:
-            state, row = (
-                _unpacked(flat_state, self.traced.state),
-                _unpacked(sample, self.traced.inputs),
-            )
-            state, outputs = self._stepped(constants, state, row)
+        def step(_: Any, last: Packed) -> Packed:
+            state = _unpacked(last[0], self.traced.state)
+            state, outputs = self._stepped(constants, state, _unpacked(sample, self.traced.inputs))
             shown = *outputs, self._summary(constants, state)
             return ravel_pytree(state)[0], ravel_pytree(shown)[0]
 
-        return jax.jit(lambda fixed, *given: _inside_a_loop(functools.partial(step, fixed), *given))
+        # XLA runs a loop as one kernel, and not hundreds. The count is 1, but it cannot see that.
+        once = 1 + ((sample[0] < 0) & (sample[0] > 1))
+        blank = jnp.zeros_like(jax.eval_shape(step, 0, (flat_state, None))[1])
+        return jax.lax.fori_loop(0, once, step, (flat_state, blank))
 
 
 class _Held:
@@ -97,10 +98,9 @@ class _Held:
 
     def advance(self) -> None:
         self._before = self._flat_state
+        sample = np.concatenate(self.inputs, axis=None)
         with jax.enable_x64(self._x64):
-            self._flat_state, packed = self._step(
-                self._flat_state, np.concatenate(self.inputs, axis=None)
-            )
+            self._flat_state, packed = self._step(self._flat_state, sample)
         shown = np.asarray(packed)
         for array, place in self._places:
             array[:] = shown[place]
@@ -113,15 +113,5 @@ class _Held:
             return jax.device_get(self._unravel(self._flat_state))
 
 
-def _unpacked(flat: Array, like: Any) -> Any:
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-    return ravel_pytree(zeros)[1](flat)
-
-
-def _inside_a_loop(
-    step: Callable[[Array, Array], tuple[Array, Array]], flat_state: Array, sample: Array
-) -> tuple[Array, Array]:
-    """Call `step` in a loop of one iteration. XLA runs that as one kernel, and not hundreds."""
-    once = 1 + ((sample[0] < 0) & (sample[0] > 1))  # 1, but XLA would unroll a constant
-    blank = jnp.zeros_like(jax.eval_shape(step, flat_state, sample)[1])
-    return jax.lax.fori_loop(0, once, lambda _, last: step(last[0], sample), (flat_state, blank))
+def _unpacked(flat: Array, like: Leaves) -> Leaves:
+    return ravel_pytree([jnp.zeros(x.shape, x.dtype) for x in like])[1](flat)

@@ -6,14 +6,16 @@ twenty times as long as a whole `Online.update`.
 
 import ctypes
 import functools
+import itertools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ..c import C_TYPES, Vectors, translated
+from ..c import C_TYPES, Memory, Vectors, translated
 from .compiler import CannotCompile, find_compiler, loaded
-from .stream import Leaves, Traced, stacked
-from .struct import Struct
+from .stream import ALIGNMENT, Leaves, Traced, stacked
 
 # In bytes. A thread's whole stack may be as small as 512 kB.
 _MOST_STACK = 200_000
@@ -41,7 +43,12 @@ _SOURCE = """\
 #endif
 
 {prelude}
-{struct}
+typedef struct __attribute__((aligned({alignment}))) {{
+{members}
+}} memory;
+
+/* NumPy finds the members by this: the offset of each, and then the size of the whole. */
+const int64_t layout[] = {{{offsets}, sizeof(memory)}};
 
 static __attribute__((noinline)) void step(memory *restrict m)
 {{
@@ -83,11 +90,18 @@ class NativeStream:
         if unknown := {str(x.dtype) for part in parts for x in part} - set(C_TYPES):
             raise CannotCompile(f"C has no {unknown.pop()}")
         real = step.inputs[0].dtype.name
-        self._vectors = Vectors(real) if compiler.has_vectors and real.startswith("float") else None
-        self._struct = Struct(parts, self._vectors, vectorised=step.state)
-        self._library = loaded(self._source(), compiler)
+        vectors = Vectors(real) if compiler.has_vectors and real.startswith("float") else None
+        numbers = itertools.count()
+        self._members = [
+            [_member(next(numbers), x, vectors if part is step.state else None) for x in part]
+            for part in parts
+        ]
+        self._library = loaded(self._source(vectors), compiler)
         self._library.run.argtypes = ctypes.c_void_p, *[ctypes.c_int64] * 2, ctypes.c_void_p
         self._library.run.restype = self._library.advance.restype = None
+        layout = ctypes.c_int64 * (sum(map(len, parts)) + 1)
+        *self._offsets, size = layout.in_dll(self._library, "layout")
+        self._bytes = jax.ShapeDtypeStruct((size,), np.uint8)
 
     def run(
         self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
@@ -105,34 +119,60 @@ class NativeStream:
         return held.state(), outputs, held.summary
 
     def held(self, constants: Leaves, state: Leaves) -> "_Held":
-        memory = self._struct.zeros(2)
-        views = self._struct.views(memory)
+        memory, at = stacked(2, self._bytes), iter(self._offsets)
+        memory[:] = 0
+        views = [
+            [np.ndarray(x.shape, x.dtype, memory, next(at), strides) for _, x, strides in part]
+            for part in self._members
+        ]
         for view, value in zip([*views[0], *views[1]], [*constants, *state], strict=True):
             view[...] = value
         return _Held(self._library, memory, *views[1:])
 
-    def _source(self) -> str:
-        traced, vectors = self._traced, self._vectors
-        constants, state, inputs, outputs, shown = self._struct.places
-        step = translated(
-            traced.step, [*constants, *state, *inputs], [*state, *outputs], vectors=vectors
-        )
-        summary = translated(traced.summary, [*constants, *state], shown, vectors=vectors)
+    def _source(self, vectors: Vectors | None) -> str:
+        traced, places = self._traced, [[x.place for x in part] for part in self._members]
+        constants, state, inputs, outputs, shown = places
+        step = translated(traced.step, constants + state + inputs, state + outputs, vectors=vectors)
+        summary = translated(traced.summary, constants + state, shown, vectors=vectors)
         if max(step.stack, summary.stack) > _MOST_STACK:
             raise CannotCompile("the step needs too much of the stack")
-        copies = [
-            (f"rows[{number}] + row * sizeof {place.name}", place.name)
-            for number, place in enumerate([*inputs, *outputs])
-        ]
-        reads, writes = copies[: len(inputs)], copies[len(inputs) :]
+        members, offsets = [], []
+        for number, place in enumerate(itertools.chain(*places)):
+            ctype = "reals" if place.vector_shape else C_TYPES[place.kind]
+            members.append(f"    {ctype} member{number}[{place.size}];")
+            offsets.append(f"__builtin_offsetof(memory, member{number})")
+        copies = []
+        for number, place in enumerate(inputs + outputs):
+            row = f"rows[{number}] + row * sizeof {place.name}"
+            target, origin = (place.name, row) if place in inputs else (row, place.name)
+            copies.append(f"        memcpy({target}, {origin}, sizeof {place.name});")
         return _SOURCE.format(
             prelude=vectors.prelude() if vectors else "",
-            struct=self._struct.declaration(),
+            alignment=ALIGNMENT,
+            members="\n".join(members),
+            offsets=", ".join(offsets),
             step="\n".join(step.lines),
             summary="\n".join(summary.lines),
-            reads="\n".join(f"        memcpy({own}, {row}, sizeof {own});" for row, own in reads),
-            writes="\n".join(f"        memcpy({row}, {own}, sizeof {own});" for row, own in writes),
+            reads="\n".join(copies[: len(inputs)]),
+            writes="\n".join(copies[len(inputs) :]),
         )
+
+
+class _Member(NamedTuple):
+    """An array of the struct, shaped `like` this. Only one that holds vectors has `strides`."""
+
+    place: Memory
+    like: Any
+    strides: tuple[int, ...] | None
+
+
+def _member(number: int, like: Any, vectors: Vectors | None) -> _Member:
+    place, strides = Memory(like.dtype.name, like.size), None
+    if vectors and place.kind == vectors.real:
+        place = vectors.memory(place.kind, like.shape)
+        strides = vectors.strides(like.shape) if place.vector_shape else None
+    place.name = f"m->member{number}"
+    return _Member(place, like, strides)
 
 
 class _Held:

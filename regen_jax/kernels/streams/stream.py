@@ -68,12 +68,7 @@ class Stream(Protocol):
 
 
 def stacked(rows: int, like: Any) -> np.ndarray:
-    """An empty array for so many rows of this shape and dtype."""
-    memory = aligned(rows * like.size * like.dtype.itemsize)
-    return memory.view(like.dtype).reshape(rows, *like.shape)
-
-
-def aligned(size: int) -> np.ndarray:
-    """An empty array of so many bytes, which starts at a multiple of `ALIGNMENT`."""
-    memory = np.empty(size + ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % ALIGNMENT :][:size]
+    """An empty array for so many rows of this shape and dtype, at a multiple of `ALIGNMENT`."""
+    memory = np.empty(rows * like.size * like.dtype.itemsize + ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % ALIGNMENT
+    return np.ndarray((rows, *like.shape), like.dtype, memory, offset)
