@@ -118,8 +118,7 @@ class Builder:
         @functools.cache
         def in_memory() -> Tensor:
             if all(cell.constant is not None for cell in cells):
-                table = np.array([cell.constant for cell in cells])
-                return self.from_memory(Memory(kind, len(cells), table=table), shape)
+                return self.constant(np.reshape([cell.constant for cell in cells], shape), kind)
             with program.within(home):  # and so before the loop that asks
                 memory = self.allocated(kind, shape)
                 self.write(memory, Tensor(shape, kind, at))
