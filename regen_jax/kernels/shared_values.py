@@ -22,13 +22,15 @@ _LONGEST = 100
 
 
 def with_shared_values_stored(graph: Graph, args: Sequence[Any]) -> list[Any]:
-    """Evaluate the graph of a batch's loop body, which has these arguments."""
-    # Any float that XLA cannot know will do for the conditionals. A vector is the cheapest to read.
+    """Evaluate the graph of a batch's loop body on its `args`. This sets the nodes' `values`."""
+    # The conditionals test a float that XLA cannot know: the first element of some argument.
+    # An argument with one axis is preferred, as its element costs the least to take out.
     floats = [x for x in args if jnp.issubdtype(x.dtype, jnp.floating) and x.ndim and x.size]
     floats.sort(key=lambda x: x.ndim == 1)
     copied = set(filter(_would_be_copied, graph.nodes))
     stored = _worth_storing(graph, copied) if floats else set()
     outside: dict[Node, Any] = {}  # what has been computed outside the conditionals
+    # Each level gets one conditional, so a stored node goes in a later level than its operands.
     for level in graph.levels(must_wait=lambda node, _: node in stored):
         if group := [node for node in level if node in stored]:
             _store(group, floats[-1][(0,) * floats[-1].ndim])

@@ -34,7 +34,7 @@ def _subnormal(like: Value) -> Any:
     margin, a filter that dies away would stick at a subnormal number and pass the guards.
     """
     tiny = np.finfo(dtype_of(like.kind)).smallest_normal
-    return 0 if like.program.flushes else np.nextafter(tiny, tiny - tiny)
+    return 0 if like.program.flushes_subnormals else np.nextafter(tiny, tiny - tiny)
 
 
 def less(a: Value, b: Value) -> Value:
@@ -51,7 +51,7 @@ def _at_most(a: Value, b: Value) -> Value:
 
 def _equal(a: Value, b: Value) -> Value:
     a, b = (b, a) if a.constant is not None else (a, b)
-    if is_float(a.kind) and b.constant == 0 and not a.program.flushes:
+    if is_float(a.kind) and b.constant == 0 and not a.program.flushes_subnormals:
         return a.apply("fabs") <= _subnormal(a)
     return a.apply("==", b)
 

@@ -19,12 +19,13 @@ class Memory:
     """A flat C array.
 
     Attributes:
+        kind: the type of its elements, such as "float32".
         name: the C that reaches it, if it belongs to the caller. Otherwise the function owns it.
         scalar: whether that name is of a number, and not of an array.
         table: its values, if they are constant.
         block: where the function's own array is first needed.
-        vector_shape: the shape of the array that it holds, if its elements are vectors. A constant
-            index then picks a vector, and any other index picks one lane.
+        vector_shape: set if its elements are vector registers, to the shape of the JAX array in
+            them. A constant index then counts vectors, and a variable index counts scalars.
     """
 
     kind: Kind
@@ -68,8 +69,8 @@ class Value:
         return self.memory is memory and self.args[0] is index
 
     def cast(self, kind: Kind) -> "Value":
-        flag = self.operation == "cast" and self.args[0].kind == BOOL
-        source = self.args[0] if flag else self
+        made_from_bool = self.operation == "cast" and self.args[0].kind == BOOL
+        source = self.args[0] if made_from_bool else self
         return source if kind == source.kind else source.apply("cast", kind=kind)
 
     def choose(self, chosen: Any, otherwise: Any) -> "Value":
@@ -140,11 +141,11 @@ class Block:
 class Program:
     """Builds the function. New values and statements go into the present `block`.
 
-    `flushes` says that the processor will take subnormal numbers for 0.
+    `flushes_subnormals` says that the processor will take subnormal numbers for 0.
     """
 
-    def __init__(self, flushes: bool = False) -> None:
-        self.flushes = flushes
+    def __init__(self, flushes_subnormals: bool = False) -> None:
+        self.flushes_subnormals = flushes_subnormals
         self.body = self.block = Block()
         self._known: dict[Any, Value] = {}
         self._stores: dict[Memory, int] = {}  # how many so far, as a store makes loads stale
@@ -217,6 +218,7 @@ class Program:
 
     @contextlib.contextmanager
     def branch(self, condition: Value) -> Iterator[None]:
+        """Build the body of an `if`. It is inlined if always true, and dropped if always false."""
         if condition.constant:
             yield
             return
@@ -246,7 +248,7 @@ def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
             return a if b.constant == (operation == "&") else b
         return a if a is b else None
     if b.constant == 0 and operation == "*":
-        # Even beside NaN. Triangular factors are padded with zeros, which would double the work.
+        # x * 0 is 0 even if x is NaN. Else the zeros of triangular factors would double the work.
         return b
     identity = {"+": 0, "-": 0, "*": 1, "/": 1, "<<": 0, ">>": 0}
     return a if operation in identity and b.constant == identity[operation] else None

@@ -75,7 +75,7 @@ def translated(
     """
     jaxpr, constants = opened(traced)
     jaxpr = pruned(jaxpr, [place is not None for place in outputs])
-    program = Program(flushes=vectors is not None)
+    program = Program(flushes_subnormals=vectors is not None)
     if vectors is None:
         build = Builder(program, unrolled or _unroll_limit(jaxpr))
     else:
