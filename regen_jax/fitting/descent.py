@@ -3,6 +3,7 @@
 It is written in NumPy, so nothing compiles. A model moves each step's end within its own limits.
 """
 
+import operator
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ _CONVERGED = 1e-3  # the step that remains, in standard errors; no reported digi
 
 
 class Iterate(Protocol):
-    """A model with values for its parameters, and its misfit on a record."""
+    """A model with `values` for its parameters. Its `cost` is the sum of squares to make least."""
 
     @property
     def values(self) -> Values: ...
@@ -27,9 +28,7 @@ class Iterate(Protocol):
     def residual(self) -> Any: ...
 
     @property
-    def cost(self) -> Any:
-        """The sum of squares that is to be made least."""
-        ...
+    def cost(self) -> Any: ...
 
     def descent_slopes(self) -> tuple[Indices, Columns]:
         """Which values may move, and the derivative of the model's output with respect to each."""
@@ -41,6 +40,7 @@ class Iterate(Protocol):
 
 
 _Iterate = TypeVar("_Iterate", bound=Iterate)
+cost_of = operator.attrgetter("cost")
 
 
 def descend(best: _Iterate, exact_cost: float, most_steps: int = MOST_STEPS) -> _Iterate:

@@ -1,7 +1,6 @@
 """A fitted linear plant as polynomials, and what is read from them: gains, poles and dead times."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -60,7 +59,7 @@ class Dynamics:
         """The plant as seen through each of its denominators."""
         if not self.own_poles:
             return [self]
-        return [dataclasses.replace(self, path=path) for path in range(len(self.input_levels))]
+        return [replace(self, path=path) for path in range(len(self.input_levels))]
 
     def seen_by(self, input_: int) -> "Dynamics":
         return self.paths[input_ if self.own_poles else 0]
@@ -104,9 +103,10 @@ class Dynamics:
 
     def gain(self, input_: int) -> Traced:
         """The steady change of the output, for a unit change of this input."""
-        if (known := self.parameters.known_gain(input_)) is not None:
-            # The quotient would have a gradient of rounding errors, and so look estimated.
-            return with_gradient(known, np.zeros(len(self.values)))
+        for entry in self.parameters.entries:
+            if entry.channel == input_ and entry.gain is not None:
+                # The quotient would have a gradient of rounding errors, and so look estimated.
+                return with_gradient(entry.gain, np.zeros(len(self.values)))
         return self._steady_ratio(self.traced(Role.NUMERATOR, input_), input_)
 
     def integrator_gain(self, input_: int) -> Traced:

@@ -3,10 +3,10 @@
 A known gain is linear in the coefficients, so it ties one of them to the others.
 """
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from ..core.arguments import argument
 from ..core.errors import InputError
@@ -40,7 +40,7 @@ def with_fixes(
     places = {entry.name: index for index, entry in enumerate(entries) if not entry.nuisance}
     for name, value in fixes:
         if name in places:
-            fixed[places[name]] = dataclasses.replace(entries[places[name]], fixed=value)
+            fixed[places[name]] = replace(entries[places[name]], fixed=value)
         elif (input_ := _gain_named(name, inputs, list(places))) in gains:
             raise InputError(f"the gain from {inputs[input_]} is fixed twice")
         else:
@@ -80,5 +80,5 @@ def _tied_by_gain(
     tied = [(entry.name, -1.0) for entry in above if entry is not free[-1]]
     tied += [(entry.name, -gain if discrete else gain) for entry in below]
     constant = gain if discrete or not below else 0.0
-    entry = dataclasses.replace(free[-1], fixed=constant, tied=tuple(tied), gain=gain)
+    entry = replace(free[-1], fixed=constant, tied=tuple(tied), gain=gain)
     return entries.index(free[-1]), entry

@@ -80,7 +80,8 @@ class Parameters:
 
     def expanded(self, theta: Inexact[np.ndarray, "*n q"]) -> Inexact[np.ndarray, "*n entries"]:
         """The value of every entry. A NaN in θ spoils only the entries that depend on it."""
-        values = np.zeros((*theta.shape[:-1], 1), theta.dtype) + self._fixed
+        fixed = [entry.fixed or 0.0 for entry in self.entries]
+        values = np.zeros((*theta.shape[:-1], 1), theta.dtype) + fixed
         values[..., self.is_free] = theta
         for index, entry in enumerate(self.entries):
             if entry.tied:
@@ -113,14 +114,6 @@ class Parameters:
     def values(self, theta: Values, role: Role, channel: int | None = None) -> Values:
         """The values of the entries with this role, of one input or of all."""
         return self.expanded(theta)[self.among_entries(role, channel)]
-
-    def known_gain(self, input_: int) -> float | None:
-        gains = (e.gain for e in self.entries if e.channel == input_ and e.gain is not None)
-        return next(gains, None)
-
-    @cached_property
-    def _fixed(self) -> Float[np.ndarray, " entries"]:
-        return np.array([entry.fixed or 0.0 for entry in self.entries])
 
     @cached_property
     def _ties(self) -> Float[np.ndarray, "entries entries"]:

@@ -4,7 +4,7 @@ With an autoregressive model of the residuals as Σ, it is (XᵀX)⁻¹ XᵀΣX 
 arrive one at a time, `drivers.sampled.sandwich` estimates the same covariance in constant memory.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -27,12 +27,8 @@ Factor = Float[np.ndarray, "kept q+1"]
 """[regressor, target], or the triangle of its QR factorisation, which has the same products."""
 
 
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """The covariance of θ if the noise were white, and with the correlation that it has."""
-
-    white: Root
-    actual: Root
+class Covariance(NamedTuple):
+    root: Root
     correlated: bool
 
 
@@ -67,7 +63,7 @@ def covariance(
         actual = inverse @ (vectors * np.sqrt(np.maximum(values, 0.0)))
     if shared_error:
         actual = np.column_stack([actual, white @ basis.sum(axis=0)])
-    return Covariance(white, actual, correlated=order > 0)
+    return Covariance(actual, correlated=order > 0)
 
 
 def noise_level(signal: Column) -> float:

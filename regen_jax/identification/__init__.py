@@ -1,6 +1,6 @@
 """System identification: columns of measurements in, a fitted model out.
 
-Start with `pipeline`, which reads a log, splits it into experiments, estimates, checks and reports.
+Start with `pipeline`, which makes a record of a log, cleans it, estimates, checks and reports.
 `identify` is its public face, and `following` takes the same steps on the pieces of a stream, which
 `streams` reads. `diagnosis` says why a value is not identified.
 

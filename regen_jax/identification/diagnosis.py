@@ -1,7 +1,7 @@
 """From an estimator's pass to named values, each with the reason if it is not identified."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -42,9 +42,8 @@ def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Reported:
     derived: Derived = {}
     if run.dynamics:
         derived = derive(run.dynamics, run.uncertainty, regression.record, idle)
-        if run.bias.any() and run.unbiased_dynamics:
-            unbiased = derive(run.unbiased_dynamics, run.uncertainty, regression.record, idle)
-            derived = widened(derived, unbiased)
+        if run.bias.any() and (unbiased := regression.dynamics(run.values - run.bias)):
+            derived = widened(derived, derive(unbiased, run.uncertainty, regression.record, idle))
     return _with_doubts(regression, _parameters(run, -1, stderr, idle), derived)
 
 
@@ -59,7 +58,7 @@ def values_after(run: Pass, row: int) -> Reported:
     duration = regression.record.times[row] - run.state.first_time
     uncertainty = Uncertainty(np.diag(np.where(known, stderr, 0.0)), known, duration)
     return parameters, {
-        key: tuple(dataclasses.replace(one, stderr=np.nan) for one in group)
+        key: tuple(replace(one, stderr=np.nan) for one in group)
         for key, group in derive(dynamics, uncertainty, regression.record, idle).items()
     }
 
@@ -81,9 +80,8 @@ def value_warnings(
     if swamped := [one for one in telling if one.stderr > abs(one.value)]:
         advice = "the record says little about them, or the model has more terms than it needs"
         if structure.start == "free" and any(one in swamped for one in derived.get("gain", ())):
-            advice += (
-                f"; if the input hardly moves after the first row, see {argument('from_rest')}"
-            )
+            advice += "; if the input hardly moves after the first row, see "
+            advice += argument("from_rest")
         names = ", ".join(one.name for one in swamped)
         text = f"these values are smaller than their standard errors: {names}; {advice}"
         yield Finding("large_errors", text, names=names)
@@ -130,13 +128,13 @@ def _parameters(
 def _why_unidentified(run: Pass, index: int, idle: Mapping[str, str]) -> str:
     """The reason why an element of θ has no value, from the regressor's triangular factor."""
     free, inputs = run.regression.parameters.free, run.regression.record.input_names
-    if run.determined[index]:
-        return "the estimator had not converged by the last row; the preset robust would have"
+    if run.determined[-1, index]:
+        return "the estimator had not converged by the last row; the 'robust' preset would have"
     if free[index].role is Role.NUMERATOR and inputs[free[index].channel] in idle:
         return idle[inputs[free[index].channel]]
 
     compensated = run.requested.compensated
-    columns = run.factor[:, :-1] / column_sizes(run.factor[:, :-1])
+    columns = run.state.factor[:, :-1] / column_sizes(run.state.factor[:, :-1])
     column = columns[:, index].copy()
     if compensated and not columns.any():  # the filter was still starting up
         return _TOO_FEW

@@ -1,8 +1,7 @@
 """Fitting a stream: the steps of `pipeline` on each piece, with the estimates after each row."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
@@ -96,11 +95,12 @@ class Follower:
         if run is not None and self._rows % self._every and not run.restarted[-1]:
             yield self._snapshot(run, -1, self.rows_used, self._rows_skipped)
 
-    def warnings(self) -> Iterator[Finding]:
+    def warn_of_values(self) -> None:
         """Warn of what should not be trusted in the latest estimates."""
         if run := self._latest:
             last = self._snapshot(run, -1, self.rows_used, self._rows_skipped)
-            yield from value_warnings(run.requested, last.parameters, last.derived)
+            for finding in value_warnings(run.requested, last.parameters, last.derived):
+                self._warn(finding)
 
     def _take_filled(self, record: Record | None, ended: bool) -> Iterator[Snapshot]:
         """Estimate from these rows, or hold them while the structure needs more to adapt to."""
@@ -154,9 +154,7 @@ class Follower:
     def _aligned(self, record: Record, before: ModelState) -> Record:
         """The rows on the saved state's clock. A stream has one clock, so it is set only once."""
         if self._shift is not None:
-            return dataclasses.replace(
-                record, times=record.times + self._shift, origin=before.origin
-            )
+            return replace(record, times=record.times + self._shift, origin=before.origin)
         aligned, known = before.align(record), np.flatnonzero(np.isfinite(record.times))
         if known.size:
             self._shift = float(aligned.times[known[0]] - record.times[known[0]])

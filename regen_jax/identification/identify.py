@@ -1,6 +1,7 @@
 """The Python entry point: from columns of measurements to a fitted model."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 from ..core.clock import in_seconds
@@ -106,29 +107,12 @@ def identify(
         >>> print(f"gain {lag.derived['gain']:.2f}, lag {lag.derived['time_constants'][0]:.1f} s")
         gain 2.00, lag 20.0 s
     """
-    options = Options(
-        model=None if output is None and model == "linear" else model,
-        output=output,
-        inputs=inputs,
-        equation=equation,
-        parameters=parameters,
-        estimator=estimator,
-        intercept=intercept,
-        from_rest=from_rest,
-        from_steady=from_steady,
-        no_offset=no_offset,
-        own_poles=own_poles,
-        drift=drift,
-        bandwidth=bandwidth,
-        hold=hold,
-        delay=delay,
-        fix=fix,
-        drop_outliers=drop_outliers,
-        compare=compare,
-    )
-    fitted = fit_log(
-        data, RowSelection(time, in_seconds(dt), start, stop, trial), options, state, validate
-    )
+    arguments = locals()  # each field of `Options` is the argument of the same name
+    chosen = {field.name: arguments[field.name] for field in fields(Options)}
+    if output is None and model == "linear":  # the default, which an equation would refuse
+        del chosen["model"]
+    selection = RowSelection(time, in_seconds(dt), start, stop, trial)
+    fitted = fit_log(data, selection, Options(**chosen), state, validate)
     for finding in fitted.warnings:
         warn(finding)
     return fitted

@@ -1,7 +1,7 @@
-"""Fitting a log: read it, split it into experiments, estimate, check and report."""
+"""Fitting a log: make a record of its trials, clean that, estimate, check and report."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,7 @@ from .checks.misfit import validation_warnings
 from .checks.outliers import Cleaned, without_outliers
 from .diagnosis import final_values, value_warnings
 from .results.comparison import compared
-from .results.fitted import FittedModel
-from .results.history import History
+from .results.fitted import FittedModel, History
 from .results.state import ModelState
 from .structures.base import Structure
 from .structures.choosing import columns_for, compared_structure, make_structure
@@ -39,16 +38,15 @@ def fit_log(
 ) -> FittedModel:
     """Fit the model that the options name. Its warnings are left in the result.
 
-    `saved` is a state to go on from. `resumable` refuses a fit that no later one could go on from.
+    `saved` is an earlier fit's state, which this fit continues. `resumable` says that the new state
+    will be saved, so a model that cannot be continued with later rows is refused.
     """
     if options.compare and saved is not None:
         raise InputError(
             f"{argument('compare')} needs all the rows, so it takes no {argument('state')}"
         )
     notes: list[str] = []
-    columns = columns_for(
-        options, selection.time, lambda wanted: names_in(tables_in(data)[0], wanted)
-    )
+    columns = columns_for(options, selection.time, lambda some: names_in(tables_in(data)[0], some))
     record = record_of(data, columns, selection, notes.append)
     structure = make_structure(options, record)
     others = [compared_structure(text, options, record) for text in options.compare]
@@ -56,7 +54,15 @@ def fit_log(
         structure.check_resumable(record)
 
     def clean(record: Record) -> Cleaned:
-        return _cleaned(record, [structure, *others], options.drop_outliers, notes.append)
+        """The rows that all the structures get. The main one says what is an outlier."""
+        record = with_inputs_held(record, notes.append, structure.dynamic, structure.outputs)
+        # If inputs were filled in, arx must not take a row that only an input wrote for a step.
+        if record.written is not None and any(one.counts_rows for one in (structure, *others)):
+            record = record.take(np.isfinite(record.output))
+        if not options.drop_outliers:
+            return Cleaned(record)
+        misfit_of = structure.misfit_without if structure.misfit_shows_outliers else None
+        return without_outliers(record, misfit_of, structure.dynamic, structure.outputs)
 
     seen, unseen = clean(record), None
     if validation_data is not None:
@@ -74,8 +80,8 @@ def fit_log(
     if others:
         runs = [_estimate(other, seen.record, options.estimator, None) for other in others]
         fits = [fitted, *(_report(run, unseen, checked=False) for run in runs)]
-        fitted = dataclasses.replace(fitted, comparison=compared(fits))
-    return dataclasses.replace(
+        fitted = replace(fitted, comparison=compared(fits))
+    return replace(
         fitted,
         notes=(*dict.fromkeys(notes), *seen.notes, *fitted.notes),
         warnings=(*fitted.warnings, *seen.warnings),
@@ -88,26 +94,7 @@ def _validation_rows(data: Any, selection: RowSelection) -> RowSelection:
     """The selection with no start or stop, and with no trial column if this log lacks that."""
     named = isinstance(selection.trial, str) and not selection.trial.isdecimal()
     absent = named and selection.trial not in names_in(tables_in(data)[0])
-    return dataclasses.replace(
-        selection, start=None, stop=None, trial=None if absent else selection.trial
-    )
-
-
-def _cleaned(
-    record: Record,
-    structures: Sequence[Structure],
-    drop_outliers: bool,
-    tell: Callable[[str], None],
-) -> Cleaned:
-    """The rows that all the structures get. The first one says what is an outlier."""
-    main = structures[0]
-    record = with_inputs_held(record, tell, main.dynamic, main.outputs)
-    if record.written is not None and any(one.counts_rows for one in structures):
-        record = record.take(np.isfinite(record.output))  # an input's own rows are no steps in time
-    if not drop_outliers:
-        return Cleaned(record)
-    misfit = main.misfit_without if main.misfit_shows_outliers else None
-    return without_outliers(record, misfit, main.dynamic, main.outputs)
+    return replace(selection, start=None, stop=None, trial=None if absent else selection.trial)
 
 
 def _estimate(
@@ -119,11 +106,11 @@ def _estimate(
     before = starting_state(structure, record, saved)
     record = before.align(record)
     run = run_pass(structure, record, estimator, before)
+    # A regression that was linearised at its best fit is wrong for an estimator far from that.
     if (fallback := run.regression.fallback) and (run.restarted.any() or run.strayed):
-        run = run_pass(fallback, record, estimator, before)
-        run = dataclasses.replace(run, requested=structure)
+        run = replace(run_pass(fallback, record, estimator, before), requested=structure)
 
-    used, unknowns = int(run.regression.used.sum()), len(run.regression.scale)
+    used, unknowns = int(run.regression.used.sum()), len(run.regression.parameters)
     if not used and not run.state.rows_in_factor:
         raise InputError(
             f"none of the {len(record):,} rows can be used: each lacks a number in some column, "
@@ -179,16 +166,11 @@ def _report(run: Pass, unseen: Record | None, checked: bool) -> FittedModel:
 def _history(run: Pass, stderr: Float[np.ndarray, "rows q"]) -> History:
     """The course of the parameters that a user sees: no nuisances, but the fixed ones too."""
     own, layout = run.regression, run.regression.parameters
-    sound = not (own.flaw or own.shortest_lag)
-    doubted = ~(run.identified & sound) | np.isinf(stderr)
-    values, errors, identified = (
-        column[:, layout.listed]
-        for column in (
-            layout.expanded(run.theta * own.scale),
-            layout.errors(stderr),
-            layout.errors(doubted) == 0,
-        )
-    )
+    spoiled = bool(own.flaw) or own.shortest_lag > 0  # then no value is identified
+    doubted = ~run.identified | spoiled | np.isinf(stderr)
+    values = layout.expanded(run.theta * own.scale)[:, layout.listed]
+    errors = layout.errors(stderr)[:, layout.listed]
+    identified = layout.errors(doubted)[:, layout.listed] == 0  # doubt spreads as an error does
     return History(values, errors, identified, run.restarted, layout, own.regressor, own.used)
 
 
@@ -200,8 +182,8 @@ def _estimator_warnings(run: Pass) -> Iterator[Finding]:
         yield Finding(
             "estimator_strayed",
             "the estimator ended far from the least-squares fit: it has not converged, it is held "
-            "by its bounds, or it has followed a change in the plant. The preset robust weighs all "
-            "rows alike",
+            "by its bounds, or it has followed a change in the plant. The 'robust' preset weighs "
+            "all rows alike",
         )
     if (restarts := np.flatnonzero(run.restarted)).size:
         record, last = run.regression.record, int(restarts[-1])

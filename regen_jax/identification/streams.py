@@ -1,9 +1,9 @@
 """Reading a stream: from rows as they arrive to the short records that a `Follower` takes."""
 
-import dataclasses
 import io
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -99,7 +99,7 @@ def _as_record(rows: Sequence[StreamRow], selection: RowSelection, earlier: int)
 def _check_not_huge(record: Record) -> None:
     """Refuse a number that would overflow. Whether a signal is too small takes more rows to say."""
     output, inputs = (np.fmax(np.abs(x), 1.0) for x in (record.output, record.inputs))
-    check_scale(dataclasses.replace(record, output=output, inputs=inputs), dynamic=False)
+    check_scale(replace(record, output=output, inputs=inputs), dynamic=False)
 
 
 class _FlushingReader(io.BufferedIOBase):

@@ -1,7 +1,8 @@
 """`regen-jax fit`: its options. The work is imported only when it runs, so that help is quick."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,7 +10,6 @@ from ...core.errors import InputError
 from ...core.limits import MAX_ROWS, checked_count
 from ..common import output_folder, start_jax
 from ..options import Format, Json, Picture, flag, option
-from .values import read_delays, read_fixes
 
 
 def fit(
@@ -168,6 +168,7 @@ def fit(
     from .follow import follow_log
     from .whole import fit_whole_log
 
+    fixes = _pairs("--fix", fix or ()).items()
     options = Options(
         model=model,
         output=outputs[0] if outputs else None,
@@ -182,8 +183,8 @@ def fit(
         drift=drift,
         bandwidth=bandwidth,
         hold=hold,
-        delay=read_delays(delay or ()),
-        fix=read_fixes(fix or ()),
+        delay=_read_delays(delay or ()),
+        fix={name: _number(x, f"--fix needs a number for {name}") for name, x in fixes},
         drop_outliers=drop_outliers,
         compare=compare or (),
     )
@@ -200,3 +201,38 @@ def fit(
         figure = out and out / f"fit.{picture}"
         reader |= {"sheet": sheet}
         fit_whole_log(logs, validate or (), reader, selection, options, state, figure, as_json)
+
+
+def _read_delays(texts: Sequence[str]) -> Any:
+    """One dead time for all the inputs, a list, a mapping by name, or None if there is none."""
+    named = ["=" in text for text in texts]
+    if any(named) and not all(named):
+        raise InputError("give every --delay as COL=SECONDS, or none of them")
+    if any(named):
+        return {name: _delay(value) for name, value in _pairs("--delay", texts).items()}
+    delays = [_delay(text) for text in texts]
+    return delays[0] if len(delays) == 1 else delays or None
+
+
+def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:
+    """The texts of the form NAME=VALUE as a mapping."""
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name:
+            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
+        if name in pairs:
+            raise InputError(f"{flag} gives {name} twice")
+        pairs[name] = value
+    return pairs
+
+
+def _delay(text: str) -> float | str:
+    return "auto" if text.lower() == "auto" else _number(text, "--delay must be seconds or auto")
+
+
+def _number(text: str, complaint: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{complaint}, not {text!r}") from None

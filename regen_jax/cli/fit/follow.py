@@ -74,16 +74,11 @@ def follow_log(
         except FloatingPointError:
             raise RunFailed(NOT_FINITE) from None
         except KeyboardInterrupt:  # the usual end of a live run
-            _warn_of(follower)
+            follower.warn_of_values()
             raise
         finally:
             save()
-    _warn_of(follower)
-
-
-def _warn_of(follower: Follower) -> None:
-    for finding in follower.warnings():
-        warn(finding)
+    follower.warn_of_values()
 
 
 def _as_object(snapshot: Snapshot) -> dict[str, object]:
@@ -121,14 +116,11 @@ def _print_row(cells: Sequence[str]) -> None:
     say(line.getvalue())
 
 
-@contextlib.contextmanager
-def _opened(path: str) -> Iterator[BinaryIO]:
-    with contextlib.ExitStack() as stack:
-        try:
-            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-        yield file
+def _opened(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
+    try:
+        return contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
 @contextlib.contextmanager

@@ -4,8 +4,8 @@ The first fit assumes the usual case. Each function here revises one assumption 
 contradict it, or says that they cannot tell.
 """
 
-import dataclasses
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,14 +14,15 @@ from ...core.findings import Finding
 from ...models.samples import HOLDS
 from ...records.record import Record
 from ..arrays import Mask
+from ..descent import cost_of
 from ..least_squares import unexplained
 from ..parameters import Role
 from ..significance import EVIDENCE, SIGNIFICANT, SUGGESTIVE, UNRESOLVED
 from ..transfer.experiment import Experiment
-from ..transfer.output_error import Candidate, cost_of, far_better
+from ..transfer.output_error import Candidate, far_better
 from ..uncertainty import white_root
 from .excerpts import dense_sample
-from .search import refit
+from .search import search_again
 
 _LIKELY_MOVES = 0.02  # of the input in one dead time; with fewer, 1 log in 50 starts just after one
 _FEW_MOVES = 3  # a trial, as in a step test, which starts with the input at rest
@@ -33,13 +34,13 @@ def with_best_offset(fit: Candidate) -> Candidate:
     """The fit with an offset for each trial, or with the resting output as its offset, if due."""
     experiment, several = fit.experiment, len(fit.experiment.starts) > 1
     if several and experiment.offset == "drive":
-        apart = dataclasses.replace(experiment, own_offsets=True)
-        return refit(fit, apart) if far_better(fit.on(apart), fit) else fit
+        apart = replace(experiment, own_offsets=True)
+        return search_again(fit, apart) if far_better(fit.refit_to(apart), fit) else fit
     if several or experiment.offset != "level" or (level := _contradicted_level(fit)) is None:
         return fit
     levels = experiment.levels.copy()
     levels[:, 0] += level
-    return refit(fit, dataclasses.replace(experiment, levels=levels, offset="none"))
+    return search_again(fit, replace(experiment, levels=levels, offset="none"))
 
 
 def _contradicted_level(fit: Candidate) -> float | None:
@@ -83,7 +84,7 @@ def without_unknown_inputs(fit: Candidate) -> tuple[Candidate, list[str]]:
 def _without(fit: Candidate, rows: Mask) -> Candidate | None:
     """The fit without these rows, or None if they are none, or over half of those to spare."""
     spare = len(fit.residual) - fit.experiment.unknowns
-    return refit(fit, fit.experiment.without(rows)) if 0 < 2 * rows.sum() <= spare else None
+    return search_again(fit, fit.experiment.without(rows)) if 0 < 2 * rows.sum() <= spare else None
 
 
 def _is_busy(fit: Candidate) -> bool:
@@ -100,16 +101,15 @@ def best_hold(fit: Candidate) -> Candidate:
     if not np.diff(whole.inputs, axis=0).any() and whole.form.zeros < whole.form.poles:
         return fit
     # The holds differ within one step, so a dense stretch tells them apart if anything does.
-    sample = dense_sample(whole)
-    if sample is None:
+    if (sample := dense_sample(whole)) is None:
         return fit
-    fits = {hold: fit.on(dataclasses.replace(sample, hold=hold)) for hold in HOLDS}
+    fits = {hold: fit.refit_to(replace(sample, hold=hold)) for hold in HOLDS}
     best = min(fits.values(), key=cost_of)
     if not best.clearly_beats(fits[whole.hold]):
         return fit
-    changed = dataclasses.replace(whole, hold=best.experiment.hold)
+    changed = replace(whole, hold=best.experiment.hold)
     # The wrong hold may have led the first search astray.
-    return refit(fit, changed) if sample is whole else fit.on(changed)
+    return search_again(fit, changed) if sample is whole else fit.refit_to(changed)
 
 
 def with_smooth_inputs(fit: Candidate) -> Candidate | None:
@@ -117,7 +117,7 @@ def with_smooth_inputs(fit: Candidate) -> Candidate | None:
     experiment = fit.experiment
     if experiment.hold == "linear" or not _keep_moving(experiment).any():
         return None
-    ramps = fit.on(dataclasses.replace(experiment, hold="linear"))
+    ramps = fit.refit_to(replace(experiment, hold="linear"))
     # A dead time takes up the half row between the two, and leaves only finer differences.
     if experiment.unknown_delays:
         return None if far_better(fit, ramps, _TRULY_HELD) else ramps
@@ -186,4 +186,5 @@ def with_centred_delays(fit: Candidate) -> tuple[Candidate, tuple[float, ...]]:
             else:
                 middle = np.floor(rows + UNRESOLVED) + 0.5
             delays[input_], widths[input_] = float(max(middle, 0) * step), step
-    return fit.on(experiment.reformed(delays=tuple(delays))) if any(widths) else fit, tuple(widths)
+    centred = fit.refit_to(experiment.with_form(delays=tuple(delays))) if any(widths) else fit
+    return centred, tuple(widths)

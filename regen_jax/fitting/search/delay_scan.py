@@ -79,6 +79,6 @@ def _response(experiment: Experiment, filter_: Polynomial, delays: Delays, own: 
     """The filtered input, counted from where it stood before each trial and unbroken by gaps."""
     start = "rest" if experiment.form.start == "rest" else "steady"
     if start != experiment.form.start or experiment.gaps:
-        form = experiment.reformed(start=start).form
+        form = experiment.with_form(start=start).form
         experiment = Experiment.on(experiment.record, form, experiment.hold)
     return filtered_equation(experiment, filter_, delays).shared[:, own]

@@ -1,7 +1,7 @@
 """Short views of a long record, on which a search can afford to try many starting points."""
 
-import dataclasses
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,27 +24,23 @@ def excerpts(experiment: Experiment) -> Iterator[Experiment]:
     factors = [_ZOOM**k for k in range(coarsest.bit_length()) if _ZOOM**k < coarsest]
     for factor in (*factors, coarsest):
         rows = 2 * _SEARCH_ROWS if factor == coarsest else _SEARCH_ROWS
-        excerpt = _busiest(_averaged(experiment, factor), rows)
-        if _usable(excerpt):
+        if excerpt := _if_usable(_busiest(_averaged(experiment, factor), rows)):
             yield excerpt
 
 
 def dense_sample(whole: Experiment) -> Experiment | None:
     """The record or, if it is long, its busiest stretch. None if that is too little to fit."""
-    sample = _busiest(_few_trials(whole), 8 * _SEARCH_ROWS)
-    return sample if _usable(sample) else None
+    return _if_usable(_busiest(_few_trials(whole), 8 * _SEARCH_ROWS))
 
 
 def overview(whole: Experiment) -> Experiment | None:
     """The record or, if it is long, all of it in coarse steps."""
     sample = _few_trials(whole)
-    sample = _averaged(sample, max(len(sample.times) // _SEARCH_ROWS, 1))
-    return sample if _usable(sample) else None
+    return _if_usable(_averaged(sample, max(len(sample.times) // _SEARCH_ROWS, 1)))
 
 
-def _usable(excerpt: Experiment) -> bool:
-    instants = len(np.unique(excerpt.times[excerpt.measured]))
-    return instants > max(excerpt.unknowns, len(excerpt.starts))
+def _if_usable(excerpt: Experiment) -> Experiment | None:
+    return excerpt if excerpt.instants > max(excerpt.unknowns, len(excerpt.starts)) else None
 
 
 def _few_trials(experiment: Experiment) -> Experiment:
@@ -69,12 +65,9 @@ def _averaged(experiment: Experiment, factor: int) -> Experiment:
         return sums / np.where(counts > 0, counts, np.nan)
 
     means = {name: mean(getattr(record, name)) for name in ("times", "output", "inputs")}
-    return dataclasses.replace(
-        experiment,
-        record=dataclasses.replace(record.take(firsts), written=None, **means),
-        hold="linear",
-        gaps=tuple(np.searchsorted(firsts, experiment.gaps).tolist()),
-    )
+    blocks = replace(record.take(firsts), written=None, **means)
+    gaps = tuple(np.searchsorted(firsts, experiment.gaps).tolist())
+    return replace(experiment, record=blocks, hold="linear", gaps=gaps)
 
 
 def _busiest(experiment: Experiment, rows: int) -> Experiment:
@@ -84,16 +77,13 @@ def _busiest(experiment: Experiment, rows: int) -> Experiment:
         return experiment
     first = max(firsts, key=lambda row: _variation(experiment.output[row : row + rows]))
     excerpt = _of_rows(experiment, np.arange(first, first + rows))
-    return excerpt if first in experiment.starts else excerpt.reformed(start="free")
+    return excerpt if first in experiment.starts else excerpt.with_form(start="free")
 
 
 def _of_rows(experiment: Experiment, rows: Indices) -> Experiment:
-    return dataclasses.replace(
-        experiment,
-        record=experiment.record.take(rows),
-        levels=experiment.levels[np.unique(experiment.trial[rows])],
-        gaps=tuple(np.flatnonzero(np.isin(rows, experiment.gaps)).tolist()),
-    )
+    levels = experiment.levels[np.unique(experiment.trial[rows])]
+    gaps = tuple(np.flatnonzero(np.isin(rows, experiment.gaps)).tolist())
+    return replace(experiment, record=experiment.record.take(rows), levels=levels, gaps=gaps)
 
 
 def _variation(output: Column) -> float:

@@ -5,8 +5,7 @@ drawn towards the controller's inverse. Here the misfit has a noise model, an au
 that cannot predict is new to the controller too, so the least of it is not biased.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Column, Columns, Indices, Mask, Polynomial, Values
-from ..descent import descend
+from ..descent import cost_of, descend
 from ..least_squares import solve, unexplained
 from ..transfer.equation_error import fit_equation
 from ..transfer.experiment import Experiment
@@ -33,15 +32,12 @@ _ROWS_A_COEFFICIENT = 20  # so that the noise model takes up at most a twentieth
 class Predictor:
     """A free run, with the noise model and the starts that predict each next row best."""
 
-    free_run: Candidate
+    experiment: Experiment
+    values: Values
 
-    @property
-    def experiment(self) -> Experiment:
-        return self.free_run.experiment
-
-    @property
-    def values(self) -> Values:
-        return self.free_run.values
+    @cached_property
+    def free_run(self) -> Candidate:
+        return simulate(self.experiment, self.values)
 
     @cached_property
     def rows(self) -> Mask:
@@ -74,7 +70,7 @@ class Predictor:
         return self.free_run.movable(np.arange(len(self.values)), slopes, self.residual)
 
     def at(self, values: Values) -> "Predictor":
-        return _predictor(self.experiment, values)
+        return Predictor(self.experiment, within_limits(self.experiment, values))
 
     @cached_property
     def _order(self) -> int:
@@ -117,25 +113,21 @@ class Predictor:
 
 def best_predictor(fit: Candidate) -> Predictor:
     """Descend from the free-run fit, and from fits of the equation, which feedback biases less."""
-    whole = dataclasses.replace(fit.experiment, stable=False)
+    whole = replace(fit.experiment, stable=False)
     sample, others = dense_sample(whole) or whole, []
     for bandwidth in () if sample.form.own_poles else sample.bandwidths:
         filter_ = low_pass(bandwidth, sample.form.poles)
         values = fit_equation(sample, filter_, best_delays(sample, filter_))
-        others.append(_predictor(sample, values))
-    others.sort(key=lambda one: one.cost)
+        others.append(Predictor(sample, within_limits(sample, values)))
+    others.sort(key=cost_of)
     # The noise model can stand in for a slow pole, which leaves a minimum on each side of zero.
     grows = [one.free_run.responses.grows for one in others]
     other_side = [one for one, side in zip(others, grows, strict=True) if side != grows[0]]
-    near = simulate(sample, fit.values) if sample is whole else fit.on(sample)
-    starts = [Predictor(near), *others[:2], *other_side[:1]]
-    best = min((descend(one, sample.exact_cost) for one in starts), key=lambda one: one.cost)
+    near = fit if sample is whole else fit.refit_to(sample)
+    starts = [Predictor(sample, near.values), *others[:2], *other_side[:1]]
+    best = min((descend(one, sample.exact_cost) for one in starts), key=cost_of)
     if sample is whole:
         return best
     same_levels = np.array_equal(sample.levels[0], whole.levels[0])
     values = best.values if same_levels and sample.parameters == whole.parameters else fit.values
-    return descend(Predictor(simulate(whole, values)), whole.exact_cost)
-
-
-def _predictor(experiment: Experiment, values: Values) -> Predictor:
-    return Predictor(simulate(experiment, within_limits(experiment, values)))
+    return descend(Predictor(whole, values), whole.exact_cost)

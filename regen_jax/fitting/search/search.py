@@ -1,17 +1,18 @@
 """Starting points for the output-error fit, and the best minimum that they lead to."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Delays, Polynomial
+from ..descent import cost_of
 from ..parameters import Role
 from ..significance import MUCH_BETTER
 from ..transfer.equation_error import fit_equation
 from ..transfer.experiment import Experiment
-from ..transfer.filters import low_pass, mirrored
-from ..transfer.output_error import Candidate, cost_of, evaluate, far_better, refine
+from ..transfer.filters import low_pass, made_stable
+from ..transfer.output_error import Candidate, evaluate, far_better, refine
 from .delay_scan import best_delays, likely_delays
 from .excerpts import excerpts, is_short
 
@@ -29,18 +30,19 @@ def best_fit(experiment: Experiment) -> Candidate:
     fit = _search_excerpts(experiment)
     if _growth(fit) < 1:
         return fit
-    # A spare pole gains a little by growing, so as to fit the noise in the last rows. One that is
-    # solved backwards can also imitate a lead that the model lacks.
-    stable = _search_excerpts(dataclasses.replace(experiment, stable=True))
+    # A needless pole can fit the noise in the last rows by growing, so the unstable fit must win by
+    # more than chance. If it grows so fast that it is solved backwards in time (inflation > 1), it
+    # can also imitate a missing zero, so it must halve the cost as well.
+    stable = _search_excerpts(replace(experiment, stable=True))
     plausible = fit.inflation == 1 or fit.cost < MUCH_BETTER * stable.cost
     return fit if plausible and fit.clearly_beats(stable) else stable
 
 
-def refit(known: Candidate, experiment: Experiment) -> Candidate:
-    """Search again on a like experiment, and end no worse than the descent from a known fit."""
+def search_again(known: Candidate, experiment: Experiment) -> Candidate:
+    """Search again on a revised experiment, and end no worse than a descent from the known fit."""
     if experiment.form.own_poles:  # there the least misfit is not always the one to prefer
         return best_fit(experiment)
-    return min(known.on(experiment), best_fit(experiment), key=cost_of)
+    return min(known.refit_to(experiment), best_fit(experiment), key=cost_of)
 
 
 def with_one_more_pole(simpler: Candidate, experiment: Experiment) -> Candidate:
@@ -52,11 +54,11 @@ def with_one_more_pole(simpler: Candidate, experiment: Experiment) -> Candidate:
     return _best_descent(sorted(starts, key=cost_of)[:2])
 
 
-def with_delays(prompt: Candidate, experiment: Experiment) -> Candidate:
-    """Add dead times to a fit. Inputs with poles of their own keep near to those found."""
+def with_delays(fit: Candidate, experiment: Experiment) -> Candidate:
+    """Estimate the experiment's dead times. Inputs with poles of their own start from the fit's."""
     if not experiment.form.own_poles:
         return best_fit(experiment)
-    start = prompt if prompt.experiment is experiment else prompt.on(experiment, _FIRST_STEPS)
+    start = fit if fit.experiment is experiment else fit.refit_to(experiment, _FIRST_STEPS)
     return _with_other_delays(start)
 
 
@@ -67,8 +69,8 @@ def with_own_poles(shared: Candidate, experiment: Experiment, search: Search) ->
     a minimum whose modes all die away within the record is preferred, unless another is far better.
     """
     steps = 2 * _FIRST_STEPS
-    minima = [shared.on(experiment, steps)]
-    for turn, path in enumerate([*range(experiment.paths)] * 2):
+    minima = [shared.refit_to(experiment, steps)]
+    for turn, path in enumerate([*range(experiment.paths)] * 2):  # each input's denominator, twice
         best, starts = min(minima, key=cost_of), []
         for bandwidth in experiment.bandwidths:
             denominators = best.denominators.copy()
@@ -105,14 +107,14 @@ def _search(experiment: Experiment) -> Candidate:
     """Descend from a filter of each bandwidth, from a fit with one pole fewer, and other delays."""
     form = experiment.form
     if form.own_poles:
-        shared = _search(experiment.reformed(own_poles=False, fixes=()))
+        shared = _search(experiment.with_form(own_poles=False, fixes=()))
         return with_delays(with_own_poles(shared, experiment, _search), experiment)
     filters = [low_pass(bandwidth, form.poles) for bandwidth in experiment.bandwidths]
     starts = [_refilter(experiment, one, best_delays(experiment, one)) for one in filters]
     best = _best_descent(_distinct(starts))
     if form.poles > 1:
         fewer = form.poles - 1
-        simpler = _search(experiment.reformed(poles=fewer, zeros=min(form.zeros, fewer), fixes=()))
+        simpler = _search(experiment.with_form(poles=fewer, zeros=min(form.zeros, fewer), fixes=()))
         best = min(best, with_one_more_pole(simpler, experiment), key=cost_of)
     return _with_other_delays(best)
 
@@ -139,7 +141,7 @@ def _refilter(experiment: Experiment, filter_: Polynomial, delays: Delays) -> Ca
     """A start by Steiglitz and McBride's iteration: each fitted denominator is the next filter."""
     fits = [evaluate(experiment, filter_, delays)]
     for _ in range(_REFILTERINGS):
-        values = fit_equation(experiment, mirrored(fits[-1].denominators[0]), delays)
+        values = fit_equation(experiment, made_stable(fits[-1].denominators[0]), delays)
         denominator = np.append(1.0, experiment.parameters.values(values, Role.DENOMINATOR))
         fits.append(evaluate(experiment, denominator, delays))
         if _are_close(fits[-1], fits[-2]):
@@ -156,8 +158,8 @@ def _with_other_delays(fit: Candidate) -> Candidate:
 
 def _delay_starts(fit: Candidate, input_: int) -> Iterator[Candidate]:
     """Starts at this input's other likely dead times, and in the rows on either side of its own."""
-    experiment, filter_ = fit.experiment, mirrored(fit.denominators[input_ % fit.experiment.paths])
-    own = np.arange(len(fit.delays)) == input_
+    experiment, own = fit.experiment, np.arange(len(fit.delays)) == input_
+    filter_ = made_stable(fit.denominators[input_ % experiment.paths])
     for delay in likely_delays(experiment, filter_, fit.delays, input_, _STARTS_TRIED):
         if abs(delay - fit.delays[input_]) <= experiment.short_step:
             continue
@@ -175,16 +177,17 @@ def _searched_alone(fit: Candidate, path: int, search: Search) -> Candidate:
     experiment = fit.experiment
     record, form, own = experiment.record, experiment.form, slice(path, path + 1)
     others = [e.role is Role.NUMERATOR and e.channel != path for e in experiment.parameters.entries]
-    alone = dataclasses.replace(
+    from_other_inputs = fit.responses.shared @ (fit.entries * others)
+    alone = replace(
         record,
-        output=record.output - fit.responses.shared @ (fit.entries * others),
+        output=record.output - from_other_inputs,
         inputs=record.inputs[:, own],
         input_names=record.input_names[own],
         written=None if record.written is None else record.written[:, own],
     )
-    form = dataclasses.replace(form, own_poles=False, fixes=(), delays=form.delays[own])
-    levels = experiment.levels[:, [0, 1 + path]]
-    found = search(dataclasses.replace(experiment, record=alone, form=form, levels=levels))
+    form = replace(form, own_poles=False, fixes=(), delays=form.delays[own])
+    levels = experiment.levels[:, [0, 1 + path]]  # the output's, and this input's
+    found = search(replace(experiment, record=alone, form=form, levels=levels))
     denominators, delays = fit.denominators.copy(), fit.delays.copy()
     denominators[path], delays[path] = found.denominators[0], found.delays[0]
     return evaluate(experiment, denominators, delays)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..arrays import Column, Columns, Delays, Polynomial, Values
 from ..least_squares import solve
 from ..parameters import Role
+from .delayed import Grid
 from .experiment import Experiment
 from .filters import Ramps, between_rows, filter_states
 from .stretches import Stretches
@@ -37,7 +38,7 @@ def filtered_equation(
     grid, poles, measured = experiment.grid(delays), experiment.form.poles, experiment.measured
     drives, free = experiment.offset == "drive", bool(experiment.starts_free.any())
     others = np.tile([1.0] * drives + [0.0] * free, (len(grid.signals), 2, 1))
-    signals = np.dstack([grid.signals, others, _output_between_rows(experiment, delays)])
+    signals = np.dstack([grid.signals, others, _output_between_rows(experiment, grid)])
 
     firsts = grid.rows[experiment.firsts if state is None else [np.argmax(measured)]]
     if state is None:
@@ -75,12 +76,11 @@ def fit_equation(experiment: Experiment, filter_: Polynomial, delays: Delays) ->
     return values
 
 
-def _output_between_rows(experiment: Experiment, delays: Delays) -> Ramps:
+def _output_between_rows(experiment: Experiment, grid: Grid) -> Ramps:
     """The output as straight lines from one measured row to the next."""
-    grid, measured = experiment.grid(delays), experiment.measured
-    known = grid.rows[measured]
-    output = np.interp(grid.times, grid.times[known], experiment.output[measured])
-    output[known] = experiment.output[measured]
+    known, values = grid.rows[experiment.measured], experiment.output[experiment.measured]
+    output = np.interp(grid.times, grid.times[known], values)
+    output[known] = values
     signal = between_rows(output[:, None], "linear")
     if experiment.form.zeros == experiment.form.poles and experiment.hold != "linear":
         # The output jumps with the input, so a line to the far side of a jump is no guide.

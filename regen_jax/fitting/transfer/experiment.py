@@ -6,9 +6,8 @@ their responses add up. The record is cut into stretches, at each trial and afte
 Each stretch starts from a state of its own, unless it is a trial that starts settled.
 """
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +26,8 @@ from .form import Form
 
 OPEN_LOOP_GROWTH = 20.0
 """In time constants a record. With no controller, a faster plant would outgrow any sensor."""
+FASTEST_DECAY = 6.0
+"""In time constants a step. A faster pole has settled by the next row, and cannot be seen."""
 _GROWTH_A_MOVE = 3.0  # time constants between moves of the input; no controller catches up on more
 _BANDWIDTH_RATIO = 2.5  # between neighbours in the scan; each start reaches further than this
 
@@ -48,27 +49,25 @@ class Experiment:
     """Whether the search for poles keeps to the left half-plane."""
 
     @classmethod
-    def on(cls, record: Record, form: Form, hold: Hold, **options: Any) -> "Experiment":
+    def on(cls, record: Record, form: Form, hold: Hold, gaps: tuple[int, ...] = ()) -> "Experiment":
         """The experiment on this record, with the levels and the offset that suit the form."""
         settled = form.start != "free"
         levels = np.array([first_levels(trial, form) for trial in record.each_trial()])
+        levels = levels if settled else levels[[0] * len(levels)]
         offset = "none" if form.offset is not None else "level" if settled else "drive"
-        options = {"own_offsets": offset == "level"} | options
-        return cls(
-            record, form, hold, levels if settled else levels[[0] * len(levels)], offset, **options
-        )
+        return cls(record, form, hold, levels, offset, gaps, own_offsets=offset == "level")
 
-    def reformed(self, **changes: Any) -> "Experiment":
+    def with_form(self, **changes: Any) -> "Experiment":
         """The same rows, for a model of another form."""
-        form = dataclasses.replace(self.form, **changes)
+        form = replace(self.form, **changes)
         if (form.start, form.offset) == (self.form.start, self.form.offset):
-            return dataclasses.replace(self, form=form)
+            return replace(self, form=form)
         return Experiment.on(self.record, form, self.hold, gaps=self.gaps)
 
     def without(self, rows: Mask) -> "Experiment":
         """The experiment with no output in these rows. Their inputs still drive the plant."""
         output = np.where(rows, np.nan, self.record.output)
-        return dataclasses.replace(self, record=dataclasses.replace(self.record, output=output))
+        return replace(self, record=replace(self.record, output=output))
 
     def soon_after(self, firsts: Sequence[int] | Indices, span: float) -> Mask:
         """The measured rows that come within this time of the start of one of these stretches."""
@@ -141,6 +140,16 @@ class Experiment:
         """The step where the output is sampled densely, whatever a few stray rows may do."""
         steps = np.diff(self.times[self.measured])
         return float(np.quantile(steps[steps > 0], 0.25)) if steps.any() else np.inf
+
+    @property
+    def shortest_lag(self) -> float:
+        """The least time constant that the sampling can show."""
+        return 2 * self.short_step / FASTEST_DECAY
+
+    @property
+    def instants(self) -> int:
+        """At how many different times the output was measured."""
+        return len(np.unique(self.times[self.measured]))
 
     @cached_property
     def fastest_growth(self) -> float:

@@ -63,7 +63,7 @@ def low_pass(bandwidth: float, order: int) -> Polynomial:
     return np.poly(np.full(order, -bandwidth))
 
 
-def mirrored(denominator: Polynomial) -> Polynomial:
+def made_stable(denominator: Polynomial) -> Polynomial:
     """The denominator with its unstable poles mirrored, which keeps the size of its response."""
     poles = np.roots(denominator)
     if poles.real.max() <= 0:

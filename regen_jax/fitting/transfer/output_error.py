@@ -17,12 +17,9 @@ from ..least_squares import solve, unexplained
 from ..parameters import Role
 from ..significance import BETTER, EVIDENCE, UNRESOLVED
 from ..uncertainty import is_evident
-from .experiment import Experiment
+from .experiment import FASTEST_DECAY, Experiment
 from .responses import Responses
 from .stabilised import inflation, inflation_slopes
-
-FASTEST_DECAY = 6.0
-"""In time constants a step. A faster pole has settled by the next row, and cannot be seen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +86,11 @@ class Candidate:
     def exact(self) -> bool:
         return self.cost <= self.experiment.exact_cost
 
+    @property
+    def too_fast(self) -> bool:
+        """Whether a pole is so near the sampling's limit that its time constant is only a bound."""
+        return bool(-np.real(self.poles).min() * self.experiment.shortest_lag > 1)
+
     def descent_slopes(self) -> tuple[Indices, Columns]:
         """The a's and dead times that may move, and what each does that no other value can."""
         experiment, jacobian = self.experiment, self.projected
@@ -113,7 +115,7 @@ class Candidate:
         """The best fit with the poles and dead times of these values."""
         return evaluate(self.experiment, *_shape(self.experiment, values))
 
-    def on(self, experiment: Experiment, most_steps: int = MOST_STEPS) -> "Candidate":
+    def refit_to(self, experiment: Experiment, most_steps: int = MOST_STEPS) -> "Candidate":
         """The best fit to another experiment that these poles and dead times lead to."""
         return refine(evaluate(experiment, self.denominators, self.delays), most_steps)
 
@@ -125,12 +127,8 @@ class Candidate:
 
 
 def far_better(other: Candidate, fit: Candidate, share: float = BETTER) -> bool:
-    """Whether `other` leaves less than this share of the fit's cost, and not by chance."""
+    """Whether `other` clearly beats the fit, and also leaves less than this share of its cost."""
     return other.clearly_beats(fit) and is_evident(other.residual, other.cost / fit.cost, share)
-
-
-def cost_of(candidate: Candidate) -> float:
-    return candidate.cost
 
 
 def simulate(experiment: Experiment, values: Values) -> Candidate:
@@ -159,14 +157,14 @@ def evaluate(
     return Candidate(experiment, values, target - columns @ values[linear], responses)
 
 
-def refine(start: Candidate, most_steps: int = MOST_STEPS) -> Candidate:
-    """Descend from a candidate to the nearest minimum of the free-run error."""
-    return descend(start, start.experiment.exact_cost, most_steps)
-
-
 def within_limits(experiment: Experiment, values: Values) -> Values:
     """The values, with the poles and the dead times moved to where the record can show them."""
     return _with_shape(experiment, values, *_shape(experiment, values))
+
+
+def refine(start: Candidate, most_steps: int = MOST_STEPS) -> Candidate:
+    """Descend from a candidate to the nearest minimum of the free-run error."""
+    return descend(start, start.experiment.exact_cost, most_steps)
 
 
 def _shape(experiment: Experiment, values: Values) -> tuple[Denominators, Delays]:

@@ -33,10 +33,8 @@ def inflation(
     """
     rates = np.concatenate([np.roots(one) for one in denominators]).real
     growth = np.outer(rates, experiment.durations)
-    counted = (
-        np.logaddexp(0, 2 * growth) / 2 if every_mode else np.maximum(growth - _MOST_GROWTH, 0)
-    )
-    return float(np.exp(min(counted.sum() / experiment.measured.sum(), _MOST_GROWTH)))
+    counts = np.logaddexp(0, 2 * growth) / 2 if every_mode else np.maximum(growth - _MOST_GROWTH, 0)
+    return float(np.exp(min(counts.sum() / experiment.measured.sum(), _MOST_GROWTH)))
 
 
 def inflation_slopes(

@@ -1,6 +1,6 @@
 """What is wrong with a fit, and why. Each structure picks the checks that suit it.
 
 Start with `misfit`, which says whether a fit is poor. A cause is named by fitting a model that has
-it: `missing_terms` does that for a regression, and `transfer_causes` for a transfer function, with
-the models of `alternatives` and `distortions`. `outliers` finds rows that no model should explain.
+it: `transfer_causes` does that for a transfer function, with the models of `alternatives` and
+`distortions`. `outliers` finds rows that no model should explain.
 """

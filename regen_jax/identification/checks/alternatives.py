@@ -1,8 +1,7 @@
 """Other transfer functions than the fitted one, each with the advice that would lead to it."""
 
-import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,12 +18,8 @@ STEPS = 10
 PLAUSIBLE_MISFIT = 0.15
 """Of the output's spread. A model that leaves more has missed a main feature of the response."""
 
-
-class Alternative(NamedTuple):
-    """Another model's fit, and what to report if that is far better."""
-
-    fit: Candidate
-    finding: Finding
+Alternative = tuple[Candidate, Finding]
+"""Another model's fit, and what to report if that is far better."""
 
 
 def penalised_share(fit: Candidate, other: Candidate) -> float:
@@ -43,26 +38,26 @@ def without_assumptions(fit: Candidate) -> Iterator[Alternative]:
     experiment, form, settled = fit.experiment, fit.experiment.form, fit
     inputs_move = np.ptp(experiment.inputs, axis=0).any()
     if form.start == "rest" and experiment.inputs[0].any() and inputs_move:
-        steady = experiment.reformed(start="steady")
-        settled = fit.on(steady, STEPS) if form.own_poles else best_fit(steady)
+        steady = experiment.with_form(start="steady")
+        settled = fit.refit_to(steady, STEPS) if form.own_poles else best_fit(steady)
         advice = (
             "if the first input was already applied before the first row. "
             f"{argument('from_rest', True)} says that the input was zero until then, so give "
             f"{argument('from_steady', True)} instead"
         )
-        yield Alternative(settled, cause("wrong_start", advice, start="steady"))
+        yield settled, cause("wrong_start", advice, start="steady")
     if form.start != "free" and inputs_move:
-        free = fit.on(experiment.reformed(start="free"), STEPS)
+        free = fit.refit_to(experiment.with_form(start="free"), STEPS)
         if AS_GOOD * free.cost < settled.cost:
             advice = "if the plant had not settled by the first row. If that may be so, leave out "
             advice += argument(f"from_{form.start}", True)
-            yield Alternative(free, cause("wrong_start", advice, start="free"))
+            yield free, cause("wrong_start", advice, start="free")
     if form.offset is not None:
         finding = cause("wrong_offset", "with another offset than the one that was given")
-        yield Alternative(fit.on(experiment.reformed(offset=None), STEPS), finding)
+        yield fit.refit_to(experiment.with_form(offset=None), STEPS), finding
     if form.fixes:
         finding = cause("wrong_fix", f"with other values than those of {argument('fix')}")
-        yield Alternative(fit.on(experiment.reformed(fixes=()), STEPS), finding)
+        yield fit.refit_to(experiment.with_form(fixes=()), STEPS), finding
 
 
 def with_dead_time(fit: Candidate) -> Iterator[Alternative]:
@@ -70,10 +65,10 @@ def with_dead_time(fit: Candidate) -> Iterator[Alternative]:
     experiment = fit.experiment
     if not experiment.inputs.any() or set(experiment.form.delays) == {None}:
         return
-    unknown = experiment.reformed(delays=(None,) * len(fit.delays))
+    unknown = experiment.with_form(delays=(None,) * len(fit.delays))
     # Another hold imitates part of a dead time, and would hide how long that is.
     hold = "next" if experiment.hold == "linear" else experiment.hold
-    delayed = with_delays(fit, dataclasses.replace(unknown, hold=hold))
+    delayed = with_delays(fit, replace(unknown, hold=hold))
     seconds = float(delayed.delays.max())
     # So long a dead time more likely just takes a weak input out of the way.
     if seconds > experiment.duration / 2 and delayed.cost > BEYOND_DOUBT / 2 * fit.cost:
@@ -82,7 +77,7 @@ def with_dead_time(fit: Candidate) -> Iterator[Alternative]:
         f"with the input delayed by about {seconds:.2g} s. A dead time biases the values by more "
         f"than their standard errors: try {argument('delay', 'auto')}"
     )
-    yield Alternative(delayed, cause("dead_time", advice, seconds=seconds))
+    yield delayed, cause("dead_time", advice, seconds=seconds)
 
 
 def with_more_dynamics(fit: Candidate, disturbed: bool) -> Iterator[Alternative]:
@@ -99,30 +94,27 @@ def with_more_dynamics(fit: Candidate, disturbed: bool) -> Iterator[Alternative]
     # An output that responds at once is what a controller's own equation looks like.
     most_zeros = 0 if not driven else form.poles - 1 if disturbed else form.poles
     if form.zeros < most_zeros:
-        richer = fit.on(experiment.reformed(zeros=form.zeros + 1, fixes=gains), STEPS)
+        richer = fit.refit_to(experiment.with_form(zeros=form.zeros + 1, fixes=gains), STEPS)
         advice = f"with one more zero: try {argument('model', _name(richer))}"
-        yield Alternative(richer, cause("missing_zero", advice, model=_name(richer)))
+        yield richer, cause("missing_zero", advice, model=_name(richer))
     if form.poles < MAX_POLES:
-        zeros = (
-            [form.zeros, form.zeros + 1] if driven and form.zeros <= most_zeros else [form.zeros]
-        )
-        fits = [
-            with_one_more_pole(fit, experiment.reformed(poles=form.poles + 1, zeros=n, fixes=gains))
-            for n in zeros
-        ]
+        forms = [experiment.with_form(poles=form.poles + 1, fixes=gains)]
+        if driven and form.zeros <= most_zeros:
+            forms.append(forms[0].with_form(zeros=form.zeros + 1))
+        fits = [with_one_more_pole(fit, one) for one in forms]
         may_resonate = form.poles + 2 <= MAX_POLES and not form.own_poles
         if may_resonate and relative_misfit(fit) > PLAUSIBLE_MISFIT:
-            fits.append(best_fit(experiment.reformed(poles=form.poles + 2, fixes=gains)))
+            fits.append(best_fit(experiment.with_form(poles=form.poles + 2, fixes=gains)))
         best = min(fits, key=lambda one: penalised_share(fit, one))
         advice = f"with more poles, so the model has too few: try {argument('model', _name(best))}"
-        yield Alternative(best, cause("missing_poles", advice, model=_name(best)))
+        yield best, cause("missing_poles", advice, model=_name(best))
     if experiment.inputs.shape[1] > 1 and not form.own_poles:
-        richer = with_own_poles(fit, experiment.reformed(own_poles=True, fixes=gains), best_fit)
+        richer = with_own_poles(fit, experiment.with_form(own_poles=True, fixes=gains), best_fit)
         advice = f"if each input has poles of its own: try {argument('own_poles', True)}"
-        yield Alternative(richer, cause("own_poles", advice))
+        yield richer, cause("own_poles", advice)
     if not form.drift:
         advice = f"if the output drifts with time: try {argument('drift', True)}"
-        yield Alternative(fit.on(experiment.reformed(drift=True), STEPS), cause("drift", advice))
+        yield fit.refit_to(experiment.with_form(drift=True), STEPS), cause("drift", advice)
 
 
 def _name(fit: Candidate) -> str:

@@ -1,14 +1,15 @@
 """Alternatives that no transfer function can be: a dead band, a saturation, and other curves."""
 
-import dataclasses
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.findings import Finding
+from ...fitting.arrays import Column, Columns
 from ...fitting.least_squares import unexplained
 from ...fitting.transfer.experiment import Experiment
 from ...fitting.transfer.output_error import Candidate, evaluate, refine
@@ -30,17 +31,15 @@ def distortions(fit: Candidate) -> Iterator[Alternative]:
             size, shaped = _best_shape(fit, input_, saturates)
             if shaped.cost < _WORTH_A_SHAPE * fit.cost:
                 best = min(best, shaped.cost)
-                yield Alternative(shaped, _shape_finding(name, size, saturates))
+                yield shaped, _shape_finding(name, size, saturates)
     # Powers can imitate any of those, so they are named only where they do much better.
-    if (
-        not fit.experiment.form.own_poles
-        and (curved := _with_powers(fit)).cost < WORTH_A_TERM * best
-    ):
+    curved = None if fit.experiment.form.own_poles else _with_powers(fit)
+    if curved and curved.cost < WORTH_A_TERM * best:
         advice = (
             "with squares and cubes of the signals, so the plant is nonlinear, and the values hold "
             f"only for swings of this size. Fit smaller ones, or the plant's equation ({equation})"
         )
-        yield Alternative(curved, cause("nonlinear", advice))
+        yield curved, cause("nonlinear", advice)
 
 
 def _shape_finding(name: str, size: float, saturates: bool) -> Finding:
@@ -73,10 +72,10 @@ def _best_shape(fit: Candidate, input_: int, saturates: bool) -> tuple[float, Ca
         return float(left @ left)
 
     size = float(min(sizes, key=likely_cost))
-    fit = fit.on(shaped(size), STEPS)
+    fit = fit.refit_to(shaped(size), STEPS)
     ratio = sizes[1] / sizes[0]
     size = float(min(size * ratio ** np.linspace(-1, 1, 9), key=likely_cost))
-    return size, fit.on(shaped(size), STEPS)
+    return size, fit.refit_to(shaped(size), STEPS)
 
 
 def _with_powers(fit: Candidate) -> Candidate:
@@ -93,22 +92,22 @@ def _with_powers(fit: Candidate) -> Candidate:
         fixes = tuple(
             (f"{name}[{own}]" if re.fullmatch(r"gain|b\d+", name) else name, x) for name, x in fixes
         )
-    richer = richer.reformed(delays=tuple(delays.tolist()), fixes=fixes)
+    richer = richer.with_form(delays=tuple(delays.tolist()), fixes=fixes)
     return refine(evaluate(richer, fit.denominators, delays), STEPS)
 
 
-def _curved_part(signal: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:
+def _curved_part(signal: Column) -> Float[np.ndarray, "rows 2"]:
     """The square and the cube, less what a straight line gives, which would only move the poles."""
     powers = np.vander((signal - signal.mean()) / (signal.std() or 1.0), 4, increasing=True)
     curved = unexplained(powers[:, :2], powers[:, 2:])
     return (curved - curved[0]) * (curved.std(axis=0) > np.sqrt(np.finfo(float).eps))
 
 
-def _driven_by(experiment: Experiment, inputs: Float[np.ndarray, "rows more"]) -> Experiment:
+def _driven_by(experiment: Experiment, inputs: Columns) -> Experiment:
     """The experiment with these inputs, of which the first stand for its own."""
     names = experiment.record.input_names
     names += tuple(f"term {number}" for number in range(len(names), inputs.shape[1]))
-    record = dataclasses.replace(experiment.record, inputs=inputs, input_names=names, written=None)
+    record = replace(experiment.record, inputs=inputs, input_names=names, written=None)
     levels = Experiment.on(record, experiment.form, experiment.hold).levels
     levels[:, 0] = experiment.levels[:, 0]
-    return dataclasses.replace(experiment, record=record, levels=levels)
+    return replace(experiment, record=record, levels=levels)

@@ -33,13 +33,8 @@ def cause(code: str, advice: str, **figures: Figure) -> Finding:
     return Finding(code, f"the record fits far better {advice}", **figures)
 
 
-def poor_fit(subject: str, percent: float, reason: str = "") -> Finding:
-    outcome = f"fits only {percent:.3g}%" if np.isfinite(percent) else "has no fit"
-    return Finding("poor_fit", f"{subject} {outcome}{reason}", fit_percent=percent)
-
-
 def poor_fit_warnings(
-    prediction: Prediction, dynamic: bool, explained: bool, resumed: bool
+    prediction: Prediction, dynamic: bool, explained: bool, resumed: bool, disturbed: bool
 ) -> Iterator[Finding]:
     """Warn of a poor fit. Unless that is `explained` already, say what may be the matter."""
     percent, misfit = prediction.fit_percent, prediction.misfit[np.isfinite(prediction.misfit)]
@@ -49,18 +44,19 @@ def poor_fit_warnings(
         return  # a constant has no spread to explain
     subject = "the free run" if dynamic else "the model"
     lacks = "a pole, a zero, a delay, an offset or an input" if dynamic else "a term"
+    noisy = "the new rows hardly move beyond their noise" if resumed else "the record is very noisy"
     with np.errstate(over="ignore"):
         systematic = misfit.size and misfit.std() > SIGNIFICANT * noise_level(misfit)
-    if systematic and not explained:
-        causes = f"a disturbance acts, or the model lacks {lacks}"
-        yield poor_fit(subject, percent, f", and the misfit is more than noise: {causes}")
-    elif not percent >= POOR_FIT:
-        noisy = (
-            "the new rows hardly move beyond their noise" if resumed else "the record is very noisy"
-        )
-        yield poor_fit(
-            subject, percent, "" if explained else f": {noisy}, or the model lacks {lacks}"
-        )
+    if systematic and not (explained or disturbed):
+        why = f", and the misfit is more than noise: a disturbance acts, or the model lacks {lacks}"
+    elif percent >= POOR_FIT:
+        return
+    elif disturbed:
+        why = ", as it lacks the disturbance that the controller answered"
+    else:
+        why = "" if explained else f": {noisy}, or the model lacks {lacks}"
+    outcome = f"fits only {percent:.3g}%" if np.isfinite(percent) else "has no fit"
+    yield Finding("poor_fit", f"{subject} {outcome}{why}", fit_percent=percent)
 
 
 def stray_row_warnings(prediction: Prediction) -> Iterator[Finding]:

@@ -4,16 +4,17 @@ The signals alone point out suspects, which could otherwise ruin the first fit. 
 is judged by its misfit, so that a suspect which the model explains is taken back.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from ...core.findings import Finding
+from ...fitting.arrays import Column, Mask
 from ...fitting.significance import CERTAIN, NEGLIGIBLE
 from ...records.record import Record
 
@@ -28,9 +29,7 @@ _WORSE = 1.5  # the ratio of two sums of misfits that is more than a few rows ma
 _MANY = 0.1  # of the rows
 _ROUNDS = 3  # of fitting and judging, by when the choice has nearly always settled
 
-Rows = Bool[np.ndarray, " rows"]
-Column = Float[np.ndarray, " rows"]
-Misfit = Callable[[Record, Rows], Column]
+Misfit = Callable[[Record, Mask], Column]
 """Gives the misfit of every row of a record, after a fit that leaves out these rows."""
 
 
@@ -59,8 +58,12 @@ def without_outliers(
             faults[:, index] &= np.isin(np.abs(column), _FAULT_CODES) | (np.abs(column) > _OVERLOAD)
     if misfit_of is not None:
         for index in np.flatnonzero(faults.any(axis=0)).tolist():
-            if _output_answers(misfit_of, record, faults, index, suspects):
-                faults[:, index] = False
+            # An input's far values are real moves if the fit is no worse with them.
+            others = faults & (np.arange(len(record.input_names)) != index)
+            kept, blank = (misfit_of(_without_inputs(record, x), wild) for x in (others, faults))
+            common = np.isfinite(kept + blank) & ~suspects
+            if np.abs(kept[common]).sum() <= _WORSE * np.abs(blank[common]).sum():
+                faults = others
         for _ in range(_ROUNDS):
             misfit, before = misfit_of(_without_inputs(record, faults), wild), wild
             wild = _wild(misfit, record.output, suspects if in_time else None)
@@ -76,29 +79,15 @@ def without_outliers(
     if len(np.unique(record.output[wild])) > _MANY * record.complete.sum():
         text = "so many rows were left out as outliers that the model may be at fault"
         warnings = (Finding("many_outliers", text, count=len(dropped)),)
-    record = dataclasses.replace(record, output=np.where(wild, np.nan, record.output))
+    record = replace(record, output=np.where(wild, np.nan, record.output))
     return Cleaned(record, len(dropped), (note,), warnings)
 
 
 def _without_inputs(record: Record, cells: Bool[np.ndarray, "rows inputs"]) -> Record:
-    return dataclasses.replace(record, inputs=np.where(cells, np.nan, record.inputs))
+    return replace(record, inputs=np.where(cells, np.nan, record.inputs))
 
 
-def _output_answers(
-    misfit_of: Misfit,
-    record: Record,
-    faults: Bool[np.ndarray, "rows inputs"],
-    input_: int,
-    left_out: Rows,
-) -> bool:
-    """Whether an input's far values are real moves, since the fit is no worse with them."""
-    others = faults & (np.arange(faults.shape[1]) != input_)
-    kept, blank = (misfit_of(_without_inputs(record, x), left_out) for x in (others, faults))
-    common = np.isfinite(kept + blank) & ~left_out
-    return bool(np.abs(kept[common]).sum() <= _WORSE * np.abs(blank[common]).sum())
-
-
-def _suspects(signal: Column, record: Record) -> Rows:
+def _suspects(signal: Column, record: Record) -> Mask:
     """The rows in which a signal in time has a far value, a stuck one or a spike."""
     marked = _far_values(signal)
     for rows in np.split(np.arange(len(signal)), record.starts[1:]):
@@ -108,16 +97,13 @@ def _suspects(signal: Column, record: Record) -> Rows:
     return marked
 
 
-def _far_values(signal: Column) -> Rows:
+def _far_values(signal: Column) -> Mask:
     """The rows with a number such as -9999, which lies far outside the range of all the others."""
     values, counts = np.unique(signal[np.isfinite(signal)], return_counts=True)
     # Up to two of the lowest values and two of the highest may be such.
     for low, high in ((2, 2), (2, 1), (1, 2), (1, 1), (2, 0), (0, 2), (1, 0), (0, 1)):
-        kept = values[low : len(values) - high]
-        if (
-            len(kept) > 1
-            and counts[low : len(values) - high].sum() > (1 - _MOST_FAULTS) * counts.sum()
-        ):
+        kept, rows = values[low : len(values) - high], counts[low : len(values) - high].sum()
+        if len(kept) > 1 and rows > (1 - _MOST_FAULTS) * counts.sum():
             others = np.setdiff1d(values, kept)
             if (np.maximum(kept[0] - others, others - kept[-1]) > _FAR * np.ptp(kept)).all():
                 return np.isin(signal, others)
@@ -129,30 +115,26 @@ def _usual_change(signal: Column) -> float:
     return float(np.quantile(changes[changes > 0], 0.6)) if changes.any() else np.inf
 
 
-def _stuck(signal: Column) -> Rows:
+def _stuck(signal: Column) -> Mask:
     """The runs of one value that the signal jumps to, and then back from."""
     firsts = np.flatnonzero(np.diff(signal, prepend=np.nan) != 0)
     lengths, jumps = np.diff(firsts, append=len(signal)), np.diff(signal[firsts])
     if not jumps.size:
         return np.zeros(len(signal), bool)
     into, back = np.append(-jumps[0], jumps), np.append(jumps, -jumps[-1])
-    apart = (into * back < 0) & (
-        np.minimum(np.abs(into), np.abs(back)) > _SPIKE * _usual_change(signal)
-    )
-    return np.repeat(apart & (lengths < _MOST_FAULTS * len(signal)), lengths)
+    far = np.minimum(np.abs(into), np.abs(back)) > _SPIKE * _usual_change(signal)
+    return np.repeat(far & (into * back < 0) & (lengths < _MOST_FAULTS * len(signal)), lengths)
 
 
-def _spikes(signal: Column) -> Rows:
+def _spikes(signal: Column) -> Mask:
     """The rows that are far from the median about them, for how fast the signal moves there."""
     ndimage = scipy.ndimage
-    nearby = ndimage.maximum_filter1d(
-        ndimage.median_filter(np.abs(np.diff(signal, prepend=signal[0])), 3 * _WINDOW), _WINDOW
-    )
-    usual = np.maximum(nearby, _usual_change(signal))
+    changes = ndimage.median_filter(np.abs(np.diff(signal, prepend=signal[0])), 3 * _WINDOW)
+    usual = np.maximum(ndimage.maximum_filter1d(changes, _WINDOW), _usual_change(signal))
     return np.abs(signal - ndimage.median_filter(signal, _WINDOW, mode="mirror")) > _SPIKE * usual
 
 
-def _wild(misfit: Column, output: Column, suspects: Rows | None) -> Rows:
+def _wild(misfit: Column, output: Column, suspects: Mask | None) -> Mask:
     """The rows whose misfit is far beyond the usual one.
 
     With `suspects`, they are a signal in time, and any other row must also come with a jump.
@@ -166,18 +148,17 @@ def _wild(misfit: Column, output: Column, suspects: Rows | None) -> Rows:
     quantum = steps.min() if len(steps) > _WINDOW else 0.0
     least = max(quantum / 2, NEGLIGIBLE * np.median(np.abs(output[rows])))
     far = np.abs(left) > CERTAIN * max(_MAD_TO_STD * np.median(np.abs(left)), least)
-    wild[rows] = (
-        far if suspects is None else far & (suspects[rows] | _sudden(far * left, output[rows]))
-    )
+    wild[rows] = far
+    if suspects is not None:
+        wild[rows] &= suspects[rows] | _sudden(far * left, output[rows])
     return wild
 
 
-def _sudden(misfit: Column, output: Column) -> Rows:
+def _sudden(misfit: Column, output: Column) -> Mask:
     """The runs of misfit that the output jumps into and out of. Any other is the model's."""
     sudden, jumps = np.zeros(len(misfit), bool), np.diff(output, prepend=np.nan, append=np.nan)
-    for begin, end in itertools.pairwise(
-        np.flatnonzero(np.diff(np.sign(misfit), prepend=0, append=0))
-    ):
+    edges = np.flatnonzero(np.diff(np.sign(misfit), prepend=0, append=0))
+    for begin, end in itertools.pairwise(edges):
         if misfit[begin]:
             shares = np.array([jumps[begin] / misfit[begin], -jumps[end] / misfit[end - 1]])
             sudden[begin:end] = not (shares < 1 / 2).any()

@@ -9,12 +9,13 @@ from jaxtyping import Float
 from ...core.arguments import argument
 from ...core.findings import Finding
 from ...fitting.derivatives import gradient_of, value_of
+from ...fitting.descent import cost_of
 from ...fitting.least_squares import inverse_root
 from ...fitting.search.excerpts import dense_sample, overview
 from ...fitting.search.prediction_error import Predictor, best_predictor
 from ...fitting.significance import EVIDENCE
 from ...fitting.transfer.experiment import Experiment
-from ...fitting.transfer.output_error import Candidate, cost_of, far_better
+from ...fitting.transfer.output_error import Candidate, far_better
 from .alternatives import (
     PLAUSIBLE_MISFIT,
     penalised_share,
@@ -43,22 +44,23 @@ def causes(whole: Candidate, suspect: bool, disturbed: bool) -> Iterator[Finding
     near = _on_excerpt(whole, dense_sample)
     if near is None or near.exact:
         return
-    delayed = [one for one in with_dead_time(near) if far_better(one.fit, near, _WORTH_A_BIAS)]
-    found = [(penalised_share(near, one.fit), near, one) for one in delayed]
+    found: list[tuple[float, Candidate, Candidate, Finding]] = []
+    for other, finding in with_dead_time(near):
+        if far_better(other, near, _WORTH_A_BIAS):
+            found.append((penalised_share(near, other), near, other, finding))
     if suspect and (far := _on_excerpt(whole, overview)):
-        others = [*without_assumptions(far), *with_more_dynamics(far, disturbed), *distortions(far)]
-        found += [(penalised_share(far, x.fit), far, x) for x in others if _matters(x.fit, far)]
+        others = *without_assumptions(far), *with_more_dynamics(far, disturbed), *distortions(far)
+        for other, finding in others:
+            if _matters(other, far):
+                found.append((penalised_share(far, other), far, other, finding))
     found.sort(key=lambda one: one[0])
     if disturbed:  # a predictor is slow to fit, so only one more is tried than can be named
         predictor = functools.cache(best_predictor)
-        found = [
-            (share, fit, other)
-            for share, fit, other in found[: _MOST_CAUSES + 1]
-            if _predicts_better(predictor(fit), predictor(other.fit))
-        ]
-    for share, _, other in found[:_MOST_CAUSES]:
+        tried = found[: _MOST_CAUSES + 1]
+        found = [one for one in tried if _predicts_better(*map(predictor, one[1:3]))]
+    for share, _, _, finding in found[:_MOST_CAUSES]:
         if share <= AS_GOOD * found[0][0]:
-            yield other.finding
+            yield finding
 
 
 def start_warnings(whole: Candidate, suspect: bool) -> Iterator[Finding]:
@@ -70,7 +72,8 @@ def start_warnings(whole: Candidate, suspect: bool) -> Iterator[Finding]:
     if fit is None or fit.exact:
         return
     starts = ["steady", "rest"] if experiment.record.inputs[experiment.starts].any() else ["steady"]
-    other = min((fit.on(fit.experiment.reformed(start=start)) for start in starts), key=cost_of)
+    settled = (fit.refit_to(fit.experiment.with_form(start=start)) for start in starts)
+    other = min(settled, key=cost_of)
     # The free start's better fit is poor evidence if the model is wrong in some other way, or if
     # the gain rests on the first few rows: there the start can stand in for a dead time.
     doubtful = suspect or (_gain_errors(fit) > _FRAGILE * _gain_errors(other)).any()
@@ -92,7 +95,7 @@ def _on_excerpt(
 ) -> Candidate | None:
     """The model refitted to an excerpt of its record, or None if there is none that serves."""
     sample = view(fit.experiment)
-    return fit if sample is fit.experiment else sample and fit.on(sample)
+    return fit if sample is fit.experiment else sample and fit.refit_to(sample)
 
 
 def _predicts_better(own: Predictor, other: Predictor) -> bool:

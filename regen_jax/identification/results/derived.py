@@ -1,9 +1,8 @@
 """Gains, time constants, frequency and damping, with standard errors by the delta method."""
 
 import collections
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,10 +43,8 @@ class Uncertainty:
 
     def responds(self, dynamics: Dynamics, input_: int) -> bool:
         """Whether an input's effect is more than the best of many dead times makes of noise."""
-        effects = map(
-            self.estimate, (dynamics.gain(input_), *dynamics.traced(Role.NUMERATOR, input_))
-        )
-        return any(abs(effect.value) > SEARCHED * effect.stderr for effect in effects)
+        effects = dynamics.gain(input_), *dynamics.traced(Role.NUMERATOR, input_)
+        return any(abs(one.value) > SEARCHED * one.stderr for one in map(self.estimate, effects))
 
     def integrates(self, pole: Pole) -> bool:
         """Whether the pole is slower than the record, and cannot be told from the origin."""
@@ -83,19 +80,14 @@ def derive(
         add(key, label, input_, dynamics.gain(input_), _UNSETTLED if counts[input_] else "")
     for input_ in inputs if record.timed and 1 in counts else ():
         why = "" if counts[input_] == 1 else "it does not integrate"
-        add(
-            "integrator_gain",
-            "integrator gain (1/s)",
-            input_,
-            dynamics.integrator_gain(input_),
-            why,
-        )
+        slope = dynamics.integrator_gain(input_)
+        add("integrator_gain", "integrator gain (1/s)", input_, slope, why)
     for path in dynamics.paths if record.timed else ():
         source = f" from {names[path.path]}" if dynamics.own_poles else ""
         with np.errstate(all="ignore"):
             for key, label, quantity in _modes([p for p in path.poles if not errors.integrates(p)]):
                 value = errors.estimate(quantity, label + source)
-                derived[key].append(dataclasses.replace(value, path=path.path if source else None))
+                derived[key].append(replace(value, path=path.path if source else None))
     for input_, delay in enumerate(dynamics.traced(Role.DELAY)):
         why = _UNSEEN if gradient_of(delay).any() and not errors.responds(dynamics, input_) else ""
         if dynamics.unlogged_step:
@@ -105,9 +97,7 @@ def derive(
     for input_, width in enumerate(dynamics.delay_resolutions):
         if width:  # the error of a value that may lie anywhere in an interval
             delay = derived["dead_time"][input_]
-            derived["dead_time"][input_] = dataclasses.replace(
-                delay, stderr=width / 12**0.5, fixed=False
-            )
+            derived["dead_time"][input_] = replace(delay, stderr=width / 12**0.5, fixed=False)
     for drift in dynamics.traced(Role.DRIFT):
         derived["drift"].append(errors.estimate(drift, "drift (1/s)"))
     settles = not any(integrators.values())
@@ -117,7 +107,7 @@ def derive(
     if settles and not idle and (dynamics.output_level or not read_off):
         offset = errors.estimate(dynamics.resting_output(), "offset")
         if read_off:  # from the first rows, with an error that is not known
-            offset = dataclasses.replace(offset, stderr=np.nan, fixed=False)
+            offset = replace(offset, stderr=np.nan, fixed=False)
         derived["offset"].append(offset)
     return {key: tuple(estimates) for key, estimates in derived.items()}
 
@@ -149,7 +139,7 @@ def widened(derived: Derived, unbiased: Derived) -> Derived:
         if other is None:
             return one.doubted(_BIASED)
         distance = 0.0 if one.fixed or not one.identified else one.value - other.value
-        return dataclasses.replace(one, stderr=float(np.hypot(one.stderr, distance)))
+        return replace(one, stderr=float(np.hypot(one.stderr, distance)))
 
     return {
         key: tuple(reaching(one, unbiased.get(key, ())) for one in group)

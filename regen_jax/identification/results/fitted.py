@@ -1,21 +1,23 @@
-"""The result of `identify`."""
+"""The result of `identify`, with the history of its estimates."""
 
+import itertools
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.findings import Finding
 from ...fitting.dynamics import Dynamics
-from ...fitting.parameters import Role
+from ...fitting.least_squares import COLLINEAR, column_sizes, unexplained
+from ...fitting.parameters import Parameters, Role
+from ...fitting.uncertainty import accumulate
 from ...models import Equation
 from ...records.record import Record
 from . import report
 from .comparison import Compared, comparison_table
 from .derived import Derived, plain
-from .history import History
 from .named_value import NamedValue
 from .prediction import Prediction
 from .state import ModelState
@@ -70,7 +72,7 @@ class FittedModel:
     warnings: tuple[Finding, ...]
     record: Record
     predicted: Float[np.ndarray, " rows"]
-    history: History
+    history: "History"
     dynamics: Dynamics | None
     state: ModelState
     ok: bool
@@ -206,11 +208,9 @@ class FittedModel:
     def _convertible(self) -> Dynamics:
         """The dynamics, unless the model has none or a coefficient of theirs has no value."""
         if self.dynamics is None:
-            kind = (
-                "an equation has no transfer function"
-                if self.equation
-                else "a linear model has no dynamics"
-            )
+            kind = "a linear model has no dynamics"
+            if self.equation:
+                kind = "an equation has no transfer function"
             raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
         for index, parameter in zip(layout.listed, self.parameters, strict=True):
@@ -238,6 +238,41 @@ class FittedModel:
             fit = _percent(other.fit_percent)
             remarks.append(f"validation fit {fit} on {other.rows_used:,} other rows")
         return title, tables, [*remarks, *self.notes, *(f"warning: {one}" for one in warnings)]
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The reported parameters after each row of the record.
+
+    `parameters` lays out θ, whose `regressor` tells of it in the rows that were `used`.
+    """
+
+    values: Float[np.ndarray, "rows listed"]
+    stderr: Float[np.ndarray, "rows listed"]
+    identified: Bool[np.ndarray, "rows listed"]
+    restarted: Bool[np.ndarray, " rows"]
+    parameters: Parameters
+    regressor: Float[np.ndarray, "rows *equations q"]
+    used: Bool[np.ndarray, " rows"]
+
+    def excitation(self, rows: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n listed"]:
+        """The share of the record's information on each parameter, up to each of these rows.
+
+        The information is the energy in the part of its regressor that the others cannot imitate.
+        The rows must increase, and end with the last. A fixed parameter has NaN.
+        """
+        layout = self.parameters
+        regressor = np.where(self.used, self.regressor.T, 0.0).T.reshape(-1, len(layout))
+        regressor, equations = regressor / column_sizes(regressor), len(regressor) // len(self.used)
+        factor, energies = regressor[:0], []
+        for begin, end in itertools.pairwise([0, *(equations * (rows + 1))]):
+            factor = accumulate(factor, regressor[begin:end])
+            own = [unexplained(np.delete(factor, i, axis=1), factor[:, i]) for i in layout.reported]
+            energies.append(np.array([column @ column for column in own]))
+        final = np.where(energies[-1] > COLLINEAR**2, energies[-1], np.inf)
+        shares = np.full((len(rows), len(layout.listed)), np.nan)
+        shares[:, layout.is_free[layout.listed]] = np.array(energies) / final
+        return shares
 
 
 def _percent(fit: float) -> str:

@@ -39,6 +39,5 @@ class Prediction:
         if not output.size or output.min() == output.max():
             return np.nan
         with np.errstate(over="ignore"):
-            return float(
-                100 * (1 - np.linalg.norm(misfit) / np.linalg.norm(output - output.mean()))
-            )
+            share = np.linalg.norm(misfit) / np.linalg.norm(output - output.mean())
+            return float(100 * (1 - share))

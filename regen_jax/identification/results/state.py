@@ -1,8 +1,7 @@
 """Where a fit has got to, so that it can go on with later rows."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ...fitting.uncertainty import accumulate
+from ...fitting.uncertainty import Factor, accumulate
 from ...models import Equation
 from ...records.record import Record
 
@@ -34,7 +33,7 @@ class ModelState:
     input_range: Float[np.ndarray, "2 inputs"]
     estimator_state: Any = None
     memory: Memory = field(default_factory=dict)
-    factor: Float[np.ndarray, "kept q+1"] | None = None
+    factor: Factor = field(default_factory=lambda: np.zeros((0, 0)))
     rows_in_factor: int = 0
     origin: float = np.nan
     first_time: float = np.nan
@@ -50,10 +49,10 @@ class ModelState:
         if np.isnan(self.last_time):
             return record
         if not known.size:
-            return dataclasses.replace(record, origin=self.origin)
+            return replace(record, origin=self.origin)
         if record.dt is not None or not record.timed:
             first = self.last_time + (record.dt or 1.0)
-            return dataclasses.replace(record, times=record.times - known[0] + first)
+            return replace(record, times=record.times - known[0] + first)
         shift = record.origin - self.origin
         if np.isnan(shift) or bool(record.origin) != bool(self.origin):
             raise InputError(
@@ -66,16 +65,16 @@ class ModelState:
                 f"these rows start at {known[0] + shift:.10g} s, but the saved state has reached "
                 f"{self.last_time:.10g} s; give only later rows, as with {argument('start')}"
             )
-        return dataclasses.replace(record, times=record.times + shift, origin=self.origin)
+        return replace(record, times=record.times + shift, origin=self.origin)
 
     def after(self, record: Record, rows: Float[np.ndarray, "n q+1"], restarted: bool) -> Self:
         """The state with this record's times and inputs, and these rows of its regression, added.
 
         If the estimator has `restarted`, they take the place of the earlier rows.
         """
-        earlier = rows[:0] if self.factor is None or restarted else self.factor
+        earlier = rows[:0] if restarted or not self.factor.size else self.factor
         inputs = np.vstack([self.input_range, record.inputs[record.driven]])
-        return dataclasses.replace(
+        return replace(
             self,
             input_range=np.array([np.fmin.reduce(inputs), np.fmax.reduce(inputs)]),
             factor=accumulate(earlier, rows),

@@ -1,20 +1,19 @@
 """The difference equation y[k] = Σ aᵢ y[k−i] + Σ bⱼ u[k−NK−j+1] + c."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.clock import MISSED_ROW, RECENT_STEPS, is_gap, usual_steps
 from ...core.errors import InputError
 from ...core.findings import Finding
 from ...core.limits import MAX_PARAMETERS, checked_count
-from ...fitting.arrays import Values
+from ...fitting.arrays import Column, Mask, Values
 from ...fitting.difference import filtered
 from ...fitting.dynamics import Dynamics, Start
 from ...fitting.fixing import Fixes, describe, with_fixes
@@ -23,11 +22,10 @@ from ...fitting.parameters import Parameters, coefficients, intercept
 from ...fitting.uncertainty import is_correlated
 from ...records.record import Record
 from ..checks.misfit import cause
-from ..checks.missing_terms import Term, squares_and_cubes, standardised
 from ..results.prediction import Prediction
 from ..results.state import Memory
 from .base import Regression, Structure
-from .linear import ColumnRegression
+from .columns import ColumnRegression, Term, squares_and_cubes, standardised
 from .options import Options
 from .passes import Pass
 
@@ -35,7 +33,7 @@ MAX_DELAY = 100_000
 _UNEVEN = 0.1  # RMS deviation of the steps from their mean; beyond it they are not a clock's jitter
 
 
-@dataclass(frozen=True)
+@dataclass
 class Arx(Structure):
     poles: int
     """NA, the number of past outputs."""
@@ -48,6 +46,9 @@ class Arx(Structure):
     fixes: Fixes = ()
 
     dynamic = has_gains = counts_rows = True
+
+    def __post_init__(self) -> None:
+        self.biased_by_correlation = self.poles > 0
 
     @classmethod
     def of(
@@ -74,10 +75,6 @@ class Arx(Structure):
             )
         return cls(poles, terms, delay, options.intercept, options.start, options.fixes)
 
-    @property
-    def biased_by_correlation(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.poles > 0
-
     def __str__(self) -> str:
         name = f"arx:{self.poles},{self.terms},{self.delay}"
         if self.has_intercept:
@@ -85,11 +82,6 @@ class Arx(Structure):
         if self.start != "free":
             name += f" from {self.start}"
         return name + describe(self.fixes)
-
-    @property
-    def reach(self) -> int:
-        """How many earlier rows one equation uses."""
-        return max(self.poles, self.delay + self.terms - 1 if self.terms else 0)
 
     def parameters(self, inputs: Sequence[str]) -> Parameters:
         lags = coefficients(self.poles, range(1, self.terms + 1), inputs)
@@ -101,42 +93,33 @@ class Arx(Structure):
         columns, output, steps, gaps, levels = (
             np.concatenate(x) for x in zip(*(part[:-1] for part in parts), strict=True)
         )
-        regressor, target = parameters.reduced(columns, output)
+        rows = parameters.reduced(columns, output)
         steps = steps[np.isfinite(steps) & ~gaps]
         step = record.dt or (float(steps.mean()) if steps.any() else 1.0)
         uneven = bool(steps.size and steps.std() > _UNEVEN * step)
-        return _ArxRegression(
-            structure=self,
-            record=record,
-            parameters=parameters,
-            regressor=regressor,
-            target=target,
-            scale=np.ones(regressor.shape[1]),
-            memory=parts[-1].memory,
-            warnings=tuple(_clock_warnings(steps, step, uneven, int(gaps.sum()))),
-            flaw="an arx model needs even steps" if uneven else "",
-            columns=columns,
-            levels=levels,
-            step=step,
-        )
+        regression = _ArxRegression(self, record, parameters, *rows, columns, levels, step)
+        warnings = tuple(_clock_warnings(steps, step, uneven, int(gaps.sum())))
+        flaw = "an arx model needs even steps" if uneven else ""
+        return replace(regression, memory=parts[-1].memory, warnings=warnings, flaw=flaw)
 
     def _lagged_rows(self, record: Record, memory: Memory) -> "_Rows":
         """The equations of one trial, in deviations from the levels at which it had settled."""
         settled = self.start != "free"
+        reach = max(self.poles, self.delay + self.terms - 1 if self.terms else 0)  # in earlier rows
         # This is the output's level, and after a steady start the inputs' too.
         level = memory.get("level", np.full(1, np.nan if settled else 0.0))
         if np.isnan(level).any():
             signals = record.table()[:, 1 : None if self.start == "steady" else 2]
             level = np.array([np.append(x[np.isfinite(x)], np.nan)[0] for x in signals.T])
         levels = np.pad(level, (0, 1 + len(record.input_names) - len(level)))
-        earlier = memory.get("tail", np.tile([np.nan, *levels], (self.reach if settled else 0, 1)))
+        earlier = memory.get("tail", np.tile([np.nan, *levels], (reach if settled else 0, 1)))
         whole = record.preceded_by(earlier)
         output, inputs = whole.output - levels[0], whole.inputs - levels[1:]
 
         lagged = [_lagged(output, lag + 1) for lag in range(self.poles)]
         lagged += [_lagged(u, self.delay + j) for u in inputs.T for j in range(self.terms)]
         columns, gaps = np.column_stack([*lagged, np.ones(len(whole))]), _gaps(whole.times)
-        for lag in range(self.reach):
+        for lag in range(reach):
             columns[_lagged(gaps.astype(float), lag) == 1] = np.nan
         new = slice(len(earlier), None)
         return _Rows(
@@ -145,7 +128,7 @@ class Arx(Structure):
             np.diff(whole.times, prepend=np.nan)[new],
             gaps[new],
             np.broadcast_to(levels, (len(record), len(levels))),
-            {"level": level, "tail": whole.table()[-self.reach - RECENT_STEPS - 1 :]},
+            {"level": level, "tail": whole.table()[-reach - RECENT_STEPS - 1 :]},
         )
 
 
@@ -153,14 +136,14 @@ class _Rows(NamedTuple):
     """The equations of one trial, with the step before each row and whether that is a gap."""
 
     columns: Float[np.ndarray, "rows entries"]
-    output: Float[np.ndarray, " rows"]
-    steps: Float[np.ndarray, " rows"]
-    gaps: Bool[np.ndarray, " rows"]
+    output: Column
+    steps: Column
+    gaps: Mask
     levels: Float[np.ndarray, "rows 1+inputs"]
     memory: Memory
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _ArxRegression(ColumnRegression):
     structure: Arx
     levels: Float[np.ndarray, "rows 1+inputs"]
@@ -181,7 +164,7 @@ class _ArxRegression(ColumnRegression):
                 predicted[rows] = filtered([1.0], denominator, forcing[rows, None], before)[:, 0]
         return Prediction(self.record, predicted + self.levels[:, 0])
 
-    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+    def bias(self, values: Values, rows: Mask) -> Values:
         """The distance from instrumental variables, which noise on the output does not bias.
 
         The past outputs share that noise with the residuals, unless those are white.
@@ -227,26 +210,23 @@ class _ArxRegression(ColumnRegression):
     def other_terms(self) -> Iterator[Term]:
         own, record = self.structure, self.record
         if record.input_names and (delay := _likeliest_delay(own, record)) != own.delay:
-            other, model = (
-                dataclasses.replace(own, delay=delay, fixes=()),
-                f"arx:{own.poles},{own.terms},{delay}",
-            )
+            model = f"arx:{own.poles},{own.terms},{delay}"
             advice = f"with a dead time of {delay} rows: try {argument('model', model)}"
             finding = cause("dead_time", advice, seconds=delay * self.step, model=model)
-            yield Term(other.regress(record, {}).regressor, finding)
+            yield replace(own, delay=delay, fixes=()).regress(record, {}).regressor, finding
         advice = f"if the output drifts with time: try a tf model with {argument('drift', True)}"
-        yield Term(record.times - np.nanmin(record.times), cause("drift", advice))
+        yield record.times - np.nanmin(record.times), cause("drift", advice)
         advice = (
             "with squares and cubes of the signals, so the plant is nonlinear: write its equation "
             f"({argument('equation')})"
         )
-        yield Term(squares_and_cubes(self.regressor), cause("nonlinear", advice))
+        yield squares_and_cubes(self.regressor), cause("nonlinear", advice)
 
 
 def _likeliest_delay(arx: Arx, record: Record) -> int:
     """The NK that fits best, of those at which an input goes with what past outputs leave open."""
 
-    def misfit(terms: int, delay: int) -> Float[np.ndarray, " rows"]:
+    def misfit(terms: int, delay: int) -> Column:
         other = Arx(arx.poles, terms, delay, True, arx.start).regress(record, {})
         left = np.full(len(record), np.nan)
         left[other.used] = unexplained(other.regressor[other.used], other.target[other.used])
@@ -264,11 +244,11 @@ def _likeliest_delay(arx: Arx, record: Record) -> int:
     )
 
 
-def _lagged(column: Float[np.ndarray, " rows"], lag: int) -> Float[np.ndarray, " rows"]:
+def _lagged(column: Column, lag: int) -> Column:
     return np.concatenate([np.full(lag, np.nan), column])[: len(column)]
 
 
-def _gaps(times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+def _gaps(times: Column) -> Mask:
     """The rows that come after missing ones."""
     steps = np.diff(times, prepend=np.nan)
     return is_gap(steps, usual_steps(steps), MISSED_ROW)

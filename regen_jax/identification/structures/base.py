@@ -6,19 +6,18 @@ model of one output that is linear in its inputs.
 """
 
 import abc
-import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.findings import Finding
-from ...fitting.arrays import Values
+from ...fitting.arrays import Column, Mask, Values
 from ...fitting.dynamics import Dynamics, Start
 from ...fitting.feedback import feedback_warnings
 from ...fitting.least_squares import solve
@@ -45,6 +44,7 @@ class Structure(abc.ABC):
         outputs: Those of the record's inputs that are really measured outputs.
         misfit_shows_outliers: A wild value spoils the misfit of its own row alone.
         biased_by_correlation: Least squares is biased if the residuals are correlated.
+        finds_feedback: Its regression's own `warnings` name any feedback.
         compensated: The estimator takes noise out of the regressor, so it is not least squares.
         equation: The model that the estimator is to have, if it filters the signals itself.
     """
@@ -57,6 +57,7 @@ class Structure(abc.ABC):
     outputs: tuple[str, ...] = ()
     misfit_shows_outliers: bool = True
     biased_by_correlation: bool = False
+    finds_feedback: bool = False
     compensated: bool = False
     equation: Equation | None = None
 
@@ -87,15 +88,14 @@ class Structure(abc.ABC):
         """Say what `adapted` is still to choose, or what it has chosen."""
         return ()
 
-    def misfit_without(
-        self, record: Record, left_out: Bool[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " rows"]:
+    def misfit_without(self, record: Record, left_out: Mask) -> Column:
         """The misfit of every row, after least squares on those that are not `left_out`."""
-        blanked = dataclasses.replace(record, output=np.where(left_out, np.nan, record.output))
+        blanked = replace(record, output=np.where(left_out, np.nan, record.output))
         regression = self.regress(blanked, {})
         if not regression.used.any():
             return np.full(len(record), np.nan)
-        values = regression.least_squares * regression.scale
+        rows = regression.augmented[regression.used].reshape(-1, len(regression.parameters) + 1)
+        values = solve(rows[:, :-1], rows[:, -1]) * regression.scale
         if self.dynamic:
             with np.errstate(over="ignore", invalid="ignore"):
                 return record.output - regression.predict(values).predicted
@@ -103,7 +103,7 @@ class Structure(abc.ABC):
         return (whole.target - whole.regressor @ values).ravel()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Regression(abc.ABC):
     """target ≈ regressor @ θ, with a row for each row of the record, and NaN in unusable ones.
 
@@ -111,6 +111,7 @@ class Regression(abc.ABC):
         scale: The model's parameters, called `values` here, are θ × scale.
         memory: What a later record needs to know of this one.
         trusts_first_output: The output's resting level was read off, so its error is in every row.
+        disturbed: The free run lacks a disturbance that a controller has answered.
         flaw: Why the model does not suit this record, so that no value is identified.
         shortest_lag: If a pole is too fast for the sampling, the least time constant that is more
             than a bound.
@@ -123,25 +124,25 @@ class Regression(abc.ABC):
     parameters: Parameters
     regressor: Float[np.ndarray, "rows *equations q"]
     target: Float[np.ndarray, "rows *equations"]
-    scale: Values
-    memory: Memory
+    _: KW_ONLY
+    scale: Values | float = 1.0
+    memory: Memory = field(default_factory=dict)
     trusts_first_output: bool = False
-    notes: tuple[str, ...] = ()
-    warnings: tuple[Finding, ...] = ()
+    disturbed: bool = False
+    notes: Sequence[str] = ()
+    warnings: Sequence[Finding] = ()
     flaw: str = ""
     shortest_lag: float = 0.0
     fallback: Structure | None = None
 
-    @cached_property
-    def used(self) -> Bool[np.ndarray, " rows"]:
-        known = np.isfinite(self.target) & np.isfinite(self.regressor).all(axis=-1)
-        return np.asarray(known.reshape(len(known), -1).all(axis=1))
+    @property
+    def augmented(self) -> Float[np.ndarray, "rows *equations q+1"]:
+        """The regressor and the target side by side."""
+        return np.concatenate([self.regressor, self.target[..., None]], axis=-1)
 
     @cached_property
-    def least_squares(self) -> Values:
-        """θ by least squares on all the usable rows."""
-        regressor = self.regressor[self.used].reshape(-1, len(self.scale))
-        return solve(regressor, self.target[self.used].ravel())
+    def used(self) -> Mask:
+        return np.asarray(np.isfinite(self.augmented).reshape(len(self.target), -1).all(axis=1))
 
     @abc.abstractmethod
     def predict(self, values: Values) -> Prediction:
@@ -155,15 +156,13 @@ class Regression(abc.ABC):
         """The linear plant that these values describe, if the structure `has_gains`."""
         return None
 
-    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+    def bias(self, values: Values, rows: Mask) -> Values:
         """How far the method may have put least squares on these rows from the true values."""
         return np.zeros_like(values)
 
     def standard_errors(self, run: "Pass") -> Float[np.ndarray, "rows q"]:
         """The values' errors after each row: the estimator's, widened for correlation and bias."""
-        white, actual = (
-            np.linalg.norm(x, axis=1) for x in (run.covariance.white, run.covariance.actual)
-        )
+        white, actual = (np.linalg.norm(x, axis=1) for x in (run.white_root, run.covariance.root))
         widening = np.divide(actual, white, out=np.ones(len(white)), where=white > 0)
         stderr = np.hypot(run.stderr * widening * self.scale, run.bias)
         # A quantised output that has yet to move looks free of noise, and would give errors of 0.
@@ -190,24 +189,18 @@ class Regression(abc.ABC):
         # A few rows make most of the misfit where the model lacks a dead time, too.
         causes = list(self.causes(run)) or list(stray_row_warnings(run.prediction))
         yield from causes
-        yield from self.feedback_warnings(run)
+        if run.dynamics and not self.structure.finds_feedback:
+            rows, misfit = self.record.complete, run.prediction.misfit
+            yield from feedback_warnings(self.record.take(rows), run.dynamics, misfit[rows])
         if not run.restarted.any():
-            yield from self.poor_fit_warnings(run, explained=biased or bool(causes))
+            explained = biased or bool(causes)
+            yield from poor_fit_warnings(
+                run.prediction, self.structure.dynamic, explained, run.resumed, self.disturbed
+            )
 
     def causes(self, run: "Pass") -> Iterable[Finding]:
         """Name what the model lacks, by fitting models that have it."""
         return ()
-
-    def feedback_warnings(self, run: "Pass") -> Iterable[Finding]:
-        """Warn of each input that seems to be set by a controller."""
-        if not run.dynamics:
-            return ()
-        rows = self.record.complete
-        return feedback_warnings(self.record.take(rows), run.dynamics, run.prediction.misfit[rows])
-
-    def poor_fit_warnings(self, run: "Pass", explained: bool) -> Iterable[Finding]:
-        """Warn that the fit is poor. Unless that is `explained`, say what may be the matter."""
-        return poor_fit_warnings(run.prediction, self.structure.dynamic, explained, run.resumed)
 
 
 def check_timed(what: str, record: Record) -> None:

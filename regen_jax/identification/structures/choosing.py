@@ -1,8 +1,8 @@
 """From the options to the columns to read, and then to the structure to fit."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ...core.arguments import argument
@@ -45,12 +45,12 @@ def make_structure(options: Options, record: Record) -> Structure:
         structure = Linear.of(options, record)
     elif kind == "arx" and (len(orders) == 3 or (len(orders) == 1 and not inputs)):
         structure = Arx.of(options, record, *orders)
-    elif kind == "tf" and len(orders) in (1, 2) and options.bandwidth is None:
-        structure = RefinedTransferFunction(form_from(options, record, *orders), options.hold)
     elif kind == "tf" and len(orders) in (1, 2):
-        structure = FilteredTransferFunction.of(
-            options, record, form_from(options, record, *orders)
-        )
+        form = form_from(options, record, *orders)
+        if options.bandwidth is None:
+            structure = RefinedTransferFunction(form, options.hold)
+        else:
+            structure = FilteredTransferFunction.of(form, options.hold, options.bandwidth, record)
     else:
         raise InputError(
             f"the model must be linear, arx:NA,NB,NK or tf:POLES[,ZEROS], not {options.model!r}; "
@@ -70,11 +70,9 @@ def make_structure(options: Options, record: Record) -> Structure:
 
 def compared_structure(model: str, options: Options, record: Record) -> Structure:
     """A structure to set beside the main one, with those of the options that its kind takes."""
-    options = dataclasses.replace(options, model=model)
+    options = replace(options, model=model)
     if not str(model).strip().lower().startswith("tf"):
-        options = dataclasses.replace(
-            options, bandwidth=None, hold=None, delay=None, own_poles=False
-        )
+        options = replace(options, bandwidth=None, hold=None, delay=None, own_poles=False)
     try:
         return make_structure(options, record)
     except InputError as error:

@@ -10,7 +10,7 @@ from ...core.arguments import argument
 from ...core.errors import InputError
 from ...estimator import Estimator
 from ...fitting.dynamics import Start
-from ...fitting.fixing import Fixes, checked_fixes
+from ...fitting.fixing import checked_fixes
 from ...models import Equation
 from ...models.equation import as_texts
 from ...presets import preset
@@ -21,8 +21,8 @@ from ...records.building import check_positive
 class Options:
     """The arguments of `identify` that say which model to fit, and how. It describes each.
 
-    Once made, it has an `Estimator`, tuples of `inputs` and of models to `compare`, and as its
-    `equation` the estimator's own model, if that has one.
+    Once made, it has an `Estimator`, tuples of `inputs` and of models to `compare`, the `start`
+    and the checked `fixes`, and as its `equation` the estimator's own model, if that has one.
     """
 
     model: str | None = None
@@ -48,6 +48,8 @@ class Options:
         self.inputs, self.compare = _as_tuple(self.inputs), _as_tuple(self.compare)
         for name in "intercept", "from_rest", "from_steady", "no_offset", "own_poles", "drift":
             setattr(self, name, bool(getattr(self, name)))
+        self.start: Start = "rest" if self.from_rest else "steady" if self.from_steady else "free"
+        self.fixes = checked_fixes(self.fix)
         self.estimator = _as_estimator(self.estimator)
         self.equation = _equation_in_force(self.equation, self.estimator.model)
 
@@ -68,14 +70,6 @@ class Options:
                 )
         if self.bandwidth is not None:
             check_positive("the bandwidth", self.bandwidth)
-
-    @property
-    def start(self) -> Start:
-        return "rest" if self.from_rest else "steady" if self.from_steady else "free"
-
-    @property
-    def fixes(self) -> Fixes:
-        return checked_fixes(self.fix)
 
     def refuse(self, names: str, message: str) -> None:
         """Raise the message if any of these options is given. Its name goes in place of `{}`."""

@@ -1,10 +1,8 @@
 """One pass of an estimator over a structure's regression."""
 
-import dataclasses
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,11 +14,11 @@ from ...drivers.sampled.online import Online
 from ...drivers.sampled.sandwich import CovType
 from ...drivers.sampled.state import FitState
 from ...estimator import Estimator
-from ...fitting.arrays import Values
+from ...fitting.arrays import Mask, Values
 from ...fitting.dynamics import Dynamics
 from ...fitting.least_squares import solve
 from ...fitting.significance import SEARCHED, UNRESOLVED
-from ...fitting.uncertainty import Covariance, covariance, white_root
+from ...fitting.uncertainty import Covariance, Root, covariance, white_root
 from ...models import Equation
 from ...records.record import Record
 from ..results.derived import Uncertainty
@@ -38,7 +36,7 @@ class Pass:
 
     Attributes:
         requested: The structure that the caller asked for. The regression may be its fallback's.
-        determined: After the last row only.
+        rows: The usable rows from the last restart on.
         resumed: Whether it went on from earlier rows.
     """
 
@@ -48,27 +46,12 @@ class Pass:
     stderr: Float[np.ndarray, "rows q"]
     identified: Bool[np.ndarray, "rows q"]
     converged: Bool[np.ndarray, "rows q"]
-    restarted: Bool[np.ndarray, " rows"]
-    determined: Bool[np.ndarray, " q"]
+    restarted: Mask
+    determined: Bool[np.ndarray, "rows q"]
+    rows: Mask
     ok: bool
     resumed: bool
     state: ModelState
-
-    @property
-    def factor(self) -> Float[np.ndarray, "kept q+1"]:
-        """The triangular factor of [regressor, target], over all rows since the last restart."""
-        assert self.state.factor is not None
-        return self.state.factor
-
-    @property
-    def covers_record(self) -> bool:
-        """Whether the last estimate rests on this whole record, and on no other rows."""
-        return not (self.resumed or self.restarted.any())
-
-    @cached_property
-    def rows(self) -> Bool[np.ndarray, " rows"]:
-        """The usable rows from the last restart on."""
-        return _used_since_restart(self.regression, self.restarted)
 
     @cached_property
     def values(self) -> Values:
@@ -89,25 +72,21 @@ class Pass:
         return self.regression.bias(self.values, self.rows)
 
     @cached_property
-    def unbiased_dynamics(self) -> Dynamics | None:
-        return self.regression.dynamics(self.values - self.bias)
-
-    @cached_property
     def covariance(self) -> Covariance:
         """The covariance of least squares, allowing for correlated residuals."""
         own, count = self.regression, self.state.rows_in_factor
         given = own.regressor[self.rows], own.target[self.rows]
-        return covariance(self.factor, count, *given, shared_error=own.trusts_first_output)
+        return covariance(self.state.factor, count, *given, shared_error=own.trusts_first_output)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """How well the `values` are known, for the errors of what is derived from them."""
         # An estimator that forgets knows less than all the rows tell. The median passes over
         # what bounds or a restart's memory do to single parameters.
-        white = np.linalg.norm(self._white_root, axis=1)
+        white = np.linalg.norm(self.white_root, axis=1)
         known = np.isfinite(self.stderr[-1]) & (white > 0)
         forgetting = np.median(self.stderr[-1, known] / white[known]) if known.any() else 1.0
-        root = self.covariance.actual * max(forgetting, 1.0) * self.regression.scale[:, None]
+        root = max(forgetting, 1.0) * (self.covariance.root.T * self.regression.scale).T
         trials = len(self.regression.record.starts)
         duration = (self.state.last_time - self.state.first_time) / trials
         return Uncertainty(root, self.converged[-1], duration)
@@ -117,23 +96,23 @@ class Pass:
         """Whether the estimator ended far from least squares, where it ought to have ended."""
         if self.requested.compensated:
             return False
-        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        regressor, target = self.state.factor[:, :-1], self.state.factor[:, -1]
         distance = np.linalg.norm(regressor @ (self._completed - solve(regressor, target)))
-        usual = np.linalg.norm(regressor @ self._white_root)
+        usual = np.linalg.norm(regressor @ self.white_root)
         return bool(distance > np.fmax(SEARCHED * usual, UNRESOLVED * np.linalg.norm(target)))
 
     @cached_property
-    def _white_root(self) -> Float[np.ndarray, "q directions"]:
+    def white_root(self) -> Root:
         """A square root of the covariance of least squares, for white residuals."""
-        return white_root(self.factor, self.state.rows_in_factor)
+        return white_root(self.state.factor, self.state.rows_in_factor)
 
     @cached_property
     def _completed(self) -> Values:
-        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.determined
-        regressor, target = self.factor[:, :-1], self.factor[:, -1]
+        theta, unknown = np.nan_to_num(self.theta[-1]), ~self.determined[-1]
+        regressor, target = self.state.factor[:, :-1], self.state.factor[:, -1]
         # Each estimate has its own rounding error. Harmless alone, together they can spoil the run
         # of a model whose columns nearly cancel.
-        best, stderr = solve(regressor, target), np.linalg.norm(self._white_root, axis=1)
+        best, stderr = solve(regressor, target), np.linalg.norm(self.white_root, axis=1)
         if (np.abs(theta - best) <= _SAME * stderr)[~unknown].all():
             return best
         theta[unknown] += solve(regressor[:, unknown], target - regressor @ theta)
@@ -164,60 +143,42 @@ def run_pass(
 ) -> Pass:
     """Run the estimator over the record's regression, from the state `before`."""
     regression, state = structure.regress(record, before.memory), before.estimator_state
-    if structure.equation is None:
-        samples = regression.regressor, regression.target
-        result = _fit(estimator, *samples, ts=record.times, state=state, cov_type=cov_type)
-    else:
-        result = _fit_signals(estimator, structure.equation, record, state, cov_type)
-    theta, stderr, identified, converged, restarted, determined = (
-        np.asarray(getattr(result, name)) for name in _BY_ROW
-    )
-    if theta.shape != (len(record), unknowns := len(regression.scale)):
+    # The report has warnings of its own.
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        if structure.equation is None:
+            samples = regression.regressor, regression.target
+            fits = [fit(estimator, *samples, ts=record.times, state=state, cov_type=cov_type)]
+        else:
+            fits = _fit_trials(estimator, structure.equation, record, state, cov_type)
+    by_row = {name: np.concatenate([getattr(one, name) for one in fits]) for name in _BY_ROW}
+    if by_row["theta"].shape != (len(record), unknowns := len(regression.parameters)):
         raise InputError(f"this model needs an estimator of all its {unknowns} unknowns")
 
-    rows = np.concatenate([regression.regressor, regression.target[..., None]], axis=-1)
-    rows = rows[_used_since_restart(regression, restarted)].reshape(-1, unknowns + 1)
-    after = dataclasses.replace(
-        before.after(record, rows, bool(restarted.any())),
-        estimator_state=result.state,
+    restarts = np.cumsum(by_row["restarted"])
+    rows = regression.used & (restarts == restarts[-1])
+    equations = regression.augmented[rows].reshape(-1, unknowns + 1)
+    after = replace(
+        before.after(record, equations, restarted=bool(restarts[-1])),
+        estimator_state=fits[-1].state,
         memory=regression.memory,
         equation=structure.equation,
     )
-    by_row = theta, stderr, identified, converged, restarted
-    resumed = state is not None
-    return Pass(structure, regression, *by_row, determined[-1], bool(result.ok), resumed, after)
+    ok, resumed = bool(fits[-1].ok), state is not None
+    return Pass(structure, regression, **by_row, rows=rows, ok=ok, resumed=resumed, state=after)
 
 
-def _used_since_restart(
-    regression: Regression, restarted: Bool[np.ndarray, " rows"]
-) -> Bool[np.ndarray, " rows"]:
-    return regression.used & (np.cumsum(restarted) == restarted.sum())
-
-
-def _fit_signals(
-    estimator: Estimator,
-    equation: Equation,
-    record: Record,
-    state: FitState | None,
-    cov_type: CovType,
-) -> Fit:
+def _fit_trials(
+    chain: Estimator, equation: Equation, record: Record, state: FitState | None, cov_type: CovType
+) -> list[Fit]:
     """Run the estimator behind this equation, whose filters start afresh with each trial."""
-    with jax.enable_x64(True):
-        estimator = dataclasses.replace(estimator, model=equation)
+    estimator = replace(chain, model=equation)
     # With no state, `fit` would drop `from_rest` by itself if the rows contradicted it.
     fresh = Online(estimator, cov_type=cov_type).state
     own_clocks = equation.form.has_time and record.trial is not None
-    table, parts = record.table_by_trial() if own_clocks else record.table(), []
+    table, fits = record.table_by_trial() if own_clocks else record.table(), []
     for times, *columns in (rows.T for rows in np.split(table, record.starts[1:])):
-        if parts:
-            state = parts[-1].state.for_new_trial(estimator, fresh, restart_clock=own_clocks)
+        if fits:
+            state = fits[-1].state.for_new_trial(estimator, fresh, restart_clock=own_clocks)
         signals = dict(zip(equation.signals, columns, strict=True))
-        parts.append(_fit(estimator, signals, ts=times, state=state or fresh, cov_type=cov_type))
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW}
-    return dataclasses.replace(parts[-1], **joined)
-
-
-def _fit(*arguments: Any, **options: Any) -> Fit:
-    """`fit` in float64 and without its warnings, since the report has its own."""
-    with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=EstimationWarning):
-        return fit(*arguments, **options)
+        fits.append(fit(estimator, signals, ts=times, state=state or fresh, cov_type=cov_type))
+    return fits

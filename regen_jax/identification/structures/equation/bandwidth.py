@@ -1,6 +1,6 @@
 """Choosing the bandwidth of an equation's filter from a record."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ _MOVED = 8.0  # times the noise; two readings at rest differ by less, in any wai
 
 def with_bandwidth(equation: Equation, bandwidth: Any) -> Equation:
     with jax.enable_x64(True):
-        return dataclasses.replace(equation, bandwidth=bandwidth)
+        return replace(equation, bandwidth=bandwidth)
 
 
 def chosen_bandwidth(equation: Equation, table: Table) -> float:
@@ -50,10 +50,8 @@ def chosen_bandwidth(equation: Equation, table: Table) -> float:
 
     trials = (with_bandwidth(equation, bandwidth) for bandwidth in candidates)
     found = [errors_of(one, table, filtered(one, table, {})[0], _PAIRS) for one in trials]
-    theta, swamped = (
-        np.array([one.theta for one in found]),
-        np.array([one.swamped for one in found]),
-    )
+    theta = np.array([one.theta for one in found])
+    swamped = np.array([one.swamped for one in found])
     errors = np.array([np.hypot(one.scatter, one.bias) for one in found])
     changes = np.pad(np.diff(theta, axis=0) ** 2, ((1, 1), (0, 0)), mode="edge")
     squares = errors**2 + (changes[1:] + changes[:-1]) / 2

@@ -37,11 +37,7 @@ def _filtered_trial(equation: Equation, table: Table, memory: Memory) -> tuple[F
     origin = memory.get("origin", known[:1] if known.size else None)
     times = table[:, 0] - (0 if origin is None else origin[0])
     with jax.enable_x64(True):
-        state = _shapes_of_state(equation)
-        if memory:
-            state = from_arrays(state, memory, "the state")
-        else:
-            state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state)
+        state = _state_in(memory, equation)
         state, rows = _scanned(equation, state, padded(times), padded(table[:, 1:]))
     kept = {} if origin is None else to_arrays(state) | {"origin": origin}
     return np.asarray(rows)[: len(table)], kept
@@ -60,14 +56,17 @@ def least_squares(rows: Filtered) -> Float[np.ndarray, " q"]:
 def held_signals(equation: Equation, memory: Memory) -> Bool[np.ndarray, " signals"]:
     """Which signals the filter took to be level between rows, by the end of its pass."""
     with jax.enable_x64(True):
-        state = from_arrays(_shapes_of_state(equation), memory, "the state")
+        state = _state_in(memory, equation)
         sampler = eqx.filter_eval_shape(equation.sampler, np.zeros(len(equation.signals)))
     return np.asarray(sampler.held(np.asarray(state.movement)))
 
 
-def _shapes_of_state(equation: Equation) -> Any:
-    """The shapes of the filters' state. `jit` keeps the trace, since a fit asks many times."""
-    return _first_state.eval_shape(equation, np.zeros(len(equation.signals)))
+def _state_in(memory: Memory, equation: Equation) -> Any:
+    """The filters' state, or zeros. `jit` keeps the trace of its shapes, which is often needed."""
+    shapes = _first_state.eval_shape(equation, np.zeros(len(equation.signals)))
+    if memory:
+        return from_arrays(shapes, memory, "the state")
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 @jax.jit

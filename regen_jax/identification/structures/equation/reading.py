@@ -1,8 +1,8 @@
 """From the caller's equation and options, and the names of a log's columns, to an `Equation`."""
 
-import dataclasses
 import itertools
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -41,7 +41,7 @@ def equation_on_columns(options: Options, columns: Collection[str], time: Any = 
             equation = Equation(*_with_fixed_values(options, equation.parameters), **settings)
         check_measured(equation.text, equation.signals, columns)
         given = {name: value for name in _SETTINGS if (value := getattr(options, name))}
-        return dataclasses.replace(equation, **given)
+        return replace(equation, **given)
 
 
 def _texts(options: Options) -> tuple[str, ...]:
@@ -52,9 +52,8 @@ def _check_reserved(texts: Sequence[str], columns: Collection[str], time: Any) -
     """Refuse a column that the equation would read as π or as the time."""
     # A column t is most likely the time, unless another one is.
     has_other_time = isinstance(time, str) and time != TIME and time in columns
-    for text, name in itertools.product(
-        map(Text, texts), ["pi", TIME] if has_other_time else ["pi"]
-    ):
+    reserved = ["pi", TIME] if has_other_time else ["pi"]
+    for text, name in itertools.product(map(Text, texts), reserved):
         if name in columns and (place := text.place_of(name)):
             raise text.error("{} has a meaning of its own, and is a column too: rename that", place)
 

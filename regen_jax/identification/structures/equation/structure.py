@@ -1,8 +1,7 @@
 """An equation as the model of a record, whose columns are its signals in their order."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -38,9 +37,6 @@ _POOR_FILTERED_FIT = 98.0
 # far more, what looked like noise was the plant's own motion.
 _NOISE_SHARES = (0.6, 1.6)
 _PAIRS = 16  # of noise trials, which give a standard error to within a fifth
-_UNDEFINED = Finding(
-    "undefined_rows", "some rows were left out, as a term of the equation has no value in them"
-)
 
 
 class EquationStructure(Structure):
@@ -103,24 +99,20 @@ class EquationStructure(Structure):
         elif self.chosen:
             yield self._filter_note()
 
-    def regress(self, record: Record, memory: Memory) -> Regression:
+    def regress(self, record: Record, memory: Memory) -> "_EquationRegression":
         rows, kept = filtered(self.equation, record.table_by_trial(), memory)
         notes = [self._filter_note()] if self.dynamic else []
         terms = self.equation.form.channels
         has_time = any(symbol.name == TIME for term in terms for symbol in symbols_of(term))
         if has_time and kept and (origin := kept["origin"][0]):
             notes.append(f"t in the equation counts from the first row, at {origin:.10g} s")
-        undefined = record.complete & np.isnan(rows).any(axis=(1, 2))
+        warnings = ()
+        if (record.complete & np.isnan(rows).any(axis=(1, 2))).any():
+            text = "some rows were left out, as a term of the equation has no value in them"
+            warnings = (Finding("undefined_rows", text),)
+        sides = rows[..., :-1], rows[..., -1]
         return _EquationRegression(
-            structure=self,
-            record=record,
-            parameters=self.parameters(()),
-            regressor=rows[..., :-1],
-            target=rows[..., -1],
-            scale=np.ones(len(self.equation.parameters)),
-            memory=kept,
-            notes=tuple(notes),
-            warnings=(_UNDEFINED,) if undefined.any() else (),
+            self, record, self.parameters(()), *sides, memory=kept, notes=notes, warnings=warnings
         )
 
     @property
@@ -132,7 +124,7 @@ class EquationStructure(Structure):
         return f"{note}, chosen from the data" if self.chosen else note
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _EquationRegression(Regression):
     """The filtered terms. The regressor and the target have an axis for the equations."""
 
@@ -143,9 +135,7 @@ class _EquationRegression(Regression):
         return self._predictions(values)[self._worst(values)]
 
     def validate(self, record: Record, values: Values) -> Prediction:
-        other = self.structure.regress(record, {})
-        assert isinstance(other, _EquationRegression)
-        return other._predictions(values)[self._worst(values)]
+        return self.structure.regress(record, {})._predictions(values)[self._worst(values)]
 
     def standard_errors(self, run: Pass) -> Float[np.ndarray, "rows q"]:
         """The estimator's errors, widened for a disturbance. A false `from_rest` is refused."""
@@ -181,12 +171,12 @@ class _EquationRegression(Regression):
     def _predictions(self, values: Values) -> list[Prediction]:
         """For each equation, a record whose output is its known terms, with all the signals."""
         equation, suffix = self.structure.equation, ", filtered" if self.structure.dynamic else ""
-        record = dataclasses.replace(
+        record = replace(
             self.record, input_names=equation.signals, inputs=self.record.table()[:, 1:]
         )
         sides = zip(equation.form.known, self.target.T, (self.regressor @ values).T, strict=True)
         return [
-            Prediction(dataclasses.replace(record, output_name=name + suffix, output=known), others)
+            Prediction(replace(record, output_name=name + suffix, output=known), others)
             for name, known, others in sides
         ]
 
@@ -209,6 +199,5 @@ class _EquationRegression(Regression):
 
     @cached_property
     def _errors(self) -> Errors:
-        rows = np.concatenate([self.regressor, self.target[..., None]], axis=2)
-        pairs = _PAIRS if self.structure.dynamic else 0
-        return errors_of(self.structure.equation, self.record.table_by_trial(), rows, pairs)
+        table, pairs = self.record.table_by_trial(), _PAIRS if self.structure.dynamic else 0
+        return errors_of(self.structure.equation, table, self.augmented, pairs)

@@ -1,10 +1,9 @@
 """What both fits of a transfer function share: its form, and its free run on any record."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ....core.clock import in_seconds
 from ....core.errors import InputError
 from ....core.limits import checked_count
 from ....fitting.arrays import Values
-from ....fitting.dynamics import Dynamics, Start
+from ....fitting.dynamics import Dynamics
 from ....fitting.least_squares import solve
 from ....fitting.parameters import Parameter, Parameters, Role
 from ....fitting.significance import MUCH_BETTER, UNRESOLVED
@@ -32,6 +31,21 @@ HOLD_NOTES = {
     "previous": "each input applies to the interval that ends at its row",
     "linear": "each input is a straight line between rows",
 }
+
+
+@dataclass
+class TransferFunction(Structure):
+    """What the off-line fit and the fixed filter share."""
+
+    form: Form
+
+    dynamic = has_gains = True
+
+    def __post_init__(self) -> None:
+        self.poles, self.start = self.form.poles, self.form.start
+
+    def parameters(self, inputs: Sequence[str]) -> Parameters:
+        return self.form.parameters(inputs)
 
 
 def form_from(options: Options, record: Record, poles: int, zeros: int = 0) -> Form:
@@ -91,25 +105,7 @@ def _delay(value: Any) -> float | None:
     return float(value)
 
 
-@dataclass(frozen=True)
-class TransferFunction(Structure):
-    form: Form
-
-    dynamic = has_gains = True
-
-    @property
-    def poles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.poles
-
-    @property
-    def start(self) -> Start:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.form.start
-
-    def parameters(self, inputs: Sequence[str]) -> Parameters:
-        return self.form.parameters(inputs)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class ContinuousRegression(Regression):
     """A transfer function's regression: the experiment's parameters, then any initial states."""
 
@@ -126,23 +122,20 @@ class ContinuousRegression(Regression):
                 f"{argument('validate')} needs an input, as each log has its step at its own time"
             )
         fitted, driven = self.experiment, record.take(record.driven)
-        values = values[: len(fitted.parameters)]
+        values = values[: len(fitted.parameters)].copy()
         levels = fitted.levels[0] - np.append(0, fitted.carried[0])
-        other = dataclasses.replace(
-            fitted,
-            record=driven,
-            form=dataclasses.replace(fitted.form, start="free"),
-            levels=np.tile(levels, (len(driven.starts), 1)),
-            gaps=(),
-        )
+        levels, form = np.tile(levels, (len(driven.starts), 1)), replace(fitted.form, start="free")
+        other = replace(fitted, record=driven, form=form, levels=levels, gaps=())
         other = with_known_inputs(other, values)
         kept = _free_run(record, other, values)
         if not other.measured.any():
             return kept
-        moved = _free_run(record, other, _with_best_offset(other, values))
+        offset, run = other.parameters.where(Role.OFFSET), simulate(other, values)
+        values[offset] += solve(run.projected[:, offset], run.residual)
+        moved = _free_run(record, other, values)
         if np.nansum(moved.misfit**2) < MUCH_BETTER * np.nansum(kept.misfit**2):
             note = "the validation log has another offset, which was estimated afresh"
-            return dataclasses.replace(moved, notes=(note,))
+            return replace(moved, notes=(note,))
         return kept
 
     def dynamics(self, values: Values) -> Dynamics:
@@ -150,7 +143,7 @@ class ContinuousRegression(Regression):
         if delays.size:  # an estimator leaves a rounding error, of either sign, on a dead time of 0
             values[delays[values[delays] < UNRESOLVED * self.experiment.short_step]] = 0.0
         dynamics = self.experiment.dynamics(self.parameters, values)
-        return dataclasses.replace(dynamics, unlogged_step=self._unlogged_step)
+        return replace(dynamics, unlogged_step=self._unlogged_step)
 
     @property
     def _unlogged_step(self) -> bool:
@@ -165,7 +158,7 @@ def with_states(parameters: Parameters, powers: Iterable[int]) -> Parameters:
 
 def with_known_inputs(experiment: Experiment, values: Values) -> Experiment:
     """The experiment with a free state after each gap, less the rows that unlogged inputs drive."""
-    experiment = dataclasses.replace(experiment, gaps=tuple(sorted(blind_gaps(experiment))))
+    experiment = replace(experiment, gaps=tuple(sorted(blind_gaps(experiment))))
     unknown = experiment.firsts[experiment.starts_free[experiment.firsts]]
     delay = experiment.parameters.values(values, Role.DELAY).max(initial=0.0)
     return experiment.without(experiment.soon_after(unknown, delay))
@@ -178,11 +171,3 @@ def _free_run(record: Record, experiment: Experiment, values: Values) -> Predict
     # A row that was measured and yet left out is one that the model cannot predict.
     run, unjudged = (on_rows(record.driven, x) for x in (run, 1.0 * ~experiment.measured))
     return Prediction(record, np.where((unjudged == 1) & np.isfinite(record.output), np.nan, run))
-
-
-def _with_best_offset(experiment: Experiment, values: Values) -> Values:
-    """The values, with the offset that fits this experiment best."""
-    offset, run = experiment.parameters.where(Role.OFFSET), simulate(experiment, values)
-    moved = values.copy()
-    moved[offset] += solve(run.projected[:, offset], run.residual)
-    return moved

@@ -4,31 +4,30 @@ Each row of this regression needs only the rows up to it, so it can be followed 
 its equation holds for any values of the parameters.
 """
 
-import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ....core.arguments import argument
 from ....core.clock import MISSED_TWO_ROWS, RECENT_STEPS, is_gap, usual_steps
 from ....core.errors import InputError
 from ....core.findings import Finding
-from ....fitting.arrays import Values
+from ....fitting.arrays import Mask, Values
+from ....fitting.descent import cost_of
 from ....fitting.parameters import Role
 from ....fitting.transfer.equation_error import filtered_equation
 from ....fitting.transfer.experiment import Experiment, first_levels, on_rows
-from ....fitting.transfer.filters import low_pass, mirrored
+from ....fitting.transfer.filters import low_pass, made_stable
 from ....fitting.transfer.form import Form
-from ....fitting.transfer.output_error import cost_of, evaluate, refine
+from ....fitting.transfer.output_error import evaluate, refine
 from ....models.samples import Hold
 from ....records.record import Record
 from ...checks.misfit import TOLERABLE_BIAS
 from ...results.state import Memory
 from ..base import Regression
-from ..options import Options
 from ..passes import Pass
 from .continuous import (
     HOLD_NOTES,
@@ -47,7 +46,7 @@ _AFTER_GAP = Finding(
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class FilteredTransferFunction(TransferFunction):
     """A transfer function fitted on line, through the state-variable filter."""
 
@@ -56,18 +55,17 @@ class FilteredTransferFunction(TransferFunction):
     """λ of the filter 1/(s + λ)ⁿ, in rad/s."""
 
     @classmethod
-    def of(cls, options: Options, record: Record, form: Form) -> Self:
-        assert options.bandwidth is not None
-        if not _BANDWIDTHS[0] <= options.bandwidth <= _BANDWIDTHS[1]:
+    def of(cls, form: Form, hold: Hold | None, bandwidth: float, record: Record) -> Self:
+        if not _BANDWIDTHS[0] <= bandwidth <= _BANDWIDTHS[1]:
             raise InputError("the bandwidth must be from {:g} to {:g} rad/s".format(*_BANDWIDTHS))
         reason = form.needs_whole_record()
-        if options.from_steady and not record.input_names:
+        if form.start == "steady" and not record.input_names:
             reason = reason or "a step that was not logged"
         if reason:
             raise InputError(
                 f"{reason} needs the off-line fit, so leave out {argument('bandwidth')}"
             )
-        return cls(form, options.hold or "next", float(options.bandwidth))
+        return cls(form, hold or "next", float(bandwidth))
 
     def __str__(self) -> str:
         return f"{self.form}, hold {self.hold}, bandwidth {self.bandwidth}"
@@ -105,9 +103,7 @@ class FilteredTransferFunction(TransferFunction):
             regressor, target = np.full((len(whole), len(scale)), np.nan), whole.output
             blind, memory = np.zeros(len(whole), bool), {"tail": whole.table()}
         if len(earlier):  # a free run of these rows alone starts from an unknown state
-            experiment = dataclasses.replace(
-                experiment, form=dataclasses.replace(form, start="free")
-            )
+            experiment = replace(experiment, form=replace(form, start="free"))
         if experiment.known_delays.any() and experiment.measured.any():
             experiment = with_known_inputs(experiment, np.zeros(len(experiment.parameters)))
         notes = [f"state-variable filter of bandwidth {self.bandwidth:.4g} rad/s"]
@@ -122,14 +118,12 @@ class FilteredTransferFunction(TransferFunction):
             scale=scale,
             memory=memory,
             trusts_first_output=not free and form.offset is None,
-            notes=tuple(notes),
+            notes=notes,
             warnings=(_AFTER_GAP,) if blind[len(earlier) :].any() else (),
             experiment=experiment,
         )
 
-    def _after_gaps(
-        self, experiment: Experiment, memory: Memory
-    ) -> tuple[Bool[np.ndarray, " rows"], Memory]:
+    def _after_gaps(self, experiment: Experiment, memory: Memory) -> tuple[Mask, Memory]:
         """The rows whose filters still hold a guess at what happened in a gap, and the memory."""
         times = experiment.times[experiment.measured]
         earlier = memory.get("steps", np.zeros(0))
@@ -154,18 +148,17 @@ def _tail(experiment: Experiment) -> Float[np.ndarray, "kept 2+inputs"]:
     return tail
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _FilteredRegression(ContinuousRegression):
     structure: FilteredTransferFunction
 
-    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+    def bias(self, values: Values, rows: Mask) -> Values:
         """The distance from the best free run, if the filter has left the poles clearly off it."""
         experiment, bias = self.experiment, np.zeros_like(values)
-        instants = len(np.unique(experiment.times[experiment.measured]))
-        if instants <= len(self.parameters) + 1 or (rows != self.used).any():
+        if experiment.instants <= len(self.parameters) + 1 or (rows != self.used).any():
             return bias  # too few rows, or a restart: the free run is that of the whole record
         denominator = self.dynamics(values).denominator
-        found, stable = (evaluate(experiment, x) for x in (denominator, mirrored(denominator)))
+        found, stable = (evaluate(experiment, x) for x in (denominator, made_stable(denominator)))
         best = min(refine(found), refine(stable), key=cost_of)
         if best.clearly_beats(found):
             bias[: len(best.values)] = values[: len(best.values)] - best.values

@@ -5,31 +5,29 @@ in the regressor. That regression is the free run, linearised at its best fit, s
 it gives the output-error estimate, which noise on the output does not bias.
 """
 
-import dataclasses
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float
 
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....core.findings import Finding
-from ....fitting.arrays import Values
+from ....fitting.arrays import Column, Columns, Mask, Values
 from ....fitting.derivatives import with_gradient
 from ....fitting.dynamics import Dynamics
 from ....fitting.least_squares import column_sizes, unexplained
 from ....fitting.parameters import Parameters
 from ....fitting.search.assumptions import best_hold, timing_warnings
-from ....fitting.search.solution import Solution, best_solution, is_too_fast, shortest_lag
+from ....fitting.search.solution import Solution, best_solution
 from ....fitting.transfer.experiment import Experiment, blind_gaps, on_rows
 from ....fitting.transfer.output_error import Candidate
 from ....fitting.transfer.stretches import spread_out
 from ....fitting.uncertainty import is_correlated
 from ....models.samples import Hold
 from ....records.record import Record
-from ...checks.misfit import POOR_FIT, poor_fit
+from ...checks.misfit import POOR_FIT
 from ...checks.transfer_causes import causes, start_warnings
 from ...results.state import Memory
 from ..base import Regression
@@ -37,15 +35,11 @@ from ..passes import Pass
 from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from .fixed_filter import FilteredTransferFunction
 
-_DISTURBED = (
-    "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, and the "
-    "values are those that predict the next row best"
-)
 _MOST_GAP_PARAMETERS = 16  # each adds a column to the regression, whose cost grows as their square
 _REPEATED_TIMES = 0.1  # a larger share of the rows means a clock too coarse for the sampling
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class LinearisedRegression(ContinuousRegression):
     """The free run, linearised at the best fit that the search has found."""
 
@@ -53,7 +47,7 @@ class LinearisedRegression(ContinuousRegression):
     evenly_timed: Candidate | None
     """If many rows share their time, the fit with those spread out evenly."""
 
-    def bias(self, values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+    def bias(self, values: Values, rows: Mask) -> Values:
         """The distance from the fit with an even clock, or else from that with smooth inputs."""
         fit, bias = self.solution.fit, np.zeros_like(values)
         if other := self.evenly_timed or self.solution.smooth:
@@ -62,39 +56,30 @@ class LinearisedRegression(ContinuousRegression):
 
     def dynamics(self, values: Values) -> Dynamics:
         dynamics = super().dynamics(values)
-        dynamics = dataclasses.replace(dynamics, delay_resolutions=self.solution.resolutions)
+        dynamics = replace(dynamics, delay_resolutions=self.solution.resolutions)
         if not self.solution.may_be_a_step:
             return dynamics
         row = int(np.argmax(self.used))
         first = with_gradient(self.predict(values).predicted[row], self.regressor[row] / self.scale)
-        return dataclasses.replace(dynamics, first_output=first)
+        return replace(dynamics, first_output=first)
 
     def causes(self, run: Pass) -> Iterator[Finding]:
         if run.restarted.any():
             return
-        fit, disturbed = self.solution.fit, self.solution.predictor is not None
+        fit = self.solution.fit
         suspect = not run.prediction.fit_percent >= POOR_FIT or is_correlated(fit.residual)
-        if not disturbed:
+        if not self.disturbed:
             yield from start_warnings(fit, suspect)
-        yield from causes(fit, suspect, disturbed)
-
-    def feedback_warnings(self, run: Pass) -> Iterable[Finding]:
-        return ()  # the search has looked for it, so they are among the `warnings`
-
-    def poor_fit_warnings(self, run: Pass, explained: bool) -> Iterator[Finding]:
-        percent = run.prediction.fit_percent
-        if not self.solution.predictor:
-            yield from super().poor_fit_warnings(run, explained)
-        elif not percent >= POOR_FIT:
-            reason = ", as it lacks the disturbance that the controller answered"
-            yield poor_fit("the free run", percent, reason)
+        yield from causes(fit, suspect, self.disturbed)
 
 
-@dataclass(frozen=True)
+@dataclass
 class RefinedTransferFunction(TransferFunction):
     """A transfer function fitted off line. With no `hold`, that is chosen from the data."""
 
     hold: Hold | None
+
+    finds_feedback = True
 
     def __str__(self) -> str:
         return str(self.form)
@@ -110,33 +95,19 @@ class RefinedTransferFunction(TransferFunction):
         experiment = Experiment.on(record.take(record.driven), self.form, self.hold or "next")
         gaps = blind_gaps(experiment)
         restarts = gaps[: _MOST_GAP_PARAMETERS // self.poles]
-        experiment = dataclasses.replace(experiment, gaps=tuple(sorted(restarts)))
+        experiment = replace(experiment, gaps=tuple(sorted(restarts)))
         _check_enough(experiment)
 
         solution = best_solution(experiment, choose_hold=self.hold is None)
         fit, predictor = solution.fit, solution.predictor
-        fallback = _nearest_fixed_filter(fit, record)
-        notes = ["refined off line to the least free-run error"]
-        if fallback:
-            notes[0] += (
-                f"; the nearest fixed filter has a bandwidth of {fallback.bandwidth:.2g} rad/s"
-            )
-        if record.input_names:
-            notes.append(HOLD_NOTES[fit.experiment.hold])
-        notes += solution.notes
-        if restarts:
-            notes.append(f"the plant's state was estimated afresh after {len(restarts)} gap(s)")
-
         measured = fit.experiment.measured.copy()
         if predictor:
             parameters, jacobian = fit.experiment.parameters, predictor.slopes()
             target = jacobian @ predictor.values + unexplained(jacobian, predictor.residual)
             measured[fit.experiment.measured] = predictor.rows
-            notes.append(_DISTURBED)
         else:
             parameters, jacobian, target = _linearised(fit)
-        if solution.reported.inflation > 1:
-            notes.append("the plant is unstable, so it was fitted through a stabilised predictor")
+        fallback = _nearest_fixed_filter(fit, record)
         scale = np.sqrt(measured.sum()) / column_sizes(jacobian)
         return LinearisedRegression(
             structure=self,
@@ -145,16 +116,16 @@ class RefinedTransferFunction(TransferFunction):
             regressor=on_rows(record.driven, on_rows(measured, jacobian * scale)),
             target=on_rows(record.driven, on_rows(measured, target)),
             scale=scale,
-            memory={},
+            disturbed=predictor is not None,
             trusts_first_output=fit.experiment.offset == "none" and self.form.offset is None,
-            notes=tuple(notes),
+            notes=tuple(_notes(solution, record, fallback, len(restarts))),
             warnings=(
                 *solution.warnings,
                 *timing_warnings(record, fit.experiment),
-                *_clock_warnings(solution.reported, len(gaps) - len(restarts)),
+                *_clock_warnings(fit, len(gaps) - len(restarts)),
             ),
             flaw=solution.flaw,
-            shortest_lag=shortest_lag(fit.experiment) if is_too_fast(solution.reported) else 0.0,
+            shortest_lag=fit.experiment.shortest_lag if solution.reported.too_fast else 0.0,
             experiment=fit.experiment,
             solution=solution,
             fallback=fallback,
@@ -164,8 +135,7 @@ class RefinedTransferFunction(TransferFunction):
 
 def _check_enough(experiment: Experiment) -> None:
     """Refuse a record that is too short for the model, or whose output never changes."""
-    unknowns = experiment.unknowns
-    instants = len(np.unique(experiment.times[experiment.measured]))
+    unknowns, instants = experiment.unknowns, experiment.instants
     if instants <= unknowns:
         raise InputError(
             f"this model has {unknowns} unknowns with its offset and initial state, so it needs "
@@ -180,9 +150,33 @@ def _check_enough(experiment: Experiment) -> None:
         raise InputError(f"{name} never changes, so it shows no dynamics to fit")
 
 
-def _linearised(
-    fit: Candidate,
-) -> tuple[Parameters, Float[np.ndarray, "measured q"], Float[np.ndarray, " measured"]]:
+def _notes(
+    solution: Solution, record: Record, fallback: FilteredTransferFunction | None, restarts: int
+) -> Iterator[str]:
+    """Say how the record was fitted."""
+    experiment, method = solution.fit.experiment, "refined off line to the least free-run error"
+    if fallback:
+        method += f"; the nearest fixed filter has a bandwidth of {fallback.bandwidth:.2g} rad/s"
+    yield method
+    if record.input_names:
+        yield HOLD_NOTES[experiment.hold]
+    yield from solution.notes
+    if experiment.own_offsets and len(experiment.starts) > 1:
+        yield "each trial has an offset of its own; the one that is reported is the first's"
+    if any(solution.resolutions):
+        yield "the output jumps with the input, which gives the dead time only to within a row"
+    if restarts:
+        yield f"the plant's state was estimated afresh after {restarts} gap(s)"
+    if solution.predictor:
+        yield (
+            "feedback would bias the free-run fit, so the misfit was modelled as a disturbance, "
+            "and the values are those that predict the next row best"
+        )
+    if solution.reported.inflation > 1:
+        yield "the plant is unstable, so it was fitted through a stabilised predictor"
+
+
+def _linearised(fit: Candidate) -> tuple[Parameters, Columns, Column]:
     """The parameters, regressor and target at the fit. Several trials' starts are projected out."""
     experiment, measured, residual = fit.experiment, fit.experiment.measured, fit.residual
     if len(experiment.starts) == 1:
@@ -205,14 +199,11 @@ def _nearest_fixed_filter(fit: Candidate, record: Record) -> FilteredTransferFun
     same_inputs = experiment.record.input_names == record.input_names
     if form.needs_whole_record() or record.trial is not None or not same_inputs:
         return None
-    return FilteredTransferFunction(form, experiment.hold, _bandwidth(fit))
-
-
-def _bandwidth(fit: Candidate) -> float:
-    """λ of the largest (s + λ)ⁿ that shares a coefficient with a fitted denominator."""
+    # This is λ of the largest (s + λ)ⁿ that shares a coefficient with a fitted denominator.
     orders = np.arange(1, fit.denominators.shape[1])
     rates = np.abs(fit.denominators[:, 1:]) / scipy.special.comb(orders[-1], orders)
-    return max(float(np.max(rates ** (1 / orders))), 1 / fit.experiment.duration)
+    bandwidth = max(float(np.max(rates ** (1 / orders))), 1 / experiment.duration)
+    return FilteredTransferFunction(form, experiment.hold, bandwidth)
 
 
 def _shares_times(fit: Candidate) -> bool:
@@ -228,8 +219,8 @@ def _with_even_clock(fit: Candidate, hold: Hold | None) -> Candidate:
     rows, step = len(record), np.median(np.diff(ticks) / np.diff(firsts))
     end = ticks[-1] + step * (rows - firsts[-1])
     times = np.interp(np.arange(rows), np.append(firsts, rows), np.append(ticks, end))
-    spread = dataclasses.replace(record, times=times)
-    even = fit.on(dataclasses.replace(fit.experiment, record=spread, hold=hold or "next"))
+    spread = replace(record, times=times)
+    even = fit.refit_to(replace(fit.experiment, record=spread, hold=hold or "next"))
     return even if hold else best_hold(even)
 
 
