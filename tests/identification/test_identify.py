@@ -236,6 +236,8 @@ def test_names_stay_text_in_reports():
         ({"start": 500}, "no row lies between"),
         ({"stop": 1.0}, "needs more than 4 usable rows"),
         ({"estimator": 3}, "must be an Estimator"),
+        ({"parameters": ["a"]}, "no equation is given"),
+        ({"delay": np.array(-1.0)}, "must be seconds"),
     ],
 )
 def test_mistakes_are_named(changes, message):

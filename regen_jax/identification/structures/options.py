@@ -58,11 +58,13 @@ class Options:
                 "output inputs model intercept from_steady no_offset own_poles drift delay compare",
                 "an equation is the whole model, so it takes no {}",
             )
-        elif self.output is None or self.model is None or self.parameters is not None:
+        elif self.output is None or self.model is None:
             raise InputError(
                 f"give the column to explain ({argument('output')}) and a {argument('model')}, "
                 f"or else an {argument('equation')}"
             )
+        else:
+            self.refuse("parameters", "{} names an equation's unknowns, and no equation is given")
         for first, second in ("from_rest", "from_steady"), ("intercept", "no_offset"):
             if getattr(self, first) and getattr(self, second):
                 raise InputError(

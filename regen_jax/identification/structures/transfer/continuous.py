@@ -84,7 +84,7 @@ def _delays(delay: Any, inputs: Sequence[str]) -> tuple[float | None, ...]:
                 f"{argument('delay')} names {unknown[0]!r}, but the inputs are {', '.join(inputs)}"
             )
         each = [named.get(name, 0.0) for name in inputs]
-    elif isinstance(delay, str) or not hasattr(delay, "__len__"):
+    elif isinstance(delay, str) or not np.iterable(delay):
         each = [delay] * len(inputs)
     elif len(each := list(delay)) != len(inputs):
         raise InputError(
