@@ -117,6 +117,33 @@ def test_an_index_of_dates_or_durations_is_the_time(read, index, name):
     log = read(pd.DataFrame({"y": Y}, index.rename(name)).to_parquet())
     for times in (log.clock(), log.times(name or "index")):
         assert_array_equal(times.seconds, [0, 1e-9, 86400.000000002])
+    assert log.clock().note == f"the times are from column {name or 'index'!r}"
+
+
+def test_an_index_of_days_is_the_time(read):
+    days = [datetime.date(2024, 3, day) for day in (1, 2, 4)]
+    log = read(pd.DataFrame({"y": Y}, days).to_parquet())
+    assert_array_equal(log.clock().seconds, [0, 86400, 3 * 86400])
+
+
+def test_parquet_whose_pandas_index_was_dropped(read):
+    table = pa.Table.from_pandas(pd.DataFrame({"y": Y}, STEPS.rename("t")))
+    assert_array_equal(read(parquet(table.drop_columns("t"))).numbers("y"), Y)
+
+
+def test_a_duration_in_a_struct_is_not_scaled_by_its_name(read):
+    log = read(parquet({"run": [{"t_ms": datetime.timedelta(seconds=s)} for s in (0, 2)]}))
+    assert_array_equal(log.times("run.t_ms").seconds, [0, 2])
+
+
+def test_clock_times_in_parquet_keep_their_nanoseconds(read):
+    log = read(parquet({"t": pa.array([1, None, 1002], pa.time64("ns"))}))
+    assert_array_equal(log.times("t").seconds, [0, NAN, 1.001e-6])
+
+
+def test_parquet_columns_of_one_name_are_told_apart_by_number(read):
+    log = read(parquet(pa.table([[1], [2]], names=["y", "y"])))
+    assert_array_equal(log.select([1, 2]).values, [[1], [2]])
 
 
 def test_other_types_in_parquet(read):

@@ -1,4 +1,4 @@
-"""Parquet files. pandas reads a column when it is first asked for."""
+"""Parquet files. A column is unpacked when it is first asked for, and pandas converts it."""
 
 import dataclasses
 import functools
@@ -19,49 +19,51 @@ _ROWS_MEASURED_AT_ONCE = 256
 
 
 def read_parquet(data: bytes, options: Options) -> Log:
-    """The columns that hold one value a row, and after them the levels of a pandas index."""
-    import pandas as pd  # slow to import, and most logs are text
-    from pyarrow.parquet import ParquetFile
+    """The columns that hold one value a row, and a pandas index if it is more than a count."""
+    from pyarrow.parquet import ParquetFile  # slow to import, and most logs are text
     from pyarrow.types import is_duration
 
     file = ParquetFile(io.BytesIO(data))
     rows = file.metadata.num_rows
-    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     paths = [leaf.path for leaf in file.schema if not leaf.max_repetition_level]
     if not paths or not rows:
         raise InputError("it holds no rows of single values; lists in a cell are not read")
     check_size(rows, len(paths))
-    index_paths = [path for path in paths if path in indexes]
-    paths = [path for path in paths if path not in indexes]
-    used = set(index_paths)
-
-    def read(chosen: list[str]) -> Any:
-        used.update(chosen)
-        with reporting_damage("Parquet"):
-            as_dictionaries = _check_unpacked_columns(file, used, len(data))
-            return pd.read_parquet(
-                io.BytesIO(data), columns=chosen, read_dictionary=as_dictionaries
-            )
-
-    index = read([]).index
-    is_default = isinstance(index, pd.RangeIndex) and index.name is None and index.step == 1
-    levels = [] if is_default else list(map(index.get_level_values, range(index.nlevels)))
-    level_vectors = [_vector(pd.Series(level)) for level in levels]
+    # pandas saves an evenly spaced index as its start and step, and any other as columns.
+    about = file.schema_arrow.pandas_metadata or {}
+    indexes = about.get("index_columns", [])
+    ranges = [x for x in indexes if isinstance(x, dict) and (x["name"] or x["step"] != 1)]
+    dtypes = {x.get("field_name"): str(x.get("numpy_type")) for x in about.get("columns", [])}
+    used: set[str] = set()
 
     @functools.lru_cache(maxsize=1)  # a column of text is asked for as numbers, then as cells
     def vector(place: int) -> NDArray[Any]:
-        if place >= len(paths):
-            return level_vectors[place - len(paths)]
-        return _vector(read([paths[place]]).iloc[:, 0])
+        if place == len(paths):
+            return ranges[0]["start"] + ranges[0]["step"] * np.arange(rows)
+        used.add(path := paths[place])
+        with reporting_damage("Parquet"):
+            as_dictionaries = _check_unpacked_columns(file, used, len(data))
+            table = ParquetFile(io.BytesIO(data), read_dictionary=as_dictionaries).read([path])
+            column = _flattened(table)[paths[:place].count(path)]  # several may share a name
+            return _vector(column, dtypes.get(path, ""))
 
-    unnamed = "__index_level_0__" if "index" in paths else "index"
-    names = [*paths, *(unnamed if level.name is None else str(level.name) for level in levels)]
+    names = [*paths, *(str(index["name"] or "index") for index in ranges)]
+    if "index" not in names:
+        names = ["index" if name == "__index_level_0__" else name for name in names]
     # A duration is given in seconds, whatever unit its name may end in.
-    durations = {field.name for field in file.schema_arrow if is_duration(field.type)}
-    header = Header.of(len(names), names, ["s" if name in durations else "" for name in names])
-    times = [i for i, level in enumerate(level_vectors, len(paths)) if level.dtype.kind in "mM"]
+    fields = _flattened(file.read_row_groups([])).schema
+    durations = {field.name for field in fields if is_duration(field.type)}
+    header = Header.of(len(names), names, ["s" if path in durations else "" for path in paths])
+    times = [i for i, path in enumerate(paths) if path in indexes and vector(i).dtype.kind in "mM"]
     header = dataclasses.replace(header, time_index=times[0] if len(times) == 1 else None)
     return Log(header, Vectors(vector, rows), np.arange(1, rows + 1), options)
+
+
+def _flattened(table: Any) -> Any:
+    """The table with a column for each field of its structs."""
+    while any(str(kind).startswith("struct") for kind in table.schema.types):
+        table = table.flatten()
+    return table
 
 
 def _check_unpacked_columns(file: Any, paths: set[str], packed: int) -> list[str]:
@@ -84,16 +86,20 @@ def _check_unpacked_columns(file: Any, paths: set[str], packed: int) -> list[str
     return list(paths - delta)
 
 
-def _vector(column: Any) -> NDArray[Any]:
-    """A pandas column as an array of numbers, of dates or durations, or else of text."""
-    if column.dtype.name.startswith("period"):
-        column = column.dt.to_timestamp()
+def _vector(stored: Any, saved_dtype: str) -> NDArray[Any]:
+    """An Arrow column as an array of numbers, of dates or durations, or else of text."""
+    if stored.type == "time64[ns]":  # Python's clock times stop at microseconds
+        stored = stored.cast("string")
+    if saved_dtype.startswith("period"):  # stored as a count since 1970
+        import pandas as pd
+
+        periods: Any = pd.api.types.pandas_dtype(saved_dtype)
+        return periods.__from_arrow__(stored).to_timestamp().to_numpy()
+    column = stored.to_pandas(date_as_object=False)
     if getattr(column.dtype, "tz", None):
         column = column.dt.tz_convert(None)  # to UTC
-    if column.dtype.kind in "mM" or (column.dtype.kind in "biuf" and not column.hasnans):
+    if column.dtype.kind in "biufmM":
         return column.to_numpy()
-    if column.dtype.kind in "biuf":
-        return column.to_numpy(float, na_value=np.nan)
     return column.map(_text, na_action="ignore").to_numpy(object, na_value="")
 
 
