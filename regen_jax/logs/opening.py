@@ -3,7 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from .formats.named_cells import Syntax, find_syntax
 from .table.columns import Header
 from .table.dialect import Dialect
 from .table.layout import SAMPLE_ROWS, Layout, may_be_channel_numbers
+from .table.lines import split_prefix
 from .table.log import Log
 from .table.options import Options
-from .table.prefix import prefixed_header, split_prefix
-from .table.records import MisshapenRowError, NumberedRow, RecordFilter
+from .table.records import NumberedRow, RecordFilter
 from .table.shape import find_shape
 from .table.sniffing import declared_separator, sniff
 from .table.storage import Rows
@@ -30,48 +30,36 @@ _WHOLE_JSON_ONLY = "JSON is read row by row only with one record a line; fit it 
 
 _Line = tuple[int, str]
 _Wanted = Sequence[str | int]
+_Table = tuple[Header, Iterator[NumberedRow]]
 
 
-class OpenTable(NamedTuple):
-    header: Header
-    records: Iterator[NumberedRow]
-    points_are_usual: bool = True  # as in `Options`
-
-
-def open_table(lines: Iterator[_Line], wanted: _Wanted, separator: str | None) -> OpenTable:
+def open_table(lines: Iterator[_Line], wanted: _Wanted, options: Options) -> tuple[_Table, Options]:
     """Read until a table with the wanted columns has begun. No row that was read is lost."""
     window: deque[_Line] = deque(maxlen=_WINDOW_LINES)
+    separator, has_begun = options.separator, False
     for line, text in itertools.islice(lines, SAMPLE_ROWS):
         if line == 1:
             separator = separator or declared_separator(text)
         if text.strip():
             window.append((line, text))
             _refuse_json_document(window)
-        if not any(map(str.isdigit, text)):
-            continue
-        if syntax := find_syntax([text for _, text in window], separator):
-            if _names_have_come(syntax, window, wanted):
-                return _named_table(syntax, list(window), lines, wanted)
-            continue
-        found = sniff(_unprefixed(window), separator)
-        if found and _has_begun(*found, window, wanted):
+        if has_begun := any(map(str.isdigit, text)) and _has_begun(window, wanted, separator):
             break
-    else:  # the pipe ended, or no table plainly began, so take what there is
-        if syntax := find_syntax([text for _, text in window], separator):
-            return _named_table(syntax, list(window), lines, wanted)
-        found = sniff(_unprefixed(window), separator)
-        if found and found[1].start == 0 and len(window) == _WINDOW_LINES:
-            raise InputError("rows that open with text need a header row when read from a pipe")
+    if syntax := find_syntax([text for _, text in window], separator):
+        return _named_table(syntax, list(window), lines, wanted), options
+    found = sniff(_unprefixed(window), separator)
     if found is None:
         advice = f"give {argument('separator')} or {argument('encoding')}"
         raise InputError(f"no rows of numbers came; if there were some, {advice}")
     dialect, layout = found
+    if not has_begun and layout.start == 0 and len(window) == _WINDOW_LINES:
+        raise InputError("rows that open with text need a header row when read from a pipe")
     first = list(window)[layout.start :]
     header = _header(layout, first)
     if any(map(header.lacks, wanted)):
         _refuse_long_form(header, list(_records(dialect, layout, first, header)), wanted)
     records = _records(dialect, layout, itertools.chain(first, lines), header)
-    return OpenTable(header, records, dialect.separator != ";")
+    return (header, records), replace(options, points_are_usual=dialect.separator != ";")
 
 
 def _unprefixed(lines: Iterable[_Line]) -> list[str]:
@@ -80,11 +68,21 @@ def _unprefixed(lines: Iterable[_Line]) -> list[str]:
 
 def _header(layout: Layout, records: Sequence[_Line]) -> Header:
     has_prefix = any(split_prefix(text)[0] for _, text in records)
-    return prefixed_header(layout) if has_prefix else layout.header
+    return layout.prefixed_header() if has_prefix else layout.header
 
 
-def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted: _Wanted) -> bool:
+def _has_begun(window: Sequence[_Line], wanted: _Wanted, separator: str | None) -> bool:
     """Whether the latest line is a row of the main table, and not one of the settings above it."""
+    has_a_name = any(not str(column).strip().isdecimal() for column in wanted)
+    if syntax := find_syntax([text for _, text in window], separator):
+        rows = list(syntax.rows(window, tolerant=True))
+        if len(rows) >= _RECORDS_THAT_SETTLE or len(window) == _WINDOW_LINES:
+            return True
+        _, header = _named_header(syntax, window)
+        return len(wanted) > 1 and has_a_name and not any(map(header.lacks, wanted))
+    if not (found := sniff(_unprefixed(window), separator)):
+        return False
+    dialect, layout = found
     lines = list(window)[layout.start :]
     records = list(map(dialect.split, _unprefixed(lines)))
     may_be_settings = not layout.header.is_named and kind_of(records[-1][0]) is Kind.LABEL
@@ -98,33 +96,26 @@ def _has_begun(dialect: Dialect, layout: Layout, window: Iterable[_Line], wanted
         return False
     if any(map(_header(layout, lines).lacks, wanted)):
         return False
-    if _has_a_name(wanted) and not may_be_settings:
+    if has_a_name and not may_be_settings:
         return True
     # Numbers alone would also fit a setting such as "Rate,1000".
     return not any(kind_of(cell) is Kind.LABEL for cell in records[-1])
-
-
-def _has_a_name(wanted: _Wanted) -> bool:
-    """Whether any column is asked for by its name, and not by its number."""
-    return any(not str(column).strip().isdecimal() for column in wanted)
 
 
 def _records(
     dialect: Dialect, layout: Layout, lines: Iterable[_Line], header: Header
 ) -> Iterator[NumberedRow]:
     """The table's records, with a serial monitor's time as the first cell if there is one."""
-    record_filter = RecordFilter(layout, dialect.is_whitespace, keeps_strays=False)
+    record_filter = RecordFilter(layout, dialect.is_whitespace)
     stamps: dict[int, str] = {}  # of the lines that the filter may be holding back
     has_prefix = header.numbering_note is not None
     for line, text in lines:
         stamps[line], text = split_prefix(text)
-        try:
-            records = record_filter.take(line, dialect.split(text))
-        except MisshapenRowError:  # one garbled line should not end a live run
-            records = [(line, [""] * layout.width)]
-        for number, cells in records:
+        # One garbled line should not end a live run.
+        for number, cells in record_filter.take(line, dialect.split(text), tolerant=True):
             yield number, [stamps.get(number, ""), *cells] if has_prefix else cells
         stamps.pop(line - _WINDOW_LINES, None)
+        record_filter.dropped.clear()
 
 
 def _named_header(syntax: Syntax, lines: Iterable[_Line]) -> tuple[list[str], Header]:
@@ -132,18 +123,9 @@ def _named_header(syntax: Syntax, lines: Iterable[_Line]) -> tuple[list[str], He
     return syntax.header(list(dict.fromkeys(keys)))
 
 
-def _names_have_come(syntax: Syntax, window: Sequence[_Line], wanted: _Wanted) -> bool:
-    """Whether the lines of pairs or JSON are the log itself, and not settings above a table."""
-    rows = list(syntax.rows(window, tolerant=True))
-    if len(rows) >= _RECORDS_THAT_SETTLE or len(window) == _WINDOW_LINES:
-        return True
-    _, header = _named_header(syntax, window)
-    return len(wanted) > 1 and _has_a_name(wanted) and not any(map(header.lacks, wanted))
-
-
 def _named_table(
     syntax: Syntax, first: list[_Line], lines: Iterator[_Line], wanted: _Wanted
-) -> OpenTable:
+) -> _Table:
     """The table of lines that name their cells. It reads on until the wanted names have come."""
 
     def records(lines: Iterable[_Line]) -> Iterator[NumberedRow]:
@@ -159,7 +141,7 @@ def _named_table(
         keys, header = _named_header(syntax, first)
     if not keys or (len(first) == 1 and any(map(header.lacks, wanted))):
         raise InputError(_WHOLE_JSON_ONLY)
-    return OpenTable(header, records(itertools.chain(first, lines)))
+    return header, records(itertools.chain(first, lines))
 
 
 def _refuse_json_document(window: Sequence[_Line]) -> None:

@@ -79,20 +79,15 @@ def _read_bytes(path: str) -> bytes:
     data = io.BytesIO()
     try:
         with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-            _check_length(0 if path == "-" else os.path.getsize(path))
-            while chunk := file.read(_CHUNK_BYTES):  # a pipe does not tell its length
+            length = 0 if path == "-" else os.path.getsize(path)  # a pipe does not tell its own
+            while length <= MAX_BYTES and (chunk := file.read(_CHUNK_BYTES)):
                 data.write(chunk)
-                _check_length(data.tell())
-    except InputError:
-        raise
+                length = data.tell()
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    return data.getvalue()
-
-
-def _check_length(length: int) -> None:
     if length > MAX_BYTES:
         raise InputError(f"it is larger than {MAX_BYTES // 2**30} GiB; split the file")
+    return data.getvalue()
 
 
 def _parse(data: bytes, suffix: str, options: Options) -> Log:

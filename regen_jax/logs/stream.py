@@ -1,7 +1,7 @@
 """Rows from a pipe, each as soon as its line has come."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import BinaryIO
 
 import numpy as np
@@ -50,8 +50,7 @@ def stream_rows(
     options = Options(encoding, separator, decimal, day_first=day_first)
     lines = enumerate(decode_lines(_chunks(binary_file), encoding), start=1)
     wanted = [*(() if callable(columns) else columns), *(() if time is None else [time])]
-    header, records, points_are_usual = open_table(lines, wanted, separator)
-    options = replace(options, points_are_usual=points_are_usual)
+    (header, records), options = open_table(lines, wanted, options)
 
     chosen = columns(header.names) if callable(columns) else columns
     names, notes = header.distinct_names(chosen), header.notes_on(chosen)

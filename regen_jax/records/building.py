@@ -98,30 +98,26 @@ def joined(named: Sequence[tuple[str, Record]]) -> Record:
     first = named[0][1]
     if len(named) == 1:
         return first
-    parts = [
-        (name if record.trial is None else f"{name}, {record.trials[number].name}", part, own)
-        for name, record in named
-        for number, (part, own) in enumerate(
-            zip(record.each_trial(), np.split(record.own_times, record.starts[1:]), strict=True)
-        )
-    ]
-    trials, times, clock = [], [], 0.0
-    for name, part, own in parts:
-        if part.timed != first.timed:
-            raise InputError(f"{name} and {parts[0][0]} must both have a clock, or neither")
-        begin, end = np.nanmin(own), np.nanmax(own)
-        trials.append(Trial(name, float(clock - begin)))
-        times.append(own - begin + clock)
-        clock += (end - begin) * len(own) / max(len(own) - 1, 1)
-    records = [part for _, part, _ in parts]
+    parts, trials, times, clock = [], [], [], 0.0
+    for log_name, record in named:
+        own_times = np.split(record.own_times, record.starts[1:])
+        names = [f"{log_name}, {trial.name}" for trial in record.trials] or [log_name]
+        for name, part, own in zip(names, record.each_trial(), own_times, strict=True):
+            if part.timed != first.timed:
+                raise InputError(f"{name} and {trials[0].name} must both have a clock, or neither")
+            begin, end = np.nanmin(own), np.nanmax(own)
+            parts.append(part)
+            trials.append(Trial(name, float(clock - begin)))
+            times.append(own - begin + clock)
+            clock += (end - begin) * len(own) / max(len(own) - 1, 1)
     return dataclasses.replace(
         first,
-        output=np.concatenate([part.output for part in records]),
-        inputs=np.vstack([part.inputs for part in records]),
+        output=np.concatenate([part.output for part in parts]),
+        inputs=np.vstack([part.inputs for part in parts]),
         times=np.concatenate(times),
         origin=0.0,
         trials=tuple(trials),
-        trial=np.repeat(np.arange(len(records)), list(map(len, records))),
+        trial=np.repeat(np.arange(len(parts)), list(map(len, parts))),
     )
 
 

@@ -1,6 +1,7 @@
 """Inputs that a log gives only now and then: when they change, or on rows of their own."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -52,14 +53,11 @@ class Holder:
             record = record.preceded_by(self.waiting.table())
         counts = self._counts + _counts(record).cumsum(axis=0)
         held = _held(record.inputs, self._latest)
-        lacking, own = (
-            np.isnan(record.inputs) & np.isfinite(held),
-            np.isnan(record.output) & by_rows,
-        )
+        lacking = np.isnan(record.inputs) & np.isfinite(held)
+        own = np.isnan(record.output) & by_rows  # a row that only gives an input
         sparse = _sparse(counts, record, dynamic, outputs)
-        after_a_miss = _sparse(
-            counts + np.eye(1, counts.shape[1], dtype=int), record, dynamic, outputs
-        )
+        one_miss = np.eye(1, counts.shape[1], dtype=int)  # a row of the output, and no inputs
+        after_a_miss = _sparse(counts + one_miss, record, dynamic, outputs)
         in_doubt = (lacking | own[:, None]) & after_a_miss & ~sparse
         deciding = np.searchsorted(counts[:, 0], counts[:, 0] + 1)  # the output's next row
         sparse = np.where(in_doubt, sparse.take(deciding, axis=0, mode="clip"), sparse)
@@ -104,8 +102,6 @@ def _held(
 
 
 def _note(record: Record, sparse: Bool[np.ndarray, " inputs"]) -> str:
-    names = ", ".join(
-        name for name, chosen in zip(record.input_names, sparse, strict=True) if chosen
-    )
+    names = ", ".join(itertools.compress(record.input_names, sparse))
     lacking = f"most rows of {record.output_name} have no value of {names}"
     return f"{lacking}, so the values that are given were carried across them"

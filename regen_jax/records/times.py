@@ -16,7 +16,8 @@ from ..core.clock import in_seconds
 _UNITS = {
     r"s|secs?|seconds?": ("seconds", 1, 1),
     r"ms|msecs?|millis|millisec(?:ond)?s?": ("milliseconds", 1, 10**3),
-    r"[uµμ]s|[uµμ]secs?|micros|microsec(?:ond)?s?": ("microseconds", 1, 10**6),
+    # Âµ is the µ of UTF-8 as cp1252 shows it.
+    r"(?:[uµμ]|Âµ)s(?:ecs?)?|micros|microsec(?:ond)?s?": ("microseconds", 1, 10**6),
     r"ns|nsecs?|nanos|nanosec(?:ond)?s?": ("nanoseconds", 1, 10**9),
     r"ps|picosec(?:ond)?s?": ("picoseconds", 1, 10**12),
     r"mins?|minutes?": ("minutes", 60, 1),
@@ -106,9 +107,8 @@ def stated_scale(name: str, unit: str) -> TimeScale | None:
         for spellings, (unit_name, numerator, denominator) in _UNITS.items():
             if re.fullmatch(spellings, word, re.IGNORECASE):
                 note = f"column {name!r} is in {unit_name}, and was converted to seconds"
-                return TimeScale(
-                    numerator, denominator, note=None if unit_name == "seconds" else note
-                )
+                is_scaled = numerator != denominator
+                return TimeScale(numerator, denominator, note=note if is_scaled else None)
     return None
 
 

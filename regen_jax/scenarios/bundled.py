@@ -2,13 +2,10 @@
 
 from pathlib import Path
 
-_FOLDER = Path(__file__).parent
-
 
 def bundled_files() -> dict[str, Path]:
-    return {
-        path.stem: path for path in sorted(_FOLDER.iterdir()) if path.suffix in (".toml", ".csv")
-    }
+    paths = sorted(Path(__file__).parent.iterdir())
+    return {path.stem: path for path in paths if path.suffix in (".toml", ".csv")}
 
 
 def bundled_scenarios() -> dict[str, Path]:

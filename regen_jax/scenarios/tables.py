@@ -46,9 +46,7 @@ def build(value: Any, path: str, special: Special | None = None, more: tuple[str
 def _check_arguments(kind: type, table: dict[str, Any]) -> None:
     parameters = inspect.signature(kind.__init__).parameters
     defaults = {name: p.default for name, p in parameters.items() if name != "self"}
-    required = tuple(
-        name for name, default in defaults.items() if default is inspect.Parameter.empty
-    )
+    required = tuple(name for name in defaults if defaults[name] is inspect.Parameter.empty)
     check_keys(table, ("kind", *defaults), required)
     for name, value in table.items():
         if isinstance(defaults.get(name), bool) and not isinstance(value, bool):

@@ -139,3 +139,8 @@ def test_pairs_in_any_order_come_back_to_the_last_bit(both, rows, marks):
     rows = [dict.fromkeys("abc", 0.5)] * 2 + rows
     text = "".join(marks[1].join(f"{k}{marks[0]}{v!r}" for k, v in r.items()) + "\n" for r in rows)
     assert_array_equal(both(text, list("abc")), [[r.get(k, NAN) for k in "abc"] for r in rows])
+
+
+def test_a_line_of_pairs_may_end_in_a_spaced_separator(both):
+    text = "".join(f"t = {t} | y = {2 * t} |\n" for t in range(3))
+    assert_array_equal(both(text, ["y"], "t"), [[0, 0], [1, 2], [2, 4]])

@@ -168,6 +168,11 @@ def test_another_code_page_garbles_only_names(read, name, encoding):
         read(data).numbers(name)
 
 
+def test_a_stray_byte_does_not_hide_microseconds(read):
+    log = read(b"\xff\x81\n" + "Time (µs),y\n0,1\n250,2\n".encode())
+    assert_array_equal(log.times(1).seconds, [0, 250e-6])
+
+
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 def test_wide_text_with_no_byte_order_mark_needs_its_encoding(read, encoding):
     def piped(**options):

@@ -3,6 +3,7 @@
 import enum
 import functools
 import re
+from collections.abc import Sequence
 
 from .numerals import readings
 from .stamps import parse_stamp
@@ -68,3 +69,8 @@ def is_unit(word: str) -> bool:
 def filled_width(cells: list[str]) -> int:
     """The number of cells, without the blank ones at the end."""
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def padded(cells: Sequence[str], width: int) -> list[str]:
+    """The first `width` cells, with blanks for any that are lacking."""
+    return [*cells[:width], *[""] * (width - len(cells))]

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,24 +91,20 @@ def evident_mark(cells: Iterable[str]) -> str | None:
     return max(DECIMAL_MARKS, key=marks.count) if marks else None
 
 
+@dataclass
 class NumberReader:
-    """Reads the cells of one column, and holds them to one decimal mark.
+    """Reads the cells of one column, and holds them to one decimal mark."""
 
-    `stated` is the user's mark. `presumed` settles cells such as 1.234 until the column shows
-    its own. With neither, 1.234 is read as a decimal only if `points_are_usual`.
-    """
-
-    def __init__(self, stated: str | None, presumed: str | None, points_are_usual: bool) -> None:
-        self._mark = stated
-        self._is_stated = stated is not None
-        self.presumed = presumed
-        self._points_are_usual = points_are_usual
+    stated: str | None  # the user's mark
+    presumed: str | None  # settles cells such as 1.234, until the column shows its own mark
+    points_are_usual: bool  # whether 1.234 is a decimal if no mark is known
+    shown: str | None = None  # by the column's first cell that can be read in one way only
 
     def read_all(self, cells: Sequence[str], lines: Sequence[int]) -> NDArray[np.float64]:
         """The cells' values. The first cell that shows its decimal mark settles those before it."""
-        if self._mark is None:
+        if not (self.stated or self.shown):
             found = (values for values in map(readings, cells) if len(values) == 1)
-            self._mark = next(iter(next(found, {})), None)
+            self.shown = next(iter(next(found, {})), None)
         return np.fromiter(map(self.read, cells, lines), np.float64, len(cells))
 
     def read(self, cell: str, line: int) -> float:
@@ -115,31 +112,21 @@ class NumberReader:
         values = readings(cell)
         if not values:
             return math.nan
-        if len(values) == 1:
-            value = self._read_evident(cell, values, line)
-        elif values["."] == values[","]:
-            value = values["."]
-        else:
-            value = self._read_ambiguous(cell, values, line)
-        return value if math.isfinite(value) else math.nan
-
-    def _read_evident(self, cell: str, values: dict[str, float], line: int) -> float:
-        (mark,) = values
-        self._mark = self._mark or mark
-        if mark == self._mark:
-            return values[mark]
-        if self._is_stated:
-            conflict = f"{argument('decimal')} is {self._mark!r}"
-        else:
-            conflict = f"other cells of its column have {self._mark!r}; use one mark throughout"
-        raise InputError(f"line {line}: {cell!r} has the decimal mark {mark!r}, but {conflict}")
-
-    def _read_ambiguous(self, cell: str, values: dict[str, float], line: int) -> float:
-        usual = "." if self._points_are_usual and "." in cell else None
-        if mark := self._mark or self.presumed or usual:
-            return values[mark]
-        raise InputError(
-            f"line {line}: {cell!r} is ambiguous: it is {values['.']:g} with "
-            f"{argument('decimal', '.')} and {values[',']:g} with {argument('decimal', ',')} "
-            "so give one of them"
-        )
+        if len(values) == 1 and not self.shown:
+            (self.shown,) = values
+        mark = self.stated or self.shown or self.presumed
+        if mark is None and (values["."] == values[","] or (self.points_are_usual and "." in cell)):
+            mark = "."
+        if mark is None:
+            raise InputError(
+                f"line {line}: {cell!r} is ambiguous: it is {values['.']:g} with "
+                f"{argument('decimal', '.')} and {values[',']:g} with {argument('decimal', ',')} "
+                "so give one of them"
+            )
+        if mark not in values:
+            conflict = f"other cells of its column have {mark!r}; use one mark throughout"
+            raise InputError(
+                f"line {line}: {cell!r} has the decimal mark {next(iter(values))!r}, but "
+                + (f"{argument('decimal')} is {mark!r}" if self.stated else conflict)
+            )
+        return values[mark] if math.isfinite(values[mark]) else math.nan

@@ -1,5 +1,6 @@
 """From the text of a cell to the parts of a date or a clock time."""
 
+import contextlib
 import datetime
 import enum
 import functools
@@ -56,8 +57,7 @@ def parse_stamp(cell: str) -> Stamp | None:
         return None
     # The rows of one minute differ only in their seconds, so the rest is parsed once.
     parts = _AROUND_SECONDS.fullmatch(cell)
-    minute = parts and _parse(f"{parts['before']}00{parts['after'] or ''}")
-    if not parts or not minute:
+    if not parts or not (minute := _parse(f"{parts['before']}00{parts['after'] or ''}")):
         return _parse(cell)
     nanoseconds = minute.nanoseconds + int(parts["seconds"]) * NANOSECONDS + _fraction(parts)
     return Stamp(minute.days, nanoseconds, minute.form, minute.date)
@@ -113,10 +113,8 @@ def _days(text: str) -> dict[Order, int]:
         if len(year) not in (2, 4):
             continue
         century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-        try:
+        with contextlib.suppress(ValueError, OverflowError):
             days[order] = datetime.date(century + int(year), int(month), int(day)).toordinal()
-        except (ValueError, OverflowError):
-            continue
     return days
 
 

@@ -41,17 +41,11 @@ class Timeline:
             if stamp and len(stamp.days) == 1:
                 self._narrow_orders(stamp, f"line {line}: ")
         seconds = np.fromiter(map(self._read, cells, stamps, lines), np.float64, len(cells))
-        if math.isnan(self._origin):
-            self._origin = self._first_date()
+        if math.isnan(self._origin) and (first := self._first):
+            days = {first.days[order] for order in self._orders if order in first.days}
+            if len(days) == 1:  # the first stamp has one clear date
+                self._origin = ((days.pop() - _EPOCH) * DAY + first.nanoseconds) / NANOSECONDS
         return Times(seconds, self._note, self._locate, self._origin)
-
-    def _first_date(self) -> float:
-        """The first stamp in seconds since 1970, or NaN unless it has one clear date."""
-        first = self._first
-        days = {first.days[o] for o in self._orders if o in first.days} if first else set()
-        if first is None or len(days) != 1:
-            return math.nan
-        return ((days.pop() - _EPOCH) * DAY + first.nanoseconds) / NANOSECONDS
 
     def _read(self, cell: str, stamp: Stamp | None, line: int) -> float:
         if stamp is None:
@@ -64,10 +58,8 @@ class Timeline:
         if stamp.days:
             if stamp.date != self._date:
                 self._narrow_orders(stamp, where)
-                self._midnight = (
-                    self._since_first_date(stamp, self._first, where) - stamp.nanoseconds
-                )
-                self._date = stamp.date
+                elapsed = self._since_first_date(stamp, self._first, where)
+                self._date, self._midnight = stamp.date, elapsed - stamp.nanoseconds
             self._latest = self._midnight + stamp.nanoseconds
         else:
             elapsed = self._clock(stamp, where) - self._clock(self._first, where)

@@ -9,7 +9,6 @@ from ...core import limits
 from ...core.errors import InputError
 from ..cells.kinds import VALUES, kind_of
 from ..cells.numerals import StoredNumber, switch_as_number
-from ..table.records import MisshapenRowError
 
 _OPENING = re.compile(r'\s*+(?:\{\s*+(?:["}]|\Z)|\[\s*+(?:[\[{\]]|\Z))')
 _SPACE = re.compile(r"(?>(?:\s++|(?:#|//|```).*+)*)")  # with comments and code fences
@@ -39,15 +38,15 @@ def opens_json(text: str) -> bool:
     return _OPENING.match(text) is not None
 
 
-def record_in(line: int, text: str) -> dict[str, str] | None:
-    """The cells by name on one line of JSON lines, or None for other text, such as a banner."""
-    if not text.lstrip().startswith("{"):
-        return None
+def record_in(line: int, text: str, tolerant: bool) -> dict[str, str]:
+    """The cells by name on one line of JSON lines. If `tolerant`, a garbled line has none."""
     try:
         return _cells(_DECODER.decode(text.rstrip(" \t,")))
     except (ValueError, RecursionError) as error:
+        if tolerant:
+            return {}
         reason = getattr(error, "msg", error)
-        raise MisshapenRowError(
+        raise InputError(
             f"line {line} is not a whole JSON record ({reason}); mend or delete it"
         ) from None
 

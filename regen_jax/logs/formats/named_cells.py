@@ -5,19 +5,18 @@ import itertools
 import re
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ...core.errors import InputError
 from ...records.times import is_time_name
 from ..cells.kinds import COMMENT_MARK, VALUES, kind_of
-from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark
-from ..table.columns import Header
+from ..cells.numerals import ROWS_FOR_DECIMAL_MARK
+from ..table.columns import Header, prefix_name
+from ..table.lines import split_prefix
 from ..table.log import Log
 from ..table.options import Options, check_size
-from ..table.prefix import prefix_name, split_prefix
-from ..table.records import MisshapenRowError
 from ..table.sniffing import sniff
 from ..table.storage import Sparse
 from .json_records import record_in
@@ -43,7 +42,7 @@ def find_syntax(lines: Sequence[str], separator: str | None) -> "Syntax | None":
         for line, readings in zip(last, paired, strict=True)
     ]
     if objects > sum(tabular):
-        return _JsonLines()
+        return JsonLines()
     names = [[pair.name for pair in readings[0].pairs] for readings in paired if readings]
     counts = Counter(itertools.chain(*map(set, names)))
     recurring = sum(any(counts[name] > 1 for name in line) for line in names)
@@ -60,15 +59,11 @@ def read_named_cells(text: str, syntax: "Syntax", options: Options, is_cut_off: 
         *_, previous, last, _ = ["", *text.rsplit("\n", 3)]
         text = text.removesuffix(last + "\n") if syntax.is_cut(last, previous) else text
     lines = enumerate((line[0][:-1] for line in _LINE.finditer(text)), start=1)
-    return log_of(syntax.rows(lines, tolerant=False), options, syntax.header)
+    return log_of(syntax.rows(lines, tolerant=False), syntax, options)
 
 
-def log_of(
-    rows: Iterable[NamedRow],
-    options: Options,
-    header_of: Callable[[list[str]], tuple[list[str], Header]] | None = None,
-) -> Log:
-    """A log of rows that may lack any cell. `header_of` orders the keys, and gives their header."""
+def log_of(rows: Iterable[NamedRow], syntax: "Syntax", options: Options) -> Log:
+    """A log of rows that may lack any cell."""
     filled: dict[str, tuple[array[int], list[str]]] = defaultdict(lambda: (array("q"), []))
     lines = array("q")
     for row, (line, cells) in enumerate(rows):
@@ -81,10 +76,9 @@ def log_of(
         check_size(len(lines), len(filled))
     if not filled:
         raise InputError("no rows of numbers were found")
-    keys, header = header_of(list(filled)) if header_of else _header(list(filled), {})
+    keys, header = syntax.header(list(filled))
     columns = [filled[key] for key in keys]
-    presumed = evident_mark(c for _, cells in columns for c in cells[:ROWS_FOR_DECIMAL_MARK])
-    options = dataclasses.replace(options, presumed_decimal=presumed)
+    options = options.presuming(cells[:ROWS_FOR_DECIMAL_MARK] for _, cells in columns)
     return Log(header, Sparse(columns, len(lines)), np.array(lines), options)
 
 
@@ -119,18 +113,13 @@ def _numbered_as_words(lines: Sequence[str], separator: str | None) -> dict[int,
     return usual if 3 * numberings.count(usual) > 2 * len(numberings) else {}
 
 
-class _JsonLines:
+class JsonLines:
     def rows(self, lines: Iterable[tuple[int, str]], tolerant: bool) -> Iterator[NamedRow]:
         """A row for each record. If `tolerant`, a garbled one is an empty row and no error."""
         for line, text in lines:
             time, text = split_prefix(text)
-            try:
-                cells = record_in(line, text)
-            except MisshapenRowError:
-                if not tolerant:
-                    raise
-                cells = {}
-            if cells is not None:
+            if text.lstrip().startswith("{"):  # and not a banner
+                cells = record_in(line, text, tolerant)
                 yield line, cells | {_PREFIX: time} if time else cells
 
     def header(self, keys: list[str]) -> tuple[list[str], Header]:
@@ -215,4 +204,4 @@ class _Pairs:
         return cells
 
 
-Syntax = _JsonLines | _Pairs
+Syntax = JsonLines | _Pairs

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..cells.kinds import VALUES, is_unit, kind_of
 from ..cells.numerals import switch_as_number
-from ..table.prefix import split_prefix
+from ..table.lines import split_prefix
 
 _NUMBER = r"[-+−]?(?:\d[\d.]*+|\.\d++)(?>(?:,\d[\d.]*+)*)(?:[eE][-+]?\d++)?"
 _STAMP = r"(?:\d[\d./-]{7,9}[ T])?\d++:\d\d[\d:.Z+-]*+"
@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 def readings_in(line: str) -> list[Reading]:
     """The line's pairs, or none if a value has no name. Only Teleplot has several times a line."""
     time, line = split_prefix(line)
-    line = line.strip().rstrip(",;|")
+    line = line.strip().rstrip(",;| \t")
     if (plot := _TELEPLOT.fullmatch(line)) and (readings := _teleplot_points(plot, time)):
         return readings
     lead = None if time else _LEAD.match(line)

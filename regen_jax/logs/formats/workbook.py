@@ -1,6 +1,5 @@
 """Excel workbooks. python-calamine reads the cells, and the table is found as in a text file."""
 
-import dataclasses
 import datetime
 import io
 from typing import Any
@@ -9,8 +8,8 @@ import numpy as np
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..cells.kinds import filled_width
-from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, evident_mark, stored_number
+from ..cells.kinds import filled_width, padded
+from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, stored_number
 from ..table.columns import listed
 from ..table.layout import SAMPLE_ROWS, find_layout
 from ..table.log import Log
@@ -29,7 +28,12 @@ def read_workbook(data: bytes, options: Options) -> Log:
     if options.sheet is None:
         names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
     else:
-        names = [_sheet_name(options.sheet, book.sheet_names)]
+        numbered = {str(number): name for number, name in enumerate(book.sheet_names, start=1)}
+        wanted = options.sheet
+        names = [str(wanted) if wanted in book.sheet_names else numbered.get(str(wanted), "")]
+        if not names[0]:
+            choices = f"{argument('sheet')} may be {listed(book.sheet_names)}"
+            raise InputError(f"there is no sheet {wanted!r}; {choices}")
     logs = {name: log for name in names if (log := _table_in(_rows(book, name), options))}
     logs = {name: log for name, log in logs.items() if len(log) > _ROWS_OF_A_SIDE_TABLE} or logs
     if not logs:
@@ -43,16 +47,6 @@ def read_workbook(data: bytes, options: Options) -> Log:
             f"choose one with {argument('sheet')}"
         )
     return logs.popitem()[1]
-
-
-def _sheet_name(wanted: str | int, names: list[str]) -> str:
-    numbered = {str(number): name for number, name in enumerate(names, start=1)}
-    name = str(wanted) if wanted in names else numbered.get(str(wanted))
-    if name is None:
-        raise InputError(
-            f"there is no sheet {wanted!r}; {argument('sheet')} may be {listed(names)}"
-        )
-    return name
 
 
 def _rows(book: Any, name: str) -> list[list[str]]:
@@ -105,7 +99,7 @@ def _table_in(rows: list[list[str]], options: Options) -> Log | None:
     """The table in a sheet's rows, or None if they hold no values."""
     sample = rows[:SAMPLE_ROWS]
     width = max(map(len, sample), default=0)
-    layout = find_layout([cells + [""] * (width - len(cells)) for cells in sample])
+    layout = find_layout([padded(cells, width) for cells in sample])
     if layout is None:
         return None
     check_size(len(rows), layout.width)
@@ -114,11 +108,10 @@ def _table_in(rows: list[list[str]], options: Options) -> Log | None:
         record
         for line, cells in enumerate(rows[layout.start :], start=layout.start + 1)
         if cells
-        for record in record_filter.take(line, (cells + [""] * (width - len(cells)))[:width])
+        for record in record_filter.take(line, padded(cells, width))
     ]
     lines = np.array([line for line, _ in records], dtype=np.int64)
     table = [cells for _, cells in records]
-    presumed = evident_mark(cell for cells in table[:ROWS_FOR_DECIMAL_MARK] for cell in cells)
-    options = dataclasses.replace(options, presumed_decimal=presumed)
-    strays = [*enumerate(rows[: layout.start], start=1), *record_filter.strays]
+    options = options.presuming(table[:ROWS_FOR_DECIMAL_MARK])
+    strays = record_filter.strays(rows[: layout.start])
     return Log(layout.header, Rows(table), lines, options, strays)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ...records.times import TimeScale, is_counter, is_time_name, stated_scale, time_scale
+from ..cells.kinds import padded
 
 _MAX_NAMES_LISTED = 60
 _LONGEST_SYMBOL = 3  # a longer unit is a word, such as Second, and may be meant as a name
@@ -40,13 +41,13 @@ class Header:
     ) -> "Header":
         """A header of `width` columns. One with no name is called as in "column 3"."""
 
-        def padded(cells: Sequence[str]) -> tuple[str, ...]:
-            return tuple(" ".join(cell.split()) for cell in [*cells, *[""] * width][:width])
+        def tidied(cells: Sequence[str]) -> tuple[str, ...]:
+            return tuple(" ".join(cell.split()) for cell in padded(cells, width))
 
         return Header(
-            tuple(name or f"column {n}" for n, name in enumerate(padded(names), start=1)),
-            tuple(_unbracketed(unit) for unit in padded(units)),
-            tuple(map(padded, aliases)),
+            tuple(name or f"column {n}" for n, name in enumerate(tidied(names), start=1)),
+            tuple(_unbracketed(unit) for unit in tidied(units)),
+            tuple(map(tidied, aliases)),
             is_named=bool(names),
         )
 
@@ -126,9 +127,8 @@ class Header:
         if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
             raise InputError(f"a column is a name or a number from 1, not {column!r}")
         if self._is_number(column):
-            index = (
-                int(column) - 1 if self.numbering is None else self.numbering.get(int(column), -1)
-            )
+            number = int(column)
+            index = number - 1 if self.numbering is None else self.numbering.get(number, -1)
             return [index] if 0 <= index < len(self.names) else []
         words = [unit if len(unit) > _LONGEST_SYMBOL else "" for unit in self.units]
         return matching(str(column), [self.names, *self.aliases]) or matching(str(column), [words])
@@ -142,6 +142,11 @@ def matching(wanted: str, rows_of_names: Sequence[Sequence[str]]) -> list[int]:
             if matches := [i for i, name in enumerate(names) if name and spelling(name) == target]:
                 return matches
     return []
+
+
+def prefix_name(names: Sequence[str]) -> str:
+    """What to call the column of a serial monitor's times, beside columns of these names."""
+    return "column 1" if matching("time", [names]) else "time"
 
 
 def listed(names: Sequence[str]) -> str:

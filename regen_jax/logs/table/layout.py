@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...records.times import is_time_name
 from ..cells.kinds import (
@@ -14,11 +14,11 @@ from ..cells.kinds import (
     is_units_row,
     kind_of,
 )
-from .columns import Header
+from .columns import Header, prefix_name
 from .oscilloscopes import headings_without_timing, stated_sampling
 from .shape import Role, Shape, find_shape
 
-SAMPLE_ROWS = 2000
+SAMPLE_ROWS = 2000  # the table is looked for in this many of a file's first rows
 _MAX_HEADER_ROWS = 12  # from the names down to the first record
 _MAX_PREAMBLE_RECORDS = 15  # more rows of the table's own shape than this are data
 
@@ -38,34 +38,48 @@ class Layout:
     def width(self) -> int:
         return len(self.header.names)
 
+    def prefixed_header(self) -> Header:
+        """The header with a first column for the time that a serial monitor puts before a line."""
+        header = self.header
+        if self.width != self.shape.width + 1 or not is_time_name(header.names[0]):
+            names = ["" if x == f"column {n}" else x for n, x in enumerate(header.names, start=1)]
+            units, aliases = ["", *header.units], [["", *row] for row in header.aliases]
+            header = Header.of(self.width + 1, [prefix_name(names), *names], units, aliases)
+        note = "the time before the arrow is column 1, and the values count from 2"
+        return replace(header, is_named=self.header.is_named, numbering_note=note)
+
 
 def find_layout(
     rows: Sequence[list[str]], split_names: NameSplitter | None = None
 ) -> Layout | None:
-    """The layout of the main table in `rows`, or None if they hold no values."""
-    trimmed, written = headings_without_timing(rows), rows
-    rows = [trimmed.get(index, cells) for index, cells in enumerate(rows)]
+    """The layout of the main table in `rows`, or None if they hold no values.
+
+    `split_names` is given only for a spaced table: one whose cells are parted by whitespace.
+    """
+    as_written = rows
+    known_headings = headings_without_timing(rows)  # by the row's index
+    rows = [known_headings.get(index, cells) for index, cells in enumerate(rows)]
     numbered = _row_of_channel_numbers(rows)
-    if numbered is not None:  # as words, they are not taken for a record
-        trimmed[numbered] = rows[numbered]
+    if numbered is not None:  # channel numbers become words, so as not to pass for a record
+        known_headings[numbered] = rows[numbered]
         rows[numbered] = [f"channel {cell}" for cell in rows[numbered]]
     shape = find_shape(rows)
     if shape is None:
         return None
     roles = [shape.role(cells) for cells in rows]
     start = _first_record(rows, roles, shape)
-    above = [i for i in reversed(range(start)) if any(rows[i]) and not shape.is_state(rows[i])]
-    above = above[:_MAX_HEADER_ROWS]
+    above = [i for i in range(start) if any(rows[i]) and not shape.is_worded_reading(rows[i])]
+    above = above[::-1][:_MAX_HEADER_ROWS]
     candidates: dict[int, list[str]] = {}
     for index in above:
-        if split_names and index not in trimmed:
+        if split_names and index not in known_headings:
             cells = split_names(index, shape.width)
         else:
             cells = _uncommented(rows[index], shape)
         if cells is not None and len(cells) >= min(shape.width, max(shape.kinds) + 1):
             candidates[index] = cells
     names_at, units_at = _pick_names_and_units(candidates, rows, shape)
-    names = [] if names_at is None else trimmed.get(names_at, candidates[names_at])
+    names = [] if names_at is None else known_headings.get(names_at, candidates[names_at])
     units = [] if units_at is None else candidates[units_at]
     aliases = [
         cells
@@ -73,8 +87,8 @@ def find_layout(
         if index not in (names_at, units_at) and shape.role(cells) is Role.HEADING
     ]
     width = max(shape.width, filled_width(names or rows[start]))
-    headings = [written[i] for i in above if names_at is not None and i >= names_at]
-    sampling = stated_sampling(written[:start], is_spaced=split_names is not None)
+    headings = [as_written[i] for i in above if names_at is not None and i >= names_at]
+    sampling = stated_sampling(as_written[:start], is_spaced=split_names is not None)
     header = Header.of(width, names, units, aliases[:1]).with_sampling(sampling)
     return Layout(shape, header, start, max(shape.cell_count, len(names), width), headings)
 
@@ -87,25 +101,20 @@ def may_be_channel_numbers(cells: list[str]) -> bool:
 
 
 def _row_of_channel_numbers(rows: Sequence[list[str]]) -> int | None:
-    """The index of a header such as `1,2`, which is first and has `time` in it or units below."""
+    """The index of a first row that numbers its channels: `1,2,time`, or `1,2` over units."""
     filled = (i for i, cells in enumerate(rows) if any(cells) and not is_comment(cells))
     index = next((i for i in filled if any(kind_of(cell) in VALUES for cell in rows[i])), None)
-    if (
-        index is None
-        or kind_of(rows[index][0]) is Kind.LABEL
-        or not may_be_channel_numbers(rows[index])
-    ):
+    if index is None:
         return None
-    below = rows[next(filled, index)]
+    row, below = rows[index], rows[next(filled, index)]
+    if kind_of(row[0]) is Kind.LABEL or not may_be_channel_numbers(row):
+        return None
     has_units = is_units_row(below) and not any(kind_of(cell) in VALUES for cell in below)
-    pairs = zip(rows[index], below, strict=False)
     has_time = any(
         is_time_name(name) and kind_of(name) is Kind.LABEL and kind_of(cell) in VALUES
-        for name, cell in pairs
+        for name, cell in zip(row, below, strict=False)
     )
-    is_first = not any(
-        any(cells) and filled_width(cells) == filled_width(below) for cells in rows[:index]
-    )
+    is_first = filled_width(below) not in map(filled_width, filter(any, rows[:index]))
     return index if is_first and (has_units or has_time) else None
 
 
@@ -135,8 +144,9 @@ def _heads_table(rows: Sequence[list[str]], index: int, shape: Shape) -> bool:
 
 def _opens_table(cells: list[str], role: Role, shape: Shape, is_under_heading: bool) -> bool:
     """Whether a row above the typical records is one of them, and not a lone date or a setting."""
-    if role is Role.LABELLED:  # "ca. 0.5" is a damaged value, but "Scale" opens a setting
-        return is_under_heading and any(map(str.isdigit, cells[shape.key]))
+    if role is Role.LABELLED:
+        # Text stands in the first column of values: "ca. 0.5" is a record's, "Scale" a setting's.
+        return is_under_heading and any(map(str.isdigit, cells[shape.first_value]))
     if role is not Role.RECORD or _is_frame_header(cells):
         return False
     kinds = {index: kind_of(cells[index]) for index in shape.kinds if index < len(cells)}
@@ -161,7 +171,7 @@ def _uncommented(cells: list[str], shape: Shape) -> list[str] | None:
     if not first and filled_width(cells) > shape.width:
         cells = cells[1:]
     else:
-        cells = [first or "No.", *cells[1:]]
+        cells = [first or "No.", *cells[1:]]  # a lone # heads a column of row numbers
     return cells if filled_width(cells) >= shape.width else None
 
 
@@ -170,7 +180,7 @@ def _pick_names_and_units(
 ) -> tuple[int | None, int | None]:
     """The indices of the rows of names and of units. `candidates` run up from the first record."""
     headings = [i for i, cells in candidates.items() if _can_be_names(cells, shape)]
-    # A comment is the header only if no plain row will do, or the plain ones are far above.
+    # Plain rows outrank comments, unless an unfit plain row parts them from the records.
     plain = [i for i in headings if not is_comment(rows[i])]
     if plain and all(is_comment(rows[i]) or i in plain for i in candidates if i > plain[0]):
         headings = plain

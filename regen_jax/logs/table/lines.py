@@ -1,4 +1,4 @@
-"""From bytes to lines of text, whatever the encoding and the line ends."""
+"""From bytes to lines of text, whatever the encoding, the line ends and the prefix of each."""
 
 import codecs
 import itertools
@@ -14,6 +14,10 @@ _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*+m")  # as a terminal's log keeps them
 _CHARACTERS_SAMPLED = 4096
+_PREFIX = re.compile(
+    r" *+(\"?)(?:((?:[\d./-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d++)?(?: ?[AP]M)?)|[Tt]ime\w*+)"
+    r"(?: ?->| >) ?"
+)
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -63,6 +67,12 @@ def _decode_chunks(chunks: Iterator[bytes], encoding: str | None) -> Iterator[st
         raise InputError(
             f"give the byte order, as in {argument('encoding', 'utf-16-le')}"
         ) from None
+
+
+def split_prefix(line: str) -> tuple[str, str]:
+    """The time that a serial monitor put first, if any, and the rest: `10:00:02.000 -> 40,20.5`."""
+    prefix = _PREFIX.match(line)
+    return (prefix[2] or "", prefix[1] + line[prefix.end() :]) if prefix else ("", line)
 
 
 def check_line_length(length: int) -> None:

@@ -1,7 +1,7 @@
 """Tables with one reading a row: the signal's name, its value and the time."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -54,7 +54,7 @@ class LongForm:
             every = [*columns.cells(index), *(cells[index] for _, cells in strays)]
             return np.fromiter(every, object, len(every))
 
-        self._cells: Callable[[int], NDArray[np.object_]] = cache(cells)
+        self._cells = cache(cells)
 
     def names(self) -> tuple[str, ...]:
         """The signals, as the likeliest column of names has them."""

@@ -1,13 +1,13 @@
 """How a file is to be read, and the limits on its size."""
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from ...core import limits
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..cells.numerals import DECIMAL_MARKS, NumberReader
+from ..cells.numerals import DECIMAL_MARKS, NumberReader, evident_mark
 from .dialect import Dialect
 
 MAX_COLUMNS = 16_384
@@ -40,6 +40,10 @@ class Options:
             raise InputError(
                 f"{argument('encoding')} {self.encoding!r} is not known; try utf-8 or cp1252"
             ) from None
+
+    def presuming(self, rows: Iterable[Iterable[str]]) -> "Options":
+        """With the decimal mark that most cells in these rows show."""
+        return replace(self, presumed_decimal=evident_mark(c for cells in rows for c in cells))
 
     def number_reader(self) -> NumberReader:
         return NumberReader(self.decimal, self.presumed_decimal, self.points_are_usual)

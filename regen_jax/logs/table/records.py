@@ -1,10 +1,12 @@
 """Which of the rows under a header are records. Text files, sheets and pipes share this."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ..cells.kinds import Kind, filled_width, kind_of
+from ..cells.kinds import Kind, filled_width, kind_of, padded
 from .layout import Layout
 from .shape import Role
 
@@ -17,10 +19,7 @@ _SUMMARY = re.compile(
 )
 
 
-class MisshapenRowError(InputError):
-    """The cells of a row cannot be matched to the columns."""
-
-
+@dataclass
 class RecordFilter:
     """Drops notes, repeated headers and footers.
 
@@ -28,36 +27,33 @@ class RecordFilter:
     and a footer or a setting if the end or a repeated header does.
     """
 
-    def __init__(self, layout: Layout, is_spaced: bool = False, keeps_strays: bool = True) -> None:
-        self._layout = layout
-        self._spaced = is_spaced
-        self._held: list[NumberedRow] = []
-        self._new_heading_line: int | None = None
-        self._dropped: list[NumberedRow] | None = [] if keeps_strays else None
+    layout: Layout
+    is_spaced: bool = False
+    dropped: list[NumberedRow] = field(default_factory=list)  # as totals or footers
+    _held: list[NumberedRow] = field(default_factory=list)
+    _new_heading_line: int | None = None
 
-    @property
-    def strays(self) -> list[NumberedRow]:
-        """The rows taken for totals or footers. In long form they may be readings, such as off."""
-        return [*(self._dropped or ()), *self._held]
+    def take(self, line: int, cells: list[str], tolerant: bool = False) -> list[NumberedRow]:
+        """The records that are settled now that this row has come.
 
-    def take(self, line: int, cells: list[str]) -> list[NumberedRow]:
-        """The records that are settled now that this row has come."""
-        role = self._layout.shape.role(cells)
+        If `tolerant`, a record whose cells cannot be matched to the columns is blank, and no error.
+        """
+        role = self.layout.shape.role(cells)
         if role is Role.NOTE:
             return []
-        if _is_summary(cells):
-            self._drop([(line, cells)])
+        if _SUMMARY.fullmatch(next(filter(None, cells), "")):
+            self.dropped.append((line, cells))
             return []
         if role is Role.RECORD:
-            return [*self.release(), (line, self._checked(line, cells))]
-        if cells in self._layout.headings:
-            self._drop(self._held)
+            return [*self.release(), (line, self._checked(line, cells, tolerant))]
+        if cells in self.layout.headings:
+            self.dropped += self._held
             self._held, self._new_heading_line = [], None
-        elif role is Role.HEADING and len(set(cells) - {""}) > 1:
-            if not self._spaced or len(cells) == self._layout.width:
+        elif not self.is_spaced or len(cells) == self.layout.width:
+            if role is Role.HEADING and len(set(cells) - {""}) > 1:
                 self._new_heading_line = line
-        elif not self._spaced or len(cells) == self._layout.width:
-            self._held.append((line, self._padded(cells)))
+            else:
+                self._held.append((line, padded(cells, self.layout.width)))
         return self.release() if len(self._held) > _MAX_HELD_ROWS else []
 
     def release(self) -> list[NumberedRow]:
@@ -70,32 +66,29 @@ class RecordFilter:
         held, self._held = self._held, []
         return held
 
-    def _drop(self, records: list[NumberedRow]) -> None:
-        if self._dropped is not None:
-            self._dropped += records
+    def strays(self, preamble: Iterable[list[str]]) -> list[NumberedRow]:
+        """The rows taken for settings, totals or footers. In long form they may be readings."""
+        return [*enumerate(preamble, start=1), *self.dropped, *self._held]
 
-    def _checked(self, line: int, cells: list[str]) -> list[str]:
+    def _checked(self, line: int, cells: list[str], tolerant: bool) -> list[str]:
         """The record with one cell a column, unless it is unclear which cell is which."""
-        width, filled = self._layout.width, filled_width(cells)
-        overflows = len(cells) > self._layout.cell_count and filled > width
-        is_short = self._spaced and len(cells) <= max(self._layout.shape.kinds)
+        width, filled = self.layout.width, filled_width(cells)
+        overflows = len(cells) > self.layout.cell_count and filled > width
+        is_short = self.is_spaced and len(cells) <= max(self.layout.shape.kinds)
         if overflows and kind_of(cells[filled - 1]) is Kind.NUMBER:
-            raise MisshapenRowError(
-                f"line {line} has {filled} cells where the table has {width} columns; mend or "
-                f"delete that line, or give {argument('separator')} if the columns are divided "
-                "wrongly"
+            advice = (
+                f"; mend or delete that line, or give {argument('separator')} if the columns are "
+                "divided wrongly"
             )
-        if is_short and any(kind_of(cell) is not Kind.FAULT for cell in cells):
-            raise MisshapenRowError(
-                f"line {line} has {filled} cells where the table has {width} columns, and spaces "
-                f"do not show which are empty; write NaN in the gaps, or delete that line"
+        elif is_short and any(kind_of(cell) is not Kind.FAULT for cell in cells):
+            advice = (
+                ", and spaces do not show which are empty; write NaN in the gaps, or delete that "
+                "line"
             )
-        return self._padded(cells)
-
-    def _padded(self, cells: list[str]) -> list[str]:
-        width = self._layout.width
-        return cells[:width] + [""] * (width - len(cells))
-
-
-def _is_summary(cells: list[str]) -> bool:
-    return _SUMMARY.fullmatch(next(filter(None, cells), "")) is not None
+        else:
+            return padded(cells, width)
+        if tolerant:
+            return [""] * width
+        raise InputError(
+            f"line {line} has {filled} cells where the table has {width} columns{advice}"
+        )

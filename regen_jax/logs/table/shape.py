@@ -27,8 +27,8 @@ class Shape:
     width: int  # without trailing separators
 
     @property
-    def key(self) -> int:
-        """The first column that usually holds a value."""
+    def first_value(self) -> int:
+        """The index of the first column that usually holds a value."""
         return min(self.kinds)
 
     def role(self, cells: list[str]) -> Role:
@@ -37,24 +37,25 @@ class Shape:
         kinds = {index: kind_of(cells[index]) for index in self.kinds if index < len(cells)}
         labels = [cells[index] for index, kind in kinds.items() if kind is Kind.LABEL]
         if any(kind in VALUES for kind in kinds.values()):
-            if kinds[self.key] is not Kind.LABEL:
+            if kinds[self.first_value] is not Kind.LABEL:
                 return Role.RECORD
             is_mostly_words = len(set(labels)) > 1 and len(labels) > len(self.kinds) / 2
             return Role.HEADING if is_mostly_words else Role.LABELLED
         if labels:
             # A data frame's index column has no name.
-            unnamed_index = len(self.kinds) > 1 and kinds[self.key] is Kind.BLANK
+            unnamed_index = len(self.kinds) > 1 and kinds[self.first_value] is Kind.BLANK
             covered = len(labels) + unnamed_index > len(self.kinds) / 2
             return Role.HEADING if covered else Role.NOTE
         is_rule = all(set(cell) <= set("-=+*") for cell in cells) and "---" in "".join(cells)
         has_content = Kind.FAULT in kinds.values() or any(kind_of(c) in VALUES for c in cells)
         return Role.RECORD if has_content and not is_rule else Role.NOTE
 
-    def is_state(self, cells: list[str]) -> bool:
+    def is_worded_reading(self, cells: list[str]) -> bool:
         """Whether the row is a reading in long form, with a word such as `off` for its value."""
-        if not self.key or self.role(cells) is not Role.LABELLED:
+        at = self.first_value
+        if not at or self.role(cells) is not Role.LABELLED:
             return False
-        return self.is_typical([*cells[: self.key], "0", *cells[self.key + 1 :]]) and bool(cells[0])
+        return self.is_typical([*cells[:at], "0", *cells[at + 1 :]]) and bool(cells[0])
 
     def is_typical(self, cells: list[str]) -> bool:
         """Whether the row has the usual kind of value in each of the usual columns."""

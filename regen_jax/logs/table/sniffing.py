@@ -79,9 +79,8 @@ def _is_prose(line: str) -> bool:
 
 def _layout(dialect: Dialect, lines: Sequence[str]) -> Layout | None:
     def split_names(index: int, width: int) -> list[str] | None:
-        return (
-            [lines[index].lstrip("#% ")] if width == 1 else dialect.split_names(lines[index], width)
-        )
+        line = lines[index]
+        return [line.lstrip("#% ")] if width == 1 else dialect.split_names(line, width)
 
     rows = [dialect.split(line) for line in lines]
     return find_layout(rows, split_names if dialect.is_whitespace else None)
