@@ -21,18 +21,12 @@ FREQUENCIES = np.geomspace(1e-3, 1e3, 64)
 """Multiples of λ, at which spectra are summed."""
 
 
-class Source(NamedTuple):
-    """A noisy signal, or one of its derivatives, inside one channel of the filter."""
-
-    channel: int
-    symbol: Symbol
-
-
 class Transfer(NamedTuple):
     """The sources of noise in a form, and the filters through which they reach its columns.
 
     Attributes:
         noisy: marks the signals that have noise.
+        sources: each is a channel of the filter, and a noisy signal or derivative inside it.
         coefficients: the coefficient of λʲDⱼ, for each source, equation, column and j.
         signals: the same for every signal, noisy or not, from the terms that are linear in it.
         belongs: which signal each source belongs to.
@@ -40,7 +34,7 @@ class Transfer(NamedTuple):
     """
 
     noisy: Bool[np.ndarray, " signals"]
-    sources: tuple[Source, ...]
+    sources: tuple[tuple[int, Symbol], ...]
     coefficients: Float[np.ndarray, "sources m q+1 n+1"]
     signals: Float[np.ndarray, "signals m q+1 n+1"]
     belongs: Bool[np.ndarray, "sources signals"]
@@ -68,7 +62,7 @@ def _transfer(form: Form, inputs: tuple[bool, ...]) -> Transfer:
     noisy = np.array([name in form.outputs for name in form.signals]) | ~np.array(inputs)
     names = list(itertools.compress(form.signals, noisy))
     sources = [
-        Source(channel, symbol)
+        (channel, symbol)
         for channel, product in enumerate(form.channels)
         for symbol in sorted(symbols_of(product))
         if symbol.name in names
@@ -85,7 +79,7 @@ def _transfer(form: Form, inputs: tuple[bool, ...]) -> Transfer:
     return Transfer(
         noisy,
         tuple(sources),
-        np.array([coefficients(form.channels[x.channel], x.symbol.order) for x in sources]),
+        np.array([coefficients(form.channels[at], symbol.order) for at, symbol in sources]),
         np.array([coefficients(product_of(Symbol(name)), 0) for name in form.signals]),
         np.array([[symbol.name == name for name in form.signals] for _, symbol in sources]),
         all(form.channels[channel] == product_of(symbol) for channel, symbol in sources),

@@ -8,8 +8,10 @@ from jaxtyping import Bool
 
 from ..core.errors import InputError
 from ..core.knobs import find_knobs
+from ..core.numerics import indexed
+from ..drivers.sampled.step import Report
 from .target import Target
-from .trial import Results, Trial
+from .trial import Samples, made_up, tried
 
 _FLOAT = np.finfo(np.float32)
 # Float has lost an estimate that is off by more than its standard error, and by this share of it.
@@ -24,62 +26,63 @@ _LATE, _WORSE = 10_000_000, 10.0
 _REMEDY = "export it in double"
 
 
-def doubts(trial: Trial, reads_the_time: bool) -> list[str]:
+def doubts(target: Target, given: Samples | None, reads_the_time: bool) -> Iterator[str]:
     """The warnings for an export. Float that gives a wrong value as identified is refused."""
-    exact = trial.run(trial.samples, np.float64)
+    samples = made_up(target) if given is None else given
+    whose = "made-up samples" if given is None else "the samples given"
+    exact = tried(target, samples, np.float64)
     if not np.isfinite(exact.theta).all():
-        return [
-            f"on {trial.whose} the estimate is not finite, even in double: see what `fit` says of "
-            "this estimator and sample time"
-        ]
-    if trial.target.dtype == np.float64:
-        return []
-    found = [*_doubts_of_knobs(trial.target), *_doubts_of_digits(trial, exact)]
-    return [*found, *(_doubts_of_the_clock(trial) if reads_the_time else ())]
+        yield (
+            f"on {whose} the estimate is not finite, even in double: see what `fit` says of this "
+            "estimator and sample time"
+        )
+        return
+    if target.dtype == np.float64:
+        return
+    yield from _doubts_of_knobs(target)
 
-
-def _doubts_of_digits(trial: Trial, exact: Results) -> Iterator[str]:
-    """Warn if float ends at another estimate than double, whose results are `exact`."""
-    single = trial.run(trial.samples, np.float32)
+    single = tried(target, samples, np.float32)
     # Made-up signals neither obey the equation nor suit its bandwidth, so only a failure counts.
-    realistic = trial.given or trial.target.estimator.model is None
+    realistic = given is not None or target.estimator.model is None
     lost = _lost(single, exact) if realistic else ~np.isfinite(single.theta[-1])
     if lost.any():
         trusted = lost & single.identified[-1]
         first = np.argmax(trusted if trusted.any() else lost)
         message = (
-            f"float loses the estimate: on {trial.whose}, theta[{first}] ends "
-            f"{_end(single, first)} in float, but {_end(exact, first)} in double. Subtract large "
-            f"offsets from the signals and scale them towards 1, or {_REMEDY}"
+            f"float loses the estimate: on {whose}, theta[{first}] ends {_end(single, first)} in "
+            f"float, but {_end(exact, first)} in double. Subtract large offsets from the signals "
+            f"and scale them towards 1, or {_REMEDY}"
         )
-        if trusted.any() and trial.given:  # the firmware would give a wrong value as identified
+        if trusted.any() and given is not None:
             raise InputError(message)
         yield message
+    if reads_the_time:
+        yield from _doubts_of_the_clock(target, made_up(target))
 
 
-def _doubts_of_the_clock(trial: Trial) -> Iterator[str]:
+def _doubts_of_the_clock(target: Target, samples: Samples) -> Iterator[str]:
     """Warn if float is much further from double late in a run than at its start."""
 
     def error(passed: int) -> np.ndarray:
-        single, exact = (trial.run(trial.made_up, x, passed) for x in (np.float32, np.float64))
+        single, exact = (tried(target, samples, x, passed).theta for x in (np.float32, np.float64))
         with np.errstate(invalid="ignore", divide="ignore"):
-            shares = np.abs(single.theta - exact.theta) / np.abs(exact.theta).max(axis=0)
-        return np.median(np.where(single.theta == exact.theta, 0, shares), axis=0)
+            shares = np.abs(single - exact) / np.abs(exact).max(axis=0)
+        return np.median(np.where(single == exact, 0, shares), axis=0)
 
     if not (error(_LATE) <= _LOST + _WORSE * error(0)).all():
         yield (
             "the estimator reads the time, which float keeps to only seven digits, so it loses the "
-            f"estimate in a long run (it was tried at {_LATE * trial.target.dt:.3g} s). Start it "
+            f"estimate in a long run (it was tried at {_LATE * target.dt:.3g} s). Start it "
             f"afresh well before that, or {_REMEDY}"
         )
 
 
-def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " q"]:
+def _lost(single: Report, exact: Report) -> Bool[np.ndarray, " q"]:
     """Which parameters float gets wrong in most of the last quarter of the rows.
 
     The last row alone would not do, as either precision may notice a jump a row later.
     """
-    single, exact = (x.at(slice(len(x.theta) * 3 // 4, None)) for x in (single, exact))
+    single, exact = indexed((single, exact), np.s_[len(exact.theta) * 3 // 4 :])
     size = np.abs(exact.theta)
     with np.errstate(invalid="ignore", divide="ignore"):
         # A parameter that is 0 is judged by the size at which it would matter as the others do.
@@ -91,7 +94,7 @@ def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " q"]:
     return (off | exact.identified & ~single.identified).mean(axis=0) > 0.5
 
 
-def _end(results: Results, parameter: np.intp) -> str:
+def _end(results: Report, parameter: np.intp) -> str:
     known = results.identified[-1, parameter]
     return f"at {results.theta[-1, parameter]:.5g}{'' if known else ' (not identified)'}"
 

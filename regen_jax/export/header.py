@@ -8,7 +8,7 @@ from ..core.knobs import find_knobs
 from ..core.numerics import largest_sample
 from ..kernels.c import C_TYPES
 from .step import Field, Step
-from .target import Target, comment
+from .target import ORIGIN, Target, comment
 
 _COUNTER_BYTES = 8
 _MOST_LISTED = 16
@@ -58,10 +58,23 @@ void {name}_update({name}_state *state, const {name}_real *sample, {name}_estima
 
 #endif
 """
+_EXAMPLE = """\
+static {name}_state state;
+void start(void) {{ {name}_init(&state); }}
+void on_timer(void)
+{{
+    {name}_real sample[{NAME}_SAMPLE_SIZE];
+    {name}_estimate estimate;
+    measure(sample);
+    {name}_update(&state, sample, &estimate);
+    if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);
+}}"""
 
 
 def header(target: Target, step: Step, doubts: list[str]) -> str:
     """The text of the header, with the `doubts` as warnings in its comment."""
+    # The widest members come first, so that no compiler pads between them.
+    fields = sorted(step.fields, key=lambda field: -field.initial.itemsize)
     return _LAYOUT.format(
         about=comment(_about(target, step, doubts)),
         name=target.name,
@@ -72,13 +85,8 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         sample_size=target.sample_size,
         dt=f"{target.dt!r}f" if target.real == "float" else repr(target.dt),
         gap=" " * len(target.name),
-        members="\n".join(_member(target, field) for field in _packed(step.fields)),
+        members="\n".join(_member(target, field) for field in fields),
     )
-
-
-def _packed(fields: list[Field]) -> list[Field]:
-    """Sort the members with the widest first, so that no compiler pads between them."""
-    return sorted(fields, key=lambda field: -field.initial.itemsize)
 
 
 def _member(target: Target, field: Field) -> str:
@@ -102,7 +110,7 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
         _sample_lines(target),
         *(["The estimate is of:", _listed("theta", model.parameters)] if model else []),
         "For example:",
-        _example(target),
+        _EXAMPLE.format(name=name, NAME=name.upper()).splitlines(),
         "Its stages are:",
         [f"{slot:10} {text}" for slot, text in target.estimator.description().items()],
         *_knob_paragraphs(target),
@@ -111,7 +119,7 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
         f"Compile {name}.c as C99 or C++, without -ffast-math, and link with the maths library. It "
         f"uses no heap and no globals, so any number of states can run side by side. {name}_test.c "
         "checks it on your own compiler and board.",
-        target.origin,
+        ORIGIN,
     ]
 
 
@@ -126,36 +134,14 @@ def _listed(array: str, names: tuple[str, ...]) -> list[str]:
     return [f"{f'{array}[{i}]':{len(array) + 5}} {name}" for i, name in enumerate(names)]
 
 
-def _sample_names(target: Target) -> tuple[str, ...]:
+def _sample_lines(target: Target) -> list[str]:
     if target.estimator.model is not None:
-        return target.estimator.model.signals
+        return _listed("sample", target.estimator.model.signals)
     m, q = target.shape
     rows = [f"[{k}]" for k in range(m)] if m > 1 else [""]
-    return (*(f"psi{row}[{i}]" for row in rows for i in range(q)), *(f"w{row}" for row in rows))
-
-
-def _sample_lines(target: Target) -> list[str]:
-    lines = _listed("sample", _sample_names(target))
-    if target.estimator.model is not None or len(lines) <= _MOST_LISTED:
-        return lines
-    outputs = target.shape[0]
-    return [*lines[:2], "...", *lines[-outputs - 1 :]]
-
-
-def _example(target: Target) -> list[str]:
-    name = target.name
-    return [
-        f"static {name}_state state;",
-        f"void start(void) {{ {name}_init(&state); }}",
-        "void on_timer(void)",
-        "{",
-        f"    {name}_real sample[{name.upper()}_SAMPLE_SIZE];",
-        f"    {name}_estimate estimate;",
-        "    measure(sample);",
-        f"    {name}_update(&state, sample, &estimate);",
-        "    if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);",
-        "}",
-    ]
+    names = (*(f"psi{row}[{i}]" for row in rows for i in range(q)), *(f"w{row}" for row in rows))
+    lines = _listed("sample", names)
+    return lines if len(lines) <= _MOST_LISTED else [*lines[:2], "...", *lines[-m - 1 :]]
 
 
 def _knob_paragraphs(target: Target) -> list[str | list[str]]:

@@ -1,12 +1,29 @@
 """The self-test: samples, the results that `fit` gave, and a function that compares."""
 
-import textwrap
+import math
+from textwrap import fill
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
+from ..core.numerics import indexed
+from ..drivers.sampled.step import Report
 from .source import listed
-from .target import Target, comment
-from .trial import Checks
+from .target import ORIGIN, Target, comment
+from .trial import Samples, made_up, tried
+
+# It checks after each of this many stretches of its samples.
+_CHECKS = 16
+# Each sample is given several times, so that the test outlasts the transients of a slow filter.
+_TIME_CONSTANTS, _LONGEST_HOLD = 20, 100
+# A check is close if its tolerance is under this share of the estimate.
+_CLOSE = 0.01
+# A tolerance is this many times the most that other rounding changed a result, in so many tries.
+_MARGIN, _TRIES = 30.0, 6
+# As a share of the result, a tolerance is at least eps to this power.
+_LEAST_TOLERANCE = 0.55
 
 _LAYOUT = """\
 {about}
@@ -85,33 +102,75 @@ int main(void)
 """
 
 
-def self_test(target: Target, checks: Checks) -> str:
-    """The text of the self-test."""
-    name, (theta, stderr, identified), tolerances = target.name, checks.expected, checks.tolerances
-    flags = np.where(tolerances.identified, identified, -1)
-    columns = theta, _two_digits(tolerances.theta), stderr, _two_digits(tolerances.stderr), flags
+class _Checks(NamedTuple):
+    """The tables of the C file, and how many estimates rest on data and are checked closely."""
+
+    samples: Samples
+    rows: np.ndarray
+    expected: Float[np.ndarray, "checks q 5"]
+    strength: int
+
+
+def self_test(target: Target, given: Samples | None) -> str:
+    """The text of the test. It uses the first samples `given`, unless made-up ones test more."""
+    name, model, samples, hold = target.name, target.estimator.model, made_up(target), 1
+    if model is not None and model.order and model.bandwidth is not None:
+        span = float(model.bandwidth) * target.dt * len(samples)
+        hold = math.ceil(min(_TIME_CONSTANTS / span, _LONGEST_HOLD))
+    checks = _checks(target, samples, hold)
+    if given is not None:
+        own = _checks(target, given[::hold][: len(samples)], hold)
+        checks = own if own.strength >= checks.strength / 2 else checks
     about = [
         f"{name}_test.c: checks {name}.c against the results that regen-jax gave in Python.",
         [f"cc -std=c99 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"],
         f"On a board, define {name.upper()}_NO_MAIN and call {name}_self_test(). It returns the "
         "number of results that differ, so 0 is a pass. It keeps one state on the stack.",
-        target.origin,
+        ORIGIN,
     ]
     return _LAYOUT.format(
         about=comment(about),
         name=name,
         NAME=name.upper(),
         count=len(checks.samples),
-        hold=checks.hold,
+        hold=hold,
         checks=len(checks.rows),
         samples=_table(checks.samples, target.dtype),
         rows=_filled(listed(checks.rows)),
-        expected=_table(np.stack(columns, axis=-1).reshape(-1, len(columns)), target.dtype),
+        expected=_table(np.concatenate(checks.expected), target.dtype),
     )
 
 
-def _two_digits(tolerances: np.ndarray) -> np.ndarray:
-    return np.array([float(f"{x:.1e}") for x in tolerances.ravel()]).reshape(tolerances.shape)
+def _checks(target: Target, table: Samples, hold: int) -> _Checks:
+    """Make checks on these samples, with tolerances for a compiler that rounds otherwise."""
+    rows = np.unique(np.linspace(0, len(table) - 1, _CHECKS + 1).round().astype(int)[1:])
+
+    def results(samples: Samples, dtype: Any = target.dtype) -> Report:
+        return indexed(tried(target, samples.repeat(hold, axis=0), dtype), (rows + 1) * hold - 1)
+
+    (theta, stderr, identified, *_), eps = results(table), np.finfo(target.dtype).eps
+    nudged = [results(_nudged(table, seed, eps)) for seed in range(_TRIES)]
+    others = jax.tree.map(lambda *x: np.stack(x), *nudged, results(table, np.float64))
+
+    def tolerance(value: Any, moved: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            spread = np.where(moved == value, 0, np.abs(moved - value)).max(axis=0)
+        least = eps**_LEAST_TOLERANCE * np.where(np.isinf(value), 0, np.abs(value))
+        allowed = np.nan_to_num(_MARGIN * spread + least, nan=np.inf, posinf=np.inf)
+        return np.char.mod("%.1e", allowed).astype(float)  # short to print
+
+    of_theta, of_stderr = tolerance(theta, others.theta), tolerance(stderr, others.stderr)
+    flags = np.where((others.identified == identified).all(axis=0), identified, -1)
+    expected = np.stack([theta, of_theta, stderr, of_stderr, flags], axis=-1)
+    close = (of_theta < _CLOSE * np.abs(theta)) & np.isfinite(stderr)
+    return _Checks(table, rows, expected, int(close.sum()))
+
+
+def _nudged(samples: Samples, seed: int, eps: Any) -> Samples:
+    """Move each value by a few roundings. Equal values stay equal, as estimators look for that."""
+    _, kinds = np.unique(samples, return_inverse=True)
+    shifts = np.random.RandomState(seed).randint(-4, 5, samples.size)
+    return samples * (1 + float(eps) * shifts[kinds].reshape(samples.shape))
 
 
 def _table(rows: np.ndarray, dtype: np.dtype) -> str:
@@ -120,5 +179,5 @@ def _table(rows: np.ndarray, dtype: np.dtype) -> str:
 
 
 def _filled(text: str) -> str:
-    indents = {"initial_indent": " " * 4, "subsequent_indent": " " * 5}
-    return textwrap.fill(text, 100, break_on_hyphens=False, **indents)  # pyright: ignore[reportArgumentType]
+    first, later = " " * 4, " " * 5
+    return fill(text, 100, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)

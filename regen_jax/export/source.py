@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.c import C_TYPES, Body, literal
 from .step import Field, Step
-from .target import Target, comment
+from .target import ORIGIN, Target, comment
 
 _LAYOUT = """\
 {about}
@@ -63,7 +63,7 @@ def source(target: Target, step: Step) -> str:
     name = target.name
     time = f"{name.upper()}_DT * ({name}_real)state->samples"
     return _LAYOUT.format(
-        about=comment([f"{name}.c: the estimator that {name}.h describes.", target.origin]),
+        about=comment([f"{name}.c: the estimator that {name}.h describes.", ORIGIN]),
         name=name,
         usable=_lines(step.usable, "sample", "t"),
         take=_lines(step.take, "state", "sample", "t"),

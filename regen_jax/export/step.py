@@ -23,19 +23,12 @@ from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
 from .target import Target
 
-_REMAINDERS = "state->remainders"
-
 
 class Field(NamedTuple):
     """A member of the state's struct, with its first value."""
 
     name: str
     initial: np.ndarray
-
-    @property
-    def memory(self) -> Memory:
-        size = self.initial.size
-        return Memory(self.initial.dtype.name, size, f"state->{self.name}", scalar=size == 1)
 
 
 class Step(NamedTuple):
@@ -61,25 +54,22 @@ class _Firmware(NamedTuple):
 
 def translated_step(target: Target) -> Step:
     """Trace the step and translate it, without the state on which no estimate depends."""
-    with target.tracing():
-        return _translated(target.in_precision(target.dtype))
-
-
-def _translated(target: Target) -> Step:
     with traceable("a stage of your own"):
         first = initial_state(target.estimator, target.shape, target.dtype, target.hac)
         state = _Firmware(jax.tree.map(jnp.asarray, first), jnp.zeros((), target.dtype))
         usable, take, report = _traced(target, state)
     paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
-    initial, count = list(map(_as_numbers, leaves)), len(leaves)
-    kept = [
-        need and x.size > 0 for need, x in zip(_needed([take, report], count), initial, strict=True)
-    ]
-    fields = list(map(Field, _names(paths), initial))
-    # A leaf that is not kept has no place in the struct, and is a constant to the translator.
-    places = [field.memory if keep else None for field, keep in zip(fields, kept, strict=True)]
+    # A leaf whose dtype C lacks gets no place in the struct. Using it is refused later.
+    initial = [np.asarray(x) if str(x.dtype) in C_TYPES else np.zeros(0) for x in leaves]
+    fields, places, count = [], [], len(leaves)
+    for name, x, needed in zip(_names(paths), initial, _needed([take, report], count), strict=True):
+        if needed and x.size:
+            fields.append(Field(name, x))
+            places.append(Memory(x.dtype.name, x.size, f"state->{name}", scalar=x.size == 1))
+        else:
+            places.append(None)
+    # A leaf with no place is a constant to the translator.
     own = [place or leaf for place, leaf in zip(places, leaves, strict=True)]
-    fields = [field for field, keep in zip(fields, kept, strict=True) if keep]
 
     real, q = target.dtype.name, report.out_avals[count].size
     sample = Memory(real, target.sample_size, "sample")
@@ -88,16 +78,12 @@ def _translated(target: Target) -> Step:
     out = [Memory(kind, q, f"out->{name}") for name, kind in shown.items()]
     ours = _of_the_library(target.estimator, state)
     summed = [place for place, flag in zip(places, ours, strict=True) if place and flag]
-    taking = translated(take, [*own, sample, t], places, summed=summed, remainders=_REMAINDERS)
+    inputs = [*own, sample, t]
+    taking = translated(take, inputs, places, summed=summed, remainders="state->remainders")
     if taking.remainders is not None:  # at least two, so that it is declared as an array
         fields.append(Field("remainders", np.zeros(max(taking.remainders.size, 2), real)))
     reporting = translated(report, [*own, flag], [*places, *out])
     return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
-
-
-def _as_numbers(leaf: Array) -> np.ndarray:
-    """A leaf as a NumPy array, or an empty one if C lacks its dtype. Using it is refused later."""
-    return np.asarray(leaf) if str(leaf.dtype) in C_TYPES else np.zeros(0)
 
 
 def _of_the_library(estimator: AbstractEstimator, state: _Firmware) -> list[bool]:
@@ -137,7 +123,8 @@ def _traced(target: Target, like: _Firmware) -> list[Any]:
 
     sample = jnp.zeros(target.sample_size, dtype)
     taking, after = jax.make_jaxpr(take, return_shape=True)(like, sample, t)
-    if _form(after) != _form(like):
+    forms = jax.tree.map(lambda x: (x.shape, x.dtype), (like, after))
+    if jax.tree.flatten(forms[0]) != jax.tree.flatten(forms[1]):
         raise InputError("a stage's step must give a state with the shapes and dtypes of its init")
     return [jax.make_jaxpr(usable)(sample, t), taking, jax.make_jaxpr(report)(like, t > 0)]
 
@@ -146,10 +133,6 @@ def _watched_while_in_doubt(monitor: Monitor, *given: Any) -> tuple[Monitor, Arr
     """Update the monitor until the output has responded to every column. C gives no warnings."""
     responded = monitor.excitation.responded > 0
     return updated_if(~responded.all(), lambda old: watched(old[0], *given), (monitor, responded))
-
-
-def _form(state: _Firmware) -> Any:
-    return jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)]
 
 
 def _needed(phases: list[Any], count: int) -> list[bool]:

@@ -28,6 +28,7 @@ _HEADERS = """alloca assert complex ctype endian errno features fenv float intty
     math memory newlib pthread sched setjmp signal stdarg stdbool stddef stdint stdio stdlib string
     strings tgmath threads time unistd wchar wctype"""
 SIGNATURE = "Written by regen-jax"
+ORIGIN = f"{SIGNATURE} {__version__}. To change it, export the estimator again."
 _LONGEST_NAME, _WIDTH = 64, 100
 
 
@@ -54,17 +55,14 @@ class Target(NamedTuple):
         m, q = self.shape
         return q if self.estimator.model is not None else m * q + m
 
-    def in_precision(self, dtype: Any) -> "Target":
-        """Cast the estimator to a dtype."""
-        with jax.enable_x64(True), np.errstate(over="ignore"):
-            return self._replace(estimator=cast_parts(self.estimator, dtype), dtype=np.dtype(dtype))
-
     @contextlib.contextmanager
-    def tracing(self) -> Iterator[None]:
-        """Trace with no 64-bit type if the target is float, as a small processor emulates those."""
-        with jax.enable_x64(self.dtype == np.float64), warnings.catch_warnings():
+    def in_precision(self, dtype: Any) -> Iterator["Target"]:
+        """Cast the estimator. In float, trace with no 64-bit type, as a board emulates those."""
+        with jax.enable_x64(True), np.errstate(over="ignore"):
+            own = self._replace(estimator=cast_parts(self.estimator, dtype), dtype=np.dtype(dtype))
+        with jax.enable_x64(own.dtype == np.float64), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
-            yield
+            yield own
 
     def split(self, samples: Any) -> tuple[Any, Any]:
         """Split samples on a last axis into ψ and w. Signals go with an output of zeros."""
@@ -73,11 +71,6 @@ class Target(NamedTuple):
         if self.estimator.model is not None:
             return regressor, np.zeros((*lead, m), self.dtype)
         return regressor, samples[..., m * q :]
-
-    @property
-    def origin(self) -> str:
-        """The sentence that marks a file as an export."""
-        return f"{SIGNATURE} {__version__}. To change it, export the estimator again."
 
 
 def checked_name(name: Any) -> str:

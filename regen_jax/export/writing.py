@@ -22,7 +22,7 @@ from .self_test import self_test
 from .source import source
 from .step import translated_step
 from .target import SIGNATURE, Target, checked_name
-from .trial import Trial, checks_for
+from .trial import checked_samples
 
 
 def export_c(
@@ -54,7 +54,7 @@ def export_c(
             with a warning if it would lose the estimate. It is refused if it gives a wrong value
             as identified on your `samples`.
         outputs: m, if each sample has several measurements.
-        cov_type: As in `fit`.
+        cov_type: As in `fit`, except that None is `"nonrobust"`.
         samples: A record from your own system, on which float is tried, and whose start goes into
             the self-test unless it is idle. Each row is ψ and then w. With a model, give the
             signals by name. By default the samples are made up.
@@ -72,13 +72,15 @@ def export_c(
         raise InputError(f"give {argument('parameters')}, the length of the regressor")
     shape, dt = row_shape(estimator, parameters, outputs), positive_number("dt", dt)
     target = Target(estimator, shape, dt, dtype, is_hac(cov_type), checked_name(name))
-    folder, trial = _checked_folder(folder), Trial(target, samples)
-    step = translated_step(target)
-    found = doubts(trial, step.reads_the_time)
+    folder = _checked_folder(folder)
+    samples = None if samples is None else checked_samples(target, samples)
+    with target.in_precision(dtype) as own:
+        step = translated_step(own)
+    found = list(doubts(target, samples, step.reads_the_time))
     texts = {
         f"{name}.h": header(target, step, found),
         f"{name}.c": source(target, step),
-        f"{name}_test.c": self_test(target, checks_for(trial)),
+        f"{name}_test.c": self_test(target, samples),
     }
     for doubt in found:  # first, so that a warning made into an error leaves no files
         warn(doubt)

@@ -17,20 +17,14 @@ from .triangle import Solution, Triangle
 Values = Float[Array, " q"]
 Sides = Int[Array, " q"]
 """−1 for a parameter on its lower limit, 1 on its upper, and 0 for a free one."""
+Optimum = tuple[Sides, Solution, Scalar]
+"""Which parameters are held, least squares for the rest, and its misfit."""
 
 # The first moves change all misplaced parameters at once, which is quick but can cycle. Later ones
 # change only the first, which cannot (Murty's rule).
 _BLOCK_MOVES, _MOVES_A_PARAMETER = 4, 16
 # The data contradict a limit if they put the parameter this many standard errors beyond it.
 _CONTRADICTED = 5.0
-
-
-class Optimum(NamedTuple):
-    """Which parameters are held, and least squares for the rest."""
-
-    sides: Sides
-    rest: Solution
-    misfit: Scalar
 
 
 class Bounds(NamedTuple):
@@ -79,19 +73,15 @@ class Bounds(NamedTuple):
         both = estimate.identified & jnp.asarray(free.identified)
         own, plain = (jnp.where(both, jnp.asarray(one.stderr), 0) for one in (estimate, free))
         scale = jnp.where(plain > 0, divide(own, plain), 1)
-        identified = jnp.asarray(fit.identified)
-        stderr = jnp.where(
-            identified, scale * jnp.where(identified, jnp.asarray(fit.stderr), 0), jnp.inf
-        )
+        identified, stderr = jnp.asarray(fit.identified), jnp.asarray(fit.stderr)
+        stderr = jnp.where(identified, scale * jnp.where(identified, stderr, 0), jnp.inf)
         identified &= estimate.identified | ~jnp.asarray(free.identified)
         # On a limit, a parameter is no better known than the data make it.
         rounding = jnp.finfo(theta.dtype).eps ** 0.5 * jnp.abs(estimate.theta).max()
         agrees = jnp.abs(estimate.theta - limits) <= _CONTRADICTED * own + rounding
-        stderr = jnp.where(held, estimate.stderr, stderr)
+        stderr = jnp.where(self.pinned, 0, jnp.where(held, estimate.stderr, stderr))
         identified = jnp.where(held, estimate.identified & agrees, identified)
-        return Estimate(
-            self.clipped(theta), jnp.where(self.pinned, 0, stderr), identified | self.pinned
-        )
+        return Estimate(self.clipped(theta), stderr, identified | self.pinned)
 
     def _beyond(self, theta: Values, determined: Bool[Array, " q"]) -> Sides:
         sides = (theta > self.upper).astype(jnp.int32) - (theta < self.lower)
@@ -104,15 +94,15 @@ class Bounds(NamedTuple):
 def _optimum(bounds: Bounds, known: Triangle, free: Solution) -> Optimum:
     """Find the active set. An undetermined parameter is never in it, unless it is pinned."""
     first = bounds._beyond(free.theta, free.determined)
+    unlimited = first, free, known.misfit
     # One or two parameters need no search loop, which makes a closed-loop step ten times as fast.
     if first.size == 1:
-        return Optimum(first, free, known.misfit)
+        return unlimited
     if first.size == 2:
-        unlimited = Optimum(first, free, known.misfit)
         return select((first != 0).any(), _better_of_two(bounds, known, first), unlimited)
     sides = _searched(*jax.lax.stop_gradient((bounds, known)), first)
     rest = known.holding(sides != 0, bounds._at(sides))
-    return Optimum(sides, rest.solution(), rest.misfit)
+    return sides, rest.solution(), rest.misfit
 
 
 def _better_of_two(bounds: Bounds, known: Triangle, first: Sides) -> Optimum:
@@ -134,7 +124,7 @@ def _better_of_two(bounds: Bounds, known: Triangle, first: Sides) -> Optimum:
     sides = jnp.where(jnp.stack([leads, ~leads]), first, second)
     determined = (sides == 0) & (diagonal > 0)
     rest = Solution(theta, spread, determined, determined.sum(dtype=theta.dtype))
-    return Optimum(sides, rest, known.misfit + jnp.where(leads, *misfits))
+    return sides, rest, known.misfit + jnp.where(leads, *misfits)
 
 
 def _searched(bounds: Bounds, known: Triangle, first: Sides) -> Sides:

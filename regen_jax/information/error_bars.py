@@ -54,6 +54,4 @@ def _linearised(
     residual = rows.output - (rows.regressor * nonlinearity(theta)).sum(axis=1)
     linear = Rows(slope, residual + (slope * theta).sum(axis=1))
     factor = Triangle.empty(linear).added(linear)
-    return dataclasses.replace(
-        factor, misfit=reference.misfit, count=reference.count, sampled=reference.sampled
-    )
+    return dataclasses.replace(reference, pivots=factor.pivots, energy=factor.energy)

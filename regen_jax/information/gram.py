@@ -40,8 +40,7 @@ class Gram(eqx.Module):
     @property
     def energy(self) -> Float[Array, " q"]:
         """The matrix's diagonal. `jnp.diagonal` is a gather, which is slow in a batch."""
-        q = len(self.matrix)
-        return jax.lax.slice(self.matrix.ravel(), (0,), (q * q,), (q + 1,))
+        return jax.lax.slice_in_dim(self.matrix.ravel(), 0, None, stride=len(self.matrix) + 1)
 
     def added(self, rows: Rows, dt: Scalar) -> "Gram":
         return advance(self, 1 if self.sampled else dt, Gram.of(rows, self.sampled))

@@ -69,29 +69,15 @@ class Hypotheses(eqx.Module):
 
     @classmethod
     def empty(cls, like: Rows, rates: tuple[float, ...]) -> "Hypotheses":
-        zero = jnp.zeros((), like.output.dtype)
-        return cls.of(
-            like, rates, Triangle.empty(like), Noise.empty(zero), ColumnPowers.empty(like)
-        )
-
-    @classmethod
-    def of(
-        cls,
-        like: Rows,
-        rates: tuple[float, ...],
-        factor: Triangle,
-        noise: Noise,
-        levels: ColumnPowers,
-    ) -> "Hypotheses":
-        """A bank in which every hypothesis starts from this factor and this noise."""
         q, standing, zero = like.parameters, len(rates), jnp.zeros((), like.output.dtype)
         weights = [0.0, *[_DRIFTS] * (standing - 1), *[_HOPELESS] * (q + 2)]
+        factor, noise = Triangle.empty(like), Noise(zero, zero, zero, zero, zero)
         one = Hypothesis(factor, noise, zero, zero, jnp.zeros(q, zero.dtype), zero, zero, zero)
         each = copies(one, len(weights))._replace(
             weight=jnp.array(weights, zero.dtype),
             rate=jnp.array([*range(standing), *[0] * (q + 2)], zero.dtype),
         )
-        return cls(each, levels, QuantisationDetector.empty(like), rates)
+        return cls(each, ColumnPowers.empty(like), QuantisationDetector.empty(like), rates)
 
     def added(self, rows: Rows, steps: Scalar) -> "Hypotheses":
         """Take in a sample that comes this many usual steps after the last."""

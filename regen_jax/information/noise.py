@@ -41,10 +41,6 @@ class Noise(NamedTuple):
     glitch: Scalar
 
     @classmethod
-    def empty(cls, zero: Scalar) -> "Noise":
-        return cls(zero, zero, zero, zero, zero)
-
-    @classmethod
     def changed_to(cls, variance: Scalar, keeps_past: Bool[Array, ""]) -> "Noise":
         zero = jnp.zeros_like(variance)
         return cls(variance, zero + _FIRST_GUESS, variance, zero + keeps_past * _SETTLED, zero)

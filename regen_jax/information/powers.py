@@ -37,9 +37,8 @@ class ColumnPowers(NamedTuple):
         counts = divide(power, jnp.maximum(power, _AT_REST * self.usual))
         rows = jnp.minimum(self.rows + counts, MAX_COUNT)
         usual = self.usual + divide(power - counts * self.usual, rows)
-        return ColumnPowers(
-            usual, rows, jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent)
-        )
+        recent = jnp.maximum(power, _RELEASE ** (1 / outputs) * self.recent)
+        return ColumnPowers(usual, rows, recent)
 
     @property
     def regressor(self) -> Float[Array, " q"]:

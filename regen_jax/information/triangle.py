@@ -4,6 +4,7 @@ Its rounding error grows with the condition number of the data, and not with the
 Nothing is regularised: a parameter that the data do not determine is marked as such.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -74,31 +75,27 @@ class Triangle(eqx.Module):
         steps = jnp.eye(variances.size, dtype=variances.dtype), variances
         pivots, _ = jax.lax.scan(lambda p, x: (after_random_step(p, *x), None), self.pivots, steps)
         energy = self.energy / (1 + self.energy * variances)
-        return Triangle(pivots, energy, self.misfit, self.count, self.sampled)
+        return dataclasses.replace(self, pivots=pivots, energy=energy)
 
     def over_time(self, step: Scalar) -> "Triangle":
         """These sums as integrals over time, for rows that each stand for `step` seconds."""
-        faded = self.faded(step)
-        return Triangle(faded.pivots, faded.energy, faded.misfit, faded.count, sampled=False)
+        return dataclasses.replace(self.faded(step), sampled=False)
 
     def shifted(self, offset: Float[Array, " q"]) -> "Triangle":
         """The factor of the same rows with ψᵀ·offset added to w, which adds `offset` to θ̂."""
-
-        def moved(index: int, slopes: Array) -> Array:
+        pivots = []
+        for index, (energy, slopes) in enumerate(self.pivots):
             shift = offset[index] + (slopes[:-1] * offset[index + 1 :]).sum()
-            return jnp.concatenate([slopes[:-1], slopes[-1:] + shift])
-
-        pivots = tuple(Pivot(p.energy, moved(i, p.slopes)) for i, p in enumerate(self.pivots))
-        return Triangle(pivots, self.energy, self.misfit, self.count, self.sampled)
+            pivots.append(Pivot(energy, jnp.concatenate([slopes[:-1], slopes[-1:] + shift])))
+        return dataclasses.replace(self, pivots=tuple(pivots))
 
     def holding(self, held: Bool[Array, " q"], values: Float[Array, " q"]) -> "Triangle":
         """The factor for the other parameters, once those that are `held` have these values."""
         rows = self.as_rows()
         output = rows.output - (rows.regressor * jnp.where(held, values, 0)).sum(axis=1)
         rest = Triangle.empty(rows).added(Rows(jnp.where(held, 0, rows.regressor), output))
-        return Triangle(
-            rest.pivots, rest.energy, self.misfit + rest.misfit, self.count, self.sampled
-        )
+        misfit = self.misfit + rest.misfit
+        return dataclasses.replace(self, pivots=rest.pivots, energy=rest.energy, misfit=misfit)
 
     @jax.jit  # a run asks for it many times over, and it is slow to trace
     def diagonal(self) -> Float[Array, " q"]:
@@ -132,11 +129,8 @@ class Triangle(eqx.Module):
         freedom = self.count - rank if self.sampled else self.count
         identified = determined & (freedom > 0)
         stderr = root(spread * divide(misfit, freedom))
-        return Estimate(
-            jnp.where(determined, centre + theta, 0),
-            jnp.where(identified, stderr, jnp.inf),
-            identified,
-        )
+        theta = jnp.where(determined, centre + theta, 0)
+        return Estimate(theta, jnp.where(identified, stderr, jnp.inf), identified)
 
     def inverse(self) -> Float[Array, "q q"]:
         """The inverse of the Gram matrix, without the columns that depend on earlier ones."""
@@ -150,9 +144,7 @@ class Triangle(eqx.Module):
         dependent, q = self.dependent(), len(self.pivots)
         inverse, theta = self._back_substituted(dependent)
         identity = jnp.eye(q + 1, dtype=theta.dtype)
-        upper = identity + jnp.pad(
-            jnp.where(dependent[:, None], 0, self._upper()), ((0, 1), (0, 0))
-        )
+        upper = identity + jnp.pad(self._upper(dependent), ((0, 1), (0, 0)))
         inverse = jnp.vstack([jnp.column_stack([inverse, -theta]), identity[q]])
         return upper, inverse, jnp.where(dependent, 0, self.diagonal())
 
@@ -162,13 +154,14 @@ class Triangle(eqx.Module):
         scale = root(self.diagonal())
         return Rows.split(scale[:, None] * (jnp.eye(q, q + 1, dtype=dtype) + self._upper()))
 
-    def _upper(self) -> Float[Array, "q q+1"]:
-        return jnp.stack([jnp.pad(p.slopes, (i + 1, 0)) for i, p in enumerate(self.pivots)])
+    def _upper(self, dropped: Array | None = None) -> Float[Array, "q q+1"]:
+        """U without its diagonal, and with zeros in the `dropped` rows."""
+        upper = jnp.stack([jnp.pad(p.slopes, (i + 1, 0)) for i, p in enumerate(self.pivots)])
+        return upper if dropped is None else jnp.where(dropped[:, None], 0, upper)
 
     def _back_substituted(self, dropped: Array) -> tuple[Float[Array, "q q"], Float[Array, " q"]]:
         """U⁻¹ and the solution, with the `dropped` rows of U left out."""
-        q = len(self.pivots)
-        upper = jnp.where(dropped[:, None], 0, self._upper())
+        q, upper = len(self.pivots), self._upper(dropped)
         solved = jnp.concatenate([jnp.eye(q, dtype=upper.dtype), upper[:, q:]], axis=1)
         for column in range(q - 1, 0, -1):
             solved = solved - upper[:, column, None] * solved[column]

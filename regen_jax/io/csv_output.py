@@ -1,9 +1,9 @@
 """Tables of results as CSV."""
 
+import codecs
 import csv
-import io
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,17 +22,9 @@ def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) ->
     """Write equally long columns of numbers atomically, with every digit."""
     arrays = [np.asarray(column) for column in columns.values()]
     with atomic_write(path) as file:
-        file.write(_lines([map(as_text, columns)]))
+        writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator=os.linesep)
+        writer.writerow(map(as_text, columns))
         for first in range(0, max(map(len, arrays), default=0), _ROWS_AT_ONCE):
-            cells = (_cells(array[first : first + _ROWS_AT_ONCE]) for array in arrays)
-            file.write(_lines(zip(*cells, strict=True)))
-
-
-def _cells(values: np.ndarray) -> list[str]:
-    return np.where(np.isnan(values), "", values.astype(str)).tolist()
-
-
-def _lines(rows: Iterable[Iterable[str]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator=os.linesep).writerows(rows)
-    return text.getvalue().encode()
+            block = (array[first : first + _ROWS_AT_ONCE] for array in arrays)
+            cells = (np.where(np.isnan(x), "", x.astype(str)).tolist() for x in block)
+            writer.writerows(zip(*cells, strict=True))

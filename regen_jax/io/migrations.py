@@ -1,7 +1,7 @@
 """Bringing the arrays of an older state up to the present version, by their names."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from ..drivers.sampled.state import FitState
 from ..estimator import Estimator
 from ..generator.least_squares import Average
 from ..information import Hypotheses, RunningSolution, Triangle
+from ..information.hypothesis import copies
 from ..information.noise import Noise
 from ..information.powers import ColumnPowers
 from ..laws import InstrumentalVariables
@@ -23,12 +24,23 @@ from ..restart.detector import CONSTANT
 
 Arrays = Mapping[str, np.ndarray]
 _RESTART = "estimator.restart."
-_COMPENSATED = "estimator.compensation.", "faults"
 
 
-def _with_monitor(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
-    """Add an empty monitor, which version 1 lacked."""
-    return {**{name: x for name, x in blank.items() if name.startswith("monitor.")}, **arrays}
+def migrated(arrays: Arrays, version: int, blank: Arrays, source: str) -> Arrays:
+    """Bring the arrays of an older version up to the present one.
+
+    `blank` has zeros of the right shape and type for each array of the present version.
+    """
+    if version < 2:
+        arrays = _with_memory({**_starting("monitor.", blank), **arrays}, blank, source)
+    if version < 3:
+        arrays = _with_running_solution(arrays, blank, source)
+    if version < 4:  # `with_earlier_rows` then fills in the compensation
+        drift = _RESTART + "detector.drift."
+        arrays = {**arrays, **_starting((drift, "estimator.compensation.", "faults"), blank)}
+        if drift + "age" in arrays and _RESTART + "since.count" in arrays:
+            arrays[drift + "age"] = arrays[_RESTART + "since.count"]
+    return arrays
 
 
 def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
@@ -54,8 +66,7 @@ def _with_memory(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
         "kept_stderr": jnp.where(old["fitted_stderr"] > 0, old["fitted_stderr"], -1),
         "frozen": None if frozen is None else old["kept"],
     }
-    empty = {name: x for name, x in blank.items() if name.startswith(_RESTART)}
-    return {**empty, **arrays, **to_arrays({"estimator": {"restart": new}})}
+    return {**_starting(_RESTART, blank), **arrays, **to_arrays({"estimator": {"restart": new}})}
 
 
 def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
@@ -68,7 +79,10 @@ def _memory(like: Rows, old: dict[str, Any]) -> Hypotheses:
     usual = divide(jnp.append(since.energy, power), since.count)
     levels = ColumnPowers(usual, jnp.full_like(usual, since.count), usual)
     learnt = Noise(variance, noise["samples"], variance, zero, zero)
-    return Hypotheses.of(like, CONSTANT, factor, learnt, levels)
+    bank = Hypotheses.empty(like, CONSTANT)
+    factor, learnt = copies((factor, learnt), bank.each.weight.size)
+    each = bank.each._replace(factor=factor, noise=learnt)
+    return dataclasses.replace(bank, each=each, levels=levels)
 
 
 def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
@@ -86,15 +100,6 @@ def _with_running_solution(arrays: Arrays, blank: Arrays, source: str) -> Arrays
         factor = shared_factor(old["drem"], old["generator"])
     solved = RunningSolution.of(factor, lasting=slot == "drem")
     return {**arrays, **to_arrays({"estimator": {slot: solved}})}
-
-
-def _with_drift_and_compensation(arrays: Arrays, blank: Arrays, source: str) -> Arrays:
-    """Add empty arrays for both. `with_earlier_rows` then fills in the compensation."""
-    drift = _RESTART + "detector.drift."
-    new = {name: x for name, x in blank.items() if name.startswith((drift, *_COMPENSATED))}
-    if drift + "age" in new:
-        new[drift + "age"] = arrays[_RESTART + "since.count"]
-    return {**arrays, **new}
 
 
 def with_earlier_rows(
@@ -116,28 +121,13 @@ def with_earlier_rows(
     return dataclasses.replace(state, estimator=own._replace(compensation=compensation))
 
 
+def _starting(prefix: str | tuple[str, ...], arrays: Arrays) -> Arrays:
+    return {name: x for name, x in arrays.items() if name.startswith(prefix)}
+
+
 def _row_like(blank: Arrays) -> Rows:
     return Rows(jnp.asarray(blank["monitor.excitation.last"]), jnp.asarray(blank["monitor.power"]))
 
 
 def _read(slots: dict[str, Any], arrays: Arrays, source: str) -> dict[str, Any]:
     return from_arrays({"estimator": slots}, arrays, source)["estimator"]
-
-
-# The steps that lead from each version to the next.
-_STEPS: dict[int, tuple[Callable[[Arrays, Arrays, str], Arrays], ...]] = {
-    1: (_with_monitor, _with_memory),
-    2: (_with_running_solution,),
-    3: (_with_drift_and_compensation,),
-}
-
-
-def migrated(arrays: Arrays, version: int, blank: Arrays, source: str) -> Arrays:
-    """Bring the arrays of an older version up to the present one.
-
-    `blank` has zeros of the right shape and type for each array of the present version.
-    """
-    for older, steps in _STEPS.items():
-        for step in steps if version <= older else ():
-            arrays = step(arrays, blank, source)
-    return arrays

@@ -16,17 +16,7 @@ from ..drivers.studies.study import Study
 STUDY = Format("regen-jax study", 1)
 
 _IN_HEADER = ("t1", "dt", "suggested_dt", "settle", "scenario", "estimator", "versions", "names")
-_EACH_RUN = (
-    "theta",
-    "error",
-    "status",
-    "stalled",
-    "restarts",
-    "bounds",
-    "stderr",
-    "settling",
-    "cost",
-)
+_NOT_BY_RUN = {"key", "ts", "quantiles", "bands"}
 
 
 def save_study(path: FilePath, study: Study) -> None:
@@ -62,7 +52,7 @@ def load_study(path: FilePath) -> Study:
     with contextlib.suppress(TypeError):
         values["names"] = values["names"] and tuple(map(str, values["names"]))
         study = Study(**values)
-        whole = all(len(arrays[name]) == study.runs for name in _EACH_RUN if name in arrays)
+        whole = all(len(arrays[name]) == study.runs for name in arrays.keys() - _NOT_BY_RUN)
         if whole and np.isin(study.status, list(Status)).all() and study.t1 > 0:
             return study
     raise InputError(f"{path} is damaged: its arrays are not those of a study")

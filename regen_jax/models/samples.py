@@ -22,7 +22,6 @@ from ..core.timing import rounding
 from . import lags
 from .filters import Filters, FilterState
 from .lags import Lags
-from .transients import Transients
 
 Path = Float[Array, "3 channels"]
 """What enters a filter at the start, the middle and the end of a step."""
@@ -137,7 +136,7 @@ class Sampler(NamedTuple):
         movement = jnp.where(opened_with_gap, 0, state.movement) + jnp.stack([change, jumps])
 
         # If rows of a steady clock are missing, a held input may have jumped at any of them.
-        recent, held = jnp.concatenate([sample[None], state.past]), self.held(movement)
+        recent, held = jnp.concatenate([sample[None], state.past]), jnp.asarray(self.held(movement))
         ticks = divide(h, before)
         steady = jnp.abs(last - before) <= _STEADY * last
         steady |= jnp.abs(ticks - jnp.round(ticks)) < _WHOLE
@@ -148,9 +147,7 @@ class Sampler(NamedTuple):
         usual = jnp.where(usual > 0, 0.9 * usual + 0.1 * jnp.minimum(h, 3 * usual), h)
         afresh = gap | (self._rates() != state.rates).any()
         usual = jnp.where(first, 0, usual)
-        return Move(
-            t, h, usual, unseen, recent, state.steps, movement, jnp.asarray(held), first, afresh
-        )
+        return Move(t, h, usual, unseen, recent, state.steps, movement, held, first, afresh)
 
     def step(self, move: Move, state: SampledState) -> SampledState:
         """Take in the sample at the end of this step."""
@@ -166,20 +163,25 @@ class Sampler(NamedTuple):
 
     def filtered(self, move: Move, state: FilterState) -> Filtered:
         """Advance the filters over a step, and read the regression at its end."""
-        entering, afresh = self.filters.entering(move.t, move.recent[0]), move.afresh
+        filters, afresh = self.filters, move.afresh
+        entering = filters.entering(move.t, move.recent[0])
         own = self._advanced(state, move.h, self._path(move))
         if own.fast is not None:  # a term had no value, as q'^1.5 has none where q' is negative
             afresh |= ~all_finite(own.slow)
-        own = select(afresh, self.filters.started(entering, False), own)
+        own = select(afresh, filters.started(entering, False), own)
         if self.from_rest:
-            own = select(move.first, self.filters.started(entering, True, restartable=True), own)
+            own = select(move.first, filters.started(entering, True, restartable=True), own)
 
+        transients: Any = own.transients
         # The first steps have no cubic. Left out, their error is one more initial condition.
-        rough = afresh | ((move.steps[0] == 0) & (own.transients.sums[0, 0] == 0))  # pyright: ignore[reportOptionalMemberAccess]
+        rough = afresh | ((move.steps[0] == 0) & (transients.sums[0, 0] == 0))
         # All samples weigh alike, as they do in least squares.
-        rows = self.filters.rows(own, entering, span=1.0)
-        rows = jax.tree.map(_flushed, select(rough & ~move.first, _emptied(rows), rows))
-        own = own._replace(transients=select(rough, own.transients, self._with_row(own, entering)))
+        rows = filters.rows(own, entering, span=1.0)
+        empty = eqx.tree_at(lambda x: (x.regressor, x.output), rows, replace_fn=jnp.zeros_like)
+        rows = jax.tree.map(_flushed, select(rough & ~move.first, empty, rows))
+        products = transients.products(filters.columns_at(own, entering), filters.weight(own))
+        sums = jnp.where(rough, transients.sums, transients.sums + products)
+        own = own._replace(transients=transients._replace(sums=sums))
         return Filtered(own, rows, afresh, rough)
 
     def impulses(
@@ -252,12 +254,6 @@ class Sampler(NamedTuple):
         both = lags.stepped(both, span, jnp.pad(path, ((0, 0), (0, 1))))
         return FilterState(both[:, :-1], fast, state.transients._replace(modes=both[:, -1:]), age)
 
-    def _with_row(self, state: FilterState, entering: lags.Channels) -> Transients:
-        assert state.transients is not None
-        columns = self.filters.columns_at(state, entering)
-        products = state.transients.products(columns, self.filters.weight(state))
-        return state.transients._replace(sums=state.transients.sums + products)
-
 
 def _cubic(h: Scalar, a: Scalar, b: Scalar, values: Float[Array, "4 channels"]) -> Path:
     """The cubic through four values, latest first, with the steps h, a and b between them."""
@@ -268,10 +264,6 @@ def _cubic(h: Scalar, a: Scalar, b: Scalar, values: Float[Array, "4 channels"]) 
     third = jnp.where(_UNEVEN * b > h, divide(bends[0] - bends[1], h + a + b), 0)
     sag = jnp.where(_UNEVEN * a > h, h**2 / 4 * (bends[0] + third * (h / 2 + a)), 0)
     return jnp.stack([start, (start + end) / 2 - sag, end])
-
-
-def _emptied(rows: Rows) -> Rows:
-    return eqx.tree_at(lambda own: (own.regressor, own.output), rows, replace_fn=jnp.zeros_like)
 
 
 def _flushed(x: Array) -> Array:

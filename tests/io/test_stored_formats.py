@@ -219,6 +219,15 @@ def test_other_files_are_refused_by_name(tmp_path):
         rj.load_study(tmp_path / "absent.npz")
 
 
+def test_an_old_state_that_lacks_an_array_is_refused(tmp_path):
+    with np.load(STORED / "state-v3-tracking.npz") as stored:
+        arrays = dict(stored)
+    del arrays["estimator.restart.since.count"]
+    np.savez(tmp_path / "short.npz", **arrays)
+    with pytest.raises(rj.InputError, match="damaged"):
+        rj.load_state(tmp_path / "short.npz", rj.preset("tracking"))
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):

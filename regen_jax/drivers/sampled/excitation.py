@@ -58,12 +58,11 @@ class Excitation(NamedTuple):
         needed = jnp.sqrt(freedom * jnp.expm1(_RESPONSE**2 / freedom))
         stderr = jnp.asarray(best.stderr)
         clear = filled.any() & (stderr > 0) & (jnp.abs(best.theta) > needed * stderr)
-        after = Excitation(
-            mean,
-            jnp.where(filled, rows.regressor, self.last),
-            self.spread + (deviation * (rows.regressor - mean)).sum(axis=0),
-            self.roughness + (change**2).sum(axis=0),
-            self.responded,
+        after = self._replace(
+            mean=mean,
+            last=jnp.where(filled, rows.regressor, self.last),
+            spread=self.spread + (deviation * (rows.regressor - mean)).sum(axis=0),
+            roughness=self.roughness + (change**2).sum(axis=0),
         )
         clear &= ~after._rounded_away(counts, best)
         return after._replace(responded=jnp.where(clear, 1, self.responded))
@@ -76,7 +75,11 @@ class Excitation(NamedTuple):
         rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
         exact = jnp.asarray(best.stderr) * root(self._energy(counts)) <= rounding
         informative = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
-        return (informative | (self.responded > 0)) & ~self._may_lack_a_column(best)
+        # Float32 drops a varying column that the others explain to five digits. Under a large
+        # offset its changes lie beyond those digits, and other parameters take up its effect.
+        left_out = (self.spread > 0) & jnp.isinf(jnp.asarray(best.stderr))
+        lacks_a_column = left_out.any() & (self.spread.dtype == jnp.float32)
+        return (informative | (self.responded > 0)) & ~lacks_a_column
 
     def persistence(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
         """Each column's correlation from one row to the next, with its mean left in."""
@@ -88,15 +91,6 @@ class Excitation(NamedTuple):
 
     def _varies(self, counts: Float[Array, " m"]) -> Bool[Array, " q"]:
         return self.spread > negligible(self.spread.dtype) ** 2 * self._energy(counts)
-
-    def _may_lack_a_column(self, best: Estimate) -> Bool[Array, ""]:
-        """Whether float32 has dropped a varying column that the others explain to five digits.
-
-        Under a large offset its changes lie beyond those digits, and other parameters take up its
-        effect.
-        """
-        left_out = (self.spread > 0) & jnp.isinf(jnp.asarray(best.stderr))
-        return left_out.any() & (self.spread.dtype == jnp.float32)
 
     def _rounded_away(self, counts: Float[Array, " m"], best: Estimate) -> Bool[Array, " q"]:
         """Whether each column's effect is lost in the rounding of an output with a large offset.

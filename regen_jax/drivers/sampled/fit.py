@@ -23,7 +23,7 @@ from .measured import check_not_bunched, check_timed, checked_columns
 from .monitor import Doubts, not_at_rest
 from .sandwich import CovType, is_hac
 from .state import FitState, check_state, initial_state, resumed
-from .stepper import Stepper, digest_for, in_jax_arrays
+from .stepper import digest_for, in_jax_arrays, stepper_for
 
 if TYPE_CHECKING:
     import pandas
@@ -80,10 +80,9 @@ class Fit(eqx.Module):
         if is_traced(self) or self.ok.ndim:
             return eqx.tree_pformat(self)
         head = f"Fit of {self.rows_used:,} rows ({self.rows_skipped:,} skipped)"
+        head += "" if self.ok else ", FAILED"
         last = self.theta[-1], self.stderr[-1], self.identified[-1]
-        return "\n".join(
-            [head + ("" if self.ok else ", FAILED"), *estimate_lines(*last, self.names)]
-        )
+        return "\n".join([head, *estimate_lines(*last, self.names)])
 
 
 def fit(
@@ -143,8 +142,7 @@ def fit(
         check_state(state, estimator, (outputs, psi.shape[-1]))
         if names and state.names and names != state.names:
             raise InputError(f"the state is for the columns {state.names}, not {names}")
-        dtype, names = state.dtype, names or state.names
-        state = state.named(None) if state.names else state
+        dtype, names, state = state.dtype, names or state.names, state.named(None)
 
     def fitted(dtype: np.dtype) -> Fit:
         timing = timing_of(ts, dt, count, state and state.clock, dtype)
@@ -214,11 +212,8 @@ def _checked_run(job: _Job) -> Fit:
         own = job.estimator.away_from_rest(start.estimator)
         job = job._replace(state=dataclasses.replace(start, estimator=own))
         result, doubts = _run(job, digest)
-    # A second run is worth its time only for a user's stage that ends far from least squares.
-    if known and digest and _is_far_from_least_squares(result):
-        with default_steps_halved():
-            if (finer := job.digest()) != digest:
-                _warn_if_step_matters(result, _run(job, finer)[0])
+    if known and digest:
+        _warn_if_step_matters(job, digest, result)
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
@@ -233,7 +228,8 @@ def _run(job: _Job, digest: str) -> tuple[Fit, Doubts]:
     """Run the estimator by the compiled step if all values are known, and else by JAX's scan."""
     debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
     known = not (is_traced(job) or debugging)
-    if not (stepper := known and Stepper.of(job.estimator, job.shape, job.dtype, job.hac, digest)):
+    stepper = known and stepper_for(job.estimator, job.shape, job.dtype, job.hac, digest, in_c=True)
+    if not stepper:
         psi, w = (jnp.asarray(x, job.dtype) for x in (job.regressor, job.output))
         timing = job.timing._replace(dt=cast(job.timing.dt, job.dtype))
         return _run_in_jax(job._replace(regressor=psi, output=w, timing=timing), digest)
@@ -273,14 +269,15 @@ def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:
     return by_row, (count, used.size - count, finite & forwards)
 
 
-def _is_far_from_least_squares(result: Fit) -> bool:
+def _warn_if_step_matters(job: _Job, digest: str, result: Fit) -> None:
+    """Warn if two Runge–Kutta steps a row for a user's stage give another estimate than one."""
     determined, converged = np.asarray(result.determined)[-1], np.asarray(result.converged)[-1]
-    return not result.ok or bool((determined & ~converged).any())
-
-
-def _warn_if_step_matters(result: Fit, finer: Fit) -> None:
-    """Warn if two Runge–Kutta steps a row, as in `finer`, give another estimate than one."""
-    theta, better = np.asarray(result.theta), np.asarray(finer.theta)
+    if result.ok and not (determined & ~converged).any():
+        return  # a second run is worth its time only if the first ends far from least squares
+    with default_steps_halved():
+        if (finer := job.digest()) == digest:
+            return
+        theta, better = np.asarray(result.theta), np.asarray(_run(job, finer)[0].theta)
     with np.errstate(invalid="ignore", over="ignore"):
         differs = np.abs(theta[-1] - better[-1]) > _STEP_ERROR * np.abs(better).max(axis=0)
     finite_rows = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))).sum() for x in (theta, better)]

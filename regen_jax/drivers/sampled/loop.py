@@ -5,7 +5,7 @@ as the second. If it comes alone it lasts no time, and is taken in again when th
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from .clock import Timing, array_module
 from .monitor import Doubts
 from .state import FitState
 from .step import Report, screened, take_row
+
+if TYPE_CHECKING:
+    from .stepper import Stepper
 
 
 class Samples(NamedTuple):
@@ -38,10 +41,12 @@ class Health(NamedTuple):
 
     @classmethod
     def of(cls, estimator: AbstractEstimator, state: FitState) -> "Health":
-        """Judge a state."""
         finite = all_finite((state.estimator, state.gauge, state.row, state.clock))
         beside = all_finite((state.monitor, state.sandwich))
-        return cls(finite, finite & beside, state.doubts(estimator))
+        doubts = Doubts.of(estimator, state.monitor, state.faults)
+        # A drift makes the residuals correlated too, and the errors have grown for that already.
+        left = doubts.widening / estimator.drift_widening(state.estimator)
+        return cls(finite, finite & beside, doubts._replace(widening=jnp.maximum(left, 1)))
 
 
 class Outcome(NamedTuple):
@@ -53,25 +58,8 @@ class Outcome(NamedTuple):
     used: Bool[Numbers, " rows"]
 
 
-class Loop(Protocol):
-    """A way to apply `take_row` to one row after another: a `Scan` or a `Stepper`."""
-
-    @property
-    def fresh(self) -> FitState:
-        """The state before any row."""
-        ...
-
-    def usable(self, samples: Samples) -> Bool[Numbers, " leading"]:
-        """Which rows can be used. It may stop after the second that can."""
-        ...
-
-    def take(self, state: FitState, samples: Samples, dt: Any, first_step: Any) -> Outcome:
-        """Take in the rows. The last two arguments are those of `take_row`."""
-        ...
-
-
 class Scan(NamedTuple):
-    """The plain JAX loop. It serves `jit`, `vmap` and `grad`, and is the stepper's reference."""
+    """`take_row` in JAX's scan, for `jit`, `vmap` and `grad`. `Stepper` describes the methods."""
 
     estimator: AbstractEstimator
     fresh: FitState
@@ -92,21 +80,21 @@ class Scan(NamedTuple):
 
 
 def run_rows(
-    loop: Loop, state: FitState | None, regressor: Numbers, output: Numbers, timing: Timing
+    loop: "Scan | Stepper", state: FitState | None, psi: Numbers, w: Numbers, timing: Timing
 ) -> Outcome:
     """Take in rows, from an earlier state or else from the start of a stream."""
-    start, count = state or loop.fresh, len(output)
+    start, count = state or loop.fresh, len(w)
     if timing.dt is not None:
         xp = array_module(start.clock, timing)
         clock, dt = jax.tree.map(xp.asarray, start.clock), xp.asarray(timing.dt, start.dtype)
         times = clock.latest + dt * (xp.arange(count, dtype=start.dtype) + clock.started)
-        outcome = loop.take(start, Samples(regressor, output, times), dt, 0.0)
+        outcome = loop.take(start, Samples(psi, w, times), dt, 0.0)
         # A row that is passed over still takes its time.
         clock = outcome.state.clock._replace(started=xp.ones_like(dt), latest=times[-1])
         return outcome._replace(state=dataclasses.replace(outcome.state, clock=clock))
 
     start = dataclasses.replace(start, clock=start.clock.started_at(timing.origin))
-    samples = Samples(regressor, output, timing.elapsed)
+    samples = Samples(psi, w, timing.elapsed)
     if not is_traced(start.clock) and start.clock.used.item() == 2:
         return loop.take(start, samples, 0.0, 0.0)
     if state is not None:

@@ -14,15 +14,14 @@ from ...core.model import AbstractModel
 from ...core.numerics import is_traced
 from ...records.columns import Numbers, as_numbers, as_samples, check_aligned
 from .clock import array_module
+from .state import Shape
 
 # Rows come in bunches if there are this many gaps, and those between last under this share of 1/λ.
 _FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
 
 
-def row_shape(
-    estimator: AbstractEstimator, parameters: int | None, outputs: int
-) -> tuple[int, int]:
-    """The shape (m, q) of one row's regressor. With a model, that holds the signals."""
+def row_shape(estimator: AbstractEstimator, parameters: int | None, outputs: int) -> Shape:
+    """Check the numbers of parameters and of outputs that a user gave."""
     if (model := estimator.model) is None:
         q = checked_count("parameters", parameters, MAX_PARAMETERS)
         return checked_count("outputs", outputs, MAX_PARAMETERS**2), q

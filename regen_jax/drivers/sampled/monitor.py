@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.arguments import argument
 from ...core.estimator import AbstractEstimator
-from ...core.numerics import Scalar, divide, root
+from ...core.numerics import divide, root
 from ...core.regression import Estimate, Rows
 from .excitation import Excitation
 from .whiteness import Whiteness
@@ -95,7 +95,7 @@ class Doubts(NamedTuple):
     def of(cls, estimator: AbstractEstimator, monitor: Monitor, faults: Array | None) -> "Doubts":
         """Judge the residuals that a monitor has seen. `faults` are those of a `FitState`."""
         whiteness, steady = monitor.whiteness, not estimator.follows_changes
-        misfit: Scalar = divide(whiteness.products[0, 0], monitor.power.sum())
+        misfit = divide(whiteness.products[0, 0], monitor.power.sum())
         noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
         # An estimator that chases the noise makes its own residuals alternate.
         remembers = jnp.logical_not(estimator.forgets)
@@ -104,17 +104,15 @@ class Doubts(NamedTuple):
         if faults is not None:
             # Filtered residuals are never white, and the compensated errors need no widening.
             disturbed, not_at_rest = faults > 0
-            return cls(
-                correlated & disturbed, uneven & disturbed, not_at_rest, jnp.ones_like(misfit)[None]
-            )
+            none = jnp.ones(1, misfit.dtype)
+            return cls(correlated & disturbed, uneven & disturbed, not_at_rest, widening=none)
         persistence = monitor.excitation.persistence(monitor.counts)
         inflation = jnp.where(correlated, whiteness.inflation(persistence), 1)
         inflation *= jnp.where(uneven, whiteness.loudness(), 1)
         if estimator.nonlinearity is not None:  # a column does not belong to one parameter
             inflation = inflation.max(keepdims=True)
-        return cls(
-            correlated, uneven, jnp.zeros((), bool), jax.lax.stop_gradient(jnp.sqrt(inflation))
-        )
+        widening = jax.lax.stop_gradient(jnp.sqrt(inflation))
+        return cls(correlated, uneven, jnp.zeros((), bool), widening)
 
     def message(self, hac: bool) -> str:
         """The warning to give, or "". With `hac`, noise that is not white needs none."""

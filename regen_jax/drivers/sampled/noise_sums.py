@@ -72,11 +72,7 @@ class NoiseSums(NamedTuple):
         return cls(*(jnp.zeros(shape, like.output.dtype) for shape in shapes))
 
     def added(
-        self,
-        rows: Rows,
-        residual: Float[Array, " m"],
-        weight: Float[Array, " m"],
-        kept: Scalar,
+        self, rows: Rows, residual: Float[Array, " m"], weight: Float[Array, " m"], kept: Scalar
     ) -> "NoiseSums":
         """Add a row. `weight` is 1/(1 + leverage), and `kept` is the share of the past to keep."""
         seen: Bool[Array, " m"] = rows.filled & (weight > 0)
@@ -150,10 +146,8 @@ class NoiseSums(NamedTuple):
         self, column_peaks: Float[Array, " q"], residual_peak: Scalar, kept: Scalar
     ) -> "NoiseSums":
         """Convert the sums to the units of new peaks, and weight the past by `kept`."""
-        columns, e = (
-            divide(self.column_peaks, column_peaks),
-            divide(self.residual_peak, residual_peak),
-        )
+        columns = divide(self.column_peaks, column_peaks)
+        e = divide(self.residual_peak, residual_peak)
         pairs = kept * _outer(columns, columns)
         scores, powers = pairs * e**2, jnp.stack([e, e**2, e])[:, None]
         return NoiseSums(

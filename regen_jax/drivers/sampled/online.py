@@ -21,7 +21,7 @@ from .loop import run_rows
 from .measured import check_timed, chosen_signals, row_shape
 from .sandwich import CovType, is_hac
 from .state import FitState, check_state, resumed
-from .stepper import Stepper, health_from
+from .stepper import health_from, required_stepper
 
 _FLOAT = np.dtype(float)
 # The class's own constructor would take a tenth of an update.
@@ -71,7 +71,7 @@ class Online:
         self._names = state and state.names
         with able_to_hold(dtype):
             estimator = cast_parts(estimator, dtype)
-            stepper = Stepper.required(estimator, self._shape, dtype, self._hac)
+            stepper = required_stepper(estimator, self._shape, dtype, self._hac)
             state = resumed(state.named(None), estimator, stepper.fresh) if state else stepper.fresh
         self._stepper, self._model = stepper, estimator.model
         self._signals = () if self._model is None else self._model.signals

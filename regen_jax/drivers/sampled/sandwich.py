@@ -9,11 +9,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...core.errors import InputError
 from ...core.estimator import AbstractEstimator
-from ...core.numerics import Scalar, divide, root
+from ...core.numerics import Scalar, divide, matrix_product, root
 from ...core.regression import Estimate, Rows
 from ...information import Triangle
 from .monitor import predictable, residuals
@@ -60,9 +60,8 @@ class Sandwich(NamedTuple):
         weight = estimator.past_weight()
         kept = jnp.ones_like(dt) if weight is None else weight**dt
         rows, after, kept = jax.lax.stop_gradient((rows, after, kept))
-        companion, swept = jax.lax.scan(
-            Triangle.with_row, self.companion.faded(kept), rows.augmented
-        )
+        past = self.companion.faded(kept)
+        companion, swept = jax.lax.scan(Triangle.with_row, past, rows.augmented)
         # To the companion, a change of θ that the estimator has followed would be slow noise.
         own = predictable(rows, self.known > 0)
         residual = jnp.where(own, residuals(rows, self.theta), swept.rest[:, 0])
@@ -70,21 +69,29 @@ class Sandwich(NamedTuple):
         if estimator.follows_changes:
             residual = self._clipped(residual)
         sums = self.sums.added(rows, residual, swept.weight, kept)
-        if not _predicts(estimator, after):
+        # w − ψᵀθ̂ is not the noise if θ̂ has no error of its own, and so may be far from converged,
+        # or if it is not least squares on these rows.
+        compensated = estimator.is_filtered and not estimator.follows_changes
+        if after.stderr is None or estimator.nonlinearity is not None or compensated:
             return self._replace(companion=companion, sums=sums)
-        known = jnp.isfinite(jnp.asarray(after.stderr))
+        known = jnp.isfinite(after.stderr)
         return Sandwich(companion, sums, after.theta, known.astype(self.known.dtype))
 
     def widening(self, estimator: AbstractEstimator, estimate: Estimate) -> Float[Array, " n"]:
         """The factor on each standard error for white noise. To `grad` it is a constant."""
-        held = _held(estimator, estimate.theta)
-        inverse, bread, spread = self._bread(estimator, estimate.theta, held)
+        theta, held = estimate.theta, False
+        if (bounds := estimator.bounds(theta)) is not None:
+            held = (theta == bounds.lower) | (theta == bounds.upper)
+        if bounds is None and estimator.nonlinearity is None:
+            inverse = bread = self.companion.inverse()
+            spread = jnp.diagonal(inverse)
+        else:
+            inverse, bread, spread = self._bread(estimator.nonlinearity, theta, held)
         # Each parameter is taken in the unit that makes its variance 1 in white noise of size 1.
         peaks = self.sums.column_peaks[:, None]
         bread = divide(bread, root(spread)) * peaks
-        variance, noise = self.sums.variances(
-            bread, peaks * inverse * peaks.T, estimator.is_filtered
-        )
+        inverse = peaks * inverse * peaks.T
+        variance, noise = self.sums.variances(bread, inverse, estimator.is_filtered)
         ratio = root(divide(variance, noise))
         if estimator.is_filtered:  # its own errors are not those for white residuals
             stderr = root(variance) * root(spread) * self.sums.residual_peak
@@ -102,33 +109,16 @@ class Sandwich(NamedTuple):
         return jnp.where(settled, jnp.clip(residual, -limit, limit), residual)
 
     def _bread(
-        self, estimator: AbstractEstimator, theta: Float[Array, " n"], held: Bool[Array, " n"]
+        self, nonlinearity: Any, theta: Float[Array, " n"], held: Bool[ArrayLike, "*#n"]
     ) -> tuple[Float[Array, "q q"], Float[Array, "q n"], Float[Array, " n"]]:
         """The matrices that turn Σψe into the errors of ψ's coefficients and into those of θ̂.
 
-        They differ under bounds or a nonlinearity. Last is θ̂'s variance in white noise of size 1.
+        They differ by a nonlinearity, and by the parameters that are `held` on a bound. Last is
+        θ̂'s variance in white noise of size 1.
         """
-        nonlinearity = estimator.nonlinearity
-        if nonlinearity is None and estimator.bounds(theta) is None:
-            inverse = self.companion.inverse()
-            return inverse, inverse, jnp.diagonal(inverse)
         slopes = jax.jacfwd(nonlinearity or (lambda theta: theta))(theta)
         slopes, rows = jax.lax.stop_gradient(jnp.where(held, 0, slopes)), self.companion.as_rows()
-        free = Rows((rows.regressor[:, :, None] * slopes).sum(axis=1), rows.output)
+        free = Rows(matrix_product(rows.regressor, slopes), rows.output)
         inverse = Triangle.empty(free).added(free).inverse()
-        bread = (slopes[:, :, None] * inverse).sum(axis=1)
+        bread = matrix_product(slopes, inverse)
         return (bread[:, None] * slopes).sum(axis=2), bread, jnp.diagonal(inverse)
-
-
-def _predicts(estimator: AbstractEstimator, estimate: Estimate) -> bool:
-    """Whether w − ψᵀθ̂ is the noise. A law with no error of its own may be far from converged."""
-    if estimator.is_filtered and not estimator.follows_changes:
-        return False  # it is not least squares on these rows, whose own residuals count
-    return estimate.stderr is not None and estimator.nonlinearity is None
-
-
-def _held(estimator: AbstractEstimator, theta: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Which parameters are held on a bound."""
-    if (bounds := estimator.bounds(theta)) is None:
-        return jnp.zeros(theta.shape, bool)
-    return (theta == bounds.lower) | (theta == bounds.upper)

@@ -17,8 +17,11 @@ from ...core.numerics import cast
 from ...core.regression import Rows
 from ...information import Triangle
 from .clock import Clock
-from .monitor import Doubts, Monitor
+from .monitor import Monitor
 from .sandwich import Sandwich
+
+Shape = tuple[int, int]
+"""(m, q), the shape of one row's regressor. With a model, that holds the signals."""
 
 
 class FitState(eqx.Module):
@@ -72,13 +75,6 @@ class FitState(eqx.Module):
         state = eqx.tree_at(filters, self, filters(first), is_leaf=lambda node: node is None)
         return dataclasses.replace(state, clock=first.clock) if restart_clock else state
 
-    def doubts(self, estimator: AbstractEstimator) -> Doubts:
-        """Judge what the residuals so far say against this estimator's standard errors."""
-        doubts = Doubts.of(estimator, self.monitor, self.faults)
-        # A drift makes the residuals correlated too, and the errors have grown for that already.
-        left = doubts.widening / estimator.drift_widening(self.estimator)
-        return doubts._replace(widening=jnp.maximum(left, 1))
-
     def __repr__(self) -> str:
         return f"FitState({self.structure}, columns={self.row.regressor.shape[-1]})"
 
@@ -89,9 +85,9 @@ def given_in(estimator: AbstractEstimator, row: Rows) -> Given:
 
 
 def initial_state(
-    estimator: AbstractEstimator, shape: tuple[int, ...], dtype: DTypeLike, hac: bool = False
+    estimator: AbstractEstimator, shape: Shape, dtype: DTypeLike, hac: bool = False
 ) -> FitState:
-    """The state before any row, for rows whose regressor has the shape (m, q)."""
+    """The state before any row."""
     row = Rows.of(jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
     estimator, zero = cast_parts(estimator, dtype), jnp.zeros((), dtype)
     given = given_in(estimator, row)
@@ -110,8 +106,8 @@ def initial_state(
     )
 
 
-def check_state(state: Any, estimator: AbstractEstimator, shape: tuple[int, int]) -> None:
-    """Refuse a state that is for other stages, or for rows of another shape than (m, q)."""
+def check_state(state: Any, estimator: AbstractEstimator, shape: Shape) -> None:
+    """Refuse a state that is for other stages, or for rows of another shape."""
     if not isinstance(state, FitState):
         raise InputError(f"state must be an earlier result's .state, not {type(state).__name__}")
     if state.structure != (structure := estimator.structure()):

@@ -7,7 +7,7 @@ value of a knob compiles nothing.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,13 +25,13 @@ from ...kernels.switch import rewrites_are_on
 from ..digest import has_users_code, step_digest
 from .loop import Health, Outcome, Samples
 from .monitor import Doubts
-from .state import FitState, given_in, initial_state
+from .state import FitState, Shape, given_in, initial_state
 from .step import Report, take_row
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """A compiled `Loop`, for one estimator and rows of one shape.
+    """`take_row` in a compiled loop, for one estimator and rows of one shape.
 
     Attributes:
         stream: The compiled step.
@@ -42,43 +42,6 @@ class Stepper:
     stream: streams.Stream
     knobs: list[Any]
     fresh: FitState
-
-    @classmethod
-    def of(
-        cls,
-        estimator: AbstractEstimator,
-        shape: tuple[int, int],
-        dtype: np.dtype,
-        hac: bool,
-        digest: str,
-        in_c: bool = True,
-    ) -> "Stepper | None":
-        """Compile the step of an estimator in this dtype, or find it in the cache.
-
-        `digest` is from `digest_for`. Unless `in_c`, JAX runs the step even if there is a C
-        compiler. The result is None inside `jit`, or if a stage closes over a traced value.
-        """
-        if is_traced(in_jax_arrays(0)):
-            return None
-        leaves, structure = jax.tree.flatten(estimator)
-        values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
-        key = _Key((structure, *map(_kind, leaves)), shape, dtype, hac, digest, in_c, _settings())
-        return _stepper(key, values, _Ignored(estimator))
-
-    @classmethod
-    def required(
-        cls,
-        estimator: AbstractEstimator,
-        shape: tuple[int, int],
-        dtype: np.dtype,
-        hac: bool,
-        in_c: bool = True,
-    ) -> "Stepper":
-        """`of`, for a caller that cannot fall back on JAX's scan."""
-        digest = digest_for(estimator, shape, dtype, slopes=False)
-        if (stepper := cls.of(estimator, shape, dtype, hac, digest, in_c)) is None:
-            raise InputError("this does not work under jit, vmap or grad: use Estimator.step there")
-        return stepper
 
     def usable(self, samples: Samples) -> Bool[np.ndarray, " leading"]:
         """Which of the leading rows can be used. Only the step knows, so it tries ever more."""
@@ -113,6 +76,32 @@ class Stepper:
         return [*self.knobs, real(dt), real(first_step)]
 
 
+def stepper_for(
+    estimator: AbstractEstimator, shape: Shape, dtype: np.dtype, hac: bool, digest: str, in_c: bool
+) -> Stepper | None:
+    """Compile the step of an estimator in this dtype, or find it in the cache.
+
+    `digest` is from `digest_for`. Unless `in_c`, JAX runs the step even if there is a C compiler.
+    The result is None inside `jit`, or if a stage closes over a traced value.
+    """
+    if is_traced(in_jax_arrays(0)):
+        return None
+    leaves, structure = jax.tree.flatten(estimator)
+    values = tuple(_bytes(x) for x in leaves if eqx.is_array(x))
+    form = structure, *map(_kind, leaves), digest, _settings()
+    return _stepper(_Key(estimator, form, shape, dtype, hac, in_c), values)
+
+
+def required_stepper(
+    estimator: AbstractEstimator, shape: Shape, dtype: np.dtype, hac: bool, in_c: bool = True
+) -> Stepper:
+    """`stepper_for`, for a caller that cannot fall back on JAX's scan."""
+    digest = digest_for(estimator, shape, dtype, slopes=False)
+    if (stepper := stepper_for(estimator, shape, dtype, hac, digest, in_c)) is None:
+        raise InputError("this does not work under jit, vmap or grad: use Estimator.step there")
+    return stepper
+
+
 def health_from(flags: Float[np.ndarray, " flags"]) -> Health:
     """Unpack the one array in which a stream gives the `Health` of its state."""
     estimator_finite, all_finite, correlated, uneven, not_at_rest = (flags[:5] > 0).tolist()
@@ -120,9 +109,7 @@ def health_from(flags: Float[np.ndarray, " flags"]) -> Health:
     return Health(estimator_finite, all_finite, doubts)
 
 
-def digest_for(
-    estimator: AbstractEstimator, shape: tuple[int, int], dtype: np.dtype, slopes: bool
-) -> str:
+def digest_for(estimator: AbstractEstimator, shape: Shape, dtype: np.dtype, slopes: bool) -> str:
     """A hash of what the user's code in the estimator computes, or "" if there is no such code."""
     if not has_users_code(estimator):
         return ""
@@ -136,23 +123,16 @@ def in_jax_arrays(tree: Tree) -> Tree:
     return tree
 
 
-class _Key(NamedTuple):
-    """All on which the compiled step depends."""
+@dataclasses.dataclass(frozen=True)
+class _Key:
+    """All on which the compiled step depends. In comparisons, `form` stands for the estimator."""
 
-    estimator: Any
-    shape: tuple[int, int]
+    estimator: AbstractEstimator = dataclasses.field(compare=False)
+    form: Hashable
+    shape: Shape
     dtype: np.dtype
     hac: bool
-    digest: str
     in_c: bool
-    settings: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class _Ignored:
-    """An argument that is no part of a cache's key."""
-
-    value: Any = dataclasses.field(compare=False)
 
 
 def _kind(leaf: Any) -> Any:
@@ -175,23 +155,21 @@ def _settings() -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _stepper(key: _Key, values: Any, estimator: _Ignored) -> Stepper | None:
+def _stepper(key: _Key, values: Any) -> Stepper | None:
     """The stepper for these values of the knobs, on which only its first state depends."""
-    if (compiled := _compiled(key, estimator)) is None:
+    if (compiled := _compiled(key)) is None:
         return None
     start, stream = compiled
-    arrays = filter(eqx.is_array, jax.tree.leaves(estimator.value))
+    arrays = filter(eqx.is_array, jax.tree.leaves(key.estimator))
     # Copies, as the owner of a NumPy array may change it.
     knobs = [x if _is_random_key(x) else np.array(x) for x in arrays]
     return Stepper(stream, knobs, start(knobs))
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(
-    key: _Key, example: _Ignored
-) -> tuple[Callable[[list[Any]], FitState], streams.Stream] | None:
+def _compiled(key: _Key) -> tuple[Callable[[list[Any]], FitState], streams.Stream] | None:
     """Compile the first state as a function of the knobs, and the step."""
-    arrays, rest = eqx.partition(example.value, eqx.is_array)
+    arrays, rest = eqx.partition(key.estimator, eqx.is_array)
     knobs, structure = jax.tree.flatten(arrays)
 
     def with_knobs(knobs: list[Any]) -> AbstractEstimator:

@@ -66,9 +66,8 @@ class Whiteness(NamedTuple):
         now, average = values[:, None], self.past[:, 1:]
         past = jnp.concatenate([now, average + (now - average) / _MEMORY], axis=1)
 
-        squares = jnp.where(
-            counted[:, None], jnp.pad(psi**2, ((0, 0), (0, 1)), constant_values=1), 0
-        )
+        columns = jnp.pad(psi, ((0, 0), (0, 1)), constant_values=1)
+        squares = jnp.where(counted[:, None], columns**2, 0)
         energy = self.energy + squares.sum(axis=0)
         weights = squares / jnp.where(energy > 0, energy, 1)
         logarithm = 2 * jnp.log(jnp.where(counted, jnp.abs(residual), 1))
@@ -104,9 +103,8 @@ class Whiteness(NamedTuple):
         near, far = divide(self.products[0, 1:], self.products[0, 0])
         rows = jnp.maximum(self.counts.sum(), 1)
         pole = (1 - divide(near, _MEMORY * far)) / (1 - 1 / _MEMORY)
-        pole = jnp.clip(
-            jnp.where(near * far > 0, pole, 0), jnp.abs(near), 1 - 1 / (1 + rows / _FEWEST_MEMORIES)
-        )
+        slowest = 1 - 1 / (1 + rows / _FEWEST_MEMORIES)
+        pole = jnp.clip(jnp.where(near * far > 0, pole, 0), jnp.abs(near), slowest)
         alike = jnp.maximum(jnp.sign(near) * persistence, 0)
         # Each parameter has fitted a part of the slow noise, which the residuals no longer show.
         absorbed = 1 + 2 * persistence.size / (rows * (1 - pole))
