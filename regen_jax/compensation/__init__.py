@@ -10,6 +10,5 @@ Start with `compensator`, which runs beside the estimator's stages. `sums` keeps
 """
 
 from .compensator import Compensator
-from .errors import Reading
 
-__all__ = ["Compensator", "Reading"]
+__all__ = ["Compensator"]

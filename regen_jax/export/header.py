@@ -7,7 +7,7 @@ import numpy as np
 from ..core.knobs import find_knobs
 from ..core.numerics import largest_sample
 from ..kernels.c import C_TYPES
-from .step import Field, Step
+from .step import Step
 from .target import ORIGIN, Target, comment
 
 _COUNTER_BYTES = 8
@@ -73,8 +73,12 @@ void on_timer(void)
 
 def header(target: Target, step: Step, doubts: list[str]) -> str:
     """The text of the header, with the `doubts` as warnings in its comment."""
-    # The widest members come first, so that no compiler pads between them.
-    fields = sorted(step.fields, key=lambda field: -field.initial.itemsize)
+    members = []
+    # The widest come first, so that no compiler pads between them.
+    for name, value in sorted(step.fields.items(), key=lambda field: -field[1].itemsize):
+        kind = f"{target.name}_real" if value.dtype == target.dtype else C_TYPES[value.dtype.name]
+        length = f"[{value.size}]" if value.size > 1 else ""
+        members.append(f"    {kind} {name}{length};")
     return _LAYOUT.format(
         about=comment(_about(target, step, doubts)),
         name=target.name,
@@ -85,20 +89,14 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         sample_size=target.sample_size,
         dt=f"{target.dt!r}f" if target.real == "float" else repr(target.dt),
         gap=" " * len(target.name),
-        members="\n".join(_member(target, field) for field in fields),
+        members="\n".join(members),
     )
-
-
-def _member(target: Target, field: Field) -> str:
-    dtype, size = field.initial.dtype, field.initial.size
-    kind = f"{target.name}_real" if dtype == target.dtype else C_TYPES[dtype.name]
-    return f"    {kind} {field.name}[{size}];" if size > 1 else f"    {kind} {field.name};"
 
 
 def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str]]:
     """The paragraphs of the header's opening comment."""
     name, model = target.name, target.estimator.model
-    size = _COUNTER_BYTES + sum(field.initial.nbytes for field in step.fields)
+    size = _COUNTER_BYTES + sum(value.nbytes for value in step.fields.values())
     arrays = sum(body.stack for body in (step.usable, step.take, step.report))
     stack = f". An update keeps arrays of up to {arrays} bytes on the stack" if arrays else ""
     noise = "may be correlated or uneven" if target.hac else "is white"

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 
 from ..kernels.c import C_TYPES, Body, literal
-from .step import Field, Step
+from .step import Step
 from .target import ORIGIN, Target, comment
 
 _LAYOUT = """\
@@ -62,13 +62,14 @@ def source(target: Target, step: Step) -> str:
     """The text of the source file."""
     name = target.name
     time = f"{name.upper()}_DT * ({name}_real)state->samples"
+    initial = [line for member, value in step.fields.items() for line in _initial(member, value)]
     return _LAYOUT.format(
         about=comment([f"{name}.c: the estimator that {name}.h describes.", ORIGIN]),
         name=name,
         usable=_lines(step.usable, "sample", "t"),
         take=_lines(step.take, "state", "sample", "t"),
         report=_lines(step.report, "state", "usable"),
-        initial="".join(f"\n    {line}" for field in step.fields for line in _initial(field)),
+        initial="".join(f"\n    {line}" for line in initial),
         time=time if step.reads_the_time else "0",
     )
 
@@ -76,14 +77,13 @@ def source(target: Target, step: Step) -> str:
 def _lines(body: Body, *arguments: str) -> str:
     """A function's body, with a cast to void of each argument that it does not use."""
     used = {str(memory.name).partition("->")[0] for memory in body.used}
-    return "\n".join(
-        [*(f"    (void){name};" for name in arguments if name not in used), *body.lines]
-    )
+    unused = [f"    (void){name};" for name in arguments if name not in used]
+    return "\n".join([*unused, *body.lines])
 
 
-def _initial(field: Field) -> list[str]:
+def _initial(member: str, value: np.ndarray) -> list[str]:
     """The statements that give a member its first value, after the struct has been zeroed."""
-    values, kind, place = field.initial.ravel(), field.initial.dtype.name, f"state->{field.name}"
+    values, kind, place = value.ravel(), value.dtype.name, f"state->{member}"
     if not any(values.tobytes()):
         return []
     if values.size == 1:

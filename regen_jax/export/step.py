@@ -24,17 +24,10 @@ from ..kernels.jaxprs import needed_inputs, opened
 from .target import Target
 
 
-class Field(NamedTuple):
-    """A member of the state's struct, with its first value."""
-
-    name: str
-    initial: np.ndarray
-
-
 class Step(NamedTuple):
-    """The members of the state's struct, the three functions' bodies, and the length of θ̂."""
+    """The first value of each member of the state's struct, the functions, and the length of θ̂."""
 
-    fields: list[Field]
+    fields: dict[str, np.ndarray]
     usable: Body
     take: Body
     report: Body
@@ -61,10 +54,10 @@ def translated_step(target: Target) -> Step:
     paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
     # A leaf whose dtype C lacks gets no place in the struct. Using it is refused later.
     initial = [np.asarray(x) if str(x.dtype) in C_TYPES else np.zeros(0) for x in leaves]
-    fields, places, count = [], [], len(leaves)
+    fields, places, count = {}, [], len(leaves)
     for name, x, needed in zip(_names(paths), initial, _needed([take, report], count), strict=True):
         if needed and x.size:
-            fields.append(Field(name, x))
+            fields[name] = x
             places.append(Memory(x.dtype.name, x.size, f"state->{name}", scalar=x.size == 1))
         else:
             places.append(None)
@@ -81,7 +74,7 @@ def translated_step(target: Target) -> Step:
     inputs = [*own, sample, t]
     taking = translated(take, inputs, places, summed=summed, remainders="state->remainders")
     if taking.remainders is not None:  # at least two, so that it is declared as an array
-        fields.append(Field("remainders", np.zeros(max(taking.remainders.size, 2), real)))
+        fields["remainders"] = np.zeros(max(taking.remainders.size, 2), real)
     reporting = translated(report, [*own, flag], [*places, *out])
     return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
 

@@ -23,7 +23,7 @@ CovType = Literal["nonrobust", "HAC"] | None
 
 # With fewer residuals than this, the errors are never made smaller than those for white noise.
 _FEWEST_TO_NARROW = 50
-_LARGEST_IF_FOLLOWING = 3.0  # times the RMS residual
+_CLIPPED = 3.0  # times the RMS residual, for an estimator that follows changes
 
 
 def is_hac(cov_type: Any) -> bool:
@@ -67,7 +67,11 @@ class Sandwich(NamedTuple):
         residual = jnp.where(own, residuals(rows, self.theta), swept.rest[:, 0])
         residual *= root(swept.weight)
         if estimator.follows_changes:
-            residual = self._clipped(residual)
+            # Clip outliers, as the rows between a jump and its detection would count for good.
+            sums = self.sums
+            limit = _CLIPPED * root(divide(sums.misfit, sums.samples)) * sums.residual_peak
+            settled = (sums.samples >= _FEWEST_TO_NARROW) & (limit > 0)
+            residual = jnp.where(settled, jnp.clip(residual, -limit, limit), residual)
         sums = self.sums.added(rows, residual, swept.weight, kept)
         # w − ψᵀθ̂ is not the noise if θ̂ has no error of its own, and so may be far from converged,
         # or if it is not least squares on these rows.
@@ -100,13 +104,6 @@ class Sandwich(NamedTuple):
         least = wide_only | (self.sums.samples < _FEWEST_TO_NARROW)
         unknown = held | (spread == 0) | (noise == 0) | ~jnp.isfinite(ratio)
         return jax.lax.stop_gradient(jnp.where(unknown, 1, jnp.maximum(ratio, least)))
-
-    def _clipped(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
-        """Clip outliers, as the rows between a jump and its detection would count for good."""
-        sums = self.sums
-        limit = _LARGEST_IF_FOLLOWING * root(divide(sums.misfit, sums.samples)) * sums.residual_peak
-        settled = (sums.samples >= _FEWEST_TO_NARROW) & (limit > 0)
-        return jnp.where(settled, jnp.clip(residual, -limit, limit), residual)
 
     def _bread(
         self, nonlinearity: Any, theta: Float[Array, " n"], held: Bool[ArrayLike, "*#n"]
