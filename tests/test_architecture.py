@@ -1,5 +1,6 @@
 import ast
 import importlib.util
+import re
 
 import pytest
 from typer.main import get_command
@@ -57,6 +58,29 @@ def test_imports_point_one_way():
     }
     assert ("presets", "estimator.Estimator") in imports
     assert {(source, target) for source, target in imports if rank(target) > rank(source)} == set()
+
+
+def test_drivers_know_no_concrete_stage():
+    stages = "models compensation drem generator laws restart chain estimator presets"
+    concrete = tuple(f"regen_jax.{name}." for name in stages.split())
+    drivers = [path for path in MODULES if dotted(path).startswith(("drivers.", "export."))]
+    imports = {name for path in drivers for name in imported_by(path)}
+    assert "regen_jax.core.estimator.AbstractEstimator" in imports
+    assert {name for name in imports if f"{name}.".startswith(concrete)} == set()
+
+
+def test_nothing_reaches_into_jaxs_private_source():
+    assert [path for path in MODULES if "jax._src" in path.read_text("utf-8")] == []
+
+
+def test_the_manuals_paths_through_the_code_exist():
+    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    steps = re.findall(r"`([\w/]+\.py)`: ([^|]*)\|", manual)
+    assert len(steps) > 10
+    for file, names in steps:
+        source = (PACKAGE / file).read_text("utf-8")
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"(def|class) {name}\b", source), (file, name)
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: str(folder.relative_to(ROOT)))
