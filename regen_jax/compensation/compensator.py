@@ -30,17 +30,18 @@ from .transfer import transfer_of
 
 # The logarithm of the odds against an input that looks smooth being held between rows.
 _RATHER_SMOOTH = 1.0
-# A difference in misfit below this share of the one that the holds make in θ̂ decides nothing.
+# Misfits cannot tell the holds apart if they differ by under this share of Σ(ψᵀΔθ̂)² between them.
 _INDISTINCT = 1e-6
 
 
 class CompensatorState(NamedTuple):
-    """`noise` has an axis for the holds, and `sums` one for the holds and one for the memories.
+    """The state of a `Compensator`.
 
     Attributes:
+        noise: has a first axis for the holds. `sums` has that, and a second for the memories.
         held: the model's filters with all inputs held, or None if there is only one hold.
         start: the modes that a start away from rest would add, if the model is `from_rest`.
-        review: this and `alarm` are for an estimator that follows changes.
+        review: the latest comparison of the memories, if it follows changes. `alarm` sees jumps.
     """
 
     noise: NoiseStatistics
@@ -85,7 +86,7 @@ class Compensator(eqx.Module):
     ) -> CompensatorState:
         """A state that goes on from rows of which only least squares was kept.
 
-        Their noise counts as white, at the higher of its spectrum's two ends.
+        Their noise counts as white, and as strong as it is at its lowest or highest frequencies.
         """
         sums, rows = indexed(indexed(blank.sums, 0), 0), known.as_rows().augmented
         colour = indexed(blank.noise, 0).model(self.model.sampler(sample))
@@ -147,7 +148,7 @@ class Compensator(eqx.Module):
     def between_steps(
         self, t: Scalar, state: CompensatorState, own: FilterState, sample: Sample, fresh: Any
     ) -> CompensatorState:
-        """The discrete updates of continuous time. `fresh` marks a new value of the noise."""
+        """Recentre the sums after a solver's step, and take in the noise's value if `fresh`."""
         noise, sums = indexed((state.noise, state.sums), 0)
         later = noise.after_value(self.model.sampler(sample), t, sample, own)
         sums = sums._replace(rows=map_stacked(Centred.recentred, sums.rows))
@@ -157,7 +158,7 @@ class Compensator(eqx.Module):
     def watched(
         self, t: Scalar, state: CompensatorState, own: Any, sample: Sample, fresh: Any, sigmas: Any
     ) -> tuple[CompensatorState, Bool[Array, ""], Bool[Array, ""]]:
-        """Look for a change of θ by this many standard errors. Says if it jumped, or drifted."""
+        """The next state, and whether θ has jumped, or drifted, by `sigmas` standard errors."""
         assert state.review is not None and state.alarm is not None
         still, sample = jax.lax.stop_gradient((state, sample))
         step = indexed(still.noise, 0).model(self.model.sampler(sample)).step
@@ -179,10 +180,11 @@ class Compensator(eqx.Module):
 
         sums = numerics.updated_if(stale[0], lambda old: jax.tree.map(renewed, old), state.sums)
 
-        # The jump detector uses the last hold. A digital loop has that one, and they differ little.
+        # The jump detector takes all inputs as held, as a digital loop's are. It matters little.
         longest, bare = indexed(indexed(still.sums, -1), 0), own
         if isinstance(own, SampledState):
             bare = own.filters if still.held is None else still.held
+        # [ψᵀ | w] without the initial conditions: after n more lags, and as it is now.
         mixes = longest.without_modes()[:, -review.theta.size - 1 :]
         columns = longest.columns.states[-1], self._columns(t, sample, bare, still.start)
         smooth, now = ((mixes * jax.lax.stop_gradient(x)[:, None]).sum(axis=2) for x in columns)
@@ -198,7 +200,7 @@ class Compensator(eqx.Module):
             sums = jax.vmap(jax.vmap(Sums.after_gap))(sums)
         kept = sums, review, state.alarm
         sums, review, alarm = select(emptied, zeros_like(kept), kept)
-        if review is not None:
+        if review is not None:  # θ counts as moving, and as not identified until the next review
             unrest = jnp.full_like(review.unrest, changes.MOVING_FOR)
             review = review._replace(stderr=jnp.full_like(review.stderr, -1), unrest=unrest)
         return state._replace(sums=sums, start=zeros_like(state.start), review=review, alarm=alarm)
@@ -227,14 +229,16 @@ class Compensator(eqx.Module):
         def read(sums: Sums) -> Reading:
             each = map_stacked(solved, state.noise, sums)
             better: tuple[Sums, NoiseModel, Compensated] = indexed(each, 0)
-            doubt = other = 0.0
+            doubt = of_first_hold = 0.0
             if state.held is not None:
                 odds, apart = _odds_of_holding(*each[1:])
                 better = select(odds > 0, indexed(each, 1), better)
+                # The squared error if the other hold is right, times a chance that it is.
                 doubt = jax.nn.sigmoid(-jnp.abs(odds) / 2) * apart**2
-                other = jnp.where(odds > 0, apart**2, doubt)
+                # The other stages always have the rows of the first hold, even if it is the worse.
+                of_first_hold = jnp.where(odds > 0, apart**2, doubt)
             found = _widened(reading(*better, transfer_of(sampler), bounds), doubt)
-            return found._replace(shared=found.shared + other)
+            return found._replace(shared=found.shared + of_first_hold)
 
         sums = jax.tree.map(lambda x: x.swapaxes(0, 1), sums)
         # For the many memories, a loop compiles much sooner than `vmap`.
@@ -243,8 +247,8 @@ class Compensator(eqx.Module):
     def _fading(self, rate: Scalar) -> Float[Array, " memories"]:
         """The rate in 1/s at which each memory forgets."""
         memories = changes.MEMORIES if self.follows else changes.MEMORIES[:1]
-        own = 0.0 if self.forgetting is None else self.forgetting
-        return (own + rate * (1 / memories)).astype(rate.dtype)
+        forgetting = 0.0 if self.forgetting is None else self.forgetting
+        return (forgetting + rate * (1 / memories)).astype(rate.dtype)
 
     def _columns(self, t: Scalar, sample: Sample, own: FilterState, start: Any) -> Columns:
         model = self.model.filters(sample)
@@ -273,7 +277,7 @@ def _odds_of_holding(
 
 
 def _widened(found: Reading, variance: Any) -> Reading:
-    """The reading with this variance added to its squared errors."""
+    """The reading with this variance added to its errors, with and without a disturbance."""
     theta, stderr, identified = found.estimate
     stderr = jnp.asarray(stderr)
     wider = jnp.where(stderr > 0, jnp.sqrt(stderr**2 + variance), stderr)  # a pinned θ has 0

@@ -1,5 +1,8 @@
 """The covariance C of the noise in the columns [ψᵀ | w], per unit variance of output noise.
 
+The equation's filter is n lags L = λ/(s + λ), and its j-th derivative is λʲDⱼ: see `transfer`. A
+*source* is a noisy signal, or a derivative of it, within one term of the equation.
+
 `NoiseStatistics` is the state. On samples it carries the covariance P of the filter's states along
 by P ← APAᵀ + BBᵀ, with the A and B of each actual step. In continuous time the covariance comes
 from a formula, or from the filter's response to a pulse. Third differences of the samples, which
@@ -45,6 +48,7 @@ class NoiseModel(NamedTuple):
         feedback: each input's covariance with each output's noise, over the noise's variance.
         curvature: for each source, its variance times the size of f''/f, where f is its term.
         roughness: the noise's variance, as the third differences of the samples suggest it.
+        filters: the covariance of the outputs of the Dⱼ.
         step: the time for which a value of the noise lasts, times λ.
         hold: what such a value counts for in the sums: 1 on samples, or else that time.
         jitter: the steps' variance, over the square of the usual one.
@@ -65,7 +69,7 @@ class NoiseModel(NamedTuple):
     corners: Scalar
 
     def less(self, absorbed: Float[Array, " n+1"], length: Scalar) -> "NoiseModel":
-        """Take out the noise that the fit of the initial conditions has absorbed."""
+        """Subtract the noise that the fit of the initial conditions took from `length` rows."""
         lost = _covariance(absorbed) - absorbed[0] * self.filters
         left = length / self.hold - absorbed[0]
         return self._replace(filters=self.filters - lost / jnp.maximum(left, 1))
@@ -89,7 +93,7 @@ class Means(NamedTuple):
 
     Attributes:
         roughness: the products of the signals' third differences.
-        restlessness: the lesser of two squared changes, to which a lone jump adds nothing.
+        restlessness: the lesser of two squared changes: a noise level that ignores a lone jump.
         gains: the products of the slopes f' of the noisy terms f, or None if all are linear.
         bends: the squares of f and of f'', or None likewise.
         lags: the joint covariance of a sample's noise and the filter's states.
@@ -134,7 +138,8 @@ class NoiseStatistics(NamedTuple):
         time: how long continuous time has run. It is None on samples.
         past: the last three samples in continuous time.
         probe: in continuous time, unless a fast filter has made the noise smooth.
-        states: on samples, the covariance of the filter's states with the last three and itself.
+        states: on samples, the covariance of the filter's states with the last three samples, and
+            then with one another.
     """
 
     samples: Scalar
@@ -198,6 +203,7 @@ class NoiseStatistics(NamedTuple):
         filters, transfer = sampler.filters, transfer_of(sampler)
         means, rate, noisy = self.means, filters.rate, transfer.noisy
         belongs, levels = transfer.belongs.astype(rate.dtype), numerics.diagonal_of(means.roughness)
+        # Two sources share their noise if they belong to the same signal.
         loudest, sources = (levels * noisy).max(), jnp.asarray(belongs @ belongs.T)
         if noisy.sum() > 1:
             sources *= (belongs * jnp.where(loudest > 0, divide(levels, loudest), 1)).sum(axis=1)
@@ -206,8 +212,8 @@ class NoiseStatistics(NamedTuple):
             curvature = sources.max(axis=1) * root(divide(means.bends[1], means.bends[0]))
             sources *= jnp.where(self.samples > 0, means.gains, 1)
         # Regress each input's roughness on the outputs': that part is feedback, the rest its noise.
-        answers = means.roughness * (~noisy[:, None] & noisy)
-        unexplained = levels - (answers * divide(answers, levels)).sum(axis=1)
+        with_outputs = means.roughness * (~noisy[:, None] & noisy)
+        unexplained = levels - (with_outputs * divide(with_outputs, levels)).sum(axis=1)
         powers = jnp.stack([rate**j for j in range(filters.form.order + 1)])
 
         zero = jnp.zeros_like(rate)
@@ -224,7 +230,7 @@ class NoiseStatistics(NamedTuple):
             signals=powers * transfer.signals.astype(rate.dtype),
             sources=sources,
             inputs=jnp.clip(unexplained, 0, means.restlessness) * ~noisy,
-            feedback=None if noisy.all() else divide(answers, loudest),
+            feedback=None if noisy.all() else divide(with_outputs, loudest),
             curvature=curvature,
             roughness=loudest,
             filters=covariance,
@@ -277,7 +283,7 @@ def _of_filters(filters: Filters, whole: Array) -> Covariance:
 def _of_held_noise(filters: Filters, step: Scalar) -> Covariance:
     """The covariance of the filters Dⱼ in continuous time, for noise that holds for step/λ."""
     n, length = filters.form.order, filters.fast_length
-    if length:
+    if length:  # sum the spectrum of held noise, through the fast filter and then the slow one
         frequencies = FREQUENCIES.astype(step.dtype)
         fast = (frequencies * filters.rate / filters.fast_rate) ** 2
         power = (1 + length * fast) / (1 + fast) ** length
@@ -335,4 +341,5 @@ def _roughness(recent: Float[Array, "4 signals"], weights: Any) -> tuple[Array, 
     recent = jax.lax.stop_gradient(recent)
     differences = ((recent[1:] - recent[0]) * weights[1:, None]).sum(axis=0)
     lesser = jnp.minimum((recent[0] - recent[1]) ** 2, (recent[2] - recent[3]) ** 2)
+    # For Gaussian noise of variance 1, the lesser has the mean 2 − 4/π.
     return differences * differences[:, None], lesser * (1 / (2 - 4 / math.pi))

@@ -26,20 +26,20 @@ from .powers import ColumnPowers
 from .quantisation import QuantisationDetector, QuantisationStep
 from .triangle import Triangle
 
-# Log-priors: that θ drifts from the start, that a change comes at a given row, and of an idle slot.
-_DRIFTS, _CHANGES, _HOPELESS = math.log(0.5), math.log(1e-4), -1e3
-# A challenger is started by a residual of this many deviations, and takes over with this lead.
-_SURPRISING, _CLEAR_LEAD = 3.0, 4.0
-# The variance of a jump, over that which would just explain the residual. It is sized again if a
-# later residual's square is the second factor greater.
-_ROOM, _OUTGROWN = 4.0, 40.0
+_DRIFTS = math.log(0.5)  # the log-prior that θ drifts from the start
+_CHANGES = math.log(1e-4)  # the log-prior that a change comes at a given row
+_HOPELESS = -1e3  # the log-probability of an idle challenger
+_SURPRISING = 3.0  # a residual of this many deviations starts challengers
+_CLEAR_LEAD = 4.0  # a challenger takes over with this lead in log-probability
+_ROOM = 4.0  # the variance of a jump, over that which would just explain the residual
+_OUTGROWN = 40.0  # a jump is sized again if a later squared residual is this many times greater
 # At the usual size of ψ, a jump adds to w at most w's usual power, or this many squared residuals.
 _LARGE_RESIDUAL = 10.0
 # A hypothesis with less than this share of the best one's weight does not enter the estimate.
 _IGNORED = 0.01
 # Nor does one move θ̂ until it is this many times as likely as the constant. It widens the error.
 _DOUBT = 2.0
-# A drift that keeps its direction leaves more variance than a random walk that predicts as well.
+# A drifting hypothesis has its variance multiplied by this, as θ̂ lags behind a steady drift.
 _LAG = 1.5
 
 
@@ -72,7 +72,8 @@ class Hypotheses(eqx.Module):
         q, standing, zero = like.parameters, len(rates), jnp.zeros((), like.output.dtype)
         weights = [0.0, *[_DRIFTS] * (standing - 1), *[_HOPELESS] * (q + 2)]
         factor, noise = Triangle.empty(like), Noise(zero, zero, zero, zero, zero)
-        one = Hypothesis(factor, noise, zero, zero, jnp.zeros(q, zero.dtype), zero, zero, zero)
+        owed = jnp.zeros(q, zero.dtype)
+        one = Hypothesis(factor, noise, zero, zero, owed, waits=zero, room=zero, jumped=zero)
         each = copies(one, len(weights))._replace(
             weight=jnp.array(weights, zero.dtype),
             rate=jnp.array([*range(standing), *[0] * (q + 2)], zero.dtype),
@@ -81,6 +82,7 @@ class Hypotheses(eqx.Module):
 
     def added(self, rows: Rows, steps: Scalar) -> "Hypotheses":
         """Take in a sample that comes this many usual steps after the last."""
+        # Each drift adds variance, which is owed until its column is excited. `rate` is an index.
         rates = jnp.array(self.rates, steps.dtype)[self.each.rate.astype(jnp.int32)]
         owed = self.each.owed + divide(steps * rates[:, None], self.levels.regressor)
         own, quanta = self._with(self.each._replace(owed=owed)).with_outputs(rows)
@@ -112,6 +114,7 @@ class Hypotheses(eqx.Module):
         rounding = _rounding_variance(levels.output + values[-1] ** 2)
         floor = jnp.maximum(rounding, quantum.proven**2 / 12)
         deviation = root(jnp.maximum(best.noise.variance, floor))
+        # A residual below `hidden` may be only quantisation. `Row` describes the other facts.
         measures, hidden = (swept.weight > 0) & (values != 0).any(), quantum.hides(deviation)
         # A jump that explains the rows must go on being weighed, until it is accepted.
         unseen = jnp.where(best.jumped > 0, 0, hidden)
@@ -216,7 +219,7 @@ class Hypotheses(eqx.Module):
         # Louder noise is the rival of a jump, so it must not build on one.
         level = jnp.maximum(jnp.where(surprised, square / _ROOM, steady.noise.recent), row.floor)
         noise = steady.with_noise(level, row.floor, self._outputs)
-        # A fast drift passes for louder noise too, so that is left behind as well.
+        # A fast drift passes for louder noise too, so this challenger has at most the middle rate.
         rate = jnp.where(surprised, jnp.minimum(steady.rate, standing // 2), steady.rate)
         noise = noise._replace(weight=steady.weight + _CHANGES, rate=rate)
         new = jax.tree.map(
@@ -226,13 +229,15 @@ class Hypotheses(eqx.Module):
         is_jump, is_noise = (place >= standing) & (place < place[-1]), place == place[-1]
         fallen = steady.noise.has_fallen & row.may_fall
         called = surprised & (is_jump | is_noise) | is_noise & fallen
-        # Challengers that chance has started must not keep out those of a real event.
+        # A challenger replaces a less likely one. The first outlier of a run gives jumps a bonus,
+        # and replaces any that has lost, lest those started by chance keep out a real event's.
         event = is_jump & (jnp.abs(surprise) > OUTLIER) & (best.noise.glitch == 0)
         started = called & (new.weight - event * (_CHANGES + _CLEAR_LEAD) > old.weight)
         started |= surprised & event & (old.waits == 0) & (old.weight < best.weight)
         # But a jump that still explains the rows keeps what it has learnt from them.
         explains = jax.vmap(lambda one: one.expects(row))(old) & (old.weight > new.weight)
         started &= ~(is_jump & (old.jumped > 0) & explains)
+        # Louder noise always replaces a noise challenger that is not clearly louder than before.
         started |= surprised & is_noise & (old.noise.variance < 2 * steady.noise.variance)
         each = jax.vmap(select)(started, new, old)
         # The first row of a jump may happen to show little of it.

@@ -1,8 +1,9 @@
 """Least squares that is solved after every row, in O(q²) operations.
 
 Solving the factor for the variances takes O(q³). So θ̂ and the diagonal of P = (Σψψᵀ)⁻¹ are updated
-as in recursive least squares: θ̂ += k·e and P −= kkᵀ/weight, where e is the prediction error and
-the gain k comes from the factor. The subtraction loses digits, so at times the factor is solved.
+as in recursive least squares: θ̂ += k·e and P −= kkᵀ/weight, where e is the prediction error, the
+weight is 1/(1 + ψᵀPψ) and the gain k comes from the factor. The subtraction loses digits, so at
+times the factor is solved.
 """
 
 from typing import NamedTuple
@@ -18,15 +19,15 @@ from .triangle import Solution, Triangle
 FEWEST_PARAMETERS = 7
 """With fewer, it is as fast to solve afresh. Stored states depend on this number."""
 # The factor is solved once any variance has fallen to this share, or a row's weight is below it.
-# The ageing makes that happen at least every 350 rows.
+# The ageing makes that happen at least every 355 rows.
 _LEAST_KEPT, _AGEING = 0.25, 1 - 1 / 256
 
 
 class RunningSolution(NamedTuple):
     """A factor, with its solution.
 
-    With `lasting`, any pivot above 0 counts towards the rank, as in `Elimination`. Otherwise it
-    must be more than rounding beside its column's energy, so one huge row can lower the rank.
+    With `lasting`, any pivot above 0 counts towards the rank, as in `drem.Elimination`. Otherwise
+    it must be more than rounding beside its column's energy, so one huge row can lower the rank.
 
     Attributes:
         precision: 1 over each variance, if the noise has a variance of 1; 0 if it is undetermined.
@@ -42,14 +43,15 @@ class RunningSolution(NamedTuple):
     @classmethod
     def empty(cls, like: Rows) -> "RunningSolution":
         factor = Triangle.empty(like)
-        return cls(factor, factor.energy, factor.energy, factor.energy, factor.count)
+        zeros = jnp.zeros_like(factor.energy)
+        return cls(factor, zeros, zeros, zeros, rank=factor.count)
 
     @classmethod
     def of(cls, factor: Triangle, lasting: bool) -> "RunningSolution":
         dependent = factor.diagonal() == 0 if lasting else factor.dependent()
         theta, spread, determined, rank = factor.solution(dependent)
         precision = jnp.where(determined, reciprocal(spread), 0)
-        kept = jnp.full_like(theta, lasting or ~_is_borderline(factor))
+        kept = jnp.full_like(theta, lasting or ~_is_borderline(factor))  # 0 forces a solve again
         return cls(factor, theta, precision, kept, rank)
 
     def faded(self, share: Scalar) -> "RunningSolution":
@@ -85,7 +87,7 @@ def _back_substituted(factor: Triangle, right: tuple[Scalar, ...]) -> Float[Arra
     """U⁻¹ times `right`."""
     latest, later = right[-1], jnp.zeros(0, factor.energy.dtype)
     for (_, slopes), value in zip(factor.pivots[-2::-1], right[-2::-1], strict=True):
-        # The latest value stays out of the sum, which then need not wait for it.
+        # The latest value is added last, so the processor can start on the sum before it is known.
         value = value - (slopes[-2:0:-1] * later).sum() - slopes[0] * latest
         latest, later = value, jnp.append(later, latest)
     return jnp.append(later, latest)[::-1]

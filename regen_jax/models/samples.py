@@ -29,9 +29,9 @@ Hold = Literal["next", "previous", "linear"]
 """What an input does between rows: it holds until the next, has held since the last, or ramps."""
 HOLDS: tuple[Hold, ...] = get_args(Hold)
 
-_FAST = 0.5  # a filter that decays by this much in a step cannot bridge even one missed row
-# A clock is steady if its steps differ by the first share, or are whole multiples to the second.
-_STEADY, _WHOLE = 0.25, 0.01
+_FAST = 0.5  # if λ times the step is over this, the filter cannot bridge even one missed row
+_STEADY = 0.25  # a clock is steady if its last two steps differ by less than this share
+_WHOLE = 0.01  # or if this step is within so much of a whole multiple of an earlier one
 # An input is taken to be held if this share of its movement comes in jumps: changes that are
 # this many times the one before.
 _IN_STEPS, _JUMP = 0.3, 10.0
@@ -47,7 +47,7 @@ class SampledState(NamedTuple):
         steps: the two time steps between those, or 0 for one that is missing or a gap.
         time: that of the latest.
         usual: the usual step, or 0 before the second sample.
-        rates: λ and μ at the last sample; 0 before the first sample, and negative after a restart.
+        rates: the slow and the fast filter's; 0 before any sample, and negative after a restart.
         movement: each signal's squared changes: all of them, and those that were jumps.
         rows: the regression at the latest sample.
     """
@@ -87,7 +87,7 @@ class Move(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The filters after a step, and their rows. `rough` rows come before a cubic, and are 0."""
+    """The filters after a step, and their rows. `rough` rows follow a gap, and are set to 0."""
 
     filters: FilterState
     rows: Rows
@@ -173,7 +173,8 @@ class Sampler(NamedTuple):
             own = select(move.first, filters.started(entering, True, restartable=True), own)
 
         transients: Any = own.transients
-        # The first steps have no cubic. Left out, their error is one more initial condition.
+        # The first steps have too few samples for a cubic. If their rows are left out, the error
+        # that they leave in the filter is fitted with the initial conditions.
         rough = afresh | ((move.steps[0] == 0) & (transients.sums[0, 0] == 0))
         # All samples weigh alike, as they do in least squares.
         rows = filters.rows(own, entering, span=1.0)
@@ -187,7 +188,7 @@ class Sampler(NamedTuple):
     def impulses(
         self, move: Move, fast: Lags | None, slow: Lags, recent: Array
     ) -> tuple[Any, Lags]:
-        """Step other channels, whose last four values are `recent`, as an output is stepped."""
+        """Step the filters' responses to unit impulses of noise, as an output is stepped."""
         path = _cubic(move.h, *self._usable_steps(move), recent)
         if fast is not None:
             way = self._fast_states(fast, move.h, path)
@@ -220,14 +221,14 @@ class Sampler(NamedTuple):
         a, b = move.steps
         if self.filters.form.order > 1:
             return a, b
-        # Where an input jumps, such an output has a corner, which a cubic would round off.
+        # Where an input jumps, a first-order plant's output has a corner that a cubic rounds off.
         now, before = self.has_corner(move)
         return jnp.where(now, 0, a), jnp.where(now | before, 0, b)
 
     def _path(self, move: Move) -> Path:
         """The filters' input at the start, the middle and the end of the step."""
         h, (a, b) = move.h, self._usable_steps(move)
-        # In missing rows, a held input that moves smoothly has gone on moving.
+        # Over missing rows, a held input is taken to have followed a line: this is its mean.
         level = self._levels(move)[0] + move.unseen / 2 * (move.recent[0] - move.recent[1])
         samples = jnp.where(move.held, level, move.recent)
         # The terms are interpolated, and not the signals, which could overshoot out of a domain.

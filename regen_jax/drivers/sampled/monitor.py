@@ -14,7 +14,7 @@ from ...core.regression import Estimate, Rows
 from .excitation import Excitation
 from .whiteness import Whiteness
 
-# Behind a model, residuals below this share of w may be only the filters' error between samples.
+# Behind a filter, residuals below this share of w may be only its error of interpolation.
 _DISCRETISATION = 1e-3
 
 
@@ -93,16 +93,17 @@ class Doubts(NamedTuple):
 
     @classmethod
     def of(cls, estimator: AbstractEstimator, monitor: Monitor, faults: Array | None) -> "Doubts":
-        """Judge the residuals that a monitor has seen. `faults` are those of a `FitState`."""
+        """Judge the residuals that a monitor has seen. `FitState` describes `faults`."""
         whiteness, steady = monitor.whiteness, not estimator.follows_changes
         misfit = divide(whiteness.products[0, 0], monitor.power.sum())
         noisy = root(misfit) > noise_floor(estimator, misfit.dtype)
-        # An estimator that chases the noise makes its own residuals alternate.
+        # An estimator that forgets chases the noise, so negative correlation is its own doing.
         remembers = jnp.logical_not(estimator.forgets)
         correlated = noisy & whiteness.correlated(remembers & steady)
         uneven = noisy & whiteness.uneven() & steady
         if faults is not None:
-            # Filtered residuals are never white, and the compensated errors need no widening.
+            # Filtered residuals are never white, so they count only if the estimator finds more
+            # in them than filtered noise. Its compensated errors need no widening.
             disturbed, not_at_rest = faults > 0
             none = jnp.ones(1, misfit.dtype)
             return cls(correlated & disturbed, uneven & disturbed, not_at_rest, widening=none)
@@ -118,8 +119,8 @@ class Doubts(NamedTuple):
         """The warning to give, or "". With `hac`, noise that is not white needs none."""
         if self.not_at_rest:
             return f"{not_at_rest()}, so nothing is identified. Leave that out"
-        faults = {"correlated": self.correlated, "louder where the regressor is large": self.uneven}
-        if hac or not (named := " and ".join(name for name, found in faults.items() if found)):
+        kinds = {"correlated": self.correlated, "louder where the regressor is large": self.uneven}
+        if hac or not (named := " and ".join(name for name, found in kinds.items() if found)):
             return ""
         return (
             f"the residuals are not white: they are {named}, so the standard errors "
