@@ -17,7 +17,6 @@ from ..drivers.studies.cluster import join_cluster
 from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
-from ..estimator import Estimator
 from ..io.estimators import resolve_design, resolve_estimator
 from ..scenarios.estimator_tables import estimator_text
 from ..scenarios.plants import TablePlants
@@ -25,7 +24,7 @@ from ..scenarios.scenario import Scenario, load_scenario
 from .common import RunFailed, print_table, warn
 
 # The quantiles of a saved study, which its figure draws as a band and a line.
-_LEVELS = (0.05, 0.5, 0.95)
+LEVELS = (0.05, 0.5, 0.95)
 
 
 def join_if_asked(
@@ -41,103 +40,69 @@ def join_if_asked(
     join_cluster(coordinator, processes, rank, bind=bind)
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A scenario, with the command's flags applied.
+def variants(
+    name: str,
+    estimators: Sequence[str],
+    seed: int | None,
+    runs: int | None,
+    float32: bool,
+    no_step_check: bool,
+) -> dict[str, Scenario]:
+    """Load a scenario and apply the flags. Give a copy for each estimator, under its label."""
+    scenario = load_scenario(name)
+    flags = {"dtype": np.float32 if float32 else None, "check_step": not no_step_check}
+    scenario = dataclasses.replace(
+        scenario,
+        seed=scenario.seed if seed is None else seed,
+        runs=scenario.runs if runs is None else runs,
+        run_options=scenario.run_options | flags,
+    )
+    label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
+    chosen = {text: _with_estimator(scenario, text) for text in estimators}
+    return chosen or {label or "its estimator": scenario}
 
-    Attributes:
-        estimators: Each under the label that the output gives it.
-        options: The arguments that `replay`, `monte_carlo` and `tune` all take, such as `t1`.
-        designs: By label. A tuned file's design takes the place of the scenario's.
+
+def _with_estimator(scenario: Scenario, text: str) -> Scenario:
+    """Put a preset or a file in the scenario, with the design that a tuned file may hold.
+
+    An estimator with no model takes the model and the bounds of the scenario's own.
     """
-
-    scenario: Scenario
-    estimators: dict[str, Estimator]
-    seed: int
-    runs: int
-    options: dict[str, Any]
-    designs: dict[str, Any]
-
-    @classmethod
-    def load(
-        cls,
-        name: str,
-        estimators: Sequence[str],
-        seed: int | None,
-        runs: int | None,
-        float32: bool,
-        check_step: bool,
-    ) -> "Job":
-        scenario = load_scenario(name)
-        label = tomllib.loads(scenario.text).get("estimator", {"preset": "robust"}).get("preset")
-        chosen = {text: _estimator_for(scenario, text) for text in estimators}
-        designs = {text: scenario.design and resolve_design(text) for text in estimators}
-        return cls(
-            scenario,
-            chosen or {label or "its estimator": scenario.estimator},
-            scenario.seed if seed is None else seed,
-            scenario.runs if runs is None else runs,
-            scenario.run_options
-            | {"dtype": np.float32 if float32 else None, "check_step": check_step},
-            designs,
-        )
-
-    def design(self, label: str) -> dict[str, Any] | None:
-        return self.designs.get(label) or self.scenario.design
-
-    def studies(
-        self,
-        estimators: Mapping[str, Estimator],
-        checkpoints: Sequence[Path | None],
-        bands: bool,
-        settle: float | None = None,
-    ) -> dict[str, Study]:
-        """Run a study of each estimator, all on the same draws, and warn of failed runs."""
-        studies = {}
-        for (label, estimator), checkpoint in zip(estimators.items(), checkpoints, strict=True):
-            with warnings.catch_warnings():  # failures are reported below, under their label
-                warnings.filterwarnings("ignore", ".* runs failed", EstimationWarning)
-                study = monte_carlo(
-                    estimator,
-                    self.scenario.family,
-                    runs=self.runs,
-                    key=self.seed,
-                    quantiles=_LEVELS if bands else None,
-                    settle=settle,
-                    checkpoint=checkpoint,
-                    design=self.design(label),
-                    **self.options,
-                )
-            for cause, count in study.failures.items():
-                warn(f"{label}: {count:,} runs failed, and are in no average: {cause}")
-            used = estimator_text(estimator, self.design(label))
-            texts = {"scenario": self.scenario.text, "estimator": used}
-            studies[label] = dataclasses.replace(study, **texts)
-        return studies
-
-    def as_json(self) -> dict[str, Any]:
-        about = {"scenario": self.scenario.name, "runs": self.runs, "seed": self.seed}
-        return about | {"t1": self.options["t1"], "dt": self.options["dt"]}
-
-
-def _estimator_for(scenario: Scenario, text: str) -> Estimator:
-    """Load a preset or a file. One with no model takes the model and bounds of the scenario."""
-    estimator, own = resolve_estimator(text), scenario.estimator
+    estimator = resolve_estimator(text)
     if isinstance(scenario.family, TablePlants):
         if estimator.model is None:
-            slots = (
-                name for name in ("model", "lower", "upper") if getattr(estimator, name) is None
-            )
-            estimator = dataclasses.replace(
-                estimator, **{name: getattr(own, name) for name in slots}
-            )
+            own = {name: getattr(scenario.estimator, name) for name in ("model", "lower", "upper")}
+            missing = {name: x for name, x in own.items() if getattr(estimator, name) is None}
+            estimator = dataclasses.replace(estimator, **missing)
         scenario.family.check_model(estimator.model)
-    return estimator
+    design = scenario.design and (resolve_design(text) or scenario.design)
+    return dataclasses.replace(scenario, estimator=estimator, design=design)
 
 
-def numbered(path: Path | None, count: int) -> list[Path | None]:
-    """The names of `count` checkpoints: FILE, FILE.2, FILE.3 and so on."""
-    return [path and Path(f"{path}.{n}" if n > 1 else path) for n in range(1, count + 1)]
+def run_studies(
+    jobs: Mapping[str, Scenario], checkpoint: Path | None, first: int = 1, **options: Any
+) -> dict[str, Study]:
+    """Run each scenario's study, with more `options` of `monte_carlo`, and warn of failed runs.
+
+    The checkpoints are FILE, FILE.2, FILE.3 and so on, beginning with number `first`.
+    """
+    studies = {}
+    for number, (label, job) in enumerate(jobs.items(), first):
+        options |= job.run_options | {"runs": job.runs, "key": job.seed, "design": job.design}
+        path = f"{checkpoint}.{number}" if checkpoint and number > 1 else checkpoint
+        with warnings.catch_warnings():  # failures are reported below, under their label
+            warnings.filterwarnings("ignore", ".* runs failed", EstimationWarning)
+            study = monte_carlo(job.estimator, job.family, checkpoint=path, **options)
+        for cause, count in study.failures.items():
+            warn(f"{label}: {count:,} runs failed, and are in no average: {cause}")
+        used = estimator_text(job.estimator, job.design)
+        studies[label] = dataclasses.replace(study, scenario=job.text, estimator=used)
+    return studies
+
+
+def about(job: Scenario) -> dict[str, Any]:
+    """The entries with which the JSON of a study or a tuning begins."""
+    times = {name: job.run_options[name] for name in ("t1", "dt")}
+    return {"scenario": job.name, "runs": job.runs, "seed": job.seed, **times}
 
 
 def summary(study: Study) -> dict[str, Any]:
@@ -165,29 +130,25 @@ def summary(study: Study) -> dict[str, Any]:
 
 def print_studies(title: str, studies: Mapping[str, Study]) -> None:
     """Print a table with a row for each study and parameter."""
-    plant = any(study.names for study in studies.values())
-    costs = any(study.cost is not None for study in studies.values())
-    settling = any(study.settling is not None for study in studies.values())
-    header = ["estimator", "RMS error", "CR bound" if plant else "LS bound", "ratio"]
-    header += ["median", "95%", "failed", "stalled"]
-    header += ["settles (s)"] if settling else []
-    header += ["mean cost"] if costs else []
-    rows = []
+    rows, totals = [], {}
     for label, study in studies.items():
         found = summary(study)
         rmse, bound, *others = (
             np.ravel(found[name]) for name in ("rmse", "bound", "median_error", "error_95")
         )
         ratio = np.divide(rmse, bound, out=np.full(rmse.size, np.nan), where=bound > 0)
-        totals = [f"{found['failed']:,}", f"{found['stalled']:,}"]
-        totals += [f"{found['median_settling_time']:.3g}"] if settling else []
-        totals += [f"{study.mean_cost:.4g}"] if costs else []
+        totals = {"failed": f"{found['failed']:,}", "stalled": f"{found['stalled']:,}"}
+        if study.settling is not None:
+            totals["settles (s)"] = f"{found['median_settling_time']:.3g}"
+        if study.cost is not None:
+            totals["mean cost"] = f"{study.mean_cost:.4g}"
         for index, name in enumerate(study.names or parameter_names(rmse.size)):
             values = [column[index] for column in (rmse, bound, ratio, *others)]
             cells = ["–" if np.isnan(value) else f"{value:#.3g}".rstrip(".") for value in values]
             first = label if rmse.size == 1 else f"{label}, {name}"
-            rows.append([first, *cells, *([""] * len(totals) if index else totals)])
-    print_table(title, header, rows)
+            rows.append([first, *cells, *([""] * len(totals) if index else totals.values())])
+    kind = "CR bound" if any(study.names for study in studies.values()) else "LS bound"
+    print_table(title, ["estimator", "RMS error", kind, "ratio", "median", "95%", *totals], rows)
 
 
 def stop_if_nothing_ran(studies: Mapping[str, Study]) -> None:

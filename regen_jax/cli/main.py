@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
 
@@ -17,11 +17,14 @@ from .common import RunFailed, note, say, warn
 from .example import example
 from .export import export
 from .fit.command import fit
-from .flags import as_flags
 from .paper import paper
 from .simulate import simulate
 from .study import study
 from .tune import tune
+
+# The library's arguments whose flags have other names, and the flags that set an argument to False.
+_RENAMED = {"inputs": "--input", "key": "--seed"}
+_OPPOSITES = {"day_first": "--month-first"}
 
 app = typer.Typer(
     add_completion=False,
@@ -50,13 +53,18 @@ def _options(
     """Estimate θ in w = ψᵀθ on line, from data that excite the system only briefly."""
     group: Any = context.command
     options = group.commands[context.invoked_subcommand].params
-    flags = {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
-    context.with_resource(spelled_by(as_flags(flags)))
+    offered = {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
 
+    def as_flag(name: str, value: object) -> str | None:
+        """Spell an argument in the library's messages as its flag, if this command offers that."""
+        flag = _RENAMED.get(name, "--" + name.replace("_", "-"))
+        if value is False:
+            flag = _OPPOSITES.get(name, "")
+        if flag not in offered:
+            return None
+        return flag if value is None or isinstance(value, bool) else f"{flag} {value}"
 
-def _stop(status: int, message: str) -> NoReturn:
-    note(f"error: {message}")
-    sys.exit(status)
+    context.with_resource(spelled_by(as_flag))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -73,12 +81,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
             app(argv, prog_name="regen-jax")
-        except InputError as error:
-            _stop(2, str(error))
-        except RunFailed as error:
-            _stop(1, str(error))
-        except MemoryError:
-            _stop(1, "out of memory")
+        except (InputError, RunFailed, MemoryError) as error:
+            note(f"error: {'out of memory' if isinstance(error, MemoryError) else error}")
+            sys.exit(2 if isinstance(error, InputError) else 1)
         except BrokenPipeError:  # the reader has gone, so Python must not flush to it on exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)

@@ -27,31 +27,29 @@ def simulate(
     """Simulate one run of a scenario."""
     folder = out and output_folder(out)
     start_jax()
-    from ..drivers.studies.family import checked_family, draw, key_data
+    from ..drivers.studies.family import checked_draws, draw
     from ..drivers.studies.monte_carlo import replay
     from ..drivers.summaries import parameter_names
-    from .jobs import Job
+    from .jobs import variants
 
-    job = Job.load(
-        scenario, [estimator] if estimator else [], seed, None, float32, not no_step_check
-    )
-    ((label, chosen),), family = job.estimators.items(), job.scenario.family
+    named = [estimator] if estimator else []
+    ((label, job),) = variants(scenario, named, seed, None, float32, no_step_check).items()
+    given = job.run_options | {"design": job.design, "internals": bool(folder)}
     with warnings.catch_warnings():  # the status is reported below, once
         warnings.simplefilter("ignore", EstimationWarning)
-        given = job.options | {"design": job.design(label), "internals": bool(folder)}
-        run = replay(chosen, family, index, key=job.seed, **given)
+        run = replay(job.estimator, job.family, index, key=job.seed, **given)
     names = ("theta", "truth", "error", "stderr", "identified")
     last = {name: getattr(run, name)[-1] for name in names} | {"bound": run.bound}
     if as_json:
         verdict = {"ok": run.ok, "stalled": run.stalled, "message": run.message}
-        about = {"scenario": job.scenario.name, "estimator": label, "t1": run.ts[-1]}
+        about = {"scenario": job.name, "estimator": label, "t1": run.ts[-1]}
         about |= {"parameters": list(run.names), "cost": run.cost} if run.names else {}
         print_json(about | last | {"restarts": run.restarts[-1]} | verdict)
     elif run.ok:
         header = ["", "estimate", "truth", "error", "standard error", "identified"]
         header.append("CR bound" if run.names else "LS bound")
         columns = (map(_cell, values.ravel().tolist()) for values in last.values())
-        title = f"{job.scenario.name} with {label}, at t = {run.ts[-1]:g}"
+        title = f"{job.name} with {label}, at t = {run.ts[-1]:g}"
         restarts = f", after {run.restarts[-1]} restart(s)" if run.restarts[-1] else ""
         rows = zip(run.names or parameter_names(run.bound.size), *columns, strict=True)
         cost = "" if run.cost is None else f", with a cost of {run.cost:.4g}"
@@ -62,9 +60,9 @@ def simulate(
         from .. import plot
         from ..plot.style import save_figure
 
-        problem = draw(checked_family(family, job.design(label)), key_data(job.seed), index)
+        problem = draw(*checked_draws(job.family, job.design, job.seed), index)
         figure = plot.run(run, Figure(), regressor=getattr(problem, "regressor", None))
-        save_figure(figure, folder / f"run.{picture}", f"{job.scenario.name} with {label}")
+        save_figure(figure, folder / f"run.{picture}", f"{job.name} with {label}")
         _write_table(folder / "run.csv", run)
         note(f"wrote run.csv and run.{picture} to {folder}")
     if not run.ok:

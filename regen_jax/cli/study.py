@@ -36,15 +36,16 @@ def study(
     from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
-    job = jobs.Job.load(scenario, estimator or [], seed, runs, float32, not no_step_check)
-    checkpoints = jobs.numbered(checkpoint, len(job.estimators))
-    studies = job.studies(job.estimators, checkpoints, bool(folder), settle)
+    chosen = jobs.variants(scenario, estimator or [], seed, runs, float32, no_step_check)
+    levels = jobs.LEVELS if folder else None
+    studies = jobs.run_studies(chosen, checkpoint, quantiles=levels, settle=settle)
     if not is_leader():
         return
-    title = f"{job.scenario.name}: {job.runs:,} runs to t = {job.options['t1']:g}, seed {job.seed}"
+    job, *_ = chosen.values()
+    title = f"{job.name}: {job.runs:,} runs to t = {job.run_options['t1']:g}, seed {job.seed}"
     if as_json:
         results = [{"estimator": label, **jobs.summary(s)} for label, s in studies.items()]
-        print_json(job.as_json() | {"studies": results})
+        print_json(jobs.about(job) | {"studies": results})
     else:
         jobs.print_studies(title, studies)
     if folder:

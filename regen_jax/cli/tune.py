@@ -1,5 +1,6 @@
 """`regen-jax tune`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -45,37 +46,29 @@ def tune(
     from . import jobs
 
     jobs.join_if_asked(coordinator, processes, process_id, bind, no_slurm)
-    job = jobs.Job.load(
-        scenario, [estimator] if estimator else [], seed, runs, float32, not no_step_check
-    )
+    named = [estimator] if estimator else []
+    ((label, job),) = jobs.variants(scenario, named, seed, runs, float32, no_step_check).items()
     checked_count("runs", job.runs, MAX_RUNS)  # the studies would say so only after the tuning
-    ((label, start),) = job.estimators.items()
-    flags = {"steps": steps, "loss": loss, "freeze": freeze or None, "design": job.design(label)}
-    chosen = job.scenario.tune_options | {k: v for k, v in flags.items() if v is not None}
-    tuning_file, *study_files = jobs.numbered(checkpoint, 3)
+    flags = {"steps": steps, "loss": loss, "freeze": freeze or None, "design": job.design}
+    given = job.run_options | job.tune_options | {"key": job.seed, "checkpoint": checkpoint}
+    given |= {name: value for name, value in flags.items() if value is not None}
     try:
-        tuning = driver.tune(
-            start,
-            job.scenario.family,
-            key=job.seed,
-            checkpoint=tuning_file,
-            **job.options,
-            **chosen,
-        )
+        tuning = driver.tune(job.estimator, job.family, **given)
     except driver.NoRunFinished as error:
         raise RunFailed(str(error)) from None
     if is_leader():
         save_tuned(folder / "tuned.toml", tuning.estimator, tuning.design)
-    job.designs.update(before=job.design(label), after=tuning.design)
-    studies = job.studies({"before": start, "after": tuning.estimator}, study_files, bands=True)
+    after = dataclasses.replace(job, estimator=tuning.estimator, design=tuning.design)
+    both = {"before": job, "after": after}
+    studies = jobs.run_studies(both, checkpoint, first=2, quantiles=jobs.LEVELS)
     if not is_leader():
         return
-    title = f"{job.scenario.name} with {label}: {job.runs:,} fresh runs"
+    title = f"{job.name} with {label}: {job.runs:,} fresh runs"
     if as_json:
         knobs = {path: {"before": a, "after": b} for path, (a, b) in tuning.knobs.items()}
         results = {name: jobs.summary(study) for name, study in studies.items()}
         tuned = {"estimator": label, "tuned": str(folder / "tuned.toml"), "knobs": knobs}
-        print_json(job.as_json() | tuned | results)
+        print_json(jobs.about(job) | tuned | results)
     else:
         rows = [(path, *map(numbers, values)) for path, values in tuning.knobs.items()]
         if rows:

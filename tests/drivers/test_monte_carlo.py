@@ -13,11 +13,12 @@ from regen_jax import signals
 from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.studies import checkpoint
 from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.ensemble import Ensemble
 from regen_jax.drivers.studies.family import key_data
 from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import checked_loss
-from regen_jax.drivers.tuning.objective import Batch, score
+from regen_jax.drivers.tuning.objective import score
 from tests.support import compilations, reference
 
 pytestmark = pytest.mark.filterwarnings(
@@ -181,11 +182,11 @@ def test_no_device_waits_for_another():
     """XLA aborts the process when a collective has waited for a minute."""
     settings, key = checked_settings(1.0, 0.1)._replace(batched=True), np.zeros(2, np.uint32)
     wanted, span = Wanted(jnp.array([0.5]), bands=True), np.array([0, 8], np.int32)
-    layout, estimator = layout_for(8, 4), rj.Estimator()
-    batch = Batch(reference, 8, checked_loss("quantile", 0.9), settings, layout, "")
+    layout, ensemble = layout_for(8, 4), Ensemble(rj.Estimator(), reference, None, key, settings)
+    loss = checked_loss("quantile", 0.9)
     for lowered in (
-        study_chunk.lower(estimator, reference, key, span, wanted, settings, layout, ""),
-        score.lower(estimator, zero_shifts(estimator, batch.family, None), key, batch, True),
+        study_chunk.lower(ensemble, span, wanted, layout),
+        score.lower(ensemble, zero_shifts(ensemble, None), loss, layout, True),
     ):
         text = lowered.compile().compiled.as_text()
         assert "num_partitions=4" in text

@@ -57,13 +57,13 @@ def test_a_diverged_run_does_not_poison_the_gradient():
 @pytest.mark.slow
 def test_an_estimator_that_is_no_chain_is_tuned_and_swept():
     class Descent(rj.AbstractEstimator):
-        gain: jax.Array = rj.knob(rj.Range(0.0))
+        design_gain: jax.Array = rj.knob(rj.Range(0.0))
 
         def init(self, given, *, sampled):
             return jnp.zeros(given.parameters)
 
         def vector_field(self, t, state, given):
-            return self.gain * given.regressor.T @ (given.output - given.regressor @ state)
+            return self.design_gain * given.regressor.T @ (given.output - given.regressor @ state)
 
         def step(self, t, dt, state, given):
             return state + dt * self.vector_field(t, state, given)
@@ -72,8 +72,9 @@ def test_an_estimator_that_is_no_chain_is_tuned_and_swept():
             return rj.Estimate(state)
 
     tuning = rj.tune(Descent(0.5), noiseless, steps=1, optimizer=optax.sgd(0.1), **SHORT)
-    assert tuning.estimator.gain == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
-    grid = rj.sweep(Descent(0.5), noiseless, {"gain": [1, 2]}, runs=4, key=0, t1=2.0, dt=0.01)
+    assert tuning.estimator.design_gain == pytest.approx(0.5 * np.exp(0.2), rel=1e-7)
+    knobs = {"design_gain": [1, 2]}  # a name that begins as those of a design do
+    grid = rj.sweep(Descent(0.5), noiseless, knobs, runs=4, key=0, t1=2.0, dt=0.01)
     assert grid.rmse[1] / grid.rmse[0] == pytest.approx(np.exp(-2), rel=1e-6)
 
 

@@ -1,5 +1,5 @@
 """Many runs at once: Monte Carlo studies, and sweeps over a grid of knobs.
 
-Start with `monte_carlo`. It draws problems from a `family`, spreads them over `devices` and a
-`cluster`, and gathers them into a `study`, with a `checkpoint` on the way.
+Start with `monte_carlo`. Its `ensemble` draws problems from a `family`. They are spread over
+`devices` and a `cluster`, and gathered into a `study`, with a `checkpoint` on the way.
 """

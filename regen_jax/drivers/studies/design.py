@@ -6,34 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from ...core.errors import InputError
-from ...core.knobs import Found, Part, as_floats, find_knobs, takes, with_knobs
+from ...core.estimator import AbstractEstimator
+from ...core.knobs import Found, Part, as_floats, find_knobs, with_knobs
 from ...core.numerics import is_traced
-
-PREFIX = "design"
-
-
-class Designed(eqx.Module):
-    """A family with its design filled in. As a pytree it lets a new design reuse a program."""
-
-    family: Callable[[PRNGKeyArray, PyTree], Any]
-    design: PyTree
-
-    def __call__(self, key: PRNGKeyArray) -> Any:
-        return self.family(key, self.design)
-
-
-def with_design(family: Callable[..., Any], design: PyTree) -> Callable[[PRNGKeyArray], Any]:
-    """Fill in the family's design, and raise if it takes one and has none, or the reverse."""
-    if design is None:
-        if not takes(family, 1) and takes(family, 2):
-            raise InputError("this family takes a design beside its key: give design=")
-        return family
-    if not takes(family, 2):
-        raise InputError("with design=, the family must take two arguments: family(key, design)")
-    return Designed(family, checked_design(design))
 
 
 def checked_design(design: PyTree) -> PyTree:
@@ -50,30 +28,33 @@ def checked_design(design: PyTree) -> PyTree:
     return _mapped(checked, design)
 
 
-def design_knobs(design: PyTree) -> list[Found]:
-    """List a design's numbers as knobs, such as "design.gain". A signal's keep their ranges."""
-    knobs: list[Found] = []
+def all_knobs(estimator: AbstractEstimator, design: PyTree) -> list[Found]:
+    """List the estimator's knobs and then the design's, such as "design.gain"."""
+    knobs = find_knobs(estimator)
 
     def collect(path: str, leaf: Any) -> None:
-        own = find_knobs(leaf) if isinstance(leaf, Part) else [Found("", leaf, eqx.field())]
-        knobs.extend(found._replace(path=f"{path}.{found.path}".rstrip(".")) for found in own)
+        if isinstance(leaf, Part):  # a signal's knobs keep their ranges
+            knobs.extend(found._replace(path=f"{path}.{found.path}") for found in find_knobs(leaf))
+        else:
+            knobs.append(Found(path, leaf, eqx.field()))
 
     _mapped(collect, design)
     return knobs
 
 
-def with_values(design: PyTree, values: Mapping[str, Array]) -> PyTree:
-    """Copy the design with new values for its knobs, by path. Other paths are ignored."""
+def with_values(
+    estimator: AbstractEstimator, design: PyTree, values: Mapping[str, Array]
+) -> tuple[AbstractEstimator, PyTree]:
+    """Copy the estimator and the design, with new values at some of the paths of `all_knobs`."""
+
+    def changed(part: Any, prefix: str) -> Any:
+        paths = [found.path for found in find_knobs(part) if prefix + found.path in values]
+        return with_knobs(part, {path: values[prefix + path] for path in paths})
 
     def replaced(path: str, leaf: Any) -> Any:
-        if not isinstance(leaf, Part):
-            return values.get(path, leaf)
-        inside = {found.path: f"{path}.{found.path}" for found in find_knobs(leaf)}
-        return with_knobs(
-            leaf, {own: values[full] for own, full in inside.items() if full in values}
-        )
+        return changed(leaf, f"{path}.") if isinstance(leaf, Part) else values.get(path, leaf)
 
-    return _mapped(replaced, design)
+    return changed(estimator, ""), _mapped(replaced, design)
 
 
 def _mapped(function: Callable[[str, Any], Any], design: PyTree) -> PyTree:
@@ -81,6 +62,6 @@ def _mapped(function: Callable[[str, Any], Any], design: PyTree) -> PyTree:
 
     def named(keys: Any, leaf: Any) -> Any:
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
-        return function(f"{PREFIX}.{path}".rstrip("."), leaf)
+        return function(f"design.{path}".rstrip("."), leaf)
 
     return jax.tree.map_with_path(named, design, is_leaf=lambda node: isinstance(node, Part))

@@ -54,10 +54,8 @@ def layout_for(runs: int, devices: Devices, chunk: int | None = None) -> Layout:
     """Split the runs into equal chunks of about `chunk` at most, with little padding."""
     mesh = Mesh(np.array(_checked_devices(devices)), (_AXIS,))
     widest = _CPU_LANES if mesh.devices[0].platform == "cpu" else _ACCELERATOR_LANES
-    if chunk is None:
-        chunk = mesh.size * widest * (_BLOCKS_IN_A_CHUNK if widest == _CPU_LANES else 1)
-    else:
-        chunk = checked_count("chunk", chunk, MAX_RUNS)
+    usual = mesh.size * widest * (_BLOCKS_IN_A_CHUNK if widest == _CPU_LANES else 1)
+    chunk = usual if chunk is None else checked_count("chunk", chunk, MAX_RUNS)
     share = math.ceil(runs / math.ceil(runs / chunk) / mesh.size)
     lanes = min(share, widest)
     # Rounded up to a power of two, so that jobs of about one size share a compiled program.
@@ -77,12 +75,11 @@ def _checked_devices(devices: Devices) -> list[Any]:
 
 def map_runs(
     layout: Layout,
-    one_run: Callable[[Any, Int[Array, ""]], Tree],
-    shared: PyTree,
+    one_run: Callable[[Int[Array, ""]], Tree],
     first: Int[Array, ""],
     tally: Callable[[Tree, Int[Array, " runs"]], tuple[PyTree, PyTree]] = lambda x, _: (x, None),
 ) -> tuple[Any, Any]:
-    """Compute `one_run(shared, index)` for a chunk of indices from `first`, on every device.
+    """Compute `one_run(index)` for a chunk of indices from `first`, on every device.
 
     The results stay on their devices. No device waits for another, since XLA aborts an exchange
     that has waited for a minute.
@@ -90,11 +87,9 @@ def map_runs(
     `tally` takes one device's results and indices, and returns what to keep of each run and a
     summary of them all. This function returns the same pair, with the summaries stacked by device.
     """
-    arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def on_device(arrays: PyTree, indices: Int[Array, " runs"]) -> tuple[Any, Any]:
-        given = eqx.combine(arrays, rest)
-        block = batched(lambda index: one_run(given, index), layout.runs, layout.calls)
+    def on_device(indices: Int[Array, " runs"]) -> tuple[Any, Any]:
+        block = batched(one_run, layout.runs, layout.calls)
         results = jax.lax.map(block, indices.reshape(layout.blocks, layout.lanes))
         results = jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:]), results)
         each, tallied = tally(results, indices)
@@ -103,14 +98,15 @@ def map_runs(
     indices = first + jnp.arange(layout.size, dtype=first.dtype)
     # Traced under shard_map, the linear solves of an implicit solver fail lineax's shape checks.
     share = indices[: layout.blocks * layout.lanes]
-    closed, shapes = jax.make_jaxpr(on_device, return_shape=True)(arrays, share)
+    closed, shapes = jax.make_jaxpr(on_device, return_shape=True)(share)
+    split = PartitionSpec(_AXIS)
     results = jax.shard_map(
-        lambda *given: core.jaxpr_as_fun(closed)(*jax.tree.leaves(given)),
+        core.jaxpr_as_fun(closed),
         mesh=layout.mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec(_AXIS),
+        in_specs=split,
+        out_specs=split,
         check_vma=False,
-    )(arrays, indices)
+    )(indices)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

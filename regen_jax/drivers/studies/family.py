@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
 
-from ...core.errors import InputError, warn
-from ...core.estimator import AbstractEstimator
+from ...core.errors import InputError
+from ...core.knobs import takes
 from ...core.limits import checked_count
 from ...core.numerics import as_key, is_traced, traceable
 from ...problem import Problem
@@ -19,11 +19,9 @@ from ...signals.base import as_signal
 from ...systems.plant import Plant
 from ..dependence import dependence
 from ..simulation.integration.plant_source import PlantSource
-from ..simulation.integration.settings import Settings
 from ..simulation.integration.source import Source
-from ..simulation.integration.stepping import checked_problem, system_of
-from ..simulation.integration.system import System
-from .design import Designed, with_design
+from ..simulation.integration.stepping import checked_problem
+from .design import checked_design
 
 Family = Callable[..., Problem | Plant]
 # A random key as plain numbers, which can be saved and sent between hosts.
@@ -31,19 +29,23 @@ KeyData = UInt32[Array | np.ndarray, " 2"]
 
 _NOISE = GaussianNoise | UniformNoise
 _RANDOM = _NOISE | BinaryNoise
-_KEY_MISUSES: dict[str, str | None] = {}  # by the family's digest, since finding one takes a trace
 
 
-def checked_family(family: Family, design: PyTree = None) -> Family:
-    """Return the family as a function of the key alone, with its design filled in."""
+def checked_draws(family: Family, design: PyTree, key: Any) -> tuple[Family, PyTree, KeyData]:
+    """Check a family, its design and its key, and return them as `draw` takes them."""
     if not callable(family):
         hint = "; for one problem, use simulate" if isinstance(family, Problem | Plant) else ""
         raise InputError(
             f"family must be a function from a key to a Problem or a Plant, not "
             f"{type(family).__name__}{hint}"
         )
-    # jit hashes the family, and an instance of an ordinary dataclass has no hash.
-    return with_design(family if isinstance(family, Hashable) else family.__call__, design)
+    if not isinstance(family, Hashable):  # as an ordinary dataclass is not, though jit needs it
+        family = family.__call__
+    if design is None and not takes(family, 1) and takes(family, 2):
+        raise InputError("this family takes a design beside its key: give design=")
+    if design is not None and not takes(family, 2):
+        raise InputError("with design=, the family must take two arguments: family(key, design)")
+    return family, checked_design(design), key_data(key)
 
 
 def key_data(key: Any) -> KeyData:
@@ -59,64 +61,21 @@ def key_data(key: Any) -> KeyData:
     return data if is_traced(data) else np.asarray(data)
 
 
-def draw(family: Family, key: KeyData, index: Int[ArrayLike, ""]) -> Problem | Plant:
-    """The problem of one run. It depends on the key and the index alone."""
+def draw(
+    family: Family, design: PyTree, key: KeyData, index: Int[ArrayLike, ""]
+) -> Problem | Plant:
+    """Draw the problem of one run. Its randomness comes from the key and the index alone."""
+    own_key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index)
     with traceable("a family"):
-        problem = family(jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index))
+        problem = family(own_key) if design is None else family(own_key, design)
     return checked_problem(problem, "a family must return")
 
 
-def drawn_system(
-    estimator: AbstractEstimator,
-    family: Family,
-    key: KeyData,
-    index: Int[Array, ""],
-    settings: Settings,
-) -> System:
-    """The estimator joined to the problem of one run, ready to integrate."""
-    return system_of(estimator, draw(family, key, index), settings)
-
-
-def has_controller(family: Family, key: KeyData) -> bool:
-    """Whether the family's problems are plants in closed loop."""
-    return eqx.filter_eval_shape(
-        lambda key: getattr(draw(family, key, 0), "controller", None) is not None, key
-    )
-
-
-def warn_of_unused_key(family: Family, cache_key: str) -> None:
-    """Warn if the family's runs share their draws, as their agreement would pass for precision."""
-    if cache_key not in _KEY_MISUSES:
-        _KEY_MISUSES[cache_key] = _ignored_key(family) or _shared_key(family)
-    if message := _KEY_MISUSES[cache_key]:
-        warn(message)
-
-
-def _shared_key(family: Family) -> str | None:
-    """A warning if two random signals have one key. One signal that is used twice is fine."""
-
-    def words(key: KeyData) -> list[UInt32[Array, "channels 2"]]:
-        parts = jax.tree.leaves(draw(family, key, 0), is_leaf=lambda x: isinstance(x, _RANDOM))
-        distinct = {id(part.words[0]): part.words for part in parts if isinstance(part, _RANDOM)}
-        return [jnp.stack(pair, axis=-1).reshape(-1, 2) for pair in distinct.values()]
-
-    key = np.zeros(2, np.uint32)
-    if len(jax.eval_shape(words, key)) < 2:
-        return None
-    pairs = np.concatenate(jax.jit(words)(key))
-    if len(np.unique(pairs, axis=0)) == len(pairs):
-        return None
-    return (
-        "two of the family's random signals have the same key, so they move together: give each "
-        "its own, from jax.random.split"
-    )
-
-
-def _ignored_key(family: Family) -> str | None:
-    """A warning if the whole problem, or one of its noises, does not depend on the key."""
+def key_misuse(family: Family, design: PyTree) -> str | None:
+    """A warning if the problem or one of its noises ignores the key, or two signals share one."""
 
     def parts(key: KeyData) -> tuple[list[Array], list[Array]]:
-        problem, t = draw(family, key, 0), jnp.zeros(())
+        problem, t = draw(family, design, key, 0), jnp.zeros(())
         plant = isinstance(problem, Plant)
         noises = problem.noise, None if plant else problem.regressor_noise
         inside = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _NOISE))
@@ -126,12 +85,25 @@ def _ignored_key(family: Family) -> str | None:
         everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), noise_keys
 
-    everything, noise_keys = dependence(parts, np.zeros(2, np.uint32))
-    remedy = "draw from the key that it is given"
-    if isinstance(family, Designed) and not noise_keys:
-        return None  # a controller or an input is rightly designed on one plant with no noise
-    if not any(everything):
+    def words(key: KeyData) -> list[UInt32[Array, "channels 2"]]:
+        """The keys of the random signals. One signal that is used twice counts once."""
+        problem = draw(family, design, key, 0)
+        inside = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, _RANDOM))
+        distinct = {id(part.words[0]): part.words for part in inside if isinstance(part, _RANDOM)}
+        return [jnp.stack(pair, axis=-1).reshape(-1, 2) for pair in distinct.values()]
+
+    key, remedy = np.zeros(2, np.uint32), "draw from the key that it is given"
+    everything, noise_keys = dependence(parts, key)
+    # A controller or an input is rightly designed on one plant with no noise.
+    if not any(everything) and (design is None or noise_keys):
         return f"the family ignores its key, so every run is the same problem: {remedy}"
     if not all(noise_keys):
         return f"the family's noise ignores its key, so every run has the same noise: {remedy}"
+    if len(jax.eval_shape(words, key)) > 1:
+        pairs = np.concatenate(jax.jit(words)(key))
+        if len(np.unique(pairs, axis=0)) < len(pairs):
+            return (
+                "two of the family's random signals have the same key, so they move together: "
+                "give each its own, from jax.random.split"
+            )
     return None

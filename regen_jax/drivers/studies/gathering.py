@@ -17,7 +17,7 @@ class Gathered(NamedTuple):
     """The results of the first `done` runs: each run's by name, and their summed histogram."""
 
     done: Int[np.ndarray, ""]
-    each: dict[str, np.ndarray]
+    each: dict[str, Any]
     counts: Int[np.ndarray, "times q bins"] | None
 
 

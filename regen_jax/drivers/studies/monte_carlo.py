@@ -1,6 +1,5 @@
 """Monte Carlo studies: many runs of one estimator, on problems drawn at random."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
-from ...core.estimator import AbstractEstimator, checked_estimator
-from ...core.knobs import cast_parts
+from ...core.estimator import AbstractEstimator
 from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
 from ...records.columns import as_numbers
@@ -24,17 +22,9 @@ from . import bands
 from .checkpoint import Checkpoint
 from .cluster import to_every_host
 from .devices import Devices, Layout, call_program, layout_for, map_runs
-from .family import (
-    Family,
-    KeyData,
-    checked_family,
-    draw,
-    drawn_system,
-    key_data,
-    warn_of_unused_key,
-)
-from .family_digest import family_digest, work_digest
-from .gathering import Chunk, Gathered, gather
+from .ensemble import Ensemble, checked_ensemble
+from .family import Family, checked_draws, draw
+from .gathering import Chunk, gather
 from .progress import progress_bar
 from .study import Study
 
@@ -89,7 +79,7 @@ def monte_carlo(
         t1: The end of each run, in seconds.
         dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
         solver: As in `simulate`.
-        quantiles: ColumnPowers such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
+        quantiles: Levels such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
         settle: A tolerance on |error|, for each run's `study.settling` time.
         ts: The times for those two. The default is 101, evenly spaced.
         dtype: float32 computes on the same draws in single precision.
@@ -111,39 +101,46 @@ def monte_carlo(
         >>> print(f"RMS error {study.rmse:.3f}, least-squares bound {study.bound:.3f}")
         RMS error 0.010, least-squares bound 0.010
     """
-    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
-    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
-    family = checked_family(family, design)
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)
     if is_traced(estimator, key, design):
         raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")
-    runs, data = checked_count("runs", runs, MAX_RUNS), key_data(key)
+    runs = checked_count("runs", runs, MAX_RUNS)
     layout = layout_for(runs, devices, chunk)
     levels = None if quantiles is None else _checked_levels(quantiles)
     wanted = _wanted(settings, ts, settle, levels is not None)
-    program = family_digest(estimator, family, data, settings)
-    cache_key = program.cache_key()
-    if runs > 1:
-        warn_of_unused_key(family, cache_key)
-    identity = ""
-    if checkpoint is not None:
-        identity = work_digest(program, estimator, family, data, settings, runs, wanted)
+    ensemble = checked_ensemble(estimator, family, design, key, settings, runs)
+    saver = Checkpoint(checkpoint, "" if checkpoint is None else ensemble.identity(runs, wanted))
 
     def compute(first: int) -> Chunk:
-        nonlocal settings
+        nonlocal ensemble
         span = np.array([first, runs], np.int32)
-        given = estimator, family, data, span, wanted, settings, layout, cache_key
-        chunk = to_every_host(call_program(study_chunk, *given))
-        if settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
+        chunk = to_every_host(call_program(study_chunk, ensemble, span, wanted, layout))
+        if ensemble.settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
             return chunk
         # A run's step is in doubt. Only now is the program that can verify it worth compiling.
-        settings = settings._replace(verifies=True)
+        ensemble = ensemble.verifying()
         return compute(first)
 
     with progress_bar("runs", runs, progress) as show:
-        gathered = gather(compute, runs, layout.size, Checkpoint(checkpoint, identity), show)
-    study = _assembled(gathered, data, settings, wanted, levels)
-    if (model := estimator.model) is not None and estimator.nonlinearity is None:
-        study = dataclasses.replace(study, names=model.parameters)
+        _, each, counts = gather(compute, runs, layout.size, saver, show)
+    curves = None
+    if levels is not None and counts is not None:
+        curves = bands.quantiles_of(counts, levels)
+        curves = curves.reshape(*curves.shape[:2], *each["theta"].shape[1:])
+    shortest = float(np.fmin.reduce(each.pop("suggested_dt")))
+    model = estimator.model if estimator.nonlinearity is None else None
+    study = Study(
+        **each,
+        key=np.asarray(ensemble.key),
+        t1=settings.t1,
+        dt=settings.dt,
+        suggested_dt=float(f"{shortest:.3g}") if shortest > 0 else None,
+        ts=None if wanted.ts is None else np.asarray(wanted.ts),
+        quantiles=levels,
+        bands=curves,
+        settle=None if wanted.settle is None else float(wanted.settle),
+        names=None if model is None else model.parameters,
+    )
     for cause, count in study.failures.items():
         warn(f"{count:,} of {runs:,} runs failed, and are in no average: {cause}")
     return study
@@ -172,9 +169,7 @@ def replay(
         The run.
     """
     index = checked_count("index", index, MAX_RUNS, least=0)
-    return simulate(
-        estimator, draw(checked_family(family, design), key_data(key), index), **options
-    )
+    return simulate(estimator, draw(*checked_draws(family, design, key), index), **options)
 
 
 def _checked_levels(quantiles: Any) -> Float[np.ndarray, " levels"]:
@@ -197,23 +192,12 @@ def _wanted(settings: Settings, ts: Any, settle: Any, with_bands: bool) -> Wante
 
 @eqx.filter_jit
 def study_chunk(
-    estimator: AbstractEstimator,
-    family: Family,
-    key: KeyData,
-    span: Int[Array | np.ndarray, " 2"],
-    wanted: Wanted,
-    settings: Settings,
-    layout: Layout,
-    cache_key: str,
+    ensemble: Ensemble, span: Int[Array | np.ndarray, " 2"], wanted: Wanted, layout: Layout
 ) -> Chunk:
-    """Simulate one chunk of runs, from run span[0]. Runs from span[1] on are only padding.
+    """Simulate one chunk of runs, from run span[0]. Runs from span[1] on are only padding."""
 
-    `cache_key` is not read: a new one makes JAX compile again.
-    """
-
-    def one_run(shared: Any, index: Array) -> tuple[dict[str, Array], Array | None]:
-        estimator, family, key, wanted = shared
-        system = drawn_system(estimator, family, key, index, settings)
+    def one_run(index: Array) -> tuple[dict[str, Array], Array | None]:
+        system, settings = ensemble.system(index), ensemble.settings
         ts = None if wanted.ts is None else jnp.append(wanted.ts, settings.t1)
         run = run_system(system, settings, ts)
         last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
@@ -234,27 +218,4 @@ def study_chunk(
         counted = (each["status"] == 0) & (indices < span[1])
         return each, None if paths is None else bands.histogram(paths, counted)
 
-    return map_runs(layout, one_run, (estimator, family, key, wanted), jnp.asarray(span[0]), tally)
-
-
-def _assembled(
-    gathered: Gathered, key: KeyData, settings: Settings, wanted: Wanted, levels: np.ndarray | None
-) -> Study:
-    """Make the `Study` from the results of all the chunks."""
-    curves = None
-    if levels is not None and gathered.counts is not None:
-        curves = bands.quantiles_of(gathered.counts, levels)
-        curves = curves.reshape(*curves.shape[:2], *gathered.each["theta"].shape[1:])
-    each: Any = dict(gathered.each)
-    shortest = float(np.fmin.reduce(each.pop("suggested_dt")))
-    return Study(
-        **each,
-        key=np.asarray(key),
-        t1=settings.t1,
-        dt=settings.dt,
-        suggested_dt=float(f"{shortest:.3g}") if shortest > 0 else None,
-        ts=None if wanted.ts is None else np.asarray(wanted.ts),
-        quantiles=levels,
-        bands=curves,
-        settle=None if wanted.settle is None else float(wanted.settle),
-    )
+    return map_runs(layout, one_run, jnp.asarray(span[0]), tally)

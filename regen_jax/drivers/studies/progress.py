@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn
+from rich.progress import MofNCompleteColumn, Progress
 
 from .cluster import is_leader
 
@@ -23,15 +23,8 @@ def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callab
     if not (is_leader() and (watched if wanted is None else wanted)):
         yield lambda done: None
         return
-    _, *columns = Progress.get_default_columns()
-    bar = Progress(
-        TextColumn(label, markup=False),
-        *columns,
-        MofNCompleteColumn(),
-        console=console,
-        transient=watched,
-        redirect_stdout=False,
-    )
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    bar = Progress(*columns, console=console, transient=watched, redirect_stdout=False)
     task, began = bar.add_task(label, total=total), time.monotonic()
 
     def show(done: int) -> None:

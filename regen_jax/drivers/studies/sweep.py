@@ -10,11 +10,11 @@ from jaxtyping import Float, Int, PyTree
 
 from ...core.errors import InputError
 from ...core.estimator import AbstractEstimator, checked_estimator
-from ...core.knobs import checked_values, find_knobs, with_knobs
+from ...core.knobs import checked_values
 from ...core.limits import checked_count
 from ...records.columns import as_numbers
 from ..summaries import numbers
-from .design import PREFIX, checked_design, design_knobs, with_values
+from .design import all_knobs, checked_design, with_values
 from .family import Family
 from .monte_carlo import monte_carlo
 from .progress import progress_bar
@@ -82,21 +82,17 @@ class Sweep:
         return next(iter(self.studies.flat[0].failures))
 
     def __repr__(self) -> str:
+        title = f"Sweep of {' × '.join(self.knobs)}"
         if cause := self._why_all_failed():
-            return f"Sweep of {' × '.join(self.knobs)}, in which every run failed: {cause}"
+            return f"{title}, in which every run failed: {cause}"
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
-        rmse = np.array2string(self.rmse, formatter={"float": "{:.3g}".format})
-        lines = [
-            f"Sweep of {' × '.join(self.knobs)}, {self.failed.sum():,} runs failed. Best: {best}"
-        ]
         names = ", ".join(self.studies.flat[0].names or ["each parameter"])
         across = f", with {names} across" if self.rmse.ndim > self.studies.ndim else ""
-        lines += [f"RMS error{across}:", rmse]
+        lines = [f"{title}, {self.failed.sum():,} runs failed. Best: {best}", f"RMS error{across}:"]
+        lines.append(np.array2string(self.rmse, formatter={"float": "{:.3g}".format}))
         if np.isfinite(self.cost).any():
-            lines += [
-                "Mean cost:",
-                np.array2string(self.cost, formatter={"float": "{:.4g}".format}),
-            ]
+            costs = np.array2string(self.cost, formatter={"float": "{:.4g}".format})
+            lines += ["Mean cost:", costs]
         return "\n".join(lines)
 
 
@@ -142,7 +138,7 @@ def sweep(
     shape = tuple(map(len, axes.values()))
     points = checked_count("the number of grid points", math.prod(shape), _MAX_POINTS)
     design = checked_design(design)
-    known = [*find_knobs(checked_estimator(estimator)), *design_knobs(design)]
+    known = all_knobs(checked_estimator(estimator), design)
     for name, values in axes.items():  # a bad value should not wait for its turn to be found
         for value in values:
             checked_values(known, {name: value})
@@ -150,8 +146,7 @@ def sweep(
     with progress_bar("studies", points, progress) as show:
         for done, at in enumerate(np.ndindex(shape), 1):
             values = checked_values(known, _point(axes, at))
-            own = {path: x for path, x in values.items() if not path.startswith(PREFIX)}
-            changed, options["design"] = with_knobs(estimator, own), with_values(design, values)
+            changed, options["design"] = with_values(estimator, design, values)
             studies[at] = monte_carlo(changed, family, progress=False, **options)
             show(done)
     return Sweep(axes, studies)

@@ -1,11 +1,13 @@
 """Searches with no gradient: for a better start, and at the end to test for convergence."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
+from ...core.errors import warn
 from .coordinates import Shifts
+from .objective import Batch, batch_score
 
 # In the knobs' own coordinates. The far ones cross the plateau beside the end of a range.
 _DISTANCES = (0.5, 2.0, 5.0)
@@ -14,12 +16,7 @@ _GAIN = 0.1
 _BANDWIDTH, _OCTAVES = "model.bandwidth", (-4, -3, -2, -1, 1, 2, 3, 4)
 
 
-def is_clearly_less(loss: float, other: float) -> bool:
-    """Whether a loss is less than another by enough to matter."""
-    return loss < other - _GAIN * abs(other)
-
-
-def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float) -> Shifts:
+def better_start(batch: Batch, start: Shifts, failed: float, loss: float) -> Shifts:
     """Move the model's bandwidth to the best of some octaves around it, if that is clearly better.
 
     Descent alone can stop at the local minimum where the bias from noise changes its sign.
@@ -27,29 +24,50 @@ def better_start(loss_at: Callable[[Shifts], float], start: Shifts, loss: float)
     if _BANDWIDTH not in start:
         return start
     tried = [start | {_BANDWIDTH: start[_BANDWIDTH] + n * math.log(2)} for n in _OCTAVES]
-    losses = np.nan_to_num([loss_at(shifts) for shifts in tried], nan=np.inf)
-    return tried[np.argmin(losses)] if is_clearly_less(losses.min(), loss) else start
+    losses = np.nan_to_num([_loss_at(batch, shifts, failed, loss) for shifts in tried], nan=np.inf)
+    return tried[np.argmin(losses)] if _is_clearly_less(losses.min(), loss) else start
 
 
-def better_nearby(
-    loss_at: Callable[[Shifts], float], best: Shifts, least: float, movable: list[str]
-) -> tuple[str, float] | None:
-    """Search along each knob for a loss clearly under `least`, which is the loss at `best`.
+def has_converged(
+    batch: Batch, best: Shifts, failed: float, least: float, movable: list[str]
+) -> bool:
+    """Whether no move along a knob takes the loss clearly under `least`. If one does, warn.
 
-    Return the best move, in words, with its loss; or None, which means that tuning has converged.
     Small last steps prove nothing, since the learning rate decays; nor does a small gradient.
     """
-    tried = []
+    lowest, move = least, ""
     for name, direction in _directions(best, movable):
         latest = least
         for distance in _DISTANCES:
-            loss = loss_at({path: best[path] + distance * direction.get(path, 0) for path in best})
-            if not loss <= latest:
+            shifts = {path: best[path] + distance * direction.get(path, 0) for path in best}
+            if not (loss := _loss_at(batch, shifts, failed, least)) <= latest:
                 break
             latest = loss
-        tried.append((latest, name))
-    loss, name = min(tried, key=lambda pair: pair[0], default=(least, ""))
-    return (name, loss) if is_clearly_less(loss, least) else None
+        if latest < lowest:
+            lowest, move = latest, name
+    if improves := _is_clearly_less(lowest, least):
+        warn(
+            f"tuning has not converged: {move} takes the loss from {least:.3g} to {lowest:.3g}. "
+            "Tune again from the result, with more steps or from another start"
+        )
+    return not improves
+
+
+def _is_clearly_less(loss: float, other: float) -> bool:
+    return loss < other - _GAIN * abs(other)
+
+
+def _loss_at(batch: Batch, shifts: Shifts, failed: float, least: float) -> float:
+    """The loss, for a search that must beat `least`. It is infinite if over `failed` runs fail."""
+    result = batch_score(batch, shifts, verify=False)
+    losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
+    hoped = float(batch.loss.weights(losses) @ losses)
+    if (result.each.suggested_dt > 0).any() and hoped < least:
+        # Verifying the step takes a compilation. A small gain only leads the search on.
+        if not _is_clearly_less(hoped, least):
+            return hoped
+        result = batch_score(batch, shifts)
+    return float(result.loss) if result.failed <= failed else np.inf
 
 
 def _directions(best: Shifts, movable: list[str]) -> Iterator[tuple[str, dict]]:

@@ -9,32 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.errors import InputError
-from ...core.estimator import AbstractEstimator
-from ...core.knobs import Found, find_knobs, with_knobs
+from ...core.knobs import find_knobs, with_knobs
 from ...core.ranges import Range
-from ..studies.design import Designed, design_knobs, with_values
-from ..studies.family import Family
+from ..studies.design import all_knobs, with_values
+from ..studies.ensemble import Ensemble
 
 Shifts = dict[str, Float[Array, "..."]]
 Freeze = str | Iterable[str] | Callable[[Any], Any]
 
 
-def all_knobs(estimator: AbstractEstimator, family: Family) -> list[Found]:
-    """The knobs of the estimator, and then those of the family's design."""
-    designed = design_knobs(family.design) if isinstance(family, Designed) else []
-    return [*find_knobs(estimator), *designed]
-
-
-def zero_shifts(estimator: AbstractEstimator, family: Family, freeze: Freeze | None) -> Shifts:
+def zero_shifts(ensemble: Ensemble, freeze: Freeze | None) -> Shifts:
     """A shift of 0 for each knob that is tunable and not frozen, under the knob's path."""
-    knobs = all_knobs(estimator, family)
+    knobs = all_knobs(ensemble.estimator, ensemble.design)
     if callable(freeze):
         # Equal knobs can be one object, so each is first made an object of its own.
-        marked = with_knobs(
-            estimator, {found.path: found.value + 0 for found in find_knobs(estimator)}
-        )
-        chosen = {id(leaf) for leaf in jax.tree.leaves(freeze(marked))}
-        names = [found.path for found in find_knobs(marked) if id(found.value) in chosen]
+        copies = {found.path: found.value + 0 for found in find_knobs(ensemble.estimator)}
+        chosen = set(map(id, jax.tree.leaves(freeze(with_knobs(ensemble.estimator, copies)))))
+        names = [path for path, value in copies.items() if id(value) in chosen]
     elif isinstance(freeze, list | tuple | set):
         names = list(freeze)
     else:
@@ -50,23 +41,14 @@ def zero_shifts(estimator: AbstractEstimator, family: Family, freeze: Freeze | N
     }
 
 
-def shifted(
-    estimator: AbstractEstimator, family: Family, shifts: Shifts
-) -> tuple[AbstractEstimator, Family]:
-    """Copy the estimator and the family, with their knobs moved by the shifts."""
-
-    def moved(knobs: list[Found]) -> Shifts:
-        chosen = [found for found in knobs if found.path in shifts]
-        pairs = [(found.value, shifts[found.path]) for found in chosen]
-        values = _moved(tuple(found.allowed for found in chosen), pairs)
-        return {found.path: value for found, value in zip(chosen, values, strict=True)}
-
-    if isinstance(family, Designed):
-        design = with_values(family.design, moved(design_knobs(family.design)))
-        family = Designed(family.family, design)
-    return with_knobs(estimator, moved(find_knobs(estimator))), family
+def shifted(ensemble: Ensemble, shifts: Shifts) -> Ensemble:
+    """Copy the ensemble, with the knobs of its estimator and its design moved by the shifts."""
+    knobs = all_knobs(ensemble.estimator, ensemble.design)
+    starts = {found.path: (found.allowed, found.value) for found in knobs if found.path in shifts}
+    estimator, design = with_values(ensemble.estimator, ensemble.design, _moved(starts, shifts))
+    return ensemble._replace(estimator=estimator, design=design)
 
 
 @eqx.filter_jit  # or each of its operations would be compiled by itself
-def _moved(ranges: tuple[Range, ...], pairs: list[tuple[Array, Array]]) -> list[Array]:
-    return [allowed.moved(*pair) for allowed, pair in zip(ranges, pairs, strict=True)]
+def _moved(starts: dict[str, tuple[Range, Array]], shifts: Shifts) -> dict[str, Array]:
+    return {path: allowed.moved(value, shifts[path]) for path, (allowed, value) in starts.items()}

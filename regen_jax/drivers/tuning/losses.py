@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
-from ...core.numerics import Scalar, positive_number
+from ...core.numerics import Scalar, positive_number, traceable
 from ..simulation.run import Run
 
 
@@ -27,6 +27,14 @@ class Loss(NamedTuple):
     over_time: bool
     tail: float = 0.0
     is_users: bool = False
+
+    def value(self, run: Run) -> Scalar:
+        """The loss of a run, checked to be one number."""
+        with traceable("the loss"):
+            value = jnp.asarray(self.of_run(run), run.ts.dtype)
+        if value.shape:
+            raise InputError(f"the loss must give one number a run, not shape {value.shape}")
+        return value
 
     def weights(self, values: Float[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
         """The weight of each run in the mean, given the runs' losses."""

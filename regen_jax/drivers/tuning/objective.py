@@ -1,6 +1,6 @@
 """The loss of a batch of runs, and its gradient, on every device."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.errors import InputError
-from ...core.estimator import AbstractEstimator
-from ...core.numerics import Scalar, all_finite, traceable, zeros_like
+from ...core.numerics import Scalar, all_finite, as_key, zeros_like
 from ..digest import Digest, traced_digest
-from ..simulation.integration.settings import Settings
 from ..simulation.integration.status import Status
 from ..simulation.run import Run, run_system
 from ..studies.cluster import to_every_host
 from ..studies.devices import Layout, call_program, map_runs
-from ..studies.family import Family, KeyData, drawn_system
+from ..studies.ensemble import Ensemble
+from ..studies.family import key_data
 from .coordinates import Shifts, shifted
 from .losses import Loss
 
@@ -26,18 +24,6 @@ _SAVE_TIMES = 101
 # In closed loop, the gradient of a run's log loss is clipped to this norm, or to three times the
 # batch's median if that is more.
 _STEEPEST = 2.0
-
-
-class Batch(NamedTuple):
-    """What to score: `runs` problems from a family. A new `cache_key` makes JAX compile again."""
-
-    family: Family
-    runs: int
-    loss: Loss
-    settings: Settings
-    layout: Layout
-    cache_key: str
-    closed_loop: bool = False
 
 
 class Scores(NamedTuple):
@@ -55,6 +41,17 @@ class Scores(NamedTuple):
     kinked: Bool[Array, " runs"]
     suggested_dt: Float[Array, " runs"]
 
+    def cause(self) -> str:
+        """Say why runs were unusable."""
+        if (self.suggested_dt > 0).any():
+            return f"the step is too coarse for them; try dt={np.nanmin(self.suggested_dt):.3g}"
+        if (failures := self.status[self.status != Status.OK]).size:
+            return Status(np.bincount(failures).argmax()).explained()
+        finish = "the runs themselves finish"
+        if not np.isfinite(self.loss).all():
+            return f"{finish}, but the loss is not finite"
+        return f"{finish}, but their gradient is not finite, as that of sqrt is at 0"
+
 
 class Score(NamedTuple):
     """A batch's loss and gradient, the number of runs left out of them, and each run's own."""
@@ -65,59 +62,72 @@ class Score(NamedTuple):
     each: Scores
 
 
-def batch_score(
-    estimator: AbstractEstimator,
-    shifts: Shifts,
-    key: KeyData,
-    batch: Batch,
-    slope: bool,
-    program: Batch | None = None,
-) -> Score:
-    """Average the loss, and with `slope` its gradient, over the usable runs of a batch.
+@dataclasses.dataclass
+class Batch:
+    """How to score knobs: on so many runs of an ensemble.
 
-    With `program`, the runs are scored in pieces by what is compiled for that other batch.
+    Attributes:
+        slope: Whether the gradient is wanted too.
+        shared: The layout of one program that serves both training and validation, if there is
+            one. It scores a larger batch in pieces.
+        closed_loop: Whether the problems are plants with a controller.
     """
-    given = estimator, shifts, key
-    if program is None:
-        parts = [call_program(score, *given, batch, slope)]
-    else:
-        firsts = np.arange(0, batch.runs, program.layout.size, dtype=np.int32)
-        parts = [call_program(score, *given, program, np.array(slope), np.array(x)) for x in firsts]
-    each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *to_every_host(parts))
-    each = each if slope else each._replace(gradient=None)
-    usable = np.asarray(each.usable)
-    weights = batch.loss.weights(np.asarray(each.loss)[usable])
 
-    def mean(values: np.ndarray) -> np.ndarray:
+    ensemble: Ensemble
+    loss: Loss
+    runs: int
+    layout: Layout
+    slope: bool = False
+    shared: Layout | None = None
+    closed_loop: bool = False
+
+
+def batch_score(batch: Batch, shifts: Shifts, number: int = 0, verify: bool = True) -> Score:
+    """Average the loss and the gradient over the usable runs of the batch with this number.
+
+    With `verify`, a run whose step is in doubt moves `batch` on to a program that checks it.
+    """
+    key = key_data(jax.random.fold_in(as_key(batch.ensemble.key), number))
+    given = score, batch.ensemble._replace(key=key), shifts, batch.loss
+    if batch.shared is None:
+        parts = [call_program(*given, batch.layout, batch.slope)]
+    else:
+        firsts, slope = np.arange(0, batch.runs, batch.shared.size), np.array(batch.slope)
+        parts = [call_program(*given, batch.shared, slope, np.array(x)) for x in firsts]
+    each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *to_every_host(parts))
+    if verify and not batch.ensemble.settings.verifies and (each.suggested_dt > 0).any():
+        batch.ensemble, batch.shared = batch.ensemble.verifying(), None
+        return batch_score(batch, shifts, number)
+    usable, weights = each.usable, batch.loss.weights(each.loss[each.usable])
+
+    def mean(values: np.ndarray) -> Any:
         return (np.moveaxis(values[usable], 0, -1) * weights).sum(axis=-1)
 
-    loss: Any = mean(np.asarray(each.loss)) if usable.any() else each.loss.dtype.type(np.nan)
-    gradient = _clipped(each, usable) if batch.closed_loop and usable.any() else each.gradient
+    loss = mean(each.loss) if usable.any() else each.loss.dtype.type(np.nan)
+    gradient = _clipped(each) if batch.closed_loop and usable.any() else each.gradient
     return Score(loss, jax.tree.map(mean, gradient), int((~usable).sum()), each)
 
 
-def _clipped(each: Scores, usable: Bool[np.ndarray, " runs"]) -> Any:
+def _clipped(each: Any) -> dict[str, np.ndarray]:
     """Clip the gradient of each run.
 
     In closed loop, while early estimates leap about, a few runs get huge gradients that say
     nothing of the mean.
     """
-    if not each.gradient:
-        return each.gradient
-    slopes = [np.reshape(x, (len(usable), -1)) for x in each.gradient.values()]
+    slopes = [np.reshape(x, (len(each.loss), -1)) for x in each.gradient.values()]
     with np.errstate(all="ignore"):
         steepness = np.linalg.norm(np.hstack(slopes).astype(float), axis=1) / np.abs(each.loss)
-        limit = max(_STEEPEST, 3 * np.median(np.nan_to_num(steepness[usable])))
+        limit = max(_STEEPEST, 3 * np.median(np.nan_to_num(steepness[each.usable])))
         scale = np.where(steepness > limit, limit / steepness, 1).astype(each.loss.dtype)
         return {path: (np.asarray(x).T * scale).T for path, x in each.gradient.items()}
 
 
 @eqx.filter_jit
 def score(
-    estimator: AbstractEstimator,
+    ensemble: Ensemble,
     shifts: Shifts,
-    key: KeyData,
-    batch: Batch,
+    loss: Loss,
+    layout: Layout,
     slope: bool | Bool[Array | np.ndarray, ""],
     first: int | Int[Array | np.ndarray, ""] = 0,
 ) -> Scores:
@@ -127,16 +137,14 @@ def score(
     `slope` is an array, one program serves both its values, and gives a gradient of 0 for False.
     """
 
-    def one_run(shared: Any, index: Array) -> Scores:
-        estimator, shifts, family, key, slope = shared
-
+    def one_run(index: Array) -> Scores:
         def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
-            run = _run(*shifted(estimator, family, shifts), key, index, batch.settings, batch.loss)
+            run = _run(shifted(ensemble, shifts), index, loss)
             theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
             run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
-            return _value(batch.loss.of_run, run), (run.status, run.suggested_dt)
+            return loss.value(run), (run.status, run.suggested_dt)
 
-        kinks, gradient = jnp.zeros((), batch.settings.dtype), None
+        kinks, gradient = jnp.zeros((), ensemble.settings.dtype), None
         if slope is False:
             value, (status, shorter) = value_of(shifts, kinks)
         else:
@@ -146,41 +154,23 @@ def score(
         usable = (status == Status.OK.value) & all_finite((value, gradient))
         return Scores(value, gradient, status, usable, kinks > 0, shorter)
 
-    shared = estimator, shifts, batch.family, key, slope
-    return map_runs(batch.layout, one_run, shared, jnp.asarray(first, jnp.int32))[0]
+    return map_runs(layout, one_run, jnp.asarray(first, jnp.int32))[0]
 
 
-def loss_digest(
-    estimator: AbstractEstimator, family: Family, key: KeyData, settings: Settings, loss: Loss
-) -> Digest:
+def loss_digest(ensemble: Ensemble, loss: Loss) -> Digest:
     """Digest a loss, by tracing it if it is the user's function."""
     if not loss.is_users:
         return Digest(loss)
-    run = eqx.filter_eval_shape(lambda: _run(estimator, family, key, jnp.int32(0), settings, loss))
+    run = eqx.filter_eval_shape(lambda: _run(ensemble, jnp.int32(0), loss))
     run = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), run)
-    return traced_digest(lambda run: _value(loss.of_run, run), run, slopes=True)
+    return traced_digest(loss.value, run, slopes=True)
 
 
-def _run(
-    estimator: AbstractEstimator,
-    family: Family,
-    key: KeyData,
-    index: Array,
-    settings: Settings,
-    loss: Loss,
-) -> Run:
+def _run(ensemble: Ensemble, index: Array, loss: Loss) -> Run:
     """Simulate one run, and keep the times that the loss reads."""
+    settings = ensemble.settings
     ts = jnp.linspace(0, settings.t1, _SAVE_TIMES, dtype=settings.dtype) if loss.over_time else None
-    return run_system(drawn_system(estimator, family, key, index, settings), settings, ts)
-
-
-def _value(of_run: Callable[[Run], Scalar], run: Run) -> Scalar:
-    """The loss of a run, checked to be one number."""
-    with traceable("the loss"):
-        value = jnp.asarray(of_run(run), run.ts.dtype)
-    if value.shape:
-        raise InputError(f"the loss must give one number a run, not shape {value.shape}")
-    return value
+    return run_system(ensemble.system(index), settings, ts)
 
 
 @jax.custom_vjp

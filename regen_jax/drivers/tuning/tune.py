@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,34 +14,26 @@ from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
-from ...core.estimator import AbstractEstimator, checked_estimator
+from ...core.estimator import AbstractEstimator
 from ...core.knobs import cast_parts
 from ...core.limits import MAX_BATCH, MAX_TUNING_STEPS, checked_count
 from ...core.numerics import Scalar, as_key
 from ...kernels import on_cpu
 from ..digest import traced_digest
 from ..simulation.integration.settings import Solver, checked_settings
-from ..simulation.integration.status import Status
 from ..simulation.run import Run
 from ..studies.checkpoint import Checkpoint, reproduces
-from ..studies.design import Designed, checked_design
+from ..studies.design import all_knobs, checked_design
 from ..studies.devices import Devices, layout_for
-from ..studies.family import (
-    Family,
-    KeyData,
-    checked_family,
-    has_controller,
-    key_data,
-    warn_of_unused_key,
-)
-from ..studies.family_digest import family_digest, work_digest
+from ..studies.ensemble import Ensemble, checked_ensemble
+from ..studies.family import Family, draw, key_data
 from ..studies.progress import progress_bar
 from ..summaries import numbers
-from .convergence import better_nearby, better_start, is_clearly_less
-from .coordinates import Freeze, Shifts, all_knobs, shifted, zero_shifts
+from .convergence import better_start, has_converged
+from .coordinates import Freeze, Shifts, shifted, zero_shifts
 from .descent import descent
-from .losses import checked_loss
-from .objective import Batch, Score, Scores, batch_score, loss_digest
+from .losses import Loss, checked_loss
+from .objective import Batch, Score, batch_score, loss_digest
 
 _VALIDATE_EVERY = 10
 # Validation reuses the training batch's program if that takes at most this many calls.
@@ -119,6 +112,11 @@ class Progress(NamedTuple):
     steps: Float[np.ndarray, "steps 2"]
     checks: Float[np.ndarray, "checks 2"]
 
+    @property
+    def best_check(self) -> int:
+        """The index of the validation with the fewest failures, and then the least loss."""
+        return int(np.lexsort((self.checks[:, 1], self.checks[:, 0]))[0])
+
 
 def tune(
     estimator: AbstractEstimator,
@@ -193,58 +191,57 @@ def tune(
         >>> print(tuning.converged, 5 < tuning.estimator.law.gamma < 9)
         True True
     """
-    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)._replace(batched=True)
-    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)
     steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
-    family = checked_family(family, cast_parts(checked_design(design), settings.dtype))
-    objective, data = checked_loss(loss, quantile), key_data(key)
+    batch = checked_count("batch", batch, MAX_BATCH)
+    validation = checked_count("validation", validation, MAX_BATCH)
+    objective = checked_loss(loss, quantile)
     settings = settings._replace(bounds=objective.is_users)  # no other loss reads the bound
-    start = zero_shifts(estimator, family, freeze)
+    design, runs = cast_parts(checked_design(design), settings.dtype), max(batch, validation)
+    ensemble = checked_ensemble(estimator, family, design, key, settings, runs, slopes=True)
+    start = zero_shifts(ensemble, freeze)
     if not start:
         warn("this estimator has no free knob to tune")
         steps = 0
     update, memory = descent(optimizer, steps, start)
-    program = family_digest(estimator, family, data, settings, slopes=True)
-    cache_key = program.cache_key()
-    closed_loop = estimator.model is not None and has_controller(family, data)
-
-    def batch_of(name: str, runs: int) -> Batch:
-        runs = checked_count(name, runs, MAX_BATCH)
-        layout = layout_for(runs, devices, runs)._replace(calls=_USUAL_STEPS)
-        return Batch(family, runs, objective, settings, layout, cache_key, closed_loop)
-
-    training, held_out = batch_of("batch", batch), batch_of("validation", validation)
-    shares = steps > 0 and dt is not None and validation <= _MOST_CALLS * training.layout.size
-    scorer = _Scorer(estimator, data, training, held_out, shares and on_cpu())
-    if max(batch, validation) > 1:
-        warn_of_unused_key(family, cache_key)
+    training, held_out = _batches(ensemble, objective, batch, validation, devices, steps)
     validation_steps = np.unique(np.append(np.arange(0, steps, _VALIDATE_EVERY), steps))
+    warnings: dict[str, None] = {}  # an ordered set, given after the last step
+    cause = ""  # of the latest training runs that failed
 
     def validated(state: Progress, result: Score) -> Progress:
         """Record a validation, and keep the present knobs if they are the best so far."""
         index = np.searchsorted(validation_steps, state.done)
         state.checks[index] = result.failed, result.loss
-        return state._replace(best=state.shifts) if _best(state.checks) == index else state
+        return state._replace(best=state.shifts) if state.best_check == index else state
 
     def advanced(state: Progress) -> Progress:
         """Take one step of descent, and validate if that is due."""
+        nonlocal cause
         done = int(state.done) + 1
-        result = scorer.training(state.shifts, done)
-        state.steps[done - 1] = result.failed, result.loss
+        value, gradient, failed, each = batch_score(training, state.shifts, done)
+        state.steps[done - 1] = failed, value
+        cause = f": {each.cause()}" if failed else cause
         if (state.steps[:done, 0] == batch).all() and (done == steps or done * batch >= _HOPELESS):
-            raise NoRunFinished(f"every training run fails: {_cause(result.each)}")
-        moved = update(state.shifts, state.memory, result.gradient, result.loss)
-        shifts, kept = jax.device_get(moved)
+            raise NoRunFinished(f"every training run fails{cause}")
+        flat = not any(map(np.any, jax.tree.leaves(gradient)))
+        if (each.kinked & each.usable).any():
+            warnings[_KINKED] = None
+        elif done == 1 and flat and value != 0 and failed < batch:
+            warnings[_FLAT] = None
+        shifts, kept = jax.device_get(update(state.shifts, state.memory, gradient, value))
         state = state._replace(done=np.array(done, np.int32), shifts=shifts, memory=kept)
-        return validated(state, scorer.validation(shifts)) if done in validation_steps else state
+        if done not in validation_steps:
+            return state
+        return validated(state, batch_score(held_out, shifts))
 
     def adopted(kept: Progress) -> Progress | None:
         """The progress to go on from, of another version's, or None if its results differ."""
         again, count = jax.tree.map(np.array, fresh), min(int(kept.done), _STEPS_REPEATED)
         for _ in range(count):
             again = advanced(again)
-        best = scorer.validation(kept.best)
-        old = [kept.checks[0], *kept.steps[:count], kept.checks[_best(kept.checks)]]
+        best = batch_score(held_out, kept.best)
+        old = [kept.checks[0], *kept.steps[:count], kept.checks[kept.best_check]]
         new = [again.checks[0], *again.steps[:count], (best.failed, best.loss)]
         if not reproduces(old, np.array(new, settings.dtype)).all():
             return None
@@ -252,20 +249,19 @@ def tune(
 
     blank = np.full((steps, 2), np.nan), np.full((validation_steps.size, 2), np.inf)
     start, memory = jax.device_get((start, memory))
-    first = scorer.validation(start)
+    first = batch_score(held_out, start)
     if first.failed == validation:
-        raise NoRunFinished(f"every run fails with the starting knobs: {_cause(first.each)}")
+        raise NoRunFinished(f"every run fails with the starting knobs: {first.each.cause()}")
     fresh = validated(Progress(np.zeros((), np.int32), start, memory, start, *blank), first)
     if optimizer is None and steps:
-        loss_at = scorer.loss_against(first.failed, float(first.loss))
-        fresh = fresh._replace(shifts=better_start(loss_at, start, float(first.loss)))
+        fresh = fresh._replace(shifts=better_start(held_out, start, *fresh.checks[0]))
     identity = ""
     if checkpoint is not None:
         rule = traced_digest(update, start, memory, start, jnp.ones((), settings.dtype))
-        aim = loss_digest(estimator, family, data, settings, objective)
+        aim = loss_digest(ensemble, objective)
         scale = f"{first.loss:.4e}"  # shows a changed callback, as no digest can
         choices = str(rule), str(aim), memory, list(start), steps, batch, validation, scale
-        identity = work_digest(program, estimator, family, data, settings, choices)
+        identity = ensemble.identity(choices)
     saver = Checkpoint[Progress](checkpoint, identity)
     state = saver.resumed(fresh, adopted)
     with progress_bar("tuning", steps, progress) as show:
@@ -273,130 +269,52 @@ def tune(
             state = advanced(state)
             saver.save(state, now=done == steps)
             show(done)
-    converged = steps > 0 and _converged(scorer, state)
-    tuning = _result(estimator, family, state, validation_steps, converged or not start)
-    if failed := int(tuning.failed.sum()):
-        left_out = f"{failed:,} runs failed during tuning, and were left out of their batches"
-        scorer.warnings[f"{left_out}{scorer.cause}"] = None
-    for message in scorer.warnings:
+
+    for message in warnings:
         warn(message)
-    return tuning
+    # Unless the loss is flat, a knob that never moved is held by the optimizer or has no effect.
+    movable = [path for path, x in state.shifts.items() if _FLAT in warnings or np.any(x != 0)]
+    failed, least = state.checks[state.best_check]
+    converged = has_converged(held_out, state.best, failed, least, movable) if steps else not start
+    if left_out := int(state.steps[:, 0].sum()):
+        warn(f"{left_out:,} runs failed during tuning, and were left out of their batches{cause}")
+    return _result(ensemble, state, validation_steps, converged)
 
 
-class _Scorer:
-    """Scores knobs on fresh runs or on the validation runs, and notes what the user should hear.
+def _batches(
+    ensemble: Ensemble, loss: Loss, batch: int, validation: int, devices: Devices, steps: int
+) -> tuple[Batch, Batch]:
+    """Plan the batches for training and for validation."""
 
-    With `shares`, the program that is compiled for the fresh runs does the validation runs too.
-    """
+    def has_controller(key: np.ndarray) -> bool:
+        problem = draw(ensemble.family, ensemble.design, key, 0)
+        return getattr(problem, "controller", None) is not None
 
-    def __init__(
-        self,
-        estimator: AbstractEstimator,
-        key: KeyData,
-        training: Batch,
-        held_out: Batch,
-        shares: bool,
-    ) -> None:
-        self._estimator, self._batches = estimator, {True: training, False: held_out}
-        self._shared = training if shares else None
-        self._stream = jax.random.fold_in(as_key(key), np.uint32(_STREAM))
-        self.warnings: dict[str, None] = {}  # an ordered set
-        self.loss, self.cause = training.loss, ""
-
-    def _scored(self, shifts: Shifts, number: int, slope: bool, verify: bool = True) -> Score:
-        """Score batch `number`. With `verify`, runs whose step is in doubt are checked."""
-        draws = key_data(jax.random.fold_in(self._stream, number))
-        batch = self._batches[slope]
-        shared = self._shared if self._shared and self._shared.settings == batch.settings else None
-        result = batch_score(self._estimator, shifts, draws, batch, slope, shared)
-        if verify and not batch.settings.verifies and (result.each.suggested_dt > 0).any():
-            self._batches[slope] = batch._replace(settings=batch.settings._replace(verifies=True))
-            return self._scored(shifts, number, slope)
-        return result
-
-    def validation(self, shifts: Shifts, verify: bool = True) -> Score:
-        return self._scored(shifts, 0, False, verify)
-
-    def loss_against(self, failed: float, least: float) -> Callable[[Shifts], float]:
-        """Return the validation loss as a function of the shifts, for a search to beat `least`.
-
-        The loss is infinite where more than `failed` runs fail.
-        """
-
-        def loss_at(shifts: Shifts) -> float:
-            result = self.validation(shifts, verify=False)
-            losses = np.asarray(result.each.loss)[np.isfinite(result.each.loss)]
-            doubted, hoped = result.each.suggested_dt > 0, float(self.loss.weights(losses) @ losses)
-            if doubted.any() and hoped < least:
-                # Verifying the step takes a compilation. A small gain only leads the search on.
-                if not is_clearly_less(hoped, least):
-                    return hoped
-                result = self.validation(shifts)
-            return float(result.loss) if result.failed <= failed else np.inf
-
-        return loss_at
-
-    def training(self, shifts: Shifts, step: int) -> Score:
-        result = self._scored(shifts, step, True)
-        flat = not any(map(np.any, jax.tree.leaves(result.gradient)))
-        if (result.each.kinked & result.each.usable).any():
-            self.warnings[_KINKED] = None
-        elif step == 1 and flat and result.loss != 0 and result.each.usable.any():
-            self.warnings[_FLAT] = None
-        if result.failed:
-            self.cause = f": {_cause(result.each)}"
-        return result
-
-
-def _cause(each: Scores) -> str:
-    """Say why runs of a batch were unusable."""
-    if (each.suggested_dt > 0).any():
-        return f"the step is too coarse for them; try dt={np.nanmin(each.suggested_dt):.3g}"
-    if (failures := each.status[each.status != Status.OK]).size:
-        return Status(np.bincount(failures).argmax()).explained()
-    if not np.isfinite(each.loss).all():
-        return "the runs themselves finish, but the loss is not finite"
-    return "the runs themselves finish, but their gradient is not finite, as that of sqrt is at 0"
-
-
-def _converged(scorer: _Scorer, state: Progress) -> bool:
-    """Whether no knobs near the best are clearly better. If some are, note a warning."""
-    failed, least = state.checks[_best(state.checks)]
-    # A knob that never moved is held by the optimizer or has no effect, unless the loss is flat.
-    flat = _FLAT in scorer.warnings
-    movable = [path for path, shift in state.shifts.items() if flat or np.any(shift != 0)]
-    better = better_nearby(scorer.loss_against(failed, least), state.best, least, movable)
-    if better is not None:
-        message = (
-            f"tuning has not converged: {better[0]} takes the loss from {least:.3g} to "
-            f"{better[1]:.3g}. Tune again from the result, with more steps or from another start"
-        )
-        scorer.warnings[message] = None
-    return better is None
-
-
-def _best(checks: Float[np.ndarray, "checks 2"]) -> int:
-    """The index of the validation with the fewest failures, and then the least loss."""
-    return int(np.lexsort((checks[:, 1], checks[:, 0]))[0])
+    stream = key_data(jax.random.fold_in(as_key(ensemble.key), np.uint32(_STREAM)))
+    ensemble = ensemble._replace(key=stream)
+    own, other = (
+        layout_for(runs, devices, runs)._replace(calls=_USUAL_STEPS) for runs in (batch, validation)
+    )
+    fixed_steps = steps > 0 and ensemble.settings.dt is not None
+    shared = own if fixed_steps and validation <= _MOST_CALLS * own.size and on_cpu() else None
+    closed = ensemble.estimator.model is not None and eqx.filter_eval_shape(has_controller, stream)
+    training = Batch(ensemble, loss, batch, own, slope=True, shared=shared, closed_loop=closed)
+    return training, Batch(ensemble, loss, validation, other, shared=shared)
 
 
 def _result(
-    estimator: AbstractEstimator,
-    family: Family,
-    state: Progress,
-    validation_steps: np.ndarray,
-    converged: bool,
+    ensemble: Ensemble, state: Progress, validation_steps: np.ndarray, converged: bool
 ) -> Tuning:
     """Make the `Tuning` from the final state."""
     changed = {path: shift for path, shift in state.best.items() if np.any(shift != 0)}
-    tuned, designed = shifted(estimator, family, changed)
+    tuned = shifted(ensemble, changed)
+    before, after = (all_knobs(one.estimator, one.design) for one in (ensemble, tuned))
     knobs = {
         old.path: (np.asarray(old.value), np.asarray(new.value))
-        for old, new in zip(all_knobs(estimator, family), all_knobs(tuned, designed), strict=True)
+        for old, new in zip(before, after, strict=True)
         if old.path in changed
     }
     failed, losses = state.steps.T
-    best_step = int(validation_steps[_best(state.checks)])
-    checks = validation_steps, state.checks[:, 1]
-    design = designed.design if isinstance(designed, Designed) else None
-    return Tuning(tuned, losses, failed.astype(int), *checks, best_step, knobs, converged, design)
+    history = losses, failed.astype(int), validation_steps, state.checks[:, 1]
+    best_step = int(validation_steps[state.best_check])
+    return Tuning(tuned.estimator, *history, best_step, knobs, converged, tuned.design)

@@ -1,0 +1,89 @@
+"""The runs of a study or a tuning, with the digests that name their program and checkpoint."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Int, PyTree
+
+from ...core.errors import InputError, warn
+from ...core.estimator import AbstractEstimator, checked_estimator
+from ...core.knobs import cast_parts
+from ..digest import Digest
+from ..simulation.integration.settings import Settings
+from ..simulation.integration.stepping import system_of
+from ..simulation.integration.system import System
+from ..simulation.run_digest import system_digest
+from .family import Family, KeyData, checked_draws, draw, key_misuse
+
+# Each check of a family takes a trace, so its outcome is kept under the family's digest.
+_REPEATABLE: set[str] = set()
+_KEY_MISUSES: dict[str, str | None] = {}
+
+
+class Ensemble(NamedTuple):
+    """An estimator, and the random problems that it is run on.
+
+    It is a pytree, so a new key, or new values of the knobs or the design, reuse a program.
+
+    Attributes:
+        digest: Of the code that simulates a run, but not of the values of its arrays.
+        cache_key: Likewise, for this process. No program reads it, but a new one is compiled anew.
+    """
+
+    estimator: AbstractEstimator
+    family: Family
+    design: PyTree
+    key: KeyData
+    settings: Settings
+    digest: str = ""
+    cache_key: str = ""
+
+    def system(self, index: Int[ArrayLike, ""]) -> System:
+        """Join the estimator to the problem of one run, ready to integrate."""
+        problem = draw(self.family, self.design, self.key, index)
+        return system_of(self.estimator, problem, self.settings)
+
+    def verifying(self) -> "Ensemble":
+        """The same runs, in a program that repeats those whose step is in doubt."""
+        return self._replace(settings=self.settings._replace(verifies=True))
+
+    def identity(self, *more: Any) -> str:
+        """Digest the code together with the values that it is given, to identify a checkpoint."""
+        structure = str(jax.tree.structure((self.estimator, self.settings.solver)))
+        arrays = eqx.filter((self.family, self.design), eqx.is_array)
+        values = jax.tree.leaves((self.estimator, arrays, self.key, self.settings, more))
+        return str(Digest(self.digest, structure, values))
+
+
+def checked_ensemble(
+    estimator: AbstractEstimator,
+    family: Family,
+    design: PyTree,
+    key: Any,
+    settings: Settings,
+    runs: int,
+    slopes: bool = False,
+) -> Ensemble:
+    """Check the arguments that `monte_carlo` and `tune` share, and digest the user's code.
+
+    With `slopes`, the rules of functions that have their own derivatives count in the digest.
+    """
+    estimator = cast_parts(checked_estimator(estimator), settings.dtype)
+    draws, settings = checked_draws(family, design, key), settings._replace(batched=True)
+    given = estimator, lambda x: draw(*x), (*draws, np.zeros((), np.int32)), settings, slopes
+    found = system_digest(*given)
+    digest, cache_key = str(found), found.cache_key()
+    if digest not in _REPEATABLE and digest != str(system_digest(*given)):
+        raise InputError(
+            "the family gives another problem each time that it is called with the same key, "
+            "and every run would share one draw: use jax.random and the key, not numpy.random"
+        )
+    _REPEATABLE.add(digest)
+    if runs > 1:  # runs that share their draws agree, which would pass for precision
+        if cache_key not in _KEY_MISUSES:
+            _KEY_MISUSES[cache_key] = key_misuse(*draws[:2])
+        if message := _KEY_MISUSES[cache_key]:
+            warn(message)
+    return Ensemble(estimator, *draws, settings, digest, cache_key)
