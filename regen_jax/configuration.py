@@ -44,12 +44,19 @@ def configure(
         # XLA stops at 256 bits unless told. A processor without AVX-512 uses the widest it has.
         default_xla_flag("--xla_cpu_prefer_vector_width", 512)
     jax.config.update("jax_enable_x64", float64)
-    if cpu_devices is not None:
-        _use_devices(cpu_devices)
-    elif not _device_count_is_set():
+    in_flags = "--xla_force_host_platform_device_count" in os.environ["XLA_FLAGS"]
+    if cpu_devices is None and not in_flags and jax.config.values["jax_num_cpu_devices"] <= 0:
         import joblib  # importing it sets an environment variable
 
-        _use_devices(min(slurm.share_of_cores(joblib.cpu_count()), _MAX_CPU_DEVICES))
+        cpu_devices = min(slurm.share_of_cores(joblib.cpu_count()), _MAX_CPU_DEVICES)
+    try:
+        if cpu_devices is not None:
+            jax.config.update("jax_num_cpu_devices", cpu_devices)
+    except RuntimeError:
+        warn(
+            "JAX had started before configure(), so only the precision was set and studies will "
+            "be slower. Call configure() first."
+        )
     if rewrites is not None:
         from .kernels import use_rewrites
 
@@ -66,18 +73,3 @@ def default_xla_flag(name: str, value: int) -> None:
         except (OSError, UnicodeError) as error:
             raise InputError(f"XLA_FLAGS names a file, but {flags!r} cannot be read") from error
     os.environ["XLA_FLAGS"] = flags if ours in flags else f"{ours} {flags}".strip()
-
-
-def _device_count_is_set() -> bool:
-    in_flags = "--xla_force_host_platform_device_count" in os.environ["XLA_FLAGS"]
-    return in_flags or jax.config.values["jax_num_cpu_devices"] > 0
-
-
-def _use_devices(count: int) -> None:
-    try:
-        jax.config.update("jax_num_cpu_devices", count)
-    except RuntimeError:
-        warn(
-            "JAX had started before configure(), so only the precision was set and studies will "
-            "be slower. Call configure() first."
-        )

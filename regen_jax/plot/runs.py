@@ -28,6 +28,9 @@ _ESTIMATE = "estimate"  # tags a curve, so that a later run on the same axes tak
 _FARTHEST = 2
 _MOST_LABELS = 8
 
+Times = Float[np.ndarray, " times"]
+Curves = Float[np.ndarray, "times q"]
+
 
 @styled()
 def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | None = None) -> Figure:
@@ -57,7 +60,7 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
     ts = np.asarray(run.ts)
     theta, truth = (drawable(x).reshape(ts.size, -1) for x in (run.theta, run.truth))
     panels = [
-        lambda axes: _draw_estimates(axes, ts, theta, truth, label, run.names),
+        lambda axes: _draw_estimates(axes, run, theta, truth, label),
         lambda axes: _draw_errors(axes, ts, np.abs(theta - truth)),
     ]
     if regressor is not None:
@@ -72,40 +75,32 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
             panels.append(lambda axes: _draw_signals(axes, ts, {INPUT: run.input}, "input"))
     size = 7.2, min(2.0 * len(panels), 7.2) + 0.4
     figure, drawn = draw_panels(axes, panels, size, lambda f: f.subplots(len(panels), sharex=True))
+    for panel in drawn:
+        panel.margins(x=0)
     drawn[-1].set_xlabel("time (s)")
     return figure
 
 
-def _draw_estimates(
-    axes: Axes,
-    ts: Float[np.ndarray, " times"],
-    theta: Float[np.ndarray, "times q"],
-    truth: Float[np.ndarray, "times q"],
-    label: str | None,
-    names: tuple[str, ...] | None,
-) -> None:
+def _draw_estimates(axes: Axes, run: Run, theta: Curves, truth: Curves, label: str | None) -> None:
     count, earlier = len(theta.T), _estimates_on(axes)
     view = axes.get_ylim() if earlier else ()
     for index, (column, true) in enumerate(zip(theta.T, truth.T, strict=True)):
         name = "$" + symbol(r"\hat\theta", index, count) + "$"
-        name = literal(names[index]) if names else name
+        name = literal(run.names[index]) if run.names else name
         if label is not None:
             name = f"{literal(label)}: {name}" if count > 1 else literal(label)
         style = line_style(earlier + index)
-        axes.plot(ts, column, label=name, gid=_ESTIMATE, **style)
-        axes.plot(ts, true, **REFERENCE | ({"color": style["color"]} if count > 1 else {}))
+        axes.plot(run.ts, column, label=name, gid=_ESTIMATE, **style)
+        axes.plot(run.ts, true, **REFERENCE | ({"color": style["color"]} if count > 1 else {}))
     if not earlier:
         axes.plot([], [], label="truth", **REFERENCE)
     _limit_view(axes, theta, np.concatenate([truth.ravel(), [0], view]))
     axes.set_ylabel("estimate")
-    axes.margins(x=0)
     if earlier + count <= _MOST_LABELS:
         axes.legend(ncols=5)
 
 
-def _limit_view(
-    axes: Axes, theta: Float[np.ndarray, "times q"], always: Float[np.ndarray, " n"]
-) -> None:
+def _limit_view(axes: Axes, theta: Curves, always: Float[np.ndarray, " n"]) -> None:
     """Set the y limits to show `always`, and all estimates but early ones that dwarf the rest."""
     settled = np.concatenate([theta[len(theta) // 10 :].ravel(), always])
     low, high = np.nanmin(settled), np.nanmax(settled)
@@ -123,31 +118,23 @@ def _estimates_on(axes: Axes) -> int:
     return sum(line.get_gid() == _ESTIMATE for line in axes.lines)
 
 
-def _draw_errors(
-    axes: Axes, ts: Float[np.ndarray, " times"], errors: Float[np.ndarray, "times q"]
-) -> None:
+def _draw_errors(axes: Axes, ts: Times, errors: Curves) -> None:
     shown = np.where(errors > 0, errors, np.nan)
     for index, column in enumerate(shown.T, _estimates_on(axes)):
         axes.plot(ts, column, gid=_ESTIMATE, **line_style(index))
     if np.isfinite(shown).any():
         axes.set_yscale("log")
     axes.set_ylabel(r"$|\hat\theta - \theta|$")
-    axes.margins(x=0)
 
 
-def _draw_regressor(
-    axes: Axes, ts: Float[np.ndarray, " times"], psi: Float[np.ndarray, "times ..."]
-) -> None:
+def _draw_regressor(axes: Axes, ts: Times, psi: Float[np.ndarray, "times ..."]) -> None:
     count = psi.shape[-1] if psi.ndim > 1 else 1
     for index in range(count):
         axes.plot(ts, psi.reshape(ts.size, -1, count)[..., index], **line_style(index))
     axes.set_ylabel(r"regressor $\psi$")
-    axes.margins(x=0)
 
 
-def _draw_signals(
-    axes: Axes, ts: Float[np.ndarray, " times"], signals: dict[str, Any], title: str
-) -> None:
+def _draw_signals(axes: Axes, ts: Times, signals: dict[str, Any], title: str) -> None:
     columns = {
         f"{name}{number}" if values.size > ts.size else name: column
         for name, values in signals.items()
@@ -158,4 +145,3 @@ def _draw_signals(
     if 0 < len(columns) <= _MOST_LABELS:
         axes.legend(ncols=4)
     axes.set_ylabel(title)
-    axes.margins(x=0)

@@ -1,8 +1,7 @@
 """The look that every figure shares, applied without changing Matplotlib's global settings."""
 
-import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +45,9 @@ _SETTINGS: Any = {
 }
 
 
-@contextlib.contextmanager
-def styled() -> Iterator[None]:
+def styled() -> Any:
     """Make and draw a `Figure` inside this block, or in a function that it decorates."""
-    with mpl.rc_context(_SETTINGS):
-        yield
+    return mpl.rc_context(_SETTINGS)
 
 
 def line_style(index: int) -> dict[str, Any]:
