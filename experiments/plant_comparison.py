@@ -17,11 +17,12 @@ from scipy.optimize import differential_evolution
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.drivers.simulation.integration.settings import checked_settings
-from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.devices import call_program, layout_for
+from regen_jax.drivers.studies.ensemble import Ensemble
 from regen_jax.drivers.studies.family import key_data
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import Loss
-from regen_jax.drivers.tuning.objective import Batch, batch_score
+from regen_jax.drivers.tuning.objective import score
 from regen_jax.presets import PRESETS
 
 RUNS, FRESH_BATCHES, POPULATION, GENERATIONS = 32, 16, 24, 16
@@ -37,13 +38,14 @@ def judged(run: rj.Run) -> jax.Array:
 def tuned_loss(estimator: rj.Estimator, case: Case) -> float:
     """Its root, on fresh runs."""
     settings = checked_settings(case.t1, DT, "sampled")._replace(batched=True, bounds=False)
-    batch = Batch(case.family, RUNS, Loss(judged, False), settings, layout_for(RUNS, None), "")
-    paths = list(zero_shifts(estimator, case.family, None))
+    ensemble = Ensemble(estimator, case.family, None, key_data(0), settings)
+    paths, layout = list(zero_shifts(ensemble, None)), layout_for(RUNS, None)
 
     def loss(shifts: np.ndarray, seed: int = 0) -> float:
         given = {path: np.asarray(shift) for path, shift in zip(paths, shifts, strict=True)}
-        each = batch_score(estimator, given, key_data(seed), batch, slope=False).each
-        return float(np.nan_to_num(np.mean(each.loss), nan=1e300, posinf=1e300))
+        seeded = ensemble._replace(key=key_data(seed))
+        each = call_program(score, seeded, given, Loss(judged, False), layout, False)
+        return float(np.nan_to_num(np.mean(np.asarray(each.loss)[:RUNS]), nan=1e300, posinf=1e300))
 
     reach = np.array([REACH.get(path.rpartition(".")[2], 5.0) for path in paths])
     start = np.random.default_rng(0).uniform(-reach, reach, (POPULATION, len(paths)))

@@ -12,25 +12,28 @@ import regen_jax as rj
 from regen_jax.core.numerics import cast
 from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.studies.devices import layout_for
+from regen_jax.drivers.studies.ensemble import Ensemble
 from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import checked_loss
-from regen_jax.drivers.tuning.objective import Batch, score
+from regen_jax.drivers.tuning.objective import score
 from tests.support import reference, second_order, second_order_model
 
 KEY = np.zeros(2, np.uint32)
 SETTINGS = checked_settings(1.0, 0.01, dtype=np.float32)._replace(batched=True)
+LAYOUT = layout_for(8, 2)
 
 
 def study(estimator):
     wanted = Wanted(jnp.linspace(0, 1, 5, dtype=np.float32), jnp.array(0.1), bands=True)
     span = np.array([0, 8], np.int32)
-    return study_chunk(estimator, reference, KEY, span, wanted, SETTINGS, layout_for(8, 2), "")
+    return study_chunk(Ensemble(estimator, reference, None, KEY, SETTINGS), span, wanted, LAYOUT)
 
 
 def tuning_step(estimator):
-    batch = Batch(reference, 8, checked_loss("integrated", 0.9), SETTINGS, layout_for(8, 2), "")
-    return score(estimator, zero_shifts(estimator, batch.family, None), KEY, batch, True)
+    ensemble = Ensemble(estimator, reference, None, KEY, SETTINGS)
+    loss = checked_loss("integrated", 0.9)
+    return score(ensemble, zero_shifts(ensemble, None), loss, LAYOUT, True)
 
 
 def closed_loop(estimator):
@@ -41,7 +44,7 @@ def closed_loop(estimator):
 
     model = cast(second_order_model(), np.float32)
     estimator, span = dataclasses.replace(estimator, model=model), np.array([0, 8], np.int32)
-    return study_chunk(estimator, family, KEY, span, Wanted(), SETTINGS, layout_for(8, 2), "")
+    return study_chunk(Ensemble(estimator, family, None, KEY, SETTINGS), span, Wanted(), LAYOUT)
 
 
 def fit(estimator):
