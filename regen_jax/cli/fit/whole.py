@@ -11,8 +11,7 @@ from ...identification.results.fitted import FittedModel
 from ...identification.results.state import ModelState
 from ...identification.structures.options import Options
 from ...io.csv_output import write_csv
-from ...io.model_states import MODEL_STATE, model_state_from_arrays
-from ...io.states import save_state
+from ...io.states import MODEL_STATE, model_state_from_arrays, save_state
 from ...logs import read_log
 from ...records.sources import RowSelection
 from ..common import RunFailed, note, print_json, say, warn
