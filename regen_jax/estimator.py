@@ -21,7 +21,6 @@ from .core.estimator import (
     MODEL_TAKES_SIGNALS,
     SIGNALS_NEED_A_MODEL,
     AbstractEstimator,
-    Link,
     ResidualFlags,
     checked_estimator,
 )
@@ -91,8 +90,7 @@ class Estimator(AbstractEstimator):
             ("model", Equation | None, "Equation(text, parameters, bandwidth)"),
         ]:
             part = getattr(self, name)
-            others = {"law": AbstractLaw, "model": Equation}
-            misplaced = any(isinstance(part, own) for slot, own in others.items() if slot != name)
+            misplaced = name in ("drem", "generator") and isinstance(part, AbstractLaw | Equation)
             if not isinstance(part, kind) or misplaced:
                 found = getattr(part, "__name__", type(part).__name__)
                 raise InputError(f"{name} must be something like {example}, not {found}")
@@ -230,7 +228,8 @@ class Estimator(AbstractEstimator):
 
     @property
     def forgets(self) -> Bool[ArrayLike, ""]:
-        return jnp.any(getattr(self.law, "forgetting", 1) != 1)
+        weight = self.past_weight()  # a law that forgets unevenly has none, but may have a knob
+        return jnp.any((getattr(self.law, "forgetting", 1) if weight is None else weight) != 1)
 
     def past_weight(self) -> Scalar | None:
         return self.law.past_weight()
@@ -302,17 +301,6 @@ class Estimator(AbstractEstimator):
 
     def stages(self) -> dict[str, Any]:
         return ({} if self.model is None else {"model": self.model}) | self.chain.stages()
-
-    def stage_states(self, state: EstimatorState) -> dict[str, PyTree]:
-        return {name: getattr(state, name) for name in self.stages()}
-
-    def links(self, t: Scalar, state: EstimatorState, given: Any) -> list[Link]:
-        found = []
-        for name, stage in self.stages().items():
-            found.append(Link(name, stage, getattr(state, name), given))
-            if name != "law":
-                given = stage.output(t, getattr(state, name), given)
-        return found
 
     def description(self) -> dict[str, str]:
         lines = super().description()

@@ -44,6 +44,32 @@ class Sure(Normalised):
         return rj.Estimate(state, stderr=jnp.full_like(state, 0.5))
 
 
+class Bare(Covariance):
+    def output(self, t, state, given):
+        return state["theta"]
+
+
+class Fading(Normalised):
+    def past_weight(self):
+        return jnp.array(0.9)
+
+
+class FadingCovariance(Covariance):
+    def past_weight(self):
+        return jnp.array(0.9)
+
+
+def family(key):
+    psi = signals.Sinusoid(1.0, [2.0, 5.0])
+    return rj.Problem(psi, THETA, signals.GaussianNoise(key, 0.1, 0.01))
+
+
+def test_a_past_weight_below_one_counts_as_forgetting():
+    assert rj.Estimator(law=Fading()).forgets and FadingCovariance().forgets
+    assert not rj.Estimator(law=Normalised()).forgets and not Covariance().forgets
+    assert rj.preset("rls-directional").forgets and not rj.preset("rls").forgets
+
+
 def test_a_declared_rate_fails_a_coarse_step_and_names_one_that_works():
     estimator, problem = with_outside_law(gamma=500.0), rj.Problem(1.0, 3.0)
     with pytest.warns(rj.EstimationWarning, match="too coarse"):
@@ -102,12 +128,34 @@ def test_an_estimator_that_is_no_chain_fits_samples(dtype):
     assert fitted.identified[-1].all()
 
 
+def test_an_estimator_that_gives_a_bare_theta_is_told_what_to_give():
+    with pytest.raises(rj.InputError, match=r"return rj.Estimate\(theta\)"):
+        rj.fit(Bare(), PSI, W)
+    with pytest.raises(rj.InputError, match=r"return rj.Estimate\(theta\)"):
+        rj.simulate(Bare(), rj.Problem(1.0, 3.0), 0.1, dt=0.01, solver="sampled")
+
+
+@pytest.mark.slow
+def test_an_estimator_that_is_no_chain_goes_on_from_a_saved_state(tmp_path):
+    rj.save_state(tmp_path / "state.npz", rj.fit(Covariance(), PSI[:-1], W[:-1]).state)
+    online = rj.Online(Covariance(), 2, state=rj.load_state(tmp_path / "state.npz", Covariance()))
+    found, whole = online.update(PSI[-1], W[-1]), rj.fit(Covariance(), PSI, W)
+    np.testing.assert_allclose(found.theta, whole.theta[-1])
+    np.testing.assert_allclose(found.stderr, whole.stderr[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:tuning has not converged")
+def test_an_estimator_that_is_no_chain_is_swept_and_tuned():
+    options = {"key": 0, "t1": 0.5, "dt": 0.01, "solver": "sampled"}
+    swept = rj.sweep(Covariance(), family, {"prior": [1.0, 100.0]}, runs=8, **options)
+    assert "Best: prior = 100" in str(swept)
+    tuning = rj.tune(Covariance(0.1), family, steps=3, batch=8, validation=8, **options)
+    assert tuning.estimator.prior > 0.12
+
+
 @pytest.mark.slow
 def test_an_estimator_that_is_no_chain_runs_in_simulations_and_studies():
-    def family(key):
-        psi = signals.Sinusoid(1.0, [2.0, 5.0])
-        return rj.Problem(psi, THETA, signals.GaussianNoise(key, 0.1, 0.01))
-
     options = {"t1": 3.0, "dt": 0.01, "solver": "sampled"}
     run = rj.simulate(Covariance(), family(jax.random.key(0)), **options)
     assert run.ok

@@ -129,7 +129,8 @@ class AbstractEstimator(Dynamics):
     @property
     def forgets(self) -> Bool[ArrayLike, ""]:
         """Whether it has a forgetting factor below 1, of any kind."""
-        return False
+        weight = self.past_weight()
+        return False if weight is None else weight < 1
 
     def past_weight(self) -> Scalar | None:
         """Give the weight that every row keeps after one second, if all fade alike."""
@@ -174,7 +175,7 @@ class AbstractEstimator(Dynamics):
 
     def read(self, t: Scalar, state: Any, given: Any) -> tuple[Estimate, ResidualFlags | None]:
         """Give `output`, with the flags of the residuals if the estimator tests them itself."""
-        return self.output(t, state, given), None
+        return checked_estimate(self.output(t, state, given)), None
 
     def uncompensated_output(self, t: Scalar, state: Any, given: Any) -> Estimate:
         """Give `output` without its costly correction for the noise that a filter lets into ψ."""
@@ -191,23 +192,36 @@ class AbstractEstimator(Dynamics):
         """
         return self.step(t, dt, state, given)
 
-    # Its parts. One that is no chain is its own single stage.
+    # Its parts, which all follow from `stages`. One that is no chain is its own single stage.
 
     def stages(self) -> dict[str, Any]:
         """Give the stages by name, in the order that data meet them."""
         return {"estimator": self}
 
     def stage_states(self, state: Any) -> dict[str, PyTree]:
-        """Give the part of `state` that belongs to each of `stages`."""
-        return {"estimator": state}
+        """Give each stage's part of `state`, which is the field of the same name."""
+        stages = self.stages().items()
+        return {name: state if stage is self else getattr(state, name) for name, stage in stages}
 
     def links(self, t: Scalar, state: Any, given: Any) -> list[Link]:
-        """Give each of `stages` with its state and its present input."""
-        return [Link("estimator", self, state, given)]
+        """Give each stage with its state and its input, which is the output of the one before."""
+        states, found = self.stage_states(state), []
+        for name, stage in self.stages().items():
+            if found:
+                given = found[-1].stage.output(t, found[-1].state, given)
+            found.append(Link(name, stage, states[name], given))
+        return found
 
     def description(self) -> dict[str, str]:
         """Describe each part in a line, by name, for the header of a C file."""
         return {name: stage.structure() for name, stage in self.stages().items()}
+
+
+def checked_estimate(found: Any) -> Estimate:
+    """Refuse a bare θ̂ from an estimator's `output`, which only a law may give."""
+    if not isinstance(found, Estimate):
+        raise InputError("an estimator's output must be an Estimate: return rj.Estimate(theta)")
+    return found
 
 
 def checked_estimator(estimator: Any) -> AbstractEstimator:

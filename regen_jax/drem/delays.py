@@ -46,16 +46,12 @@ class Delays(AbstractStage):
     def __check_init__(self) -> None:
         checked_count("memory", self.memory, _MAX_MEMORY)
 
-    @property
-    def lags(self) -> Float[Array, " q"]:
-        return jnp.pad(self.delays.ravel(), (1, 0))
-
     def needed_lags(self, regression: Rows) -> Float[Array, " q"]:
-        return self.lags
+        return jnp.pad(self.delays.ravel(), (1, 0))
 
     def _check(self, regression: Rows, rows: int) -> None:
         m, q = regression.regressor.shape
-        if self.lags.size != q:
+        if self.delays.size != q - 1:
             raise InputError(f"{q} parameters need {q - 1} delays, not {self.delays.size}")
         if m != rows:
             raise InputError(f"Delays takes {rows} rows of one output here, not {m}")

@@ -121,9 +121,8 @@ class Restarts(Part):
             frozen=None if state.frozen is None else theta,
             restarts=state.restarts + 1,
         )
-        return select(now, after._replace(detector=None), state._replace(detector=None))._replace(
-            detector=state.detector
-        )
+        rest = select(now, after._replace(detector=None), state._replace(detector=None))
+        return rest._replace(detector=state.detector)
 
     def reported(self, t: Scalar, state: RestartState, new: Estimate) -> Estimate:
         """Give the stages' `new` estimate, with the memory's for parameters not yet relearnt."""
@@ -134,7 +133,8 @@ class Restarts(Part):
         theta = jnp.where(remembered, state.kept, new.theta)
         if new.stderr is None or new.identified is None:
             return Estimate(theta)
-        kept_stderr = state.kept_stderr * root(_samples_a_second(t, state))
+        samples_a_second = jnp.ones_like(t) if state.samples is None else divide(state.samples, t)
+        kept_stderr = state.kept_stderr * root(samples_a_second)
         stderr = jnp.where(remembered, kept_stderr, new.stderr)
         return Estimate(theta, stderr * self.widening(state), remembered | new.identified)
 
@@ -166,7 +166,3 @@ def _waiting(state: RestartState) -> Float[Array, " q"]:
     if state.frozen is None:
         ready &= new.spread <= _AS_GOOD**2 * memory.information().solution().spread
     return (~ready).astype(state.waiting.dtype)
-
-
-def _samples_a_second(t: Scalar, state: RestartState) -> Scalar:
-    return jnp.ones_like(t) if state.samples is None else divide(state.samples, t)

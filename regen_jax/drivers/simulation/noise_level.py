@@ -116,19 +116,16 @@ def _is_recorded(noise: Any) -> bool:
     return type(noise) not in _FORMULAS and noise.white_part is None
 
 
-def _outputs(source: Source, settings: Settings) -> int:
-    t = jnp.zeros((), settings.dtype)
-    return jax.eval_shape(lambda: source.present(source.at(t))).output.size
-
-
 def _declared(source: Source, settings: Settings) -> NoiseLevel:
     noise = source.problem.noise
     hold = max((hold.period for hold in noise.timing().holds), default=math.inf)
     if noise.white_part is None:
         return NoiseLevel(hold, math.nan)
     std, hold = noise.white_part
+    t = jnp.zeros((), settings.dtype)
+    outputs = jax.eval_shape(lambda: source.present(source.at(t))).output.size
     # The formula needs channels that are independent, and all alike.
-    alike = (std == std.max()).all() & ((std.size == _outputs(source, settings)) | (std.max() == 0))
+    alike = (std == std.max()).all() & ((std.size == outputs) | (std.max() == 0))
     alike &= are_independent([noise])
     return NoiseLevel(hold, jnp.where(alike, std.max() ** 2 * hold, jnp.nan))
 

@@ -1,5 +1,6 @@
 """One simulated run, and the verdict on it."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -142,16 +143,13 @@ def run_system(
     if signals and moments.truth.ndim == 1:
         signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
     bound = bound.reshape(moments.truth.shape[1:])
-    plant = _of_plant(system, ts, saved, found.final) if isinstance(system, PlantSystem) else ()
-    return Run(ts, *moments, bound, *verdict, signals, shorter, *plant)
-
-
-def _of_plant(
-    system: PlantSystem, ts: Float[Array, " times"], saved: SystemState, final: SystemState
-) -> tuple:
-    """Give the last fields of a `Run`, which only a plant has."""
+    run = Run(ts, *moments, bound, *verdict, signals, shorter)
+    if not isinstance(system, PlantSystem):
+        return run
+    u, measured = jax.vmap(system.reported)(ts, saved)
     names = system.model.parameters if system.estimator.nonlinearity is None else None
-    return saved.plant.x, *jax.vmap(system.reported)(ts, saved), final.plant.cost, names
+    x, cost = saved.plant.x, found.final.plant.cost
+    return dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
 
 
 def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:
@@ -192,7 +190,8 @@ def _moment(
         estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
         if estimate.identified is None:  # a user's law may leave this out
             estimate = estimate._replace(identified=jnp.isfinite(jnp.asarray(estimate.stderr)))
-    if _sees_noise_in_regressor(system):
+    linear = isinstance(system, ProblemSystem) and system.estimator.nonlinearity is None
+    if linear and system.source.problem.regressor_noise is not None:
         # Noise can fill a column that the signal leaves empty, and θ̂ then says nothing of θ.
         excited = jnp.isfinite(state.whole_gram.variances()) | (estimate.stderr == 0)
         estimate = estimate._replace(identified=excited & jnp.asarray(estimate.identified))
@@ -202,12 +201,6 @@ def _moment(
     # diffrax fills the times that it never reached with infinity.
     reached = all_finite(state.estimator)
     return Moment(jnp.where(reached, theta, jnp.nan), truth, stderr, identified & reached, restarts)
-
-
-def _sees_noise_in_regressor(system: System) -> bool:
-    if not isinstance(system, ProblemSystem) or system.estimator.nonlinearity is not None:
-        return False
-    return system.source.problem.regressor_noise is not None
 
 
 def bound_of(system: System, state: SystemState, noise: NoiseLevel) -> Float[Array, " q"]:

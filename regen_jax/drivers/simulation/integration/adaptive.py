@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ....core.numerics import Scalar, all_finite, zeros_like
+from ....core.numerics import Scalar, all_finite, indexed, zeros_like
 from ....core.timing import Timing, interior, rounding
 from ....information import Centred
 from .fixed import Integrated
@@ -121,4 +121,4 @@ def integrate_adaptively(
         [Status.OK.value, Status.TOO_MANY_STEPS.value],
         Status.NOT_FINITE.value,
     )
-    return Integrated(jax.tree.map(lambda x: x[0], ys[0]), None if ts is None else ys[1], status)
+    return Integrated(indexed(ys[0], 0), None if ts is None else ys[1], status)

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ....core.model import AbstractModel
-from ....core.numerics import Scalar, divide, root, zeros_like
+from ....core.numerics import Scalar, reciprocal, root, zeros_like
 from ....information import Gram
 from ....signals import AbstractSignal, Product, Sum
 from ....systems.plant import INPUT, entries
@@ -94,9 +94,8 @@ def slopes(
     information, exact = jnp.zeros_like(state.information), jnp.zeros_like(state.exact)
     densities = _densities(source, t, x)
     for name, slope in seen.items():
-        density = densities[name]
-        information += slope[:, None] * slope * divide(jnp.ones_like(density), density)
-        exact += jnp.where(density == 0, (slope**2).sum(), 0)
+        information += slope[:, None] * slope * reciprocal(densities[name])
+        exact += jnp.where(densities[name] == 0, (slope**2).sum(), 0)
     return Sensitivity(rates, information, exact, zeros_like(state.changes))
 
 

@@ -110,9 +110,12 @@ def _check_solver(solver: Any, adaptive: bool) -> None:
     if isinstance(solver, str) and solver == "sampled":
         adapts = False
     else:
-        from .solvers import can_adapt, checked_solver
+        import diffrax
 
-        adapts = can_adapt(checked_solver(solver))
+        from .solvers import check_solver
+
+        check_solver(solver)
+        adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver)
     if adaptive and not adapts:
         raise InputError(f"the solver {solver!r} cannot choose its own steps: give dt")
 

@@ -54,18 +54,11 @@ def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
 
 
-def can_adapt(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
-
-
-def checked_solver(solver: Any) -> diffrax.AbstractSolver:
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {solver!r}")
-    _check_kind(unwrapped(solver))
-    return solver
-
-
-def _check_kind(solver: diffrax.AbstractSolver) -> None:
+def check_solver(given: Any) -> None:
+    """Refuse what is no diffrax solver, or is one that cannot start afresh at each step."""
+    if not isinstance(given, diffrax.AbstractSolver):
+        raise InputError(f"solver must be like diffrax.Tsit5(), or 'sampled'; not {given!r}")
+    solver = unwrapped(given)
     name, others = type(solver).__name__, "use diffrax.Tsit5(), or Kvaerno5() on a stiff problem"
     structure = get_origin(solver.term_structure) or solver.term_structure
     if structure not in (diffrax.AbstractTerm, diffrax.ODETerm):

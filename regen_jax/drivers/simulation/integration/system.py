@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ....core.errors import InputError
-from ....core.estimator import AbstractEstimator, Given
+from ....core.estimator import AbstractEstimator, Given, checked_estimate
 from ....core.numerics import Scalar, advance, cast, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
@@ -118,7 +118,10 @@ class System(eqx.Module):
         """Make the discrete updates that follow a step. `given` is the input at its end."""
         own = state.estimator
         if not self.sampled:
-            fresh = self._noise_ends(start, end)
+            # A value of the noise counts once: at the last step that sees it.
+            holds = self.source.noise_timing().holds
+            ends = Timing(holds=holds).next_jump(start) <= end + rounding(end) if holds else True
+            fresh = (end > start) & ends
             own = self.estimator.between_steps(end, own, given, fresh=fresh)
         if (restarts := self.estimator.restart_count(own)) is None:
             return state._replace(estimator=own)
@@ -126,14 +129,8 @@ class System(eqx.Module):
         gauge = select(restarted, zeros_like(state.gauge), state.gauge)
         return state._replace(estimator=own, gauge=gauge)
 
-    def _noise_ends(self, start: Scalar, end: Scalar) -> Bool[Array, ""]:
-        """Whether this step is the last to see its sample of noise, which must count only once."""
-        holds = self.source.noise_timing().holds
-        ends = Timing(holds=holds).next_jump(start) <= end + rounding(end) if holds else True
-        return (end > start) & ends
-
     def estimate(self, t: Scalar, state: SystemState) -> Estimate:
-        return self.estimator.output(t, state.estimator, self.given_at(t, state))
+        return checked_estimate(self.estimator.output(t, state.estimator, self.given_at(t, state)))
 
     def has_stderr(self, dtype: DTypeLike) -> bool:
         """Say whether the estimator has a standard error of its own, as least squares does."""
@@ -215,9 +212,8 @@ class ProblemSystem(System):
 
     def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState:
         rows = self.source.rows(t, values)
-        return SystemState(
-            self._rate(state.estimator, (t, rows)), *self._gram_rates(state, rows, values)
-        )
+        rate = self.estimator.vector_field(t, state.estimator, rows)
+        return SystemState(rate, *self._gram_rates(state, rows, values))
 
     def step(
         self, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: list[Values]

@@ -53,14 +53,10 @@ def suggested_step(
     def verify(_: tuple[Bool[Array, ""], Scalar]) -> tuple[Bool[Array, ""], Scalar]:
         finer = integrate_on_grid(system, settings, ts, split=True)
         assert finer.error is not None
-        excess, rate = (
-            _excess(system, settings, ts, found, finer, scatter),
-            finer.error.rate(system),
-        )
-        order = _order(settings)
-        shorter = (
-            h / 2 * jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END) ** (-1 / order)
-        )
+        excess = _excess(system, settings, ts, found, finer, scatter)
+        rate = finer.error.rate(system)
+        to_remove = jnp.clip(jnp.nan_to_num(excess, nan=1), 1, 1 / _AT_THE_END)
+        shorter = h / 2 * to_remove ** (-1 / _order(settings))
         # `rate` is the fastest motion in 1/s. Keep step × rate safely below RESOLVED too.
         shorter = _round_down(jnp.minimum(shorter, 0.8 * RESOLVED / rate))
         # A run may also be NaN because a signal is, which no step will mend.
@@ -168,9 +164,8 @@ def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> S
     energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
     found = [divide(apart, _ON_THE_WAY * way + rounding).max(), _energy_excess(*energies)]
     if ours.sensitivity is not None:
-        found.append(
-            _energy_excess(*(jnp.diagonal(x.sensitivity.information) for x in (ours, finer)))
-        )
+        informations = [jnp.diagonal(x.sensitivity.information) for x in (ours, finer)]
+        found.append(_energy_excess(*informations))
     # Chaos parts any two runs, so the motion counts only if the steps' own errors may be large.
     # Those are estimated for the fourth order, and a solver of less is always in doubt.
     doubtful = coarse.error.plant_is_doubtful() | (_order(settings) < 4)
