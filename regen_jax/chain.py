@@ -53,13 +53,13 @@ class Chain(NamedTuple):
     def init(self, rows: Rows, sampled: bool) -> EstimatorState:
         """Start each stage, from the output of the one before."""
         rows, t = zeros_like(rows), jnp.zeros((), rows.output.dtype)
-        running = sampled and self.is_robust and rows.parameters >= FEWEST_PARAMETERS
+        # With many parameters, least squares updates its solution in place of solving at each row.
+        plain = self.is_robust or type(self._lone_law) is LeastSquares
+        running = sampled and plain and rows.parameters >= FEWEST_PARAMETERS
 
         def start(stage: AbstractStage, _: None, regression: Any) -> PyTree:
-            if running and stage is not self.law:  # one factor serves DREM and the generator
-                return RunningSolution.empty(rows) if stage is self.drem else None
-            if sampled and stage is self._lone_law:
-                return cast(self.law.init_alone(regression), t.dtype)
+            if running:  # the first stage's factor serves the others
+                return RunningSolution.empty(rows) if isinstance(regression, Rows) else None
             return cast((stage.init_sampled if sampled else stage.init)(regression), t.dtype)
 
         blank = EstimatorState(companion=() if self.needs_companion else None)

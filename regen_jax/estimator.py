@@ -325,9 +325,6 @@ class Estimator(AbstractEstimator):
         weight = self.law.past_weight()
         return Compensator(self.model, None if weight is None else -jnp.log(weight), follows)
 
-    def information_factor(self, state: EstimatorState) -> Triangle | None:
-        return self.chain.information_factor(state)
-
     def _given(self, t: Time, regressor: Regressor, output: Output) -> tuple[Scalar, Any]:
         """Turn a caller's arguments into the time, and `Rows` or the model's sample."""
         if self.model is not None:

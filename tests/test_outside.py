@@ -70,6 +70,19 @@ def test_a_past_weight_below_one_counts_as_forgetting():
     assert rj.preset("rls-directional").forgets and not rj.preset("rls").forgets
 
 
+@pytest.mark.slow
+def test_a_past_weight_may_read_a_variable_that_changes():
+    class Law(rj.Gradient):
+        def past_weight(self):
+            return jnp.array(weight)
+
+    weight = 1.0
+    first = rj.fit(rj.Estimator(law=Law()), PSI, W, cov_type="HAC")
+    weight = 0.5
+    second = rj.fit(rj.Estimator(law=Law()), PSI, W, cov_type="HAC")
+    assert (first.stderr[-1] != second.stderr[-1]).all()
+
+
 def test_a_declared_rate_fails_a_coarse_step_and_names_one_that_works():
     estimator, problem = with_outside_law(gamma=500.0), rj.Problem(1.0, 3.0)
     with pytest.warns(rj.EstimationWarning, match="too coarse"):

@@ -154,8 +154,8 @@ def estimator_probe(estimator: AbstractEstimator, t: Scalar, row: Given, sampled
     else:
         moved = estimator.vector_field(t, state, row), estimator.between_steps(t, state, row)
     estimate, nonlinearity = estimator.output(t, state, row), estimator.nonlinearity
-    regression = estimator.regression(t, state, row)
-    return state, moved, estimate, regression, nonlinearity and nonlinearity(estimate.theta)
+    regression, weight = estimator.regression(t, state, row), estimator.past_weight()
+    return state, moved, estimate, regression, weight, nonlinearity and nonlinearity(estimate.theta)
 
 
 def step_digest(estimator: AbstractEstimator, row: Given, slopes: bool) -> str:

@@ -110,7 +110,7 @@ def with_earlier_rows(
     estimator = cast_parts(estimator, row.output.dtype)
     if "gauge.count" in arrays:
         known = from_arrays({"gauge": Triangle.empty(own.model.rows)}, arrays, source)["gauge"]
-    elif (known := estimator.information_factor(own)) is None:  # a user's law with its own errors
+    elif (known := estimator.chain.information_factor(own)) is None:  # a user's law has none
         return state
     if isinstance(estimator.law, InstrumentalVariables):  # its rows are weighted
         count, total, squares = own.law.sums.weights

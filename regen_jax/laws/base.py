@@ -64,9 +64,5 @@ class AbstractLaw(AbstractStage):
         """Give the weight that every row keeps after one second, if all fade alike."""
         return None
 
-    def init_alone(self, regression: Any) -> Any:
-        """Make the sampled state for a chain with no DREM stage and no generator."""
-        return self.init_sampled(regression)
-
     def check_model(self, model: AbstractModel) -> None:
         """Raise `InputError` if the law cannot work on this model's regression."""

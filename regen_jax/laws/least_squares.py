@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from ..core.knobs import Knob, knob
 from ..core.numerics import Scalar
 from ..core.ranges import FORGETTING
-from ..core.regression import Estimate, Regression, Rows
+from ..core.regression import Estimate, Regression
 from ..core.stage import Rate
 from ..information import Centred, RunningSolution, Triangle
-from ..information.running import FEWEST_PARAMETERS
 from .base import AbstractLaw
 
 State = Centred | Triangle | RunningSolution
@@ -39,12 +38,6 @@ class LeastSquares(AbstractLaw):
 
     def init_sampled(self, regression: Regression) -> Triangle:
         return Triangle.empty(regression.as_rows())
-
-    def init_alone(self, regression: Rows) -> State:
-        """With many parameters, keep the solution up to date in place of solving at each row."""
-        if type(self) is LeastSquares and regression.parameters >= FEWEST_PARAMETERS:
-            return RunningSolution.empty(regression)
-        return self.init_sampled(regression)
 
     def past_weight(self) -> Scalar:
         return self.forgetting

@@ -92,8 +92,7 @@ def test_a_preset_gives_what_its_stages_give_one_by_one(name, options, outputs, 
 
     estimator = rj.preset(name, **options)
     fast_state, fast = fitted()
-    for module in ("chain", "laws.least_squares"):
-        monkeypatch.setattr(f"regen_jax.{module}.FEWEST_PARAMETERS", Q + 1)
+    monkeypatch.setattr("regen_jax.chain.FEWEST_PARAMETERS", Q + 1)
     plain_state, plain = fitted()
     assert jax.tree.structure(fast_state) != jax.tree.structure(plain_state)
     assert plain.restarted.any() == (name == "tracking")
