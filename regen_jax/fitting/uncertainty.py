@@ -1,4 +1,4 @@
-"""The covariance of least-squares estimates when the residuals are correlated.
+"""The covariance of least-squares estimates when the residuals are correlated or uneven.
 
 With an autoregressive model of the residuals as Σ, it is (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹. For rows that
 arrive one at a time, `drivers.sampled.sandwich` estimates the same covariance in constant memory.
@@ -13,7 +13,7 @@ from scipy import linalg
 from .arrays import Column, Columns, Polynomial
 from .difference import filtered
 from .least_squares import COLLINEAR, inverse_root, solve, unexplained
-from .significance import BEYOND_DOUBT, EVIDENCE
+from .significance import BEYOND_DOUBT, CERTAIN, EVIDENCE
 
 LONGEST_MEMORY = 30
 """The highest order of a noise model, whose cost grows with the square of that."""
@@ -57,6 +57,9 @@ def covariance(
     exact = np.linalg.norm(misfit) <= COLLINEAR * np.linalg.norm(factor[:, -1])
     order = 0 if exact else _order(residual)
     actual, basis = white, regressor @ inverse
+    if not exact and (loudness := _loudness(basis, residual, order)) is not None:
+        inverse = inverse @ loudness
+        actual = inverse * np.linalg.norm(misfit) / np.sqrt(count - inverse.shape[1])
     if order:
         noise = _projected_noise(basis * np.sqrt(count / len(target)), residual, order)
         values, vectors = np.linalg.eigh(noise)
@@ -119,6 +122,26 @@ def _order(residual: Column) -> int:
     if np.max(evidence - (orders - 1) * np.log(rows)) < _NOT_WHITE:
         return 0
     return int(orders[np.argmax(evidence - 2 * orders)])
+
+
+def _loudness(basis: Columns, residual: Column, order: int) -> Float[np.ndarray, "k k"] | None:
+    """White's widening along an orthonormal basis, if the noise is louder in the telling rows.
+
+    Koenker's test decides that, from the correlation of the squared innovations with the leverage.
+    """
+    if len(residual) <= max(basis.shape[1], CERTAIN**2):  # too few rows to pass the test
+        return None
+    polynomial = _autoregression(_lagged_products(residual, order))[0] if order else np.ones(1)
+    power = np.convolve(residual, polynomial, "valid") ** 2
+    basis = basis[order:]
+    leverage = (basis**2).sum(axis=1)
+    scatter = power.std() * leverage.std() * np.sqrt(len(power))
+    if not (power - power.mean()) @ (leverage - leverage.mean()) > CERTAIN * scatter:
+        return None
+    weighted, vectors = np.linalg.eigh(basis.T @ (basis * (power / power.mean())[:, None]))
+    plain = ((basis @ vectors) ** 2).sum(axis=0)
+    ratios = np.divide(weighted, plain, out=np.ones_like(plain), where=plain > COLLINEAR)
+    return (vectors * np.sqrt(np.maximum(ratios, 1.0))) @ vectors.T
 
 
 def _projected_noise(basis: Columns, residual: Column, order: int) -> Float[np.ndarray, "k k"]:

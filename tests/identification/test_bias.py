@@ -30,6 +30,19 @@ def assert_covered(fits, **truths):
         assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5, (key, misses)
 
 
+@pytest.mark.parametrize("memory", [0.0, 0.7])
+@pytest.mark.parametrize("loudness", [1, 3])
+def test_the_errors_allow_for_noise_that_is_louder_during_the_excitation(loudness, memory):
+    excited, misses = (ROWS >= 500) & (ROWS < 600), []
+    for seed in range(30):
+        white = np.random.default_rng(seed).normal(size=(2, 1000))
+        u, noise = signal.lfilter([1], [1, -memory], white)
+        u, noise = u * excited, 0.1 * noise * np.where(excited, loudness, 1)
+        (slope,) = rj.identify({"u": u, "y": 2 * u + noise}, output="y", inputs="u").parameters
+        misses.append((slope.value - 2) / slope.stderr)
+    assert 0.6 < np.sqrt(np.mean(np.square(misses))) < 1.4
+
+
 @pytest.mark.parametrize("noise", [0.03, 0.5])
 def test_arx_allows_for_noise_on_the_output(noise):
     fits = [rj.identify(noisy_lag(k, noise), **COLUMNS, model="arx:1,1,1") for k in range(8)]
