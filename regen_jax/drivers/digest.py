@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-from ..core.estimator import AbstractEstimator, Given
+from ..core.estimator import AbstractEstimator, Given, checked_estimate
 from ..core.numerics import Scalar, is_traced
 
 _CALLBACKS: dict[Any, int] = {}  # a number for each one that this process has met
@@ -153,9 +153,17 @@ def estimator_probe(estimator: AbstractEstimator, t: Scalar, row: Given, sampled
         moved = estimator.step(t, t + 1, state, row)
     else:
         moved = estimator.vector_field(t, state, row), estimator.between_steps(t, state, row)
-    estimate, nonlinearity = estimator.output(t, state, row), estimator.nonlinearity
-    regression, weight = estimator.regression(t, state, row), estimator.past_weight()
-    return state, moved, estimate, regression, weight, nonlinearity and nonlinearity(estimate.theta)
+    estimate = checked_estimate(estimator.output(t, state, row))
+    nonlinearity = estimator.nonlinearity
+    declared = (
+        estimator.regression(t, state, row),
+        estimator.past_weight(),
+        estimator.bounds(estimate.theta),
+        estimator.restart_count(state),
+        estimator.drift_widening(state),
+        nonlinearity and nonlinearity(estimate.theta),
+    )
+    return state, moved, estimate, declared
 
 
 def step_digest(estimator: AbstractEstimator, row: Given, slopes: bool) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.findings import Finding
-from ..drivers.sampled.state import FitState
+from ..drivers.sampled.loop import Health
 from ..records.record import SHARED_LENGTHS, Record
 from ..records.sparse import Holder
 from .diagnosis import value_warnings, values_after
@@ -131,8 +131,8 @@ class Follower:
             raise FloatingPointError("the estimator's state is not finite")
         if structure.biased_by_correlation:  # no rows are kept by which to measure the bias
             with jax.enable_x64(True):
-                doubts = eqx.filter_jit(FitState.doubts)(run.state.estimator_state, estimator)
-            self._biased = bool(doubts.correlated)
+                health = eqx.filter_jit(Health.of)(estimator, run.state.estimator_state)
+            self._biased = bool(health.doubts.correlated)
         if structure.has_gains:
             text = (
                 f"with {argument('follow')} the standard errors allow for correlated residuals, "

@@ -88,7 +88,7 @@ class InstrumentalVariables(AbstractLaw):
         if cause := why_not_linear(model.form):
             raise InputError(
                 f"instrumental variables need one linear equation with an input, but {cause}: "
-                "use the preset robust"
+                "use the 'robust' preset"
             )
 
     def init(self, regression: Any) -> IvState:

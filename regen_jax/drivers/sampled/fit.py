@@ -217,7 +217,7 @@ def _checked_run(job: _Job) -> Fit:
     if not is_traced(result.ok) and not result.ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
-            "the preset robust"
+            "the 'robust' preset"
         )
     elif known and (message := doubts.message(job.hac)):
         warn(message)

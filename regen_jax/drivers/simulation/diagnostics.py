@@ -19,7 +19,7 @@ from .integration.fixed import Integrated
 from .integration.settings import Settings, checked_settings, save_times
 from .integration.status import Status
 from .integration.stepping import system_of
-from .integration.system import System
+from .integration.system import CoupledSystem
 from .integration.verification import usual_step
 from .noise_level import NoiseLevel, noise_level
 from .run import bound_of, integrate
@@ -142,7 +142,7 @@ class _Idle(AbstractEstimator):
 
 def _integrals(
     problem: Problem, settings: Settings, ts: Array | None
-) -> tuple[System, Integrated, NoiseLevel, Array]:
+) -> tuple[CoupledSystem, Integrated, NoiseLevel, Array]:
     """Integrate ψψᵀ, by adaptive steps if fixed ones may not resolve it.
 
     The last result says whether the integrals are sound. It can be False only under a
@@ -150,7 +150,7 @@ def _integrals(
     """
 
     @eqx.filter_jit
-    def compute(system: System, ts: Array | None, steps: Settings) -> Any:
+    def compute(system: CoupledSystem, ts: Array | None, steps: Settings) -> Any:
         found = integrate(system, steps, ts)
         sound = jnp.equal(found.status, Status.OK.value)
         if found.error is not None:

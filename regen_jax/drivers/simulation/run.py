@@ -18,7 +18,7 @@ from .integration.plant_system import PlantSystem
 from .integration.sensitivity import cramer_rao_bound
 from .integration.settings import Settings
 from .integration.status import STALLED, Status
-from .integration.system import ProblemSystem, System, SystemState
+from .integration.system import CoupledSystem, ProblemSystem, SystemState
 from .integration.verification import suggested_step
 from .noise_level import NoiseLevel, are_independent, noise_level
 
@@ -118,7 +118,10 @@ class Moment(NamedTuple):
 
 
 def run_system(
-    system: System, settings: Settings, ts: Float[Array, " times"] | None, internals: bool = False
+    system: CoupledSystem,
+    settings: Settings,
+    ts: Float[Array, " times"] | None,
+    internals: bool = False,
 ) -> Run:
     """Integrate, and read the result at `ts` or, with none, at t1 alone."""
     t1 = jnp.asarray(settings.t1, settings.dtype)
@@ -152,7 +155,9 @@ def run_system(
     return dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
 
 
-def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | None) -> Integrated:
+def integrate(
+    system: CoupledSystem, settings: Settings, ts: Float[Array, " times"] | None
+) -> Integrated:
     if settings.dt is not None:
         return integrate_on_grid(system, settings, ts)
     from .integration.adaptive import integrate_adaptively
@@ -160,7 +165,7 @@ def integrate(system: System, settings: Settings, ts: Float[Array, " times"] | N
     return integrate_adaptively(system, settings, ts)
 
 
-def _check_shapes(system: System, t: Scalar) -> None:
+def _check_shapes(system: CoupledSystem, t: Scalar) -> None:
     found, wanted = jax.eval_shape(
         lambda: (system.estimate(t, system.init(t)).theta, system.source.truth(t))
     )
@@ -172,7 +177,7 @@ def _check_shapes(system: System, t: Scalar) -> None:
 
 
 def _moment(
-    system: System, settings: Settings, noise: NoiseLevel, t: Scalar, state: SystemState
+    system: CoupledSystem, settings: Settings, noise: NoiseLevel, t: Scalar, state: SystemState
 ) -> Moment:
     """Read the estimate from a state, with a standard error for the noise of this run."""
     estimate, truth = system.estimate(t, state), system.source.truth(t)
@@ -203,7 +208,7 @@ def _moment(
     return Moment(jnp.where(reached, theta, jnp.nan), truth, stderr, identified & reached, restarts)
 
 
-def bound_of(system: System, state: SystemState, noise: NoiseLevel) -> Float[Array, " q"]:
+def bound_of(system: CoupledSystem, state: SystemState, noise: NoiseLevel) -> Float[Array, " q"]:
     """Give the least RMS error that an unbiased estimate can have, or NaN if that is not known.
 
     For a problem it is σ √(h · diag (∫ψψᵀ)⁻¹), where noise of standard deviation σ holds for h.
@@ -222,7 +227,7 @@ def bound_of(system: System, state: SystemState, noise: NoiseLevel) -> Float[Arr
 
 
 def _verdict(
-    system: System,
+    system: CoupledSystem,
     t1: Scalar,
     found: Integrated,
     bound: Float[Array, " q"],

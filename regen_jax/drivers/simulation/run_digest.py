@@ -16,7 +16,7 @@ from .integration.plant_system import PlantSystem
 from .integration.settings import Settings
 from .integration.step_error import declared_rate
 from .integration.stepping import system_of
-from .integration.system import System
+from .integration.system import CoupledSystem
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -33,7 +33,7 @@ def _declared(signal: Any) -> PyTree:
     return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
 
 
-def _of_system(system: System, settings: Settings, t: Scalar) -> PyTree:
+def _of_system(system: CoupledSystem, settings: Settings, t: Scalar) -> PyTree:
     """Call each piece of the user's code once, so that a trace of this holds it all."""
     estimator, source = system.estimator, system.source
     found = [source.truth(t), [_declared(signal) for signal in source.signals()]]

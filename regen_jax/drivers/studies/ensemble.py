@@ -13,7 +13,7 @@ from ...core.knobs import cast_parts
 from ..digest import Digest
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.stepping import system_of
-from ..simulation.integration.system import System
+from ..simulation.integration.system import CoupledSystem
 from ..simulation.run_digest import system_digest
 from .family import Family, KeyData, checked_draws, draw, key_misuse
 
@@ -40,7 +40,7 @@ class Ensemble(NamedTuple):
     digest: str = ""
     cache_key: str = ""
 
-    def system(self, index: Int[ArrayLike, ""]) -> System:
+    def system(self, index: Int[ArrayLike, ""]) -> CoupledSystem:
         """Join the estimator to the problem of one run, ready to integrate."""
         problem = draw(self.family, self.design, self.key, index)
         return system_of(self.estimator, problem, self.settings)

@@ -14,7 +14,7 @@ from .fixed import Integrated
 from .settings import Settings
 from .solvers import TERM, chosen_solver, step_inside
 from .status import Status
-from .system import System, SystemState
+from .system import CoupledSystem, SystemState
 
 # The fewest steps. More are taken if a short pulse or a change could pass unseen between them.
 _STEPS, _WATCHFUL_STEPS = 100, 2000
@@ -46,7 +46,7 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: Any,
     ) -> tuple[SystemState, SystemState | None, Any, None, diffrax.RESULTS]:
-        system: System = args[0]
+        system: CoupledSystem = args[0]
         state, error, dense, result = step_inside(self.inner, system, t0, t1, y0)
         error = jax.tree.map(_ignored, error, is_leaf=lambda node: isinstance(node, Centred))
         given = system.given_at(interior(t0, t1)[1], state)
@@ -90,7 +90,7 @@ class _Controller(diffrax.AbstractStepSizeController):
 
 
 def integrate_adaptively(
-    system: System, settings: Settings, ts: Float[Array, " times"] | None
+    system: CoupledSystem, settings: Settings, ts: Float[Array, " times"] | None
 ) -> Integrated:
     timing, t1 = system.timing(), settings.t1
     steps = _WATCHFUL_STEPS if timing.undeclared or timing.watchful else _STEPS

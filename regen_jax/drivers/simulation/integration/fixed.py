@@ -19,7 +19,7 @@ from .source import Values
 from .status import Status
 from .step_error import OFF_GRID, StepError
 from .stepping import fixed_step
-from .system import System, SystemState
+from .system import CoupledSystem, SystemState
 
 # A gradient keeps the state once in this many steps, and works the rest out again.
 _BLOCK = 256
@@ -51,7 +51,10 @@ class Loop(NamedTuple):
 
 
 def integrate_on_grid(
-    system: System, settings: Settings, ts: Float[Array, " times"] | None, split: bool = False
+    system: CoupledSystem,
+    settings: Settings,
+    ts: Float[Array, " times"] | None,
+    split: bool = False,
 ) -> Integrated:
     """Integrate from 0 to t1 in steps of dt, and keep the states at `ts`.
 
@@ -61,7 +64,7 @@ def integrate_on_grid(
     timing = system.timing().off_grid(settings.dt).sorted()
     steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1)) * (1 + split)
 
-    def step(system: System, factors: Values | None, loop: Loop) -> Loop:
+    def step(system: CoupledSystem, factors: Values | None, loop: Loop) -> Loop:
         end, passed = _step_end(loop, settings, timing)
         if loop.midway is not None:
             cut = loop.t + OFF_GRID * (end - loop.t), loop.passed
@@ -121,7 +124,7 @@ def integrate_on_grid(
 
 
 def _for_a_batch(
-    step: Callable[..., Loop], system: System, factors: Values | None, loop: Loop
+    step: Callable[..., Loop], system: CoupledSystem, factors: Values | None, loop: Loop
 ) -> tuple[Loop, Callable[[Loop], Loop]]:
     """Give the loop's start and body for a batch: on scalars, unless the step is too long."""
     known = split_early((system.source, factors))

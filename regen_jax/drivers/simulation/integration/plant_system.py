@@ -22,7 +22,7 @@ from .plant_source import Input, Measured, PlantSource, PlantState
 from .sensitivity import Sensitivity
 from .settings import Settings
 from .source import Values
-from .system import Step, System, SystemState
+from .system import CoupledSystem, Step, SystemState
 
 # A state this many times 1 + |x(0)| has blown up, though it is still finite.
 _BLOWN_UP = 1e10
@@ -44,7 +44,7 @@ class Motion(NamedTuple):
     held: Held | None = None
 
 
-class PlantSystem(System):
+class PlantSystem(CoupledSystem):
     """An estimator on the measured signals of a `Plant`.
 
     Attributes:

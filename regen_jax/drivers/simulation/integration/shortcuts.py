@@ -17,13 +17,13 @@ from ....kernels import apart, mirrored, whole
 from ....signals import Exponential, Sampled
 from .settings import Settings
 from .source import Values
-from .system import System, SystemState
+from .system import CoupledSystem, SystemState
 
 # A longer array of a signal is more likely a table than one number for each parameter.
 _LONGEST_KNOB = 8
 
 
-def half_step_factors(system: System, settings: Settings, timing: Timing) -> Values | None:
+def half_step_factors(system: CoupledSystem, settings: Settings, timing: Timing) -> Values | None:
     """Give the factor by which each exponential changes in half a step, if all steps are alike.
 
     Each step's end is still worked out afresh, so no rounding adds up.
@@ -53,7 +53,7 @@ def split_early(tree: Any) -> Callable[[], Any]:
     return lambda: eqx.combine(whole(scalars), rest, is_leaf=is_table)
 
 
-def without_lower_triangles(system: System, state: SystemState) -> SystemState:
+def without_lower_triangles(system: CoupledSystem, state: SystemState) -> SystemState:
     """Keep each pair of a symmetric matrix once, in a state that is split into scalars."""
 
     def halved(node: Any) -> Any:

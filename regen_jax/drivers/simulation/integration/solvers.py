@@ -13,9 +13,9 @@ from ....core.errors import InputError
 from ....core.numerics import Scalar, divide
 from ....core.timing import interior, rounding
 from .settings import Settings
-from .system import System, SystemState
+from .system import CoupledSystem, SystemState
 
-Inside = tuple[System, Scalar, Scalar]
+Inside = tuple[CoupledSystem, Scalar, Scalar]
 
 # Chebyshev points of a step. The polynomial through six is as accurate as a sixth-order solver.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
@@ -102,7 +102,11 @@ def _with_tolerances(solver: Any, settings: Settings) -> diffrax.AbstractSolver:
 
 
 def step_inside(
-    solver: diffrax.AbstractSolver, system: System, start: Scalar, end: Scalar, state: SystemState
+    solver: diffrax.AbstractSolver,
+    system: CoupledSystem,
+    start: Scalar,
+    end: Scalar,
+    state: SystemState,
 ) -> tuple[SystemState, SystemState | None, Any, diffrax.RESULTS]:
     """One step: the state, its error, what interpolation needs, and the solver's verdict.
 
@@ -116,7 +120,7 @@ def step_inside(
 
 
 def state_after(
-    settings: Settings, system: System, start: Scalar, end: Scalar, state: SystemState
+    settings: Settings, system: CoupledSystem, start: Scalar, end: Scalar, state: SystemState
 ) -> SystemState:
     """One step of the chosen solver, or NaN if it failed."""
     after, _, _, result = step_inside(chosen_solver(settings), system, start, end, state)

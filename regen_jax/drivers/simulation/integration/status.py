@@ -40,5 +40,5 @@ class Status(enum.IntEnum):
 
 STALLED = (
     "the excitation is over and θ̂ has stalled short of θ: raise the gains, such as α or γ, or use "
-    "the preset robust"
+    "the 'robust' preset"
 )

@@ -15,7 +15,7 @@ from ....core.estimator import AbstractEstimator, Given
 from ....core.numerics import Scalar, divide, select, zeros_like
 from ....core.timing import interior
 from ....signals.rates import signal_rate
-from .system import Step, System, SystemState
+from .system import CoupledSystem, Step, SystemState
 
 # While rate × step is below this, an RK4 step is right to 3e-4.
 RESOLVED = 0.5
@@ -63,7 +63,9 @@ class StepError(NamedTuple):
     secant: tuple[Scalar, Scalar] | None
 
     @classmethod
-    def none(cls, system: System, t: Scalar, state: SystemState, measuring: bool) -> "StepError":
+    def none(
+        cls, system: CoupledSystem, t: Scalar, state: SystemState, measuring: bool
+    ) -> "StepError":
         """Make the record before any step. With `measuring`, it finds the watched stages' rate."""
         zero = jnp.zeros_like(t)
         states = [jnp.zeros(jnp.shape(x), t.dtype) for x in system.watched_arrays(state.estimator)]
@@ -73,7 +75,7 @@ class StepError(NamedTuple):
         return cls(zero, Curvature(states, states), states, signals, Curvature(x, x), x, secant)
 
     def after(
-        self, system: System, t: Scalar, h: Scalar, before: SystemState, step: Step
+        self, system: CoupledSystem, t: Scalar, h: Scalar, before: SystemState, step: Step
     ) -> "StepError":
         """Add the step of length h that was taken from the state `before` at time t."""
         fastest = self.fastest
@@ -103,7 +105,7 @@ class StepError(NamedTuple):
         return jax.lax.stop_gradient(later)
 
     def _with_slopes(
-        self, system: System, h: Scalar, before: SystemState, step: Step
+        self, system: CoupledSystem, h: Scalar, before: SystemState, step: Step
     ) -> "StepError":
         """Add what RK4's four slopes show of the watched stages."""
         assert step.slopes is not None
@@ -128,12 +130,12 @@ class StepError(NamedTuple):
             return self.fastest
         return jnp.fmax(self.fastest, divide(self.secant[1], self.secant[0]))
 
-    def rate(self, system: System) -> Scalar:
+    def rate(self, system: CoupledSystem) -> Scalar:
         """Give the fastest rate that is known of. The integrals of ψψᵀ move twice as fast as ψ."""
         known = [rate for rate in _signal_rates(system) if rate is not None]
         return jnp.fmax(self._stage_rate(), 2 * jnp.array([0.0, *known], self.fastest.dtype).max())
 
-    def doubtful(self, system: System, h: float) -> Bool[Array, ""]:
+    def doubtful(self, system: CoupledSystem, h: float) -> Bool[Array, ""]:
         """Say whether steps of length h may have been too coarse for anything in the run."""
         fast = self.rate(system) * h > RESOLVED
         curved = *self.states.doubtful(), *self.signals.doubtful()
@@ -169,7 +171,7 @@ def declared_rate(
 
 
 def _places_for_rates(
-    system: System, t: Scalar, h: Scalar, step: Step
+    system: CoupledSystem, t: Scalar, h: Scalar, step: Step
 ) -> list[tuple[Scalar, Given]]:
     """Give the times and inputs at which to ask for rates: a step's start, and perhaps its end.
 
@@ -189,11 +191,11 @@ def _second_difference(start: Array, middle: Array, end: Array, aside: Array) ->
     return jnp.abs(start - 2 * middle + end) + 4 * jnp.abs(aside - line)
 
 
-def _signal_rates(system: System) -> list[Any]:
+def _signal_rates(system: CoupledSystem) -> list[Any]:
     return [0.0 if system.sampled else signal_rate(signal) for signal in system.source.signals()]
 
 
-def _watched_signals(system: System, values: Any) -> list[Array]:
+def _watched_signals(system: CoupledSystem, values: Any) -> list[Array]:
     """Pick the values of the signals whose rates are not known."""
     pairs = zip(_signal_rates(system), values, strict=True)
     dtype = jnp.result_type(*jax.tree.leaves(values))

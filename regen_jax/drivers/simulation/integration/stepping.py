@@ -12,7 +12,7 @@ from ....systems.plant import Plant
 from .plant_system import PlantSystem
 from .settings import Settings
 from .source import Values
-from .system import ProblemSystem, Step, System, SystemState
+from .system import CoupledSystem, ProblemSystem, Step, SystemState
 
 
 def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant:
@@ -21,7 +21,9 @@ def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant
     return problem
 
 
-def system_of(estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings) -> System:
+def system_of(
+    estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
+) -> CoupledSystem:
     estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
     if isinstance(problem, Plant):
         return PlantSystem.of(estimator, problem, settings)
@@ -29,7 +31,7 @@ def system_of(estimator: AbstractEstimator, problem: Problem | Plant, settings: 
 
 
 def fixed_step(
-    system: System,
+    system: CoupledSystem,
     settings: Settings,
     start: Scalar,
     end: Scalar,

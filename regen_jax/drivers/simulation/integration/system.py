@@ -46,7 +46,7 @@ class Step(NamedTuple):
 
     Attributes:
         given: what the estimator took in at the step's start and at its end.
-        slopes: RK4's four, each a list of arrays for the states of `System.watched_stages`.
+        slopes: RK4's four, each a list of arrays for the states of `CoupledSystem.watched_stages`.
         plant_error: the step times the second difference of the plant's slopes within it.
         loop_rate: how fast a plant can move, in 1/s, if its error was estimated from that.
         values: of the signals at the step's start, middle and end.
@@ -62,7 +62,7 @@ class Step(NamedTuple):
     carried: Values = ()
 
 
-class System(eqx.Module):
+class CoupledSystem(eqx.Module):
     """An estimator and the source of its signals, as one differential equation.
 
     With `sampled`, the estimator takes its own `step` and has no use for its vector field.
@@ -180,7 +180,7 @@ class System(eqx.Module):
         return select(h > 0, self.estimator.step(t, h, own, given), own), slopes
 
 
-class ProblemSystem(System):
+class ProblemSystem(CoupledSystem):
     """An estimator on a `Problem`, whose rows are functions of time alone."""
 
     source: Source

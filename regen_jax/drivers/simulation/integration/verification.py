@@ -11,7 +11,7 @@ from ....core.numerics import Scalar, Tree, all_finite, divide, root, stacked
 from .fixed import Integrated, integrate_on_grid
 from .settings import Settings
 from .step_error import RESOLVED, StepError
-from .system import System
+from .system import CoupledSystem
 
 # The two runs' θ̂ may differ at t1 by this share of its greatest distance from θ̂(0).
 _AT_THE_END = 0.005
@@ -26,7 +26,7 @@ _BLOWN_UP = 1e3
 
 
 def suggested_step(
-    system: System,
+    system: CoupledSystem,
     settings: Settings,
     ts: Float[Array, " times"] | None,
     found: Integrated,
@@ -80,14 +80,14 @@ def _constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
-def usual_step(system: System, settings: Settings) -> float:
+def usual_step(system: CoupledSystem, settings: Settings) -> float:
     """Give the length of most steps, which a noise that holds for less than dt shortens."""
     assert settings.dt is not None
     return min(settings.dt, settings.t1, *(hold.period for hold in system.timing().holds))
 
 
 def _excess(
-    system: System,
+    system: CoupledSystem,
     settings: Settings,
     ts: Float[Array, " times"] | None,
     coarse: Integrated,
@@ -130,7 +130,7 @@ def _excess(
 
 
 def _stages_excess(coarse: StepError, fine: StepError) -> Scalar | float:
-    """Compare the states of `System.watched_stages`, whose blow-up or damping θ̂ may hide.
+    """Compare the states of `CoupledSystem.watched_stages`, whose blow-up or damping θ̂ may hide.
 
     The result is in units of what is allowed.
     """
