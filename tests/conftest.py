@@ -31,6 +31,7 @@ os.environ["XLA_FLAGS"] = " ".join(_QUICK)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps and profiles show them
 compiler.OPTIMISE = "-O0"
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose idle threads would spin
 rj.configure(cpu_devices=4)
 # Tracing makes millions of objects that JAX's caches keep, so looking for garbage finds little.
 gc.set_threshold(200_000, 50, 100)
