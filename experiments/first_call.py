@@ -11,9 +11,9 @@ import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -49,10 +49,10 @@ JOBS = {
 
 
 def checked_out(commit: str, folder: Path) -> Path:
-    command = ["git", "archive", commit, "regen_jax"]
+    command = ["git", "archive", "--format=zip", commit, "regen_jax"]
     archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(folder)
     return folder
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 from regen_jax.core.errors import InputError
@@ -133,10 +133,11 @@ def sheet_of_times(days, number_format, epoch=CALENDAR_WINDOWS_1900):
     ],
 )
 @pytest.mark.parametrize("epoch", [CALENDAR_WINDOWS_1900, CALENDAR_MAC_1904], ids=["1900", "1904"])
-def test_a_sheets_times_keep_their_milliseconds_and_their_days(read, first, number_format, epoch):
-    seconds = np.array([0, 0.001, 0.002, 86399.5, 86400, 90000.125, 70 * 86400])
+def test_a_sheets_times_keep_their_microseconds_and_their_days(read, first, number_format, epoch):
+    seconds = np.array([0, 0.00025, 0.0005, 86399.5, 86400, 90000.000125, 70 * 86400])
     content = sheet_of_times((first + seconds / 86400).tolist(), number_format, epoch)
-    assert_array_equal(read(content).times("t").seconds, seconds)
+    resolution = 1.01e-6 if first > 1 else 1e-9  # of a day number saved to 16 digits
+    assert_allclose(read(content).times("t").seconds, seconds, rtol=0, atol=resolution)
 
 
 def test_dates_near_excels_epoch_are_no_durations(read):
@@ -152,6 +153,14 @@ def test_coloured_cells_far_from_the_table_are_not_read(read):
     for far in ("XFD1", "A1048576"):
         book.active[far].fill = openpyxl.styles.PatternFill("solid", fgColor="FF0000")
     assert read(saved(book.save)).names == ("t", "y")
+
+
+def test_a_note_in_the_last_cell_of_a_sheet_is_passed_over(read):
+    book = openpyxl.Workbook()
+    for row in TABLE:
+        book.active.append(row)
+    book.active["XFD1048576"] = "end"
+    assert_array_equal(read(saved(book.save)).numbers("y"), Y)
 
 
 def test_a_sheets_channels_may_be_named_by_numbers(read):

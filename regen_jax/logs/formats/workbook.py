@@ -1,7 +1,8 @@
-"""Excel workbooks. python-calamine reads the cells, and the table is found as in a text file."""
+"""Excel workbooks. openpyxl reads the cells, and the table is found as in a text file."""
 
 import datetime
 import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...core.arguments import argument
 from ...core.errors import InputError
 from ..cells.kinds import filled_width, padded
 from ..cells.numerals import ROWS_FOR_DECIMAL_MARK, stored_number
+from ..cells.serials import serial_text
 from ..table.columns import listed
 from ..table.layout import SAMPLE_ROWS, find_layout
 from ..table.log import Log
@@ -17,28 +19,19 @@ from ..table.options import Options, check_size
 from ..table.records import RecordFilter
 from ..table.storage import Rows
 
+_MAX_SHEET_ROWS = 2**20  # Excel's own limit
+_MAX_CELLS = 100_000_000
 _ROWS_OF_A_SIDE_TABLE = 2  # a sheet with no more records than this holds notes
 
 
 def read_workbook(data: bytes, options: Options) -> Log:
     """The table on the chosen sheet, or on the one visible sheet that has a table."""
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    if options.sheet is None:
-        names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-    else:
-        numbered = {str(number): name for number, name in enumerate(book.sheet_names, start=1)}
-        wanted = options.sheet
-        names = [str(wanted) if wanted in book.sheet_names else numbered.get(str(wanted), "")]
-        if not names[0]:
-            choices = f"{argument('sheet')} may be {listed(book.sheet_names)}"
-            raise InputError(f"there is no sheet {wanted!r}; {choices}")
-    logs = {name: log for name in names if (log := _table_in(_rows(book, name), options))}
+    sheets = _load(data, options.sheet)
+    logs = {name: log for name, rows in sheets.items() if (log := _table_in(rows, options))}
     logs = {name: log for name, log in logs.items() if len(log) > _ROWS_OF_A_SIDE_TABLE} or logs
     if not logs:
         raise InputError(
-            f"no rows of numbers were found in {listed(names)}; "
+            f"no rows of numbers were found in {listed(list(sheets))}; "
             f"if the cells hold formulas, open the workbook and save it again"
         )
     if len(logs) > 1:
@@ -49,50 +42,61 @@ def read_workbook(data: bytes, options: Options) -> Log:
     return logs.popitem()[1]
 
 
-def _rows(book: Any, name: str) -> list[list[str]]:
+def _load(data: bytes, wanted: str | int | None) -> dict[str, list[list[str]]]:
+    """The rows of the wanted sheet, or of every visible one, by the sheet's name."""
+    import openpyxl  # slow to import, and most logs are text
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+        book: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        # Told of no date formats, openpyxl leaves the day numbers. Its own dates are rounded to
+        # 1 ms, as python-calamine's are, which biases a fit to rows a few ms apart.
+        book._date_formats = set()
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        if wanted is None:
+            names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
+        else:
+            names = [_sheet_name(wanted, list(sheets))]
+        return {name: _rows(sheets[name], book.epoch) for name in names}
+
+
+def _sheet_name(wanted: str | int, names: list[str]) -> str:
+    """The name of the sheet that has this name, or else this number from 1."""
+    numbered = {str(number): name for number, name in enumerate(names, start=1)}
+    name = str(wanted) if wanted in names else numbered.get(str(wanted))
+    if name is None:
+        choices = f"{argument('sheet')} may be {listed(names)}"
+        raise InputError(f"there is no sheet {wanted!r}; {choices}")
+    return name
+
+
+def _rows(sheet: Any, epoch: datetime.datetime) -> list[list[str]]:
     """A sheet's cells as text, from A1 on, without the blanks that end each row."""
-    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
-    margin = [""] * sheet.start[1] if sheet.start else []
+    sheet.reset_dimensions()  # many programs store a wrong size, which would cut the table short
     rows: list[list[str]] = []
-    clock_columns: set[int] = set()
-    for values in sheet.iter_rows(preserve_errors=True):
-        if values.count("") == len(values):
-            rows.append([])
-            continue
-        for column, value in enumerate(values):
-            if isinstance(value, datetime.time):
-                clock_columns.add(column)
-            elif column in clock_columns and isinstance(value, datetime.date):
-                values[column] = _elapsed(value)
-        cells = [*margin, *map(_text, values)]
-        rows.append(cells[: filled_width(cells)])
+    cell_count = 0
+    for cells in sheet.iter_rows():
+        cell_count += len(cells)
+        if len(rows) == _MAX_SHEET_ROWS or cell_count > _MAX_CELLS:
+            raise InputError("a sheet is too large; save it as CSV")
+        texts = [_text(cell, epoch) for cell in cells]
+        rows.append(texts[: filled_width(texts)])
     return rows
 
 
-def _elapsed(date: datetime.date) -> datetime.date | datetime.timedelta:
-    """The duration of a clock time past 24 hours, which calamine gives as an early date."""
-    if date.year > 1904:
-        return date
-    # Excel counts from 1904, or from 1900 with a 29 February that never was.
-    day_zero = (1904, 1, 1) if date.year == 1904 else (1899, 12, 31 if date.month < 3 else 30)
-    return datetime.datetime.fromisoformat(date.isoformat()) - datetime.datetime(*day_zero)
-
-
-def _text(value: Any) -> str:
+def _text(cell: Any, epoch: datetime.datetime) -> str:
     """A cell as a text table would have it."""
-    match value:
-        case str() | bool():
-            return str(value).strip()
-        case int() | float():
-            return stored_number(value)
-        case datetime.timedelta():
-            minutes, rest = divmod(abs(value), datetime.timedelta(minutes=1))
-            clock = f"{minutes // 60:02}:{minutes % 60:02}:{rest.total_seconds():06.3f}"
-            return f"-{clock}" if value.days < 0 else clock
-        case datetime.date() | datetime.time():
+    match value := cell.value:
+        case None:
+            return ""
+        case bool():
             return str(value)
-        case _:  # an error, such as #DIV/0!
-            return value.value
+        case int() | float():
+            return serial_text(value, cell.number_format, epoch) or stored_number(value)
+        case datetime.timedelta():
+            return serial_text(value / datetime.timedelta(days=1), "[h]", epoch) or ""
+        case _:
+            return str(value).strip()
 
 
 def _table_in(rows: list[list[str]], options: Options) -> Log | None:
