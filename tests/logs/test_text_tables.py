@@ -168,9 +168,19 @@ def test_another_code_page_garbles_only_names(read, name, encoding):
         read(data).numbers(name)
 
 
-def test_a_stray_byte_does_not_hide_microseconds(read):
-    log = read(b"\xff\x81\n" + "Time (µs),y\n0,1\n250,2\n".encode())
-    assert_array_equal(log.times(1).seconds, [0, 250e-6])
+SIGNS = "\ufeffTime (µs);T (°C)\n0;−1.5\n250;1\u00a0200.5\n500;–2’000.5\n".encode()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [b"\xff\x81\n" + SIGNS, b"\xff\n" + SIGNS, SIGNS + b"\xff\n", SIGNS.decode("cp1252").encode()],
+    ids=["noise that cp1252 lacks", "noise first", "noise last", "saved again by a spreadsheet"],
+)
+def test_garbled_signs_lose_no_reading_and_no_unit(read, data):
+    log, readings = read(data), [-1.5, 1200.5, -2000.5]
+    assert_array_equal(log.times("Time (µs)").seconds, [0, 250e-6, 500e-6])
+    assert log.numbers("T (°C)").tolist() == readings
+    assert [row.values[0] for row in stream_rows(io.BytesIO(data), ["T (°C)"])][:3] == readings
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])

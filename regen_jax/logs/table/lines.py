@@ -14,6 +14,14 @@ _LINE_END = re.compile(r"\r{0,2}\n|\r")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*+m")  # as a terminal's log keeps them
 _CHARACTERS_SAMPLED = 4096
+# The signs of numbers and units as a code page shows their UTF-8, such as Â° for °. A spreadsheet
+# saves them so, and one stray byte makes a file read so. A garbled minus would lose its reading.
+_GARBLED_SIGNS = {
+    sign.encode().decode(page): sign
+    for sign in "\ufeff−–\u00a0\u202f\u2009’°µμ"
+    for page in ("cp1252", "latin_1")
+}
+_GARBLED_SIGN = re.compile("|".join(_GARBLED_SIGNS))
 _PREFIX = re.compile(
     r" *+(\"?)(?:((?:[\d./-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d++)?(?: ?[AP]M)?)|[Tt]ime\w*+)"
     r"(?: ?->| >) ?"
@@ -81,7 +89,9 @@ def check_line_length(length: int) -> None:
 
 
 def _cleaned(text: str) -> str:
-    """The text without byte-order marks, colour codes and zero bytes."""
+    """The text without garbled signs, byte-order marks, colour codes and zero bytes."""
+    if not text.isascii():
+        text = _GARBLED_SIGN.sub(lambda garbled: _GARBLED_SIGNS[garbled[0]], text)
     if "\x1b" in text:
         text = _COLOUR_CODE.sub("", text)
     # pandas would end the cell at a zero byte, and read "12\0.5" as 12.
