@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import regen_jax as rj
+from regen_jax.drivers.studies.devices import _quick_to_compile
 from regen_jax.kernels import batched
 from regen_jax.kernels.one_kernel import HAS_ONE_KERNEL
 from tests.kernels.programs import (
@@ -48,6 +50,13 @@ def test_a_lone_value_is_not_taken_for_a_sum():
         return jax.lax.scan(lambda y, t: (t - y * 2, None), x, jnp.arange(3.0))[0]
 
     assert_like_vmap_in(batched_for_few, run, STARTS[:, 0], roundings=50)
+
+
+@pytest.mark.parametrize("flags", ["", "--xla_backend_optimization_level=3"])
+def test_the_level_of_optimisation_is_left_to_a_user_who_sets_it(monkeypatch, flags):
+    program = eqx.filter_jit(lambda x: 2 * x)
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert (_quick_to_compile(program) is program) == bool(flags)
 
 
 _FIRST_STUDY = """
