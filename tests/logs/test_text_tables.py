@@ -183,6 +183,12 @@ def test_garbled_signs_lose_no_reading_and_no_unit(read, data):
     assert [row.values[0] for row in stream_rows(io.BytesIO(data), ["T (°C)"])][:3] == readings
 
 
+@pytest.mark.parametrize("noise", [b"\xff\n", b"\x81\n"], ids=["cp1252", "latin-1"])
+@pytest.mark.parametrize("cell", [*(f"{minus}1.5" for minus in "−–‐‑－"), "-1．5", "\u200f-1.5"])
+def test_a_stray_byte_loses_no_sign_that_a_number_may_have(read, noise, cell):
+    assert read(noise + f"t;y\n0;2.5\n1;{cell}\n".encode()).numbers("y").tolist() == [2.5, -1.5]
+
+
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 def test_wide_text_with_no_byte_order_mark_needs_its_encoding(read, encoding):
     def piped(**options):

@@ -14,9 +14,7 @@ from ...core.errors import InputError
 DECIMAL_MARKS = (".", ",")
 ROWS_FOR_DECIMAL_MARK = 200
 
-_PLAIN_SIGNS = str.maketrans(
-    "−–‐‑－＋．，\u00a0\u202f\u2009’", "-----+.,   '", "\u200b\u200e\u200f"
-)
+PLAIN_SIGNS = str.maketrans("−–‐‑－＋．，\u00a0\u202f\u2009’", "-----+.,   '", "\u200b\u200e\u200f")
 _WRAPPED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a number as text
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _COMMON_DECIMAL = re.compile(r"-?[0-9]++([.,])(?![0-9]{3}$)[0-9]++")
@@ -75,7 +73,7 @@ def _plain_readings(cell: str) -> dict[str, float]:
 
 def _formatted_readings(cell: str) -> dict[str, float]:
     """The values of a truth value, or of a number with typographic signs, quotes or brackets."""
-    cell = cell.translate(_PLAIN_SIGNS).strip()
+    cell = cell.translate(PLAIN_SIGNS).strip()
     if cell.lower() in _TRUTH_VALUES:
         return dict.fromkeys(DECIMAL_MARKS, _TRUTH_VALUES[cell.lower()])
     if wrapped := _WRAPPED.fullmatch(cell):

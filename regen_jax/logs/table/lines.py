@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from ...core.arguments import argument
 from ...core.encoding import encoding_of
 from ...core.errors import InputError
+from ..cells.numerals import PLAIN_SIGNS
 
 _MAX_LINE_LENGTH = 1_000_000
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
@@ -17,8 +18,8 @@ _CHARACTERS_SAMPLED = 4096
 # The signs of numbers and units as a code page shows their UTF-8, such as Â° for °. A spreadsheet
 # saves them so, and one stray byte makes a file read so. A garbled minus would lose its reading.
 _GARBLED_SIGNS = {
-    sign.encode().decode(page): sign
-    for sign in "\ufeff−–\u00a0\u202f\u2009’°µμ"
+    sign.encode().decode(page, "surrogateescape"): sign  # cp1252 lacks five bytes
+    for sign in (*map(chr, PLAIN_SIGNS), *"\ufeff°µμ")
     for page in ("cp1252", "latin_1")
 }
 _GARBLED_SIGN = re.compile("|".join(_GARBLED_SIGNS))
