@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide, matrix_product, reciprocal, root
 from ..information import Gram, Triangle
-from ..information.givens import Pivot
+from ..information.pivots import pivots_of
 
 # The largest eigenvalue comes from the trace of a power 2⁶. That errs upwards, by 1% if the next
 # eigenvalue is as large and by 2e-5 if it is a tenth smaller, so M − σ²C never turns indefinite.
@@ -44,7 +44,7 @@ def compensated(plain: Triangle, noise_gram: Float[Array, "q+1 q+1"]) -> Compens
     matrix = jnp.diag(diagonal) - jnp.where(seen, lost[:, :-1], 0)
     inner = Gram(matrix, -lost[:, -1], plain.misfit, plain.count).factored()
     slopes = matrix_product(inner.unit_factors()[0][:-1], upper)
-    pivots = tuple(Pivot(own.energy, slopes[i, i + 1 :]) for i, own in enumerate(inner.pivots))
+    pivots = pivots_of(inner.diagonal(), slopes)
     return Compensated(dataclasses.replace(plain, pivots=pivots), size)
 
 

@@ -10,7 +10,8 @@ from ..core.numerics import Scalar, divide, root
 from ..core.regression import Rows, Scalars
 from ..core.stage import AbstractStage, Rate
 from ..information import Centred, RunningSolution, Triangle
-from ..information.givens import Pivot, empty_pivots, significant, sweep
+from ..information.givens import significant, sweep
+from ..information.pivots import Pivot, empty_pivots
 
 
 class Eliminators(NamedTuple):
@@ -54,9 +55,8 @@ class Elimination(AbstractStage):
         if regression.is_scalar:
             return None
         q, dtype = regression.parameters, regression.output.dtype
-        pivots = jax.tree.map(
-            lambda x: jnp.stack([x] * q, axis=-1), empty_pivots(q - 1, q + 1, dtype)
-        )
+        one = tuple(empty_pivots(q - 1, q + 1, dtype))
+        pivots = jax.tree.map(lambda x: jnp.stack([x] * q, axis=-1), one)
         zeros = jnp.zeros(q, dtype)
         return Eliminators(pivots, zeros, zeros, Scalars(zeros, zeros, zeros, zeros))
 
@@ -122,7 +122,7 @@ def _eliminate(state: Eliminators, row: Float[Array, " q+1"]) -> tuple[Eliminato
     counted = ((swept.weight > 0) & (row != 0).any()).astype(row.dtype)
     latest = Scalars(scale * delta, scale * swept.rest[1], counted, jnp.zeros_like(counted))
     excited = jnp.where(latest.regressor != 0, 1, state.excited)
-    return Eliminators(pivots, energy, excited, latest), latest
+    return Eliminators(tuple(pivots), energy, excited, latest), latest
 
 
 def _merged(each: Scalars) -> Scalars:

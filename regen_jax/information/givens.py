@@ -1,16 +1,19 @@
-"""Updating the factor UᵀDU of a Gram matrix, where U is unit upper triangular and D is diagonal.
+"""Updating the factor UᵀDU of a Gram matrix.
 
 A new row enters by Gentleman's Givens rotations, which need no square roots. The Gram matrix is
 never formed, so this is a QR factorisation of the data, with R = √D·U.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, divide
+from .pivots import Pivot, Pivots, Stacked, beyond
 
 
 def negligible(dtype: DTypeLike) -> float:
@@ -19,18 +22,6 @@ def negligible(dtype: DTypeLike) -> float:
     It leaves a quarter of the digits for the rounding that builds up over a long record.
     """
     return float(jnp.finfo(dtype).eps) ** 0.75
-
-
-class Pivot(NamedTuple):
-    """One entry of D, and the part of that row of U which is right of the diagonal.
-
-    Attributes:
-        energy: the sum of squares of a column, once the earlier ones are regressed out of it.
-        slopes: the coefficients of every later column on it, and last those of the output.
-    """
-
-    energy: Scalar
-    slopes: Float[Array, " later"]
 
 
 class Swept(NamedTuple):
@@ -46,14 +37,8 @@ class Swept(NamedTuple):
 
     rest: Float[Array, " later"]
     weight: Scalar
-    directions: tuple[Scalar, ...]
-    gains: tuple[Scalar, ...]
-
-
-def empty_pivots(count: int, columns: int, dtype: DTypeLike) -> tuple[Pivot, ...]:
-    return tuple(
-        Pivot(jnp.zeros((), dtype), jnp.zeros(columns - 1 - index, dtype)) for index in range(count)
-    )
+    directions: Float[Array, " q"]
+    gains: Float[Array, " q"]
 
 
 def significant(entry: Scalar, weight: Scalar, known: Scalar, column_energy: Scalar) -> Scalar:
@@ -63,40 +48,75 @@ def significant(entry: Scalar, weight: Scalar, known: Scalar, column_energy: Sca
 
 
 def sweep(
-    pivots: tuple[Pivot, ...], row: Float[Array, " columns"], column_energy: Float[Array, " q"]
-) -> tuple[tuple[Pivot, ...], Swept]:
+    pivots: Pivots, row: Float[Array, " columns"], column_energy: Float[Array, " q"]
+) -> tuple[Pivots, Swept]:
     """Rotate a row into the factor. `column_energy` is the scale by which rounding is judged."""
-    weight = jnp.ones((), row.dtype)
-    updated, directions, gains = [], [], []
-    for index, (energy, slopes) in enumerate(pivots):
-        entry, later = significant(row[0], weight, energy, column_energy[index]), row[1:]
-        grown = energy + weight * entry**2
-        gain = divide(weight * entry, grown)
-        kept = jnp.where(grown == 0, 1, divide(energy, grown))
-        row = later - entry * slopes
-        # Equal in exact arithmetic. The first is accurate when the row outweighs the past, and the
-        # second does not wander over a long record.
-        slopes = jnp.where(kept < 0.5, kept * slopes + gain * later, slopes + gain * row)
-        weight = weight * kept
-        updated.append(Pivot(grown, slopes))
-        directions.append(entry * weight)
-        gains.append(gain)
-    return tuple(updated), Swept(row, weight, tuple(directions), tuple(gains))
+    weight, count = jnp.ones((), row.dtype), len(pivots)
+    if isinstance(pivots, Stacked):
+
+        def rotate(left: tuple[Array, Scalar], given: Any) -> Any:
+            (row, weight), (index, pivot, scale) = left, given
+            return _rotated(pivot, row[index], beyond(index, row), weight, scale)
+
+        each = jnp.arange(count), Pivot(pivots.energy, pivots.slopes), column_energy[:count]
+        (row, weight), (after, *found) = jax.lax.scan(rotate, (row, weight), each)
+        return Stacked(*after), Swept(row[count:], weight, *found)
+    results = []
+    for index, pivot in enumerate(pivots):
+        (row, weight), result = _rotated(pivot, row[0], row[1:], weight, column_energy[index])
+        results.append(result)
+    updated, *found = zip(*results, strict=True)
+    return updated, Swept(row, weight, *map(jnp.stack, found))
 
 
-def after_random_step(
-    pivots: tuple[Pivot, ...], direction: Float[Array, " q"], variance: Scalar
-) -> tuple[Pivot, ...]:
+def _rotated(
+    pivot: Pivot, entry: Scalar, later: Array, weight: Scalar, column_energy: Scalar
+) -> tuple[tuple[Array, Scalar], tuple[Pivot, Scalar, Scalar]]:
+    """One rotation. Gives the row and weight that are left, and the pivot, direction and gain."""
+    energy, slopes = pivot
+    entry = significant(entry, weight, energy, column_energy)
+    grown = energy + weight * entry**2
+    gain = divide(weight * entry, grown)
+    kept = jnp.where(grown == 0, 1, divide(energy, grown))
+    row = later - entry * slopes
+    # Equal in exact arithmetic. The first is accurate when the row outweighs the past, and the
+    # second does not wander over a long record.
+    slopes = jnp.where(kept < 0.5, kept * slopes + gain * later, slopes + gain * row)
+    weight = weight * kept
+    return (row, weight), (Pivot(grown, slopes), entry * weight, gain)
+
+
+def after_random_step(pivots: Pivots, direction: Float[Array, " q"], variance: Scalar) -> Pivots:
     """The factor once the inverse Gram matrix has gained variance · d·dᵀ, where d is `direction`.
 
     This is a Kalman filter's time update, for a random step of θ along d. It works from the last
     pivot up, and only multiplies the entries of D, so none can turn negative.
     """
-    precision, pull, updated = jnp.ones_like(variance), jnp.zeros(1, variance.dtype), []
-    for index, (energy, slopes) in reversed(list(enumerate(pivots))):
-        felt = direction[index] + (slopes[:-1] * direction[index + 1 :]).sum()
+
+    def widen(pivot: Pivot, own: Scalar, later: Array, precision: Scalar, pull: Array) -> Any:
+        energy, slopes = pivot
+        felt = own + (slopes[:-1] * later).sum()
         gain = variance * energy * felt
         grown = precision + gain * felt
-        updated.append(Pivot(energy * (precision / grown), slopes - felt / precision * pull))
-        precision, pull = grown, jnp.concatenate([gain[None], pull + gain * slopes])
+        after = Pivot(energy * (precision / grown), slopes - felt / precision * pull)
+        return after, grown, gain, pull + gain * slopes
+
+    precision = jnp.ones_like(variance)
+    if isinstance(pivots, Stacked):
+        columns = np.arange(len(pivots) + 1, dtype=variance.dtype)
+
+        def step(carried: tuple[Scalar, Array], given: Any) -> Any:
+            index, pivot, own = given
+            after, grown, gain, pull = widen(pivot, own, direction, *carried)
+            return (grown, jnp.where(columns == index, gain, pull)), after
+
+        each = columns[:-1], Pivot(pivots.energy, pivots.slopes), direction
+        start = precision, jnp.zeros_like(columns)
+        return Stacked(*jax.lax.scan(step, start, each, reverse=True)[1])
+    pull, updated = jnp.zeros(1, variance.dtype), []
+    for index, pivot in reversed(list(enumerate(pivots))):
+        parts = direction[index], direction[index + 1 :]
+        after, precision, gain, pull = widen(pivot, *parts, precision, pull)
+        updated.append(after)
+        pull = jnp.concatenate([gain[None], pull])
     return tuple(reversed(updated))

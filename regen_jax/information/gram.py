@@ -3,7 +3,7 @@
 The integrals are a linear state that is never stiff, so any ODE solver can carry them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, advance, divide, reciprocal, zeros_like
 from ..core.regression import Estimate, Rows
-from .givens import Pivot, negligible
+from .givens import negligible
+from .pivots import FEWEST_STACKED, Pivot, Pivots, Stacked, back_substituted, beyond, stacked
 from .triangle import Triangle
 
 
@@ -54,23 +55,46 @@ class Gram(eqx.Module):
         """
         energy = self.energy
         rest = jnp.block([[self.matrix, self.vector[:, None]], [self.vector, self.power]])
-        shares = jnp.zeros((energy.size, 0), energy.dtype)  # of each earlier column, in each later
-        pivots = []
-        for index in range(energy.size):
-            uncancelled = energy[index] + (shares[0] * energy[:index] * shares[0]).sum()
-            pivot = jnp.where(rest[0, 0] <= negligible(energy.dtype) * uncancelled, 0, rest[0, 0])
-            slopes = divide(rest[0, 1:], pivot)
-            rest = rest[1:, 1:] - rest[0, 1:, None] * slopes
-            later = slopes[:-1, None]
-            shares = jnp.concatenate([shares[1:] - later * shares[0], later], axis=1)
-            pivots.append(Pivot(pivot, slopes))
-        return Triangle(tuple(pivots), energy, jnp.maximum(rest[0, 0], 0), self.count, self.sampled)
+        pivots, misfit = (_in_a_loop if energy.size >= FEWEST_STACKED else _in_turn)(rest, energy)
+        return Triangle(pivots, energy, jnp.maximum(misfit, 0), self.count, self.sampled)
 
     def variances(self) -> Float[Array, " q"]:
         """The diagonal of (∫ψψᵀ)⁻¹, with infinity for a parameter that is not determined."""
         one = jnp.ones_like(self.count)
         unit_noise = Gram(self.matrix, jnp.zeros_like(self.vector), one, one)
         return jnp.asarray(unit_noise.factored().solve().stderr) ** 2
+
+
+def _in_turn(rest: Float[Array, "q+1 q+1"], energy: Array) -> tuple[Pivots, Scalar]:
+    """The pivots of a small Gram matrix, and what they leave of its last entry."""
+    shares = jnp.zeros((energy.size, 0), energy.dtype)  # of each earlier column, in each later
+    pivots = []
+    for index in range(energy.size):
+        uncancelled = energy[index] + (shares[0] * energy[:index] * shares[0]).sum()
+        pivot = jnp.where(rest[0, 0] <= negligible(energy.dtype) * uncancelled, 0, rest[0, 0])
+        slopes = divide(rest[0, 1:], pivot)
+        rest = rest[1:, 1:] - rest[0, 1:, None] * slopes
+        later = slopes[:-1, None]
+        shares = jnp.concatenate([shares[1:] - later * shares[0], later], axis=1)
+        pivots.append(Pivot(pivot, slopes))
+    return tuple(pivots), rest[0, 0]
+
+
+def _in_a_loop(rest: Float[Array, "q+1 q+1"], energy: Array) -> tuple[Pivots, Scalar]:
+    """`_in_turn` for a large matrix. Here a column has a share of 1 in itself."""
+
+    def eliminate(left: tuple[Array, Array], index: Array) -> Any:
+        rest, shares = left
+        own, row = rest[index, index], beyond(index, rest[index])
+        uncancelled = (shares[index] * energy * shares[index]).sum()
+        pivot = jnp.where(own <= negligible(energy.dtype) * uncancelled, 0, own)
+        slopes = divide(row, pivot)
+        left = rest - row[:, None] * slopes, shares - slopes[:-1, None] * shares[index]
+        return left, (pivot, slopes)
+
+    start = rest, jnp.eye(energy.size, dtype=energy.dtype)
+    (rest, _), found = jax.lax.scan(eliminate, start, jnp.arange(energy.size))
+    return Stacked(*found), rest[-1, -1]
 
 
 class Centred(NamedTuple):
@@ -118,22 +142,31 @@ class Centred(NamedTuple):
         return self.gram.factored().solve(self.centre)
 
 
-def leading_pivots(sums: Float[Array, "n n+others"], ridge: Array | None = None) -> list[Pivot]:
+def leading_pivots(sums: Float[Array, "n n+others"], ridge: Array | None = None) -> Pivots:
     """The first n rows of the factor UᵀDU of a Gram matrix, from the matrix's first n rows.
 
     A column that depends on the earlier ones gets a pivot of 0, unless a `ridge` is added to D.
     """
-    rest, pivots = sums, []
-    for index in range(len(sums)):
-        energy = rest[0, 0]
+
+    def pivot_of(index: Any, energy: Scalar, later: Array) -> Pivot:
         if ridge is None:
             energy = jnp.where(energy > negligible(sums.dtype) * sums[index, index], energy, 0)
         else:
             energy = jnp.maximum(energy, 0) + ridge[index]
-        slopes = rest[0, 1:] * reciprocal(energy)
-        rest = rest[1:, 1:] - rest[0, 1 : len(rest), None] * slopes
-        pivots.append(Pivot(energy, slopes))
-    return pivots
+        return Pivot(energy, later * reciprocal(energy))
+
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Pivot]:
+        row = beyond(index, rest[index])
+        pivot = pivot_of(index, rest[index, index], row)
+        return rest - row[: len(rest), None] * pivot.slopes, pivot
+
+    if len(sums) >= FEWEST_STACKED:
+        return Stacked(*jax.lax.scan(eliminate, sums, jnp.arange(len(sums)))[1])
+    rest, pivots = sums, []
+    for index in range(len(sums)):
+        pivots.append(pivot_of(index, rest[0, 0], rest[0, 1:]))
+        rest = rest[1:, 1:] - rest[0, 1 : len(rest), None] * pivots[-1].slopes
+    return tuple(pivots)
 
 
 def _step_towards_solution(gram: Gram) -> Float[Array, " q"]:
@@ -144,9 +177,7 @@ def _step_towards_solution(gram: Gram) -> Float[Array, " q"]:
     if gram.vector.size == 1:
         return divide(gram.vector, gram.matrix[0])
     floor = negligible(gram.vector.dtype) * gram.energy
-    *earlier, last = leading_pivots(jnp.column_stack([gram.matrix, gram.vector]), 2 * floor)
-    step = last.slopes
-    for _, slopes in reversed(earlier):
-        step = jnp.concatenate([slopes[-1:] - (slopes[:-1] * step).sum(), step])
+    pivots = leading_pivots(jnp.column_stack([gram.matrix, gram.vector]), 2 * floor)
+    step = back_substituted(pivots, stacked(pivots).slopes[:, -1])
     # Steps that reduce the residual by no more than rounding would add up over a long run.
     return jnp.where((step * (gram.vector - 3 * floor * step)).sum() > 0, step, 0)

@@ -149,7 +149,7 @@ class Hypotheses(eqx.Module):
         own = Hypotheses(each, select(passed_over, self.levels, levels), self.quanta, self.rates)
         own, jumped = own._settled(jnp.maximum(evidence + _CHANGES, _CLEAR_LEAD))
         telling = tests & (jnp.abs(residual) >= quantum.reach(deviation))
-        return own, RowReport(surprise, jnp.stack(swept.directions), telling, jumped)
+        return own, RowReport(surprise, swept.directions, telling, jumped)
 
     def after_a_jump(self, slight: Bool[Array, ""], share: Scalar) -> "Hypotheses":
         """The bank once θ is known to have jumped, by this share of the noise if `slight`."""

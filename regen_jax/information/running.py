@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import Scalar, reciprocal, scan_stacked, updated_if
 from ..core.regression import Estimate, Rows
+from .pivots import back_substituted
 from .triangle import Solution, Triangle
 
 FEWEST_PARAMETERS = 7
@@ -67,7 +68,7 @@ class RunningSolution(NamedTuple):
 
     def _with_row(self, row: Float[Array, " q+1"], lasting: bool) -> "RunningSolution":
         factor, swept = self.factor.with_row(row)
-        gain = _back_substituted(factor, swept.gains)
+        gain = back_substituted(factor.pivots, swept.gains)
         share = 1 - gain * self.precision * gain / jnp.maximum(swept.weight, _LEAST_KEPT)
         kept = self.kept * jax.lax.stop_gradient(share) * _AGEING
         precision = self.precision / jnp.maximum(share, _LEAST_KEPT)
@@ -81,13 +82,3 @@ class RunningSolution(NamedTuple):
 def _is_borderline(factor: Triangle) -> Bool[Array, ""]:
     """Whether a pivot is too small to solve with but is not 0, which spoils the updates."""
     return (factor.dependent() & (factor.diagonal() > 0)).any()
-
-
-def _back_substituted(factor: Triangle, right: tuple[Scalar, ...]) -> Float[Array, " q"]:
-    """U⁻¹ times `right`."""
-    latest, later = right[-1], jnp.zeros(0, factor.energy.dtype)
-    for (_, slopes), value in zip(factor.pivots[-2::-1], right[-2::-1], strict=True):
-        # The latest value is added last, so the processor can start on the sum before it is known.
-        value = value - (slopes[-2:0:-1] * later).sum() - slopes[0] * latest
-        latest, later = value, jnp.append(later, latest)
-    return jnp.append(later, latest)[::-1]

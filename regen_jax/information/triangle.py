@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import Scalar, divide, reciprocal, root, scan_stacked
+from ..core.numerics import Scalar, divide, matrix_product, reciprocal, root, scan_stacked
 from ..core.regression import Estimate, Rows
-from .givens import Pivot, Swept, after_random_step, empty_pivots, negligible, sweep
+from .givens import Swept, after_random_step, negligible, sweep
+from .pivots import Pivot, Pivots, Stacked, empty_pivots, stacked
 
 
 class Solution(NamedTuple):
@@ -41,7 +42,7 @@ class Triangle(eqx.Module):
         count: rows or, where `sampled` is False, seconds.
     """
 
-    pivots: tuple[Pivot, ...]
+    pivots: Pivots
     energy: Float[Array, " q"]
     misfit: Scalar
     count: Scalar
@@ -64,7 +65,10 @@ class Triangle(eqx.Module):
 
     def faded(self, factor: Scalar) -> "Triangle":
         """The factor with all past rows weighted by `factor`. The solution stays as it is."""
-        pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in self.pivots)
+        if isinstance(pivots := self.pivots, Stacked):
+            pivots = Stacked(factor * pivots.energy, pivots.slopes)
+        else:
+            pivots = tuple(Pivot(factor * energy, slopes) for energy, slopes in pivots)
         return Triangle(pivots, factor * self.energy, factor * self.misfit, factor * self.count)
 
     def widened(self, variances: Float[Array, " q"]) -> "Triangle":
@@ -83,6 +87,11 @@ class Triangle(eqx.Module):
 
     def shifted(self, offset: Float[Array, " q"]) -> "Triangle":
         """The factor of the same rows with ψᵀ·offset added to w, which adds `offset` to θ̂."""
+        if isinstance(self.pivots, Stacked):
+            upper, output = jnp.hsplit(self.pivots.slopes, [offset.size])
+            output += (offset + (upper * offset).sum(axis=1))[:, None]
+            after = Stacked(self.pivots.energy, jnp.hstack([upper, output]))
+            return dataclasses.replace(self, pivots=after)
         pivots = []
         for index, (energy, slopes) in enumerate(self.pivots):
             shift = offset[index] + (slopes[:-1] * offset[index + 1 :]).sum()
@@ -100,6 +109,8 @@ class Triangle(eqx.Module):
     @jax.jit  # a run asks for it many times over, and it is slow to trace
     def diagonal(self) -> Float[Array, " q"]:
         """The entries of D."""
+        if isinstance(self.pivots, Stacked):
+            return self.pivots.energy
         return jnp.stack([pivot.energy for pivot in self.pivots])
 
     def dependent(self) -> Bool[Array, " q"]:
@@ -137,7 +148,7 @@ class Triangle(eqx.Module):
         dependent = self.dependent()
         inverse, _ = self._back_substituted(dependent)
         weights = jnp.where(dependent, 0, reciprocal(self.diagonal()))
-        return (inverse[:, None, :] * inverse * weights).sum(axis=2)
+        return matrix_product(inverse, (inverse * weights).T)
 
     def unit_factors(self) -> tuple[Array, Array, Float[Array, " q"]]:
         """U and U⁻¹ for [ψ | w], and D for ψ. A dependent column's row and pivot are left out."""
@@ -156,13 +167,21 @@ class Triangle(eqx.Module):
 
     def _upper(self, dropped: Array | None = None) -> Float[Array, "q q+1"]:
         """U without its diagonal, and with zeros in the `dropped` rows."""
-        upper = jnp.stack([jnp.pad(p.slopes, (i + 1, 0)) for i, p in enumerate(self.pivots)])
+        upper = stacked(self.pivots).slopes
         return upper if dropped is None else jnp.where(dropped[:, None], 0, upper)
 
     def _back_substituted(self, dropped: Array) -> tuple[Float[Array, "q q"], Float[Array, " q"]]:
         """U⁻¹ and the solution, with the `dropped` rows of U left out."""
         q, upper = len(self.pivots), self._upper(dropped)
         solved = jnp.concatenate([jnp.eye(q, dtype=upper.dtype), upper[:, q:]], axis=1)
+        if isinstance(self.pivots, Stacked):
+
+            def solve(rows: Array, row: Array) -> tuple[Array, None]:
+                own = rows[row] - matrix_product(upper[row, None, :q], rows)[0]
+                return jax.lax.dynamic_update_index_in_dim(rows, own, row, 0), None
+
+            solved, _ = jax.lax.scan(solve, solved, jnp.arange(q - 1), reverse=True)
+            return solved[:, :q], solved[:, q]
         for column in range(q - 1, 0, -1):
             solved = solved - upper[:, column, None] * solved[column]
         return solved[:, :q], solved[:, q]

@@ -230,9 +230,15 @@ def test_jax_stands_in_for_what_c_cannot_do(caplog):
 
     stream = streams.compiled(traced(with_callback, (), np.zeros(())))
     np.testing.assert_array_equal(stream.run([], [], [np.arange(3.0)])[1][0], [0, -1, -2])
-    large = traced(lambda x, row: (jnp.sort(x + row), ()), np.zeros(40_000), np.zeros(()))
-    assert isinstance(streams.compiled(large), jitted.JittedStream)
     caplog.clear()
+
+
+@needs_c
+def test_arrays_may_be_larger_than_the_stack():
+    start = RANDOM.normal(size=(3, 500_000))
+    step = traced(lambda x, row: (x[::-1] + row - x.sum(axis=0), ()), start, np.zeros(()))
+    (found,), _, _ = native.NativeStream(step).run([], [start], [np.ones(1)])
+    np.testing.assert_allclose(found, start[::-1] + 1 - start.sum(axis=0), atol=1e-14)
 
 
 @needs_c

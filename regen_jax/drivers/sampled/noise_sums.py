@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core.numerics import Scalar, divide, root
+from ...core.numerics import Scalar, divide, matrix_product, root
 from ...core.regression import Rows
 
 _MEMORIES = 2.0 ** np.arange(9)  # in rows
@@ -113,7 +113,7 @@ class NoiseSums(NamedTuple):
         """
 
         def along(meat: Float[Array, "q q"]) -> Float[Array, " n"]:
-            return (bread[:, None] * meat[:, :, None] * bread).sum(axis=(0, 1))
+            return (bread * matrix_product(meat, bread)).sum(axis=0)
 
         noise, (best, amount) = divide(self.misfit, self.samples), self._model(filtered)
         pointwise, modelled = along(self.pointwise), amount * along(self.modelled[best])

@@ -14,7 +14,7 @@ import numpy as np
 from .operations import BOOL, Kind
 from .program import Memory, Position, Program, Rule, Value
 from .tensors import Builder, Index, Operands, Shape, Tensor, flattened, replaced, unflattened
-from .vectors import FEWEST_LANES, MOST_ELEMENTS, Vectors, lane_axis
+from .vectors import FEWEST_LANES, LONGEST_AXIS, MOST_ELEMENTS, Vectors, lane_axis
 
 # The primitives that have a vector form.
 _ON_FLAGS = frozenset(("and", "convert_element_type", "not", "or", "select_n", "xor"))
@@ -27,8 +27,10 @@ _ON_REALS = _ON_FLAGS | frozenset(
 class VectorBuilder(Builder):
     """Makes tensors whose arithmetic is on vectors, wherever that is faster than on scalars."""
 
+    sums_by_rows = True
+
     def __init__(self, program: Program, vectors: Vectors) -> None:
-        super().__init__(program, MOST_ELEMENTS)
+        super().__init__(program, MOST_ELEMENTS, LONGEST_AXIS)
         self.vectors, self.width = vectors, vectors.width
 
     def allocated(self, kind: Kind, shape: Shape) -> Memory:
@@ -153,7 +155,8 @@ def _is_cheap_to_pack(cells: Sequence[Value]) -> bool:
     """Whether the scalars differ, and come from a vector or two or straight from memory."""
     if len(set(cells)) == 1:
         return False
-    if len(cells) >= FEWEST_LANES and all(cell.memory is not None for cell in cells):
+    at_hand = (cell.memory is not None or cell.constant is not None for cell in cells)
+    if len(cells) >= FEWEST_LANES and all(at_hand):
         return True
     lanes = sum(cell.operation == "lane" for cell in cells)
     return 2 * lanes >= len(cells) and _cost_of_packing(cells) < len(cells)

@@ -11,7 +11,7 @@ from .elementwise import RULES as ELEMENTWISE
 from .elementwise import converted, is_nan, less
 from .operations import BOOL, Kind, is_float, limits
 from .program import Value
-from .tensors import Builder, Index, Shape, Tensor
+from .tensors import Builder, Index, Shape, Tensor, flattened
 
 Terms = tuple[Value, ...]
 # So few terms are unrolled even inside a loop.
@@ -27,10 +27,12 @@ def _folded(
     term: Callable[[Index, Index], Terms],
     combine: Callable[[Terms, Terms], Terms],
     finish: Callable[[Value], Value] = lambda total: total,
+    by_rows: bool = False,
 ) -> Tensor:
     """Reduce `term(index, inner)` over all `inner` of shape `over`, for each index of `shape`.
 
     Terms are tuples, as argmax keeps an index beside its value. The result is their first part.
+    `by_rows` says that the result's last axis is the operand's too.
     """
     program, small = build.program, build.is_small((*shape, *over))
 
@@ -49,6 +51,15 @@ def _folded(
 
     if small:
         return build.computed(shape, start[0].kind, at)
+    if by_rows and build.sums_by_rows and shape[-1] > 1 and math.prod(over) > _FEW_TERMS:
+        memory = program.allocate(start[0].kind, math.prod(shape))
+        totals = build.from_memory(memory, shape)
+        build.write(memory, Tensor(shape, totals.kind, lambda _: start[0]), looped=True)
+        for each in build.indices((*shape[:-1], *over, shape[-1]), looped=True):
+            index, inner = (*each[: len(shape) - 1], each[-1]), each[len(shape) - 1 : -1]
+            (total,) = combine((totals.at(index),), term(index, inner))
+            program.store(memory, flattened(index, shape), total)
+        return totals
     return build.copied(Tensor(shape, start[0].kind, at, cheap=False), looped=True)
 
 
@@ -79,7 +90,8 @@ def _reduce(name: str, build: Builder, shape: Shape, x: Tensor, *, axes: Shape) 
         return (x.at(_merged(len(x.shape), (kept, outer), (axes, inner))),)
 
     if 0 in over or not build.is_small(x.shape):
-        return _folded(build, shape, over, (start,), term, lambda a, b: (rule(a[0], b[0]),), finish)
+        how = (lambda a, b: (rule(a[0], b[0]),)), finish, len(x.shape) - 1 in kept
+        return _folded(build, shape, over, (start,), term, *how)
     return build.elementwise(
         _COMBINED_BY[name],
         shape,
@@ -126,7 +138,8 @@ def product(
         return (times(converted(x, kind), converted(y, kind)),)
 
     over, start = [a.shape[axis] for axis in a_summed], (build.program.constant(0, kind),)
-    return _folded(build, shape, over, start, term, lambda x, y: (plus(x[0], y[0]),))
+    rows = len(b.shape) - 1 in b_free
+    return _folded(build, shape, over, start, term, lambda x, y: (plus(x[0], y[0]),), by_rows=rows)
 
 
 RULES: dict[str, Callable[..., Tensor]] = {

@@ -77,6 +77,9 @@ class Builder:
     A small one has up to `unrolled` elements, and no axis of more than `longest`.
     """
 
+    sums_by_rows = False
+    """Whether a large reduction updates a row of totals at a time, which a compiler vectorises."""
+
     def __init__(self, program: Program, unrolled: int, longest: float = math.inf) -> None:
         self.program, self.unrolled, self.longest = program, unrolled, longest
 

@@ -12,8 +12,8 @@ from .tensors import Shape
 
 BYTES = 32  # in one register
 FEWEST_LANES = 3
-# Enough for a regression's row with 64 parameters, the most that are allowed.
-MOST_ELEMENTS = 72
+# Any larger array is left to loops, which the compiler vectorises, and builds several times sooner.
+MOST_ELEMENTS, LONGEST_AXIS = 72, 36
 _PRELUDE = """\
 typedef {real} real;
 typedef {whole} flag;
@@ -73,7 +73,8 @@ class Vectors(NamedTuple):
 
     def memory(self, kind: Kind, shape: Shape) -> Memory:
         """Memory for an array of reals or flags. It holds vectors if the shape suits them."""
-        if not 0 < math.prod(shape) <= MOST_ELEMENTS or max(shape, default=0) < FEWEST_LANES:
+        suits = FEWEST_LANES <= max(shape, default=0) <= LONGEST_AXIS
+        if not (suits and 0 < math.prod(shape) <= MOST_ELEMENTS):
             return Memory(kind, math.prod(shape))
         return Memory(kind, math.prod(self.stored_shape(shape)) // self.width, vector_shape=shape)
 

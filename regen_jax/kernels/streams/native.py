@@ -7,6 +7,7 @@ twenty times as long as a whole `Online.update`.
 import ctypes
 import functools
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ from .stream import ALIGNMENT, Leaves, Traced, stacked
 
 # In bytes. A thread's whole stack may be as small as 512 kB.
 _MOST_STACK = 200_000
+_ARRAY = re.compile(r"(\w+) (work_\w+)(\[\d+\]);")
+_IN_WORK = r"\1 *restrict const \2 = (\1 *)work; work += (sizeof(\1\3) + 63) / 64 * 64;"
+# The loops over a large factor are three times as fast in vectors. Clang needs no telling.
+_GCC_FLAGS = "-ftree-vectorize", "-fvect-cost-model=cheap"
 # Python sees an interrupt only between calls.
 _ROWS_A_CALL = 16_384
 
@@ -46,34 +51,34 @@ typedef struct __attribute__((aligned({alignment}))) {{
 /* NumPy finds the members by this: the offset of each, and then the size of the whole. */
 const int64_t layout[] = {{{offsets}, sizeof(memory)}};
 
-static __attribute__((noinline)) void step(memory *restrict m)
+static __attribute__((noinline)) void step(memory *restrict m, char *work)
 {{
 {step}
 }}
 
-static __attribute__((noinline)) void summarise(memory *restrict m)
+static __attribute__((noinline)) void summarise(memory *restrict m, char *work)
 {{
 {summary}
 }}
 
-void run(memory *m, int64_t first, int64_t end, char *const *rows)
+void run(memory *m, char *work, int64_t first, int64_t end, char *const *rows)
 {{
     FLUSH_SUBNORMALS;
     for (int64_t row = first; row < end; ++row) {{
 {reads}
-        step(m);
+        step(m, work);
 {writes}
     }}
-    summarise(m);
+    summarise(m, work);
     RESTORE_MODE;
 }}
 
-void advance(memory m[2])
+void advance(memory m[2], char *work)
 {{
     FLUSH_SUBNORMALS;
     m[1] = m[0];
-    step(m);
-    summarise(m);
+    step(m, work);
+    summarise(m, work);
     RESTORE_MODE;
 }}
 """
@@ -92,8 +97,11 @@ class NativeStream:
             [_member(next(numbers), x, vectors if part is step.state else None) for x in part]
             for part in parts
         ]
-        self._library = loaded(self._source(vectors), compiler)
-        self._library.run.argtypes = ctypes.c_void_p, *[ctypes.c_int64] * 2, ctypes.c_void_p
+        if "__clang__ 1" not in compiler.macros:
+            compiler = compiler._replace(command=(*compiler.command, *_GCC_FLAGS))
+        source, self._work = self._source(vectors)
+        self._library, pointer = loaded(source, compiler), ctypes.c_void_p
+        self._library.run.argtypes = pointer, pointer, ctypes.c_int64, ctypes.c_int64, pointer
         self._library.run.restype = self._library.advance.restype = None
         layout = ctypes.c_int64 * (sum(map(len, parts)) + 1)
         *self._offsets, size = layout.in_dll(self._library, "layout")
@@ -111,7 +119,7 @@ class NativeStream:
         rows = np.array([x.ctypes.data for x in (*given, *outputs)], np.uintp)
         for first in range(0, total, _ROWS_A_CALL):
             end = min(first + _ROWS_A_CALL, total)
-            self._library.run(held.memory.ctypes.data, first, end, rows.ctypes.data)
+            self._library.run(*held.pointers, first, end, rows.ctypes.data)
         return held.state(), outputs, held.summary
 
     def held(self, constants: Leaves, state: Leaves) -> "_Held":
@@ -123,15 +131,18 @@ class NativeStream:
         ]
         for view, value in zip([*views[0], *views[1]], [*constants, *state], strict=True):
             view[...] = value
-        return _Held(self._library, memory, *views[1:])
+        return _Held(self._library, memory, stacked(self._work, np.uint8(0)), *views[1:])
 
-    def _source(self, vectors: Vectors | None) -> str:
+    def _source(self, vectors: Vectors | None) -> tuple[str, int]:
+        """The C, and the bytes that it needs for arrays that are too large for the stack."""
         traced, places = self._traced, [[x.place for x in part] for part in self._members]
         constants, state, inputs, outputs, shown = places
         step = translated(traced.step, constants + state + inputs, state + outputs, vectors=vectors)
         summary = translated(traced.summary, constants + state, shown, vectors=vectors)
-        if max(step.stack, summary.stack) > _MOST_STACK:
-            raise CannotCompile("the step needs too much of the stack")
+        bodies, work = ["\n".join(body.lines) for body in (step, summary)], 0
+        if (most := max(step.stack, summary.stack)) > _MOST_STACK:
+            bodies, counts = zip(*(_ARRAY.subn(_IN_WORK, body) for body in bodies), strict=True)
+            work = most + 64 * max(counts)
         members, offsets = [], []
         for number, place in enumerate(itertools.chain(*places)):
             ctype = "reals" if place.vector_shape else C_TYPES[place.kind]
@@ -142,16 +153,17 @@ class NativeStream:
             row = f"rows[{number}] + row * sizeof {place.name}"
             target, origin = (place.name, row) if place in inputs else (row, place.name)
             copies.append(f"        memcpy({target}, {origin}, sizeof {place.name});")
-        return _SOURCE.format(
+        source = _SOURCE.format(
             prelude=vectors.prelude() if vectors else "",
             alignment=ALIGNMENT,
             members="\n".join(members),
             offsets=", ".join(offsets),
-            step="\n".join(step.lines),
-            summary="\n".join(summary.lines),
+            step=bodies[0],
+            summary=bodies[1],
             reads="\n".join(copies[: len(inputs)]),
             writes="\n".join(copies[len(inputs) :]),
         )
+        return source, work
 
 
 class _Member(NamedTuple):
@@ -174,10 +186,13 @@ def _member(number: int, like: Any, vectors: Vectors | None) -> _Member:
 class _Held:
     """A state in the first of two structs. The second has it as it was before the last row."""
 
-    def __init__(self, library: ctypes.CDLL, memory: np.ndarray, *views: list[np.ndarray]) -> None:
-        self.memory = memory
+    def __init__(self, library: Any, memory: np.ndarray, work: np.ndarray, *views: Any) -> None:
+        self.memory, self.pointers = (
+            memory,
+            [x.ctypes.data_as(ctypes.c_void_p) for x in (memory, work)],
+        )
         self._state, self.inputs, self.outputs, (self.summary,) = views
-        self.advance = functools.partial(library.advance, memory.ctypes.data_as(ctypes.c_void_p))
+        self.advance = functools.partial(library.advance, *self.pointers)
 
     def undo(self) -> None:
         self.memory[0] = self.memory[1]
