@@ -87,6 +87,12 @@ def _pad(
     program = build.program
 
     def at(index: Index) -> Value:
+        if not any(isinstance(k, Value) for k in index):  # the same, without folding constants
+            places = [
+                divmod(k - c[0], c[2] + 1) for k, c in zip(index, padding_config, strict=True)
+            ]
+            kept = all(0 <= k < n and not off for (k, off), n in zip(places, x.shape, strict=True))
+            return x.at(tuple(k for k, _ in places)) if kept else filling.at(())
         inside, origin = program.constant(x.size > 0, BOOL), []
         for k, n, (low, high, between) in zip(index, x.shape, padding_config, strict=True):
             k, spacing = program.index(k) - low, between + 1

@@ -7,7 +7,7 @@ in `indexing` need know nothing of vectors.
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class VectorBuilder(Builder):
     ) -> None:
         if memory.vector_shape is None:
             return super().write(memory, tensor, offset, looped)
-        for group in self._groups(tensor.shape, lane_axis(tensor.shape)):
+        for group in _groups(tensor.shape, lane_axis(tensor.shape), self.width):
             place = self.program.index(self._position(group[0], tensor.shape) // self.width)
             value = self._packed([tensor.at(index) for index in group])
             if not value.is_vector:
@@ -68,11 +68,12 @@ class VectorBuilder(Builder):
     def elementwise(
         self, name: str, shape: Shape, kind: Kind, operands: Operands, rule: Rule
     ) -> Tensor:
+        operands = functools.cache(operands) if self.is_small(shape) else operands
         axis = self._best_axis(name, shape, kind, operands) if self.is_small(shape) else None
         if axis is None:
             return super().elementwise(name, shape, kind, operands, rule)
         cells = {}
-        for group in self._groups(shape, axis):
+        for group in _groups(shape, axis, self.width):
             result = rule(*map(self._packed, zip(*map(operands, group), strict=True)))
             cells.update((index, self._lane(result, lane)) for lane, index in enumerate(group))
         return self.from_scalars(shape, kind, [cells[index] for index in np.ndindex(shape)])
@@ -96,7 +97,7 @@ class VectorBuilder(Builder):
         """The axis along which the operands are cheapest to pack, or None to keep scalars."""
         costs = {}
         for axis in (a for a, length in enumerate(shape) if length > 1 and 0 not in shape):
-            group = next(self._groups(shape, axis))
+            group = _groups(shape, axis, self.width)[0]
             columns = list(zip(*map(operands, group), strict=True))
             kinds = {column[0].kind for column in columns}
             if not _has_vector_form(name, kinds) or not {kind, *kinds} <= {self.vectors.real, BOOL}:
@@ -104,13 +105,6 @@ class VectorBuilder(Builder):
             if any(_is_cheap_to_pack(column) for column in columns):
                 costs[axis] = (1 + sum(map(_cost_of_packing, columns))) / len(group), -axis
         return min(costs, key=costs.__getitem__, default=None)
-
-    def _groups(self, shape: Shape, axis: int) -> Iterator[list[Index]]:
-        """The indices of an array, in groups of up to one vector along the axis."""
-        for index in np.ndindex(*shape[:axis], 1, *shape[axis + 1 :]):
-            for first in range(0, shape[axis], self.width):
-                lanes = range(first, min(first + self.width, shape[axis]))
-                yield [replaced(index, axis, k) for k in lanes]
 
     def _position(self, index: Index, shape: Shape) -> Position:
         axis = lane_axis(shape)
@@ -130,6 +124,16 @@ class VectorBuilder(Builder):
         if len(set(cells)) == 1:
             return cells[0]
         return self.program.unsimplified("pack", tuple(cells), cells[0].kind)
+
+
+@functools.lru_cache(maxsize=4096)
+def _groups(shape: Shape, axis: int, width: int) -> list[list[Index]]:
+    """The indices of an array, in groups of up to one vector along the axis."""
+    return [
+        [replaced(index, axis, k) for k in range(first, min(first + width, shape[axis]))]
+        for index in np.ndindex(*shape[:axis], 1, *shape[axis + 1 :])
+        for first in range(0, shape[axis], width)
+    ]
 
 
 def _has_vector_form(name: str, kinds: set[Kind]) -> bool:

@@ -160,7 +160,11 @@ class Program:
         return self._known[key]
 
     def index(self, position: Position) -> Value:
-        return position if isinstance(position, Value) else self.constant(position, INDEX)
+        if isinstance(position, Value):
+            return position
+        if position not in self._known:  # most constants are indices, and `constant` is slow
+            self._known[position] = self.constant(position, INDEX)
+        return self._known[position]
 
     def value(self, operation: str, args: tuple[Value, ...], kind: Kind) -> Value:
         """The result of an operation, as a constant or in a simpler form where it has one."""
