@@ -146,7 +146,7 @@ def as_time(t: ArrayLike) -> Scalar:
 
 def precision(dtype: DTypeLike | None) -> np.dtype:
     """The dtype to compute in. The default is float64 after `configure()`."""
-    widest = jnp.result_type(float)
+    widest = jax.dtypes.canonicalize_dtype(float)
     if dtype is None:
         return widest
     if not any(np.dtype(known) == dtype for known in (np.float32, widest)):

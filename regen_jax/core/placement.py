@@ -16,8 +16,8 @@ def on_the_host(*given: PyTree) -> Context:
 
     It does nothing if `given` is traced, and so may be a batch, or if the user has chosen a device.
     """
-    chosen = jax.config.values["jax_default_device"] is not None
-    if jax.default_backend() != "cpu" and not chosen and not is_traced(given):
+    elsewhere = jax.default_backend() != "cpu" and jax.config.values["jax_default_device"] is None
+    if elsewhere and not is_traced(given):
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
             return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()

@@ -6,12 +6,12 @@ one is. So a column that looks like noise counts only once the output has respon
 Nor does a column count if a large offset has left its effect too few digits to be seen.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.numerics import Scalar, divide, root
+from ...core.numerics import Scalar, divide, root, updated_if
 from ...core.regression import Estimate, Rows
 from ...information.givens import negligible
 
@@ -47,39 +47,48 @@ class Excitation(NamedTuple):
         zeros = jnp.zeros_like(like.regressor)
         return cls(zeros, zeros, zeros[0], zeros[0], zeros[0])
 
-    def added(self, rows: Rows, counts: Float[Array, " m"], best: Estimate) -> "Excitation":
+    def added(self, rows: Rows, counts: Float[Array, " m"]) -> "Excitation":
         """Add a row. `counts` are each output's measurements, this one included."""
         filled, count = rows.filled[:, None], counts[:, None]
         deviation = jnp.where(filled, rows.regressor - self.mean, 0)
         mean = self.mean + deviation / jnp.maximum(count, 1)
         change = jnp.where(filled & (count > 1), rows.regressor - self.last, 0)
-        # Student's t has nearly the same tail here as the normal distribution has at _RESPONSE.
-        freedom = jnp.maximum(counts.sum() - rows.parameters, 1)
-        needed = jnp.sqrt(freedom * jnp.expm1(_RESPONSE**2 / freedom))
-        stderr = jnp.asarray(best.stderr)
-        clear = filled.any() & (stderr > 0) & (jnp.abs(best.theta) > needed * stderr)
-        after = self._replace(
+        return self._replace(
             mean=mean,
             last=jnp.where(filled, rows.regressor, self.last),
             spread=self.spread + (deviation * (rows.regressor - mean)).sum(axis=0),
             roughness=self.roughness + (change**2).sum(axis=0),
         )
-        clear &= ~after._rounded_away(counts, best)
-        return after._replace(responded=jnp.where(clear, 1, self.responded))
 
-    def is_excited(
-        self, counts: Float[Array, " m"], best: Estimate, rounding: Scalar
-    ) -> Bool[Array, " q"]:
-        """Whether each column is more than noise. A misfit below `rounding` is an exact fit."""
-        count = counts.max()
-        rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
-        exact = jnp.asarray(best.stderr) * root(self._energy(counts)) <= rounding
-        informative = (~(self._varies(counts) & rough) | exact) & ~self._rounded_away(counts, best)
+    def judged(
+        self, rows: Rows, counts: Float[Array, " m"], best: Estimate, rounding: Scalar
+    ) -> tuple["Excitation", Bool[Array, " q"]]:
+        """Note which columns the output has responded to, and say which are more than noise.
+
+        The rows have been added. A misfit below `rounding` is an exact fit.
+        """
+        stderr, known = jnp.asarray(best.stderr), self.responded > 0
+
+        def tested(_: Any) -> tuple[Array, Array]:
+            # Student's t has nearly the same tail here as the normal distribution has at _RESPONSE.
+            freedom = jnp.maximum(counts.sum() - rows.parameters, 1)
+            needed = jnp.sqrt(freedom * jnp.expm1(_RESPONSE**2 / freedom))
+            clear = rows.filled.any() & (stderr > 0) & (jnp.abs(best.theta) > needed * stderr)
+            count = counts.max()
+            rough = self.roughness > _ROUGH * divide(count, count + _FEW_ROWS) * self.spread
+            exact = stderr * root(self._energy(counts)) <= rounding
+            seen = ~self._rounded_away(counts, best)
+            responded = known | clear & seen
+            return responded, responded | (~(self._varies(counts) & rough) | exact) & seen
+
+        responded, excited = updated_if(~known.all(), tested, (known, known))
         # Float32 drops a varying column that the others explain to five digits. Under a large
         # offset its changes lie beyond those digits, and other parameters take up its effect.
-        left_out = (self.spread > 0) & jnp.isinf(jnp.asarray(best.stderr))
+        left_out = (self.spread > 0) & jnp.isinf(stderr)
         lacks_a_column = left_out.any() & (self.spread.dtype == jnp.float32)
-        return (informative | (self.responded > 0)) & ~lacks_a_column
+        return self._replace(
+            responded=responded.astype(self.spread.dtype)
+        ), excited & ~lacks_a_column
 
     def persistence(self, counts: Float[Array, " m"]) -> Float[Array, " q"]:
         """Each column's correlation from one row to the next, with its mean left in."""

@@ -86,6 +86,10 @@ class Fit(eqx.Module):
         return "\n".join([head, *estimate_lines(*last, self.names)])
 
 
+_FIT: Any = jax.tree.structure(Fit(*[np.nan] * 10))  # pyright: ignore[reportArgumentType]
+"""Makes a `Fit` several times sooner than its class does."""
+
+
 def fit(
     estimator: AbstractEstimator,
     regressor: Any,
@@ -150,9 +154,11 @@ def fit(
         if model is not None:
             check_not_bunched(model, timing.elapsed)
         own = cast_parts(estimator, dtype)
-        job = _Job(own, psi, w, timing, state, dtype, scalar, hac, cov_type is None)
-        with on_the_host(job):
-            return _checked_run(job)
+        given = own, psi, w, timing, state
+        with on_the_host(given):
+            return _checked_run(
+                _Job(*given, dtype, scalar, hac, cov_type is None, is_traced(given))
+            )
 
     if dtype.itemsize <= precision(None).itemsize:
         result = fitted(dtype)
@@ -184,6 +190,7 @@ class _Job(NamedTuple):
     Attributes:
         scalar: The regressor had one axis, and so will the results.
         widens: The standard errors grow if the residuals are plainly not white.
+        traced: A transformation hides some of the values.
     """
 
     estimator: AbstractEstimator
@@ -195,29 +202,30 @@ class _Job(NamedTuple):
     scalar: bool
     hac: bool
     widens: bool
+    traced: bool
 
     @property
     def shape(self) -> Any:
         return self.regressor.shape[1:]
 
     def digest(self) -> str:
-        return digest_for(self.estimator, self.shape, self.dtype, slopes=is_traced(self))
+        return digest_for(self.estimator, self.shape, self.dtype, slopes=self.traced)
 
 
 def _checked_run(job: _Job) -> Fit:
     """Run the estimator and, if the result is known, warn of what should not be trusted."""
     digest = job.digest()
-    result, doubts = _run(job, digest)
-    known = not is_traced(result, doubts)
+    result, doubts, ok = _run(job, digest)
+    known = not is_traced(result.theta, doubts, ok)
     if known and job.state is None and doubts.not_at_rest:
         warn(f"{not_at_rest()}, so the initial conditions were estimated")
         start = initial_state(job.estimator, job.shape, job.dtype)
         own = job.estimator.away_from_rest(start.estimator)
         job = job._replace(state=dataclasses.replace(start, estimator=own))
-        result, doubts = _run(job, digest)
+        result, doubts, ok = _run(job, digest)
     if known and digest:
         _warn_if_step_matters(job, digest, result)
-    if not is_traced(result.ok) and not result.ok:
+    if (known or not is_traced(ok)) and not ok:
         warn(
             "the estimator's state is not finite, so the fit failed: rescale the data, or use "
             "the 'robust' preset"
@@ -227,15 +235,19 @@ def _checked_run(job: _Job) -> Fit:
     return result
 
 
-def _run(job: _Job, digest: str) -> tuple[Fit, Doubts]:
-    """Run the estimator by the compiled step if all values are known, and else by JAX's scan."""
-    debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
-    known = not (is_traced(job) or debugging)
+def _run(job: _Job, digest: str) -> tuple[Fit, Doubts, Any]:
+    """Run the estimator by the compiled step if all values are known, and else by JAX's scan.
+
+    Last is the result's `ok`, in a form that need not wait for JAX.
+    """
+    settings: Any = jax.config
+    known = not (job.traced or settings.jax_disable_jit or settings.jax_debug_nans)
     stepper = known and stepper_for(job.estimator, job.shape, job.dtype, job.hac, digest, in_c=True)
     if not stepper:
         psi, w = (jnp.asarray(x, job.dtype) for x in (job.regressor, job.output))
         timing = job.timing._replace(dt=cast(job.timing.dt, job.dtype))
-        return _run_in_jax(job._replace(regressor=psi, output=w, timing=timing), digest)
+        result, doubts = _run_in_jax(job._replace(regressor=psi, output=w, timing=timing), digest)
+        return result, doubts, result.ok
     with np.errstate(over="ignore"):
         psi, w = (np.asarray(x, job.dtype) for x in (job.regressor, job.output))
     state = job.state and resumed(job.state, job.estimator, stepper.fresh)
@@ -243,8 +255,8 @@ def _run(job: _Job, digest: str) -> tuple[Fit, Doubts]:
     if not outcome.used.all() and is_too_large(psi[~outcome.used], w[~outcome.used]):
         warn(OVERFLOW)
     by_row, totals = _fields(job, outcome, True)
-    fields: Any = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
-    return Fit(*fields), outcome.health.doubts
+    fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
+    return _FIT.unflatten(fields), outcome.health.doubts, totals[-1]
 
 
 @eqx.filter_jit
@@ -268,7 +280,7 @@ def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:
         report = report._replace(stderr=report.stderr * widening)
     *by_parameter, restarted = report
     by_row = [x[:, 0] if job.scalar else x for x in by_parameter] + [restarted]
-    finite = health.estimator_finite & array_module(report).isfinite(report.theta).all()
+    finite = health.estimator_finite & array_module(report.theta).isfinite(report.theta).all()
     count = used.sum()
     return by_row, (count, used.size - count, finite & forwards)
 

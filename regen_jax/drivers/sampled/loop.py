@@ -4,7 +4,6 @@ A row stands for the interval that ends at it. The first has no row before it, s
 as the second. If it comes alone it lasts no time, and is taken in again when the second comes.
 """
 
-import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from ...core.estimator import AbstractEstimator
 from ...core.numerics import all_finite, is_traced, select
 from ...core.regression import Rows
 from ...records.columns import Numbers
-from .clock import Timing, array_module
+from .clock import Clock, Timing, array_module
 from .monitor import Doubts
 from .state import FitState
 from .step import Report, screened, take_row
@@ -86,14 +85,14 @@ def run_rows(
     start, count = state or loop.fresh, len(w)
     if timing.dt is not None:
         xp = array_module(start.clock, timing)
-        clock, dt = jax.tree.map(xp.asarray, start.clock), xp.asarray(timing.dt, start.dtype)
-        times = clock.latest + dt * (xp.arange(count, dtype=start.dtype) + clock.started)
+        clock, dt = Clock(*map(xp.asarray, start.clock)), xp.asarray(timing.dt, start.dtype)
+        times = clock.latest + dt * (xp.arange(count, dtype=dt.dtype) + clock.started)
         outcome = loop.take(start, Samples(psi, w, times), dt, 0.0)
         # A row that is passed over still takes its time.
         clock = outcome.state.clock._replace(started=xp.ones_like(dt), latest=times[-1])
-        return outcome._replace(state=dataclasses.replace(outcome.state, clock=clock))
+        return outcome._replace(state=outcome.state.at(clock))
 
-    start = dataclasses.replace(start, clock=start.clock.started_at(timing.origin))
+    start = start.at(start.clock.started_at(timing.origin))
     samples = Samples(psi, w, timing.elapsed)
     if not is_traced(start.clock) and start.clock.used.item() == 2:
         return loop.take(start, samples, 0.0, 0.0)
@@ -122,7 +121,7 @@ def _with_lone_row_again(
     lone = (xp.asarray(state.clock.used) == 1) & (xp.asarray(state.monitor.counts).max() <= 1)
     if not is_traced(lone) and not lone:
         return state, samples
-    again = dataclasses.replace(fresh, clock=state.clock._replace(used=fresh.clock.used))
+    again = fresh.at(state.clock._replace(used=fresh.clock.used))
     # Under a transformation a row is always added. With no time, it is passed over.
     row = state.row.regressor, state.row.output, xp.where(lone, state.clock.latest, xp.nan)
     rows = [xp.concatenate([xp.asarray(a)[None], b]) for a, b in zip(row, samples, strict=True)]

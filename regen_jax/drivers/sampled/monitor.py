@@ -69,10 +69,11 @@ def watched(
     counts, power = monitor.counts + rows.filled, monitor.power + rows.output**2
     size, residual = jnp.sqrt(power / jnp.maximum(counts, 1)), residuals(rows, best.theta)
     counted = predictable(rows, jnp.asarray(best.identified)) & (jnp.abs(residual) > floor * size)
-    excitation = monitor.excitation.added(rows, counts, best)
     whiteness = monitor.whiteness.added(rows.regressor, residual, counted)
     rounding = _rounding(size.dtype) * size.max()
-    excited = excitation.is_excited(counts, best, rounding)
+    excitation, excited = monitor.excitation.added(rows, counts).judged(
+        rows, counts, best, rounding
+    )
     return Monitor(counts, power, excitation, whiteness), excited
 
 

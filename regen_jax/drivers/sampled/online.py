@@ -1,6 +1,5 @@
 """One sample at a time, for a control loop."""
 
-import dataclasses
 import functools
 import math
 import threading
@@ -264,7 +263,7 @@ class Online:
         clock = state.clock.started_at(split_time(self._origin, self._dtype))
         if not self._timed:  # a sample that is passed over still takes its time
             clock = clock._replace(latest=np.asarray(self._latest, self._dtype))
-        return dataclasses.replace(state, clock=clock)
+        return state.at(clock)
 
 
 def _as_reals(value: Any) -> np.ndarray:

@@ -61,6 +61,11 @@ class FitState(eqx.Module):
         """Set the columns' names. The loops take a state with none, lest a name recompile them."""
         return self if names == self.names else dataclasses.replace(self, names=names)
 
+    def at(self, clock: Clock) -> "FitState":
+        """This state with another clock. `dataclasses.replace` takes many times as long."""
+        parts, form = jax.tree.flatten(self, is_leaf=lambda part: part is not self)
+        return form.unflatten(clock if isinstance(part, Clock) else part for part in parts)
+
     def for_new_trial(
         self, estimator: AbstractEstimator, first: "FitState", *, restart_clock: bool
     ) -> "FitState":
@@ -73,7 +78,7 @@ class FitState(eqx.Module):
             return estimator.stage_states(state.estimator)["model"]
 
         state = eqx.tree_at(filters, self, filters(first), is_leaf=lambda node: node is None)
-        return dataclasses.replace(state, clock=first.clock) if restart_clock else state
+        return state.at(first.clock) if restart_clock else state
 
     def __repr__(self) -> str:
         return f"FitState({self.structure}, columns={self.row.regressor.shape[-1]})"

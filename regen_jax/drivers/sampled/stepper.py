@@ -7,6 +7,7 @@ value of a knob compiles nothing.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -37,11 +38,13 @@ class Stepper:
         stream: The compiled step.
         knobs: The estimator's arrays.
         fresh: The state before any row.
+        layout: Its tree structure.
     """
 
     stream: streams.Stream
     knobs: list[Any]
     fresh: FitState
+    layout: Any
 
     def usable(self, samples: Samples) -> Bool[np.ndarray, " leading"]:
         """Which of the leading rows can be used. Only the step knows, so it tries ever more."""
@@ -69,7 +72,7 @@ class Stepper:
 
     def state_of(self, leaves: Any) -> FitState:
         """Put a state together from the arrays that the stream keeps."""
-        return jax.tree.unflatten(jax.tree.structure(self.fresh), leaves)
+        return self.layout.unflatten(leaves)
 
     def _constants(self, dt: Any, first_step: Any) -> list[Any]:
         real = self.fresh.dtype.type
@@ -151,7 +154,7 @@ def _bytes(array: Any) -> bytes:
 
 
 def _settings() -> Any:
-    return jnp.result_type(float), rewrites_are_on()
+    return jax.dtypes.canonicalize_dtype(float), rewrites_are_on()
 
 
 @functools.lru_cache(maxsize=16)
@@ -163,7 +166,8 @@ def _stepper(key: _Key, values: Any) -> Stepper | None:
     arrays = filter(eqx.is_array, jax.tree.leaves(key.estimator))
     # Copies, as the owner of a NumPy array may change it.
     knobs = [x if _is_random_key(x) else np.array(x) for x in arrays]
-    return Stepper(stream, knobs, start(knobs))
+    fresh = jax.device_get(start(knobs))
+    return Stepper(stream, knobs, fresh, jax.tree.structure(fresh))
 
 
 @functools.lru_cache(maxsize=256)
@@ -186,10 +190,15 @@ def _compiled(key: _Key) -> tuple[Callable[[list[Any]], FitState], streams.Strea
     def summary(constants: Any, state: FitState) -> Float[Array, " flags"]:
         return jnp.hstack(jax.tree.leaves(Health.of(with_knobs(constants[0]), state)))
 
-    if is_traced(fresh := start(knobs)):
+    starting = start.trace(knobs)
+    if is_traced(starting.jaxpr.consts):
         return None
+    fresh = starting.out_info
     zero = fresh.clock.latest
     traced = streams.traced(step, summary, (knobs, zero, zero), fresh, (fresh.row, zero))
     if is_traced(traced.step.consts):
         return None
-    return start, streams.compiled(traced) if key.in_c else JittedStream(traced)
+    with ThreadPoolExecutor(1) as pool:  # XLA works beside the translation
+        compiling = pool.submit(starting.lower().compile)
+        stream = streams.compiled(traced) if key.in_c else JittedStream(traced)
+        return compiling.result(), stream

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from ..c import C_TYPES, Memory, Vectors, translated
-from .compiler import CannotCompile, find_compiler, loaded
+from .compiler import CannotCompile, Compiler, find_compiler, loaded
 from .stream import ALIGNMENT, Leaves, Traced, stacked
 
 # In bytes. A thread's whole stack may be as small as 512 kB.
@@ -24,6 +24,11 @@ _ARRAY = re.compile(r"(\w+) (work_\w+)(\[\d+\]);")
 _IN_WORK = r"\1 *restrict const \2 = (\1 *)work; work += (sizeof(\1\3) + 63) / 64 * 64;"
 # The loops over a large factor are three times as fast in vectors. Clang needs no telling.
 _GCC_FLAGS = "-ftree-vectorize", "-fvect-cost-model=cheap"
+# With these, a step of so many lines is built in 0.6 of the time, and runs as fast.
+_LONG = 2500
+_QUICK = (
+    "-O1 -fexpensive-optimizations -fstrict-aliasing -fno-schedule-insns -fno-tree-slp-vectorize"
+)
 # Python sees an interrupt only between calls.
 _ROWS_A_CALL = 16_384
 
@@ -51,8 +56,10 @@ typedef struct __attribute__((aligned({alignment}))) {{
 /* NumPy finds the members by this: the offset of each, and then the size of the whole. */
 const int64_t layout[] = {{{offsets}, sizeof(memory)}};
 
-static __attribute__((noinline)) void step(memory *restrict m, char *work)
+static __attribute__((noinline)) void step(
+    memory *restrict m, char *work, char *const *rows, int64_t row)
 {{
+{pointers}
 {step}
 }}
 
@@ -64,11 +71,8 @@ static __attribute__((noinline)) void summarise(memory *restrict m, char *work)
 void run(memory *m, char *work, int64_t first, int64_t end, char *const *rows)
 {{
     FLUSH_SUBNORMALS;
-    for (int64_t row = first; row < end; ++row) {{
-{reads}
-        step(m, work);
-{writes}
-    }}
+    for (int64_t row = first; row < end; ++row)
+        step(m, work, rows, row);
     summarise(m, work);
     RESTORE_MODE;
 }}
@@ -77,7 +81,7 @@ void advance(memory m[2], char *work)
 {{
     FLUSH_SUBNORMALS;
     m[1] = m[0];
-    step(m, work);
+    step(m, work, (char *[]){{{own_row}}}, 0);
     summarise(m, work);
     RESTORE_MODE;
 }}
@@ -97,20 +101,21 @@ class NativeStream:
             [_member(next(numbers), x, vectors if part is step.state else None) for x in part]
             for part in parts
         ]
-        if "__clang__ 1" not in compiler.macros:
-            compiler = compiler._replace(command=(*compiler.command, *_GCC_FLAGS))
         source, self._work = self._source(vectors)
-        self._library, pointer = loaded(source, compiler), ctypes.c_void_p
+        self._library, pointer = loaded(source, _suited(compiler, source)), ctypes.c_void_p
         self._library.run.argtypes = pointer, pointer, ctypes.c_int64, ctypes.c_int64, pointer
         self._library.run.restype = self._library.advance.restype = None
         layout = ctypes.c_int64 * (sum(map(len, parts)) + 1)
         *self._offsets, size = layout.in_dll(self._library, "layout")
         self._bytes = jax.ShapeDtypeStruct((size,), np.uint8)
+        self._spare: dict[str, _Held] = {}  # taken out while in use, for other threads' sake
 
     def run(
         self, constants: Leaves, state: Leaves, inputs: Sequence[np.ndarray]
     ) -> tuple[Leaves, list[np.ndarray], np.ndarray]:
-        held, total = self.held(constants, state), len(inputs[0])
+        # To lay out the memory takes as long as a thousand rows, so the last is used again.
+        held, total = self._spare.pop("held", None) or self._blank(), len(inputs[0])
+        held.fill([*constants, *state])
         given = [
             np.ascontiguousarray(x, like.dtype).reshape(total, *like.shape)
             for x, like in zip(inputs, self._traced.inputs, strict=True)
@@ -120,24 +125,33 @@ class NativeStream:
         for first in range(0, total, _ROWS_A_CALL):
             end = min(first + _ROWS_A_CALL, total)
             self._library.run(*held.pointers, first, end, rows.ctypes.data)
-        return held.state(), outputs, held.summary
+        results = held.state(), outputs, held.summary.copy()
+        self._spare["held"] = held
+        return results
 
     def held(self, constants: Leaves, state: Leaves) -> "_Held":
+        held = self._blank()
+        held.fill([*constants, *state])
+        return held
+
+    def _blank(self) -> "_Held":
         memory, at = stacked(2, self._bytes), iter(self._offsets)
         memory[:] = 0
         views = [
             [np.ndarray(x.shape, x.dtype, memory, next(at), strides) for _, x, strides in part]
             for part in self._members
         ]
-        for view, value in zip([*views[0], *views[1]], [*constants, *state], strict=True):
-            view[...] = value
-        return _Held(self._library, memory, stacked(self._work, np.uint8(0)), *views[1:])
+        return _Held(self._library, memory, stacked(self._work, np.uint8(0)), *views)
 
     def _source(self, vectors: Vectors | None) -> tuple[str, int]:
         """The C, and the bytes that it needs for arrays that are too large for the stack."""
         traced, places = self._traced, [[x.place for x in part] for part in self._members]
         constants, state, inputs, outputs, shown = places
-        step = translated(traced.step, constants + state + inputs, state + outputs, vectors=vectors)
+        given, results = (
+            [Memory(x.kind, x.size, f"row{number}") for number, x in enumerate(part, first)]
+            for part, first in ((inputs, 0), (outputs, len(inputs)))
+        )
+        step = translated(traced.step, constants + state + given, state + results, vectors=vectors)
         summary = translated(traced.summary, constants + state, shown, vectors=vectors)
         bodies, work = ["\n".join(body.lines) for body in (step, summary)], 0
         if (most := max(step.stack, summary.stack)) > _MOST_STACK:
@@ -148,11 +162,11 @@ class NativeStream:
             ctype = "reals" if place.vector_shape else C_TYPES[place.kind]
             members.append(f"    {ctype} member{number}[{place.size}];")
             offsets.append(f"__builtin_offsetof(memory, member{number})")
-        copies = []
-        for number, place in enumerate(inputs + outputs):
-            row = f"rows[{number}] + row * sizeof {place.name}"
-            target, origin = (place.name, row) if place in inputs else (row, place.name)
-            copies.append(f"        memcpy({target}, {origin}, sizeof {place.name});")
+        pointers = [
+            f"    {ctype} *restrict {x.name} = ({ctype} *)rows[{number}] + row * {x.size};"
+            for number, x in enumerate(given + results)
+            for ctype in [C_TYPES[x.kind]]
+        ]
         source = _SOURCE.format(
             prelude=vectors.prelude() if vectors else "",
             alignment=ALIGNMENT,
@@ -160,10 +174,18 @@ class NativeStream:
             offsets=", ".join(offsets),
             step=bodies[0],
             summary=bodies[1],
-            reads="\n".join(copies[: len(inputs)]),
-            writes="\n".join(copies[len(inputs) :]),
+            pointers="\n".join(pointers),
+            own_row=", ".join(f"(char *){x.name}" for x in inputs + outputs),
         )
         return source, work
+
+
+def _suited(compiler: Compiler, source: str) -> Compiler:
+    """The compiler with the flags for this source. Another level of optimisation is kept."""
+    if "__clang__ 1" in compiler.macros:
+        return compiler
+    quick = _QUICK.split() if "-O2" in compiler.command and source.count("\n") > _LONG else ()
+    return compiler._replace(command=(*compiler.command, *_GCC_FLAGS, *quick))
 
 
 class _Member(NamedTuple):
@@ -187,12 +209,15 @@ class _Held:
     """A state in the first of two structs. The second has it as it was before the last row."""
 
     def __init__(self, library: Any, memory: np.ndarray, work: np.ndarray, *views: Any) -> None:
-        self.memory, self.pointers = (
-            memory,
-            [x.ctypes.data_as(ctypes.c_void_p) for x in (memory, work)],
-        )
-        self._state, self.inputs, self.outputs, (self.summary,) = views
+        self.memory = memory
+        self.pointers = [x.ctypes.data_as(ctypes.c_void_p) for x in (memory, work)]
+        self._constants, self._state, self.inputs, self.outputs, (self.summary,) = views
         self.advance = functools.partial(library.advance, *self.pointers)
+
+    def fill(self, values: Leaves) -> None:
+        """Set the constants and the state."""
+        for view, value in zip(self._constants + self._state, values, strict=True):
+            view[...] = value
 
     def undo(self) -> None:
         self.memory[0] = self.memory[1]
