@@ -9,9 +9,9 @@ _ROWS = 16_384
 _FEWEST = 4  # a shorter record is one block, so the excerpts that a search works on are too
 
 
-def blocks(count: int) -> list[slice]:
-    """Consecutive slices that cover so many rows. There is at least one."""
-    if count <= _FEWEST * _ROWS:
+def blocks(count: int, fewest: int = _FEWEST) -> list[slice]:
+    """Consecutive slices that cover so many rows. Up to the `fewest` are joined into one."""
+    if count <= fewest * _ROWS:
         return [slice(0, count)]
     return [slice(first, min(first + _ROWS, count)) for first in range(0, count, _ROWS)]
 

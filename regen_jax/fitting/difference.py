@@ -7,8 +7,8 @@ fit from the command line.
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import get_lapack_funcs, hankel
 
 from .arrays import Columns
 
@@ -21,7 +21,7 @@ def solve_recursion(bands: Columns, forcing: Columns) -> Columns:
 
     That is a linear recursion, in which each row follows from the few before it.
     """
-    solve: Any = get_lapack_funcs("tbtrs", dtype=float)
+    solve: Any = scipy.linalg.get_lapack_funcs("tbtrs", dtype=float)
     return solve(bands, forcing, uplo="L", diag="U")[0]
 
 
@@ -41,7 +41,7 @@ def filtered(
     bands = np.tile(denominator, (min(rows, BLOCK_ROWS), 1)).T
     for first in range(0, rows, BLOCK_ROWS):
         block = output[first : first + BLOCK_ROWS]
-        block[:order] -= hankel(denominator)[1 : len(block) + 1, :order] @ past
+        block[:order] -= scipy.linalg.hankel(denominator)[1 : len(block) + 1, :order] @ past
         block[:] = solve_recursion(bands[:, : len(block)], block)
         past = block[::-1][:order]
     return output

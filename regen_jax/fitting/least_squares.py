@@ -18,15 +18,16 @@ def column_sizes(matrix: Columns) -> Float[np.ndarray, " columns"]:
     return np.where(norms > 0, norms, 1.0)
 
 
-def condensed(tables: Iterable[Columns]) -> Columns:
+def condensed(tables: Iterable[Columns], *earlier: Columns) -> Columns:
     """A triangle whose columns have the same products as those of all the tables, stacked.
 
-    So least squares gives the same on it as on them.
+    So least squares gives the same on it as on them. It may go on from an `earlier` one.
     """
-    factor: list[Columns] = []
     for table in tables:
-        factor = [np.asarray(np.linalg.qr(np.vstack([*factor, table]), mode="r"))]
-    return factor[0]
+        shape = sum(map(len, (*earlier, table))), table.shape[1]
+        both = np.concatenate([*earlier, table], out=np.empty(shape, order="F"))  # LAPACK's order
+        earlier = (np.asarray(np.linalg.qr(both, mode="r")),)
+    return earlier[0]
 
 
 def triangle(*columns: np.ndarray, chosen: Mask | None = None) -> Columns:

@@ -7,8 +7,8 @@ arrive one at a time, `drivers.sampled.sandwich` estimates the same covariance i
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg
 
 from ..core.blocks import blocks, gathered
 from .arrays import Column, Columns, Polynomial
@@ -35,7 +35,7 @@ class Covariance(NamedTuple):
 
 def accumulate(factor: Factor, rows: Columns) -> Factor:
     """Add rows of [regressor, target] to a triangular factor."""
-    return condensed([np.vstack([factor, rows])])
+    return condensed([rows], factor)
 
 
 def white_root(factor: Factor, count: int) -> Root:
@@ -109,7 +109,7 @@ def _lagged_products(residual: Column, most: int) -> Float[np.ndarray, " lags"]:
 
 def _autoregression(sums: Float[np.ndarray, " lags"]) -> tuple[Polynomial, float]:
     """Yule and Walker's polynomial for these autocovariances, and its innovation's variance."""
-    polynomial = np.append(1.0, -linalg.solve_toeplitz(sums[:-1], sums[1:]))
+    polynomial = np.append(1.0, -scipy.linalg.solve_toeplitz(sums[:-1], sums[1:]))
     return polynomial, float(polynomial @ sums)
 
 
@@ -179,7 +179,7 @@ def _projected_noise(
             for k in range(order + 1)
         ]
         corrected = observed + absorbed
-        if np.linalg.eigvalsh(linalg.toeplitz(corrected))[0] <= 0:
+        if np.linalg.eigvalsh(scipy.linalg.toeplitz(corrected))[0] <= 0:
             break
         coloured = _colour(basis, corrected / rows)
     return basis.T @ coloured

@@ -170,7 +170,7 @@ class Follower:
         else:
             before, record = before.align(record)
             self._aligned = bool(np.isfinite(record.times).any())
-        run = run_pass(structure, record, estimator, before, "HAC")
+        run = run_pass(structure, record, estimator, before, streamed=True)
         if not run.ok:
             raise FloatingPointError("the estimator's state is not finite")
         self._latest, self._last_is_owed = run, False
@@ -196,7 +196,9 @@ class Follower:
         def state_after(rows: int) -> ModelState:
             if rows == len(record):
                 return run.state
-            return run_pass(structure, record.take(slice(rows)), estimator, before, "HAC").state
+            return run_pass(
+                structure, record.take(slice(rows)), estimator, before, streamed=True
+            ).state
 
         for row in np.flatnonzero(due).tolist():
             yield self._snapshot(run, row, int(used[row]), int(skipped[row]))

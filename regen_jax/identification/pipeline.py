@@ -10,6 +10,7 @@ from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.findings import Finding
 from ..estimator import Estimator
+from ..fitting.threads import one_blas_thread
 from ..records.building import check_scale
 from ..records.record import Record
 from ..records.sources import RowSelection, names_in, record_of, tables_in
@@ -23,9 +24,10 @@ from .results.state import ModelState
 from .structures.base import Structure
 from .structures.choosing import columns_for, compared_structure, make_structure
 from .structures.options import Options
-from .structures.passes import Pass, run_pass, starting_state
+from .structures.passes import Pass, adapted_while_compiling, run_pass, starting_state
 
 
+@one_blas_thread()
 def fit_log(
     data: Any,
     selection: RowSelection,
@@ -110,7 +112,7 @@ def _estimate(
 ) -> Pass:
     """Run the estimator over the whole record, and refuse one with too few usable rows."""
     check_scale(record, dynamic=structure.dynamic and saved is None)
-    structure = structure.adapted(record, saved)
+    structure = adapted_while_compiling(structure, record, estimator, saved)
     before = starting_state(structure, record, saved)
     if saved is not None:
         before, record = before.align(_new_rows(record, saved, tell))

@@ -88,7 +88,7 @@ class Triangle(eqx.Module):
     def shifted(self, offset: Float[Array, " q"]) -> "Triangle":
         """The factor of the same rows with ψᵀ·offset added to w, which adds `offset` to θ̂."""
         if isinstance(self.pivots, Stacked):
-            upper, output = jnp.hsplit(self.pivots.slopes, [offset.size])
+            upper, output = self.pivots.slopes[:, :-1], self.pivots.slopes[:, -1:]
             output += (offset + (upper * offset).sum(axis=1))[:, None]
             after = Stacked(self.pivots.energy, jnp.hstack([upper, output]))
             return dataclasses.replace(self, pivots=after)

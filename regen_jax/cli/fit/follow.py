@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, BinaryIO
 
 from ...core.errors import InputError
+from ...fitting.threads import one_blas_thread
 from ...identification.following import Follower, Snapshot
 from ...identification.results.derived import plain
 from ...identification.streams import follow_records
@@ -25,6 +26,7 @@ from .stopping import Stopper
 from .whole import NOT_FINITE
 
 
+@one_blas_thread()
 def follow_log(
     path: str,
     reader: Mapping[str, Any],

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import convolution_matrix
 
 from ..arrays import Column, Columns, Denominators, Indices, Polynomial, Values
 from ..parameters import Role
@@ -130,7 +130,7 @@ class TwoSided:
         if not n:
             return np.eye(m)
         sylvester = np.hstack(
-            [convolution_matrix(behind[::-1], n), convolution_matrix(ahead[::-1], m)]
+            [scipy.linalg.convolution_matrix(x[::-1], k) for x, k in ((behind, n), (ahead, m))]
         )
         units = rate ** np.append(np.arange(-n, 0.0), np.arange(-m, 0.0))
         return np.linalg.inv(sylvester).T * rate ** np.arange(-n - m, 0.0)[:, None] / units

@@ -162,6 +162,9 @@ class Regression(abc.ABC):
         """How far the method may have put least squares on these rows from the true values."""
         return np.zeros_like(values)
 
+    def prepare_report(self) -> None:  # noqa: B027
+        """Work out and keep what the report needs of the rows alone, while the estimator runs."""
+
     def standard_errors(self, run: "Pass", course: "Course") -> Float[np.ndarray, "rows q"]:
         """The values' errors after each row: the estimator's, widened for correlation and bias."""
         white, actual = (np.linalg.norm(x, axis=1) for x in (run.white_root, run.covariance.root))

@@ -1,11 +1,15 @@
 """One pass of an estimator over a structure's regression."""
 
+import collections
+import contextlib
+import contextvars
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +35,7 @@ from ..results.state import ModelState
 from .base import Regression, Structure
 
 _SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
+_MOST_KEPT = 8  # blocks; the course of a longer record is worked out again
 
 
 class Course(NamedTuple):
@@ -53,7 +58,7 @@ class Pass:
 
     Attributes:
         requested: The structure that the caller asked for. The regression may be its fallback's.
-        last: Its course in the last block of rows, which for a short record is the only one.
+        kept: Its course in every block of rows or, for a long record, in the last.
         rows: The usable rows from the last restart on.
         resumed: Whether it went on from earlier rows.
         again: Runs the estimator anew.
@@ -61,7 +66,7 @@ class Pass:
 
     requested: Structure
     regression: Regression
-    last: Course
+    kept: tuple[Course, ...]
     restarted: Mask
     rows: Mask
     ok: bool
@@ -69,10 +74,14 @@ class Pass:
     state: ModelState
     again: Callable[[], Iterator[Course]]
 
+    @property
+    def last(self) -> Course:
+        return self.kept[-1]
+
     def courses(self) -> Iterator[Course]:
-        """The course in every block. To keep those would take more memory than all else."""
-        yield from itertools.islice(self.again(), len(blocks(len(self.rows))) - 1)
-        yield self.last
+        """The course in every block. To keep them all would take more memory than all else."""
+        yield from itertools.islice(self.again(), len(blocks(len(self.rows))) - len(self.kept))
+        yield from self.kept
 
     @cached_property
     def values(self) -> Values:
@@ -157,18 +166,59 @@ def starting_state(structure: Structure, record: Record, saved: ModelState | Non
     return saved
 
 
+def adapted_while_compiling(
+    structure: Structure, record: Record, estimator: Estimator, saved: ModelState | None
+) -> Structure:
+    """`structure.adapted`. Choosing a bandwidth takes seconds, and so does the estimator's step."""
+    equation = structure.equation
+    if equation is None or equation.bandwidth is not None or saved is not None:
+        return structure.adapted(record, saved)
+    with _meanwhile(structure.adapted, record, saved) as adapted:
+        if structure.dynamic:  # the step is the same for any bandwidth
+            with jax.enable_x64(True):
+                Online(replace(estimator, model=replace(equation, bandwidth=1.0)))
+        return adapted.result()
+
+
+@contextlib.contextmanager
+def _meanwhile(job: Callable[..., Any], *given: Any) -> Iterator[Future[Any]]:
+    """Do a job in another thread, and wait for it at the end of the block."""
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(contextvars.copy_context().run, job, *given)
+
+
 def run_pass(
     structure: Structure,
     record: Record,
     estimator: Estimator,
     before: ModelState,
-    cov_type: CovType = "nonrobust",
+    streamed: bool = False,
 ) -> Pass:
-    """Run the estimator over the record's regression, from the state `before`."""
-    regression, state = structure.regress(record, before.memory), before.estimator_state
+    """Run the estimator over the record's regression, from the state `before`.
+
+    A `streamed` piece gets no report, so the estimator itself allows for correlated noise.
+    """
+    regression = structure.regress(record, before.memory)
+    if streamed:
+        return _passed(structure, regression, record, estimator, before, "HAC")
+    with _meanwhile(regression.prepare_report):
+        return _passed(structure, regression, record, estimator, before, "nonrobust")
+
+
+def _passed(
+    structure: Structure,
+    regression: Regression,
+    record: Record,
+    estimator: Estimator,
+    before: ModelState,
+    cov_type: CovType,
+) -> Pass:
+    state = before.estimator_state
     again = partial(_courses, regression, estimator, state, cov_type)
     after, restarted, first, ok, last = before, np.zeros(len(record), bool), 0, True, None
+    kept = collections.deque(maxlen=None if len(blocks(len(record))) <= _MOST_KEPT else 1)
     for last in again():
+        kept.append(last)
         restarted[last.rows], ok = last.restarted, ok and last.ok
         if (restarts := np.flatnonzero(last.restarted)).size:
             first = last.rows.start + int(restarts[-1])
@@ -180,7 +230,8 @@ def run_pass(
     )
     rows = regression.used.copy()
     rows[:first] = False
-    return Pass(structure, regression, last, restarted, rows, ok, state is not None, after, again)
+    resumed = state is not None
+    return Pass(structure, regression, tuple(kept), restarted, rows, ok, resumed, after, again)
 
 
 def _courses(

@@ -12,7 +12,7 @@ from ....fitting.uncertainty import noise_level
 from ....models import Equation
 from ....records.record import Record
 from .filtering import Table
-from .noise_trials import errors_of
+from .noise_trials import errors_of, noises_for
 
 # The candidates run from 3 radians in the whole record, by when a filter has started up, to half a
 # radian in a step, which the samples can still resolve. The errors change little within this ratio.
@@ -49,7 +49,8 @@ def chosen_bandwidth(equation: Equation, table: Table) -> float:
     candidates = np.geomspace(min(lowest, _BLIND / step), _FASTEST / step, count)
 
     trials = (with_bandwidth(equation, bandwidth) for bandwidth in candidates)
-    found = [errors_of(one, table, _PAIRS) for one in trials]
+    noises = list(map(list, noises_for(equation, table, _PAIRS)))
+    found = [errors_of(one, table, noises) for one in trials]
     theta = np.array([one.theta for one in found])
     swamped = np.array([one.swamped for one in found])
     errors = np.array([np.hypot(one.scatter, one.bias) for one in found])

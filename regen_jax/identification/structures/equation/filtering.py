@@ -32,37 +32,47 @@ def filtered(equation: Equation, table: Table, memory: Memory) -> tuple[Filtered
     That is empty at the start of a record. Where the time goes back, another trial begins.
     """
     shape = len(table), len(equation.form.known), len(equation.parameters) + 1
-    whole, parts, kept = np.empty(shape), blocks(len(table)), memory
-    results = filtered_blocks(equation, (table[rows] for rows in parts), memory)
-    for rows in parts:
-        whole[rows], kept = next(results)
-    return whole, kept
+    whole, running = np.empty(shape), _Filters(equation, memory)
+    for rows in blocks(len(table)):
+        whole[rows] = running.take(table[rows])
+    return whole, running.memory()
 
 
-def filtered_blocks(
-    equation: Equation, tables: Iterable[Table], memory: Memory
-) -> Iterator[tuple[Filtered, Memory]]:
-    """What `filtered` gives, for each part of one table in turn."""
-    with jax.enable_x64(True), on_the_host():
-        knobs, form = jax.tree.flatten(equation)
-        first, layout = jax.tree.flatten(_state_in(memory, equation))
-        stream = _stream(form, tuple(map(jax.typeof, knobs)), rewrites_are_on())
-    latest, state, origin = -np.inf, first, memory.get("origin")
-    for table in tables:
-        timed, parts = np.flatnonzero(np.isfinite(table[:, 0])), []
-        times = np.append(latest, table[timed, 0])
-        for trial in np.split(table, timed[np.diff(times) < 0]):
-            if parts:
-                state, origin = first, memory.get("origin")
-            if origin is None and (known := trial[np.isfinite(trial[:, 0]), 0]).size:
-                origin = known[:1].copy()
-            elapsed = trial[:, 0] - (0 if origin is None else origin[0])
-            with jax.enable_x64(True):
-                state, (rows,), _ = stream.run(knobs, state, [elapsed, trial[:, 1:]])
-            parts.append(rows)
-        latest = times[-1]
-        kept = {} if origin is None else to_arrays(layout.unflatten(state)) | {"origin": origin}
-        yield np.concatenate(parts), kept
+def filtered_blocks(equation: Equation, tables: Iterable[Table]) -> Iterator[Filtered]:
+    """The rows that `filtered` gives with no memory, for each part of one table in turn."""
+    return map(_Filters(equation, {}).take, tables)
+
+
+class _Filters:
+    """The filters on their way through a table. Each trial starts from the same memory."""
+
+    def __init__(self, equation: Equation, memory: Memory) -> None:
+        with jax.enable_x64(True), on_the_host():
+            knobs, form = jax.tree.flatten(equation)
+            first, self._layout = jax.tree.flatten(_state_in(memory, equation))
+            self._stream = _stream(form, tuple(map(jax.typeof, knobs)), rewrites_are_on())
+        self._constants, self._state, self._latest = [*knobs, *first], first, -np.inf
+        self._origin, self._own_origins = memory.get("origin"), "origin" not in memory
+
+    def take(self, table: Table) -> Filtered:
+        t, timed, opens = table[:, 0], np.isfinite(table[:, 0]), np.zeros(len(table), bool)
+        times = np.append(self._latest, t[timed])
+        opens[timed], self._latest = np.diff(times) < 0, times[-1]
+        if self._origin is None and timed.any():
+            self._origin = times[1:2].copy()
+        origins = np.zeros(1) if self._origin is None else self._origin
+        if self._own_origins and opens.any():
+            origins = np.append(origins, t[opens])[np.cumsum(opens)]
+            self._origin = origins[-1:].copy()
+        with jax.enable_x64(True):
+            given = [t - origins, table[:, 1:], opens]
+            self._state, (rows,), _ = self._stream.run(self._constants, self._state, given)
+        return rows
+
+    def memory(self) -> Memory:
+        if self._origin is None:
+            return {}
+        return to_arrays(self._layout.unflatten(self._state)) | {"origin": self._origin}
 
 
 def usable(rows: Filtered) -> Filtered:
@@ -105,12 +115,14 @@ def _first_state(equation: Equation, sample: Any) -> Any:
 def _stream(form: Any, kinds: tuple[Any, ...], in_c: bool) -> streams.Stream:
     """The filters' step, compiled once for any bandwidth and length. `in_c` is only a key."""
 
-    def take(equation: Equation, state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
-        t, sample = row
+    def take(given: tuple[Equation, Any], state: Any, row: tuple[Array, ...]) -> tuple[Any, Array]:
+        (equation, first), (t, sample, opens_trial) = given, row
+        state = jax.lax.cond(opens_trial, lambda: first, lambda: state)
         usable = jnp.isfinite(t) & jnp.isfinite(sample).all() & equation.is_defined(t, sample)
         after = equation.step(t, t - state.time, state, sample)
         return select(usable, after, state), jnp.where(usable, after.rows.augmented, jnp.nan)
 
     equation = form.unflatten([np.ones(kind.shape, kind.dtype) for kind in kinds])
-    examples = equation, _state_in({}, equation), (np.zeros(()), np.zeros(len(equation.signals)))
+    state, row = _state_in({}, equation), (0.0, np.zeros(len(equation.signals)), False)
+    examples = (equation, state), state, jax.tree.map(np.asarray, row)
     return streams.compiled(streams.traced(take, lambda *_: jnp.zeros(1), *examples))

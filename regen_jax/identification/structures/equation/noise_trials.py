@@ -5,25 +5,33 @@ or a wrong term. Those show in a whole record, as more power at low frequencies 
 leaves there. The same trials give the errors by which a bandwidth is chosen.
 """
 
-import copy
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from ....core.blocks import blocks, gathered
+from ....core.blocks import blocks
+from ....equations.algebra import product_of, symbols_of
 from ....fitting.arrays import Values
 from ....fitting.least_squares import condensed, inverse_root, solve
 from ....fitting.significance import SIGNIFICANT
 from ....fitting.uncertainty import accumulate, noise_level, white_root
 from ....models import Equation
-from .filtering import Filtered, Table, filtered, filtered_blocks, stacked, usable
+from .filtering import Filtered, Table, filtered, filtered_blocks, stacked
 
 _COSINES = 16  # the degrees of freedom of a variance; more would reach beyond low frequencies
+_NODES = 48  # a polynomial through so many follows the last cosine to ten digits
 _BY_CHANCE = 2.0  # times its mean, which such a variance passes once in a hundred
 _SWAMPED = 2.0  # the growth of a variance if noise is half of what seems to be excitation
+# Even a short record is split, as its many large arrays would each be fetched from the system.
+_blocks = functools.partial(blocks, fewest=1)
+
+Noise = Iterable[Table]
+"""What one trial adds to each block of a table."""
 
 
 class Errors(NamedTuple):
@@ -52,26 +60,31 @@ class Errors(NamedTuple):
         return not (self.swamped | (np.abs(self.bias) > self.scatter)).any()
 
 
+def noises_for(equation: Equation, table: Table, count: int) -> Iterator[Noise]:
+    """Noises as loud as that on the table's outputs. They are drawn as they are read."""
+    outputs = [1 + equation.signals.index(name) for name in equation.form.outputs]
+    levels, random = np.zeros(table.shape[1]), np.random.default_rng(0)
+    levels[outputs] = [noise_level(table[:, column]) for column in outputs]
+    for _ in range(count if levels.any() else 0):
+        yield (levels * random.standard_normal(table[rows].shape) for rows in _blocks(len(table)))
+
+
 def errors_of(
     equation: Equation,
     table: Table,
-    pairs: int,
+    noises: Iterable[Noise],
     rows: Filtered | None = None,
     resumed: bool = False,
 ) -> Errors:
-    """The errors for the table's filtered `rows`, from so many `pairs` of opposite noises."""
+    """The errors for the table's filtered `rows`, from adding and subtracting each noise."""
     # After a resumption `rows` knows more of the past, so the trials need a like start.
     clean = filtered(equation, table, {})[0] if rows is None or resumed else rows
     rows = clean if rows is None else rows
     theta, white, slow, _ = examined = _examined(rows, rows[..., -1])
     base, _, _, power = examined if clean is rows else _examined(clean, clean[..., -1])
-    outputs = [1 + equation.signals.index(name) for name in equation.form.outputs]
-    levels, random = np.zeros(table.shape[1]), np.random.default_rng(0)
-    levels[outputs] = [noise_level(table[:, column]) for column in outputs]
-
     shifts, of_noise, grams = [], [], []
-    for _ in range(pairs if levels.any() else 0):
-        moved, residuals, gram = _trial(equation, table, clean, base, levels, random)
+    for noise in noises:
+        moved, residuals, gram = _trial(equation, table, clean, base, noise)
         shifts += [one - base for one in moved]
         of_noise.append(_examined(clean, residuals))
         grams.append(gram)
@@ -87,7 +100,7 @@ def errors_of(
     expected = share * np.mean([one.variance for one in of_noise], axis=0)
     variance = share * np.var(shifts, axis=0) + np.maximum(slow - _BY_CHANCE * expected, 0)
     # A slow filter lets through few independent values of the noise, so take the worst trial.
-    gram = np.sum([_gram(rows[part]) for part in blocks(len(rows))], axis=0)
+    gram = np.sum([_gram(rows[part]) for part in _blocks(len(rows))], axis=0)
     swamped = _inflation(gram, share * np.array(grams)).max(axis=0) > _SWAMPED
     disturbed = bool((slow > SIGNIFICANT**2 * expected).any() and not swamped.any())
     bias = share * np.mean(shifts, axis=0)
@@ -95,27 +108,37 @@ def errors_of(
 
 
 def _trial(
-    equation: Equation,
-    table: Table,
-    clean: Filtered,
-    theta: Values,
-    levels: Values,
-    random: np.random.Generator,
+    equation: Equation, table: Table, clean: Filtered, theta: Values, noise: Noise
 ) -> tuple[list[Values], Float[np.ndarray, "rows equations"], Float[np.ndarray, "q q"]]:
     """θ with a noise added and subtracted, what it adds to the residuals, and its Gram matrix."""
-    parts, draws = blocks(len(table)), (random, copy.deepcopy(random))
+    parts, linear = _blocks(len(table)), _is_linear_in_outputs(equation)
 
-    def noisy(random: np.random.Generator, size: Values) -> Iterator[Filtered]:
-        tables = (table[rows] + size * random.standard_normal(table[rows].shape) for rows in parts)
-        return (rows for rows, _ in filtered_blocks(equation, tables, {}))
+    def noisy(change: np.ufunc, noise: Noise) -> Iterator[Filtered]:
+        tables = map(change, (table[rows] for rows in parts), noise)
+        return filtered_blocks(equation, tables)
 
+    sides = list(map(noisy, (np.add, np.subtract), [noise] if linear else itertools.tee(noise)))
     factors, gram = [np.zeros((0, len(theta) + 1))] * 2, np.zeros((len(theta), len(theta)))
     residuals = np.empty(clean.shape[:2])
-    for rows, plus, minus in zip(parts, *map(noisy, draws, (levels, -levels)), strict=True):
+    for rows, plus, *others in zip(parts, *sides, strict=True):
+        added = plus - clean[rows]
+        minus = clean[rows] - added if linear else others[0]
         factors = list(map(accumulate, factors, (stacked(plus), stacked(minus))))
-        residuals[rows] = (plus - clean[rows]) @ np.append(theta, -1)
-        gram += _gram((plus - minus) / 2)
+        residuals[rows] = np.tensordot(added, np.append(theta, -1), 1)
+        gram += _gram(added if linear else (plus - minus) / 2)
     return [solve(one[:, :-1], one[:, -1]) for one in factors], residuals, gram
+
+
+def _is_linear_in_outputs(equation: Equation) -> bool:
+    """Whether opposite noises change the filtered rows by opposite amounts."""
+    form = equation.form
+    may_be_held = set(form.outputs) & set(equation.inputs or ())
+    return not may_be_held and all(
+        channel == product_of(symbol)
+        for channel in form.channels
+        for symbol in symbols_of(channel)
+        if symbol.name in form.outputs
+    )
 
 
 class _Examined(NamedTuple):
@@ -128,43 +151,55 @@ class _Examined(NamedTuple):
 
 
 def _examined(rows: Filtered, target: Float[np.ndarray, "rows equations"]) -> _Examined:
-    """Least squares for a target, with θ's variance as the residuals' effect at low frequencies.
-
-    Cosines have no edges, at which the noise of a derivative would count in full. Time runs at the
-    pace at which the effect's energy comes, so that a short excitation gets its share of them.
-    """
-
-    def parts() -> Iterator[Filtered]:
-        for part in blocks(len(rows)):
-            yield usable(np.concatenate([rows[part, :, :-1], target[part, :, None]], axis=2))
-
-    if not (count := sum(map(len, parts()))):
-        zeros = np.zeros(rows.shape[2] - 1)
+    """Least squares for a target, with θ's variance as the residuals' effect at low frequencies."""
+    columns = np.empty(rows.shape[::-1])  # NumPy is quick only along a long last axis
+    columns[:-1], columns[-1] = rows.T[:-1], target.T
+    if not (known := np.isfinite(columns).all(axis=(0, 1))).all():
+        columns = columns.compress(known, axis=2)
+    (_, equations, width), count = rows.shape, columns.shape[2]
+    if not count:
+        zeros = np.zeros(width - 1)
         return _Examined(zeros, zeros, zeros, 0.0)
-    factor = condensed(map(stacked, parts()))
+    factor = condensed(columns[..., part].reshape(width, -1).T for part in _blocks(count))
     theta, root = solve(factor[:, :-1], factor[:, -1]), inverse_root(factor[:, :-1])
-    white_errors = np.linalg.norm(white_root(factor, count * rows.shape[1]), axis=1)
-    weights = np.append(-theta, 1)
-    pulls = (np.einsum("req,re->rq", part[..., :-1], part @ weights) for part in parts())
-    effects = gathered((pull @ root @ root.T for pull in pulls), count)
-
-    knots, variances = (
-        np.union1d(np.arange(0, count, max(count // (8 * _COSINES), 1)), count - 1),
-        [],
-    )
-    for effect in effects.T:
-        energy, sums = np.cumsum(effect**2)[knots], np.zeros(_COSINES)
-        for part in blocks(count):
-            pace = np.interp(np.arange(part.start, part.stop), knots, energy / (energy[-1] or 1))
-            sums += effect[part] @ chebvander(np.cos(np.pi * pace), _COSINES)[:, 1:]  # cos(kπ·pace)
-        variances.append(2 * np.mean(sums**2))
+    white_errors = np.linalg.norm(white_root(factor, count * equations), axis=1)
+    weights, effects = np.append(-theta, 1), columns[:-1, 0]
+    for part in _blocks(count):
+        pulls = np.einsum(
+            "qer,er->qr", columns[:-1, :, part], np.tensordot(weights, columns[..., part], 1)
+        )
+        effects[:, part] = root @ (root.T @ pulls)
+    variances = 2 * np.mean(_cosine_sums(effects) ** 2, axis=1)
     power = float(np.sum((factor @ weights) ** 2))
-    return _Examined(theta, white_errors, np.array(variances), power)
+    return _Examined(theta, white_errors, variances, power)
+
+
+def _cosine_sums(effects: Float[np.ndarray, "q rows"]) -> Float[np.ndarray, "q cosines"]:
+    """Σ effect · cos(kπ·pace) for k = 1, 2, …, where the pace goes from 0 to 1.
+
+    Cosines have no edges, at which the noise of a derivative would count in full. The pace is the
+    share of the effect's energy that has come, so that a short excitation gets its share of them.
+    It is a line over each segment of rows, in which the cosines are interpolated from a few nodes.
+    """
+    count = effects.shape[1]
+    length = max(count // (8 * _COSINES), 1)
+    knots, nodes = np.union1d(np.arange(0, count, length), count - 1), chebpts1(_NODES)
+    end = count - count % length if length > _NODES else 0  # later rows are their own nodes
+    at_rows, at_nodes = (chebvander(x, _NODES - 1) for x in (np.linspace(-1, 1, length), nodes))
+    shares = at_rows @ np.linalg.inv(at_nodes)  # of each node, in each row's value
+    places = np.arange(0, end, length)[:, None] + (nodes + 1) / 2 * (length - 1)
+    places, sums = np.append(places, np.arange(end, count)), []
+    for effect in effects:
+        energy = np.cumsum(np.add.reduceat(effect**2, np.append(0, knots[:-1] + 1)))
+        pace = np.interp(places, knots, energy / (energy[-1] or 1))
+        weights = np.append(effect[:end].reshape(-1, length) @ shares, effect[end:])
+        sums.append(weights @ chebvander(np.cos(np.pi * pace), _COSINES)[:, 1:])
+    return np.array(sums)
 
 
 def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:
-    regressor = stacked(rows)[:, :-1]
-    return regressor.T @ regressor
+    both = stacked(rows)
+    return (both.T @ both)[:-1, :-1]
 
 
 def _inflation(

@@ -34,7 +34,7 @@ def sampling_warnings(equation: Equation, run: Pass) -> Iterator[Finding]:
     if (np.abs(theta - run.values) > stderr).any():
         return  # noise biases least squares here, and another path would change that bias too
     doubled = (_doubled(equation, table, rows, held) for rows in parts)
-    finer = least_squares(rows[::2] for rows, _ in filtered_blocks(equation, doubled, {}))
+    finer = least_squares(rows[::2] for rows in filtered_blocks(equation, doubled))
     biased = np.abs(theta - finer) > np.maximum(TOLERABLE_BIAS * np.abs(theta), stderr / 2)
     if names := ", ".join(itertools.compress(equation.parameters, biased)):
         yield Finding(

@@ -27,7 +27,7 @@ from ..options import Options
 from ..passes import Course, Pass
 from .bandwidth import OPENING_ROWS, chosen_bandwidth, rows_to_choose_from, with_bandwidth
 from .filtering import Filtered, filtered
-from .noise_trials import Errors, errors_of
+from .noise_trials import Errors, errors_of, noises_for
 from .reading import equation_on_columns
 from .sampling import sampling_warnings
 
@@ -147,6 +147,9 @@ class _EquationRegression(Regression):
     def validate(self, record: Record, values: Values) -> Prediction:
         return self.structure.regress(record, {})._predictions(values)[self._worst(values)]
 
+    def prepare_report(self) -> None:
+        _ = self._errors
+
     def standard_errors(self, run: Pass, course: Course) -> Float[np.ndarray, "rows q"]:
         """The estimator's errors, widened for a disturbance. A false `from_rest` is refused."""
         if self.structure.compensated and run.state.estimator_state.faults[1]:
@@ -211,5 +214,6 @@ class _EquationRegression(Regression):
 
     @cached_property
     def _errors(self) -> Errors:
-        table, pairs = self.record.table_by_trial(), _PAIRS if self.structure.dynamic else 0
-        return errors_of(self.structure.equation, table, pairs, self.rows, self.resumed)
+        equation, table = self.structure.equation, self.record.table_by_trial()
+        noises = noises_for(equation, table, _PAIRS) if self.structure.dynamic else ()
+        return errors_of(equation, table, noises, self.rows, self.resumed)
