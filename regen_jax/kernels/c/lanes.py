@@ -56,6 +56,9 @@ class VectorBuilder(Builder):
         self, memory: Memory, tensor: Tensor, offset: Position = 0, looped: bool = False
     ) -> None:
         if memory.vector_shape is None:
+            source = tensor.memory
+            if source and not source.vector_shape and not self.is_small(tensor.shape):
+                tensor = self.from_memory(source, (tensor.size,))  # one loop becomes a memcpy
             return super().write(memory, tensor, offset, looped)
         for group in _groups(tensor.shape, lane_axis(tensor.shape), self.width):
             place = self.program.index(self._position(group[0], tensor.shape) // self.width)

@@ -23,12 +23,12 @@ _MOST_STACK = 200_000
 _ARRAY = re.compile(r"(\w+) (work_\w+)(\[\d+\]);")
 _IN_WORK = r"\1 *restrict const \2 = (\1 *)work; work += (sizeof(\1\3) + 63) / 64 * 64;"
 # The loops over a large factor are three times as fast in vectors. Clang needs no telling.
-_GCC_FLAGS = "-ftree-vectorize", "-fvect-cost-model=cheap"
-# With these, a step of so many lines is built in 0.6 of the time, and runs as fast.
+_GCC_FLAGS = """-ftree-vectorize -fvect-cost-model=cheap -funswitch-loops
+    -ftree-loop-distribute-patterns"""
+# With these, a step of so many lines is built in half the time, and runs as fast.
 _LONG = 2500
-_QUICK = (
-    "-O1 -fexpensive-optimizations -fstrict-aliasing -fno-schedule-insns -fno-tree-slp-vectorize"
-)
+_QUICK = """-O1 -fexpensive-optimizations -fstrict-aliasing -fno-schedule-insns
+    -fno-tree-slp-vectorize -fira-region=one -fira-algorithm=priority"""
 # Python sees an interrupt only between calls.
 _ROWS_A_CALL = 16_384
 
@@ -185,7 +185,7 @@ def _suited(compiler: Compiler, source: str) -> Compiler:
     if "__clang__ 1" in compiler.macros:
         return compiler
     quick = _QUICK.split() if "-O2" in compiler.command and source.count("\n") > _LONG else ()
-    return compiler._replace(command=(*compiler.command, *_GCC_FLAGS, *quick))
+    return compiler._replace(command=(*compiler.command, *_GCC_FLAGS.split(), *quick))
 
 
 class _Member(NamedTuple):
