@@ -9,7 +9,6 @@ Time is CPU time, and memory is the peak above that of the idle process. Linux o
 import contextlib
 import io
 import multiprocessing
-import os
 import sys
 import tempfile
 import time
@@ -98,7 +97,6 @@ def measure(name: str, folder: Path) -> tuple[object, ...]:
 
 
 if __name__ == "__main__":
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle threads spin, which counts as CPU time
     print_machine()
     with tempfile.TemporaryDirectory() as scratch:
         print_table(

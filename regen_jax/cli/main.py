@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             reconfigure(errors="backslashreplace")  # a console without Greek must not crash
     # JAX keeps nearly all that it makes. Searching that for garbage, often and again at the exit,
     # would add a quarter to a short command.
-    gc.set_threshold(200_000)
+    gc.set_threshold(200_000, 50)
     atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("always", EstimationWarning)

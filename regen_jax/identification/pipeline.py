@@ -36,11 +36,13 @@ def fit_log(
     validation_data: Any = None,
     *,
     resumable: bool = False,
+    history: bool = True,
 ) -> FittedModel:
     """Fit the model that the options name. Its warnings are left in the result.
 
     `saved` is an earlier fit's state, which this fit continues. `resumable` says that the new state
-    will be saved, so a model that cannot be continued with later rows is refused.
+    will be saved, so a model that cannot be continued with later rows is refused. Without
+    `history`, the values after each row are left out, which for a long record saves a second pass.
     """
     if options.compare and saved is not None:
         raise InputError(
@@ -80,12 +82,12 @@ def fit_log(
 
     del data, validation_data, record  # the fit needs their memory
     run = _estimate(structure, seen.record, options.estimator, saved, notes.append)
-    fitted = _report(run, unseen, checked=True)
+    fitted = _report(run, unseen, checked=True, history=history)
     if others:
         runs = [
             _estimate(one, seen.record, options.estimator, None, notes.append) for one in others
         ]
-        fits = [fitted, *(_report(run, unseen, checked=False) for run in runs)]
+        fits = [fitted, *(_report(run, unseen, checked=False, history=False) for run in runs)]
         fitted = replace(fitted, comparison=compared(fits))
     return replace(
         fitted,
@@ -143,7 +145,7 @@ def _new_rows(record: Record, saved: ModelState, tell: Callable[[str], None]) ->
     return new
 
 
-def _report(run: Pass, unseen: Record | None, checked: bool) -> FittedModel:
+def _report(run: Pass, unseen: Record | None, checked: bool, history: bool) -> FittedModel:
     """The fitted model. Unless it is to be `checked`, no cause of a misfit is sought."""
     regression, prediction = run.regression, run.prediction
     stderr = regression.standard_errors(run, run.last)
@@ -176,7 +178,7 @@ def _report(run: Pass, unseen: Record | None, checked: bool) -> FittedModel:
         warnings=tuple(warnings),
         record=prediction.record,
         predicted=prediction.predicted,
-        history=_history(run),
+        history=_history(run, history),
         dynamics=run.dynamics,
         state=run.state,
         ok=run.ok,
@@ -185,13 +187,13 @@ def _report(run: Pass, unseen: Record | None, checked: bool) -> FittedModel:
     )
 
 
-def _history(run: Pass) -> History:
+def _history(run: Pass, by_row: bool) -> History:
     """The course of the parameters that a user sees: no nuisances, but the fixed ones too."""
     own, layout = run.regression, run.regression.parameters
     spoiled = bool(own.flaw) or own.shortest_lag > 0  # then no value is identified
-    shape = len(own.record), len(layout.listed)
+    shape = len(own.record) if by_row else 0, len(layout.listed)
     values, errors, identified = np.empty(shape), np.empty(shape), np.empty(shape, bool)
-    for course in run.courses():
+    for course in run.courses() if by_row else ():
         rows, stderr = course.rows, own.standard_errors(run, course)
         doubted = ~course.identified | spoiled | np.isinf(stderr)
         values[rows] = layout.expanded(course.theta * own.scale)[:, layout.listed]

@@ -34,6 +34,7 @@ def fit_whole_log(
         file.state,
         [read_log(path, **reader) for path in validation_paths] or None,
         resumable=file.path is not None,
+        history=figure is not None,
     )
     if not fitted.ok:
         raise RunFailed(NOT_FINITE)

@@ -1,6 +1,5 @@
 """One pass of an estimator over a structure's regression."""
 
-import collections
 import contextlib
 import contextvars
 import itertools
@@ -35,7 +34,8 @@ from ..results.state import ModelState
 from .base import Regression, Structure
 
 _SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
-_MOST_KEPT = 8  # blocks; the course of a longer record is worked out again
+# A second thread has a heap of its own, which adds half to the memory that a long record takes.
+_MOST_ROWS_MEANWHILE = 250_000
 
 
 class Course(NamedTuple):
@@ -58,7 +58,7 @@ class Pass:
 
     Attributes:
         requested: The structure that the caller asked for. The regression may be its fallback's.
-        kept: Its course in every block of rows or, for a long record, in the last.
+        last: Its course in the last block of rows, which for a short record is the only one.
         rows: The usable rows from the last restart on.
         resumed: Whether it went on from earlier rows.
         again: Runs the estimator anew.
@@ -66,7 +66,7 @@ class Pass:
 
     requested: Structure
     regression: Regression
-    kept: tuple[Course, ...]
+    last: Course
     restarted: Mask
     rows: Mask
     ok: bool
@@ -74,14 +74,10 @@ class Pass:
     state: ModelState
     again: Callable[[], Iterator[Course]]
 
-    @property
-    def last(self) -> Course:
-        return self.kept[-1]
-
     def courses(self) -> Iterator[Course]:
-        """The course in every block. To keep them all would take more memory than all else."""
-        yield from itertools.islice(self.again(), len(blocks(len(self.rows))) - len(self.kept))
-        yield from self.kept
+        """The course in every block. To keep those would take more memory than all else."""
+        yield from itertools.islice(self.again(), len(blocks(len(self.rows))) - 1)
+        yield self.last
 
     @cached_property
     def values(self) -> Values:
@@ -199,8 +195,9 @@ def run_pass(
     A `streamed` piece gets no report, so the estimator itself allows for correlated noise.
     """
     regression = structure.regress(record, before.memory)
-    if streamed:
-        return _passed(structure, regression, record, estimator, before, "HAC")
+    if streamed or len(record) > _MOST_ROWS_MEANWHILE:
+        cov_type = "HAC" if streamed else "nonrobust"
+        return _passed(structure, regression, record, estimator, before, cov_type)
     with _meanwhile(regression.prepare_report):
         return _passed(structure, regression, record, estimator, before, "nonrobust")
 
@@ -216,9 +213,7 @@ def _passed(
     state = before.estimator_state
     again = partial(_courses, regression, estimator, state, cov_type)
     after, restarted, first, ok, last = before, np.zeros(len(record), bool), 0, True, None
-    kept = collections.deque(maxlen=None if len(blocks(len(record))) <= _MOST_KEPT else 1)
     for last in again():
-        kept.append(last)
         restarted[last.rows], ok = last.restarted, ok and last.ok
         if (restarts := np.flatnonzero(last.restarted)).size:
             first = last.rows.start + int(restarts[-1])
@@ -230,8 +225,7 @@ def _passed(
     )
     rows = regression.used.copy()
     rows[:first] = False
-    resumed = state is not None
-    return Pass(structure, regression, tuple(kept), restarted, rows, ok, resumed, after, again)
+    return Pass(structure, regression, last, restarted, rows, ok, state is not None, after, again)
 
 
 def _courses(
