@@ -65,8 +65,8 @@ def sweep(
     for index, pivot in enumerate(pivots):
         (row, weight), result = _rotated(pivot, row[0], row[1:], weight, column_energy[index])
         results.append(result)
-    updated, *found = zip(*results, strict=True)
-    return updated, Swept(row, weight, *map(jnp.stack, found))
+    updated, *found = (tuple(result[part] for result in results) for part in range(3))
+    return updated, Swept(row, weight, *(jnp.stack(x) if x else row[:0] for x in found))
 
 
 def _rotated(

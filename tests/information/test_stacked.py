@@ -97,3 +97,9 @@ def test_a_wide_fit_with_hac_is_least_squares():
     white = np.sqrt(np.diag(np.linalg.inv(psi.T @ psi)) * ((w - psi @ theta) ** 2).sum() / 552)
     np.testing.assert_allclose(result.theta[-1], theta, rtol=1e-9)
     np.testing.assert_allclose(result.stderr[-1], white, rtol=0.35)
+
+
+def test_one_parameter_with_two_outputs_has_no_other_column_to_eliminate():
+    psi, w = record(1)
+    result = rj.fit(rj.preset("robust"), psi.reshape(-1, 2, 1), w.reshape(-1, 2))
+    np.testing.assert_allclose(result.theta[-1], np.linalg.lstsq(psi, w)[0])
