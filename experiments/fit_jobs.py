@@ -20,7 +20,7 @@ regressor, theta = random.normal(size=(2000, {q})), random.normal(size={q})
 output = regressor @ theta + 0.1 * random.normal(size=2000)
 estimator, fit = rj.preset("robust"), rj.fit
 began = time.perf_counter()
-estimate = np.asarray(fit(estimator, regressor, output, cov_type={cov_type!r}).theta)[-1]
+estimate = np.asarray(fit(estimator, regressor, output, **{options}).theta)[-1]
 seconds = time.perf_counter() - began
 assert np.allclose(estimate, theta, atol=0.02)
 print(seconds)
@@ -46,8 +46,11 @@ def jobs(folder: Path) -> dict[str, tuple[str, ...]]:
     short = _write_log(folder / "trials.csv", 1000, 100)
     command = "-m", "regen_jax", "fit", "--time", "t", "--equation", _EQUATION
     return {
-        "the first `fit` with 64 parameters": ("-c", _FIRST_FIT.format(q=64, cov_type=None)),
-        "the first `fit` with 40 and HAC": ("-c", _FIRST_FIT.format(q=40, cov_type="HAC")),
+        "the first `fit` with 64 parameters": ("-c", _FIRST_FIT.format(q=64, options={})),
+        "the first `fit` with 40 and HAC": (
+            "-c",
+            _FIRST_FIT.format(q=40, options={"cov_type": "HAC"}),
+        ),
         "`fit --equation` on 100,000 rows": (*command, long),
         "`fit --equation` on 1,000 short trials": (*command, short, "--trial", "trial"),
     }

@@ -185,16 +185,21 @@ def _cosine_sums(effects: Float[np.ndarray, "q rows"]) -> Float[np.ndarray, "q c
     length = max(count // (8 * _COSINES), 1)
     knots, nodes = np.union1d(np.arange(0, count, length), count - 1), chebpts1(_NODES)
     end = count - count % length if length > _NODES else 0  # later rows are their own nodes
-    at_rows, at_nodes = (chebvander(x, _NODES - 1) for x in (np.linspace(-1, 1, length), nodes))
-    shares = at_rows @ np.linalg.inv(at_nodes)  # of each node, in each row's value
     places = np.arange(0, end, length)[:, None] + (nodes + 1) / 2 * (length - 1)
     places, sums = np.append(places, np.arange(end, count)), []
     for effect in effects:
         energy = np.cumsum(np.add.reduceat(effect**2, np.append(0, knots[:-1] + 1)))
         pace = np.interp(places, knots, energy / (energy[-1] or 1))
-        weights = np.append(effect[:end].reshape(-1, length) @ shares, effect[end:])
+        weights = np.append(effect[:end].reshape(-1, length) @ _shares(length), effect[end:])
         sums.append(weights @ chebvander(np.cos(np.pi * pace), _COSINES)[:, 1:])
     return np.array(sums)
+
+
+@functools.lru_cache(maxsize=1)
+def _shares(length: int) -> Float[np.ndarray, "length nodes"]:
+    """The share of each node in the value at each row of a segment."""
+    rows, nodes = np.linspace(-1, 1, length), chebpts1(_NODES)
+    return chebvander(rows, _NODES - 1) @ np.linalg.inv(chebvander(nodes, _NODES - 1))
 
 
 def _gram(rows: Filtered) -> Float[np.ndarray, "q q"]:
