@@ -156,7 +156,7 @@ def _examined(rows: Filtered, target: Float[np.ndarray, "rows equations"]) -> _E
     columns[:-1], columns[-1] = rows.T[:-1], target.T
     if not (known := np.isfinite(columns).all(axis=(0, 1))).all():
         columns = columns.compress(known, axis=2)
-    (_, equations, width), count = rows.shape, columns.shape[2]
+    (_, equations, width), count = rows.shape, int(known.sum())
     if not count:
         zeros = np.zeros(width - 1)
         return _Examined(zeros, zeros, zeros, 0.0)
