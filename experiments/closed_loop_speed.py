@@ -45,9 +45,8 @@ def drawn(index: jax.Array) -> tuple:
     return plant.theta, plant.noise["x"].words
 
 
-if __name__ == "__main__":
-    rj.configure()
-    print_machine()
+def closed_loop() -> float:
+    """Our time over Numba's."""
     theta, words = map(np.array, jax.vmap(drawn)(np.arange(RUNS)))
     entrants = {
         "robust": (RUNS, lambda: study("robust", family, RUNS)),
@@ -69,3 +68,10 @@ if __name__ == "__main__":
         # With noise, the library compensates the estimate that it reports, and the peer does not.
         if not (theta if name.startswith("SciPy") else cost) < 1e-6:
             raise SystemExit("the two do not compute the same thing")
+    return each["robust"] / each["Numba"]
+
+
+if __name__ == "__main__":
+    rj.configure()
+    print_machine()
+    closed_loop()

@@ -23,7 +23,7 @@ from peers import on_gpu
 
 import regen_jax as rj
 from regen_jax.drivers.simulation.integration.settings import checked_settings
-from regen_jax.drivers.studies.devices import call_program, layout_for
+from regen_jax.drivers.studies.devices import layout_for
 from regen_jax.drivers.studies.ensemble import checked_ensemble
 from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
@@ -124,9 +124,7 @@ def program_alone(runs: int, dtype: str) -> Callable[[], Any]:
     ensemble = checked_ensemble(rj.preset("paper"), reference, None, 0, settings, runs)
     layout = layout_for(runs, None)
     spans = [np.array([first, runs], np.int32) for first in range(0, runs, layout.size)]
-    return lambda: [
-        call_program(study_chunk, ensemble, x, Wanted(), layout)[0]["theta"] for x in spans
-    ]
+    return lambda: [study_chunk(ensemble, x, Wanted(), layout)[0]["theta"] for x in spans]
 
 
 def study_entrants(runs: int, dtype: str) -> Entrants:

@@ -1,7 +1,8 @@
-"""The time and the memory of a tuning gradient for five knobs, against a forward run."""
+"""The time of a tuning gradient for five knobs, against a forward run."""
 
 import functools
 
+import numpy as np
 from common import DT, T1, print_machine, print_table, race, reference
 
 import regen_jax as rj
@@ -28,8 +29,8 @@ if __name__ == "__main__":
         if not rows:
             print(f"Knobs: {', '.join(shifts)}\n")
         given = ensemble, shifts, checked_loss("final", 0.9), layout_for(RUNS, None)
-        calls = {slope: functools.partial(score, *given, slope) for slope in (False, True)}
+        span = np.array([0, RUNS], np.int32)
+        calls = {slope: functools.partial(score, *given, slope, span) for slope in (False, True)}
         best, _, _ = race(calls)
-        memory = score.lower(*given, True).compile().compiled.memory_analysis().temp_size_in_bytes
-        rows.append((f"{t1:g}", best[False], best[True], best[True] / best[False], memory / 1e6))
-    print_table(["t1", "forward, s", "gradient, s", "ratio", "XLA's memory on a device, MB"], rows)
+        rows.append((f"{t1:g}", best[False], best[True], best[True] / best[False]))
+    print_table(["t1", "forward, s", "gradient, s", "ratio"], rows)

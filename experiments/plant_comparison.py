@@ -17,7 +17,7 @@ from scipy.optimize import differential_evolution
 import regen_jax as rj
 from regen_jax import signals
 from regen_jax.drivers.simulation.integration.settings import checked_settings
-from regen_jax.drivers.studies.devices import call_program, layout_for
+from regen_jax.drivers.studies.devices import layout_for
 from regen_jax.drivers.studies.ensemble import Ensemble
 from regen_jax.drivers.studies.family import key_data
 from regen_jax.drivers.tuning.coordinates import zero_shifts
@@ -44,7 +44,9 @@ def tuned_loss(estimator: rj.Estimator, case: Case) -> float:
     def loss(shifts: np.ndarray, seed: int = 0) -> float:
         given = {path: np.asarray(shift) for path, shift in zip(paths, shifts, strict=True)}
         seeded = ensemble._replace(key=key_data(seed))
-        each = call_program(score, seeded, given, Loss(judged, False), layout, False)
+        each = score(
+            seeded, given, Loss(judged, False), layout, False, np.array([0, RUNS], np.int32)
+        )
         return float(np.nan_to_num(np.mean(np.asarray(each.loss)[:RUNS]), nan=1e300, posinf=1e300))
 
     reach = np.array([REACH.get(path.rpartition(".")[2], 5.0) for path in paths])

@@ -1,9 +1,13 @@
-"""The whole table of speeds in one run, after the details of each. It takes about 15 minutes."""
+"""The whole table of speeds in one run, after the details of each. It takes about ten minutes.
 
-import subprocess
+python experiments/speed.py [COMMIT]
+
+Given a commit, the table also has the ratios to that commit's first calls, which take far longer.
+"""
+
 import sys
-from pathlib import Path
 
+import closed_loop_speed
 import first_call
 import fit_speed
 import study_speed
@@ -16,16 +20,16 @@ if __name__ == "__main__":
     print_machine()
     scalar, vector = study_speed.scalar(), study_speed.vector()
     fits, updates = fit_speed.fits(), fit_speed.updates()
-    first_call.first_calls()
-    # In a process of its own, whose memory does not hold the peers.
-    subprocess.run([sys.executable, Path(__file__).with_name("growth.py")], check=True)
-    rows = [
+    closed_loop, first = closed_loop_speed.closed_loop(), first_call.first_calls(*sys.argv[1:])
+    rows = [(f"Cold: {name}, over {sys.argv[1]}", ratio) for name, ratio in first.items()]
+    rows += [
         (f"The reference study, over {peer}", scalar["paper"] / scalar[peer])
         for peer in ("Numba", "C")
     ]
     rows += [
         (f"A study with q = 4 and `{name}`, over Numba", ratio) for name, ratio in vector.items()
     ]
+    rows.append(("A closed loop, over Numba", closed_loop))
     for ours, peer in (("robust", "polars-ds"), ("robust", "Numba"), ("tracking", "robust")):
         rows += [
             (f"`fit` with `{ours}`, q = {q}, {count:,} rows, over {peer}", each[ours] / each[peer])

@@ -30,8 +30,8 @@ def configure(
         float64: False leaves JAX in float32, the fast precision on most GPUs.
         cpu_devices: How many cores studies and tuning spread over. The default is all that this
             process may run on, within a container's quota and its share of a Slurm node.
-        rewrites: False compiles loops as they are written, without the rewrites that speed them
-            up. None changes nothing: they start on, unless REGEN_JAX_REWRITES=0.
+        rewrites: False leaves loops to JAX as they are written, and translates none to C.
+            None changes nothing: it starts True, unless REGEN_JAX_REWRITES=0.
     """
     if rewrites is not None and not isinstance(rewrites, bool | np.bool_):
         raise InputError(f"rewrites must be True, False or None, not {rewrites!r}")

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from scipy.integrate import solve_ivp
 
 import regen_jax as rj
 from regen_jax import signals
+from regen_jax.drivers import program
+from regen_jax.kernels import runs
 from regen_jax.presets import PRESETS
 
 ROOT = Path(__file__).parent.parent
@@ -70,10 +73,18 @@ def central_difference(function, x, step=1e-6):
     return np.asarray(function(x + step) - function(x - step))[()] / (2 * step)
 
 
+def forget_programs():
+    program._one_run.clear_cache()
+
+
 @contextlib.contextmanager
 def compilations():
-    """Gives a list that grows by one for each program compiled."""
-    compiled = []
+    """Gives a list that grows by the name of each program that XLA compiles, or "C" for a run's."""
+    compiled, build = [], runs.NativeRuns
+
+    def building(*given):
+        compiled.append("C")
+        return build(*given)
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
@@ -81,9 +92,15 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield compiled
+        with mock.patch.object(runs, "NativeRuns", building):
+            yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def programs(compiled):
+    """How many of some `compilations` were of runs."""
+    return sum(name in ("C", "jit(chunk_of_runs)", "jit(_one_run)") for name in compiled)
 
 
 def environment(**more):

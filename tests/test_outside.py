@@ -100,7 +100,7 @@ def test_a_declared_rate_spares_a_run_the_second_integration():
         problem = rj.Problem(signals.Sinusoid(1.0, 24.0), 3.0)
         with compilations() as compiled:
             assert rj.simulate(rj.Estimator(law=law), problem, 0.02, dt=0.01).ok
-        return compiled.count("jit(_simulate)")
+        return programs(compiled)
 
     assert (programs(Normalised(1.0)), programs(Undeclared(1.0))) == (1, 2)
 

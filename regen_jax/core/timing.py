@@ -1,7 +1,8 @@
 """Where in time a signal or a stage needs a driver to end a step."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -17,6 +18,12 @@ class Hold(NamedTuple):
 
     period: float
     offset: Scalar | None = None
+
+    def off_grid(self, dt: float) -> float:
+        """The period, or infinity if each jump comes where a step of `dt` ends anyway."""
+        steps = self.period / dt
+        aligned = self.offset is None and math.isclose(steps, round(steps), rel_tol=2**-52)
+        return math.inf if aligned else self.period
 
 
 class Timing(NamedTuple):
@@ -50,14 +57,10 @@ class Timing(NamedTuple):
             ),
         )
 
-    def off_grid(self, dt: float) -> "Timing":
-        """Drop the holds that end where steps of `dt` end anyway."""
-
-        def aligned(hold: Hold) -> bool:
-            steps = hold.period / dt
-            return hold.offset is None and math.isclose(steps, round(steps), rel_tol=2**-52)
-
-        return self._replace(holds=tuple(hold for hold in self.holds if not aligned(hold)))
+    def with_periods(self, periods: Sequence[Any]) -> "Timing":
+        """Change the period of each hold, and drop those for which it is known to be infinite."""
+        holds = (Hold(x, hold.offset) for x, hold in zip(periods, self.holds, strict=True))
+        return self._replace(holds=tuple(x for x in holds if x.period is not math.inf))
 
     @property
     def continuous(self) -> bool:

@@ -5,7 +5,6 @@ reads has changed since. So each call traces everything that a driver would ask 
 and passes the digest along: a change then makes a new program, and not a stale result.
 """
 
-import contextlib
 import hashlib
 import re
 import secrets
@@ -126,8 +125,10 @@ def traced_digest(function: Callable[..., Any], *args: PyTree, slopes: bool = Fa
             return pull(values)
 
         # What has no derivative has no rule to go stale, and is reported if one is really asked.
-        with contextlib.suppress(Exception):
+        try:
             found.add(eqx.filter_make_jaxpr(backwards)(*args)[0])
+        except Exception as error:
+            found.complete &= not isinstance(error, jax.errors.UnexpectedTracerError)
     return found
 
 

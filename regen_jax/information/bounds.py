@@ -44,7 +44,12 @@ class Bounds(NamedTuple):
         """The least-squares estimate within the limits."""
         solution = known.solution()
         free = known.estimate(solution, known.misfit)
-        return self._refitted(free, known, solution, free)
+        acts = (self._beyond(solution.theta, solution.determined) != 0).any()
+        within = free._replace(theta=self.clipped(free.theta))
+        # Limits seldom act, and C then skips the search.
+        return jax.lax.cond(
+            acts, lambda: self._refitted(free, known, solution, free), lambda: within
+        )
 
     def confined(self, estimate: Estimate, known: Triangle) -> Estimate:
         """Project any estimate into the limits, in the norm of the Gram matrix of `known`."""

@@ -8,38 +8,18 @@ closed over are further inputs (`constvars`). A *closed* jaxpr has their values,
 does not.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
-# Elementwise primitives that take many times as long as an addition.
-COSTLY = frozenset(
-    "cos div erf_inv exp expm1 log log1p logistic pow rem rsqrt sin sqrt tanh".split()  # noqa: SIM905
-)
-_ELEMENTWISE = COSTLY | frozenset(
-    """abs add add_any and ceil clamp convert_element_type copy eq floor ge gt integer_pow is_finite
-    le lt max min mul ne neg not or round select_n shift_left shift_right_arithmetic
-    shift_right_logical sign square stop_gradient sub xor""".split()  # noqa: SIM905
-)
+_SHORTEST_LOOP = 32
 # Once all derivatives have been taken, these are plain calls of their one inner jaxpr.
 CALLS = frozenset(("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "checkpoint", "remat2"))
 CONTROL = frozenset(("cond", "scan", "while"))
-
-
-def is_elementwise(equation: Any) -> bool:
-    if equation.primitive.name == "bitcast_convert_type":
-        # Between dtypes of different widths it adds or removes an axis.
-        return equation.invars[0].aval.shape == equation.outvars[0].aval.shape
-    return equation.primitive.name in _ELEMENTWISE
-
-
-def is_numeric(dtype: Any) -> bool:
-    """Whether it holds numbers or flags, unlike a random key or an integer's derivative."""
-    return jnp.issubdtype(dtype, jnp.number) or jnp.issubdtype(dtype, jnp.bool_)
 
 
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
@@ -84,6 +64,22 @@ def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
+def evaluated(
+    equations: Sequence[Any], variables: Sequence[Any], given: Sequence[Any], wanted: Sequence[Any]
+) -> list[Any]:
+    """The values of the `wanted` atoms after some equations, `given` those of some variables."""
+    values = dict(zip(variables, given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in equations:
+        with source_info_util.user_context(equation.source_info.traceback):  # for messages
+            results = bind(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, wanted))
+
+
 def as_call(equation: Any, function: Callable[..., Any]) -> Any:
     """An equation with the same operands and results, which calls `function`."""
     with equation.ctx.manager:
@@ -119,26 +115,13 @@ def map_inner_jaxprs(equation: Any, change: Callable[[Any], Any]) -> Any:
     return equation.replace(params=params)
 
 
-def can_rewrite(jaxpr: Any) -> bool:
-    """Whether an open jaxpr has no side effects, and only calls and values that we understand."""
-    # This one gives a new value each time, though it declares no effect.
-    stateful = any(equation.primitive.name == "rng_uniform" for equation in all_equations(jaxpr))
-    return not jaxpr.effects and not stateful and _is_understood(jaxpr)
+def has_loop(equation: Any) -> bool:
+    """Whether it holds a long loop. One over the rows of a matrix is an ordinary operation."""
+    return _steps(equation) >= _SHORTEST_LOOP
 
 
-def _is_understood(jaxpr: Any) -> bool:
-    def understood(equation: Any) -> bool:
-        if equation.effects or not all(map(_is_plain_array, equation.outvars)):
-            return False
-        if equation.primitive.name in CALLS:
-            return _is_understood(called(equation)[0])
-        return equation.primitive.name in CONTROL or not inner_jaxprs(equation)
-
-    return all(map(_is_plain_array, jaxpr.invars)) and all(map(understood, jaxpr.eqns))
-
-
-def _is_plain_array(var: Any) -> bool:
-    if not isinstance(var.aval, jax.core.ShapedArray):  # pyright: ignore[reportAttributeAccessIssue]
-        return False
-    # XLA computes narrower floats in float32, and rounds only those that it stores.
-    return not (jnp.issubdtype(var.aval.dtype, jnp.floating) and var.aval.dtype.itemsize < 4)
+def _steps(equation: Any) -> float:
+    inner = max((_steps(x) for jaxpr in inner_jaxprs(equation) for x in jaxpr.eqns), default=1)
+    if equation.primitive.name == "while":
+        return math.inf
+    return inner * (equation.params["length"] if equation.primitive.name == "scan" else 1)

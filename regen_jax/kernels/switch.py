@@ -1,4 +1,4 @@
-"""Turning the rewrites off, to tell whether they are the cause of a fault."""
+"""Turning off the *rewrites*, the translations to C, to tell whether they cause a fault."""
 
 import os
 

@@ -47,7 +47,8 @@ def test_a_delayed_copy_jumps_at_its_start_and_then_later_by_the_lag():
 
 def test_only_holds_that_end_with_the_steps_are_dropped():
     holds = Hold(0.02), Hold(0.015), Hold(0.005), Hold(0.02, 0.001)
-    assert Timing(holds=holds).off_grid(0.01).holds == holds[1:]
+    periods = [hold.off_grid(0.01) for hold in holds]
+    assert Timing(holds=holds).with_periods(periods).holds == holds[1:]
 
 
 def test_merging_keeps_what_either_needs():

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from regen_jax.drem import mix
-from regen_jax.kernels import worth_taking_apart
 
 compiled = jax.jit(mix, static_argnums=2)
 slopes = jax.jit(jax.jacrev(mix))
@@ -60,13 +59,3 @@ def test_a_large_matrix_needs_no_lapack():
     matrices, vectors = np.ones((3, 6, 6)), np.ones((3, 6))
     for function in (mix, jax.jacrev(mix)):
         assert "lapack" not in jax.jit(jax.vmap(function)).lower(matrices, vectors).as_text()
-
-
-def test_a_step_that_mixes_a_large_matrix_keeps_its_arrays():
-    """As scalars, a study with five parameters takes many minutes to compile."""
-
-    def worth(q):
-        return worth_taking_apart(lambda x: x + mix(x, x[0])[1], np.eye(q))
-
-    assert worth(4)
-    assert not worth(5)

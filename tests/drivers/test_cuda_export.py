@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import checked_loss
 from regen_jax.drivers.tuning.objective import score
-from tests.support import reference, second_order, second_order_model
+from tests.support import forget_programs, reference, second_order, second_order_model
 
 pytestmark = pytest.mark.cpu
 
@@ -35,7 +34,9 @@ def study(estimator):
 def tuning_step(estimator):
     ensemble = Ensemble(estimator, reference, None, KEY, SETTINGS)
     loss = checked_loss("integrated", 0.9)
-    return score(ensemble, zero_shifts(ensemble, None), loss, LAYOUT, True)
+    return score(
+        ensemble, zero_shifts(ensemble, None), loss, LAYOUT, True, np.array([0, 8], np.int32)
+    )
 
 
 def closed_loop(estimator):
@@ -68,10 +69,10 @@ def fit(estimator):
 )
 def test_it_lowers_for_cuda(program, name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    eqx.clear_caches()
+    forget_programs()
     leaves, structure = jax.tree.flatten(cast(rj.preset(name), np.float32))
     flat = jax.jit(lambda *knobs: jax.tree.leaves(program(jax.tree.unflatten(structure, knobs))))
     text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    eqx.clear_caches()
+    forget_programs()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "stablehlo.outfeed", "stablehlo.send"))

@@ -19,7 +19,7 @@ from regen_jax.drivers.studies.monte_carlo import Wanted, study_chunk
 from regen_jax.drivers.tuning.coordinates import zero_shifts
 from regen_jax.drivers.tuning.losses import checked_loss
 from regen_jax.drivers.tuning.objective import score
-from tests.support import compilations, reference
+from tests.support import compilations, programs, reference
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the excitation is over", "ignore:the family ignores"
@@ -95,7 +95,7 @@ def test_a_sweep_compiles_once_and_matches_single_studies(study):
     knobs = {"gamma": [0.5, 2.0], "beta": [0.3, 0.4, 0.45]}
     with compilations() as compiled:
         grid = rj.sweep(PAPER, reference, knobs, runs=301, devices=1, **RUN, **OVER_TIME)
-    assert "jit(study_chunk)" not in compiled
+    assert not programs(compiled)
     assert grid.rmse[1, 1] == study.rmse
     assert len(np.unique(grid.rmse)) == 6
     assert grid.best["gamma"] == 2.0
@@ -143,7 +143,7 @@ def test_a_family_that_reads_a_changed_variable_is_not_stale(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("module", [True, False])
-def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
+def test_a_family_may_be_an_object_and_compiles_once(module):
     class Level(eqx.Module if module else object):
         theta: jax.Array
 
@@ -156,7 +156,7 @@ def test_a_family_may_be_an_object_and_a_module_compiles_once(module):
             family = level(jnp.array(theta))
             study = rj.monte_carlo(rj.preset(), family, runs=2, key=0, t1=1.0, dt=0.5)
             np.testing.assert_allclose(study.theta, theta)
-    assert compiled.count("jit(study_chunk)") == (1 if module else 2)
+    assert programs(compiled) <= 1
 
 
 @pytest.mark.slow
@@ -180,17 +180,18 @@ def test_a_key_that_is_not_used_is_reported(family, message, recwarn):
 
 @pytest.mark.slow
 @pytest.mark.cpu
-def test_no_device_waits_for_another():
+def test_no_device_waits_for_another(monkeypatch):
     """XLA aborts the process when a collective has waited for a minute."""
     settings, key = checked_settings(1.0, 0.1)._replace(batched=True), np.zeros(2, np.uint32)
     wanted, span = Wanted(jnp.array([0.5]), bands=True), np.array([0, 8], np.int32)
     layout, ensemble = layout_for(8, 4), Ensemble(rj.Estimator(), reference, None, key, settings)
     loss = checked_loss("quantile", 0.9)
-    for lowered in (
-        study_chunk.lower(ensemble, span, wanted, layout),
-        score.lower(ensemble, zero_shifts(ensemble, None), loss, layout, True),
+    monkeypatch.setenv("CC", "false")
+    for program in (
+        lambda span: study_chunk(ensemble, span, wanted, layout),
+        lambda span: score(ensemble, zero_shifts(ensemble, None), loss, layout, True, span),
     ):
-        text = lowered.compile().compiled.as_text()
+        text = jax.jit(program).lower(span).compile().as_text()
         assert "num_partitions=4" in text
         assert not re.findall("all-gather|all-reduce|all-to-all|collective-permute", text)
 

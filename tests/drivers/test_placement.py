@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import regen_jax as rj
 from regen_jax.drivers.simulation.integration.settings import checked_settings
-from regen_jax.drivers.studies import devices, monte_carlo
+from regen_jax.drivers.studies import chunks, devices, monte_carlo
 from regen_jax.drivers.studies.ensemble import checked_ensemble
 from tests.support import PLAIN_PRESETS, ROOT, environment, second_order, second_order_model
 
@@ -52,13 +52,14 @@ def test_a_users_matrix_product_keeps_its_digits_in_float32():
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="there is no GPU")
 @pytest.mark.parametrize("options", [{}, {"quantiles": [0.5]}], ids=["end", "bands"])
 def test_a_study_keeps_within_the_gpus_memory(options, monkeypatch):
-    def recorded(program, *given):
-        memory = program.lower(*given).compile().compiled.memory_analysis()
+    def recorded(program, layout, span, tally):
+        compiled = chunks._in_xla(program.traced.jaxpr, program.traced.out_tree, layout, tally)
+        memory = compiled.lower(program.arrays, span).compile().memory_analysis()
         raise KeyboardInterrupt(memory.temp_size_in_bytes)
 
     estimator = rj.preset("robust", model=second_order_model())
     monkeypatch.setattr(devices, "_gpu_memory", lambda: 2**30)
-    monkeypatch.setattr(monte_carlo, "call_program", recorded)
+    monkeypatch.setattr(monte_carlo, "map_runs", recorded)
     with pytest.raises(KeyboardInterrupt) as stop:
         rj.monte_carlo(estimator, second_order, runs=10**6, key=0, t1=5.0, dt=0.01, **options)
     assert 2**26 < stop.value.args[0] < 2**30

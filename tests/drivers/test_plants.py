@@ -83,7 +83,6 @@ def test_tuning_the_bandwidth_comes_near_the_cramer_rao_bound():
     assert (
         np.linalg.norm(after.rmse) < 1.4 * np.linalg.norm(bound) < np.linalg.norm(before.rmse) / 2
     )
-    # A study takes the rewritten loop, and a single run the plain one.
     again = rj.replay(tuning.estimator, second_order, 7, key=1, ts=[5.0], **options)
     np.testing.assert_allclose(again.theta[-1], after.theta[7], rtol=1e-9)
 

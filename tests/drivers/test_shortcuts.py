@@ -7,7 +7,6 @@ import pytest
 import regen_jax as rj
 from regen_jax.drivers.simulation.integration.fixed import integrate_on_grid
 from regen_jax.drivers.simulation.integration.settings import checked_settings
-from regen_jax.drivers.simulation.integration.shortcuts import half_step_factors
 from regen_jax.drivers.simulation.integration.stepping import system_of
 
 RATES = np.random.default_rng(0).uniform(-1, 4, 2)
@@ -25,7 +24,7 @@ def system(name, rates, settings, hold=0.01):
 def test_half_a_step_is_a_product_only_if_no_step_is_cut(t1, hold, alike):
     settings = checked_settings(t1, 0.01)
     found = system("robust", RATES, settings, hold)
-    assert (half_step_factors(found, settings, found.timing().off_grid(0.01)) is not None) == alike
+    assert settings.grid(found.timing()).even == alike
 
 
 @pytest.mark.slow

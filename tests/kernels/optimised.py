@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import regen_jax as rj
-from regen_jax.kernels import batching, use_rewrites
+from regen_jax.kernels import use_rewrites
 from regen_jax.kernels.streams import compiler
 from tests.support import reference
 
@@ -58,15 +58,10 @@ def losses_and_gradient():
 
 
 def check_studies():
-    """In the form of a small job, then by plain vmap, and then in the form of a large job."""
-    small = losses_and_gradient()
+    fast, fast_study = losses_and_gradient(), study_in_float32()
     use_rewrites(False)
-    plain, plain_study = losses_and_gradient(), study_in_float32()
-    assert_agree(small, plain, "float64")
-    use_rewrites(True)
-    batching._MOST_WORK_IN_TURN, batching.HAS_ONE_KERNEL = 0, False
-    assert_agree(losses_and_gradient(), plain, "float64")
-    assert_agree(study_in_float32(), plain_study, "float32")
+    assert_agree(fast, losses_and_gradient(), "float64")
+    assert_agree(fast_study, study_in_float32(), "float32")
 
 
 def check_samples(name, q, dtype):

@@ -1,15 +1,12 @@
 """Running a step in a batched loop, and looking at the program that it becomes."""
 
-import collections
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-import regen_jax as rj
-from regen_jax.drivers.studies import devices
 from regen_jax.kernels import batched
+from regen_jax.kernels.runs import NativeRuns
 
 STARTS = np.random.default_rng(0).normal(size=(5, 3))
 
@@ -19,7 +16,6 @@ def looped(step):
 
 
 def shared(x):
-    """A step with a costly value that has several users, which is worth storing."""
     y = jnp.sin(x)
     return y * y[::-1] + y.sum()
 
@@ -33,13 +29,18 @@ def equations(jaxpr, *names):
             yield from equations(inner, *names)
 
 
-def counts(jaxpr):
-    return collections.Counter(equation.primitive.name for equation in equations(jaxpr))
+def in_c(run, real="float64"):
+    """As `jax.vmap(run)`, by the C loop."""
 
+    def all_runs(starts):
+        traced, shapes = jax.make_jaxpr(run, return_shape=True)(
+            jax.tree.map(lambda x: x[0], starts)
+        )
+        own = jax.tree.leaves(starts)
+        found = NativeRuns(traced, real, len(own))([], own, len(own[0]), threads=2)
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-def batched_for_few(run):
-    """As in a small job. With the fixture `_short_loops_count`, any loop is the hot one."""
-    return batched(run, runs=1)
+    return all_runs
 
 
 def program(run, starts=STARTS):
@@ -50,7 +51,7 @@ def assert_close(found, expected, roundings=0):
     """With no roundings allowed, zeros must have the same sign too."""
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert (a.shape, a.dtype, a.weak_type) == (b.shape, b.dtype, b.weak_type)
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
         a, b = np.asarray(a), np.asarray(b)
         if roundings and jnp.issubdtype(b.dtype, jnp.inexact):
             scale = np.abs(b[np.isfinite(b)]).max(initial=1)
@@ -62,28 +63,8 @@ def assert_close(found, expected, roundings=0):
 
 
 def assert_like_vmap(run, starts=STARTS, roundings=0):
-    assert_like_vmap_in(batched, run, starts, roundings)
+    assert_close(jax.jit(batched(run))(starts), jax.jit(jax.vmap(run))(starts), roundings)
 
 
-def assert_like_vmap_in(how, run, starts=STARTS, roundings=0):
-    assert_close(jax.jit(how(run))(starts), jax.jit(jax.vmap(run))(starts), roundings)
-
-
-def record_programs(monkeypatch):
-    """Gives a list that grows by the jaxpr of each batch that a study traces, as if large."""
-    programs = []
-
-    def recording(one_run, *size):
-        def block(lanes):
-            closed, shapes = jax.make_jaxpr(batched(one_run), return_shape=True)(lanes)
-            programs.append(closed)
-            return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(closed)(lanes))
-
-        return block
-
-    monkeypatch.setattr(devices, "batched", recording)
-    return programs
-
-
-def small_study(family):
-    return rj.monte_carlo(rj.preset("paper"), family, runs=7, key=0, t1=0.1, dt=0.002, devices=1)
+def assert_c_is_like_vmap(run, starts=STARTS, roundings=0, real="float64"):
+    assert_close(in_c(run, real)(starts), jax.jit(jax.vmap(run))(starts), roundings)

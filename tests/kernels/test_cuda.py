@@ -2,7 +2,6 @@
 
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import kernels
-from regen_jax.kernels import batched, batching, outside_loops
+from regen_jax.kernels import batched, batching, jaxprs
 from regen_jax.kernels.cuda import nvrtc
 from regen_jax.kernels.streams.compiler import CannotCompile
 from tests.compilers import CXX
@@ -18,9 +17,9 @@ from tests.kernels import emulated_gpu
 from tests.kernels.programs import STARTS, assert_close, assert_like_vmap, looped, shared
 from tests.kernels.random_steps import DIFFERENTIABLE, SMOOTH, every_derivative, weighted_sum
 from tests.kernels.test_unusual_steps import STEPS
-from tests.support import reference, second_order, second_order_model
+from tests.support import forget_programs, reference, second_order, second_order_model
 
-SHORTEST_LOOP = outside_loops._SHORTEST_LOOP
+SHORTEST_LOOP = jaxprs._SHORTEST_LOOP
 
 
 @pytest.fixture(autouse=True)
@@ -137,14 +136,15 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_a_job_gives_what_plain_jax_does(name, sources, monkeypatch):
     def result():
-        eqx.clear_caches()
+        forget_programs()
         with warnings.catch_warnings(action="ignore", category=rj.EstimationWarning):
             return JOBS[name]()
 
-    monkeypatch.setattr(outside_loops, "_SHORTEST_LOOP", SHORTEST_LOOP)
+    monkeypatch.setattr(jaxprs, "_SHORTEST_LOOP", SHORTEST_LOOP)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     found = result()
     assert sources
     monkeypatch.setattr(batching, "with_loops_as_kernels", lambda jaxpr: jaxpr)
     for ours, plain in zip(found, result(), strict=True):
         np.testing.assert_allclose(ours, plain, 1e-5 if name == "float32" else 1e-8, 1e-14)
-    eqx.clear_caches()
+    forget_programs()

@@ -9,16 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import regen_jax as rj
-from regen_jax import kernels
-from tests.kernels.programs import (
-    assert_like_vmap,
-    equations,
-    looped,
-    program,
-    record_programs,
-    small_study,
-)
+from tests.kernels.programs import assert_like_vmap, equations, looped, program
 
 pytestmark = pytest.mark.cpu
 
@@ -50,11 +41,6 @@ def batch_sizes(jaxpr):
     return sizes
 
 
-@pytest.fixture(params=[True, False], ids=["rewritten", "plain"])
-def either_way(request, monkeypatch):
-    monkeypatch.setattr(kernels.switch, "_on", request.param)
-
-
 @pytest.mark.parametrize(
     "run",
     [
@@ -64,7 +50,7 @@ def either_way(request, monkeypatch):
     ],
     ids=["in a step", "in a gradient", "at saved times"],
 )
-def test_every_call_gets_one_matrix(run, either_way):
+def test_every_call_gets_one_matrix(run):
     sizes = batch_sizes(program(run, MATRICES))
     assert len(sizes) == 8
     assert set(sizes.values()) == {1}
@@ -77,7 +63,7 @@ def test_values_are_unchanged():
     assert_like_vmap(run, MATRICES, roundings=200)
 
 
-def test_the_function_is_traced_once(either_way):
+def test_the_function_is_traced_once():
     traces = []
     program(lambda a: traces.append(a) or jnp.linalg.inv(a), MATRICES)
     assert len(traces) == 1
@@ -92,14 +78,3 @@ def test_a_large_implicit_step_takes_the_runs_in_turn():
 
     solves = list(equations(program(run, np.ones((128, 40))), "linear_solve"))
     assert max(atom.aval.size for solve in solves for atom in solve.invars) == 40 * 40
-
-
-def test_a_family_that_calls_lapack(monkeypatch):
-    def family(key):
-        theta = jnp.linalg.svd(jax.random.normal(key, (3, 3)))[1][0]
-        return rj.Problem(rj.signals.Constant(1.0), theta)
-
-    programs = record_programs(monkeypatch)
-    assert not small_study(family).failures
-    assert programs
-    assert all(batch_sizes(traced) == {"svd": 1} for traced in programs)

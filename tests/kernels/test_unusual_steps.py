@@ -1,6 +1,4 @@
-"""What the rewrites do not understand, they leave alone."""
-
-import logging
+"""What the C loop does not understand, it leaves to XLA."""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +7,18 @@ import pytest
 from jax.extend import core
 from jax.interpreters import batching as rules
 
-from regen_jax.kernels import apart, batched, batching, whole
-from tests.kernels.programs import STARTS, assert_like_vmap, equations, looped, program, shared
+import regen_jax as rj
+from tests.compilers import needs_c
+from tests.kernels.programs import (
+    STARTS,
+    assert_c_is_like_vmap,
+    assert_like_vmap,
+    in_c,
+    looped,
+    shared,
+)
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.cpu, needs_c]
 
 bitcast = jax.lax.bitcast_convert_type
 
@@ -57,118 +63,34 @@ STEPS = {
 }
 
 
+LEFT_TO_XLA = {"complex", "pure callback", "reference"}
+
+
 @pytest.mark.parametrize("name", STEPS)
-def test_values_are_unchanged(name):
+def test_a_step_is_translated_rightly_or_refused(name):
+    if name not in LEFT_TO_XLA:
+        return assert_c_is_like_vmap(looped(STEPS[name]), roundings=50)
+    with pytest.raises(rj.InputError, match="cannot translate"):
+        in_c(looped(STEPS[name]))(STARTS)
     assert_like_vmap(looped(STEPS[name]), roundings=50)
 
 
 def test_a_custom_vjp_keeps_its_rule():
     run = looped(STEPS["custom_vjp"])
-    assert_like_vmap(jax.grad(lambda x: run(x).sum()), roundings=50)
-
-
-@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
-def test_narrow_floats_round_as_they_did(dtype):
-    def step(x):
-        y = jnp.sin(x) * 1.1 + x
-        return y * y[::-1] / 3 - jax.lax.reduce_sum(y, [0]) / 3
-
-    starts = jnp.asarray(STARTS, dtype)
-    assert_like_vmap(looped(step), starts)
-    both = program(looped(step), starts), jax.make_jaxpr(jax.vmap(looped(step)))(starts)
-    found, expected = (str(next(equations(jaxpr, "scan")).params["jaxpr"]) for jaxpr in both)
-    assert found == expected
+    assert_c_is_like_vmap(jax.grad(lambda x: run(x).sum()), roundings=50)
 
 
 def test_a_sum_of_negative_zeros_is_positive():
-    assert_like_vmap(lambda x: jax.lax.scan(lambda _, y: (_, y.sum()), 0, x), -np.zeros((5, 2, 3)))
-
-
-def test_random_keys_that_are_chosen_and_shared():
-    def step(state):
-        x, key = state
-        first, second = jax.random.split(key)
-        key = jax.lax.select(jnp.sin(x) > 0, first, second)
-        return x + jax.random.uniform(key) - jax.random.uniform(jax.random.fold_in(key, 1)), key
-
-    starts = STARTS[:, 0], jax.random.split(jax.random.key(0), 5)
-    assert_like_vmap(lambda start: looped(step)(start)[0], starts, roundings=50)
-
-
-def test_the_derivative_of_an_integer_is_carried():
-    def step(state):
-        x, nothing = state
-        return shared(x), jax.lax.broadcast(nothing[0], (2,))
-
-    nothing = np.zeros(2, jax.dtypes.float0)
-    assert_like_vmap(lambda x: looped(step)((x, nothing))[0], roundings=50)
-    assert apart(nothing) is whole(nothing)
-
-
-def test_weak_types_are_kept():
     def run(x):
-        def step(state, _):
-            count, x = state
-            return (count + 1.0, shared(x)), (2.0, jnp.where(x > 0, 1.0, 2.0), jnp.full(2, 3))
+        return jax.lax.scan(lambda _, y: (_, y.sum()), 0, x)
 
-        return jax.lax.scan(step, (0.0, x), length=2)
-
-    assert_like_vmap(run, STARTS.astype("float32"), roundings=50)
+    assert_c_is_like_vmap(run, -np.zeros((5, 2, 3)))
 
 
-def test_a_long_chain_of_integers():
-    def step(i):
-        for _ in range(600):
-            i = (i ^ 5) + 3
-        return i
-
-    starts = np.arange(5)
-    (loop,) = equations(program(looped(step), starts), "scan")
-    assert len(loop.params["jaxpr"].eqns) == 1200
-
-
-def test_effects_all_happen():
-    seen = []
-
+def test_an_effect_is_refused_and_not_dropped():
     def step(x):
-        for _ in range(2):
-            jax.debug.callback(seen.append, x[0])
-        return shared(x)
+        jax.debug.print("{}", x)
+        return x
 
-    jax.jit(batched(looped(step)))(STARTS)
-    jax.effects_barrier()
-    assert len(seen) == 2 * 3 * len(STARTS)
-
-
-def test_the_settings_of_an_equation_are_kept():
-    def step(key):
-        with jax.threefry_partitionable(False):
-            return jax.random.bits(key, (2,), "uint32")
-
-    assert_like_vmap(looped(step), np.arange(10, dtype="uint32").reshape(5, 2))
-
-
-def test_the_jaxpr_of_an_unknown_primitive_is_not_entered():
-    foreign = core.Primitive("foreign")
-    foreign.def_abstract_eval(lambda x, jaxpr: x)
-    rules.defvectorized(foreign)
-    own = jax.make_jaxpr(looped(shared))(STARTS[0])
-    (equation,) = equations(program(lambda x: foreign.bind(x, jaxpr=own)), "foreign")
-    assert equation.params["jaxpr"] is own
-
-
-def raising(body, args):
-    raise NotImplementedError
-
-
-def narrowing(body, args):
-    return [jnp.float32(args[-1])]
-
-
-@pytest.mark.parametrize("broken", [raising, narrowing])
-@pytest.mark.parametrize("name", ["on_scalars", "with_shared_values_stored"])
-def test_a_rewrite_that_fails_is_skipped_and_logged(name, broken, monkeypatch, caplog):
-    monkeypatch.setattr(batching, name, broken)
-    assert_like_vmap(looped(shared), roundings=50)
-    assert [record.levelno for record in caplog.records] == [logging.DEBUG]
-    caplog.clear()
+    with pytest.raises(rj.InputError, match="calls back into Python"):
+        in_c(looped(step))(STARTS)

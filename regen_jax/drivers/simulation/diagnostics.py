@@ -21,7 +21,6 @@ from .integration.settings import Settings, checked_settings, save_times
 from .integration.status import Status
 from .integration.stepping import system_of
 from .integration.system import CoupledSystem
-from .integration.verification import usual_step
 from .noise_level import NoiseLevel, noise_level
 from .run import bound_of, integrate
 
@@ -155,7 +154,7 @@ def _integrals(
         found = integrate(system, steps, ts)
         sound = jnp.equal(found.status, Status.OK.value)
         if found.error is not None:
-            sound &= ~found.error.doubtful(system, usual_step(system, steps))
+            sound &= ~found.error.doubtful(system, steps.grid(system.timing()).usual)
         return found, noise_level(system.source, settings), sound
 
     system = system_of(_Idle(), problem, settings)

@@ -73,6 +73,11 @@ def noise_level(source: AbstractSource, settings: Settings) -> NoiseLevel:
     return level._replace(hold=jnp.where(jnp.isfinite(level.hold), level.hold, other))
 
 
+def is_measured(source: AbstractSource) -> bool:
+    """Whether any noise must be sampled, at as many times as suit t1 and dt."""
+    return any(map(_is_recorded, source.noises()))
+
+
 def are_independent(noises: list[Any]) -> Bool[Array, ""] | bool:
     """Whether each channel of the generated noises has a key of its own."""
     parts = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _GENERATED))

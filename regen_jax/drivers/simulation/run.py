@@ -1,6 +1,7 @@
 """One simulated run, and the verdict on it."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
+from ...core.regression import Estimate
 from ...information.error_bars import with_error_bars
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
@@ -128,19 +130,17 @@ def run_system(
     _check_shapes(system, t1)
     found, noise = integrate(system, settings, ts), noise_level(system.source, settings)
     bound = bound_of(system, found.final, noise)
-    scatter = bound
+    scatter, estimate = bound, system.estimate(t1, found.final)
+    last = _moment(system, settings, noise, t1, found.final, estimate)
     if isinstance(system, PlantSystem) and not system.bounded and system.has_stderr(t1.dtype):
-        stderr = _moment(system, settings, noise, t1, found.final).stderr.ravel()
-        scatter = jnp.where(jnp.isfinite(noise.hold), stderr, jnp.nan)
+        scatter = jnp.where(jnp.isfinite(noise.hold), last.stderr.ravel(), jnp.nan)
     shorter = suggested_step(system, settings, ts, found, scatter)
-    verdict = _verdict(system, t1, found, bound, too_coarse=shorter > 0)
+    verdict = _verdict(system, t1, found, estimate, bound, too_coarse=shorter > 0)
     saved = found.saved
     if ts is None or saved is None:
-        # With no vmap, XLA sees that this is the estimate that the verdict has read.
-        last = _moment(system, settings, noise, t1, found.final)
         ts, saved, moments = t1[None], indexed(found.final, None), indexed(last, None)
     else:
-        moments = jax.vmap(lambda t, state: _moment(system, settings, noise, t, state))(ts, saved)
+        moments = settings.mapped(functools.partial(_moment, system, settings, noise), ts, saved)
     moments = moments._replace(identified=moments.identified & (verdict[0] == Status.OK.value))
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
     if signals and moments.truth.ndim == 1:
@@ -149,7 +149,7 @@ def run_system(
     run = Run(ts, *moments, bound, *verdict, signals, shorter)
     if not isinstance(system, PlantSystem):
         return run
-    u, measured = jax.vmap(system.reported)(ts, saved)
+    u, measured = settings.mapped(system.reported, ts, saved)
     names = system.model.parameters if system.estimator.nonlinearity is None else None
     x, cost = saved.plant.x, found.final.plant.cost
     return dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
@@ -177,10 +177,15 @@ def _check_shapes(system: CoupledSystem, t: Scalar) -> None:
 
 
 def _moment(
-    system: CoupledSystem, settings: Settings, noise: NoiseLevel, t: Scalar, state: SystemState
+    system: CoupledSystem,
+    settings: Settings,
+    noise: NoiseLevel,
+    t: Scalar,
+    state: SystemState,
+    estimate: Estimate | None = None,
 ) -> Moment:
     """Read the estimate from a state, with a standard error for the noise of this run."""
-    estimate, truth = system.estimate(t, state), system.source.truth(t)
+    estimate, truth = estimate or system.estimate(t, state), system.source.truth(t)
     # Where the noise is not random, the worst case is that one value has lasted the whole time.
     random = jnp.isfinite(noise.hold)
     hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
@@ -191,7 +196,7 @@ def _moment(
     else:
         if system.sampled:  # rows that share one value of the noise count as one
             random &= not system.estimator.is_filtered  # whose errors allow for that already
-            hold = jnp.where(random, jnp.maximum(hold / (settings.dt or 1), 1), 1)
+            hold = jnp.where(random, jnp.maximum(hold / settings.dt, 1), 1)
         estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))
         if estimate.identified is None:  # a user's law may leave this out
             estimate = estimate._replace(identified=jnp.isfinite(jnp.asarray(estimate.stderr)))
@@ -230,6 +235,7 @@ def _verdict(
     system: CoupledSystem,
     t1: Scalar,
     found: Integrated,
+    estimate: Estimate,
     bound: Float[Array, " q"],
     too_coarse: Bool[Array, ""],
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
@@ -237,7 +243,7 @@ def _verdict(
     final = found.final
     cost = None if final.plant is None else final.plant.cost
     gram = final.whole_gram.matrix if final.plant is None else None  # lets a study leave it out
-    estimate, truth = system.estimate(t1, final), system.source.truth(t1)
+    truth = system.source.truth(t1)
     size = jnp.abs(truth).max()
     error, noise = jnp.abs(estimate.theta - truth.ravel()), jnp.nan_to_num(bound, posinf=jnp.inf)
     # Least squares is never unstable, and on a faint signal may rightly be far off.

@@ -3,20 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...core.estimator import AbstractEstimator
+from ...core.estimator import AbstractEstimator, Given
+from ...core.knobs import cast_parts
 from ...core.numerics import Scalar, is_traced
+from ...core.timing import Timing
 from ...problem import Problem
 from ...systems.plant import Plant
 from ..digest import Digest, estimator_probe, has_users_code, package_of, traced_digest
+from ..traced import with_functions_traced
 from .integration.plant_system import PlantSystem
 from .integration.settings import Settings
 from .integration.step_error import declared_rate
 from .integration.stepping import system_of
 from .integration.system import CoupledSystem
+from .noise_level import is_measured
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -33,15 +39,21 @@ def _declared(signal: Any) -> PyTree:
     return signal and (signal.timing(), signal.is_held, signal.white_part, inner)
 
 
-def _of_system(system: CoupledSystem, settings: Settings, t: Scalar) -> PyTree:
-    """Call each piece of the user's code once, so that a trace of this holds it all."""
-    estimator, source = system.estimator, system.source
+def _of_source(system: CoupledSystem, t: Scalar) -> tuple[list[PyTree], Given]:
+    """Call each signal and function of a problem. Also gives a sample for the estimator."""
+    source = system.source
     found = [source.truth(t), [_declared(signal) for signal in source.signals()]]
     if isinstance(system, PlantSystem):
         found.append(system.source.first_instant(t, slopes=system.bounded))
         given = jnp.zeros(len(system.model.signals), t.dtype)
     else:
         found.append(given := system.source.at(t))
+    return found, given
+
+
+def _of_system(system: CoupledSystem, settings: Settings, t: Scalar) -> PyTree:
+    """Call each piece of the user's code once, so that a trace of this holds it all."""
+    estimator, (found, given) = system.estimator, _of_source(system, t)
     if has_users_code(estimator):
         state = estimator.init(given, sampled=system.sampled)
         found += [estimator_probe(estimator, t, given, system.sampled), estimator.timing()]
@@ -52,6 +64,28 @@ def _of_system(system: CoupledSystem, settings: Settings, t: Scalar) -> PyTree:
 
         found.append(step_inside(chosen_solver(settings), system, t, 2 * t, system.init(t))[:2])
     return found
+
+
+def with_functions_lifted(
+    estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
+) -> tuple[Problem | Plant, Timing | None]:
+    """Trace the functions of a problem, so that their numbers are among its arrays.
+
+    The timing has only the shapes of its arrays. It is None if a program must know t1 and dt.
+    """
+    timings = []
+
+    def use(problem: Problem | Plant) -> None:
+        system, t = system_of(estimator, problem, settings), jnp.zeros((), settings.dtype)
+        _of_source(system, t)
+        if getattr(problem, "controller", None) is not None:
+            system.init(t)  # for the kind of estimate that the controller is really given
+        shapes = jax.tree.map(
+            lambda x: np.empty(x.shape) if eqx.is_array(x) else x, system.timing()
+        )
+        timings.append(None if settings.dt is None or is_measured(system.source) else shapes)
+
+    return with_functions_traced(cast_parts(problem, settings.dtype), use), timings[0]
 
 
 def system_digest(
@@ -71,9 +105,11 @@ def system_digest(
     return traced_digest(probe, estimator, argument, t, slopes=slopes)
 
 
-def run_digest(estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings) -> str:
-    """The key of a program that simulates one run."""
+def run_digest(
+    estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
+) -> Digest:
+    """That of the user's code in one run."""
     if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
-        return ""
+        return Digest()
     slopes = is_traced(estimator, problem)
-    return system_digest(estimator, lambda x: x, problem, settings, slopes).cache_key()
+    return system_digest(estimator, lambda x: x, problem, settings, slopes)

@@ -1,22 +1,26 @@
 """One run of an estimator on a problem."""
 
+import contextlib
 from typing import Any
 
-import equinox as eqx
+import jax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ...core.errors import warn
 from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
 from ...core.numerics import is_traced
-from ...core.placement import exact_products, on_the_host
+from ...core.placement import on_the_host
+from ...kernels import on_cpu
 from ...problem import Problem
 from ...systems.plant import Plant
-from .integration.settings import Settings, Solver, checked_settings, save_times
+from ..program import Program
+from ..traced import KeepsATracer
+from .integration.settings import Solver, checked_settings, save_times
 from .integration.stepping import checked_problem, system_of
 from .run import Run, run_system
-from .run_digest import run_digest
+from .run_digest import run_digest, with_functions_lifted
 
 _SAVE_TIMES = 301
 
@@ -71,16 +75,25 @@ def simulate(
     estimator = checked_estimator(estimator)
     problem = checked_problem(problem)
     settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps, check_step)
-    times = save_times(ts, settings, _SAVE_TIMES)
+    with on_the_host():
+        times = jax.device_put(save_times(ts, settings, _SAVE_TIMES))  # traced under any `jit`
     estimator, problem = cast_parts((estimator, problem), settings.dtype)
     estimator = estimator.recording() if internals else estimator
-    cache_key = run_digest(estimator, problem, settings)
+    timing = None
+    if not is_traced(estimator, problem, times):
+        with contextlib.suppress(KeepsATracer):
+            problem, timing = with_functions_lifted(estimator, problem, settings)
+    code = run_digest(estimator, problem, settings)
     # Under a transformation there is no result to look at first.
-    hidden = is_traced(estimator, problem, times)
+    hidden = is_traced(estimator, problem, times) or not code.complete
+    # diffrax calls back into Python to check the save times, so adaptive steps are left to XLA.
+    if in_c := not hidden and settings.dt is not None and on_cpu():
+        settings = settings._replace(batched=True).for_any_grid(timing)
     for verifies in (settings.verifies or hidden, True):
-        settings = settings._replace(verifies=verifies)
+        given = estimator, problem, times, settings._replace(verifies=verifies), bool(internals)
         with on_the_host(estimator, problem, times):
-            run = _simulate(estimator, problem, times, settings, bool(internals), cache_key)
+            real = settings.dtype if in_c else None
+            run = Program(_one_run, (*given, code.cache_key()), real).first_run()
         if verifies or not (is_traced(run.suggested_dt) or run.suggested_dt > 0):
             break
     if not is_traced(run.status, run.stalled) and (run.stalled or not run.ok):
@@ -88,14 +101,6 @@ def simulate(
     return run
 
 
-@eqx.filter_jit
-def _simulate(
-    estimator: AbstractEstimator,
-    problem: Problem | Plant,
-    ts: Float[Array, " times"],
-    settings: Settings,
-    internals: bool,
-    cache_key: str,
-) -> Run:
-    with exact_products():
-        return run_system(system_of(estimator, problem, settings), settings, ts, internals)
+def _one_run(shared: tuple[Any, ...], _: Array) -> Run:
+    estimator, problem, ts, settings, internals, _cache_key = shared
+    return run_system(system_of(estimator, problem, settings), settings, ts, internals)

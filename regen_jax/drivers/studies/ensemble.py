@@ -1,5 +1,6 @@
 """The runs of a study or a tuning, with the digests that name their program and checkpoint."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,14 +14,18 @@ from jaxtyping import ArrayLike, Int, PyTree
 from ...core.errors import InputError, warn
 from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
+from ...core.timing import Timing
+from ...problem import Problem
+from ...systems.plant import Plant
 from ..dependence import dependence
 from ..digest import Digest
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.stepping import system_of
 from ..simulation.integration.system import CoupledSystem
-from ..simulation.run_digest import system_digest
+from ..simulation.run_digest import system_digest, with_functions_lifted
+from ..traced import KeepsATracer, traced
 from .exchange import meet
-from .family import Family, KeyData, checked_draws, draw, key_misuse
+from .family import Family, KeyData, called, checked_draws, draw, key_misuse
 
 # Each check of a family takes a trace, so its outcome is kept under the family's digest.
 _REPEATABLE: set[str] = set()
@@ -36,6 +41,7 @@ class Ensemble(NamedTuple):
     Attributes:
         digest: Of the code that simulates a run, but not of the values of its arrays.
         cache_key: Likewise, for this process. No program reads it, but a new one is compiled anew.
+        any_grid: The settings with t1 and dt as arrays, if one program can serve all their values.
     """
 
     estimator: AbstractEstimator
@@ -45,6 +51,7 @@ class Ensemble(NamedTuple):
     settings: Settings
     digest: str = ""
     cache_key: str = ""
+    any_grid: Settings | None = None
 
     def system(self, index: Int[ArrayLike, ""]) -> CoupledSystem:
         """Join the estimator to the problem of one run, ready to integrate."""
@@ -66,6 +73,10 @@ class Ensemble(NamedTuple):
             parts = itertools.compress(given, drawn), state
             _BYTES[key] = [sum(x.size * x.dtype.itemsize for x in part) for part in parts]
         return _BYTES[key][0] + states * _BYTES[key][1]
+
+    def on_any_grid(self) -> "Ensemble":
+        settings = (self.any_grid or self.settings)._replace(verifies=self.settings.verifies)
+        return self._replace(settings=settings, any_grid=None)
 
     def verifying(self) -> "Ensemble":
         """The same runs, in a program that repeats those whose step is in doubt."""
@@ -104,18 +115,43 @@ def checked_ensemble(
     """
     estimator = cast_parts(checked_estimator(estimator), settings.dtype)
     draws, settings = checked_draws(family, design, key), settings._replace(batched=True)
-    given = estimator, lambda x: draw(*x), (*draws, np.zeros((), np.int32)), settings, slopes
-    found = system_digest(*given)
-    digest, cache_key = str(found), found.cache_key()
-    if digest not in _REPEATABLE and digest != str(system_digest(*given)):
+
+    def split() -> tuple[Family, Timing | None, Digest]:
+        """The family as structure and numbers, its timing, and the digest of all the code."""
+        timings = []
+
+        def problem(*args: Any) -> Problem | Plant:
+            lifted, timing = with_functions_lifted(estimator, called(draws[0], *args), settings)
+            timings.append(timing)
+            return lifted
+
+        own_key = jax.eval_shape(jax.random.wrap_key_data, draws[2])
+        with contextlib.suppress(KeepsATracer, jax.errors.UnexpectedTracerError):
+            lifted = traced(problem, *[x for x in (own_key, draws[1]) if x is not None])
+            if (code := digest_of(lifted)).complete:
+                return lifted, timings[0], code
+        return draws[0], None, digest_of(draws[0])
+
+    def digest_of(family: Family) -> Digest:
+        given = family, *draws[1:], np.zeros((), np.int32)
+        return system_digest(estimator, lambda x: draw(*x), given, settings, slopes)
+
+    def whole(family: Family, _: Any, code: Digest) -> str:
+        return str(Digest(str(code), jax.tree.leaves(eqx.filter(family, eqx.is_array))))
+
+    family, timing, code = first = split()
+    if (drawn := whole(*first)) not in _REPEATABLE and drawn != whole(*split()):
         raise InputError(
             "the family gives another problem each time that it is called with the same key, "
             "and every run would share one draw: use jax.random and the key, not numpy.random"
         )
-    _REPEATABLE.add(digest)
+    _REPEATABLE.add(drawn)
+    cache_key = code.cache_key()
     if runs > 1:  # runs that share their draws agree, which would pass for precision
         if cache_key not in _KEY_MISUSES:
             _KEY_MISUSES[cache_key] = key_misuse(*draws[:2])
         if message := _KEY_MISUSES[cache_key]:
             warn(message)
-    return Ensemble(estimator, *draws, settings, digest, cache_key)
+    digest = str(Digest(str(code), str(getattr(family, "traces", ""))))
+    grid = None if slopes else settings.for_any_grid(timing)
+    return Ensemble(estimator, family, *draws[1:], settings, digest, cache_key, grid)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree, UInt32
 
 from ...core.errors import InputError
 from ...core.knobs import takes
@@ -66,8 +66,12 @@ def draw(
 ) -> Problem | Plant:
     """Draw the problem of one run. Its randomness comes from the key and the index alone."""
     own_key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key)), index)
+    return called(family, own_key, design)
+
+
+def called(family: Family, key: PRNGKeyArray, design: PyTree = None) -> Problem | Plant:
     with traceable("a family"):
-        problem = family(own_key) if design is None else family(own_key, design)
+        problem = family(key) if design is None else family(key, design)
     return checked_problem(problem, "a family must return")
 
 

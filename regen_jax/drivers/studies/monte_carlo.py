@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.archive import FilePath
 from ...core.errors import InputError, warn
@@ -15,12 +14,14 @@ from ...core.estimator import AbstractEstimator
 from ...core.limits import MAX_RUNS, checked_count
 from ...core.numerics import is_traced, positive_number
 from ...records.columns import as_numbers
+from ..program import Program
 from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
 from ..simulation.run import Run, run_system
 from ..simulation.simulate import simulate
 from . import bands
 from .checkpoint import Checkpoint
-from .devices import Devices, Layout, call_program, layout_for, map_runs
+from .chunks import map_runs
+from .devices import Devices, Layout, layout_for
 from .ensemble import Ensemble, checked_ensemble
 from .exchange import to_every_host
 from .family import Family, checked_draws, draw
@@ -116,7 +117,7 @@ def monte_carlo(
     def compute(first: int) -> Chunk:
         nonlocal ensemble
         span = np.array([first, runs], np.int32)
-        chunk = to_every_host(call_program(study_chunk, ensemble, span, wanted, layout))
+        chunk = to_every_host(study_chunk(ensemble.on_any_grid(), span, wanted, layout))
         if ensemble.settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
             return chunk
         # A run's step is in doubt. Only now is the program that can verify it worth compiling.
@@ -192,32 +193,29 @@ def _wanted(settings: Settings, ts: Any, settle: Any, with_bands: bool) -> Wante
     return Wanted(times, tolerance, with_bands)
 
 
-@eqx.filter_jit
-def study_chunk(
-    ensemble: Ensemble, span: Int[Array | np.ndarray, " 2"], wanted: Wanted, layout: Layout
-) -> Chunk:
+def study_chunk(ensemble: Ensemble, span: Any, wanted: Wanted, layout: Layout) -> Chunk:
     """Simulate one chunk of runs, from run span[0]. Runs from span[1] on are only padding."""
+    program = Program(_one_run, (ensemble, wanted), ensemble.settings.dtype)
+    return map_runs(program, layout, span, _tally if wanted.bands else None)
 
-    def one_run(index: Array) -> tuple[dict[str, Array], Array | None]:
-        system, settings = ensemble.system(index), ensemble.settings
-        ts = None if wanted.ts is None else jnp.append(wanted.ts, settings.t1)
-        run = run_system(system, settings, ts)
-        last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
-        if system.has_stderr(settings.dtype):
-            last["stderr"] = run.stderr[-1]
-        if run.cost is not None:
-            last["cost"] = run.cost
-        path = run.error[:-1].reshape(-1, run.bound.size)
-        if wanted.ts is not None and wanted.settle is not None:
-            last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)
-        last = {name: jnp.where(run.ok, value, jnp.nan) for name, value in last.items()}
-        last |= {"status": run.status, "stalled": run.stalled, "restarts": run.restarts[-1]}
-        last["suggested_dt"] = run.suggested_dt
-        return last, path if wanted.bands else None
 
-    def tally(results: Any, indices: Array) -> tuple[dict[str, Array], Array | None]:
-        each, paths = results
-        counted = (each["status"] == 0) & (indices < span[1])
-        return each, None if paths is None else bands.histogram(paths, counted)
+def _one_run(shared: tuple[Ensemble, Wanted], index: Int[Array, ""]) -> dict[str, Array]:
+    ensemble, wanted = shared
+    system, settings = ensemble.system(index), ensemble.settings
+    ts = None if wanted.ts is None else jnp.append(wanted.ts, settings.t1)
+    run = run_system(system, settings, ts)
+    last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
+    if system.has_stderr(settings.dtype):
+        last["stderr"] = run.stderr[-1]
+    if run.cost is not None:
+        last["cost"] = run.cost
+    path = run.error[:-1].reshape(-1, run.bound.size)
+    if wanted.ts is not None and wanted.settle is not None:
+        last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)
+    last = {name: jnp.where(run.ok, value, jnp.nan) for name, value in last.items()}
+    last |= {"status": run.status, "stalled": run.stalled, "restarts": run.restarts[-1]}
+    return last | {"suggested_dt": run.suggested_dt} | ({"path": path} if wanted.bands else {})
 
-    return map_runs(layout, one_run, jnp.asarray(span[0]), tally)
+
+def _tally(each: dict[str, Array], real: Bool[Array, " runs"]) -> tuple[dict[str, Array], Array]:
+    return each, bands.histogram(each.pop("path"), real & (each["status"] == 0))

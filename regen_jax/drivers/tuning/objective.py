@@ -11,10 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.numerics import Scalar, all_finite, as_key, zeros_like
 from ..digest import Digest, traced_digest
+from ..program import Program
 from ..simulation.integration.fixed import BLOCK
 from ..simulation.integration.status import Status
 from ..simulation.run import Run, run_system
-from ..studies.devices import Layout, call_program, map_runs
+from ..studies.chunks import map_runs
+from ..studies.devices import Layout
 from ..studies.ensemble import Ensemble
 from ..studies.exchange import to_every_host
 from ..studies.family import key_data
@@ -89,12 +91,13 @@ def batch_score(batch: Batch, shifts: Shifts, number: int = 0, verify: bool = Tr
     With `verify`, a run whose step is in doubt moves `batch` on to a program that checks it.
     """
     key = key_data(jax.random.fold_in(as_key(batch.ensemble.key), number))
-    given = score, batch.ensemble._replace(key=key), shifts, batch.loss
-    if batch.shared is None:
-        parts = [call_program(*given, batch.layout, batch.slope)]
-    else:
-        firsts, slope = np.arange(0, batch.runs, batch.shared.size), np.array(batch.slope)
-        parts = [call_program(*given, batch.shared, slope, np.array(x)) for x in firsts]
+    given = batch.ensemble._replace(key=key), shifts, batch.loss
+    layout, slope = (
+        batch.shared or batch.layout,
+        np.array(batch.slope) if batch.shared else batch.slope,
+    )
+    spans = (np.array([x, batch.runs], np.int32) for x in range(0, batch.runs, layout.size))
+    parts = [score(*given, layout, slope, span) for span in spans]
     each = jax.tree.map(lambda *x: np.concatenate(x)[: batch.runs], *to_every_host(parts))
     if verify and not batch.ensemble.settings.verifies and (each.suggested_dt > 0).any():
         batch.ensemble, batch.shared = batch.ensemble.verifying(), None
@@ -123,39 +126,36 @@ def _clipped(each: Any) -> dict[str, np.ndarray]:
         return {path: (np.asarray(x).T * scale).T for path, x in each.gradient.items()}
 
 
-@eqx.filter_jit
 def score(
-    ensemble: Ensemble,
-    shifts: Shifts,
-    loss: Loss,
-    layout: Layout,
-    slope: bool | Bool[Array | np.ndarray, ""],
-    first: int | Int[Array | np.ndarray, ""] = 0,
+    ensemble: Ensemble, shifts: Shifts, loss: Loss, layout: Layout, slope: Any, span: Any
 ) -> Scores:
-    """Score one chunk of runs, from run `first`, on every device.
+    """Score one chunk of runs, from run span[0]. Runs from span[1] on are only padding.
 
-    Each run has its own gradient, because masking a diverged run's loss would leave a NaN. If
-    `slope` is an array, one program serves both its values, and gives a gradient of 0 for False.
+    If `slope` is an array, one program serves both its values, and gives a gradient of 0 for False.
     """
+    program = Program(_one_run, (ensemble, shifts, loss, slope), ensemble.settings.dtype)
+    return map_runs(program, layout, span)[0]
 
-    def one_run(index: Array) -> Scores:
-        def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
-            run = _run(shifted(ensemble, shifts), index, loss)
-            theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
-            run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
-            return loss.value(run), (run.status, run.suggested_dt)
 
-        kinks, gradient = jnp.zeros((), ensemble.settings.dtype), None
-        if slope is False:
-            value, (status, shorter) = value_of(shifts, kinks)
-        else:
-            value, pull, (status, shorter) = jax.vjp(value_of, shifts, kinks, has_aux=True)
-            none = zeros_like((shifts, kinks))
-            gradient, kinks = jax.lax.cond(slope, pull, lambda _: none, jnp.ones_like(value))
-        usable = (status == Status.OK.value) & all_finite((value, gradient))
-        return Scores(value, gradient, status, usable, kinks > 0, shorter)
+def _one_run(shared: tuple[Ensemble, Shifts, Loss, Any], index: Array) -> Scores:
+    """Each run has its own gradient, because masking a diverged run's loss would leave a NaN."""
+    ensemble, shifts, loss, slope = shared
 
-    return map_runs(layout, one_run, jnp.asarray(first, jnp.int32))[0]
+    def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
+        run = _run(shifted(ensemble, shifts), index, loss)
+        theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
+        run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
+        return loss.value(run), (run.status, run.suggested_dt)
+
+    kinks, gradient = jnp.zeros((), ensemble.settings.dtype), None
+    if slope is False:
+        value, (status, shorter) = value_of(shifts, kinks)
+    else:
+        value, pull, (status, shorter) = jax.vjp(value_of, shifts, kinks, has_aux=True)
+        none = zeros_like((shifts, kinks))
+        gradient, kinks = jax.lax.cond(slope, pull, lambda _: none, jnp.ones_like(value))
+    usable = (status == Status.OK.value) & all_finite((value, gradient))
+    return Scores(value, gradient, status, usable, kinks > 0, shorter)
 
 
 def gradient_bytes(ensemble: Ensemble) -> int:

@@ -39,8 +39,6 @@ from .objective import Batch, Score, batch_score, gradient_bytes, loss_digest
 _VALIDATE_EVERY = 10
 # Validation reuses the training batch's program if that takes at most this many calls.
 _MOST_CALLS = 32
-# Programs are planned for this many steps, so that another number does not compile them again.
-_USUAL_STEPS = 150
 # This many steps of another version's checkpoint are repeated. Three tell most optimizers apart.
 _STEPS_REPEATED = 3
 # If this many training runs fail before any succeeds, the other steps are not worth waiting for.
@@ -297,10 +295,7 @@ def _batches(
     stream = key_data(jax.random.fold_in(as_key(ensemble.key), np.uint32(_STREAM)))
     ensemble = ensemble._replace(key=stream)
     stored = functools.partial(gradient_bytes, ensemble)
-    own, other = (
-        layout_for(runs, devices, runs, stored)._replace(calls=_USUAL_STEPS)
-        for runs in (batch, validation)
-    )
+    own, other = (layout_for(runs, devices, runs, stored) for runs in (batch, validation))
     fixed_steps = steps > 0 and ensemble.settings.dt is not None
     shared = own if fixed_steps and validation <= _MOST_CALLS * own.size and on_cpu() else None
     closed = ensemble.estimator.model is not None and eqx.filter_eval_shape(has_controller, stream)

@@ -11,9 +11,20 @@ Start with `translate`, which walks the jaxpr. The work then goes through three 
 For a processor with AVX2, `lanes` computes several scalars at once, and `vectors` has their C.
 """
 
+from .across import LanePrinter
 from .operations import C_TYPES, literal
 from .program import Memory
-from .translate import Body, arithmetic_sizes, translated
+from .translate import Body, arithmetic_sizes, translated, translated_across_runs
 from .vectors import Vectors
 
-__all__ = ["C_TYPES", "Body", "Memory", "Vectors", "arithmetic_sizes", "literal", "translated"]
+__all__ = [
+    "C_TYPES",
+    "Body",
+    "LanePrinter",
+    "Memory",
+    "Vectors",
+    "arithmetic_sizes",
+    "literal",
+    "translated",
+    "translated_across_runs",
+]

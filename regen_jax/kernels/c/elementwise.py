@@ -169,12 +169,12 @@ RULES: dict[str, Rule] = {
     "xor": _plain("^"),
 }
 
-GPU_RULES: dict[str, Rule] = {
-    # As XLA does. A GPU takes many instructions to divide.
+RUN_RULES: dict[str, Rule] = {
+    # As XLA does. To divide takes several times as long.
     "div": lambda a, b: a / b if b.constant is None else a * (b.like(1) / b),
-    "erf_inv": _plain("erfinv"),
 }
-"""For floats, in CUDA."""
+"""For floats, in a batch of runs."""
+GPU_RULES: dict[str, Rule] = RUN_RULES | {"erf_inv": _plain("erfinv")}
 
 
 def rule_for(name: str, params: dict[str, Any], kind: Kind) -> Rule | None:

@@ -14,6 +14,15 @@ from jax.extend import core
 from jaxtyping import Array, Float, Int
 
 Matrix = Float[Array, "rows columns"]
+# A Chebyshev fit of erf⁻¹(x)/x to 1e-16, in falling powers of w − 3, for w = −log(1 − x²) up to 6.
+_ERF_INV = (
+    -9.53572788e-21, -1.669568739e-19, 2.007698862e-18, 7.813585143e-18, -1.6182982008e-16,
+    3.3904955462e-16, 6.33029605943e-15, -5.34538232039e-14, 6.2564122801e-15, 2.701721225774e-12,
+    -1.732885673295e-11, -3.143505235354e-11, 1.1107984134178e-09, -5.46715794556106e-09,
+    -2.3688728188812e-08, 4.49985396988899e-07, -1.748002094520105e-06, -1.271642261731241e-05,
+    0.000195061324412456, -0.00083618177691675, -0.005738135221005678, 0.24163040416615905,
+    1.6235420064648298,
+)  # fmt: skip
 
 
 def _bitcast(x: Array, *, new_dtype: Any) -> Array:
@@ -36,6 +45,26 @@ def _cumulative(combine: Callable[..., Array], x: Array, *, axis: int, reverse: 
         x = jnp.concatenate([x[:1], jax.lax.scan(step, x[0], x[1:])[1]])
     x = jnp.moveaxis(x, 0, axis)
     return jnp.flip(x, axis) if reverse else x
+
+
+def _erf_inv(x: Array) -> Array:
+    """A polynomial serves all but the tails, which are so rare that Newton's method will do."""
+    w, rest = -jnp.log((1 - x) * (1 + x)), 1 - jnp.abs(x)
+    shifted = w - 3
+    # In two halves, which a processor works on at once.
+    square, halves = shifted**2, (_ERF_INV[::2], _ERF_INV[1::2])
+    even, odd = (functools.reduce(lambda total, c: total * square + c, each) for each in halves)
+    central = x * (even + shifted * odd)
+
+    def newton(_: Any, z: Array) -> Array:
+        above = jax.lax.erfc(z)
+        return z + jnp.log(above / rest) * above * jnp.exp(z * z) * (np.pi**0.5 / 2)
+
+    def with_tails() -> Array:
+        far = jnp.where(rest == 0, np.inf, jax.lax.fori_loop(0, 5, newton, jnp.sqrt(w)))
+        return jnp.where(w > 6, jnp.sign(x) * far, central)
+
+    return jax.lax.cond((w > 6).any(), with_tails, lambda: central)
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
@@ -116,6 +145,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "custom_linear_solve": _linear_solve,
     "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
     "empty2": lambda *, dtype: jnp.zeros((), dtype),
+    "erf_inv": _erf_inv,
     "lu": _lu,
     "sort": _sort,
     "triangular_solve": _triangular_solve,

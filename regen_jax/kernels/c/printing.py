@@ -64,13 +64,18 @@ class Printer:
                     for load in loads[store.memory]:
                         if may_coincide(load.args[0], store.index):
                             self._expression(load, named=True)
-                self._line(text)
                 if isinstance(item, Block):
-                    self._depth += 1
-                    self._block(item)
-                    self._depth -= 1
-                    self._line("} else break;" if item.else_breaks else "}")
+                    self._inner(item, text)
+                else:
+                    self._line(text)
                 span.append(len(self.lines))
+
+    def _inner(self, block: Block, heading: str) -> None:
+        self._line(heading)
+        self._depth += 1
+        self._block(block)
+        self._depth -= 1
+        self._line("} else break;" if block.else_breaks else "}")
 
     def _assignment(self, store: Store) -> str:
         value, index = _unbracketed(self._expression(store.value)), self._expression(store.index)
@@ -82,9 +87,12 @@ class Printer:
             self._expression(value, named=True)
         if block.counter is None:
             assert block.condition is not None
-            return f"if ({_unbracketed(self._expression(block.condition))}) {{"
+            return f"if ({self._test(block, block.condition)}) {{"
         i = self._texts[block.counter] = f"i{self._depth}"
         return f"for (int32_t {i} = 0; {i} < {block.count}; ++{i}) {{"
+
+    def _test(self, block: Block, condition: Value) -> str:
+        return _unbracketed(self._expression(condition))
 
     def _expression(self, wanted: Value, named: bool = False) -> str:
         """The C for a value, after any lines that it needs. `named` puts it in a variable."""
@@ -104,47 +112,61 @@ class Printer:
         if value.constant is not None:
             text = literal(value.constant, value.kind)
             return f"({text})" if text[0] in "-(" else text
-        args, ctype = [self._texts[arg] for arg in value.args], _type(value.kind, value.is_vector)
-        if value.operation in ("&", "|") and not value.is_vector:
-            args.sort(key=len)  # a variable goes first, so that C may skip the longer operand
-        if value.operation == "bits":
-            return self._reinterpreted(args[0], C_TYPES[value.args[0].kind], ctype)
-        if value.memory is not None:
-            text = self._element(value.memory, value.args[0], args[0])
-        elif value.is_vector or value.operation == "lane":
-            text = vector_expression(value, args)
-        else:
-            text = scalar_expression(value.operation, args, value.args[-1].kind, value.kind)
+        text = self._operation(value, [self._texts[arg] for arg in value.args])
         # Compilers see through an integer's expression, and warn of tests that it makes needless.
         plain = is_float(value.kind) or value.kind in (BOOL, INDEX)
         if plain and not named and self._live.uses[value] == 1 and len(text) <= _LONGEST_INLINED:
             is_call = text.startswith(f"{value.operation}(") or value.operation in LIBM
             return text if value.memory is not None or is_call else f"({text})"
-        name = self._name("v")
-        self._line(f"const {ctype} {name} = {text};")
+        return self._named(self._type(value), text)
+
+    def _operation(self, value: Value, args: list[str]) -> str:
+        if value.memory is not None:
+            return self._element(value.memory, value.args[0], args[0])
+        if value.is_vector or value.operation == "lane":
+            return vector_expression(value, args)
+        if value.operation == "bits":
+            source = self._named(self._type(value.args[0]), _unbracketed(args[0]))
+            self._line(f"{self._type(value)} {(name := self._name('v'))};")
+            self._line(f"memcpy(&{name}, &{source}, sizeof {name});")
+            return name
+        if value.operation in ("&", "|"):
+            args.sort(key=len)  # a variable goes first, so that C may skip the longer operand
+        return scalar_expression(value.operation, args, value.args[-1].kind, value.kind)
+
+    def _type(self, x: Value | Memory) -> str:
+        is_vector = x.is_vector if isinstance(x, Value) else x.vector_shape is not None
+        return vector_type(x.kind) if is_vector else C_TYPES[x.kind]
+
+    def _named(self, ctype: str, text: str) -> str:
+        self._line(f"const {ctype} {(name := self._name('v'))} = {text};")
         return name
 
-    def _reinterpreted(self, text: str, old: str, new: str) -> str:
-        source, name = self._name("v"), self._name("v")
-        self._line(f"const {old} {source} = {_unbracketed(text)};")
-        self._line(f"{new} {name};")
-        self._line(f"memcpy(&{name}, &{source}, sizeof {name});")
-        return name
+    def _variable(self, memory: Memory) -> str:
+        return self._name("s")
+
+    def _array(self, memory: Memory) -> str:
+        return self._name("a" if memory.table is None else "table")
 
     def _element(self, memory: Memory, index: Value, text: str) -> str:
         """The C for an element. A local array with only constant indices becomes variables."""
         if memory.name is not None:
-            return memory.name if memory.scalar else _indexed(memory.name, memory, index, text)
+            return memory.name if memory.scalar else self._indexed(memory.name, memory, index, text)
         if not self._live.memories[memory]:
             key = memory, int(index.constant)
             if key not in self._scalars:
-                self._scalars[key] = self._name("s")
+                self._scalars[key] = self._variable(memory)
             return self._scalars[key]
         if memory not in self._arrays:
-            self._arrays[memory] = self._name("a" if memory.table is None else "table")
+            self._arrays[memory] = self._array(memory)
         if memory.table is None:
             self._spans[memory].append(self._statement[memory.block])
-        return _indexed(self._arrays[memory], memory, index, text)
+        return self._indexed(self._arrays[memory], memory, index, text)
+
+    def _indexed(self, array: str, memory: Memory, index: Value, text: str) -> str:
+        if memory.vector_shape is not None and index.constant is None:
+            return f"{'FLAG' if memory.kind == BOOL else 'REAL'}_AT({array}, {_unbracketed(text)})"
+        return f"{array}[{_unbracketed(text)}]"
 
     def _declarations(self) -> list[str]:
         lines = []
@@ -157,13 +179,14 @@ class Printer:
             own = self._offsets([x for x in self._spans if _element_type(x) == (kind, is_vector)])
             size = max(start + memory.size for memory, start in own.items())
             self.stack += size * (BYTES if is_vector else dtype_of(kind).itemsize)
-            ctype, work = _type(kind, is_vector), f"work_{vector_type(kind) if is_vector else kind}"
+            ctype = self._type(next(iter(own)))
+            work = f"work_{ctype if is_vector else kind}"
             lines.append(f"{ctype} {work}[{size}];")
             for memory, start in own.items():
                 lines.append(f"{ctype} *const {self._arrays[memory]} = {work} + {start};")
         for (memory, _), name in self._scalars.items():
             zero = literal(0, memory.kind) if memory.vector_shape is None else "{0}"
-            lines.append(f"{_type(*_element_type(memory))} {name} = {zero};")
+            lines.append(f"{self._type(memory)} {name} = {zero};")
         return lines
 
     def _offsets(self, arrays: list[Memory]) -> dict[Memory, int]:
@@ -183,16 +206,6 @@ class Printer:
 
 def _element_type(memory: Memory) -> tuple[Kind, bool]:
     return memory.kind, memory.vector_shape is not None
-
-
-def _type(kind: Kind, is_vector: bool) -> str:
-    return vector_type(kind) if is_vector else C_TYPES[kind]
-
-
-def _indexed(array: str, memory: Memory, index: Value, text: str) -> str:
-    if memory.vector_shape is not None and index.constant is None:
-        return f"{'FLAG' if memory.kind == BOOL else 'REAL'}_AT({array}, {_unbracketed(text)})"
-    return f"{array}[{_unbracketed(text)}]"
 
 
 def _unbracketed(text: str) -> str:

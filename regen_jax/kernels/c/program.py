@@ -6,7 +6,7 @@ loads, stores and blocks have an order.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Memory:
         scalar: whether that name is of a number, and not of an array.
         table: its values, if they are constant.
         block: where the function's own array is first needed.
+        fixed: whether it is the caller's, and is only read.
         vector_shape: set if its elements are vector registers, to the shape of the JAX array in
             them. A constant index then counts vectors, and a variable index counts scalars.
     """
@@ -35,6 +36,7 @@ class Memory:
     table: np.ndarray | None = None
     block: "Block | None" = None
     vector_shape: tuple[int, ...] | None = None
+    fixed: bool = False
 
 
 def _operator(operation: str) -> Callable[["Value", Any], "Value"]:
@@ -143,20 +145,25 @@ class Block:
 class Program:
     """Builds the function. New values and statements go into the present `block`.
 
-    `flushes_subnormals` says that the processor will take subnormal numbers for 0.
+    `flushes_subnormals` says that the processor will take subnormal numbers for 0. With `hoists`, a
+    value goes before the loops in which it would not change.
     """
 
-    def __init__(self, flushes_subnormals: bool = False) -> None:
-        self.flushes_subnormals = flushes_subnormals
+    def __init__(self, flushes_subnormals: bool = False, hoists: bool = False) -> None:
+        self.flushes_subnormals, self._hoists = flushes_subnormals, hoists
         self.body = self.block = Block()
         self._known: dict[Any, Value] = {}
         self._stores: dict[Memory, int] = {}  # how many so far, as a store makes loads stale
 
     def constant(self, number: Any, kind: Kind) -> Value:
-        number = np.asarray(number).astype(dtype_of(kind))[()]
+        if type(number) is int and (known := self._known.get((kind, number))) is not None:
+            return known
+        whole, number = number, np.asarray(number).astype(dtype_of(kind))[()]
         key = kind, number.tobytes()
         if key not in self._known:
             self._known[key] = Value(self, "constant", (), kind, constant=number)
+        if type(whole) is int:  # most are indices, which are asked for again and again
+            self._known[kind, whole] = self._known[key]
         return self._known[key]
 
     def index(self, position: Position) -> Value:
@@ -179,10 +186,19 @@ class Program:
         key = operation, args, kind
         known = self._known.get(key)
         if known is None or all(known.block is not x for x in self.block.outwards()):
-            self._known[key] = known = Value(self, operation, args, kind, self.block)
+            self._known[key] = known = Value(
+                self, operation, args, kind, self.home([x.block for x in args])
+            )
             of_vectors = operation != "lane" and any(arg.is_vector for arg in args)
             known.is_vector = operation == "pack" or of_vectors
         return known
+
+    def home(self, taken: Sequence[Block | None]) -> Block:
+        """The block for what is made from things in these blocks."""
+        home = block = self.block
+        while self._hoists and block.parent is not None and block not in taken:
+            home, block = home if block.counter is None else block.parent, block.parent
+        return home
 
     def allocate(self, kind: Kind, size: int) -> Memory:
         return Memory(kind, size, block=self.block)
@@ -192,12 +208,13 @@ class Program:
         if memory.table is not None and index.constant is not None:
             return self.constant(memory.table[index.constant], memory.kind)
         # Not shared between blocks, as a loop may store something else before it comes round.
-        key = memory, index, self._stores.get(memory), self.block
+        block = self.home([index.block]) if memory.fixed else self.block
+        key = memory, index, self._stores.get(memory), block
         if key not in self._known:
             is_vector = memory.vector_shape is not None and index.constant is not None
-            load = Value(self, "load", (index,), memory.kind, self.block, None, memory, is_vector)
+            load = Value(self, "load", (index,), memory.kind, block, None, memory, is_vector)
             self._known[key] = load
-            self.block.items.append(load)
+            block.items.append(load)
         return self._known[key]
 
     def store(self, memory: Memory, position: Position, value: Value) -> None:

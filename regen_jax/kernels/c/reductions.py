@@ -11,7 +11,7 @@ from .elementwise import RULES as ELEMENTWISE
 from .elementwise import converted, is_nan, less
 from .operations import BOOL, Kind, is_float, limits
 from .program import Value
-from .tensors import Builder, Index, Shape, Tensor, flattened
+from .tensors import Builder, Index, Shape, Tensor, all_indices, flattened
 
 Terms = tuple[Value, ...]
 # So few terms are unrolled even inside a loop.
@@ -38,7 +38,7 @@ def _folded(
 
     def at(index: Index) -> Value:
         if small or math.prod(over) <= _FEW_TERMS:
-            terms = [term(index, inner) for inner in np.ndindex(*over)]
+            terms = [term(index, inner) for inner in all_indices(over)]
             return finish(functools.reduce(combine, terms or [start])[0])
         totals = [program.allocate(value.kind, 1) for value in start]
         for total, value in zip(totals, start, strict=True):
@@ -96,7 +96,7 @@ def _reduce(name: str, build: Builder, shape: Shape, x: Tensor, *, axes: Shape) 
         _COMBINED_BY[name],
         shape,
         x.kind,
-        lambda outer: [term(outer, inner)[0] for inner in np.ndindex(*over)],
+        lambda outer: [term(outer, inner)[0] for inner in all_indices(over)],
         lambda *terms: finish(build.reduced(_COMBINED_BY[name], terms, rule)),
     )
 

@@ -8,6 +8,7 @@ numbers or loop counters, so one rule for a primitive serves both forms.
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .operations import Kind
-from .program import Memory, Position, Program, Rule, Value
+from .program import Block, Memory, Position, Program, Rule, Value
 
 Shape = tuple[int, ...]
 Index = tuple[Position, ...]
@@ -49,6 +50,10 @@ class Tensor:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def broadcast_at(self, index: Index) -> Value:
+        """The element at an index of a larger array. This may be a scalar or have axes of 1."""
+        return self.at(tuple(0 if n == 1 else k for k, n in zip(index, self.shape, strict=False)))
+
 
 def flattened(index: Sequence[Position], shape: Sequence[int]) -> Position:
     """The position of an index in a flat array, in C's order. `unflattened` is the inverse."""
@@ -64,6 +69,10 @@ def unflattened(position: Position, shape: Sequence[int]) -> Index:
         0 if length == 1 else (position // stride) % length
         for stride, length in zip(strides, shape, strict=True)
     )
+
+
+def all_indices(shape: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*map(range, shape))
 
 
 def replaced(index: Index, axis: int, *parts: Position) -> Index:
@@ -82,6 +91,12 @@ class Builder:
 
     def __init__(self, program: Program, unrolled: int, longest: float = math.inf) -> None:
         self.program, self.unrolled, self.longest = program, unrolled, longest
+        self.homes: dict[Tensor, Block] = {}
+
+    def made_here(self, tensor: Tensor) -> None:
+        """Note the tensor's block, unless it has come from an outer one."""
+        if self.homes.get(tensor) not in self.program.block.outwards():
+            self.homes[tensor] = self.program.block
 
     def is_small(self, shape: Sequence[int]) -> bool:
         return math.prod(shape) <= self.unrolled and max(shape, default=0) <= self.longest
@@ -89,7 +104,7 @@ class Builder:
     def indices(self, shape: Sequence[int], looped: bool = False) -> Iterator[Index]:
         """Yield each index of a small array, or else open nested loops and yield the counters."""
         if 0 in shape or (self.is_small(shape) and not looped):
-            yield from np.ndindex(*shape)
+            yield from all_indices(shape)
             return
         with contextlib.ExitStack() as loops:
             yield tuple(loops.enter_context(self.program.loop(length)) for length in shape)
@@ -115,7 +130,7 @@ class Builder:
         """The array with these elements. A small one is computed now, and a large one when used."""
         if not self.is_small(shape):
             return Tensor(shape, kind, at, cheap=False)
-        return self.from_scalars(shape, kind, [at(index) for index in np.ndindex(shape)])
+        return self.from_scalars(shape, kind, list(map(at, all_indices(shape))))
 
     def elementwise(
         self, name: str, shape: Shape, kind: Kind, operands: Operands, rule: Rule
@@ -141,9 +156,10 @@ class Builder:
             return self.from_memory(memory, shape)
 
         def at(index: Index) -> Value:
-            position = program.index(flattened(index, shape))
-            if position.constant is not None:
-                return cells[position.constant]
+            position = flattened(index, shape)
+            known = position.constant if isinstance(position, Value) else position
+            if known is not None:
+                return cells[known]
             return cells[0] if len(set(cells)) == 1 else in_memory().at(index)
 
         return Tensor(shape, kind, at)
@@ -161,7 +177,11 @@ class Builder:
 
     def reusable(self, tensor: Tensor) -> Tensor:
         """The same array, stored if need be, for a use that reads its elements more than once."""
-        return tensor if tensor.cheap else self.copied(tensor)
+        if tensor.cheap:
+            return tensor
+        with self.program.within(self.program.home([self.homes.get(tensor, self.program.block)])):
+            self.made_here(stored := self.copied(tensor))
+        return stored
 
     def copied(self, tensor: Tensor, looped: bool = False) -> Tensor:
         memory = self.program.allocate(tensor.kind, tensor.size)

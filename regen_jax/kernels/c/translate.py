@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, is_elementwise, opened, pruned
-from . import elementwise, expansions, indexing, reductions
+from ..jaxprs import CALLS, all_equations, called, inner_jaxprs, opened, pruned
+from . import elementwise, expansions, indexing, keys, reductions
+from .across import LanePrinter
 from .compensation import compensate
 from .forwarding import forward_results
 from .lanes import VectorBuilder
 from .liveness import Liveness
-from .operations import BOOL, C_TYPES, INDEX, is_float, limits
+from .operations import BOOL, C_TYPES, INDEX, Kind, is_float, limits
 from .printing import Printer
-from .program import Memory, Program, Value
+from .program import Block, Memory, Program, Rule, Value
 from .refusals import NO_RANDOM_NUMBERS, refusal
-from .tensors import Builder, Index, Tensor
+from .tensors import Builder, Tensor
 from .vectors import Vectors
 
 # Arrays are unrolled into scalars up to the first of these sizes that keeps a function within the
@@ -29,8 +30,10 @@ _UNROLLED, _BUDGET = (32, 16, 8, 4, 1), 2_000
 # A GPU keeps only scalars in its registers, so far more is unrolled for it. But an array with a
 # longer axis than this is a table or a path, of which a step reads one row.
 _GPU_UNROLLED, _GPU_AXIS = 1024, 64
+_RUNS_UNROLLED, _RUNS_BUDGET = (128, 64, 32, 16, 8), 30_000
 _ARITHMETIC = frozenset((*elementwise.RULES, *reductions.RULES))
 _MOST_ITERATIONS = 1_000_000
+_LONGEST_SORT = 512  # it compares every pair
 _signature = functools.cache(inspect.getfullargspec)
 _CALLS = CALLS | {"custom_vjp_call"}
 _IDENTITIES = frozenset(
@@ -89,12 +92,8 @@ def translated(
         build = Builder(program, unrolled or _unroll_limit(jaxpr))
     else:
         build = VectorBuilder(program, vectors)
-    args = [
-        build.from_memory(given, var.aval.shape) if isinstance(given, Memory) else given
-        for given, var in zip(inputs, jaxpr.invars, strict=True)
-    ]
-    results = _Translator(build, for_gpu).through(jaxpr, constants, args)
-    build.assign([place for place in outputs if place], results)
+    rules = elementwise.GPU_RULES if for_gpu else {}
+    _Translator(build, rules, unbounded=for_gpu).function(jaxpr, constants, inputs, outputs)
     kept = compensate(program, summed, remainders) if summed else None
     forward_results(program.body)
     live = Liveness(program.body)
@@ -103,6 +102,23 @@ def translated(
             memory.name = f"large{number}"
     printed, used = Printer(live), [memory for memory in live.memories if memory.name]
     return Body(printed.lines, printed.stack, used, kept)
+
+
+def translated_across_runs(
+    traced: Any, inputs: Sequence[Memory], outputs: Sequence[Memory], flag_bits: int, flushes: bool
+) -> LanePrinter:
+    """The C that computes a closed jaxpr for a vector of runs.
+
+    The inputs that are `fixed` are the same for all runs. The others, and the outputs, have a lane
+    for each. A flag has `flag_bits` bits, and `flushes` says that subnormal numbers count as 0.
+    """
+    jaxpr, constants = opened(traced)
+    jaxpr, program = pruned(jaxpr), Program(flushes, hoists=True)
+    build = Builder(program, _unroll_limit(jaxpr, _RUNS_UNROLLED, _RUNS_BUDGET), _GPU_AXIS)
+    translator = _Translator(build, elementwise.RUN_RULES, unbounded=True, draws=True)
+    translator.function(jaxpr, constants, inputs, outputs)
+    own = [memory for memory in (*inputs, *outputs) if not memory.fixed]
+    return LanePrinter(Liveness(program.body), own, flag_bits)
 
 
 def arithmetic_sizes(jaxpr: Any) -> list[int]:
@@ -114,11 +130,11 @@ def arithmetic_sizes(jaxpr: Any) -> list[int]:
     ]
 
 
-def _unroll_limit(jaxpr: Any) -> int:
+def _unroll_limit(jaxpr: Any, sizes: Sequence[int] = _UNROLLED, budget: int = _BUDGET) -> int:
     """The size up to which arrays can be unrolled, if the function is to keep within the budget."""
-    sizes = arithmetic_sizes(jaxpr)
-    costs = {limit: sum(n if n <= limit else 2 for n in sizes) for limit in _UNROLLED}
-    return next((limit for limit, cost in costs.items() if cost <= _BUDGET), _UNROLLED[-1])
+    found = arithmetic_sizes(jaxpr)
+    costs = {limit: sum(n if n <= limit else 2 for n in found) for limit in sizes}
+    return next((limit for limit, cost in costs.items() if cost <= budget), sizes[-1])
 
 
 def _with_parameters(rule: Callable[..., Any], params: dict[str, Any]) -> Callable[..., Any]:
@@ -127,12 +143,31 @@ def _with_parameters(rule: Callable[..., Any], params: dict[str, Any]) -> Callab
 
 
 class _Translator:
-    """Adds the equations of jaxprs to one program."""
+    """Adds the equations of jaxprs to one program.
 
-    def __init__(self, build: Builder, for_gpu: bool) -> None:
-        self.build, self.program, self.for_gpu = build, build.program, for_gpu
+    Attributes:
+        rules: for floats, in place of the usual ones.
+        unbounded: whether a `while` may take any number of turns.
+        draws: whether there is a function for JAX's random numbers.
+    """
+
+    def __init__(
+        self, build: Builder, rules: dict[str, Rule], unbounded: bool, draws: bool = False
+    ) -> None:
+        self.build, self.program = build, build.program
+        self.rules, self.unbounded, self.draws = rules, unbounded, draws
         self.calls: list[Any] = []  # the equations that we are inside, for a refusal to cite
         self.masks: dict[Tensor, Tensor] = {}  # for each cast of flags to numbers, the flags
+
+    def function(
+        self, jaxpr: Any, constants: Any, inputs: Sequence[Any], outputs: Sequence[Memory | None]
+    ) -> None:
+        """Translate an open jaxpr, from the caller's memory to the caller's memory."""
+        args = [
+            self.build.from_memory(given, var.aval.shape) if isinstance(given, Memory) else given
+            for given, var in zip(inputs, jaxpr.invars, strict=True)
+        ]
+        self.build.assign([x for x in outputs if x], self.through(jaxpr, constants, args))
 
     def through(self, jaxpr: Any, constants: Sequence[Any], args: Sequence[Any]) -> list[Tensor]:
         """Translate an open jaxpr, and return its results."""
@@ -144,26 +179,38 @@ class _Translator:
             for var, tensor in zip(variables, tensors, strict=True):
                 shared = uses[var] > 1 and isinstance(tensor, Tensor)
                 values[var] = self.build.reusable(tensor) if shared else tensor
+                if isinstance(tensor, Tensor):
+                    self.build.made_here(values[var])
 
         def read(atom: Any) -> Tensor:
             value = atom.val if isinstance(atom, core.Literal) else values[atom]
             if isinstance(value, Tensor):
                 return value
-            aval: Any = atom.aval
-            return self.build.constant(value, aval.dtype.name)
+            is_key = keys.name_of(atom.aval.dtype) == keys.KEY
+            tensor = self.build.constant(keys.as_words(value) if is_key else value, _kind(atom))
+            self.build.homes[tensor] = self.program.body
+            return tensor
 
         define(jaxpr.invars, args)
         for equation in jaxpr.eqns:
             self.calls.append(equation)
             self._check_kinds(equation)
-            define(equation.outvars, self._applied(equation, list(map(read, equation.invars))))
+            operands = list(map(read, equation.invars))
+            with self.program.within(self._home(equation, operands)):
+                define(equation.outvars, self._applied(equation, operands))
             self.calls.pop()
         return list(map(read, jaxpr.outvars))
 
+    def _home(self, equation: Any, operands: Sequence[Tensor]) -> Block:
+        """Where to translate it: before the loops in which it is the same, if it has no loop."""
+        if inner_jaxprs(equation):
+            return self.program.block
+        return self.program.home([self.build.homes.get(x) for x in operands])
+
     def _check_kinds(self, equation: Any) -> None:
         for var in (*equation.invars, *equation.outvars):
-            kind = str(getattr(var.aval, "dtype", var.aval))
-            if kind not in C_TYPES:
+            kind = keys.name_of(getattr(var.aval, "dtype", var.aval))
+            if kind not in C_TYPES and not (self.draws and kind == keys.KEY):
                 cause = NO_RANDOM_NUMBERS if kind.startswith("key") else f"it works on {kind}"
                 raise refusal(self.calls, cause)
 
@@ -183,7 +230,14 @@ class _Translator:
             return self._scan(equation, args)
         if name == "while":
             return self._while(params, args)
-        if name in expansions.RULES and not is_elementwise(equation):
+        if name == "sort" and shapes[0][params["dimension"]] > _LONGEST_SORT:
+            raise refusal(self.calls, f"C sorts at most {_LONGEST_SORT} values")
+        if name in keys.RULES:
+            if not equation.ctx.threefry_partitionable:  # the older scheme counts otherwise
+                raise refusal(self.calls)
+            return [_with_parameters(keys.RULES[name], params)(build, shapes[0], *args)]
+        same_width = name == "bitcast_convert_type" and args[0].shape == shapes[0]
+        if name in expansions.RULES and name not in self.rules and not same_width:
             return self._expanded(_with_parameters(expansions.RULES[name], params), args)
         if name in ("maybe_set", "select_if_vmap"):  # Equinox's, which are simple with no vmap
             plain = functools.partial(equation.primitive.impl, **params)
@@ -193,8 +247,7 @@ class _Translator:
         # `x.at[i].apply(f)` is a scatter that holds f.
         if len(shapes) != 1 or (name == "scatter" and inner_jaxprs(equation)):
             raise refusal(self.calls)
-        kind = equation.outvars[0].aval.dtype.name
-        return [self._array(name, params, args, shapes[0], kind)]
+        return [self._array(name, params, args, shapes[0], _kind(equation.outvars[0]))]
 
     def _array(self, name: str, params: Any, args: list[Tensor], shape: Any, kind: str) -> Tensor:
         """Translate a primitive with one result, of this shape and kind."""
@@ -205,11 +258,10 @@ class _Translator:
                 cases = [self.masks[mask], build.constant(0, kind), other]
                 return self._array("select_n", {}, cases, shape, kind)
         rule = elementwise.rule_for(name, params, kind)
-        if rule := (self.for_gpu and is_float(kind) and elementwise.GPU_RULES.get(name)) or rule:
+        if rule := (is_float(kind) and self.rules.get(name)) or rule:
             args = [x if x.shape == shape else build.reusable(x) for x in args]
-            result = build.elementwise(
-                name, shape, kind, lambda i: [_broadcast_element(x, i) for x in args], rule
-            )
+            readers = [x.at if x.shape == shape else x.broadcast_at for x in args]
+            result = build.elementwise(name, shape, kind, lambda i: [at(i) for at in readers], rule)
             if name == "convert_element_type" and args[0].kind == BOOL and args[0].cheap:
                 self.masks[result] = args[0]
             return result
@@ -244,7 +296,7 @@ class _Translator:
         if which.constant is not None:
             return self.through(*opened(branches[which.constant]), given)
         args, avals = list(map(build.reusable, given)), [var.aval for var in equation.outvars]
-        results = [build.allocated(aval.dtype.name, aval.shape) for aval in avals]
+        results = [build.allocated(keys.kind_of(aval), aval.shape) for aval in avals]
         for condition, branch in zip(conditions, branches, strict=True):
             with self.program.branch(condition):
                 tensors = self.through(*opened(branch), args)
@@ -264,7 +316,7 @@ class _Translator:
         carry = [build.copied(x) for x in given[fixed : fixed + carried]]
         avals = [var.aval for var in equation.outvars[carried:]]
         shapes = [aval.shape for aval in avals]
-        stacked = [self.program.allocate(aval.dtype.name, aval.size) for aval in avals]
+        stacked = [self.program.allocate(keys.kind_of(aval), aval.size) for aval in avals]
         if length:
             with self.program.loop(length) as iteration:
                 iteration = length - 1 - iteration if equation.params["reverse"] else iteration
@@ -285,7 +337,7 @@ class _Translator:
             loop = self.program.block
             (test,) = self.through(*opened(params["cond_jaxpr"]), [*shared[:tested], *carry])
             with self.program.branch(goes_on := test.at(())):
-                self.program.block.else_breaks = self.for_gpu and goes_on.constant is None
+                self.program.block.else_breaks = self.unbounded and goes_on.constant is None
                 after = self.through(*opened(params["body_jaxpr"]), [*shared[tested:], *carry])
                 bounds = [
                     _most_iterations(goes_on, old.memory, first, new.at(()))
@@ -293,7 +345,7 @@ class _Translator:
                     if first is not None
                 ]
                 build.assign([x.memory for x in carry if x.memory], after)
-        if self.for_gpu:
+        if self.unbounded:
             count = limits(INDEX)[1]
         elif (count := min(bounds, default=math.inf)) > _MOST_ITERATIONS:
             raise refusal(self.calls)
@@ -318,6 +370,5 @@ def _count_of_same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
-def _broadcast_element(x: Tensor, index: Index) -> Any:
-    """The element of `x` at an index of the result. `x` may be a scalar or have axes of 1."""
-    return x.at(tuple(0 if n == 1 else k for k, n in zip(index, x.shape, strict=False)))
+def _kind(atom: Any) -> Kind:
+    return keys.kind_of(atom.aval)

@@ -14,8 +14,7 @@ from jax.extend import core
 
 from ...core.errors import InputError
 from ..c import C_TYPES, Memory, arithmetic_sizes, translated
-from ..jaxprs import CALLS, CONTROL, as_call, bind, map_equations, map_inner_jaxprs
-from ..outside_loops import has_loop
+from ..jaxprs import CALLS, CONTROL, as_call, bind, has_loop, map_equations, map_inner_jaxprs
 from ..streams.compiler import CannotCompile
 from . import nvrtc
 

@@ -46,6 +46,9 @@ class Compiler(NamedTuple):
     def has_vectors(self) -> bool:
         return {"__x86_64__ 1", "__AVX2__ 1"} <= self.macros
 
+    def with_flags(self, *flags: str) -> "Compiler":
+        return self._replace(command=(*self.command, *flags))
+
 
 def find_compiler() -> Compiler:
     """The compiler that CC names, or else `cc`, set up for this processor."""

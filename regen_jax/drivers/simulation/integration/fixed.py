@@ -1,24 +1,22 @@
 """Integration on a fixed grid, with a step cut short wherever a signal jumps."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ....core.numerics import Scalar, Tree, select
 from ....core.timing import Timing, rounding
-from ....kernels import apart, rewrites_are_on, whole, worth_taking_apart
+from ....kernels import rewrites_are_on
 from .settings import Settings
-from .shortcuts import half_step_factors, split_early, without_lower_triangles
-from .source import Values
+from .source import Halfway, Values
 from .status import Status
 from .step_error import OFF_GRID, StepError
 from .stepping import fixed_step
+from .symmetry import symmetric
 from .system import CoupledSystem, SystemState
 
 # A gradient keeps the state once in this many steps, and works the rest out again.
@@ -60,16 +58,22 @@ def integrate_on_grid(
 
     With `split`, each step is taken in two parts, and discrete updates stay where they were.
     """
-    assert settings.dt is not None
-    timing = system.timing().off_grid(settings.dt).sorted()
-    steps = settings.checked_steps(settings.grid_steps() + timing.count(settings.t1)) * (1 + split)
+    grid = settings.grid(timing := system.timing())
+    timing, steps = timing.with_periods(grid.periods).sorted(), grid.steps * (1 + split)
+    shortcuts = settings.batched and rewrites_are_on()
+    halving = shortcuts and not split and not timing.jumps
+    halfway = Halfway.of(system.source, settings.dt, grid.even) if halving else None
 
-    def step(system: CoupledSystem, factors: Values | None, loop: Loop) -> Loop:
-        end, passed = _step_end(loop, settings, timing)
+    def halved(loop: Loop) -> Loop:
+        return loop._replace(state=symmetric(system, loop.state)) if shortcuts else loop
+
+    def step(loop: Loop) -> Loop:
+        loop = halved(loop)
+        end, passed = _step_end(loop, settings, grid.points, timing)
         if loop.midway is not None:
             cut = loop.t + OFF_GRID * (end - loop.t), loop.passed
             end, passed = select(loop.midway, (end, passed), cut)
-        taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried, factors)
+        taken = fixed_step(system, settings, loop.t, end, loop.state, loop.carried, halfway)
         state = system.after_step(loop.t, end, loop.state, taken.state, taken.given[-1])
         error = loop.error and loop.error.after(system, loop.t, end - loop.t, loop.state, taken)
         if loop.midway is None:
@@ -85,19 +89,14 @@ def integrate_on_grid(
     watched = settings.check_step and not exact
     error = StepError.none(system, t, state, measuring=split) if watched else None
     loop = Loop(zero, t, state, system.source.carried(t), error, zero > 0 if split else None)
-    turn = functools.partial(step, system, None)
-    if settings.batched and rewrites_are_on():
-        factors = None if split else half_step_factors(system, settings, timing)
-        loop, turn = _for_a_batch(step, system, factors, loop)
-    turn = jax.checkpoint(turn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    turn = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
-        loop = whole(_repeated(turn, loop, steps))
+        loop = halved(_repeated(turn, loop, steps))
         return Integrated(loop.state, None, error=loop.error)
 
     def kept(slots: Tree, loop: Loop) -> Tree:
         """Each step's start goes into the slot of the first save time that is still to come."""
-        t = whole(loop.t)
-        slot = jnp.searchsorted(ts, t - rounding(t))
+        slot = jnp.searchsorted(ts, loop.t - rounding(loop.t))
 
         def put(column: Array, value: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(
@@ -110,7 +109,7 @@ def integrate_on_grid(
         lambda x: jnp.full((ts.size + 1, *x.shape), -1, x.dtype), (loop.t, loop.state)
     )
     slots, loop = _repeated(lambda pair: (kept(*pair), turn(pair[1])), (slots, loop), steps)
-    starts, states = jax.vmap(whole)(kept(slots, loop))
+    starts, states = kept(slots, loop)
     # Save times within one step share the slot of the first of them.
     source = jax.lax.cummax(jnp.where(starts >= 0, jnp.arange(starts.size), 0))[:-1]
 
@@ -119,38 +118,19 @@ def integrate_on_grid(
         end = jnp.where(end <= start + rounding(start), start, end)
         return fixed_step(system, settings, start, end, state, system.source.carried(start)).state
 
-    loop = whole(loop)
-    return Integrated(loop.state, jax.vmap(finish)(source, ts), error=loop.error)
+    return Integrated(loop.state, settings.mapped(finish, source, ts), error=loop.error)
 
 
-def _for_a_batch(
-    step: Callable[..., Loop], system: CoupledSystem, factors: Values | None, loop: Loop
-) -> tuple[Loop, Callable[[Loop], Loop]]:
-    """Give the loop's start and body for a batch: on scalars, unless the step is too long."""
-    known = split_early((system.source, factors))
-
-    @jax.jit  # so that it is traced once, to be judged and to be run
-    def turn(loop: Loop) -> Loop:
-        source, factors = known()
-        return step(eqx.tree_at(lambda system: system.source, system, source), factors, loop)
-
-    def as_scalars(loop: Loop) -> Loop:
-        loop = apart(loop)
-        return loop._replace(state=without_lower_triangles(system, loop.state))
-
-    if not worth_taking_apart(turn, loop):
-        return loop, turn
-    return as_scalars(loop), lambda loop: as_scalars(turn(whole(loop)))
-
-
-def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, Int[Array, ""]]:
+def _step_end(
+    loop: Loop, settings: Settings, points: Any, timing: Timing
+) -> tuple[Scalar, Int[Array, ""]]:
     """Give the step's end, at the next grid point or jump, and the grid points passed by then.
 
     Once t1 is reached, steps have no length.
     """
     following = loop.passed + 1
     grid = following.astype(settings.dtype) * settings.dt  # pyright: ignore[reportOperatorIssue]
-    grid = jnp.where(following >= settings.grid_steps(), settings.t1, grid)
+    grid = jnp.where(following >= points, settings.t1, grid)
     if not (timing.jumps or timing.holds):
         return grid, following
     jump = timing.next_jump(loop.t)
@@ -159,8 +139,10 @@ def _step_end(loop: Loop, settings: Settings, timing: Timing) -> tuple[Scalar, I
     return jnp.where(end < loop.t, loop.t, end), loop.passed + (jump >= grid - rounding(grid))
 
 
-def _repeated(step: Callable[[Tree], Tree], start: Tree, times: int) -> Tree:
-    """Apply `step` at least so many times, in blocks that a gradient recomputes."""
+def _repeated(step: Callable[[Tree], Tree], start: Tree, times: Any) -> Tree:
+    """Apply `step` at least so many times. A known number goes in blocks, for a gradient's sake."""
+    if not isinstance(times, int):
+        return jax.lax.fori_loop(0, times, lambda _, x: step(x), start)
     blocks = math.ceil(times / BLOCK)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]

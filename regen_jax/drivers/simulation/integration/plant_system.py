@@ -56,7 +56,7 @@ class PlantSystem(CoupledSystem):
 
     source: PlantSource
     bounded: bool = eqx.field(static=True)
-    period: float | None = eqx.field(static=True)
+    period: Scalar | float | None
     reads_time: bool = eqx.field(static=True)
 
     @classmethod
@@ -92,6 +92,7 @@ class PlantSystem(CoupledSystem):
         assert self.estimator.model is not None
         return self.estimator.model
 
+    @eqx.filter_jit
     def init(self, t: Scalar) -> SystemState:
         source, x, values = self.source, self.source.plant.initial, self.source.values(t)
         blank = None
@@ -128,6 +129,7 @@ class PlantSystem(CoupledSystem):
         assert self.period is not None
         return jax.lax.stop_gradient(jnp.floor((t + rounding(t)) / self.period))
 
+    @eqx.filter_jit
     def _estimate_for_control(
         self, t: Scalar, own: PyTree, sensed: Measured, truth: Array
     ) -> Estimate:
@@ -172,6 +174,7 @@ class PlantSystem(CoupledSystem):
         limit = _BLOWN_UP * (1 + jnp.abs(self.source.plant.initial).max())
         return ~(jnp.abs(state.plant.x) <= limit).all()
 
+    @eqx.filter_jit
     def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState:
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)
@@ -240,10 +243,10 @@ class PlantSystem(CoupledSystem):
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)
         span, held = h, state.plant.held
-        if held is not None:
+        if held is not None and self.period is not None:
             now = Held(u, self._sample_number(t))
             due = (now.number > held.number) & (h > 0)
-            span, held = jnp.where(due, self.period or 0, jnp.zeros_like(h)), select(due, now, held)
+            span, held = jnp.where(due, self.period, jnp.zeros_like(h)), select(due, now, held)
         own, slopes = self.sample_taken(t, span, state.estimator, sample)
 
         def field(motion: Motion, now: tuple[Scalar, Values]) -> Motion:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,29 @@ from ....core.numerics import Scalar
 from ....core.regression import Rows
 from ....core.timing import Timing, interior
 from ....problem import Problem
+from ....signals import Exponential
 from ....signals.base import AbstractSignal, Constant, as_signal
 
 Values = tuple[Any, ...]
 """One entry for each of a source's signals, or None."""
+
+
+class Halfway(NamedTuple):
+    """The factor by which each exponential changes in half a step, if all steps are `even`.
+
+    Each step's end is still worked out afresh, so no rounding adds up.
+    """
+
+    factors: Values
+    even: Any
+
+    @classmethod
+    def of(cls, source: "AbstractSource", dt: Any, even: Any) -> "Halfway | None":
+        if even is False:
+            return None
+        signals, half = source.signals(), dt / 2
+        factors = (jnp.exp(-x.rate * half) if type(x) is Exponential else None for x in signals)
+        return cls(tuple(factors), even)
 
 
 class AbstractSource(eqx.Module):
@@ -50,25 +69,24 @@ class AbstractSource(eqx.Module):
         return tuple(signal.at(t) if _is_smooth(signal) else None for signal in self.signals())
 
     def over_step(
-        self, start: Scalar, end: Scalar, carried: Values, factors: Values | None = None
+        self, start: Scalar, end: Scalar, carried: Values, halfway: Halfway | None = None
     ) -> tuple[list[Values], Values]:
-        """The values at a step's start, middle and end, with as few evaluations as can be.
-
-        `factors` take some signals from the start to the middle.
-        """
+        """The values at a step's start, middle and end, with as few evaluations as can be."""
         (first, last), middle = interior(start, end), (start + end) / 2
         columns, following = [], self.carried(end)
-        known = zip(
-            self.signals(), carried, following, factors or [None] * len(carried), strict=True
-        )
+        factors, even = halfway or ([None] * len(carried), False)
+        known = zip(self.signals(), carried, following, factors, strict=True)
         for signal, before, after, factor in known:
             if signal is None or signal.is_held:
                 columns.append([None if signal is None else signal.at(middle)] * 3)
             elif before is None:
                 columns.append([signal.at(t) for t in (first, middle, last)])
+            elif factor is None or even is True:
+                between = signal.at(middle) if factor is None else before * factor
+                columns.append([before, between, after])
             else:
-                halfway = signal.at(middle) if factor is None else before * factor
-                columns.append([before, halfway, after])
+                ways = (lambda _, x: x), (lambda signal, _: signal.at(middle))
+                columns.append([before, jax.lax.cond(even, *ways, signal, before * factor), after])
         return list(zip(*columns, strict=True)), following
 
 

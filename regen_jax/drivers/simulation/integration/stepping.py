@@ -11,7 +11,7 @@ from ....problem import Problem
 from ....systems.plant import Plant
 from .plant_system import PlantSystem
 from .settings import Settings
-from .source import Values
+from .source import Halfway, Values
 from .system import CoupledSystem, ProblemSystem, Step, SystemState
 
 
@@ -37,12 +37,12 @@ def fixed_step(
     end: Scalar,
     state: SystemState,
     carried: Values,
-    factors: Values | None = None,
+    halfway: Halfway | None = None,
 ) -> Step:
     """Step from `start` to `end`, by RK4 or the chosen solver, with no discrete updates."""
     first, last = interior(start, end)
     times = first, (start + end) / 2, last
-    values, carried = system.source.over_step(start, end, carried, factors)
+    values, carried = system.source.over_step(start, end, carried, halfway)
     if settings.has_solver:
         from .solvers import state_after
 

@@ -65,13 +65,14 @@ class Step(NamedTuple):
 class CoupledSystem(eqx.Module):
     """An estimator and the source of its signals, as one differential equation.
 
-    With `sampled`, the estimator takes its own `step` and has no use for its vector field.
+    With `sampled`, the estimator takes its own `step` and has no use for its vector field. Methods
+    that are called many times are jitted, so that each is traced and differentiated once.
     """
 
     estimator: AbstractEstimator
     source: Any
     sampled: bool = eqx.field(static=True)
-    # Never equal to another, so that no solver can reuse its trace of a function that has changed.
+    # Never equal to another, so that nothing can reuse its trace of a function that has changed.
     token: object = eqx.field(static=True, default_factory=object, kw_only=True)
 
     @abc.abstractmethod
@@ -109,6 +110,7 @@ class CoupledSystem(eqx.Module):
     def timing(self) -> Timing:
         return self.source.timing().merged(self.estimator.timing())
 
+    @eqx.filter_jit
     def given_at(self, t: Scalar, state: SystemState) -> Given:
         return self.given(t, state, self.source.values(t))
 
@@ -129,17 +131,18 @@ class CoupledSystem(eqx.Module):
         gauge = select(restarted, zeros_like(state.gauge), state.gauge)
         return state._replace(estimator=own, gauge=gauge)
 
+    @eqx.filter_jit
     def estimate(self, t: Scalar, state: SystemState) -> Estimate:
         return checked_estimate(self.estimator.output(t, state.estimator, self.given_at(t, state)))
 
+    @eqx.filter_jit
     def has_stderr(self, dtype: DTypeLike) -> bool:
         """Say whether the estimator has a standard error of its own, as least squares does."""
 
-        def estimate(t: Scalar) -> Estimate:
-            state = self.init(t)
-            return self.estimator.uncompensated_output(t, state.estimator, self.given_at(t, state))
-
-        return jax.eval_shape(estimate, jnp.zeros((), dtype)).stderr is not None
+        t = jnp.zeros((), dtype)
+        state = self.init(t)
+        given = self.given_at(t, state)
+        return self.estimator.uncompensated_output(t, state.estimator, given).stderr is not None
 
     def internals(self, t: Scalar, state: SystemState) -> dict[str, Array]:
         return self.estimator.internals(t, state.estimator, self.given_at(t, state))
@@ -198,6 +201,7 @@ class ProblemSystem(CoupledSystem):
         lags = None if sampled else estimator.needed_lags(rows)
         return cls(estimator, Source(problem, lags), sampled)
 
+    @eqx.filter_jit
     def init(self, t: Scalar) -> SystemState:
         rows = self.source.at(t)
         state = self.started(rows, self.source.present(rows))
@@ -229,6 +233,7 @@ class ProblemSystem(CoupledSystem):
         grams = advance((state.gauge, state.excitation), h, rates)
         return Step(SystemState(own, *grams), (rows[0], rows[2]), slopes)
 
+    @eqx.filter_jit
     def _rate(self, own: PyTree, now: tuple[Scalar, Rows]) -> PyTree:
         return self.estimator.vector_field(now[0], own, now[1])
 

@@ -44,7 +44,7 @@ def suggested_step(
     system, ts, found, scatter = _constant((system, ts, found, scatter))
     if found.error is None:
         return none
-    h = usual_step(system, settings)
+    h = settings.grid(system.timing()).usual
     # The cheap estimate is made for RK4, so a run by any diffrax solver is always doubtful.
     doubtful = found.error.doubtful(system, h) | settings.has_solver
     if not settings.verifies:
@@ -80,12 +80,6 @@ def _constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
-def usual_step(system: CoupledSystem, settings: Settings) -> float:
-    """Give the length of most steps, which a noise that holds for less than dt shortens."""
-    assert settings.dt is not None
-    return min(settings.dt, settings.t1, *(hold.period for hold in system.timing().holds))
-
-
 def _excess(
     system: CoupledSystem,
     settings: Settings,
@@ -109,8 +103,9 @@ def _excess(
         both = stacked([start, run.final])
         return both if ts is None else jax.tree.map(lambda *x: jnp.concatenate(x), both, run.saved)
 
-    pair = stacked([states(coarse), states(fine)])
-    theta = jax.vmap(lambda run: jax.vmap(system.estimate)(times, run).theta)(pair)
+    pair = jax.tree.map(lambda *x: jnp.concatenate(x), states(coarse), states(fine))
+    theta = settings.mapped(system.estimate, jnp.tile(times, 2), pair).theta
+    theta = theta.reshape(2, times.size, *theta.shape[1:])
     energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
 
     # Measured against θ itself, two runs that both fail to move would seem to agree.

@@ -1,0 +1,64 @@
+"""A function of one run, traced once for each structure of what it is given."""
+
+import contextlib
+import functools
+import gc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from ..core.placement import exact_products
+from ..kernels import Runs, native_runs, on_cpu
+
+OneRun = Callable[[Any, Int[Array, ""]], PyTree]
+"""From what all the runs share, and one run's index, to its results."""
+
+
+class Program:
+    """The arrays of `shared` are its arguments, and all else in `shared` tells it from others.
+
+    Attributes:
+        traced: Has the `jaxpr`, from the arrays and the index, and the results' `out_tree`.
+        native: The same in C, for a CPU, if that can be built.
+    """
+
+    def __init__(self, one_run: OneRun, shared: PyTree, real: np.dtype | None) -> None:
+        """`real` is the precision of the runs, or None if they are not to be C."""
+        leaves, structure = jax.tree.flatten(shared)
+        self.arrays = [x for x in leaves if eqx.is_array(x)]
+        self._static = one_run, structure, tuple(None if eqx.is_array(x) else x for x in leaves)
+        self.native: Runs | None = None
+        with compiling():
+            self.traced = _one_run.trace(self._static, self.arrays, np.zeros((), np.int32))
+            if real is not None and on_cpu():
+                self.native = native_runs(self.traced.jaxpr, real)
+
+    def first_run(self) -> PyTree:
+        if self.native is None:
+            with compiling():
+                return _one_run(self._static, self.arrays, np.zeros((), np.int32))
+        results = self.native(self.arrays, [np.zeros(1, np.int32)], count=1, threads=1)
+        return self.traced.out_tree.unflatten(jax.device_put([x[0] for x in results]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _one_run(static: Any, arrays: list[Any], index: Int[Array, ""]) -> PyTree:
+    (one_run, structure, others), following = static, iter(arrays)
+    return one_run(structure.unflatten(next(following) if x is None else x for x in others), index)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """A context to trace in. That makes millions of objects, of which few would be garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with exact_products():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
