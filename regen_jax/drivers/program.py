@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..core.placement import exact_products
-from ..kernels import Runs, native_runs, on_cpu
+from ..kernels import native_runs, on_cpu
 
 OneRun = Callable[[Any, Int[Array, ""]], PyTree]
 """From what all the runs share, and one run's index, to its results."""
@@ -22,8 +22,7 @@ class Program:
     """The arrays of `shared` are its arguments, and all else in `shared` tells it from others.
 
     Attributes:
-        traced: Has the `jaxpr`, from the arrays and the index, and the results' `out_tree`.
-        native: The same in C, for a CPU, if that can be built.
+        native: The program in C, for a CPU, if that can be built.
     """
 
     def __init__(self, one_run: OneRun, shared: PyTree, real: np.dtype | None) -> None:
@@ -31,11 +30,14 @@ class Program:
         leaves, structure = jax.tree.flatten(shared)
         self.arrays = [x for x in leaves if eqx.is_array(x)]
         self._static = one_run, structure, tuple(None if eqx.is_array(x) else x for x in leaves)
-        self.native: Runs | None = None
+        in_c = real is not None and on_cpu()
         with compiling():
-            self.traced = _one_run.trace(self._static, self.arrays, np.zeros((), np.int32))
-            if real is not None and on_cpu():
-                self.native = native_runs(self.traced.jaxpr, real)
+            self.native = native_runs(self.traced.jaxpr, np.dtype(real)) if in_c else None
+
+    @functools.cached_property
+    def traced(self) -> Any:
+        """Has the `jaxpr`, from the arrays and the index, and the results' `out_tree`."""
+        return _one_run.trace(self._static, self.arrays, np.zeros((), np.int32))
 
     def first_run(self) -> PyTree:
         if self.native is None:

@@ -6,7 +6,7 @@ does so on a GPU, and `streams` takes it over rows of data. `batching` is the pl
 """
 
 from .batching import batched, on_cpu
-from .runs import Runs, native_runs
+from .runs import native_runs
 from .switch import rewrites_are_on, use_rewrites
 
-__all__ = ["Runs", "batched", "native_runs", "on_cpu", "rewrites_are_on", "use_rewrites"]
+__all__ = ["batched", "native_runs", "on_cpu", "rewrites_are_on", "use_rewrites"]

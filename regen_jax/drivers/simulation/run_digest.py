@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...core.estimator import AbstractEstimator, Given
-from ...core.knobs import cast_parts
 from ...core.numerics import Scalar, is_traced
 from ...core.timing import Timing
 from ...problem import Problem
@@ -23,6 +22,9 @@ from .integration.step_error import declared_rate
 from .integration.stepping import system_of
 from .integration.system import CoupledSystem
 from .noise_level import is_measured
+
+# For the library's own parts, by their structure. To find one takes longer than a short run.
+_TIMINGS: dict[Any, Timing | None] = {}
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -73,19 +75,24 @@ def with_functions_lifted(
 
     The timing has only the shapes of its arrays. It is None if a program must know t1 and dt.
     """
-    timings = []
+    timings, (leaves, structure) = {}, jax.tree.flatten((estimator, problem))
+    key = structure, *map(np.shape, leaves), settings.sampled, settings.dt is None
+    if not has_users_code((estimator, problem)) and key in (timings := _TIMINGS):
+        return problem, timings[key]
 
     def use(problem: Problem | Plant) -> None:
         system, t = system_of(estimator, problem, settings), jnp.zeros((), settings.dtype)
         _of_source(system, t)
         if getattr(problem, "controller", None) is not None:
             system.init(t)  # for the kind of estimate that the controller is really given
-        shapes = jax.tree.map(
-            lambda x: np.empty(x.shape) if eqx.is_array(x) else x, system.timing()
-        )
-        timings.append(None if settings.dt is None or is_measured(system.source) else shapes)
+        known = settings.dt is None or is_measured(system.source)
+        timings[key] = None if known else jax.tree.map(_blank, system.timing())
 
-    return with_functions_traced(cast_parts(problem, settings.dtype), use), timings[0]
+    return with_functions_traced(problem, use), timings[key]
+
+
+def _blank(leaf: Any) -> Any:
+    return np.broadcast_to(0.0, leaf.shape) if eqx.is_array(leaf) else leaf
 
 
 def system_digest(

@@ -79,15 +79,15 @@ def simulate(
         times = jax.device_put(save_times(ts, settings, _SAVE_TIMES))  # traced under any `jit`
     estimator, problem = cast_parts((estimator, problem), settings.dtype)
     estimator = estimator.recording() if internals else estimator
-    timing = None
-    if not is_traced(estimator, problem, times):
+    timing, debugging = None, any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans")))
+    if not (is_traced(estimator, problem, times) or debugging):
         with contextlib.suppress(KeepsATracer):
             problem, timing = with_functions_lifted(estimator, problem, settings)
     code = run_digest(estimator, problem, settings)
     # Under a transformation there is no result to look at first.
     hidden = is_traced(estimator, problem, times) or not code.complete
     # diffrax calls back into Python to check the save times, so adaptive steps are left to XLA.
-    if in_c := not hidden and settings.dt is not None and on_cpu():
+    if in_c := settings.dt is not None and on_cpu() and not (hidden or debugging):
         settings = settings._replace(batched=True).for_any_grid(timing)
     for verifies in (settings.verifies or hidden, True):
         given = estimator, problem, times, settings._replace(verifies=verifies), bool(internals)

@@ -121,7 +121,8 @@ def checked_ensemble(
         timings = []
 
         def problem(*args: Any) -> Problem | Plant:
-            lifted, timing = with_functions_lifted(estimator, called(draws[0], *args), settings)
+            drawn = cast_parts(called(draws[0], *args), settings.dtype)
+            lifted, timing = with_functions_lifted(estimator, drawn, settings)
             timings.append(timing)
             return lifted
 

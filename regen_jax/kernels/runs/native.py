@@ -76,9 +76,9 @@ class NativeRuns:
             memory = stacked(self._bytes, np.uint8(0))
             self._run(*(x.ctypes.data for x in (memory, *lists)), first, min(first + share, count))
 
-        pool = ThreadPoolExecutor(threads)
+        pool = ThreadPoolExecutor(threads)  # it starts none until it is asked to
         try:
-            list(pool.map(task, range(0, count, share)))
+            list((pool.map if count > share else map)(task, range(0, count, share)))
         finally:
             pool.shutdown(cancel_futures=True)
         return [
