@@ -194,7 +194,8 @@ def _moment(
         bounds = system.estimator.bounds(estimate.theta)
         estimate, _ = with_error_bars(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
-        if system.sampled:  # rows that share one value of the noise count as one
+        if system.sampled and settings.dt is not None:
+            # Rows that share one value of the noise count as one.
             random &= not system.estimator.is_filtered  # whose errors allow for that already
             hold = jnp.where(random, jnp.maximum(hold / settings.dt, 1), 1)
         estimate = estimate._replace(stderr=estimate.stderr * jnp.sqrt(hold))

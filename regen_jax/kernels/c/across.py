@@ -60,7 +60,7 @@ class LanePrinter(Printer):
 
     def _variable(self, memory: Memory) -> str:
         assert memory.block is not None
-        if self._loop not in memory.block.outwards():
+        if self._loop is None or self._loop not in memory.block.outwards():
             return self._member(self._type(memory))
         self._variables.append(f"{self._type(memory)} {(name := self._name('s'))} = {{0}};")
         return name

@@ -156,14 +156,10 @@ class Program:
         self._stores: dict[Memory, int] = {}  # how many so far, as a store makes loads stale
 
     def constant(self, number: Any, kind: Kind) -> Value:
-        if type(number) is int and (known := self._known.get((kind, number))) is not None:
-            return known
-        whole, number = number, np.asarray(number).astype(dtype_of(kind))[()]
+        number = np.asarray(number).astype(dtype_of(kind))[()]
         key = kind, number.tobytes()
         if key not in self._known:
             self._known[key] = Value(self, "constant", (), kind, constant=number)
-        if type(whole) is int:  # most are indices, which are asked for again and again
-            self._known[kind, whole] = self._known[key]
         return self._known[key]
 
     def index(self, position: Position) -> Value:

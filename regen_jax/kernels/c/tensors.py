@@ -95,7 +95,7 @@ class Builder:
 
     def made_here(self, tensor: Tensor) -> None:
         """Note the tensor's block, unless it has come from an outer one."""
-        if self.homes.get(tensor) not in self.program.block.outwards():
+        if tensor not in self.homes or self.homes[tensor] not in self.program.block.outwards():
             self.homes[tensor] = self.program.block
 
     def is_small(self, shape: Sequence[int]) -> bool:

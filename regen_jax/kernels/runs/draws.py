@@ -51,7 +51,8 @@ class DrawnByXla:
     def __call__(
         self, shared: Sequence[Any], own: Sequence[Any], count: int, threads: int
     ) -> list[np.ndarray]:
-        return self._native(*self._draws(shared, *own), count, threads)
+        shared, own = self._draws(shared, *own)
+        return self._native(shared, own, count, threads)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

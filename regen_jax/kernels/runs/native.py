@@ -38,7 +38,7 @@ class NativeRuns:
         code = translated_across_runs(traced, inputs, outputs, lanes.bits, flushes)
         self._tables = [np.ascontiguousarray(x.table) for x in code.tables]
         sources = Sources(code, own, lanes)
-        self._together = lanes.count * sources.copies
+        self._together = lanes.width * sources.copies
         with ThreadPoolExecutor() as pool:
             built = {x: pool.submit(_optimised, x, compiler) for x in set(sources.loops)}
             library = loaded(sources.main, _with_flags(compiler, "-O0"))
@@ -52,7 +52,7 @@ class NativeRuns:
         self, shared: Sequence[Any], own: Sequence[Any], count: int, threads: int
     ) -> list[np.ndarray]:
         """`own` and the results have a first axis of runs, of which only `count` are computed."""
-        runs, width = len(own[0]), self._lanes.count
+        runs, width = len(own[0]), self._lanes.width
         groups = _multiple(runs, self._together) // width
 
         def in_lanes(like: Any, given: Any = None) -> np.ndarray:

@@ -19,7 +19,7 @@ _PRELUDE = """\
 {types}
 
 #define AS(T, address) ((T *)address)
-#define EACH_LANE for (int l = 0; l < {lanes.count}; ++l)
+#define EACH_LANE for (int l = 0; l < {lanes.width}; ++l)
 #define GATHER(T, element) ({{ T all; EACH_LANE all[l] = element; all; }})
 #define SPREAD(T, x) ((__typeof__(((T){{0}})[0]))(x) - (T){{0}})
 #define CONVERT __builtin_convertvector
@@ -97,7 +97,7 @@ class Lanes(NamedTuple):
         return 8 * dtype_of(self.real).itemsize
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return (256 if self.has_avx2 else 128) // self.bits
 
     @property
@@ -128,7 +128,7 @@ class Sources:
             f"m[k].own[{n}] = own[{n}] + (group + k) * {x.size} * sizeof({x.kind}_lanes);"
             for n, x in enumerate(own)
         )
-        parts = {"copies": self.copies, "lanes": lanes.count, "places": places}
+        parts = {"copies": self.copies, "lanes": lanes.width, "places": places}
         self.main = prelude + _MAIN.format(lines=text(code.lines), **parts)
         loops = [
             f"void loop{n}(memory *restrict m)\n{{\n{text(lines)}\n}}\n"
@@ -154,7 +154,7 @@ def _doubled(lines: Sequence[str]) -> str:
 def _prelude(code: LanePrinter, own: int, lanes: Lanes) -> str:
     types = []
     for kind in C_TYPES:
-        size = lanes.count * dtype_of(element := lanes.element(kind)).itemsize
+        size = lanes.width * dtype_of(element := lanes.element(kind)).itemsize
         attributes = f"__attribute__((vector_size({size}), aligned(1)))"
         types.append(f"typedef {C_TYPES[element]} {kind}_lanes {attributes};")
     functions = [_function(*each, lanes) for each in sorted(code.functions)]
@@ -179,7 +179,7 @@ def _function(name: str, kind: Kind, count: int, lanes: Lanes) -> str:
     if in_a_register and name in _INSTRUCTIONS:
         instruction = _INSTRUCTIONS[name].format(lanes.letter)
         return f'static inline {heading} {{ __asm__("{instruction} %0, %0" : "+x"(x)); return x; }}'
-    symbol = f"_ZGVdN{lanes.count}{'v' * count}_{scalar}"
+    symbol = f"_ZGVdN{lanes.width}{'v' * count}_{scalar}"
     if in_a_register and hasattr(_vector_maths(), symbol):
         return f'{heading} __asm__("{symbol}") __attribute__((const));'
     each = f"GATHER({ctype}, {scalar}({', '.join(f'{x}[l]' for x in args)}))"
