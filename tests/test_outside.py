@@ -10,7 +10,7 @@ from regen_jax import signals
 from tests.compilers import needs_c
 from tests.export import firmware
 from tests.outside import Covariance, Normalised, with_outside_law
-from tests.support import compilations
+from tests.support import compilations, forget_programs, programs
 
 THETA = np.array([2.0, -3.0])
 PSI = np.random.default_rng(0).normal(size=(200, 2)) @ np.array([[1.0, 0.6], [0.0, 1.0]])
@@ -95,14 +95,15 @@ def test_a_declared_rate_fails_a_coarse_step_and_names_one_that_works():
 
 @pytest.mark.slow
 def test_a_declared_rate_spares_a_run_the_second_integration():
-    def programs(law):
+    def count(law):
+        forget_programs()
         # The steps are far shorter than 1/rate, but the start is too sudden for a watched stage.
         problem = rj.Problem(signals.Sinusoid(1.0, 24.0), 3.0)
         with compilations() as compiled:
             assert rj.simulate(rj.Estimator(law=law), problem, 0.02, dt=0.01).ok
         return programs(compiled)
 
-    assert (programs(Normalised(1.0)), programs(Undeclared(1.0))) == (1, 2)
+    assert (count(Normalised(1.0)), count(Undeclared(1.0))) == (1, 2)
 
 
 def test_bounds_refit_the_other_parameters_of_a_users_law():

@@ -13,7 +13,7 @@ from regen_jax import signals
 from regen_jax.drivers.simulation import simulate as simulate_module
 from regen_jax.drivers.simulation.integration.settings import checked_settings
 from regen_jax.drivers.simulation.integration.step_error import declared_rate
-from tests.support import PLAIN_PRESETS, compilations, programs
+from tests.support import PLAIN_PRESETS, compilations, forget_programs, programs
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over")
 
@@ -230,6 +230,7 @@ def test_a_study_with_no_doubt_compiles_one_program():
     def family(key):
         return decay(jax.random.uniform(key))
 
+    forget_programs()
     with compilations() as compiled:
         assert not rj.monte_carlo(PAPER, family, runs=4, key=0, t1=1.0, dt=0.01).failed
     assert programs(compiled) == 1

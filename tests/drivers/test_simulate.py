@@ -6,7 +6,7 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
-from tests.support import compilations
+from tests.support import compilations, forget_programs
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is over")
 
@@ -65,6 +65,7 @@ def test_new_knobs_and_signals_do_not_recompile():
         estimator = rj.preset("paper", beta=x, gamma=int(10 * x), alpha=signals.Exponential(x, x))
         return rj.simulate(estimator, rj.Problem(signals.Exponential(x), x), 1.0, dt=0.1).theta[-1]
 
+    forget_programs()
     with compilations() as compiled:
         first = run(0.3)
         assert compiled
