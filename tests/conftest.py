@@ -30,7 +30,7 @@ if jax.__version__.startswith("0.10."):
     _QUICK += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_opt_preset=FAST_COMPILE"]
 os.environ["XLA_FLAGS"] = " ".join(_QUICK)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only XLA's dumps and profiles show them
-compiler.OPTIMISE, native.OPTIMISE = "-O0", ("-O0",)
+compiler.OPTIMISE, native.OPTIMISE = "-O0", {float("inf"): ["-O0"]}
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share a GPU, if there is one
 os.environ["MPLBACKEND"] = "agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose idle threads would spin

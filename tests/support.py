@@ -75,6 +75,7 @@ def central_difference(function, x, step=1e-6):
 
 def forget_programs():
     program._one_run.clear_cache()
+    program._first_run._cached.clear_cache()
 
 
 @contextlib.contextmanager
@@ -100,7 +101,7 @@ def compilations():
 
 def programs(compiled):
     """How many of some `compilations` were of runs."""
-    return sum(name in ("C", "jit(chunk_of_runs)", "jit(_one_run)") for name in compiled)
+    return sum(name in ("C", "jit(chunk_of_runs)", "jit(_first_run)") for name in compiled)
 
 
 def environment(**more):

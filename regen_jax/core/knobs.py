@@ -133,12 +133,17 @@ def cast_parts(tree: Tree, dtype: DTypeLike) -> Tree:
     an array or anything at all.
     """
 
+    def is_fixed(node: Any) -> bool:
+        return getattr(type(node), "keeps_its_dtypes", False)
+
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         stays = type(leaf) is int and not _REAL_TYPE.search(_annotation(tree, path))
-        return leaf if stays else cast(_as_typed(leaf) if widening else leaf, dtype)
+        return (
+            leaf if stays or is_fixed(leaf) else cast(_as_typed(leaf) if widening else leaf, dtype)
+        )
 
     widening = dtype == np.float64
-    return jax.tree.map_with_path(convert, tree)
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_fixed)
 
 
 def _as_typed(leaf: Any) -> Any:

@@ -134,12 +134,12 @@ def traced_digest(function: Callable[..., Any], *args: PyTree, slopes: bool = Fa
 
 def has_users_code(tree: PyTree) -> bool:
     """Whether a pytree holds code from outside the library. If not, it needs no digest."""
+    return any(map(is_users_code, jax.tree.leaves(tree, is_leaf=is_users_code)))
 
-    def foreign(node: Any) -> bool:
-        plain = node is None or type(node) in (tuple, list, int, float) or eqx.is_array(node)
-        return not plain and package_of(node) != "regen_jax"
 
-    return any(map(foreign, jax.tree.leaves(tree, is_leaf=foreign)))
+def is_users_code(node: Any) -> bool:
+    plain = node is None or type(node) in (tuple, list, dict, int, float) or eqx.is_array(node)
+    return not plain and package_of(node) != "regen_jax"
 
 
 def package_of(value: Any) -> str:

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import gc
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +14,20 @@ from jaxtyping import Array, Int, PyTree
 
 from ..core.placement import exact_products
 from ..kernels import native_runs, on_cpu
+from ..kernels.jaxprs import with_constants_copied
 
 OneRun = Callable[[Any, Int[Array, ""]], PyTree]
 """From what all the runs share, and one run's index, to its results."""
+
+
+class Trace(NamedTuple):
+    """A jaxpr from a program's arrays and a run's index, and the structure of its results."""
+
+    jaxpr: Any
+    out_tree: Any
+
+
+_TRACES: weakref.WeakKeyDictionary[Any, Trace] = weakref.WeakKeyDictionary()
 
 
 class Program:
@@ -35,16 +47,23 @@ class Program:
             self.native = native_runs(self.traced.jaxpr, np.dtype(real)) if in_c else None
 
     @functools.cached_property
-    def traced(self) -> Any:
-        """Has the `jaxpr`, from the arrays and the index, and the results' `out_tree`."""
-        return _one_run.trace(self._static, self.arrays, np.zeros((), np.int32))
+    def traced(self) -> Trace:
+        found = _one_run.trace(self._static, self.arrays, np.zeros((), np.int32))
+        if (jaxpr := found.jaxpr) not in _TRACES:
+            _TRACES[jaxpr] = Trace(with_constants_copied(jaxpr), found.out_tree)
+        return _TRACES[jaxpr]
 
     def first_run(self) -> PyTree:
         if self.native is None:
             with compiling():
-                return _one_run(self._static, self.arrays, np.zeros((), np.int32))
+                return _first_run(self._static, self.arrays)
         results = self.native(self.arrays, [np.zeros(1, np.int32)], count=1, threads=1)
         return self.traced.out_tree.unflatten(jax.device_put([x[0] for x in results]))
+
+
+@eqx.filter_jit  # which reports an `error_if` plainly
+def _first_run(static: Any, arrays: list[Any]) -> PyTree:
+    return _one_run(static, arrays, np.zeros((), np.int32))
 
 
 @functools.partial(jax.jit, static_argnums=0)

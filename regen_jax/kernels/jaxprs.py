@@ -8,11 +8,13 @@ closed over are further inputs (`constvars`). A *closed* jaxpr has their values,
 does not.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
@@ -113,6 +115,19 @@ def map_inner_jaxprs(equation: Any, change: Callable[[Any], Any]) -> Any:
     if all(params[name] is value for name, value in equation.params.items()):
         return equation
     return equation.replace(params=params)
+
+
+def with_constants_copied(jaxpr: Any) -> Any:
+    """The jaxpr with arrays of its own. JAX keeps the user's, which may be changed in place."""
+
+    @functools.cache  # a jaxpr that is called from several places stays shared
+    def copied(jaxpr: Any) -> Any:
+        jaxpr = map_equations(jaxpr, lambda equation: map_inner_jaxprs(equation, copied))
+        inside, constants = opened(jaxpr)
+        own = [x if "key" in str(jax.typeof(x).dtype) else np.array(x) for x in constants]
+        return jaxpr.replace(jaxpr=inside, consts=own) if own else jaxpr
+
+    return copied(jaxpr)
 
 
 def has_loop(equation: Any) -> bool:

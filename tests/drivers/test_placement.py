@@ -54,7 +54,7 @@ def test_a_users_matrix_product_keeps_its_digits_in_float32():
 def test_a_study_keeps_within_the_gpus_memory(options, monkeypatch):
     def recorded(program, layout, span, tally):
         compiled = chunks._in_xla(program.traced.jaxpr, program.traced.out_tree, layout, tally)
-        memory = compiled.lower(program.arrays, span).compile().memory_analysis()
+        memory = compiled.lower(program.arrays, span).compile().compiled.memory_analysis()
         raise KeyboardInterrupt(memory.temp_size_in_bytes)
 
     estimator = rj.preset("robust", model=second_order_model())

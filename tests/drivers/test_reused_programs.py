@@ -1,5 +1,8 @@
 """A program serves every family of one structure, and its results are never stale."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -199,3 +202,90 @@ def test_a_doubtful_step_is_verified_under_a_jit_with_no_arguments(compiler, mon
     monkeypatch.setenv("CC", compiler)
     estimator, problem = rj.preset("gradient", gamma=6.0), rj.Problem(1.0, 1.0)
     assert jax.jit(lambda: rj.simulate(estimator, problem, 5.0, dt=0.1, ts=[5.0]).ok)()
+
+
+def study_of(make, **options):
+    def family(key):
+        return make(jax.random.uniform(key, minval=1, maxval=2))
+
+    return rj.monte_carlo(rj.preset(), family, **RUN | options)
+
+
+@pytest.mark.slow
+def test_a_callback_in_a_function_of_a_family():
+    for value in (1.0, 2.0):
+
+        def truth(t, value=value):
+            return jax.pure_callback(lambda: np.float64(value), jax.typeof(t))
+
+        assert study_of(lambda size: rj.Problem(size, truth), dt=0.5).theta == pytest.approx(value)
+
+
+@pytest.mark.slow
+def test_an_array_that_is_changed_in_place_is_not_kept():
+    class Level(signals.AbstractSignal):
+        def at(self, t):
+            return jnp.asarray(NOW["table"])[t.astype(int)]
+
+    def theta():
+        return study_of(lambda size: rj.Problem(size, Level())).theta
+
+    NOW["table"] = np.ones(99) + np.arange(99) // 9
+    assert theta() == pytest.approx(1)
+    NOW["table"] *= 2
+    assert theta() == pytest.approx(2)
+    NOW["table"] = NOW["table"] / 2
+    assert theta() == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_class_may_read_its_fields_and_a_nan_times_zero_fails_the_run():
+    class Weighted(signals.AbstractSignal):
+        weights: np.ndarray
+
+        def at(self, t):
+            return float(self.weights[0]) + float(self.weights[1]) * jnp.log(t - NOW["from"])
+
+    NOW["from"] = -1.0
+    assert study_of(
+        lambda size: rj.Problem(size, Weighted(np.array([3, 0])))
+    ).theta == pytest.approx(3)
+    NOW["from"] = 0.5
+    with pytest.warns(rj.EstimationWarning, match="3 of 3 runs failed"):
+        study_of(lambda size: rj.Problem(Weighted(np.array([3, 0])), size))
+
+
+@pytest.mark.slow
+def test_a_function_keeps_its_own_precision():
+    study = study_of(lambda size: rj.Problem(lambda t: size * (1 + t), 2.0), dtype="float32")
+    assert study.theta.dtype == np.float32
+    assert study.theta == pytest.approx(2, rel=1e-5)
+    NOW["rate"] = 0.0
+    plant = decaying(1.0, np.zeros(2), 1.0, 1)(jax.random.key(0))
+    run = rj.simulate(LAG, plant, 1.0, dt=0.01, dtype="float32")
+    assert float(run.cost) == pytest.approx(1 - np.exp(-1), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_controller_gets_the_measurements_in_their_own_order():
+    def controller(t, measured, estimate):
+        return next(iter(measured.values()))
+
+    def measure(t, x):
+        return {"x": x, "a": x + 1}
+
+    parts = {"controller": controller, "cost": lambda t, x, u: u}
+    plant = rj.Plant(lambda t, x, u, p: 0 * x, 2.0, -1.0, measure, **parts)
+    assert rj.simulate(LAG, plant, 1.0, dt=0.01).cost == pytest.approx(2)
+
+
+def test_a_closure_is_let_go():
+    def used(level):
+        table = np.full(99, level)
+        problem = rj.Problem(lambda t: jnp.asarray(table)[t.astype(int)], 1.0)
+        rj.simulate(rj.preset(), problem, 1.0, dt=0.01)
+        return weakref.ref(table)
+
+    *_, last = map(used, (1.0, 2.0))
+    gc.collect()
+    assert last() is None

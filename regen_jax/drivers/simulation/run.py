@@ -14,6 +14,7 @@ from ...core.errors import InputError
 from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
 from ...core.regression import Estimate
 from ...information.error_bars import with_error_bars
+from ..digest import has_users_code
 from ..summaries import estimate_lines, numbers
 from .integration.fixed import Integrated, integrate_on_grid
 from .integration.plant_system import PlantSystem
@@ -126,6 +127,8 @@ def run_system(
     internals: bool = False,
 ) -> Run:
     """Integrate, and read the result at `ts` or, with none, at t1 alone."""
+    # A user's class in a family may need the values of its fields, which `jit` would hide.
+    system = dataclasses.replace(system, jits=not has_users_code(system.source))
     t1 = jnp.asarray(settings.t1, settings.dtype)
     _check_shapes(system, t1)
     found, noise = integrate(system, settings, ts), noise_level(system.source, settings)

@@ -112,11 +112,18 @@ def system_digest(
     return traced_digest(probe, estimator, argument, t, slopes=slopes)
 
 
+def needs_digest(
+    estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
+) -> bool:
+    """Whether a run would call the user's code, and not only traces of it."""
+    return has_users_code((estimator, problem)) or _is_users_solver(settings)
+
+
 def run_digest(
     estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
 ) -> Digest:
     """That of the user's code in one run."""
-    if not (has_users_code((estimator, problem)) or _is_users_solver(settings)):
+    if not needs_digest(estimator, problem, settings):
         return Digest()
     slopes = is_traced(estimator, problem)
     return system_digest(estimator, lambda x: x, problem, settings, slopes)

@@ -16,7 +16,6 @@ from ...kernels import on_cpu
 from ...problem import Problem
 from ...systems.plant import Plant
 from ..program import Program
-from ..traced import KeepsATracer
 from .integration.settings import Solver, checked_settings, save_times
 from .integration.stepping import checked_problem, system_of
 from .run import Run, run_system
@@ -81,7 +80,7 @@ def simulate(
     estimator = estimator.recording() if internals else estimator
     timing, debugging = None, any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans")))
     if not (is_traced(estimator, problem, times) or debugging):
-        with contextlib.suppress(KeepsATracer):
+        with contextlib.suppress(Exception):  # a true error comes again below
             problem, timing = with_functions_lifted(estimator, problem, settings)
     code = run_digest(estimator, problem, settings)
     # Under a transformation there is no result to look at first.

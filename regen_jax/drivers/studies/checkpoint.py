@@ -24,7 +24,7 @@ CHECKPOINT = Format("regen-jax checkpoint", 2)
 # Saves are at least this many seconds apart, and take at most this share of the time.
 _INTERVAL, _SHARE = 2.0, 0.05
 # A digest can be compared only with one made the same way. This changes when the way does.
-_DIGEST_VERSION = 2
+_DIGEST_VERSION = 3
 _OTHER_WORK = "the checkpoint of another scenario, estimator, seed or size"
 
 

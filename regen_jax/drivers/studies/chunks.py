@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +32,7 @@ def map_runs(
     if program.native is not None and layout.mesh.local_devices:
         return _in_c(program, layout, span, tally)
     with compiling():
-        compiled = _in_xla(program.traced.jaxpr, program.traced.out_tree, layout, tally)
+        compiled = _in_xla(*program.traced, layout, tally)
         return compiled(program.arrays, span)
 
 
@@ -87,4 +88,5 @@ def _in_xla(closed: Any, results: Any, layout: Layout, tally: Tally | None) -> A
     # LLVM's first level already vectorises across the runs. The others only take longer.
     option = "xla_backend_optimization_level"
     quick = on_cpu() and option not in os.environ.get("XLA_FLAGS", "")
-    return jax.jit(chunk_of_runs, compiler_options={option: 1} if quick else None)
+    jit: Any = eqx.filter_jit
+    return jit(chunk_of_runs, compiler_options={option: 1}) if quick else jit(chunk_of_runs)

@@ -22,8 +22,8 @@ from ..digest import Digest
 from ..simulation.integration.settings import Settings
 from ..simulation.integration.stepping import system_of
 from ..simulation.integration.system import CoupledSystem
-from ..simulation.run_digest import system_digest, with_functions_lifted
-from ..traced import KeepsATracer, traced
+from ..simulation.run_digest import needs_digest, system_digest, with_functions_lifted
+from ..traced import traced
 from .exchange import meet
 from .family import Family, KeyData, called, checked_draws, draw, key_misuse
 
@@ -115,44 +115,54 @@ def checked_ensemble(
     """
     estimator = cast_parts(checked_estimator(estimator), settings.dtype)
     draws, settings = checked_draws(family, design, key), settings._replace(batched=True)
-
-    def split() -> tuple[Family, Timing | None, Digest]:
-        """The family as structure and numbers, its timing, and the digest of all the code."""
-        timings = []
-
-        def problem(*args: Any) -> Problem | Plant:
-            drawn = cast_parts(called(draws[0], *args), settings.dtype)
-            lifted, timing = with_functions_lifted(estimator, drawn, settings)
-            timings.append(timing)
-            return lifted
-
-        own_key = jax.eval_shape(jax.random.wrap_key_data, draws[2])
-        with contextlib.suppress(KeepsATracer, jax.errors.UnexpectedTracerError):
-            lifted = traced(problem, *[x for x in (own_key, draws[1]) if x is not None])
-            if (code := digest_of(lifted)).complete:
-                return lifted, timings[0], code
-        return draws[0], None, digest_of(draws[0])
-
-    def digest_of(family: Family) -> Digest:
-        given = family, *draws[1:], np.zeros((), np.int32)
-        return system_digest(estimator, lambda x: draw(*x), given, settings, slopes)
-
-    def whole(family: Family, _: Any, code: Digest) -> str:
-        return str(Digest(str(code), jax.tree.leaves(eqx.filter(family, eqx.is_array))))
-
-    family, timing, code = first = split()
-    if (drawn := whole(*first)) not in _REPEATABLE and drawn != whole(*split()):
+    given = estimator, draws, settings, slopes
+    first = _split(*given)
+    if first.whole() not in _REPEATABLE and first.whole() != _split(*given).whole():
         raise InputError(
             "the family gives another problem each time that it is called with the same key, "
             "and every run would share one draw: use jax.random and the key, not numpy.random"
         )
-    _REPEATABLE.add(drawn)
-    cache_key = code.cache_key()
+    _REPEATABLE.add(first.whole())
+    cache_key = first.code.cache_key()
     if runs > 1:  # runs that share their draws agree, which would pass for precision
         if cache_key not in _KEY_MISUSES:
             _KEY_MISUSES[cache_key] = key_misuse(*draws[:2])
         if message := _KEY_MISUSES[cache_key]:
             warn(message)
-    digest = str(Digest(str(code), str(getattr(family, "traces", ""))))
-    grid = None if slopes else settings.for_any_grid(timing)
-    return Ensemble(estimator, family, *draws[1:], settings, digest, cache_key, grid)
+    grid = None if slopes else settings.for_any_grid(first.timing)
+    return Ensemble(estimator, first.family, *draws[1:], settings, str(first.code), cache_key, grid)
+
+
+class _Split(NamedTuple):
+    """A family with its numbers as arrays, its timing, and the digest of all the code of a run."""
+
+    family: Family
+    timing: Timing | None
+    code: Digest
+
+    def whole(self) -> str:
+        return str(Digest(str(self.code), jax.tree.leaves(eqx.filter(self.family, eqx.is_array))))
+
+
+def _split(estimator: AbstractEstimator, draws: Any, settings: Settings, slopes: bool) -> _Split:
+    (family, design, key), found = draws, []
+
+    def problem(*args: Any) -> Problem | Plant:
+        drawn = cast_parts(called(family, *args), settings.dtype)
+        lifted, timing = with_functions_lifted(estimator, drawn, settings)
+        found.extend((timing, needs_digest(estimator, lifted, settings)))
+        return lifted
+
+    def digest_of(family: Family) -> Digest:
+        given = family, design, key, np.zeros((), np.int32)
+        return system_digest(estimator, lambda x: draw(*x), given, settings, slopes)
+
+    # A class may close over a draw, or need its fields' values. A true error comes again below.
+    with contextlib.suppress(Exception):
+        own_key = jax.eval_shape(jax.random.wrap_key_data, key)
+        lifted = traced(problem, *[x for x in (own_key, design) if x is not None])
+        code = digest_of(lifted) if found[1] else Digest()
+        lifted.add_to(code)
+        if code.complete:
+            return _Split(lifted, found[0], code)
+    return _Split(family, None, digest_of(family))

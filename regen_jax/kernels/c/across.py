@@ -22,6 +22,8 @@ _ARITHMETIC, _BITWISE = ("+", "-", "*", "/"), ("%", "&", "|", "^", "<<", ">>")
 class LanePrinter(Printer):
     """Writes `lines`, which call `m->loops[0](m)` and so on for the bodies in `loops`.
 
+    A variable that is a vector has a capital V, and such a member has `_lanes` in its name.
+
     Attributes:
         members: the length of each array of the struct, by its C type and its name.
         macros: the lines that place arrays within those.
@@ -53,16 +55,19 @@ class LanePrinter(Printer):
         return f"m->of_{ctype}[{self.members[ctype, f'of_{ctype}'] - 1}]"
 
     def _named(self, ctype: str, text: str) -> str:
-        if self._loop is not None:
-            return super()._named(ctype, text)
-        self._line(f"{(name := self._member(ctype))} = {text};")
+        name = self._member(ctype) if self._loop is None else self._local(ctype)
+        self._line(f"{'' if self._loop is None else ctype} {name} = {text};")
         return name
+
+    def _local(self, ctype: str) -> str:
+        return self._name("V" if ctype.endswith("_lanes") else "v")
 
     def _variable(self, memory: Memory) -> str:
         assert memory.block is not None
         if self._loop is None or self._loop not in memory.block.outwards():
             return self._member(self._type(memory))
-        self._variables.append(f"{self._type(memory)} {(name := self._name('s'))} = {{0}};")
+        name = self._local(ctype := self._type(memory))
+        self._variables.append(f"{ctype} {name} = {{0}};")
         return name
 
     def _array(self, memory: Memory) -> str:

@@ -169,12 +169,18 @@ RULES: dict[str, Rule] = {
     "xor": _plain("^"),
 }
 
-RUN_RULES: dict[str, Rule] = {
-    # As XLA does. To divide takes several times as long.
-    "div": lambda a, b: a / b if b.constant is None else a * (b.like(1) / b),
-}
-"""For floats, in a batch of runs."""
-GPU_RULES: dict[str, Rule] = RUN_RULES | {"erf_inv": _plain("erfinv")}
+
+def _quotient(a: Value, b: Value) -> Value:
+    return a / b if b.constant is None else a * (b.like(1) / b)
+
+
+def _power(a: Value, b: Value) -> Value:
+    return _integer_power(a, int(b.constant)) if b.constant in (1, 2, 3, 4) else RULES["pow"](a, b)
+
+
+# For floats in a batch of runs. As in XLA, products stand for slower operations on a constant.
+RUN_RULES: dict[str, Rule] = {"div": _quotient, "pow": _power}
+GPU_RULES: dict[str, Rule] = {"div": _quotient, "erf_inv": _plain("erfinv")}
 
 
 def rule_for(name: str, params: dict[str, Any], kind: Kind) -> Rule | None:

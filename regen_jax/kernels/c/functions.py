@@ -98,7 +98,7 @@ def translated_across_runs(
     for each. A flag has `flag_bits` bits, and `flushes` says that subnormal numbers count as 0.
     """
     jaxpr, constants = opened(traced)
-    jaxpr, program = pruned(jaxpr), Program(flushes, hoists=True)
+    jaxpr, program = pruned(jaxpr), Program(flushes, for_runs=True)
     build = Builder(program, _unroll_limit(jaxpr, _RUNS_UNROLLED, _RUNS_BUDGET), _LONGEST_AXIS)
     translator = Translator(build, elementwise.RUN_RULES, unbounded=True, draws=True)
     translator.function(jaxpr, constants, inputs, outputs)

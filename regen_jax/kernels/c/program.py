@@ -145,12 +145,12 @@ class Block:
 class Program:
     """Builds the function. New values and statements go into the present `block`.
 
-    `flushes_subnormals` says that the processor will take subnormal numbers for 0. With `hoists`, a
-    value goes before the loops in which it would not change.
+    `flushes_subnormals` says that the processor will take subnormal numbers for 0. `for_runs`, a
+    value goes before the loops in which it would not change, and 0 × NaN stays NaN, to fail a run.
     """
 
-    def __init__(self, flushes_subnormals: bool = False, hoists: bool = False) -> None:
-        self.flushes_subnormals, self._hoists = flushes_subnormals, hoists
+    def __init__(self, flushes_subnormals: bool = False, for_runs: bool = False) -> None:
+        self.flushes_subnormals, self.for_runs = flushes_subnormals, for_runs
         self.body = self.block = Block()
         self._known: dict[Any, Value] = {}
         self._stores: dict[Memory, int] = {}  # how many so far, as a store makes loads stale
@@ -192,7 +192,7 @@ class Program:
     def home(self, taken: Sequence[Block | None]) -> Block:
         """The block for what is made from things in these blocks."""
         home = block = self.block
-        while self._hoists and block.parent is not None and block not in taken:
+        while self.for_runs and block.parent is not None and block not in taken:
             home, block = home if block.counter is None else block.parent, block.parent
         return home
 
@@ -266,7 +266,7 @@ def _simplified(operation: str, args: tuple[Value, ...]) -> Value | None:
         if b.constant is not None:
             return a if b.constant == (operation == "&") else b
         return a if a is b else None
-    if b.constant == 0 and operation == "*":
+    if b.constant == 0 and operation == "*" and not (a.program.for_runs and is_float(a.kind)):
         # x * 0 is 0 even if x is NaN. Else the zeros of triangular factors would double the work.
         return b
     identity = {"+": 0, "-": 0, "*": 1, "/": 1, "<<": 0, ">>": 0}

@@ -123,7 +123,9 @@ class Translator:
         if name == "sort" and shapes[0][params["dimension"]] > _LONGEST_SORT:
             raise refusal(self.calls, f"C sorts at most {_LONGEST_SORT} values")
         if name in keys.RULES:
-            if not equation.ctx.threefry_partitionable:  # the older scheme counts otherwise
+            with equation.ctx.manager:  # other schemes count their draws otherwise
+                usual = jax.config.values["jax_threefry_partitionable"]
+            if not usual or params.get("num_streams", 1) != 1:
                 raise refusal(self.calls)
             return [_with_parameters(keys.RULES[name], params)(build, shapes[0], *args)]
         same_width = name == "bitcast_convert_type" and args[0].shape == shapes[0]

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError
+from ..jaxprs import all_equations
 from ..streams.compiler import CannotCompile
 from ..switch import rewrites_are_on
 from .draws import DrawnByXla
 from .native import NativeRuns
 
 Runs = NativeRuns | DrawnByXla
+
+_WIDEST = 66  # more than a regression's matrix
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +33,8 @@ def native_runs(traced: Any, real: np.dtype) -> Runs | None:
 @functools.lru_cache(maxsize=64)
 def _built(traced: Any, real: str, _compiler: str | None) -> Runs | None:
     try:
+        if any(map(_is_large_product, all_equations(traced.jaxpr))):
+            raise CannotCompile("XLA is faster at the products of large matrices")
         try:
             return NativeRuns(traced, real)
         except InputError:  # the translation's refusal
@@ -39,3 +44,8 @@ def _built(traced: Any, real: str, _compiler: str | None) -> Runs | None:
     except (CannotCompile, InputError):
         _log.debug("the runs are left to XLA", exc_info=True)
         return None
+
+
+def _is_large_product(equation: Any) -> bool:
+    matrices = (x.aval.shape[-2:] for x in equation.invars if x.aval.ndim > 1)
+    return equation.primitive.name == "dot_general" and any(min(x) >= _WIDEST for x in matrices)

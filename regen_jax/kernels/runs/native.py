@@ -14,10 +14,13 @@ from ..streams.compiler import CannotCompile, Compiler, find_compiler, loaded
 from ..streams.stream import stacked
 from .source import Lanes, Sources
 
-# As fast as -O2 on such code, and far sooner compiled. The second flag fuses products with sums.
-OPTIMISE = "-O1", "-fexpensive-optimizations"
-# In characters. On a longer loop, GCC's scheduler takes longer than all the rest of it.
-_LONGEST_SCHEDULED = 200_000
+# The flags for a loop whose source has up to so many characters. A longer one gains little by the
+# earlier ones, and would take minutes to compile. The second flag fuses products with sums.
+OPTIMISE = {
+    40_000: ["-O2"],
+    200_000: ["-O1", "-fexpensive-optimizations"],
+    math.inf: ["-O1", "-fexpensive-optimizations", "-fno-schedule-insns"],
+}
 # Tasks for each thread. Smaller ones even out a busy machine, and let an interrupt through.
 _TASKS = 8
 _MOST_BYTES = 2**30  # so that every index fits in 32 bits
@@ -95,8 +98,8 @@ def _memory(aval: Any, part: str, number: int) -> Memory:
 
 
 def _optimised(source: str, compiler: Compiler) -> ctypes.CDLL:
-    unscheduled = ["-fno-schedule-insns"] * (len(source) > _LONGEST_SCHEDULED)
-    return loaded(source, _with_flags(compiler, *OPTIMISE, *unscheduled))
+    flags = next(flags for longest, flags in OPTIMISE.items() if len(source) <= longest)
+    return loaded(source, _with_flags(compiler, *flags))
 
 
 def _with_flags(compiler: Compiler, *flags: str) -> Compiler:

@@ -51,9 +51,9 @@ void run(memory *m, void *loops, void *tables, void *shared, char **own, int32_t
     const unsigned mode = __builtin_ia32_stmxcsr();
     __builtin_ia32_ldmxcsr(mode | 0x8040);
 #endif
+    m->loops = loops, m->tables = tables, m->shared = shared;
     for (int64_t group = first / {lanes}; group * {lanes} < end; group += {copies}) {{
         for (int k = 0; k < {copies}; ++k) {{
-            m[k].loops = loops, m[k].tables = tables, m[k].shared = shared;
 {places}
         }}
 {lines}
@@ -83,7 +83,7 @@ _INSTRUCTIONS = {"sqrt": "vsqrtp{}", "floor": "vroundp{} $9,", "ceil": "vroundp{
 _LONGEST_SHARED = 200
 # In lines. A step this short is one chain of operations, each of which waits for the last.
 _LONGEST_DOUBLED, _MOST_DOUBLED = 400, 1500
-_NAME = re.compile(r"\b[vs]\d+")
+_VARIABLE, _MEMBER = re.compile(r"\bV\d+"), re.compile(r"m->(?=own|\w+_lanes)")
 
 
 class Lanes(NamedTuple):
@@ -140,13 +140,13 @@ class Sources:
 
 
 def _doubled(lines: Sequence[str]) -> str:
-    """Follow each statement by its twin for the runs of `m[1]`, so that the two overlap."""
+    """Follow each statement on vectors by its twin for the runs of `m[1]`, so that both overlap."""
 
     def both(line: str) -> str:
-        twin = _NAME.sub(r"\g<0>b", line.strip()).replace("m->", "m[1].")
-        if twin.startswith("if ("):
+        twin = _MEMBER.sub("m[1].", _VARIABLE.sub(r"\g<0>b", line := line.strip()))
+        if twin != line and line.startswith("if ("):
             return f"{line.removesuffix(') {')} || {twin.removeprefix('if (')}"
-        return line if twin.startswith(("for (", "}", "m[1].loops")) else f"{line} {twin}"
+        return line if twin == line else f"{line} {twin}"
 
     return "\n".join(map(both, lines))
 

@@ -22,7 +22,7 @@ from .plant_source import Input, Measured, PlantSource, PlantState
 from .sensitivity import Sensitivity
 from .settings import Settings
 from .source import Values
-from .system import CoupledSystem, Step, SystemState
+from .system import CoupledSystem, Step, SystemState, traced_once
 
 # A state this many times 1 + |x(0)| has blown up, though it is still finite.
 _BLOWN_UP = 1e10
@@ -92,7 +92,7 @@ class PlantSystem(CoupledSystem):
         assert self.estimator.model is not None
         return self.estimator.model
 
-    @eqx.filter_jit
+    @traced_once
     def init(self, t: Scalar) -> SystemState:
         source, x, values = self.source, self.source.plant.initial, self.source.values(t)
         blank = None
@@ -129,7 +129,7 @@ class PlantSystem(CoupledSystem):
         assert self.period is not None
         return jax.lax.stop_gradient(jnp.floor((t + rounding(t)) / self.period))
 
-    @eqx.filter_jit
+    @traced_once
     def _estimate_for_control(
         self, t: Scalar, own: PyTree, sensed: Measured, truth: Array
     ) -> Estimate:
@@ -174,7 +174,7 @@ class PlantSystem(CoupledSystem):
         limit = _BLOWN_UP * (1 + jnp.abs(self.source.plant.initial).max())
         return ~(jnp.abs(state.plant.x) <= limit).all()
 
-    @eqx.filter_jit
+    @traced_once
     def vector_field(self, t: Scalar, state: SystemState, values: Values) -> SystemState:
         u, measured = self.loop(t, state.plant.x, state.estimator, values)
         sample = self._sample(measured)

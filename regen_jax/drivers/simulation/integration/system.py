@@ -3,7 +3,8 @@
 import abc
 import functools
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ from ....core.timing import Timing, rounding
 from ....information import Gram
 from ....problem import Problem
 from .source import Source, Values
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class SystemState(NamedTuple):
@@ -62,11 +65,21 @@ class Step(NamedTuple):
     carried: Values = ()
 
 
+def traced_once(method: Method) -> Method:
+    """Jit a much-used method if the system `jits`. A probe's does not, as JAX would keep each."""
+    jitted = eqx.filter_jit(method)
+
+    @functools.wraps(method)
+    def call(system: "CoupledSystem", *args: Any) -> Any:
+        return (jitted if system.jits else method)(system, *args)
+
+    return call  # pyright: ignore[reportReturnType]
+
+
 class CoupledSystem(eqx.Module):
     """An estimator and the source of its signals, as one differential equation.
 
-    With `sampled`, the estimator takes its own `step` and has no use for its vector field. Methods
-    that are called many times are jitted, so that each is traced and differentiated once.
+    With `sampled`, the estimator takes its own `step` and has no use for its vector field.
     """
 
     estimator: AbstractEstimator
@@ -74,6 +87,7 @@ class CoupledSystem(eqx.Module):
     sampled: bool = eqx.field(static=True)
     # Never equal to another, so that nothing can reuse its trace of a function that has changed.
     token: object = eqx.field(static=True, default_factory=object, kw_only=True)
+    jits: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def init(self, t: Scalar) -> SystemState: ...
@@ -110,7 +124,7 @@ class CoupledSystem(eqx.Module):
     def timing(self) -> Timing:
         return self.source.timing().merged(self.estimator.timing())
 
-    @eqx.filter_jit
+    @traced_once
     def given_at(self, t: Scalar, state: SystemState) -> Given:
         return self.given(t, state, self.source.values(t))
 
@@ -131,11 +145,11 @@ class CoupledSystem(eqx.Module):
         gauge = select(restarted, zeros_like(state.gauge), state.gauge)
         return state._replace(estimator=own, gauge=gauge)
 
-    @eqx.filter_jit
+    @traced_once
     def estimate(self, t: Scalar, state: SystemState) -> Estimate:
         return checked_estimate(self.estimator.output(t, state.estimator, self.given_at(t, state)))
 
-    @eqx.filter_jit
+    @traced_once
     def has_stderr(self, dtype: DTypeLike) -> bool:
         """Say whether the estimator has a standard error of its own, as least squares does."""
 
@@ -201,7 +215,7 @@ class ProblemSystem(CoupledSystem):
         lags = None if sampled else estimator.needed_lags(rows)
         return cls(estimator, Source(problem, lags), sampled)
 
-    @eqx.filter_jit
+    @traced_once
     def init(self, t: Scalar) -> SystemState:
         rows = self.source.at(t)
         state = self.started(rows, self.source.present(rows))
@@ -233,7 +247,7 @@ class ProblemSystem(CoupledSystem):
         grams = advance((state.gauge, state.excitation), h, rates)
         return Step(SystemState(own, *grams), (rows[0], rows[2]), slopes)
 
-    @eqx.filter_jit
+    @traced_once
     def _rate(self, own: PyTree, now: tuple[Scalar, Rows]) -> PyTree:
         return self.estimator.vector_field(now[0], own, now[1])
 
