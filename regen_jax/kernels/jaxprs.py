@@ -18,6 +18,8 @@ import numpy as np
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
+from ..core.numerics import is_traced
+
 _SHORTEST_LOOP = 32
 # Once all derivatives have been taken, these are plain calls of their one inner jaxpr.
 CALLS = frozenset(("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "checkpoint", "remat2"))
@@ -124,7 +126,7 @@ def with_constants_copied(jaxpr: Any) -> Any:
     def copied(jaxpr: Any) -> Any:
         jaxpr = map_equations(jaxpr, lambda equation: map_inner_jaxprs(equation, copied))
         inside, constants = opened(jaxpr)
-        own = [x if "key" in str(jax.typeof(x).dtype) else np.array(x) for x in constants]
+        own = [x if is_traced(x) or "key" in str(jax.typeof(x)) else np.array(x) for x in constants]
         return jaxpr.replace(jaxpr=inside, consts=own) if own else jaxpr
 
     return copied(jaxpr)

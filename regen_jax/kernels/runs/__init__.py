@@ -41,7 +41,7 @@ def _built(traced: Any, real: str, _compiler: str | None) -> Runs | None:
             if traced.effects:
                 raise
             return DrawnByXla(traced, real)
-    except (CannotCompile, InputError):
+    except Exception:  # XLA is always right, only slower
         _log.debug("the runs are left to XLA", exc_info=True)
         return None
 
