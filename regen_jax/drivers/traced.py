@@ -60,10 +60,12 @@ class Traced(eqx.Module):
     numbers: tuple[list[Any], ...]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        signature = _signature(args)
+        signature, arrays = _signature(args), jax.tree.leaves(eqx.filter(args, eqx.is_array))
         for trace, numbers in zip(self.traces, self.numbers, strict=True):
             if trace.signature == signature:
-                return trace(*numbers, *jax.tree.leaves(eqx.filter(args, eqx.is_array)))
+                # A known θ is widened to float64 on its way here, and a traced one is not.
+                dtypes = [var.aval.dtype for var in trace.invars[len(numbers) :]]
+                return trace(*numbers, *map(jnp.asarray, arrays, dtypes))
         raise AssertionError(f"the function was never traced for {signature}")
 
     def add_to(self, digest: Digest) -> None:
@@ -144,7 +146,7 @@ def _as_arrays(result: Any) -> PyTree:
 
 def _signature(args: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(args)
-    return structure, *((x.shape, x.dtype) if hasattr(x, "dtype") else x for x in leaves)
+    return structure, *(x.shape if hasattr(x, "dtype") else x for x in leaves)
 
 
 def _may_change(literal: Any, primitive: str) -> bool:

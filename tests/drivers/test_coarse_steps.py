@@ -334,3 +334,20 @@ def test_the_declared_rates_cover_the_eigenvalues_of_every_preset(name):
 
     jacobian, declared = rates(jnp.zeros(()))
     assert np.abs(np.linalg.eigvals(jacobian)).max() <= (declared or 0) * (1 + 1e-6) + 1e-6
+
+
+@pytest.mark.slow
+def test_only_the_suspect_runs_are_done_again_and_the_results_are_the_same():
+    def family(key):
+        return rj.Problem(13 * jax.random.uniform(key), 1.0)
+
+    estimator, options = rj.preset("gradient"), {"runs": 37, "key": 0, "t1": 1.0, "dt": 0.01}
+    with pytest.warns(rj.EstimationWarning, match="runs failed"):
+        # With quantiles, the whole chunk is done again.
+        some, whole = (
+            rj.monte_carlo(estimator, family, **x, **options)
+            for x in ({}, {"quantiles": [1], "ts": [1.0]})
+        )
+    assert 0 < some.failed < 10
+    np.testing.assert_array_equal(some.status, whole.status)
+    np.testing.assert_allclose(some.theta, whole.theta, rtol=1e-12)

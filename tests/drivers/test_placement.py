@@ -52,7 +52,7 @@ def test_a_users_matrix_product_keeps_its_digits_in_float32():
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="there is no GPU")
 @pytest.mark.parametrize("options", [{}, {"quantiles": [0.5]}], ids=["end", "bands"])
 def test_a_study_keeps_within_the_gpus_memory(options, monkeypatch):
-    def recorded(program, layout, span, tally):
+    def recorded(program, layout, span, tally, redo):
         compiled = chunks._in_xla(program.traced.jaxpr, program.traced.out_tree, layout, tally)
         memory = compiled.lower(program.arrays, span).compile().compiled.memory_analysis()
         raise KeyboardInterrupt(memory.temp_size_in_bytes)

@@ -11,6 +11,10 @@ import pytest
 
 import regen_jax as rj
 from regen_jax import signals
+from regen_jax.drivers.simulation.integration.settings import checked_settings
+from regen_jax.drivers.studies.ensemble import checked_ensemble
+from regen_jax.drivers.tuning.losses import checked_loss
+from regen_jax.drivers.tuning.objective import loss_digest
 from tests.support import compilations, programs
 
 pytestmark = pytest.mark.filterwarnings("ignore:the excitation is", "ignore:tuning has not")
@@ -289,3 +293,25 @@ def test_a_closure_is_let_go():
     *_, last = map(used, (1.0, 2.0))
     gc.collect()
     assert last() is None
+
+
+@pytest.mark.slow
+def test_a_float32_plant_with_a_known_theta_can_be_traced_outside_its_program():
+    def family(key):
+        return rj.Plant(lambda t, x, u, p: p[0] * x + u, 0.0, [-1.0], lambda t, x: {"x": x}, 1.0)
+
+    ensemble = checked_ensemble(
+        LAG, family, None, 0, checked_settings(1.0, 0.05, None, "float32"), 1
+    )
+    assert ensemble.stored_bytes(1) > 0
+    assert loss_digest(ensemble, checked_loss(lambda run: run.error[-1, 0] ** 2, 0.9)).complete
+
+
+def test_the_hold_of_a_noise_tells_programs_apart():
+    def bound(hold):
+        return study_of(
+            lambda size: rj.Problem(1.0, size, signals.UniformNoise(1, 1.0, hold)), runs=1
+        ).bound
+
+    assert bound(0.01) == pytest.approx(0.1)
+    assert bound(0.01 + 1e-12) ** 2 == pytest.approx(0.01 + 1e-12, rel=1e-12, abs=0)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ...core.estimator import AbstractEstimator, Given
 from ...core.numerics import Scalar, is_traced
+from ...core.regression import Estimate
 from ...core.timing import Timing
 from ...problem import Problem
 from ...systems.plant import Plant
@@ -25,6 +26,7 @@ from .noise_level import is_measured
 
 # For the library's own parts, by their structure. To find one takes longer than a short run.
 _TIMINGS: dict[Any, Timing | None] = {}
+_ESTIMATES: dict[Any, Estimate] = {}
 
 
 def _is_users_solver(settings: Settings) -> bool:
@@ -83,12 +85,22 @@ def with_functions_lifted(
     def use(problem: Problem | Plant) -> None:
         system, t = system_of(estimator, problem, settings), jnp.zeros((), settings.dtype)
         _of_source(system, t)
-        if getattr(problem, "controller", None) is not None:
-            system.init(t)  # for the kind of estimate that the controller is really given
+        if isinstance(system, PlantSystem) and system.source.plant.controller is not None:
+            system.source.first_instant(t, estimate=_blank_estimate(system, t))
         known = settings.dt is None or is_measured(system.source)
         timings[key] = None if known else jax.tree.map(_blank, system.timing())
 
     return with_functions_traced(problem, use), timings[key]
+
+
+def _blank_estimate(system: PlantSystem, t: Scalar) -> Estimate:
+    """Zeros like the estimate that the controller is given, which may lack a standard error."""
+    leaves, structure = jax.tree.flatten((system.estimator, system.source.truth(t)))
+    key = structure, *map(np.shape, leaves), system.sampled, t.dtype
+    known = {} if has_users_code(system.estimator) else _ESTIMATES
+    if key not in known:
+        known[key] = jax.eval_shape(lambda: system.first_estimate(t))
+    return jax.tree.map(jnp.zeros_like, known[key])
 
 
 def _blank(leaf: Any) -> Any:

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,8 +21,19 @@ Tally = Callable[[PyTree, Bool[Array, " runs"]], tuple[PyTree, PyTree]]
 """From one device's results, and which are no padding, to what to keep of each run and of all."""
 
 
+class Redo(NamedTuple):
+    """A chunk's earlier results, and which of them may differ this time."""
+
+    each: PyTree
+    which: Bool[np.ndarray, " runs"]
+
+
 def map_runs(
-    program: Program, layout: Layout, span: Any, tally: Tally | None = None
+    program: Program,
+    layout: Layout,
+    span: Any,
+    tally: Tally | None = None,
+    redo: Redo | None = None,
 ) -> tuple[Any, Any]:
     """Compute a chunk of runs from the index span[0]. Those from span[1] on are only padding.
 
@@ -30,21 +41,34 @@ def map_runs(
     cluster, the results stay on their devices.
     """
     if program.native is not None and layout.mesh.local_devices:
-        return _in_c(program, layout, span, tally)
+        return _in_c(program, layout, span, tally, None if tally else redo)
     with compiling():
         compiled = _in_xla(*program.traced, layout, tally)
         return compiled(program.arrays, span)
 
 
-def _in_c(program: Program, layout: Layout, span: Any, tally: Tally | None) -> tuple[Any, Any]:
+def _in_c(
+    program: Program, layout: Layout, span: Any, tally: Tally | None, redo: Redo | None
+) -> tuple[Any, Any]:
     """Compute the shares of this host's devices, with a thread for each."""
     assert program.native is not None
     share, here = layout.blocks * layout.lanes, jax.process_index()
     own = [n for n, device in enumerate(layout.mesh.devices) if device.process_index == here]
-    indices = (span[0] + share * np.array(own, int)[:, None] + np.arange(share)).ravel()
-    real = indices < span[1]
-    results = program.native(program.arrays, [indices.astype(np.int32)], int(real.sum()), len(own))
+    places = (share * np.array(own)[:, None] + np.arange(share)).ravel()
+    real = span[0] + places < span[1]
+    wanted = real if redo is None else real & redo.which[places]
+    order = np.argsort(~wanted, kind="stable")
+    indices = (span[0] + places[order]).astype(np.int32)
+    results = program.native(program.arrays, [indices], int(wanted.sum()), len(own))
     found = program.traced.out_tree.unflatten(results), None
+    if redo is not None:
+
+        def mended(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            old = old[places]
+            old[wanted] = new[: wanted.sum()]
+            return old
+
+        found = jax.tree.map(mended, redo.each, found[0]), None
     if tally is not None:
         each, total = jax.device_get(_tallied(tally)(found[0], real))
         first = np.arange(len(own)) == 0

@@ -20,7 +20,7 @@ from ..simulation.run import Run, run_system
 from ..simulation.simulate import simulate
 from . import bands
 from .checkpoint import Checkpoint
-from .chunks import map_runs
+from .chunks import Redo, map_runs
 from .devices import Devices, Layout, layout_for
 from .ensemble import Ensemble, checked_ensemble
 from .exchange import to_every_host
@@ -114,15 +114,16 @@ def monte_carlo(
     layout = layout_for(runs, devices, chunk, lambda: ensemble.stored_bytes(states))
     saver = Checkpoint(checkpoint, "" if checkpoint is None else ensemble.identity(runs, wanted))
 
-    def compute(first: int) -> Chunk:
+    def compute(first: int, redo: Redo | None = None) -> Chunk:
         nonlocal ensemble
         span = np.array([first, runs], np.int32)
-        chunk = to_every_host(study_chunk(ensemble.on_any_grid(), span, wanted, layout))
-        if ensemble.settings.verifies or not (chunk[0]["suggested_dt"][: runs - first] > 0).any():
+        chunk = to_every_host(study_chunk(ensemble.on_any_grid(), span, wanted, layout, redo))
+        doubtful = chunk[0]["suggested_dt"] > 0
+        if ensemble.settings.verifies or not doubtful[: runs - first].any():
             return chunk
         # A run's step is in doubt. Only now is the program that can verify it worth compiling.
         ensemble = ensemble.verifying()
-        return compute(first)
+        return compute(first, Redo(chunk[0], doubtful))
 
     with progress_bar("runs", runs, progress) as show:
         _, each, counts = gather(compute, runs, layout.size, saver, show)
@@ -193,10 +194,12 @@ def _wanted(settings: Settings, ts: Any, settle: Any, with_bands: bool) -> Wante
     return Wanted(times, tolerance, with_bands)
 
 
-def study_chunk(ensemble: Ensemble, span: Any, wanted: Wanted, layout: Layout) -> Chunk:
+def study_chunk(
+    ensemble: Ensemble, span: Any, wanted: Wanted, layout: Layout, redo: Redo | None = None
+) -> Chunk:
     """Simulate one chunk of runs, from run span[0]. Runs from span[1] on are only padding."""
     program = Program(_one_run, (ensemble, wanted), ensemble.settings.dtype)
-    return map_runs(program, layout, span, _tally if wanted.bands else None)
+    return map_runs(program, layout, span, _tally if wanted.bands else None, redo)
 
 
 def _one_run(shared: tuple[Ensemble, Wanted], index: Int[Array, ""]) -> dict[str, Array]:

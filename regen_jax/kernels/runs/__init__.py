@@ -20,7 +20,7 @@ from .native import NativeRuns
 
 Runs = NativeRuns | DrawnByXla
 
-_WIDEST = 66  # more than a regression's matrix
+_WIDEST = 66  # in both axes of a matrix, which is more than a regression's has
 
 _log = logging.getLogger(__name__)
 

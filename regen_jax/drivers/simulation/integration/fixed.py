@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 from jaxtyping import Array, Bool, Float, Int
 
 from ....core.numerics import Scalar, Tree, select
 from ....core.timing import Timing, rounding
 from ....kernels import rewrites_are_on
+from ....kernels.jaxprs import pruned
 from .settings import Settings
 from .source import Halfway, Values
 from .status import Status
@@ -142,7 +144,10 @@ def _step_end(
 def _repeated(step: Callable[[Tree], Tree], start: Tree, times: Any) -> Tree:
     """Apply `step` at least so many times. A known number goes in blocks, for a gradient's sake."""
     if not isinstance(times, int):
-        return jax.lax.fori_loop(0, times, lambda _, x: step(x), start)
+        # JAX drops the dead code of a scan but not of a while, and most of a step may be that.
+        closed, (leaves, layout) = jax.make_jaxpr(step)(start), jax.tree.flatten(start)
+        turn = core.jaxpr_as_fun(closed.replace(jaxpr=pruned(closed.jaxpr), consts=closed.consts))
+        return layout.unflatten(jax.lax.fori_loop(0, times, lambda _, x: turn(*x), leaves))
     blocks = math.ceil(times / BLOCK)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]

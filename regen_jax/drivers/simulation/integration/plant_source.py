@@ -87,12 +87,14 @@ class PlantSource(AbstractSource):
             )
         return measured
 
-    def first_instant(self, t: Scalar, slopes: bool = False) -> Any:
-        """Evaluate every signal and function at the start, with θ standing for the estimate.
+    def first_instant(
+        self, t: Scalar, slopes: bool = False, estimate: Estimate | None = None
+    ) -> Any:
+        """Evaluate every signal and function at the start, by default with θ as the estimate.
 
         With `slopes`, it includes what the bound differentiates, by rules that may be the user's.
         """
-        return self._at_the_start(t, self.values(t), slopes)
+        return self._at_the_start(t, self.values(t), slopes, estimate)
 
     def reads_time(self) -> bool:
         """Whether any of the plant's functions uses t, and so may hide a signal of its own."""
@@ -100,11 +102,13 @@ class PlantSource(AbstractSource):
         values = self.values(t)
         return bool(strongest(lambda t: self._at_the_start(t, values, False), t))
 
-    def _at_the_start(self, t: Scalar, values: Values, slopes: bool) -> Any:
+    def _at_the_start(
+        self, t: Scalar, values: Values, slopes: bool, estimate: Estimate | None = None
+    ) -> Any:
         x = self.plant.initial
         u, theta, sensed = values[0], values[1], self.sensed(t, x, values)
         if self.plant.controller is not None:
-            u = self.control(t, sensed, Estimate(theta, theta, theta > 0))
+            u = self.control(t, sensed, estimate or Estimate(theta, theta, theta > 0))
         u = jnp.zeros_like(t) if u is None else u
 
         def functions(x: PlantState, theta: Array) -> Any:

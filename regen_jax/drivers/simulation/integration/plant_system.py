@@ -106,6 +106,12 @@ class PlantSystem(CoupledSystem):
             motion = motion._replace(sensitivity=sensitivity.started(source, self.model, t))
         return self.started(self._sample(measured))._replace(plant=motion)
 
+    def first_estimate(self, t: Scalar) -> Estimate:
+        """Give the estimate that the controller sees before any sample."""
+        values, blank = self.source.values(t), jnp.zeros(len(self.model.signals), t.dtype)
+        sensed = self.source.sensed(t, self.source.plant.initial, values)
+        return self._estimate_for_control(t, self.started(blank).estimator, sensed, values[1])
+
     def loop(self, t: Scalar, x: PlantState, own: PyTree, values: Values) -> tuple[Input, Measured]:
         """Measure the plant and run its controller. Gives the input, and all the measurements."""
         source = self.source
