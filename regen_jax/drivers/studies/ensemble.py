@@ -117,12 +117,13 @@ def checked_ensemble(
     draws, settings = checked_draws(family, design, key), settings._replace(batched=True)
     given = estimator, draws, settings, slopes
     first = _split(*given)
-    if first.whole() not in _REPEATABLE and first.whole() != _split(*given).whole():
+    whole = first.whole()
+    if whole not in _REPEATABLE and whole != _split(*given).whole():
         raise InputError(
             "the family gives another problem each time that it is called with the same key, "
             "and every run would share one draw: use jax.random and the key, not numpy.random"
         )
-    _REPEATABLE.add(first.whole())
+    _REPEATABLE.add(whole)
     cache_key = first.code.cache_key()
     if runs > 1:  # runs that share their draws agree, which would pass for precision
         if cache_key not in _KEY_MISUSES:
@@ -161,8 +162,9 @@ def _split(estimator: AbstractEstimator, draws: Any, settings: Settings, slopes:
     with contextlib.suppress(Exception):
         own_key = jax.eval_shape(jax.random.wrap_key_data, key)
         lifted = traced(problem, *[x for x in (own_key, design) if x is not None])
-        code = digest_of(lifted) if found[1] else Digest()
+        timing, calls_users_code = found
+        code = digest_of(lifted) if calls_users_code else Digest()
         lifted.add_to(code)
         if code.complete:
-            return _Split(lifted, found[0], code)
+            return _Split(lifted, timing, code)
     return _Split(family, None, digest_of(family))

@@ -185,7 +185,7 @@ def _suited(compiler: Compiler, source: str) -> Compiler:
     if "__clang__ 1" in compiler.macros:
         return compiler
     quick = _QUICK.split() if "-O2" in compiler.command and source.count("\n") > _LONG else ()
-    return compiler._replace(command=(*compiler.command, *_GCC_FLAGS.split(), *quick))
+    return compiler.with_flags(*_GCC_FLAGS.split(), *quick)
 
 
 class _Member(NamedTuple):
