@@ -49,5 +49,6 @@ from .problem import Problem as Problem
 from .restart import Restarts as Restarts
 from .scenarios.scenario import load_scenario as load_scenario
 from .systems.plant import Plant as Plant
+from .systems.system import System as System
 
 __version__: str

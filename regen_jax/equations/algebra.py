@@ -11,20 +11,9 @@ import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+from .functions import plain
 
 TIME = "t"
-# By the name in the text: the name in NumPy and in JAX, and the number of arguments.
-FUNCTIONS = {
-    **{name: (name, 1) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{name: (name, 1) for name in ("exp", "log", "log10", "sqrt", "abs", "sign")},
-    **{
-        f"{prefix}{name}": (f"arc{name}", 1)
-        for prefix in ("a", "arc")
-        for name in ("sin", "cos", "tan")
-    },
-    **{"atan2": ("arctan2", 2), "min": ("minimum", 2), "max": ("maximum", 2)},
-}
 # Operations that are not functions: a bracketed sum under a power, and a product's derivative.
 GROUP, DERIVATIVE = "group", "derivative"
 
@@ -48,6 +37,7 @@ class Factor:
         label: how the user wrote it.
         symbols: all that appear in it.
         order: the primes on a derivative of a product.
+        depth: how many operations nest in it.
     """
 
     key: str
@@ -56,6 +46,7 @@ class Factor:
     operation: str | None = dataclasses.field(compare=False, default=None)
     arguments: tuple["Sum", ...] = dataclasses.field(compare=False, default=(), repr=False)
     order: int = dataclasses.field(compare=False, default=0)
+    depth: int = dataclasses.field(compare=False, default=0)
 
     @property
     def symbol(self) -> Symbol | None:
@@ -91,7 +82,13 @@ def applied(operation: str, arguments: Iterable[Sum], label: str, order: int = 0
     ]
     key = hashlib.sha256(repr((operation, order, keys)).encode()).hexdigest()
     inside = frozenset().union(*map(symbols_in, arguments))
-    return sum_of(((Factor(key, label, inside, operation, arguments, order), 1),))
+    depth = 1 + max((f.depth for x in arguments for product, _ in x for f, _ in product), default=0)
+    return sum_of(((Factor(key, label, inside, operation, arguments, order, depth), 1),))
+
+
+def grouped(expression: Sum, label: str = "(…)") -> Sum:
+    """The expression as one term, so that a product does not multiply it out."""
+    return applied(GROUP, [expression], label) if len(expression) > 1 else expression
 
 
 def collected(terms: Iterable[tuple[Product, float]]) -> Sum:
@@ -100,6 +97,10 @@ def collected(terms: Iterable[tuple[Product, float]]) -> Sum:
     for product, size in terms:
         sizes[product] += size
     return tuple(sorted(term for term in sizes.items() if term[1] != 0))
+
+
+def difference(left: Sum, right: Sum) -> Sum:
+    return collected(left + scaled(right, -1.0))
 
 
 def scaled(expression: Sum, factor: float) -> Sum:
@@ -119,7 +120,8 @@ def _joined(left: Product, right: Product) -> Product:
 
 def number_in(expression: Sum) -> float | None:
     """The value of a constant expression, or None for any other."""
-    return None if any(product for product, _ in expression) else sum(x for _, x in expression)
+    varies = any(product for product, _ in expression)
+    return None if varies else sum((size for _, size in expression), 0.0)
 
 
 def symbols_in(expression: Sum) -> frozenset[Symbol]:
@@ -150,8 +152,13 @@ def described(expression: Sum) -> str:
     return " ".join(term(*pair) for pair in ordered).removeprefix("+ ") or "0"
 
 
-def evaluator(values: Mapping[Symbol, Any]) -> Callable[[Sum], Any]:
-    """A function that evaluates any expression at these values, and each factor only once."""
+def evaluator(
+    values: Mapping[Symbol, Any], apply: Callable[[Factor, list[Any]], Any] | None = None
+) -> Callable[[Sum], Any]:
+    """A function that evaluates any expression at these values, and each factor only once.
+
+    `apply` takes the place of JAX's own functions. It is given the factor and its arguments.
+    """
 
     @functools.cache
     def of_factor(factor: Factor) -> Any:
@@ -160,7 +167,7 @@ def evaluator(values: Mapping[Symbol, Any]) -> Callable[[Sum], Any]:
         arguments = [of_sum(argument) for argument in factor.arguments]
         if factor.operation == GROUP:
             return arguments[0]
-        return getattr(jnp, str(factor.operation))(*arguments)
+        return apply(factor, arguments) if apply else plain(str(factor.operation), arguments)
 
     def of_term(product: Product, size: float) -> Any:
         parts = [of_factor(f) if power == 1 else of_factor(f) ** power for f, power in product]

@@ -1,38 +1,54 @@
 """Multiplying a syntax tree out into a sum of products."""
 
 import ast
+import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
 from . import algebra
-from .algebra import DERIVATIVE, FUNCTIONS, GROUP, TIME, Product, Sum, Symbol, product_of, sum_of
-from .syntax import MAX_DEPTH, Span, Text, name_of
+from .algebra import DERIVATIVE, GROUP, TIME, Product, Sum, Symbol, product_of, sum_of
+from .functions import FUNCTIONS, RESERVED_FUNCTIONS, TABLE
+from .syntax import MAX_DEPTH, NotSimulable, Span, Text, name_of
 
 MAX_ORDER = 8
 MAX_TERMS = 128
+MAX_POINTS = 256
 _LARGEST_POWER = 64
 _NOT_LINEAR = "{} is not linear in the parameters"
+_TABLE_USAGE = "a table is written interp(x, [x1, x2, ...], [y1, y2, ...])"
 
-RESERVED = (TIME, "pi", *FUNCTIONS)
-
-
-def expanded(text: Text, node: ast.expr, parameters: Collection[str] = ()) -> Sum:
-    """A part of the text as a sum of products. It must be linear in the `parameters`."""
-    return _Expansion(text, parameters).of(node, 0)
+RESERVED = (TIME, "pi", *RESERVED_FUNCTIONS)
 
 
-def left_minus_right(text: Text, parameters: Collection[str] = ()) -> Sum:
+@dataclasses.dataclass
+class Scope:
+    """How expressions are read, and the names that stand for others.
+
+    Attributes:
+        parameters: Expressions must be linear in these.
+        simulated: They are a system's, so a bracketed sum is not multiplied out.
+        defined: What to put in place of each of these names.
+        lists: The definitions that are lists, for tables.
+    """
+
+    parameters: Collection[str] = ()
+    simulated: bool = False
+    defined: dict[str, Sum] = dataclasses.field(default_factory=dict)
+    lists: dict[str, list[Sum]] = dataclasses.field(default_factory=dict)
+
+
+def expanded(text: Text, node: ast.expr, scope: Scope | None = None) -> Sum:
+    """A part of the text as a sum of products."""
+    return _Expansion(text, scope or Scope()).of(node, 0)
+
+
+def left_minus_right(text: Text, scope: Scope) -> Sum:
     """The expression that an equation sets to 0."""
-    left, right = (expanded(text, side, parameters) for side in text.sides())
-    return algebra.collected(left + algebra.scaled(right, -1.0))
-
-
-def free_names(texts: Sequence[str]) -> list[str]:
-    """The names in the texts that must be signals or parameters, in order of appearance."""
-    names = (name for text in texts for name in Text(text).names())
-    return [name for name in dict.fromkeys(names) if name not in RESERVED]
+    return algebra.difference(*(expanded(text, side, scope) for side in text.sides()))
 
 
 def without_parameter(product: Product, parameters: Collection[str]) -> tuple[str | None, Product]:
@@ -44,8 +60,8 @@ def without_parameter(product: Product, parameters: Collection[str]) -> tuple[st
 
 
 class _Expansion:
-    def __init__(self, text: Text, parameters: Collection[str]) -> None:
-        self._text, self._parameters = text, parameters
+    def __init__(self, text: Text, scope: Scope) -> None:
+        self._text, self._scope, self._parameters = text, scope, scope.parameters
 
     def of(self, node: ast.expr, depth: int) -> Sum:
         span = self._text.span(node)
@@ -69,31 +85,105 @@ class _Expansion:
             case ast.Attribute():
                 return self._derivative(self.of(node.value, depth + 1), span)
             case ast.Call(func=ast.Name() as name, keywords=[]):
-                function = self._function(name, len(node.args), span)
-                arguments = [self.of(argument, depth + 1) for argument in node.args]
-                return self._within_limits(self._applied(function, arguments, span), span)
+                return self._within_limits(self._call(name, node.args, span, depth + 1), span)
+            case ast.Subscript(value=ast.Name() as name) if self._text.written(name) in FUNCTIONS:
+                return self._within_limits(self._call(name, [node.slice], span, depth + 1), span)
+            case ast.Call(func=ast.Attribute()):
+                raise self._text.error(
+                    "an operator such as * is missing in {}. A signal is written without (t)", span
+                )
         raise self._text.error("{} cannot be read as a term", span)
 
     def _named(self, node: ast.Name) -> Sum:
         token = self._text.token(node)
         if token.kind == "number":
             return algebra.constant(float(token.text))
-        if (name := name_of(token)) in FUNCTIONS:
+        if (name := name_of(token)) in RESERVED_FUNCTIONS:
             raise self._text.error("the function {} needs its argument in brackets", token.span)
+        if name in self._scope.lists:
+            raise self._text.error(f"{{}} is a list, and {_TABLE_USAGE}", token.span)
+        if name in self._scope.defined:
+            return self._scope.defined[name]
         return algebra.constant(math.pi) if name == "pi" else sum_of(product_of(Symbol(name)))
 
-    def _function(self, node: ast.Name, count: int, span: Span) -> str:
-        token = self._text.token(node)
+    def _call(self, name: ast.Name, given: list[ast.expr], span: Span, depth: int) -> Sum:
+        token = self._text.token(name)
         if token.text not in FUNCTIONS:
+            if [self._text.written(argument) for argument in given] == ["0"]:
+                raise self._text.error(
+                    "a start such as {} may stand only on the left of =, or in a range. To use it "
+                    "here, set it equal to a parameter, and use that",
+                    span,
+                )
             raise self._text.error(
                 f"{{}} is an unknown function; the functions are {', '.join(FUNCTIONS)}. A product "
                 "needs its *, and a signal is written without (t)",
                 token.span,
             )
         function, wanted = FUNCTIONS[token.text]
-        if count != wanted:
-            raise self._text.error(f"{token.text} takes {wanted} argument(s), not {count}", span)
-        return function
+        if function == TABLE:
+            return self._table(given, span, depth)
+        several = function in ("minimum", "maximum") and len(given) > wanted
+        if len(given) != wanted and not several:
+            raise self._text.error(
+                f"{token.text} takes {wanted} argument(s), not {len(given)}", span
+            )
+        arguments = [self.of(argument, depth) for argument in given]
+        if function == "power":
+            return self._power(arguments[0], arguments[1], span, given[0])
+        if function == "clip":
+            x, low, high = arguments
+            ends = algebra.number_in(low), algebra.number_in(high)
+            if ends[0] is not None and ends[1] is not None and ends[0] > ends[1]:
+                raise self._text.error("the order is clip(x, low, high)", span)
+            return self._applied("minimum", [self._applied("maximum", [x, low], span), high], span)
+        if several:
+            return functools.reduce(lambda *two: self._applied(function, [*two], span), arguments)
+        return self._applied(function, arguments, span)
+
+    def _table(self, given: list[ast.expr], span: Span, depth: int) -> Sum:
+        """Read a table from two lists, or from one list of pairs."""
+        if len(given) == 2 and isinstance(given[1], ast.List | ast.Tuple):
+            pairs = [self._list(pair, depth) for pair in given[1].elts]
+            if any(len(pair) != 2 for pair in pairs):
+                raise self._text.error(_TABLE_USAGE, span)
+            xs, ys = [x for x, _ in pairs], [y for _, y in pairs]
+        elif len(given) == 3:
+            xs, ys = self._list(given[1], depth), self._list(given[2], depth)
+        else:
+            raise self._text.error(_TABLE_USAGE, span)
+        if len(xs) != len(ys) or not 2 <= len(xs) <= MAX_POINTS:
+            raise self._text.error(
+                f"a table needs from 2 to {MAX_POINTS} points, and a value for each; this has "
+                f"{len(xs)} point(s) and {len(ys)} value(s)",
+                span,
+            )
+        points = [x for x in map(algebra.number_in, xs) if x is not None]
+        if len(points) < len(xs) or any(a >= b for a, b in itertools.pairwise(points)):
+            cause = "a table's points must be numbers, each greater than the last"
+            raise self._text.error(cause, self._text.span(given[1]))
+        x, label = self.of(given[0], depth), self._written(span)
+        self._check_arguments([x], span)
+        if not any(map(self._parameters_in, ys)) and algebra.number_in(x) is None:
+            self._check_arguments(ys, span)
+            return algebra.applied(TABLE, [x, *xs, *ys], label)
+        # A table is linear in its values: each multiplies the table that is 1 at its own point.
+        terms: list[tuple[Product, float]] = []
+        for y, point, unit in zip(ys, points, np.eye(len(ys)).tolist(), strict=True):
+            if (number := algebra.number_in(x)) is not None:
+                share = algebra.constant(float(np.interp(number, points, unit)))
+            else:
+                arguments = [x, *xs, *map(algebra.constant, unit)]
+                share = algebra.applied(TABLE, arguments, f"{label} near {point:g}")
+            terms += self._product(y, share, span)
+        return algebra.collected(terms)
+
+    def _list(self, node: ast.expr, depth: int) -> list[Sum]:
+        if isinstance(node, ast.List | ast.Tuple):
+            return [self.of(entry, depth) for entry in node.elts]
+        if isinstance(node, ast.Name) and name_of(self._text.token(node)) in self._scope.lists:
+            return self._scope.lists[name_of(self._text.token(node))]
+        raise self._text.error(f"{{}} is not a list; {_TABLE_USAGE}", self._text.span(node))
 
     def _chain(self, node: ast.expr, kinds: tuple[type, type], depth: int) -> Sum:
         """Expand a run of + and −, or of * and /. A loop keeps a long one from nesting deeply."""
@@ -109,6 +199,9 @@ class _Expansion:
             elif isinstance(link.op, ast.Div):
                 right = self._power(right, algebra.constant(-1.0), span, link.right)
             adds = ast.Add in kinds
+            if self._scope.simulated and not adds:
+                total = algebra.grouped(total, f"({self._text.written(link.left)})")
+                right = algebra.grouped(right, f"({self._text.written(link.right)})")
             total = algebra.collected(total + right) if adds else self._product(total, right, span)
             self._within_limits(total, span)
         return total
@@ -131,8 +224,7 @@ class _Expansion:
         self._check_arguments([base], span)
         plain = len(base) == 1 and abs(base[0][1]) == 1 and all(n == 1 for _, n in base[0][0])
         if not plain:
-            label = self._written(self._text.span(written))
-            base = algebra.applied(GROUP, [base], f"({label})")
+            base = algebra.applied(GROUP, [base], f"({self._text.written(written)})")
         ((product, sign),), times = base, round(power or 0)
         return ((tuple((factor, times) for factor, _ in product if times), sign**times),)
 
@@ -169,6 +261,9 @@ class _Expansion:
             raise self._text.error(f"{{}} is of an order above the limit of {MAX_ORDER}", span)
         if factor and factor.symbol:
             return sum_of(product_of(Symbol(factor.symbol.name, factor.symbol.order + 1)))
+        if self._scope.simulated:
+            cause = "the derivative of a product or a function must be written out here"
+            raise self._text.error(cause, span, NotSimulable)
         label = f"({algebra.described(inner)})" + "'" * order
         return algebra.applied(DERIVATIVE, [inner], label, order)
 
@@ -200,6 +295,12 @@ class _Expansion:
             raise self._text.error(f"multiplied out, this has more than {MAX_TERMS} terms", span)
         if not all(math.isfinite(size) for _, size in expression):
             raise self._text.error("{} is not a finite number", span)
+        # Definitions that use each other can go where no single line does.
+        for factor, power in (pair for product, _ in expression for pair in product):
+            if factor.depth > 3 * MAX_DEPTH:
+                raise self._text.error(f"the expression nests more than {MAX_DEPTH} deep", span)
+            if abs(power) > _LARGEST_POWER**2:
+                raise self._text.error(f"{{}} has a power above {_LARGEST_POWER**2:,}", span)
         return expression
 
     def _written(self, span: Span) -> str:

@@ -22,13 +22,21 @@ _TOKEN = re.compile(
     r"(?P<space>\s+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>(?![0-9²³])[^\W²³]+|`[^`]+`)"
-    r"|(?P<mark>\*\*|[-+*/^(),='′″’−·×²³])"
+    r"|(?P<mark>\*\*|[:<>]=|[-+*/^()\[\],=<>≤≥'′″’−·×²³])"
 )
 _AS_PYTHON = {
     **{"^": "**", "²": "**2", "³": "**3", "−": "-", "·": "*", "×": "*"},
     **{"'": ".d", "′": ".d", "’": ".d", "″": ".d.d"},
 }
-_ENDS_A_VALUE = ")'′’″²³"
+PRIMES = {"'": 1, "′": 1, "’": 1, "″": 2}
+_CLOSING = {"(": ")", "[": "]"}
+_ENDS_A_VALUE = (*_CLOSING.values(), *PRIMES, "²", "³")
+BELOW, ABOVE = ("<", "<=", "≤"), (">", ">=", "≥")
+RELATIONS = ("=", ":=", *BELOW, *ABOVE)
+
+
+class NotSimulable(InputError):
+    """The text can be read, but it is no system that can be simulated."""
 
 
 class Token(NamedTuple):
@@ -38,14 +46,16 @@ class Token(NamedTuple):
 
 
 class Text:
-    """An equation or a formula, as the user wrote it."""
+    """A statement or a formula, as the user wrote it. `line` is its number in a longer text."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, line: int | None = None) -> None:
         if not isinstance(text, str):
             raise InputError(f"an equation or a formula must be text, not {type(text).__name__}")
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"the text has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-        self.text = text
+        self.text, self.line = text, line
+        for count, length in enumerate(map(len, text.split("\n"))):
+            if length > MAX_LENGTH:
+                what = "the text" if line is None else f"line {line + count}"
+                raise InputError(f"{what} has {length:,} characters; the limit is {MAX_LENGTH:,}")
         self.tokens = list(self._scanned())
         self._check_operators_and_brackets()
         # Python is given one piece for each token, so a place in its source names the token.
@@ -55,21 +65,31 @@ class Text:
         ]
         self._starts = [0, *itertools.accumulate(len(piece) + 1 for piece in self._pieces)]
 
-    def error(self, cause: str, span: Span | None = None) -> InputError:
-        """An error that shows the text with the span underlined. `{}` in `cause` quotes it."""
-        start, end = span or (0, len(self.text))
+    def error(
+        self, cause: str, span: Span | None = None, kind: type[InputError] = InputError
+    ) -> InputError:
+        """An error that shows the line with the span underlined. `{}` in `cause` quotes it."""
+        start, end = span or (len(self.text) - len(self.text.lstrip()), len(self.text.rstrip()))
         shown = "".join(letter if letter.isprintable() else " " for letter in self.text)
-        cause = cause.replace("{}", f'"{shown[start:end].strip()}"', 1)
-        return InputError(f"{cause}\n    {shown}\n    {' ' * start}{'^' * max(end - start, 1)}")
+        cause = cause.replace("{}", f'"{" ".join(shown[start:end].split())}"', 1)
+        if self.line is not None:
+            number = self.line + self.text.count("\n", 0, start)
+            cause = f"line {number}: {cause}"
+        first, last = self.text.rfind("\n", 0, start) + 1, (self.text + "\n").index("\n", start)
+        first += len(shown[first:start]) - len(shown[first:start].lstrip())
+        marks = " " * (start - first) + "^" * max(min(end, last) - start, 1)
+        return kind(f"{cause}\n    {shown[first:last]}\n    {marks}")
 
     def place_of(self, name: str) -> Span | None:
         return next((token.span for token in self.tokens if name_of(token) == name), None)
 
     def names(self) -> list[str]:
         """The names that are not called as functions, in order of appearance."""
-        following = [token.text for token in self.tokens[1:]] + [""]
+        following = [token.text for token in self.tokens[1:]] + ["end"]
         pairs = zip(self.tokens, following, strict=False)
-        found = (name_of(token) for token, after in pairs if token.kind == "name" and after != "(")
+        found = (
+            name_of(token) for token, after in pairs if token.kind == "name" and after not in "(["
+        )
         return list(dict.fromkeys(found))
 
     def with_values(self, values: Mapping[str, float]) -> str:
@@ -81,17 +101,31 @@ class Text:
                 text = text[: token.span[0]] + number + text[token.span[1] :]
         return text
 
+    def relations(self) -> list[Token]:
+        """The signs such as = and <, in order."""
+        return [token for token in self.tokens if token.text in RELATIONS]
+
+    def parts(self) -> list[ast.expr]:
+        """The syntax trees of the expressions that the relations separate."""
+        cuts = [index for index, token in enumerate(self.tokens) if token.text in RELATIONS]
+        ends = itertools.pairwise([-1, *cuts, len(self.tokens)])
+        return [self._parsed(before + 1, after) for before, after in ends]
+
     def formula(self) -> ast.expr:
-        if signs := [token for token in self.tokens if token.text == "="]:
+        if signs := self.relations():
             raise self.error("a formula has no {}", signs[0].span)
-        return self._parsed(0, len(self.tokens))
+        return self.parts()[0]
 
     def sides(self) -> tuple[ast.expr, ast.expr]:
-        signs = [index for index, token in enumerate(self.tokens) if token.text == "="]
-        if len(signs) != 1:
-            where = self.tokens[signs[1]].span if signs else None
-            raise self.error("an equation needs exactly one = sign", where)
-        return self._parsed(0, signs[0]), self._parsed(signs[0] + 1, len(self.tokens))
+        if len(signs := self.relations()) != 1:
+            raise self.error(
+                "an equation needs exactly one = sign", signs[1].span if signs else None
+            )
+        left, right = self.parts()
+        return left, right
+
+    def written(self, node: ast.expr) -> str:
+        return " ".join(self.text[slice(*self.span(node))].split())
 
     def token(self, node: ast.Name) -> Token:
         return self.tokens[int(node.id[1:])]
@@ -123,18 +157,19 @@ class Text:
         opened: list[Token] = []
         for before, token in zip([None, *self.tokens], self.tokens, strict=False):
             if before and (before.kind != "mark" or before.text in _ENDS_A_VALUE):
-                called = before.kind == "name" and token.text == "("
-                if (token.kind != "mark" or token.text == "(") and not called:
+                opens = token.text in _CLOSING
+                called = opens and (before.kind == "name" or before.text in PRIMES)
+                if (token.kind != "mark" or opens) and not called:
                     span = before.span[0], token.span[1]
                     raise self.error("an operator such as * is missing in {}", span)
-            if token.text == "(":
+            if token.text in _CLOSING:
                 opened.append(token)
                 if len(opened) > MAX_DEPTH:
                     raise self.error(f"brackets nest more than {MAX_DEPTH} deep", token.span)
-            elif token.text == ")":
-                if not opened:
-                    raise self.error("this bracket was never opened", token.span)
+            elif opened and token.text == _CLOSING[opened[-1].text]:
                 opened.pop()
+            elif token.text in _CLOSING.values():
+                raise self.error("this bracket was never opened", token.span)
         if opened:
             raise self.error("this bracket is never closed", opened[-1].span)
 

@@ -15,13 +15,8 @@ from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import DERIVATIVE, TIME, Product, Sum, Symbol, product_of, symbols_of
-from ..equations.expansion import (
-    MAX_TERMS,
-    RESERVED,
-    free_names,
-    left_minus_right,
-    without_parameter,
-)
+from ..equations.expansion import MAX_TERMS, RESERVED, Scope, left_minus_right, without_parameter
+from ..equations.statements import free_names
 from ..equations.syntax import Text
 
 MAX_EQUATIONS = 16
@@ -161,7 +156,7 @@ def _check_lists(texts: tuple[str, ...], parameters: tuple[str, ...]) -> None:
 def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
     """Split left − right into what each parameter multiplies, and last the known terms."""
     parts: dict[str | None, list] = {name: [] for name in (*parameters, None)}
-    for product, size in left_minus_right(text, parameters):
+    for product, size in left_minus_right(text, Scope(parameters)):
         if not np.isfinite(size):
             raise text.error("a coefficient is not a finite number")
         name, rest = without_parameter(product, parameters)

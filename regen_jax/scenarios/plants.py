@@ -8,14 +8,15 @@ from jaxtyping import PRNGKeyArray
 
 from ..core.errors import InputError
 from ..drivers.simulation.integration.plant_source import PlantSource
-from ..equations.expansion import RESERVED, free_names
+from ..equations.expansion import RESERVED
+from ..equations.statements import free_names
 from ..models import Equation
 from ..models.equation import as_texts
 from ..signals.base import as_signal
 from ..systems.plant import INPUT, REFERENCE, Plant
-from ..systems.system import System
 from .documents import check_keys, located
 from .families import Draws
+from .solved import System
 
 _KEYS = ("equation", "theta", "initial", "input", "measure", "noise", "controller", "cost")
 

@@ -1,174 +1,129 @@
-"""Differential equations as text, solved for their highest derivatives to give a `Plant`.
-
-The state x holds each differentiated signal and its lower derivatives. The equations must be linear
-in the highest derivatives h, so that they read M(t, x, u, θ)·h + f(t, x, u, θ) = 0. M may couple
-them, as a robot's mass matrix does. Automatic differentiation gives M, and x' needs h = −M⁻¹f.
-"""
+"""A model written once, as text."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
 from ..core.errors import InputError
-from ..core.regression import Estimate
 from ..equations import algebra
-from ..equations.algebra import TIME, Sum, Symbol
-from ..equations.expansion import expanded, left_minus_right
-from ..equations.syntax import Text
-from .plant import Plant, entries
+from ..equations.statements import start_name
+from .form import Form
+from .reading import Request, hint, reading_of
 
 
 class System:
-    """One equation for each signal that is differentiated. No method changes a system in place.
-
-    Attributes:
-        parameters: The names of the unknown constants, in the order of θ.
-        inputs: The names of the entries of u.
-        states: The entries of x, such as y and y'.
-        known: The constants that `given` has set, by name.
-        outputs: The formula for each measurement that `with_output` has added, by name.
-    """
+    """A physical model, as text. No method changes a system in place."""
 
     def __init__(
-        self, equations: Sequence[str], *, parameters: Sequence[str], inputs: Sequence[str] = ()
+        self,
+        text: str | Sequence[str],
+        inputs: Sequence[str] = (),
+        measured: Sequence[str] = (),
+        parameters: Sequence[str] | None = None,
     ) -> None:
-        self.parameters, self.inputs = tuple(parameters), tuple(inputs)
-        self.known: dict[str, Any] = {}
-        self.outputs: dict[str, Sum] = {}
-        residuals = [(text, left_minus_right(text)) for text in map(Text, equations)]
-        self._residuals = [residual for _, residual in residuals]
-        self._highest = _highest_derivatives(residuals, (*parameters, *inputs))
-        self.states = [Symbol(name, k) for name, order in self._highest for k in range(order)]
-        allowed = [*self.states, *self._highest, *map(Symbol, (*parameters, *inputs, TIME))]
-        for text, residual in residuals:
-            _check_symbols(text, residual, allowed)
-            _check_linear(text, residual, self._highest)
+        listed = None if parameters is None else as_texts(parameters)
+        self._read(Request(_joined(text), as_texts(inputs), as_texts(measured), listed))
 
-    def given(self, /, **values: Any) -> "System":
-        """The same system, with these parameters known. They are then no part of θ."""
+    @classmethod
+    def for_columns(
+        cls,
+        text: str | Sequence[str],
+        columns: Iterable[str],
+        parameters: Sequence[str] | None = None,
+        ignored: Iterable[str] = (),
+    ) -> Self:
+        """The system in which a log's columns decide what each name is.
+
+        A state or an output that has a column is measured, any other column is an input, and any
+        other name is a parameter. A line such as `log(y) = ...` is an output named `"log(y)"`.
+
+        Args:
+            text: As for a `System`.
+            columns: The names of the log's columns.
+            parameters: As for a `System`.
+            ignored: The columns that no name can be a misspelling of, such as the time.
+        """
+        listed = None if parameters is None else as_texts(parameters)
+        names = tuple(name for name in columns if isinstance(name, str))
+        system = cls.__new__(cls)
+        system._read(Request(_joined(text), (), (), listed, names, tuple(ignored)))
+        return system
+
+    def _read(self, request: Request) -> None:
+        self._reading = reading = reading_of(request)
+        self.text: str = request.text
+        self.form: Form = reading.form
+        self.parameters: tuple[str, ...] = reading.parameters
+        self.inputs: tuple[str, ...] = reading.inputs
+        self.states: tuple[str, ...] = tuple(map(str, reading.form.states))
+        self.outputs: tuple[str, ...] = tuple(name for name, _ in reading.sensors)
+        self.ranges: dict[str, tuple[float, float]] = dict(reading.ranges)
+        self.derived: tuple[str, ...] = reading.derived
+        self.known: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        fields = "states", "inputs", "outputs", "parameters", "known"
+        return f"System({', '.join(f'{x}={getattr(self, x)}' for x in fields if getattr(self, x))})"
+
+    def given(self, /, **values: Any) -> Self:
+        """The same system, with these parameters known. They are then no part of θ.
+
+        A start is given by its name, as in `given(**{"x(0)": 1.0})`.
+        """
+        in_text = [start_name(state) for state, _ in self.form.starts]
+        allowed = [*self._reading.parameters, *map(start_name, self.states)]
+        for name in values:
+            if name in in_text:
+                raise InputError(f"{name} is given in the system's text already")
+            if name not in allowed:
+                raise InputError(f"{name!r} is no parameter or start{hint(name, allowed)}")
         system = copy.copy(self)
-        system.known = self.known | values
+        system.known = self.known | {name: self._checked(name, x) for name, x in values.items()}
         system.parameters = tuple(name for name in self.parameters if name not in values)
         return system
 
-    def with_output(self, name: str, formula: str) -> "System":
-        """The same system with one more measurement, which is a formula in the state."""
-        system = copy.copy(self)
-        system.outputs = self.outputs | {name: self._parsed(formula, (), self.states)}
-        return system
-
-    def controller(self, formulas: Sequence[str], references: Sequence[str]) -> Callable[..., Any]:
-        """A plant's controller, from a formula for each input. A parameter means its estimate."""
-        names = *self.outputs, *references, *self.parameters
-        laws = [self._parsed(formula, names) for formula in formulas]
-
-        def controller(t: Any, measured: dict[str, Any], estimate: Estimate) -> Any:
-            values = self._values(t, theta=estimate.theta)
-            values |= {Symbol(name): value for name, value in entries(measured).items()}
-            return jnp.squeeze(jnp.array([*map(algebra.evaluator(values), laws)]))
-
-        return controller
-
-    def cost(self, formula: str) -> Callable[..., Any]:
-        """A plant's running cost, from a formula in the state and the inputs."""
-        cost = self._parsed(formula, self.inputs, self.states)
-        return lambda t, x, u: algebra.evaluator(self._values(t, x, u))(cost)
-
-    def plant(self, theta: Mapping[str, Any], initial: Mapping[str, Any], **rest: Any) -> Plant:
-        """The plant with these true parameters. A state that `initial` does not name starts at 0.
-
-        The other arguments are those of `Plant`: `input`, `noise`, `controller` and `cost`.
-        """
-
-        def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
-            return self._slope(self._values(t, x, u, p), x.dtype)
-
-        def measure(t: Any, x: Any) -> dict[str, Any]:
-            value_of = algebra.evaluator(self._values(t, x))
-            return {name: value_of(formula) for name, formula in self.outputs.items()}
-
-        start = [initial.get(str(state), 0.0) for state in self.states]
-        return Plant(dynamics, start, [theta[name] for name in self.parameters], measure, **rest)
-
-    def _parsed(self, formula: str, names: Sequence[str], states: Sequence[Symbol] = ()) -> Sum:
-        """Read a formula that may use these names and states, the known constants and t."""
-        text = Text(formula)
-        expression = expanded(text, text.formula())
-        _check_symbols(text, expression, [*states, *map(Symbol, (*names, *self.known, TIME))])
-        return expression
-
-    def _values(self, t: Any, x: Any = (), u: Any = None, theta: Any = ()) -> dict[Symbol, Any]:
-        """The value of each symbol, from as much of the state, the input and θ as is given."""
-        named = self.known | {TIME: t} | dict(zip(self.parameters, theta, strict=False))
-        if u is not None:
-            named |= zip(self.inputs, jnp.ravel(u) if jnp.ndim(u) else [u], strict=False)
-        values = {Symbol(name): value for name, value in named.items()}
-        return values | dict(zip(self.states, x, strict=False))
-
-    def _slope(self, values: dict[Symbol, Any], dtype: Any) -> Float[Array, " states"]:
-        """x', from the values of all symbols but the highest derivatives."""
-
-        def residuals(highest: Array) -> Array:
-            value_of = algebra.evaluator(values | dict(zip(self._highest, highest, strict=True)))
-            return jnp.array([value_of(residual) for residual in self._residuals], dtype)
-
-        zero = jnp.zeros(len(self._highest), dtype)
-        highest = _solve(jax.jacfwd(residuals)(zero), -residuals(zero))
-        solved = values | dict(zip(self._highest, highest, strict=True))
-        return jnp.stack([solved[Symbol(name, order + 1)] for name, order in self.states])
-
-
-def _solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """matrix⁻¹·right. Sizes 1 and 2 are written out, as LAPACK would slow a whole study down."""
-    if len(right) == 1:
-        return right / matrix[0]
-    if len(right) > 2:
-        return jnp.linalg.solve(matrix, right)
-    (a, b), (c, d) = matrix
-    return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
-
-
-def _highest_derivatives(residuals: list[tuple[Text, Sum]], given: Collection[str]) -> list[Symbol]:
-    """The highest derivative of each differentiated signal. There must be one for each equation."""
-    orders: dict[str, int] = {}
-    for text, residual in residuals:
-        symbols = algebra.symbols_in(residual)
-        for name in text.names():
-            order = max((symbol.order for symbol in symbols if symbol.name == name), default=0)
-            if order and name in given:
-                raise text.error(
-                    "{} is an input or a constant, so it cannot be differentiated here: write "
-                    "the plant as first-order equations",
-                    text.place_of(name),
-                )
-            orders[name] = max(orders.get(name, 0), order)
-    highest = [Symbol(name, order) for name, order in orders.items() if order]
-    if len(highest) != len(residuals):
-        names = ", ".join(map(str, highest)) or "none"
-        raise InputError(
-            f"give one equation for each signal that is differentiated ({names}), "
-            f"not {len(residuals)}"
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that a log needs: those of the outputs, then the inputs."""
+        read = (
+            x.name for _, left in self._reading.sensors for x in sorted(algebra.symbols_in(left))
         )
-    return highest
+        return tuple(dict.fromkeys([*read, *self.inputs]))
+
+    def readings(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """Each output's readings, from a log's columns. They are NaN where there is no number."""
+        found = {}
+        for name, left in self._reading.sensors:
+            values = {x: np.asarray(columns[x.name], float) for x in algebra.symbols_in(left)}
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                reading = np.asarray(algebra.evaluator(values)(left))
+            found[name] = np.where(np.isfinite(reading), reading, np.nan)
+        return found
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """A parameter or a start as a float within its range, unless it is traced."""
+        if isinstance(value, jax.core.Tracer) and not value.shape:
+            return value
+        shaped = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+        if not shaped or np.ndim(value) or np.iscomplexobj(value) or not math.isfinite(value):
+            raise InputError(f"{name} must be one finite number, not {value!r}")
+        low, high = self.ranges.get(name, (-math.inf, math.inf))
+        if not low <= value <= high:
+            raise InputError(f"{name} is {value:g}, outside its range of {low:g} to {high:g}")
+        return float(value)
 
 
-def _check_linear(text: Text, residual: Sum, highest: list[Symbol]) -> None:
-    for product, _ in residual:
-        inside = [pair for pair in product if not pair[0].symbols.isdisjoint(highest)]
-        if inside and (len(inside) > 1 or inside[0][1] != 1 or inside[0][0].operation):
-            name = next(symbol for symbol in highest if symbol in inside[0][0].symbols)
-            raise text.error(f"the equation must be linear in its highest derivative, {name}")
+def as_texts(value: Any) -> tuple[str, ...]:
+    """One piece of text or a list of them, as a tuple."""
+    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(text, str) for text in values):
+        raise InputError(f"expected text or a list of texts, not {value!r}")
+    return values
 
 
-def _check_symbols(text: Text, expression: Sum, allowed: Sequence[Symbol]) -> None:
-    if algebra.has_derivative_of_product(expression):
-        raise text.error("the derivative of a product or a function must be written out here")
-    if unknown := sorted(algebra.symbols_in(expression) - set(allowed)):
-        names = ", ".join(map(str, dict.fromkeys(allowed)))
-        raise text.error(
-            f"{unknown[0]} is not known here; these are: {names}", text.place_of(unknown[0].name)
-        )
+def _joined(text: Any) -> str:
+    return "\n".join(as_texts(text))

@@ -10,7 +10,7 @@ import jax
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
-from ....equations.expansion import free_names
+from ....equations.statements import free_names
 from ....equations.syntax import Text
 from ....models import Equation
 from ....models.equation import as_texts

@@ -1,0 +1,250 @@
+"""From a system's text to its form and the meaning of each name, with every mistake refused."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Collection, Iterable
+
+from ..core.arguments import argument
+from ..core.errors import InputError
+from ..core.limits import MAX_PARAMETERS
+from ..equations import algebra
+from ..equations.algebra import TIME, Sum, Symbol, symbols_in
+from ..equations.expansion import RESERVED, Scope, expanded
+from ..equations.spelling import column_meant, name_meant
+from ..equations.statements import Statements, bounds, read, start_name
+from . import solving
+from .form import Form
+from .roles import Roles
+
+Names = tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A text and what its caller says of the names. `columns` are a log's, if they decide."""
+
+    text: str
+    inputs: Names = ()
+    measured: Names = ()
+    parameters: Names | None = None
+    columns: Names | None = None
+    ignored: Names = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What a text means. `sensors` has each output, as an expression in a log's columns."""
+
+    form: Form
+    parameters: Names
+    inputs: Names
+    sensors: tuple[tuple[str, Sum], ...]
+    ranges: tuple[tuple[str, tuple[float, float]], ...]
+    derived: Names
+
+
+@functools.lru_cache(maxsize=64)
+def reading_of(request: Request) -> Reading:
+    statements, scope = read([request.text], numbered=True), Scope(simulated=True)
+    if not statements.equations:
+        raise InputError("the system has no equation")
+    _check_declared(request, statements)
+    declared = request.parameters or ()
+    columns = [name for name in request.columns or () if name not in declared]
+    roles = Roles(statements, scope, (*request.inputs, *declared), columns)
+    states = tuple(Symbol(name, k) for name, order in roles.equations for k in range(order))
+    starts = _starts(statements, scope, states, roles.definitions)
+    sensors = _sensors(request, statements, roles, states, columns)
+
+    own = {*(state.name for state in states), *roles.outputs}
+    free = [name for name in statements.names() if name not in own]
+    right_sides = [*roles.definitions.values(), *starts.values()]
+    used = _names_in([*right_sides, *(line.residual for line in roles.equations.values())])
+    only_read = _names_in(sensors.values()) - used
+    inputs = request.inputs or tuple(x for x in free if x in columns and x not in only_read)
+    parameters = tuple(x for x in free if x not in inputs and x not in columns)
+    if max(len(parameters), len(inputs)) > MAX_PARAMETERS:
+        name = max(parameters, inputs, key=len)[MAX_PARAMETERS]
+        cause = f"the limits are {MAX_PARAMETERS} parameters and {MAX_PARAMETERS} inputs"
+        raise statements.error(name, cause)
+
+    ranges = _ranges(statements, scope, parameters, states, starts)
+    known = [*(x.name for x in states), *roles.outputs, *inputs, *statements.definitions]
+    unsure = [name for name in parameters if name not in ranges and name not in declared]
+    if request.columns is not None:
+        _check_columns(request, statements, roles, unsure, sensors)
+    _check_parameters(request, statements, parameters, unsure, known)
+
+    depends = {x.name: {y.name for y in ys} for x, ys in solving.sources(roles.definitions).items()}
+    fixed = tuple(name for name in depends if depends[name] <= set(parameters))
+    equations = {symbol: (line.text, line.residual) for symbol, line in roles.equations.items()}
+    form = Form(
+        tuple(residual for _, residual in equations.values()),
+        tuple(equations),
+        states,
+        tuple(roles.definitions.items()),
+        tuple(starts.items()),
+        fixed,
+        solving.steps(equations, roles.definitions),
+    )
+    as_written = (*statements.definitions, *roles.outputs)
+    derived = tuple(x for x in as_written if x in fixed and depends[x] and x not in sensors)
+    parameters = parameters if request.parameters is None else request.parameters
+    return Reading(form, parameters, inputs, tuple(sensors.items()), tuple(ranges.items()), derived)
+
+
+def hint(name: str, names: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the one that was meant, or else all of them."""
+    names = list(dict.fromkeys(names))
+    if meant := column_meant(name, names):
+        return f". Did you mean {meant}?"
+    return f"; these are: {', '.join(names[:MAX_PARAMETERS])}" if names else "; there are none"
+
+
+def _names_in(expressions: Iterable[Sum]) -> set[str]:
+    return {symbol.name for expression in expressions for symbol in symbols_in(expression)}
+
+
+def _check_declared(request: Request, statements: Statements) -> None:
+    """Refuse an input or a parameter that the text does not use as one."""
+    declared, names = [*request.inputs, *(request.parameters or ())], statements.names()
+    for name in declared:
+        what = "input" if name in request.inputs else "parameter"
+        if declared.count(name) > 1:
+            raise InputError(f"the {what} {name!r} is listed twice")
+        if name in RESERVED:
+            raise InputError(f"{name!r} has a meaning of its own, so it cannot be any {what}")
+        if name in statements.definitions:
+            text, _, span = statements.definitions[name]
+            raise text.error(f"{{}} is listed among the {what}s, so it cannot be defined", span)
+        if name not in names:
+            cause = f"the {what} {name!r} is not used"
+            if meant := column_meant(name, (x for x in names if x not in declared)):
+                raise statements.error(meant, f"{cause}. Is {{}} a misspelling of it?")
+            raise InputError(cause)
+
+
+def _starts(
+    statements: Statements, scope: Scope, states: tuple[Symbol, ...], definitions: dict[str, Sum]
+) -> dict[Symbol, Sum]:
+    starts, depends = {}, solving.sources(definitions)
+    for state, (text, node, span) in statements.starts.items():
+        if state not in states:
+            raise text.error(_no_state(str(state), states), span)
+        starts[state] = expanded(text, node, scope)
+        for symbol in sorted(symbols_in(starts[state])):
+            if any(x in states or x.order for x in depends.get(symbol, [symbol])):
+                raise text.error(
+                    "a start may use parameters and inputs, but {} changes with the state",
+                    text.place_of(symbol.name) if symbol.name != state.name else text.span(node),
+                )
+    return {state: starts[state] for state in states if state in starts}
+
+
+def _no_state(name: str, states: tuple[Symbol, ...]) -> str:
+    return f"{name} is no state, as no equation has {name}'" + hint(name, map(str, states)).replace(
+        "these are", "the states are"
+    )
+
+
+def _sensors(
+    request: Request,
+    statements: Statements,
+    roles: Roles,
+    states: tuple[Symbol, ...],
+    columns: Collection[str],
+) -> dict[str, Sum]:
+    """What is measured, each as an expression in the columns of a log."""
+    outputs, measured = {name: line.left for name, line in roles.outputs.items()}, request.measured
+    if request.columns is not None:
+        outputs = {name: x for name, x in outputs.items() if _names_in([x]) <= set(columns)}
+        measured = [str(state) for state in states if str(state) in columns]
+    for name in measured:
+        if name not in (*map(str, states), *roles.definitions):
+            cause = f"measured names {name!r}, but {_no_state(name, states)}"
+            raise statements.error(name, cause) if name in statements.names() else InputError(cause)
+    return outputs | {name: algebra.sum_of(algebra.product_of(Symbol(name))) for name in measured}
+
+
+def _ranges(
+    statements: Statements,
+    scope: Scope,
+    parameters: Names,
+    states: tuple[Symbol, ...],
+    starts: dict[Symbol, Sum],
+) -> dict[str, tuple[float, float]]:
+    allowed, ranges = [*parameters, *map(start_name, states)], {}
+    given = {start_name(state): algebra.number_in(start) for state, start in starts.items()}
+    for text in statements.ranges:
+        for name, span, low, high in bounds(text, scope):
+            if name not in allowed:
+                more = hint(name, allowed)
+                if start_name(name) in allowed:
+                    more = f". The start of this state is {start_name(name)}"
+                raise text.error(f"{{}} has a range, but is no parameter or start{more}", span)
+            before = ranges.get(name, (-math.inf, math.inf))
+            ranges[name] = low, high = max(low, before[0]), min(high, before[1])
+            if low >= high:
+                raise text.error(f"the range of {{}} is empty: from {low:g} to {high:g}", span)
+            if name in given and (value := given[name]) is None:
+                raise text.error("{} has a formula, so give the range to its parameters", span)
+            if (value := given.get(name)) is not None and not low <= value <= high:
+                raise text.error(f"{{}} is {value:g}, which is outside this range", span)
+    return ranges
+
+
+def _remedy(name: str) -> str:
+    return (
+        f"If it is a parameter, give it a range, such as {name} > -inf, or list it in "
+        + argument("parameters")
+    )
+
+
+def _check_parameters(
+    request: Request, statements: Statements, parameters: Names, unsure: list[str], known: list[str]
+) -> None:
+    """Refuse a name that would become a parameter by mistake."""
+    if request.parameters is not None:
+        for name in (name for name in parameters if name not in request.parameters):
+            more = hint(name, [*known, *request.parameters, TIME])
+            raise statements.error(name, f"{name} is not known here{more}")
+    for name in unsure:
+        if meant := name_meant(name, known):
+            cause = f"{{}} would be a parameter. Did you mean {meant}? {_remedy(name)}"
+            raise statements.error(name, cause)
+
+
+def _check_columns(
+    request: Request,
+    statements: Statements,
+    roles: Roles,
+    unsure: list[str],
+    sensors: dict[str, Sum],
+) -> None:
+    """Refuse a name that was meant for a column, and a log in which nothing is measured."""
+    columns, names = request.columns or (), statements.names()
+    for name in columns:
+        if name in statements.definitions and name not in request.ignored:
+            text, _, span = statements.definitions[name]
+            cause = "{} is defined here, and is a column too: rename one, or write = to fit it"
+            raise text.error(cause, span)
+        if name == "pi" and any(text.place_of(name) for text in statements.all):
+            cause = "{} has a meaning of its own, and is a column too: rename that"
+            raise statements.error(name, cause)
+    unused = [x for x in columns if x not in (*names, *sensors, *request.ignored)]
+    unmeasured = [
+        x for x in (*roles.outputs, *(x.name for x in roles.equations)) if x not in sensors
+    ]
+    for name in (*unsure, *unmeasured):
+        if meant := column_meant(name, unused):
+            spelt = meant if meant.isidentifier() else f"`{meant}`"
+            if name in unsure:
+                cause = f"would be a parameter. Did you mean the column {spelt}? {_remedy(name)}"
+            else:
+                cause = f"would not be measured. Did you mean the column {spelt}? If not, rename it"
+            raise statements.error(name, f"{{}} is not a column, so it {cause}")
+    if not sensors:
+        listed = ", ".join(map(repr, columns[:20])) or "none"
+        cause = f"{{}} is not a column, and nothing else is measured; the columns are {listed}"
+        raise statements.error(unmeasured[0], cause)
