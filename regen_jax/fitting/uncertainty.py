@@ -72,6 +72,17 @@ def covariance(
     return Covariance(actual, correlated=order > 0)
 
 
+def noise_along(basis: Columns, residual: Column, variance: float) -> tuple[Columns, bool]:
+    """One signal's part of QᵀΣQ, and whether its noise is correlated.
+
+    `basis` has its rows of an orthonormal Q. `variance` serves if the noise is white.
+    """
+    order, same = _order(residual), np.eye(basis.shape[1])
+    noise = _projected_noise(basis, same, residual, order) if order else variance * basis.T @ basis
+    loudness = _loudness(basis, same, residual, order)
+    return noise if loudness is None else loudness @ noise @ loudness, order > 0
+
+
 def noise_level(signal: Column) -> float:
     """The standard deviation of a signal's white part, from its fourth differences."""
     rough = np.abs(np.diff(signal[np.isfinite(signal)], 4))

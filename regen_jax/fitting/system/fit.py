@@ -1,0 +1,299 @@
+"""The fit of a system to experiments, with its errors, and its simulation on other data."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...core.errors import InputError
+from ...equations.algebra import Symbol
+from ...models.samples import Hold
+from ...systems.system import System
+from ..arrays import Column, Columns, Mask
+from ..significance import CERTAIN, EVIDENCE, SEARCHED, SUGGESTIVE
+from .combinations import Combination, combinations
+from .descent import Descent, Points, Weights
+from .errors import Errors, Uncertainty, errors_at
+from .layout import Layout
+from .minimum import polished, searched, with_starts
+from .simulator import Experiment, Simulator
+from .starts import Starts
+
+_FLOOR = 1e-4  # of a state's typical size
+_TIED = 1e-3  # the χ² between two fits that are the same but for the simulation's error
+_MOST_OTHERS = 3
+
+
+class Run(NamedTuple):
+    """One experiment's simulation: every state, definition and output, and where it started."""
+
+    signals: dict[str, Column]
+    start: dict[str, float]
+    start_stderr: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SystemFit:
+    """The values of least output error, in the order of the system's parameters.
+
+    Attributes:
+        values: One of the best fits, even where they are not `determined`.
+        root: The covariance is root·rootᵀ, for those that are.
+        derived: The value and the standard error of each definition in parameters alone.
+        others: Different values that fit equally well.
+        at_bounds: The parameters and starts that ended on the edge of their range.
+        converged: The descent ended at a minimum.
+        confirmed: Separate starts found it, or it leaves only white noise.
+        hold: What the inputs were taken to do between rows.
+        correlated: The residuals are, and the errors allow for that.
+    """
+
+    system: System
+    values: Column
+    root: Columns
+    determined: Mask
+    derived: dict[str, tuple[float, float]]
+    combinations: list[Combination]
+    others: list[Column]
+    at_bounds: tuple[str, ...]
+    converged: bool
+    confirmed: bool
+    hold: Hold
+    correlated: bool
+    runs: list[Run]
+    _settings: dict[str, Any]
+    _noise: Column
+
+    @property
+    def stiff(self) -> bool:
+        return self._settings["stiff"]
+
+    @property
+    def pull(self) -> float:
+        """0, or for an unstable plant the share of the way that it is moved to each reading."""
+        return self._settings["pull"]
+
+    @np.errstate(all="ignore")
+    def on(
+        self, experiments: Sequence[Experiment], initial: Mapping[str, float] | None = None
+    ) -> list[Run]:
+        """The fitted model on other experiments.
+
+        An unknown start is the one in `initial`, or else is estimated from the readings. With no
+        readings, it is that of the first experiment that was fitted.
+        """
+        given = {f"{state}(0)": value for state, value in (initial or {}).items()}
+        values = dict(zip(self.system.parameters, self.values.tolist(), strict=True))
+        first = {f"{state}(0)": value for state, value in self.runs[0].start.items()}
+        descent, starts = _set_up(self.system, experiments, None, values | first, given)
+        weights = Weights.pooled(starts.output_sizes / self._noise)
+        settings = self._settings | {"allowance": 10 * self._settings["allowance"]}
+        descent = descent.changed(weights=weights, **settings)
+        free = len(descent.simulator.layout.free)
+        found = descent.simulator.spread(starts.guess)
+        own = found[len(values) :].reshape(len(experiments), free)
+        if read := [n for n, one in enumerate(experiments) if np.isfinite(one.outputs).any()]:
+            seen = descent.changed(experiments=[experiments[number] for number in read])
+            best = with_starts(seen, starts, starts.guess[free:])[0]
+            own[read] = best[len(values) :].reshape(len(read), free)
+        return [_run(descent, signals, ()) for _, signals in descent.simulator.trace(found)]
+
+
+@np.errstate(all="ignore")
+def fit_system(
+    system: System,
+    experiments: Sequence[Experiment],
+    weights: Column | None = None,
+    guess: Mapping[str, float] | None = None,
+    hold: Hold | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> SystemFit:
+    """Find the parameters and the unknown starts whose simulation is nearest to the readings.
+
+    `weights` multiply the outputs' errors. Without them, each output has its own noise level.
+    """
+    descent, starts = _set_up(system, experiments, weights, guess or {}, {})
+    layout, simulator = starts.layout, descent.simulator
+    unknowns = len(layout.parameters) + len(layout.free) * len(experiments)
+    if (readings := simulator.readings.sum()) < unknowns:
+        raise InputError(f"this system has {unknowns} unknowns, but only {readings} reading(s)")
+    descent = descent.changed(holds=(hold or "next",) * len(layout.inputs))
+    descent, found, confirmed = searched(descent, starts, progress)
+
+    # The whole log may rank the minima otherwise, but not by more than this.
+    rivals = found.values[found.cost < found.cost[0] + max(EVIDENCE / readings, 0.05)]
+    descent, points = polished(descent, _with_phases_wrapped(descent, starts, rivals))
+    points = _ranked(descent, starts, points)
+    traces, errors = _examined(descent, points)
+    shift = np.zeros((len(layout.parameters), 0))
+    for other in () if hold else _other_holds(descent):
+        moved = other.descend(other.at(points.values[:1]), 20, 1e-6)
+        evidence = errors.independent * (points.cost[0] - moved.cost[0])
+        if evidence > EVIDENCE:
+            descent, points = polished(other, np.vstack([moved.values, points.values[1:]]))
+            points = _ranked(descent, starts, points)
+            (traces, errors), shift = _examined(descent, points), shift[:, :0]
+        elif evidence > -(SUGGESTIVE**2) and "linear" in other.simulator.holds:
+            shift = (moved.values - points.values[:1])[:, : len(shift)].T  # either may be true
+    progress(1.0)
+
+    simulator, sizes = descent.simulator, starts.sizes[len(layout.free) :]
+    values = points.values[:, : len(sizes)] * sizes
+    root, loose = errors.parameters
+    uncertainty = Uncertainty(np.hstack([root, shift]), loose).of(np.diag(sizes))
+    variances = descent.weights.variances(points.squares[0].sum(axis=0), simulator.readings)
+    settings = "holds", "stiff", "pull", "tolerance", "allowance"
+    return SystemFit(
+        system,
+        values[0],
+        np.hstack(uncertainty),
+        uncertainty.determined,
+        _derived(system, values[0], uncertainty),
+        combinations(layout.parameters, values[0], uncertainty),
+        _others(values[_as_good(descent, points, errors)], uncertainty.stderr),
+        _at_bounds(descent, starts, points[:1], errors),
+        bool(points.settled[0]),
+        confirmed,
+        next((one for one in simulator.holds if one != "next"), hold or "next"),
+        errors.correlated,
+        [
+            _run(descent, signals, stderr * starts.sizes[: len(stderr)])
+            for (_, signals), stderr in zip(traces, errors.starts, strict=True)
+        ],
+        {name: getattr(simulator, name) for name in settings},
+        np.nan_to_num(np.sqrt(variances), nan=1.0) * starts.output_sizes,
+    )
+
+
+def _set_up(
+    system: System,
+    experiments: Sequence[Experiment],
+    weights: Column | None,
+    guess: Mapping[str, float],
+    given: Mapping[str, float],
+) -> tuple[Descent, Starts]:
+    known = {name: float(value) for name, value in {**system.known, **given}.items()}
+    layout = Layout.of(system, known)
+    starts = Starts(layout, experiments, known, system.ranges, guess)
+    sizes = starts.sizes, starts.output_sizes, _FLOOR * starts.state_sizes
+    simulator = Simulator(layout, experiments, np.array([*known.values()]), *sizes)
+    if weights is not None:
+        chosen = Weights.pooled(weights * starts.output_sizes)
+    else:
+        # An output with so few readings could be fitted exactly, and would seem to have no noise.
+        readings = simulator.readings
+        few = readings <= len(layout.parameters) + len(layout.free) * len(experiments)
+        group = np.where(few, np.argmax(readings), np.arange(len(readings)))
+        chosen = Weights(1 / starts.variations, group[:, None] == group)
+    linear = np.isin(starts.names, layout.linear(starts.unbounded(starts.names)))
+    return Descent(simulator, chosen, starts.low, starts.high, linear), starts
+
+
+def _examined(descent: Descent, points: Points) -> tuple[list[Any], Errors]:
+    traces = descent.simulator.trace(points.values[0])
+    return traces, errors_at(descent, points[:1], [slopes for slopes, _ in traces])
+
+
+def _other_holds(descent: Descent) -> list[Descent]:
+    """What else the inputs may have done between rows. One that moves in steps does not ramp."""
+    simulator = descent.simulator
+    moves = np.concatenate([np.diff(one.inputs, axis=0) != 0 for one in simulator.experiments])
+    if not (simulator.layout.form.states and moves.any()):
+        return []
+    smooth = 2 * moves.sum(axis=0) > len(moves)
+    ramps = [tuple("linear" if one else "next" for one in smooth)] if smooth.any() else []
+    return [descent.changed(holds=holds) for holds in (*ramps, ("previous",) * len(smooth))]
+
+
+def _with_phases_wrapped(descent: Descent, starts: Starts, values: Columns) -> Columns:
+    """Each phase within ±π, unless that changes the fit or leaves a range."""
+    spread = descent.simulator.spread
+    turn = 2 * np.pi / spread(starts.sizes)
+    is_phase = spread(np.isin(starts.names, list(starts.balances.phases)))
+    wrapped = values - is_phase * turn * np.round(values / turn)
+    inside = ((wrapped >= spread(starts.low)) & (wrapped <= spread(starts.high))).all(axis=1)
+    if not is_phase.any():
+        return values
+    same = descent.at(wrapped).cost < descent.at(values).cost + _TIED
+    return np.where((inside & same)[:, None], wrapped, values)
+
+
+def _ranked(descent: Descent, starts: Starts, points: Points) -> Points:
+    """The best first. Of exact ties, the one that the user most likely means.
+
+    That is the nearest to a guess, or else the one with the fewest negative values, the slowest
+    sines, and the largest first parameters.
+    """
+    points = points.best(len(points))
+    if not len(points):
+        raise InputError("the system cannot be simulated accurately with the values that fit best")
+    simulator, free = descent.simulator, len(starts.layout.free)
+    tied = _within(descent, points, _TIED / simulator.readings.sum())
+    values, guess = points.values[:, : len(starts.names) - free], starts.guess[free:]
+    unit = np.abs(values[0]) + np.abs(values).max(axis=0) + 1e-300
+    distance = np.nansum(np.abs(points.values - simulator.spread(starts.guess)), axis=1)
+    is_phase = np.isin(starts.names[free:], list(starts.balances.phases))
+    powers = starts.balances.powers_in_angles(starts.layout.parameters)
+    angles = np.prod(np.abs(values[:, None] * np.sign(~is_phase) + is_phase) ** powers, axis=2)
+    keys = [
+        distance.round(2) * np.isfinite(guess).any(),
+        np.log(angles.sum(axis=1) + 1e-300).round(2),
+        ((values < 0) & ~is_phase).sum(axis=1),
+        *(-values / unit).round(3).T,
+    ]
+    return points[np.lexsort([*(np.where(tied, key, 0) for key in reversed(keys)), ~tied])]
+
+
+def _within(descent: Descent, points: Points, margin: float) -> Mask:
+    """Which points cost at most this much more than the least, or are exact to all purposes."""
+    simulator = descent.simulator
+    error = 100 * simulator.tolerance if simulator.layout.form.states else 1e-12
+    exact = points.squares.sum(axis=(1, 2)) < error**2 * simulator.readings.sum()
+    return (points.cost <= points.cost.min() + margin) | exact
+
+
+def _as_good(descent: Descent, points: Points, errors: Errors) -> Mask:
+    """The first point, and the minima that a test at 5% cannot reject beside it."""
+    good = _within(descent, points, SUGGESTIVE**2 / errors.independent) & points.settled
+    return good | (np.arange(len(points)) == 0)
+
+
+def _others(values: Columns, stderr: Column) -> list[Column]:
+    """Those after the first that differ from all before them by far more than the errors."""
+    found = [values[0]]
+    for one in values[1:]:
+        if all((abs(one - x) > SEARCHED * stderr + _TIED * abs(x)).any() for x in found):
+            found.append(one)
+    return found[1 : 1 + _MOST_OTHERS]
+
+
+def _at_bounds(descent: Descent, starts: Starts, best: Points, errors: Errors) -> tuple[str, ...]:
+    z = descent.simulator.by_run(best.values)[0]
+    room = np.minimum(z - starts.low, starts.high - z)
+    stderr = np.array([np.append(own, errors.parameters.stderr) for own in errors.starts])
+    on_edge = room <= _TIED * np.minimum(stderr / CERTAIN, np.maximum(abs(z), _TIED))
+    return tuple(name for name, one in zip(starts.names, on_edge.T, strict=True) if one.any())
+
+
+def _derived(system: System, values: Column, errors: Uncertainty) -> dict[str, tuple[float, float]]:
+    if not system.derived:
+        return {}
+
+    def derived(theta: Any) -> Any:
+        named = {**system.known, **dict(zip(system.parameters, theta, strict=True))}
+        found = system.form.constants({Symbol(name): value for name, value in named.items()})
+        return (stacked := jax.numpy.array([found[name] for name in system.derived], float)), stacked
+
+    with jax.enable_x64(True):
+        gradients, found = map(np.asarray, jax.jit(jax.jacfwd(derived, has_aux=True))(values))
+    pairs = zip(found.tolist(), errors.of(gradients).stderr.tolist(), strict=True)
+    return dict(zip(system.derived, pairs, strict=True))
+
+
+def _run(descent: Descent, signals: Columns, stderr: Any) -> Run:
+    layout = descent.simulator.layout
+    named = dict(zip(layout.signals, signals.T, strict=True))
+    start = {str(state): float(named[str(state)][0]) for state in layout.form.states}
+    return Run(named, start, dict(zip(layout.free, map(float, stderr), strict=False)))
