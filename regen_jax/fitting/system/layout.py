@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from ...equations import algebra
 from ...equations.algebra import GROUP, Sum, Symbol
-from ...equations.statements import SystemForm
+from ...systems.form import Form
 from ...systems.system import System
 
 
@@ -28,7 +28,7 @@ class Layout:
         known: The parameters and the starts, such as "x(0)", that have been given.
     """
 
-    form: SystemForm
+    form: Form
     parameters: tuple[str, ...]
     free: tuple[str, ...]
     known: tuple[str, ...]
