@@ -73,12 +73,20 @@ def _known(
         powers = powers.round(3) if simple is None else simple
         powers = 2 * powers if simple is not None and (powers % 1).any() else powers
         above, below = (
-            [f"{name}^{x:g}".removesuffix("^1") for name, x in zip(names, side, strict=True) if x > 0]
+            [
+                f"{name}^{x:g}".removesuffix("^1")
+                for name, x in zip(names, side, strict=True)
+                if x > 0
+            ]
             for side in (powers, -powers)
         )
         value = np.prod(values**powers)
         slopes = np.divide(powers, values, out=np.zeros_like(values), where=powers != 0)
-        yield "/".join(["*".join(above), *below]), value, float(np.linalg.norm(value * slopes @ root))
+        yield (
+            "/".join(["*".join(above), *below]),
+            value,
+            float(np.linalg.norm(value * slopes @ root)),
+        )
 
 
 def _simple(numbers: Column) -> Column | None:

@@ -102,7 +102,9 @@ def errors_at(descent: Descent, best: Points, slopes: list[np.ndarray]) -> Error
 def _inverse(slopes: Columns, norms: Column, sizes: Column, least: float) -> Uncertainty:
     """The uncertainty under white noise of variance 1. `norms` are those before any projection."""
     reach = np.minimum(1 / (least * np.maximum(norms, 1e-100)), _VAGUE * sizes)
-    factor = triangle(np.vstack([slopes, np.zeros((len(reach), len(reach)))])) if len(reach) else None
+    factor = (
+        triangle(np.vstack([slopes, np.zeros((len(reach), len(reach)))])) if len(reach) else None
+    )
     _, singular, directions = np.linalg.svd(slopes[:0] if factor is None else factor * reach)
     directions, firm = directions.T * reach[:, None], singular > 1
     return Uncertainty(directions[:, firm] / singular[firm], directions[:, ~firm])

@@ -236,7 +236,7 @@ def _ranked(descent: Descent, starts: Starts, points: Points) -> Points:
     distance = np.nansum(np.abs(points.values - simulator.spread(starts.guess)), axis=1)
     is_phase = np.isin(starts.names[free:], list(starts.balances.phases))
     powers = starts.balances.powers_in_angles(starts.layout.parameters)
-    angles = np.prod(np.abs(values[:, None] * np.sign(~is_phase) + is_phase) ** powers, axis=2)
+    angles = np.prod(np.abs(np.where(is_phase, 1.0, values))[:, None] ** powers, axis=2)
     keys = [
         distance.round(2) * np.isfinite(guess).any(),
         np.log(angles.sum(axis=1) + 1e-300).round(2),
@@ -284,7 +284,9 @@ def _derived(system: System, values: Column, errors: Uncertainty) -> dict[str, t
     def derived(theta: Any) -> Any:
         named = {**system.known, **dict(zip(system.parameters, theta, strict=True))}
         found = system.form.constants({Symbol(name): value for name, value in named.items()})
-        return (stacked := jax.numpy.array([found[name] for name in system.derived], float)), stacked
+        return (
+            stacked := jax.numpy.array([found[name] for name in system.derived], float)
+        ), stacked
 
     with jax.enable_x64(True):
         gradients, found = map(np.asarray, jax.jit(jax.jacfwd(derived, has_aux=True))(values))

@@ -39,7 +39,9 @@ class Layout:
     def of(cls, system: System, known: Collection[str]) -> Self:
         started = {str(state) for state, _ in system.form.starts}
         free = tuple(x for x in system.states if x not in started and f"{x}(0)" not in known)
-        return cls(system.form, system.parameters, free, tuple(known), system.inputs, system.outputs)
+        return cls(
+            system.form, system.parameters, free, tuple(known), system.inputs, system.outputs
+        )
 
     @property
     def unknowns(self) -> int:

@@ -80,7 +80,9 @@ def packed_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Arra
     """A run whose `Own` is one vector. It gives the motion likewise, the factors and the rings."""
     leaves, structure = jax.tree.flatten(_blank(layout))
     parts = jnp.split(own, np.cumsum([x.size for x in leaves[:-1]]))
-    given = structure.unflatten(x.reshape(like.shape) for x, like in zip(parts, leaves, strict=True))
+    given = structure.unflatten(
+        x.reshape(like.shape) for x, like in zip(parts, leaves, strict=True)
+    )
     end = _one_run(layout, stiff, kept, shared, given)
     ones = jnp.ones((1, len(layout.outputs)))
     rows = [

@@ -88,7 +88,9 @@ class Search:
         if self.descent.simulator.readings.max() >= _AMPLE_READINGS and self.is_noise():
             return self.finders > 1 or self.work > 1.5 * self._improved_at
         stood = self.work > max(2.5 * self._improved_at, _LEAST_WORK)
-        return stood and number > 1 and self.finders > min(self.descent.simulator.layout.unknowns, 5)
+        return (
+            stood and number > 1 and self.finders > min(self.descent.simulator.layout.unknowns, 5)
+        )
 
     def _count(self, work: float) -> None:
         self.work += work

@@ -186,11 +186,11 @@ class Simulator:
         )
         shapes = Shared(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared))
         traced, in_xla = _traced(self.layout, self.stiff, kept, shapes)
-        if native := native_runs(traced, np.dtype(float)):
-            threads = _cores() if len(runs) * (end - begin) > _WORTH_THREADS else 1
-            return native(shared, [runs], len(runs), threads)
-        padded = np.resize(runs, (-(-len(runs) // _XLA_BATCH), _XLA_BATCH, runs.shape[1]))
         with jax.enable_x64(True), on_the_host():
+            if native := native_runs(traced, np.dtype(float)):
+                threads = _cores() if len(runs) * (end - begin) > _WORTH_THREADS else 1
+                return native(shared, [runs], len(runs), threads)
+            padded = np.resize(runs, (-(-len(runs) // _XLA_BATCH), _XLA_BATCH, runs.shape[1]))
             shared = jax.device_put(shared)
             results = [in_xla(shared, batch) for batch in padded]
         return [np.concatenate(x)[: len(runs)] for x in zip(*results, strict=True)]
