@@ -62,7 +62,11 @@ RECORDS = {
         "tanks/plain.txt", "train.csv", "y", 372.46,
         {"k1": 0.05394, "k3": 0.08972, "k4": 0.07468},
     ),
-    "tanks_overflow": ("tanks/overflow.txt", "train.csv", "y", 47.83, {}),
+    "tanks_overflow": (  # the sum falls to 47.80 at these values
+        "tanks/overflow.txt", "train.csv", "y", 47.83,
+        {"k1": 0.02118, "k3": 0.02582, "k4": 0.05933, "k6": 0.1861, "leak": 0.1292,
+         "offset": 3.180, "upper_rim": 7.520, "lower_rim": 6.791},
+    ),
     "pelts": (
         "pelts/model.txt", "pelts.csv", "hare lynx", 594.745,
         {"birth": 0.4812, "predation": 0.02483, "growth": 0.02753, "death": 0.9260},
@@ -76,7 +80,7 @@ RECORDS = {
         {"absorption": 1.7367, "elimination": 0.07877, "volume": 0.4327},
     ),
     "cell": (
-        "cell/model.txt", "mixed.csv", "voltage", 9590 * 8.05e-3**2,
+        "cell/model.txt", "mixed.csv", "voltage", 0.621565,
         {"R0": 0.03138, "R1": 0.02025, "tau": 27.83, "c0": 2.662864, "c1": 7.074865,
          "c2": -23.214473, "c3": 39.277859, "c4": -30.947207, "c5": 9.284955},
     ),
