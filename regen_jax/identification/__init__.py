@@ -2,7 +2,7 @@
 
 Start with `pipeline`, which makes a record of a log, cleans it, estimates, checks and reports.
 `identify` is its public face, and `following` takes the same steps on the pieces of a stream, which
-`streams` reads. `diagnosis` says why a value is not identified.
+`streams` reads.
 
 The pipeline knows no kind of model. Each of the `structures` answers for itself, and picks the
 `checks` that suit it. Both fill in the `results`, which import neither.

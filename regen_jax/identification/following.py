@@ -14,15 +14,15 @@ from ..core.findings import Finding
 from ..drivers.sampled.loop import Health
 from ..records.record import PIECE_ROWS, Record
 from ..records.sparse import Holder
-from .diagnosis import value_warnings, values_after
 from .results.derived import Derived
 from .results.named_value import NamedValue
 from .results.state import ModelState
 from .results.taken import STRETCH, RowsRepeated
-from .structures.base import Structure
 from .structures.choosing import make_structure
+from .structures.diagnosis import pass_value_warnings, values_after
 from .structures.options import Options
 from .structures.passes import Pass, run_pass, starting_state
+from .structures.regression import RegressionStructure
 
 _BIASED = "the residuals are correlated, which biases an arx model; fit the whole log instead"
 
@@ -62,7 +62,7 @@ class Follower:
     ) -> None:
         """`tell` and `warn` get each note and warning as it arises, often more than once."""
         self.state = saved
-        self._structure: Structure | None = None  # known once the first rows name the columns
+        self._structure: RegressionStructure | None = None  # once rows have named the columns
         self._latest: Pass | None = None
         self.rows_used = self._rows_skipped = self._rows = 0
         self._options, self._every, self._tell, self._warn = options, every, tell, warn
@@ -118,7 +118,7 @@ class Follower:
         """Warn of what should not be trusted in the latest estimates."""
         if run := self._latest:
             last = self._snapshot(run, -1, self.rows_used, self._rows_skipped)
-            for finding in value_warnings(run.requested, last.parameters, last.derived):
+            for finding in pass_value_warnings(run, last.parameters, last.derived):
                 self._warn(finding)
 
     def _take_filled(self, record: Record | None, ended: bool) -> Iterator[Snapshot]:
@@ -162,9 +162,12 @@ class Follower:
                 raise
         return record
 
-    def _estimate(self, structure: Structure, record: Record) -> Iterator[Snapshot]:
+    def _estimate(self, structure: RegressionStructure, record: Record) -> Iterator[Snapshot]:
         """Run the estimator over one piece, and move the state on once its estimates are read."""
-        before, estimator = starting_state(structure, record, self.state), self._options.estimator
+        before, estimator = (
+            starting_state(structure, record, self.state),
+            self._options.chosen_estimator,
+        )
         if self._aligned:  # a stream has one clock, so that is set only once
             record = before.on_clock(record)
         else:

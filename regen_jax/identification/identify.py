@@ -10,6 +10,7 @@ from ..estimator import Estimator
 from ..models import Equation
 from ..models.samples import Hold
 from ..records.sources import RowSelection
+from ..systems.system import System
 from .pipeline import fit_log
 from .results.fitted import FittedModel
 from .results.state import ModelState
@@ -45,8 +46,12 @@ def identify(
     validate: Any = None,
     drop_outliers: bool = False,
     compare: str | Sequence[str] = (),
+    system: str | Sequence[str] | System | None = None,
+    weights: str | Mapping[str, float] | None = None,
+    guess: Mapping[str, float] | None = None,
+    progress: bool | None = None,
 ) -> FittedModel:
-    """Fit an equation, or a static, ARX or transfer-function model, to a measured record.
+    """Fit a system, or a static, ARX or transfer-function model, to a measured record.
 
     It does what `regen-jax fit` does, in float64 whatever JAX's setting. Whatever should not be
     trusted gives an `EstimationWarning`, and is kept in the result's `warnings`.
@@ -55,7 +60,10 @@ def identify(
         arx:NA,NB,NK       y[k] = Σaᵢy[k−i] + Σbⱼu[k−NK−j+1] + c
         tf:POLES[,ZEROS]   Y = (b₀sᵐ + … + bₘ)/(sⁿ + a₁sⁿ⁻¹ + … + aₙ) exp(−Ls) U
 
-    With `equation`, or an estimator that has a model, leave out `output`, `inputs` and `model`.
+    With a `system`, an `equation` or an estimator that has a model, leave out `output`, `inputs`
+    and `model`. The fit is then that of the simulated outputs, and needs no guess. It is on line
+    instead with a `bandwidth`, a `state`, an `estimator` or an `Equation`, or if the equations
+    cannot be simulated.
 
     Args:
         data: A DataFrame, a mapping from names to arrays, or what `read_log` gives; or a list of
@@ -72,26 +80,25 @@ def identify(
         model: One of the three above, such as `"arx:2,2,1"` or `"tf:2"`.
         estimator: An estimator or a preset's name. The default is `"robust"`.
         intercept: Adds the constant c to a linear or arx model. A tf model has an offset anyway.
-        from_rest: The plant was at rest at the first row, with zero input before it. An equation's
-            signals then start from 0.
+        from_rest: The plant was at rest at the first row, with zero input before it. A system's
+            states then start from 0.
         bandwidth: Fixes the filter through which a tf model sees the data, in rad/s. Otherwise the
-            model is refined off line, on the whole record. For an equation, one is otherwise
-            chosen from the data, and the notes say which.
-        hold: What a tf model's inputs do between rows: hold until the `"next"`, apply since the
-            `"previous"`, or follow a `"linear"` path. The default is chosen from the data, or is
-            `"next"` with `bandwidth`. For an equation, see `Equation`.
+            model is refined off line, on the whole record. For an equation on line, one is
+            otherwise chosen from the data, and the notes say which.
+        hold: What the inputs of a tf model or a system do between rows: hold until the `"next"`,
+            apply since the `"previous"`, or follow a `"linear"` path. The default is chosen from
+            the data, or is `"next"` for tf with `bandwidth`. On line, see `Equation`.
         start: The first time to use, in the time's own form.
         stop: The last.
         state: An earlier result's `.state`, to go on from.
-        equation: The plant's equation as text, a list of them, or an `Equation`. Its signals are
-            columns, by their exact names, and `t` counts from the first row.
-        parameters: The equation's unknowns. The default is every name in it that is no column.
+        equation: Text as for `system`, or an `Equation`.
+        parameters: The unknowns of the text. The default is every name in it that is nothing else.
         delay: A tf model's dead time L in seconds, or `"auto"` to estimate it. A list, or a mapping
             from the inputs' names, gives each input its own.
         from_steady: The plant had settled by the first row, at that row's input.
         no_offset: The output settles at zero when the inputs are zero.
         fix: Known values by name: of parameters, of `"gain"` (`"gain[u]"` for one input of
-            several), or of a tf model's `"offset"`.
+            several), of a tf model's `"offset"`, or of a system's start, as `"x(0)"`.
         own_poles: Each input of a tf model has its own denominator.
         drift: Adds a term that grows evenly with time to the output of a linear or tf model.
         trial: A column whose value tells the experiments in one table apart.
@@ -99,6 +106,14 @@ def identify(
             `stop` do not apply to them.
         drop_outliers: Leaves out fault values and wild readings, and counts them.
         compare: Other models, to be fitted with the same options and listed beside this one.
+        system: A `System`, its text, or a list of its lines. With text, a state or an output that
+            has a column is measured, any other column is an input, and any other name is a
+            parameter. `t` counts from each experiment's first row.
+        weights: What multiplies the errors of a system's outputs: `"equal"`, or a number for each
+            output, which is 1 if left out. By default each is divided by its own noise level.
+        guess: Values to try first, by the name of a parameter or a start. None is needed.
+        progress: Whether to show a bar during a system's search. By default a terminal or a
+            notebook gets one after a second.
 
     Returns:
         The parameters with their standard errors, the gains and time constants, and the fit.
@@ -110,7 +125,7 @@ def identify(
         >>> print(f"gain {lag.derived['gain']:.2f}, lag {lag.derived['time_constants'][0]:.1f} s")
         gain 2.00, lag 20.0 s
     """
-    arguments = locals()  # each field of `Options` is the argument of the same name
+    arguments = locals() | {"continued": state is not None}  # the fields of `Options`, by name
     chosen = {field.name: arguments[field.name] for field in fields(Options)}
     if output is None and model == "linear":  # the default, which an equation would refuse
         del chosen["model"]

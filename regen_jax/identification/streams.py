@@ -38,10 +38,10 @@ def follow_records(
     """
 
     def choose(names: Sequence[str]) -> Sequence[str]:
-        return columns_for(options, selection.time, lambda wanted: names)
+        return columns_for(options, selection.time, names)
 
     # Columns that are known beforehand help the reader to find the table.
-    columns = choose(()) if options.equation is None else choose
+    columns = choose(()) if options.written is None else choose
     pending: list[StreamRow] = []
     opening: Record | None = None
     count, latest = 0, -math.inf

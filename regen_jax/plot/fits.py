@@ -28,6 +28,7 @@ from .style import (
     remark,
     styled,
 )
+from .systems import of_system
 
 _MOST_INPUTS = 3
 _EXCITATION_POINTS = 300
@@ -53,6 +54,10 @@ def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
     correlation with itself and with the inputs, and any validation. An estimate is dotted where it
     is not identified. Early estimates that lie far from the last may run off the axes.
 
+    A system that was fitted by its output error has no estimates row by row. Its panels are up to
+    six outputs, each beside its misfit, the same for any validation, up to four hidden states and
+    four inputs, and the worst misfit's correlation with itself.
+
     Args:
         fit: What `fit` or `identify` gave.
         axes: Where to draw. The default is a new figure.
@@ -61,7 +66,9 @@ def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
         The figure.
     """
     check_kind(fit, Fit, FittedModel)
-    return _of_samples(fit, axes) if isinstance(fit, Fit) else _of_model(fit, axes)
+    if isinstance(fit, Fit):
+        return _of_samples(fit, axes)
+    return of_system(fit, axes) if fit.solution else _of_model(fit, axes)
 
 
 def _of_samples(fit: Fit, where: Where) -> Figure:
@@ -90,10 +97,11 @@ def _of_model(fitted: FittedModel, where: Where) -> Figure:
     shown, inputs = min(len(names), MOST_PARAMETERS), min(len(record.input_names), _MOST_INPUTS)
     title = records.with_fit(fitted.model, fitted.fit_percent)
     label = "model" if fitted.dynamics is None else "model, free run"
+    signals = [*zip(record.input_names, record.inputs.T, strict=True)]
     panels = [
         functools.partial(records.draw_output, record, fitted.predicted, title, label),
         functools.partial(records.draw_misfit, record, fitted.predicted),
-        *(functools.partial(records.draw_input, record, index) for index in range(inputs)),
+        *(functools.partial(records.draw_signal, record, *one) for one in signals[:inputs]),
         *(functools.partial(_draw_estimate, estimates, index) for index in range(shown)),
         functools.partial(_draw_excitation, fitted, shown),
         functools.partial(records.draw_autocorrelation, record, fitted.predicted),

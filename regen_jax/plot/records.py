@@ -16,7 +16,7 @@ MOST_POINTS = 4000  # more than the figure has pixels across
 _TITLE_WIDTH = 60
 _MOST_LAGS = 60
 _MOST_TRIALS_MARKED = 50
-_DOTS: Any = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": ""}
+_FEW_READINGS = 100  # these get larger dots
 _BAND: Any = {"alpha": 0.15, "linewidth": 0}
 
 Column = Float[np.ndarray, " rows"]
@@ -28,7 +28,7 @@ def with_fit(title: str, fit_percent: float) -> str:
 
 def draw_output(record: Record, predicted: Column, title: str, label: str, axes: Axes) -> None:
     """Draw the measured output as dots, and the model's as a line with this label."""
-    axes.plot(*_outline(record, record.output), label="measured", **_DOTS)
+    axes.plot(*_outline(record, record.output), label="measured", **_dots(record))
     low, high = axes.get_ylim()
     axes.plot(*_outline(record, predicted), color="black", linewidth=0.9, label=label)
     reach = high - low  # a model that diverges should not hide the data
@@ -41,13 +41,13 @@ def draw_output(record: Record, predicted: Column, title: str, label: str, axes:
 
 
 def draw_misfit(record: Record, predicted: Column, axes: Axes) -> None:
-    axes.plot(*_outline(record, record.output - predicted), **_DOTS)
+    axes.plot(*_outline(record, record.output - predicted), **_dots(record))
     axes.set_ylabel("misfit")
 
 
-def draw_input(record: Record, index: int, axes: Axes) -> None:
-    axes.plot(*_outline(record, record.inputs[:, index]), color=GREY, linewidth=1)
-    axes.set_ylabel(literal(record.input_names[index]))
+def draw_signal(record: Record, name: str, values: Column, axes: Axes, colour: str = GREY) -> None:
+    axes.plot(*_outline(record, values), color=colour, linewidth=1)
+    axes.set_ylabel(literal(name))
 
 
 def draw_autocorrelation(record: Record, predicted: Column, axes: Axes) -> None:
@@ -74,6 +74,11 @@ def draw_correlation(record: Record, predicted: Column, count: int, axes: Axes) 
         axes.axhspan(-chance, chance, color=colour, **_BAND)
         axes.plot(*_correlation(misfit, input_), color=colour, linewidth=1, label=literal(name))
     axes.legend(axes.lines, [str(line.get_label()) for line in axes.lines], loc="best")
+
+
+def _dots(record: Record) -> dict[str, Any]:
+    size = 7 if np.isfinite(record.output).sum() <= _FEW_READINGS else 3
+    return {"color": GREY, "marker": ".", "markersize": size, "linestyle": ""}
 
 
 def _known(record: Record, predicted: Column) -> tuple[Column, Float[np.ndarray, "rows inputs"]]:

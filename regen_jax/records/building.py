@@ -28,10 +28,12 @@ def make_record(
     stop: float | None = None,
     trial: np.ndarray | None = None,
     describe_row: Callable[[int], str] = "row {}".format,
+    readings: int = 0,
 ) -> Record:
     """A checked record of named columns, cut to the rows with start ≤ time ≤ stop.
 
-    Rows with the same label in `trial` are one experiment, which has a clock of its own.
+    Rows with the same label in `trial` are one experiment, which has a clock of its own. The
+    first `readings` columns are outputs, of which an experiment may lack any.
     """
     names = [name for name, _ in (output, *inputs)]
     check_columns(names, has_times=times is not None, dt=dt)
@@ -52,9 +54,8 @@ def make_record(
         )
     if trial is None:
         advice = f". If the log holds several experiments, give their column ({argument('trial')})"
-        return Record.of(
-            names, _rows_to_fit(table, names, start, stop, describe_row, advice), timed, dt, origin
-        )
+        table = _rows_to_fit(table, names[readings:], start, stop, describe_row, advice)
+        return Record.of(names, table, timed, dt, origin)
 
     trials = []
     for name, chosen in _labelled(trial, describe_row):
@@ -62,7 +63,7 @@ def make_record(
         own[:, 0] = clock[: len(own)] if times is None else own[:, 0]
         try:
             own = _rows_to_fit(
-                own, names, start, stop, lambda row, at=chosen: describe_row(at[row])
+                own, names[readings:], start, stop, lambda row, at=chosen: describe_row(at[row])
             )
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
@@ -72,20 +73,26 @@ def make_record(
 
 def _rows_to_fit(
     table: Float[np.ndarray, "rows 2+inputs"],
-    names: Sequence[str],
+    needed: Sequence[str],
     start: float | None,
     stop: float | None,
     describe_row: Callable[[int], str],
     advice: str = "",
 ) -> Float[np.ndarray, "kept 2+inputs"]:
-    """One experiment's checked rows from start to stop. `advice` is for a backward time."""
-    window = _window(table[:, 0], start, stop)
-    for column in table.T[2:]:  # an input that is written on change still holds at the start
+    """One experiment's checked rows from start to stop. `advice` is for a backward time.
+
+    `needed` names the last columns, which must have some numbers.
+    """
+    window, first = _window(table[:, 0], start, stop), table.shape[1] - len(needed)
+    # An input that is written on change still holds at the start.
+    for column in table.T[max(first, 2) :]:
         given = np.flatnonzero(np.isfinite(column[: window.start + 1]))
         if given.size and 2 * np.isfinite(column).sum() < len(column):
             column[window.start] = column[given[-1]]
     table = table[window]
-    for name, column in zip(["the time column", *names], table.T, strict=True):
+    for name, column in zip(
+        ["the time column", *needed], [table[:, 0], *table.T[first:]], strict=True
+    ):
         if np.isnan(column).all():
             raise InputError(f"{name} has no numbers in the rows to be fitted")
     check_forwards(table[:, 0], lambda row: describe_row(row + window.start), advice=advice)
@@ -120,6 +127,11 @@ def joined(named: Sequence[tuple[str, Record]]) -> Record:
     )
 
 
+def rows_by_trial(labels: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """The numbers of a table's rows, in the order in which its record has them."""
+    return np.concatenate([rows for _, rows in _labelled(labels, "row {}".format)])
+
+
 def _labelled(
     labels: np.ndarray, describe_row: Callable[[int], str]
 ) -> list[tuple[str, Int[np.ndarray, " n"]]]:
@@ -150,8 +162,7 @@ def check_columns(names: Sequence[str], *, has_times: bool, dt: float | None) ->
 
 def check_scale(record: Record, *, dynamic: bool) -> None:
     """Refuse numbers too large or too small to fit, and a clock that stands still."""
-    names = (record.output_name, *record.input_names)
-    for name, column in zip(names, (record.output, *record.inputs.T), strict=True):
+    for name, column in record.columns().items():
         size = np.fmax.reduce(np.abs(column), initial=0.0)
         if size and not _SIZES[0] <= size <= _SIZES[1]:
             raise InputError(

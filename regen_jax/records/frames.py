@@ -39,7 +39,8 @@ class Frame:
     ) -> Selected:
         times = None if time is None else _times(self._column(time), time_unit)
         chosen = list(map(self._column, columns))
-        check_digits(f"the column {columns[0]!r}", chosen[0].to_numpy(), np.dtype(float))
+        if chosen:
+            check_digits(f"the column {columns[0]!r}", chosen[0].to_numpy(), np.dtype(float))
         return Selected(tuple(map(str, columns)), tuple(map(_signal, chosen)), times)
 
     def clock(self) -> Times | None:

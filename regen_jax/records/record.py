@@ -121,6 +121,23 @@ class Record:
         """The time, the output and the inputs, side by side."""
         return np.column_stack([self.times, self.output, self.inputs])
 
+    def columns(self) -> dict[str, Float[np.ndarray, " rows"]]:
+        """The output and the inputs, by name."""
+        names = self.output_name, *self.input_names
+        return dict(zip(names, (self.output, *self.inputs.T), strict=True))
+
+    def with_columns(self, columns: Sequence[tuple[str, Float[np.ndarray, " rows"]]]) -> "Record":
+        """The same rows with other named columns, of which the first is the output."""
+        (name, output), *inputs = columns
+        return dataclasses.replace(
+            self,
+            output_name=name,
+            output=output,
+            input_names=tuple(name for name, _ in inputs),
+            inputs=np.reshape([column for _, column in inputs], (len(inputs), len(self))).T,
+            written=None,
+        )
+
     def table_by_trial(self) -> Float[np.ndarray, "rows 2+inputs"]:
         """The rows of `table()`, with `times_by_trial`."""
         return np.column_stack([self.times_by_trial, self.output, self.inputs])

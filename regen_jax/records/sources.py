@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..core.arguments import argument
 from ..core.clock import in_seconds
 from ..core.errors import InputError
-from .building import joined, make_record
+from .building import joined, make_record, rows_by_trial
 from .record import Record
 from .times import Times, given_unit
 
@@ -41,6 +41,14 @@ class RowSelection:
         unit = given_unit(self.time_unit)
         return float(unit.seconds) if unit else 1.0
 
+    def for_other(self, data: Any) -> "RowSelection":
+        """The selection with no start or stop, and with no trial column if `data` lack that."""
+        named = isinstance(self.trial, str) and not self.trial.isdecimal()
+        absent = named and self.trial not in names_in(tables_in(data)[0])
+        return dataclasses.replace(
+            self, start=None, stop=None, trial=None if absent else self.trial
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Selected:
@@ -69,16 +77,35 @@ class Table(Protocol):
 
 
 def record_of(
-    data: Any, columns: Sequence[Any], rows: RowSelection, tell: Callable[[str], None]
+    data: Any,
+    columns: Sequence[Any],
+    rows: RowSelection,
+    tell: Callable[[str], None],
+    readings: int = 0,
 ) -> Record:
-    """The record whose output is the first of `columns`. `tell` is given any notes."""
+    """The record whose output is the first of `columns`. `tell` is given any notes.
+
+    The first `readings` columns are outputs, which are blank for a table that lacks them.
+    """
     tables, named = tables_in(data), []
     for number, table in enumerate(tables, 1):
         try:
-            named.append((f"log {number}", _record_of_table(table, columns, rows, tell)))
+            named.append((f"log {number}", _record_of_table(table, columns, rows, tell, readings)))
         except InputError as error:
             raise InputError(f"log {number}: {error}" if len(tables) > 1 else str(error)) from None
     return dataclasses.replace(joined(named), unit_seconds=rows.unit_seconds)
+
+
+def places_in_record(data: Any, record: Record, trial: Any) -> NDArray[np.intp]:
+    """Where each row of `data` is in the record of them all, which gathers each trial's rows."""
+    if trial is None:
+        return np.arange(len(record))
+    places: list[NDArray[np.intp]] = []
+    for one in tables_in(data):
+        table = _as_table(one)
+        labels = table.labels(str(trial) if table is one else trial)
+        places.append(sum(map(len, places)) + np.argsort(rows_by_trial(labels)))
+    return np.concatenate(places)
 
 
 def tables_in(data: Any) -> Sequence[Any]:
@@ -108,17 +135,29 @@ def _as_table(data: Any) -> Table:
 
 
 def _record_of_table(
-    data: Any, columns: Sequence[Any], rows: RowSelection, tell: Callable[[str], None]
+    data: Any,
+    columns: Sequence[Any],
+    rows: RowSelection,
+    tell: Callable[[str], None],
+    readings: int,
 ) -> Record:
     table, given = _as_table(data), [*columns, rows.time, rows.trial]
     if table is data:  # as on the command line, a log's column named 2 outranks its second column
         given = [None if column is None else str(column) for column in given]
     *columns, time, trial = given
-    selected = table.select(columns, time, rows.time_unit)
+    present = names_in(table, columns) if readings else ()
+    absent = [name for name in columns[:readings] if name not in present]
+    selected = table.select([x for x in columns if x not in absent], time, rows.time_unit)
     times = table.clock() if time is None and rows.dt is None else selected.times
     for note in filter(None, (*selected.notes, times and times.note)):
         tell(note)
-    output, *inputs = zip(selected.names, selected.values, strict=True)
+    found = list(zip(selected.names, selected.values, strict=True))
+    if not (found or times):
+        raise InputError(f"there is no column {absent[0]!r}, and no other to count the rows by")
+    for name in absent:
+        blank = np.full(len(times.seconds if times else found[0][1]), np.nan)
+        found.insert(columns.index(name), (name, blank))
+    output, *inputs = found
     record = make_record(
         output,
         inputs,
@@ -129,6 +168,7 @@ def _record_of_table(
         stop=_limit_in_seconds(rows.stop, times),
         trial=None if trial is None else table.labels(trial),
         describe_row=selected.describe_row,
+        readings=readings,
     )
     return dataclasses.replace(record, dt=times.step) if times and times.step else record
 

@@ -38,7 +38,8 @@ def printed(capsys, *arguments):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_bandwidth_is_chosen_and_the_errors_hold(swing):
-    first = rj.identify(noisy(swing), equation=TEXT, time="t")
+    first = rj.identify(noisy(swing), equation=TEXT, time="t", estimator="robust")
+    assert "on line" in first.summary()
     assert "chosen from the data" in first.summary()
     assert 2 < first.equation.bandwidth < 15
     assert first.fit_percent > 97
@@ -55,14 +56,15 @@ def test_the_choice_is_not_a_filter_that_shrinks_every_estimate():
     u = np.sign(np.sin(2 * TS) + np.sin(4.7 * TS))
     y = signal.lsim(([2.0], [0.04, 0.08, 1.0]), u, TS, interp=False)[1]
     log = noisy(y, std=0.1).assign(u=u)
-    fitted = rj.identify(log, equation="m*y'' + c*y' + k*y = u", time="t")
+    fitted = rj.identify(log, equation="m*y'' + c*y' + k*y = u", time="t", estimator="robust")
     np.testing.assert_allclose(values(fitted), [0.02, 0.04, 0.5], rtol=0.03)
 
 
 @pytest.mark.slow
 def test_a_wrong_term_is_warned_of_and_a_fast_filter_does_not_bias(swing):
     with pytest.warns(rj.EstimationWarning, match="missing or wrong"):
-        rj.identify(noisy(swing, std=0.001), equation=TEXT.replace("sin(y)", "y"), time="t")
+        linear = TEXT.replace("sin(y)", "y")
+        rj.identify(noisy(swing, std=0.001), equation=linear, time="t", estimator="robust")
     fitted = rj.identify(noisy(swing, std=0.2), equation=TEXT, time="t", bandwidth=40.0)
     assert (np.abs(values(fitted) - TRUTH) < 2.5 * values(fitted, "stderr")).all()
     assert abs(values(fitted)[1] - 40) < 2
@@ -85,7 +87,7 @@ def test_rows_that_are_too_far_apart_are_in_the_errors(swing):
 @pytest.mark.slow
 def test_what_noise_does_not_explain_and_what_it_only_seems_to():
     steady = noisy(np.imag(50 / (25 - 64 + 16j) * np.exp(8j * TS))).assign(u=np.sin(8 * TS))
-    assert "noise passes for most" in warned(steady, LINEAR)[1]
+    assert "noise passes for most" in warned(steady, LINEAR, estimator="robust")[1]
     u = np.sign(np.sin(2 * TS) + np.sin(4.7 * TS))
     y = signal.lsim(([50.0], [1.0, 2.0, 25.0]), u, TS, interp=False)[1]
     offset = noisy(y + 1, std=0.02).assign(u=u)
@@ -151,8 +153,8 @@ def test_the_command_follows_and_resumes(swing, tmp_path, capsys):
     [
         ({"equation": TEXT, "output": "y"}, "takes no `output`"),
         ({"equation": TEXT, "time": None}, "needs the time"),
-        ({"equation": "y' = k*sin(z)"}, "k, z were taken for parameters"),
-        ({"equation": "y' = k*z", "parameters": ["k"]}, "not measured"),
+        ({"equation": "y' = k*sin(z)", "bandwidth": 1.0}, "k, z were taken for parameters"),
+        ({"equation": "y' = k*z", "parameters": ["k"], "bandwidth": 1.0}, "not measured"),
         ({"equation": "y' = y"}, "no parameter"),
         ({"equation": "y' = k*t", "time": "y"}, "is a column too"),
         ({}, "column to explain"),

@@ -145,7 +145,7 @@ def test_the_compensation_takes_over_the_rows_of_a_state(sample):
 def test_a_model_state_of_an_equation_goes_on(version):
     state = rj.load_state(STORED / f"fit-state-v{version}-equation.npz", rj.preset())
     later = rj.identify(lag_record(slice(400, None)), equation=LAG, time="t", state=state)
-    whole = rj.identify(lag_record(slice(None)), equation=LAG, time="t")
+    whole = rj.identify(lag_record(slice(None)), equation=LAG, time="t", estimator="robust")
     for one, other in zip(later.parameters, whole.parameters, strict=True):
         assert one.value == pytest.approx(other.value, rel=1e-4)
 

@@ -36,13 +36,27 @@ def fit(
             "--input",
         ),
     ] = None,
+    system: Annotated[
+        str | None,
+        option(
+            "FILE",
+            "The plant's equations, in place of --output, --input and --model. A name that is no "
+            "column, state or output is a parameter.",
+        ),
+    ] = None,
     equation: Annotated[
+        list[str] | None, option("TEXT", "One line of a system, in place of a file; repeat it.")
+    ] = None,
+    weights: Annotated[
         list[str] | None,
         option(
-            "TEXT",
-            "The plant's equation, in place of --output, --input and --model. A name that is no "
-            "column is a parameter. Repeat it for equations that share parameters.",
+            "equal|NAME=VALUE",
+            "What multiplies the errors of a system's outputs. Default: 1 over each one's noise.",
         ),
+    ] = None,
+    guess: Annotated[
+        list[str] | None,
+        option("NAME=VALUE", "A value for a system's search to try first. None is needed."),
     ] = None,
     time: Annotated[str | None, option("COL", "A column of seconds, dates or clock times.")] = None,
     time_unit: Annotated[
@@ -78,7 +92,7 @@ def fit(
     ] = False,
     fix: Annotated[
         list[str] | None,
-        option("NAME=VALUE", "A known parameter, gain, gain[COL] or offset; repeat for several."),
+        option("NAME=VALUE", "A known parameter, x(0), gain, gain[COL] or offset; repeat it."),
     ] = None,
     drift: Annotated[
         bool, flag("--drift", "Let the output of linear or tf drift evenly with time.")
@@ -98,7 +112,7 @@ def fit(
     ] = None,
     bandwidth: Annotated[
         float | None,
-        option("RAD/S", "Fix the filter of a tf model or an equation. Default: from the data."),
+        option("RAD/S", "Fit a tf model or a system on line, through a filter this fast."),
     ] = None,
     hold: Annotated[
         str | None,
@@ -109,8 +123,9 @@ def fit(
         ),
     ] = None,
     estimator: Annotated[
-        str, option("NAME|FILE", "A preset or a TOML file. Default: robust.")
-    ] = "robust",
+        str | None,
+        option("NAME|FILE", "A preset or a TOML file; fits a system on line. Default: robust."),
+    ] = None,
     as_json: Json = False,
     out: Annotated[Path | None, option("DIR", "Write estimates.csv and a figure here.")] = None,
     picture: Format = Picture.png,
@@ -137,6 +152,7 @@ def fit(
       regen-jax fit step.csv --time time --input power --output temperature --model tf:2
       regen-jax fit oven.csv --time t --input u --output y --model tf:1 --delay auto --from-steady
       regen-jax fit swing.csv --time t --equation "angle'' + c*angle' + k*sin(angle) = 0"
+      regen-jax fit train.csv --time t --system tanks.txt --validate test.csv
     """
     if outputs and len(outputs) > 1:
         raise InputError("a fit explains one --output: run the command once for each")
@@ -168,21 +184,21 @@ def fit(
     from ...identification.structures.options import Options
     from ...io.estimators import resolve_estimator
     from ...records.sources import RowSelection
+    from ...scenarios.documents import read_text
     from ..results import check_results, check_state
     from .follow import follow_log
     from .state_file import StateFile, locked
     from .whole import fit_whole_log
 
-    read = [*logs, *(validate or ()), estimator]
+    read = [*logs, *(validate or ()), *filter(None, (estimator, system))]
     written = check_results(out, ["estimates.csv", f"fit.{picture}"], read)
     check_state(state, written)
-    fixes = _pairs("--fix", fix or ()).items()
     options = Options(
         model=model,
         output=outputs[0] if outputs else None,
         inputs=inputs or (),
         equation=equation or None,
-        estimator=resolve_estimator(estimator),
+        estimator=None if estimator is None else resolve_estimator(estimator),
         intercept=intercept,
         from_rest=from_rest,
         from_steady=from_steady,
@@ -192,9 +208,13 @@ def fit(
         bandwidth=bandwidth,
         hold=hold,
         delay=_read_delays(delay or ()),
-        fix={name: _number(x, f"--fix needs a number for {name}") for name, x in fixes},
+        fix=_numbers("--fix", fix),
         drop_outliers=drop_outliers,
         compare=compare or (),
+        system=None if system is None else read_text(system),
+        weights=_read_weights(weights or ()),
+        guess=_numbers("--guess", guess),
+        continued=follow or state is not None,
     )
     selection = RowSelection(time, dt, start, stop, trial, time_unit)
     reader = {
@@ -204,7 +224,7 @@ def fit(
         "day_first": day_first,
     }
     with locked(state):
-        file = StateFile(state, options.estimator)
+        file = StateFile(state, options)
         if follow:
             follow_log(logs[0], reader, selection, options, file, every, as_json)
         else:
@@ -222,6 +242,17 @@ def _read_delays(texts: Sequence[str]) -> Any:
         return {name: _delay(value) for name, value in _pairs("--delay", texts).items()}
     delays = [_delay(text) for text in texts]
     return delays[0] if len(delays) == 1 else delays or None
+
+
+def _read_weights(texts: Sequence[str]) -> Any:
+    """A word, a mapping by name, or None if there are no weights."""
+    return texts[0] if len(texts) == 1 and "=" not in texts[0] else _numbers("--weights", texts)
+
+
+def _numbers(flag: str, texts: Sequence[str] | None) -> dict[str, float] | None:
+    """The texts of the form NAME=VALUE as numbers by name, or None if there are none."""
+    pairs = _pairs(flag, texts or ()).items()
+    return {name: _number(x, f"{flag} needs a number for {name}") for name, x in pairs} or None
 
 
 def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:

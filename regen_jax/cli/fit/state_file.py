@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ...core.archive import read_archive
 from ...core.errors import InputError
-from ...estimator import Estimator
 from ...identification.results.state import ModelState
+from ...identification.structures.options import Options
 from ...io.states import MODEL_STATE, model_state_from_arrays, save_state
 
 SAVE_PERIOD = 5.0  # seconds; what a kill or a power cut may cost
@@ -22,11 +22,11 @@ class StateFile:
         state: What the file holds, or None if there is no file yet.
     """
 
-    def __init__(self, path: Path | None, estimator: Estimator) -> None:
+    def __init__(self, path: Path | None, options: Options) -> None:
         self.path, self.state = path, None
         if path is not None and os.path.exists(path):
             stored = read_archive(path, MODEL_STATE)
-            self.state = model_state_from_arrays(*stored, estimator, str(path))
+            self.state = model_state_from_arrays(*stored, options.chosen_estimator, str(path))
 
     def save(self, state: ModelState | None) -> None:
         """Make the file hold this state. None, or one with no usable row yet, means no file."""

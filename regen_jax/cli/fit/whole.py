@@ -33,7 +33,6 @@ def fit_whole_log(
         options,
         file.state,
         [read_log(path, **reader) for path in validation_paths] or None,
-        resumable=file.path is not None,
         history=figure is not None,
     )
     if not fitted.ok:
@@ -46,7 +45,8 @@ def fit_whole_log(
         say(fitted.summary())
     for finding in fitted.warnings:
         warn(finding)
-    file.save(fitted.state)  # last, so that a command that fails can be given again
+    if file.path is not None:
+        file.save(fitted.state)  # last, so that a command that fails can be given again
 
 
 def _write(fitted: FittedModel, figure: Path) -> None:

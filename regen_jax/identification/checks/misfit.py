@@ -8,7 +8,7 @@ from ...core.arguments import argument
 from ...core.findings import Figure, Finding
 from ...fitting.significance import SIGNIFICANT
 from ...fitting.uncertainty import noise_level
-from ..results.prediction import Prediction
+from ..results.prediction import Prediction, Response
 
 POOR_FIT = 70.0
 """In percent. Below it, the misfit is more than 30% of the output's own spread."""
@@ -34,16 +34,17 @@ def cause(code: str, advice: str, **figures: Figure) -> Finding:
 
 
 def poor_fit_warnings(
-    prediction: Prediction, dynamic: bool, explained: bool, resumed: bool, disturbed: bool
+    prediction: Prediction,
+    subject: str,
+    lacks: str,
+    explained: bool = False,
+    resumed: bool = False,
+    disturbed: bool = False,
 ) -> Iterator[Finding]:
-    """Warn of a poor fit. Unless that is `explained` already, say what may be the matter."""
+    """Warn that the `subject` fits poorly and, unless that is `explained`, of what it `lacks`."""
     percent, misfit = prediction.fit_percent, prediction.misfit[np.isfinite(prediction.misfit)]
     if percent >= _FAIR_FIT:
         return
-    if not dynamic and (np.isnan(percent) or not prediction.record.input_names):
-        return  # a constant has no spread to explain
-    subject = "the free run" if dynamic else "the model"
-    lacks = "a pole, a zero, a delay, an offset or an input" if dynamic else "a term"
     noisy = "the new rows hardly move beyond their noise" if resumed else "the record is very noisy"
     with np.errstate(over="ignore"):
         systematic = misfit.size and misfit.std() > SIGNIFICANT * noise_level(misfit)
@@ -82,19 +83,22 @@ def stray_row_warnings(prediction: Prediction) -> Iterator[Finding]:
         )
 
 
-def validation_warnings(validation: Prediction, fitted: Prediction) -> Iterator[Finding]:
+def validation_warnings(validation: Response, fitted: Response) -> Iterator[Finding]:
     """Warn if the model fits the validation log poorly, or far worse than the log it came from."""
-    if (rows := validation.rows_used) < 2 * FEWEST_ROWS:
+    pairs = list(zip(validation.outputs, fitted.outputs, strict=True))
+    diverged = any(np.isinf(unseen.rmse) for unseen, _ in pairs)
+    if (rows := validation.rows_used) < 2 * FEWEST_ROWS and not diverged:
         text = f"the validation log has {rows} usable row(s), too few to judge by"
         yield Finding("short_validation", text, rows=rows)
         return
-    with np.errstate(over="ignore"):
-        seen, unseen = (np.sqrt(np.nanmean(one.misfit**2)) for one in (fitted, validation))
-    percent = validation.fit_percent
-    if not percent >= POOR_FIT or (unseen > SIGNIFICANT * seen and percent < _FAIR_FIT):
-        yield Finding(
-            "poor_validation",
-            f"on the validation log the model fits only {percent:.3g}%: the plant has changed or "
-            "is nonlinear, the model follows the first log's noise, or this log is mostly noise",
-            fit_percent=percent,
-        )
+    for unseen, seen in pairs:
+        percent, worse = unseen.fit_percent, unseen.rmse > SIGNIFICANT * seen.rmse
+        if not np.isnan(unseen.rmse) and not percent >= (_FAIR_FIT if worse else POOR_FIT):
+            subject = f"the model of {unseen.record.output_name}" if pairs[1:] else "the model"
+            outcome = "diverges" if percent == -np.inf else f"fits only {percent:.3g}%"
+            yield Finding(
+                "poor_validation",
+                f"on the validation log {subject} {outcome}: the plant has changed or is "
+                "nonlinear, the model follows the first log's noise, or this log is mostly noise",
+                fit_percent=percent,
+            )

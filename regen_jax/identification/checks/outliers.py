@@ -14,7 +14,7 @@ import scipy
 from jaxtyping import Bool
 
 from ...core.findings import Finding
-from ...fitting.arrays import Column, Mask
+from ...fitting.arrays import Column, Columns, Mask
 from ...fitting.significance import CERTAIN, NEGLIGIBLE
 from ...records.record import Record
 
@@ -29,6 +29,7 @@ _WORSE = 1.5  # the ratio of two sums of misfits that is more than a few rows ma
 _MANY = 0.1  # of the rows
 _ROUNDS = 3  # of fitting and judging, by when the choice has nearly always settled
 
+Cells = Bool[np.ndarray, "rows columns"]
 Misfit = Callable[[Record, Mask], Column]
 """Gives the misfit of every row of a record, after a fit that leaves out these rows."""
 
@@ -50,12 +51,13 @@ def without_outliers(
     `in_time` says that each row follows on from the one before, so that a spike is suspect.
     `outputs` names inputs of the record that are measured outputs of an equation.
     """
-    wild = suspects = _suspects(record.output, record) if in_time else _far_values(record.output)
-    faults = np.zeros(record.inputs.shape, bool)
+    suspects = _suspects(record.output, record) if in_time else _far_values(record.output)
+    wild, faults = suspects, np.zeros(record.inputs.shape, bool)
     for index, (name, column) in enumerate(zip(record.input_names, record.inputs.T, strict=True)):
-        faults[:, index] = _suspects(column, record) if name in outputs else _far_values(column)
-        if misfit_of is None and name not in outputs:
-            faults[:, index] &= np.isin(np.abs(column), _FAULT_CODES) | (np.abs(column) > _OVERLOAD)
+        if name in outputs:
+            faults[:, index] = _suspects(column, record)
+        else:
+            faults[:, index] = _far_values(column) if misfit_of else _fault_codes(column)
     if misfit_of is not None:
         for index in np.flatnonzero(faults.any(axis=0)).tolist():
             # An input's far values are real moves if the fit is no worse with them.
@@ -64,26 +66,72 @@ def without_outliers(
             common = np.isfinite(kept + blank) & ~suspects
             if np.abs(kept[common]).sum() <= _WORSE * np.abs(blank[common]).sum():
                 faults = others
-        for _ in range(_ROUNDS):
-            misfit, before = misfit_of(_without_inputs(record, faults), wild), wild
-            wild = _wild(misfit, record.output, suspects if in_time else None)
-            wild |= suspects & ~np.isfinite(misfit)
-            if np.array_equal(wild, before):
-                break
+        sound = _without_inputs(record, faults)
+        wild = _judged(
+            lambda cells: misfit_of(sound, cells[:, 0])[:, None],
+            *(x[:, None] for x in (record.output, suspects)),
+            in_time,
+        )[:, 0]
+    return _blanked(record, np.column_stack([wild, faults]), 1)
 
-    dropped = np.flatnonzero(wild | faults.any(axis=1))
+
+def without_wild_readings(
+    record: Record, outputs: int, predict: Callable[[Record], Columns], in_time: bool
+) -> Cleaned:
+    """`without_outliers` for a record whose first columns are so many `outputs`.
+
+    `predict` gives the model's outputs, after a fit to a record. Inputs lose only fault codes.
+    """
+    columns = record.table()[:, 1:]
+    readings, cells = columns[:, :outputs], np.column_stack([*map(_fault_codes, columns.T)])
+    suspects = [_suspects(one, record) if in_time else _far_values(one) for one in readings.T]
+
+    def misfit(left_out: Cells) -> Columns:
+        cells[:, :outputs] = left_out
+        return readings - predict(_blanked(record, cells, outputs).record)
+
+    cells[:, :outputs] = _judged(misfit, readings, np.column_stack(suspects), in_time)
+    return _blanked(record, cells, outputs)
+
+
+def _judged(
+    misfit_without: Callable[[Cells], Columns], readings: Columns, suspects: Cells, in_time: bool
+) -> Cells:
+    """The wild readings, found by fitting without the suspects, judging all, and fitting again."""
+    wild = suspects
+    for _ in range(_ROUNDS):
+        misfit, before = misfit_without(wild), wild
+        each = zip(misfit.T, readings.T, suspects.T, strict=True)
+        wild = np.column_stack([_wild(m, y, s if in_time else None) for m, y, s in each])
+        wild |= suspects & ~np.isfinite(misfit)
+        if np.array_equal(wild, before):
+            break
+    return wild
+
+
+def _blanked(record: Record, cells: Cells, outputs: int) -> Cleaned:
+    """The record without these cells of its output and inputs, the first of which are `outputs`."""
+    dropped = np.flatnonzero(cells.any(axis=1))
     first = f", the first at {record.moment(int(dropped[0]))}" if dropped.size else ""
     note = f"{len(dropped):,} row(s) were left out as fault values or outliers{first}"
-    record, warnings = _without_inputs(record, faults), ()
-    # A fault value may well come many times, but so many different wild readings are no accident.
-    if len(np.unique(record.output[wild])) > _MANY * record.complete.sum():
-        text = "so many rows were left out as outliers that the model may be at fault"
-        warnings = (Finding("many_outliers", text, count=len(dropped)),)
-    record = replace(record, output=np.where(wild, np.nan, record.output))
+    warnings = ()
+    for column, wild in zip([record.output, *record.inputs.T], cells.T[:outputs], strict=False):
+        # A fault value may well come many times, but so many different wild ones are no accident.
+        if len(np.unique(column[wild])) > _MANY * np.isfinite(column).sum():
+            text = "so many rows were left out as outliers that the model may be at fault"
+            warnings = (Finding("many_outliers", text, count=len(dropped)),)
+    record = _without_inputs(record, cells[:, 1:])
+    record = replace(record, output=np.where(cells[:, 0], np.nan, record.output))
     return Cleaned(record, len(dropped), (note,), warnings)
 
 
-def _without_inputs(record: Record, cells: Bool[np.ndarray, "rows inputs"]) -> Record:
+def _fault_codes(signal: Column) -> Mask:
+    """The rows with a far value that instruments are known to send for a fault."""
+    sizes = np.abs(signal)
+    return _far_values(signal) & (np.isin(sizes, _FAULT_CODES) | (sizes > _OVERLOAD))
+
+
+def _without_inputs(record: Record, cells: Cells) -> Record:
     return replace(record, inputs=np.where(cells, np.nan, record.inputs)) if cells.any() else record
 
 

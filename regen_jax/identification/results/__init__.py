@@ -1,4 +1,4 @@
-"""What a fit gives back: values with their errors, their history, the report and the state.
+"""What a fit gives back: values with their errors, the model's outputs, the report and the state.
 
 Start with `fitted`, the result of `identify`. The other modules are its parts and its conversions.
 """

@@ -1,30 +1,36 @@
-"""The result of `identify`, with the history of its estimates."""
+"""The result of `identify`."""
 
-import itertools
+import contextlib
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from ...core.blocks import blocks
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.findings import Finding
 from ...fitting.dynamics import Dynamics
-from ...fitting.least_squares import COLLINEAR, column_sizes, condensed, unexplained
-from ...fitting.parameters import Parameters, Role
-from ...fitting.uncertainty import accumulate
+from ...fitting.parameters import Role
 from ...models import Equation
 from ...records.record import Record
+from ...systems.system import System
 from . import report
 from .comparison import Compared, comparison_table
 from .derived import Derived, plain
 from .named_value import NamedValue
-from .prediction import Prediction
+from .on_line import History, OnLine
+from .prediction import Response
+from .solution import Combination, Solution
 from .state import ModelState
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_TITLE_WIDTH = 80
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,27 +43,19 @@ class FittedModel:
             is not, the `reason`. The value is then NaN, unless the rows give one and the reason
             only casts doubt on it.
         derived_estimates: The values of `derived`, in that same form.
-        fit_percent: 100(1 − ‖y − ŷ‖/‖y − mean y‖). For a dynamic model, ŷ is a free run: a
-            simulation from the inputs alone. For an equation, y is the filtered sum of its terms
-            with no parameter, and ŷ is what the other terms make of it. Of several equations, the
-            one that fits worst counts.
-        rows_used: How many equations the fit rests on.
-        rows_skipped: How many rows have no number in a column that is in use.
+        covariance: Of the `parameters`, in their order. A fixed one has zeros, and one with no
+            value has NaN. On line, the correlations are those of least squares.
+        rows_used: How many rows the fit rests on.
+        rows_skipped: How many rows lack a number that the fit needs.
         notes: How the data were read and fitted.
         warnings: What should not be trusted. Each is a string that also has a `code`, and the
             `figures` that it quotes.
-        record: The `times`, the `output` and the `inputs` that were fitted. For an equation, the
-            output is that y, and the inputs are all its signals.
-        predicted: ŷ at each row.
-        history: The parameters' `values` and `stderr` after each row.
-        dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None for a
-            static model.
-        state: Give this to `identify`, with later rows, to go on.
+        dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None
+            unless the model is `arx` or `tf`.
         ok: False if the estimator failed.
-        equation: The `Equation`, with the bandwidth that was used, if one was fitted.
         rows_dropped: How many rows `drop_outliers` left out.
-        validation: With `validate`, its `record`, the model's output there (`predicted`), and the
-            `fit_percent`.
+        validation: With `validate`, its `record`, the model's output there (`predicted`), the
+            `fit_percent` and the `rmse`.
         comparison: With `compare`, a row for this model and for each of those. It has `model`,
             `unknowns`, `fit_percent`, `validation_percent`, `bic`, and the first `gain`,
             `time_constant` and `dead_time`.
@@ -66,21 +64,45 @@ class FittedModel:
     model: str
     parameters: tuple[NamedValue, ...]
     derived_estimates: Derived
-    fit_percent: float
+    covariance: Float[np.ndarray, "q q"]
+    response: Response
     rows_used: int
     rows_skipped: int
     notes: tuple[str, ...]
     warnings: tuple[Finding, ...]
-    record: Record
-    predicted: Float[np.ndarray, " rows"]
-    history: "History"
-    dynamics: Dynamics | None
-    state: ModelState
-    ok: bool
-    equation: Equation | None = None
+    # A system that was fitted by its output error has a solution, and is run on line on demand.
+    on_line: OnLine | Callable[[], OnLine] | None = None
+    solution: Solution | None = None
+    dynamics: Dynamics | None = None
+    ok: bool = True
     rows_dropped: int = 0
-    validation: Prediction | None = None
+    validation: Response | None = None
     comparison: tuple[Compared, ...] = ()
+
+    @property
+    def fit_percent(self) -> float:
+        """100(1 − ‖y − ŷ‖/‖y − mean y‖), of the output or the equation that fits worst.
+
+        For a dynamic model, ŷ is a free run: a simulation from the inputs alone. For an equation
+        on line, y is the filtered sum of its terms with no parameter, and ŷ is what the other terms
+        make of it.
+        """
+        return self.response.fit_percent
+
+    @property
+    def rmse(self) -> dict[str, float]:
+        """The root mean square of y − ŷ, by the name of each output."""
+        return self.response.rmse
+
+    @property
+    def record(self) -> Record:
+        """The `times`, the `inputs` and the `output` y that `fit_percent` is of."""
+        return self.response.record
+
+    @property
+    def predicted(self) -> Float[np.ndarray, " rows"]:
+        """ŷ at each row of the `record`."""
+        return self.response.predicted
 
     @property
     def derived(self) -> dict[str, Any]:
@@ -91,6 +113,8 @@ class FittedModel:
         `offset` (the output at zero input), `integrator_gain`, `dead_time` (a list for several
         inputs) and `drift`. A step that was not logged has a `step_size` and a `step_time`. With
         `own_poles`, what is read from the poles is in a list with a place for each input.
+
+        Of a system, it holds each definition that depends on parameters alone.
         """
         return plain(self.derived_estimates, "value")
 
@@ -100,9 +124,81 @@ class FittedModel:
         return plain(self.derived_estimates, "stderr")
 
     @property
+    def system(self) -> System:
+        """The system with the fitted values given, for a plant or an observer.
+
+        Parameters that cannot be told apart have the values of one of the best fits.
+        """
+        return self._solution().system
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """A system's states at the first row: a number each, or a list for several experiments.
+
+        One that the rows do not determine is NaN.
+        """
+        return self._solution().initial("value")
+
+    @property
+    def initial_stderr(self) -> dict[str, Any]:
+        """The standard errors of `initial`, with 0 for a start that was not estimated."""
+        return self._solution().initial("stderr")
+
+    @property
+    def combinations(self) -> tuple[Combination, ...]:
+        """The `names` of a system's values that cannot be told apart, and what is `known` of them.
+
+        That is a tuple of values like the `parameters`, with names such as `b/m`.
+        """
+        return self._solution().combinations
+
+    @property
+    def other_optima(self) -> tuple[dict[str, float], ...]:
+        """Up to three other sets of a system's parameters that fit equally well."""
+        return self._solution().other_optima
+
+    def simulate(
+        self, data: Any, initial: Mapping[str, Any] | None = None
+    ) -> dict[str, Float[np.ndarray, " rows"]]:
+        """Run a fitted system on other data.
+
+        Args:
+            data: As for `identify`, with the same columns for the time, the trials and the inputs.
+                It needs no outputs.
+            initial: States at the first row, by name: a number, or a list with one for each
+                experiment. Any other start that the system does not give is estimated from the
+                outputs in `data` or, with none, is that of the first fitted experiment.
+
+        Returns:
+            Every state, output and definition by name, with a value for each row of `data`. It is
+            NaN in a row with no time, and once a run has diverged.
+        """
+        return self._solution().simulate(data, initial)
+
+    @property
+    def history(self) -> History:
+        """The parameters' `values` and `stderr` after each row, on line. See `state`."""
+        return self._on_line.history
+
+    @property
+    def state(self) -> ModelState:
+        """Give this to `identify`, with later rows, to go on.
+
+        A system that was fitted by its output error is first estimated on line from the same rows,
+        which needs a regression: see `Equation`.
+        """
+        return self._on_line.state
+
+    @property
+    def equation(self) -> Equation | None:
+        """The `Equation` of the `state`, with the bandwidth that was used, if there is one."""
+        with contextlib.suppress(InputError):
+            return self.state.equation
+
+    @property
     def restarts(self) -> list[float]:
         """The times at which the estimator started afresh."""
-        return self.record.times[self.history.restarted].tolist()
+        return [] if self.solution else self.record.times[self.history.restarted].tolist()
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `regen-jax fit --json` prints, with None for what is not finite."""
@@ -111,13 +207,18 @@ class FittedModel:
             "parameters": [parameter.to_dict() for parameter in self.parameters],
             "derived": self.derived,
             "derived_stderr": self.derived_stderr,
+            "covariance": self.covariance.tolist(),
         }
-        if equation := self.equation:
+        if self.solution:
+            fields |= {"bandwidth": None, **self.solution.to_dict()}
+        elif equation := self.equation:
             fields["bandwidth"] = float(equation.bandwidth) if equation.form.order else None
-        for name in "fit_percent", "rows_used", "rows_skipped", "rows_dropped":
+        for name in "fit_percent", "rmse", "rows_used", "rows_skipped", "rows_dropped":
             fields[name] = getattr(self, name)
         if other := self.validation:
             fields["validation"] = {"fit_percent": other.fit_percent, "rows_used": other.rows_used}
+            if self.solution:
+                fields["validation"]["rmse"] = other.rmse
         if self.comparison:
             fields["comparison"] = [asdict(row) for row in self.comparison]
         fields |= {
@@ -129,22 +230,13 @@ class FittedModel:
         return _without_nan(fields)
 
     def columns(self) -> dict[str, np.ndarray]:
-        """For each row: the time, the output, the model's, and the estimates after that row."""
-        record, history = self.record, self.history
-        named = [
-            *([] if record.trial is None else [("trial", record.trial + 1)]),
-            ("time" if record.timed else "row", record.own_times),
-            (record.output_name, record.output),
-            (f"{record.output_name} model", self.predicted),
-        ]
-        for index, parameter in enumerate(self.parameters):
-            named += [
-                (parameter.name, history.values[:, index]),
-                (f"{parameter.name} stderr", history.stderr[:, index]),
-                (f"{parameter.name} identified", history.identified[:, index]),
-            ]
+        """For each row: the time, each output, the model's, and the estimates after that row.
+
+        A system that was fitted by its output error also has the states that have no readings, and
+        has estimates only in the last row.
+        """
         columns = {}
-        for name, column in (*named, ("restarted", history.restarted)):
+        for name, column in self._named_columns():
             while name in columns:  # a user's column may be called anything
                 name += "_"
             columns[name] = column
@@ -206,11 +298,51 @@ class FittedModel:
     def _repr_html_(self) -> str:
         return report.as_html(*self._report(self.warnings))
 
+    def _solution(self) -> Solution:
+        if self.solution is None:
+            raise InputError(
+                f"this is only for a {argument('system')} that was fitted by its output error: "
+                f"one with no {argument('bandwidth')}, {argument('estimator')} or "
+                f"{argument('state')}"
+            )
+        return self.solution
+
+    @cached_property
+    def _on_line(self) -> OnLine:
+        assert self.on_line is not None
+        return self.on_line() if callable(self.on_line) else self.on_line
+
+    def _named_columns(self) -> Iterator[tuple[str, np.ndarray]]:
+        record = self.record
+        if record.trial is not None:
+            yield "trial", record.trial + 1
+        yield "time" if record.timed else "row", record.own_times
+        for one in self.response.outputs:
+            yield one.record.output_name, one.record.output
+            yield f"{one.record.output_name} model", one.predicted
+        yield from self.response.hidden.items()
+        if self.solution:
+            # A search has its values only once it has seen every row.
+            last = np.arange(len(record))[:, None] == len(record) - 1
+            values = np.where(last, [one.value for one in self.parameters], np.nan)
+            stderr = np.where(last, [one.stderr for one in self.parameters], np.nan)
+            identified = last & np.array([one.identified for one in self.parameters], bool)
+            restarted = np.zeros(len(record), bool)
+        else:
+            history = self.history
+            values, stderr, identified = history.values, history.stderr, history.identified
+            restarted = history.restarted
+        for index, parameter in enumerate(self.parameters):
+            yield parameter.name, values[:, index]
+            yield f"{parameter.name} stderr", stderr[:, index]
+            yield f"{parameter.name} identified", identified[:, index]
+        yield "restarted", restarted
+
     def _convertible(self) -> Dynamics:
         """The dynamics, unless the model has none or a coefficient of theirs has no value."""
         if self.dynamics is None:
             kind = "a linear model has no dynamics"
-            if self.equation:
+            if self.solution or self.equation:
                 kind = "an equation has no transfer function"
             raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
@@ -222,12 +354,18 @@ class FittedModel:
     def _report(self, warnings: tuple[str, ...]) -> tuple[str, list[report.Table], list[str]]:
         """The report's title, tables and remarks."""
         record, title = self.record, self.model
-        if not self.equation:
+        if self.solution:
+            title = textwrap.shorten(title, _TITLE_WIDTH, placeholder=" …")
+        elif not self.equation:
             sources = f"{', '.join(record.input_names)} to " if record.input_names else ""
             title = f"{sources}{record.output_name}: {title}"
-        tables = [report.table("parameter", self.parameters)]
-        if derived := [one for group in self.derived_estimates.values() for one in group]:
-            tables.append(report.table("derived", derived))
+        derived = [one for group in self.derived_estimates.values() for one in group]
+        groups = {"parameter": self.parameters, "derived": derived}
+        if self.solution:
+            groups |= self.solution.listed()
+        tables = [report.table(name, values) for name, values in groups.items() if values]
+        if self.solution:
+            tables.append(report.error_table(self.response, self.validation))
         if self.comparison:
             tables.append(comparison_table(self.comparison))
         trials = f" of {len(record.trials):,} trials" if record.trials else ""
@@ -239,44 +377,6 @@ class FittedModel:
             fit = _percent(other.fit_percent)
             remarks.append(f"validation fit {fit} on {other.rows_used:,} other rows")
         return title, tables, [*remarks, *self.notes, *(f"warning: {one}" for one in warnings)]
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """The reported parameters after each row of the record.
-
-    `parameters` lays out θ, whose `regressor` tells of it in the rows that were `used`.
-    """
-
-    values: Float[np.ndarray, "rows listed"]
-    stderr: Float[np.ndarray, "rows listed"]
-    identified: Bool[np.ndarray, "rows listed"]
-    restarted: Bool[np.ndarray, " rows"]
-    parameters: Parameters
-    regressor: Float[np.ndarray, "rows *equations q"]
-    used: Bool[np.ndarray, " rows"]
-
-    def excitation(self, rows: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n listed"]:
-        """The share of the record's information on each parameter, up to each of these rows.
-
-        The information is the energy in the part of its regressor that the others cannot imitate.
-        The rows must increase, and end with the last. A fixed parameter has NaN.
-        """
-        layout = self.parameters
-
-        def used(rows: slice) -> Float[np.ndarray, "n q"]:
-            return self.regressor[rows][self.used[rows]].reshape(-1, len(layout))
-
-        sizes = column_sizes(condensed(map(used, blocks(len(self.used)))))
-        factor, energies = np.zeros((1, len(layout))), []
-        for begin, end in itertools.pairwise([0, *(rows + 1)]):
-            factor = accumulate(factor, used(slice(begin, end)) / sizes)
-            own = [unexplained(np.delete(factor, i, axis=1), factor[:, i]) for i in layout.reported]
-            energies.append(np.array([column @ column for column in own]))
-        final = np.where(energies[-1] > COLLINEAR**2, energies[-1], np.inf)
-        shares = np.full((len(rows), len(layout.listed)), np.nan)
-        shares[:, layout.is_free[layout.listed]] = np.array(energies) / final
-        return shares
 
 
 def _percent(fit: float) -> str:

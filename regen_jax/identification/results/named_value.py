@@ -1,6 +1,10 @@
 """One reported value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
 
 
 @dataclass(frozen=True)
@@ -36,3 +40,12 @@ class NamedValue:
 
 def unidentified(name: str, reason: str) -> NamedValue:
     return NamedValue(name, float("nan"), float("inf"), reason)
+
+
+def known_covariance(
+    root: Float[np.ndarray, "q k"], values: Sequence[NamedValue]
+) -> Float[np.ndarray, "q q"]:
+    """The covariance root × rootᵀ of these values, with NaN for each that has no finite error."""
+    known = np.isfinite([one.stderr for one in values])
+    root = np.where(known[:, None], root, 0.0)
+    return np.where(np.outer(known, known), root @ root.T, np.nan)

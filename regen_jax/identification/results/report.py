@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from .named_value import NamedValue
+from .prediction import Response
 
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]
 """The headings, and the cells of each row."""
@@ -12,6 +13,17 @@ Table = tuple[Sequence[str], Sequence[Sequence[str]]]
 
 def table(title: str, estimates: Iterable[NamedValue]) -> Table:
     return (title, "value", "standard error"), [_cells(estimate) for estimate in estimates]
+
+
+def error_table(fitted: Response, validation: Response | None) -> Table:
+    """Each output's RMS error and fit, and those on the validation log."""
+    headings, rows = ["output"], [[name] for name in fitted.rmse]
+    for label, response in ("", fitted), ("validation ", validation):
+        if response:
+            headings += [f"{label}RMS error", f"{label}fit (%)"]
+            for row, one in zip(rows, response.outputs, strict=True):
+                row += ["" if math.isnan(x) else f"{x:.4g}" for x in (one.rmse, one.fit_percent)]
+    return headings, rows
 
 
 def as_text(title: str, tables: Sequence[Table], remarks: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
-"""The kinds of model. Each makes a regression of a record, and says how to check the fit.
+"""The kinds of model. Each estimates its values from a record, and says how to check the fit.
 
-Start with `base`, the interface, and then `linear`, the simplest kind. It shares `columns` with
-`arx`. The others are `transfer` and `equation`. `choosing` builds the one that the `options` name,
-and `passes` runs an estimator over its regression. A new kind needs a `Structure`, a `Regression`
-and an entry in `choosing`.
+Start with `base`, the interface. `choosing` builds the kind that the `options` name. A `system` is
+simulated. The others are each a `regression`, over which an estimator `passes`: `linear`, the
+simplest, which shares `columns` with `arx`, and then `transfer` and `equation`. `pass_outcome`
+reports such a pass, and `diagnosis` says why one of its values is not identified.
 """

@@ -26,10 +26,10 @@ from ...records.record import Record
 from ..checks.misfit import cause
 from ..results.prediction import Prediction
 from ..results.state import Memory
-from .base import Regression, Structure
 from .columns import ColumnRegression, Term, squares_and_cubes, standardised
 from .options import Options
 from .passes import Pass
+from .regression import Regression, RegressionStructure
 
 MAX_DELAY = 100_000
 _SCANNED_ROWS = 65_536  # in which a dead time is sought, to bound the time and the memory
@@ -37,7 +37,7 @@ _UNEVEN = 0.1  # RMS deviation of the steps from their mean; beyond it they are 
 
 
 @dataclass
-class Arx(Structure):
+class Arx(RegressionStructure):
     poles: int
     """NA, the number of past outputs."""
     terms: int

@@ -3,39 +3,64 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.limits import MAX_PARAMETERS, check_cells, checked_count
 from ...records.record import Record
+from ...records.sources import RowSelection, names_in, tables_in
 from .arx import Arx
 from .base import Structure
 from .equation.reading import equation_on_columns, names_in_equation
 from .equation.structure import EquationStructure
 from .linear import Linear
 from .options import Options
+from .regression import RegressionStructure
+from .system.reading import system_on_columns
+from .system.structure import SystemStructure
 from .transfer.continuous import form_from
 from .transfer.fixed_filter import FilteredTransferFunction
 from .transfer.offline import RefinedTransferFunction
 
 
-def columns_for(
-    options: Options, time: Any, available: Callable[[Sequence[str]], Collection[str]]
-) -> Sequence[Any]:
-    """The columns to read, the output first.
+class Plan(NamedTuple):
+    """The columns to read, and what makes a structure for their record.
 
-    An equation's are those of its names that are `available`, a function from the names that are
-    wanted to those that the log has. `time` is the column of the times.
+    The first `readings` columns are outputs that an experiment may lack.
     """
-    if options.equation is None:
+
+    columns: Sequence[Any]
+    structure: Callable[[Record], Structure]
+    readings: int = 0
+
+
+def plan_for(options: Options, selection: RowSelection, data: Any) -> Plan:
+    """How to fit whole logs: a written model by its output error, unless that is ruled out."""
+    if options.written is None:
+        return Plan([options.output, *options.inputs], partial(make_structure, options))
+    wanted = names_in_equation(options)
+    names = [*dict.fromkeys(name for one in tables_in(data) for name in names_in(one, wanted))]
+    if not options.is_on_line and (system := system_on_columns(options, names, selection)):
+        structure = SystemStructure(system, options, selection, names)
+        return Plan(structure.columns, structure.for_record, structure.readings)
+    return Plan(columns_for(options, selection.time, names), partial(make_structure, options))
+
+
+def columns_for(options: Options, time: Any, available: Collection[str]) -> Sequence[Any]:
+    """The columns that a regression reads, the output first.
+
+    An equation's are those of its names that are `available`. `time` is the column of the times.
+    """
+    if options.written is None:
         return [options.output, *options.inputs]
-    return equation_on_columns(options, available(names_in_equation(options)), time).signals
+    return equation_on_columns(options, available, time).signals
 
 
-def make_structure(options: Options, record: Record) -> Structure:
-    """The structure that the options name, for a record with the columns of `columns_for`."""
-    if options.equation is not None:
+def make_structure(options: Options, record: Record) -> RegressionStructure:
+    """The regression that the options name, for a record with the columns of `columns_for`."""
+    if options.written is not None:
         return EquationStructure.of(options, record)
     kind, _, listed = re.sub(r"\s", "", str(options.model)).lower().partition(":")
     numeric = re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", listed)
@@ -70,7 +95,7 @@ def make_structure(options: Options, record: Record) -> Structure:
     return structure
 
 
-def compared_structure(model: str, options: Options, record: Record) -> Structure:
+def compared_structure(model: str, options: Options, record: Record) -> RegressionStructure:
     """A structure to set beside the main one, with those of the options that its kind takes."""
     options = replace(options, model=model)
     if not str(model).strip().lower().startswith("tf"):

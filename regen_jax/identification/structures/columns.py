@@ -14,8 +14,8 @@ from ...fitting.least_squares import triangle, unexplained
 from ...fitting.significance import NEGLIGIBLE
 from ...fitting.uncertainty import is_evident
 from ..checks.misfit import AS_GOOD, CLOSE_FIT, FEWEST_ROWS, WORTH_A_TERM, cause
-from .base import Regression
 from .passes import Pass
+from .regression import Regression
 
 _ROWS_A_COLUMN = 5  # with fewer, any columns would explain much of the target
 _MOST_ROWS, _MOST_CELLS = 100_000, 500_000  # to bound the time and the memory

@@ -16,15 +16,16 @@ from ...records.record import Record
 from ..checks.misfit import cause
 from ..results.prediction import Prediction
 from ..results.state import Memory
-from .base import Regression, Structure, check_timed
+from .base import check_timed
 from .columns import ColumnRegression, Term, squares_and_cubes
 from .options import Options
+from .regression import Regression, RegressionStructure
 
 _LAGS = (1.0, 4.0, 16.0, 64.0)  # in rows; together they can imitate any lag in that range
 
 
 @dataclass(frozen=True)
-class Linear(Structure):
+class Linear(RegressionStructure):
     has_intercept: bool
     drift: bool = False
     fixes: Fixes = ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,13 +17,17 @@ from ...models.equation import as_texts
 from ...presets import preset
 from ...records.building import check_positive
 
+OF_A_SEARCH = "weights guess"
+"""The options that only a system's fit by its output error takes."""
+
 
 @dataclass
 class Options:
     """The arguments of `identify` that say which model to fit, and how. It describes each.
 
-    Once made, it has an `Estimator`, tuples of `inputs` and of models to `compare`, the `start`
-    and the checked `fixes`, and as its `equation` the estimator's own model, if that has one.
+    Once made, it has tuples of `inputs` and of models to `compare`, the `start` and the checked
+    `fixes`, and what is `written` as the model: the equation, the system or the estimator's own.
+    `continued` says that the fit is followed, saved or resumed.
     """
 
     model: str | None = None
@@ -43,6 +48,11 @@ class Options:
     fix: Any = None
     drop_outliers: bool = False
     compare: Any = ()
+    system: Any = None
+    weights: Any = None
+    guess: Any = None
+    progress: bool | None = None
+    continued: bool = False
 
     def __post_init__(self) -> None:
         self.inputs, self.compare = _as_tuple(self.inputs), _as_tuple(self.compare)
@@ -50,21 +60,31 @@ class Options:
             setattr(self, name, bool(getattr(self, name)))
         self.start: Start = "rest" if self.from_rest else "steady" if self.from_steady else "free"
         self.fixes = checked_fixes(self.fix)
-        self.estimator = _as_estimator(self.estimator)
-        self.equation = _equation_in_force(self.equation, self.estimator.model)
+        if self.estimator is not None:
+            self.estimator = _as_estimator(self.estimator)
+        if self.system is not None:
+            self.refuse("equation", f"give {argument('system')} or {{}}, not both")
+        self.written = self.system if self.equation is None else self.equation
+        if self.estimator is not None:
+            self.written = _equation_in_force(self.written, self.estimator.model)
 
-        if self.equation is not None:
+        if self.written is not None:
             self.refuse(
                 "output inputs model intercept from_steady no_offset own_poles drift delay compare",
-                "an equation is the whole model, so it takes no {}",
+                f"{'an equation' if self.system is None else 'a system'} is the whole model, so it "
+                "takes no {}",
             )
         elif self.output is None or self.model is None:
             raise InputError(
                 f"give the column to explain ({argument('output')}) and a {argument('model')}, "
-                f"or else an {argument('equation')}"
+                f"or else an {argument('equation')} or a {argument('system')}"
             )
         else:
             self.refuse("parameters", "{} names an equation's unknowns, and no equation is given")
+            self.refuse(OF_A_SEARCH, f"{{}} is for a {argument('system')}, and none is given")
+        if self.is_on_line:
+            causes = f"{argument('bandwidth')}, {argument('estimator')} or {argument('state')}"
+            self.refuse(OF_A_SEARCH, f"{{}} is not for a fit on line, as with {causes}")
         for first, second in ("from_rest", "from_steady"), ("intercept", "no_offset"):
             if getattr(self, first) and getattr(self, second):
                 raise InputError(
@@ -72,6 +92,16 @@ class Options:
                 )
         if self.bandwidth is not None:
             check_positive("the bandwidth", self.bandwidth)
+
+    @property
+    def is_on_line(self) -> bool:
+        """Whether the caller has asked for an estimator's pass, where there is a choice."""
+        chosen = self.bandwidth is not None or self.estimator is not None
+        return self.continued or chosen or isinstance(self.written, Equation)
+
+    @cached_property
+    def chosen_estimator(self) -> Estimator:
+        return _as_estimator(self.estimator)
 
     def refuse(self, names: str, message: str) -> None:
         """Raise the message if any of these options is given. Its name goes in place of `{}`."""
@@ -98,7 +128,7 @@ def _equation_in_force(given: Any, own: Equation | None) -> Any:
     """The equation to fit. The estimator's `own` serves for the same text, as it may be tuned."""
     if own is None or isinstance(given, Equation):
         return given
-    texts = own.text if given is None else as_texts(given)
+    texts = own.text if given is None else as_texts(getattr(given, "text", given))
     if ["".join(text.split()) for text in texts] != ["".join(text.split()) for text in own.text]:
         raise InputError(
             f"the estimator has a model of its own, {'; '.join(own.text)}: leave "

@@ -1,5 +1,7 @@
 """One pass of an estimator over a structure's regression."""
 
+from __future__ import annotations
+
 import contextlib
 import contextvars
 import itertools
@@ -8,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +33,9 @@ from ...records.record import Record
 from ..results.derived import Uncertainty
 from ..results.prediction import Prediction
 from ..results.state import ModelState
-from .base import Regression, Structure
+
+if TYPE_CHECKING:
+    from .regression import Regression, RegressionStructure
 
 _SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
 # A second thread has a heap of its own, which adds half to the memory that a long record takes.
@@ -64,7 +68,7 @@ class Pass:
         again: Runs the estimator anew.
     """
 
-    requested: Structure
+    requested: RegressionStructure
     regression: Regression
     last: Course
     restarted: Mask
@@ -145,7 +149,9 @@ class Pass:
         return theta
 
 
-def starting_state(structure: Structure, record: Record, saved: ModelState | None) -> ModelState:
+def starting_state(
+    structure: RegressionStructure, record: Record, saved: ModelState | None
+) -> ModelState:
     """The saved state if it suits this fit, or a new one if there is none."""
     clock = f"step {record.dt} s" if record.dt else "a time column" if record.timed else "no time"
     signature = f"{structure}; {list(record.input_names)} to {record.output_name!r}; {clock}"
@@ -163,8 +169,8 @@ def starting_state(structure: Structure, record: Record, saved: ModelState | Non
 
 
 def adapted_while_compiling(
-    structure: Structure, record: Record, estimator: Estimator, saved: ModelState | None
-) -> Structure:
+    structure: RegressionStructure, record: Record, estimator: Estimator, saved: ModelState | None
+) -> RegressionStructure:
     """`structure.adapted`. Choosing a bandwidth takes seconds, and so does the estimator's step."""
     equation = structure.equation
     if equation is None or equation.bandwidth is not None or saved is not None:
@@ -184,7 +190,7 @@ def _meanwhile(job: Callable[..., Any], *given: Any) -> Iterator[Future[Any]]:
 
 
 def run_pass(
-    structure: Structure,
+    structure: RegressionStructure,
     record: Record,
     estimator: Estimator,
     before: ModelState,
@@ -203,7 +209,7 @@ def run_pass(
 
 
 def _passed(
-    structure: Structure,
+    structure: RegressionStructure,
     regression: Regression,
     record: Record,
     estimator: Estimator,

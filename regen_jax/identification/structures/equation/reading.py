@@ -10,7 +10,7 @@ import jax
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
-from ....equations.statements import free_names
+from ....equations.statements import free_names, read
 from ....equations.syntax import Text
 from ....models import Equation
 from ....models.equation import as_texts
@@ -31,8 +31,8 @@ def equation_on_columns(options: Options, columns: Collection[str], time: Any = 
     Unless the parameters are named, they are the names that are not columns. The options override
     the settings of an `Equation`.
     """
-    equation = options.equation
-    _check_reserved(_texts(options), columns, time)
+    equation = options.written
+    check_reserved(options, columns, time)
     with jax.enable_x64(True):
         if not isinstance(equation, Equation):
             equation = _from_text(options, columns)
@@ -45,15 +45,15 @@ def equation_on_columns(options: Options, columns: Collection[str], time: Any = 
 
 
 def _texts(options: Options) -> tuple[str, ...]:
-    return as_texts(getattr(options.equation, "text", options.equation))
+    return as_texts(getattr(options.written, "text", options.written))
 
 
-def _check_reserved(texts: Sequence[str], columns: Collection[str], time: Any) -> None:
+def check_reserved(options: Options, columns: Collection[str], time: Any) -> None:
     """Refuse a column that the equation would read as π or as the time."""
     # A column t is most likely the time, unless another one is.
     has_other_time = isinstance(time, str) and time != TIME and time in columns
     reserved = ["pi", TIME] if has_other_time else ["pi"]
-    for text, name in itertools.product(map(Text, texts), reserved):
+    for text, name in itertools.product(read(_texts(options)).all, reserved):
         if name in columns and (place := text.place_of(name)):
             raise text.error("{} has a meaning of its own, and is a column too: rename that", place)
 

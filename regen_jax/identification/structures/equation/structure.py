@@ -17,14 +17,15 @@ from ....equations.algebra import TIME, symbols_of
 from ....fitting.arrays import Values
 from ....fitting.fixing import Fixes
 from ....fitting.parameters import Parameter, Parameters, Role
+from ....fitting.uncertainty import Root
 from ....models import Equation
 from ....records.record import Record
 from ...checks.misfit import POOR_FIT
 from ...results.prediction import Prediction
 from ...results.state import Memory, ModelState
-from ..base import Regression, Structure
 from ..options import Options
 from ..passes import Course, Pass
+from ..regression import Regression, RegressionStructure
 from .bandwidth import OPENING_ROWS, chosen_bandwidth, rows_to_choose_from, with_bandwidth
 from .filtering import Filtered, filtered
 from .noise_trials import Errors, errors_of, noises_for
@@ -39,7 +40,7 @@ _NOISE_SHARES = (0.6, 1.6)
 _PAIRS = 16  # of noise trials, which give a standard error to within a fifth
 
 
-class EquationStructure(Structure):
+class EquationStructure(RegressionStructure):
     """An equation as a model. Its text has the values of the `fixes` in place of their names.
 
     `chosen` says that its bandwidth was found from the data.
@@ -60,7 +61,7 @@ class EquationStructure(Structure):
         equation = equation_on_columns(options, [record.output_name, *record.input_names])
         remedy = f"a column ({argument('time')}) or a step ({argument('dt')})"
         check_timed(equation, record.timed, remedy)
-        if record.trial is not None and options.estimator.law.needs_one_trial:
+        if record.trial is not None and options.chosen_estimator.law.needs_one_trial:
             raise InputError("the estimator iv takes one trial; for several, use robust")
         return cls(equation, options.fixes)
 
@@ -163,8 +164,12 @@ class _EquationRegression(Regression):
         widening = np.divide(errors.scatter, usual, out=np.ones_like(usual), where=known)
         return course.stderr * (np.maximum(widening, 1) if has_filter else widening)
 
+    def covariance_root(self, run: Pass) -> Root:
+        return run.white_root
+
     def fit_notes(self, run: Pass) -> Iterator[str]:
         known = run.prediction.record.output_name
+        yield "estimated on line, by the equation error"
         yield f"the fit is that of the terms with parameters to the others: {known}"
         if len(each := self._predictions(run.values)) > 1:
             fits = ", ".join(f"{one.fit_percent:.4g}%" for one in each)

@@ -23,8 +23,9 @@ from ....fitting.transfer.output_error import simulate
 from ....models.samples import HOLDS
 from ....records.record import Record
 from ...results.prediction import Prediction
-from ..base import Regression, Structure, check_timed
+from ..base import check_timed
 from ..options import Options
+from ..regression import Regression, RegressionStructure
 
 HOLD_NOTES = {
     "next": "each input holds until the next row",
@@ -34,7 +35,7 @@ HOLD_NOTES = {
 
 
 @dataclass
-class TransferFunction(Structure):
+class TransferFunction(RegressionStructure):
     """What the off-line fit and the fixed filter share."""
 
     form: Form

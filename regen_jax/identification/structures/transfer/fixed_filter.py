@@ -28,8 +28,8 @@ from ....models.samples import Hold
 from ....records.record import Record
 from ...checks.misfit import TOLERABLE_BIAS
 from ...results.state import Memory
-from ..base import Regression
 from ..passes import Pass
+from ..regression import Regression
 from .continuous import (
     HOLD_NOTES,
     ContinuousRegression,

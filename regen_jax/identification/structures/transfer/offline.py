@@ -30,8 +30,8 @@ from ....records.record import Record
 from ...checks.misfit import POOR_FIT
 from ...checks.transfer_causes import causes, start_warnings
 from ...results.state import Memory
-from ..base import Regression
 from ..passes import Pass
+from ..regression import Regression
 from .continuous import HOLD_NOTES, ContinuousRegression, TransferFunction, with_states
 from .fixed_filter import FilteredTransferFunction
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arguments import argument
-from ..core.findings import Finding
-from ..fitting.least_squares import column_sizes, solve
-from ..fitting.parameters import Role
-from .results.derived import Derived, Uncertainty, derive, widened
-from .results.named_value import NamedValue, unidentified
-from .structures.base import Regression, Structure
-from .structures.passes import Pass
+from ...core.arguments import argument
+from ...core.findings import Finding
+from ...fitting.least_squares import column_sizes, solve
+from ...fitting.parameters import Role
+from ..checks.values import is_swamped, value_warnings
+from ..results.derived import Derived, Uncertainty, derive, widened
+from ..results.named_value import NamedValue, unidentified
+from .passes import Pass
 
 Reported = tuple[tuple[NamedValue, ...], Derived]
 """The parameters, and what is derived from them."""
@@ -44,7 +44,7 @@ def final_values(run: Pass, stderr: Float[np.ndarray, " q"]) -> Reported:
         derived = derive(run.dynamics, run.uncertainty, regression.record, idle)
         if run.bias.any() and (unbiased := regression.dynamics(run.values - run.bias)):
             derived = widened(derived, derive(unbiased, run.uncertainty, regression.record, idle))
-    return _with_doubts(regression, _parameters(run, -1, stderr, idle), derived)
+    return _with_doubts(run, _parameters(run, -1, stderr, idle), derived)
 
 
 def values_after(run: Pass, row: int) -> Reported:
@@ -63,28 +63,17 @@ def values_after(run: Pass, row: int) -> Reported:
     }
 
 
-def value_warnings(
-    structure: Structure, parameters: Sequence[NamedValue], derived: Derived
+def pass_value_warnings(
+    run: Pass, parameters: Sequence[NamedValue], derived: Derived
 ) -> Iterator[Finding]:
     """Warn of the values that are not identified, and of those that their errors swamp."""
-    estimates = [*parameters, *(one for group in derived.values() for one in group)]
-    for reason in dict.fromkeys(one.reason for one in estimates if not one.identified):
-        names = ", ".join(one.name for one in estimates if one.reason == reason)
-        text = f"not identified: {names}, because {reason}"
-        yield Finding("not_identified", text, names=names, reason=reason)
-
-    may_be_zero = _MAY_BE_ZERO
+    structure, may_be_zero, advice = run.requested, _MAY_BE_ZERO, ""
     if "integrator_gain" in derived:
         may_be_zero += (f"a{structure.poles}",)
-    telling = [one for one in estimates if one.identified and not one.name.startswith(may_be_zero)]
-    if swamped := [one for one in telling if one.stderr > abs(one.value)]:
-        advice = "the record says little about them, or the model has more terms than it needs"
-        if structure.start == "free" and any(one in swamped for one in derived.get("gain", ())):
-            advice += "; if the input hardly moves after the first row, see "
-            advice += argument("from_rest")
-        names = ", ".join(one.name for one in swamped)
-        text = f"these values are smaller than their standard errors: {names}; {advice}"
-        yield Finding("large_errors", text, names=names)
+    if structure.start == "free" and any(map(is_swamped, derived.get("gain", ()))):
+        advice = f"; if the input hardly moves after the first row, see {argument('from_rest')}"
+    estimates = [*parameters, *(one for group in derived.values() for one in group)]
+    return value_warnings(estimates, may_be_zero, advice)
 
 
 def _idle_inputs(run: Pass) -> dict[str, str]:
@@ -153,13 +142,12 @@ def _why_unidentified(run: Pass, index: int, idle: Mapping[str, str]) -> str:
     return f"these rows cannot tell its effect from that of {', '.join(dict.fromkeys(labels))}"
 
 
-def _with_doubts(
-    regression: Regression, parameters: tuple[NamedValue, ...], derived: Derived
-) -> Reported:
+def _with_doubts(run: Pass, parameters: tuple[NamedValue, ...], derived: Derived) -> Reported:
     """Mark as not identified what the regression's flaw spoils, or a pole that is too fast.
 
     A flaw spoils every value. A fast pole spares the gains and the slow modes.
     """
+    regression = run.regression
     shortest = regression.shortest_lag
     if not (reason := regression.flaw or (_TOO_FAST if shortest else "")):
         return parameters, derived

@@ -1,0 +1,103 @@
+"""From the caller's text and options, and the names of a log's columns, to a system's request."""
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ....core.arguments import argument
+from ....core.errors import InputError
+from ....equations.algebra import TIME
+from ....equations.syntax import NotSimulable
+from ....fitting.arrays import Column
+from ....records.sources import RowSelection
+from ....systems.reading import hint
+from ....systems.system import System
+from ..equation.reading import check_reserved, equation_on_columns
+from ..options import OF_A_SEARCH, Options
+
+
+def system_on_columns(
+    options: Options, columns: Collection[str], rows: RowSelection
+) -> System | None:
+    """The system that the options give, or None for equations that only a regression can fit."""
+    check_reserved(options, columns, rows.time)
+    if isinstance(system := options.written, System):
+        options.refuse("parameters", "a System has its own parameters, so it takes no {}")
+        if not system.outputs:
+            raise InputError("nothing in this System is measured: give it an output, or `measured`")
+        return system
+    try:
+        ignored = [name for name in (rows.time, rows.trial, TIME) if isinstance(name, str)]
+        system = System.for_columns(system, columns, options.parameters, ignored)
+    except NotSimulable as error:
+        try:
+            equation_on_columns(options, columns, rows.time)
+        except InputError:
+            raise error from None
+        options.refuse(OF_A_SEARCH, "{} needs a system that can be simulated: " + _literal(error))
+        return None
+    if not system.parameters and all(state.name in columns for state in system.form.states):
+        raise InputError("every name in the equation is a column, so there is no parameter")
+    return system
+
+
+def with_known(system: System, options: Options) -> System:
+    """The system with the fixed values given and, from rest, with 0 for each unknown start."""
+    system = given(system, dict(options.fixes), "fix")
+    return given(system, dict.fromkeys(unknown_starts(system) * options.from_rest, 0), "from_rest")
+
+
+def unknown_starts(system: System) -> list[str]:
+    """The names, such as x(0), of the starts that are neither in the text nor given."""
+    in_text = {str(state) for state, _ in system.form.starts}
+    starts = (f"{state}(0)" for state in system.states if state not in in_text)
+    return [name for name in starts if name not in system.known]
+
+
+def given(system: System, values: Any, option: str) -> System:
+    """`system.given`, with a mistake in the values laid to this option."""
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise InputError(f"{argument(option)} must map names to values, not {values!r}")
+    try:
+        if known := [name for name in values if name in system.known]:
+            raise InputError(f"{known[0]} is known already")
+        return system.given(**values)
+    except InputError as error:
+        raise InputError(f"{argument(option)}: {error}") from None
+
+
+def checked_guess(system: System, guess: Any) -> dict[str, float]:
+    """The guesses by name. Each is of an unknown, and within its range."""
+    known = system.known if guess is None else given(system, guess, "guess").known
+    return {name: value for name, value in known.items() if name not in system.known}
+
+
+def checked_weights(system: System, weights: Any) -> Column | None:
+    """What multiplies each output's errors, or None if that is to be found from its noise."""
+    if weights is None:
+        return None
+    weights = {} if isinstance(weights, str) and weights == "equal" else weights
+    if not isinstance(weights, Mapping):
+        raise InputError(
+            f"{argument('weights')} must be equal, or a number for each output; not {weights!r}"
+        )
+    for name, weight in weights.items():
+        if name not in system.outputs:
+            more = hint(str(name), system.outputs)
+            raise InputError(f"{argument('weights')}: {name!r} is no measured output{more}")
+        if not (isinstance(weight, numbers.Real) and 0 <= float(weight) < math.inf):
+            raise InputError(
+                f"{argument('weights')} needs a finite number from 0 up for {name}, not {weight!r}"
+            )
+    chosen = np.array([weights.get(name, 1.0) for name in system.outputs], float)
+    if not chosen.any():
+        raise InputError(f"{argument('weights')} leaves no output to fit")
+    return chosen
+
+
+def _literal(error: Exception) -> str:
+    """The error's text, safe from `str.format`."""
+    return str(error).replace("{", "{{").replace("}", "}}")

@@ -1,0 +1,85 @@
+"""From a system's fit to named values, each with the reason if it is not identified."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....fitting.arrays import Columns
+from ....fitting.system import SystemFit
+from ....systems.system import System
+from ...results.named_value import NamedValue, known_covariance, unidentified
+from ...results.solution import Combination
+from ..options import Options
+
+_UNDETERMINED = "these rows do not determine it"
+
+
+def parameters(fit: SystemFit, options: Options) -> tuple[NamedValue, ...]:
+    """The estimated parameters, and then the fixed ones."""
+    reasons = {x: _reason(fit, *group) for group in fit.combinations for x in group.names}
+    errors, found = np.linalg.norm(fit.root, axis=1).tolist(), []
+    for index, name in enumerate(fit.system.parameters):
+        if fit.determined[index]:
+            found.append(NamedValue(name, float(fit.values[index]), errors[index]))
+        else:
+            found.append(unidentified(name, reasons.get(name, _UNDETERMINED)))
+    fixed = (NamedValue(name, x, 0.0, fixed=True) for name, x in options.fixes)
+    return *found, *(one for one in fixed if not one.name.endswith("(0)"))
+
+
+def covariance(fit: SystemFit, listed: Sequence[NamedValue]) -> Columns:
+    return known_covariance(np.pad(fit.root, ((0, len(listed) - len(fit.root)), (0, 0))), listed)
+
+
+def derived(fit: SystemFit) -> list[NamedValue]:
+    return [_named(name, *pair) for name, pair in fit.derived.items()]
+
+
+def starts(fit: SystemFit) -> dict[str, tuple[NamedValue, ...]]:
+    """Each state's start in each experiment. One that was not estimated is fixed."""
+    return {
+        state: tuple(
+            _named(f"{state}(0)", run.start[state], run.start_stderr[state])
+            if state in run.start_stderr
+            else NamedValue(f"{state}(0)", run.start[state], 0.0, fixed=True)
+            for run in fit.runs
+        )
+        for state in fit.system.states
+    }
+
+
+def combinations(fit: SystemFit) -> tuple[Combination, ...]:
+    return tuple(
+        Combination(tuple(names), tuple(_named(*one) for one in known))
+        for names, known in fit.combinations
+    )
+
+
+def other_optima(fit: SystemFit) -> tuple[dict[str, float], ...]:
+    """The parameters at each other optimum, with NaN for those that are not determined."""
+    others = (np.where(fit.determined, other, np.nan).tolist() for other in fit.others)
+    return tuple(dict(zip(fit.system.parameters, other, strict=True)) for other in others)
+
+
+def fitted_system(fit: SystemFit) -> System:
+    """The system with its values given. Rounding may have left one just outside its range."""
+    system, pairs = fit.system, zip(fit.system.parameters, fit.values, strict=True)
+    unbounded = -math.inf, math.inf
+    return system.given(**{x: np.clip(y, *system.ranges.get(x, unbounded)) for x, y in pairs})
+
+
+def _named(name: str, value: float, stderr: float) -> NamedValue:
+    if math.isfinite(value) and math.isfinite(stderr):
+        return NamedValue(name, float(value), float(stderr))
+    return unidentified(name, _UNDETERMINED)
+
+
+def _reason(fit: SystemFit, names: Sequence[str], known: Sequence[tuple[str, float, float]]) -> str:
+    """Why the parameters of one combination have no values."""
+    if known:
+        formulas = ", ".join(formula for formula, *_ in known)
+        return f"these rows cannot tell them apart, and determine only {formulas}"
+    loose = {f"{x}(0)": 0 for run in fit.runs for x, e in run.start_stderr.items() if e == math.inf}
+    excuse = f", or {', '.join(loose)} can make up for it" if loose else ""
+    return f"no output changes with {'them' if names[1:] else 'it'} in these rows{excuse}"
