@@ -42,7 +42,7 @@ class Factor:
 
     key: str
     label: str = dataclasses.field(compare=False)
-    symbols: frozenset[Symbol] = dataclasses.field(compare=False)
+    symbols: frozenset[Symbol] = dataclasses.field(compare=False, repr=False)
     operation: str | None = dataclasses.field(compare=False, default=None)
     arguments: tuple["Sum", ...] = dataclasses.field(compare=False, default=(), repr=False)
     order: int = dataclasses.field(compare=False, default=0)
@@ -71,6 +71,11 @@ def product_of(symbol: Symbol) -> Product:
 def sum_of(product: Product) -> Sum:
     """The sum whose only term is this product."""
     return ((product, 1.0),)
+
+
+def lone(symbol: Symbol) -> Sum:
+    """The sum that is just this symbol."""
+    return sum_of(product_of(symbol))
 
 
 def applied(operation: str, arguments: Iterable[Sum], label: str, order: int = 0) -> Sum:

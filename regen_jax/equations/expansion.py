@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 
 from . import algebra
-from .algebra import DERIVATIVE, GROUP, TIME, Product, Sum, Symbol, product_of, sum_of
+from .algebra import DERIVATIVE, GROUP, TIME, Product, Sum, Symbol, sum_of
 from .functions import FUNCTIONS, RESERVED_FUNCTIONS, TABLE
 from .syntax import MAX_DEPTH, NotSimulable, Span, Text, name_of
 
@@ -104,7 +104,7 @@ class _Expansion:
             raise self._text.error(f"{{}} is a list, and {_TABLE_USAGE}", token.span)
         if name in self._scope.defined:
             return self._scope.defined[name]
-        return algebra.constant(math.pi) if name == "pi" else sum_of(product_of(Symbol(name)))
+        return algebra.constant(math.pi) if name == "pi" else algebra.lone(Symbol(name))
 
     def _call(self, name: ast.Name, given: list[ast.expr], span: Span, depth: int) -> Sum:
         token = self._text.token(name)
@@ -244,7 +244,7 @@ class _Expansion:
             parameter, rest = without_parameter(product, self._parameters)
             if parameter and not rest and len(expression) == 1:
                 raise self._text.error(f"{parameter} is a parameter, so it has no derivative", span)
-            own = sum_of(product_of(Symbol(parameter))) if parameter else algebra.constant(1.0)
+            own = algebra.lone(Symbol(parameter)) if parameter else algebra.constant(1.0)
             terms += algebra.multiplied(algebra.scaled(own, size), self._primed(rest, span))
         return algebra.collected(terms)
 
@@ -260,7 +260,7 @@ class _Expansion:
         if order + max(symbol.order for symbol in algebra.symbols_in(inner)) > MAX_ORDER:
             raise self._text.error(f"{{}} is of an order above the limit of {MAX_ORDER}", span)
         if factor and factor.symbol:
-            return sum_of(product_of(Symbol(factor.symbol.name, factor.symbol.order + 1)))
+            return algebra.lone(Symbol(factor.symbol.name, factor.symbol.order + 1))
         if self._scope.simulated:
             cause = "the derivative of a product or a function must be written out here"
             raise self._text.error(cause, span, NotSimulable)

@@ -53,6 +53,15 @@ class Statements:
         text = next(text for text in self.all if text.place_of(name))
         return text.error(cause, text.place_of(name), kind)
 
+    def behind(self, names: Iterable[str]) -> set[str]:
+        """These names, and those that their definitions use, directly or not."""
+        found, waiting = set(), list(names)
+        while waiting:
+            if (name := waiting.pop()) not in found and name in self.definitions:
+                waiting += _names_in(self.definitions[name])
+            found.add(name)
+        return found
+
     def define(self, scope: Scope) -> dict[str, Sum]:
         """Expand the definitions, each after those that it uses, and put them in the scope.
 
@@ -91,6 +100,14 @@ def read(texts: Iterable[str], numbered: bool = False) -> Statements:
         else:
             found.equations.append(text)
     return found
+
+
+def as_texts(value: Any) -> tuple[str, ...]:
+    """One piece of text or a list of them, as a tuple."""
+    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(text, str) for text in values):
+        raise InputError(f"expected text or a list of texts, not {value!r}")
+    return values
 
 
 def free_names(texts: Sequence[str]) -> list[str]:

@@ -194,5 +194,11 @@ class Text:
             raise self.error(f"the expression nests more than {MAX_DEPTH} deep") from None
 
 
+def spelt(name: str) -> str:
+    """The name as a text must write it, which may be between backticks."""
+    found = _TOKEN.fullmatch(name)
+    return name if found and found.lastgroup == "name" else f"`{name}`"
+
+
 def name_of(token: Token) -> str:
     return token.text.strip("`")

@@ -14,19 +14,14 @@ from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Rows
 from ..core.stage import FOLLOWING, Rate
+from ..equations.statements import as_texts
+from ..systems.system import System
 from .filters import Filters, FilterState
 from .form import Form, check_measured, form_of
+from .from_system import regression_of
 from .samples import HOLDS, Hold, Move, SampledState, Sampler
 
 ModelState = FilterState | SampledState
-
-
-def as_texts(value: Any) -> tuple[str, ...]:
-    """One piece of text or a list of them, as a tuple."""
-    values = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(text, str) for text in values):
-        raise InputError(f"expected text or a list of texts, not {value!r}")
-    return values
 
 
 def _optional_texts(value: Any) -> tuple[str, ...] | None:
@@ -42,17 +37,17 @@ class Equation(AbstractModel):
     The estimator takes out the noise that the filter lets into ψ, so any term may be the known one.
 
     In the text, primes are time derivatives, and `^` or `**` is a power. A name is a parameter,
-    `t`, `pi`, a function or else a measured signal. The functions are `sin`, `cos`, `tan`, `asin`,
-    `acos`, `atan`, `atan2`, `sinh`, `cosh`, `tanh`, `exp`, `log`, `log10`, `sqrt`, `abs`, `sign`,
-    `min` and `max`. A name with other characters goes between backticks. The equation must be
-    linear in its parameters, and may be nonlinear in everything else.
+    `t`, `pi`, a function or else a measured signal. The functions and the definitions are
+    [those of a system](../plants.md#a-system). A name with other characters goes between backticks.
+    The equation must be linear in its parameters, and may be nonlinear in everything else.
 
     The limits are 16 equations, each of 1,000 characters, with brackets 32 deep, derivatives of
     order 8, and 128 terms once it is multiplied out.
 
     Args:
-        text: One equation, or a list of equations that share parameters.
-        parameters: The names of the unknowns, in the order of θ.
+        text: One equation, a list of equations that share parameters, or a `System` that
+            [allows a regression](../plants.md#the-regression-of-a-system).
+        parameters: The names of the unknowns, in the order of θ. A `System` has its own.
         bandwidth: λ, in rad/s. Start near the plant's own bandwidth, and let `tune` improve it. A
             value far from that gives larger errors. Only `identify` can do without one.
         from_rest: Whatever is differentiated starts from 0, with zero derivatives. Otherwise the
@@ -73,13 +68,34 @@ class Equation(AbstractModel):
         [2. 3.]
     """
 
-    text: tuple[str, ...] = eqx.field(static=True, converter=as_texts)
-    parameters: tuple[str, ...] = eqx.field(static=True, converter=as_texts)
+    text: tuple[str, ...] = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
     bandwidth: Knob = knob(POSITIVE, scalar=True, default=None)
     from_rest: bool = eqx.field(static=True, converter=bool, default=False)
     derivative_ratio: Knob = knob(Range(1.0, closed="low"), tunable=False, scalar=True, default=5.0)
     hold: Hold | None = eqx.field(static=True, default=None)
-    inputs: tuple[str, ...] | None = eqx.field(static=True, converter=_optional_texts, default=None)
+    inputs: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    def __init__(
+        self,
+        text: str | Sequence[str] | System,
+        parameters: Sequence[str] | None = None,
+        bandwidth: Knob = None,
+        from_rest: bool = False,
+        derivative_ratio: Knob = 5.0,
+        hold: Hold | None = None,
+        inputs: Sequence[str] | None = None,
+    ) -> None:
+        own, listed, inputs = None, _optional_texts(parameters), _optional_texts(inputs)
+        if isinstance(text, System):
+            text, listed, own = regression_of(text, listed)
+        if listed is None:
+            raise InputError(
+                "an Equation needs the names of its parameters, unless it has a System"
+            )
+        self.text, self.parameters, self.bandwidth = as_texts(text), listed, bandwidth
+        self.from_rest, self.derivative_ratio, self.hold = from_rest, derivative_ratio, hold
+        self.inputs = own if inputs is None else inputs
 
     def __check_init__(self) -> None:
         signals = self.signals

@@ -16,7 +16,7 @@ from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import DERIVATIVE, TIME, Product, Sum, Symbol, product_of, symbols_of
 from ..equations.expansion import MAX_TERMS, RESERVED, Scope, left_minus_right, without_parameter
-from ..equations.statements import free_names
+from ..equations.statements import Statements, read
 from ..equations.syntax import Text
 
 MAX_EQUATIONS = 16
@@ -97,33 +97,32 @@ def check_measured(texts: Sequence[str], wanted: Sequence[str], given: Collectio
     """Refuse a `wanted` signal that is not among those `given`, and point at it in the texts."""
     for name in wanted:
         if name not in given:
-            text = next(text for text in map(Text, texts) if text.place_of(name))
             shown = ", ".join(map(repr, list(given)[:20])) or "none"
-            raise text.error(
-                f"{{}} is not a parameter, and is not measured; the signals are {shown}",
-                text.place_of(name),
-            )
+            cause = f"{{}} is not a parameter, and is not measured; the signals are {shown}"
+            raise read(texts).error(name, cause)
 
 
 @functools.lru_cache(maxsize=256)
 def form_of(texts: tuple[str, ...], parameters: tuple[str, ...]) -> Form:
     """Read equations, and refuse them unless they can determine every parameter."""
-    _check_lists(texts, parameters)
-    read = [Text(text) for text in texts]
-    sorted_out = [_by_parameter(text, parameters) for text in read]
-    _check_parameters(read, sorted_out, parameters)
+    statements, scope = read(texts), Scope(parameters)
+    _check_lists(statements, parameters)
+    statements.define(scope)
+    lines = statements.equations
+    sorted_out = [_by_parameter(text, scope) for text in lines]
+    _check_parameters(statements.all, sorted_out, parameters)
     # An equation with no parameter, such as x' = v, says nothing about them.
     informative = [
-        (text, sums) for text, sums in zip(read, sorted_out, strict=True) if any(sums[:-1])
+        (text, sums) for text, sums in zip(lines, sorted_out, strict=True) if any(sums[:-1])
     ]
     _check_known_terms(informative)
     equations = [_signed(sums) for _, sums in informative]
     products = [_split(product)[0] for sums in equations for part in sums for product, _ in part]
     channels = sorted(set(products), key=lambda product: (_inner_order(product) > 0, product))
     inside = {symbol.name for product in channels for symbol in symbols_of(product)}
-    signals = tuple(name for name in free_names(texts) if name in inside)
+    signals = tuple(name for name in statements.names() if name in inside)
     if not signals:
-        raise read[0].error("the equation has no measured signal")
+        raise lines[0].error("the equation has no measured signal")
     if len(signals) > MAX_PARAMETERS or len(channels) > MAX_TERMS:
         raise InputError(f"the limits are {MAX_PARAMETERS} signals and {MAX_TERMS} different terms")
 
@@ -141,9 +140,11 @@ def form_of(texts: tuple[str, ...], parameters: tuple[str, ...]) -> Form:
     )
 
 
-def _check_lists(texts: tuple[str, ...], parameters: tuple[str, ...]) -> None:
-    if not 1 <= len(texts) <= MAX_EQUATIONS:
-        raise InputError(f"give from 1 to {MAX_EQUATIONS} equations, not {len(texts)}")
+def _check_lists(statements: Statements, parameters: tuple[str, ...]) -> None:
+    for text in (*statements.ranges, *(start.text for start in statements.starts.values())):
+        raise text.error("this is a start or a range, which only a System can have")
+    if not 1 <= (count := len(statements.equations)) <= MAX_EQUATIONS:
+        raise InputError(f"give from 1 to {MAX_EQUATIONS} equations, not {count}")
     if not 1 <= len(parameters) <= MAX_PARAMETERS:
         raise InputError(f"give from 1 to {MAX_PARAMETERS} parameters, not {len(parameters)}")
     for name in parameters:
@@ -151,15 +152,18 @@ def _check_lists(texts: tuple[str, ...], parameters: tuple[str, ...]) -> None:
             raise InputError(f"the parameter {name!r} is listed twice")
         if name in RESERVED:
             raise InputError(f"{name!r} has a meaning of its own, so it cannot be a parameter")
+        if name in statements.definitions:
+            text, _, span = statements.definitions[name]
+            raise text.error("{} is listed among the parameters, so it cannot be defined", span)
 
 
-def _by_parameter(text: Text, parameters: tuple[str, ...]) -> list[Sum]:
+def _by_parameter(text: Text, scope: Scope) -> list[Sum]:
     """Split left − right into what each parameter multiplies, and last the known terms."""
-    parts: dict[str | None, list] = {name: [] for name in (*parameters, None)}
-    for product, size in left_minus_right(text, Scope(parameters)):
+    parts: dict[str | None, list] = {name: [] for name in (*scope.parameters, None)}
+    for product, size in left_minus_right(text, scope):
         if not np.isfinite(size):
             raise text.error("a coefficient is not a finite number")
-        name, rest = without_parameter(product, parameters)
+        name, rest = without_parameter(product, scope.parameters)
         parts[name].append((rest, size))
     return [algebra.collected(terms) for terms in parts.values()]
 

@@ -23,6 +23,7 @@ from .registry import NOISES
 from .tables import build
 
 _DISTRIBUTIONS = ("uniform", "log_uniform", "normal", "choice")
+_ONE_VALUE = ("kind", "design", *_DISTRIBUTIONS)
 _PAPER = {f"delta{n}": getattr(signals, f"delta{n}") for n in (1, 2, 3, 4)}
 _MORE_KINDS = (*NOISES, *_PAPER, "log")
 _READER_KEYS = ("encoding", "separator", "decimal", "sheet", "day_first")
@@ -114,6 +115,11 @@ class TableProblems:
         parts = {name: draws.build(x, f"problem.{name}") for name, x in self._table.items()}
         with located("problem"):
             return Problem(**parts)
+
+
+def is_one_value(value: Any) -> bool:
+    """Whether it stands for one number or signal, and is not a table of them by name."""
+    return not isinstance(value, dict) or not value.keys().isdisjoint(_ONE_VALUE)
 
 
 def _checked_values(name: str, values: Any) -> list[float]:

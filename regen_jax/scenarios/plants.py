@@ -1,5 +1,6 @@
 """A scenario's [plant] table as a family of plants, and the model that goes with it."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,15 +9,18 @@ from jaxtyping import PRNGKeyArray
 
 from ..core.errors import InputError
 from ..drivers.simulation.integration.plant_source import PlantSource
+from ..equations import algebra
+from ..equations.algebra import Sum, Symbol, symbols_in
 from ..equations.expansion import RESERVED
-from ..equations.statements import free_names
+from ..equations.statements import as_texts, free_names
 from ..models import Equation
-from ..models.equation import as_texts
 from ..signals.base import as_signal
 from ..systems.plant import INPUT, REFERENCE, Plant
+from ..systems.regression import regression_lines
+from ..systems.system import System
+from . import formulas
 from .documents import check_keys, located
-from .families import Draws
-from .solved import System
+from .families import Draws, is_one_value
 
 _KEYS = ("equation", "theta", "initial", "input", "measure", "noise", "controller", "cost")
 
@@ -25,23 +29,33 @@ class TablePlants:
     """The family of a [plant] table: call it with a key, and perhaps a design, for a `Plant`."""
 
     def __init__(self, table: Any, draws: Draws) -> None:
-        self._table, self._draws = table, draws
+        self._table, self._draws, self._constants = table, draws, list(_scalars(draws.design))
         with located("plant"):
             check_keys(table, _KEYS, required=("equation", "theta"))
             for name in ("theta", "initial", "measure", "noise"):
                 if not isinstance(table.get(name, {}), dict):
                     raise InputError(f"{name} must be a table, with an entry for each name")
-            self.text, self.parameters = as_texts(table["equation"]), tuple(table["theta"])
+            text, self.parameters = as_texts(table["equation"]), tuple(table["theta"])
         lowest, highest = draws.extremes()
-        given = lowest.build(table.get("input"), "plant.input")
+        laws = table.get("controller", ())
+        self._by_name = isinstance(laws, dict) or not is_one_value(table.get("input"))
         with located("plant.input"):
-            channels = 0 if given is None else _shape_of(given).size
+            self._given = self._input_names(lowest, REFERENCE if laws else INPUT)
         with located("plant.controller"):
-            self._laws = as_texts(table.get("controller", ()))
-        # Under a controller, the table's input is the reference.
-        inputs = _entry_names(INPUT, len(self._laws) or channels)
-        self._references = _entry_names(REFERENCE, channels if self._laws else 0)
-        self._system = self._read_system(inputs)
+            if not isinstance(laws, dict):
+                laws = dict(
+                    zip(_entry_names(INPUT, len(as_texts(laws))), as_texts(laws), strict=True)
+                )
+        with located("plant.equation"):
+            used = free_names(["\n".join(text)])
+        # Under a controller, the rest of the table's input is its references.
+        inputs = [*laws, *(x for x in self._given if not laws or (self._by_name and x in used))]
+        references = [name for name in self._given if name not in inputs]
+        with located("plant"):
+            _check_once([*self.parameters, *draws.design, *laws, *self._given, *RESERVED])
+        with located("plant.equation"):
+            self._system = System.for_table(text, inputs, [*self.parameters, *self._constants])
+        self._read_formulas(laws, references, used)
         plants = self._plant(lowest), self._plant(highest)
         with located("plant"):
             jax.eval_shape(lambda: PlantSource(plants[1]).first_instant(jnp.zeros(())))
@@ -52,59 +66,87 @@ class TablePlants:
             raise InputError(f"the design must have the scenario's own entries: {names or 'none'}")
         return self._plant(self._draws.for_run(key, design))
 
-    def model_defaults(self) -> dict[str, Any]:
-        """The arguments of `Equation` that the [estimator] table may leave out."""
-        return {"text": list(self.text), "parameters": list(self.parameters)}
+    def model_defaults(self, own: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of `Equation` that the [estimator] table's `own` model may leave out."""
+        system = self._system
+        hidden = {symbol.name for symbol in system.form.symbols.values()} - self._outputs.keys()
+        text = own.get("text") or regression_lines(system.text, hidden, self._outputs, {})
+        used = free_names(as_texts(text))
+        return {"text": text, "parameters": [name for name in self.parameters if name in used]}
 
     def check_model(self, model: Equation | None) -> None:
         """Refuse a model whose estimates could not be compared with the plant's true values."""
-        if model is not None and model.parameters != self.parameters:
+        if model is None:
+            return
+        # A controller's formula finds an estimate by its place in plant.theta.
+        read = self._system.form.needs(x for law in self._laws for x in symbols_in(law))
+        every = not read.isdisjoint(map(Symbol, self.parameters))
+        if model.parameters != tuple(x for x in self.parameters if every or x in model.parameters):
             raise InputError(
                 f"the model's parameters ({', '.join(model.parameters)}) must be those of "
                 f"plant.theta, in the same order ({', '.join(self.parameters)})"
             )
 
-    def _read_system(self, inputs: list[str]) -> System:
-        """The table's equations and measurements, with every name checked."""
-        table, constants = self._table, _scalars(self._draws.design)
-        with located("plant.equation"):
-            system = System(self.text, parameters=[*self.parameters, *constants], inputs=inputs)
-        signals = [name for name, order in system.states if not order]
-        sensors = table.get("measure", {name: f"`{name}`" for name in signals})
+    def _input_names(self, draws: Draws, name: str) -> list[str]:
+        """The names of the entries of the table's input, which are numbered unless it has names."""
+        if isinstance(given := self._input(draws), dict):
+            return list(given)
+        return [] if given is None else _entry_names(name, _shape_of(given).size)
+
+    def _input(self, draws: Draws) -> Any:
+        if is_one_value(given := self._table.get("input")):
+            return draws.build(given, "plant.input")
+        return {name: draws.build(x, f"plant.input.{name}") for name, x in given.items()}
+
+    def _read_formulas(self, laws: dict[str, Any], references: list[str], used: list[str]) -> None:
+        """Read the measurements, the controller and the cost, with every name checked."""
+        table, system, form = self._table, self._system, self._system.form
+        signals = [name for name, order in form.states if not order]
+        sensors = table.get("measure", {x: f"`{x}`" for x in system.outputs or signals})
         with located("plant"):
-            taken = [*self.parameters, *self._draws.design, *inputs, *self._references, *RESERVED]
-            for name in (*taken, *signals, *sensors):
-                if taken.count(name) + (name in signals or name in sensors) > 1:
-                    raise InputError(f"the name {name!r} has two meanings")
-            check_keys(table.get("initial", {}), tuple(map(str, system.states)))
-            driving = [name for name, x in [(INPUT, inputs), (REFERENCE, self._references)] if x]
-            check_keys(table.get("noise", {}), (*sensors, *driving))
-        # The model shares the equations, so the design's numbers in them count as measurements.
-        shared = {name: f"`{name}`" for name in free_names(self.text) if name in constants}
-        system = system.given(**constants)
-        for name, formula in (sensors | shared).items():
+            own = {*sensors, *form.symbols}
+            _check_once([*system.inputs, *references, *system.parameters, *RESERVED, *own])
+            check_keys(table.get("initial", {}), system.states)
+        true = [*form.symbols.values(), *form.highest, *map(Symbol, system.parameters)]
+        true += map(Symbol, system.inputs)
+        self._outputs: dict[str, Sum] = {}
+        for name, text in ({x: f"`{x}`" for x in system.outputs} | sensors).items():
             with located(f"plant.measure.{name}"):
-                system = system.with_output(name, formula)
-        return system
+                self._outputs[name] = formulas.formula(text, true)
+        # The model shares the equations, so the design's numbers in them count as measurements.
+        self._outputs |= {x: algebra.lone(Symbol(x)) for x in used if x in self._constants}
+        controlled = set(map(Symbol, laws))
+        early = [x for x, y in self._outputs.items() if not controlled & form.needs(symbols_in(y))]
+        seen = [*map(Symbol, (*early, *self._given, *system.parameters, *form.fixed))]
+        with located("plant.controller"):
+            self._laws = [formulas.formula(text, seen) for text in laws.values()]
+        with located("plant.cost"):
+            self._cost = formulas.formula(table["cost"], true) if "cost" in table else None
+        whole = [INPUT] * bool(system.inputs) + [REFERENCE] * bool(references)
+        driving = [*system.inputs, *references] if self._by_name else whole
+        with located("plant"):
+            check_keys(table.get("noise", {}), (*self._outputs, *driving))
 
     def _plant(self, draws: Draws) -> Plant:
-        table, system = self._table, self._system.given(**_scalars(draws.design))
+        table, constants = self._table, _scalars(draws.design)
         theta, initial, noise = (
             {name: draws.build(x, f"plant.{key}.{name}") for name, x in table.get(key, {}).items()}
             for key in ("theta", "initial", "noise")
         )
-        given = draws.build(table.get("input"), "plant.input")
-        with located("plant.controller"):
-            law = system.controller(self._laws, self._references) if self._laws else None
-        with located("plant.cost"):
-            cost = system.cost(table["cost"]) if "cost" in table else None
+        given, form = self._input(draws), self._system.form
+        law = formulas.controller(form, self._laws, self.parameters, constants)
         with located("plant"):
-            plant = system.plant(
-                theta, initial, input=given, noise=noise, controller=law, cost=cost
-            )
-            if _shape_of(plant.theta).ndim != 1 or plant.initial.ndim != 1:
-                raise InputError("each entry of theta and of initial must be one number")
-        return plant
+            system = self._system.given(**constants)
+            plant: Any = system.plant(theta, initial, given, controller=law if self._laws else None)
+            measure = dataclasses.replace(plant.measure, outputs=tuple(self._outputs.items()))
+            cost = None if self._cost is None else formulas.cost(measure, self._cost, plant.theta)
+            names = {} if self._by_name else {"driven": ()}
+            return dataclasses.replace(plant, measure=measure, noise=noise, cost=cost, **names)
+
+
+def _check_once(names: list[str]) -> None:
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"the name {name!r} has two meanings")
 
 
 def _shapes(design: dict[str, Any]) -> dict[str, tuple[int, ...]]:

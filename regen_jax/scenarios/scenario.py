@@ -129,7 +129,10 @@ def _estimator_and_family(document: dict[str, Any], draws: Draws) -> tuple[Estim
     plants = TablePlants(document["plant"], draws)
     if isinstance(table, dict) and "model" in table and "law" not in table:
         table = {"preset": "robust", **table}
-    estimator = estimator_from(table, **plants.model_defaults())
+    own = table.get("model") if isinstance(table, dict) else None
+    with located("estimator.model"):
+        defaults = plants.model_defaults(own) if isinstance(own, dict) else {}
+    estimator = estimator_from(table, **defaults)
     if estimator.model is None or estimator.model.bandwidth is None:
         raise InputError(
             "a [plant] needs the bandwidth of its filter, in rad/s, as in [estimator] with "

@@ -53,12 +53,14 @@ class Form:
 
     def slopes(self, values: Values) -> list[Array]:
         """x', in the order of the states."""
-        return self.evaluated([_sum(Symbol(x.name, x.order + 1)) for x in self.states], values)
+        return self.evaluated(
+            [algebra.lone(Symbol(x.name, x.order + 1)) for x in self.states], values
+        )
 
     def named(self, values: Values, names: Iterable[str] | None = None) -> dict[str, Array]:
         """The states, definitions and outputs that have these names, or else all of them."""
         names = list(self.symbols if names is None else names)
-        found = self.evaluated([_sum(self.symbols[name]) for name in names], values)
+        found = self.evaluated([algebra.lone(self.symbols[name]) for name in names], values)
         return dict(zip(names, found, strict=True))
 
     def started(self, values: Values) -> dict[str, Array]:
@@ -118,10 +120,6 @@ class Form:
             if not moving.isdisjoint(reads):
                 moving.update(step.unknowns)
         return moving
-
-
-def _sum(symbol: Symbol) -> Sum:
-    return algebra.sum_of(algebra.product_of(symbol))
 
 
 def _solved(matrix: list[list[Any]], right: list[Any], dtype: Any) -> list[Any]:

@@ -95,3 +95,29 @@ class Plant(Part):
                 raise InputError(f"{name} must be a function of ({given}), not {kind}")
             if function is not None and not takes(function, given.count(",") + 1):
                 raise InputError(f"{name} must take the arguments ({given})")
+
+    # The drivers go through these methods, so that a system's plant can name its inputs.
+
+    def for_parameters(self, names: tuple[str, ...]) -> "Plant":
+        """The plant whose θ is the truth for a model with these parameters."""
+        return self
+
+    def references(self, value: Array) -> dict[str, Array]:
+        """What is measured of `input`, under a controller."""
+        return {REFERENCE: value}
+
+    def commanded(self, value: Any) -> Any:
+        """u, from the controller's result."""
+        return value
+
+    def measured_inputs(self, u: Array) -> dict[str, Array]:
+        """What is measured of u."""
+        return {} if self.controller is None and self.input is None else {INPUT: u}
+
+    def all_inputs(self, t: Scalar, u: Array) -> Array:
+        """What `dynamics` and `cost` are given for u."""
+        return u
+
+    def outputs(self, t: Scalar, x: Array, u: Array | None, theta: Array) -> Any:
+        """The measurements of the state. u is None until the controller has seen them."""
+        return self.measure(t, x)

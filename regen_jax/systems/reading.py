@@ -13,6 +13,7 @@ from ..equations.algebra import TIME, Sum, Symbol, symbols_in
 from ..equations.expansion import RESERVED, Scope, expanded
 from ..equations.spelling import column_meant, name_meant
 from ..equations.statements import Statements, bounds, read, start_name
+from ..equations.syntax import spelt
 from . import solving
 from .form import Form
 from .roles import Roles
@@ -22,7 +23,13 @@ Names = tuple[str, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """A text and what its caller says of the names. `columns` are a log's, if they decide."""
+    """A text and what its caller says of the names.
+
+    Attributes:
+        columns: A log's, if they decide.
+        in_table: It is a scenario's. A listed name need not be used, and the states are in the
+            order in which they first appear.
+    """
 
     text: str
     inputs: Names = ()
@@ -30,6 +37,7 @@ class Request:
     parameters: Names | None = None
     columns: Names | None = None
     ignored: Names = ()
+    in_table: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +61,10 @@ def reading_of(request: Request) -> Reading:
     declared = request.parameters or ()
     columns = [name for name in request.columns or () if name not in declared]
     roles = Roles(statements, scope, (*request.inputs, *declared), columns)
-    states = tuple(Symbol(name, k) for name, order in roles.equations for k in range(order))
+    highest = list(roles.equations)
+    if request.in_table:
+        highest.sort(key=lambda symbol: statements.names().index(symbol.name))
+    states = tuple(Symbol(name, k) for name, order in highest for k in range(order))
     starts = _starts(statements, scope, states, roles.definitions)
     sensors = _sensors(request, statements, roles, states, columns)
 
@@ -118,7 +129,7 @@ def _check_declared(request: Request, statements: Statements) -> None:
         if name in statements.definitions:
             text, _, span = statements.definitions[name]
             raise text.error(f"{{}} is listed among the {what}s, so it cannot be defined", span)
-        if name not in names:
+        if name not in names and not request.in_table:
             cause = f"the {what} {name!r} is not used"
             if meant := column_meant(name, (x for x in names if x not in declared)):
                 raise statements.error(meant, f"{cause}. Is {{}} a misspelling of it?")
@@ -164,7 +175,7 @@ def _sensors(
         if name not in (*map(str, states), *roles.definitions):
             cause = f"measured names {name!r}, but {_no_state(name, states)}"
             raise statements.error(name, cause) if name in statements.names() else InputError(cause)
-    return outputs | {name: algebra.sum_of(algebra.product_of(Symbol(name))) for name in measured}
+    return outputs | {name: algebra.lone(Symbol(name)) for name in measured}
 
 
 def _ranges(
@@ -238,11 +249,11 @@ def _check_columns(
     ]
     for name in (*unsure, *unmeasured):
         if meant := column_meant(name, unused):
-            spelt = meant if meant.isidentifier() else f"`{meant}`"
+            meant = spelt(meant)
             if name in unsure:
-                cause = f"would be a parameter. Did you mean the column {spelt}? {_remedy(name)}"
+                cause = f"would be a parameter. Did you mean the column {meant}? {_remedy(name)}"
             else:
-                cause = f"would not be measured. Did you mean the column {spelt}? If not, rename it"
+                cause = f"would not be measured. Did you mean the column {meant}? If not, rename it"
             raise statements.error(name, f"{{}} is not a column, so it {cause}")
     if not sensors:
         listed = ", ".join(map(repr, columns[:20])) or "none"

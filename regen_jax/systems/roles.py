@@ -110,7 +110,7 @@ class Roles:
         if any(symbol.name in taken for symbol in own) or own <= symbols_in(line.right):
             return False
         name = next(iter(own)).name
-        if line.left != algebra.sum_of(algebra.product_of(Symbol(name))):
+        if line.left != algebra.lone(Symbol(name)):
             if not self._is_logged(line.left):
                 return False
             name = line.written

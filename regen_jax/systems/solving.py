@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..equations import algebra
-from ..equations.algebra import GROUP, Sum, Symbol, product_of, sum_of, symbols_in
+from ..equations.algebra import GROUP, Sum, Symbol, symbols_in
 from ..equations.syntax import NotSimulable, Text
 from .form import Step
 
@@ -109,7 +109,7 @@ class _Block:
                     # No name in a text has a backtick in it.
                     own = Symbol(f"{name}`{unknown}`{self._unknowns[0]}")
                     self._steps.append(Step((own,), (part,)))
-                    self._parts[symbol][unknown] = sum_of(product_of(own))
+                    self._parts[symbol][unknown] = algebra.lone(own)
         return self._split(text, expression)
 
     def _split(self, text: Text, expression: Sum) -> Parts:

@@ -2,21 +2,60 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.knobs import as_floats
 from ..equations import algebra
-from ..equations.statements import start_name
+from ..equations.algebra import Symbol
+from ..equations.statements import as_texts, start_name
+from ..signals.base import AbstractSignal, as_signal, value_at
 from .form import Form
+from .plant import REFERENCE
 from .reading import Request, hint, reading_of
+from .system_plant import Dynamics, Measure, SystemPlant, by_name, wired
 
 
 class System:
-    """A physical model, as text. No method changes a system in place."""
+    """A physical model as text, from which come a simulated plant and a fit to a log.
+
+    A line is a differential equation, an output `y = ...`, a definition `name := ...`, a start
+    `x(0) = ...` or a range `0 < a < 1`, in any order. A name that is differentiated is a state, and
+    one that has no other meaning is a parameter. The manual describes the
+    [language](../plants.md#a-system). The text is never run, and no method changes a system.
+
+    A system has the names of its `parameters`, `states`, `inputs` and `outputs`, the `ranges` by
+    name, and the values that are `known`.
+
+    Args:
+        text: The lines, as one text or a list.
+        inputs: The names of the signals that drive it.
+        measured: The states that have a sensor of their own. The outputs are measured anyway.
+        parameters: The names of the unknowns, in the order of θ. By default they are found, in the
+            order in which they first appear.
+
+    Examples:
+        >>> tank = rj.System(
+        ...     '''
+        ...     outflow := k*sqrt(level)
+        ...     level' = b*pump - outflow
+        ...     k > 0
+        ...     ''',
+        ...     inputs=["pump"],
+        ...     measured=["level"],
+        ... )
+        >>> tank.parameters
+        ('k', 'b')
+        >>> plant = tank.plant({"k": 0.5, "b": 2.0}, initial={"level": 1.0}, input=1.0)
+        >>> estimator = rj.preset("robust", model=rj.Equation(tank, bandwidth=1.0))
+        >>> print(rj.simulate(estimator, plant, t1=10.0, dt=0.01).theta[-1].round(6))
+        [0.5 2. ]
+    """
 
     def __init__(
         self,
@@ -53,6 +92,13 @@ class System:
         system._read(Request(_joined(text), (), (), listed, names, tuple(ignored)))
         return system
 
+    @classmethod
+    def for_table(cls, text: Sequence[str], inputs: Sequence[str], names: Sequence[str]) -> Self:
+        # A scenario's system. Its other tables may be all that use an input or a parameter.
+        system = cls.__new__(cls)
+        system._read(Request(_joined(text), tuple(inputs), (), tuple(names), in_table=True))
+        return system
+
     def _read(self, request: Request) -> None:
         self._reading = reading = reading_of(request)
         self.text: str = request.text
@@ -86,6 +132,76 @@ class System:
         system.parameters = tuple(name for name in self.parameters if name not in values)
         return system
 
+    def plant(
+        self,
+        theta: Mapping[str, Any] | Sequence[Any] | None = None,
+        initial: Mapping[str, Any] | Sequence[Any] | None = None,
+        input: Any = None,
+        noise: Mapping[str, Any] | None = None,
+        controller: Callable[..., Any] | None = None,
+        cost: Callable[..., Any] | None = None,
+    ) -> SystemPlant:
+        """The plant to simulate. Its outputs and inputs are measured, by their names.
+
+        Args:
+            theta: The true value of each parameter that is not known, by name: a number or a
+                signal. An estimator may estimate any of the parameters, the known ones too.
+            initial: Starts by the state's name, such as `{"x": 1.0, "x'": 0.0}`. Any other is as
+                the text or `given` says, or else 0.
+            input: A signal, or a dictionary of them by name. With a controller it is the reference
+                `"r"`, or a dictionary of references and of the inputs that are not controlled.
+            noise: What is added to the measurement of each output or input, by its name.
+            controller: As for a `Plant`. It gives the inputs that `input` does not, in order or as
+                a dictionary. It is not given an output that depends on those directly.
+            cost: As for a `Plant`. x is in the order of `states`, and u in that of `inputs`.
+
+        Returns:
+            A `Plant`.
+        """
+        names = self._reading.parameters
+        values = {name: as_floats(self.known[name]) for name in names if name in self.known}
+        for name, value in _named("theta", theta, self.parameters, names).items():
+            values[name] = as_signal(value) if callable(value) else self._checked(name, value)
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"theta needs a value for {', '.join(missing)}")
+        own = self.parameters or names
+        known = {name: as_floats(x) for name, x in values.items() if name not in own}
+        for name in (name for name, x in known.items() if isinstance(x, AbstractSignal)):
+            raise InputError(f"{name} is known, so it cannot vary in time")
+        signal, driven, given = wired(self.inputs, input, controller is not None)
+        references = given or (REFERENCE,) * (controller is not None and input is not None)
+        _named("noise", noise, (), (*self.outputs, *self.inputs, *references))
+        for name in (name for name in references if name in self.outputs or name in driven):
+            raise InputError(f"the reference needs another name than {name}: use a dictionary")
+        shared = self.form, self.inputs, own, known
+        outputs = tuple((x, algebra.lone(self.form.symbols[x])) for x in self.outputs)
+        return SystemPlant(
+            Dynamics(*shared),
+            self._start(initial, values, signal, given if controller else driven) or [0.0],
+            [values[name] for name in own],
+            Measure(*shared, outputs),
+            *(signal, noise, controller, cost, driven, given),
+        )
+
+    def _start(
+        self, initial: Any, values: dict[str, Any], signal: Any, inputs: tuple[str, ...]
+    ) -> list[Any]:
+        """x(0), from `initial`, the known starts and the text. `signal` gives the `inputs`."""
+        starts = {x: self.known[start_name(x)] for x in self.states if start_name(x) in self.known}
+        if isinstance(initial, Mapping):
+            initial = {str(name).removesuffix("(0)"): x for name, x in initial.items()}
+        starts |= _named("initial", initial, self.states, self.states)
+        formulas = {str(x): formula for x, formula in self.form.starts if str(x) not in starts}
+        needed = self.form.needs(x for y in formulas.values() for x in algebra.symbols_in(y))
+        first = {name: value_at(x, jnp.zeros(())) for name, x in values.items()}
+        for name in (name for name in self.inputs if Symbol(name) in needed):
+            if name not in inputs:
+                raise InputError(f"a start needs {name}, which the controller gives: give initial")
+            first[name] = by_name(inputs, signal.at(jnp.zeros(())), "input")[name]
+        first = {Symbol(name): value for name, value in first.items()}
+        starts |= zip(formulas, self.form.evaluated([*formulas.values()], first), strict=True)
+        return [self._checked(start_name(x), starts.get(x, 0.0)) for x in self.states]
+
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that a log needs: those of the outputs, then the inputs."""
@@ -112,17 +228,24 @@ class System:
         if not shaped or np.ndim(value) or np.iscomplexobj(value) or not math.isfinite(value):
             raise InputError(f"{name} must be one finite number, not {value!r}")
         low, high = self.ranges.get(name, (-math.inf, math.inf))
-        if not low <= value <= high:
+        if not low <= (value := float(value)) <= high:
             raise InputError(f"{name} is {value:g}, outside its range of {low:g} to {high:g}")
-        return float(value)
+        return value
 
 
-def as_texts(value: Any) -> tuple[str, ...]:
-    """One piece of text or a list of them, as a tuple."""
-    values = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(text, str) for text in values):
-        raise InputError(f"expected text or a list of texts, not {value!r}")
-    return values
+def _named(what: str, values: Any, order: Sequence[str], allowed: Sequence[str]) -> dict[str, Any]:
+    """An argument as a dictionary. It may also be a list in this order."""
+    if values is None:
+        return {}
+    if not hasattr(values, "keys"):
+        is_list = isinstance(values, list | tuple) or getattr(values, "ndim", 0)
+        values = list(values) if is_list else [values]
+        if len(values) != len(order):
+            raise InputError(f"{what} must be a dictionary, by the names {', '.join(allowed)}")
+        return dict(zip(order, values, strict=True))
+    for name in (name for name in dict(values) if name not in allowed):
+        raise InputError(f"{what} has {name!r}, which is not known here{hint(str(name), allowed)}")
+    return dict(values)
 
 
 def _joined(text: Any) -> str:

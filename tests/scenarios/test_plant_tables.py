@@ -77,6 +77,68 @@ def test_a_mistake_is_named(tmp_path, old, new, cause):
         loaded(tmp_path, ARM.replace(old, new))
 
 
+ROOM = '''
+[run]
+t1 = 4.0
+dt = 0.01
+[plant]
+equation = """
+loss := G*(x - outside)   # to the street
+C*x' = power - loss
+meter = 2*x
+most := 10
+x(0) = outside + lead
+C > 0
+"""
+theta = { C = 2.0, G = { uniform = [0.4, 0.6] }, lead = 1.0 }
+input = { outside = { kind = "sinusoid", amplitude = 2.0, frequency = 3.0 }, goal = 3.0 }
+controller = { power = "min(4*(goal - meter/2), most) + outside" }
+cost = "loss^2 + power"
+noise.outside = 0.0
+[estimator]
+model = { bandwidth = 3.0 }
+'''
+
+
+def test_a_plant_may_use_the_whole_language(tmp_path):
+    scenario = loaded(tmp_path, ROOM)
+    assert scenario.estimator.model.parameters == ("C", "G")
+    assert set(scenario.estimator.model.signals) == {"meter", "outside", "power"}
+    plant = scenario.family(jax.random.key(0))
+    np.testing.assert_array_equal(plant.initial, [1.0])
+    seen = {"goal": jnp.array(3.0), "meter": jnp.array(0.0), "outside": jnp.array(0.5)}
+    assert plant.controller(0.0, seen, rj.Estimate(plant.theta)) == 10.5
+    cost = plant.cost(0.0, jnp.array([3.0]), jnp.array([7.0, 1.0]))
+    assert cost == pytest.approx(7 + (2 * plant.theta[1]) ** 2)
+    with pytest.raises(rj.InputError, match="C is -2, outside its range"):
+        loaded(tmp_path, ROOM.replace("C = 2.0", "C = -2.0"))
+    with pytest.raises(rj.InputError, match=r"plant\.equation: line 2: powr is not known"):
+        loaded(tmp_path, ROOM.replace("= power -", "= powr -"))
+
+
+@pytest.mark.slow
+def test_such_a_plant_is_estimated(tmp_path):
+    scenario = loaded(tmp_path, ROOM)
+    plant = scenario.family(jax.random.key(0))
+    run = rj.simulate(scenario.estimator, plant, **scenario.run_options)
+    np.testing.assert_allclose(run.theta[-1], plant.theta[:2], rtol=1e-5)
+
+
+def test_a_parameter_or_an_input_may_be_the_models_alone(tmp_path):
+    text = """
+    run = { t1 = 1.0 }
+    estimator.model = { text = "x' = a*z + b*u2", bandwidth = 1.0 }
+    [plant]
+    equation = ["x' = a*z", "y' = u1", "z' = y"]
+    theta = { a = 2.0, b = 0.0 }
+    initial = { y = 1.0, z = 2.0 }
+    input = [1.0, 2.0]
+    """
+    plant = loaded(tmp_path, text).family(jax.random.key(0))
+    np.testing.assert_array_equal(plant.theta, [2.0, 0.0])
+    np.testing.assert_array_equal(plant.initial, [0.0, 2.0, 1.0])  # as the names first appear
+
+
 def test_the_estimator_of_a_scenario_loads_with_the_plants_equation(tmp_path):
     (path := tmp_path / "plant.toml").write_text(rj.load_scenario("second-order").text, "utf-8")
     model = rj.load_estimator(path).model

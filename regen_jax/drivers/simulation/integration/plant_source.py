@@ -11,7 +11,7 @@ from ....core.errors import InputError
 from ....core.numerics import Scalar, traceable
 from ....core.regression import Estimate
 from ....signals.base import as_signal
-from ....systems.plant import INPUT, REFERENCE, Plant
+from ....systems.plant import Plant
 from ...dependence import strongest
 from .source import AbstractSource, Values
 
@@ -24,7 +24,10 @@ class _Offered(dict):
     """The measurements, as a controller is given them."""
 
     def __missing__(self, name: Any) -> None:
-        raise InputError(f"the controller asks for {name!r}; it is given {', '.join(self)}")
+        raise InputError(
+            f"the controller asks for {name!r}; it is given {', '.join(self)}. It cannot be given "
+            "its own output, or what depends on that directly"
+        )
 
 
 # So that a controller may be jitted.
@@ -44,7 +47,7 @@ class PlantSource(AbstractSource):
         return self.plant.input, as_signal(self.plant.theta), *self.plant.noise.values()
 
     def slope(self, t: Scalar, x: PlantState, u: Input, theta: Array) -> PlantState:
-        slope = _array("dynamics", self.plant.dynamics, t, x, u, theta)
+        slope = _array("dynamics", self.plant.dynamics, t, x, self.plant.all_inputs(t, u), theta)
         if slope.shape != x.shape and not slope.size == x.size == 1:
             raise InputError(f"dynamics gives shape {slope.shape}, but initial has {x.shape}")
         return slope.reshape(x.shape)
@@ -52,19 +55,22 @@ class PlantSource(AbstractSource):
     def cost(self, t: Scalar, x: PlantState, u: Input) -> Scalar | None:
         if self.plant.cost is None:
             return None
-        cost = _array("cost", self.plant.cost, t, x, u)
+        cost = _array("cost", self.plant.cost, t, x, self.plant.all_inputs(t, u))
         if cost.size != 1:
             raise InputError(f"cost must give one number, not shape {cost.shape}")
         return cost.reshape(())
 
     def control(self, t: Scalar, measured: Measured, estimate: Estimate) -> Input:
-        assert self.plant.controller is not None
-        return _array("the controller", self.plant.controller, t, _Offered(measured), estimate)
+        def command(*given: Any) -> Any:
+            assert self.plant.controller is not None
+            return self.plant.commanded(self.plant.controller(*given))
 
-    def exact(self, t: Scalar, x: PlantState) -> Measured:
-        """Give the measurements of the state x, with no noise."""
+        return _array("the controller", command, t, _Offered(measured), estimate)
+
+    def exact(self, t: Scalar, x: PlantState, u: Input | None, theta: Array) -> Measured:
+        """Give the measurements of the state x, with no noise. With no u, those that need none."""
         with traceable("measure"):
-            found = self.plant.measure(t, x)
+            found = self.plant.outputs(t, x, u, theta)
         if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
             raise InputError(
                 f'measure must give a dictionary such as {{"y": x[0]}}, not {type(found).__name__}'
@@ -73,14 +79,12 @@ class PlantSource(AbstractSource):
 
     def sensed(self, t: Scalar, x: PlantState, values: Values) -> Measured:
         """What the controller is given: the measurements and the reference, with their noise."""
-        followed = self.plant.controller is not None and values[0] is not None
-        reference: Any = {REFERENCE: values[0]} if followed else {}
-        return self._noisy(reference | self.exact(t, x), values)
+        return self._noisy(self._references(values) | self.exact(t, x, None, values[1]), values)
 
-    def with_input(self, sensed: Measured, u: Input, values: Values) -> Measured:
-        """Add the input, with its noise, to what was `sensed`."""
-        driven = self.plant.controller is not None or self.plant.input is not None
-        measured = self._noisy({INPUT: u} if driven else {}, values) | sensed
+    def measured(self, t: Scalar, x: PlantState, u: Input, values: Values) -> Measured:
+        """What the estimator is given: all that is `sensed`, u, and the outputs that need u."""
+        found = self.plant.measured_inputs(u) | self._references(values)
+        measured = self._noisy(found | self.exact(t, x, u, values[1]), values)
         if unknown := [name for name in self.plant.noise if name not in measured]:
             raise InputError(
                 f"there is noise for {unknown[0]!r}, but the measurements are {', '.join(measured)}"
@@ -106,16 +110,21 @@ class PlantSource(AbstractSource):
         self, t: Scalar, values: Values, slopes: bool, estimate: Estimate | None = None
     ) -> Any:
         x = self.plant.initial
-        u, theta, sensed = values[0], values[1], self.sensed(t, x, values)
+        u, theta = values[:2]
         if self.plant.controller is not None:
+            sensed = self.sensed(t, x, values)
             u = self.control(t, sensed, estimate or Estimate(theta, theta, theta > 0))
         u = jnp.zeros_like(t) if u is None else u
 
         def functions(x: PlantState, theta: Array) -> Any:
-            return self.slope(t, x, u, theta), self.exact(t, x), self.cost(t, x, u)
+            return self.slope(t, x, u, theta), self.exact(t, x, u, theta), self.cost(t, x, u)
 
         found = jax.jvp(functions, (x, theta), (x, theta)) if slopes else functions(x, theta)
-        return values, self.with_input(sensed, u, values), found
+        return values, self.measured(t, x, u, values), found
+
+    def _references(self, values: Values) -> Measured:
+        followed = self.plant.controller is not None and values[0] is not None
+        return self.plant.references(values[0]) if followed else {}
 
     def _noisy(self, exact: Measured, values: Values) -> Measured:
         noises = dict(zip(self.plant.noise, values[2:], strict=True))

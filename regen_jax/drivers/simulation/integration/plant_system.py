@@ -16,7 +16,7 @@ from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
 from ....core.timing import Timing, rounding
 from ....information import Gram
-from ....systems.plant import INPUT, Plant, entries
+from ....systems.plant import Plant, entries
 from . import sensitivity
 from .plant_source import Input, Measured, PlantSource, PlantState
 from .sensitivity import Sensitivity
@@ -115,12 +115,12 @@ class PlantSystem(CoupledSystem):
     def loop(self, t: Scalar, x: PlantState, own: PyTree, values: Values) -> tuple[Input, Measured]:
         """Measure the plant and run its controller. Gives the input, and all the measurements."""
         source = self.source
-        sensed = source.sensed(t, x, values)
         if source.plant.controller is not None:
+            sensed = source.sensed(t, x, values)
             u = source.control(t, sensed, self._estimate_for_control(t, own, sensed, values[1]))
         else:
             u = jnp.zeros_like(t) if values[0] is None else values[0]
-        return u, source.with_input(sensed, u, values)
+        return u, source.measured(t, x, u, values)
 
     def reported(self, t: Scalar, state: SystemState) -> tuple[Input, Measured]:
         """Give the input and the measurements to record. A digital controller's input is held."""
@@ -129,7 +129,7 @@ class PlantSystem(CoupledSystem):
         if held is None:
             return u, measured
         u = jnp.where(self._sample_number(t) > held.number, u, held.u)
-        return u, self.source.with_input(self.source.sensed(t, state.plant.x, values), u, values)
+        return u, self.source.measured(t, state.plant.x, u, values)
 
     def _sample_number(self, t: Scalar) -> Scalar:
         assert self.period is not None
@@ -143,9 +143,9 @@ class PlantSystem(CoupledSystem):
 
         The input is not known yet, so 0 stands for it. That matters only to a law with no state.
         """
-        known = entries(sensed)
-        inputs = [name for name in self.model.signals if name.rstrip("0123456789") == INPUT]
-        sample = self._sample(dict.fromkeys(inputs, jnp.zeros_like(t)) | known)
+        sample = self._sample(
+            dict.fromkeys(self.model.signals, jnp.zeros_like(t)) | entries(sensed)
+        )
         estimate = self.estimator.output(t, own, sample)
         hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
         if estimate.stderr is not None and hold is not None and not self.sampled:

@@ -17,7 +17,7 @@ from ....core.model import AbstractModel
 from ....core.numerics import Scalar, reciprocal, root, zeros_like
 from ....information import Gram
 from ....signals import AbstractSignal, Product, Sum
-from ....systems.plant import INPUT, entries
+from ....systems.plant import entries
 from ...dependence import Dependence, dependence, strongest
 from .plant_source import Input, Measured, PlantSource, PlantState
 
@@ -52,13 +52,13 @@ def has_bound(source: PlantSource, model: AbstractModel) -> bool:
     if strongest(lambda t: _functions(source, model, t, x, u, theta), t) is Dependence.RANDOM:
         return False
     # A random input that the model does not see is a disturbance.
-    exact = source.exact(t, x)
-    seen = INPUT not in exact and len(_modelled(model, {INPUT: u})) >= u.size
+    exact, driving = source.exact(t, x, u, theta), plant.measured_inputs(u)
+    seen = exact.keys().isdisjoint(driving) and len(_modelled(model, driving)) >= u.size
     if not seen and strongest(lambda t: _input_and_theta(source, t), t) is Dependence.RANDOM:
         return False
-    # A measurement that does not follow the state is an input, and noise on it leaves it unknown.
-    follows = dependence(lambda x: source.exact(t, x), x)
-    inputs = {name: value for name, value in ({INPUT: u} | exact).items() if not follows.get(name)}
+    # A measurement that follows neither x nor θ is an input, and noise on it leaves it unknown.
+    follows = dependence(lambda shift: source.exact(t, x + shift, u, theta + shift), t)
+    inputs = {name: value for name, value in (driving | exact).items() if not follows.get(name)}
     return not _modelled(model, {name: inputs[name] for name in plant.noise if name in inputs})
 
 
@@ -68,7 +68,8 @@ def started(source: PlantSource, model: AbstractModel, t: Scalar) -> Sensitivity
     columns = jnp.eye(unknowns, x.size, -theta.size, x.dtype).reshape(unknowns, *x.shape)
     changes = None
     if strongest(lambda x: _functions(source, model, t, x, u, theta), x) >= Dependence.BRANCHING:
-        changes = jnp.zeros((2, x.size + len(_modelled(model, source.exact(t, x)))), x.dtype)
+        outputs = _modelled(model, source.exact(t, x, u, theta))
+        changes = jnp.zeros((2, x.size + len(outputs)), x.dtype)
     information = jnp.zeros((unknowns, unknowns), x.dtype)
     return Sensitivity(columns, information, jnp.zeros((), x.dtype), changes)
 
@@ -92,7 +93,7 @@ def slopes(
         state.columns, units
     )
     information, exact = jnp.zeros_like(state.information), jnp.zeros_like(state.exact)
-    densities = _densities(source, t, x)
+    densities = _densities(source, t, source.exact(t, x, u, theta))
     for name, slope in seen.items():
         information += slope[:, None] * slope * reciprocal(densities[name])
         exact += jnp.where(densities[name] == 0, (slope**2).sum(), 0)
@@ -145,14 +146,14 @@ def _functions(
     source: PlantSource, model: AbstractModel, t: Scalar, x: PlantState, u: Input, theta: Array
 ) -> tuple[PlantState, Measured]:
     """Give the plant's slope f, and those of its measurements that the model uses."""
-    return source.slope(t, x, u, theta), _modelled(model, source.exact(t, x))
+    return source.slope(t, x, u, theta), _modelled(model, source.exact(t, x, u, theta))
 
 
 def _modelled(model: AbstractModel, measured: Measured) -> Measured:
     return {name: value for name, value in entries(measured).items() if name in model.signals}
 
 
-def _densities(source: PlantSource, t: Scalar, x: PlantState) -> dict[str, Scalar]:
+def _densities(source: PlantSource, t: Scalar, exact: Measured) -> dict[str, Scalar]:
     """σ²h of each measurement, or NaN if its noise is not white."""
 
     def density(name: str, like: Array) -> Array:
@@ -163,7 +164,7 @@ def _densities(source: PlantSource, t: Scalar, x: PlantState) -> dict[str, Scala
         std, hold = noise.white_part
         return jnp.zeros_like(like) + jnp.squeeze(std) ** 2 * hold
 
-    return entries({name: density(name, like) for name, like in source.exact(t, x).items()})
+    return entries({name: density(name, like) for name, like in exact.items()})
 
 
 def _has_other_noise(noise: AbstractSignal, t: Scalar) -> bool:

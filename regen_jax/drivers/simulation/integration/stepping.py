@@ -24,6 +24,8 @@ def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant
 def system_of(
     estimator: AbstractEstimator, problem: Problem | Plant, settings: Settings
 ) -> CoupledSystem:
+    if isinstance(problem, Plant) and estimator.model and estimator.nonlinearity is None:
+        problem = problem.for_parameters(estimator.model.parameters)
     estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
     if isinstance(problem, Plant):
         return PlantSystem.of(estimator, problem, settings)
