@@ -17,6 +17,7 @@ from .syntax import MAX_DEPTH, NotSimulable, Span, Text, name_of
 MAX_ORDER = 8
 MAX_TERMS = 128
 MAX_POINTS = 256
+MAX_WORK = 200_000
 _LARGEST_POWER = 64
 _NOT_LINEAR = "{} is not linear in the parameters"
 _TABLE_USAGE = "a table is written interp(x, [x1, x2, ...], [y1, y2, ...])"
@@ -33,12 +34,14 @@ class Scope:
         simulated: They are a system's, so a bracketed sum is not multiplied out.
         defined: What to put in place of each of these names.
         lists: The definitions that are lists, for tables.
+        work: How many factors and table entries have been made. A short name can stand for many.
     """
 
     parameters: Collection[str] = ()
     simulated: bool = False
     defined: dict[str, Sum] = dataclasses.field(default_factory=dict)
     lists: dict[str, list[Sum]] = dataclasses.field(default_factory=dict)
+    work: int = 0
 
 
 def expanded(text: Text, node: ast.expr, scope: Scope | None = None) -> Sum:
@@ -57,6 +60,10 @@ def without_parameter(product: Product, parameters: Collection[str]) -> tuple[st
         if factor.symbol is not None and factor.symbol.name in parameters:
             return factor.symbol.name, product[:index] + product[index + 1 :]
     return None, product
+
+
+def _factors(expression: Sum) -> int:
+    return sum(len(product) for product, _ in expression)
 
 
 class _Expansion:
@@ -88,6 +95,13 @@ class _Expansion:
                 return self._within_limits(self._call(name, node.args, span, depth + 1), span)
             case ast.Subscript(value=ast.Name() as name) if self._text.written(name) in FUNCTIONS:
                 return self._within_limits(self._call(name, [node.slice], span, depth + 1), span)
+            case ast.Tuple(elts=[first, *_] as entries):
+                span = self._text.span(first)[0], self._text.span(entries[-1])[1]
+                raise self._text.error("{} has a comma. A decimal is written with a point", span)
+            case ast.Subscript():
+                raise self._text.error(
+                    "{} has an index, but time is continuous here. A start is written x(0)", span
+                )
             case ast.Call(func=ast.Attribute()):
                 raise self._text.error(
                     "an operator such as * is missing in {}. A signal is written without (t)", span
@@ -103,6 +117,7 @@ class _Expansion:
         if name in self._scope.lists:
             raise self._text.error(f"{{}} is a list, and {_TABLE_USAGE}", token.span)
         if name in self._scope.defined:
+            self._spend(_factors(self._scope.defined[name]), token.span)
             return self._scope.defined[name]
         return algebra.constant(math.pi) if name == "pi" else algebra.lone(Symbol(name))
 
@@ -116,8 +131,8 @@ class _Expansion:
                     span,
                 )
             raise self._text.error(
-                f"{{}} is an unknown function; the functions are {', '.join(FUNCTIONS)}. A product "
-                "needs its *, and a signal is written without (t)",
+                "{} is an unknown function. A product needs its *, and a signal is written without "
+                f"(t). The functions are {', '.join(FUNCTIONS)}",
                 token.span,
             )
         function, wanted = FUNCTIONS[token.text]
@@ -164,10 +179,12 @@ class _Expansion:
             raise self._text.error(cause, self._text.span(given[1]))
         x, label = self.of(given[0], depth), self._written(span)
         self._check_arguments([x], span)
+        self._spend(2 * len(xs), span)
         if not any(map(self._parameters_in, ys)) and algebra.number_in(x) is None:
             self._check_arguments(ys, span)
             return algebra.applied(TABLE, [x, *xs, *ys], label)
         # A table is linear in its values: each multiplies the table that is 1 at its own point.
+        self._spend(len(xs) ** 2, span)
         terms: list[tuple[Product, float]] = []
         for y, point, unit in zip(ys, points, np.eye(len(ys)).tolist(), strict=True):
             if (number := algebra.number_in(x)) is not None:
@@ -212,6 +229,7 @@ class _Expansion:
         for one, other in ((left, right), (right, left)):
             if any(symbol.name not in self._parameters for symbol in algebra.symbols_in(other)):
                 self._check_no_derivative_of_product(one, span)
+        self._spend(len(left) * _factors(right) + len(right) * _factors(left), span)
         return algebra.multiplied(left, right)
 
     def _power(self, base: Sum, exponent: Sum, span: Span, written: ast.expr) -> Sum:
@@ -238,7 +256,8 @@ class _Expansion:
 
     def _derivative(self, expression: Sum, span: Span) -> Sum:
         if algebra.number_in(expression) is not None:  # as in x^2', which is not (x^2)'
-            raise self._text.error("{} is the derivative of a number: use brackets", span)
+            cause = "{} is the derivative of a number: use brackets, or do not define the name"
+            raise self._text.error(cause, span)
         terms: list[tuple[Product, float]] = []
         for product, size in expression:
             parameter, rest = without_parameter(product, self._parameters)
@@ -289,6 +308,14 @@ class _Expansion:
                 "write that derivative out",
                 span,
             )
+
+    def _spend(self, work: int, span: Span) -> None:
+        self._scope.work += work
+        if self._scope.work > MAX_WORK:
+            cause = (
+                f"multiplying the text out takes more than {MAX_WORK:,} factors and table entries"
+            )
+            raise self._text.error(cause, span)
 
     def _within_limits(self, expression: Sum, span: Span) -> Sum:
         if len(expression) > MAX_TERMS:

@@ -53,8 +53,8 @@ def guarded(name: str, arguments: Sequence[Any], floored: bool) -> Any:
     if name == "arctan2":
         return jnp.arctan2(x, jnp.where((x == 0) & (last == 0), 1.0, last))
     if name == "exp":  # for 1/(1 + exp(x)), which is 0 where exp overflows
-        value = jnp.exp(x)
-        huge = value > float(jnp.finfo(value.dtype).max) ** 0.9
+        huge = x > 0.9 * math.log(jnp.finfo(jnp.result_type(x)).max)
+        value = jnp.exp(jnp.where(huge, jax.lax.stop_gradient(x), x))
         return jnp.where(huge, jax.lax.stop_gradient(value), value)
     return plain(name, arguments)
 

@@ -1,21 +1,36 @@
 """Finding the name that was meant, without suspecting the names that physicists choose."""
 
+import difflib
 import re
 from collections.abc import Iterable
 
 _UNITS = "s|ms|min|h|m|mm|cm|g|kg|l|ml|v|mv|a|ma|w|kw|n|nm|c|k|degc|deg|rad|rpm|hz|pa|kpa|bar|pct"
 _UNIT = re.compile(rf"(?<=.)(\s*[(\[].*[)\]]|\s*/.*|[ _]({_UNITS}))\s*$", re.IGNORECASE)
 _SHORTEST_SLIP = 4
+# A name this long may have a wrong first letter or two slips, and still be no other word.
+_LONG = 7
 
 
 def column_meant(name: str, columns: Iterable[str]) -> str | None:
-    """The column that differs from the name only by case, spaces, a unit or one slip."""
+    """The column that differs from the name only by case, spaces, a unit or a slip."""
+    typed = _bare(name)
 
-    def is_near(column: str) -> bool:
-        spellings = _bare(column), _bare(_UNIT.sub("", column))
-        return any(x == _bare(name) or _slip(_bare(name), x) is not None for x in spellings)
+    def is_near(right: str) -> bool:
+        if typed == right or _slip(typed, right) is not None:
+            return True
+        # Words that differ in a part, as pressure_in and pressure_out do, are different names.
+        if len(right) < _LONG or not (name.isalpha() and right.isalpha()):
+            return False
+        return difflib.SequenceMatcher(None, typed, right).ratio() >= 6 / _LONG - 0.01
 
-    return next(filter(is_near, columns), None)
+    return next((x for x in columns if is_near(_bare(x)) or is_near(_bare(_UNIT.sub("", x)))), None)
+
+
+def column_shortened(name: str, columns: Iterable[str]) -> str | None:
+    """The column of which the name is the first few letters, as temp is of temperature."""
+    longer = re.compile(rf"{re.escape(name.lower())}[a-z]{{3}}")
+    found = (x for x in columns if len(name) >= _SHORTEST_SLIP and longer.match(x.lower()))
+    return next(found, None)
 
 
 def name_meant(name: str, names: Iterable[str]) -> str | None:

@@ -17,6 +17,7 @@ from .syntax import BELOW, NotSimulable, Span, Text, name_of
 
 MAX_TEXT = 50_000
 MAX_STATEMENTS = 500
+MAX_STATEMENT = 5_000
 
 # A statement on a line, or the comment that ends it. A name in backticks may hold # or ;.
 _PIECE = re.compile(r"#.*|(?:`[^`]*`|[^#;])+")
@@ -178,6 +179,9 @@ def _split(whole: str, numbered: bool) -> Iterator[Text]:
                 found.append((so_far + "\n" * (number - first - so_far.count("\n")) + piece, first))
             else:
                 found.append((piece, number))
+            if len(found[-1][0]) > MAX_STATEMENT and "\n" in found[-1][0]:
+                cause = f"the limit of a statement is {MAX_STATEMENT:,} characters"
+                raise InputError(f"line {found[-1][1]}: {cause}")
     return (Text(text, line if numbered or len(lines) > 1 else None) for text, line in found)
 
 

@@ -117,6 +117,11 @@ class Text:
         return self.parts()[0]
 
     def sides(self) -> tuple[ast.expr, ast.expr]:
+        for sign in (x for x in self.relations() if x.text in (*BELOW, *ABOVE)):
+            cause = (
+                "a formula cannot compare with {}: use min, max or sign. A range has its own line"
+            )
+            raise self.error(cause, sign.span)
         if len(signs := self.relations()) != 1:
             raise self.error(
                 "an equation needs exactly one = sign", signs[1].span if signs else None

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Collection, Iterable
 
 from ..core.arguments import argument
@@ -11,7 +12,7 @@ from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import TIME, Sum, Symbol, symbols_in
 from ..equations.expansion import RESERVED, Scope, expanded
-from ..equations.spelling import column_meant, name_meant
+from ..equations.spelling import column_meant, column_shortened, name_meant
 from ..equations.statements import Statements, bounds, read, start_name
 from ..equations.syntax import spelt
 from . import solving
@@ -19,6 +20,7 @@ from .form import Form
 from .roles import Roles
 
 Names = tuple[str, ...]
+_POWER_OF_E = re.compile(r"\b(e)\s*(\^|\*\*)(?!\s*\d)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +72,9 @@ def reading_of(request: Request) -> Reading:
 
     own = {*(state.name for state in states), *roles.outputs}
     free = [name for name in statements.names() if name not in own]
-    right_sides = [*roles.definitions.values(), *starts.values()]
-    used = _names_in([*right_sides, *(line.residual for line in roles.equations.values())])
-    only_read = _names_in(sensors.values()) - used
+    expressions = [line.residual for line in roles.equations.values()]
+    expressions += [*roles.definitions.values(), *starts.values()]
+    only_read = _names_in(sensors.values()) - _names_in(expressions)
     inputs = request.inputs or tuple(x for x in free if x in columns and x not in only_read)
     parameters = tuple(x for x in free if x not in inputs and x not in columns)
     if max(len(parameters), len(inputs)) > MAX_PARAMETERS:
@@ -84,7 +86,7 @@ def reading_of(request: Request) -> Reading:
     known = [*(x.name for x in states), *roles.outputs, *inputs, *statements.definitions]
     unsure = [name for name in parameters if name not in ranges and name not in declared]
     if request.columns is not None:
-        _check_columns(request, statements, roles, unsure, sensors)
+        _check_columns(request, statements, roles, parameters, expressions, unsure, sensors)
     _check_parameters(request, statements, parameters, unsure, known)
 
     depends = {x.name: {y.name for y in ys} for x, ys in solving.sources(roles.definitions).items()}
@@ -220,16 +222,33 @@ def _check_parameters(
         for name in (name for name in parameters if name not in request.parameters):
             more = hint(name, [*known, *request.parameters, TIME])
             raise statements.error(name, f"{name} is not known here{more}")
+    for text in statements.all if "e" in unsure else ():
+        if found := _POWER_OF_E.search(text.text):
+            cause = f"{{}} would be a parameter. Did you mean exp(...)? {_remedy('e')}"
+            raise text.error(cause, found.span(1))
     for name in unsure:
         if meant := name_meant(name, known):
             cause = f"{{}} would be a parameter. Did you mean {meant}? {_remedy(name)}"
             raise statements.error(name, cause)
 
 
+def _stands_alone(name: str, expressions: Iterable[Sum], parameters: set[str]) -> bool:
+    """Whether the name is in a term that has nothing but parameters, at any depth."""
+    return any(
+        parameters.issuperset(x.name for x in algebra.symbols_of(product))
+        or any(_stands_alone(name, factor.arguments, parameters) for factor, _ in product)
+        for expression in expressions
+        for product, _ in expression
+        if Symbol(name) in algebra.symbols_of(product)
+    )
+
+
 def _check_columns(
     request: Request,
     statements: Statements,
     roles: Roles,
+    parameters: Names,
+    expressions: list[Sum],
     unsure: list[str],
     sensors: dict[str, Sum],
 ) -> None:
@@ -248,7 +267,12 @@ def _check_columns(
         x for x in (*roles.outputs, *(x.name for x in roles.equations)) if x not in sensors
     ]
     for name in (*unsure, *unmeasured):
-        if meant := column_meant(name, unused):
+        meant = column_meant(name, unused)
+        if name in unsure:
+            # K beside a column k is a slip only where it would make a constant of a whole term.
+            is_honest = len(name) == 1 and not _stands_alone(name, expressions, set(parameters))
+            meant = None if is_honest else meant or column_shortened(name, unused)
+        if meant:
             meant = spelt(meant)
             if name in unsure:
                 cause = f"would be a parameter. Did you mean the column {meant}? {_remedy(name)}"

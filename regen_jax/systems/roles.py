@@ -55,11 +55,13 @@ class Roles:
                 self._add_output(_line(line.text, scope, flipped=True))
         self.outputs = dict(sorted(self.outputs.items(), key=lambda x: self._place(x[1].text)))
         owners = self._paired()
-        # In a log of F, the line F = m*x'' is the equation of x if x has no other.
+        # In a log of x and F, the line F = m*x'' is the equation of x if x has no other.
         for name, line in sorted(
             self.outputs.items(), key=lambda x: -len(symbols_in(x[1].residual))
         ):
-            if len(owners) < len(self._highest) and self._is_logged(line.left):
+            logged = [x for x in self.outputs.values() if x is not line and self._is_logged(x.left)]
+            has_others = logged or any(x.rstrip("'") in self._highest for x in columns)
+            if len(owners) < len(self._highest) and self._is_logged(line.left) and has_others:
                 kept = self.outputs
                 self.outputs = {other: kept[other] for other in kept if other != name}
                 if len(more := self._paired()) > len(owners):
