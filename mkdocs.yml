@@ -61,6 +61,7 @@ nav:
       - changing.md
       - logs.md
       - Real logs: real-logs.md
+      - systems.md
       - log-files.md
       - firmware.md
       - extending.md

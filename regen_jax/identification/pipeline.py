@@ -41,7 +41,7 @@ def fit_log(
             f"{argument('compare')} needs all the rows, so it takes no {argument('state')}"
         )
     notes: list[str] = []
-    plan = plan_for(options, selection, data)
+    plan = plan_for(options, selection, data, notes.append)
     record = record_of(data, plan.columns, selection, notes.append, plan.readings)
     structure = plan.structure(record)
     others = [compared_structure(text, options, record) for text in options.compare]

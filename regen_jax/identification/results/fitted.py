@@ -141,7 +141,7 @@ class FittedModel:
 
     @property
     def initial_stderr(self) -> dict[str, Any]:
-        """The standard errors of `initial`, with 0 for a start that was not estimated."""
+        """The standard errors of `initial`: 0 if known, and NaN for a formula in parameters."""
         return self._solution().initial("stderr")
 
     @property

@@ -12,7 +12,7 @@ from ...core.limits import MAX_PARAMETERS, check_cells, checked_count
 from ...records.record import Record
 from ...records.sources import RowSelection, names_in, tables_in
 from .arx import Arx
-from .base import Structure
+from .base import Structure, Tell
 from .equation.reading import equation_on_columns, names_in_equation
 from .equation.structure import EquationStructure
 from .linear import Linear
@@ -36,13 +36,13 @@ class Plan(NamedTuple):
     readings: int = 0
 
 
-def plan_for(options: Options, selection: RowSelection, data: Any) -> Plan:
+def plan_for(options: Options, selection: RowSelection, data: Any, tell: Tell) -> Plan:
     """How to fit whole logs: a written model by its output error, unless that is ruled out."""
     if options.written is None:
         return Plan([options.output, *options.inputs], partial(make_structure, options))
     wanted = names_in_equation(options)
     names = [*dict.fromkeys(name for one in tables_in(data) for name in names_in(one, wanted))]
-    if not options.is_on_line and (system := system_on_columns(options, names, selection)):
+    if not options.is_on_line and (system := system_on_columns(options, names, selection, tell)):
         structure = SystemStructure(system, options, selection, names)
         return Plan(structure.columns, structure.for_record, structure.readings)
     return Plan(columns_for(options, selection.time, names), partial(make_structure, options))

@@ -3,17 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 
 import jax
 
 from ...core.arguments import argument
 from ...core.errors import InputError
+from ...equations.statements import as_texts
 from ...estimator import Estimator
 from ...fitting.dynamics import Start
 from ...fitting.fixing import checked_fixes
 from ...models import Equation
-from ...models.equation import as_texts
 from ...presets import preset
 from ...records.building import check_positive
 
@@ -64,6 +65,10 @@ class Options:
             self.estimator = _as_estimator(self.estimator)
         if self.system is not None:
             self.refuse("equation", f"give {argument('system')} or {{}}, not both")
+            if isinstance(self.system, PurePath | str) and "=" not in str(self.system):
+                raise InputError(
+                    f"the text of {argument('system')} has no equation: {str(self.system)!r:.60}"
+                )
         self.written = self.system if self.equation is None else self.equation
         if self.estimator is not None:
             self.written = _equation_in_force(self.written, self.estimator.model)

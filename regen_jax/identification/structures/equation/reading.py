@@ -10,11 +10,11 @@ import jax
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
-from ....equations.statements import free_names, read
-from ....equations.syntax import Text
+from ....equations.statements import as_texts, free_names, read
+from ....equations.syntax import NotSimulable
 from ....models import Equation
-from ....models.equation import as_texts
 from ....models.form import check_measured
+from ....systems.system import System
 from ..options import Options
 
 _SETTINGS = ("bandwidth", "hold", "from_rest")
@@ -35,7 +35,7 @@ def equation_on_columns(options: Options, columns: Collection[str], time: Any = 
     check_reserved(options, columns, time)
     with jax.enable_x64(True):
         if not isinstance(equation, Equation):
-            equation = _from_text(options, columns)
+            equation = _from_text(options, columns, time)
         elif options.fixes:
             settings = {name: getattr(equation, name) for name in _SETTINGS}
             equation = Equation(*_with_fixed_values(options, equation.parameters), **settings)
@@ -58,7 +58,26 @@ def check_reserved(options: Options, columns: Collection[str], time: Any) -> Non
             raise text.error("{} has a meaning of its own, and is a column too: rename that", place)
 
 
-def _from_text(options: Options, columns: Collection[str]) -> Equation:
+def _from_text(options: Options, columns: Collection[str], time: Any) -> Equation:
+    """Lines that relate columns stand as they are. Any other system must be rewritten in them."""
+    system, statements = options.written, read(_texts(options))
+    only_lines = len(statements.equations) == len(statements.all)
+    if not isinstance(system, System):
+        try:
+            ignored = [name for name in (time, TIME) if isinstance(name, str)]
+            system = System.for_columns(system, columns, options.parameters, ignored)
+        except InputError as error:
+            # A regression can do with less than a simulation.
+            if not (isinstance(error, NotSimulable) or (only_lines and options.system is None)):
+                raise
+            return _from_lines(options, columns)
+        if only_lines and set(statements.names()) <= {*columns, *system.parameters}:
+            return _from_lines(options, columns)
+    _left_free(options, system.parameters)
+    return Equation(system.given(**dict(options.fixes)))
+
+
+def _from_lines(options: Options, columns: Collection[str]) -> Equation:
     if options.parameters is not None:
         return Equation(*_with_fixed_values(options, options.parameters))
     parameters = [name for name in names_in_equation(options) if name not in columns]
@@ -77,13 +96,18 @@ def _from_text(options: Options, columns: Collection[str]) -> Equation:
 
 def _with_fixed_values(options: Options, parameters: Sequence[str]) -> tuple[Any, Sequence[str]]:
     """The texts with each fixed value in place of its name, and the parameters that are left."""
-    if not (values := dict(options.fixes)):
-        return _texts(options), parameters
-    if unknown := [name for name in values if name not in parameters]:
+    lines = [text.with_values(dict(options.fixes)) for text in read(_texts(options)).all]
+    return lines, _left_free(options, parameters)
+
+
+def _left_free(options: Options, parameters: Sequence[str]) -> list[str]:
+    """The parameters that are not fixed. There must be some, and nothing else may be fixed."""
+    fixed = dict(options.fixes)
+    if unknown := [name for name in fixed if name not in parameters]:
         raise InputError(
             f"{argument('fix')} names {unknown[0]!r}, but the equation's parameters are "
             + ", ".join(parameters)
         )
-    if not (left := [name for name in parameters if name not in values]):
+    if not (left := [name for name in parameters if name not in fixed]) and fixed:
         raise InputError(f"{argument('fix')} leaves no parameter to estimate")
-    return [Text(text).with_values(values) for text in _texts(options)], left
+    return left

@@ -15,12 +15,13 @@ from ....fitting.arrays import Column
 from ....records.sources import RowSelection
 from ....systems.reading import hint
 from ....systems.system import System
+from ..base import Tell
 from ..equation.reading import check_reserved, equation_on_columns
 from ..options import OF_A_SEARCH, Options
 
 
 def system_on_columns(
-    options: Options, columns: Collection[str], rows: RowSelection
+    options: Options, columns: Collection[str], rows: RowSelection, tell: Tell
 ) -> System | None:
     """The system that the options give, or None for equations that only a regression can fit."""
     check_reserved(options, columns, rows.time)
@@ -37,7 +38,10 @@ def system_on_columns(
             equation_on_columns(options, columns, rows.time)
         except InputError:
             raise error from None
-        options.refuse(OF_A_SEARCH, "{} needs a system that can be simulated: " + _literal(error))
+        cause = str(error).splitlines()[0]
+        braced = cause.replace("{", "{{").replace("}", "}}")
+        options.refuse(OF_A_SEARCH, f"{{}} needs a system that can be simulated, but on {braced}")
+        tell(f"these equations cannot be simulated, as on {cause}")
         return None
     if not system.parameters and all(state.name in columns for state in system.form.states):
         raise InputError("every name in the equation is a column, so there is no parameter")
@@ -47,7 +51,11 @@ def system_on_columns(
 def with_known(system: System, options: Options) -> System:
     """The system with the fixed values given and, from rest, with 0 for each unknown start."""
     system = given(system, dict(options.fixes), "fix")
-    return given(system, dict.fromkeys(unknown_starts(system) * options.from_rest, 0), "from_rest")
+    if options.from_rest:
+        system = given(system, dict.fromkeys(unknown_starts(system), 0), "from_rest")
+    if not (system.parameters or unknown_starts(system)):
+        raise InputError("every parameter and start is known, which leaves nothing to estimate")
+    return system
 
 
 def unknown_starts(system: System) -> list[str]:
@@ -96,8 +104,3 @@ def checked_weights(system: System, weights: Any) -> Column | None:
     if not chosen.any():
         raise InputError(f"{argument('weights')} leaves no output to fit")
     return chosen
-
-
-def _literal(error: Exception) -> str:
-    """The error's text, safe from `str.format`."""
-    return str(error).replace("{", "{{").replace("}", "}}")

@@ -1,12 +1,14 @@
 """From a system's fit to named values, each with the reason if it is not identified."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from ....equations.algebra import symbols_in
 from ....fitting.arrays import Columns
-from ....fitting.system import SystemFit
+from ....fitting.system import Run, SystemFit
 from ....systems.system import System
 from ...results.named_value import NamedValue, known_covariance, unidentified
 from ...results.solution import Combination
@@ -37,16 +39,21 @@ def derived(fit: SystemFit) -> list[NamedValue]:
 
 
 def starts(fit: SystemFit) -> dict[str, tuple[NamedValue, ...]]:
-    """Each state's start in each experiment. One that was not estimated is fixed."""
-    return {
-        state: tuple(
-            _named(f"{state}(0)", run.start[state], run.start_stderr[state])
-            if state in run.start_stderr
-            else NamedValue(f"{state}(0)", run.start[state], 0.0, fixed=True)
-            for run in fit.runs
-        )
-        for state in fit.system.states
-    }
+    """Each state's start in each experiment. One that was not estimated itself is fixed."""
+    form, names = fit.system.form, fit.system.parameters
+    sources = {str(x): {y.name for y in form.needs(symbols_in(start))} for x, start in form.starts}
+    loose = set(itertools.compress(names, ~fit.determined))
+
+    def start(state: str, run: Run) -> NamedValue:
+        name, used = f"{state}(0)", sources.get(state, set())
+        if state in run.start_stderr:
+            return _named(name, run.start[state], run.start_stderr[state])
+        if used & loose:
+            return unidentified(name, _UNDETERMINED)
+        # The error of a formula in parameters is left to theirs.
+        return NamedValue(name, run.start[state], math.nan if used & {*names} else 0.0, fixed=True)
+
+    return {state: tuple(start(state, run) for run in fit.runs) for state in fit.system.states}
 
 
 def combinations(fit: SystemFit) -> tuple[Combination, ...]:
