@@ -70,7 +70,7 @@ def errors_at(descent: Descent, best: Points, slopes: list[np.ndarray]) -> Error
     # Each experiment's rows become [an orthonormal basis of its starts | the rest, less that].
     tables, of_starts, squares = [], [], 0.0
     for one, table, size in zip(simulator.experiments, slopes, sizes, strict=True):
-        table = np.where(np.isnan(one.outputs)[..., None], 0.0, table / noise[:, None])
+        table = np.where(np.isnan(one.outputs)[..., None], 0.0, table / noise[:, None]).copy("C")
         starts, others = np.hsplit(table.reshape(-1, table.shape[-1])[:, :-1], [free])
         own = _inverse(starts, column_sizes(starts), size[:free], least)
         basis = starts @ own.root

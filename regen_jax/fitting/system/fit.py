@@ -12,18 +12,17 @@ from ...equations.algebra import Symbol
 from ...models.samples import Hold
 from ...systems.system import System
 from ..arrays import Column, Columns, Mask
-from ..significance import CERTAIN, EVIDENCE, SEARCHED, SUGGESTIVE
+from ..significance import CERTAIN, EVIDENCE, SUGGESTIVE
 from .combinations import Combination, combinations
 from .descent import Descent, Points, Weights
 from .errors import Errors, Uncertainty, errors_at
 from .layout import Layout
 from .minimum import polished, searched, with_starts
+from .ranking import TIED, contenders, others, ranked
 from .simulator import Experiment, Simulator
 from .starts import Starts
 
 _FLOOR = 1e-4  # of a state's typical size
-_TIED = 1e-3  # the χ² between two fits that are the same but for the simulation's error
-_MOST_OTHERS = 3
 
 
 class Run(NamedTuple):
@@ -122,10 +121,8 @@ def fit_system(
     descent = descent.changed(holds=(hold or "next",) * len(layout.inputs))
     descent, found, confirmed = searched(descent, starts, progress)
 
-    # The whole log may rank the minima otherwise, but not by more than this.
-    rivals = found.values[found.cost < found.cost[0] + max(EVIDENCE / readings, 0.05)]
-    descent, points = polished(descent, _with_phases_wrapped(descent, starts, rivals))
-    points = _ranked(descent, starts, points)
+    descent, points = polished(descent, contenders(descent, starts, found))
+    points = ranked(descent, starts, points)
     traces, errors = _examined(descent, points)
     shift = np.zeros((len(layout.parameters), 0))
     for other in () if hold else _other_holds(descent):
@@ -133,7 +130,7 @@ def fit_system(
         evidence = errors.independent * (points.cost[0] - moved.cost[0])
         if evidence > EVIDENCE:
             descent, points = polished(other, np.vstack([moved.values, points.values[1:]]))
-            points = _ranked(descent, starts, points)
+            points = ranked(descent, starts, points)
             (traces, errors), shift = _examined(descent, points), shift[:, :0]
         elif evidence > -(SUGGESTIVE**2) and "linear" in other.simulator.holds:
             shift = (moved.values - points.values[:1])[:, : len(shift)].T  # either may be true
@@ -152,7 +149,7 @@ def fit_system(
         uncertainty.determined,
         _derived(system, values[0], uncertainty),
         combinations(layout.parameters, values[0], uncertainty),
-        _others(values[_as_good(descent, points, errors)], uncertainty.stderr),
+        list(others(descent, points, errors.independent, uncertainty.stderr / sizes) * sizes),
         _at_bounds(descent, starts, points[:1], errors),
         bool(points.settled[0]),
         confirmed,
@@ -207,73 +204,11 @@ def _other_holds(descent: Descent) -> list[Descent]:
     return [descent.changed(holds=holds) for holds in (*ramps, ("previous",) * len(smooth))]
 
 
-def _with_phases_wrapped(descent: Descent, starts: Starts, values: Columns) -> Columns:
-    """Each phase within ±π, unless that changes the fit or leaves a range."""
-    spread = descent.simulator.spread
-    turn = 2 * np.pi / spread(starts.sizes)
-    is_phase = spread(np.isin(starts.names, list(starts.balances.phases)))
-    wrapped = values - is_phase * turn * np.round(values / turn)
-    inside = ((wrapped >= spread(starts.low)) & (wrapped <= spread(starts.high))).all(axis=1)
-    if not is_phase.any():
-        return values
-    same = descent.at(wrapped).cost < descent.at(values).cost + _TIED
-    return np.where((inside & same)[:, None], wrapped, values)
-
-
-def _ranked(descent: Descent, starts: Starts, points: Points) -> Points:
-    """The best first. Of exact ties, the one that the user most likely means.
-
-    That is the nearest to a guess, or else the one with the fewest negative values, the slowest
-    sines, and the largest first parameters.
-    """
-    points = points.best(len(points))
-    if not len(points):
-        raise InputError("the system cannot be simulated accurately with the values that fit best")
-    simulator, free = descent.simulator, len(starts.layout.free)
-    tied = _within(descent, points, _TIED / simulator.readings.sum())
-    values, guess = points.values[:, : len(starts.names) - free], starts.guess[free:]
-    unit = np.abs(values[0]) + np.abs(values).max(axis=0) + 1e-300
-    distance = np.nansum(np.abs(points.values - simulator.spread(starts.guess)), axis=1)
-    is_phase = np.isin(starts.names[free:], list(starts.balances.phases))
-    powers = starts.balances.powers_in_angles(starts.layout.parameters)
-    angles = np.prod(np.abs(np.where(is_phase, 1.0, values))[:, None] ** powers, axis=2)
-    keys = [
-        distance.round(2) * np.isfinite(guess).any(),
-        np.log(angles.sum(axis=1) + 1e-300).round(2),
-        ((values < 0) & ~is_phase).sum(axis=1),
-        *(-values / unit).round(3).T,
-    ]
-    return points[np.lexsort([*(np.where(tied, key, 0) for key in reversed(keys)), ~tied])]
-
-
-def _within(descent: Descent, points: Points, margin: float) -> Mask:
-    """Which points cost at most this much more than the least, or are exact to all purposes."""
-    simulator = descent.simulator
-    error = 100 * simulator.tolerance if simulator.layout.form.states else 1e-12
-    exact = points.squares.sum(axis=(1, 2)) < error**2 * simulator.readings.sum()
-    return (points.cost <= points.cost.min() + margin) | exact
-
-
-def _as_good(descent: Descent, points: Points, errors: Errors) -> Mask:
-    """The first point, and the minima that a test at 5% cannot reject beside it."""
-    good = _within(descent, points, SUGGESTIVE**2 / errors.independent) & points.settled
-    return good | (np.arange(len(points)) == 0)
-
-
-def _others(values: Columns, stderr: Column) -> list[Column]:
-    """Those after the first that differ from all before them by far more than the errors."""
-    found = [values[0]]
-    for one in values[1:]:
-        if all((abs(one - x) > SEARCHED * stderr + _TIED * abs(x)).any() for x in found):
-            found.append(one)
-    return found[1 : 1 + _MOST_OTHERS]
-
-
 def _at_bounds(descent: Descent, starts: Starts, best: Points, errors: Errors) -> tuple[str, ...]:
     z = descent.simulator.by_run(best.values)[0]
     room = np.minimum(z - starts.low, starts.high - z)
     stderr = np.array([np.append(own, errors.parameters.stderr) for own in errors.starts])
-    on_edge = room <= _TIED * np.minimum(stderr / CERTAIN, np.maximum(abs(z), _TIED))
+    on_edge = room <= TIED * np.minimum(stderr / CERTAIN, np.maximum(abs(z), TIED))
     return tuple(name for name, one in zip(starts.names, on_edge.T, strict=True) if one.any())
 
 

@@ -18,6 +18,8 @@ from ...equations.algebra import TIME, Symbol
 from .layout import Layout
 from .steps import Motion, Path, advanced, explicit_step
 
+SPARE_ROWS = 100
+
 
 class Shared(NamedTuple):
     """What all the runs of a batch have in common.
@@ -30,6 +32,7 @@ class Shared(NamedTuple):
         floor: For each state, a change too small to matter.
         hold: At a share s of a step, an input has made hold[0] + s·hold[1] of its change.
         pull: The share of the way by which a measured state is moved to each reading.
+        allowance: The steps that a run may take for each row so far, and for `SPARE_ROWS` more.
         begin: The first row to take, in each experiment. If it is not 0, a motion is continued.
         end: The row before which to stop.
     """
@@ -42,6 +45,7 @@ class Shared(NamedTuple):
     hold: Any
     pull: Any
     tolerance: Any
+    allowance: Any
     begin: Any
     end: Any
 
@@ -52,7 +56,6 @@ class Own(NamedTuple):
     unknowns: Any
     first_row: Any
     rows: Any
-    most_steps: Any
     motion: Motion
 
 
@@ -95,8 +98,8 @@ def packed_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Arra
 
 def _blank(layout: Layout) -> Own:
     count, states = layout.unknowns, len(layout.form.states)
-    shapes = (1 + count, states), (), states, states, ()
-    return Own(np.zeros(count), *np.zeros(3), Motion(*map(np.zeros, shapes)))  # pyright: ignore
+    shapes = (1 + count, states), (), states, states, (), ()
+    return Own(np.zeros(count), *np.zeros(2), Motion(*map(np.zeros, shapes)))  # pyright: ignore
 
 
 def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -> Result:
@@ -143,7 +146,7 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
             return stacked([named[name] for name in layout.signals])
 
         if form.states:
-            limits = shared.tolerance, shared.floor, own.most_steps
+            limits = shared.tolerance, shared.floor, shared.allowance * (k + SPARE_ROWS)
             motion = advanced(step, field, motion, duration, *limits)
         seen = with_slopes(signals, motion.path)
         slopes = jnp.concatenate([seen[1:, :outputs], (y - seen[0, :outputs])[None]])
@@ -168,7 +171,7 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
         from .stiff import implicit_step as step  # diffrax is slow to load
 
     path = with_slopes(start, jnp.zeros_like(own.motion.path))
-    fresh = Motion(path, jnp.full((), jnp.inf, float), path[0], path[0], jnp.zeros(()))
+    fresh = Motion(path, jnp.full((), jnp.inf, float), path[0], path[0], *jnp.zeros(2))
     first = Result(
         jax.tree.map(lambda a, b: jnp.where(shared.begin > 0, a, b), own.motion, fresh),
         tuple(jnp.zeros(outputs) for _ in range(count + 1)),

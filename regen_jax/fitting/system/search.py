@@ -14,23 +14,25 @@ import numpy as np
 
 from ..uncertainty import is_correlated
 from .descent import Descent, Points, Weights
-from .simulator import Candidates
+from .simulator import IMPLICIT_WORK, Candidates
 from .starts import Starts
 
 Route = list[dict[str, Any]]
 """For each stage before the last, its settings for the simulator."""
 
 # Work is in about the seconds of one core.
-MOST_WORK = 16.0
-_LEAST_WORK, _BATCH_WORK = 0.5, 0.25
+MOST_WORK = 24.0
+_LEAST_WORK, _BATCH_WORK = 0.5, 0.4
 _FEWEST, _MOST = 8, 96  # starts in a batch
 _UPSETS = 1.5, 1.0, 2.5, 3.5  # by round
 _PULLS = 0.7, 0.2, 0.05, 0.01, 0.002
 _HORIZONS = 1 / 64, 1 / 16, 1 / 4
+_JOGS = 0.05, 0.5  # a system with kinks has many minima close together
 _KEPT = 24  # minima
 _SAME_COST, _SAME_VALUE = 1e-3, 0.03
 _AMPLE_READINGS = 60  # in which a false minimum would leave a visible pattern
 _STRAINED = 0.5  # of the allowance of steps, from which that may be holding a descent back
+_STIFF_FROM, _MOST_ALLOWANCE = 5.0, 300.0  # steps for each row
 _TOO_SENSITIVE = 1e4  # a free run's slopes over a pulled one's, when the plant is unstable
 
 
@@ -49,7 +51,8 @@ class Search:
         self.minima = self.descent.at(starts.typical(descent.simulator.experiments)).best(1)
         self._found: list[float] = []
         self._pulled: tuple[float, float, Candidates] | None = None
-        self._improved_at, self._overrun = 0.0, 0.0
+        self._improved_at, self._stiff_from = 0.0, _STIFF_FROM
+        self._overrun = 0.0  # the greatest share of a batch that has run out of steps
 
     @property
     def finders(self) -> int:
@@ -88,9 +91,11 @@ class Search:
         if self.descent.simulator.readings.max() >= _AMPLE_READINGS and self.is_noise():
             return self.finders > 1 or self.work > 1.5 * self._improved_at
         stood = self.work > max(2.5 * self._improved_at, _LEAST_WORK)
-        return (
-            stood and number > 1 and self.finders > min(self.descent.simulator.layout.unknowns, 5)
+        # The longer the best has stood, the fewer batches need have found it.
+        needed = (
+            min(self.descent.simulator.layout.unknowns, 5) - (self.work - self._improved_at) / 3
         )
+        return stood and number > 1 and self.finders > max(needed, 1)
 
     def _count(self, work: float) -> None:
         self.work += work
@@ -120,7 +125,7 @@ class Search:
         stages = [even.changed(**settings) for settings in route or [{}]]
         many = count * (4 if simulator.layout.form.states else 12)
         drawn = stages[0].at(self._starts.drawn(simulator.experiments, many, upset))
-        self._overrun = max(self._overrun, float(np.mean(drawn.strain >= 1)))
+        self._overrun = np.maximum(self._overrun, np.mean(drawn.strain >= 1))
         # The lowest costs often belong to a model that does nothing, so others are taken too.
         order = np.argsort(drawn.cost)[: np.isfinite(drawn.cost).sum()]
         others = self._starts.random.permutation(order[count // 2 :])
@@ -158,7 +163,7 @@ class Search:
         fresh = random.permutation(self._starts.drawn(simulator.experiments, count, 1.5))[:count]
         old = parents.values
         kind = random.integers(4, size=(count, 1))
-        jogged = old * np.exp(0.5 * random.normal(size=old.shape))
+        jogged = old * np.exp(random.choice(_JOGS, (count, 1)) * random.normal(size=old.shape))
         new = np.where(kind == 0, -old, np.where(kind == 1, jogged, fresh))
         share = np.where(kind == 1, 0.8, random.uniform(0, 0.5, (count, 1)))
         luck = random.random(old.shape) + simulator.spread(self.descent.linear)
@@ -171,18 +176,33 @@ class Search:
         return np.where(idle | (values < low) | (values > high), fresh, values)
 
     def _choose_solver(self, doubtful: bool) -> None:
-        """If the steps run out, go over to the implicit solver, or else allow more of them."""
-        simulator, best = self.descent.simulator, self.minima[:1]
-        if not simulator.layout.form.states or simulator.allowance > 100:
-            return
-        if len(best) and best.strain[0] > _STRAINED:
-            implicit = self.descent.changed(stiff=True)
-            if not simulator.stiff and implicit.at(best.values).strain[0] < best.strain[0] / 2:
-                self._change(stiff=True)
-            else:
+        """Allow more steps if they hold the best fit back, and implicit ones if those may help."""
+        while True:
+            simulator, strain = self.descent.simulator, self.minima.strain[:1].sum()
+            if not simulator.stiff and strain * simulator.allowance > self._stiff_from:
+                self._try_implicit()
+            elif strain > _STRAINED and simulator.allowance < _MOST_ALLOWANCE:
                 self._change(allowance=4 * simulator.allowance)
-        elif not simulator.stiff and self._overrun > (0.25 if doubtful and len(best) else 0.9):
-            self._change(stiff=True)
+            elif not simulator.stiff and self._overrun > (0.5 if doubtful else 0.9):
+                self._try_implicit()
+            else:
+                return
+
+    def _try_implicit(self) -> None:
+        """Search on with the implicit solver, and keep that if the best fit then needs it."""
+        self.minima = self.minima[:_FEWEST]
+        self._change(stiff=True)
+        if not len(self.minima) or not self.is_noise():
+            self._follow([], self.descent, _UPSETS[0])
+        self._overrun = np.nan  # it is no reason to try again
+        if len(best := self.minima.values[:1]):
+            roomy = (
+                self.descent.changed(stiff=x, allowance=_MOST_ALLOWANCE) for x in (False, True)
+            )
+            explicit, implicit = (_MOST_ALLOWANCE * one.at(best).strain[0] for one in roomy)
+            stiff = bool(explicit > min(IMPLICIT_WORK * implicit / 2, _MOST_ALLOWANCE / 2))
+            self._stiff_from = max(self._stiff_from, 2 * explicit)
+            self._change(stiff=stiff, allowance=max(3 * (implicit if stiff else explicit), 5.0))
 
     def _choose_pull(self) -> None:
         """Go on with a pull if that fits far better, with a model that cannot run freely."""
@@ -196,12 +216,13 @@ class Search:
         free, held = (descent.simulator.changed(pull=x).factors(values)[0] for x in (0.0, pull))
         if not np.abs(free[..., :-1]).max() < _TOO_SENSITIVE * np.abs(held[..., :-1]).max():
             self.minima = self.minima + descent.at(values)
+            self._found = []
             self._change(pull=pull)
 
     def _change(self, **settings: Any) -> None:
         """Change the simulator, and find the minima so far again with that."""
         self.descent, values = self.descent.changed(**settings), self.minima.values
-        self.minima, self._found = self.minima[:0], []
+        self.minima = self.minima[:0]
         self._settle(self.descent, values, _FEWEST)
 
 

@@ -26,9 +26,8 @@ _LEAST_TABLE = 16_384
 _KEPT, _KEPT_IF_LONG = 32, 2048  # the rows that one call gives back
 _XLA_BATCH = 8
 _MOST_CELLS = 2_000_000  # in the results of one call
-_WORTH_THREADS = 2000  # rows of all the runs; fewer are done before a thread has started
-_A_CALL, _A_RUN, _A_PRODUCT = 5e-4, 1.2e-5, 1.2e-10  # seconds
-_IMPLICIT = 20  # times the work of an explicit step
+_A_CALL, _A_RUN, _A_PRODUCT, _WORTH_THREADS = 6e-4, 1e-5, 3.5e-10, 1.5e-3  # seconds
+IMPLICIT_WORK = 20  # times the work of an explicit step
 _HOLDS = {"next": (0.0, 0.0), "previous": (1.0, 0.0), "linear": (0.0, 1.0)}
 
 
@@ -56,7 +55,6 @@ class Simulator:
     Attributes:
         holds: What each input does between rows. If it is empty, all hold until the next.
         horizon: The share of each experiment that is used, from its start.
-        allowance: The steps that a run may take for each of its rows, and for 200 more.
         tally: Is told the work of each call, in about the seconds of one core.
     """
 
@@ -104,11 +102,11 @@ class Simulator:
         return np.concatenate([starts, parameters], axis=-1)
 
     def factors(self, candidates: Candidates) -> tuple[Factors, Column]:
-        """The factors, which are NaN if a run failed, and the most of its allowance that one took."""
+        """The factors, which are NaN if a run failed, and the share of its allowance that it took."""
         own, width = self._own(candidates), self.layout.unknowns + 1
         outputs = len(self.layout.outputs)
         factors = np.zeros((*own.shape[:2], outputs, width, width))
-        steps = np.zeros(own.shape[:2])
+        counts = np.zeros((*own.shape[:2], 2))
         for group in self._groups():
             runs = own[:, group].reshape(-1, own.shape[-1])
             batches = -(-len(runs) * (width + _KEPT) * width * outputs // _MOST_CELLS)
@@ -118,9 +116,9 @@ class Simulator:
             ]
             ends, found = map(np.concatenate, zip(*parts, strict=True))
             factors[:, group] = found.reshape(len(own), len(group), *found.shape[1:])
-            steps[:, group] = ends[:, -1].reshape(len(own), -1)
-        self.tally(_A_CALL + self.work(len(own), steps.sum()))
-        return factors, (steps / self._most_steps).max(axis=1)
+            counts[:, group] = ends[:, -2:].reshape(len(own), -1, 2)
+        self.tally(_A_CALL + self.work(len(own), counts[..., 0].sum()))
+        return factors, counts[..., 1].max(axis=1)
 
     def work(self, candidates: int, steps: float) -> float:
         """An estimate from counts. A clock would make the search differ from run to run."""
@@ -128,7 +126,7 @@ class Simulator:
         outputs, rows = len(self.layout.outputs), candidates * self.rows.sum()
         sums = *form.equations, *(expression for _, expression in form.definitions)
         terms = sum(map(len, sums))
-        a_step = width * (terms + 3 * len(form.states)) * (_IMPLICIT if self.stiff else 1)
+        a_step = width * (terms + 3 * len(form.states)) * (IMPLICIT_WORK if self.stiff else 1)
         products = rows * width * (width * outputs + terms) + 4 * steps * a_step
         return _A_RUN * candidates * len(self.experiments) * outputs + _A_PRODUCT * products
 
@@ -146,10 +144,6 @@ class Simulator:
             for index, *found in zip(group, slopes.swapaxes(2, 3), signals, strict=True):
                 traces[index] = tuple(x[: self.rows[index]] for x in found)
         return [traces[index] for index in range(len(own))]
-
-    @property
-    def _most_steps(self) -> np.ndarray:
-        return self.allowance * (self.rows + 200)
 
     @functools.cached_property
     def _table(self) -> tuple[Columns, np.ndarray]:
@@ -173,7 +167,7 @@ class Simulator:
         count = self.layout.unknowns
         own = np.zeros((len(candidates), len(self.experiments), packed_size(self.layout)))
         own[..., :count] = self.by_run(candidates)
-        own[..., count : count + 3] = np.column_stack([self._table[1], self.rows, self._most_steps])
+        own[..., count : count + 2] = np.column_stack([self._table[1], self.rows])
         return own
 
     def _call(self, runs: Columns, begin: int, end: int, kept: int) -> list[np.ndarray]:
@@ -181,14 +175,15 @@ class Simulator:
         shared = Shared(
             *(self._table[0], self.known, self.sizes, self.output_sizes, self.floor),
             np.reshape(holds, (-1, 2)).T.astype(float),
-            *np.array([self.pull, self.tolerance]),
+            *np.array([self.pull, self.tolerance, self.allowance]),
             *np.array([begin, end], np.int32),
         )
         shapes = Shared(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared))
         traced, in_xla = _traced(self.layout, self.stiff, kept, shapes)
         with jax.enable_x64(True), on_the_host():
             if native := native_runs(traced, np.dtype(float)):
-                threads = _cores() if len(runs) * (end - begin) > _WORTH_THREADS else 1
+                work = self.work(1, self.rows.sum()) * len(runs) * (end - begin) / self.rows.sum()
+                threads = _cores() if work > _WORTH_THREADS else 1
                 return native(shared, [runs], len(runs), threads)
             padded = np.resize(runs, (-(-len(runs) // _XLA_BATCH), _XLA_BATCH, runs.shape[1]))
             shared = jax.device_put(shared)

@@ -44,6 +44,7 @@ class Motion(NamedTuple):
         length: That of the next step to try.
         low: The least value of each state so far. With `high`, it gives the scale of its errors.
         steps: How many have been tried.
+        strain: The greatest share so far of the steps allowed by then.
     """
 
     path: Path
@@ -51,6 +52,7 @@ class Motion(NamedTuple):
     low: Float[Array, " states"]
     high: Float[Array, " states"]
     steps: Scalar
+    strain: Scalar
 
 
 def explicit_step(field: Field, t: Scalar, h: Scalar, path: Path, _: Norm) -> tuple[Path, Path]:
@@ -108,10 +110,12 @@ def advanced(
         path = jnp.where(accepted, path, now.path)
         low, high = jnp.minimum(now.low, path[0]), jnp.maximum(now.high, path[0])
         t = jnp.where(accepted, jnp.where(is_last, duration, t + h), t)
-        return t, Motion(path, length, low, high, now.steps + 1)
+        return t, Motion(path, length, low, high, now.steps + 1, now.strain)
 
     t, motion = jax.lax.while_loop(goes_on, attempt, (jnp.zeros(()), motion))
     failed = t < duration
     return motion._replace(
-        path=jnp.where(failed, jnp.nan, motion.path), length=jnp.where(failed, 0, motion.length)
+        path=jnp.where(failed, jnp.nan, motion.path),
+        length=jnp.where(failed, 0, motion.length),
+        strain=jnp.maximum(motion.strain, motion.steps / most_steps),
     )
