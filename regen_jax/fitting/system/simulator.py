@@ -102,7 +102,7 @@ class Simulator:
         return np.concatenate([starts, parameters], axis=-1)
 
     def factors(self, candidates: Candidates) -> tuple[Factors, Column]:
-        """The factors, which are NaN if a run failed, and the share of its allowance that it took."""
+        """The factors, which are NaN if a run failed, and the share of its steps that it took."""
         own, width = self._own(candidates), self.layout.unknowns + 1
         outputs = len(self.layout.outputs)
         factors = np.zeros((*own.shape[:2], outputs, width, width))
