@@ -44,7 +44,12 @@ class Request:
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What a text means. `sensors` has each output, as an expression in a log's columns."""
+    """What a text means.
+
+    Attributes:
+        sensors: Each output, as an expression in a log's columns.
+        firsts: The outputs that a start reads, each after the name of the input that stands for it.
+    """
 
     form: Form
     parameters: Names
@@ -52,6 +57,7 @@ class Reading:
     sensors: tuple[tuple[str, Sum], ...]
     ranges: tuple[tuple[str, tuple[float, float]], ...]
     derived: Names
+    firsts: tuple[tuple[str, str], ...]
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,8 +73,22 @@ def reading_of(request: Request) -> Reading:
     if request.in_table:
         highest.sort(key=lambda symbol: statements.names().index(symbol.name))
     states = tuple(Symbol(name, k) for name, order in highest for k in range(order))
-    starts = _starts(statements, scope, states, roles.definitions)
+    sources = solving.sources(roles.definitions)
+
+    def moves(name: str, *others: str) -> bool:
+        behind = sources.get(Symbol(name), [Symbol(name)])
+        return any(x in states or x.order or x.name in others for x in behind)
+
     sensors = _sensors(request, statements, roles, states, columns)
+    if states and request.columns is None:  # g = 9.81 is a constant, which no one means to measure
+        signals = *request.inputs, TIME
+        kept = (x for x in sensors if x in request.measured or moves(x, *signals))
+        sensors = {name: sensors[name] for name in kept}
+    # In a start, what is measured means its first reading. No name in a text has a backtick.
+    read_first = {x: algebra.lone(Symbol(f"first `{x}`")) for x in sensors if moves(x)}
+    in_starts = dataclasses.replace(scope, defined=scope.defined | read_first)
+    starts = _starts(statements, in_starts, states, sources)
+    firsts = tuple((x, y) for y in sensors if (x := f"first `{y}`") in _names_in(starts.values()))
 
     own = {*(state.name for state in states), *roles.outputs}
     free = [name for name in statements.names() if name not in own]
@@ -89,7 +109,7 @@ def reading_of(request: Request) -> Reading:
         _check_columns(request, statements, roles, parameters, expressions, unsure, sensors)
     _check_parameters(request, statements, parameters, unsure, known)
 
-    depends = {x.name: {y.name for y in ys} for x, ys in solving.sources(roles.definitions).items()}
+    depends = {x.name: {y.name for y in ys} for x, ys in sources.items()}
     fixed = tuple(name for name in depends if depends[name] <= set(parameters))
     equations = {symbol: (line.text, line.residual) for symbol, line in roles.equations.items()}
     form = Form(
@@ -104,7 +124,10 @@ def reading_of(request: Request) -> Reading:
     as_written = (*statements.definitions, *roles.outputs)
     derived = tuple(x for x in as_written if x in fixed and depends[x] and x not in sensors)
     parameters = parameters if request.parameters is None else request.parameters
-    return Reading(form, parameters, inputs, tuple(sensors.items()), tuple(ranges.items()), derived)
+    inputs += tuple(name for name, _ in firsts)
+    return Reading(
+        form, parameters, inputs, (*sensors.items(),), (*ranges.items(),), derived, firsts
+    )
 
 
 def hint(name: str, names: Iterable[str]) -> str:
@@ -139,9 +162,12 @@ def _check_declared(request: Request, statements: Statements) -> None:
 
 
 def _starts(
-    statements: Statements, scope: Scope, states: tuple[Symbol, ...], definitions: dict[str, Sum]
+    statements: Statements,
+    scope: Scope,
+    states: tuple[Symbol, ...],
+    depends: dict[Symbol, frozenset[Symbol]],
 ) -> dict[Symbol, Sum]:
-    starts, depends = {}, solving.sources(definitions)
+    starts = {}
     for state, (text, node, span) in statements.starts.items():
         if state not in states:
             raise text.error(_no_state(str(state), states), span)
@@ -149,7 +175,7 @@ def _starts(
         for symbol in sorted(symbols_in(starts[state])):
             if any(x in states or x.order for x in depends.get(symbol, [symbol])):
                 raise text.error(
-                    "a start may use parameters and inputs, but {} changes with the state",
+                    "a start may use parameters, inputs and outputs, but {} changes with the state",
                     text.place_of(symbol.name) if symbol.name != state.name else text.span(node),
                 )
     return {state: starts[state] for state in states if state in starts}

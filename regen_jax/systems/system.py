@@ -168,12 +168,12 @@ class System:
         known = {name: as_floats(x) for name, x in values.items() if name not in own}
         for name in (name for name, x in known.items() if isinstance(x, AbstractSignal)):
             raise InputError(f"{name} is known, so it cannot vary in time")
-        signal, driven, given = wired(self.inputs, input, controller is not None)
+        signal, driven, given = wired(self._driving, input, controller is not None)
         references = given or (REFERENCE,) * (controller is not None and input is not None)
-        _named("noise", noise, (), (*self.outputs, *self.inputs, *references))
+        _named("noise", noise, (), (*self.outputs, *self._driving, *references))
         for name in (name for name in references if name in self.outputs or name in driven):
             raise InputError(f"the reference needs another name than {name}: use a dictionary")
-        shared = self.form, self.inputs, own, known
+        shared = self.form, self._driving, own, known
         outputs = tuple((x, algebra.lone(self.form.symbols[x])) for x in self.outputs)
         return SystemPlant(
             Dynamics(*shared),
@@ -196,7 +196,9 @@ class System:
         first = {name: value_at(x, jnp.zeros(())) for name, x in values.items()}
         for name in (name for name in self.inputs if Symbol(name) in needed):
             if name not in inputs:
-                raise InputError(f"a start needs {name}, which the controller gives: give initial")
+                raise InputError(
+                    f"a start reads {name}, which is not known beforehand: give initial"
+                )
             first[name] = by_name(inputs, signal.at(jnp.zeros(())), "input")[name]
         first = {Symbol(name): value for name, value in first.items()}
         starts |= zip(formulas, self.form.evaluated([*formulas.values()], first), strict=True)
@@ -208,17 +210,25 @@ class System:
         read = (
             x.name for _, left in self._reading.sensors for x in sorted(algebra.symbols_in(left))
         )
-        return tuple(dict.fromkeys([*read, *self.inputs]))
+        return tuple(dict.fromkeys([*read, *self._driving]))
+
+    @property
+    def _driving(self) -> tuple[str, ...]:
+        """The inputs, less those that stand for an output's first reading."""
+        return tuple(name for name in self.inputs if name not in dict(self._reading.firsts))
 
     def readings(self, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Each output's readings, from a log's columns. They are NaN where there is no number."""
+        """Each output's readings, from a log's columns. They are NaN where there is no number.
+
+        Those that a start reads come again, under the name of the input that stands for them.
+        """
         found = {}
         for name, left in self._reading.sensors:
             values = {x: np.asarray(columns[x.name], float) for x in algebra.symbols_in(left)}
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 reading = np.asarray(algebra.evaluator(values)(left))
             found[name] = np.where(np.isfinite(reading), reading, np.nan)
-        return found
+        return found | {name: found[output] for name, output in self._reading.firsts}
 
     def _checked(self, name: str, value: Any) -> Any:
         """A parameter or a start as a float within its range, unless it is traced."""

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import regen_jax as rj
+from regen_jax.equations.algebra import Symbol
 
 CELL = [
     "capacity := 2.9*3600  # coulombs; not A·h",
@@ -71,6 +72,21 @@ def test_a_logs_columns_decide(text, columns, inputs, outputs, parameters):
     system = on_log(text, columns)
     found = system.inputs, system.outputs, system.parameters
     assert [" ".join(names) for names in found] == [inputs, outputs, parameters]
+
+
+def test_a_start_may_read_what_is_measured():
+    system = on_log("x' = -a*x; z' = x; y = 2*z; x(0) = x; z(0) = y/2 + dose", "t,x,y,dose")
+    assert system.columns == ("y", "x", "dose")
+    row = system.readings({"x": 3.0, "y": 10.0}) | {"dose": 1.0}
+    assert system.form.started({Symbol(x): row[x] for x in system.inputs}) == {"x": 3, "z": 6}
+    assert system.plant([1.0], {"x": 1, "z": 2}, input=1.0).initial.tolist() == [1, 2]
+    with pytest.raises(rj.InputError, match="give initial"):
+        system.plant([1.0])
+
+
+def test_a_constant_is_not_taken_for_an_output():
+    system = rj.System("g = 9.81; w = g/L; x'' = -w*x; y = x; x(0) = w")
+    assert (system.outputs, system.derived, system.inputs) == (("y",), ("w",), ())
 
 
 def test_an_output_may_be_a_formula_in_the_columns():
