@@ -46,7 +46,8 @@ class SystemStructure(Structure):
         measured = [name for name in system.columns if name not in system.inputs]
         for name in (name for name in measured if name not in available):
             raise InputError(f"there is no column {name!r}{hint(name, available)}")
-        self.columns, self.readings = [*measured, *system.inputs], len(measured)
+        inputs = [name for name in system.inputs if name in system.columns]
+        self.columns, self.readings = [*measured, *inputs], len(measured)
         # With no clock, a curve's t is a column like any other.
         unclocked = rows.time is None and rows.dt is None and not self.dynamic
         if unclocked and uses_time(system) and TIME in available:
