@@ -36,7 +36,7 @@ def controller(
     def control(t: Any, measured: dict[str, Any], estimate: Estimate) -> Any:
         named = {TIME: t, **constants, **dict(zip(parameters, estimate.theta, strict=False))}
         values = {Symbol(name): value for name, value in named.items()}
-        named = form.named(values, used.intersection(form.fixed)) | entries(measured)
+        named = form.named(values, (x for x in form.fixed if x in used)) | entries(measured)
         values |= {Symbol(name): value for name, value in named.items()}
         return jnp.squeeze(jnp.array([*map(algebra.evaluator(values), laws)]))
 

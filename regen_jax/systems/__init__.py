@@ -1,4 +1,6 @@
 """What is simulated.
 
-Start with `plant`, which holds a system as Python functions. `system` makes one from equations.
+Start with `plant`, which holds a system as Python functions. `system` holds one as text:
+`reading` gives each name its meaning with `roles`, `solving` solves for the highest derivatives,
+and `form` evaluates the result. `system_plant` and `regression` make a plant and a regression of it.
 """

@@ -75,6 +75,11 @@ class SystemPlant(Plant):
     driven: Names = eqx.field(static=True, default=())
     given: Names = eqx.field(static=True, default=())
 
+    def __repr__(self) -> str:
+        own: Any = self.measure  # its form would fill pages
+        states, outputs = tuple(map(str, own.form.states)), tuple(dict(own.outputs))
+        return f"Plant({states=}, inputs={own.inputs}, {outputs=}, parameters={own.parameters})"
+
     def for_parameters(self, names: Names) -> Plant:
         dynamics: Any = self.dynamics
         measure: Any = self.measure
