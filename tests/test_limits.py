@@ -22,8 +22,13 @@ IN_CODE = {
     "Parameters": [limits.MAX_PARAMETERS],
     "Outputs": [limits.MAX_PARAMETERS**2],
     "Equations": constants("models.form", "MAX_EQUATIONS", "MAX_TERMS"),
-    "An equation": constants("equations.syntax", "MAX_LENGTH", "MAX_DEPTH")
-    + constants("equations.expansion", "MAX_ORDER"),
+    "A system": [*constants("systems.roles", "MAX_STATES"), *[limits.MAX_PARAMETERS] * 2],
+    "A model's text": constants("equations.statements", "MAX_TEXT", "MAX_STATEMENTS")
+    + constants("equations.expansion", "MAX_WORK"),
+    "A statement": constants("equations.syntax", "MAX_LENGTH")
+    + constants("equations.statements", "MAX_STATEMENT")
+    + constants("equations.expansion", "MAX_DEPTH", "MAX_ORDER", "MAX_TERMS"),
+    "A table's points": constants("equations.expansion", "MAX_POINTS"),
     "Poles": constants("fitting.transfer.form", "MAX_POLES"),
     "Delay": constants("identification.structures.arx", "MAX_DELAY"),
     "Order of a Padé": constants("identification.results.conversions", "_HIGHEST_PADE"),

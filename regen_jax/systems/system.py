@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.knobs import as_floats
+from ..core.numerics import is_traced
 from ..equations import algebra
 from ..equations.algebra import Symbol
 from ..equations.statements import as_texts, start_name
@@ -232,7 +233,7 @@ class System:
 
     def _checked(self, name: str, value: Any) -> Any:
         """A parameter or a start as a float within its range, unless it is traced."""
-        if isinstance(value, jax.core.Tracer) and not value.shape:
+        if isinstance(value, jax.Array) and is_traced(value) and not value.shape:
             return value
         shaped = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
         if not shaped or np.ndim(value) or np.iscomplexobj(value) or not math.isfinite(value):

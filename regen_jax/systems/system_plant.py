@@ -71,7 +71,8 @@ class SystemPlant(Plant):
     With no names, these are measured whole, as u and r.
     """
 
-    theta: Knob = eqx.field(converter=as_number_or_signal)  # not a knob, as it may be empty
+    # It is not checked as a knob, since a system may have no parameter.
+    theta: Knob = eqx.field(converter=as_number_or_signal)  # pyright: ignore[reportGeneralTypeIssues]
     driven: Names = eqx.field(static=True, default=())
     given: Names = eqx.field(static=True, default=())
 

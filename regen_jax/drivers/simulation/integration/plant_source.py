@@ -123,8 +123,9 @@ class PlantSource(AbstractSource):
         return values, self.measured(t, x, u, values), found
 
     def _references(self, values: Values) -> Measured:
-        followed = self.plant.controller is not None and values[0] is not None
-        return self.plant.references(values[0]) if followed else {}
+        if self.plant.controller is None or values[0] is None:
+            return {}
+        return self.plant.references(values[0])
 
     def _noisy(self, exact: Measured, values: Values) -> Measured:
         noises = dict(zip(self.plant.noise, values[2:], strict=True))
