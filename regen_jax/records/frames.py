@@ -34,6 +34,9 @@ class Frame:
     def signals(self) -> tuple[str, ...]:
         return ()
 
+    def is_blank(self, column: str) -> bool:
+        return bool(self._column(column).isna().all())
+
     def select(
         self, columns: Sequence[Hashable], time: Hashable | None, time_unit: str | None
     ) -> Selected:

@@ -72,6 +72,7 @@ class Table(Protocol):
 
     def signals(self) -> tuple[str, ...]: ...
     def select(self, columns: Sequence[Any], time: Any, time_unit: str | None) -> Selected: ...
+    def is_blank(self, column: str) -> bool: ...
     def clock(self) -> Times | None: ...
     def labels(self, column: Any) -> np.ndarray: ...
 
@@ -146,14 +147,14 @@ def _record_of_table(
         given = [None if column is None else str(column) for column in given]
     *columns, time, trial = given
     present = names_in(table, columns) if readings else ()
-    absent = [name for name in columns[:readings] if name not in present]
+    absent = [x for x in columns[:readings] if x not in present or table.is_blank(x)]
     selected = table.select([x for x in columns if x not in absent], time, rows.time_unit)
     times = table.clock() if time is None and rows.dt is None else selected.times
     for note in filter(None, (*selected.notes, times and times.note)):
         tell(note)
     found = list(zip(selected.names, selected.values, strict=True))
     if not (found or times):
-        raise InputError(f"there is no column {absent[0]!r}, and no other to count the rows by")
+        raise InputError(f"there are no readings of {absent[0]}, and no times to count the rows by")
     for name in absent:
         blank = np.full(len(times.seconds if times else found[0][1]), np.nan)
         found.insert(columns.index(name), (name, blank))

@@ -210,6 +210,14 @@ def test_blank_inputs_are_filled_in_within_each_experiment(given, hold, filled):
     assert np.isnan(second.outputs).all()
 
 
+def test_one_of_several_files_may_have_no_readings_of_an_output(tmp_path):
+    for name, cells in {"a": ("5", "6"), "b": ("", "NA")}.items():
+        (tmp_path / name).write_text("t,y,u\n0,{},1\n1,{},2\n".format(*cells))
+    logs = [rj.read_log(tmp_path / name) for name in "ab"]
+    record = record_of(logs, ["y", "u"], RowSelection("t"), print, readings=1)
+    np.testing.assert_array_equal(record.output, [5, 6, np.nan, np.nan])
+
+
 def test_a_long_gap_in_a_moving_input_is_warned_of():
     t = np.delete(np.arange(60.0), slice(20, 40))
     for u, expected in (np.sin(t), ["bridged_gaps"]), (1.0 * (t > 30), []):

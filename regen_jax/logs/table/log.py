@@ -70,6 +70,13 @@ class Log:
         cells = self._columns.cells(index)
         return read_numbers(cells, self._lines, self.names[index], self._options)
 
+    def is_blank(self, column: str) -> bool:
+        """Whether each cell of a column is empty, or has a word such as NA for a missing number."""
+        if self._header.lacks(column) or self._floats(self._header.index(column)) is not None:
+            return False
+        cells = set(self._columns.cells(self._header.index(column)))
+        return all(kind_of(cell) in (Kind.BLANK, Kind.FAULT) for cell in cells)
+
     def labels(self, column: str | int) -> np.ndarray:
         """A column that groups the rows: as numbers if it has only those, or else as text."""
         cells = self._columns.cells(self._header.index(column))
