@@ -125,7 +125,8 @@ def identify(
         >>> print(f"gain {lag.derived['gain']:.2f}, lag {lag.derived['time_constants'][0]:.1f} s")
         gain 2.00, lag 20.0 s
     """
-    arguments = locals() | {"continued": state is not None}  # the fields of `Options`, by name
+    continued = state is not None
+    arguments = locals()  # each field of `Options` is the variable of the same name
     chosen = {field.name: arguments[field.name] for field in fields(Options)}
     if output is None and model == "linear":  # the default, which an equation would refuse
         del chosen["model"]

@@ -142,9 +142,10 @@ def _record_of_table(
     tell: Callable[[str], None],
     readings: int,
 ) -> Record:
-    table, given = _as_table(data), [*columns, rows.time, rows.trial]
+    table = _as_table(data)
+    given: Any = [*columns, rows.time, rows.trial]
     if table is data:  # as on the command line, a log's column named 2 outranks its second column
-        given = [None if column is None else str(column) for column in given]
+        given[:] = [None if column is None else str(column) for column in given]
     *columns, time, trial = given
     present = names_in(table, columns) if readings else ()
     absent = [x for x in columns[:readings] if x not in present or table.is_blank(x)]

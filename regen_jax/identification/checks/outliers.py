@@ -69,7 +69,8 @@ def without_outliers(
         sound = _without_inputs(record, faults)
         wild = _judged(
             lambda cells: misfit_of(sound, cells[:, 0])[:, None],
-            *(x[:, None] for x in (record.output, suspects)),
+            record.output[:, None],
+            suspects[:, None],
             in_time,
         )[:, 0]
     return _blanked(record, np.column_stack([wild, faults]), 1)

@@ -162,6 +162,8 @@ class FittedModel:
     ) -> dict[str, Float[np.ndarray, " rows"]]:
         """Run a fitted system on other data.
 
+        It is a free run, unless the fit has the warning `pulled` and the data have outputs.
+
         Args:
             data: As for `identify`, with the same columns for the time, the trials and the inputs.
                 It needs no outputs.

@@ -69,7 +69,7 @@ class Options:
                 raise InputError(
                     f"the text of {argument('system')} has no equation: {str(self.system)!r:.60}"
                 )
-        self.written = self.system if self.equation is None else self.equation
+        self.written: Any = self.system if self.equation is None else self.equation
         if self.estimator is not None:
             self.written = _equation_in_force(self.written, self.estimator.model)
 
