@@ -35,7 +35,7 @@ def of_system(fitted: FittedModel, where: Where) -> Figure:
     for name, column in [*finer.hidden.items()][:_MOST_OTHERS]:
         panels.append(partial(_draw_signal, finer.record, name, column, "State"))
     for name, column in [*zip(inputs, fitted.record.inputs.T, strict=True)][:_MOST_OTHERS]:
-        if name != across:
+        if name != across and name in fitted.system.columns:
             panels.append(partial(_draw_signal, fitted.record, name, column, "Input"))
     worst = _against(Prediction(fitted.record, fitted.predicted), across)
     panels.append(partial(records.draw_autocorrelation, worst.record, worst.predicted))

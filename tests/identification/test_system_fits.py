@@ -78,6 +78,14 @@ def test_a_fitted_system_runs_on_other_rows(fitted):
 
 
 @pytest.mark.slow
+def test_a_start_from_the_first_reading_serves_rows_with_none():
+    fitted = rj.identify(log(), system=f"{LAG}\nx(0) = y", time="t")
+    assert fitted.initial == {"x": pytest.approx(log().y[0])}
+    np.testing.assert_allclose(fitted.simulate(log()[["t", "u"]])["y"], fitted.predicted, atol=1e-6)
+    assert fitted.simulate(other := log(-2.0))["y"][0] == pytest.approx(other.y[0])
+
+
+@pytest.mark.slow
 def test_the_figure_has_a_smooth_curve_through_the_readings(fitted):
     panels = rj.plot.fit(fitted, Figure()).axes
     assert [axes.get_ylabel() for axes in panels[:6]] == ["y", "misfit", "y", "misfit", "x", "u"]

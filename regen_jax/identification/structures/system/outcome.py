@@ -89,7 +89,8 @@ class SystemOutcome(Outcome):
         """See `FittedModel.simulate`."""
         own, rows = self.structure, self.structure.rows.for_other(data)
         record = record_of(data, own.columns, rows, _ignore, own.readings)
-        experiments = own.for_record(record).experiments(own.with_readings(record, _ignore))
+        record = self._with_first_readings(own.with_readings(record, _ignore))
+        experiments = own.for_record(record).experiments(record)
         if initial is None:
             runs = self.fit.on(experiments.each)
         else:
@@ -97,6 +98,14 @@ class SystemOutcome(Outcome):
             runs = [self.fit.on([one], start)[0] for one, start in pairs]
         places = places_in_record(data, record, rows.trial)
         return {name: column[places] for name, column in experiments.by_row(runs).items()}
+
+    def _with_first_readings(self, record: Record) -> Record:
+        """The record with the fitted first reading, if a start reads an output that it lacks."""
+        system, columns = self.fit.system, record.columns()
+        for name, value in zip(system.inputs, self.experiments.each[0].inputs[0], strict=True):
+            if name not in system.columns and np.isnan(columns[name]).all():
+                columns[name] = np.full(len(record), value)
+        return record.with_columns([*columns.items()])
 
     def _starts(self, initial: Any, count: int) -> list[dict[str, float]]:
         """The caller's starts, checked, for each of so many experiments."""
