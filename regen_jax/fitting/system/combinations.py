@@ -9,6 +9,7 @@ from ..arrays import Column, Columns
 from .errors import Uncertainty
 
 _SIMPLE = 0.02  # the distance from a multiple of ½ at which a power or a factor is taken for that
+_HIGHEST = 4  # of the powers and factors that are still easy to read
 
 
 class Combination(NamedTuple):
@@ -64,7 +65,8 @@ def _known(
         last = np.flatnonzero(gradient)[-1]
         powers, factors = (x / x[last] for x in (gradient * values, gradient))
         simple = _simple(powers)
-        if simple is None and (_simple(factors) is not None or (values[gradient != 0] <= 0).any()):
+        is_product = (values[gradient != 0] > 0).all() and np.abs(powers).max() <= _HIGHEST
+        if simple is None and (_simple(factors) is not None or not is_product):
             factors = factors if (whole := _simple(factors)) is None else whole
             terms = (f"{x:+.4g}*{name}" for x, name in zip(factors, names, strict=True) if x)
             text = " ".join(f"{term[0]} {term[1:].removeprefix('1*')}" for term in terms)
@@ -93,4 +95,4 @@ def _simple(numbers: Column) -> Column | None:
     """The numbers as small multiples of ½, if they are such and none is lost."""
     halves = np.round(2 * numbers) / 2
     close = (np.abs(numbers - halves) < _SIMPLE) & ((halves != 0) == (numbers != 0))
-    return halves if close.all() and np.abs(halves).max() <= 4 else None
+    return halves if close.all() and np.abs(halves).max() <= _HIGHEST else None

@@ -8,6 +8,7 @@ cost grows with the number of experiments and not with its cube.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _LONGEST_STEP = 2.5  # in w
 _TO_THE_EDGE = 0.99  # of the way, since a system may have no value on the edge of a range
 _RIDGE = 1e-12  # on unit columns, so that linear unknowns stay finite if they are collinear
 _HELD = 1e150  # a damping that allows no step
+_NEARLY_SOLVED = 1e-4  # a gain that is left to the next step
 _PATIENCE = 3  # steps in a row that promise nothing
 
 
@@ -94,6 +96,7 @@ class Descent:
     Attributes:
         low: The least value of each unknown. One whose `high` is the same is held there.
         linear: Which are solved for.
+        is_overdue: Whether to take no more steps.
     """
 
     simulator: Simulator
@@ -101,6 +104,7 @@ class Descent:
     low: Column
     high: Column
     linear: Bool[np.ndarray, " z"]
+    is_overdue: Callable[[], bool] = lambda: False
 
     def changed(self, **changes: Any) -> "Descent":
         """The same, with other values for fields of its own or of its simulator."""
@@ -110,13 +114,14 @@ class Descent:
     def at(self, values: Candidates) -> Points:
         """The candidates, with the best values for their linear unknowns."""
         points = self._evaluated(values)
-        if not self.linear.any() or not (alive := np.isfinite(points.cost)).any():
+        if not self.linear.any():
             return points
-        sound = points[alive]
-        ridge = np.where(self.simulator.spread(self.linear), self._ridge(sound.triangles), _HELD)
-        solved = self._evaluated(sound.values + self._solved(sound.triangles, ridge))
-        better = solved.cost < sound.cost
-        points[np.flatnonzero(alive)[better]] = solved[better]
+        ridge = np.where(self.simulator.spread(self.linear), self._ridge(points.triangles), _HELD)
+        step = self._solved(points.triangles, ridge)
+        if (off := np.flatnonzero(self._promise(points.triangles, step) > _NEARLY_SOLVED)).size:
+            solved = self._evaluated(values[off] + step[off])
+            better = solved.cost < points.cost[off]
+            points[off[better]] = solved[better]
         return points
 
     def descend(self, points: Points, steps: int, least_gain: float, knee: float = 0.1) -> Points:
@@ -129,10 +134,19 @@ class Descent:
         idle, growth = np.zeros(len(points), int), np.full(len(points), 2.0)
         for _ in range(steps):
             moving = np.flatnonzero(np.isfinite(points.cost) & (idle < _PATIENCE))
-            if not moving.size:
+            if not moving.size or self.is_overdue():
                 break
             now = points[moving]
             values, promised = self._stepped(now, knees[moving])
+            if (promised < least_gain).any():
+                undamped = self._solved(now.triangles, self._ridge(now.triangles))
+                goes_on = self._promise(now.triangles, undamped) > least_gain
+                idle[moving[~goes_on]] = _PATIENCE
+                moving, now, values, promised = (
+                    x[goes_on] for x in (moving, now, values, promised)
+                )
+                if not moving.size:
+                    break
             tried = self.at(values)
             gained = -np.expm1(tried.cost - now.cost)
             better = gained > 0
@@ -183,9 +197,12 @@ class Descent:
 
         longest = np.abs(np.where(linear, 0.0, step / units)).max(axis=1, initial=0.0)
         step /= np.maximum(longest / _LONGEST_STEP, 1.0)[:, None]
-        misfits = (x[..., -1] for x in (now.triangles, self._after(now.triangles, step)))
-        before, after = (np.einsum("cej,cej->c", x, x) for x in misfits)
-        return np.clip(np.where(linear | held, old + step, ends(step)), least, most), before - after
+        new = np.clip(np.where(linear | held, old + step, ends(step)), least, most)
+        return new, self._promise(now.triangles, step)
+
+    def _promise(self, triangles: Triangles, step: Candidates) -> Column:
+        before, after = triangles[..., -1], self._after(triangles, step)[..., -1]
+        return np.einsum("cej,cej->c", before - after, before + after)
 
     def _after(self, triangles: Triangles, step: Candidates) -> Triangles:
         """The triangles with the misfit that is expected after a step."""

@@ -49,11 +49,13 @@ class Errors(NamedTuple):
     """In the units of the candidates.
 
     Attributes:
+        white: The parameters' standard errors if the noise were white.
         starts: For each experiment, the standard errors of its unknown starts.
         independent: How many readings with white noise would tell as much as these.
     """
 
     parameters: Uncertainty
+    white: Column
     starts: list[Column]
     correlated: bool
     independent: float
@@ -65,6 +67,7 @@ def errors_at(descent: Descent, best: Points, slopes: list[np.ndarray]) -> Error
     noise = np.sqrt(descent.weights.variances(best.squares[0].sum(axis=0), simulator.readings))
     sizes = np.maximum(np.abs(simulator.by_run(best.values)[0]), 1.0)
     least = _SIMULATED if simulator.layout.form.states else COLLINEAR
+    least = np.sqrt(simulator.tolerance) if simulator.layout.jumps else least
     read = np.concatenate([np.isfinite(one.outputs) for one in simulator.experiments])
 
     # Each experiment's rows become [an orthonormal basis of its starts | the rest, less that].
@@ -96,7 +99,8 @@ def errors_at(descent: Descent, best: Points, slopes: list[np.ndarray]) -> Error
         return Uncertainty(firm, np.hstack([own.loose, moved.loose])).stderr
 
     independent = sum(independent_rows(x[rows]) for x, rows in zip(misfit.T, read.T, strict=True))
-    return Errors(parameters, [of_start(*pair) for pair in of_starts], correlated, independent)
+    of_starts = [of_start(*pair) for pair in of_starts]
+    return Errors(parameters, white.stderr, of_starts, correlated, independent)
 
 
 def _inverse(slopes: Columns, norms: Column, sizes: Column, least: float) -> Uncertainty:
@@ -123,9 +127,8 @@ def _noise(
     them, and count as independent, unless the misfit shows otherwise.
     """
     squares = np.einsum("io,io->o", misfit, misfit)
-    if (spare @ together < 0.5).any():
-        return np.full((basis.shape[-1],) * 2, np.nan), False
-    pooled, own = squares @ together / (spare @ together), squares / np.maximum(spare, 0.5)
+    pooled = squares @ together / np.maximum(spare @ together, 0.5)
+    own = squares / np.maximum(spare, 0.5)
     bartlett = np.nansum(spare * np.log(pooled / own), where=spare > 1)
     unequal = scipy.special.chdtrc(len(spare) - 1, bartlett) < 2 * scipy.special.ndtr(-SIGNIFICANT)
     variances = np.where(unequal & (spare > 1), own, pooled)

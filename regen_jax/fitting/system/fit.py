@@ -18,6 +18,7 @@ from .descent import Descent, Points, Weights
 from .errors import Errors, Uncertainty, errors_at
 from .layout import Layout
 from .minimum import polished, searched, with_starts
+from .profiles import profiled
 from .ranking import TIED, contenders, others, ranked
 from .simulator import Experiment, Simulator
 from .starts import Starts
@@ -116,8 +117,11 @@ def fit_system(
     descent, starts = _set_up(system, experiments, weights, guess or {}, {})
     layout, simulator = starts.layout, descent.simulator
     unknowns = len(layout.parameters) + len(layout.free) * len(experiments)
-    if (readings := simulator.readings.sum()) < unknowns:
-        raise InputError(f"this system has {unknowns} unknowns, but only {readings} reading(s)")
+    if (readings := simulator.readings.sum()) <= unknowns:
+        raise InputError(
+            f"this system has {unknowns} unknown(s), and needs more readings than that, but the "
+            f"log has {readings}"
+        )
     descent = descent.changed(holds=(hold or "next",) * len(layout.inputs))
     descent, found, confirmed = searched(descent, starts, progress)
 
@@ -126,7 +130,10 @@ def fit_system(
     traces, errors = _examined(descent, points)
     shift = np.zeros((len(layout.parameters), 0))
     for other in () if hold else _other_holds(descent):
-        moved = other.descend(other.at(points.values[:1]), 20, 1e-6)
+        moved = other.at(points.values[:1])
+        for _ in range(3):  # only a hold that is catching up is worth many steps
+            behind = max(moved.cost[0] - points.cost[0], 0.1 / readings)
+            moved = other.descend(moved, 8, behind / 10)
         evidence = errors.independent * (points.cost[0] - moved.cost[0])
         if evidence > EVIDENCE:
             descent, points = polished(other, np.vstack([moved.values, points.values[1:]]))
@@ -138,7 +145,8 @@ def fit_system(
 
     simulator, sizes = descent.simulator, starts.sizes[len(layout.free) :]
     values = points.values[:, : len(sizes)] * sizes
-    root, loose = errors.parameters
+    # A formula keeps the errors that its slopes give, as tables of reference do.
+    root, loose = profiled(descent, points, errors) if layout.form.states else errors.parameters
     uncertainty = Uncertainty(np.hstack([root, shift]), loose).of(np.diag(sizes))
     variances = descent.weights.variances(points.squares[0].sum(axis=0), simulator.readings)
     settings = "holds", "stiff", "pull", "tolerance", "allowance"

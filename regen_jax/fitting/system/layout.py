@@ -72,6 +72,23 @@ class Layout:
             for (x, output), v in zip(chosen.items(), rates.values(), strict=True)
         )
 
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether the unknowns can move a jump in the equations, as that of dry friction."""
+        form = self.form
+        moving = {*form.states, *form.highest, *map(Symbol, self.parameters)}
+        sums = [*form.equations, *(expression for _, expression in form.definitions)]
+        for expression in sums:
+            for factor in (factor for product, _ in expression for factor, _ in product):
+                sums += factor.arguments
+                if (
+                    factor.operation == "sign"
+                    and form.states
+                    and moving & form.needs(factor.symbols)
+                ):
+                    return True
+        return False
+
     def inside(self, name: str) -> frozenset[Symbol]:
         """All that a definition or an output depends on, through any other definitions."""
         return self._inside.get(name, frozenset())

@@ -14,7 +14,8 @@ from .starts import Starts
 
 _RIVALS = 8  # minima that are carried from the search to the whole log
 _WORSE = 0.5  # the rise in cost, from the excerpt to the whole, that calls for another search
-_TOLERANCES = 1e-9, 1e-7, 1e-5  # a system that chatters, as dry friction does, allows only the last
+_TOLERANCES = 1e-9, 1e-7, 1e-6, 1e-5  # a system that chatters, as dry friction does, needs the last
+_LONG = 20_000  # rows, on which the first is not worth its time
 _TRIED_STARTS = 16
 
 
@@ -38,7 +39,9 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
             "diverged, or met a root, a logarithm or a quotient with no value"
         )
     confirmed, points = search.finders > 1 or search.is_noise(), search.minima
-    descent = search.descent.changed(experiments=whole, tally=lambda work: None)
+    descent = search.descent.changed(
+        experiments=whole, tally=lambda work: None, is_overdue=lambda: False
+    )
     if search.descent.simulator.rows.sum() == descent.simulator.rows.sum():
         return Minima(descent, points, confirmed)
 
@@ -57,20 +60,21 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
     search.run(values)
     if not len(search.minima):
         raise InputError("the system fits the start of this log, but diverges on the rest")
-    return Minima(search.descent, search.minima, search.finders > 1 or search.is_noise())
+    descent = search.descent.changed(tally=descent.simulator.tally, is_overdue=descent.is_overdue)
+    return Minima(descent, search.minima, search.finders > 1 or search.is_noise())
 
 
 def polished(descent: Descent, values: Candidates) -> tuple[Descent, Points]:
     """The nearest minima, with the most accurate simulation that the best one allows."""
-    allowance = max(10 * descent.simulator.allowance, 100.0)
-    for tolerance in _TOLERANCES:
+    allowance = max(10 * descent.simulator.allowance, 200.0)
+    for tolerance in _TOLERANCES[1:] if descent.simulator.rows.sum() > _LONG else _TOLERANCES:
         descent = descent.changed(tolerance=tolerance, allowance=allowance)
         if (points := descent.at(values)).strain[0] < 0.5:
             break
-    points = descent.at(values)
     points.damping[:] = 1e-6
-    exact = not descent.simulator.layout.form.states
-    return descent, descent.descend(points, 400 if exact else 100, 1e-14 if exact else 1e-9)
+    if not descent.simulator.layout.form.states:
+        return descent, descent.descend(points, 400, 1e-16)
+    return descent, descent.descend(points, 100, descent.simulator.tolerance / 10)
 
 
 def with_starts(descent: Descent, starts: Starts, parameters: np.ndarray) -> Candidates:

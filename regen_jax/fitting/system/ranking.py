@@ -22,7 +22,17 @@ def contenders(descent: Descent, starts: Starts, found: Points) -> Candidates:
     if near.strain.max() > 2 * near.strain.min():
         aliased = np.array([_is_aliased(descent, one) for one in near.values])
         near = near if aliased.all() else near[~aliased]
-    return _with_phases_wrapped(descent, starts, near.values)
+    spread = descent.simulator.spread
+    turn = 2 * np.pi / spread(starts.sizes)
+    is_phase = spread(np.isin(starts.names, list(starts.balances.phases)))
+    wrapped = near.values - is_phase * turn * np.round(near.values / turn)
+    values = _if_tied(descent, near.values, wrapped) if is_phase.any() else near.values
+    # The sign of a width or of a frequency may make no difference.
+    for index in np.flatnonzero(((values < 0) & ~is_phase & ~spread(descent.linear))[0]):
+        if index < len(starts.layout.parameters):
+            turned = np.where(np.arange(len(turn)) == index, abs(values[:1]), values[:1])
+            values = np.vstack([_if_tied(descent, values[:1], turned), values])
+    return values[np.sort(np.unique(values, axis=0, return_index=True)[1])]
 
 
 def ranked(descent: Descent, starts: Starts, points: Points) -> Points:
@@ -92,14 +102,9 @@ def _is_aliased(descent: Descent, candidate: Column) -> bool:
     return bool(np.any(fine > 2 * coarse))
 
 
-def _with_phases_wrapped(descent: Descent, starts: Starts, values: Columns) -> Columns:
-    """Each phase within ±π, unless that changes the fit or leaves a range."""
-    spread = descent.simulator.spread
-    turn = 2 * np.pi / spread(starts.sizes)
-    is_phase = spread(np.isin(starts.names, list(starts.balances.phases)))
-    wrapped = values - is_phase * turn * np.round(values / turn)
-    inside = ((wrapped >= spread(starts.low)) & (wrapped <= spread(starts.high))).all(axis=1)
-    if not is_phase.any():
-        return values
-    same = descent.at(wrapped).cost < descent.at(values).cost + TIED
-    return np.where((inside & same)[:, None], wrapped, values)
+def _if_tied(descent: Descent, old: Candidates, new: Candidates) -> Candidates:
+    """Each new candidate if it is within the ranges and fits as well, and else the old one."""
+    low, high = map(descent.simulator.spread, (descent.low, descent.high))
+    tried = descent.at(new)
+    same = ((new >= low) & (new <= high)).all(axis=1) & (tried.cost < descent.at(old).cost + TIED)
+    return np.where(same[:, None], tried.values, old)

@@ -19,6 +19,7 @@ from .layout import Layout
 from .steps import Motion, Path, advanced, explicit_step
 
 SPARE_ROWS = 100
+_LEAST_NUDGED = 0.1
 
 
 class Shared(NamedTuple):
@@ -114,6 +115,11 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
 
     def with_slopes(function: Callable[[Array, Array], Array], path: Path) -> Array:
         """A function of x and z, followed by its derivative with respect to each unknown."""
+        if layout.jumps:  # a derivative would miss that a jump comes sooner or later
+            nudges = jnp.sqrt(shared.tolerance) * jnp.maximum(abs(z), _LEAST_NUDGED)[:, None]
+            near = jax.vmap(function)(path[0] + nudges * path[1:], z + nudges * np.eye(count))
+            value = function(path[0], z)
+            return jnp.concatenate([value[None], (near - value) / nudges])
         value, linear = jax.linearize(function, path[0], z)
         return jnp.concatenate([value[None], jax.vmap(linear)(path[1:], np.eye(count))])
 
@@ -162,8 +168,8 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
         return Result(
             motion,
             *_absorbed(before.squares, before.rows, jnp.where(jnp.isnan(y), 0, slopes)),
-            before.slopes.at[k % kept].set(slopes),
-            before.signals.at[k % kept].set(seen[0]),
+            jax.lax.dynamic_update_index_in_dim(before.slopes, slopes, k % kept, 0),
+            jax.lax.dynamic_update_index_in_dim(before.signals, seen[0], k % kept, 0),
         )
 
     step = explicit_step

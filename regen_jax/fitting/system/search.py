@@ -21,7 +21,7 @@ Route = list[dict[str, Any]]
 """For each stage before the last, its settings for the simulator."""
 
 # Work is in about the seconds of one core.
-MOST_WORK = 24.0
+MOST_WORK, _LAST_WORK = 24.0, 32.0  # after which no batch is begun, and no step is taken
 _LEAST_WORK, _BATCH_WORK = 0.5, 0.4
 _FEWEST, _MOST = 8, 96  # starts in a batch
 _UPSETS = 1.5, 1.0, 2.5, 3.5  # by round
@@ -47,7 +47,7 @@ class Search:
 
     def __init__(self, descent: Descent, starts: Starts, progress: Callable[[float], None]) -> None:
         self.work, self._starts, self._progress = 0.0, starts, progress
-        self.descent = descent.changed(tally=self._count)
+        self.descent = descent.changed(tally=self._count, is_overdue=lambda: self.work > _LAST_WORK)
         self.minima = self.descent.at(starts.typical(descent.simulator.experiments)).best(1)
         self._found: list[float] = []
         self._pulled: tuple[float, float, Candidates] | None = None
@@ -61,6 +61,13 @@ class Search:
     def run(self, seeds: Candidates | None = None) -> None:
         """Search until only noise is left, the best has long stood, or the work is used up."""
         self._settle(self.descent, self.minima.values if seeds is None else seeds, _FEWEST)
+        if (
+            self.descent.linear.all()
+            and len(self.minima)
+            and not self.descent.simulator.layout.pulls
+        ):
+            self._found = [self.minima.cost[0]] * 2  # there is only one minimum
+            return
         for number in range(1000):
             # Every third round searches the linear unknowns too, which has other false minima.
             linear = self.descent.linear & (number % 3 < 2)
@@ -71,6 +78,8 @@ class Search:
                     break
             if len(self.minima):
                 self._choose_pull()
+                if self.descent.linear.all():
+                    return
                 count = self._batch(self.descent)
                 self._settle(self.descent, self._mutants(count), count)
                 if self._is_done(number):
@@ -177,13 +186,15 @@ class Search:
 
     def _choose_solver(self, doubtful: bool) -> None:
         """Allow more steps if they hold the best fit back, and implicit ones if those may help."""
-        while True:
+        while self.work < MOST_WORK:
             simulator, strain = self.descent.simulator, self.minima.strain[:1].sum()
-            if not simulator.stiff and strain * simulator.allowance > self._stiff_from:
+            # Newton's method would fail at each jump.
+            may_try = not (simulator.stiff or simulator.layout.jumps)
+            if may_try and strain * simulator.allowance > self._stiff_from:
                 self._try_implicit()
             elif strain > _STRAINED and simulator.allowance < _MOST_ALLOWANCE:
                 self._change(allowance=4 * simulator.allowance)
-            elif not simulator.stiff and self._overrun > (0.5 if doubtful else 0.9):
+            elif may_try and self._overrun > (0.5 if doubtful else 0.9):
                 self._try_implicit()
             else:
                 return
