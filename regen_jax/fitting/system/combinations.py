@@ -38,7 +38,7 @@ def combinations(names: Sequence[str], values: Column, errors: Uncertainty) -> l
         own, members = directions[list(group)], vague[list(group)]
         squares, vectors = np.linalg.eigh(own @ own.T)
         gradients = _echelon(vectors[:, squares < 0.5].T) / norms[list(group)]
-        named = tuple(names[index] for index in members)
+        named = tuple(names[int(index)] for index in members)
         root = errors.root[members]
         found.append(Combination(named, list(_known(named, values[members], gradients, root))))
     return found
@@ -70,7 +70,8 @@ def _known(
             factors = factors if (whole := _simple(factors)) is None else whole
             terms = (f"{x:+.4g}*{name}" for x, name in zip(factors, names, strict=True) if x)
             text = " ".join(f"{term[0]} {term[1:].removeprefix('1*')}" for term in terms)
-            yield text.removeprefix("+ "), factors @ values, float(np.linalg.norm(factors @ root))
+            stderr = float(np.linalg.norm(factors @ root))
+            yield text.removeprefix("+ "), float(factors @ values), stderr
             continue
         powers = powers.round(3) if simple is None else simple
         powers = 2 * powers if simple is not None and (powers % 1).any() else powers
@@ -82,7 +83,7 @@ def _known(
             ]
             for side in (powers, -powers)
         )
-        value = np.prod(values**powers)
+        value = float(np.prod(values**powers))
         slopes = np.divide(powers, values, out=np.zeros_like(values), where=powers != 0)
         yield (
             "/".join(["*".join(above), *below]),

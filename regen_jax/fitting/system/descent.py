@@ -124,7 +124,7 @@ class Descent:
             points[off[better]] = solved[better]
         return points
 
-    def descend(self, points: Points, steps: int, least_gain: float, knee: float = 0.1) -> Points:
+    def descend(self, points: Points, steps: int, least_gain: float, knee: Any = 0.1) -> Points:
         """Take up to so many steps, while they promise to lower the cost by `least_gain`.
 
         The knee is that share of each starting value.
@@ -142,11 +142,10 @@ class Descent:
                 undamped = self._solved(now.triangles, self._ridge(now.triangles))
                 goes_on = self._promise(now.triangles, undamped) > least_gain
                 idle[moving[~goes_on]] = _PATIENCE
-                moving, now, values, promised = (
-                    x[goes_on] for x in (moving, now, values, promised)
-                )
-                if not moving.size:
+                if not goes_on.any():
                     break
+                moving, now = moving[goes_on], now[goes_on]
+                values, promised = values[goes_on], promised[goes_on]
             tried = self.at(values)
             gained = -np.expm1(tried.cost - now.cost)
             better = gained > 0

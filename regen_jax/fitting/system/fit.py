@@ -161,7 +161,7 @@ def fit_system(
         _at_bounds(descent, starts, points[:1], errors),
         bool(points.settled[0]),
         confirmed,
-        next((one for one in simulator.holds if one != "next"), hold or "next"),
+        "linear" if "linear" in simulator.holds else (*simulator.holds, hold or "next")[0],
         errors.correlated,
         [
             _run(descent, signals, stderr * starts.sizes[: len(stderr)])

@@ -67,9 +67,10 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
 def polished(descent: Descent, values: Candidates) -> tuple[Descent, Points]:
     """The nearest minima, with the most accurate simulation that the best one allows."""
     allowance = max(10 * descent.simulator.allowance, 200.0)
-    for tolerance in _TOLERANCES[1:] if descent.simulator.rows.sum() > _LONG else _TOLERANCES:
-        descent = descent.changed(tolerance=tolerance, allowance=allowance)
-        if (points := descent.at(values)).strain[0] < 0.5:
+    tolerances = [*_TOLERANCES[1 if descent.simulator.rows.sum() > _LONG else 0 :]]
+    while True:
+        descent = descent.changed(tolerance=tolerances.pop(0), allowance=allowance)
+        if (points := descent.at(values)).strain[0] < 0.5 or not tolerances:
             break
     points.damping[:] = 1e-6
     if not descent.simulator.layout.form.states:

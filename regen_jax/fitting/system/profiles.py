@@ -20,7 +20,9 @@ def profiled(descent: Descent, best: Points, errors: Errors) -> Uncertainty:
     """The parameters' uncertainty, with each direction added in which it was far too small."""
     root, loose = errors.parameters
     stderr, values = errors.parameters.stderr, best.values[0, : len(root)]
-    for index in np.flatnonzero(np.isfinite(stderr) & (stderr > _PRECISE * np.abs(values))):
+    for index in np.flatnonzero(
+        np.isfinite(stderr) & (stderr > _PRECISE * np.abs(values))
+    ).tolist():
         for side in (1, -1):
             if Uncertainty(root, loose).stderr[index] > _DISTANCES[1] * stderr[index]:
                 break

@@ -28,8 +28,10 @@ _UPSETS = 1.5, 1.0, 2.5, 3.5  # by round
 _PULLS = 0.7, 0.2, 0.05, 0.01, 0.002
 _HORIZONS = 1 / 64, 1 / 16, 1 / 4
 _JOGS = 0.05, 0.5  # a system with kinks has many minima close together
+_ROUGH = 1e-3  # the simulation's tolerance on the way
 _KEPT = 24  # minima
 _SAME_COST, _SAME_VALUE = 1e-3, 0.03
+_AS_GOOD = 4e-3  # in cost; the simulation's own error can reach half of this
 _AMPLE_READINGS = 60  # in which a false minimum would leave a visible pattern
 _STRAINED = 0.5  # of the allowance of steps, from which that may be holding a descent back
 _STIFF_FROM, _MOST_ALLOWANCE = 5.0, 300.0  # steps for each row
@@ -56,7 +58,7 @@ class Search:
 
     @property
     def finders(self) -> int:
-        return int((np.array(self._found) < self.minima.cost[0] + _SAME_COST).sum())
+        return int((np.array(self._found) < self.minima.cost[0] + _AS_GOOD).sum())
 
     def run(self, seeds: Candidates | None = None) -> None:
         """Search until only noise is left, the best has long stood, or the work is used up."""
@@ -73,7 +75,7 @@ class Search:
             linear = self.descent.linear & (number % 3 < 2)
             for route in self._routes():
                 self._follow(route, self.descent.changed(linear=linear), _UPSETS[number % 4])
-                self._choose_solver(doubtful=number == 2)
+                self._choose_solver(doubtful=number == 1)
                 if self.work > MOST_WORK and len(self.minima):
                     break
             if len(self.minima):
@@ -104,7 +106,7 @@ class Search:
         needed = (
             min(self.descent.simulator.layout.unknowns, 5) - (self.work - self._improved_at) / 3
         )
-        return stood and number > 1 and self.finders > max(needed, 1)
+        return stood and number > 0 and self.finders > max(needed, 1)
 
     def _count(self, work: float) -> None:
         self.work += work
@@ -131,7 +133,7 @@ class Search:
         count, simulator = self._batch(descent), descent.simulator
         # The outputs count alike at first. By its own noise, one could be fitted and the rest not.
         even = descent.changed(weights=Weights.pooled(1 / self._starts.variations))
-        stages = [even.changed(**settings) for settings in route or [{}]]
+        stages = [even.changed(tolerance=_ROUGH, **settings) for settings in route or [{}]]
         many = count * (4 if simulator.layout.form.states else 12)
         drawn = stages[0].at(self._starts.drawn(simulator.experiments, many, upset))
         self._overrun = np.maximum(self._overrun, np.mean(drawn.strain >= 1))
@@ -139,7 +141,7 @@ class Search:
         order = np.argsort(drawn.cost)[: np.isfinite(drawn.cost).sum()]
         others = self._starts.random.permutation(order[count // 2 :])
         values = drawn.values[np.concatenate([order[: count // 2], others[: count // 2]])]
-        knee = self._starts.random.choice([1e-3, 0.1, 0.5], (len(values), 1))
+        knee: Any = self._starts.random.choice([1e-3, 0.1, 0.5], (len(values), 1))
         for number, stage in enumerate(stages):
             if not len(values):
                 return
@@ -160,7 +162,7 @@ class Search:
             points = _different(points.best(len(points)), max(count // share, _FEWEST // 2))
             points = descent.descend(points, steps, gain)
         least = points.cost.min(initial=np.inf)
-        if least < self.minima.cost.min(initial=np.inf) - _SAME_COST:
+        if least < self.minima.cost.min(initial=np.inf) - _AS_GOOD:
             self._improved_at = self.work
         self.minima = _different((self.minima + points).best(2 * _KEPT), _KEPT)
         return least

@@ -1,6 +1,7 @@
 """Where the descents start: random values of about the right size, within the ranges."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Starts:
         return Balances(self.layout, self.signals, self._known, hints, about_levels, random)
 
     @staticmethod
-    def _within(low: float, high: float, share: Column | float) -> Column:
+    def _within(low: float, high: float, share: Any) -> Any:
         """That share of the way through a range, in logarithms if it does not reach 0."""
         return low * (high / low) ** share if low * high > 0 else low + share * (high - low)
 

@@ -45,7 +45,8 @@ class _Chord(optimistix.AbstractRootFinder):
 
 def implicit_step(field: Field, t: Scalar, h: Scalar, path: Path, norm: Norm) -> tuple[Path, Path]:
     """A `Step`. If Newton's method fails, the error is infinite."""
-    chord = _Chord(lambda slope: norm(h * slope, path))
+    chord = _Chord(norm=lambda slope: norm(h * slope, path))  # pyright: ignore[reportCallIssue]
     solver: Any = diffrax.Kvaerno5(root_finder=chord, scan_kind="lax")
-    given = diffrax.ODETerm(lambda t, y, _: field(t, y)), t, t + h, path, None
+    slopes: Any = lambda t, y, _: field(t, y)  # noqa: E731
+    given = diffrax.ODETerm(slopes), t, t + h, path, None
     return solver.step(*given, solver.init(*given), False)[:2]
