@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Column, Columns
+from ..arrays import Column, Columns, Mask
 from .errors import Uncertainty
 
 _SIMPLE = 0.02  # the distance from a multiple of ½ at which a power or a factor is taken for that
@@ -23,8 +23,13 @@ class Combination(NamedTuple):
     known: list[tuple[str, float, float]]
 
 
-def combinations(names: Sequence[str], values: Column, errors: Uncertainty) -> list[Combination]:
-    """The sets of parameters that undetermined directions link."""
+def combinations(
+    names: Sequence[str], values: Column, errors: Uncertainty, curved: Mask
+) -> list[Combination]:
+    """The sets of parameters that undetermined directions link.
+
+    The slopes describe no valley that is `curved`, so a set with such a member gets no formula.
+    """
     vague = np.flatnonzero(~errors.determined)
     loose = errors.loose[vague]
     norms = np.linalg.norm(loose, axis=1)
@@ -40,7 +45,8 @@ def combinations(names: Sequence[str], values: Column, errors: Uncertainty) -> l
         gradients = _echelon(vectors[:, squares < 0.5].T) / norms[list(group)]
         named = tuple(names[int(index)] for index in members)
         root = errors.root[members]
-        found.append(Combination(named, list(_known(named, values[members], gradients, root))))
+        known = () if curved[members].any() else _known(named, values[members], gradients, root)
+        found.append(Combination(named, list(known)))
     return found
 
 
@@ -71,7 +77,7 @@ def _known(
             terms = (f"{x:+.4g}*{name}" for x, name in zip(factors, names, strict=True) if x)
             text = " ".join(f"{term[0]} {term[1:].removeprefix('1*')}" for term in terms)
             stderr = float(np.linalg.norm(factors @ root))
-            yield text.removeprefix("+ "), float(factors @ values), stderr
+            yield text[0].strip("+") + text[2:], float(factors @ values), stderr
             continue
         powers = powers.round(3) if simple is None else simple
         powers = 2 * powers if simple is not None and (powers % 1).any() else powers

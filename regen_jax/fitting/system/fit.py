@@ -134,7 +134,9 @@ def fit_system(
         for _ in range(3):  # only a hold that is catching up is worth many steps
             behind = max(moved.cost[0] - points.cost[0], 0.1 / readings)
             moved = other.descend(moved, 8, behind / 10)
-        evidence = errors.independent * (points.cost[0] - moved.cost[0])
+        gain = points.cost[0] - moved.cost[0]
+        # The better fit shows the noise. A wrong hold's misfit is itself correlated.
+        evidence = gain * (_examined(other, moved)[1] if gain > 0 else errors).independent
         if evidence > EVIDENCE:
             descent, points = polished(other, np.vstack([moved.values, points.values[1:]]))
             points = ranked(descent, starts, points)
@@ -156,7 +158,7 @@ def fit_system(
         np.hstack(uncertainty),
         uncertainty.determined,
         _derived(system, values[0], uncertainty),
-        combinations(layout.parameters, values[0], uncertainty),
+        combinations(layout.parameters, values[0], uncertainty, errors.parameters.determined),
         list(others(descent, points, errors.independent, uncertainty.stderr / sizes) * sizes),
         _at_bounds(descent, starts, points[:1], errors),
         bool(points.settled[0]),

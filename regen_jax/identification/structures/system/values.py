@@ -89,4 +89,4 @@ def _reason(fit: SystemFit, names: Sequence[str], known: Sequence[tuple[str, flo
         return f"these rows cannot tell them apart, and determine only {formulas}"
     loose = {f"{x}(0)": 0 for run in fit.runs for x, e in run.start_stderr.items() if e == math.inf}
     excuse = f", or {', '.join(loose)} can make up for it" if loose else ""
-    return f"no output changes with {'them' if names[1:] else 'it'} in these rows{excuse}"
+    return f"the fit hardly changes with {'them' if names[1:] else 'it'} in these rows{excuse}"
