@@ -226,6 +226,29 @@ def test_one_of_several_files_may_have_no_readings_of_an_output(tmp_path):
     np.testing.assert_array_equal(record.output, [5, 6, np.nan, np.nan])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("blank", [False, True])
+def test_the_states_start_afresh_after_rows_that_were_lost_while_the_input_moved(blank):
+    def lossy(data):
+        data.loc[25:54, ["u", "y"]] = np.nan
+        return data if blank else data.dropna()
+
+    fitted = rj.identify(lossy(log()), system=LAG, time="t", validate=lossy(log(-2.0, seed=3)))
+    assert values(fitted) == pytest.approx([0.4, 0.8], abs=0.006)
+    assert fitted.initial["x"] == pytest.approx(1.0, abs=0.02)
+    assert max(fitted.rmse["y"], fitted.validation.rmse["y"]) < 0.012
+    assert "the states were estimated afresh after 1 gap(s) in time" in fitted.notes
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+def test_a_gap_is_bridged_if_the_input_held_or_the_start_is_known():
+    paused = rj.identify(log().drop(index=range(21, 30)), system=LAG, time="t")
+    assert not paused.warnings and not any("afresh" in note for note in paused.notes)
+    lossy = rj.identify(log().drop(index=range(25, 55)), system=LAG, time="t", fix={"x(0)": 1})
+    assert "bridged_gaps" in codes(lossy)
+
+
 def test_a_long_gap_in_a_moving_input_is_warned_of():
     t = np.delete(np.arange(60.0), slice(20, 40))
     for u, expected in (np.sin(t), ["bridged_gaps"]), (1.0 * (t > 30), []):

@@ -17,6 +17,7 @@ from ....systems.system import System
 from ...results.prediction import Prediction, Response
 
 _GAP = 10.0  # times the usual step between an input's values; uneven clocks stay within that
+_LOST_ROWS = 4.5  # times the step that nine in ten stay below; random times hardly ever reach it
 
 
 def moving_names(system: System) -> set[str]:
@@ -36,23 +37,26 @@ class Experiments:
 
     A system with states must be driven through every row, so its blank inputs are filled in. One
     with no states skips such rows. `hold` is what the caller has said of the inputs between rows.
+    With `cut`, the rows after each of the `gaps` are an experiment of their own.
     """
 
     system: System
     record: Record
     hold: str | None = None
+    cut: bool = False
 
     @cached_property
     def each(self) -> list[Experiment]:
-        """The `usable` rows of each trial."""
+        """The `usable` rows of each trial, or of each stretch of it."""
         times = self.record.times_by_trial if self.record.timed else np.zeros(len(self.record))
         times = self._columns.get(TIME, times) if not self.record.timed else times
         outputs, found = self._stacked(self.system.outputs), []
-        for number, rows in enumerate(self._trials):
-            if not (rows := rows[self.usable[rows]]).size:
-                where = f" of {self.record.trials[number].name}" if self.record.trials else ""
+        for stretch in self._stretches:
+            if not (rows := stretch[self.usable[stretch]]).size:
+                trial = self.record.trial
+                where = "" if trial is None else f" of {self.record.trials[trial[stretch[0]]].name}"
                 raise InputError(f"no row{where} has the time and every input")
-            origin = np.nanmin(times[self._trials[number]]) if self.record.timed else 0.0
+            origin = np.nanmin(times[stretch]) if self.record.timed else 0.0
             found.append(Experiment(times[rows] - origin, self._inputs[rows], outputs[rows]))
         return found
 
@@ -60,6 +64,24 @@ class Experiments:
     def usable(self) -> Mask:
         times = self.record.times if self.record.timed else self._columns.get(TIME, 0.0)
         return np.isfinite(times) & np.isfinite(self._inputs).all(axis=1)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """The first row after each long time with no numbers, if an input may have moved in it."""
+        if not any(self._varies(name) for name in self._driving):
+            return np.zeros(0, int)
+        numbers = np.isfinite(self._stacked([*self.system.outputs, *self._driving])).any(axis=1)
+        found = []
+        for rows in self._trials:
+            rows = rows[(self.usable & numbers)[rows]]
+            if (steps := np.diff(self.record.times[rows])).any():
+                found += [*rows[1:][steps > _LOST_ROWS * np.quantile(steps[steps > 0], 0.9)]]
+        return np.array(found, int)
+
+    def firsts(self, runs: Sequence[Run]) -> list[Run]:
+        """Those of the runs that begin a trial."""
+        begins = np.isin([rows[0] for rows in self._stretches], self.record.starts)
+        return [*itertools.compress(runs, begins)]
 
     def by_row(self, runs: Sequence[Run]) -> dict[str, Column]:
         """Each signal of the runs at every row of the record, or NaN in one that is not usable."""
@@ -81,18 +103,23 @@ class Experiments:
         return Response(tuple(outputs), hidden=hidden)
 
     def notes(self) -> Iterator[str]:
-        """Say which blank inputs were filled in, and how."""
+        """Say which blank inputs were filled in and how, and if the runs were cut."""
+        if self.cut:
+            yield f"the states were estimated afresh after {len(self.gaps):,} gap(s) in time"
         for name in self._driving:
             if count := int((np.isnan(self._columns[name]) & self.usable).sum()):
                 how = {"next": "held", "previous": "taken from the next value"}
                 how = how.get(self._filling(name), "interpolated")
                 yield f"{name} is blank in {count:,} row(s), where it was {how}"
 
-    def warnings(self) -> Iterator[Finding]:
-        """Warn of each input that is unknown for so long that filling it in is a guess."""
+    def warnings(self, doubted: bool = False) -> Iterator[Finding]:
+        """Warn of each input that is unknown for so long that filling it in is a guess.
+
+        `doubted` says that even an input which holds for many rows may have moved in the `gaps`.
+        """
         for name in self._driving:
             column, count = self._columns[name], 0
-            for rows in self._trials:
+            for rows in self._stretches:
                 rows = rows[self.usable[rows]]
                 known = rows[np.isfinite(column[rows])]
                 steps = np.diff(self.record.times[[rows[0], *known]])
@@ -101,7 +128,7 @@ class Experiments:
                 else:  # one that is written on change is unknown only before its first value
                     row_steps = np.diff(np.unique(self.record.times[rows]))
                     count += bool(row_steps.size and steps[0] > _GAP * np.median(row_steps))
-            if count:
+            if count := max(count, len(self.gaps) if doubted and self._varies(name) else 0):
                 text = (
                     f"{name} is unknown across {count:,} long gap(s), and the simulation drifts "
                     "if it moved there. If so, make a trial of each stretch"
@@ -116,6 +143,11 @@ class Experiments:
     def _trials(self) -> list[np.ndarray]:
         edges = itertools.pairwise([*self.record.starts, len(self.record)])
         return [np.arange(*pair) for pair in edges]
+
+    @cached_property
+    def _stretches(self) -> list[np.ndarray]:
+        edges = np.union1d(self.record.starts, self.gaps) if self.cut else self.record.starts
+        return np.split(np.arange(len(self.record)), edges[1:])
 
     @property
     def _driving(self) -> list[str]:
@@ -135,6 +167,9 @@ class Experiments:
 
     def _stacked(self, names: Sequence[str]) -> Columns:
         return np.reshape([self._columns[x] for x in names], (len(names), len(self.record))).T
+
+    def _varies(self, name: str) -> bool:
+        return bool(np.fmax.reduce(self._columns[name]) > np.fmin.reduce(self._columns[name]))
 
     def _moves(self, name: str) -> bool:
         """Whether an input changes from most rows to the next, as a measured signal does."""

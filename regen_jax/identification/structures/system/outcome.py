@@ -23,6 +23,7 @@ from ..base import Outcome
 from ..equation.structure import EquationStructure
 from . import findings, values
 from .experiments import Experiments
+from .gaps import cut_at_gaps, fits_better
 from .reading import unknown_starts
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class SystemOutcome(Outcome):
         parameters, derived = values.parameters(fit, self.structure.options), values.derived(fit)
         solution = Solution(
             values.fitted_system(fit),
-            values.starts(fit),
+            values.starts(fit, self.experiments.firsts(fit.runs)),
             tuple(trial.name for trial in record.trials),
             values.combinations(fit),
             values.other_optima(fit),
@@ -61,7 +62,7 @@ class SystemOutcome(Outcome):
             warnings=(
                 *findings.of_values(parameters, derived, solution),
                 *findings.of_search(fit, solution),
-                *self.experiments.warnings(),
+                *self.experiments.warnings(fit.correlated and not cut_at_gaps(self.experiments)),
                 *findings.of_misfit(response),
             ),
             on_line=self._on_line,
@@ -75,11 +76,14 @@ class SystemOutcome(Outcome):
 
     def validate(self, record: Record) -> Response:
         experiments = self.structure.for_record(record).experiments(record)
+        runs = self.fit.on(experiments.each)
+        cut = cut_at_gaps(experiments)
+        if cut and fits_better(cut, afresh := self.fit.on(cut.each), experiments, runs):
+            experiments, runs = cut, afresh
         notes = [f"in the validation log, {note}" for note in experiments.notes()]
         if unknown := ", ".join(unknown_starts(self.fit.system)):
             notes.append(f"the validation log's own readings gave its {unknown}")
-        response = self._response(experiments, self.fit.on(experiments.each))
-        return replace(response, notes=tuple(notes))
+        return replace(self._response(experiments, runs), notes=tuple(notes))
 
     def without_outliers(self, record: Record) -> Cleaned:
         outputs = len(self.fit.system.outputs)
@@ -112,9 +116,10 @@ class SystemOutcome(Outcome):
         states, columns = self.fit.system.states, {}
         if not isinstance(initial, Mapping):
             raise InputError(f"`initial` must map states to values, not {initial!r}")
-        for name, value in initial.items():
+        for key, value in initial.items():
+            name = str(key).removesuffix("(0)")
             if name not in states:
-                raise InputError(f"`initial`: {name!r} is no state{hint(str(name), states)}")
+                raise InputError(f"`initial`: {name!r} is no state{hint(name, states)}")
             try:
                 columns[name] = np.broadcast_to(np.asarray_chkfinite(value, float), count)
             except (TypeError, ValueError):
@@ -130,7 +135,7 @@ class SystemOutcome(Outcome):
     def _finer(self, experiments: Experiments, runs: list[Run]) -> Response:
         """The same runs, with rows put in between if there are few."""
         record, parts = experiments.record, _SMOOTH_ROWS // len(experiments.record)
-        if parts < 2 or self.fit.pull or not self.structure.dynamic:
+        if parts < 2 or self.fit.pull or experiments.cut or not self.structure.dynamic:
             return experiments.response(runs)
         record = record.take(experiments.usable)
         # Each trial's last row has nothing after it to fill.

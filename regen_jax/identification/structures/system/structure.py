@@ -1,5 +1,6 @@
 """A system as the model of a record."""
 
+import contextlib
 from collections.abc import Collection
 from typing import Self
 
@@ -21,6 +22,7 @@ from ...results.state import ModelState
 from ..base import Outcome, Structure, Tell
 from ..options import Options
 from .experiments import Experiments, uses_time
+from .gaps import cut_at_gaps, fits_better
 from .outcome import SystemOutcome
 from .reading import checked_guess, checked_weights, with_known
 
@@ -52,7 +54,7 @@ class SystemStructure(Structure):
         unclocked = rows.time is None and rows.dt is None and not self.dynamic
         if unclocked and uses_time(system) and TIME in available:
             self.columns.append(TIME)
-        self._latest: tuple[Columns, SystemFit] | None = None
+        self._latest: tuple[Columns, SystemOutcome] | None = None
 
     def __str__(self) -> str:
         lines = (" ".join(line.partition("#")[0].split()) for line in self.system.text.splitlines())
@@ -87,30 +89,39 @@ class SystemStructure(Structure):
 
     def without_outliers(self, record: Record) -> Cleaned:
         def predict(record: Record) -> Columns:
-            return SystemOutcome(self, self.experiments(record), self._fit(record)).predicted()
+            return self._outcome(record).predicted()
 
         return without_wild_readings(record, len(self.system.outputs), predict, self.dynamic)
 
     def estimate(
         self, record: Record, options: Options, saved: ModelState | None, tell: Tell
     ) -> Outcome:
-        return SystemOutcome(self, self.experiments(record), self._fit(record))
+        return self._outcome(record)
 
-    def _fit(self, record: Record) -> SystemFit:
+    def _outcome(self, record: Record) -> SystemOutcome:
         """The best fit. The last is kept, as the search for outliers ends on the rows to fit."""
-        from ....drivers.studies.progress import progress_bar  # rich is slow to load
-
         table = record.table()
         if self._latest and np.array_equal(table, self._latest[0], equal_nan=True):
             return self._latest[1]
-        columns, weights, each = record.columns(), self.weights, self.experiments(record).each
+        columns, experiments = record.columns(), self.experiments(record)
         for name in (name for name in self.system.outputs if np.isnan(columns[name]).all()):
             raise InputError(f"{name} has no numbers in the rows to be fitted")
+        fit = self._fit(experiments)
+        # An input that moved in a gap leaves a transient in the misfit.
+        if fit.correlated and (cut := cut_at_gaps(experiments)):
+            with contextlib.suppress(InputError):  # too few readings for so many starts
+                if fits_better(cut, (other := self._fit(cut)).runs, experiments, fit.runs):
+                    experiments, fit = cut, other
+        self._latest = table, SystemOutcome(self, experiments, fit)
+        return self._latest[1]
+
+    def _fit(self, experiments: Experiments) -> SystemFit:
+        from ....drivers.studies.progress import progress_bar  # rich is slow to load
+
+        weights, each = self.weights, experiments.each
         if weights is not None and not weights.all():
             each = [x._replace(outputs=np.where(weights > 0, x.outputs, np.nan)) for x in each]
             weights = np.where(weights > 0, weights, weights.max())
         with progress_bar("Searching", 100, self.options.progress) as show:
             given = weights, self._guess, self.options.hold
-            fit = fit_system(self.system, each, *given, lambda share: show(int(100 * share)))
-        self._latest = table, fit
-        return fit
+            return fit_system(self.system, each, *given, lambda share: show(int(100 * share)))

@@ -19,7 +19,7 @@ _UNDETERMINED = "these rows do not determine it"
 
 def parameters(fit: SystemFit, options: Options) -> tuple[NamedValue, ...]:
     """The estimated parameters, and then the fixed ones."""
-    reasons = {x: _reason(fit, *group) for group in fit.combinations for x in group.names}
+    reasons = {x: _reason(fit, group.known) for group in fit.combinations for x in group.names}
     errors, found = np.linalg.norm(fit.root, axis=1).tolist(), []
     for index, name in enumerate(fit.system.parameters):
         if fit.determined[index]:
@@ -38,8 +38,8 @@ def derived(fit: SystemFit) -> list[NamedValue]:
     return [_named(name, *pair) for name, pair in fit.derived.items()]
 
 
-def starts(fit: SystemFit) -> dict[str, tuple[NamedValue, ...]]:
-    """Each state's start in each experiment. One that was not estimated itself is fixed."""
+def starts(fit: SystemFit, runs: Sequence[Run]) -> dict[str, tuple[NamedValue, ...]]:
+    """Each state's start in each of these runs. One that was not estimated itself is fixed."""
     form, names = fit.system.form, fit.system.parameters
     sources = {str(x): {y.name for y in form.needs(symbols_in(start))} for x, start in form.starts}
     loose = set(itertools.compress(names, ~fit.determined))
@@ -53,7 +53,7 @@ def starts(fit: SystemFit) -> dict[str, tuple[NamedValue, ...]]:
         # The error of a formula in parameters is left to theirs.
         return NamedValue(name, run.start[state], math.nan if used & {*names} else 0.0, fixed=True)
 
-    return {state: tuple(start(state, run) for run in fit.runs) for state in fit.system.states}
+    return {state: tuple(start(state, run) for run in runs) for state in fit.system.states}
 
 
 def combinations(fit: SystemFit) -> tuple[Combination, ...]:
@@ -82,11 +82,13 @@ def _named(name: str, value: float, stderr: float) -> NamedValue:
     return unidentified(name, _UNDETERMINED)
 
 
-def _reason(fit: SystemFit, names: Sequence[str], known: Sequence[tuple[str, float, float]]) -> str:
+def _reason(fit: SystemFit, known: Sequence[tuple[str, float, float]]) -> str:
     """Why the parameters of one combination have no values."""
     if known:
         formulas = ", ".join(formula for formula, *_ in known)
         return f"these rows cannot tell them apart, and determine only {formulas}"
     loose = {f"{x}(0)": 0 for run in fit.runs for x, e in run.start_stderr.items() if e == math.inf}
     excuse = f", or {', '.join(loose)} can make up for it" if loose else ""
-    return f"the fit hardly changes with {'them' if names[1:] else 'it'} in these rows{excuse}"
+    # The report lists together all those that have this reason.
+    several = sum(len(one.names) for one in fit.combinations if not one.known) > 1
+    return f"the fit hardly changes with {'them' if several else 'it'} in these rows{excuse}"
