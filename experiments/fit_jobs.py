@@ -45,12 +45,13 @@ def jobs(folder: Path) -> dict[str, tuple[str, ...]]:
     long = _write_log(folder / "long.csv", 1, 100_000)
     short = _write_log(folder / "trials.csv", 1000, 100)
     command = "-m", "regen_jax", "fit", "--time", "t", "--equation", _EQUATION
+    command += "--estimator", "robust"
     return {
         "the first `fit` with 64 parameters": ("-c", _FIRST_FIT.format(q=64, options={})),
         "the first `fit` with 40 and HAC": (
             "-c",
             _FIRST_FIT.format(q=40, options={"cov_type": "HAC"}),
         ),
-        "`fit --equation` on 100,000 rows": (*command, long),
-        "`fit --equation` on 1,000 short trials": (*command, short, "--trial", "trial"),
+        "`fit --equation` on line, 100,000 rows": (*command, long),
+        "`fit --equation` on line, 1,000 short trials": (*command, short, "--trial", "trial"),
     }
