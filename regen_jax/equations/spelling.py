@@ -33,6 +33,12 @@ def column_shortened(name: str, columns: Iterable[str]) -> str | None:
     return next(found, None)
 
 
+def column_numbered(name: str, columns: Iterable[str], used: Iterable[str]) -> str | None:
+    """The column that is the name with a number, as u1 is for u, unless the text uses one such."""
+    numbered = re.compile(rf"{re.escape(name)}[ _]?[0-9]+").fullmatch
+    return None if any(map(numbered, used)) else next(filter(numbered, columns), None)
+
+
 def name_meant(name: str, names: Iterable[str]) -> str | None:
     """The name of which this is a misspelling, among those that the text spells rightly too.
 

@@ -12,7 +12,7 @@ from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import TIME, Sum, Symbol, symbols_in
 from ..equations.expansion import RESERVED, Scope, expanded
-from ..equations.spelling import column_meant, column_shortened, name_meant
+from ..equations.spelling import column_meant, column_numbered, column_shortened, name_meant
 from ..equations.statements import Statements, bounds, read, start_name
 from ..equations.syntax import spelt
 from . import solving
@@ -295,9 +295,12 @@ def _check_columns(
     for name in (*unsure, *unmeasured):
         meant = column_meant(name, unused)
         if name in unsure:
-            # K beside a column k is a slip only where it would make a constant of a whole term.
-            is_honest = len(name) == 1 and not _stands_alone(name, expressions, set(parameters))
-            meant = None if is_honest else meant or column_shortened(name, unused)
+            # K beside a column k or K1 is a slip only if it would make a constant of a whole term.
+            if _stands_alone(name, expressions, set(parameters)):
+                meant = meant or column_numbered(name, unused, names)
+            elif len(name) == 1:
+                continue
+            meant = meant or column_shortened(name, unused)
         if meant:
             meant = spelt(meant)
             if name in unsure:

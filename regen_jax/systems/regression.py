@@ -1,22 +1,25 @@
 """A system's lines, rewritten in its measured signals so that they can become a regression.
 
 A name with no sensor is defined by a line that can be solved for it: y = 2*x gives x := y/2, and
-x' = v gives v := x'. Starts, ranges and the definitions that nothing uses are left out.
+x' = v gives v := x'. If only x's derivatives are used, speed = x' gives those. Starts, ranges and
+the definitions that nothing uses are left out.
 """
 
-from collections.abc import Collection, Mapping
+import itertools
+from collections.abc import Collection, Iterator, Mapping
 
 from ..equations import algebra
 from ..equations.algebra import Symbol
 from ..equations.expansion import Scope, left_minus_right
 from ..equations.statements import Statements, read
-from ..equations.syntax import Text, spelt
+from ..equations.syntax import PRIMES, Span, Text, name_of, spelt
 
 
 def regression_lines(
     text: str, hidden: Collection[str], measured: Collection[str], known: Mapping[str, float]
 ) -> list[str]:
     """The equations and definitions, in which as few `hidden` names as can be are left free."""
+    text, hidden = _without_integrals(text, hidden, measured)
     statements, scope = read([text]), Scope(simulated=True)
     statements.define(scope)
     lines = {line: line.text.strip() for line in statements.all if line in statements.equations}
@@ -36,6 +39,39 @@ def regression_lines(
     used = whole.behind(name for line in whole.equations for name in line.names())
     needed = [line for name, (line, _, _) in whole.definitions.items() if name in used]
     return [line.text for line in (*whole.equations, *needed)]
+
+
+def _without_integrals(
+    text: str, hidden: Collection[str], measured: Collection[str]
+) -> tuple[str, set[str]]:
+    """The text and the hidden names, with `x'` as a name if x has no sensor and is never used."""
+    statements, hidden = read([text]), set(hidden)
+    lines = [*statements.equations, *(line for line, _, _ in statements.definitions.values())]
+    uses = [[*_uses(line)] for line in lines]
+    orders: dict[str, set[int]] = {}
+    for name, order, _ in itertools.chain(*uses):
+        orders.setdefault(name, set()).add(order)
+    # The highest derivative stays one, so that its line is still an equation.
+    lowest = {x: min(y) for x, y in orders.items() if x in hidden and 0 < min(y) < max(y)}
+    if not lowest:
+        return text, hidden
+    renamed, texts = {name: name + "'" * order for name, order in lowest.items()}, []
+    for line, found in zip(lines, uses, strict=True):
+        new = line.text
+        for name, order, (start, end) in reversed(found):
+            if name in lowest:
+                new = new[:start] + spelt(renamed[name]) + "'" * (order - lowest[name]) + new[end:]
+        texts.append(new)
+    return "\n".join(texts), {renamed.get(name, name) for name in hidden}.difference(measured)
+
+
+def _uses(line: Text) -> Iterator[tuple[str, int, Span]]:
+    """Each name in the line, with the number of its primes and the place of them both."""
+    for index, token in enumerate(line.tokens):
+        if token.kind == "name":
+            primes = [*itertools.takewhile(lambda x: x.text in PRIMES, line.tokens[index + 1 :])]
+            span = token.span[0], [token, *primes][-1].span[1]
+            yield name_of(token), sum(PRIMES[x.text] for x in primes), span
 
 
 def _solvable(

@@ -91,7 +91,9 @@ class SystemPlant(Plant):
         values = measure.known | dict(zip(measure.parameters, entries, strict=True))
         known = {name: x for name, x in values.items() if name not in names}
         if not values.keys() >= set(names):
-            if len(names) == len(entries):
+            # Other names are paired by their places, unless one of them contradicts that.
+            pairs = zip(names, measure.parameters, strict=False)
+            if len(names) == len(entries) and all(x == y or x not in values for x, y in pairs):
                 return self
             raise InputError(
                 f"the model's parameters ({', '.join(names)}) must be among the system's "

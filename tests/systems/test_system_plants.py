@@ -215,6 +215,7 @@ def test_the_bound_counts_a_parameter_in_an_output():
         ("force := b*u - k*y; y'' = force - c*y'", ["y"]),
         ("y' = v; v' + c*v + k*y = b*u", ["y"]),
         ("x'' + c*x' + k*x = b*u; y = x", []),
+        ("x''' + c*x″ + k*x' = b*u; y = x'; x(0) = 1", []),
         ("2*x' = v; v' + c*v + 2*k*x = b*u; y = 2*x; far' = y", []),
     ],
 )
@@ -224,6 +225,18 @@ def test_a_system_gives_the_regression_of_its_measured_signals(text, measured):
     plain = rj.Equation("y'' + c*y' + k*y = 2*u", ["c", "k"], 1.0).form
     assert (model.form.channels, model.form.columns) == (plain.channels, plain.columns)
     assert model.inputs is None
+
+
+def test_a_state_that_is_a_derivative_may_have_the_only_sensor():
+    model = rj.Equation(rj.System("x'' + c*x' = b*u", ["u"], ["x'"]), bandwidth=1.0)
+    assert model.form == rj.Equation("`x'`' + c*`x'` = b*u", ["c", "b"], 1.0).form
+
+
+def test_the_truth_is_not_taken_by_place_against_a_name():
+    plant = rj.System("x' = -a*x + b*u", ["u"], ["x"]).plant({"a": 1.0, "b": 2.0})
+    assert plant.for_parameters(("a", "gain")) is plant
+    with pytest.raises(rj.InputError, match="must be among the system's"):
+        plant.for_parameters(("b", "rate"))
 
 
 def test_a_systems_regression_knows_its_inputs_and_can_be_saved(tmp_path):

@@ -63,6 +63,7 @@ def test_a_statement_may_share_a_line_or_go_on_over_several():
         ("x' = flow_in - flow_out - rate*x", "t,date,x,flow_in", "flow_in", "x", "flow_out rate"),
         ("x' = pressure_in - tau*x", "t,x,pressure_out,tau_true", "", "x", "pressure_in tau"),
         ("x' = curent - x; curent > 0", "t,x,current", "", "x", "curent"),
+        ("y = c + k*c1", "y,c1,c2,k1", "c1", "y", "c k"),
         ("F = m*x'' + c*x'", "t,x,F", "F", "x", "m c"),
         ("x'' = -k*x; acc = x''; energy = k*x^2", "t,acc,x'", "", "acc x'", "k"),
         ("log[y] = b1 - b2*x*exp[-b3*z]", "y,x,z", "x z", "log(y)", "b1 b2 b3"),
@@ -72,6 +73,11 @@ def test_a_logs_columns_decide(text, columns, inputs, outputs, parameters):
     system = on_log(text, columns)
     found = system.inputs, system.outputs, system.parameters
     assert [" ".join(names) for names in found] == [inputs, outputs, parameters]
+
+
+def test_an_input_without_its_number_is_refused():
+    with pytest.raises(rj.InputError, match=r"line 1: .*Did you mean the column u1"):
+        on_log("x' = -a*x + b*u", "t,x,u1")
 
 
 def test_a_start_may_read_what_is_measured():
