@@ -249,6 +249,25 @@ def test_a_gap_is_bridged_if_the_input_held_or_the_start_is_known():
     assert "bridged_gaps" in codes(lossy)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+def test_a_clipped_sensor_and_a_fault_in_an_input_are_named():
+    clipped = log().assign(y=lambda data: data.y.clip(upper=1.2))
+    assert "clipped_output" in codes(rj.identify(clipped, system=LAG, time="t"))
+    right = rj.identify(clipped, system=LAG.replace("y = x", "y = min(x, 1.2)"), time="t")
+    assert not right.warnings
+    faulty = log().assign(u=np.where(np.arange(90) == 44, -999, INPUT), pump=1.0)
+    assert {"fault_values", "unread_columns"} <= {*codes(rj.identify(faulty, system=LAG, time="t"))}
+
+
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+def test_an_input_that_a_system_does_not_list_is_warned_of():
+    fitted = rj.identify(
+        log().assign(y=lambda x: x.t + x.y / 9), system=rj.System("y = u*t"), time="t"
+    )
+    assert codes(fitted) == ["unread_columns"]
+
+
 def test_a_long_gap_in_a_moving_input_is_warned_of():
     t = np.delete(np.arange(60.0), slice(20, 40))
     for u, expected in (np.sin(t), ["bridged_gaps"]), (1.0 * (t > 30), []):

@@ -12,7 +12,8 @@ from ..results.prediction import Prediction, Response
 
 POOR_FIT = 70.0
 """In percent. Below it, the misfit is more than 30% of the output's own spread."""
-_FAIR_FIT = 90.0  # percent; below it, a misfit that is plainly no noise gets a warning
+FAIR_FIT = 90.0
+"""In percent. Below it, a misfit that is plainly no noise gets a warning."""
 CLOSE_FIT = 99.0
 """In percent. Above it, what a regression lacks does too little harm to be worth a search."""
 TOLERABLE_BIAS = 0.03
@@ -43,7 +44,7 @@ def poor_fit_warnings(
 ) -> Iterator[Finding]:
     """Warn that the `subject` fits poorly and, unless that is `explained`, of what it `lacks`."""
     percent, misfit = prediction.fit_percent, prediction.misfit[np.isfinite(prediction.misfit)]
-    if percent >= _FAIR_FIT:
+    if percent >= FAIR_FIT:
         return
     noisy = "the new rows hardly move beyond their noise" if resumed else "the record is very noisy"
     with np.errstate(over="ignore"):
@@ -83,6 +84,30 @@ def stray_row_warnings(prediction: Prediction) -> Iterator[Finding]:
         )
 
 
+def clipping_warnings(prediction: Prediction) -> Iterator[Finding]:
+    """Warn if many readings are exactly at the highest or lowest, and the model goes beyond it."""
+    name, rows = prediction.record.output_name, prediction.judged
+    readings, misfit = prediction.record.output[rows], prediction.misfit[rows]
+    levels, counts = np.unique(readings, return_counts=True)
+    if len(levels) < FEWEST_ROWS:
+        return
+    for end, inner, sign, function in (0, 1, 1, "max"), (-1, -2, -1, "min"):
+        # A coarse sensor has many readings at its other levels too.
+        if counts[end] < max(FEWEST_ROWS, SIGNIFICANT * counts[inner]):
+            continue
+        limit = float(levels[end])
+        beyond = np.quantile(sign * misfit[readings == limit], 0.9)
+        if beyond > max(SIGNIFICANT * noise_level(misfit), abs(levels[inner] - limit)):
+            yield Finding(
+                "clipped_output",
+                f"{name} stays at {limit:.6g} in {counts[end]:,} rows, and the model goes beyond "
+                "it. If the sensor or the plant has that limit, write it in, as "
+                f"{function}(..., {limit:.6g})",
+                output=name,
+                limit=limit,
+            )
+
+
 def validation_warnings(validation: Response, fitted: Response) -> Iterator[Finding]:
     """Warn if the model fits the validation log poorly, or far worse than the log it came from."""
     pairs = list(zip(validation.outputs, fitted.outputs, strict=True))
@@ -93,12 +118,14 @@ def validation_warnings(validation: Response, fitted: Response) -> Iterator[Find
         return
     for unseen, seen in pairs:
         percent, worse = unseen.fit_percent, unseen.rmse > SIGNIFICANT * seen.rmse
-        if not np.isnan(unseen.rmse) and not percent >= (_FAIR_FIT if worse else POOR_FIT):
+        if not np.isnan(unseen.rmse) and not percent >= (FAIR_FIT if worse else POOR_FIT):
             subject = f"the model of {unseen.record.output_name}" if pairs[1:] else "the model"
             outcome = "diverges" if percent == -np.inf else f"fits only {percent:.3g}%"
-            yield Finding(
-                "poor_validation",
-                f"on the validation log {subject} {outcome}: the plant has changed or is "
-                "nonlinear, the model follows the first log's noise, or this log is mostly noise",
-                fit_percent=percent,
+            why = (
+                ": the plant has changed or is nonlinear, the model follows the first log's noise, "
+                "or this log is mostly noise"
             )
+            if seen.fit_percent < FAIR_FIT and unseen.rmse <= AS_GOOD**0.5 * seen.rmse:
+                why = ", with an error like that on the first log"
+            text = f"on the validation log {subject} {outcome}{why}"
+            yield Finding("poor_validation", text, fit_percent=percent)

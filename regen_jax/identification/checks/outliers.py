@@ -5,7 +5,7 @@ is judged by its misfit, so that a suspect which the model explains is taken bac
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool
 
+from ...core.arguments import argument
 from ...core.findings import Finding
 from ...fitting.arrays import Column, Columns, Mask
 from ...fitting.significance import CERTAIN, NEGLIGIBLE
@@ -93,6 +94,19 @@ def without_wild_readings(
 
     cells[:, :outputs] = _judged(misfit, readings, np.column_stack(suspects), in_time)
     return _blanked(record, cells, outputs)
+
+
+def fault_warnings(record: Record) -> Iterator[Finding]:
+    """Warn of each input that has a number such as -999, far from its others."""
+    for name, column in zip(record.input_names, record.inputs.T, strict=True):
+        if (rows := np.flatnonzero(_fault_codes(column))).size:
+            yield Finding(
+                "fault_values",
+                f"{name} is {column[rows[0]]:.6g} at {record.moment(int(rows[0]))}, far from its "
+                f"other values. If that is a fault, give {argument('drop_outliers', True)}",
+                input=name,
+                count=len(rows),
+            )
 
 
 def _judged(

@@ -68,6 +68,7 @@ class Options:
             if isinstance(self.system, PurePath | str) and "=" not in str(self.system):
                 raise InputError(
                     f"the text of {argument('system')} has no equation: {str(self.system)!r:.60}"
+                    + (". For a file, give its text" if isinstance(self.system, PurePath) else "")
                 )
         self.written: Any = self.system if self.equation is None else self.equation
         if self.estimator is not None:

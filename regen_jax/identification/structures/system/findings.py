@@ -7,8 +7,17 @@ import numpy as np
 
 from ....core.arguments import argument
 from ....core.findings import Finding
+from ....fitting.arrays import Column
 from ....fitting.system import SystemFit
-from ...checks.misfit import poor_fit_warnings, stray_row_warnings
+from ....systems.system import System
+from ...checks.misfit import (
+    FAIR_FIT,
+    POOR_FIT,
+    clipping_warnings,
+    poor_fit_warnings,
+    stray_row_warnings,
+)
+from ...checks.outliers import fault_warnings
 from ...checks.values import value_warnings
 from ...results.named_value import NamedValue
 from ...results.prediction import Response
@@ -17,6 +26,7 @@ from ..transfer.continuous import HOLD_NOTES
 from .experiments import Experiments, moving_names, uses_time
 
 _SAME = 1e-3  # relative; a value that differs by less between two optima is not named
+_MOST_COLUMNS = 8  # that a warning lists
 
 
 def notes(fit: SystemFit, experiments: Experiments, weighted: bool) -> Iterator[str]:
@@ -80,10 +90,32 @@ def of_search(fit: SystemFit, solution: Solution) -> Iterator[Finding]:
         )
 
 
-def of_misfit(response: Response) -> Iterator[Finding]:
-    """Warn of each output that fits poorly, or whose misfit comes from a few rows."""
-    for one in response.outputs:
+def of_columns(system: System, unread: Sequence[str], response: Response) -> Iterator[Finding]:
+    """Warn of the log's `unread` columns, if one may have been meant as an input."""
+    if names := ", ".join(name for name in unread if name in system.parameters):
+        text = (
+            f"these columns were not read, as the system has parameters of their names: {names}. "
+            "List an input in the System's `inputs`"
+        )
+        yield Finding("unread_columns", text, names=names)
+    elif unread and response.fit_percent < POOR_FIT:
+        names = ", ".join(unread[:_MOST_COLUMNS]) + (", …" if unread[_MOST_COLUMNS:] else "")
+        text = (
+            f"these columns were not read: {names}. If one drives the plant, the text must have "
+            "its exact name, as any other name is a parameter"
+        )
+        yield Finding("unread_columns", text, names=names)
+
+
+def of_misfit(response: Response, weights: Column | None) -> Iterator[Finding]:
+    """Warn of each fitted output that fits poorly, and of the faults in the log that may be why."""
+    if response.fit_percent < FAIR_FIT:
+        yield from fault_warnings(response.record)
+    for index, one in enumerate(response.outputs):
+        if weights is not None and not weights[index]:
+            continue
         yield from stray_row_warnings(one)
+        yield from clipping_warnings(one)
         if not math.isnan(one.fit_percent):  # a constant has no spread to explain
             yield from poor_fit_warnings(one, one.record.output_name, "a term or a state")
 

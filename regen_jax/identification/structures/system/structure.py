@@ -9,6 +9,7 @@ import numpy as np
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
+from ....equations.statements import as_texts
 from ....fitting.arrays import Columns
 from ....fitting.system import SystemFit, fit_system
 from ....models.samples import HOLDS
@@ -33,6 +34,7 @@ class SystemStructure(Structure):
     Attributes:
         system: It has the fixed values given.
         columns: Those to read. The first `readings` are of the outputs alone.
+        unread: The other columns, but for the time, the trials and those listed as `parameters`.
     """
 
     def __init__(
@@ -54,6 +56,8 @@ class SystemStructure(Structure):
         unclocked = rows.time is None and rows.dt is None and not self.dynamic
         if unclocked and uses_time(system) and TIME in available:
             self.columns.append(TIME)
+        meant = *self.columns, TIME, rows.time, rows.trial, *as_texts(options.parameters or ())
+        self.unread = [name for name in available if name and name not in meant]
         self._latest: tuple[Columns, SystemOutcome] | None = None
 
     def __str__(self) -> str:
