@@ -26,6 +26,7 @@ _TO_THE_EDGE = 0.99  # of the way, since a system may have no value on the edge 
 _RIDGE = 1e-12  # on unit columns, so that linear unknowns stay finite if they are collinear
 _HELD = 1e150  # a damping that allows no step
 _NEARLY_SOLVED = 1e-4  # a gain that is left to the next step
+_STALLED = 1e10  # a damping
 _PATIENCE = 3  # steps in a row that promise nothing
 
 
@@ -155,9 +156,14 @@ class Descent:
             growth[moving] = np.where(better, 2.0, growth[moving] * 2)
             points[moving[better]] = tried[better]
             points.damping[moving] = np.clip(damping, 1e-30, 1e60)
+            promised[damping > _STALLED] = 0.0  # what is left is rounding in the linear unknowns
             idle[moving] = np.where(np.fmax(promised, gained) > least_gain, 0, idle[moving] + 1)
         points.settled = idle >= _PATIENCE
         return points
+
+    def have_no_effect(self, points: Points) -> Bool[np.ndarray, "candidates unknowns"]:
+        effects = self.simulator.spread(np.abs(points.triangles[..., :-1]).max(axis=(1, 2)))
+        return effects * np.maximum(np.abs(points.values), 1) < 1e-3
 
     def _evaluated(self, values: Candidates) -> Points:
         factors, strain = self.simulator.factors(values)

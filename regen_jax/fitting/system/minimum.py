@@ -8,7 +8,7 @@ import numpy as np
 from ...core.errors import InputError
 from .descent import Descent, Points
 from .excerpts import excerpts
-from .search import Search
+from .search import Search, is_noise
 from .simulator import Candidates
 from .starts import Starts
 
@@ -38,7 +38,7 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
             "no values were found with which the system can be simulated on this log: each "
             "diverged, or met a root, a logarithm or a quotient with no value"
         )
-    confirmed, points = search.finders > 1 or search.is_noise(), search.minima
+    confirmed, points = search.confirmed, search.minima
     descent = search.descent.changed(
         experiments=whole, tally=lambda work: None, is_overdue=lambda: False
     )
@@ -54,14 +54,16 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
         values = longer.descend(longer.at(values), 10, 1e-4).values
     extended = descent.descend(descent.at(values), 10, 1e-4).best(_RIVALS)
     if len(extended) and extended.cost[0] < points.cost[0] + _WORSE:
-        return Minima(descent, extended, confirmed)
+        untried = descent.have_no_effect(extended[:1])[0, : len(layout.parameters)].any()
+        if not untried or is_noise(descent, extended[:1]):
+            return Minima(descent, extended, confirmed)
     # The rest of the log holds something that the excerpt lacks.
     search = Search(descent, starts, progress)
     search.run(values)
     if not len(search.minima):
         raise InputError("the system fits the start of this log, but diverges on the rest")
     descent = search.descent.changed(tally=descent.simulator.tally, is_overdue=descent.is_overdue)
-    return Minima(descent, search.minima, search.finders > 1 or search.is_noise())
+    return Minima(descent, search.minima, search.confirmed)
 
 
 def polished(descent: Descent, values: Candidates) -> tuple[Descent, Points]:

@@ -60,16 +60,18 @@ class Search:
     def finders(self) -> int:
         return int((np.array(self._found) < self.minima.cost[0] + _AS_GOOD).sum())
 
+    @property
+    def confirmed(self) -> bool:
+        return self.finders > 1 or is_noise(self.descent, self.minima[:1])
+
     def run(self, seeds: Candidates | None = None) -> None:
         """Search until only noise is left, the best has long stood, or the work is used up."""
         self._settle(self.descent, self.minima.values if seeds is None else seeds, _FEWEST)
-        if (
-            self.descent.linear.all()
-            and len(self.minima)
-            and not self.descent.simulator.layout.pulls
-        ):
+        if self.descent.linear.all() and len(self.minima) and not self._starts.layout.pulls:
             self._found = [self.minima.cost[0]] * 2  # there is only one minimum
             return
+        if seeds is not None and len(self.minima):
+            self._mutate()
         for number in range(1000):
             # Every third round searches the linear unknowns too, which has other false minima.
             linear = self.descent.linear & (number % 3 < 2)
@@ -82,24 +84,15 @@ class Search:
                 self._choose_pull()
                 if self.descent.linear.all():
                     return
-                count = self._batch(self.descent)
-                self._settle(self.descent, self._mutants(count), count)
+                self._mutate()
                 if self._is_done(number):
                     return
             if self.work > MOST_WORK or (number > 7 and not len(self.minima)):
                 return
 
-    def is_noise(self) -> bool:
-        """Whether the best fit leaves only white noise, or the simulation's own error."""
-        simulator, best = self.descent.simulator, self.minima[:1]
-        error = 30 * simulator.tolerance if simulator.layout.form.states else 1e-10
-        if best.squares.sum() < error**2 * simulator.readings.sum():
-            return True
-        misfits = np.concatenate([x[..., -1] for x, _ in simulator.trace(best.values[0])])
-        return not any(is_correlated(one[np.isfinite(one)]) for one in misfits.T)
-
     def _is_done(self, number: int) -> bool:
-        if self.descent.simulator.readings.max() >= _AMPLE_READINGS and self.is_noise():
+        ample = self.descent.simulator.readings.max() >= _AMPLE_READINGS
+        if ample and is_noise(self.descent, self.minima[:1]):
             return self.finders > 1 or self.work > 1.5 * self._improved_at
         stood = self.work > max(2.5 * self._improved_at, _LEAST_WORK)
         # The longer the best has stood, the fewer batches need have found it.
@@ -167,8 +160,9 @@ class Search:
         self.minima = _different((self.minima + points).best(2 * _KEPT), _KEPT)
         return least
 
-    def _mutants(self, count: int) -> Candidates:
-        """Copies of the best minima, each with a few unknowns drawn afresh, turned or jogged."""
+    def _mutate(self) -> None:
+        """Try copies of the best minima, with a few unknowns drawn afresh, turned or jogged."""
+        count = self._batch(self.descent)
         random, simulator = self._starts.random, self.descent.simulator
         parents = self.minima[np.minimum(random.geometric(0.35, count), len(self.minima)) - 1]
         fresh = random.permutation(self._starts.drawn(simulator.experiments, count, 1.5))[:count]
@@ -181,10 +175,11 @@ class Search:
         chosen = (luck < share) | (luck == luck.min(axis=1, keepdims=True))
         values = np.where(chosen, new, old)
         # No descent can move an unknown that has no effect, such as a limit that is never reached.
-        effects = simulator.spread(np.abs(parents.triangles[..., :-1]).max(axis=(1, 2)))
-        idle = effects * np.maximum(np.abs(old), 1) < 1e-3
+        idle = self.descent.have_no_effect(parents)
         low, high = map(simulator.spread, (self.descent.low, self.descent.high))
-        return np.where(idle | (values < low) | (values > high), fresh, values)
+        self._settle(
+            self.descent, np.where(idle | (values < low) | (values > high), fresh, values), count
+        )
 
     def _choose_solver(self, doubtful: bool) -> None:
         """Allow more steps if they hold the best fit back, and implicit ones if those may help."""
@@ -205,7 +200,7 @@ class Search:
         """Search on with the implicit solver, and keep that if the best fit then needs it."""
         self.minima = self.minima[:_FEWEST]
         self._change(stiff=True)
-        if not len(self.minima) or not self.is_noise():
+        if not len(self.minima) or not is_noise(self.descent, self.minima[:1]):
             self._follow([], self.descent, _UPSETS[0])
         self._overrun = np.nan  # it is no reason to try again
         if len(best := self.minima.values[:1]):
@@ -237,6 +232,20 @@ class Search:
         self.descent, values = self.descent.changed(**settings), self.minima.values
         self.minima = self.minima[:0]
         self._settle(self.descent, values, _FEWEST)
+
+
+def is_noise(descent: Descent, best: Points) -> bool:
+    """Whether a fit leaves only white noise, or the simulation's own error."""
+    simulator = descent.simulator
+    error = 30 * simulator.tolerance if simulator.layout.form.states else 1e-10
+    if best.squares.sum() < error**2 * simulator.readings.sum():
+        return True
+    misfits = np.concatenate([x[..., -1] for x, _ in simulator.trace(best.values[0])])
+    # A formula's rows may come in any order, which would hide a pattern.
+    inputs = np.concatenate([one.inputs for one in simulator.experiments])
+    orders = [] if simulator.layout.form.states else np.argsort(inputs.T, kind="stable")
+    signals = (one for order in (slice(None), *orders) for one in misfits[order].T)
+    return not any(is_correlated(one[np.isfinite(one)]) for one in signals)
 
 
 def _different(points: Points, most: int) -> Points:
