@@ -227,17 +227,17 @@ def test_one_of_several_files_may_have_no_readings_of_an_output(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("blank", [False, True])
+@pytest.mark.parametrize("blank", [None, ["u"]])
 def test_the_states_start_afresh_after_rows_that_were_lost_while_the_input_moved(blank):
     def lossy(data):
-        data.loc[25:54, ["u", "y"]] = np.nan
+        data.loc[25:54, blank or ["u", "y"]] = np.nan
         return data if blank else data.dropna()
 
     fitted = rj.identify(lossy(log()), system=LAG, time="t", validate=lossy(log(-2.0, seed=3)))
     assert values(fitted) == pytest.approx([0.4, 0.8], abs=0.006)
     assert fitted.initial["x"] == pytest.approx(1.0, abs=0.02)
     assert max(fitted.rmse["y"], fitted.validation.rmse["y"]) < 0.012
-    assert "the states were estimated afresh after 1 gap(s) in time" in fitted.notes
+    assert "the states were estimated afresh after 1 gap(s)" in fitted.notes
 
 
 @pytest.mark.slow

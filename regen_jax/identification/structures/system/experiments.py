@@ -37,7 +37,7 @@ class Experiments:
 
     A system with states must be driven through every row, so its blank inputs are filled in. One
     with no states skips such rows. `hold` is what the caller has said of the inputs between rows.
-    With `cut`, the rows after each of the `gaps` are an experiment of their own.
+    With `cut`, the rows in the `gaps` are left out, and those after each are an experiment.
     """
 
     system: System
@@ -62,21 +62,27 @@ class Experiments:
 
     @cached_property
     def usable(self) -> Mask:
-        times = self.record.times if self.record.timed else self._columns.get(TIME, 0.0)
-        return np.isfinite(times) & np.isfinite(self._inputs).all(axis=1)
+        usable = self._driven.copy()
+        for first, after in self.gaps if self.cut else ():
+            usable[first:after] = False
+        return usable
 
     @cached_property
-    def gaps(self) -> np.ndarray:
-        """The first row after each long time with no numbers, if an input may have moved in it."""
+    def gaps(self) -> list[tuple[int, int]]:
+        """Each long time in which an input may have moved unseen: its first row, and the next."""
         if not any(self._varies(name) for name in self._driving):
-            return np.zeros(0, int)
-        numbers = np.isfinite(self._stacked([*self.system.outputs, *self._driving])).any(axis=1)
-        found = []
+            return []
+        inputs = np.isfinite(self._stacked(self._driving))
+        outputs = np.isfinite(self._stacked(self.system.outputs))
+        # An input that most rows lack is written on change, so its blanks are no loss.
+        regular = inputs[:, inputs.mean(axis=0) > 0.5].all(axis=1)
+        logged, found = self._driven & regular & (inputs.any(axis=1) | outputs.any(axis=1)), []
         for rows in self._trials:
-            rows = rows[(self.usable & numbers)[rows]]
+            rows = rows[logged[rows]]
             if (steps := np.diff(self.record.times[rows])).any():
-                found += [*rows[1:][steps > _LOST_ROWS * np.quantile(steps[steps > 0], 0.9)]]
-        return np.array(found, int)
+                long = steps > _LOST_ROWS * np.quantile(steps[steps > 0], 0.9)
+                found += zip(rows[:-1][long] + 1, rows[1:][long], strict=True)
+        return found
 
     def firsts(self, runs: Sequence[Run]) -> list[Run]:
         """Those of the runs that begin a trial."""
@@ -105,7 +111,7 @@ class Experiments:
     def notes(self) -> Iterator[str]:
         """Say which blank inputs were filled in and how, and if the runs were cut."""
         if self.cut:
-            yield f"the states were estimated afresh after {len(self.gaps):,} gap(s) in time"
+            yield f"the states were estimated afresh after {len(self.gaps):,} gap(s)"
         for name in self._driving:
             if count := int((np.isnan(self._columns[name]) & self.usable).sum()):
                 how = {"next": "held", "previous": "taken from the next value"}
@@ -140,13 +146,18 @@ class Experiments:
         return self.record.columns()
 
     @cached_property
+    def _driven(self) -> Mask:
+        times = self.record.times if self.record.timed else self._columns.get(TIME, 0.0)
+        return np.isfinite(times) & np.isfinite(self._inputs).all(axis=1)
+
+    @cached_property
     def _trials(self) -> list[np.ndarray]:
         edges = itertools.pairwise([*self.record.starts, len(self.record)])
         return [np.arange(*pair) for pair in edges]
 
     @cached_property
     def _stretches(self) -> list[np.ndarray]:
-        edges = np.union1d(self.record.starts, self.gaps) if self.cut else self.record.starts
+        edges = sorted([*self.record.starts, *(after for _, after in self.gaps if self.cut)])
         return np.split(np.arange(len(self.record)), edges[1:])
 
     @property

@@ -23,7 +23,7 @@ def cut_at_gaps(experiments: Experiments) -> Experiments | None:
     """
     system = experiments.system
     free = set(unknown_starts(system)) - system.ranges.keys()
-    if len(free) < len(system.states) or uses_time(system) or not experiments.gaps.size:
+    if len(free) < len(system.states) or uses_time(system) or not experiments.gaps:
         return None
     return replace(experiments, cut=True)
 
@@ -32,7 +32,11 @@ def fits_better(
     cut: Experiments, runs: Sequence[Run], whole: Experiments, whole_runs: Sequence[Run]
 ) -> bool:
     """Whether the runs that start afresh are better than chance would make them, and by much."""
-    after, before = cut.response(runs).outputs, whole.response(whole_runs).outputs
+    after = cut.response(runs).outputs
+    before = [
+        replace(one, predicted=np.where(cut.usable, one.predicted, np.nan))
+        for one in whole.response(whole_runs).outputs
+    ]
     with np.errstate(all="ignore"):
         shares = np.divide([one.rmse for one in after], [one.rmse for one in before]) ** 2
         evidence = -np.nansum(np.log(shares) * [one.rows_used for one in after])
