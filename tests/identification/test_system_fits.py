@@ -268,6 +268,12 @@ def test_an_input_that_a_system_does_not_list_is_warned_of():
     assert codes(fitted) == ["unread_columns"]
 
 
+def test_the_models_name_has_whole_statements_and_no_comments():
+    data = log().assign(**{"pump #1": INPUT, "y": lambda x: 2 * x.u + x.y / 99})
+    fitted = rj.identify(data, system="y = a*  # the gain\n  `pump #1`\n\na > 0")
+    assert fitted.model == "y = a* `pump #1`; a > 0"
+
+
 def test_a_long_gap_in_a_moving_input_is_warned_of():
     t = np.delete(np.arange(60.0), slice(20, 40))
     for u, expected in (np.sin(t), ["bridged_gaps"]), (1.0 * (t > 30), []):

@@ -9,7 +9,7 @@ import numpy as np
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
-from ....equations.statements import as_texts
+from ....equations.statements import as_texts, read
 from ....fitting.arrays import Columns
 from ....fitting.system import SystemFit, fit_system
 from ....models.samples import HOLDS
@@ -61,8 +61,8 @@ class SystemStructure(Structure):
         self._latest: tuple[Columns, SystemOutcome] | None = None
 
     def __str__(self) -> str:
-        lines = (" ".join(line.partition("#")[0].split()) for line in self.system.text.splitlines())
-        return "; ".join(filter(None, lines)) + (", from rest" if self.options.from_rest else "")
+        lines = (" ".join(line.text.split()) for line in read([self.system.text]).all)
+        return "; ".join(lines) + (", from rest" if self.options.from_rest else "")
 
     def for_record(self, record: Record) -> Self:
         """The structure, once it is known that the record has the clock that it needs."""
