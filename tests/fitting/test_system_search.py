@@ -88,13 +88,24 @@ def test_a_sampled_sine_is_not_taken_for_steps():
 
 
 def test_an_unstable_plant_is_fitted_while_pulled():
+    """Left to itself it would fall to a stable point, so no free run overflows."""
     random, x, u = np.random.default_rng(1), [0.0], []
     for wanted in np.repeat(random.normal(size=20), 15):
         u.append(wanted - 2 * x[-1])
-        x.append(np.exp(0.2) * x[-1] + 1.5 * np.expm1(0.2) * u[-1])
+        x.append(odeint(lambda x, _: 2 * np.sin(x) + 3 * u[-1], x[-1], [0, 0.1])[-1, 0])
     with pytest.warns(rj.EstimationWarning, match="unstable"):
-        fitted = fit("x' = -a*x + b*u", t=0.1 * np.arange(300), u=u, x=noisy(x[:-1], 0.005))
-    assert_near(fitted, a=-2, b=3)
+        fitted = fit("x' = a*sin(x) + b*u", t=0.1 * np.arange(300), u=u, x=noisy(x[:-1], 0.005))
+    assert_near(fitted, a=2, b=3)
+
+
+def test_a_stable_plant_is_not_pulled_to_hide_a_poor_model():
+    t = np.linspace(0, 30, 600)
+    x = odeint(lambda z, _: (z[1], -0.05 * z[1] - 9 * np.sin(z[0])), (1.5, 0), t)[:, 0]
+    with pytest.warns(rj.EstimationWarning):
+        fitted = fit("x'' + c*x' + k*x = 0", t=t, x=x)
+    assert "pulled" not in [finding.code for finding in fitted.warnings]
+    assert fitted.rmse["x"] > 0.1
+    assert 7 < fitted.parameters[1].value < 9
 
 
 def test_the_errors_of_dry_friction_allow_for_the_times_of_its_jumps():

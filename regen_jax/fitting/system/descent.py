@@ -27,6 +27,7 @@ _RIDGE = 1e-12  # on unit columns, so that linear unknowns stay finite if they a
 _HELD = 1e150  # a damping that allows no step
 _NEARLY_SOLVED = 1e-4  # a gain that is left to the next step
 _STALLED = 1e10  # a damping
+_BUDGET, _BUDGET_RUNS = 10.0, 300  # seconds, or for a long log the work of so many runs
 _PATIENCE = 3  # steps in a row that promise nothing
 
 
@@ -111,6 +112,16 @@ class Descent:
         """The same, with other values for fields of its own or of its simulator."""
         own = {name: changes.pop(name) for name in list(changes) if name in vars(self)}
         return dataclasses.replace(self, **{"simulator": self.simulator.changed(**changes), **own})
+
+    def with_budget(self) -> "Descent":
+        """The same, but it stops once it has worked far longer than a sound problem needs."""
+        simulator, spent = self.simulator, [0.0]
+        budget = max(_BUDGET, _BUDGET_RUNS * simulator.work(1, simulator.rows.sum()))
+
+        def tally(work: float) -> None:
+            spent[0] += work
+
+        return self.changed(tally=tally, is_overdue=lambda: spent[0] > budget)
 
     def at(self, values: Candidates) -> Points:
         """The candidates, with the best values for their linear unknowns."""

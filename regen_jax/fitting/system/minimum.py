@@ -77,7 +77,7 @@ def polished(descent: Descent, values: Candidates) -> tuple[Descent, Points]:
     points.damping[:] = 1e-6
     if not descent.simulator.layout.form.states:
         return descent, descent.descend(points, 400, 1e-16)
-    return descent, descent.descend(points, 100, descent.simulator.tolerance / 10)
+    return descent, descent.with_budget().descend(points, 100, descent.simulator.tolerance / 10)
 
 
 def with_starts(descent: Descent, starts: Starts, parameters: np.ndarray) -> Candidates:

@@ -14,11 +14,12 @@ from .errors import Errors, Uncertainty
 
 _DISTANCES = 4, 8, 16, 32, 64  # in standard errors
 _PRECISE = 0.01  # a relative error within which no cost is far from quadratic
+_ANY_FIT = 0.3  # a rise in cost that a misfit of a few slow swings allows, and that rejects nothing
 
 
 def profiled(descent: Descent, best: Points, errors: Errors) -> Uncertainty:
     """The parameters' uncertainty, with each direction added in which it was far too small."""
-    root, loose = errors.parameters
+    descent, (root, loose) = descent.with_budget(), errors.parameters
     stderr, values = errors.parameters.stderr, best.values[0, : len(root)]
     for index in np.flatnonzero(
         np.isfinite(stderr) & (stderr > _PRECISE * np.abs(values))
@@ -46,7 +47,7 @@ def _path(descent: Descent, best: Points, errors: Errors, index: int, side: int)
     path = [best.values[0]]
     move = np.zeros_like(path[0])
     move[: len(root)] = side * _DISTANCES[0] * root @ root[index] / stderr
-    for _ in _DISTANCES:
+    for _ in _DISTANCES if rise < _ANY_FIT else ():
         value = path[-1][index] + move[index]
         if not descent.low[entry] < value < descent.high[entry]:
             break

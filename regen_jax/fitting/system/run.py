@@ -33,6 +33,7 @@ class Shared(NamedTuple):
         floor: For each state, a change too small to matter.
         hold: At a share s of a step, an input has made hold[0] + s·hold[1] of its change.
         pull: The share of the way by which a measured state is moved to each reading.
+        pulled_slopes: If not, the derivatives are those of a free run along the pulled one's way.
         allowance: The steps that a run may take for each row so far, and for `SPARE_ROWS` more.
         begin: The first row to take, in each experiment. If it is not 0, a motion is continued.
         end: The row before which to stop.
@@ -45,6 +46,7 @@ class Shared(NamedTuple):
     floor: Any
     hold: Any
     pull: Any
+    pulled_slopes: Any
     tolerance: Any
     allowance: Any
     begin: Any
@@ -161,9 +163,12 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
         def pulled(x: Array, z: Array) -> Array:
             return _pulled(layout, lambda x: signals(x, z), x, y, shared.pull, duration)
 
+        def moved(path: Path) -> Path:
+            new = with_slopes(pulled, path)
+            return jnp.concatenate([new[:1], jnp.where(shared.pulled_slopes, new, path)[1:]])
+
         if layout.pulls:
-            path = motion.path
-            path = jax.lax.cond(shared.pull > 0, lambda: with_slopes(pulled, path), lambda: path)
+            path = jax.lax.cond(shared.pull > 0, moved, lambda path: path, motion.path)
             motion = motion._replace(path=path)
         return Result(
             motion,

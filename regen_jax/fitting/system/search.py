@@ -35,7 +35,8 @@ _AS_GOOD = 4e-3  # in cost; the simulation's own error can reach half of this
 _AMPLE_READINGS = 60  # in which a false minimum would leave a visible pattern
 _STRAINED = 0.5  # of the allowance of steps, from which that may be holding a descent back
 _STIFF_FROM, _MOST_ALLOWANCE = 5.0, 300.0  # steps for each row
-_TOO_SENSITIVE = 1e4  # a free run's slopes over a pulled one's, when the plant is unstable
+# An unstable plant's slopes pass this size, and grow by this factor in the log's second half.
+_TOO_SENSITIVE, _EXPONENTIAL = 1e3, 30.0
 
 
 class Search:
@@ -221,11 +222,17 @@ class Search:
         even = descent.changed(weights=Weights.pooled(1 / self._starts.variations))
         if even.at(self.minima.values[:1]).cost[0] < max(cost + np.log(4), np.log(0.01)):
             return
-        free, held = (descent.simulator.changed(pull=x).factors(values)[0] for x in (0.0, pull))
-        if not np.abs(free[..., :-1]).max() < _TOO_SENSITIVE * np.abs(held[..., :-1]).max():
-            self.minima = self.minima + descent.at(values)
-            self._found = []
-            self._change(pull=pull)
+        kept_near = descent.simulator.changed(pull=pull, pulled_slopes=False)
+        runs = (kept_near.changed(horizon=share).factors(values)[0] for share in (0.5, 1.0))
+        half, whole = (np.abs(factors[..., :-1]).max() for factors in runs)
+        if whole < max(_EXPONENTIAL * half, _TOO_SENSITIVE * kept_near.rows.sum() ** 0.5):
+            return
+        # Too strong a pull lets the noise in, and that biases the fit.
+        tries = [descent.changed(pull=share) for share in (0.4, *_PULLS)]
+        fits = [one.descend(one.at(values), 20, 1e-4) for one in tries]
+        chosen = int(np.argmin([one.cost[0] for one in fits]))
+        self.minima, self._found = self.minima + fits[chosen], []
+        self._change(pull=tries[chosen].simulator.pull)
 
     def _change(self, **settings: Any) -> None:
         """Change the simulator, and find the minima so far again with that."""

@@ -67,6 +67,7 @@ class Simulator:
     holds: tuple[Hold, ...] = ()
     stiff: bool = False
     pull: float = 0.0
+    pulled_slopes: bool = True
     horizon: float = 1.0
     tolerance: float = 1e-5
     allowance: float = 5.0
@@ -175,7 +176,7 @@ class Simulator:
         shared = Shared(
             *(self._table[0], self.known, self.sizes, self.output_sizes, self.floor),
             np.reshape(holds, (-1, 2)).T.astype(float),
-            *np.array([self.pull, self.tolerance, self.allowance]),
+            *np.array([self.pull, self.pulled_slopes, self.tolerance, self.allowance]),
             *np.array([begin, end], np.int32),
         )
         shapes = Shared(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared))
