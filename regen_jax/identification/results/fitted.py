@@ -45,11 +45,15 @@ class FittedModel:
         derived_estimates: The values of `derived`, in that same form.
         covariance: Of the `parameters`, in their order. A fixed one has zeros, and one with no
             value has NaN. On line, the correlations are those of least squares.
+        response: The outputs and the model's, from which `record`, `predicted` and `rmse` come.
         rows_used: How many rows the fit rests on.
         rows_skipped: How many rows lack a number that the fit needs.
         notes: How the data were read and fitted.
         warnings: What should not be trusted. Each is a string that also has a `code`, and the
             `figures` that it quotes.
+        on_line: What the pass of an estimator left. A system that was fitted by its output error
+            has a function that makes that pass when it is asked for.
+        solution: Of such a system, what `system`, `initial` and `simulate` read.
         dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None
             unless the model is `arx` or `tf`.
         ok: False if the estimator failed.
@@ -70,7 +74,6 @@ class FittedModel:
     rows_skipped: int
     notes: tuple[str, ...]
     warnings: tuple[Finding, ...]
-    # A system that was fitted by its output error has a solution, and is run on line on demand.
     on_line: OnLine | Callable[[], OnLine] | None = None
     solution: Solution | None = None
     dynamics: Dynamics | None = None
