@@ -54,6 +54,16 @@ class Statements:
         text = next(text for text in self.all if text.place_of(name))
         return text.error(cause, text.place_of(name), kind)
 
+    def check_listed(self, name: str, what: str, listed: Sequence[str]) -> None:
+        """Refuse a name that cannot be `what` the caller has listed it as, such as a parameter."""
+        if listed.count(name) > 1:
+            raise InputError(f"the {what} {name!r} is listed twice")
+        if name in RESERVED:
+            raise InputError(f"{name!r} has a meaning of its own, so it cannot be any {what}")
+        if name in self.definitions:
+            text, _, span = self.definitions[name]
+            raise text.error(f"{{}} is listed among the {what}s, so it cannot be defined", span)
+
     def behind(self, names: Iterable[str]) -> set[str]:
         """These names, and those that their definitions use, directly or not."""
         found, waiting = set(), list(names)

@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import DERIVATIVE, TIME, Product, Sum, Symbol, product_of, symbols_of
-from ..equations.expansion import MAX_TERMS, RESERVED, Scope, left_minus_right, without_parameter
+from ..equations.expansion import MAX_TERMS, Scope, left_minus_right, without_parameter
 from ..equations.statements import Statements, read
 from ..equations.syntax import Text
 
@@ -148,13 +148,7 @@ def _check_lists(statements: Statements, parameters: tuple[str, ...]) -> None:
     if not 1 <= len(parameters) <= MAX_PARAMETERS:
         raise InputError(f"give from 1 to {MAX_PARAMETERS} parameters, not {len(parameters)}")
     for name in parameters:
-        if parameters.count(name) > 1:
-            raise InputError(f"the parameter {name!r} is listed twice")
-        if name in RESERVED:
-            raise InputError(f"{name!r} has a meaning of its own, so it cannot be a parameter")
-        if name in statements.definitions:
-            text, _, span = statements.definitions[name]
-            raise text.error("{} is listed among the parameters, so it cannot be defined", span)
+        statements.check_listed(name, "parameter", parameters)
 
 
 def _by_parameter(text: Text, scope: Scope) -> list[Sum]:

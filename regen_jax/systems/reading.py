@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.limits import MAX_PARAMETERS
 from ..equations import algebra
 from ..equations.algebra import TIME, Sum, Symbol, symbols_in
-from ..equations.expansion import RESERVED, Scope, expanded
+from ..equations.expansion import Scope, expanded
 from ..equations.spelling import column_meant, column_numbered, column_shortened, name_meant
 from ..equations.statements import Statements, bounds, read, start_name
 from ..equations.syntax import spelt
@@ -147,13 +147,7 @@ def _check_declared(request: Request, statements: Statements) -> None:
     declared, names = [*request.inputs, *(request.parameters or ())], statements.names()
     for name in declared:
         what = "input" if name in request.inputs else "parameter"
-        if declared.count(name) > 1:
-            raise InputError(f"the {what} {name!r} is listed twice")
-        if name in RESERVED:
-            raise InputError(f"{name!r} has a meaning of its own, so it cannot be any {what}")
-        if name in statements.definitions:
-            text, _, span = statements.definitions[name]
-            raise text.error(f"{{}} is listed among the {what}s, so it cannot be defined", span)
+        statements.check_listed(name, what, declared)
         if name not in names and not request.in_table:
             cause = f"the {what} {name!r} is not used"
             if meant := column_meant(name, (x for x in names if x not in declared)):
