@@ -24,7 +24,7 @@ Factors = Float[np.ndarray, "candidates experiments outputs z+1 z+1"]
 # The table is padded to this many rows times a power of four, so most logs share one program.
 _LEAST_TABLE = 16_384
 _KEPT, _KEPT_IF_LONG = 32, 2048  # the rows that one call gives back
-_XLA_BATCH = 8
+_LEAST_BATCH = 8  # runs, which fill the lanes of two cores. XLA takes just so many
 _MOST_CELLS = 2_000_000  # in the results of one call
 _A_CALL, _A_RUN, _A_PRODUCT, _WORTH_THREADS = 6e-4, 1e-5, 3.5e-10, 1.5e-3  # seconds
 IMPLICIT_WORK = 20  # times the work of an explicit step
@@ -113,7 +113,7 @@ class Simulator:
             batches = -(-len(runs) * (width + _KEPT) * width * outputs // _MOST_CELLS)
             parts = [
                 self._call(part, 0, self.rows[group].max(), _KEPT)[:2]
-                for part in np.array_split(runs, min(batches, len(runs)))
+                for part in np.array_split(runs, min(batches, -(-len(runs) // _LEAST_BATCH)))
             ]
             ends, found = map(np.concatenate, zip(*parts, strict=True))
             factors[:, group] = found.reshape(len(own), len(group), *found.shape[1:])
@@ -186,7 +186,7 @@ class Simulator:
                 work = self.work(1, self.rows.sum()) * len(runs) * (end - begin) / self.rows.sum()
                 threads = _cores() if work > _WORTH_THREADS else 1
                 return native(shared, [runs], len(runs), threads)
-            padded = np.resize(runs, (-(-len(runs) // _XLA_BATCH), _XLA_BATCH, runs.shape[1]))
+            padded = np.resize(runs, (-(-len(runs) // _LEAST_BATCH), _LEAST_BATCH, runs.shape[1]))
             shared = jax.device_put(shared)
             results = [in_xla(shared, batch) for batch in padded]
         return [np.concatenate(x)[: len(runs)] for x in zip(*results, strict=True)]
