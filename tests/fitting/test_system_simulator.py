@@ -108,6 +108,17 @@ def test_the_typical_sizes_follow_the_units(seed):
     np.testing.assert_allclose(scaled.sizes / plain.sizes, units, rtol=0.01)
 
 
+def test_generous_ranges_leave_the_starts_varied_and_of_the_right_size():
+    system = rj.System("x' = -a*x + b*u; 0 < a < 1e6; -1e6 < b < 0; 0.5 < x(0) < 2", ["u"], ["x"])
+    t = np.linspace(0, 20, 200)
+    logs = [Experiment(t, np.cos(t)[:, None], np.sin(t)[:, None])]
+    descent, starts = _set_up(system, logs, None, {}, {})
+    a, b, start = (starts.drawn(logs, 640, 1.0) * descent.simulator.spread(starts.sizes)).T
+    assert len(set(a)) == 640
+    assert 0.1 < np.median(a) < 10 and -10 < np.median(b) < -0.1
+    assert a.min() > 0 > b.max() and 0.5 <= start.min() < start.max() <= 2
+
+
 @pytest.mark.parametrize(
     ("loose", "formulas"),
     [

@@ -76,6 +76,7 @@ class Balances:
         names: Those whose sizes are found: the states, the parameters, and each state's rate.
         beside: For an unknown that is subtracted from a signal, as c is in exp(−(x − c)²), the
             values that would make the difference 0.
+        exponents: The value that each parameter in an exponent was taken to have.
         phases: The parameters that are added to the angle of a sine.
         angles: The size of each term in such an angle.
     """
@@ -95,13 +96,13 @@ class Balances:
         that stays near a level, as a temperature in kelvin does.
         """
         form, self._known, self._random = layout.form, known, random
-        self._about_levels, self._signals = about_levels, dict(signals)
+        self._about_levels, self._signals, self._hints = about_levels, dict(signals), hints
         moving = [signals[name] for name in layout.outputs if name in signals]
         self._variation = min((one.variation for one in moving if one.variation), default=1.0)
         rates = [f"{symbol.name} rate" for symbol in form.highest]
         self.names = [*map(str, form.states), *layout.parameters, *rates]
         self.beside: dict[str, Column] = {}
-        self.exponents = {name: hints[name] for name in layout.parameters if name in hints}
+        self.exponents: dict[str, float] = {}
         self.phases: set[str] = set()
         self.angles: list[Column] = []
         self._rows: list[tuple[Column, float, float]] = []  # with a weight and a random reach
@@ -265,7 +266,8 @@ class Balances:
                 name = factor.symbol and factor.symbol.name
                 if name in self.names and Symbol(name) not in self._states:
                     draw = self._random.normal(size=2) if self._random else np.zeros(2)
-                    self.exponents.setdefault(name, np.exp(0.7 * draw[0]) * np.sign(draw[1] + 0.8))
+                    drawn = np.exp(0.7 * draw[0]) * np.sign(draw[1] + 0.8)
+                    self.exponents.setdefault(name, self._hints.get(name, drawn))
                 if not (value := self._known.get(name or "", self.exponents.get(name or ""))):
                     return None
                 term *= value**power

@@ -11,6 +11,7 @@ from .scales import Balances, signals_of
 from .simulator import Candidates, Experiment
 
 _SHARING = 32  # candidates that share one set of balances
+_NARROW = 100.0  # the ratio of a range's ends
 
 
 class Starts:
@@ -67,9 +68,11 @@ class Starts:
         return np.concatenate(parts)
 
     def _balances(self, about_levels: bool, random: np.random.Generator | None) -> Balances:
-        hints = {}
+        # A wide range may only be generous, and say nothing of the size.
+        hints, trusting = {}, random is not None and random.random() < 0.2
         for name, (low, high) in self._ranges.items():
-            if np.isfinite(high - low):
+            narrow = low * high > 0 and 1 / _NARROW <= high / low <= _NARROW
+            if narrow or (trusting and np.isfinite(high - low)):
                 hints[name] = self._within(low, high, random.random() if random else 0.6)
         if random is None or random.random() < 0.5:
             hints |= self._guess
@@ -133,4 +136,5 @@ class Starts:
             others = self._within(low, high, self.random.random(len(values)))
         else:
             others = low + np.abs(values) if np.isfinite(low) else high - np.abs(values)
-        return np.where((values >= low) & (values <= high), values, others)
+        inside = [(x >= low) & (x <= high) for x in (values, -values)]
+        return np.select(inside, [values, -values], others)
