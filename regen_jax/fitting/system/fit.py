@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...equations.algebra import Symbol
+from ...equations.statements import start_name
 from ...models.samples import Hold
 from ...systems.system import System
 from ..arrays import Column, Columns, Mask
@@ -84,9 +85,9 @@ class SystemFit:
         An unknown start is the one in `initial`, or else is estimated from the readings. With no
         readings, it is that of the first experiment that was fitted.
         """
-        given = {f"{state}(0)": value for state, value in (initial or {}).items()}
+        given = {start_name(state): value for state, value in (initial or {}).items()}
         values = dict(zip(self.system.parameters, self.values.tolist(), strict=True))
-        first = {f"{state}(0)": value for state, value in self.runs[0].start.items()}
+        first = {start_name(state): value for state, value in self.runs[0].start.items()}
         descent, starts = _set_up(self.system, experiments, None, values | first, given)
         weights = Weights.pooled(starts.output_sizes / self._noise)
         settings = self._settings | {"allowance": 10 * self._settings["allowance"]}
@@ -229,9 +230,8 @@ def _derived(system: System, values: Column, errors: Uncertainty) -> dict[str, t
     def derived(theta: Any) -> Any:
         named = {**system.known, **dict(zip(system.parameters, theta, strict=True))}
         found = system.form.constants({Symbol(name): value for name, value in named.items()})
-        return (
-            stacked := jax.numpy.array([found[name] for name in system.derived], float)
-        ), stacked
+        stacked = jax.numpy.array([found[name] for name in system.derived], float)
+        return stacked, stacked
 
     with jax.enable_x64(True):
         gradients, found = map(np.asarray, jax.jit(jax.jacfwd(derived, has_aux=True))(values))

@@ -7,7 +7,9 @@ from typing import NamedTuple, Self
 
 from ...equations import algebra
 from ...equations.algebra import GROUP, Sum, Symbol
+from ...equations.statements import start_name
 from ...systems.form import Form
+from ...systems.solving import sources
 from ...systems.system import System
 
 
@@ -38,7 +40,7 @@ class Layout:
     @classmethod
     def of(cls, system: System, known: Collection[str]) -> Self:
         started = {str(state) for state, _ in system.form.starts}
-        free = tuple(x for x in system.states if x not in started and f"{x}(0)" not in known)
+        free = tuple(x for x in system.states if x not in started and start_name(x) not in known)
         return cls(
             system.form, system.parameters, free, tuple(known), system.inputs, system.outputs
         )
@@ -57,9 +59,13 @@ class Layout:
     @cached_property
     def pulls(self) -> tuple[Pull, ...]:
         """A state for each output that has one left. Outputs with fewer states choose first."""
-        states = self.form.states
+        states, depends = self.form.states, sources(dict(self.form.definitions))
         inside = [
-            [state for state in states if str(state) == name or state in self.inside(name)]
+            [
+                state
+                for state in states
+                if str(state) == name or state in depends.get(Symbol(name), ())
+            ]
             for name in self.outputs
         ]
         chosen: dict[Symbol, int] = {}
@@ -89,24 +95,12 @@ class Layout:
                     return True
         return False
 
-    def inside(self, name: str) -> frozenset[Symbol]:
-        """All that a definition or an output depends on, through any other definitions."""
-        return self._inside.get(name, frozenset())
-
     def linear(self, candidates: Iterable[str]) -> list[str]:
         """As many of these parameters and starts, taken in order, as the outputs are linear in."""
         found: list[str] = []
         for name in candidates:
             if self._is_affine([*found, name]):
                 found.append(name)
-        return found
-
-    @cached_property
-    def _inside(self) -> dict[str, frozenset[Symbol]]:
-        found: dict[str, frozenset[Symbol]] = {}
-        for name, expression in self.form.definitions:
-            own = algebra.symbols_in(expression)
-            found[name] = own.union(*(found.get(symbol.name, ()) for symbol in own))
         return found
 
     def _velocity(self, state: Symbol) -> Symbol | None:
@@ -123,21 +117,21 @@ class Layout:
         """Whether every equation is affine in these unknowns and in all that they affect."""
         form = self.form
         affected = {name.removesuffix("(0)").rstrip("'") for name in names}
-        sources = [({name}, expression) for name, expression in form.definitions]
-        sources += [({state.name}, expression) for state, expression in form.starts]
+        rules = [({name}, expression) for name, expression in form.definitions]
+        rules += [({state.name}, expression) for state, expression in form.starts]
         for equation in form.equations:
             solved = algebra.symbols_in(equation).intersection(form.highest)
-            sources.append(({symbol.name for symbol in solved}, equation))
-        for _ in sources:
+            rules.append(({symbol.name for symbol in solved}, equation))
+        for _ in rules:
             before = len(affected)
-            for targets, expression in sources:
+            for targets, expression in rules:
                 degree = _degree(expression, affected)
                 if degree > 1:
                     return False
                 affected |= targets if degree else set()
             if len(affected) == before:
                 break
-        return all(_degree(expression, affected) <= 1 for _, expression in sources)
+        return all(_degree(expression, affected) <= 1 for _, expression in rules)
 
 
 def lone_symbol(product: algebra.Product) -> Symbol | None:

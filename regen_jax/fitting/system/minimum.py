@@ -39,9 +39,7 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
             "diverged, or met a root, a logarithm or a quotient with no value"
         )
     confirmed, points = search.confirmed, search.minima
-    descent = search.descent.changed(
-        experiments=whole, tally=lambda work: None, is_overdue=lambda: False
-    )
+    descent = search.unmetered.changed(experiments=whole)
     if search.descent.simulator.rows.sum() == descent.simulator.rows.sum():
         return Minima(descent, points, confirmed)
 
@@ -62,8 +60,7 @@ def searched(descent: Descent, starts: Starts, progress: Callable[[float], None]
     search.run(values)
     if not len(search.minima):
         raise InputError("the system fits the start of this log, but diverges on the rest")
-    descent = search.descent.changed(tally=descent.simulator.tally, is_overdue=descent.is_overdue)
-    return Minima(descent, search.minima, search.confirmed)
+    return Minima(search.unmetered, search.minima, search.confirmed)
 
 
 def polished(descent: Descent, values: Candidates) -> tuple[Descent, Points]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ...core.numerics import Scalar
 from ...equations.algebra import TIME, Symbol
+from ...equations.statements import start_name
 from .layout import Layout
 from .steps import Motion, Path, advanced, explicit_step
 
@@ -135,7 +136,7 @@ def _one_run(layout: Layout, stiff: bool, kept: int, shared: Shared, own: Own) -
     def start(_: Array, z: Array) -> Array:
         given = values(*row_at(jnp.zeros((), np.int32))[:2], (), z)
         starts = form.started(given) | dict(zip(layout.free, z * shared.sizes, strict=False))
-        return stacked([given.get(Symbol(f"{x}(0)"), starts.get(str(x))) for x in form.states])
+        return stacked([given.get(Symbol(start_name(x)), starts.get(str(x))) for x in form.states])
 
     def take_row(k: Array, before: Result) -> Result:
         (earlier, held, _), (t, u, y) = row_at(jnp.maximum(k - 1, 0)), row_at(k)

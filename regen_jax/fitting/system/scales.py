@@ -12,12 +12,14 @@ import numpy as np
 
 from ...equations import algebra
 from ...equations.algebra import GROUP, TIME, Factor, Product, Sum, Symbol, product_of
+from ...equations.functions import TABLE
+from ...equations.statements import start_name
 from ..arrays import Column, Columns
 from .layout import Layout, lone_symbol
 from .simulator import Experiment
 
 _PERIODIC = ("sin", "cos", "tan")
-_LIKE_THEIR_ARGUMENTS = (GROUP, "absolute", "abs", "minimum", "maximum", "clip")
+_LIKE_THEIR_ARGUMENTS = (GROUP, "abs", "minimum", "maximum")
 # The weights of what is measured or given, of a mere habit, and of what only breaks a tie.
 _FIRM, _LOOSE, _FAINT = 10.0, 0.3, 0.003
 
@@ -144,7 +146,7 @@ class Balances:
             self._hold(self._unknown(name), 0.0, _FAINT)
         for state in self._states:
             self._alike([_Size(self._unknown(str(state)), 1.0), self._of_symbol(state)], _FIRM)
-            if start := given.get(f"{state}(0)"):
+            if start := given.get(start_name(state)):
                 self._hold(self._unknown(str(state)), np.log(abs(start)), 1.0)
         for name in layout.parameters:
             if given.get(name):
@@ -226,7 +228,7 @@ class Balances:
         variation = max((size.variation for size in sizes if size), default=0.0)
         if operation in _LIKE_THEIR_ARGUMENTS:
             return self._alike(sizes)
-        if operation == "interp":  # x, then the table's x values, then as many y values
+        if operation == TABLE:  # x, then the table's x values, then as many y values
             self._alike(sizes[: 1 + len(sizes) // 2], _LOOSE)
             size = self._alike(sizes[1 + len(sizes) // 2 :])
             return size and size._replace(variation=variation)

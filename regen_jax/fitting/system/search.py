@@ -65,6 +65,11 @@ class Search:
     def confirmed(self) -> bool:
         return self.finders > 1 or is_noise(self.descent, self.minima[:1])
 
+    @property
+    def unmetered(self) -> Descent:
+        """The descent, for work that is no part of this search."""
+        return self.descent.changed(tally=lambda work: None, is_overdue=lambda: False)
+
     def run(self, seeds: Candidates | None = None) -> None:
         """Search until only noise is left, the best has long stood, or the work is used up."""
         self._settle(self.descent, self.minima.values if seeds is None else seeds, _FEWEST)

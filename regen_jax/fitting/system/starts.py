@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...equations.statements import start_name
 from ..arrays import Column, Columns, Mask
 from .layout import Layout
 from .scales import Balances, signals_of
@@ -33,7 +34,7 @@ class Starts:
         guess: Mapping[str, float],
     ) -> None:
         self.layout, self.signals = layout, signals_of(layout, experiments)
-        self.names = [*(f"{state}(0)" for state in layout.free), *layout.parameters]
+        self.names = [*(start_name(state) for state in layout.free), *layout.parameters]
         # The seed is fixed so that a fit can be repeated.
         self.random, self._known, self._ranges = np.random.default_rng(0), known, ranges
         self._guess = guess
@@ -111,7 +112,7 @@ class Starts:
         columns = [value(name, name) for name in layout.parameters]
         for one in experiments:
             shown = self._first_readings(one, sizes)
-            columns += [value(state, f"{state}(0)", shown.get(state)) for state in layout.free]
+            columns += [value(state, start_name(state), shown.get(state)) for state in layout.free]
         return np.reshape(columns, (-1, count)).T
 
     def _first_readings(self, one: Experiment, sizes: Mapping[str, Column]) -> dict[str, Column]:

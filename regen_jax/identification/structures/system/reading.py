@@ -10,6 +10,7 @@ import numpy as np
 from ....core.arguments import argument
 from ....core.errors import InputError
 from ....equations.algebra import TIME
+from ....equations.statements import start_name
 from ....equations.syntax import NotSimulable
 from ....fitting.arrays import Column
 from ....records.sources import RowSelection
@@ -61,7 +62,7 @@ def with_known(system: System, options: Options) -> System:
 def unknown_starts(system: System) -> list[str]:
     """The names, such as x(0), of the starts that are neither in the text nor given."""
     in_text = {str(state) for state, _ in system.form.starts}
-    starts = (f"{state}(0)" for state in system.states if state not in in_text)
+    starts = (start_name(state) for state in system.states if state not in in_text)
     return [name for name in starts if name not in system.known]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....equations.algebra import symbols_in
+from ....equations.statements import start_name
 from ....fitting.arrays import Columns
 from ....fitting.system import Run, SystemFit
 from ....systems.system import System
@@ -45,7 +46,7 @@ def starts(fit: SystemFit, runs: Sequence[Run]) -> dict[str, tuple[NamedValue, .
     loose = set(itertools.compress(names, ~fit.determined))
 
     def start(state: str, run: Run) -> NamedValue:
-        name, used = f"{state}(0)", sources.get(state, set())
+        name, used = start_name(state), sources.get(state, set())
         if state in run.start_stderr:
             return _named(name, run.start[state], run.start_stderr[state])
         if used & loose:
@@ -87,7 +88,9 @@ def _reason(fit: SystemFit, known: Sequence[tuple[str, float, float]]) -> str:
     if known:
         formulas = ", ".join(formula for formula, *_ in known)
         return f"these rows cannot tell them apart, and determine only {formulas}"
-    loose = {f"{x}(0)": 0 for run in fit.runs for x, e in run.start_stderr.items() if e == math.inf}
+    loose = {
+        start_name(x): 0 for run in fit.runs for x, e in run.start_stderr.items() if e == math.inf
+    }
     excuse = f", or {', '.join(loose)} can make up for it" if loose else ""
     # The report lists together all those that have this reason.
     several = sum(len(one.names) for one in fit.combinations if not one.known) > 1
