@@ -160,7 +160,17 @@ class AbstractEstimator(Dynamics):
         """
         return state
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it runs on samples alone, as it has no `vector_field`."""
+        return type(self).vector_field is AbstractEstimator.vector_field
+
     # Only an estimator with a model needs these.
+
+    @property
+    def has_regression(self) -> bool:
+        """Whether it has ψ and w. If not, its own standard errors are taken as they are."""
+        return self.model is None or type(self).regression is not AbstractEstimator.regression
 
     @property
     def is_filtered(self) -> bool:

@@ -1,21 +1,23 @@
-"""What drivers know of the stage that takes in a plant's measured signals."""
+"""What drivers know of the part of an estimator that takes in a plant's measured signals."""
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .errors import InputError
 from .numerics import Scalar
-from .stage import AbstractStage
+from .stage import Dynamics
 
 Sample = Float[Array, " signals"]
 """One value for each of a model's signals, in their order."""
 
 
-class AbstractModel(AbstractStage):
-    """The first stage of an estimator for a plant, which makes ψ and w from signals by name.
+class AbstractModel(Dynamics):
+    """A plant's equations and signals. In a chain it is an `AbstractStage` too, and makes ψ and w.
 
     Attributes:
         text: The plant's equations.
@@ -34,6 +36,14 @@ class AbstractModel(AbstractStage):
         parameters: eqx.AbstractVar[tuple[str, ...]]
         bandwidth: eqx.AbstractVar[Scalar | None]
         from_rest: eqx.AbstractVar[bool]
+
+    # A sample with NaN in some cells is taken in, and not passed over.
+    takes_missing_cells: ClassVar[bool] = False
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The names of the states and definitions that are estimated beside θ."""
+        return ()
 
     @property
     @abc.abstractmethod
@@ -54,9 +64,16 @@ class AbstractModel(AbstractStage):
     def chosen(self, measured: Mapping[str, Any]) -> list[Any]:
         """Pick the entries for `signals` from a mapping or a DataFrame that may hold others too."""
 
-    @abc.abstractmethod
     def sample(self, measured: Mapping[str, Any] | Sequence[Any] | Array) -> Sample:
         """Make a sample from a mapping by name, or from values in the order of `signals`."""
+        values: Any = self.chosen(measured) if isinstance(measured, Mapping) else measured
+        sample = jnp.asarray(values)
+        if sample.size != len(self.signals):
+            raise InputError(
+                f"the model takes one number for each of {list(self.signals)}, not an array of "
+                f"shape {sample.shape}"
+            )
+        return sample.astype(jnp.result_type(sample, float)).reshape(-1)
 
     @abc.abstractmethod
     def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:

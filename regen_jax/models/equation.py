@@ -13,7 +13,7 @@ from ..core.model import AbstractModel, Sample
 from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Rows
-from ..core.stage import FOLLOWING, Rate
+from ..core.stage import FOLLOWING, AbstractStage, Rate
 from ..equations.statements import as_texts
 from ..systems.system import System
 from .filters import Filters, FilterState
@@ -28,7 +28,7 @@ def _optional_texts(value: Any) -> tuple[str, ...] | None:
     return None if value is None else as_texts(value)
 
 
-class Equation(AbstractModel):
+class Equation(AbstractModel, AbstractStage):
     """A plant's differential equation, as the first stage of an estimator.
 
     Every term passes through the state-variable filter λⁿ/(s + λ)ⁿ, where n is the highest order
@@ -133,16 +133,6 @@ class Equation(AbstractModel):
     def chosen(self, measured: Mapping[str, Any]) -> list[Any]:
         check_measured(self.text, self.signals, list(measured.keys()))
         return [measured[name] for name in self.signals]
-
-    def sample(self, measured: Mapping[str, Any] | Sequence[Any] | Array) -> Sample:
-        values: Any = self.chosen(measured) if isinstance(measured, Mapping) else measured
-        sample = jnp.asarray(values)
-        if sample.size != len(self.signals):
-            raise InputError(
-                f"the model takes one number for each of {list(self.signals)}, not an array of "
-                f"shape {sample.shape}"
-            )
-        return sample.astype(jnp.result_type(sample, float)).reshape(-1)
 
     def is_defined(self, t: Scalar, sample: Sample) -> Bool[Array, ""]:
         return jnp.isfinite(self.filters(sample).entering(t, sample)).all()

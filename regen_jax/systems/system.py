@@ -89,18 +89,23 @@ class System:
         """
         listed = None if parameters is None else as_texts(parameters)
         names = tuple(name for name in columns if isinstance(name, str))
-        system = cls.__new__(cls)
-        system._read(Request(_joined(text), (), (), listed, names, tuple(ignored)))
-        return system
+        return cls.for_request(Request(_joined(text), (), (), listed, names, tuple(ignored)))
 
     @classmethod
     def for_table(cls, text: Sequence[str], inputs: Sequence[str], names: Sequence[str]) -> Self:
         # A scenario's system. Its other tables may be all that use an input or a parameter.
+        request = Request(_joined(text), tuple(inputs), (), tuple(names), in_table=True)
+        return cls.for_request(request)
+
+    @classmethod
+    def for_request(cls, request: Request) -> Self:
+        # The system that an earlier one's `request` describes, with nothing given.
         system = cls.__new__(cls)
-        system._read(Request(_joined(text), tuple(inputs), (), tuple(names), in_table=True))
+        system._read(request)
         return system
 
     def _read(self, request: Request) -> None:
+        self.request = request
         self._reading = reading = reading_of(request)
         self.text: str = request.text
         self.form: Form = reading.form
