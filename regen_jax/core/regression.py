@@ -1,8 +1,11 @@
 """What passes between stages: regressions, and at the end an estimate."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -10,19 +13,72 @@ from .errors import InputError
 from .limits import MAX_PARAMETERS
 
 
-class Estimate(NamedTuple):
-    """The estimate at one moment.
+class _Parameters(NamedTuple):
+    theta: Float[Array, "*q"]
+    stderr: Float[Array, "*q"] | None = None
+    identified: Bool[Array, "*q"] | None = None
+
+
+OBSERVED_FIELDS = ("observed", "observed_stderr", "observed_identified")
+_FIELDS = _Parameters._fields + OBSERVED_FIELDS
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Estimate(_Parameters):
+    """The estimate at one moment. It unpacks into `theta`, `stderr` and `identified`.
 
     Attributes:
         theta: θ̂.
         stderr: Its standard error, or None if the estimator has none.
         identified: Whether the data have determined each parameter and θ̂ has reached it, or None if
             the estimator cannot tell.
+        observed: An observer's estimate of each state, definition and output, by name. It is empty
+            for other estimators, and so are the next two.
+        observed_stderr: The standard error of each.
+        observed_identified: Whether the sensors have revealed each.
     """
 
-    theta: Float[Array, "*q"]
-    stderr: Float[Array, "*q"] | None = None
-    identified: Bool[Array, "*q"] | None = None
+    def __new__(
+        cls,
+        theta: Float[Array, "*q"],
+        stderr: Float[Array, "*q"] | None = None,
+        identified: Bool[Array, "*q"] | None = None,
+        *,
+        observed: Mapping[str, Any] | None = None,
+        observed_stderr: Mapping[str, Any] | None = None,
+        observed_identified: Mapping[str, Any] | None = None,
+    ) -> Self:
+        by_name = (dict(x or {}) for x in (observed, observed_stderr, observed_identified))
+        return cls.tree_unflatten(None, (theta, stderr, identified, *by_name))
+
+    # These are the defaults for a bare tuple, which is all that `Online` has time to make.
+    @functools.cached_property
+    def observed(self) -> dict[str, Any]:
+        return {}
+
+    @functools.cached_property
+    def observed_stderr(self) -> dict[str, Any]:
+        return {}
+
+    @functools.cached_property
+    def observed_identified(self) -> dict[str, Any]:
+        return {}
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in _FIELDS} | changes)
+
+    def __repr__(self) -> str:
+        shown = _FIELDS if self.observed else self._fields
+        return f"Estimate({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> Self:
+        estimate = tuple.__new__(cls, children[:3])
+        vars(estimate).update(zip(OBSERVED_FIELDS, children[3:], strict=True))
+        return estimate
 
 
 class Rows(eqx.Module):
