@@ -22,6 +22,10 @@ _LARGEST_POWER = 64
 _NOT_LINEAR = "{} is not linear in the parameters"
 _TABLE_USAGE = "a table is written interp(x, [x1, x2, ...], [y1, y2, ...])"
 
+ONLY_OBSERVED = (
+    "a state that wanders, with the slope ?, can only be followed by an observer, such as the "
+    'preset "observer". A constant one has the slope 0'
+)
 RESERVED = (TIME, "pi", *RESERVED_FUNCTIONS)
 
 
@@ -112,6 +116,10 @@ class _Expansion:
         token = self._text.token(node)
         if token.kind == "number":
             return algebra.constant(float(token.text))
+        if token.kind == "unknown":
+            if not self._scope.simulated:
+                raise self._text.error(ONLY_OBSERVED, token.span)
+            return ()
         if (name := name_of(token)) in RESERVED_FUNCTIONS:
             raise self._text.error("the function {} needs its argument in brackets", token.span)
         if name in self._scope.lists:

@@ -22,6 +22,7 @@ _TOKEN = re.compile(
     r"(?P<space>\s+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>(?![0-9²³])[^\W²³]+|`[^`]+`)"
+    r"|(?P<unknown>\?)"
     r"|(?P<mark>\*\*|[:<>]=|[-+*/^()\[\],=<>≤≥'′″’−·×²³])"
 )
 _AS_PYTHON = {
@@ -46,7 +47,10 @@ class Token(NamedTuple):
 
 
 class Text:
-    """A statement or a formula, as the user wrote it. `line` is its number in a longer text."""
+    """A statement or a formula, as the user wrote it. `line` is its number in a longer text.
+
+    If it is x' = ?, `wandering` has the name and the number of primes.
+    """
 
     def __init__(self, text: str, line: int | None = None) -> None:
         if not isinstance(text, str):
@@ -57,6 +61,7 @@ class Text:
                 what = "the text" if line is None else f"line {line + count}"
                 raise InputError(f"{what} has {length:,} characters; the limit is {MAX_LENGTH:,}")
         self.tokens = list(self._scanned())
+        self.wandering = self._wandering()
         self._check_operators_and_brackets()
         # Python is given one piece for each token, so a place in its source names the token.
         self._pieces = [
@@ -156,6 +161,20 @@ class Text:
             if found.lastgroup != "space":
                 yield Token(str(found.lastgroup), found.group(), found.span())
             position = found.end()
+
+    def _wandering(self) -> tuple[str, int] | None:
+        """The name and the number of primes in a statement x' = ?. Any other ? is refused."""
+        if not (marks := [token for token in self.tokens if token.kind == "unknown"]):
+            return None
+        first, primes, last = self.tokens[0], self.tokens[1:-2], self.tokens[-2:]
+        is_slope = first.kind == "name" and primes and all(x.text in PRIMES for x in primes)
+        if not is_slope or [token.text for token in last] != ["=", "?"]:
+            raise self.error(
+                "a ? stands only for the whole slope of a state that wanders, as in load' = ?. An "
+                "unknown constant needs just a name, and an unknown start needs no line",
+                marks[0].span,
+            )
+        return name_of(first), sum(PRIMES[token.text] for token in primes)
 
     def _check_operators_and_brackets(self) -> None:
         """Refuse a missing operator or bracket, which Python would report in its own terms."""

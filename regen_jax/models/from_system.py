@@ -2,6 +2,7 @@
 
 from ..core.errors import InputError
 from ..core.numerics import is_traced
+from ..equations.expansion import ONLY_OBSERVED
 from ..equations.statements import free_names, read
 from ..systems.regression import regression_lines
 from ..systems.system import System
@@ -14,6 +15,8 @@ def regression_of(system: System, parameters: Names | None) -> tuple[Names, Name
     """The text, the parameters and the inputs of an `Equation`. None is its default."""
     if is_traced(system.known):
         raise InputError("an Equation needs the system's known values as numbers, not traced")
+    for text in (text for text in read([system.text], numbered=True).all if text.wandering):
+        raise text.error(ONLY_OBSERVED)
     names = [*(x.name for x in system.form.highest), *dict(system.form.definitions)]
     hidden = set(free_names([system.text])).intersection(names).difference(system.columns)
     lines = tuple(regression_lines(system.text, hidden, system.columns, system.known))
@@ -35,7 +38,8 @@ def regression_of(system: System, parameters: Names | None) -> tuple[Names, Name
     except InputError as error:
         raise InputError(
             f"the system allows no regression, as {error}\n"
-            "To fit it to a log, use identify(system=...) with no bandwidth"
+            "To fit it to a log, use identify(system=...) with no bandwidth. To follow it on line, "
+            'use the preset "observer"'
         ) from None
     if parameters is not None and sorted(parameters) != sorted(own):
         raise InputError(f"parameters must list {', '.join(own)}, in any order")

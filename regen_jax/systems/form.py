@@ -40,6 +40,7 @@ class Form:
         definitions: The definitions and outputs by name, each after those that it uses.
         starts: The starts that the text gives.
         fixed: The names of the definitions that need no state, input or time.
+        wandering: The states whose slope is written ?. It counts as 0.
         steps: What gives every definition and highest derivative, in the order of computing.
     """
 
@@ -49,6 +50,7 @@ class Form:
     definitions: tuple[tuple[str, Sum], ...]
     starts: tuple[tuple[Symbol, Sum], ...]
     fixed: tuple[str, ...]
+    wandering: tuple[Symbol, ...]
     steps: tuple[Step, ...] = dataclasses.field(compare=False, repr=False)
 
     def slopes(self, values: Values) -> list[Array]:

@@ -119,6 +119,7 @@ def reading_of(request: Request) -> Reading:
         tuple(roles.definitions.items()),
         tuple(starts.items()),
         fixed,
+        tuple(Symbol(x.name, x.order - 1) for x, (text, _) in equations.items() if text.wandering),
         solving.steps(equations, roles.definitions),
     )
     as_written = (*statements.definitions, *roles.outputs)

@@ -27,8 +27,9 @@ class System:
 
     A line is a differential equation, an output `y = ...`, a definition `name := ...`, a start
     `x(0) = ...` or a range `0 < a < 1`, in any order. A name that is differentiated is a state, and
-    one that has no other meaning is a parameter. The manual describes the
-    [language](../plants.md#a-system). The text is never run, and no method changes a system.
+    one that has no other meaning is a parameter. `load' = ?` is a state that wanders, for an
+    observer to follow. The manual describes the [language](../plants.md#a-system). The text is
+    never run, and no method changes a system.
 
     A system has the names of its `parameters`, `states`, `inputs` and `outputs`, the `ranges` by
     name, and the values that are `known`.
@@ -153,7 +154,8 @@ class System:
             theta: The true value of each parameter that is not known, by name: a number or a
                 signal. An estimator may estimate any of the parameters, the known ones too.
             initial: Starts by the state's name, such as `{"x": 1.0, "x'": 0.0}`. Any other is as
-                the text or `given` says, or else 0.
+                the text or `given` says, or else 0. A state whose slope is `?` stays at its start,
+                unless it is given a signal to follow.
             input: A signal, or a dictionary of them by name. With a controller it is the reference
                 `"r"`, or a dictionary of references and of the inputs that are not controlled.
             noise: What is added to the measurement of each output or input, by its name.
@@ -179,7 +181,12 @@ class System:
         _named("noise", noise, (), (*self.outputs, *self._driving, *references))
         for name in (name for name in references if name in self.outputs or name in driven):
             raise InputError(f"the reference needs another name than {name}: use a dictionary")
-        shared = self.form, self._driving, own, known
+        if isinstance(initial, Mapping):
+            initial = {str(name).removesuffix("(0)"): x for name, x in initial.items()}
+        initial = _named("initial", initial, self.states, self.states)
+        paths = {name: self._path(name, x) for name, x in initial.items() if callable(x)}
+        initial |= {name: path.at(jnp.zeros(())) for name, path in paths.items()}
+        shared = self.form, self._driving, own, known, paths
         outputs = tuple((x, algebra.lone(self.form.symbols[x])) for x in self.outputs)
         return SystemPlant(
             Dynamics(*shared),
@@ -189,14 +196,18 @@ class System:
             *(signal, noise, controller, cost, driven, given),
         )
 
+    def _path(self, name: str, given: Any) -> AbstractSignal:
+        """The signal that a wandering state follows in a plant."""
+        if self.form.symbols[name] not in self.form.wandering:
+            raise InputError(f"{name} must start at a number: only {name}' = ? can follow a signal")
+        return as_signal(given)
+
     def _start(
-        self, initial: Any, values: dict[str, Any], signal: Any, inputs: tuple[str, ...]
+        self, initial: dict[str, Any], values: dict[str, Any], signal: Any, inputs: tuple[str, ...]
     ) -> list[Any]:
         """x(0), from `initial`, the known starts and the text. `signal` gives the `inputs`."""
         starts = {x: self.known[start_name(x)] for x in self.states if start_name(x) in self.known}
-        if isinstance(initial, Mapping):
-            initial = {str(name).removesuffix("(0)"): x for name, x in initial.items()}
-        starts |= _named("initial", initial, self.states, self.states)
+        starts |= initial
         formulas = {str(x): formula for x, formula in self.form.starts if str(x) not in starts}
         needed = self.form.needs(x for y in formulas.values() for x in algebra.symbols_in(y))
         first = {name: value_at(x, jnp.zeros(())) for name, x in values.items()}

@@ -23,19 +23,26 @@ Names = tuple[str, ...]
 
 
 class AbstractFunction(eqx.Module):
-    """A function of a system's t, x, u and θ. `known` has the parameters that are no part of θ."""
+    """A function of a system's t, x, u and θ.
+
+    Attributes:
+        known: The parameters that are no part of θ.
+        paths: The signals that wandering states follow, in place of their entries of x.
+    """
 
     form: Form = eqx.field(static=True)
     inputs: Names = eqx.field(static=True)
     parameters: Names = eqx.field(static=True)
     known: dict[str, Any]
+    paths: dict[str, AbstractSignal]
 
     def values(self, t: Any, x: Any, u: Any, p: Any) -> dict[Symbol, Any]:
         """The value of each symbol. u may be None, or a dictionary of some of the inputs."""
         named = {TIME: t, **self.known, **by_name(self.parameters, p, "theta")}
         named |= u if isinstance(u, Mapping) else by_name(self.inputs, u, "the input")
-        states = zip(self.form.states, jnp.ravel(jnp.asarray(x)), strict=False)
-        return {Symbol(name): value for name, value in named.items()} | dict(states)
+        states = dict(zip(self.form.states, jnp.ravel(jnp.asarray(x)), strict=False))
+        states |= {self.form.symbols[name]: path.at(t) for name, path in self.paths.items()}
+        return {Symbol(name): value for name, value in named.items()} | states
 
 
 class Dynamics(AbstractFunction):

@@ -260,3 +260,34 @@ def test_a_systems_regression_knows_its_inputs_and_can_be_saved(tmp_path):
 def test_a_system_with_no_regression_is_refused(system, cause):
     with pytest.raises(rj.InputError, match=f"allows no regression.*{cause}"):
         rj.Equation(system, bandwidth=1.0)
+
+
+def test_a_wandering_state_stays_or_follows_a_signal():
+    system = rj.System("x' = load - a*x; load' = ?; z'' = ?; y = x + z'; w = load")
+    assert [*map(str, system.form.wandering)] == ["load", "z'"]
+    estimator = watching("y = a*w", "a")
+    still, ramp = (
+        rj.simulate(estimator, system.plant({"a": 1.0}, {"load": load}), t1=1.0, dt=0.01)
+        for load in (2.0, lambda t: t)
+    )
+    np.testing.assert_allclose(still.measured["y"], 2 - 2 * np.exp(-still.ts), atol=1e-8)
+    np.testing.assert_allclose(ramp.measured["y"], ramp.ts - 1 + np.exp(-ramp.ts), atol=1e-8)
+    with pytest.raises(rj.InputError, match=r"only x' = \? can follow"):
+        system.plant({"a": 1.0}, {"x": jnp.sin})
+
+
+def test_only_an_observer_takes_a_wandering_state():
+    text, log = "y' = load - a*y; load' = ?", {"y": np.arange(9.0), "load": np.ones(9)}
+    for refused in [
+        lambda: rj.Equation(rj.System(text, measured=["y"])),
+        lambda: rj.Equation(text, ["a"]),
+        lambda: rj.identify(log, system=text, dt=1.0),
+    ]:
+        with pytest.raises(rj.InputError, match="observer"):
+            refused()
+
+
+@pytest.mark.parametrize("line", ["y = ?", "x(0) = ?", "k := ?", "z' = x + ?", "2*z' = ?", "?"])
+def test_a_question_mark_is_only_a_whole_slope(line):
+    with pytest.raises(rj.InputError, match=r"line 2: a \? stands only"):
+        rj.System(["x' = -x", line])

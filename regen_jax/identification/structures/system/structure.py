@@ -40,6 +40,11 @@ class SystemStructure(Structure):
     def __init__(
         self, system: System, options: Options, rows: RowSelection, available: Collection[str]
     ) -> None:
+        for state in system.form.wandering:
+            raise InputError(
+                f"{state} wanders, as its slope is ?, so no simulation can be fitted. "
+                f"Follow it with {argument('estimator', 'observer')}, or give it the slope 0"
+            )
         self.system = system = with_known(system, options)
         self.options, self.rows, self.dynamic = options, rows, bool(system.states)
         self.weights = checked_weights(system, options.weights)
