@@ -12,7 +12,7 @@ PACKAGE = ROOT / "regen_jax"
 # A module may import from its own entry, and from those before it. The longest match counts.
 ORDER = """
     core information signals equations systems records
-    models compensation drem generator laws restart
+    models observers compensation drem generator laws restart
     chain estimator presets problem
     kernels configuration
     drivers drivers.simulation.integration drivers.simulation drivers.sampled

@@ -49,7 +49,7 @@ class AbstractSystemModel(AbstractModel):
             )
         if not system.outputs:
             raise InputError(
-                "nothing in the system is measured: give it an output, or name a state in `measured`"
+                "nothing is measured: give the system an output, or name a state in `measured`"
             )
         if hold is not None and hold not in HOLDS:
             raise InputError(f"hold must be one of {', '.join(HOLDS)}, not {hold!r}")
