@@ -1,9 +1,11 @@
-"""A law and an estimator as a user would write them, from public names alone."""
+"""A law and two estimators as a user would write them."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 import regen_jax as rj
+from regen_jax.observers.model import SystemModel
 
 
 class Normalised(rj.laws.AbstractLaw):
@@ -52,3 +54,32 @@ class Covariance(rj.AbstractEstimator):
 
     def output(self, t, state, given):
         return rj.Estimate(state["theta"])
+
+
+LAG = "x' = u - x\n`never seen'`' = 0\ny = x"
+
+
+class LagFilter(rj.AbstractEstimator):
+    """A textbook Kalman filter for `LAG`, which has no parameter. A row's input is held over it."""
+
+    model: SystemModel = eqx.field(default_factory=lambda: SystemModel(rj.System(LAG, ["u"])))
+    noise: jax.Array = rj.knob(rj.Range(0.0), default=0.1)
+
+    def init(self, given, *, sampled):
+        return {"x": 0.0, "variance": 4.0, "u": 0.0}
+
+    def step(self, t, dt, state, given):
+        y, u = jnp.where(jnp.isnan(given), jnp.stack([state["x"], state["u"]]), given)
+        decay = jnp.exp(-dt)
+        x, variance = u + decay * (state["x"] - u), decay**2 * state["variance"] + 0.01 * dt
+        gain = jnp.where(jnp.isnan(given[0]), 0, variance / (variance + self.noise**2))
+        return {"x": x + gain * (y - x), "variance": (1 - gain) * variance, "u": u}
+
+    def output(self, t, state, given):
+        x, stderr = state["x"], jnp.sqrt(state["variance"])
+        return rj.Estimate(
+            jnp.zeros(0),
+            observed={"never seen'": 0.0, "x": x},
+            observed_stderr={"never seen'": 1.0, "x": stderr},
+            observed_identified={"never seen'": False, "x": stderr < 1},
+        )

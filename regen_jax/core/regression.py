@@ -64,7 +64,7 @@ class Estimate(_Parameters):
     def observed_identified(self) -> dict[str, Any]:
         return {}
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: Any) -> Self:  # pyright: ignore[reportIncompatibleMethodOverride]
         return type(self)(**{name: getattr(self, name) for name in _FIELDS} | changes)
 
     def __repr__(self) -> str:

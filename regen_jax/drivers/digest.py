@@ -157,7 +157,7 @@ def estimator_probe(estimator: AbstractEstimator, t: Scalar, row: Given, sampled
     estimate = checked_estimate(estimator.output(t, state, row))
     nonlinearity = estimator.nonlinearity
     declared = (
-        estimator.regression(t, state, row),
+        estimator.regression(t, state, row) if estimator.has_regression else None,
         estimator.past_weight(),
         estimator.bounds(estimate.theta),
         estimator.restart_count(state),

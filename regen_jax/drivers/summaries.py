@@ -1,6 +1,6 @@
 """Results as a few lines of text, for a notebook or a prompt."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +18,29 @@ def estimate_lines(
     theta: ArrayLike, stderr: ArrayLike, identified: ArrayLike, names: Sequence[str] | None = None
 ) -> list[str]:
     names = names or parameter_names(np.size(theta))
-    columns = zip(names, *map(np.ravel, (theta, stderr, identified)), strict=False)
+    return _lines(names, theta, stderr, identified, "not identified")
+
+
+def observed_lines(
+    observed: Mapping[str, ArrayLike],
+    stderr: Mapping[str, ArrayLike],
+    identified: Mapping[str, ArrayLike],
+    names: Sequence[str],
+) -> list[str]:
+    """The last value of each state and definition that an observer gives, in this order."""
+    value, error, known = (
+        [np.ravel(part[name])[-1] for name in names] for part in (observed, stderr, identified)
+    )
+    return _lines(names, value, error, known, "not revealed")
+
+
+def _lines(
+    names: Sequence[str], values: ArrayLike, errors: ArrayLike, marks: ArrayLike, doubt: str
+) -> list[str]:
+    # A name comes from a user's text, and must not steer the terminal.
+    shown = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in name) for name in names)
+    columns = zip(shown, *map(np.ravel, (values, errors, marks)), strict=False)
     return [
-        f"  {name} = {value:.6g} ± {error:.2g}" + ("" if known else " (not identified)")
+        f"  {name} = {value:.6g} ± {error:.2g}" + ("" if known else f" ({doubt})")
         for name, value, error, known in columns
     ]

@@ -85,7 +85,7 @@ def state_from_arrays(
     def empty() -> FitState:
         hac = any(name.startswith("sandwich.") for name in arrays)
         state = initial_state(estimator, row.shape, row.dtype, hac)
-        if not isinstance(estimator, Estimator):
+        if not isinstance(estimator, Estimator) or state.monitor is None:
             return state
         # Its bounds may have come or gone since, so the file says whether there is a companion.
         kept = any(name.startswith("estimator.companion.") for name in arrays)

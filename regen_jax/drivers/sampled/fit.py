@@ -13,17 +13,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.errors import InputError, warn
 from ...core.estimator import AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
-from ...core.numerics import cast, is_traced, precision
+from ...core.numerics import cast, is_traced, precision, squarable
 from ...core.placement import exact_products, on_the_host
 from ...core.stage import default_steps_halved
 from ...records.columns import OVERFLOW, Numbers, check_digits, is_too_large
-from ..summaries import estimate_lines
+from ..summaries import estimate_lines, observed_lines
 from .clock import Timing, array_module, goes_forwards, timing_of
 from .loop import Outcome, Scan, run_rows
-from .measured import check_not_bunched, check_timed, checked_columns
+from .measured import CELL_TOO_LARGE, check_not_bunched, check_timed, checked_columns
 from .monitor import Doubts, not_at_rest
 from .sandwich import CovType, is_hac
 from .state import FitState, check_state, initial_state, resumed
+from .step import takes_missing_cells
 from .stepper import digest_for, in_jax_arrays, stepper_for
 
 if TYPE_CHECKING:
@@ -53,6 +54,10 @@ class Fit(eqx.Module):
         ok: False if a state is not finite, or if times that `jit` hides go backwards.
         state: Where the estimator has got to. Pass it to `fit` or `Online` to go on.
         names: The model's parameters, or else the regressor's columns if it was a DataFrame.
+        observed: An observer's estimate of each state, definition and output, by name, with one
+            value a row. It is empty for other estimators, and so are the next two.
+        observed_stderr: The standard error of each.
+        observed_identified: Whether the sensors have revealed each.
     """
 
     theta: Float[Array, "rows *q"]
@@ -66,16 +71,21 @@ class Fit(eqx.Module):
     ok: Bool[Array, ""]
     state: FitState
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    observed: dict[str, Float[Array, " rows"]] = eqx.field(default_factory=dict)
+    observed_stderr: dict[str, Float[Array, " rows"]] = eqx.field(default_factory=dict)
+    observed_identified: dict[str, Bool[Array, " rows"]] = eqx.field(default_factory=dict)
 
     def to_frame(self) -> "pandas.DataFrame":
         """Tabulate the estimates.
 
         Returns:
-            θ̂ after each row, under its `names`.
+            θ̂ after each row, under its `names`, and then what is `observed`.
         """
         import pandas
 
-        return pandas.DataFrame(np.asarray(self.theta), columns=self.names and list(self.names))
+        frame = pandas.DataFrame(np.asarray(self.theta), columns=self.names and list(self.names))
+        observed = {name: np.asarray(self.observed[name]) for name in self.state.observed}
+        return pandas.concat([frame, pandas.DataFrame(observed)], axis=1) if observed else frame
 
     def __repr__(self) -> str:
         if is_traced(self) or self.ok.ndim:
@@ -83,10 +93,13 @@ class Fit(eqx.Module):
         head = f"Fit of {self.rows_used:,} rows ({self.rows_skipped:,} skipped)"
         head += "" if self.ok else ", FAILED"
         last = self.theta[-1], self.stderr[-1], self.identified[-1]
-        return "\n".join([head, *estimate_lines(*last, self.names)])
+        observed = self.observed, self.observed_stderr, self.observed_identified
+        states = observed_lines(*observed, self.state.observed)
+        return "\n".join([head, *estimate_lines(*last, self.names), *states])
 
 
-_FIT: Any = jax.tree.structure(Fit(*[np.nan] * 10))  # pyright: ignore[reportArgumentType]
+_LEAVES: Any = *[np.nan] * 10, None, *[np.nan] * 3
+_FIT: Any = jax.tree.structure(Fit(*_LEAVES))
 """Makes a `Fit` several times sooner than its class does."""
 
 
@@ -111,7 +124,8 @@ def fit(
         estimator: From `preset`, or an `Estimator` of your own.
         regressor: An array or a DataFrame of shape (rows, q); (rows,) for one parameter; or (rows,
             m, q) for m outputs. For an estimator with a model, it is the measured signals by name,
-            as a dictionary of arrays or a DataFrame, and there is no `output`.
+            as a dictionary of arrays or a DataFrame, and there is no `output`. An observer
+            takes a row in which some cells are missing, and predicts through one that has none.
         output: Of shape (rows,) or (rows, m). A measurement is passed over if it has a value that
             is NaN, masked, or near to overflow: beyond 1e151, or 1.8e16 in float32.
         ts: Each row's time, in seconds or as dates. A row stands for the interval that ends at it,
@@ -123,7 +137,7 @@ def fit(
             not white, there is a warning, and the errors of all the rows are widened by a
             rough factor. `"nonrobust"` gives only the warning. `"HAC"` allows for noise
             that is correlated or uneven, which it learns from the rows for which it has been
-            given without a break.
+            given without a break. An observer's errors are its own, and it refuses `"HAC"`.
 
     Returns:
         The estimate after each row, and the state at the end.
@@ -226,9 +240,9 @@ def _checked_run(job: _Job) -> Fit:
     if known and digest:
         _warn_if_step_matters(job, digest, result)
     if (known or not is_traced(ok)) and not ok:
+        remedy = "check the system and its ranges" if result.observed else "use the 'robust' preset"
         warn(
-            "the estimator's state is not finite, so the fit failed: rescale the data, or use "
-            "the 'robust' preset"
+            f"the estimator's state is not finite, so the fit failed: rescale the data, or {remedy}"
         )
     elif known and (message := doubts.message(job.hac)):
         warn(message)
@@ -252,10 +266,14 @@ def _run(job: _Job, digest: str) -> tuple[Fit, Doubts, Any]:
         psi, w = (np.asarray(x, job.dtype) for x in (job.regressor, job.output))
     state = job.state and resumed(job.state, job.estimator, stepper.fresh)
     outcome = run_rows(stepper, state, psi, w, job.timing)
-    if not outcome.used.all() and is_too_large(psi[~outcome.used], w[~outcome.used]):
+    if takes_missing_cells(job.estimator):
+        if is_too_large(psi):
+            warn(CELL_TOO_LARGE)
+    elif not outcome.used.all() and is_too_large(psi[~outcome.used], w[~outcome.used]):
         warn(OVERFLOW)
-    by_row, totals = _fields(job, outcome, True)
-    fields = *jax.device_put(by_row, may_alias=True), *in_jax_arrays(totals), outcome.state
+    by_row, totals = _fields(job._replace(regressor=psi), outcome, True)
+    by_row = jax.device_put(by_row, may_alias=True)
+    fields = *by_row[:6], *in_jax_arrays(totals), outcome.state, *_by_name(outcome, by_row[6:])
     return _FIT.unflatten(fields), outcome.health.doubts, totals[-1]
 
 
@@ -268,8 +286,8 @@ def _run_in_jax(job: _Job, digest: str) -> tuple[Fit, Doubts]:
         outcome = run_rows(loop, state, job.regressor, job.output, job.timing)
     times, reached = job.timing.elapsed, (state or loop.fresh).clock.latest
     by_row, totals = _fields(job, outcome, times is None or goes_forwards(times, reached))
-    fields: Any = *by_row, *totals, outcome.state
-    return Fit(*fields), outcome.health.doubts
+    fields = *by_row[:6], *totals, outcome.state, *_by_name(outcome, by_row[6:])
+    return _FIT.unflatten(fields), outcome.health.doubts
 
 
 def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:
@@ -278,11 +296,19 @@ def _fields(job: _Job, outcome: Outcome, forwards: Any) -> tuple[Any, Any]:
     widening = health.doubts.widening
     if job.widens and (is_traced(widening) or (widening > 1).any()):
         report = report._replace(stderr=report.stderr * widening)
-    *by_parameter, restarted = report
-    by_row = [x[:, 0] if job.scalar else x for x in by_parameter] + [restarted]
+    scalar = job.scalar and report.theta.shape[1] > 0
+    by_row = [x[:, 0] if scalar else x for x in report[:5]] + [report.restarted]
+    by_row += [list(x.T) for x in report[6:] if x is not None]
+    if takes_missing_cells(job.estimator):  # it predicts through the rows that have no cell
+        used = used & squarable(job.regressor).any(axis=(1, 2))
     finite = health.estimator_finite & array_module(report.theta).isfinite(report.theta).all()
     count = used.sum()
     return by_row, (count, used.size - count, finite & forwards)
+
+
+def _by_name(outcome: Outcome, observed: list[Any]) -> list[dict[str, Any]]:
+    """Name the columns of what is observed, of its errors and of its marks."""
+    return [dict(zip(outcome.state.observed, x, strict=True)) for x in observed or [()] * 3]
 
 
 def _warn_if_step_matters(job: _Job, digest: str, result: Fit) -> None:

@@ -40,7 +40,9 @@ class Health(NamedTuple):
 
     @classmethod
     def of(cls, estimator: AbstractEstimator, state: FitState) -> "Health":
-        finite = all_finite((state.estimator, state.gauge, state.row, state.clock))
+        finite = all_finite((state.estimator, state.gauge, state.clock))
+        if state.monitor is None:
+            return cls(finite, finite, Doubts(False, False, False, jnp.ones(1, state.dtype)))
         beside = all_finite((state.monitor, state.sandwich))
         doubts = Doubts.of(estimator, state.monitor, state.faults)
         # A drift makes the residuals correlated too, and the errors have grown for that already.
@@ -64,10 +66,11 @@ class Scan(NamedTuple):
     fresh: FitState
 
     def usable(self, samples: Samples) -> Bool[Numbers, " rows"]:
-        def check(psi: Any, w: Any, t: Any) -> Any:
-            return screened(self.estimator, Rows(psi, w), t)[1] & jnp.isfinite(t)
+        def check(psi: Any, w: Any, t: Any, begun: Any) -> Any:
+            return screened(self.estimator, Rows(psi, w), t, begun)[1] & jnp.isfinite(t)
 
-        return jax.vmap(check)(*samples)
+        first = jax.vmap(check, (0, 0, 0, None))(*samples, False)
+        return jax.vmap(check)(*samples, jnp.cumsum(first) > 0)
 
     def take(self, state: FitState, samples: Samples, dt: Any, first_step: Any) -> Outcome:
         def step(state: FitState, one: Any) -> Any:
@@ -117,8 +120,8 @@ def _with_lone_row_again(
 ) -> tuple[FitState, Samples]:
     """If the state has seen only one row, go back to the start and put that row first."""
     xp = array_module(state, samples)
-    # A new trial may restart the clock, so the monitor says whether there were rows before.
-    lone = (xp.asarray(state.clock.used) == 1) & (xp.asarray(state.monitor.counts).max() <= 1)
+    # A new trial may restart the clock, so that alone does not say whether there were rows before.
+    lone = (xp.asarray(state.clock.used) == 1) & (state.rows_taken <= 1)
     if not is_traced(lone) and not lone:
         return state, samples
     again = fresh.at(state.clock._replace(used=fresh.clock.used))

@@ -16,6 +16,7 @@ from ...records.columns import Numbers, as_numbers, as_samples, check_aligned
 from .clock import array_module
 from .state import Shape
 
+CELL_TOO_LARGE = "a cell was taken for missing, as it would make the estimator's state overflow"
 # Rows come in bunches if there are this many gaps, and those between last under this share of 1/λ.
 _FEWEST_BUNCHES, _SHORT_BUNCH = 5, 0.5
 

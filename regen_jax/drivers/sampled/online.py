@@ -12,14 +12,15 @@ from ...core.clock import check_forwards
 from ...core.errors import InputError, warn
 from ...core.estimator import SIGNALS_NEED_A_MODEL, AbstractEstimator, checked_estimator
 from ...core.knobs import cast_parts
-from ...core.numerics import PLAIN_NUMBERS, able_to_hold, positive_number, unmasked
+from ...core.numerics import PLAIN_NUMBERS, able_to_hold, largest_sample, positive_number, unmasked
 from ...core.regression import Estimate
 from ...records.columns import OVERFLOW, as_second, has_few_levels, is_too_large
 from .clock import Timing, split_time
 from .loop import run_rows
-from .measured import check_timed, chosen_signals, row_shape
+from .measured import CELL_TOO_LARGE, check_timed, chosen_signals, row_shape
 from .sandwich import CovType, is_hac
 from .state import FitState, check_state, resumed
+from .step import takes_missing_cells
 from .stepper import health_from, required_stepper
 
 _FLOAT = np.dtype(float)
@@ -74,6 +75,8 @@ class Online:
             state = resumed(state.named(None), estimator, stepper.fresh) if state else stepper.fresh
         self._stepper, self._model = stepper, estimator.model
         self._signals = () if self._model is None else self._model.signals
+        self._observed = state.observed
+        self._largest_cell = takes_missing_cells(estimator) and largest_sample(dtype)
         self._wanted = frozenset(self._signals)
         self._usual_shape = (q,) if m == 1 and self._model is None else None
         # The health is unpacked only when its bytes change, as that takes longer than the step.
@@ -87,6 +90,8 @@ class Online:
     def update(self, regressor: Any, output: Any = None, t: float | None = None) -> Estimate:
         """Take in one sample. One with a NaN or a masked value in it is passed over.
 
+        An observer takes such a value, or None, for a missing cell, and uses the others.
+
         Args:
             regressor: ψ, of shape (q,), or (m, q) for m outputs. With a model, it is the
                 measured signals by name, and there is no `output`.
@@ -94,7 +99,8 @@ class Online:
             t: The sample's time, in seconds or as a duration or a date, unless `dt` was given.
 
         Returns:
-            θ̂, its standard error and whether it is identified, as NumPy arrays.
+            θ̂, its standard error and whether it is identified, as NumPy arrays. What an observer
+            has `observed` comes as Python's numbers, by name.
         """
         if not self._lock.acquire(False):  # a keyword would take twice as long
             self._wait_in_turn(t)
@@ -106,12 +112,16 @@ class Online:
                 self._w[0] = output
             else:
                 self._psi[...], self._w[...] = self._checked(regressor, output, t)
+                if self._largest_cell:
+                    self._drop_large_cells()
             self._take(self._ticked() if t is None else self._elapsed(t))
             theta, stderr, identified = self._shown
             if self._coarse:
                 identified = np.zeros_like(identified)
             if self._widening is not None:
                 stderr = stderr * self._widening
+            if self._observed:
+                return self._with_observed(theta.copy(), stderr.copy(), identified.copy())
             return _estimate((theta.copy(), stderr.copy(), identified.copy()))
         finally:
             self._lock.release()
@@ -132,6 +142,11 @@ class Online:
 
     def __deepcopy__(self, _: Any) -> "Online":
         return self.__copy__()
+
+    def _with_observed(self, *of_theta: np.ndarray) -> Estimate:
+        shown = self._held.outputs[6:9]
+        by_name = [dict(zip(self._observed, x.tolist(), strict=False)) for x in shown]
+        return Estimate.tree_unflatten(None, (*of_theta, *by_name))
 
     def _wait_in_turn(self, t: Any) -> None:
         """Wait for another thread, unless chance would then decide an order that matters."""
@@ -172,6 +187,12 @@ class Online:
         if w.itemsize < self._dtype.itemsize:
             self._watch_levels(w.item(0), w.dtype)
         return psi.ravel(), w.ravel()
+
+    def _drop_large_cells(self) -> None:
+        for index, cell in enumerate(self._psi.tolist()):
+            if self._largest_cell <= abs(cell) < math.inf:
+                self._psi[index] = np.nan
+                warn(CELL_TOO_LARGE)
 
     def _watch_levels(self, output: float, dtype: np.dtype) -> None:
         """Note whether a float32 output has so few levels that float64 would take it for exact."""
@@ -219,9 +240,13 @@ class Online:
         """Undo a sample that has made the state overflow. Otherwise act on the doubts."""
         health = health_from(self._held.summary)
         if not health.all_finite:
-            self._held.undo()
-            self._w[...] = np.nan
-            self._held.advance()
+            # An observer first tries to predict through it, as through a row with no cell.
+            for spoilt in (self._psi, self._w):
+                self._held.undo()
+                spoilt[...] = np.nan
+                self._held.advance()
+                if health_from(self._held.summary).all_finite:
+                    break
             warn(OVERFLOW)
             return
         self._health_bytes, doubts = self._held.summary.tobytes(), health.doubts

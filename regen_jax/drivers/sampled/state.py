@@ -10,13 +10,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.estimator import AbstractEstimator, Given
 from ...core.knobs import cast_parts
-from ...core.numerics import cast
-from ...core.regression import Rows
+from ...core.numerics import Scalar, cast
+from ...core.regression import Estimate, Rows
 from ...information import Triangle
-from .clock import Clock
+from .clock import Clock, array_module
 from .monitor import Monitor
 from .sandwich import Sandwich
 
@@ -32,30 +33,42 @@ class FitState(eqx.Module):
     Attributes:
         estimator: The estimator's own state.
         gauge: Least squares on the same rows, for an estimator with no standard error of its own.
-        row: The last row used. With a model, its signals stand in the regressor's place.
+        row: The last row used. With a model, its signals stand in the regressor's place, and one
+            that is missing is NaN.
         clock: The time that has been reached.
-        monitor: What the residuals and the regressor's columns have been like.
+        monitor: What the residuals and the regressor's columns have been like. It is None for
+            an estimator with no regression.
         sandwich: The sums of `cov_type="HAC"`, or None.
         faults: Behind a filter, 1 if the residuals hold more than the filtered noise, and 1 if
             they contradict `from_rest`. Otherwise it is None.
         structure: The stages that it belongs to.
         names: The regressor's columns, if it was a DataFrame and there is no model.
+        count: The number of rows taken in, if there is no monitor to count them.
+        observed: The names of what the estimator observes, in the order of the results.
     """
 
     estimator: PyTree
     gauge: Triangle | None
     row: Rows
     clock: Clock
-    monitor: Monitor
+    monitor: Monitor | None
     sandwich: Sandwich | None
     faults: Float[Array, " 2"] | None
     structure: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    count: Scalar | None = None
+    observed: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def dtype(self) -> np.dtype:
         """The precision in which the stream is computed."""
         return self.clock.latest.dtype
+
+    @property
+    def rows_taken(self) -> Any:
+        """The number of rows that the estimator has learnt from, in all trials."""
+        counts = self.count if self.monitor is None else self.monitor.counts
+        return array_module(counts).asarray(counts).max()  # pyright: ignore[reportArgumentType]
 
     def named(self, names: tuple[str, ...] | None) -> "FitState":
         """Set the columns' names. The loops take a state with none, lest a name recompile them."""
@@ -98,17 +111,37 @@ def initial_state(
     given = given_in(estimator, row)
     own = cast(estimator.init(given, sampled=True), dtype)
     estimate, flags = estimator.read(zero, own, given)
-    regression = estimator.regression(zero, own, given)
+    regression = estimator.regression(zero, own, given) if estimator.has_regression else None
+    if hac and regression is None:
+        raise InputError(
+            "HAC standard errors are those of a regression, and this estimator has none: it gives "
+            f"its own. Leave out {argument('cov_type')}"
+        )
     return FitState(
         estimator=own,
-        gauge=Triangle.empty(regression) if estimate.stderr is None else None,
+        gauge=Triangle.empty(regression) if regression and estimate.stderr is None else None,
         row=row,
         clock=Clock(jnp.zeros(2, dtype), zero, zero, zero),
-        monitor=Monitor.empty(regression),
-        sandwich=Sandwich.empty(regression) if hac else None,
+        monitor=regression and Monitor.empty(regression),
+        sandwich=Sandwich.empty(regression) if regression and hac else None,
         faults=None if flags is None else jnp.zeros(2, dtype),
         structure=estimator.structure(),
+        count=None if regression else zero,
+        observed=_observed_names(estimator, estimate),
     )
+
+
+def _observed_names(estimator: AbstractEstimator, estimate: Estimate) -> tuple[str, ...]:
+    """The names in `estimate.observed`, in the model's order, since JAX sorts a dictionary."""
+    for name, value in estimate.observed.items():
+        if not isinstance(name, str) or jnp.size(value) != 1:
+            raise InputError(
+                f"an Estimate's observed must have one number for each name, but {name!r} has "
+                f"shape {jnp.shape(value)}"
+            )
+    declared = () if estimator.model is None else estimator.model.observed
+    names = dict.fromkeys([*declared, *estimate.observed])
+    return tuple(name for name in names if name in estimate.observed)
 
 
 def check_state(state: Any, estimator: AbstractEstimator, shape: Shape) -> None:
@@ -134,7 +167,8 @@ def resumed(state: FitState, estimator: AbstractEstimator, fresh: FitState) -> F
         state = dataclasses.replace(state, sandwich=fresh.sandwich)
     if jax.tree.map(np.shape, state) == form:
         return state
-    own = estimator.resumed(state.estimator, state.gauge or Triangle.empty(state.monitor.like))
+    least_squares = state.gauge or (state.monitor and Triangle.empty(state.monitor.like))
+    own = estimator.resumed(state.estimator, least_squares)
     state = dataclasses.replace(state, estimator=own)
     if jax.tree.map(np.shape, state) != form:
         raise InputError("the state is for another estimator, whose stages keep other things")

@@ -11,14 +11,17 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.estimator import AbstractEstimator
 from ...core.numerics import Scalar, select, squarable, zeros_like
-from ...core.regression import Rows
+from ...core.regression import Estimate, Rows
 from ...information.error_bars import with_error_bars
 from .monitor import Monitor, noise_floor, watched
 from .state import FitState, given_in
 
 
 class Report(NamedTuple):
-    """The estimate after a row, or after each of several. `Fit` describes the fields."""
+    """The estimate after a row, or after each of several. `Fit` describes the fields.
+
+    The last three have a column for each of `FitState.observed`, and are None if that is empty.
+    """
 
     theta: Float[Array, "*rows n"]
     stderr: Float[Array, "*rows n"]
@@ -26,6 +29,9 @@ class Report(NamedTuple):
     determined: Bool[Array, "*rows n"]
     converged: Bool[Array, "*rows n"]
     restarted: Bool[Array, "*rows"]
+    observed: Float[Array, "*rows k"] | None = None
+    observed_stderr: Float[Array, "*rows k"] | None = None
+    observed_identified: Bool[Array, "*rows k"] | None = None
 
 
 def take_row(
@@ -41,7 +47,7 @@ def take_row(
     A row lasts for `dt`. If that is 0 it lasts since the row before, and the first row of a stream
     for `first_step`.
     """
-    row, usable = screened(estimator, row, t)
+    row, usable = screened(estimator, row, t, begun=state.clock.used > 0)
     usable &= jnp.isfinite(t)
     t = jnp.where(usable, t, 0)
     since = jnp.where(state.clock.used > 0, t - state.clock.latest, first_step)
@@ -52,12 +58,27 @@ def take_row(
     return after, (report, usable)
 
 
-def screened(estimator: AbstractEstimator, row: Rows, t: Scalar) -> tuple[Rows, Bool[Array, ""]]:
-    """The row with zeros for each output that lacks a usable value, and whether any has one."""
-    whole = squarable(row.regressor).all(axis=1) & squarable(row.output)
+def takes_missing_cells(estimator: AbstractEstimator) -> bool:
+    return estimator.model is not None and estimator.model.takes_missing_cells
+
+
+def screened(
+    estimator: AbstractEstimator, row: Rows, t: Scalar, begun: Any = False
+) -> tuple[Rows, Bool[Array, ""]]:
+    """The row with zeros for each output that lacks a usable value, and whether any has one.
+
+    A model that takes missing cells gets NaN in each. Once its stream has `begun` it even gets a
+    row with no cell, since its states move on, and the last estimate of them would be stale.
+    """
+    cells, present = row.regressor, squarable(row.regressor)
+    if takes_missing_cells(estimator):
+        cells, whole = jnp.where(present, cells, jnp.nan), present.any(axis=1) | begun
+    else:
+        whole = present.all(axis=1)
+    whole &= squarable(row.output)
     if estimator.model is not None:
-        whole &= estimator.model.is_defined(t, row.regressor[0])
-    kept = Rows(jnp.where(whole[:, None], row.regressor, 0), jnp.where(whole, row.output, 0))
+        whole &= estimator.model.is_defined(t, cells[0])
+    kept = Rows(jnp.where(whole[:, None], cells, 0), jnp.where(whole, row.output, 0))
     return kept, whole.any()
 
 
@@ -79,7 +100,8 @@ def stepped(
             gauge = select(_restarted(estimator, state.estimator, own), zeros_like(gauge), gauge)
         gauge = gauge.added(jax.lax.stop_gradient(estimator.regression(t, own, given)))
     clock = state.clock._replace(latest=t, used=jnp.minimum(state.clock.used + 1, 2))
-    return dataclasses.replace(state, estimator=own, gauge=gauge, row=row, clock=clock)
+    count = None if state.count is None else state.count + 1
+    return dataclasses.replace(state, estimator=own, gauge=gauge, row=row, clock=clock, count=count)
 
 
 def _restarted(estimator: AbstractEstimator, before: Any, after: Any) -> Bool[Array, ""]:
@@ -99,6 +121,11 @@ def reported(
     t, given = after.clock.latest, given_in(estimator, after.row)
     estimate: Any
     estimate, flags = estimator.read(t, after.estimator, given)
+    restarted = _restarted(estimator, before.estimator, after.estimator)
+    observed = _observed(estimate, after.observed, t.dtype)
+    if after.monitor is None:
+        theta, stderr, known = _as_given(t.dtype, *estimate)
+        return after, Report(theta, stderr, known, known, known, restarted, *observed)
     faults = flags and jnp.stack([flags.disturbed, flags.not_at_rest]).astype(t.dtype)
     rows = estimator.regression(t, after.estimator, given)
     rows = select(usable, rows, zeros_like(rows))
@@ -124,6 +151,20 @@ def reported(
     # Through a nonlinearity, a column does not belong to one parameter.
     pinned = bounds is not None and bounds.pinned
     identified = converged if nonlinearity else converged & (excited | pinned)
-    restarted = _restarted(estimator, before.estimator, after.estimator)
     after = dataclasses.replace(after, monitor=monitor, sandwich=sandwich, faults=faults)
-    return after, Report(theta, stderr, identified, determined, converged, restarted)
+    return after, Report(theta, stderr, identified, determined, converged, restarted, *observed)
+
+
+def _as_given(dtype: Any, value: Any, stderr: Any, identified: Any) -> tuple[Array, Array, Array]:
+    """An estimator's own values, errors and marks. One that has no error is not to be relied on."""
+    value = jnp.asarray(value, dtype).reshape(-1)
+    stderr = jnp.full_like(value, jnp.inf if stderr is None else jnp.ravel(stderr))
+    finite = jnp.isfinite(value) & jnp.isfinite(stderr)
+    return value, stderr, finite if identified is None else finite & (jnp.ravel(identified) > 0)
+
+
+def _observed(estimate: Estimate, names: tuple[str, ...], dtype: Any) -> list[Array]:
+    """What is observed, its errors and its marks, as three arrays, or none with no names."""
+    parts = estimate.observed, estimate.observed_stderr, estimate.observed_identified
+    each = [_as_given(dtype, *(part.get(name) for part in parts)) for name in names]
+    return [jnp.concatenate(column) for column in zip(*each, strict=True)]
