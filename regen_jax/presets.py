@@ -20,6 +20,7 @@ from .laws import (
     LeastSquares,
     Ratio,
 )
+from .observers.observer import Observer
 from .restart import Restarts
 
 
@@ -91,6 +92,9 @@ def _iv() -> Estimator:
     return Estimator(law=InstrumentalVariables())
 
 
+OBSERVERS = {"observer": 16, "ekf": 1}
+"""The presets that are no chain, and the number of filters in each."""
+
 PRESETS: dict[str, Callable[..., Estimator]] = {
     "gradient": _gradient,
     "paper": _paper,
@@ -107,7 +111,7 @@ PRESETS: dict[str, Callable[..., Estimator]] = {
 }
 
 
-def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
+def preset(name: str = "robust", /, **overrides: Any) -> Any:
     """Make a ready-made estimator by name. Each takes problems with one parameter or several.
 
     | Name | Method | Settings |
@@ -144,14 +148,17 @@ def preset(name: str = "robust", /, **overrides: Any) -> Estimator:
         >>> rj.preset("rls", forgetting=0.98).law
         LeastSquares(forgetting=0.98)
     """
-    if not isinstance(name, str) or name not in PRESETS:
-        raise InputError(f"there is no preset {name!r}; the presets are {', '.join(PRESETS)}")
-    own = list(inspect.signature(PRESETS[name]).parameters)
+    if not isinstance(name, str) or name not in PRESETS | OBSERVERS:
+        names = [*PRESETS, *OBSERVERS]
+        raise InputError(f"there is no preset {name!r}; the presets are {', '.join(names)}")
+    own = list(inspect.signature(PRESETS.get(name, Observer)).parameters)
     slots = [field.name for field in dataclasses.fields(Estimator)]
-    allowed = [*own, "restart_times", *slots]
+    allowed = own if name in OBSERVERS else [*own, "restart_times", *slots]
     for key in overrides:
         if key not in allowed:
             raise InputError(f"{name} has no setting {key!r}; it takes {', '.join(allowed)}")
+    if name in OBSERVERS:
+        return Observer(**{"model": None, "members": OBSERVERS[name]} | overrides)
     estimator = PRESETS[name](**{key: overrides[key] for key in own if key in overrides})
     changes = {key: overrides[key] for key in slots if key in overrides}
     if (times := overrides.get("restart_times")) is not None:

@@ -1,0 +1,191 @@
+"""The vector that a filter estimates, and what the ranges in a system's text say of it beforehand.
+
+It has the states, then the parameters, and last the inputs' lag if that is to be found.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.numerics import Scalar, divide
+from ..equations import algebra
+from ..equations.algebra import Symbol
+from ..equations.statements import start_name
+from ..systems.reading import Request, reading_of
+from .model import AbstractSystemModel
+from .structure import degree, phases, slope_symbols
+
+Vector = Float[Array, " unknowns"]
+
+# An unknown with no range has this standard deviation, times the largest first reading above 1.
+_WIDE = 1e4
+# A range of one sign is taken in logarithms from this ratio of its ends.
+_LOGARITHMIC = 3.0
+# One that reaches 0 or infinity is searched over this ratio.
+_OPEN = 1e4
+_UNIFORM = 12**-0.5  # the standard deviation of a uniform distribution, over its width
+# The share of an input's change that has come, on average, during the step before its row.
+LAGS = {"next": 0.0, "linear": 0.5, "previous": 1.0}
+_LAG_BEFOREHAND = 0.25, 0.3  # mean and standard deviation: between held and smooth
+
+
+class Unknown(NamedTuple):
+    """One state or parameter.
+
+    Attributes:
+        kind: How it is first guessed. "range" is evenly within `low` and `high`; "log" is evenly in
+            the logarithm; "wide" is 0 with a huge variance, which suits what enters linearly;
+            "size" is at several orders of magnitude; "angle" is anywhere on the circle.
+        phases: The arguments of sines and cosines, if it is a state that stands only in those.
+    """
+
+    name: str
+    kind: Literal["range", "log", "wide", "size", "angle"]
+    low: float
+    high: float
+    phases: tuple[algebra.Sum, ...] = ()
+
+    def value(self, coordinate: Scalar) -> Scalar:
+        return self._sign * jnp.exp(coordinate) if self.kind == "log" else coordinate
+
+    def coordinate(self, value: Scalar) -> Scalar:
+        return jnp.log(abs(value)) if self.kind == "log" else value
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of its coordinate."""
+        if self.kind != "log":
+            return self.low, self.high
+        low, high = sorted([abs(self.low), abs(self.high)])
+        return math.log(low) if low else -math.inf, math.log(high)
+
+    def guess(self, share: Scalar, wide: Scalar, period: Scalar) -> tuple[Any, Any]:
+        """A mean and a standard deviation of the coordinate. `share`, 0 to 1, picks the mean."""
+        (low, high), reach = self.limits, math.log(_OPEN)
+        if self.kind == "wide":
+            return jnp.clip(2 * share - 0.9, low, high), wide
+        if self.kind == "size":  # mostly positive, and 1 in the middle
+            size = jnp.where(share < 0.25, -(100 ** (8 * share - 1)), _OPEN ** (2 * share - 1))
+            return jnp.clip(size, low, high), abs(size)
+        if self.kind == "angle":
+            low, high = -period / 2, period / 2
+        elif math.isinf(low) and math.isinf(high):
+            low, high = -0.75 * reach, 0.75 * reach
+        elif math.isinf(low) or math.isinf(high):
+            low, high = (high - reach, high) if math.isinf(low) else (low, low + reach)
+        deviation = (high - low) * _UNIFORM
+        return low + share * (high - low), min(deviation, 1.5) if self.kind == "log" else deviation
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.low >= 0 else -1.0
+
+
+@functools.lru_cache(maxsize=64)
+def _described(request: Request, parameters: tuple[str, ...]) -> tuple[tuple[Unknown, ...], bool]:
+    """The states and parameters, and whether the system is linear in all of them together."""
+    reading = reading_of(request)
+    form, ranges, everything = reading.form, dict(reading.ranges), (-math.inf, math.inf)
+    outputs = [form.symbols[name] for name, _ in reading.sensors]
+    results = [*slope_symbols(form), *outputs]
+    linear = degree(form, results, [*form.states, *map(Symbol, parameters)]) <= 1
+
+    def state(symbol: Symbol) -> Unknown:
+        low, high = ranges.get(start_name(symbol), everything)
+        own = tuple(phases(form, results, symbol))
+        if math.isfinite(high - low) or own:
+            kind = "range" if math.isfinite(high - low) else "angle"
+        else:
+            is_seen = degree(form, outputs, [symbol]) == 1
+            kind = "wide" if is_seen or degree(form, results, [symbol]) <= 1 else "size"
+        return Unknown(str(symbol), kind, low, high, own)
+
+    def parameter(name: str) -> Unknown:
+        low, high = ranges.get(name, everything)
+        near, far = sorted([abs(low), abs(high)])
+        affine, bounded = degree(form, results, [Symbol(name)]) <= 1, math.isfinite(far)
+        one_sided = (low >= 0 or high <= 0) and far > _LOGARITHMIC * near
+        if one_sided and not linear and (not affine or (bounded and near > 0)):
+            return Unknown(name, "log", low, high)
+        return Unknown(name, "range" if bounded else "wide" if affine else "size", low, high)
+
+    return (*map(state, form.states), *map(parameter, parameters)), linear
+
+
+class Unknowns:
+    """The states and parameters of a model as one vector.
+
+    Attributes:
+        each: The states, then the parameters.
+        is_linear: The equations are linear in them, so that a Kalman filter is exact.
+        states: How many of them are states.
+        size: The length of the vector.
+    """
+
+    def __init__(self, model: AbstractSystemModel) -> None:
+        self.model = model
+        self.each, self.is_linear = _described(model.request, model.parameters)
+        self.states = len(model.form.states)
+        self._finds_lag = bool(model.hold is None and model.inputs and self.states)
+        self.size = len(self.each) + self._finds_lag
+
+    def theta(self, z: Vector) -> list[Scalar]:
+        return [x.value(z[i]) for i, x in enumerate(self.each) if i >= self.states]
+
+    def lag(self, z: Vector) -> Any:
+        return z[-1] if self._finds_lag else LAGS[self.model.hold or "next"]
+
+    def values(self, t: Any, z: Vector, inputs: Array) -> dict[Symbol, Any]:
+        return self.model.values(t, z[: self.states], inputs, self.theta(z))
+
+    def limits(self) -> Float[np.ndarray, "2 unknowns"]:
+        """The least and the most of each entry. A state's range is only that of its start."""
+        free = (-math.inf, math.inf)
+        limits = [free] * self.states + [x.limits for x in self.each[self.states :]]
+        return np.array(limits + [(-0.5, 1.5)] * self._finds_lag).T
+
+    def periods(self, t: Any, z: Vector, inputs: Array) -> Vector:
+        """By how much each entry can change with no effect, as an angle can by 2π, or else 0."""
+
+        def period(index: int, own: tuple[algebra.Sum, ...]) -> Any:
+            def at(z: Vector) -> Array:
+                return jnp.stack(self.model.form.evaluated([*own], self.values(t, z, inputs)))
+
+            rates = jax.jvp(at, (z,), (jnp.zeros_like(z).at[index].set(1),))[1]
+            return divide(jnp.full_like(z[0], 2 * math.pi), abs(rates).min())
+
+        found = [period(i, x.phases) if x.phases else 0.0 for i, x in enumerate(self.each)]
+        return jax.lax.stop_gradient(jnp.array(found + [0.0] * self._finds_lag, z.dtype))
+
+    def guess(
+        self, shares: Vector, readings: Array, inputs: Array, initial: Mapping[str, Any]
+    ) -> tuple[Vector, Vector]:
+        """A mean within the ranges, picked by `shares`, and a standard deviation for each entry."""
+        wide = _WIDE * jnp.maximum(abs(readings).max(), 1)
+        periods = self.periods(0.0, jnp.ones_like(shares), inputs)
+        pairs = []
+        for x, share, period in zip(self.each, shares, periods, strict=False):
+            mean, deviation = x.guess(share, wide, period)
+            if x.name in initial:
+                mean = x.coordinate(initial[x.name])
+                deviation = jnp.maximum(abs(mean), deviation) if x.kind == "size" else deviation
+            pairs.append((mean, deviation))
+        means, deviations = jnp.array(pairs + [_LAG_BEFOREHAND] * self._finds_lag, shares.dtype).T
+        return means, deviations
+
+    def started(self, z: Vector, readings: Array, inputs: Array) -> Vector:
+        """The vector with the starts that the text or `given` fixes."""
+        model = self.model
+        first = dict(zip(model.outputs, readings, strict=True))
+        values = self.values(0.0, z, inputs)
+        values |= {Symbol(name): first[output] for name, output in model.reading.firsts}
+        starts = model.form.started(values)
+        for index, x in enumerate(self.each[: self.states]):
+            z = z.at[index].set(starts.get(x.name, model.known.get(start_name(x.name), z[index])))
+        return z
