@@ -67,25 +67,27 @@ def knob(
     *,
     tunable: bool = True,
     scalar: bool = False,
+    empty: bool = False,
     converter: Callable[[Any], Any] = as_floats,
     **default: Any,
 ) -> Any:
     """Declare a field of a stage, a schedule or a signal as a knob: a constant that can be tuned.
 
     The field accepts a number or a list, and keeps it as a float array. `tune` and `sweep` find it
-    by its name.
+    by its name. A field that is annotated as a `dict` holds a knob under each key.
 
     Args:
         allowed: Its range, which is checked on construction and kept by `tune`.
         tunable: False hides it from `tune`. It stays differentiable.
         scalar: True refuses a list.
+        empty: True allows a list with no entry.
         converter: Turns what the caller gives into what is kept.
         **default: `default=`, as for a dataclass field.
 
     Returns:
         The field, to assign in the class's body. `AbstractLaw` has an example.
     """
-    metadata = {"range": allowed, "tunable": tunable, "scalar": scalar}
+    metadata = {"range": allowed, "tunable": tunable, "scalar": scalar, "empty": empty}
     return eqx.field(converter=converter, metadata=metadata, **default)
 
 
@@ -114,12 +116,16 @@ class Part(eqx.Module):
 def _check(name: str, value: Any, field: dataclasses.Field) -> None:
     if isinstance(value, Part) or (value is None and field.default is None):
         return
+    if isinstance(value, dict) and "dict" in str(field.type):
+        for key, entry in value.items():
+            _check(f"{name}[{key!r}]", entry, field)
+        return
     allowed: Range = field.metadata["range"]
     if value is None or not eqx.is_inexact_array(value):
         raise InputError(f"{name} must be numeric ({allowed}), not {value!r}")
     if field.metadata["scalar"] and value.ndim:
         raise InputError(f"{name} must be a single number, not an array of shape {value.shape}")
-    if value.size == 0:
+    if value.size == 0 and not field.metadata["empty"]:
         raise InputError(f"{name} is empty")
     if not is_traced(value) and not allowed.contains(np.asarray(value)):
         shown = np.array2string(np.asarray(value), threshold=8, formatter={"all": "{:g}".format})
@@ -186,29 +192,28 @@ class Found(NamedTuple):
 
 def find_knobs(tree: eqx.Module) -> list[Found]:
     """Every float array in the tree. One that declares no range may take any value."""
+    return [found for found in _leaves(tree) if eqx.is_inexact_array(found.value)]
 
-    def walk(node: Any, path: str, field: Any) -> Iterator[Found]:
-        if isinstance(node, eqx.Module):
-            for inner in dataclasses.fields(node):
-                if not inner.metadata.get("static"):
-                    yield from walk(getattr(node, inner.name), f"{path}.{inner.name}", inner)
-        elif isinstance(node, tuple | list):
-            for index, item in enumerate(node):
-                yield from walk(item, f"{path}.{index}", field)
-        elif eqx.is_inexact_array(node):
-            yield Found(path[1:], node, field)
 
-    return list(walk(tree, "", None))
+def _leaves(node: Any, path: str = "", field: Any = None) -> Iterator[Found]:
+    """All that is not static in a tree, each with its path and the field that holds it."""
+    if isinstance(node, eqx.Module):
+        for inner in dataclasses.fields(node):
+            if not inner.metadata.get("static"):
+                yield from _leaves(getattr(node, inner.name), f"{path}.{inner.name}", inner)
+    elif isinstance(node, tuple | list | dict):
+        for key, item in sorted(node.items()) if isinstance(node, dict) else enumerate(node):
+            yield from _leaves(item, f"{path}.{key}", field)
+    else:
+        yield Found(path[1:], node, field)
 
 
 def with_knobs(tree: Tree, values: Mapping[str, Float[ArrayLike, "..."]]) -> Tree:
     """A copy with the knobs at these full paths replaced, unchecked."""
 
-    def step(node: Any, name: str) -> Any:
-        return node[int(name)] if name.isdigit() else getattr(node, name)
-
     def where(root: Tree) -> list[Any]:
-        return [functools.reduce(step, path.split("."), root) for path in values]
+        leaves = {found.path: found.value for found in _leaves(root)}
+        return [leaves[path] for path in values]
 
     return eqx.tree_at(where, tree, list(values.values())) if values else tree
 

@@ -37,13 +37,28 @@ class AbstractModel(Dynamics):
         bandwidth: eqx.AbstractVar[Scalar | None]
         from_rest: eqx.AbstractVar[bool]
 
-    # A sample with NaN in some cells is taken in, and not passed over.
+    # A sample with NaN in some cells is taken in, and not passed over. Such a model also names
+    # the signals that are its `inputs`.
     takes_missing_cells: ClassVar[bool] = False
 
     @property
     def observed(self) -> tuple[str, ...]:
         """The names of the states and definitions that are estimated beside θ."""
         return ()
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Those of `observed` that are states."""
+        return ()
+
+    @property
+    def wanders(self) -> bool:
+        """Whether a state moves in a way that no equation gives."""
+        return False
+
+    def known_starts(self, theta: Float[Array, " q"], first: Sample) -> dict[str, Scalar]:
+        """The starts that follow from θ and the first sample's inputs, by the state's name."""
+        return {}
 
     @property
     @abc.abstractmethod

@@ -13,6 +13,7 @@ from ..core.model import AbstractModel, Sample
 from ..core.numerics import Scalar
 from ..equations import algebra
 from ..equations.algebra import TIME, Symbol
+from ..equations.statements import start_name
 from ..models.form import check_measured
 from ..models.samples import HOLDS, Hold
 from ..systems.form import Form
@@ -93,6 +94,24 @@ class AbstractSystemModel(AbstractModel):
     @property
     def observed(self) -> Names:
         return tuple(self.form.symbols)
+
+    @property
+    def states(self) -> Names:
+        return tuple(map(str, self.form.states))
+
+    @property
+    def wanders(self) -> bool:
+        return bool(self.form.wandering)
+
+    def known_starts(self, theta: Float[Array, " q"], first: Sample) -> dict[str, Scalar]:
+        zero = jnp.zeros((), first.dtype)
+        values = self.values(zero, [zero] * len(self.states), self.input_cells(first), theta)
+        starts = {x: self.known[start_name(x)] for x in self.states if start_name(x) in self.known}
+        readings = {Symbol(name) for name, _ in self.reading.firsts}  # which have noise
+        for state, formula in self.form.starts:
+            if readings.isdisjoint(self.form.needs(algebra.symbols_in(formula))):
+                (starts[str(state)],) = self.form.evaluated([formula], values)
+        return starts
 
     @property
     def order(self) -> int:

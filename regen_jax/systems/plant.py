@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.errors import InputError
@@ -50,7 +51,8 @@ class Plant(Part):
         initial: x(0), a number or an array.
         theta: The truth, in the order of the equation's `parameters`: an array, a signal or a
             function of time.
-        measure: `measure(t, x)` gives a dictionary of the measurements, free of noise.
+        measure: `measure(t, x)` gives a dictionary of the measurements, free of noise. An entry
+            with the name of an observer's hidden state is the truth for that state.
         input: u, or the controller's reference, as a signal, a function of time or a number. With
             neither this nor a controller, u is 0.
         noise: What is added to each measurement, by its name. Noise on `"u"` is on its measurement
@@ -75,7 +77,7 @@ class Plant(Part):
 
     dynamics: Callable[..., Any] = eqx.field(converter=as_function)
     initial: Knob = knob()
-    theta: Knob = knob(converter=as_number_or_signal)
+    theta: Knob = knob(converter=as_number_or_signal, empty=True)
     measure: Callable[..., Any] = eqx.field(converter=as_function)  # pyright: ignore[reportGeneralTypeIssues]
     input: Any = eqx.field(converter=as_optional_signal, default=None)
     noise: dict[str, Any] = eqx.field(converter=_as_noises, default=None)
@@ -121,3 +123,12 @@ class Plant(Part):
     def outputs(self, t: Scalar, x: Array, u: Array | None, theta: Array) -> Any:
         """The measurements of the state. u is None until the controller has seen them."""
         return self.measure(t, x)
+
+    @property
+    def states(self) -> tuple[str, ...] | None:
+        """The names of the entries of x, if they have any."""
+        return None
+
+    def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
+        """The values that an observer's estimates are compared with, by name."""
+        return entries({name: jnp.asarray(y) for name, y in self.outputs(t, x, u, theta).items()})

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.errors import InputError
-from ..core.knobs import Knob
 from ..core.numerics import Scalar
 from ..equations.algebra import TIME, Sum, Symbol, symbols_in
-from ..signals.base import AbstractSignal, Constant, Stack, as_number_or_signal, as_optional_signal
+from ..signals.base import AbstractSignal, Constant, Stack, as_optional_signal
 from .form import Form
 from .plant import Plant
 
@@ -78,8 +77,6 @@ class SystemPlant(Plant):
     With no names, these are measured whole, as u and r.
     """
 
-    # It is not checked as a knob, since a system may have no parameter.
-    theta: Knob = eqx.field(converter=as_number_or_signal)  # pyright: ignore[reportGeneralTypeIssues]
     driven: Names = eqx.field(static=True, default=())
     given: Names = eqx.field(static=True, default=())
 
@@ -141,6 +138,15 @@ class SystemPlant(Plant):
     def outputs(self, t: Scalar, x: Array, u: Array | None, theta: Array) -> Any:
         inputs = self._uncontrolled(t) if u is None else self.all_inputs(t, u)
         return self.measure(t, x, inputs, theta)
+
+    @property
+    def states(self) -> Names:
+        return tuple(map(str, self.measure.form.states))  # pyright: ignore[reportFunctionMemberAccess]
+
+    def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
+        measure: Any = self.measure
+        values = measure.values(t, x, self.all_inputs(t, u), theta)
+        return {str(symbol): y for symbol, y in values.items()} | measure.form.named(values)
 
     def _uncontrolled(self, t: Scalar) -> dict[str, Array]:
         """The inputs that `input` gives beside a controller. They move between its samples too."""
