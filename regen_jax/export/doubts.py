@@ -9,9 +9,9 @@ from jaxtyping import Bool
 from ..core.errors import InputError
 from ..core.knobs import find_knobs
 from ..core.numerics import indexed
-from ..drivers.sampled.step import Report
+from .step import Step
 from .target import Target
-from .trial import Samples, made_up, tried
+from .trial import Results, Samples, tried
 
 _FLOAT = np.finfo(np.float32)
 # Float has lost an estimate that is off by more than its standard error, and by this share of it.
@@ -26,12 +26,14 @@ _LATE, _WORSE = 10_000_000, 10.0
 _REMEDY = "export it in double"
 
 
-def doubts(target: Target, given: Samples | None, reads_the_time: bool) -> Iterator[str]:
+def doubts(target: Target, step: Step, given: Samples | None, made_up: Samples) -> Iterator[str]:
     """The warnings for an export. Float that gives a wrong value as identified is refused."""
-    samples = made_up(target) if given is None else given
+    samples = made_up if given is None else given
     whose = "made-up samples" if given is None else "the samples given"
     exact = tried(target, samples, np.float64)
-    if not np.isfinite(exact.theta).all():
+    # One definition may well have no value at some moment, as a ratio has none at rest.
+    finite = np.isfinite(exact.values)
+    if not (finite[:, : step.parameters].all() and finite.any(axis=1).all()):
         yield (
             f"on {whose} the estimate is not finite, even in double: see what `fit` says of this "
             "estimator and sample time"
@@ -44,30 +46,31 @@ def doubts(target: Target, given: Samples | None, reads_the_time: bool) -> Itera
     single = tried(target, samples, np.float32)
     # Made-up signals neither obey the equation nor suit its bandwidth, so only a failure counts.
     realistic = given is not None or target.estimator.model is None
-    lost = _lost(single, exact) if realistic else ~np.isfinite(single.theta[-1])
+    lost = _lost(single, exact) if realistic else finite[-1] & ~np.isfinite(single.values[-1])
     if lost.any():
         trusted = lost & single.identified[-1]
         first = np.argmax(trusted if trusted.any() else lost)
+        names = [*(f"theta[{i}]" for i in range(step.parameters)), *map(repr, step.observed)]
         message = (
-            f"float loses the estimate: on {whose}, theta[{first}] ends {_end(single, first)} in "
+            f"float loses the estimate: on {whose}, {names[first]} ends {_end(single, first)} in "
             f"float, but {_end(exact, first)} in double. Subtract large offsets from the signals "
             f"and scale them towards 1, or {_REMEDY}"
         )
         if trusted.any() and given is not None:
             raise InputError(message)
         yield message
-    if reads_the_time:
-        yield from _doubts_of_the_clock(target, made_up(target))
+    if step.reads_the_time:
+        yield from _doubts_of_the_clock(target, made_up)
 
 
 def _doubts_of_the_clock(target: Target, samples: Samples) -> Iterator[str]:
     """Warn if float is much further from double late in a run than at its start."""
 
     def error(passed: int) -> np.ndarray:
-        single, exact = (tried(target, samples, x, passed).theta for x in (np.float32, np.float64))
+        single, exact = (tried(target, samples, x, passed)[0] for x in (np.float32, np.float64))
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.abs(single - exact) / np.abs(exact).max(axis=0)
-        return np.median(np.where(single == exact, 0, shares), axis=0)
+        return np.median(np.where((single == exact) | ~np.isfinite(exact), 0, shares), axis=0)
 
     if not (error(_LATE) <= _LOST + _WORSE * error(0)).all():
         yield (
@@ -77,26 +80,26 @@ def _doubts_of_the_clock(target: Target, samples: Samples) -> Iterator[str]:
         )
 
 
-def _lost(single: Report, exact: Report) -> Bool[np.ndarray, " q"]:
-    """Which parameters float gets wrong in most of the last quarter of the rows.
+def _lost(single: Results, exact: Results) -> Bool[np.ndarray, " n"]:
+    """Which estimates float gets wrong in most of the last quarter of the rows.
 
     The last row alone would not do, as either precision may notice a jump a row later.
     """
-    single, exact = indexed((single, exact), np.s_[len(exact.theta) * 3 // 4 :])
-    size = np.abs(exact.theta)
+    single, exact = indexed((single, exact), np.s_[len(exact.values) * 3 // 4 :])
+    size = np.abs(exact.values)
     with np.errstate(invalid="ignore", divide="ignore"):
         # A parameter that is 0 is judged by the size at which it would matter as the others do.
         shares = exact.stderr / exact.stderr.max(axis=1, keepdims=True)
         shares = np.where(shares > 0, shares, 1)
-        usual = shares * (size / shares).max(axis=1, keepdims=True)
+        usual = shares * np.fmax.reduce(size / shares, axis=1, keepdims=True)
         allowed = np.maximum(exact.stderr, _LOST * np.where(size < _NOTHING * usual, usual, size))
-        off = ~(np.abs(single.theta - exact.theta) <= allowed)
+        off = ~(np.abs(single.values - exact.values) <= allowed) & np.isfinite(size)
     return (off | exact.identified & ~single.identified).mean(axis=0) > 0.5
 
 
-def _end(results: Report, parameter: np.intp) -> str:
+def _end(results: Results, parameter: np.intp) -> str:
     known = results.identified[-1, parameter]
-    return f"at {results.theta[-1, parameter]:.5g}{'' if known else ' (not identified)'}"
+    return f"at {results.values[-1, parameter]:.5g}{'' if known else ' (not identified)'}"
 
 
 def _doubts_of_knobs(target: Target) -> Iterator[str]:

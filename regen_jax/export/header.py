@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.knobs import find_knobs
 from ..core.numerics import largest_sample
+from ..drivers.sampled.step import takes_missing_cells
 from ..kernels.c import C_TYPES
 from .step import Step
-from .target import ORIGIN, Target, comment
+from .target import ORIGIN, Target, comment, harmless, identifiers
 
 _COUNTER_BYTES = 8
 _MOST_LISTED = 16
@@ -31,11 +32,9 @@ typedef {real} {name}_real;
 #define {NAME}_PARAMETERS {parameters}
 #define {NAME}_SAMPLE_SIZE {sample_size}
 #define {NAME}_DT {dt}
-
+{indexes}
 typedef struct {{
-    {name}_real theta[{parameters}];     /* the estimate */
-    {name}_real std_error[{parameters}]; /* its standard error: INFINITY until the data fix it */
-    bool identified[{parameters}]; {gap}/* whether those two can be relied on yet */
+{results}
 }} {name}_estimate;
 
 /* All that the estimator remembers. It holds no pointers, so it can be copied. Only `samples` is
@@ -49,7 +48,7 @@ typedef struct {{
 void {name}_init({name}_state *state);
 
 /* Take in one sample, and write the estimate to `out`. A sample with a NaN in it, or a value beyond
- * {largest:.1e}, is passed over. Its time goes by, so give NAN for a missing measurement. */
+ * {largest:.1e}, {missing} */
 void {name}_update({name}_state *state, const {name}_real *sample, {name}_estimate *out);
 
 #ifdef __cplusplus
@@ -58,6 +57,16 @@ void {name}_update({name}_state *state, const {name}_real *sample, {name}_estima
 
 #endif
 """
+_PASSED_OVER = "is passed over. Its time goes by, so give NAN for a missing measurement."
+_PARTLY_USED = "is used without that value. So give NAN for each missing measurement."
+_THETA = """\
+    {name}_real theta[{size}];     /* the estimate */
+    {name}_real std_error[{size}]; /* its standard error: INFINITY until the data fix it */
+    bool identified[{size}]; {gap}/* whether those two can be relied on yet */"""
+_OBSERVED = """\
+    {name}_real observed[{size}];           /* the states, and what is computed from them */
+    {name}_real observed_stderr[{size}];    /* the standard error of each */
+    bool observed_identified[{size}]; {gap}/* whether the sensors have revealed it yet */"""
 _EXAMPLE = """\
 static {name}_state state;
 void start(void) {{ {name}_init(&state); }}
@@ -67,7 +76,7 @@ void on_timer(void)
     {name}_estimate estimate;
     measure(sample);
     {name}_update(&state, sample, &estimate);
-    if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);
+    {use}
 }}"""
 
 
@@ -79,6 +88,9 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         kind = f"{target.name}_real" if value.dtype == target.dtype else C_TYPES[value.dtype.name]
         length = f"[{value.size}]" if value.size > 1 else ""
         members.append(f"    {kind} {name}{length};")
+    sizes = {_THETA: step.parameters, _OBSERVED: len(step.observed)}
+    gap = " " * len(target.name)
+    results = [x.format(name=target.name, size=size, gap=gap) for x, size in sizes.items() if size]
     return _LAYOUT.format(
         about=comment(_about(target, step, doubts)),
         name=target.name,
@@ -88,8 +100,42 @@ def header(target: Target, step: Step, doubts: list[str]) -> str:
         largest=largest_sample(target.dtype),
         sample_size=target.sample_size,
         dt=f"{target.dt!r}f" if target.real == "float" else repr(target.dt),
-        gap=" " * len(target.name),
+        indexes=_enumeration(target, step),
+        results="\n".join(results),
+        missing=_PARTLY_USED if takes_missing_cells(target.estimator) else _PASSED_OVER,
         members="\n".join(members),
+    )
+
+
+def _indexes(target: Target, step: Step) -> list[str]:
+    """The constant for each observed name. Its prefix keeps it clear of keywords and macros."""
+    return [f"{target.name.upper()}_OBSERVED_{word}" for word in identifiers(step.observed)]
+
+
+def _enumeration(target: Target, step: Step) -> str:
+    if not step.observed:
+        return ""
+    indexes = _indexes(target, step)
+    width = max(map(len, indexes)) + 1
+    lines = [
+        f"#define {target.name.upper()}_OBSERVED {len(indexes)}",
+        "",
+        "/* Where each state, definition and output is in the arrays `observed`. */",
+        "enum {",
+    ]
+    for index, name in zip(indexes, step.observed, strict=True):
+        spelled = index + ("" if index == indexes[-1] else ",")
+        lines.append(f"    {spelled:{width}} /* {harmless(name)} */")
+    return "\n".join([*lines, "};", ""])
+
+
+def _use(target: Target, step: Step) -> str:
+    """The line of the example that uses the estimate."""
+    if not step.observed:
+        return "if (estimate.identified[0]) use(estimate.theta[0], estimate.std_error[0]);"
+    return (
+        f"const int i = {_indexes(target, step)[0]};\n"
+        "    if (estimate.observed_identified[i]) use(estimate.observed[i]);"
     )
 
 
@@ -100,15 +146,17 @@ def _about(target: Target, step: Step, doubts: list[str]) -> list[str | list[str
     arrays = sum(body.stack for body in (step.usable, step.take, step.report))
     stack = f". An update keeps arrays of up to {arrays} bytes on the stack" if arrays else ""
     noise = "may be correlated or uneven" if target.hac else "is white"
+    sought = {"the states": step.observed, "the parameters theta": step.parameters}
+    named = model.parameters if model else ()
     return [
-        f"{name}.h: an on-line estimator of the parameters theta in",
+        f"{name}.h: an on-line estimator of {' and '.join(x for x in sought if sought[x])} in",
         list(model.text) if model else [_regression(target)],
         *(f"Warning: {doubt}." for doubt in doubts),
         f"Call {name}_update once every {target.dt!r} s. A sample is, in this order:",
         _sample_lines(target),
-        *(["The estimate is of:", _listed("theta", model.parameters)] if model else []),
+        *(["The estimate is of:", _listed("theta", named)] if named else []),
         "For example:",
-        _EXAMPLE.format(name=name, NAME=name.upper()).splitlines(),
+        _EXAMPLE.format(name=name, NAME=name.upper(), use=_use(target, step)).splitlines(),
         "Its stages are:",
         [f"{slot:10} {text}" for slot, text in target.estimator.description().items()],
         *_knob_paragraphs(target),

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.numerics import indexed
-from ..drivers.sampled.step import Report
+from ..core.regression import OBSERVED_FIELDS
 from .source import listed
+from .step import THETA_MEMBERS, Step
 from .target import ORIGIN, Target, comment
-from .trial import Samples, made_up, tried
+from .trial import Results, Samples, tried
 
 # It checks after each of this many stretches of its samples.
 _CHECKS = 16
@@ -35,6 +36,7 @@ _LAYOUT = """\
 #define SAMPLES {count}
 #define HOLD {hold} /* how many times each is given */
 #define CHECKS {checks}
+#define ESTIMATES {estimates} /* the parameters, then whatever is observed */
 
 static const {name}_real samples[SAMPLES][{NAME}_SAMPLE_SIZE] = {{
 {samples}
@@ -45,9 +47,9 @@ static const int32_t checked[CHECKS] = {{
 {rows}
 }};
 
-/* For each check and parameter: theta and its tolerance, std_error and its tolerance, and
+/* For each check and estimate: its value and tolerance, its standard error and tolerance, and
  * identified. Where rounding decides a result, its tolerance is infinite, or identified is -1. */
-static const {name}_real expected[CHECKS * {NAME}_PARAMETERS][5] = {{
+static const {name}_real expected[CHECKS * ESTIMATES][5] = {{
 {expected}
 }};
 
@@ -73,12 +75,7 @@ int {name}_self_test(void)
             {name}_update(&state, samples[row], &estimate);
         }}
         if (row == checked[check]) {{
-            for (int i = 0; i < {NAME}_PARAMETERS; ++i) {{
-                const {name}_real *own = expected[check * {NAME}_PARAMETERS + i];
-                failures += differs(estimate.theta[i], own[0], own[1]);
-                failures += differs(estimate.std_error[i], own[2], own[3]);
-                failures += own[4] >= 0 && estimate.identified[i] != (own[4] > 0);
-            }}
+{comparisons}
             ++check;
         }}
     }}
@@ -100,6 +97,13 @@ int main(void)
 }}
 #endif
 """
+_COMPARISON = """\
+            for (int i = 0; i < {count}; ++i) {{
+                const {name}_real *own = expected[check * ESTIMATES + {offset}i];
+                failures += differs(estimate.{0}[i], own[0], own[1]);
+                failures += differs(estimate.{1}[i], own[2], own[3]);
+                failures += own[4] >= 0 && estimate.{2}[i] != (own[4] > 0);
+            }}"""
 
 
 class _Checks(NamedTuple):
@@ -107,13 +111,13 @@ class _Checks(NamedTuple):
 
     samples: Samples
     rows: np.ndarray
-    expected: Float[np.ndarray, "checks q 5"]
+    expected: Float[np.ndarray, "checks n 5"]
     strength: int
 
 
-def self_test(target: Target, given: Samples | None) -> str:
+def self_test(target: Target, step: Step, given: Samples | None, made_up: Samples) -> str:
     """The text of the test. It uses the first samples `given`, unless made-up ones test more."""
-    name, model, samples, hold = target.name, target.estimator.model, made_up(target), 1
+    name, model, samples, hold = target.name, target.estimator.model, made_up, 1
     if model is not None and model.order and model.bandwidth is not None:
         span = float(model.bandwidth) * target.dt * len(samples)
         hold = math.ceil(min(_TIME_CONSTANTS / span, _LONGEST_HOLD))
@@ -121,6 +125,16 @@ def self_test(target: Target, given: Samples | None) -> str:
     if given is not None:
         own = _checks(target, given[::hold][: len(samples)], hold)
         checks = own if own.strength >= checks.strength / 2 else checks
+    of_theta, of_observed, comparisons = (
+        f"{name.upper()}_PARAMETERS",
+        f"{name.upper()}_OBSERVED",
+        [],
+    )
+    if step.parameters:
+        comparisons.append(_COMPARISON.format(*THETA_MEMBERS, name=name, count=of_theta, offset=""))
+    if step.observed:
+        place = {"count": of_observed, "offset": f"{of_theta} + "}
+        comparisons.append(_COMPARISON.format(*OBSERVED_FIELDS, name=name, **place))
     about = [
         f"{name}_test.c: checks {name}.c against the results that regen-jax gave in Python.",
         [f"cc -std=c99 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"],
@@ -135,6 +149,8 @@ def self_test(target: Target, given: Samples | None) -> str:
         count=len(checks.samples),
         hold=hold,
         checks=len(checks.rows),
+        estimates=checks.expected.shape[1],
+        comparisons="\n".join(comparisons),
         samples=_table(checks.samples, target.dtype),
         rows=_filled(listed(checks.rows)),
         expected=_table(np.concatenate(checks.expected), target.dtype),
@@ -145,10 +161,10 @@ def _checks(target: Target, table: Samples, hold: int) -> _Checks:
     """Make checks on these samples, with tolerances for a compiler that rounds otherwise."""
     rows = np.unique(np.linspace(0, len(table) - 1, _CHECKS + 1).round().astype(int)[1:])
 
-    def results(samples: Samples, dtype: Any = target.dtype) -> Report:
+    def results(samples: Samples, dtype: Any = target.dtype) -> Results:
         return indexed(tried(target, samples.repeat(hold, axis=0), dtype), (rows + 1) * hold - 1)
 
-    (theta, stderr, identified, *_), eps = results(table), np.finfo(target.dtype).eps
+    (values, stderr, identified), eps = results(table), np.finfo(target.dtype).eps
     nudged = [results(_nudged(table, seed, eps)) for seed in range(_TRIES)]
     others = jax.tree.map(lambda *x: np.stack(x), *nudged, results(table, np.float64))
 
@@ -159,10 +175,10 @@ def _checks(target: Target, table: Samples, hold: int) -> _Checks:
         allowed = np.nan_to_num(_MARGIN * spread + least, nan=np.inf, posinf=np.inf)
         return np.char.mod("%.1e", allowed).astype(float)  # short to print
 
-    of_theta, of_stderr = tolerance(theta, others.theta), tolerance(stderr, others.stderr)
+    of_values, of_stderr = tolerance(values, others.values), tolerance(stderr, others.stderr)
     flags = np.where((others.identified == identified).all(axis=0), identified, -1)
-    expected = np.stack([theta, of_theta, stderr, of_stderr, flags], axis=-1)
-    close = (of_theta < _CLOSE * np.abs(theta)) & np.isfinite(stderr)
+    expected = np.stack([values, of_values, stderr, of_stderr, flags], axis=-1)
+    close = (of_values < _CLOSE * np.abs(values)) & np.isfinite(stderr)
     return _Checks(table, rows, expected, int(close.sum()))
 
 

@@ -37,7 +37,7 @@ _LAYOUT = """\
 typedef char {name}_refuses_single_precision_constants[sizeof 0.1 < sizeof({name}_real) ? -1 : 1];
 
 /* Whether the sample has values that the estimator can take in. */
-static bool {name}_usable(const {name}_real *sample, {name}_real t)
+static bool {name}_usable(const {name}_state *state, const {name}_real *sample, {name}_real t)
 {{
     bool usable;
 {usable}
@@ -64,7 +64,7 @@ void {name}_init({name}_state *state)
 void {name}_update({name}_state *state, const {name}_real *sample, {name}_estimate *out)
 {{
     const {name}_real t = {time};
-    const bool usable = {name}_usable(sample, t);
+    const bool usable = {name}_usable(state, sample, t);
     if (usable) {{
         {name}_take(state, sample, t);
     }}
@@ -82,7 +82,7 @@ def source(target: Target, step: Step) -> str:
     return _LAYOUT.format(
         about=comment([f"{name}.c: the estimator that {name}.h describes.", ORIGIN]),
         name=name,
-        usable=_lines(step.usable, "sample", "t"),
+        usable=_lines(step.usable, "state", "sample", "t"),
         take=_lines(step.take, "state", "sample", "t"),
         report=_lines(step.report, "state", "usable"),
         initial="".join(f"\n    {line}" for line in initial),

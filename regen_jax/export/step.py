@@ -14,24 +14,33 @@ from jaxtyping import Array
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
 from ..core.numerics import Scalar, traceable, updated_if
-from ..core.regression import Rows
+from ..core.regression import OBSERVED_FIELDS, Rows
 from ..drivers.digest import has_users_code
 from ..drivers.sampled.monitor import Monitor, watched
 from ..drivers.sampled.state import FitState, initial_state
-from ..drivers.sampled.step import reported, screened, stepped
+from ..drivers.sampled.step import reported, screened, stepped, takes_missing_cells
 from ..kernels.c import C_TYPES, Body, Memory, translated
 from ..kernels.jaxprs import needed_inputs, opened
 from .target import Target
 
+THETA_MEMBERS = ("theta", "std_error", "identified")  # `stderr` is a macro in C
+
 
 class Step(NamedTuple):
-    """The first value of each member of the state's struct, the functions, and the length of θ̂."""
+    """The translated functions, and what they work on.
+
+    Attributes:
+        fields: The first value of each member of the state's struct.
+        parameters: The length of θ̂.
+        observed: The names of what is estimated beside it.
+    """
 
     fields: dict[str, np.ndarray]
     usable: Body
     take: Body
     report: Body
     parameters: int
+    observed: tuple[str, ...]
 
     @property
     def reads_the_time(self) -> bool:
@@ -55,7 +64,9 @@ def translated_step(target: Target) -> Step:
     # A leaf whose dtype C lacks gets no place in the struct. Using it is refused later.
     initial = [np.asarray(x) if str(x.dtype) in C_TYPES else np.zeros(0) for x in leaves]
     fields, places, count = {}, [], len(leaves)
-    for name, x, needed in zip(_names(paths), initial, _needed([take, report], count), strict=True):
+    for name, x, needed in zip(
+        _names(paths), initial, _needed([usable, take, report], count), strict=True
+    ):
         if needed and x.size:
             fields[name] = x
             places.append(Memory(x.dtype.name, x.size, f"state->{name}", scalar=x.size == 1))
@@ -67,8 +78,12 @@ def translated_step(target: Target) -> Step:
     real, q = target.dtype.name, report.out_avals[count].size
     sample = Memory(real, target.sample_size, "sample")
     t, flag = Memory(real, 1, "t", scalar=True), Memory("bool", 1, "usable", scalar=True)
-    shown = {"theta": real, "std_error": real, "identified": "bool"}
-    out = [Memory(kind, q, f"out->{name}") for name, kind in shown.items()]
+    out = [
+        Memory(aval.dtype.name, aval.size, f"out->{name}") if aval.size else None
+        for name, aval in zip(
+            THETA_MEMBERS + OBSERVED_FIELDS, report.out_avals[count:], strict=False
+        )
+    ]
     ours = _of_the_library(target.estimator, state)
     summed = [place for place, flag in zip(places, ours, strict=True) if place and flag]
     inputs = [*own, sample, t]
@@ -76,7 +91,8 @@ def translated_step(target: Target) -> Step:
     if taking.remainders is not None:  # at least two, so that it is declared as an array
         fields["remainders"] = np.zeros(max(taking.remainders.size, 2), real)
     reporting = translated(report, [*own, flag], [*places, *out])
-    return Step(fields, translated(usable, [sample, t], [flag]), taking, reporting, q)
+    screening = translated(usable, inputs, [*[None] * count, flag])
+    return Step(fields, screening, taking, reporting, q, first.observed)
 
 
 def _of_the_library(estimator: AbstractEstimator, state: _Firmware) -> list[bool]:
@@ -99,27 +115,28 @@ def _traced(target: Target, like: _Firmware) -> list[Any]:
     def row_of(sample: Array) -> Rows:
         return Rows(*map(jnp.asarray, target.split(sample)))
 
-    def usable(sample: Array, t: Array) -> Array:
-        return screened(estimator, row_of(sample), t)[1]
+    def usable(state: _Firmware, sample: Array, t: Array) -> tuple[_Firmware, Array]:
+        return state, screened(estimator, row_of(sample), t, state.fit.clock.used > 0)[1]
 
     def take(state: _Firmware, sample: Array, t: Array) -> _Firmware:
         row = row_of(sample)
-        if row.output.size > 1:  # a usable sample may lack some of its outputs
-            row = screened(estimator, row, t)[0]
+        if row.output.size > 1 or takes_missing_cells(estimator):  # it may lack some values
+            row = screened(estimator, row, t, begun=True)[0]
         gap = dt * (state.missed + 1)
         return state._replace(fit=stepped(estimator, state.fit, row, t, dt, gap))
 
     def report(state: _Firmware, usable: Array) -> tuple[Any, ...]:
         own, shown = reported(estimator, state.fit, state.fit, usable, dt, _watched_while_in_doubt)
         after = _Firmware(own, jnp.where(usable, 0, state.missed + 1))
-        return after, shown.theta.astype(dtype), shown.stderr.astype(dtype), shown.identified
+        of_theta = shown.theta.astype(dtype), shown.stderr.astype(dtype), shown.identified
+        return after, of_theta, shown.observed, shown.observed_stderr, shown.observed_identified
 
     sample = jnp.zeros(target.sample_size, dtype)
     taking, after = jax.make_jaxpr(take, return_shape=True)(like, sample, t)
     forms = jax.tree.map(lambda x: (x.shape, x.dtype), (like, after))
     if jax.tree.flatten(forms[0]) != jax.tree.flatten(forms[1]):
         raise InputError("a stage's step must give a state with the shapes and dtypes of its init")
-    return [jax.make_jaxpr(usable)(sample, t), taking, jax.make_jaxpr(report)(like, t > 0)]
+    return [jax.make_jaxpr(usable)(like, sample, t), taking, jax.make_jaxpr(report)(like, t > 0)]
 
 
 def _watched_while_in_doubt(monitor: Monitor, *given: Any) -> tuple[Monitor, Array]:

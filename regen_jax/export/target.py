@@ -1,11 +1,12 @@
 """What is to be exported, and the names and comments that C will accept for it."""
 
 import contextlib
+import itertools
 import re
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,22 @@ def harmless(text: str) -> str:
 
     text = re.sub(r"[^ -\[\]-~]", spelled, text)
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
+
+
+def identifiers(names: Sequence[str]) -> list[str]:
+    """Spell names as distinct ends of C identifiers. x' becomes x_dot, unless that is taken."""
+    spelled = [
+        "_".join(re.findall(r"[A-Za-z0-9]+", harmless(name).replace("'", " dot ")))[:_LONGEST_NAME]
+        for name in names
+    ]
+    taken, found = {a for a, b in zip(names, spelled, strict=True) if a == b}, []
+    for name, word in zip(names, spelled, strict=True):
+        if word != name:
+            stem = word.rstrip("_") or "unnamed"
+            options = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+            taken.add(word := next(option for option in options if option not in taken))
+        found.append(word)
+    return found
 
 
 def comment(paragraphs: Iterable[str | list[str]]) -> str:

@@ -24,7 +24,7 @@ from .self_test import self_test
 from .source import source
 from .step import translated_step
 from .target import SIGNATURE, Target, checked_name
-from .trial import checked_samples
+from .trial import checked_samples, made_up
 
 
 def export_c(
@@ -59,7 +59,7 @@ def export_c(
         cov_type: As in `fit`, except that None is `"nonrobust"`.
         samples: A record from your own system, on which float is tried, and whose start goes into
             the self-test unless it is idle. Each row is ψ and then w. With a model, give the
-            signals by name. By default the samples are made up.
+            signals by name. By default the samples are made up, and an observer's obey its system.
 
     Returns:
         The header `name.h`, the source `name.c` and the self-test `name_test.c`.
@@ -81,8 +81,10 @@ def export_c(
     samples = None if samples is None else checked_samples(target, samples)
     with target.in_precision(dtype) as own:
         step = translated_step(own)
-    found = list(doubts(target, samples, step.reads_the_time))
-    texts = header(target, step, found), source(target, step), self_test(target, samples)
+    invented = made_up(target, step.observed)
+    found = list(doubts(target, step, samples, invented))
+    test = self_test(target, step, samples, invented)
+    texts = header(target, step, found), source(target, step), test
     for doubt in found:  # first, so that a warning made into an error leaves no files
         warn(doubt)
     _write(folder, dict(zip(paths, texts, strict=True)))
