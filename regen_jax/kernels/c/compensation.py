@@ -43,7 +43,10 @@ def compensate(program: Program, fields: Collection[Memory], name: str) -> Memor
 def _compensated(total: Value, old: Value, adopted: Value | None, remainders: Memory) -> None:
     """Make `total`, which is `old` plus a term, add its last remainder and store its new one."""
     program, term = total.program, total.args[total.args[0] is old]
-    loops = [block for block in program.block.outwards() if block.counter is not None][::-1]
+    around = list(program.block.outwards())[::-1]
+    # The turns of a `while` add to one sum, and its bound may be far above their usual number.
+    whiles = [block.parent for block in around if block.else_breaks]
+    loops = [block for block in around if block.counter is not None and block not in whiles]
     counts = [block.count for block in loops]
     slot = remainders.size + flattened([block.counter or 0 for block in loops], counts)
     remainders.size += math.prod(counts)

@@ -229,7 +229,7 @@ class Translator:
             loop = self.program.block
             (test,) = self.through(*opened(params["cond_jaxpr"]), [*shared[:tested], *carry])
             with self.program.branch(goes_on := test.at(())):
-                self.program.block.else_breaks = self.unbounded and goes_on.constant is None
+                self.program.block.else_breaks = goes_on.constant is None
                 after = self.through(*opened(params["body_jaxpr"]), [*shared[tested:], *carry])
                 bounds = [
                     _most_iterations(goes_on, old.memory, first, new.at(()))
