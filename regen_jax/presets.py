@@ -94,6 +94,8 @@ def _iv() -> Estimator:
 
 OBSERVERS = {"observer": 16, "ekf": 1}
 """The presets that are no chain, and the number of filters in each."""
+OF_A_SYSTEM = (*OBSERVERS, "gpebo")
+"""The presets that estimate states too, and so cannot be made without a `System`."""
 
 PRESETS: dict[str, Callable[..., Estimator]] = {
     "gradient": _gradient,

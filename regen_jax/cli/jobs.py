@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..core import slurm
-from ..core.errors import EstimationWarning
+from ..core.errors import EstimationWarning, InputError
 from ..drivers.studies.cluster import join_cluster
 from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
 from ..drivers.summaries import parameter_names
-from ..io.estimators import resolve_design, resolve_estimator
-from ..scenarios.estimator_tables import estimator_text
+from ..io.estimators import observer_table, resolve_design, resolve_estimator
+from ..scenarios.documents import located
+from ..scenarios.estimator_tables import estimator_text, takes_a_system
 from ..scenarios.plants import TablePlants
 from ..scenarios.scenario import Scenario, load_scenario
 from .common import RunFailed, print_table, warn
@@ -67,13 +68,25 @@ def _with_estimator(scenario: Scenario, text: str) -> Scenario:
 
     An estimator with no model takes the model and the bounds of the scenario's own.
     """
-    estimator = resolve_estimator(text)
-    if isinstance(scenario.family, TablePlants):
+    plants, own = scenario.family, tomllib.loads(scenario.text).get("estimator")
+    if not isinstance(plants, TablePlants):
+        estimator = resolve_estimator(text)
+    elif table := observer_table(text):
+        model = own.get("model", {}) if own and takes_a_system(own) else {}
+        with located(text):
+            estimator = plants.estimator({"model": model} | table)
+    else:
+        estimator = resolve_estimator(text)
         if estimator.model is None:
+            if takes_a_system(own):
+                raise InputError(
+                    f"{text} needs an equation and a bandwidth, and this scenario has an observer "
+                    "in their place: give a file with a model"
+                )
             own = {name: getattr(scenario.estimator, name) for name in ("model", "lower", "upper")}
             missing = {name: x for name, x in own.items() if getattr(estimator, name) is None}
             estimator = dataclasses.replace(estimator, **missing)
-        scenario.family.check_model(estimator.model)
+        plants.check_model(estimator.model)
     design = scenario.design and (resolve_design(text) or scenario.design)
     return dataclasses.replace(scenario, estimator=estimator, design=design)
 

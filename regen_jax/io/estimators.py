@@ -10,9 +10,9 @@ from ..core import seals
 from ..core.atomic import FilePath, atomic_write
 from ..core.errors import InputError
 from ..estimator import Estimator
-from ..presets import PRESETS, preset
+from ..presets import OF_A_SYSTEM, PRESETS, preset
 from ..scenarios.documents import located, parse, read_text
-from ..scenarios.estimator_tables import design_from, estimator_from, estimator_text
+from ..scenarios.estimator_tables import design_from, estimator_from, estimator_text, takes_a_system
 
 
 def save_estimator(path: FilePath, estimator: Estimator) -> None:
@@ -47,7 +47,8 @@ def load_estimator(path: FilePath) -> Estimator:
     document = parse(read_text(path), str(path))
     table = document.get("estimator")
     model = table.get("model") if isinstance(table, dict) else None
-    if "plant" in document and isinstance(model, dict) and "text" not in model:
+    lacks_text = isinstance(model, dict) and "text" not in model
+    if "plant" in document and (lacks_text or takes_a_system(table)):
         from ..scenarios.scenario import load_scenario  # which loads the ODE solvers
 
         return load_scenario(path).estimator  # whose model is the plant's equation
@@ -81,17 +82,31 @@ def _has_our_layout(path: Path, content: bytes) -> bool:
 
 def resolve_design(text: str) -> dict[str, Any] | None:
     """Read the design that was saved beside an estimator, if `text` is a file that has one."""
-    if text in PRESETS:
+    if text in PRESETS or text in OF_A_SYSTEM:
         return None
     document = parse(read_text(text), text)
     with located(text):
         return design_from(document)
 
 
+def observer_table(text: str) -> dict[str, Any] | None:
+    """The [estimator] table that `text` names, if a scenario's plant may complete its system."""
+    if text in OF_A_SYSTEM:
+        return {"preset": text}
+    document = parse(read_text(text), text) if text not in PRESETS and os.path.exists(text) else {}
+    table = document.get("estimator")
+    return table if takes_a_system(table) and "plant" not in document else None
+
+
 def resolve_estimator(text: str) -> Estimator:
     """Make the estimator that `text` names: a preset, or the path of a TOML file."""
+    if text in OF_A_SYSTEM:
+        raise InputError(
+            f"{text} needs a system: give a scenario with a [plant], or a saved estimator"
+        )
     if text in PRESETS:
         return preset(text)
     if not os.path.exists(text):
-        raise InputError(f"{text!r} is neither a file nor one of the presets: {', '.join(PRESETS)}")
+        names = ", ".join(dict.fromkeys([*PRESETS, *OF_A_SYSTEM]))
+        raise InputError(f"{text!r} is neither a file nor one of the presets: {names}")
     return load_estimator(text)

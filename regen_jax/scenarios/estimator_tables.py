@@ -8,15 +8,24 @@ import numpy as np
 import tomli_w
 
 from ..core.errors import InputError
+from ..core.estimator import AbstractEstimator
 from ..core.knobs import as_floats
 from ..estimator import Estimator, checked_chain
-from ..presets import PRESETS, preset
+from ..observers.observer import Observer
+from ..presets import OF_A_SYSTEM, PRESETS, preset
+from . import system_tables
 from .documents import SCENARIO, check_keys, located
-from .tables import build, described_fields
+from .tables import arguments_of, build, described, described_fields
 
 
-def estimator_text(estimator: Estimator, design: dict[str, Any] | None = None) -> str:
-    tables = {"estimator": described_fields(checked_chain(estimator))}
+def estimator_table(estimator: AbstractEstimator) -> dict[str, Any]:
+    if type(estimator) is Observer:
+        return {"preset": "observer", **described(arguments_of(estimator, estimator.model))}
+    return described_fields(checked_chain(estimator))
+
+
+def estimator_text(estimator: AbstractEstimator, design: dict[str, Any] | None = None) -> str:
+    tables = {"estimator": estimator_table(estimator)}
     if design is not None:
         tables["design"] = {name: np.asarray(value).tolist() for name, value in design.items()}
     return tomli_w.dumps({"version": SCENARIO.version, **tables})
@@ -35,11 +44,21 @@ def design_from(document: dict[str, Any]) -> dict[str, Any] | None:
     return arrays
 
 
-def estimator_from(table: Any, **model_defaults: Any) -> Estimator:
+def takes_a_system(table: Any) -> bool:
+    """Whether an [estimator] table names a preset whose model is a `System`."""
+    return isinstance(table, dict) and table.get("preset") in OF_A_SYSTEM
+
+
+def estimator_from(table: Any, **model_defaults: Any) -> Any:
     """Build the estimator of an [estimator] table, which names a preset or gives each stage."""
     if isinstance(table, dict) and isinstance(table.get("model"), dict):
-        table = table | {"model": {"kind": "equation", **model_defaults, **table["model"]}}
+        kind = system_tables.KIND if takes_a_system(table) else "equation"
+        table = table | {"model": {"kind": kind, **model_defaults, **table["model"]}}
     with located("estimator"):
+        if takes_a_system(table) and "model" not in table:
+            raise InputError(
+                f"{table['preset']} needs a system: a [plant] table, or a model with a text"
+            )
         if not (isinstance(table, dict) and "preset" in table):
             slots = (field.name for field in dataclasses.fields(Estimator))
             check_keys(table, ("preset", *slots))

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..core.errors import InputError
+from ..core.estimator import AbstractEstimator
+from ..core.model import AbstractModel
 from ..drivers.simulation.integration.plant_source import PlantSource
 from ..equations import algebra
 from ..equations.algebra import Sum, Symbol, symbols_in
 from ..equations.expansion import RESERVED
 from ..equations.statements import as_texts, free_names
-from ..models import Equation
+from ..equations.syntax import spelt
 from ..signals.base import as_signal
 from ..systems.plant import INPUT, REFERENCE, Plant
 from ..systems.regression import regression_lines
 from ..systems.system import System
 from . import formulas
 from .documents import check_keys, located
+from .estimator_tables import estimator_from, takes_a_system
 from .families import Draws, is_one_value
 
 _KEYS = ("equation", "theta", "initial", "input", "measure", "noise", "controller", "cost")
@@ -31,11 +34,11 @@ class TablePlants:
     def __init__(self, table: Any, draws: Draws) -> None:
         self._table, self._draws, self._constants = table, draws, list(_scalars(draws.design))
         with located("plant"):
-            check_keys(table, _KEYS, required=("equation", "theta"))
+            check_keys(table, _KEYS, required=("equation",))
             for name in ("theta", "initial", "measure", "noise"):
                 if not isinstance(table.get(name, {}), dict):
                     raise InputError(f"{name} must be a table, with an entry for each name")
-            text, self.parameters = as_texts(table["equation"]), tuple(table["theta"])
+            text, self.parameters = as_texts(table["equation"]), tuple(table.get("theta", ()))
         lowest, highest = draws.extremes()
         laws = table.get("controller", ())
         self._by_name = isinstance(laws, dict) or not is_one_value(table.get("input"))
@@ -66,7 +69,51 @@ class TablePlants:
             raise InputError(f"the design must have the scenario's own entries: {names or 'none'}")
         return self._plant(self._draws.for_run(key, design))
 
-    def model_defaults(self, own: dict[str, Any]) -> dict[str, Any]:
+    def estimator(self, table: Any) -> AbstractEstimator:
+        """Build an [estimator] table, whose model is by default made of the plant's equations."""
+        if takes_a_system(table):
+            table, defaults = {"model": {}} | table, self._system_defaults
+        else:
+            if isinstance(table, dict) and "model" in table and "law" not in table:
+                table = {"preset": "robust", **table}
+            defaults = self._equation_defaults
+        own = table.get("model") if isinstance(table, dict) else None
+        with located("estimator.model"):
+            # A model of any other kind is given whole, as in a saved estimator.
+            is_open = isinstance(own, dict) and own.get("kind", "system") in ("equation", "system")
+            given = defaults(own) if is_open else {}
+        estimator = estimator_from(table, **given)
+        if (model := estimator.model) is None or not (
+            model.observed or model.bandwidth is not None
+        ):
+            raise InputError(
+                "a [plant] needs the bandwidth of its filter, in rad/s, as in [estimator] with "
+                'model = { bandwidth = 5.0 }; or an observer, as with preset = "observer"'
+            )
+        self.check_model(model)
+        return estimator
+
+    def _system_defaults(self, own: Any) -> dict[str, Any]:
+        """The keys that an observer's `own` model may leave out."""
+        system, formulas = self._system, self._table.get("measure", {})
+        lines = [
+            f"{spelt(name)} = {text}"
+            for name, text in formulas.items()
+            if self._outputs[name] != algebra.lone(Symbol(name)) or name not in system.form.symbols
+        ]
+        text = as_texts(own.get("text", [system.text, *lines]))
+        if "columns" in own:
+            return {"text": text}
+        used = free_names(["\n".join(text)])
+        # The design's numbers are measured, so they are inputs here.
+        inputs = [name for name in (*system.inputs, *self._constants) if name in used]
+        parameters = [name for name in self.parameters if name in used]
+        named = {"inputs": inputs, "parameters": parameters}
+        named = {key: own.get(key, names) for key, names in named.items()}
+        symbols = System(text, **named).form.symbols
+        return {"text": text, "measured": [x for x in self._outputs if x in symbols], **named}
+
+    def _equation_defaults(self, own: Any) -> dict[str, Any]:
         """The arguments of `Equation` that the [estimator] table's `own` model may leave out."""
         system = self._system
         hidden = {symbol.name for symbol in system.form.symbols.values()} - self._outputs.keys()
@@ -74,7 +121,7 @@ class TablePlants:
         used = free_names(as_texts(text))
         return {"text": text, "parameters": [name for name in self.parameters if name in used]}
 
-    def check_model(self, model: Equation | None) -> None:
+    def check_model(self, model: AbstractModel | None) -> None:
         """Refuse a model whose estimates could not be compared with the plant's true values."""
         if model is None:
             return

@@ -9,10 +9,10 @@ import pydantic
 
 from ..core.archive import FilePath
 from ..core.errors import InputError
+from ..core.estimator import AbstractEstimator
 from ..core.limits import MAX_BATCH, MAX_RUNS, MAX_TUNING_STEPS
 from ..drivers.simulation.integration.settings import Solver, checked_settings
 from ..drivers.studies.family import Family
-from ..estimator import Estimator
 from .bundled import bundled_scenarios
 from .documents import check_keys, located, parse, read_text
 from .estimator_tables import design_from, estimator_from
@@ -59,7 +59,7 @@ class Scenario:
     """
 
     name: str
-    estimator: Estimator = dataclasses.field(repr=False)
+    estimator: AbstractEstimator = dataclasses.field(repr=False)
     family: Family = dataclasses.field(repr=False)
     runs: int
     seed: int
@@ -120,26 +120,16 @@ def _solver(name: str) -> Solver:
     return getattr(diffrax, name.capitalize())()
 
 
-def _estimator_and_family(document: dict[str, Any], draws: Draws) -> tuple[Estimator, Family]:
+def _estimator_and_family(
+    document: dict[str, Any], draws: Draws
+) -> tuple[AbstractEstimator, Family]:
     table = document.get("estimator", {"preset": "robust"})
     if "plant" not in document:
         return estimator_from(table), TableProblems(document["problem"], draws)
     if "problem" in document:
         raise InputError("give a [problem] table or a [plant] table, not both")
     plants = TablePlants(document["plant"], draws)
-    if isinstance(table, dict) and "model" in table and "law" not in table:
-        table = {"preset": "robust", **table}
-    own = table.get("model") if isinstance(table, dict) else None
-    with located("estimator.model"):
-        defaults = plants.model_defaults(own) if isinstance(own, dict) else {}
-    estimator = estimator_from(table, **defaults)
-    if estimator.model is None or estimator.model.bandwidth is None:
-        raise InputError(
-            "a [plant] needs the bandwidth of its filter, in rad/s, as in [estimator] with "
-            "model = { bandwidth = 5.0 }"
-        )
-    plants.check_model(estimator.model)
-    return estimator, plants
+    return plants.estimator(table), plants
 
 
 Model = TypeVar("Model", bound=pydantic.BaseModel)

@@ -10,11 +10,16 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.knobs import Part
+from ..observers.model import AbstractSystemModel
+from ..systems.system import System
+from . import system_tables
 from .documents import check_keys, located
 from .registry import SCHEDULED_KEYS, SCHEDULES, SIGNALS, STAGES
 
 # Given a table and its path, what it stands for, or None if it is an ordinary one.
 Special = Callable[[dict[str, Any], str], Any]
+# The settings of an observer that have a number for each name.
+_BY_NAME = ("noise", "process_noise", "initial")
 
 
 def build(value: Any, path: str, special: Special | None = None, more: tuple[str, ...] = ()) -> Any:
@@ -28,8 +33,12 @@ def build(value: Any, path: str, special: Special | None = None, more: tuple[str
     # In a plant, the last part of a path may be a name of the user's own, such as "model".
     slot = "" if path.startswith("plant.") else path.rpartition(".")[2]
     kinds = STAGES.get(slot) or (SIGNALS | SCHEDULES if slot in SCHEDULED_KEYS else SIGNALS)
+    kind = value.get("kind")
+    if path.startswith("estimator.") and slot in _BY_NAME and not isinstance(kind, str):
+        return value
     with located(path):
-        kind = value.get("kind")
+        if slot in ("model", "system") and kind == system_tables.KIND:
+            return system_tables.system_from(value)
         if not isinstance(kind, str) or kind not in kinds:
             found = "it is missing" if kind is None else f"not {kind!r}"
             raise InputError(f"kind must be one of {', '.join([*kinds, *more])}; {found}")
@@ -57,9 +66,13 @@ def describe(value: Any, key: str) -> Any:
     """The TOML value for a signal or stage. Every field is written, so no default matters."""
     if isinstance(value, tuple):
         return [describe(item, key) for item in value]
+    if isinstance(value, dict):
+        return {name: describe(entry, key) for name, entry in value.items()}
+    if isinstance(value, System):
+        return system_tables.system_table(value)
     if eqx.is_array(value):
         return np.asarray(value).tolist()
-    if not isinstance(value, Part):
+    if not isinstance(value, Part | AbstractSystemModel):
         return value
     kinds = STAGES.get(key) or SIGNALS | SCHEDULES
     names = [name for name, kind in kinds.items() if type(value) is kind]
@@ -69,9 +82,21 @@ def describe(value: Any, key: str) -> Any:
             "library's own stages and signals, and no random noise. To keep the values of your own "
             "classes, use equinox.tree_serialise_leaves"
         )
+    if isinstance(value, AbstractSystemModel):
+        return {"kind": names[0], **described(arguments_of(value, value))}
     return {"kind": names[0], **described_fields(value)}
 
 
-def described_fields(part: Part) -> dict[str, Any]:
-    values = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+def described_fields(part: Any) -> dict[str, Any]:
+    return described({f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init})
+
+
+def described(values: dict[str, Any]) -> dict[str, Any]:
     return {name: describe(value, name) for name, value in values.items() if value is not None}
+
+
+def arguments_of(part: Any, model: AbstractSystemModel) -> dict[str, Any]:
+    """The arguments that made an observer, of which the first is the system."""
+    first, *others = list(inspect.signature(type(part).__init__).parameters)[1:]
+    values = {name: getattr(part if hasattr(part, name) else model, name) for name in others}
+    return {first: model.system, **values}

@@ -81,7 +81,7 @@ def test_a_failed_run_ends_with_status_1(command):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("study nothing", "nor a bundled scenario: delta1"),
+        ("study nothing", "nor a bundled scenario: battery"),
         ("study .", "cannot read"),
         ("study reference --runs 0", "--runs must be from 1"),
         ("tune reference --runs 0", "--runs must be from 1"),
