@@ -176,8 +176,8 @@ def test_an_estimator_that_is_no_chain_runs_in_simulations_and_studies():
     assert run.identified[-1].all()
     study = rj.monte_carlo(Covariance(), family, runs=400, key=0, **options)
     np.testing.assert_allclose(np.sqrt((study.error**2).mean(axis=0)), run.bound, rtol=0.15)
-    with pytest.raises(rj.InputError, match=r'no vector_field.*solver="sampled"'):
-        rj.simulate(Covariance(), family(jax.random.key(0)), 3.0, dt=0.01)
+    plain = rj.simulate(Covariance(), family(jax.random.key(0)), 3.0, dt=0.01)
+    np.testing.assert_array_equal(plain.theta, run.theta)
 
 
 @pytest.mark.slow

@@ -16,7 +16,6 @@ from ..core.errors import EstimationWarning, InputError
 from ..drivers.studies.cluster import join_cluster
 from ..drivers.studies.monte_carlo import monte_carlo
 from ..drivers.studies.study import Study
-from ..drivers.summaries import parameter_names
 from ..io.estimators import observer_table, resolve_design, resolve_estimator
 from ..scenarios.documents import located
 from ..scenarios.estimator_tables import estimator_text, takes_a_system
@@ -120,19 +119,19 @@ def about(job: Scenario) -> dict[str, Any]:
 
 def summary(study: Study) -> dict[str, Any]:
     """The figures that the commands report of a study, under their names in the JSON."""
-    errors = np.abs(study.error[study.ok]) if study.ok.any() else study.error
-    median, high = np.quantile(errors, [0.5, 0.95], axis=0)
-    figures = {
-        "rmse": study.rmse,
-        "bound": study.bound,
-        "median_error": median,
-        "error_95": high,
+    figures = _error_figures(study, study.error, study.rmse, study.bound) | {
         "failed": study.failed,
         "stalled": study.stalled.sum(),
         "restarted": (study.restarts > 0).sum(),
     }
     if study.names is not None:
         figures["parameters"] = list(study.names)
+    if study.observed:
+        figures["observed"] = {
+            name: _error_figures(study, x, study.observed_rmse[name], study.observed_bound[name])
+            | {"not_revealed": (study.ok & ~study.observed_identified[name]).sum()}
+            for name, x in study.observed_error.items()
+        }
     if study.cost is not None:
         figures["mean_cost"] = study.mean_cost
     if study.settling is not None:
@@ -141,26 +140,29 @@ def summary(study: Study) -> dict[str, Any]:
     return figures
 
 
+def _error_figures(study: Study, errors: np.ndarray, rmse: Any, bound: Any) -> dict[str, Any]:
+    errors = np.abs(errors[study.ok]) if study.ok.any() else errors
+    median, high = np.quantile(errors, [0.5, 0.95], axis=0) if errors.size else ([], [])
+    return {"rmse": rmse, "bound": bound, "median_error": median, "error_95": high}
+
+
 def print_studies(title: str, studies: Mapping[str, Study]) -> None:
-    """Print a table with a row for each study and parameter."""
+    """Print a table with a row for each study and each of its parameters and states."""
     rows, totals = [], {}
     for label, study in studies.items():
-        found = summary(study)
-        rmse, bound, *others = (
-            np.ravel(found[name]) for name in ("rmse", "bound", "median_error", "error_95")
-        )
-        ratio = np.divide(rmse, bound, out=np.full(rmse.size, np.nan), where=bound > 0)
+        found, each = summary(study), study.errors()
         totals = {"failed": f"{found['failed']:,}", "stalled": f"{found['stalled']:,}"}
         if study.settling is not None:
             totals["settles (s)"] = f"{found['median_settling_time']:.3g}"
         if study.cost is not None:
             totals["mean cost"] = f"{study.mean_cost:.4g}"
-        for index, name in enumerate(study.names or parameter_names(rmse.size)):
-            values = [column[index] for column in (rmse, bound, ratio, *others)]
+        for index, (name, final, rmse, bound, _) in enumerate(each):
+            _, _, *others = _error_figures(study, final, rmse, bound).values()
+            values = [rmse, bound, rmse / bound if bound > 0 else np.nan, *others]
             cells = ["–" if np.isnan(value) else f"{value:#.3g}".rstrip(".") for value in values]
-            first = label if rmse.size == 1 else f"{label}, {name}"
+            first = label if len(each) == 1 and not study.states else f"{label}, {name}"
             rows.append([first, *cells, *([""] * len(totals) if index else totals.values())])
-    kind = "CR bound" if any(study.names for study in studies.values()) else "LS bound"
+    kind = "CR bound" if any(study.names is not None for study in studies.values()) else "LS bound"
     print_table(title, ["estimator", "RMS error", kind, "ratio", "median", "95%", *totals], rows)
 
 

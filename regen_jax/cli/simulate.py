@@ -41,18 +41,21 @@ def simulate(
         run = replay(job.estimator, job.family, index, key=job.seed, **given)
     names = ("theta", "truth", "error", "stderr", "identified")
     last = {name: getattr(run, name)[-1] for name in names} | {"bound": run.bound}
+    observed = {name: _last_observed(run, name) for name in run.observed}
     if as_json:
         verdict = {"ok": run.ok, "stalled": run.stalled, "message": run.message}
         about = {"scenario": job.name, "estimator": label, "t1": run.ts[-1]}
-        about |= {"parameters": list(run.names), "cost": run.cost} if run.names else {}
+        about |= {"parameters": list(run.names), "cost": run.cost} if run.names is not None else {}
+        last |= {"observed": observed} if observed else {}
         print_json(about | last | {"restarts": run.restarts[-1]} | verdict)
     elif run.ok:
         header = ["", "estimate", "truth", "error", "standard error", "identified"]
-        header.append("CR bound" if run.names else "LS bound")
+        header.append("CR bound" if run.names is not None else "LS bound")
         columns = (map(_cell, values.ravel().tolist()) for values in last.values())
         title = f"{job.name} with {label}, at t = {run.ts[-1]:g}"
         restarts = f", after {run.restarts[-1]} restart(s)" if run.restarts[-1] else ""
-        rows = zip(run.names or parameter_names(run.bound.size), *columns, strict=True)
+        rows = [*zip(run.names or parameter_names(run.bound.size), *columns, strict=True)]
+        rows += [(name, *map(_cell, observed[name].values())) for name in run.states]
         cost = "" if run.cost is None else f", with a cost of {run.cost:.4g}"
         print_table(title + restarts + cost, header, rows)
     if folder:
@@ -71,6 +74,15 @@ def simulate(
         warn(run.message)
 
 
+def _last_observed(run: "Run", name: str) -> dict[str, float | bool]:
+    """The figures of a state or a definition at the end, in the order of the table's columns."""
+    value, stderr = (float(x[name][-1]) for x in (run.observed, run.observed_stderr))
+    truth = float(run.observed_truth[name][-1]) if name in run.observed_truth else math.nan
+    found = {"value": value, "truth": truth, "error": value - truth, "stderr": stderr}
+    bound = float(run.observed_bound.get(name, math.nan))
+    return found | {"identified": bool(run.observed_identified[name][-1]), "bound": bound}
+
+
 def _cell(value: float | bool) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -84,8 +96,10 @@ def _columns(run: "Run") -> dict[str, Any]:
     if run.measured is not None:
         signals |= {"state": run.state, "input": run.input}
         signals |= {f"measured {name}": values for name, values in run.measured.items()}
+    for field in ("observed", "observed_truth", "observed_stderr"):
+        signals |= {f"{field} {name}": values for name, values in getattr(run, field).items()}
     columns = {}
     for name, values in (signals | (run.internals or {})).items():
-        for number, column in enumerate(values.reshape(len(values), -1).T, 1):
+        for number, column in enumerate(values.reshape(len(values), values[0].size).T, 1):
             columns[name if values.ndim == 1 else f"{name}_{number}"] = column
     return columns

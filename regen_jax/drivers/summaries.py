@@ -14,6 +14,11 @@ def numbers(values: ArrayLike, digits: int = 4) -> str:
     return ", ".join(f"{value:.{digits}g}" for value in np.ravel(values))
 
 
+def printable(text: str) -> str:
+    """Escape a name from a user's text, which must not steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def estimate_lines(
     theta: ArrayLike, stderr: ArrayLike, identified: ArrayLike, names: Sequence[str] | None = None
 ) -> list[str]:
@@ -37,9 +42,7 @@ def observed_lines(
 def _lines(
     names: Sequence[str], values: ArrayLike, errors: ArrayLike, marks: ArrayLike, doubt: str
 ) -> list[str]:
-    # A name comes from a user's text, and must not steer the terminal.
-    shown = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in name) for name in names)
-    columns = zip(shown, *map(np.ravel, (values, errors, marks)), strict=False)
+    columns = zip(map(printable, names), *map(np.ravel, (values, errors, marks)), strict=False)
     return [
         f"  {name} = {value:.6g} ± {error:.2g}" + ("" if known else f" ({doubt})")
         for name, value, error, known in columns

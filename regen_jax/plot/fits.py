@@ -15,6 +15,7 @@ from ..drivers.summaries import parameter_names
 from ..identification import FittedModel
 from . import records
 from .records import MOST_POINTS
+from .states import draw_state
 from .style import (
     COLOURS,
     GREY,
@@ -48,11 +49,12 @@ class _Estimates(NamedTuple):
 def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
     """Draw the estimates row by row, each within two standard errors, for up to six parameters.
 
-    For a `Fit` there is a panel for each estimate. For a `FittedModel` the panels are the measured
-    output with the model's, their difference, up to three inputs, each estimate, and the share of
-    the record's information on each parameter that has arrived so far. Then come the misfit's
-    correlation with itself and with the inputs, and any validation. An estimate is dotted where it
-    is not identified. Early estimates that lie far from the last may run off the axes.
+    For a `Fit` there is a panel for each estimate, and for the first six names that an observer
+    gives. For a `FittedModel` the panels are the measured output with the model's, their
+    difference, up to three inputs, each estimate, and the share of the record's information on each
+    parameter that has arrived so far. Then come the misfit's correlation with itself and with the
+    inputs, and any validation. An estimate is dotted where it is not identified. Early estimates
+    that lie far from the last may run off the axes.
 
     A system that was fitted by its output error has no estimates row by row. Its panels are up to
     six outputs, each beside its misfit, the same for any validation, up to four hidden states and
@@ -76,14 +78,17 @@ def _of_samples(fit: Fit, where: Where) -> Figure:
         raise InputError("this is a batch of fits, from vmap: draw them one by one")
     rows = len(fit.theta)
     values, stderr, known = (
-        np.reshape(x, (rows, -1)) for x in (fit.theta, fit.stderr, fit.identified)
+        np.reshape(x, (rows, x[0].size)) for x in (fit.theta, fit.stderr, fit.identified)
     )
     names = fit.names or parameter_names(values.shape[1])
     estimates = _Estimates(names, np.arange(rows), values, stderr, known, np.asarray(fit.restarted))
     count = min(len(names), MOST_PARAMETERS)
     panels = [functools.partial(_draw_estimate, estimates, index) for index in range(count)]
-    size = 6.5, 1.4 + 1.3 * count
-    figure, drawn = draw_panels(where, panels, size, lambda f: f.subplots(count, sharex=True))
+    # A constant of the text has no error, and nothing to show.
+    shown = [x for x in fit.state.observed if np.any(fit.observed_stderr[x])][:MOST_PARAMETERS]
+    panels += [functools.partial(draw_state, fit, estimates.times, name) for name in shown]
+    size = 6.5, 1.4 + 1.3 * len(panels)
+    figure, drawn = draw_panels(where, panels, size, lambda f: f.subplots(len(panels), sharex=True))
     drawn[-1].set_xlabel("row")
     return figure
 

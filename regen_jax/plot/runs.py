@@ -1,5 +1,6 @@
 """The figure of one simulated run."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from matplotlib.figure import Figure
 from ..core.errors import InputError
 from ..drivers.simulation.run import Run
 from ..systems.plant import INPUT
+from .states import draw_state
 from .style import (
+    MOST_PARAMETERS,
     REFERENCE,
     Where,
     check_kind,
@@ -36,7 +39,8 @@ Curves = Float[np.ndarray, "times q"]
 def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | None = None) -> Figure:
     """Draw one run. The panels are θ̂ with the truth, the error, and the regressor if it is given.
 
-    For a plant, its measurements and its input follow.
+    An observer's first six states follow, each within two standard errors and with its truth. One
+    is dotted where the sensors have not revealed it. Last come a plant's measurements and input.
 
     To compare runs, draw each on the same axes, with a `label`. Each gets its own colours.
 
@@ -58,11 +62,13 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
     if run.status.ndim:
         raise InputError("this is a batch of runs, from vmap: draw them one by one")
     ts = np.asarray(run.ts)
-    theta, truth = (drawable(x).reshape(ts.size, -1) for x in (run.theta, run.truth))
+    theta, truth = (drawable(x).reshape(ts.size, x[0].size) for x in (run.theta, run.truth))
     panels = [
         lambda axes: _draw_estimates(axes, run, theta, truth, label),
         lambda axes: _draw_errors(axes, ts, np.abs(theta - truth)),
     ]
+    panels = panels if theta.size else []
+    panels += [functools.partial(draw_state, run, ts, x) for x in run.states[:MOST_PARAMETERS]]
     if regressor is not None:
         psi = np.asarray(regressor(ts) if callable(regressor) else regressor)
         if psi.shape[:1] != ts.shape:
@@ -73,7 +79,7 @@ def run(run: Run, axes: Where = None, *, regressor: Any = None, label: str | Non
         panels.append(lambda axes: _draw_signals(axes, ts, sensed, "measured"))
         if INPUT in run.measured:
             panels.append(lambda axes: _draw_signals(axes, ts, {INPUT: run.input}, "input"))
-    size = 7.2, min(2.0 * len(panels), 7.2) + 0.4
+    size = 7.2, max(min(2.0 * len(panels), 7.2), 1.4 * len(panels)) + 0.4
     figure, drawn = draw_panels(axes, panels, size, lambda f: f.subplots(len(panels), sharex=True))
     for panel in drawn:
         panel.margins(x=0)

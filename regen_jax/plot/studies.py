@@ -42,10 +42,10 @@ def study(study: Study, axes: Where = None) -> Figure:
 def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
     """Draw several studies together, each in its own colour.
 
-    Each of the first six parameters gets a row of panels: the error over time, if the studies were
-    made with `quantiles`; the distribution of the final errors; and their RMS value beside the
-    least-squares bound. Failed runs are left out, and counted in the legend. Later curves are
-    thinner, so that one which lies on another does not hide it.
+    Each of the first six parameters, and of an observer's first six states, gets a row of panels:
+    the error over time, if the studies were made with `quantiles`; the distribution of the final
+    errors; and their RMS value beside the bound. Failed runs are left out, and counted in the
+    legend. Later curves are thinner, so that one which lies on another does not hide it.
 
     Args:
         studies: Each study under its label, such as `{"paper": first, "robust": second}`.
@@ -61,7 +61,7 @@ def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
     counts = {np.size(one.rmse) for one in studies.values()}
     if len(counts) > 1:
         raise InputError(f"the studies must have equally many parameters, not {sorted(counts)}")
-    grid = [error_panels(studies, index) for index in range(min(*counts, MOST_PARAMETERS))]
+    grid = [error_panels(studies, index) for index in shown_errors(*studies.values())]
     rows, columns = len(grid), len(grid[0])
     panels = [panel for row in grid for panel in row]
     size = 3.4 * columns, 1 + 2.3 * rows
@@ -70,8 +70,17 @@ def comparison(studies: Mapping[str, Study], axes: Where = None) -> Figure:
     return figure
 
 
+def shown_errors(first: Study, *others: Study) -> list[int]:
+    """The places in `errors()` to draw: parameters, and states if all the studies have the same."""
+    count, alike = np.size(first.rmse), all(x.states == first.states for x in others)
+    states = range(count, count + len(first.states) * alike)
+    if not (shown := [*range(count)[:MOST_PARAMETERS], *states[:MOST_PARAMETERS]]):
+        raise InputError("there is no error to draw: no parameter, and no state that all have")
+    return shown
+
+
 def error_panels(studies: Mapping[str, Study], parameter: int) -> list[Callable[[Axes], None]]:
-    """The functions that each draw one panel of a parameter's errors, given the axes."""
+    """The functions that each draw one panel of an entry of `errors()`, given the axes."""
     panels = [_draw_final_errors, _draw_rms_errors]
     if any(study.bands is not None for study in studies.values()):
         panels.insert(0, _draw_over_time)
@@ -94,10 +103,10 @@ def add_legend(owner: Figure | Axes, studies: Mapping[str, Study]) -> None:
 def _draw_over_time(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
     described = set()
     for index, study in enumerate(studies.values()):
-        if study.bands is None or study.ts is None or study.quantiles is None:
+        curves = study.errors()[parameter].bands
+        if curves is None or study.ts is None or study.quantiles is None:
             continue
         levels, style = study.quantiles, line_style(index)
-        curves = study.bands.reshape(levels.size, study.ts.size, -1)[..., parameter]
         low, middle, high = levels.argmin(), np.abs(levels - 0.5).argmin(), levels.argmax()
         axes.plot(study.ts, curves[middle], linewidth=_width(index, len(studies)), **style)
         for edge in {low, high} - {middle}:
@@ -119,7 +128,7 @@ def _draw_over_time(studies: Mapping[str, Study], parameter: int, axes: Axes) ->
 def _draw_final_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
     shares = np.linspace(0, 1, 1001)
     for index, study in enumerate(studies.values()):
-        errors = np.abs(study.error.reshape(study.runs, -1)[study.ok, parameter])
+        errors = np.abs(study.errors()[parameter].final[study.ok])
         if errors.size:
             width = _width(index, len(studies))
             axes.plot(np.quantile(errors, shares), shares, linewidth=width, **line_style(index))
@@ -133,9 +142,8 @@ def _draw_final_errors(studies: Mapping[str, Study], parameter: int, axes: Axes)
 
 def _draw_rms_errors(studies: Mapping[str, Study], parameter: int, axes: Axes) -> None:
     """Draw each study's RMS error beside its bound, which holds for no other panel's figures."""
-    errors, bounds = np.array(
-        [[np.ravel(x)[parameter] for x in (study.rmse, study.bound)] for study in studies.values()]
-    ).T
+    each = [study.errors()[parameter] for study in studies.values()]
+    errors, bounds = np.array([(x.rmse, x.bound) for x in each]).T
     places = np.arange(len(studies))
     for index in places[np.isfinite(errors)]:
         axes.plot(errors[index], index, "o", color=line_style(index)["color"])
@@ -163,5 +171,7 @@ def _width(index: int, count: int) -> float:
 
 
 def _error_label(studies: Mapping[str, Study], parameter: int) -> str:
-    theta = symbol(r"\theta", parameter, np.size(next(iter(studies.values())).rmse))
+    if (study := next(iter(studies.values()))).states:
+        return f"|error| in {literal(study.errors()[parameter].name)}"
+    theta = symbol(r"\theta", parameter, np.size(study.rmse))
     return rf"$|\hat{theta} - {theta}|$"

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from ..drivers.studies.sweep import Sweep
 from ..drivers.summaries import numbers
+from .studies import shown_errors
 from .style import (
-    MOST_PARAMETERS,
     REFERENCE,
     Where,
     check_kind,
@@ -28,8 +28,8 @@ _MOST_LABELS = 12
 def sweep(sweep: Sweep, axes: Where = None) -> Figure:
     """Draw the RMS error against the first knob, with a curve for each setting of the others.
 
-    Each of the first six parameters gets a panel. A cross marks a point at which some runs failed,
-    since the error there is that of the other runs alone.
+    Each of the first six parameters, and of an observer's first six states, gets a panel. A cross
+    marks a point at which some runs failed, since the error there is that of the other runs alone.
 
     Args:
         sweep: What `sweep` gave.
@@ -39,8 +39,8 @@ def sweep(sweep: Sweep, axes: Where = None) -> Figure:
         The figure.
     """
     check_kind(sweep, Sweep)
-    count = min(np.size(sweep.studies.flat[0].rmse), MOST_PARAMETERS)
-    panels = [functools.partial(_draw_errors, sweep, index) for index in range(count)]
+    shown = shown_errors(sweep.studies.flat[0])
+    count, panels = len(shown), [functools.partial(_draw_errors, sweep, index) for index in shown]
     size = 6.5, 1 + 2.4 * count
     figure, drawn = draw_panels(axes, panels, size, lambda f: f.subplots(count, sharex=True))
     if 0 < len(drawn[0].get_legend_handles_labels()[1]) <= _MOST_LABELS:
@@ -54,7 +54,8 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
     (_, values), *others = sweep.knobs.items()
     places = _placed(axes, values)
     order = np.argsort(places)
-    errors = sweep.rmse.reshape(*sweep.studies.shape, -1)[..., parameter]
+    each = [study.errors()[parameter] for study in sweep.studies.flat]
+    errors = np.reshape([one.rmse for one in each], sweep.studies.shape)
     for index, at in enumerate(np.ndindex(sweep.studies.shape[1:])):
         settings = zip(others, at, strict=True)
         label = literal("; ".join(f"{name} = {numbers(given[i])}" for (name, given), i in settings))
@@ -62,10 +63,8 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
     if (failed := np.nonzero(sweep.failed))[0].size:
         axes.plot(places[failed[0]], errors[failed], "kx", label="some runs failed")
     study = min(sweep.studies.flat, key=lambda study: study.failed)
-    bounds = np.reshape(
-        [np.ravel(one.bound)[parameter] for one in sweep.studies.flat], errors.shape
-    )
-    bound, clean = np.ravel(study.bound)[parameter], bounds[sweep.failed == study.failed]
+    bounds = np.reshape([one.bound for one in each], errors.shape)
+    bound, clean = study.errors()[parameter].bound, bounds[sweep.failed == study.failed]
     if np.allclose(clean, bound, rtol=1e-3, atol=0, equal_nan=True):
         if 0 < bound < np.inf:
             axes.axhline(bound, label=study.bound_name, **REFERENCE)
@@ -75,7 +74,7 @@ def _draw_errors(sweep: Sweep, parameter: int, axes: Axes) -> None:
     if (errors > 0).any():
         axes.set_yscale("log")
     theta = "$" + symbol(r"\theta", parameter, np.size(study.rmse)) + "$"
-    axes.set_ylabel(f"RMS error of {literal(study.names[parameter]) if study.names else theta}")
+    axes.set_ylabel(f"RMS error of {theta if study.names is None else literal(each[0].name)}")
 
 
 def _placed(axes: Axes, values: Float[np.ndarray, "points ..."]) -> Float[np.ndarray, " points"]:

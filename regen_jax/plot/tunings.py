@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..drivers.studies.study import Study
 from ..drivers.tuning.tune import Tuning
-from .studies import add_legend, error_panels
+from .studies import add_legend, error_panels, shown_errors
 from .style import GREY, Where, check_kind, draw_panels, styled
 
 
@@ -34,8 +34,9 @@ def tuning(tuning: Tuning, axes: Where = None) -> Figure:
 
 @styled()
 def tuning_with_studies(tuning: Tuning, studies: Mapping[str, Study]) -> Figure:
-    """Draw the losses, and the first parameter's errors before and after the tuning."""
-    panels = [lambda axes: _draw_losses(axes, tuning), *error_panels(studies, 0)]
+    """Draw the losses, and the first parameter's or state's errors before and after the tuning."""
+    first = shown_errors(*studies.values())[0]
+    panels = [lambda axes: _draw_losses(axes, tuning), *error_panels(studies, first)]
     figure, _ = draw_panels(Figure(), panels, (7.6, 6), lambda figure: figure.subplots(2, 2))
     add_legend(figure, studies)
     return figure

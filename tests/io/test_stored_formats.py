@@ -219,7 +219,7 @@ def test_a_checkpoint_resumes(version, tmp_path):
 def test_other_files_are_refused_by_name(tmp_path):
     with pytest.raises(rj.InputError, match="is a regen-jax study file, not a regen-jax state"):
         rj.load_state(STORED / "study-v1.npz", rj.preset())
-    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "regen-jax study", "version": 2}))
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "regen-jax study", "version": 3}))
     with pytest.raises(rj.InputError, match="upgrade"):
         rj.load_study(tmp_path / "new.npz")
     with pytest.raises(rj.InputError, match="cannot read"):

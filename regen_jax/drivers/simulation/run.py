@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,14 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
-from ...core.numerics import Scalar, all_finite, indexed, is_traced, root
+from ...core.model import AbstractModel
+from ...core.numerics import Scalar, all_finite, cast, indexed, is_traced, root, select
 from ...core.regression import Estimate
 from ...information.error_bars import with_error_bars
 from ..digest import has_users_code
-from ..summaries import estimate_lines, numbers
+from ..summaries import estimate_lines, numbers, observed_lines
 from .integration.fixed import Integrated, integrate_on_grid
 from .integration.plant_system import PlantSystem
-from .integration.sensitivity import cramer_rao_bound
+from .integration.sensitivity import cramer_rao_bound, observed_bounds
 from .integration.settings import Settings
 from .integration.status import STALLED, Status
 from .integration.system import CoupledSystem, ProblemSystem, SystemState
@@ -65,6 +67,13 @@ class Run(eqx.Module):
         measured: Its measurements over time, by name, with their noise.
         cost: The integral of its `cost` from 0 to t1, if it has one.
         names: The parameters of the estimator's model.
+        observed: An observer's estimate of each state, definition and output over time, by name.
+            It includes the readings at that time. This and the rest are empty for other estimators.
+        observed_stderr: The standard error of each.
+        observed_identified: Whether the sensors have revealed each.
+        observed_truth: The plant's own value of each, if it has one of that name.
+        observed_bound: The Cramér–Rao bound at t1 of each that has a truth, as for `bound`.
+        states: The names in `observed` that are states.
     """
 
     ts: Float[Array, " times"]
@@ -83,6 +92,12 @@ class Run(eqx.Module):
     measured: dict[str, Float[Array, "times ..."]] | None = None
     cost: Scalar | None = None
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    observed: dict[str, Float[Array, " times"]] = eqx.field(default_factory=dict)
+    observed_stderr: dict[str, Float[Array, " times"]] = eqx.field(default_factory=dict)
+    observed_identified: dict[str, Bool[Array, " times"]] = eqx.field(default_factory=dict)
+    observed_truth: dict[str, Float[Array, " times"]] = eqx.field(default_factory=dict)
+    observed_bound: dict[str, Scalar] = eqx.field(default_factory=dict)
+    states: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -93,6 +108,17 @@ class Run(eqx.Module):
     def error(self) -> Float[Array, "times *q"]:
         """θ̂ − θ over time."""
         return self.theta - self.truth
+
+    @property
+    def observed_error(self) -> dict[str, Float[Array, " times"]]:
+        """The estimate less the truth over time, for each name in `observed_truth`."""
+        return {name: self.observed[name] - x for name, x in self.observed_truth.items()}
+
+    @property
+    def errors(self) -> Float[Array, "times n"]:
+        """The errors of θ̂ and then of the `states` that have a truth, side by side."""
+        states = [self.observed_error[x] for x in self.states if x in self.observed_truth]
+        return jnp.column_stack([self.error, *states])
 
     @property
     def message(self) -> str:
@@ -107,7 +133,12 @@ class Run(eqx.Module):
         lines = estimate_lines(self.theta[-1], self.stderr[-1], self.identified[-1], self.names)
         costs = [] if self.cost is None else [f"  cost: {numbers(self.cost, 6)}"]
         head = f"Run at t = {self.ts[-1]:g}: {self.message}"
-        return "\n".join([head, *lines, f"  truth: {numbers(self.truth[-1], 6)}", *costs])
+        lines += [f"  truth: {numbers(self.truth[-1], 6)}"] if lines else []
+        observed = self.observed, self.observed_stderr, self.observed_identified
+        for name, line in zip(self.states, observed_lines(*observed, self.states), strict=True):
+            truth = self.observed_truth.get(name)
+            lines.append(line if truth is None else f"{line}, truth: {truth[-1]:.6g}")
+        return "\n".join([head, *lines, *costs])
 
 
 class Moment(NamedTuple):
@@ -118,6 +149,9 @@ class Moment(NamedTuple):
     stderr: Float[Array, "*q"]
     identified: Bool[Array, "*q"]
     restarts: Int[Array, ""]
+    observed: dict[str, Scalar]
+    observed_stderr: dict[str, Scalar]
+    observed_identified: dict[str, Bool[Array, ""]]
 
 
 def run_system(
@@ -144,18 +178,47 @@ def run_system(
         ts, saved, moments = t1[None], indexed(found.final, None), indexed(last, None)
     else:
         moments = settings.mapped(functools.partial(_moment, system, settings, noise), ts, saved)
-    moments = moments._replace(identified=moments.identified & (verdict[0] == Status.OK.value))
+    marks, ok = (moments.identified, moments.observed_identified), verdict[0] == Status.OK.value
+    identified, revealed = jax.tree.map(lambda mark: mark & ok, marks)
+    moments = moments._replace(identified=identified, observed_identified=revealed)
     signals = jax.vmap(system.internals)(ts, saved) if internals else None
     if signals and moments.truth.ndim == 1:
         signals = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in signals.items()}
     bound = bound.reshape(moments.truth.shape[1:])
-    run = Run(ts, *moments, bound, *verdict, signals, shorter)
+    run = Run(
+        ts,
+        **moments._asdict(),
+        bound=bound,
+        status=verdict[0],
+        stalled=verdict[1],
+        internals=signals,
+        suggested_dt=shorter,
+        states=states_among(system.estimator.model, moments.observed),
+    )
     if not isinstance(system, PlantSystem):
         return run
     u, measured = settings.mapped(system.reported, ts, saved)
     names = system.model.parameters if system.estimator.nonlinearity is None else None
     x, cost = saved.plant.x, found.final.plant.cost
-    return dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
+    run = dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
+    return _with_truths(run, system, settings, found.final) if run.observed else run
+
+
+def _with_truths(run: Run, system: PlantSystem, settings: Settings, final: SystemState) -> Run:
+    """Add the plant's own value of all that is observed, and the bounds."""
+    truths = settings.mapped(system.truths, run.ts, run.state, run.input)
+    truths = {name: truths[name] for name in run.observed if name in truths}
+    t1, motion = jnp.asarray(settings.t1, settings.dtype), final.plant
+    bounds = dict.fromkeys(truths, jnp.full_like(t1, jnp.nan))
+    if motion.sensitivity is not None and truths:
+        found = observed_bounds(system.source, t1, motion.x, motion.sensitivity, truths)
+        bounds = select(are_independent(system.source.noises()), found, bounds)
+    return dataclasses.replace(run, observed_truth=truths, observed_bound=bounds)
+
+
+def states_among(model: AbstractModel | None, names: Collection[str]) -> tuple[str, ...]:
+    """Those of the names that are states, in the model's order. If it names none, all count."""
+    return tuple(x for x in (model and model.states) or sorted(names) if x in names)
 
 
 def integrate(
@@ -192,7 +255,12 @@ def _moment(
     # Where the noise is not random, the worst case is that one value has lasted the whole time.
     random = jnp.isfinite(noise.hold)
     hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
-    if estimate.stderr is None:
+    observed = _observed(estimate, t)
+    if not system.has_regression:
+        stderr = jnp.full_like(truth, jnp.nan) if estimate.stderr is None else estimate.stderr
+        known = jnp.isfinite(stderr) if estimate.identified is None else estimate.identified
+        estimate = Estimate(estimate.theta, stderr, known)
+    elif estimate.stderr is None:
         gauge, nonlinearity = state.gauge.factored(), system.estimator.nonlinearity
         bounds = system.estimator.bounds(estimate.theta)
         estimate, _ = with_error_bars(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
@@ -214,7 +282,16 @@ def _moment(
     theta, stderr, identified = (jnp.reshape(x, truth.shape) for x in estimate)  # pyright: ignore[reportArgumentType]
     # diffrax fills the times that it never reached with infinity.
     reached = all_finite(state.estimator)
-    return Moment(jnp.where(reached, theta, jnp.nan), truth, stderr, identified & reached, restarts)
+    theta = jnp.where(reached, theta, jnp.nan)
+    return Moment(theta, truth, stderr, identified & reached, restarts, *observed)
+
+
+def _observed(estimate: Estimate, t: Scalar) -> tuple[dict[str, Array], ...]:
+    """What is observed, its errors and its marks. A user's estimator may leave out the last two."""
+    values = cast(estimate.observed, t.dtype)
+    stderr = cast({x: estimate.observed_stderr.get(x, math.nan) for x in values}, t.dtype)
+    marks = {x: estimate.observed_identified.get(x, jnp.isfinite(stderr[x])) for x in values}
+    return values, stderr, {name: jnp.asarray(mark, bool) for name, mark in marks.items()}
 
 
 def bound_of(system: CoupledSystem, state: SystemState, noise: NoiseLevel) -> Float[Array, " q"]:
@@ -248,7 +325,7 @@ def _verdict(
     cost = None if final.plant is None else final.plant.cost
     gram = final.whole_gram.matrix if final.plant is None else None  # lets a study leave it out
     truth = system.source.truth(t1)
-    size = jnp.abs(truth).max()
+    size = jnp.abs(truth).max(initial=0)
     error, noise = jnp.abs(estimate.theta - truth.ravel()), jnp.nan_to_num(bound, posinf=jnp.inf)
     # Least squares is never unstable, and on a faint signal may rightly be far off.
     stable = estimate.stderr is not None and (final.plant is None or system.has_stderr(t1.dtype))
@@ -264,7 +341,8 @@ def _verdict(
         Status.OK.value,
     ).astype(jnp.int32)
 
-    if (rate := system.internals(t1, final).get("convergence_rate")) is None:
+    rate = system.internals(t1, final).get("convergence_rate") if system.has_regression else None
+    if rate is None:
         return status, jnp.zeros((), bool)
     power = (system.regression(t1, final).regressor ** 2).sum(axis=0)
     over = (power * t1 < _OVER * jnp.diagonal(final.whole_gram.matrix)).all()

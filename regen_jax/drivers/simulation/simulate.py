@@ -17,7 +17,7 @@ from ...problem import Problem
 from ...systems.plant import Plant
 from ..program import Program
 from .integration.settings import Solver, checked_settings, save_times
-from .integration.stepping import checked_problem, system_of
+from .integration.stepping import checked_problem, stepping_for, system_of
 from .run import Run, run_system
 from .run_digest import run_digest, with_functions_lifted
 
@@ -52,8 +52,11 @@ def simulate(
         ts: The times to report. The default is 301, evenly spaced.
         dt: A fixed step, for fourth-order Runge–Kutta unless `solver` says otherwise. Without it,
             steps are adaptive. If it is too coarse, the run fails and has a `suggested_dt`.
+            An observer runs on samples, this far apart. Its default is the time for which the
+            noise holds or, with no noise, t1/1000.
         solver: A diffrax solver; the default for adaptive steps is Tsit5. Or "sampled", for the
             steps that `fit` takes, in which the library's stages are stable at any gain.
+            An estimator that has only `step` needs none.
         internals: Also record the signals inside the estimator, in `run.internals`.
         rtol: The relative tolerance of adaptive steps. The default is 1e-9, or 1e-5 in float32.
         atol: Their absolute tolerance. The default is 1e-11, or 1e-7 in float32.
@@ -73,6 +76,7 @@ def simulate(
     """
     estimator = checked_estimator(estimator)
     problem = checked_problem(problem)
+    dt, solver = stepping_for(estimator, lambda: problem, t1, dt, solver)
     settings = checked_settings(t1, dt, solver, dtype, rtol, atol, max_steps, check_step)
     with on_the_host():
         times = jax.device_put(save_times(ts, settings, _SAVE_TIMES))  # traced under any `jit`

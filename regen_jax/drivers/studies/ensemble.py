@@ -127,7 +127,7 @@ def checked_ensemble(
     cache_key = first.code.cache_key()
     if runs > 1:  # runs that share their draws agree, which would pass for precision
         if cache_key not in _KEY_MISUSES:
-            _KEY_MISUSES[cache_key] = key_misuse(*draws[:2])
+            _KEY_MISUSES[cache_key] = key_misuse(estimator, *draws[:2])
         if message := _KEY_MISUSES[cache_key]:
             warn(message)
     grid = None if slopes else settings.for_any_grid(first.timing)

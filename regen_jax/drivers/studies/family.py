@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree, UInt32
 
 from ...core.errors import InputError
+from ...core.estimator import AbstractEstimator
 from ...core.knobs import takes
 from ...core.limits import checked_count
 from ...core.numerics import as_key, is_traced, traceable
 from ...problem import Problem
 from ...signals import BinaryNoise, GaussianNoise, UniformNoise
-from ...signals.base import as_signal
 from ...systems.plant import Plant
 from ..dependence import dependence
 from ..simulation.integration.plant_source import PlantSource
@@ -69,13 +69,18 @@ def draw(
     return called(family, own_key, design)
 
 
+def first_draw(family: Family, design: PyTree, key: Any) -> Problem | Plant:
+    """Draw run 0's problem from a caller's arguments, for a look at its structure."""
+    return draw(*checked_draws(family, design, key), 0)
+
+
 def called(family: Family, key: PRNGKeyArray, design: PyTree = None) -> Problem | Plant:
     with traceable("a family"):
         problem = family(key) if design is None else family(key, design)
     return checked_problem(problem, "a family must return")
 
 
-def key_misuse(family: Family, design: PyTree) -> str | None:
+def key_misuse(estimator: AbstractEstimator, family: Family, design: PyTree) -> str | None:
     """A warning if the problem or one of its noises ignores the key, or two signals share one."""
 
     def parts(key: KeyData) -> tuple[list[Array], list[Array]]:
@@ -85,8 +90,9 @@ def key_misuse(family: Family, design: PyTree) -> str | None:
         inside = jax.tree.leaves(noises, is_leaf=lambda node: isinstance(node, _NOISE))
         noise_keys = [part.words[0] for part in inside if isinstance(part, _NOISE)]
         # Whole arrays too, for a draw that enters in a way that the first instant does not show.
-        first = PlantSource(problem).first_instant(t) if plant else Source(problem).at(t)
-        everything = first, as_signal(problem.theta).at(t), eqx.filter(problem, eqx.is_array)
+        source = PlantSource.of(problem, estimator) if plant else Source(problem)
+        first = source.first_instant(t) if isinstance(source, PlantSource) else source.at(t)
+        everything = first, source.truth(t), eqx.filter(problem, eqx.is_array)
         return jax.tree.leaves(everything), noise_keys
 
     def words(key: KeyData) -> list[UInt32[Array, "channels 2"]]:

@@ -38,8 +38,9 @@ def gather(
     def agrees(kept: Gathered) -> bool:
         """Whether most of the first runs agree. This shows a changed callback, as no digest can."""
         count = min(int(kept.done), chunk)
-        same = reproduces(kept.each["theta"][:count], opening[0]["theta"][:count])
-        return not count or bool(same.reshape(count, -1).any(axis=1).mean() >= 0.5)
+        names = [name for name in each if name.partition(".")[0] in ("theta", "observed")]
+        same = [reproduces(kept.each[x][:count], opening[0][x][:count]) for x in names]
+        return not count or bool(np.column_stack(same).any(axis=1).mean() >= 0.5)
 
     def adopted(kept: Gathered) -> Gathered | None:
         """The progress to go on from, of another version's, or None if its results differ."""
@@ -72,8 +73,10 @@ def _starts_with(kept: Gathered, first: Chunk, count: int) -> bool:
     same = np.ones(count, bool)
     for name in new.keys() - {"status", "suggested_dt"}:
         # Without noise an error is pure rounding, so it is judged by the size of θ̂.
-        scale = new["theta"] if name in ("error", "stderr") else 0.0
-        same &= reproduces(old[name], new[name], scale).reshape(count, -1).all(axis=1)
+        kind, _, own = name.partition(".")
+        estimate = new[f"observed.{own}" if own else "theta"]
+        scale = estimate if kind.endswith(("error", "stderr")) else 0.0
+        same &= np.column_stack([reproduces(old[name], new[name], scale)]).all(axis=1)
     if same[finished].sum() < 0.99 * finished.sum():  # a rare run magnifies rounding
         return False
     whole_chunk = count == min(len(first[0]["status"]), len(kept.each["status"]))

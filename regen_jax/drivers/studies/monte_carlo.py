@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -12,11 +13,12 @@ from ...core.archive import FilePath
 from ...core.errors import InputError, warn
 from ...core.estimator import AbstractEstimator
 from ...core.limits import MAX_RUNS, checked_count
-from ...core.numerics import is_traced, positive_number
+from ...core.numerics import indexed, is_traced, positive_number
 from ...records.columns import as_numbers
 from ..program import Program
 from ..simulation.integration.settings import Settings, Solver, checked_settings, save_times
-from ..simulation.run import Run, run_system
+from ..simulation.integration.stepping import stepping_for
+from ..simulation.run import Run, run_system, states_among
 from ..simulation.simulate import simulate
 from . import bands
 from .checkpoint import Checkpoint
@@ -24,10 +26,10 @@ from .chunks import Redo, map_runs
 from .devices import Devices, Layout, layout_for
 from .ensemble import Ensemble, checked_ensemble
 from .exchange import to_every_host
-from .family import Family, checked_draws, draw
+from .family import Family, checked_draws, draw, first_draw
 from .gathering import Chunk, gather
 from .progress import progress_bar
-from .study import Study
+from .study import Study, flattened, nested
 
 _SAVE_TIMES, _MAX_SAVE_TIMES = 101, 2001
 
@@ -78,7 +80,8 @@ def monte_carlo(
         runs: How many problems to draw.
         key: A JAX random key, or a whole number as a seed.
         t1: The end of each run, in seconds.
-        dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
+        dt: A fixed step, which is much the fastest. Without it, steps are adaptive, but an
+            observer's are as in `simulate`.
         solver: As in `simulate`.
         quantiles: Levels such as (0.05, 0.5, 0.95), for `study.bands` of |error| over time.
         settle: A tolerance on |error|, for each run's `study.settling` time.
@@ -102,16 +105,17 @@ def monte_carlo(
         >>> print(f"RMS error {study.rmse:.3f}, least-squares bound {study.bound:.3f}")
         RMS error 0.010, least-squares bound 0.010
     """
-    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)
     if is_traced(estimator, key, design):
         raise InputError("monte_carlo runs its own loop: inside jit or grad, vmap simulate instead")
+    dt, solver = stepping_for(estimator, lambda: first_draw(family, design, key), t1, dt, solver)
+    settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)
     runs = checked_count("runs", runs, MAX_RUNS)
     levels = None if quantiles is None else _checked_levels(quantiles)
     wanted = _wanted(settings, ts, settle, levels is not None)
     ensemble = checked_ensemble(estimator, family, design, key, settings, runs)
     ensemble.check_shared("study", lambda: (runs, wanted, chunk, str(devices), not checkpoint))
-    states = 1 if wanted.ts is None else wanted.ts.size
-    layout = layout_for(runs, devices, chunk, lambda: ensemble.stored_bytes(states))
+    kept = 1 if wanted.ts is None else wanted.ts.size
+    layout = layout_for(runs, devices, chunk, lambda: ensemble.stored_bytes(kept))
     saver = Checkpoint(checkpoint, "" if checkpoint is None else ensemble.identity(runs, wanted))
 
     def compute(first: int, redo: Redo | None = None) -> Chunk:
@@ -127,12 +131,13 @@ def monte_carlo(
 
     with progress_bar("runs", runs, progress) as show:
         _, each, counts = gather(compute, runs, layout.size, saver, show)
-    curves = None
-    if levels is not None and counts is not None:
-        curves = bands.quantiles_of(counts, levels)
-        curves = curves.reshape(*curves.shape[:2], *each["theta"].shape[1:])
     shortest = float(np.fmin.reduce(each.pop("suggested_dt")))
-    model = estimator.model if estimator.nonlinearity is None else None
+    model, each = estimator.model if estimator.nonlinearity is None else None, nested(each)
+    states = states_among(estimator.model, each["observed_error"])
+    if levels is not None and counts is not None:
+        curves, count = bands.quantiles_of(counts, levels), each["theta"][0].size
+        each["bands"] = curves[..., :count].reshape(*curves.shape[:2], *each["theta"].shape[1:])
+        each["observed_bands"] = {x: curves[..., i] for i, x in enumerate(states, count)}
     study = Study(
         **each,
         key=np.asarray(ensemble.key),
@@ -141,9 +146,9 @@ def monte_carlo(
         suggested_dt=float(f"{shortest:.3g}") if shortest > 0 else None,
         ts=None if wanted.ts is None else np.asarray(wanted.ts),
         quantiles=levels,
-        bands=curves,
         settle=None if wanted.settle is None else float(wanted.settle),
         names=None if model is None else model.parameters,
+        states=states,
     )
     for cause, count in study.failures.items():
         warn(f"{count:,} of {runs:,} runs failed, and are in no average: {cause}")
@@ -212,10 +217,14 @@ def _one_run(shared: tuple[Ensemble, Wanted], index: Int[Array, ""]) -> dict[str
         last["stderr"] = run.stderr[-1]
     if run.cost is not None:
         last["cost"] = run.cost
-    path = run.error[:-1].reshape(-1, run.bound.size)
+    path = run.errors[:-1]
     if wanted.ts is not None and wanted.settle is not None:
         last["settling"] = bands.settling_time(wanted.ts, path, wanted.settle)
-    last = {name: jnp.where(run.ok, value, jnp.nan) for name, value in last.items()}
+    for field in ("observed", "observed_error", "observed_stderr"):
+        last[field] = indexed(getattr(run, field), -1)
+    last["observed_bounds"] = run.observed_bound
+    last = jax.tree.map(lambda value: jnp.where(run.ok, value, jnp.nan), last)
+    last = flattened(last | {"observed_identified": indexed(run.observed_identified, -1)})
     last |= {"status": run.status, "stalled": run.stalled, "restarts": run.restarts[-1]}
     return last | {"suggested_dt": run.suggested_dt} | ({"path": path} if wanted.bands else {})
 

@@ -48,6 +48,12 @@ class Sweep:
         return self._grid("rmse")
 
     @property
+    def observed_rmse(self) -> dict[str, Float[np.ndarray, "..."]]:
+        """The RMS error of what an observer estimates, by name, at each point of the grid."""
+        each = [study.observed_rmse for study in self.studies.flat]
+        return {x: np.reshape([one[x] for one in each], self.studies.shape) for x in each[0]}
+
+    @property
     def failed(self) -> Int[np.ndarray, "..."]:
         """How many runs failed at each point."""
         return self._grid("failed")
@@ -61,8 +67,8 @@ class Sweep:
     def best(self) -> dict[str, Any]:
         """The knobs with the fewest failed runs and, among those, the least squared error.
 
-        If the plant has a cost, the least mean cost comes before the error. If every run failed
-        at every point, this raises `InputError`.
+        An observer's states count beside θ. If the plant has a cost, the least mean cost comes
+        before the error. If every run failed at every point, this raises `InputError`.
         """
         if cause := self._why_all_failed():
             raise InputError(f"no point is best, since every run failed: {cause}")
@@ -72,7 +78,7 @@ class Sweep:
 
         def rank(at: tuple[int, ...]) -> tuple[int, float, float]:
             study: Study = self.studies[at]
-            return study.failed, costs[at], float(np.sum(study.rmse**2))
+            return study.failed, costs[at], float(sum(x.rmse**2 for x in study.errors()))
 
         return _point(self.knobs, min(np.ndindex(self.studies.shape), key=rank))
 
@@ -86,10 +92,15 @@ class Sweep:
         if cause := self._why_all_failed():
             return f"{title}, in which every run failed: {cause}"
         best = "; ".join(f"{name} = {numbers(value)}" for name, value in self.best.items())
-        names = ", ".join(self.studies.flat[0].names or ["each parameter"])
-        across = f", with {names} across" if self.rmse.ndim > self.studies.ndim else ""
+        first, rmse = self.studies.flat[0], self.rmse
+        if first.states:
+            rmse = np.reshape(
+                [[x.rmse for x in y.errors()] for y in self.studies.flat], (*self.studies.shape, -1)
+            )
+        names = ", ".join([*(first.names or ()), *first.states] or ["each parameter"])
+        across = f", with {names} across" if rmse.ndim > self.studies.ndim else ""
         lines = [f"{title}, {self.failed.sum():,} runs failed. Best: {best}", f"RMS error{across}:"]
-        lines.append(np.array2string(self.rmse, formatter={"float": "{:.3g}".format}))
+        lines.append(np.array2string(rmse, formatter={"float": "{:.3g}".format}))
         if np.isfinite(self.cost).any():
             costs = np.array2string(self.cost, formatter={"float": "{:.4g}".format})
             lines += ["Mean cost:", costs]

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ...core.errors import InputError
 from ...core.numerics import Scalar, positive_number, traceable
@@ -45,12 +44,20 @@ class Loss(NamedTuple):
 
 
 def _final(run: Run) -> Scalar:
-    return jnp.sum(run.error[-1] ** 2)
+    return _squared_errors(run)[-1]
 
 
 def _integrated(run: Run) -> Scalar:
-    squares = jax.vmap(jnp.sum)(run.error**2)
-    return jnp.trapezoid(squares, run.ts) / run.ts[-1]
+    return jnp.trapezoid(_squared_errors(run), run.ts) / run.ts[-1]
+
+
+def _squared_errors(run: Run) -> Float[Array, " times"]:
+    if not run.errors.size:
+        raise InputError(
+            "there is no error to lessen: the model has no parameter, and the plant has none of "
+            f"its states ({', '.join(run.states)}). Name them in `measure`, or give another loss"
+        )
+    return (run.errors**2).sum(axis=1)
 
 
 def _cost(run: Run) -> Scalar:

@@ -143,8 +143,8 @@ def _one_run(shared: tuple[Ensemble, Shifts, Loss, Any], index: Array) -> Scores
 
     def value_of(shifts: Shifts, kinks: Scalar) -> tuple[Scalar, tuple[Array, Array]]:
         run = _run(shifted(ensemble, shifts), index, loss)
-        theta, stderr = (_finite_slopes(x, kinks) for x in (run.theta, run.stderr))
-        run = eqx.tree_at(lambda run: (run.theta, run.stderr), run, (theta, stderr))
+        read = {x: getattr(run, x) for x in ("theta", "stderr", "observed", "observed_stderr")}
+        run = dataclasses.replace(run, **jax.tree.map(lambda x: _finite_slopes(x, kinks), read))
         return loss.value(run), (run.status, run.suggested_dt)
 
     kinks, gradient = jnp.zeros((), ensemble.settings.dtype), None

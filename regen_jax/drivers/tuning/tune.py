@@ -22,12 +22,13 @@ from ...core.numerics import Scalar, as_key
 from ...kernels import on_cpu
 from ..digest import traced_digest
 from ..simulation.integration.settings import Solver, checked_settings
+from ..simulation.integration.stepping import stepping_for
 from ..simulation.run import Run
 from ..studies.checkpoint import Checkpoint, reproduces
 from ..studies.design import all_knobs, checked_design
 from ..studies.devices import Devices, layout_for
 from ..studies.ensemble import Ensemble, checked_ensemble
-from ..studies.family import Family, draw, key_data
+from ..studies.family import Family, draw, first_draw, key_data
 from ..studies.progress import progress_bar
 from ..summaries import numbers
 from .convergence import better_start, has_converged
@@ -46,6 +47,10 @@ _HOPELESS = 256
 # Keeps tuning's draws apart from those of a study with the same key.
 _STREAM = 2**32 - 1
 _FLAT = "the loss has no gradient in any free knob: is it a count, or a step?"
+_GIVE_LEVELS = (
+    ", as it finds its noise levels on line. To tune some instead, give values to start from: "
+    'noise={"an output": 0.1} or process_noise={"a state": 0.1}'
+)
 _KINKED = (
     "the loss has no finite slope at some values of a run, as with sqrt or a norm at 0, and 0 was "
     "taken for it there: square the loss, or add a small number under the root"
@@ -151,7 +156,8 @@ def tune(
         key: A JAX random key, or a whole number as a seed. The draws differ from those of a study
             with the same key, so such a study is a fair test of the result.
         t1: The end of each run, in seconds.
-        dt: A fixed step, which is much the fastest. Without it, steps are adaptive.
+        dt: A fixed step, which is much the fastest. Without it, steps are adaptive, but an
+            observer's are as in `simulate`.
         steps: How many steps of descent to take.
         optimizer: An optax optimizer with no line search. It is given the gradient of the loss's
             logarithm, in coordinates where a step of 1 changes a knob by a factor of about e. The
@@ -160,6 +166,7 @@ def tune(
         loss: "final", the mean squared error at t1; "integrated", its mean over time; "quantile",
             the mean of "final" over the worst runs; "cost", the mean of a plant's integrated cost;
             or a smooth function from a `Run`, with 101 times and no `internals`, to a number.
+            The error is that of θ̂ and of an observer's states, each in its own units.
         freeze: Knobs to leave alone: a name such as "beta", "alpha.rate" or "design.gain", a list
             of names, or a function such as `lambda e: e.law.gamma`.
         quantile: The level from which the loss "quantile" counts a run among the worst.
@@ -190,6 +197,7 @@ def tune(
         >>> print(tuning.converged, 5 < tuning.estimator.law.gamma < 9)
         True True
     """
+    dt, solver = stepping_for(estimator, lambda: first_draw(family, design, key), t1, dt, solver)
     settings = checked_settings(t1, dt, solver, dtype, check_step=check_step)
     steps = checked_count("steps", steps, MAX_TUNING_STEPS, least=0)
     batch = checked_count("batch", batch, MAX_BATCH)
@@ -200,7 +208,8 @@ def tune(
     ensemble = checked_ensemble(estimator, family, design, key, settings, runs, slopes=True)
     start = zero_shifts(ensemble, freeze)
     if not start:
-        warn("this estimator has no free knob to tune")
+        observes = estimator.model is not None and estimator.model.observed and freeze is None
+        warn("this estimator has no free knob to tune" + (_GIVE_LEVELS if observes else ""))
         steps = 0
     update, memory = descent(optimizer, steps, start)
 

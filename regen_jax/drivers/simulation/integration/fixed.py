@@ -61,7 +61,8 @@ def integrate_on_grid(
     With `split`, each step is taken in two parts, and discrete updates stay where they were.
     """
     grid = settings.grid(timing := system.timing())
-    timing, steps = timing.with_periods(grid.periods).sorted(), grid.steps * (1 + split)
+    timing, empty = timing.with_periods(grid.periods).sorted(), int(system.has_empty_first_step)
+    steps = (grid.steps + empty) * (1 + split)
     shortcuts = settings.batched and rewrites_are_on()
     halving = shortcuts and not split and not timing.jumps
     halfway = Halfway.of(system.source, settings.dt, grid.even) if halving else None
@@ -90,7 +91,8 @@ def integrate_on_grid(
     exact &= system.plant_state(state) is None
     watched = settings.check_step and not exact
     error = StepError.none(system, t, state, measuring=split) if watched else None
-    loop = Loop(zero, t, state, system.source.carried(t), error, zero > 0 if split else None)
+    midway = zero > 0 if split else None
+    loop = Loop(zero - empty, t, state, system.source.carried(t), error, midway)
     turn = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     if ts is None:
         loop = halved(_repeated(turn, loop, steps))

@@ -1,18 +1,23 @@
 """A plant's signals and functions, with every shape checked before the solver meets it."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ....core.errors import InputError
+from ....core.estimator import AbstractEstimator, checked_estimate
 from ....core.numerics import Scalar, traceable
-from ....core.regression import Estimate
-from ....signals.base import as_signal
+from ....core.regression import OBSERVED_FIELDS, Estimate
+from ....core.timing import Timing
+from ....signals.base import AbstractSignal, Constant
 from ....systems.plant import Plant
 from ...dependence import strongest
+from ...digest import has_users_code
 from .source import AbstractSource, Values
 
 PlantState = Float[Array, "*states"]
@@ -39,12 +44,44 @@ jax.tree_util.register_pytree_node(
 
 
 class PlantSource(AbstractSource):
-    """A plant, whose signals are its input or reference, θ, and then its noises by name."""
+    """A plant, whose signals are its input or reference, θ, and then its noises by name.
+
+    Attributes:
+        observed: The names that the controller may look up in its estimate.
+    """
 
     plant: Plant
+    observed: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def of(cls, plant: Plant, estimator: AbstractEstimator) -> "PlantSource":
+        if (model := estimator.model) is None or plant.controller is None:
+            return cls(plant)
+        if estimator.has_regression or not has_users_code(estimator):
+            return cls(plant, model.observed)
+
+        def first(blank: Array) -> Estimate:  # a user's observer may have names of its own
+            own = estimator.init(blank, sampled=estimator.is_discrete)
+            return checked_estimate(estimator.output(blank[0], own, blank))
+
+        blank = jax.ShapeDtypeStruct((len(model.signals),), plant.initial.dtype)
+        return cls(plant, tuple(jax.eval_shape(first, blank).observed))
 
     def signals(self) -> tuple[Any, ...]:
-        return self.plant.input, as_signal(self.plant.theta), *self.plant.noise.values()
+        theta = self.plant.theta
+        if not isinstance(theta, AbstractSignal):  # it may be empty, which `Constant` would refuse
+            theta = eqx.tree_at(lambda signal: signal.value, Constant(0.0), theta)
+        return self.plant.input, theta, *self.plant.noise.values()
+
+    def timing(self) -> Timing:
+        # A system's wandering states follow signals that are inside its dynamics.
+        inner = jax.tree.leaves(self.plant.dynamics, lambda x: isinstance(x, AbstractSignal))
+        paths = (x.timing() for x in inner if isinstance(x, AbstractSignal))
+        return functools.reduce(Timing.merged, paths, super().timing())
+
+    def open_input(self, t: Scalar, values: Values) -> Input:
+        """Give u, where there is no controller."""
+        return jnp.zeros_like(t) if values[0] is None else values[0]
 
     def slope(self, t: Scalar, x: PlantState, u: Input, theta: Array) -> PlantState:
         slope = _array("dynamics", self.plant.dynamics, t, x, self.plant.all_inputs(t, u), theta)
@@ -113,7 +150,7 @@ class PlantSource(AbstractSource):
         u, theta = values[:2]
         if self.plant.controller is not None:
             sensed = self.sensed(t, x, values)
-            u = self.control(t, sensed, estimate or Estimate(theta, theta, theta > 0))
+            u = self.control(t, sensed, estimate or self._stand_in(t, theta))
         u = jnp.zeros_like(t) if u is None else u
 
         def functions(x: PlantState, theta: Array) -> Any:
@@ -121,6 +158,11 @@ class PlantSource(AbstractSource):
 
         found = jax.jvp(functions, (x, theta), (x, theta)) if slopes else functions(x, theta)
         return values, self.measured(t, x, u, values), found
+
+    def _stand_in(self, t: Scalar, theta: Array) -> Estimate:
+        """An estimate with all that a controller may ask for."""
+        found = (dict.fromkeys(self.observed, jnp.ones((), x)) for x in (t.dtype, t.dtype, bool))
+        return Estimate(theta, theta, theta > 0, **dict(zip(OBSERVED_FIELDS, found, strict=True)))
 
     def _references(self, values: Values) -> Measured:
         if self.plant.controller is None or values[0] is None:

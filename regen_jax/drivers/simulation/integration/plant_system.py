@@ -1,6 +1,6 @@
 """An estimator joined to a plant, and through the controller in a loop with it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ....core.errors import InputError
-from ....core.estimator import AbstractEstimator, Given
+from ....core.estimator import AbstractEstimator, Given, checked_estimate
 from ....core.model import AbstractModel, Sample
-from ....core.numerics import Scalar, advance, select, zeros_like
+from ....core.numerics import Scalar, advance, cast, select, zeros_like
 from ....core.regression import Estimate, Rows
 from ....core.runge_kutta import rk4_step
 from ....core.timing import Timing, rounding
@@ -49,8 +49,8 @@ class PlantSystem(CoupledSystem):
 
     Attributes:
         bounded: The sensitivities are integrated too, for the Cramér–Rao bound.
-        period: That of a digital controller. Steps also end where a signal jumps, but the
-            controller and its estimator take no sample there.
+        period: That of a digital controller or an observer. Steps also end where a signal jumps,
+            but the controller and its estimator take no sample there.
         reads_time: One of the plant's functions uses t, and so may jump or move at any speed.
     """
 
@@ -60,13 +60,13 @@ class PlantSystem(CoupledSystem):
     reads_time: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, estimator: AbstractEstimator, plant: Plant, settings: Settings) -> "PlantSystem":
+    def of(cls, estimator: AbstractEstimator, plant: Plant, settings: Settings) -> Self:
         if (model := estimator.model) is None:
             raise InputError(
                 "a Plant needs an estimator with a model, which makes a regression from its "
                 'signals: preset("robust", model=Equation(...))'
             )
-        source = PlantSource(plant)
+        source = PlantSource.of(plant, estimator)
         theta = jax.eval_shape(lambda: source.truth(jnp.zeros((), plant.initial.dtype)))
         if estimator.nonlinearity is None and theta.size != len(model.parameters):
             raise InputError(
@@ -80,7 +80,7 @@ class PlantSystem(CoupledSystem):
         bounded, reads_time = eqx.filter_eval_shape(
             lambda: (settings.bounds and sensitivity.has_bound(source, model), source.reads_time())
         )
-        digital = settings.sampled and plant.controller is not None
+        digital = settings.sampled and (plant.controller is not None or cls.has_empty_first_step)
         period = settings.dt if digital else None
         return cls(estimator, source, settings.sampled, bounded, period, reads_time)
 
@@ -92,25 +92,40 @@ class PlantSystem(CoupledSystem):
         assert self.estimator.model is not None
         return self.estimator.model
 
+    @property
+    def has_regression(self) -> bool:
+        return self.estimator.has_regression
+
     @traced_once
     def init(self, t: Scalar) -> SystemState:
-        source, x, values = self.source, self.source.plant.initial, self.source.values(t)
-        blank = None
-        if source.plant.controller is not None:  # it needs an estimate before the first sample
-            blank = self.started(jnp.zeros(len(self.model.signals), t.dtype)).estimator
-        u, measured = self.loop(t, x, blank, values)
+        values, closed = self.source.values(t), self.source.plant.controller is not None
+        blank = self._blank(t) if closed else None
+        return self.started_with(
+            t, self.loop(t, self.source.plant.initial, blank, values)[0], values
+        )
+
+    def started_with(self, t: Scalar, u: Input, values: Values) -> SystemState:
+        """Make the first state, where the input is u."""
+        source, x = self.source, self.source.plant.initial
+        sample = self._sample(source.measured(t, x, u, values))
         motion = Motion(x, zeros_like(source.cost(t, x, u)), None)
         if self.period is not None:
             motion = motion._replace(held=Held(zeros_like(u), jnp.full_like(t, -1)))
         if self.bounded:
             motion = motion._replace(sensitivity=sensitivity.started(source, self.model, t))
-        return self.started(self._sample(measured))._replace(plant=motion)
+        rows = None if self.has_regression else _as_rows(x)
+        return self.started(sample, rows)._replace(plant=motion)
+
+    def _blank(self, t: Scalar) -> PyTree:
+        """The estimator's state before any sample, for the controller's first estimate."""
+        blank = jnp.zeros(len(self.model.signals), t.dtype)
+        return cast(self.estimator.init(blank, sampled=self.sampled), t.dtype)
 
     def first_estimate(self, t: Scalar) -> Estimate:
         """Give the estimate that the controller sees before any sample."""
-        values, blank = self.source.values(t), jnp.zeros(len(self.model.signals), t.dtype)
+        values = self.source.values(t)
         sensed = self.source.sensed(t, self.source.plant.initial, values)
-        return self._estimate_for_control(t, self.started(blank).estimator, sensed, values[1])
+        return self._estimate_for_control(t, self._blank(t), sensed, values[1])
 
     def loop(self, t: Scalar, x: PlantState, own: PyTree, values: Values) -> tuple[Input, Measured]:
         """Measure the plant and run its controller. Gives the input, and all the measurements."""
@@ -119,7 +134,7 @@ class PlantSystem(CoupledSystem):
             sensed = source.sensed(t, x, values)
             u = source.control(t, sensed, self._estimate_for_control(t, own, sensed, values[1]))
         else:
-            u = jnp.zeros_like(t) if values[0] is None else values[0]
+            u = source.open_input(t, values)
         return u, source.measured(t, x, u, values)
 
     def reported(self, t: Scalar, state: SystemState) -> tuple[Input, Measured]:
@@ -130,6 +145,10 @@ class PlantSystem(CoupledSystem):
             return u, measured
         u = jnp.where(self._sample_number(t) > held.number, u, held.u)
         return u, self.source.measured(t, state.plant.x, u, values)
+
+    def truths(self, t: Scalar, x: PlantState, u: Input) -> dict[str, Scalar]:
+        """Give the plant's own values by name, with which an observer's are compared."""
+        return cast(self.source.plant.truths(t, x, u, self.source.truth(t)), t.dtype)
 
     def _sample_number(self, t: Scalar) -> Scalar:
         assert self.period is not None
@@ -146,17 +165,20 @@ class PlantSystem(CoupledSystem):
         sample = self._sample(
             dict.fromkeys(self.model.signals, jnp.zeros_like(t)) | entries(sensed)
         )
-        estimate = self.estimator.output(t, own, sample)
+        estimate = checked_estimate(self.estimator.output(t, own, sample))
         hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
-        if estimate.stderr is not None and hold is not None and not self.sampled:
+        continuous = self.has_regression and not self.sampled
+        if continuous and estimate.stderr is not None and hold is not None:
             estimate = estimate._replace(stderr=estimate.stderr * hold**0.5)
-        if self.estimator.is_filtered and not self.sampled and self.model.is_monic:
+        if continuous and self.estimator.is_filtered and self.model.is_monic:
             # To compensate at each of a step's evaluations would make a study 25 times as slow.
             # In such an equation the bias is slight, and the error bar takes it in.
             theta = self.estimator.uncompensated_output(t, own, sample).theta
             stderr = jnp.hypot(jnp.asarray(estimate.stderr), theta - estimate.theta)
-            estimate = Estimate(theta, stderr, estimate.identified)
-        return jax.tree.map(lambda x: x.reshape(truth.shape), estimate)
+            estimate = estimate._replace(theta=theta, stderr=stderr)
+        return estimate._replace(
+            **jax.tree.map(lambda x: x.reshape(truth.shape), estimate._asdict())
+        )
 
     def _sample(self, measured: Measured) -> Sample:
         return self.model.sample(entries(measured))
@@ -254,17 +276,25 @@ class PlantSystem(CoupledSystem):
             due = (now.number > held.number) & (h > 0)
             span, held = jnp.where(due, self.period, jnp.zeros_like(h)), select(due, now, held)
         own, slopes = self.sample_taken(t, span, state.estimator, sample)
+        motion, error = self.moved(moments, h, state.plant, held and held.u)
+        state = state._replace(estimator=own, plant=motion._replace(held=held))
+        return Step(self.gauged(t, h, state, sample), (sample, sample), slopes, error)
+
+    def moved(
+        self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, motion: Motion, u: Input | None
+    ) -> tuple[Motion, PlantState]:
+        """Step the plant alone, under a held u or else its own input. Also gives the error."""
 
         def field(motion: Motion, now: tuple[Scalar, Values]) -> Motion:
-            given = now[1][0] if held is None else held.u
-            return self._motion(motion, u if given is None else given, *now)
+            return self._motion(motion, self.source.open_input(*now) if u is None else u, *now)
 
-        motion, moved = rk4_step(field, h, state.plant._replace(held=None), moments)
-        motion = motion._replace(held=held)
-        rates = self._gram_rates(t, state._replace(estimator=own), sample)
-        grams = advance((state.gauge, state.excitation), h, rates)
-        error = _second_difference(h, *(k.x for k in moved))
-        return Step(SystemState(own, *grams, motion), (sample, sample), slopes, error)
+        motion, slopes = rk4_step(field, h, motion._replace(held=None), moments)
+        return motion, _second_difference(h, *(k.x for k in slopes))
+
+    def gauged(self, t: Scalar, h: Scalar, state: SystemState, sample: Sample) -> SystemState:
+        """Add a step of length h to the gauge."""
+        grams = advance((state.gauge, state.excitation), h, self._gram_rates(t, state, sample))
+        return state._replace(gauge=grams[0], excitation=grams[1])
 
     def _motion(self, motion: Motion, u: Input, t: Scalar, values: Values) -> Motion:
         """Give the time derivative of `motion` under the input u."""
@@ -276,9 +306,16 @@ class PlantSystem(CoupledSystem):
     def _gram_rates(
         self, t: Scalar, state: SystemState, sample: Sample
     ) -> tuple[Gram, Gram | None]:
-        rows = self.estimator.regression(t, *jax.lax.stop_gradient((state.estimator, sample)))
+        if self.has_regression:
+            rows = self.estimator.regression(t, *jax.lax.stop_gradient((state.estimator, sample)))
+        else:
+            rows = _as_rows(state.plant.x)
         rate = Gram.of(jax.lax.stop_gradient(rows))
         return rate, None if state.excitation is None else rate
+
+
+def _as_rows(x: PlantState) -> Rows:
+    return Rows(x.reshape(1, -1), jnp.zeros(1, x.dtype))
 
 
 def _second_difference(h: Scalar, *slopes: PlantState) -> PlantState:

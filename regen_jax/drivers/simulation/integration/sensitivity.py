@@ -1,20 +1,22 @@
 """The Cramér–Rao bound of a plant in open loop, from the sensitivities of its measurements.
 
 With S = ∂x/∂θ, S' = (∂f/∂x)S + ∂f/∂θ. A measurement y with white noise of standard deviation σ,
-held for h seconds, gives the information ∫(∂y/∂θ)ᵀ(∂y/∂θ)/(σ²h). Unless the model starts from rest,
-x(0) is among the unknowns too. That takes all that drives the plant as known, and f and y as
+held for h seconds, gives the information ∫(∂y/∂θ)ᵀ(∂y/∂θ)/(σ²h). The starts that the model does not
+know are among the unknowns too. That takes all that drives the plant as known, and f and y as
 continuous in x. Where either fails, the bound is NaN.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ....core.model import AbstractModel
-from ....core.numerics import Scalar, reciprocal, root, zeros_like
+from ....core.numerics import Scalar, divide, reciprocal, root, zeros_like
 from ....information import Gram
 from ....signals import AbstractSignal, Product, Sum
 from ....systems.plant import entries
@@ -26,7 +28,7 @@ _JUMPED = 0.1
 
 
 class Sensitivity(NamedTuple):
-    """The integrals for the bound. The unknowns are θ, and then x(0) if it is not known.
+    """The integrals for the bound. The unknowns are θ, and then the starts that are not known.
 
     Attributes:
         columns: the state's slope in each unknown.
@@ -45,10 +47,16 @@ class Sensitivity(NamedTuple):
 def has_bound(source: PlantSource, model: AbstractModel) -> bool:
     """Whether the loop is open, θ is constant, and the model knows all that drives the plant."""
     plant = source.plant
-    if plant.controller is not None or source.theta_varies:
+    if plant.controller is not None or source.theta_varies or model.wanders:
         return False
     t, x = jnp.zeros((), plant.initial.dtype), plant.initial
     u, theta = _input_and_theta(source, t)
+    if plant.states is not None and not set(model.states) <= set(plant.states):
+        return False
+    # A plant that does not name its states must have the model's, and all of them unknown.
+    unnamed = plant.states is None and model.states
+    if unnamed and (x.size != len(model.states) or _known_starts(source, model, t, theta)):
+        return False
     if strongest(lambda t: _functions(source, model, t, x, u, theta), t) is Dependence.RANDOM:
         return False
     # A random input that the model does not see is a disturbance.
@@ -64,8 +72,18 @@ def has_bound(source: PlantSource, model: AbstractModel) -> bool:
 
 def started(source: PlantSource, model: AbstractModel, t: Scalar) -> Sensitivity:
     x, (u, theta) = source.plant.initial, _input_and_theta(source, t)
-    unknowns = theta.size + (0 if model.from_rest else x.size)
-    columns = jnp.eye(unknowns, x.size, -theta.size, x.dtype).reshape(unknowns, *x.shape)
+    names = source.plant.states or [None] * x.size
+    known = _known_starts(source, model, t, theta)
+
+    def start(theta: Array) -> Array:
+        found = _known_starts(source, model, t, theta)
+        return jnp.array([found.get(name, 0) for name in names], x.dtype)
+
+    free = np.eye(x.size, dtype=x.dtype)[[not (model.from_rest or x in known) for x in names]]
+    by_theta = jnp.zeros((theta.size, x.size), x.dtype)
+    by_theta = jax.jacfwd(start)(theta.ravel()).T if known and theta.size else by_theta
+    unknowns = theta.size + len(free)
+    columns = jnp.concatenate([by_theta, free]).reshape(unknowns, *x.shape)
     changes = None
     if strongest(lambda x: _functions(source, model, t, x, u, theta), x) >= Dependence.BRANCHING:
         outputs = _modelled(model, source.exact(t, x, u, theta))
@@ -88,16 +106,22 @@ def slopes(
     def functions(x: PlantState, theta: Array) -> tuple[PlantState, Measured]:
         return _functions(source, model, t, x, u, theta)
 
-    units = jnp.eye(len(state.columns), theta.size, dtype=x.dtype).reshape(-1, *theta.shape)
-    rates, seen = jax.vmap(lambda *way: jax.jvp(functions, (x, theta), way)[1])(
-        state.columns, units
-    )
+    rates, seen = _by_unknown(functions, x, theta, state)
     information, exact = jnp.zeros_like(state.information), jnp.zeros_like(state.exact)
     densities = _densities(source, t, source.exact(t, x, u, theta))
     for name, slope in seen.items():
         information += slope[:, None] * slope * reciprocal(densities[name])
         exact += jnp.where(densities[name] == 0, (slope**2).sum(), 0)
     return Sensitivity(rates, information, exact, zeros_like(state.changes))
+
+
+def _by_unknown(
+    function: Callable[[PlantState, Array], Any], x: PlantState, theta: Array, state: Sensitivity
+) -> Any:
+    """Differentiate a function of x and θ in each unknown, along a new first axis."""
+    count = len(state.columns)
+    units = jnp.eye(count, theta.size, dtype=x.dtype).reshape(count, *theta.shape)
+    return jax.vmap(lambda *way: jax.jvp(function, (x, theta), way)[1])(state.columns, units)
 
 
 def after_step(
@@ -125,9 +149,45 @@ def after_step(
 
 def cramer_rao_bound(state: Sensitivity, parameters: int) -> Float[Array, " q"]:
     """Give each parameter's bound: 0 with no noise, and NaN if only some signals have it."""
-    information = state.information
+    if not parameters:
+        return jnp.zeros(0, state.exact.dtype)
+    return _where_valid(state, _as_gram(state).variances()[:parameters])
+
+
+def observed_bounds(
+    source: PlantSource, t: Scalar, x: PlantState, state: Sensitivity, names: Iterable[str]
+) -> dict[str, Scalar]:
+    """Give the bound of each of the plant's own values at t.
+
+    For one with the slopes g in the unknowns, the variance is gᵀF⁻¹g. With Fisher's F = UᵀDU and
+    Uᵀz = g, that is Σz²/D. It is infinite if the value moves with what no sensor sees.
+    """
+    (u, theta), names = _input_and_theta(source, t), list(names)
+
+    def values(x: PlantState, theta: Array) -> Array:
+        found = source.plant.truths(t, x, u, theta)
+        return jnp.array([found[name] for name in names], t.dtype)
+
+    rest = _by_unknown(values, x, theta, state)
+    size, variances = jnp.abs(rest), jnp.zeros(len(names), t.dtype)
+    for energy, slopes in _as_gram(state).factored().pivots if len(rest) else ():
+        unseen = (energy == 0) & (jnp.abs(rest[0]) > jnp.finfo(t.dtype).eps ** 0.5 * size[0])
+        variances += jnp.where(unseen, jnp.inf, divide(rest[0] ** 2, energy))
+        rest, size = (
+            rest[1:] - slopes[:-1, None] * rest[0],
+            size[1:] + jnp.abs(slopes[:-1, None]) * size[0],
+        )
+    return dict(zip(names, jax.lax.stop_gradient(_where_valid(state, variances)), strict=True))
+
+
+def _as_gram(state: Sensitivity) -> Gram:
     zero = jnp.zeros_like(state.exact)
-    variances = Gram(information, information[0] * 0, zero, zero).variances()[:parameters]
+    return Gram(state.information, state.information[0] * 0, zero, zero)
+
+
+def _where_valid(state: Sensitivity, variances: Array) -> Array:
+    """The roots of these variances, unless the run has broken the bound's assumptions."""
+    information, zero = state.information, jnp.zeros_like(state.exact)
     known = jnp.isfinite(variances)
     bound = jnp.where(known, root(jnp.where(known, variances, 0)), jnp.inf)
     if state.changes is not None:
@@ -140,6 +200,15 @@ def cramer_rao_bound(state: Sensitivity, parameters: int) -> Float[Array, " q"]:
 def _input_and_theta(source: PlantSource, t: Scalar) -> tuple[Input, Array]:
     u, theta = source.values(t)[:2]
     return jnp.zeros_like(t) if u is None else u, theta
+
+
+def _known_starts(source: PlantSource, model: AbstractModel, t: Scalar, theta: Array) -> Measured:
+    if not model.states:
+        return {}
+    first = source.measured(
+        t, source.plant.initial, _input_and_theta(source, t)[0], source.values(t)
+    )
+    return model.known_starts(theta.ravel(), model.sample(entries(first)))
 
 
 def _functions(

@@ -1,24 +1,57 @@
 """The system for a problem or a plant, and one fixed step of it."""
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+
 from ....core.errors import InputError
-from ....core.estimator import AbstractEstimator
+from ....core.estimator import AbstractEstimator, checked_estimator
 from ....core.knobs import cast_parts
-from ....core.numerics import Scalar
+from ....core.numerics import Scalar, positive_number
 from ....core.timing import interior
 from ....problem import Problem
 from ....systems.plant import Plant
+from .observer_system import ObserverSystem
+from .plant_source import PlantSource
 from .plant_system import PlantSystem
-from .settings import Settings
-from .source import Halfway, Values
+from .settings import Settings, Solver
+from .source import Halfway, Source, Values
 from .system import CoupledSystem, ProblemSystem, Step, SystemState
+
+# Of a run on samples that has neither a dt nor noise.
+_SAMPLES = 1000
 
 
 def checked_problem(problem: Any, expected: str = "expected") -> Problem | Plant:
     if not isinstance(problem, Problem | Plant):
         raise InputError(f"{expected} a Problem or a Plant, not {type(problem).__name__}")
     return problem
+
+
+def stepping_for(
+    estimator: AbstractEstimator, problem: Callable[[], Any], t1: Any, dt: Any, solver: Solver
+) -> tuple[Any, Solver]:
+    """Fill in `dt` and `solver` for an estimator that runs on samples alone.
+
+    With no dt, it gets one sample for each value of the fastest noise. `problem` is only traced.
+    """
+    if not checked_estimator(estimator).is_discrete:
+        return dt, solver
+    if not isinstance(solver, str | None):
+        raise InputError(
+            f"{type(estimator).__name__} runs on samples alone, so leave out the solver. For a "
+            "stiff plant, give a shorter dt"
+        )
+
+    def periods() -> list[float]:
+        found = checked_problem(problem())
+        source = PlantSource(found) if isinstance(found, Plant) else Source(found)
+        return [hold.period for hold in source.noise_timing().holds]
+
+    if dt is None:
+        dt = min(eqx.filter_eval_shape(periods), default=positive_number("t1", t1) / _SAMPLES)
+    return dt, solver or "sampled"
 
 
 def system_of(
@@ -28,7 +61,10 @@ def system_of(
         problem = problem.for_parameters(estimator.model.parameters)
     estimator, problem = cast_parts((estimator, checked_problem(problem)), settings.dtype)
     if isinstance(problem, Plant):
-        return PlantSystem.of(estimator, problem, settings)
+        model = estimator.model
+        observes = model is not None and (model.takes_missing_cells or not estimator.has_regression)
+        kind = ObserverSystem if observes and settings.sampled else PlantSystem
+        return kind.of(estimator, problem, settings)
     return ProblemSystem.of(estimator, problem, settings.dtype, settings.sampled)
 
 

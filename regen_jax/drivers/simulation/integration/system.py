@@ -4,7 +4,7 @@ import abc
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,7 +29,8 @@ class SystemState(NamedTuple):
     """The estimator's state, and the integrals that tell what least squares could know.
 
     Attributes:
-        gauge: of the rows that the estimator has seen since its last restart.
+        gauge: of the rows that the estimator has seen since its last restart. If it has no
+            regression, the plant's state stands for ψ, so that the step check has its energy.
         excitation: of the exact rows since the start. It is None where that is the same.
         plant: all that belongs to a plant, if there is one.
     """
@@ -88,6 +89,13 @@ class CoupledSystem(eqx.Module):
     # Never equal to another, so that nothing can reuse its trace of a function that has changed.
     token: object = eqx.field(static=True, default_factory=object, kw_only=True)
     jits: bool = eqx.field(static=True, default=False, kw_only=True)
+    # It takes its samples at the ends of steps, and so needs one that ends at t = 0.
+    has_empty_first_step: ClassVar[bool] = False
+
+    @property
+    def has_regression(self) -> bool:
+        """Whether the gauge is of the estimator's rows. If not, its errors stand as they are."""
+        return True
 
     @abc.abstractmethod
     def init(self, t: Scalar) -> SystemState: ...

@@ -89,6 +89,9 @@ def _excess(
     scatter: Float[Array, " q"],
 ) -> Scalar:
     """The largest difference between two runs, in units of what is allowed."""
+    if system.has_empty_first_step:  # an observer's steps are those of `fit`, and so are right
+        finite = all_finite((coarse.final.estimator, coarse.final.plant.x))
+        return jnp.where(finite, _plant_excess(settings, coarse, fine), jnp.nan)
     ends = jnp.array([0.0, settings.t1], settings.dtype)
     # Least squares integrates sums, which cannot go unstable. Its early estimates rest on so few
     # evaluations that any two runs differ there, so compare it at t1 alone.
@@ -104,15 +107,17 @@ def _excess(
         return both if ts is None else jax.tree.map(lambda *x: jnp.concatenate(x), both, run.saved)
 
     pair = jax.tree.map(lambda *x: jnp.concatenate(x), states(coarse), states(fine))
-    theta = settings.mapped(system.estimate, jnp.tile(times, 2), pair).theta
-    theta = theta.reshape(2, times.size, *theta.shape[1:])
+    found = settings.mapped(system.estimate, jnp.tile(times, 2), pair)
+    theta = jnp.column_stack([found.theta, *found.observed.values()]).reshape(2, times.size, -1)
+    scatter = jnp.pad(scatter, (0, theta.shape[2] - scatter.size))
     energies = [jnp.diagonal(run.final.whole_gram.matrix) for run in (coarse, fine)]
 
     # Measured against θ itself, two runs that both fail to move would seem to agree.
     way = jnp.abs(theta - theta[:, :1]).max(axis=(0, 1))
     share = jnp.where(times == ends[1], _AT_THE_END, _ON_THE_WAY)[:, None]
     rounding = jnp.finfo(theta.dtype).eps ** 0.5 * jnp.abs(theta).max(axis=(0, 1))
-    allowed = _in_own_units(share * way + rounding, energies[1])
+    allowed = share * way + rounding
+    allowed = _in_own_units(allowed, energies[1]) if system.has_regression else allowed
     allowed += _OF_THE_SCATTER * jnp.where(jnp.isfinite(scatter), scatter, 0)
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
     if system.source.noises():
@@ -143,7 +148,7 @@ def _stages_excess(coarse: StepError, fine: StepError) -> Scalar | float:
 
 
 def _energy_excess(coarse: Float[Array, " q"], fine: Float[Array, " q"]) -> Scalar:
-    return divide(jnp.abs(coarse - fine), _OF_THE_ENERGY * (coarse + fine) / 2).max()
+    return divide(jnp.abs(coarse - fine), _OF_THE_ENERGY * (coarse + fine) / 2).max(initial=0)
 
 
 def _plant_excess(settings: Settings, coarse: Integrated, fine: Integrated) -> Scalar:

@@ -1,0 +1,153 @@
+"""An observer joined to a plant, which it sees through samples.
+
+A sample is taken at the end of each step, and the first step has no length. So the state at any
+time holds the readings up to that time, and a program has the observer's step in one place only.
+"""
+
+import functools
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from .... import signals
+from ....core.model import Sample
+from ....core.numerics import Scalar, select, updated_if, zeros_like
+from ....core.timing import Timing, rounding
+from ....systems.plant import entries
+from .plant_source import Input, Measured, PlantState
+from .plant_system import Held, PlantSystem
+from .source import Values
+from .system import Step, SystemState, traced_once
+
+
+class ObserverSystem(PlantSystem):
+    """A plant and an estimator on samples, whose result is for the time of its last sample.
+
+    If the model takes missing cells, the estimator is stepped at the end of every step, with the
+    inputs and with those readings that are new. Any other is given whole samples, every `period`.
+    """
+
+    has_empty_first_step: ClassVar[bool] = True
+
+    @property
+    def has_regression(self) -> bool:
+        return False
+
+    def watched_stages(self) -> list[str]:
+        return []
+
+    @traced_once
+    def init(self, t: Scalar) -> SystemState:
+        values = self.source.values(t)
+        u = self.source.open_input(t, values)
+        if self.source.plant.controller is not None:
+            sensed = self.source.sensed(t, self.source.plant.initial, values)
+            u = zeros_like(self.source.control(t, sensed, self.first_estimate(t)))
+        return self.started_with(t, u, values)
+
+    def reported(self, t: Scalar, state: SystemState) -> tuple[Input, Measured]:
+        return self._measured(t, state.plant.x, state.plant.held, self.source.values(t))
+
+    def given(self, t: Scalar, state: SystemState, values: Values) -> Sample:
+        return self._sample(self._measured(t, state.plant.x, state.plant.held, values)[1])
+
+    def _measured(
+        self, t: Scalar, x: PlantState, held: Held, values: Values
+    ) -> tuple[Input, Measured]:
+        closed = self.source.plant.controller is not None
+        u = held.u if closed else self.source.open_input(t, values)
+        return u, self.source.measured(t, x, u, values)
+
+    def step(
+        self, times: tuple[Scalar, ...], h: Scalar, state: SystemState, values: list[Values]
+    ) -> Step:
+        moments, held = tuple(zip(times, values, strict=True)), state.plant.held
+        closed = self.source.plant.controller is not None
+        motion, error = self.moved(moments, h, state.plant, held.u if closed else None)
+        own, held, sample = self._sampled(times, h, state.estimator, motion.x, held, values[2])
+        state = state._replace(estimator=own, plant=motion._replace(held=held))
+        return Step(self.gauged(times[2], h, state, sample), (sample, sample), plant_error=error)
+
+    @traced_once
+    def _sampled(
+        self,
+        times: tuple[Scalar, ...],
+        h: Scalar,
+        own: PyTree,
+        x: PlantState,
+        held: Held,
+        before: Values,
+    ) -> tuple[PyTree, Held, Sample]:
+        """Take the sample at a step's end, and run the controller if it is due.
+
+        An input may jump there, as a controller's does. The estimator is then stepped twice: with
+        the value that drove the plant, and at the same time with the new one. In a closed loop the
+        readings go with the first, so that the controller's estimate has them.
+        """
+        source, closed = self.source, self.source.plant.controller is not None
+        t = times[1] + h / 2
+        after = t + 2 * rounding(t)  # where a signal has its new value
+        values, number = source.values(after), self._sample_number(t)
+        due = number > held.number
+        # The old input, with the new noise.
+        early = self._sample(self._measured(times[2], x, held, (*before[:2], *values[2:]))[1])
+        late = self._sample(measured := self._measured(after, x, held, values)[1])
+
+        def controlled(own: PyTree) -> Held:
+            sensed = source.sensed(after, x, values)
+            u = source.control(after, sensed, self._estimate_for_control(t, own, sensed, values[1]))
+            return Held(jnp.where(due, u, held.u), number)
+
+        def stepped(sample: Sample, own: PyTree) -> PyTree:
+            return self.estimator.step(t, jnp.asarray(self.period, t.dtype), own, sample)
+
+        if not self.model.takes_missing_cells:
+            own = select(due, stepped(early if closed else late, own), own)
+            return own, controlled(own) if closed else Held(held.u, number), late
+
+        # A digital loop reads its sensors at its own rate, and an open one whenever they are new.
+        since = (number - 1) * self.period if closed else times[0]
+        new = self._are_new(measured, since, after, due, first=held.number < 0)
+        inputs = jnp.array([name in self.model.inputs for name in self.model.signals])  # pyright: ignore[reportAttributeAccessIssue]
+        read, moved = inputs | (new & (due | (not closed))), due | (h > 0)
+        early = jnp.where(read if closed else inputs, early, jnp.nan)
+        last, now = jnp.where(read, late, jnp.nan), Held(held.u, number)
+        if not closed and (source.plant.input is None or source.plant.input.timing().continuous):
+            return select(moved, stepped(last, own), own), now, late
+        rounded = jnp.finfo(t.dtype).eps ** 0.5 * jnp.abs(late)
+        jumped = (inputs & (jnp.abs(late - early) > rounded)).any() & (h > 0)
+
+        def second(own: PyTree) -> tuple[Sample, Bool[Array, ""], Held]:
+            if not closed:
+                return last, moved, now
+            sample = self._sample(self._measured(after, x, found := controlled(own), values)[1])
+            return jnp.where(inputs, sample, jnp.nan), moved, found
+
+        def turn(pair: tuple[PyTree, Held], is_second: Array) -> tuple[tuple[PyTree, Held], None]:
+            first = early, moved if closed else jumped, now
+            sample, needed, found = jax.lax.cond(is_second, second, lambda _: first, pair[0])
+            return (updated_if(needed, functools.partial(stepped, sample), pair[0]), found), None
+
+        return *jax.lax.scan(turn, (own, now), jnp.array([False, True]))[0], late
+
+    def _are_new(
+        self, measured: Measured, since: Scalar, t: Scalar, due: Array, first: Array
+    ) -> Bool[Array, " signals"]:
+        """Mark the signals whose noise has taken a new value, or else whose sample is `due`."""
+
+        def is_new(name: str) -> Bool[Array, ""]:
+            noise = self.source.plant.noise.get(name)
+            following = _draws(noise).sorted().next_jump(since)
+            return jnp.where(jnp.isfinite(following), first | (following <= t), due)
+
+        each = entries({name: jnp.full(y.shape, is_new(name)) for name, y in measured.items()})
+        return jnp.stack([each[name] for name in self.model.signals])
+
+
+def _draws(noise: signals.AbstractSignal | None) -> Timing:
+    """The times at which a noise takes a new random value. A jump in a bias is none of those."""
+    parts = jax.tree.leaves(noise, is_leaf=lambda node: isinstance(node, signals.Sampled))
+    records = tuple(part.times for part in parts if isinstance(part, signals.Sampled))
+    return Timing(records, () if noise is None else noise.timing().holds)
