@@ -44,6 +44,7 @@ from .io.studies import save_study as save_study
 from .laws import Gradient as Gradient
 from .logs import read_log as read_log
 from .models import Equation as Equation
+from .observers.gpebo import Gpebo as Gpebo
 from .observers.observer import Observer as Observer
 from .presets import preset as preset
 from .problem import Problem as Problem

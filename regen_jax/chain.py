@@ -1,8 +1,9 @@
 """DREM, the generator and the law in a row: the part of an `Estimator` between ψ, w and θ̂."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -85,6 +86,14 @@ class Chain(NamedTuple):
         for name, stage in self.stages().items():
             found = stage.output(t, getattr(state, name), found)
         return found if isinstance(found, Estimate) else Estimate(jnp.ravel(found))
+
+    def suitable_size(
+        self, t: Scalar, state: EstimatorState, rows: Rows
+    ) -> Literal["large", "unit"] | None:
+        """Say what size of rows suits the gains, as `Downstream` explains."""
+        if jax.eval_shape(self.output, t, state, rows).stderr is not None:
+            return None
+        return "large" if getattr(self.drem, "normalise", False) and not rows.is_scalar else "unit"
 
     def confined(self, state: EstimatorState, estimate: Estimate, bounds: Bounds) -> Estimate:
         """Move the chain's estimate within the bounds, and refit the parameters left free."""

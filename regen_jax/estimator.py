@@ -31,12 +31,18 @@ from .core.regression import Estimate, Rows, per_parameter
 from .core.stage import AbstractStage
 from .information import Bounds, Triangle
 from .laws import AbstractLaw, Gradient
-from .models import Equation
+from .models.base import AbstractChainModel, Downstream
+from .observers.gpebo import Gpebo
 from .restart import Restarts
+from .systems.system import System
 
 Time = Float[ArrayLike, ""]
 Regressor = Rows | Float[ArrayLike, "*m_q"] | Mapping[str, Float[ArrayLike, ""]]
 Output = Float[ArrayLike, "*m"] | None
+
+
+def _as_model(model: Any) -> Any:
+    return Gpebo(model) if isinstance(model, System) else model
 
 
 class Estimator(AbstractEstimator):
@@ -64,7 +70,8 @@ class Estimator(AbstractEstimator):
             would pass a limit is held on it, and the others and their errors are fitted again.
             Only the result is confined, so the stages lose nothing while a limit acts.
         upper: The most that it may be. Equal limits pin a parameter, which then has no error.
-        model: The plant's `Equation`. None means that ψ and w are given as they are.
+        model: The plant's `Equation`, or a `Gpebo`, which estimates its states too. A `System` gets
+            a `Gpebo`. None means that ψ and w are given as they are.
 
     Examples:
         >>> estimator = rj.Estimator(rj.Drem(normalise=True), law=rj.Gradient(gamma=5.0))
@@ -79,7 +86,7 @@ class Estimator(AbstractEstimator):
     restart: Restarts | None = None
     lower: Knob = knob(EXTENDED, tunable=False, default=None)
     upper: Knob = knob(EXTENDED, tunable=False, default=None)
-    model: Equation | None = None
+    model: Any = eqx.field(converter=_as_model, default=None)
 
     def __check_init__(self) -> None:
         for name, kind, example in [
@@ -87,10 +94,11 @@ class Estimator(AbstractEstimator):
             ("generator", AbstractStage | None, "Generator()"),
             ("law", AbstractLaw, "Gradient()"),
             ("restart", Restarts | None, "Restarts()"),
-            ("model", Equation | None, "Equation(text, parameters, bandwidth)"),
+            ("model", AbstractChainModel | None, "Equation(text, parameters, bandwidth)"),
         ]:
             part = getattr(self, name)
-            misplaced = name in ("drem", "generator") and isinstance(part, AbstractLaw | Equation)
+            ends = AbstractLaw | AbstractChainModel
+            misplaced = name in ("drem", "generator") and isinstance(part, ends)
             if not isinstance(part, kind) or misplaced:
                 found = getattr(part, "__name__", type(part).__name__)
                 raise InputError(f"{name} must be something like {example}, not {found}")
@@ -136,7 +144,7 @@ class Estimator(AbstractEstimator):
             for name, stage, own, regression in self.links(t, state, given)
         }
         if state.companion is not None:
-            rates["companion"] = state.companion.rate(self.regression(t, state, given))
+            rates["companion"] = state.companion.rate(self._rows(t, state, given))
         if compensator := self.compensator:
             own = state.compensation
             rates["compensation"] = compensator.vector_field(t, own, state.model, given)
@@ -164,7 +172,7 @@ class Estimator(AbstractEstimator):
         fourth-order Runge–Kutta step.
         """
         t, given = self._given(t, regressor, output)
-        return self._stepped(t, jnp.asarray(dt, t.dtype), state, given, model_time=t)
+        return self._stepped(t, jnp.asarray(dt, t.dtype), state, given, gap=None)
 
     def between_steps(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
@@ -190,6 +198,8 @@ class Estimator(AbstractEstimator):
             The state to go on from.
         """
         t, given = self._given(t, regressor, output)
+        if not self.has_regression:
+            return state
         if (compensator := self.compensator) and not compensator.model.is_sampled(state.model):
             own = compensator.between_steps(t, state.compensation, state.model, given, fresh)
             state = state._replace(compensation=own)
@@ -242,7 +252,7 @@ class Estimator(AbstractEstimator):
             value = jnp.asarray(otherwise if given is None else given)
             return per_parameter(name, value, theta.size).astype(theta.dtype)
 
-        if not self.chain.bounded:
+        if not self.chain.bounded or not self.has_regression:
             return None
         return Bounds(limit("lower", self.lower, -np.inf), limit("upper", self.upper, np.inf))
 
@@ -250,10 +260,14 @@ class Estimator(AbstractEstimator):
         return dataclasses.replace(self, lower=None, upper=None)
 
     def restart_count(self, state: EstimatorState) -> Scalar | None:
-        return None if self.restart is None else state.restart.restarts
+        return None if state.restart is None else state.restart.restarts
 
     def drift_widening(self, state: EstimatorState) -> Scalar | float:
-        return 1.0 if self.restart is None else self.restart.widening(state.restart)
+        return (
+            1.0
+            if self.restart is None or state.restart is None
+            else self.restart.widening(state.restart)
+        )
 
     def resumed(self, state: EstimatorState, least_squares: Triangle) -> EstimatorState:
         """Add or drop the companion, since bounds are knobs and may come and go between calls."""
@@ -263,8 +277,20 @@ class Estimator(AbstractEstimator):
             least_squares = indexed(state.compensation.sums.rows, (0, 0))
         return state._replace(companion=least_squares if needed else None)
 
+    @property
+    def is_discrete(self) -> bool:
+        return self.model is not None and self.model.is_discrete
+
+    @property
+    def has_regression(self) -> bool:
+        return self.model is None or bool(self.model.parameters)
+
+    @property
+    def is_filtered(self) -> bool:
+        return self.model is not None and self.model.is_filtered
+
     def regression(self, t: Scalar, state: EstimatorState, given: Any) -> Rows:
-        return given if self.model is None else self.model.output(t, state.model, given)
+        return given if self.model is None else self.model.regression(t, state.model, given)
 
     def read(
         self, t: Scalar, state: EstimatorState, given: Any
@@ -280,7 +306,14 @@ class Estimator(AbstractEstimator):
         return estimate, ResidualFlags(reading.disturbed, reading.not_at_rest)
 
     def uncompensated_output(self, t: Scalar, state: EstimatorState, given: Any) -> Estimate:
-        estimate = self._unbounded(t, state, self.regression(t, state, given))
+        estimate = self._parameters(t, state, given)
+        return estimate if self.model is None else self.model.completed(state.model, estimate)
+
+    def _parameters(self, t: Scalar, state: EstimatorState, given: Any) -> Estimate:
+        """Give θ̂, within its bounds."""
+        if not self.has_regression:
+            return Estimate(jnp.zeros(0, t.dtype), jnp.zeros(0, t.dtype), jnp.zeros(0, bool))
+        estimate = self._unbounded(t, state, self._rows(t, state, given))
         if (bounds := self.bounds(estimate.theta)) is None:
             return estimate
         if self.restart is None or (known := self.chain.information_factor(state)) is None:
@@ -294,13 +327,13 @@ class Estimator(AbstractEstimator):
     def step_after_gap(
         self, t: Scalar, dt: Scalar, gap: Scalar, state: EstimatorState, given: Any
     ) -> EstimatorState:
-        if self.model is None or self.model.form.has_time:
+        if self.model is None:
             return self.step(t, dt, state, given)
-        state = state._replace(model=state.model._replace(time=-gap))
-        return self._stepped(t, dt, state, given, model_time=jnp.zeros_like(t))
+        return self._stepped(t, dt, state, given, gap)
 
     def stages(self) -> dict[str, Any]:
-        return ({} if self.model is None else {"model": self.model}) | self.chain.stages()
+        chain = self.chain.stages() if self.has_regression else {}
+        return ({} if self.model is None else {"model": self.model}) | chain
 
     def description(self) -> dict[str, str]:
         lines = super().description()
@@ -319,7 +352,7 @@ class Estimator(AbstractEstimator):
     @property
     def compensator(self) -> Compensator | None:
         """The least squares that runs beside the stages to take a filter's noise out of ψ."""
-        if self.model is None or not self.model.order:
+        if not self.is_filtered:
             return None
         follows = self.law.follows_changes or (self.restart is not None and self.restart.automatic)
         weight = self.law.past_weight()
@@ -338,8 +371,21 @@ class Estimator(AbstractEstimator):
             regressor = Rows.of(regressor, output)
         return jnp.asarray(t, regressor.output.dtype), regressor
 
+    def _rows(self, t: Scalar, state: EstimatorState, given: Any) -> Rows:
+        """Give the rows that the chain takes."""
+        return given if self.model is None else self.model.output(t, state.model, given)
+
+    def _downstream(self, t: Scalar, state: EstimatorState, given: Any) -> Downstream:
+        """Describe the chain to the model."""
+        if not self.has_regression:
+            return Downstream()
+        size = self.chain.suitable_size(t, state, self._rows(t, state, given))
+        return Downstream(self.law.past_weight(), self.law.follows_changes, size)
+
     def _started(self, rows: Rows, sampled: bool) -> EstimatorState:
         """Make the first state of the chain and of the restarts."""
+        if not self.has_regression:
+            return EstimatorState()
         state, t = self.chain.init(rows, sampled), jnp.zeros((), rows.output.dtype)
         if self.restart is None:
             return state
@@ -354,24 +400,32 @@ class Estimator(AbstractEstimator):
         return self.restart.reported(t, state.restart, estimate)
 
     def _stepped(
-        self, t: Scalar, dt: Scalar, state: EstimatorState, given: Any, model_time: Scalar
+        self, t: Scalar, dt: Scalar, state: EstimatorState, given: Any, gap: Scalar | None
     ) -> EstimatorState:
         """Take in a sample: restart if that is due, step the model, and then the chain."""
-        if self.restart is not None and self.restart.times is not None:
+        model_time = t
+        if gap is not None:
+            model_time, own = self.model.clock_for_gap(t, gap, state.model)
+            state = state._replace(model=own)
+        if state.restart is not None and self.restart and self.restart.times is not None:
             watch, due = self.restart.due(t, state.restart)
-            rows = self.regression(t, state, given)
+            rows = self._rows(t, state, given)
             state = self._restarted(due, due, t, state._replace(restart=watch), rows, sampled=True)
         if (compensator := self.compensator) and compensator.model.is_sampled(state.model):
             both = state.compensation, state.model
             compensation, model = compensator.step_with_model(model_time, dt, *both, given)
             state = state._replace(compensation=compensation, model=model)
         elif self.model is not None:
-            state = state._replace(model=self.model.step(model_time, dt, state.model, given))
+            chain = self._downstream(t, state, given)
+            own = self.model.step_for(chain, model_time, dt, gap, state.model, given)
+            state = state._replace(model=own)
+        if not self.has_regression:
+            return state
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)
 
-        state = self.chain.updated(t, state, self.regression(t, state, given), stepped)
+        state = self.chain.updated(t, state, self._rows(t, state, given), stepped)
         return self._between_steps(t, state, given, True, sampled=True)
 
     def _between_steps(
@@ -383,7 +437,7 @@ class Estimator(AbstractEstimator):
             after = stage.between_steps(t, own, regression)
             return select(fresh, after, own) if stage.samples_between_steps else after
 
-        rows, seen = self.regression(t, state, given), None
+        rows, seen = self._rows(t, state, given), None
         state = self.chain.updated(t, state, rows, updated)
         if (compensator := self.compensator) and compensator.follows:
             threshold = (self.restart or Restarts()).threshold.astype(t.dtype)

@@ -20,6 +20,7 @@ from .laws import (
     LeastSquares,
     Ratio,
 )
+from .observers.gpebo import Gpebo
 from .observers.observer import Observer
 from .restart import Restarts
 
@@ -92,6 +93,13 @@ def _iv() -> Estimator:
     return Estimator(law=InstrumentalVariables())
 
 
+def _gpebo(model: Any = None, **settings: Any) -> Estimator:
+    if isinstance(model, Gpebo) and settings:
+        raise InputError(f"the model is a Gpebo already, so give it {', '.join(settings)} itself")
+    model = model if isinstance(model, Gpebo) else Gpebo(model, **settings)
+    return Estimator(law=LeastSquares(), model=model)
+
+
 OBSERVERS = {"observer": 16, "ekf": 1}
 """The presets that are no chain, and the number of filters in each."""
 OF_A_SYSTEM = (*OBSERVERS, "gpebo")
@@ -130,10 +138,12 @@ def preset(name: str = "robust", /, **overrides: Any) -> Any:
     | `gd` | `GradientExtension` and `Gradient` | `gain=1`, `gamma=2`, `initial=0` |
     | `ls-drem` | `LeastSquaresExtension` and `Gradient` | `prior=0.1`, `rate=0.1`, `ceiling=100` |
     | `iv` | `InstrumentalVariables`, for a linear `model` | none |
+    | `gpebo` | `Gpebo` and least squares, for a `System` | `forgetting=0.98`, `noise`, `hold` |
 
     `paper` and `finite-time` also take the settings of `gradient`, and `ls-drem` those of `gd`.
     Each setting is explained by the class that it goes to; print the estimator to see its classes.
-    Rates and forgetting factors are per second.
+    Rates and forgetting factors are per second, but that of `gpebo` is per row. Any chain that is
+    given a `System` as its `model` gets a `Gpebo`.
 
     `gradient`, `paper` and `finite-time` use `Drem(Kreisselmeier(rate))`. They skip it on a scalar
     problem, and normalise its Δ on any other.
@@ -150,19 +160,21 @@ def preset(name: str = "robust", /, **overrides: Any) -> Any:
         >>> rj.preset("rls", forgetting=0.98).law
         LeastSquares(forgetting=0.98)
     """
-    if not isinstance(name, str) or name not in PRESETS | OBSERVERS:
-        names = [*PRESETS, *OBSERVERS]
+    if not isinstance(name, str) or name not in (names := [*PRESETS, *OF_A_SYSTEM]):
         raise InputError(f"there is no preset {name!r}; the presets are {', '.join(names)}")
     own = list(inspect.signature(PRESETS.get(name, Observer)).parameters)
+    own = ["model", "forgetting", "noise", "hold"] if name == "gpebo" else own
     slots = [field.name for field in dataclasses.fields(Estimator)]
-    allowed = own if name in OBSERVERS else [*own, "restart_times", *slots]
+    allowed = own if name in OBSERVERS else [*dict.fromkeys([*own, "restart_times", *slots])]
     for key in overrides:
         if key not in allowed:
             raise InputError(f"{name} has no setting {key!r}; it takes {', '.join(allowed)}")
     if name in OBSERVERS:
         return Observer(**{"model": None, "members": OBSERVERS[name]} | overrides)
-    estimator = PRESETS[name](**{key: overrides[key] for key in own if key in overrides})
-    changes = {key: overrides[key] for key in slots if key in overrides}
+    estimator = PRESETS.get(name, _gpebo)(
+        **{key: overrides[key] for key in own if key in overrides}
+    )
+    changes = {key: overrides[key] for key in slots if key in overrides and key not in own}
     if (times := overrides.get("restart_times")) is not None:
         restart = changes.get("restart") or estimator.restart or Restarts(automatic=False)
         changes["restart"] = dataclasses.replace(restart, times=times)

@@ -85,6 +85,11 @@ class InstrumentalVariables(AbstractLaw):
     behind_a_filter: ClassVar[Any] = "instruments"
 
     def check_model(self, model: Any) -> None:
+        if model.observed:
+            raise InputError(
+                "instrumental variables need an Equation: give model=rj.Equation(system, "
+                "bandwidth=...), or use the 'gpebo' preset"
+            )
         if cause := why_not_linear(model.form):
             raise InputError(
                 f"instrumental variables need one linear equation with an input, but {cause}: "

@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool
 
 from ..core.errors import InputError
 from ..core.knobs import Knob, knob
-from ..core.model import AbstractModel, Sample
+from ..core.model import Sample
 from ..core.numerics import Scalar
 from ..core.ranges import POSITIVE, Range
 from ..core.regression import Rows
-from ..core.stage import FOLLOWING, AbstractStage, Rate
+from ..core.stage import FOLLOWING, Rate
 from ..equations.statements import as_texts
 from ..systems.system import System
+from .base import AbstractChainModel
 from .filters import Filters, FilterState
 from .form import Form, check_measured, form_of
 from .from_system import regression_of
@@ -28,7 +29,7 @@ def _optional_texts(value: Any) -> tuple[str, ...] | None:
     return None if value is None else as_texts(value)
 
 
-class Equation(AbstractModel, AbstractStage):
+class Equation(AbstractChainModel):
     """A plant's differential equation, as the first stage of an estimator.
 
     Every term passes through the state-variable filter λⁿ/(s + λ)ⁿ, where n is the highest order
@@ -120,13 +121,16 @@ class Equation(AbstractModel, AbstractStage):
     def is_monic(self) -> bool:
         return self.form.is_monic
 
+    @property
+    def is_filtered(self) -> bool:
+        return self.order > 0
+
     def structure(self) -> str:
         text = "; ".join("".join(text.split()) for text in self.text)
         start = " from rest" if self.from_rest else ""
         return f"Equation({text} for {' '.join(self.parameters)}{start})"
 
     def summary(self) -> str:
-        """Name the class and the options that neither the text nor the knobs show."""
         start = ", from rest" if self.from_rest else ""
         return f"Equation{start}" + (f", hold {self.hold}" if self.hold else "")
 
@@ -154,7 +158,6 @@ class Equation(AbstractModel, AbstractStage):
         return state._replace(rates=state.rates - 1)
 
     def restarted(self, state: ModelState, like: Array) -> ModelState:
-        """Make the state estimate the initial conditions afresh, since θ has changed."""
         if isinstance(state, SampledState):
             return self.sampler(like).restarted(state)
         return self.filters(like).restarted(state)
@@ -172,6 +175,11 @@ class Equation(AbstractModel, AbstractStage):
             own = self.filters(regression)
             return state._replace(rows=own.rows(state.filters, own.entering(t, regression)))
         return self.sampler(regression).step(self.move(t, dt, state, regression), state)
+
+    def clock_for_gap(
+        self, t: Scalar, gap: Scalar, state: SampledState
+    ) -> tuple[Scalar, SampledState]:
+        return (t, state) if self.form.has_time else (jnp.zeros_like(t), state._replace(time=-gap))
 
     def move(self, t: Scalar, dt: Scalar, state: SampledState, sample: Sample) -> Move:
         """Work out the step to this sample: its length, any gap, and which inputs were held."""

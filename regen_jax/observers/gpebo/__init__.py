@@ -1,0 +1,9 @@
+"""The generalised parameter-estimation-based observer, as the model stage of a chain.
+
+Start with `stage`. `affine` finds a system's matrices, `transition` steps them from row to row,
+`states` is what is known of x given θ, and `residuals` finds the noise and how much to forget.
+"""
+
+from .stage import Gpebo
+
+__all__ = ["Gpebo"]

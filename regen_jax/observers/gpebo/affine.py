@@ -1,0 +1,147 @@
+"""A system as matrices, if it is affine in its states and parameters once the readings are put in.
+
+Such a system equals its own linearisation about any point that agrees with the readings. So the
+matrices are Jacobians, and only the test that this is allowed needs the text. Taking that point at
+the present estimate cancels the readings' noise in the matrices to first order.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core.errors import InputError
+from ...core.numerics import Scalar, divide
+from ...equations import algebra
+from ...equations.algebra import GROUP, Product, Sum, Symbol
+from ...equations.statements import start_name
+from ...systems.form import Form
+from ..model import AbstractSystemModel, Names
+
+Point = Float[Array, " n+q"]
+"""The states, and then θ."""
+Degree = int | str
+"""0 for what is known and 1 for what is affine in the unknowns. Otherwise, the term to blame."""
+
+
+def degrees(
+    form: Form, unknowns: Collection[Symbol], read: Collection[Symbol] = ()
+) -> dict[Symbol, Degree]:
+    """The degree of each computed symbol and start, if the outputs in `read` are known."""
+    known = set(read)
+    for output in read:  # y = 2*x gives x as well
+        behind = form.needs([output]).intersection(unknowns)
+        known |= behind if len(behind) == 1 else set()
+    found: dict[Symbol, Degree] = {x: 1 for x in unknowns if x not in known}
+
+    def highest(parts: Iterable[Degree]) -> Degree:
+        return max(parts, key=lambda x: 2 if isinstance(x, str) else x, default=0)
+
+    def of_product(product: Product) -> Degree:
+        total = 0
+        for factor, power in product:
+            own = highest(map(of_sum, factor.arguments))
+            own = own if factor.symbol is None else found.get(factor.symbol, 0)
+            if isinstance(own, str):
+                return own
+            total += own * (1 if power == 1 and factor.operation in (None, GROUP) else 2)
+        return total if total < 2 else _written(product)
+
+    def of_sum(expression: Sum) -> Degree:
+        return highest(of_product(product) for product, _ in expression)
+
+    for step in form.steps:
+        parts = [*map(of_sum, step.right)]
+        for row in step.matrix:
+            pairs = (pair for pair in zip(row, step.unknowns, strict=True) if of_sum(pair[0]))
+            parts += [f"{_bracketed(entry)}*{slope}" for entry, slope in pairs]
+        found |= {x: highest(parts) for x in step.unknowns if x not in known}
+    return found | {Symbol(start_name(x)): of_sum(start) for x, start in form.starts}
+
+
+def _written(product: Product) -> str:
+    def joined(sign: int, between: str) -> str:
+        own = ((x.label, sign * power) for x, power in product if sign * power > 0)
+        return between.join(label if power == 1 else f"{label}^{power}" for label, power in own)
+
+    return f"{joined(1, '*') or 1}/{joined(-1, '/')}".removesuffix("/")
+
+
+def _bracketed(expression: Sum) -> str:
+    return (
+        f"({algebra.described(expression)})" if len(expression) > 1 else _written(expression[0][0])
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def needed_readings(form: Form, parameters: Names, outputs: Names) -> Names:
+    """The fewest outputs whose readings make the system affine. Any other system is refused."""
+    unknowns, sensors = (*form.states, *map(Symbol, parameters)), [form.symbols[x] for x in outputs]
+
+    def faults(read: list[Symbol]) -> list[str]:
+        found = degrees(form, unknowns, read)
+        return [term for x in (*form.highest, *sensors) if isinstance(term := found.get(x), str)]
+
+    alone = degrees(form, unknowns)
+    read = [x for x in sensors if alone.get(x) == 1]
+    for term in faults(read):
+        raise InputError(
+            f"gpebo cannot take the term {term}. Each term may have one parameter or one state "
+            "with no sensor, as a plain factor, beside inputs, measured states and known values. "
+            'Use preset("observer"), which takes any system'
+        )
+    for output in list(read):
+        fewer = [x for x in read if x != output]
+        read = read if faults(fewer) else fewer
+    return tuple(map(str, read))
+
+
+class Affine(NamedTuple):
+    """The matrices of a model. Each has columns for the states, for θ, and for the constant 1."""
+
+    model: AbstractSystemModel
+
+    @property
+    def read(self) -> list[int]:
+        """The indices of the outputs whose readings enter the matrices."""
+        model = self.model
+        names = needed_readings(model.form, model.parameters, model.outputs)
+        return [model.outputs.index(name) for name in names]
+
+    def named(self, names: Names, t: Scalar, inputs: Array, point: Point) -> Array:
+        """The values of these states, definitions and outputs."""
+        found = self.model.form.named(self._values(t, inputs, point), names)
+        return jnp.stack([found[name] for name in names])
+
+    def slopes(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, "n n+q+1"]:
+        """[A B b], about a point from `agreeing`."""
+        form = self.model.form
+        return _matrix(lambda z: jnp.array(form.slopes(self._values(t, inputs, z)), z.dtype), point)
+
+    def outputs(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, "m n+q+1"]:
+        """[C D d], about a point from `agreeing`."""
+        return _matrix(functools.partial(self.named, self.model.outputs, t, inputs), point)
+
+    def agreeing(self, t: Scalar, inputs: Array, readings: Array, guess: Point) -> Point:
+        """The nearest point to a guess that gives the readings which the matrices need."""
+        point, taken, matrix = guess, [], self.outputs(t, inputs, guess)
+        for index in self.read:
+            row = direction = matrix[index, :-1]
+            for earlier in taken:
+                direction -= earlier * divide((earlier * direction).sum(), (earlier**2).sum())
+            error = readings[index] - matrix[index, -1] - (row * point).sum()
+            point += direction * divide(error, (direction**2).sum())
+            taken.append(direction)
+        return point
+
+    def _values(self, t: Scalar, inputs: Array, point: Point) -> dict[Symbol, Array]:
+        count = len(self.model.form.states)
+        return self.model.values(t, point[:count], inputs, point[count:])
+
+
+def _matrix(function: Callable[[Point], Array], point: Point) -> Array:
+    jacobian, value = jax.jacfwd(lambda z: (function(z),) * 2, has_aux=True)(point)
+    return jnp.column_stack([jacobian, value - (jacobian * point).sum(axis=1)])

@@ -1,0 +1,100 @@
+"""What the prediction errors say: each sensor's noise level, and how much to forget."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core.numerics import MAX_COUNT, Scalar, divide, root
+from ...information.noise import OUTLIER
+
+# Too much weight on an early row does lasting harm, and too little does none. So the noise is first
+# taken to be this many times the signal, and that guess loses this factor of its weight a row.
+_FIRST_GUESS, _GUESS_FADES = 30.0, 10.0
+_RECENT = 16.0  # rows in the short mean of the squared errors
+_MAX_CORRELATION = 0.9  # an error with no noise in it looks perfectly correlated
+# The memory's response to a trend. With no lag, it then strays by half of itself.
+_RESPONSE = 0.7
+_LONGEST = 1e5  # in rows. A longer memory would take too long to shorten.
+
+
+class Sensor(NamedTuple):
+    """Fading sums over one output's prediction errors, each scaled to the size of the noise.
+
+    Attributes:
+        count: The degrees of freedom in `squares`, and in the `products` of successive errors.
+        rows: The same, unfaded.
+        recent: The mean of the last few squares.
+        peak: The size of the largest reading.
+    """
+
+    squares: Scalar
+    products: Scalar
+    count: Scalar
+    rows: Scalar
+    recent: Scalar
+    previous: Scalar
+    peak: Scalar
+
+    @property
+    def variance(self) -> Scalar:
+        """That of the noise. Its floor keeps the weights of rows within what rounding allows."""
+        size = jnp.where(self.peak > 0, self.peak, 1) ** 2
+        guess, floor = _GUESS_FADES**-self.rows, max(1e-12, jnp.finfo(size.dtype).eps / 16)
+        found = (self.squares + guess * _FIRST_GUESS**2 * size) / (self.count + guess)
+        return jnp.maximum(found, floor * size)
+
+    @property
+    def independence(self) -> Scalar:
+        """How many independent errors one is worth, by their correlation at lag one."""
+        correlation = jnp.clip(divide(self.products, self.squares), 0, _MAX_CORRELATION)
+        return (1 - correlation) / (1 + correlation)
+
+    def after(self, error: Scalar, share: Scalar, rate: Scalar) -> tuple["Sensor", Scalar]:
+        """Add an error, of which a `share` is the sensor's own noise. Gives it as a deviate too."""
+        share = jnp.where(self.peak > 0, share, 0)
+        kept = jnp.exp(-share * jnp.maximum(rate, 1 / MAX_COUNT))
+        after = Sensor(
+            kept * self.squares + share * error**2,
+            kept * self.products + share * error * self.previous,
+            kept * self.count + share,
+            jnp.minimum(self.rows + share, -jnp.log10(jnp.finfo(error.dtype).tiny) / 2),
+            self.recent + (error**2 - self.recent) / _RECENT,
+            error,
+            self.peak,
+        )
+        # The long mean shows a jump at once, and the short one shows what is left of it later.
+        usual = jnp.minimum(divide(after.squares, after.count), after.recent)
+        rounding = (_RECENT * jnp.finfo(error.dtype).eps * self.peak) ** 2
+        deviate = jnp.clip(divide(error, root(usual + rounding)), -OUTLIER, OUTLIER)
+        return after, deviate * root(after.independence)
+
+
+class Memory(NamedTuple):
+    """How many rows are remembered, and how many there have been, beyond the least memory.
+
+    Each row adds one. But while x̂ lags, its errors have the sign of its earlier corrections, and
+    each such error takes some away. The two balance where the lag is about one standard error.
+    """
+
+    rows: Scalar
+    age: Scalar
+
+    def rate(self, fastest: Scalar) -> Scalar:
+        """The rate of forgetting a row. It is 0 while the memory is over half of the age."""
+        return jnp.maximum(_rate(self.rows, fastest) - _rate(self.age / 2, fastest), 0)
+
+    def after(self, lag: Scalar, fastest: Scalar) -> "Memory":
+        """Take in a row. `lag` is a standard normal deviate, unless x̂ lags."""
+        age = jnp.minimum(self.age + 1, _LONGEST)
+        shortened = _RESPONSE * lag * root(self.rows + divide(jnp.ones_like(lag), fastest))
+        return Memory(jnp.clip(self.rows + 1 - shortened, 0, age), age)
+
+    def is_spent(self, fastest: Scalar) -> Float[Array, ""]:
+        """Whether x̂ has lagged so much that it is down to the least memory, well after the start."""
+        return (self.rows == 0) & (self.age * fastest > 2)
+
+
+def _rate(rows: Scalar, fastest: Scalar) -> Scalar:
+    """1/(rows + the least memory)."""
+    return fastest / (1 + fastest * rows)
