@@ -44,7 +44,8 @@ class Monitor(NamedTuple):
 
 def noise_floor(estimator: AbstractEstimator, dtype: jnp.dtype) -> float:
     """The share of w below which a residual is not noise."""
-    return _DISCRETISATION if estimator.is_filtered else _rounding(dtype)
+    integrates = estimator.model is not None and estimator.model.order > 0
+    return _DISCRETISATION if integrates else _rounding(dtype)
 
 
 def predictable(rows: Rows, known: Bool[Array, " q"]) -> Bool[Array, " m"]:

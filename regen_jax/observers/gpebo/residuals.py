@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from ...core.numerics import MAX_COUNT, Scalar, divide, root
 from ...information.noise import OUTLIER
@@ -90,8 +90,8 @@ class Memory(NamedTuple):
         shortened = _RESPONSE * lag * root(self.rows + divide(jnp.ones_like(lag), fastest))
         return Memory(jnp.clip(self.rows + 1 - shortened, 0, age), age)
 
-    def is_spent(self, fastest: Scalar) -> Float[Array, ""]:
-        """Whether x̂ has lagged so much that it is down to the least memory, well after the start."""
+    def is_spent(self, fastest: Scalar) -> Bool[Array, ""]:
+        """Whether x̂ has lagged so much that the memory is at its least, well after the start."""
         return (self.rows == 0) & (self.age * fastest > 2)
 
 

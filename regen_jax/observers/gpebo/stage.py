@@ -89,13 +89,13 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     DREM, and nothing is forgotten.
 
     Args:
-        system: The plant's `System`. One of another form is refused, with the term that is the cause.
+        system: The plant's `System`. Another form is refused, with the term that is the cause.
         forgetting: The weight that the past keeps after one **row**, when the stage forgets
             fastest. The default remembers at least 50 rows, and 1 never forgets.
         noise: The standard deviation of each output's noise, by name. Any other is found on line.
         hold: What the inputs do between rows: hold until the `"next"`, apply since the
-            `"previous"`, or follow a straight line, `"linear"`. By default an input is held where it
-            steps or if it is rough, and otherwise follows a parabola.
+            `"previous"`, or follow a straight line, `"linear"`. By default an input is held where
+            it steps or if it is rough, and otherwise follows a parabola.
 
     Examples:
         >>> cart = rj.System("x' = v\\nv' = push - drag", inputs=["push"], measured=["x"])
