@@ -1,7 +1,7 @@
 """`regen-jax export`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +18,18 @@ def export(
     out: Annotated[Path, options.option("DIR", "Where the files go.")],
     parameters: Annotated[
         int | None, options.option("Q", "The length of the regressor, unless there is a model.")
+    ] = None,
+    system: Annotated[
+        str | None, options.option("FILE", "The plant's equations, for observer, ekf or gpebo.")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        options.option(
+            "NAME", "An input of --system; repeat it. Default: by --samples' columns.", "--input"
+        ),
+    ] = None,
+    measured: Annotated[
+        list[str] | None, options.option("NAME", "A state of --system with a sensor; repeat it.")
     ] = None,
     name: Annotated[
         str, options.option("NAME", "Of the files and functions. Default: estimator.", "--name")
@@ -43,16 +55,28 @@ def export(
     """Write an estimator as C: a header, a source file and a self-test."""
     if column and samples is None:
         raise InputError("--column chooses from a log, so give --samples too")
+    if (inputs or measured) and system is None:
+        raise InputError("--input and --measured describe a system, so give --system too")
     start_jax()
     import numpy as np
 
     from ..export import export_c
     from ..io.estimators import resolve_estimator
     from ..logs import read_log
+    from ..presets import OF_A_SYSTEM
 
-    chosen, record = resolve_estimator(estimator), None
-    if samples is not None:
-        log = read_log(samples)
+    log, record = None if samples is None else read_log(samples), None
+    if system is not None and estimator not in OF_A_SYSTEM:
+        raise InputError(f"--system goes with {', '.join(OF_A_SYSTEM)}, and not {estimator}")
+    if system is not None:
+        chosen = _observer(
+            estimator, system, inputs or [], measured or [], log.names if log is not None else ()
+        )
+    elif estimator in OF_A_SYSTEM:
+        raise InputError(f"{estimator} needs the plant's equations: give --system")
+    else:
+        chosen = resolve_estimator(estimator)
+    if log is not None:
         taken = log.select(column or (log.names if chosen.model is None else chosen.model.signals))
         for text in (*taken.notes, f"a sample is the columns {', '.join(taken.names)}"):
             note(text)
@@ -69,3 +93,20 @@ def export(
         samples=record,
     )
     note("wrote {}, {} and {} to {}".format(*(file.name for file in files), out))
+
+
+def _observer(name: str, path: str, inputs: list[str], measured: list[str], columns: Any) -> Any:
+    """A preset for the system in a file. A log's columns say what is measured, if no flag does."""
+    from ..presets import preset
+    from ..scenarios.documents import read_text
+    from ..systems.system import System
+
+    if inputs or measured or not columns:
+        system = System(read_text(path), inputs, measured)
+    else:
+        system = System.for_columns(read_text(path), columns, ignored=["t"])
+    chosen = preset(name, model=system)
+    # An input that was not named is taken for a parameter, which only this line would show.
+    unknown = ", ".join(system.parameters) or "none"
+    note(f"the signals are {', '.join(system.columns)}, and the parameters are {unknown}")
+    return chosen

@@ -23,6 +23,8 @@ _TIME_CONSTANTS, _LONGEST_HOLD = 20, 100
 _CLOSE = 0.01
 # A tolerance is this many times the most that other rounding changed a result, in so many tries.
 _MARGIN, _TRIES = 30.0, 6
+# Other rounding may set a mark this many samples sooner or later, and it is still checked.
+_FEW_TURNS = 3
 # As a share of the result, a tolerance is at least eps to this power.
 _LEAST_TOLERANCE = 0.55
 
@@ -162,11 +164,14 @@ def _checks(target: Target, table: Samples, hold: int) -> _Checks:
     rows = np.unique(np.linspace(0, len(table) - 1, _CHECKS + 1).round().astype(int)[1:])
 
     def results(samples: Samples, dtype: Any = target.dtype) -> Results:
-        return indexed(tried(target, samples.repeat(hold, axis=0), dtype), (rows + 1) * hold - 1)
+        return indexed(tried(target, samples.repeat(hold, axis=0), dtype), np.s_[hold - 1 :: hold])
 
-    (values, stderr, identified), eps = results(table), np.finfo(target.dtype).eps
+    own, eps = results(table), np.finfo(target.dtype).eps
     nudged = [results(_nudged(table, seed, eps)) for seed in range(_TRIES)]
     others = jax.tree.map(lambda *x: np.stack(x), *nudged, results(table, np.float64))
+    # A mark that rounding keeps turning may agree in all the tries at one sample by chance.
+    turned = (others.identified != own.identified).any(axis=0).cumsum(axis=0)[rows] > _FEW_TURNS
+    (values, stderr, identified), others = indexed(own, rows), indexed(others, np.s_[:, rows])
 
     def tolerance(value: Any, moved: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -176,7 +181,7 @@ def _checks(target: Target, table: Samples, hold: int) -> _Checks:
         return np.char.mod("%.1e", allowed).astype(float)  # short to print
 
     of_values, of_stderr = tolerance(values, others.values), tolerance(stderr, others.stderr)
-    flags = np.where((others.identified == identified).all(axis=0), identified, -1)
+    flags = np.where((others.identified == identified).all(axis=0) & ~turned, identified, -1)
     expected = np.stack([values, of_values, stderr, of_stderr, flags], axis=-1)
     close = (of_values < _CLOSE * np.abs(values)) & np.isfinite(stderr)
     return _Checks(table, rows, expected, int(close.sum()))

@@ -9,13 +9,13 @@ import jax
 from ..core import seals
 from ..core.atomic import FilePath, atomic_write
 from ..core.errors import InputError
-from ..estimator import Estimator
+from ..core.estimator import AbstractEstimator
 from ..presets import OF_A_SYSTEM, PRESETS, preset
 from ..scenarios.documents import located, parse, read_text
 from ..scenarios.estimator_tables import design_from, estimator_from, estimator_text, takes_a_system
 
 
-def save_estimator(path: FilePath, estimator: Estimator) -> None:
+def save_estimator(path: FilePath, estimator: AbstractEstimator) -> None:
     """Write an estimator as TOML, with every digit of its knobs.
 
     `load_estimator` and the commands read the file. It holds no code, so an estimator with a class
@@ -24,7 +24,7 @@ def save_estimator(path: FilePath, estimator: Estimator) -> None:
     Args:
         path: The file to write. It may replace a saved estimator that nobody has edited, and no
             other file.
-        estimator: One made of the library's own stages.
+        estimator: One made of the library's own stages, or an observer, whose system is saved too.
 
     Examples:
         >>> rj.save_estimator("rls.toml", rj.preset("rls", forgetting=0.9))
@@ -34,7 +34,7 @@ def save_estimator(path: FilePath, estimator: Estimator) -> None:
     save_tuned(path, estimator, None)
 
 
-def load_estimator(path: FilePath) -> Estimator:
+def load_estimator(path: FilePath) -> Any:
     """Read an estimator from a TOML file.
 
     Args:
@@ -42,7 +42,7 @@ def load_estimator(path: FilePath) -> Estimator:
             table.
 
     Returns:
-        The estimator.
+        The `Estimator` or `Observer`.
     """
     document = parse(read_text(path), str(path))
     table = document.get("estimator")
@@ -58,7 +58,7 @@ def load_estimator(path: FilePath) -> Estimator:
         return estimator_from(document["estimator"])
 
 
-def save_tuned(path: FilePath, estimator: Estimator, design: dict[str, Any] | None) -> None:
+def save_tuned(path: FilePath, estimator: AbstractEstimator, design: dict[str, Any] | None) -> None:
     """Write an estimator as TOML, with the `design` of its plant if that was tuned too."""
     text = f"{estimator_text(estimator, design)}\n# {seals.BLANK}\n"
     with atomic_write(path, is_saved_estimator) as file:
@@ -98,7 +98,7 @@ def observer_table(text: str) -> dict[str, Any] | None:
     return table if takes_a_system(table) and "plant" not in document else None
 
 
-def resolve_estimator(text: str) -> Estimator:
+def resolve_estimator(text: str) -> Any:
     """Make the estimator that `text` names: a preset, or the path of a TOML file."""
     if text in OF_A_SYSTEM:
         raise InputError(

@@ -111,7 +111,8 @@ def initial_state(
     given = given_in(estimator, row)
     own = cast(estimator.init(given, sampled=True), dtype)
     estimate, flags = estimator.read(zero, own, given)
-    regression = estimator.regression(zero, own, given) if estimator.has_regression else None
+    regresses = estimator.has_regression and jnp.size(estimate.theta) > 0
+    regression = estimator.regression(zero, own, given) if regresses else None
     if hac and regression is None:
         raise InputError(
             "HAC standard errors are those of a regression, and this estimator has none: it gives "
