@@ -1,30 +1,26 @@
 """Fitting a stream: the steps of `pipeline` on each piece, with the estimates after each row."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from ..core.arguments import argument
 from ..core.errors import InputError
 from ..core.findings import Finding
-from ..drivers.sampled.loop import Health
 from ..records.record import PIECE_ROWS, Record
+from ..records.sources import RowSelection
 from ..records.sparse import Holder
 from .results.derived import Derived
 from .results.named_value import NamedValue
 from .results.state import ModelState
 from .results.taken import STRETCH, RowsRepeated
-from .structures.choosing import make_structure
-from .structures.diagnosis import pass_value_warnings, values_after
+from .structures.base import Piece, Structure
+from .structures.choosing import Plan, plan_on_line
 from .structures.options import Options
-from .structures.passes import Pass, run_pass, starting_state
-from .structures.regression import RegressionStructure
-
-_BIASED = "the residuals are correlated, which biases an arx model; fit the whole log instead"
+from .structures.passes import starting_state
 
 
 @dataclass(frozen=True)
@@ -34,6 +30,7 @@ class Snapshot:
     time: float
     parameters: tuple[NamedValue, ...]
     derived: Derived
+    observed: tuple[NamedValue, ...]
     restarted: bool
     rows_used: int
     rows_skipped: int
@@ -44,8 +41,7 @@ class Snapshot:
 class Follower:
     """Gives, piece by piece, the values that `fit_log` would give for all the rows at once.
 
-    Its standard errors allow for correlated residuals. It raises `FloatingPointError` if the
-    estimator fails.
+    It raises `FloatingPointError` if the estimator fails.
 
     Attributes:
         state: Where the fit has got to. It covers no row whose estimates are still to be read.
@@ -62,8 +58,9 @@ class Follower:
     ) -> None:
         """`tell` and `warn` get each note and warning as it arises, often more than once."""
         self.state = saved
-        self._structure: RegressionStructure | None = None  # once rows have named the columns
-        self._latest: Pass | None = None
+        self._structure: Structure | None = None  # once rows have named the columns
+        self._plan: Plan | None = None
+        self._latest: Piece | None = None
         self.rows_used = self._rows_skipped = self._rows = 0
         self._options, self._every, self._tell, self._warn = options, every, tell, warn
         self._hold_inputs = Holder(tell)
@@ -74,12 +71,17 @@ class Follower:
         self._unproven: list[np.ndarray] | None = []
         self._given: Callable[[], ModelState | None] = lambda: saved
         self._last_is_owed = False
-        self._resumed, self._biased = saved is not None, False
-        if saved is not None and saved.estimator_state.sandwich is None:
+        self._resumed = saved is not None
+        if saved is not None and not saved.observer and saved.estimator_state.sandwich is None:
             tell(
                 f"the state was not saved by {argument('follow')}, so the standard errors allow "
                 "only for the correlation that the rows from here on show"
             )
+
+    def columns(self, available: Collection[str], rows: RowSelection) -> Sequence[Any]:
+        """Choose the structure for a stream with these columns, and give those to read."""
+        self._plan = plan_on_line(self._options, rows, available)
+        return self._plan.columns
 
     def needs_clock(self) -> bool:
         """Whether the stream's own times must advance, as far as is known yet."""
@@ -88,7 +90,8 @@ class Follower:
     def take(self, record: Record) -> Iterator[Snapshot]:
         """Take in the next rows, and give the estimates after each `every`-th and each restart."""
         if self._structure is None:
-            self._structure = make_structure(self._options, record)
+            plan = self._plan or plan_on_line(self._options, RowSelection(), record.columns())
+            self._structure = plan.structure(record)
             self._structure.check_resumable(record)
             if self._saved is not None:
                 self._hold_inputs.latest = self._saved.taken.held_inputs(len(record.input_names))
@@ -107,7 +110,7 @@ class Follower:
         """Give the estimates after the last row taken, unless they or earlier ones were offered."""
         if (run := self._latest) and self._last_is_owed:
             self._last_is_owed = False
-            yield self._snapshot(run, -1, self.rows_used, self._rows_skipped)
+            yield _snapshot(run, -1, self.rows_used, self._rows_skipped)
             self._given = lambda: run.state
 
     def given_state(self) -> ModelState | None:
@@ -116,10 +119,8 @@ class Follower:
 
     def warn_of_values(self) -> None:
         """Warn of what should not be trusted in the latest estimates."""
-        if run := self._latest:
-            last = self._snapshot(run, -1, self.rows_used, self._rows_skipped)
-            for finding in pass_value_warnings(run, last.parameters, last.derived):
-                self._warn(finding)
+        for finding in self._latest.value_warnings() if self._latest else ():
+            self._warn(finding)
 
     def _take_filled(self, record: Record | None, ended: bool) -> Iterator[Snapshot]:
         """Estimate from these rows, or hold them while the structure needs more to adapt to."""
@@ -162,58 +163,39 @@ class Follower:
                 raise
         return record
 
-    def _estimate(self, structure: RegressionStructure, record: Record) -> Iterator[Snapshot]:
+    def _estimate(self, structure: Structure, record: Record) -> Iterator[Snapshot]:
         """Run the estimator over one piece, and move the state on once its estimates are read."""
-        before, estimator = (
-            starting_state(structure, record, self.state),
-            self._options.chosen_estimator,
-        )
+        before = starting_state(structure, record, self.state)
         if self._aligned:  # a stream has one clock, so that is set only once
             record = before.on_clock(record)
         else:
             before, record = before.align(record)
             self._aligned = bool(np.isfinite(record.times).any())
-        run = run_pass(structure, record, estimator, before, streamed=True)
+        run = structure.piece(record, self._options, before)
         if not run.ok:
             raise FloatingPointError("the estimator's state is not finite")
         self._latest, self._last_is_owed = run, False
-        if structure.biased_by_correlation:  # no rows are kept by which to measure the bias
-            with jax.enable_x64(True):
-                health = eqx.filter_jit(Health.of)(estimator, run.state.estimator_state)
-            self._biased = bool(health.doubts.correlated)
-        if structure.has_gains:
-            text = (
-                f"with {argument('follow')} the standard errors allow for correlated residuals, "
-                "but not for the bias that those give arx and tf values. A fit of the whole log "
-                "checks for it"
-            )
-            self._warn(Finding("unchecked_bias", text))
-        for finding in run.regression.warnings:
+        for finding in run.row_warnings():
             self._warn(finding)
 
-        used = self.rows_used + np.cumsum(run.regression.used)
-        skipped = self._rows_skipped + np.cumsum(~record.complete)
+        used = self.rows_used + np.cumsum(run.used)
+        skipped = self._rows_skipped + np.cumsum(run.skipped)
         due = (self._rows + 1 + np.arange(len(record))) % self._every == 0
         due |= run.restarted
 
         def state_after(rows: int) -> ModelState:
             if rows == len(record):
                 return run.state
-            return run_pass(
-                structure, record.take(slice(rows)), estimator, before, streamed=True
-            ).state
+            return structure.piece(record.take(slice(rows)), self._options, before).state
 
         for row in np.flatnonzero(due).tolist():
-            yield self._snapshot(run, row, int(used[row]), int(skipped[row]))
+            yield _snapshot(run, row, int(used[row]), int(skipped[row]))
             self._given = functools.partial(state_after, row + 1)
         self.rows_used, self._rows_skipped = int(used[-1]), int(skipped[-1])
         self.state, self._rows = run.state, self._rows + len(record)
         self._last_is_owed = not due[-1]
 
-    def _snapshot(self, run: Pass, row: int, used: int, skipped: int) -> Snapshot:
-        parameters, derived = values_after(run, row)
-        if self._biased:
-            parameters = tuple(one.doubted(_BIASED) for one in parameters)
-        record, restarted = run.regression.record, bool(run.restarted[row])
-        time, poles = float(record.times[row]), run.requested.poles
-        return Snapshot(time, parameters, derived, restarted, used, skipped, record, poles)
+
+def _snapshot(run: Piece, row: int, used: int, skipped: int) -> Snapshot:
+    found = *run.values_after(row), run.observed_after(row), bool(run.restarted[row])
+    return Snapshot(float(run.record.times[row]), *found, used, skipped, run.record, run.poles)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..core.clock import in_seconds
 from ..core.errors import warn
-from ..estimator import Estimator
+from ..core.estimator import AbstractEstimator
 from ..models import Equation
 from ..models.samples import Hold
 from ..records.sources import RowSelection
@@ -26,7 +26,7 @@ def identify(
     time_unit: str | None = None,
     dt: Any = None,
     model: str = "linear",
-    estimator: Estimator | str | None = None,
+    estimator: AbstractEstimator | str | None = None,
     intercept: bool = False,
     from_rest: bool = False,
     bandwidth: float | None = None,
@@ -78,7 +78,9 @@ def identify(
             `"days"` and so on. The results are in seconds.
         dt: The step, in seconds or as a duration, in place of `time`.
         model: One of the three above, such as `"arx:2,2,1"` or `"tf:2"`.
-        estimator: An estimator or a preset's name. The default is `"robust"`.
+        estimator: An estimator or a preset's name. The default is `"robust"`, or with a `state`
+            `"observer"` for a system that allows no regression. That, `"ekf"` and `"gpebo"`
+            estimate a system's states too, which the result has in `observed`.
         intercept: Adds the constant c to a linear or arx model. A tf model has an offset anyway.
         from_rest: The plant was at rest at the first row, with zero input before it. A system's
             states then start from 0.
@@ -111,7 +113,8 @@ def identify(
             parameter. `t` counts from each experiment's first row.
         weights: What multiplies the errors of a system's outputs: `"equal"`, or a number for each
             output, which is 1 if left out. By default each is divided by its own noise level.
-        guess: Values to try first, by the name of a parameter or a start. None is needed.
+        guess: Values to try first, by the name of a parameter or a start. None is needed. An
+            observer starts from them.
         progress: Whether to show a bar during a system's search. By default a terminal or a
             notebook gets one after a second.
 

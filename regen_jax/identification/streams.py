@@ -15,15 +15,13 @@ from ..logs import StreamRow, stream_rows
 from ..records.building import check_columns, check_scale
 from ..records.record import PIECE_ROWS, Record
 from ..records.sources import RowSelection
-from .structures.choosing import columns_for
-from .structures.options import Options
 
 _OPENING_ROWS = 1000  # any few rows may be tiny, or share a time, but hardly so many
 
 
 def follow_records(
     file: BinaryIO,
-    options: Options,
+    columns: Sequence[str] | Callable[[Sequence[str]], Sequence[str]],
     selection: RowSelection,
     take: Callable[[Record], None],
     tell: Callable[[str], None],
@@ -33,15 +31,10 @@ def follow_records(
 ) -> None:
     """Give `take` the rows of a pipe in short records, never holding one back to wait for more.
 
-    `tell` gets the reader's notes. `is_dynamic` says whether the times must advance. Each read
-    is made in the context that `waiting` gives.
+    `columns` may be a function that picks them from the table's. `tell` gets the reader's notes.
+    `is_dynamic` says whether the times must advance. Each read is made in the context that
+    `waiting` gives.
     """
-
-    def choose(names: Sequence[str]) -> Sequence[str]:
-        return columns_for(options, selection.time, names)
-
-    # Columns that are known beforehand help the reader to find the table.
-    columns = choose(()) if options.written is None else choose
     pending: list[StreamRow] = []
     opening: Record | None = None
     count, latest = 0, -math.inf

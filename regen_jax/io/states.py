@@ -19,6 +19,7 @@ from ..estimator import Estimator, checked_chain
 from ..identification.results.state import ModelState
 from ..identification.results.taken import Taken
 from ..information import Triangle
+from ..scenarios.estimator_tables import estimator_from, estimator_table
 from ..scenarios.tables import build, describe
 from .migrations import migrated, with_earlier_rows
 
@@ -107,6 +108,8 @@ def model_state_to_arrays(state: ModelState) -> tuple[dict[str, Any], dict[str, 
     header |= {"fit": state.signature, "rows": state.rows_in_factor}
     if state.equation is not None:
         header["equation"] = describe(state.equation, "model")
+    if state.observer is not None:
+        header["observer"] = estimator_table(state.observer)
     arrays = {
         **{f"estimator.{name}": array for name, array in inner.items()},
         **{f"memory.{name}": array for name, array in state.memory.items()},
@@ -128,7 +131,9 @@ def model_state_from_arrays(
         equation = build(header["equation"], "model") if "equation" in header else None
         if equation is not None:
             estimator = dataclasses.replace(checked_chain(estimator), model=equation)
-        inner = state_from_arrays(header, _under("estimator.", arrays), estimator, source)
+        observer = estimator_from(header["observer"]) if "observer" in header else None
+        own = _under("estimator.", arrays)
+        inner = state_from_arrays(header, own, observer or estimator, source)
     taken: dict[str, Any] = {name: x[()] for name, x in _under("taken.", arrays).items()}
     origin, first_time, last_time = arrays["times"].tolist()
     return ModelState(
@@ -142,6 +147,7 @@ def model_state_from_arrays(
         last_time=last_time,
         input_range=arrays["input_range"],
         equation=equation,
+        observer=observer,
         taken=Taken(**taken),
     )
 
@@ -155,7 +161,7 @@ def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
     """A hash of the contents. Each model keeps arrays of its own shapes, so none is checked."""
     shapes = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     described = [header.get("fit"), header.get("rows"), shapes]
-    described += [header["equation"]] if "equation" in header else []
+    described += [header[key] for key in ("equation", "observer") if key in header]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())

@@ -70,7 +70,7 @@ def fit(fit: Fit | FittedModel, axes: Where = None) -> Figure:
     check_kind(fit, Fit, FittedModel)
     if isinstance(fit, Fit):
         return _of_samples(fit, axes)
-    return of_system(fit, axes) if fit.solution else _of_model(fit, axes)
+    return of_system(fit, axes) if fit.solution or fit.observation else _of_model(fit, axes)
 
 
 def _of_samples(fit: Fit, where: Where) -> Figure:

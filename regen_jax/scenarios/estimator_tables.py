@@ -45,8 +45,11 @@ def design_from(document: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def takes_a_system(table: Any) -> bool:
-    """Whether an [estimator] table names a preset whose model is a `System`."""
-    return isinstance(table, dict) and table.get("preset") in OF_A_SYSTEM
+    """Whether the model of an [estimator] table is made of a `System`."""
+    if not isinstance(table, dict):
+        return False
+    kind = table["model"].get("kind") if isinstance(table.get("model"), dict) else None
+    return table.get("preset") in OF_A_SYSTEM or kind in (system_tables.KIND, "gpebo")
 
 
 def estimator_from(table: Any, **model_defaults: Any) -> Any:

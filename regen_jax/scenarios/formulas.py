@@ -1,10 +1,11 @@
 """The formulas of a [plant] table: its measurements, its controller and its cost."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 
+from ..core.errors import InputError
 from ..core.regression import Estimate
 from ..equations import algebra
 from ..equations.algebra import TIME, Sum, Symbol
@@ -28,9 +29,16 @@ def formula(written: str, allowed: Iterable[Symbol]) -> Sum:
 
 
 def controller(
-    form: Form, laws: Sequence[Sum], parameters: Sequence[str], constants: Mapping[str, Any]
+    form: Form,
+    laws: Sequence[Sum],
+    parameters: Sequence[str],
+    constants: Mapping[str, Any],
+    observed: Mapping[str, Symbol],
 ) -> Callable[..., Any]:
-    """A plant's controller, from a formula for each input. A parameter means its estimate."""
+    """A plant's controller, from a formula for each input.
+
+    A parameter means its estimate, and so does each name that is `observed`.
+    """
     used = {symbol.name for law in laws for symbol in algebra.symbols_in(law)}
 
     def control(t: Any, measured: dict[str, Any], estimate: Estimate) -> Any:
@@ -38,9 +46,16 @@ def controller(
         values = {Symbol(name): value for name, value in named.items()}
         named = form.named(values, (x for x in form.fixed if x in used)) | entries(measured)
         values |= {Symbol(name): value for name, value in named.items()}
+        check_observed(observed, estimate.observed)
+        values |= {symbol: estimate.observed[name] for name, symbol in observed.items()}
         return jnp.squeeze(jnp.array([*map(algebra.evaluator(values), laws)]))
 
     return control
+
+
+def check_observed(names: Iterable[str], observed: Collection[str]) -> None:
+    for name in (name for name in names if name not in observed):
+        raise InputError(f"{name} is not measured, so the controller needs an observer of it")
 
 
 def cost(measure: Measure, expression: Sum, theta: Any) -> Callable[..., Any]:

@@ -61,7 +61,9 @@ class TablePlants:
         self._read_formulas(laws, references, used)
         plants = self._plant(lowest), self._plant(highest)
         with located("plant"):
-            jax.eval_shape(lambda: PlantSource(plants[1]).first_instant(jnp.zeros(())))
+            jax.eval_shape(
+                lambda: PlantSource(plants[1], tuple(self._observed)).first_instant(jnp.zeros(()))
+            )
 
     def __call__(self, key: PRNGKeyArray, design: dict[str, Any] | None = None) -> Plant:
         if design is not None and _shapes(design) != (own := _shapes(self._draws.design)):
@@ -72,16 +74,20 @@ class TablePlants:
     def estimator(self, table: Any) -> AbstractEstimator:
         """Build an [estimator] table, whose model is by default made of the plant's equations."""
         if takes_a_system(table):
-            table, defaults = {"model": {}} | table, self._system_defaults
-        else:
-            if isinstance(table, dict) and "model" in table and "law" not in table:
-                table = {"preset": "robust", **table}
-            defaults = self._equation_defaults
+            table = {"model": {}} | table
+        if isinstance(table, dict) and "model" in table and "law" not in table:
+            table = {"preset": "robust", **table}
         own = table.get("model") if isinstance(table, dict) else None
         with located("estimator.model"):
-            # A model of any other kind is given whole, as in a saved estimator.
-            is_open = isinstance(own, dict) and own.get("kind", "system") in ("equation", "system")
-            given = defaults(own) if is_open else {}
+            if not isinstance(own, dict):
+                given = {}
+            elif own.get("kind") == "gpebo":
+                given = {"system": {"kind": "system", **self._system_defaults({})}}
+            else:
+                defaults = (
+                    self._system_defaults if takes_a_system(table) else self._equation_defaults
+                )
+                given = defaults(own)
         estimator = estimator_from(table, **given)
         if (model := estimator.model) is None or not (
             model.observed or model.bandwidth is not None
@@ -125,8 +131,11 @@ class TablePlants:
         """Refuse a model whose estimates could not be compared with the plant's true values."""
         if model is None:
             return
+        with located("plant.controller"):
+            formulas.check_observed(self._observed, model.observed)
         # A controller's formula finds an estimate by its place in plant.theta.
-        read = self._system.form.needs(x for law in self._laws for x in symbols_in(law))
+        read = {x for law in self._laws for x in symbols_in(law)} - {*self._observed.values()}
+        read = self._system.form.needs(x for x in read if x.name not in self._outputs)
         every = not read.isdisjoint(map(Symbol, self.parameters))
         if model.parameters != tuple(x for x in self.parameters if every or x in model.parameters):
             raise InputError(
@@ -165,8 +174,13 @@ class TablePlants:
         controlled = set(map(Symbol, laws))
         early = [x for x, y in self._outputs.items() if not controlled & form.needs(symbols_in(y))]
         seen = [*map(Symbol, (*early, *self._given, *system.parameters, *form.fixed))]
+        hidden = {name: x for name, x in form.symbols.items() if name not in self._outputs}
         with located("plant.controller"):
-            self._laws = [formulas.formula(text, seen) for text in laws.values()]
+            self._laws = [
+                formulas.formula(text, [*seen, *hidden.values()]) for text in laws.values()
+            ]
+        asked = {x for law in self._laws for x in symbols_in(law)}.difference(seen)
+        self._observed = {name: x for name, x in hidden.items() if x in asked}
         with located("plant.cost"):
             self._cost = formulas.formula(table["cost"], true) if "cost" in table else None
         whole = [INPUT] * bool(system.inputs) + [REFERENCE] * bool(references)
@@ -181,7 +195,7 @@ class TablePlants:
             for key in ("theta", "initial", "noise")
         )
         given, form = self._input(draws), self._system.form
-        law = formulas.controller(form, self._laws, self.parameters, constants)
+        law = formulas.controller(form, self._laws, self.parameters, constants, self._observed)
         with located("plant"):
             system = self._system.given(**constants)
             plant: Any = system.plant(theta, initial, given, controller=law if self._laws else None)

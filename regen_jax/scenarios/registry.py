@@ -2,6 +2,7 @@
 
 from .. import drem, generator, laws, signals
 from ..models import Equation
+from ..observers.gpebo import Gpebo
 from ..restart import Restarts
 
 Kinds = dict[str, type]
@@ -28,7 +29,7 @@ SCHEDULES: Kinds = {"feedback": generator.Feedback, "matched": generator.Matched
 
 # The kinds of stage that each key of an [estimator] table may hold.
 STAGES: dict[str, Kinds] = {
-    "model": {"equation": Equation},
+    "model": {"equation": Equation, "gpebo": Gpebo},
     "drem": {"drem": drem.Drem, "elimination": drem.Elimination},
     "extension": {
         "kreisselmeier": drem.Kreisselmeier,

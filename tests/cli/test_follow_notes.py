@@ -7,7 +7,6 @@ from numpy.testing import assert_array_equal
 
 from regen_jax.core.errors import InputError
 from regen_jax.identification.streams import follow_records
-from regen_jax.identification.structures.options import Options
 from regen_jax.logs import read_log
 from regen_jax.records.building import check_scale
 from regen_jax.records.sources import RowSelection, record_of
@@ -34,8 +33,7 @@ def whole(tmp_path):
 
 def followed(text, selection=BY_TIME, dynamic=True):
     records, notes, file = [], set(), io.BytesIO(text.encode())
-    options = Options("linear", output="y", inputs="u")
-    follow_records(file, options, selection, records.append, notes.add, lambda: dynamic)
+    follow_records(file, ["y", "u"], selection, records.append, notes.add, lambda: dynamic)
     return records, notes
 
 

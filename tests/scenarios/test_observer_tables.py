@@ -1,6 +1,8 @@
 """Observers in scenario files, and as saved estimators."""
 
 import equinox as eqx
+import jax
+import numpy as np
 import pytest
 
 import regen_jax as rj
@@ -78,3 +80,30 @@ def test_a_saved_observer_is_read_back_the_same(tmp_path, system):
     assert loaded.model.hold == "next"
     for part in lambda x: x.noise, lambda x: x.process_noise, lambda x: x.model.known:
         assert eqx.tree_equal(part(loaded), part(observer))
+
+
+LOOP = """
+run = { t1 = 4.0, dt = 0.01 }
+
+[plant]
+equation = "x'' = u; y = x"
+initial = { x = 1.0 }
+controller = "-4*y - 4*x'"
+
+[estimator]
+"""
+
+
+@pytest.mark.parametrize(
+    "table", ['preset = "gpebo"', 'model = { kind = "gpebo", forgetting = 1.0 }']
+)
+def test_a_controller_is_given_the_estimate_of_a_hidden_state(tmp_path, table):
+    scenario = rj.load_scenario(written(tmp_path, LOOP + table))
+    rj.save_estimator(tmp_path / "saved.toml", scenario.estimator)
+    estimator = rj.load_estimator(tmp_path / "saved.toml")
+    assert eqx.tree_equal(estimator, scenario.estimator)
+    if "preset" in table:
+        run = rj.simulate(estimator, scenario.family(jax.random.key(0)), **scenario.run_options)
+        np.testing.assert_allclose(
+            run.measured["y"], (1 + 2 * run.ts) * np.exp(-2 * run.ts), atol=0.02
+        )

@@ -64,7 +64,7 @@ def test_a_state_whose_name_needs_backticks_is_measured_by_default(tmp_path):
         ("u1 - x", "u1 - w", "w is not known"),
         ("3*z''", "z''^2", "linear in its highest derivative"),
         ('"x\'" = -1.0', "\"x''\" = -1.0", "unknown key"),
-        ("-d*speed", "-d*z'", "plant.controller: z' is not known"),
+        ("-d*speed", "-d*z'", "plant.controller: z' is not measured"),
         ("speed = ", "gain = ", "two meanings"),
         ("gain = 4.0", 'gain = "high"', "design.gain must be"),
         ("bandwidth = 3.0", "from_rest = true", "needs the bandwidth"),

@@ -56,7 +56,9 @@ def fit(
     ] = None,
     guess: Annotated[
         list[str] | None,
-        option("NAME=VALUE", "A value for a system's search to try first. None is needed."),
+        option(
+            "NAME=VALUE", "A value for a system's search or observer to start from. None is needed."
+        ),
     ] = None,
     time: Annotated[str | None, option("COL", "A column of seconds, dates or clock times.")] = None,
     time_unit: Annotated[
@@ -124,7 +126,11 @@ def fit(
     ] = None,
     estimator: Annotated[
         str | None,
-        option("NAME|FILE", "A preset or a TOML file; fits a system on line. Default: robust."),
+        option(
+            "NAME|FILE",
+            "A preset or a TOML file; fits a system on line. observer, ekf and gpebo give its "
+            "states too. Default: robust, or observer if there is no regression.",
+        ),
     ] = None,
     as_json: Json = False,
     out: Annotated[Path | None, option("DIR", "Write estimates.csv and a figure here.")] = None,
@@ -153,6 +159,7 @@ def fit(
       regen-jax fit oven.csv --time t --input u --output y --model tf:1 --delay auto --from-steady
       regen-jax fit swing.csv --time t --equation "angle'' + c*angle' + k*sin(angle) = 0"
       regen-jax fit train.csv --time t --system tanks.txt --validate test.csv
+      regen-jax fit drive.csv --time t --system cell.txt --follow
     """
     if outputs and len(outputs) > 1:
         raise InputError("a fit explains one --output: run the command once for each")
@@ -183,6 +190,7 @@ def fit(
     start_jax()
     from ...identification.structures.options import Options
     from ...io.estimators import resolve_estimator
+    from ...presets import OF_A_SYSTEM
     from ...records.sources import RowSelection
     from ...scenarios.documents import read_text
     from ..results import check_results, check_state
@@ -198,7 +206,9 @@ def fit(
         output=outputs[0] if outputs else None,
         inputs=inputs or (),
         equation=equation or None,
-        estimator=None if estimator is None else resolve_estimator(estimator),
+        estimator=estimator
+        if estimator in (None, *OF_A_SYSTEM)
+        else resolve_estimator(estimator or ""),
         intercept=intercept,
         from_rest=from_rest,
         from_steady=from_steady,

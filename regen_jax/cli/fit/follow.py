@@ -40,6 +40,9 @@ def follow_log(
     tell, warn_once = functools.cache(lambda text: note(f"note: {text}")), functools.cache(warn)
     follower = Follower(options, state_file.state, every, tell, warn_once)
     stopper, headed = Stopper(), False
+    choose = functools.partial(follower.columns, rows=selection)
+    # Columns that are known beforehand help the reader to find the table.
+    columns = choose(()) if options.written is None else choose
 
     def show(snapshots: Iterable[Snapshot]) -> None:
         nonlocal headed
@@ -62,7 +65,7 @@ def follow_log(
     def follow(file: BinaryIO) -> None:
         clock, waiting = follower.needs_clock, stopper.waiting
         try:
-            follow_records(file, options, selection, take, tell, clock, waiting, **reader)
+            follow_records(file, columns, selection, take, tell, clock, waiting, **reader)
             show(follower.finish())
         except (KeyboardInterrupt, InputError, FloatingPointError):
             for snapshot in follower.last() if follower.rows_used else ():
@@ -89,10 +92,12 @@ def follow_log(
 
 
 def _as_object(snapshot: Snapshot) -> dict[str, object]:
+    observed = [one.to_dict() for one in snapshot.observed]
     return {
         "time": snapshot.time,
         "parameters": [parameter.to_dict() for parameter in snapshot.parameters],
         "derived": plain(snapshot.derived, "value"),
+        **({"observed": observed} if observed else {}),
         "restarted": snapshot.restarted,
         "rows_used": snapshot.rows_used,
         "rows_skipped": snapshot.rows_skipped,
@@ -103,8 +108,11 @@ def _as_cells(snapshot: Snapshot) -> list[tuple[str, float]]:
     """The headings and values of a CSV line. Each has the same, with NaN for what is unknown."""
     record, poles = snapshot.record, snapshot.poles
     cells = [("time" if record.timed else "row", snapshot.time)]
-    for parameter in snapshot.parameters:
-        cells += [(parameter.name, parameter.value), (f"{parameter.name} stderr", parameter.stderr)]
+    derived = [one for group in snapshot.derived.values() for one in group if snapshot.observed]
+    for one in (*snapshot.parameters, *derived, *snapshot.observed):
+        cells += [(one.name, one.value), (f"{one.name} stderr", one.stderr)]
+        if snapshot.observed:  # an observer gives even a value that it has not identified
+            cells.append((f"{one.name} identified", one.identified))
     inputs = record.input_names if poles else ()
     labels = {"gain": [f"gain from {name}" if len(inputs) > 1 else "gain" for name in inputs]}
     if record.timed and poles:

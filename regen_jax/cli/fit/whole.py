@@ -13,7 +13,10 @@ from ..common import RunFailed, note, print_json, say, warn
 from ..results import save_table
 from .state_file import StateFile
 
-NOT_FINITE = "the estimator's state is not finite: rescale the data, or use robust"
+NOT_FINITE = (
+    "the estimator's state is not finite: rescale the data, or use robust. For an observer, check "
+    "the system and its ranges"
+)
 
 
 def fit_whole_log(

@@ -82,7 +82,7 @@ class FitState(eqx.Module):
     def for_new_trial(
         self, estimator: AbstractEstimator, first: "FitState", *, restart_clock: bool
     ) -> "FitState":
-        """Keep what has been learnt, but set the model's filters as in a stream's `first` state.
+        """Keep what has been learnt, but start the model afresh, as in a stream's `first` state.
 
         With `restart_clock`, time counts afresh from the next row too.
         """
@@ -90,7 +90,12 @@ class FitState(eqx.Module):
         def filters(state: FitState) -> PyTree:
             return estimator.stage_states(state.estimator)["model"]
 
-        state = eqx.tree_at(filters, self, filters(first), is_leaf=lambda node: node is None)
+        if model := estimator.stages().get("model"):
+            own = model.for_new_trial(filters(self), filters(first))
+            state = eqx.tree_at(filters, self, own, is_leaf=lambda node: node is None)
+        else:  # an observer that is no chain
+            whole: Any = estimator
+            state = dataclasses.replace(self, estimator=whole.for_new_trial(self.estimator))
         return state.at(first.clock) if restart_clock else state
 
     def __repr__(self) -> str:

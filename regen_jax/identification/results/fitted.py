@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...core.arguments import argument
 from ...core.errors import InputError
@@ -22,6 +22,7 @@ from . import report
 from .comparison import Compared, comparison_table
 from .derived import Derived, plain
 from .named_value import NamedValue
+from .observation import Observation
 from .on_line import History, OnLine
 from .prediction import Response
 from .solution import Combination, Solution
@@ -44,7 +45,8 @@ class FittedModel:
             only casts doubt on it.
         derived_estimates: The values of `derived`, in that same form.
         covariance: Of the `parameters`, in their order. A fixed one has zeros, and one with no
-            value has NaN. On line, the correlations are those of least squares.
+            value has NaN. On line, the correlations are those of least squares, and
+            an observer's are NaN.
         response: The outputs and the model's, from which `record`, `predicted` and `rmse` come.
         rows_used: How many rows the fit rests on.
         rows_skipped: How many rows lack a number that the fit needs.
@@ -54,6 +56,7 @@ class FittedModel:
         on_line: What the pass of an estimator left. A system that was fitted by its output error
             has a function that makes that pass when it is asked for.
         solution: Of such a system, what `system`, `initial` and `simulate` read.
+        observation: Of an observer's pass, what `system` and `observed` read.
         dynamics: The plant's polynomials, which `to_scipy` and `to_control` read, or None
             unless the model is `arx` or `tf`.
         ok: False if the estimator failed.
@@ -76,6 +79,7 @@ class FittedModel:
     warnings: tuple[Finding, ...]
     on_line: OnLine | Callable[[], OnLine] | None = None
     solution: Solution | None = None
+    observation: Observation | None = None
     dynamics: Dynamics | None = None
     ok: bool = True
     rows_dropped: int = 0
@@ -88,7 +92,7 @@ class FittedModel:
 
         For a dynamic model, ŷ is a free run: a simulation from the inputs alone. For an equation
         on line, y is the filtered sum of its terms with no parameter, and ŷ is what the other terms
-        make of it.
+        make of it. An observer's ŷ has seen that row's reading.
         """
         return self.response.fit_percent
 
@@ -132,7 +136,22 @@ class FittedModel:
 
         Parameters that cannot be told apart have the values of one of the best fits.
         """
-        return self._solution().system
+        return (self.observation or self._solution()).system
+
+    @property
+    def observed(self) -> dict[str, Float[np.ndarray, " rows"]]:
+        """An observer's estimate of each state, definition and output after each row, by name."""
+        return self.observation.values if self.observation else {}
+
+    @property
+    def observed_stderr(self) -> dict[str, Float[np.ndarray, " rows"]]:
+        """The standard errors of `observed`."""
+        return self.observation.stderr if self.observation else {}
+
+    @property
+    def observed_identified(self) -> dict[str, Bool[np.ndarray, " rows"]]:
+        """Whether the sensors had revealed each of `observed` by each row."""
+        return self.observation.identified if self.observation else {}
 
     @property
     def initial(self) -> dict[str, Any]:
@@ -216,6 +235,8 @@ class FittedModel:
         }
         if self.solution:
             fields |= {"bandwidth": None, **self.solution.to_dict()}
+        elif self.observation:
+            fields |= {"bandwidth": None, "observed": [x.to_dict() for x in self.observation.last]}
         elif equation := self.equation:
             fields["bandwidth"] = float(equation.bandwidth) if equation.form.order else None
         for name in "fit_percent", "rmse", "rows_used", "rows_skipped", "rows_dropped":
@@ -238,7 +259,8 @@ class FittedModel:
         """For each row: the time, each output, the model's, and the estimates after that row.
 
         A system that was fitted by its output error also has the states that have no readings, and
-        has estimates only in the last row.
+        has estimates only in the last row. An observer has each state and definition, with its
+        error and its mark.
         """
         columns = {}
         for name, column in self._named_columns():
@@ -325,7 +347,15 @@ class FittedModel:
         for one in self.response.outputs:
             yield one.record.output_name, one.record.output
             yield f"{one.record.output_name} model", one.predicted
-        yield from self.response.hidden.items()
+        if self.observation:
+            for name in (one.name for one in self.observation.last):
+                label = f"{name} model" if name in self.rmse else name
+                if label == name:
+                    yield name, self.observed[name]
+                yield f"{label} stderr", self.observed_stderr[name]
+                yield f"{label} identified", self.observed_identified[name]
+        else:
+            yield from self.response.hidden.items()
         if self.solution:
             # A search has its values only once it has seen every row.
             last = np.arange(len(record))[:, None] == len(record) - 1
@@ -347,7 +377,7 @@ class FittedModel:
         """The dynamics, unless the model has none or a coefficient of theirs has no value."""
         if self.dynamics is None:
             kind = "a linear model has no dynamics"
-            if self.solution or self.equation:
+            if self.solution or self.observation or self.equation:
                 kind = "an equation has no transfer function"
             raise InputError(f"{kind}; only arx and tf models convert")
         layout = self.dynamics.parameters
@@ -359,7 +389,7 @@ class FittedModel:
     def _report(self, warnings: tuple[str, ...]) -> tuple[str, list[report.Table], list[str]]:
         """The report's title, tables and remarks."""
         record, title = self.record, self.model
-        if self.solution:
+        if self.solution or self.observation:
             title = textwrap.shorten(title, _TITLE_WIDTH, placeholder=" …")
         elif not self.equation:
             sources = f"{', '.join(record.input_names)} to " if record.input_names else ""
@@ -368,6 +398,8 @@ class FittedModel:
         groups = {"parameter": self.parameters, "derived": derived}
         if self.solution:
             groups |= self.solution.listed()
+        if self.observation:
+            groups["observed"] = self.observation.last
         tables = [report.table(name, values) for name, values in groups.items() if values]
         if self.solution:
             tables.append(report.error_table(self.response, self.validation))

@@ -28,6 +28,7 @@ class ModelState:
         factor: The triangular factor of the regression's rows since the estimator's last restart.
         origin: The date from which the times count, as in a `Record`.
         equation: The estimator's model, if the fit was of an equation.
+        observer: The estimator, if it observes a system.
         taken: What tells the rows so far from new ones.
     """
 
@@ -41,6 +42,7 @@ class ModelState:
     first_time: float = np.nan
     last_time: float = np.nan
     equation: Equation | None = None
+    observer: Any = None
     taken: Taken = field(default_factory=Taken)
 
     def __repr__(self) -> str:

@@ -18,6 +18,7 @@ from .equation.structure import EquationStructure
 from .linear import Linear
 from .options import Options
 from .regression import RegressionStructure
+from .system.observing import observer_for
 from .system.reading import system_on_columns
 from .system.structure import SystemStructure
 from .transfer.continuous import form_from
@@ -39,27 +40,30 @@ class Plan(NamedTuple):
 def plan_for(options: Options, selection: RowSelection, data: Any, tell: Tell) -> Plan:
     """How to fit whole logs: a written model by its output error, unless that is ruled out."""
     if options.written is None:
-        return Plan([options.output, *options.inputs], partial(make_structure, options))
+        return plan_on_line(options, selection, ())
     wanted = names_in_equation(options)
     names = [*dict.fromkeys(name for one in tables_in(data) for name in names_in(one, wanted))]
     if not options.is_on_line and (system := system_on_columns(options, names, selection, tell)):
         structure = SystemStructure(system, options, selection, names)
         return Plan(structure.columns, structure.for_record, structure.readings)
-    return Plan(columns_for(options, selection.time, names), partial(make_structure, options))
+    return plan_on_line(options, selection, names)
 
 
-def columns_for(options: Options, time: Any, available: Collection[str]) -> Sequence[Any]:
-    """The columns that a regression reads, the output first.
-
-    An equation's are those of its names that are `available`. `time` is the column of the times.
-    """
+def plan_on_line(options: Options, selection: RowSelection, available: Collection[str]) -> Plan:
+    """How to estimate a row at a time, from a log with these columns."""
     if options.written is None:
-        return [options.output, *options.inputs]
-    return equation_on_columns(options, available, time).signals
+        return Plan([options.output, *options.inputs], partial(make_structure, options))
+    if observer := observer_for(options, available, selection):
+        return Plan(observer.columns, observer.for_record, observer.readings)
+    signals = equation_on_columns(options, available, selection.time).signals
+    causes = f"{argument('bandwidth')}, {argument('estimator')} or {argument('state')}"
+    options.refuse("weights", f"{{}} is not for a fit on line, as with {causes}")
+    options.refuse("guess", f"on line, {{}} is only for {argument('estimator', 'observer')}")
+    return Plan(signals, partial(make_structure, options))
 
 
 def make_structure(options: Options, record: Record) -> RegressionStructure:
-    """The regression that the options name, for a record with the columns of `columns_for`."""
+    """The regression that the options name, for a record with the columns of its plan."""
     if options.written is not None:
         return EquationStructure.of(options, record)
     kind, _, listed = re.sub(r"\s", "", str(options.model)).lower().partition(":")

@@ -13,10 +13,8 @@ from ...fitting.parameters import Role
 from ..checks.values import is_swamped, value_warnings
 from ..results.derived import Derived, Uncertainty, derive, widened
 from ..results.named_value import NamedValue, unidentified
+from .base import Reported
 from .passes import Pass
-
-Reported = tuple[tuple[NamedValue, ...], Derived]
-"""The parameters, and what is derived from them."""
 
 # These two choose only the words of a reason.
 _NEARLY_COLLINEAR = 1e-5  # what is left of a unit column once the others have explained it

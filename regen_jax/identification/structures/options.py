@@ -10,16 +10,17 @@ import jax
 
 from ...core.arguments import argument
 from ...core.errors import InputError
-from ...equations.statements import as_texts
+from ...equations.statements import as_texts, read
 from ...estimator import Estimator
 from ...fitting.dynamics import Start
 from ...fitting.fixing import checked_fixes
 from ...models import Equation
-from ...presets import preset
+from ...observers.model import AbstractSystemModel
+from ...presets import OF_A_SYSTEM, preset
 from ...records.building import check_positive
 
 OF_A_SEARCH = "weights guess"
-"""The options that only a system's fit by its output error takes."""
+"""The options that only a system takes."""
 
 
 @dataclass
@@ -28,7 +29,8 @@ class Options:
 
     Once made, it has tuples of `inputs` and of models to `compare`, the `start` and the checked
     `fixes`, and what is `written` as the model: the equation, the system or the estimator's own.
-    `continued` says that the fit is followed, saved or resumed.
+    `continued` says that the fit is followed, saved or resumed. `observer` is the `estimator`, or
+    its preset's name, if that estimates a system's states too.
     """
 
     model: str | None = None
@@ -61,7 +63,12 @@ class Options:
             setattr(self, name, bool(getattr(self, name)))
         self.start: Start = "rest" if self.from_rest else "steady" if self.from_steady else "free"
         self.fixes = checked_fixes(self.fix)
-        if self.estimator is not None:
+        own = getattr(self.estimator, "model", None)
+        observes = isinstance(own, AbstractSystemModel) or (
+            isinstance(self.estimator, str) and self.estimator in OF_A_SYSTEM
+        )
+        self.observer: Any = self.estimator if observes else None
+        if self.estimator is not None and not observes:
             self.estimator = _as_estimator(self.estimator)
         if self.system is not None:
             self.refuse("equation", f"give {argument('system')} or {{}}, not both")
@@ -71,8 +78,9 @@ class Options:
                     + (". For a file, give its text" if isinstance(self.system, PurePath) else "")
                 )
         self.written: Any = self.system if self.equation is None else self.equation
-        if self.estimator is not None:
-            self.written = _equation_in_force(self.written, self.estimator.model)
+        self.written = _equation_in_force(self.written, own)
+        if observes and (self.written is None or isinstance(self.written, Equation)):
+            raise InputError(f"an observer needs a {argument('system')}")
 
         if self.written is not None:
             self.refuse(
@@ -88,9 +96,6 @@ class Options:
         else:
             self.refuse("parameters", "{} names an equation's unknowns, and no equation is given")
             self.refuse(OF_A_SEARCH, f"{{}} is for a {argument('system')}, and none is given")
-        if self.is_on_line:
-            causes = f"{argument('bandwidth')}, {argument('estimator')} or {argument('state')}"
-            self.refuse(OF_A_SEARCH, f"{{}} is not for a fit on line, as with {causes}")
         for first, second in ("from_rest", "from_steady"), ("intercept", "no_offset"):
             if getattr(self, first) and getattr(self, second):
                 raise InputError(
@@ -107,7 +112,8 @@ class Options:
 
     @cached_property
     def chosen_estimator(self) -> Estimator:
-        return _as_estimator(self.estimator)
+        """The estimator of a regression."""
+        return _as_estimator(None if self.observer else self.estimator)
 
     def refuse(self, names: str, message: str) -> None:
         """Raise the message if any of these options is given. Its name goes in place of `{}`."""
@@ -130,14 +136,20 @@ def _as_estimator(estimator: Any) -> Estimator:
     return estimator
 
 
-def _equation_in_force(given: Any, own: Equation | None) -> Any:
+def _equation_in_force(given: Any, own: Any) -> Any:
     """The equation to fit. The estimator's `own` serves for the same text, as it may be tuned."""
     if own is None or isinstance(given, Equation):
         return given
     texts = own.text if given is None else as_texts(getattr(given, "text", given))
-    if ["".join(text.split()) for text in texts] != ["".join(text.split()) for text in own.text]:
+    if _bare(texts) != _bare(own.text):
         raise InputError(
             f"the estimator has a model of its own, {'; '.join(own.text)}: leave "
-            f"{argument('equation')} out, or use an estimator with no model"
+            f"{argument('system' if own.observed else 'equation')} out, or use an estimator with "
+            "no model"
         )
-    return own
+    return own.system if own.observed else own
+
+
+def _bare(texts: Iterable[str]) -> list[str]:
+    """The statements, without their spaces and comments."""
+    return ["".join(statement.text.split()) for statement in read(texts).all]

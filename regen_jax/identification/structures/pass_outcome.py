@@ -1,14 +1,18 @@
-"""An estimator's pass over a whole record, and the report of it."""
+"""An estimator's pass over a whole record with the report of it, or over a piece of a stream."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...core.arguments import argument
 from ...core.errors import InputError
 from ...core.findings import Finding
+from ...drivers.sampled.loop import Health
 from ...estimator import Estimator
 from ...records.record import Record
 from ..checks.outliers import Cleaned
@@ -17,12 +21,14 @@ from ..results.named_value import NamedValue, known_covariance
 from ..results.on_line import History, OnLine
 from ..results.prediction import Response
 from ..results.state import ModelState
-from .base import Outcome, Tell
-from .diagnosis import final_values, pass_value_warnings
-from .passes import Pass, adapted_while_compiling, run_pass, starting_state
+from .base import Outcome, Piece, Reported, Tell
+from .diagnosis import final_values, pass_value_warnings, values_after
+from .passes import Pass, adapted_while_compiling, new_rows, run_pass, starting_state
 
 if TYPE_CHECKING:
     from .regression import RegressionStructure
+
+_BIASED = "the residuals are correlated, which biases an arx model; fit the whole log instead"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class PassOutcome(Outcome):
         adapted = adapted_while_compiling(structure, record, estimator, saved)
         before = starting_state(adapted, record, saved)
         if saved is not None:
-            before, record = before.align(_new_rows(record, saved, tell))
+            before, record = before.align(new_rows(record, saved, tell))
         run = run_pass(adapted, record, estimator, before)
         # A regression that was linearised at its best fit is wrong for an estimator far from that.
         if (fallback := run.regression.fallback) and (run.restarted.any() or run.strayed):
@@ -101,15 +107,41 @@ class PassOutcome(Outcome):
         return self.structure.without_outliers(record)
 
 
-def _new_rows(record: Record, saved: ModelState, tell: Tell) -> Record:
-    """The rows that the saved state has not taken. There must be some."""
-    if not (new := saved.new_rows(record, tell, ended=True)):
-        raise InputError(
-            f"the saved state has reached {saved.last_time:.10g} s, and has taken all these rows"
-        )
-    if not new.clocked:
-        saved.taken.check_new(new.table())
-    return new
+class PassPiece(Piece):
+    """An estimator's pass over some rows of a stream. Its errors allow for correlated residuals."""
+
+    def __init__(
+        self,
+        structure: "RegressionStructure",
+        record: Record,
+        estimator: Estimator,
+        before: ModelState,
+    ) -> None:
+        self._run = run = run_pass(structure, record, estimator, before, streamed=True)
+        self.record, self.state, self.ok = run.regression.record, run.state, run.ok
+        self.used, self.skipped = run.regression.used, ~record.complete
+        self.restarted, self.poles, self._biased = run.restarted, structure.poles, False
+        if run.ok and structure.biased_by_correlation:  # no rows are kept to measure the bias by
+            with jax.enable_x64(True):
+                health = eqx.filter_jit(Health.of)(estimator, run.state.estimator_state)
+            self._biased = bool(health.doubts.correlated)
+
+    def values_after(self, row: int) -> Reported:
+        parameters, derived = values_after(self._run, row)
+        return tuple(x.doubted(_BIASED) if self._biased else x for x in parameters), derived
+
+    def row_warnings(self) -> Iterator[Finding]:
+        if self._run.requested.has_gains:
+            text = (
+                f"with {argument('follow')} the standard errors allow for correlated residuals, "
+                "but not for the bias that those give arx and tf values. A fit of the whole log "
+                "checks for it"
+            )
+            yield Finding("unchecked_bias", text)
+        yield from self._run.regression.warnings
+
+    def value_warnings(self) -> Iterator[Finding]:
+        return pass_value_warnings(self._run, *self.values_after(-1))
 
 
 def _covariance(run: Pass, parameters: Sequence[NamedValue]) -> Float[np.ndarray, "listed listed"]:

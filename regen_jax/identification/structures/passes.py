@@ -35,6 +35,7 @@ from ..results.prediction import Prediction
 from ..results.state import ModelState
 
 if TYPE_CHECKING:
+    from .base import Structure
     from .regression import Regression, RegressionStructure
 
 _SAME = 1e-3  # standard errors; an estimator that is nearer has reached least squares itself
@@ -149,9 +150,7 @@ class Pass:
         return theta
 
 
-def starting_state(
-    structure: RegressionStructure, record: Record, saved: ModelState | None
-) -> ModelState:
+def starting_state(structure: Structure, record: Record, saved: ModelState | None) -> ModelState:
     """The saved state if it suits this fit, or a new one if there is none."""
     clock = f"step {record.dt} s" if record.dt else "a time column" if record.timed else "no time"
     signature = f"{structure}; {list(record.input_names)} to {record.output_name!r}; {clock}"
@@ -166,6 +165,17 @@ def starting_state(
     if saved.signature != signature:
         raise InputError(f"the state is for the fit ({saved.signature}), not for ({signature})")
     return saved
+
+
+def new_rows(record: Record, saved: ModelState, tell: Callable[[str], None]) -> Record:
+    """The rows that the saved state has not taken. There must be some."""
+    if not (new := saved.new_rows(record, tell, ended=True)):
+        raise InputError(
+            f"the saved state has reached {saved.last_time:.10g} s, and has taken all these rows"
+        )
+    if not new.clocked:
+        saved.taken.check_new(new.table())
+    return new
 
 
 def adapted_while_compiling(

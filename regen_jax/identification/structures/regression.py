@@ -9,7 +9,6 @@ import abc
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -29,9 +28,9 @@ from ..checks.misfit import poor_fit_warnings, stray_row_warnings
 from ..checks.outliers import Cleaned, without_outliers
 from ..results.prediction import Prediction
 from ..results.state import Memory, ModelState
-from .base import Outcome, Structure, Tell
+from .base import Outcome, Piece, Structure, Tell
 from .options import Options
-from .pass_outcome import PassOutcome
+from .pass_outcome import PassOutcome, PassPiece
 from .passes import Course, Pass
 
 
@@ -42,7 +41,6 @@ class RegressionStructure(Structure):
         poles: The order of its denominator, or 0 if it has none.
         start: What is known of the plant before the first row.
         has_gains: It is dynamic and linear, so gains and poles are derived from its parameters.
-        outputs: Those of the record's inputs that are really measured outputs.
         misfit_shows_outliers: A wild value spoils the misfit of its own row alone.
         biased_by_correlation: Least squares is biased if the residuals are correlated.
         finds_feedback: Its regression's own `warnings` name any feedback.
@@ -53,7 +51,6 @@ class RegressionStructure(Structure):
     poles: int
     start: Start
     has_gains: bool = False
-    outputs: tuple[str, ...] = ()
     misfit_shows_outliers: bool = True
     biased_by_correlation: bool = False
     finds_feedback: bool = False
@@ -82,17 +79,8 @@ class RegressionStructure(Structure):
     ) -> Outcome:
         return PassOutcome.of(self, record, options.chosen_estimator, saved, tell)
 
-    def adapted(self, record: Record, saved: ModelState | None) -> Self:
-        """The structure with the settings that were left open, taken from the state or the rows."""
-        return self
-
-    def rows_to_adapt(self, opening: Record) -> int:
-        """How many rows of a stream `adapted` needs, as far as its `opening` shows."""
-        return 0
-
-    def adaptation_notes(self) -> Iterable[str]:
-        """Say what `adapted` is still to choose, or what it has chosen."""
-        return ()
+    def piece(self, record: Record, options: Options, before: ModelState) -> Piece:
+        return PassPiece(self, record, options.chosen_estimator, before)
 
     def misfit_without(self, record: Record, left_out: Mask) -> Column:
         """The misfit of every row, after least squares on those that are not `left_out`."""

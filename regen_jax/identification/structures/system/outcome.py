@@ -165,7 +165,7 @@ class SystemOutcome(Outcome):
         except InputError as error:
             raise InputError(
                 f"a {argument('state')} and a history come from a fit on line, which this system "
-                f"does not allow: {error}"
+                f"allows only with {argument('estimator', 'observer')}: {error}"
             ) from None
         on_line = outcome.report(checked=False, history=True).on_line
         assert isinstance(on_line, OnLine)

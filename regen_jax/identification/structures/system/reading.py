@@ -21,19 +21,24 @@ from ..equation.reading import check_reserved, equation_on_columns
 from ..options import OF_A_SEARCH, Options
 
 
-def system_on_columns(
-    options: Options, columns: Collection[str], rows: RowSelection, tell: Tell
-) -> System | None:
-    """The system that the options give, or None for equations that only a regression can fit."""
+def system_of(options: Options, columns: Collection[str], rows: RowSelection) -> System:
+    """The system that the options give. With text, the columns decide what each name is."""
     check_reserved(options, columns, rows.time)
     if isinstance(system := options.written, System):
         options.refuse("parameters", "a System has its own parameters, so it takes no {}")
         if not system.outputs:
             raise InputError("nothing in this System is measured: give it an output, or `measured`")
         return system
+    ignored = [name for name in (rows.time, rows.trial, TIME) if isinstance(name, str)]
+    return System.for_columns(system, columns, options.parameters, ignored)
+
+
+def system_on_columns(
+    options: Options, columns: Collection[str], rows: RowSelection, tell: Tell
+) -> System | None:
+    """The system that the options give, or None for equations that only a regression can fit."""
     try:
-        ignored = [name for name in (rows.time, rows.trial, TIME) if isinstance(name, str)]
-        system = System.for_columns(system, columns, options.parameters, ignored)
+        system = system_of(options, columns, rows)
     except NotSimulable as error:
         try:
             equation_on_columns(options, columns, rows.time)
@@ -44,7 +49,13 @@ def system_on_columns(
         options.refuse(OF_A_SEARCH, f"{{}} needs a system that can be simulated, but on {braced}")
         tell(f"these equations cannot be simulated, as on {cause}")
         return None
-    if not system.parameters and all(state.name in columns for state in system.form.states):
+    for state in system.form.wandering:
+        raise InputError(
+            f"{state} wanders, as its slope is ?, so no simulation can be fitted. Follow it with "
+            f"{argument('estimator', 'observer')}, or give it the slope 0"
+        )
+    is_text = not isinstance(options.written, System)
+    if is_text and not system.parameters and all(x.name in columns for x in system.form.states):
         raise InputError("every name in the equation is a column, so there is no parameter")
     return system
 
@@ -54,8 +65,6 @@ def with_known(system: System, options: Options) -> System:
     system = given(system, dict(options.fixes), "fix")
     if options.from_rest:
         system = given(system, dict.fromkeys(unknown_starts(system), 0), "from_rest")
-    if not (system.parameters or unknown_starts(system)):
-        raise InputError("every parameter and start is known, which leaves nothing to estimate")
     return system
 
 

@@ -25,7 +25,7 @@ from ..options import Options
 from .experiments import Experiments, uses_time
 from .gaps import cut_at_gaps, fits_better
 from .outcome import SystemOutcome
-from .reading import checked_guess, checked_weights, with_known
+from .reading import checked_guess, checked_weights, unknown_starts, with_known
 
 
 class SystemStructure(Structure):
@@ -40,12 +40,9 @@ class SystemStructure(Structure):
     def __init__(
         self, system: System, options: Options, rows: RowSelection, available: Collection[str]
     ) -> None:
-        for state in system.form.wandering:
-            raise InputError(
-                f"{state} wanders, as its slope is ?, so no simulation can be fitted. "
-                f"Follow it with {argument('estimator', 'observer')}, or give it the slope 0"
-            )
         self.system = system = with_known(system, options)
+        if not (system.parameters or unknown_starts(system)):
+            raise InputError("every parameter and start is known, which leaves nothing to estimate")
         self.options, self.rows, self.dynamic = options, rows, bool(system.states)
         self.weights = checked_weights(system, options.weights)
         self._guess = checked_guess(system, options.guess)
