@@ -160,7 +160,8 @@ def preset(name: str = "robust", /, **overrides: Any) -> Any:
         >>> rj.preset("rls", forgetting=0.98).law
         LeastSquares(forgetting=0.98)
     """
-    if not isinstance(name, str) or name not in (names := [*PRESETS, *OF_A_SYSTEM]):
+    names = [*PRESETS, *OF_A_SYSTEM]
+    if not isinstance(name, str) or name not in names:
         raise InputError(f"there is no preset {name!r}; the presets are {', '.join(names)}")
     own = list(inspect.signature(PRESETS.get(name, Observer)).parameters)
     own = ["model", "forgetting", "noise", "hold"] if name == "gpebo" else own
