@@ -84,7 +84,8 @@ class ObserverSystem(PlantSystem):
 
         An input may jump there, as a controller's does. The estimator is then stepped twice: with
         the value that drove the plant, and at the same time with the new one. In a closed loop the
-        readings go with the first, so that the controller's estimate has them.
+        readings go with the first, so that the controller's estimate has them. The other of the
+        two has a dt of 0, since a chain's stages must not count the time twice.
         """
         source, closed = self.source, self.source.plant.controller is not None
         t = times[1] + h / 2
@@ -100,11 +101,12 @@ class ObserverSystem(PlantSystem):
             u = source.control(after, sensed, self._estimate_for_control(t, own, sensed, values[1]))
             return Held(jnp.where(due, u, held.u), number)
 
-        def stepped(sample: Sample, own: PyTree) -> PyTree:
-            return self.estimator.step(t, jnp.asarray(self.period, t.dtype), own, sample)
+        def stepped(dt: Scalar, sample: Sample, own: PyTree) -> PyTree:
+            return self.estimator.step(t, dt, own, sample)
 
+        period = jnp.asarray(self.period, t.dtype)
         if not self.model.takes_missing_cells:
-            own = select(due, stepped(early if closed else late, own), own)
+            own = select(due, stepped(period, early if closed else late, own), own)
             return own, controlled(own) if closed else Held(held.u, number), late
 
         # A digital loop reads its sensors at its own rate, and an open one whenever they are new.
@@ -114,8 +116,9 @@ class ObserverSystem(PlantSystem):
         read, moved = inputs | (new & (due | (not closed))), due | (h > 0)
         early = jnp.where(read if closed else inputs, early, jnp.nan)
         last, now = jnp.where(read, late, jnp.nan), Held(held.u, number)
+        span = jnp.where(h > 0, h, period)
         if not closed and (source.plant.input is None or source.plant.input.timing().continuous):
-            return select(moved, stepped(last, own), own), now, late
+            return select(moved, stepped(span, last, own), own), now, late
         rounded = jnp.finfo(t.dtype).eps ** 0.5 * jnp.abs(late)
         jumped = (inputs & (jnp.abs(late - early) > rounded)).any() & (h > 0)
 
@@ -128,7 +131,8 @@ class ObserverSystem(PlantSystem):
         def turn(pair: tuple[PyTree, Held], is_second: Array) -> tuple[tuple[PyTree, Held], None]:
             first = early, moved if closed else jumped, now
             sample, needed, found = jax.lax.cond(is_second, second, lambda _: first, pair[0])
-            return (updated_if(needed, functools.partial(stepped, sample), pair[0]), found), None
+            step = functools.partial(stepped, jnp.where(is_second == closed, 0, span), sample)
+            return (updated_if(needed, step, pair[0]), found), None
 
         return *jax.lax.scan(turn, (own, now), jnp.array([False, True]))[0], late
 
