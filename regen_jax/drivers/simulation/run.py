@@ -256,16 +256,15 @@ def _moment(
     random = jnp.isfinite(noise.hold)
     hold = jnp.where(random, noise.hold_by(t), jnp.where(t > 0, t, 1)).astype(t.dtype)
     observed = _observed(estimate, t)
-    if not system.has_regression:
-        stderr = jnp.full_like(truth, jnp.nan) if estimate.stderr is None else estimate.stderr
-        known = jnp.isfinite(stderr) if estimate.identified is None else estimate.identified
-        estimate = Estimate(estimate.theta, stderr, known)
-    elif estimate.stderr is None:
+    hold = hold if system.integrates_rows else jnp.ones_like(t)
+    if estimate.stderr is None and not system.estimator.has_regression:
+        estimate = estimate._replace(stderr=jnp.full_like(truth, jnp.nan))
+    if estimate.stderr is None:
         gauge, nonlinearity = state.gauge.factored(), system.estimator.nonlinearity
         bounds = system.estimator.bounds(estimate.theta)
         estimate, _ = with_error_bars(estimate.theta, gauge, nonlinearity, jnp.sqrt(hold), bounds)
     else:
-        if system.sampled and settings.dt is not None:
+        if system.sampled and system.integrates_rows and settings.dt is not None:
             # Rows that share one value of the noise count as one.
             random &= not system.estimator.is_filtered  # whose errors allow for that already
             hold = jnp.where(random, jnp.maximum(hold / settings.dt, 1), 1)
@@ -341,7 +340,7 @@ def _verdict(
         Status.OK.value,
     ).astype(jnp.int32)
 
-    rate = system.internals(t1, final).get("convergence_rate") if system.has_regression else None
+    rate = system.internals(t1, final).get("convergence_rate") if system.integrates_rows else None
     if rate is None:
         return status, jnp.zeros((), bool)
     power = (system.regression(t1, final).regressor ** 2).sum(axis=0)

@@ -5,7 +5,7 @@ time holds the readings up to that time, and a program has the observer's step i
 """
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,21 @@ from jaxtyping import Array, Bool, PyTree
 
 from .... import signals
 from ....core.model import Sample
-from ....core.numerics import Scalar, select, updated_if, zeros_like
+from ....core.numerics import Scalar, advance, select, updated_if, zeros_like
 from ....core.timing import Timing, rounding
+from ....information import Gram
 from ....systems.plant import entries
 from .plant_source import Input, Measured, PlantState
-from .plant_system import Held, PlantSystem
+from .plant_system import Held, PlantSystem, as_rows
 from .source import Values
 from .system import Step, SystemState, traced_once
+
+
+class Own(NamedTuple):
+    """The parts of a `SystemState` that a sample changes."""
+
+    estimator: PyTree
+    gauge: Gram
 
 
 class ObserverSystem(PlantSystem):
@@ -27,12 +35,15 @@ class ObserverSystem(PlantSystem):
 
     If the model takes missing cells, the estimator is stepped at the end of every step, with the
     inputs and with those readings that are new. Any other is given whole samples, every `period`.
+
+    The state's `excitation` is the plant's energy. If the estimator is a chain, its `gauge` sums
+    the rows, of which each is one independent reading.
     """
 
     has_empty_first_step: ClassVar[bool] = True
 
     @property
-    def has_regression(self) -> bool:
+    def integrates_rows(self) -> bool:
         return False
 
     def watched_stages(self) -> list[str]:
@@ -45,7 +56,14 @@ class ObserverSystem(PlantSystem):
         if self.source.plant.controller is not None:
             sensed = self.source.sensed(t, self.source.plant.initial, values)
             u = zeros_like(self.source.control(t, sensed, self.first_estimate(t)))
-        return self.started_with(t, u, values)
+        state = self.started_with(t, u, values)
+        rows = self._rows(t, state.estimator, self.given(t, state, values))
+        return state._replace(gauge=zeros_like(rows or state.gauge), excitation=state.gauge)
+
+    def _rows(self, t: Scalar, own: PyTree, sample: Sample) -> Gram | None:
+        if not self.estimator.has_regression:
+            return None
+        return jax.lax.stop_gradient(Gram.of(self.estimator.regression(t, own, sample), True))
 
     def reported(self, t: Scalar, state: SystemState) -> tuple[Input, Measured]:
         return self._measured(t, state.plant.x, state.plant.held, self.source.values(t))
@@ -66,20 +84,22 @@ class ObserverSystem(PlantSystem):
         moments, held = tuple(zip(times, values, strict=True)), state.plant.held
         closed = self.source.plant.controller is not None
         motion, error = self.moved(moments, h, state.plant, held.u if closed else None)
-        own, held, sample = self._sampled(times, h, state.estimator, motion.x, held, values[2])
-        state = state._replace(estimator=own, plant=motion._replace(held=held))
-        return Step(self.gauged(times[2], h, state, sample), (sample, sample), plant_error=error)
+        own = Own(state.estimator, state.gauge)
+        own, held, sample = self._sampled(times, h, own, motion.x, held, values[2])
+        energy = advance(state.excitation, h, Gram.of(as_rows(jax.lax.stop_gradient(motion.x))))
+        state = SystemState(*own, energy, motion._replace(held=held))
+        return Step(state, (sample, sample), plant_error=error)
 
     @traced_once
     def _sampled(
         self,
         times: tuple[Scalar, ...],
         h: Scalar,
-        own: PyTree,
+        own: Own,
         x: PlantState,
         held: Held,
         before: Values,
-    ) -> tuple[PyTree, Held, Sample]:
+    ) -> tuple[Own, Held, Sample]:
         """Take the sample at a step's end, and run the controller if it is due.
 
         An input may jump there, as a controller's does. The estimator is then stepped twice: with
@@ -96,13 +116,15 @@ class ObserverSystem(PlantSystem):
         early = self._sample(self._measured(times[2], x, held, (*before[:2], *values[2:]))[1])
         late = self._sample(measured := self._measured(after, x, held, values)[1])
 
-        def controlled(own: PyTree) -> Held:
+        def controlled(own: Own) -> Held:
             sensed = source.sensed(after, x, values)
-            u = source.control(after, sensed, self._estimate_for_control(t, own, sensed, values[1]))
-            return Held(jnp.where(due, u, held.u), number)
+            estimate = self._estimate_for_control(t, own.estimator, sensed, values[1])
+            return Held(jnp.where(due, source.control(after, sensed, estimate), held.u), number)
 
-        def stepped(dt: Scalar, sample: Sample, own: PyTree) -> PyTree:
-            return self.estimator.step(t, dt, own, sample)
+        def stepped(dt: Scalar, sample: Sample, own: Own) -> Own:
+            state = self.estimator.step(t, dt, own.estimator, sample)
+            rows = self._rows(t, state, sample)
+            return Own(state, own.gauge if rows is None else advance(own.gauge, 1, rows))
 
         period = jnp.asarray(self.period, t.dtype)
         if not self.model.takes_missing_cells:
@@ -122,13 +144,13 @@ class ObserverSystem(PlantSystem):
         rounded = jnp.finfo(t.dtype).eps ** 0.5 * jnp.abs(late)
         jumped = (inputs & (jnp.abs(late - early) > rounded)).any() & (h > 0)
 
-        def second(own: PyTree) -> tuple[Sample, Bool[Array, ""], Held]:
+        def second(own: Own) -> tuple[Sample, Bool[Array, ""], Held]:
             if not closed:
                 return last, moved, now
             sample = self._sample(self._measured(after, x, found := controlled(own), values)[1])
             return jnp.where(inputs, sample, jnp.nan), moved, found
 
-        def turn(pair: tuple[PyTree, Held], is_second: Array) -> tuple[tuple[PyTree, Held], None]:
+        def turn(pair: tuple[Own, Held], is_second: Array) -> tuple[tuple[Own, Held], None]:
             first = early, moved if closed else jumped, now
             sample, needed, found = jax.lax.cond(is_second, second, lambda _: first, pair[0])
             step = functools.partial(stepped, jnp.where(is_second == closed, 0, span), sample)

@@ -93,7 +93,7 @@ class PlantSystem(CoupledSystem):
         return self.estimator.model
 
     @property
-    def has_regression(self) -> bool:
+    def integrates_rows(self) -> bool:
         return self.estimator.has_regression
 
     @traced_once
@@ -113,7 +113,7 @@ class PlantSystem(CoupledSystem):
             motion = motion._replace(held=Held(zeros_like(u), jnp.full_like(t, -1)))
         if self.bounded:
             motion = motion._replace(sensitivity=sensitivity.started(source, self.model, t))
-        rows = None if self.has_regression else _as_rows(x)
+        rows = None if self.integrates_rows else as_rows(x)
         return self.started(sample, rows)._replace(plant=motion)
 
     def _blank(self, t: Scalar) -> PyTree:
@@ -167,7 +167,7 @@ class PlantSystem(CoupledSystem):
         )
         estimate = checked_estimate(self.estimator.output(t, own, sample))
         hold = max((hold.period for hold in self.source.noise_timing().holds), default=None)
-        continuous = self.has_regression and not self.sampled
+        continuous = self.integrates_rows and not self.sampled
         if continuous and estimate.stderr is not None and hold is not None:
             estimate = estimate._replace(stderr=estimate.stderr * hold**0.5)
         if continuous and self.estimator.is_filtered and self.model.is_monic:
@@ -278,7 +278,8 @@ class PlantSystem(CoupledSystem):
         own, slopes = self.sample_taken(t, span, state.estimator, sample)
         motion, error = self.moved(moments, h, state.plant, held and held.u)
         state = state._replace(estimator=own, plant=motion._replace(held=held))
-        return Step(self.gauged(t, h, state, sample), (sample, sample), slopes, error)
+        grams = advance((state.gauge, state.excitation), h, self._gram_rates(t, state, sample))
+        return Step(SystemState(own, *grams, state.plant), (sample, sample), slopes, error)
 
     def moved(
         self, moments: tuple[tuple[Scalar, Values], ...], h: Scalar, motion: Motion, u: Input | None
@@ -291,11 +292,6 @@ class PlantSystem(CoupledSystem):
         motion, slopes = rk4_step(field, h, motion._replace(held=None), moments)
         return motion, _second_difference(h, *(k.x for k in slopes))
 
-    def gauged(self, t: Scalar, h: Scalar, state: SystemState, sample: Sample) -> SystemState:
-        """Add a step of length h to the gauge."""
-        grams = advance((state.gauge, state.excitation), h, self._gram_rates(t, state, sample))
-        return state._replace(gauge=grams[0], excitation=grams[1])
-
     def _motion(self, motion: Motion, u: Input, t: Scalar, values: Values) -> Motion:
         """Give the time derivative of `motion` under the input u."""
         x, theta, found = motion.x, values[1], motion.sensitivity
@@ -306,15 +302,16 @@ class PlantSystem(CoupledSystem):
     def _gram_rates(
         self, t: Scalar, state: SystemState, sample: Sample
     ) -> tuple[Gram, Gram | None]:
-        if self.has_regression:
+        if self.integrates_rows:
             rows = self.estimator.regression(t, *jax.lax.stop_gradient((state.estimator, sample)))
         else:
-            rows = _as_rows(state.plant.x)
+            rows = as_rows(state.plant.x)
         rate = Gram.of(jax.lax.stop_gradient(rows))
         return rate, None if state.excitation is None else rate
 
 
-def _as_rows(x: PlantState) -> Rows:
+def as_rows(x: PlantState) -> Rows:
+    """A plant's state as ψ, so that a `Gram` sums its energy."""
     return Rows(x.reshape(1, -1), jnp.zeros(1, x.dtype))
 
 

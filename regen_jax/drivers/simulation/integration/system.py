@@ -93,8 +93,8 @@ class CoupledSystem(eqx.Module):
     has_empty_first_step: ClassVar[bool] = False
 
     @property
-    def has_regression(self) -> bool:
-        """Whether the gauge is of the estimator's rows. If not, its errors stand as they are."""
+    def integrates_rows(self) -> bool:
+        """Whether the gauge integrates ψ over time, and errors must allow for the noise's hold."""
         return True
 
     @abc.abstractmethod

@@ -117,7 +117,7 @@ def _excess(
     share = jnp.where(times == ends[1], _AT_THE_END, _ON_THE_WAY)[:, None]
     rounding = jnp.finfo(theta.dtype).eps ** 0.5 * jnp.abs(theta).max(axis=(0, 1))
     allowed = share * way + rounding
-    allowed = _in_own_units(allowed, energies[1]) if system.has_regression else allowed
+    allowed = _in_own_units(allowed, energies[1]) if system.integrates_rows else allowed
     allowed += _OF_THE_SCATTER * jnp.where(jnp.isfinite(scatter), scatter, 0)
     excess = divide(jnp.abs(theta[0] - theta[1]), allowed).max()
     if system.source.noises():
