@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
-from ..core.knobs import as_floats
+from ..core.knobs import as_floats, knob
 from ..core.limits import checked_count
 from ..core.numerics import (
     Scalar,
@@ -69,8 +69,8 @@ class Observer(AbstractEstimator):
 
     model: SystemModel
     members: int = eqx.field(static=True)
-    noise: dict[str, Any] = eqx.field(metadata={"named_range": POSITIVE})
-    process_noise: dict[str, Any] = eqx.field(metadata={"named_range": NON_NEGATIVE})
+    noise: dict[str, Any] = knob(POSITIVE, converter=dict)
+    process_noise: dict[str, Any] = knob(NON_NEGATIVE, converter=dict)
     initial: dict[str, Any] = eqx.field(metadata={"tunable": False})
 
     def __init__(
