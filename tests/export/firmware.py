@@ -119,6 +119,6 @@ def plant_signals(q, rows=600, dt=DT, seed=0, noise=0.01, eventful=True):
 def write_code(estimator, folder, parameters=None, **options):
     """`export_c` without the runs of `fit` for its self-test, which take most of its time."""
     with pytest.MonkeyPatch.context() as patch:
-        for name, result in {"doubts": [], "self_test": ""}.items():
+        for name, result in {"made_up": None, "doubts": [], "self_test": ""}.items():
             patch.setattr(writing, name, lambda *_, result=result: result)
         return rj.export_c(estimator, folder, parameters, name="rig", **options)
