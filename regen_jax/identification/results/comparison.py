@@ -47,7 +47,7 @@ def compared(fits: Sequence["FittedModel"]) -> tuple[Compared, ...]:
     """A row for each fit, scored on the rows that all of them predict."""
     misfits = np.array([fit.record.output - fit.predicted for fit in fits])
     misfits = misfits[:, ~np.isnan(misfits).any(axis=0)]
-    unknowns = np.array([len(fit.history.parameters) for fit in fits])
+    unknowns = np.array([len(fit.history.parameters or ()) for fit in fits])
     with np.errstate(all="ignore"):
         costs = np.sum(misfits**2, axis=1)
         # Correlated misfits hold less evidence than their number, and would favour any new term.

@@ -16,6 +16,7 @@ from ....core.findings import Finding
 from ....drivers.sampled.fit import Fit, fit
 from ....drivers.sampled.online import Online
 from ....equations.statements import read
+from ....equations.syntax import NotSimulable
 from ....fitting.arrays import Mask
 from ....models import Equation
 from ....presets import OBSERVERS, preset
@@ -54,11 +55,9 @@ def observer_for(
     try:
         equation_on_columns(options, columns, rows.time)
     except InputError:
-        try:
-            system_of(options, columns, rows)
-        except InputError:
-            return None  # the regression will say what is wrong, as it takes more kinds of text
-        return ObserverStructure(options, columns, rows)
+        # If it cannot be simulated either, the regression says what is wrong.
+        with contextlib.suppress(NotSimulable):
+            return ObserverStructure(options, columns, rows)
     return None
 
 
