@@ -129,6 +129,10 @@ class Plant(Part):
         """The names of the entries of x, if they have any."""
         return None
 
+    def recorded(self, ts: Array, xs: Array) -> Array:
+        """The states that a run reports at these times, from those that were integrated."""
+        return xs
+
     def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
         """The values that an observer's estimates are compared with, by name."""
         return entries({name: jnp.asarray(y) for name, y in self.outputs(t, x, u, theta).items()})

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -142,6 +143,11 @@ class SystemPlant(Plant):
     @property
     def states(self) -> Names:
         return tuple(map(str, self.measure.form.states))  # pyright: ignore[reportFunctionMemberAccess]
+
+    def recorded(self, ts: Array, xs: Array) -> Array:
+        for name, path in self.measure.paths.items():  # pyright: ignore[reportFunctionMemberAccess]
+            xs = xs.at[:, self.states.index(name)].set(jax.vmap(path.at)(ts).astype(xs.dtype))
+        return xs
 
     def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
         measure: Any = self.measure

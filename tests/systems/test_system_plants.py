@@ -272,6 +272,7 @@ def test_a_wandering_state_stays_or_follows_a_signal():
     )
     np.testing.assert_allclose(still.measured["y"], 2 - 2 * np.exp(-still.ts), atol=1e-8)
     np.testing.assert_allclose(ramp.measured["y"], ramp.ts - 1 + np.exp(-ramp.ts), atol=1e-8)
+    np.testing.assert_allclose(ramp.state[:, 1], ramp.ts)
     with pytest.raises(rj.InputError, match=r"only x' = \? can follow"):
         system.plant({"a": 1.0}, {"x": jnp.sin})
 

@@ -199,7 +199,7 @@ def run_system(
         return run
     u, measured = settings.mapped(system.reported, ts, saved)
     names = system.model.parameters if system.estimator.nonlinearity is None else None
-    x, cost = saved.plant.x, found.final.plant.cost
+    x, cost = system.source.plant.recorded(ts, saved.plant.x), found.final.plant.cost
     run = dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
     return _with_truths(run, system, settings, found.final) if run.observed else run
 
