@@ -21,7 +21,8 @@ def draw_state(result: Run | Fit, times: Float[np.ndarray, " rows"], name: str, 
     colour, band = line_style(earlier)["color"], 2 * np.nan_to_num(stderr)
     # The view leaves out the first tenth, whose estimates and errors may dwarf the rest.
     later = slice(len(rows) // 10, None)
-    seen = [(values - band)[later], (values + band)[later], axes.get_ylim() if earlier else ()]
+    reach = np.minimum(band, 2 * np.median(band[later]))
+    seen = [(values - reach)[later], (values + reach)[later], axes.get_ylim() if earlier else ()]
     axes.plot(times, np.where(known, values, np.nan), color=colour, gid=_ESTIMATE)
     axes.plot(times, values, color=colour, linestyle=":", linewidth=1)
     axes.fill_between(times, values - band, values + band, color=colour, alpha=0.2, linewidth=0)

@@ -129,9 +129,9 @@ class Plant(Part):
         """The names of the entries of x, if they have any."""
         return None
 
-    def recorded(self, ts: Array, xs: Array) -> Array:
-        """The states that a run reports at these times, from those that were integrated."""
-        return xs
+    def state_at(self, t: Scalar, x: Array) -> Array:
+        """The true state, from the x that is integrated."""
+        return x
 
     def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
         """The values that an observer's estimates are compared with, by name."""

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -144,10 +143,10 @@ class SystemPlant(Plant):
     def states(self) -> Names:
         return tuple(map(str, self.measure.form.states))  # pyright: ignore[reportFunctionMemberAccess]
 
-    def recorded(self, ts: Array, xs: Array) -> Array:
+    def state_at(self, t: Scalar, x: Array) -> Array:
         for name, path in self.measure.paths.items():  # pyright: ignore[reportFunctionMemberAccess]
-            xs = xs.at[:, self.states.index(name)].set(jax.vmap(path.at)(ts).astype(xs.dtype))
-        return xs
+            x = x.at[self.states.index(name)].set(path.at(t).astype(x.dtype))
+        return x
 
     def truths(self, t: Scalar, x: Array, u: Array, theta: Array) -> dict[str, Scalar]:
         measure: Any = self.measure

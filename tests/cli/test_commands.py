@@ -36,6 +36,16 @@ def test_every_example_prints_a_scenario_that_loads(command):
 
 
 @pytest.mark.slow
+def test_the_commands_report_an_observers_states(command):
+    run = json.loads(command("simulate battery --estimator ekf --json --out run").out)["observed"]
+    last = pd.read_csv("run/run.csv").iloc[-1]
+    assert last["observed soc"] - last["observed_truth soc"] == pytest.approx(run["soc"]["error"])
+    assert "ekf, soc" in command("study battery --estimator ekf --runs 4 --out study").out
+    errors = rj.load_study("study/study.npz").observed_error
+    assert errors["soc"][0] == pytest.approx(run["soc"]["error"])
+
+
+@pytest.mark.slow
 def test_paper_draws_five_figures(command):
     ends = json.loads(command("paper --json --out figures --format svg").out)
     assert ends["delta4"]["theta"] == pytest.approx(-4 + 0.147, abs=5e-4)

@@ -157,7 +157,7 @@ def test_the_bound_knows_the_starts_that_the_text_gives():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["observer"])
+@pytest.mark.parametrize("preset", ["ekf", "gpebo"])
 def test_feedback_of_observed_states_holds_an_unstable_plant(preset):
     model = rj.System("x'' = 4*x + u + load\nload' = ?", inputs=["u"], measured=["x"])
     truth = rj.System("x'' = 4*x + u + load\nload' = 1 - load", inputs=["u"], measured=["x"])
@@ -173,6 +173,27 @@ def test_feedback_of_observed_states_holds_an_unstable_plant(preset):
     np.testing.assert_allclose(run.observed_truth["load"], 1 - np.exp(-run.ts), atol=1e-6)
     assert np.abs(run.observed_error["load"][-50:]).max() < 0.1
     assert np.isnan(run.observed_bound["load"])
+
+
+def test_a_wandering_state_follows_its_signal_across_a_jump():
+    system = rj.System(f"{TEXT} + 0*load\nz' = load\nload' = ?", inputs=["u"])
+    plant = system.plant(initial={"load": signals.Step(0.55, 0.0, 2.0)}, cost=lambda t, x, u: x[2])
+    run = rj.simulate(Kalman(), plant, 1.0, ts=[1.0], dt=0.1)
+    np.testing.assert_allclose([*run.state[0], run.cost], [0, 0.9, 2, 0.9])
+
+
+@pytest.mark.slow
+def test_a_chain_behind_an_observer_gives_what_fit_does():
+    system = rj.System("x' = v\nv' = push - drag", inputs=["push"], measured=["x"])
+    noise = {"x": signals.GaussianNoise(0, STD, HOLD)}
+    plant = system.plant({"drag": 1.0}, input=signals.Sinusoid(), noise=noise)
+    estimator = rj.preset("gradient", model=system)
+    run = rj.simulate(estimator, plant, 5.0, ts=np.arange(101) * HOLD)
+    fit = rj.fit(estimator, run.measured, dt=HOLD, cov_type="nonrobust")
+    for field in ("theta", "stderr"):
+        np.testing.assert_allclose(getattr(run, field)[-1], getattr(fit, field)[-1], rtol=1e-6)
+    np.testing.assert_allclose(run.observed["v"][10:], fit.observed["v"][10:], atol=1e-6)
+    assert [axes.get_ylabel() for axes in rj.plot.fit(fit, Figure()).axes] == ["drag", "x", "v"]
 
 
 @pytest.mark.slow

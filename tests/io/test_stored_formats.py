@@ -216,6 +216,12 @@ def test_a_checkpoint_resumes(version, tmp_path):
     np.testing.assert_allclose(resumed.theta, stored.theta, rtol=1e-12)
 
 
+def test_an_observers_study_opens():
+    study = rj.load_study(STORED / "study-v2.npz")
+    assert (study.names, study.states, study.observed_bands["x"].shape) == ((), ("x",), (1, 3))
+    assert study.observed_rmse["x"] == pytest.approx(np.mean(study.observed_error["x"] ** 2) ** 0.5)
+
+
 def test_other_files_are_refused_by_name(tmp_path):
     with pytest.raises(rj.InputError, match="is a regen-jax study file, not a regen-jax state"):
         rj.load_state(STORED / "study-v1.npz", rj.preset())

@@ -199,7 +199,7 @@ def run_system(
         return run
     u, measured = settings.mapped(system.reported, ts, saved)
     names = system.model.parameters if system.estimator.nonlinearity is None else None
-    x, cost = system.source.plant.recorded(ts, saved.plant.x), found.final.plant.cost
+    x, cost = jax.vmap(system.source.plant.state_at)(ts, saved.plant.x), found.final.plant.cost
     run = dataclasses.replace(run, state=x, input=u, measured=measured, cost=cost, names=names)
     return _with_truths(run, system, settings, found.final) if run.observed else run
 
@@ -258,7 +258,7 @@ def _moment(
     observed = _observed(estimate, t)
     hold = hold if system.integrates_rows else jnp.ones_like(t)
     if estimate.stderr is None and not system.estimator.has_regression:
-        estimate = estimate._replace(stderr=jnp.full_like(truth, jnp.nan))
+        estimate = estimate._replace(stderr=jnp.full_like(truth, jnp.inf))
     if estimate.stderr is None:
         gauge, nonlinearity = state.gauge.factored(), system.estimator.nonlinearity
         bounds = system.estimator.bounds(estimate.theta)
@@ -288,7 +288,7 @@ def _moment(
 def _observed(estimate: Estimate, t: Scalar) -> tuple[dict[str, Array], ...]:
     """What is observed, its errors and its marks. A user's estimator may leave out the last two."""
     values = cast(estimate.observed, t.dtype)
-    stderr = cast({x: estimate.observed_stderr.get(x, math.nan) for x in values}, t.dtype)
+    stderr = cast({x: estimate.observed_stderr.get(x, math.inf) for x in values}, t.dtype)
     marks = {x: estimate.observed_identified.get(x, jnp.isfinite(stderr[x])) for x in values}
     return values, stderr, {name: jnp.asarray(mark, bool) for name, mark in marks.items()}
 

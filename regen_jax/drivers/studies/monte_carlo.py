@@ -212,7 +212,7 @@ def _one_run(shared: tuple[Ensemble, Wanted], index: Int[Array, ""]) -> dict[str
     system, settings = ensemble.system(index), ensemble.settings
     ts = None if wanted.ts is None else jnp.append(wanted.ts, settings.t1)
     run = run_system(system, settings, ts)
-    last = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
+    last: dict[str, Any] = {"theta": run.theta[-1], "error": run.error[-1], "bounds": run.bound}
     if system.has_stderr(settings.dtype):
         last["stderr"] = run.stderr[-1]
     if run.cost is not None:

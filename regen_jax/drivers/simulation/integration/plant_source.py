@@ -92,7 +92,9 @@ class PlantSource(AbstractSource):
     def cost(self, t: Scalar, x: PlantState, u: Input) -> Scalar | None:
         if self.plant.cost is None:
             return None
-        cost = _array("cost", self.plant.cost, t, x, self.plant.all_inputs(t, u))
+        cost = _array(
+            "cost", self.plant.cost, t, self.plant.state_at(t, x), self.plant.all_inputs(t, u)
+        )
         if cost.size != 1:
             raise InputError(f"cost must give one number, not shape {cost.shape}")
         return cost.reshape(())

@@ -71,7 +71,7 @@ class PlantSystem(CoupledSystem):
         if estimator.nonlinearity is None and theta.size != len(model.parameters):
             raise InputError(
                 f"the plant's theta has {theta.size} value(s), but the equation has "
-                f"{len(model.parameters)} parameter(s): {', '.join(model.parameters)}"
+                f"{len(model.parameters)} parameter(s): {', '.join(model.parameters) or 'give []'}"
             )
         rows = Rows(np.zeros((1, len(model.parameters))), np.zeros(1))  # pyright: ignore[reportArgumentType]
         if not settings.sampled and estimator.needed_lags(rows) is not None:
@@ -91,10 +91,6 @@ class PlantSystem(CoupledSystem):
     def model(self) -> AbstractModel:
         assert self.estimator.model is not None
         return self.estimator.model
-
-    @property
-    def integrates_rows(self) -> bool:
-        return self.estimator.has_regression
 
     @traced_once
     def init(self, t: Scalar) -> SystemState:

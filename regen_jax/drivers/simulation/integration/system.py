@@ -95,7 +95,7 @@ class CoupledSystem(eqx.Module):
     @property
     def integrates_rows(self) -> bool:
         """Whether the gauge integrates ψ over time, and errors must allow for the noise's hold."""
-        return True
+        return self.estimator.has_regression
 
     @abc.abstractmethod
     def init(self, t: Scalar) -> SystemState: ...
