@@ -132,7 +132,7 @@ class ObserverSystem(PlantSystem):
             return own, controlled(own) if closed else Held(held.u, number), late
 
         # A digital loop reads its sensors at its own rate, and an open one whenever they are new.
-        since = (number - 1) * self.period if closed else times[0]
+        since = (number - 1) * period if closed else times[0]
         new = self._are_new(measured, since, after, due, first=held.number < 0)
         inputs = jnp.array([name in self.model.inputs for name in self.model.signals])  # pyright: ignore[reportAttributeAccessIssue]
         read, moved = inputs | (new & (due | (not closed))), due | (h > 0)
