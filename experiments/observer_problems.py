@@ -152,3 +152,41 @@ PROBLEMS = {
         *(1.0, 2000, 0.02, [(0.5, 4), (0.5, 4)], levels(0.2, 2, 50)),
     ),
 }
+
+
+MOTOR = """
+L*ia' = va - R*ia + flux*speed*sin(angle)
+L*ib' = vb - R*ib - flux*speed*cos(angle)
+angle' = speed
+speed' = ?
+"""
+
+
+def motor_log(
+    seed: int, speed: Callable[[np.ndarray], np.ndarray], rough: bool, rows: int = 10_000
+) -> dict[str, np.ndarray]:
+    """A permanent-magnet motor under current control, at 10 kHz, with its true electrical angle.
+
+    It has 0.4 Ω, 0.6 mH and 8 mWb. A `rough` one has 25% more resistance than that, a salient
+    rotor, a fifth harmonic, and an inverter whose dead time takes 0.25 V from each phase.
+    """
+    random, dt, parts = np.random.default_rng(seed), 1e-4, 10
+    speeds = speed(np.arange(rows * parts) * dt / parts)
+    angles = random.uniform(-np.pi, np.pi) + np.cumsum(speeds) * dt / parts
+    resistance, (direct, across) = (0.5, (0.5e-3, 0.7e-3)) if rough else (0.4, (0.6e-3, 0.6e-3))
+    phases, turns = np.exp(2j * np.pi / 3 * np.arange(3)), np.exp(1j * angles)
+    magnets = 8e-3 * (turns + 0.01 * rough * turns**-5)
+    noise = 0.03 * random.normal(size=(rows, 2)) @ [1, 1j]
+    flux, current, integral, found = magnets[0], 0j, 0j, []
+    for row in range(rows):
+        turn, reading = turns[row * parts], current + noise[row]
+        error = 1j * (3 + 2 * np.sin(7 * row * dt)) - reading / turn
+        integral += 600 * dt * error
+        voltage = (error + integral) * turn
+        found.append((reading.real, reading.imag, voltage.real, voltage.imag, angles[row * parts]))
+        for k in range(row * parts + 1, min((row + 1) * parts + 1, rows * parts)):
+            lost = rough * 0.25 * 2 / 3 * (np.sign((current / phases).real) * phases).sum()
+            flux += dt / parts * (voltage - lost - resistance * current)
+            own = (flux - magnets[k]) / turns[k]
+            current = (own.real / direct + 1j * own.imag / across) * turns[k]
+    return dict(zip(("ia", "ib", "va", "vb", "angle"), np.transpose(found), strict=True))

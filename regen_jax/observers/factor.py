@@ -22,11 +22,11 @@ def triangular(columns: Float[Array, "n more"]) -> Factor:
     return jnp.stack(found[::-1], axis=1)
 
 
-def widened(factor: Factor, deviations: Float[Array, " leading"]) -> Factor:
+def widened(factor: Factor, noise: Float[Array, " leading"]) -> Factor:
     """Add independent noise to the leading entries. Their own block need not be triangular."""
-    k = len(deviations)
-    noise = np.eye(k, dtype=factor.dtype) * deviations
-    block = triangular(jnp.concatenate([factor[:k, :k], noise], axis=1))
+    k = len(noise)
+    added = np.eye(k, dtype=factor.dtype) * noise
+    block = triangular(jnp.concatenate([factor[:k, :k], added], axis=1))
     return jnp.concatenate([jnp.concatenate([block, factor[:k, k:]], axis=1), factor[k:]])
 
 
@@ -38,3 +38,17 @@ def informed(factor: Factor, seen: Float[Array, " n"], weight: Scalar) -> Factor
     earlier = jnp.concatenate([jnp.zeros_like(sums[:, :1]), sums[:, :-1]], axis=1)
     kept = jnp.sqrt(before / after)
     return factor * kept - earlier * (weight * seen * kept / before)
+
+
+def inverse(factor: Factor) -> Factor:
+    """The inverse, by back substitution. Its row is 0 for an entry that is known exactly."""
+    found = jnp.zeros_like(factor)
+    for index, unit in reversed(list(enumerate(np.eye(len(factor), dtype=factor.dtype)))):
+        row = unit - (factor[index, :, None] * found).sum(axis=0)
+        found = found.at[index].set(row * reciprocal(factor[index, index]))
+    return found
+
+
+def deviations(factor: Float[Array, "n more"]) -> Float[Array, " n"]:
+    """The standard deviation of each entry."""
+    return root((factor * factor).sum(axis=-1))

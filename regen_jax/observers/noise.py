@@ -3,16 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from ..core.numerics import MAX_COUNT, Scalar, divide, reciprocal, root
+from ..core.numerics import MAX_COUNT, Scalar, divide, reciprocal, root, select
+from .unknowns import K
+
+OUTLIER = 36.0
+"""A squared error of this many variances is no longer taken for noise."""
 
 # The measurement noise is averaged over this share of the readings so far, up to so many.
 _SHARE, _LONGEST = 0.25, 500.0
 # A short average of this many readings shows a change, if it is beyond these limits.
-_SHORT, _FALLEN, _RISEN = 10.0, 0.2, 3.0
+_SHORT, _FALLEN, _RISEN = 10.0, 0.15, 4.0
 # The Fisher information kept about the logarithm of a process noise. More would follow it slowly.
-_EVIDENCE = 50.0
+_EVIDENCE = K("EVID", 50)
 
 
 class Roughness(NamedTuple):
@@ -66,30 +71,48 @@ class Roughness(NamedTuple):
 class MeasurementNoise(NamedTuple):
     """An output's noise, as a filter's prediction errors show it.
 
+    It is found from the errors' changes between readings. Their size would also hold whatever the
+    filter lags behind, and a filter that took that for noise would never catch up.
+
     Attributes:
         variance: Its present estimate.
         count: How many readings that stands for.
-        recent: A short average of the squared prediction errors, each over its expected value.
+        latest: The last error, in standard deviations.
+        rough: A short average of the squared changes, which is 1 if the variance is right.
+        large: That of the squared errors themselves.
     """
 
     variance: Scalar
     count: Scalar
-    recent: Scalar
+    latest: Scalar
+    rough: Scalar
+    large: Scalar
 
-    def added(self, surprise: Scalar, share: Scalar) -> "MeasurementNoise":
-        """Take a step towards the likeliest variance.
+    @classmethod
+    def empty(cls, zero: Array) -> "MeasurementNoise":
+        return cls(zero, zero + 3, zero, zero + 1, zero + 1)
 
-        `surprise` is a squared prediction error over its variance, of which the noise has `share`.
-        """
-        recent = self.recent + share * (surprise - self.recent) / _SHORT
-        changed = (recent < _FALLEN) | (recent > _RISEN)
+    def added(self, error: Scalar, share: Scalar) -> "MeasurementNoise":
+        """Take in an error, in standard deviations. The noise has this share of its variance."""
+        change = jnp.minimum((error - self.latest) ** 2 / 2, OUTLIER)
+        change += K("MIX", 0) * (jnp.minimum(error**2, OUTLIER) - change)
+        rough = self.rough + share * (change - self.rough) / _SHORT
+        large = self.large + (jnp.minimum(error**2, OUTLIER) - self.large) / _SHORT
         count = jnp.minimum(self.count + _SHARE * share, _LONGEST)
-        count = jnp.where(changed, jnp.minimum(count, _SHORT / 2), count)
-        return MeasurementNoise(self.variance * (1 + share * (surprise - 1) / count), count, recent)
+        count = jnp.where((rough < _FALLEN) | (rough > _RISEN), jnp.minimum(count, _SHORT / 2), count)
+        variance = self.variance * (1 + share * (change - 1) / count)
+        return MeasurementNoise(variance, count, error, rough, large)
+
+    @property
+    def lags(self) -> Bool[Array, ""]:
+        """Whether the last errors are far larger than noise, and alike."""
+        return self.large > _RISEN * jnp.maximum(self.rough, 1)
 
 
 class ProcessNoise(NamedTuple):
     """Levels of process noise, and recursive maximum likelihood for them.
+
+    The first is that of the model's error, and the others are those of states that wander.
 
     Attributes:
         level: The one in use.
@@ -101,15 +124,20 @@ class ProcessNoise(NamedTuple):
     likeliest: Float[Array, " levels"]
     information: Float[Array, " levels"]
 
-    def added(self, score: Array, information: Array, below: Array, above: Array) -> "ProcessNoise":
-        """Take a step of Fisher scoring. The level moves only if it is too far from the estimate.
-
-        `below` and `above` say how far, in standard errors.
-        """
+    def added(self, score: Array, information: Array) -> "ProcessNoise":
+        """Take a step of Fisher scoring. The level moves only if it is too far from the estimate."""
         kept = self.information / jnp.maximum(self.information * self.level**2 / _EVIDENCE, 1)
         total = kept + information
         step = divide(score + information * (self.level - self.likeliest), total)
         likeliest, error = self.likeliest + step, root(reciprocal(total))
-        level = jnp.clip(self.level, likeliest - below * error, likeliest + above * error)
-        level = jnp.maximum(level, self.level / 2)
+        # A model is taken to be right until it plainly is not. A state that wanders is not.
+        wanders = np.arange(len(total)) > 0
+        low = likeliest - jnp.where(wanders, K("WBELOW", 1), K("BELOW", 4)) * error
+        high = jnp.where(wanders, jnp.maximum(likeliest, 0) + K("WABOVE", 1) * error, likeliest + K("ABOVE", -1) * error)
+        level = jnp.maximum(jnp.clip(self.level, low, high), self.level / 2)
         return ProcessNoise(jnp.where(total > 0, level, self.level), likeliest, total)
+
+    def raised(self, least: Float[Array, " levels"]) -> "ProcessNoise":
+        """Raise the levels for which `least` is positive, as scoring is too slow after a jump."""
+        level = jnp.maximum(K("KICK", 1.5) * self.level, least)
+        return select(least > 0, ProcessNoise(level, level, reciprocal(level**2)*K("KEV", 10)), self)

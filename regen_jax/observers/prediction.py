@@ -20,36 +20,34 @@ MOST_STEPS = 4096
 
 
 class Interval(NamedTuple):
-    """The time from one row to the next, with the inputs at its ends.
+    """The time from one row to the next, and what the inputs do in it.
 
     Attributes:
-        smooth: 1 for an input that may have moved during it, and 0 for one that jumps at its end.
+        before: The inputs at its start.
+        changes: By how much they differ at its end, but 0 for one that jumps only there.
     """
 
     start: Scalar
     length: Scalar
     before: Float[Array, " inputs"]
-    after: Float[Array, " inputs"]
-    smooth: Float[Array, " inputs"]
+    changes: Float[Array, " inputs"]
 
     def inputs(self, lag: Any, share: Scalar) -> Float[Array, " inputs"]:
         """The inputs after a share of the interval. The lags of `LAGS` give their holds exactly."""
         way = lag + 4 * lag * (1 - lag) * (share - 0.5)
-        return self.before + self.smooth * way * (self.after - self.before)
+        return self.before + way * self.changes
 
 
 def predicted(
-    model: AbstractSystemModel, z: Vector, interval: Interval
+    unknowns: Unknowns, z: Vector, interval: Interval
 ) -> tuple[Float[Array, " states"], Float[Array, "states unknowns"]]:
     """The states at the end of the interval, and their Jacobian with respect to z at its start."""
 
     def with_jacobian(model: AbstractSystemModel, z: Vector, interval: Interval) -> Any:
-        slopes = jax.jacfwd(
-            lambda z: (_integrated(Unknowns(model), z, interval),) * 2, has_aux=True
-        )
-        return slopes(z)[::-1]
+        own = Unknowns(model, keeps_starts=unknowns.copies > 0)
+        return jax.jacfwd(lambda z: (_integrated(own, z, interval),) * 2, has_aux=True)(z)[::-1]
 
-    return _with_reverse_mode(with_jacobian)(model, z, interval)
+    return _with_reverse_mode(with_jacobian)(unknowns.model, z, interval)
 
 
 def _integrated(unknowns: Unknowns, z: Vector, interval: Interval) -> Float[Array, " states"]:

@@ -11,9 +11,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, divide
+from ..core.numerics import Scalar, reciprocal
 from ..equations import algebra
 from ..equations.algebra import Symbol
 from ..equations.statements import start_name
@@ -23,8 +24,10 @@ from .structure import degree, phases, slope_symbols
 
 Vector = Float[Array, " unknowns"]
 
-# An unknown with no range has this standard deviation, times the largest first reading above 1.
-_WIDE = 1e4
+import os
+def K(name, value):
+    return float(os.environ.get(name, value))
+_WIDE = K("WIDE", 1e4)  # the standard deviation of an unknown that has no range
 # A range of one sign is taken in logarithms from this ratio of its ends.
 _LOGARITHMIC = 3.0
 # One that reaches 0 or infinity is searched over this ratio.
@@ -32,7 +35,7 @@ _OPEN = 1e4
 _UNIFORM = 12**-0.5  # the standard deviation of a uniform distribution, over its width
 # The share of an input's change that has come, on average, during the step before its row.
 LAGS = {"next": 0.0, "linear": 0.5, "previous": 1.0}
-_LAG_BEFOREHAND = 0.25, 0.3  # mean and standard deviation: between held and smooth
+LAG_BEFOREHAND = 0.25, 0.3  # mean and standard deviation: between held and smooth
 
 
 class Unknown(NamedTuple):
@@ -65,22 +68,32 @@ class Unknown(NamedTuple):
         low, high = sorted([abs(self.low), abs(self.high)])
         return math.log(low) if low else -math.inf, math.log(high)
 
-    def guess(self, share: Scalar, wide: Scalar, period: Scalar) -> tuple[Any, Any]:
-        """A mean and a standard deviation of the coordinate. `share`, 0 to 1, picks the mean."""
-        (low, high), reach = self.limits, math.log(_OPEN)
+    def prior(self, period: Scalar) -> tuple[Any, Any]:
+        """The mean and the standard deviation of the coordinate, before any data."""
+        if self.kind in ("wide", "size"):
+            return np.clip(0.1, self.low, self.high), _WIDE
+        low, high = self._searched(period)
+        return (low + high) / 2, (high - low) * _UNIFORM
+
+    def guess(self, share: Scalar, period: Scalar) -> tuple[Any, Any]:
+        """A mean, which `share` picks from 0 to 1, and a deviation that a linearisation can bear."""
         if self.kind == "wide":
-            return jnp.clip(2 * share - 0.9, low, high), wide
+            return jnp.clip(2 * share - 0.9, self.low, self.high), _WIDE
         if self.kind == "size":  # mostly positive, and 1 in the middle
             size = jnp.where(share < 0.25, -(100 ** (8 * share - 1)), _OPEN ** (2 * share - 1))
-            return jnp.clip(size, low, high), abs(size)
-        if self.kind == "angle":
-            low, high = -period / 2, period / 2
-        elif math.isinf(low) and math.isinf(high):
-            low, high = -0.75 * reach, 0.75 * reach
-        elif math.isinf(low) or math.isinf(high):
-            low, high = (high - reach, high) if math.isinf(low) else (low, low + reach)
+            return jnp.clip(size, self.low, self.high), abs(size)
+        low, high = self._searched(period)
         deviation = (high - low) * _UNIFORM
-        return low + share * (high - low), min(deviation, 1.5) if self.kind == "log" else deviation
+        return low + share * (high - low), min(deviation, 2.0) if self.kind == "log" else deviation
+
+    def _searched(self, period: Scalar) -> tuple[Any, Any]:
+        """The finite part of the coordinate's range that is searched."""
+        (low, high), reach = self.limits, math.log(_OPEN)
+        if self.kind == "angle":
+            return -period / 2, period / 2
+        if math.isinf(low) and math.isinf(high):
+            return -0.75 * reach, 0.75 * reach
+        return max(low, high - reach) if math.isinf(low) else low, low + reach if math.isinf(high) else high
 
     @property
     def _sign(self) -> float:
@@ -121,71 +134,84 @@ def _described(request: Request, parameters: tuple[str, ...]) -> tuple[tuple[Unk
 class Unknowns:
     """The states and parameters of a model as one vector.
 
+    Args:
+        keeps_starts: A copy of the states at an earlier time stands after the states.
+
     Attributes:
         each: The states, then the parameters.
         is_linear: The equations are linear in them, so that a Kalman filter is exact.
-        states: How many of them are states.
+        states: The number of states.
+        copies: The length of the copy. `z[copies:]` has the starts and all else that is constant.
         size: The length of the vector.
     """
 
-    def __init__(self, model: AbstractSystemModel) -> None:
+    def __init__(self, model: AbstractSystemModel, keeps_starts: bool) -> None:
         self.model = model
         self.each, self.is_linear = _described(model.request, model.parameters)
         self.states = len(model.form.states)
-        self._finds_lag = bool(model.hold is None and model.inputs and self.states)
-        self.size = len(self.each) + self._finds_lag
+        self.copies = self.states * keeps_starts
+        self.finds_lag = bool(model.hold is None and model.inputs and self.states)
+        self.size = self.copies + len(self.each) + self.finds_lag
+
+    def place(self, name: str) -> int:
+        """The index of a state or a parameter."""
+        index = [x.name for x in self.each].index(name)
+        return index + self.copies * (index >= self.states)
 
     def theta(self, z: Vector) -> list[Scalar]:
-        return [x.value(z[i]) for i, x in enumerate(self.each) if i >= self.states]
+        return [x.value(z[self.place(x.name)]) for x in self.each[self.states :]]
 
     def lag(self, z: Vector) -> Any:
-        return z[-1] if self._finds_lag else LAGS[self.model.hold or "next"]
+        return z[-1] if self.finds_lag else LAGS[self.model.hold or "next"]
 
     def values(self, t: Any, z: Vector, inputs: Array) -> dict[Symbol, Any]:
         return self.model.values(t, z[: self.states], inputs, self.theta(z))
 
-    def limits(self) -> Float[np.ndarray, "2 unknowns"]:
-        """The least and the most of each entry. A state's range is only that of its start."""
+    def limits(self, dtype: DTypeLike, starts: Array) -> Float[Array, "2 unknowns"]:
+        """The least and the most of each entry. A state's range holds only if it is in `starts`."""
         free = (-math.inf, math.inf)
-        limits = [free] * self.states + [x.limits for x in self.each[self.states :]]
-        return np.array(limits + [(-0.5, 1.5)] * self._finds_lag).T
+        limits = [free if x.phases else x.limits for x in self.each]
+        limits = limits[: self.copies] + limits + [(-0.5, 1.5)] * self.finds_lag
+        holds = jnp.concatenate([starts, np.ones(self.size - len(starts), bool)])
+        return jnp.where(holds, np.array(limits, dtype).T, np.array(free, dtype)[:, None])
 
-    def periods(self, t: Any, z: Vector, inputs: Array) -> Vector:
+    def periods(self, z: Vector) -> Vector:
         """By how much each entry can change with no effect, as an angle can by 2π, or else 0."""
+        inputs = jnp.ones(len(self.model.inputs), z.dtype)
 
         def period(index: int, own: tuple[algebra.Sum, ...]) -> Any:
             def at(z: Vector) -> Array:
-                return jnp.stack(self.model.form.evaluated([*own], self.values(t, z, inputs)))
+                return jnp.stack(self.model.form.evaluated([*own], self.values(1.0, z, inputs)))
 
             rates = jax.jvp(at, (z,), (jnp.zeros_like(z).at[index].set(1),))[1]
-            return divide(jnp.full_like(z[0], 2 * math.pi), abs(rates).min())
+            return 2 * math.pi * reciprocal(abs(rates).min())
 
         found = [period(i, x.phases) if x.phases else 0.0 for i, x in enumerate(self.each)]
-        return jax.lax.stop_gradient(jnp.array(found + [0.0] * self._finds_lag, z.dtype))
+        found += [0.0] * (self.size - len(found))
+        return jax.lax.stop_gradient(jnp.array(found, z.dtype))
 
-    def guess(
-        self, shares: Vector, readings: Array, inputs: Array, initial: Mapping[str, Any]
-    ) -> tuple[Vector, Vector]:
-        """A mean within the ranges, picked by `shares`, and a standard deviation for each entry."""
-        wide = _WIDE * jnp.maximum(abs(readings).max(), 1)
-        periods = self.periods(0.0, jnp.ones_like(shares), inputs)
-        pairs = []
-        for x, share, period in zip(self.each, shares, periods, strict=False):
-            mean, deviation = x.guess(share, wide, period)
+    def prior(
+        self, initial: Mapping[str, Any], dtype: DTypeLike, shares: Array | None = None
+    ) -> Float[Array, "2 unknowns"]:
+        """The means and the standard deviations before any data, or else a guess at `shares`."""
+        pairs, periods = [], self.periods(jnp.ones(self.size, dtype))
+        for index, x in enumerate(self.each):
+            period = periods[index]
+            mean, deviation = x.prior(period) if shares is None else x.guess(shares[index], period)
             if x.name in initial:
                 mean = x.coordinate(initial[x.name])
                 deviation = jnp.maximum(abs(mean), deviation) if x.kind == "size" else deviation
             pairs.append((mean, deviation))
-        means, deviations = jnp.array(pairs + [_LAG_BEFOREHAND] * self._finds_lag, shares.dtype).T
-        return means, deviations
+        pairs += [LAG_BEFOREHAND] * self.finds_lag
+        return jnp.array(pairs[: self.copies] + pairs, dtype).T
 
     def started(self, z: Vector, readings: Array, inputs: Array) -> Vector:
-        """The vector with the starts that the text or `given` fixes."""
-        model = self.model
-        first = dict(zip(model.outputs, readings, strict=True))
+        """The vector with its states at their starts, of which the text or `given` may fix some."""
+        model, first = self.model, dict(zip(self.model.outputs, readings, strict=True))
         values = self.values(0.0, z, inputs)
         values |= {Symbol(name): first[output] for name, output in model.reading.firsts}
         starts = model.form.started(values)
         for index, x in enumerate(self.each[: self.states]):
-            z = z.at[index].set(starts.get(x.name, model.known.get(start_name(x.name), z[index])))
+            given = model.known.get(start_name(x.name), z[self.copies + index])
+            z = z.at[index].set(starts.get(x.name, given))
         return z

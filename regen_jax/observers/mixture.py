@@ -1,0 +1,84 @@
+"""Reading one estimate, with its error bars, from filters that are weighted by their likelihood."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..core.numerics import Scalar, divide, matrix_product, root, scan_stacked
+from ..core.regression import Estimate
+from .filter import FilterState
+from .symmetries import unrevealed
+from .unknowns import LAG_BEFOREHAND, LAGS, Unknowns, Vector
+
+# How likely each hold is beforehand. What is left is for a lag of any other size.
+_HOLDS = {"next": 0.6, "linear": 0.3, "previous": 0.05}
+_REVEALED = 0.25  # the share of a variance that may be left of the prior
+_NEGLIGIBLE = 1e-9
+
+
+def estimate_of(
+    unknowns: Unknowns, filters: FilterState, prior: Vector, t: Scalar, inputs: Array
+) -> Estimate:
+    """The mean and the standard deviation of the filters' mixture, at time t.
+
+    `prior` has the unknowns' standard deviations before any data.
+    """
+    model, weights = unknowns.model, jax.nn.softmax(filters.likelihood)
+    means, changes = filters.mean, jnp.zeros_like(weights)
+    if unknowns.finds_lag:
+        means, changes = jax.vmap(_with_likely_holds)(means, filters.factor)
+    leader = means[jnp.argmax(weights)]
+    periods = unknowns.periods(leader)
+    means -= periods * jnp.round(divide(means - leader, periods))
+    mean = leader + (weights[:, None] * (means - leader)).sum(axis=0)
+    mean = jnp.clip(mean, *unknowns.limits(mean.dtype, np.zeros(unknowns.states + unknowns.copies, bool)))
+
+    def shown(z: Vector) -> Array:
+        named = model.form.named(unknowns.values(t, z, inputs))
+        return jnp.stack([*unknowns.theta(z), *named.values()])
+
+    values, slopes = shown(mean), jax.jacfwd(shown)(mean)
+
+    def added(sums: Array, member: Any) -> tuple[Array, None]:
+        weight, own, change, factor, unseen = member
+
+        def parts() -> Array:
+            spread = matrix_product(slopes, factor)
+            variance = (spread**2).sum(axis=1) + (slopes * (own - mean)).sum(axis=1) ** 2
+            variance += change * spread[:, -1] ** 2
+            return weight * jnp.stack([variance, (matrix_product(slopes, unseen) ** 2).sum(axis=1)])
+
+        return sums + jax.lax.cond(weight < _NEGLIGIBLE, lambda: 0 * sums, parts), None
+
+    members = weights, means, changes, filters.factor, filters.unseen
+    variances, unseen = scan_stacked(added, jnp.stack([0 * values] * 2), members)[0]
+    # A filter that linearises at a moving estimate seems to learn even what no data can tell.
+    hidden = np.isin([*model.parameters, *model.observed], [*unrevealed(model)])
+    unseen = jnp.where(hidden, jnp.maximum(unseen, ((slopes * prior) ** 2).sum(axis=1)), unseen)
+    stderr = root(jnp.maximum(variances, unseen))
+    found = values, stderr, ~hidden & (unseen <= _REVEALED * variances)
+    q = len(model.parameters)
+    observed, errors, marks = (dict(zip(model.observed, x[q:], strict=True)) for x in found)
+    return Estimate(
+        *(x[:q] for x in found), observed=observed, observed_stderr=errors, observed_identified=marks
+    )
+
+
+def _with_likely_holds(mean: Vector, factor: Array) -> tuple[Vector, Scalar]:
+    """Allow for the lag being exactly that of a hold, where the filter took any value for likely.
+
+    Gives the mean, and the relative change of the lag's variance. The lag is the last unknown, so
+    the last column of the factor has all that moves with it.
+    """
+    lags, chances = np.array([(LAGS[x], chance) for x, chance in _HOLDS.items()], mean.dtype).T
+    centre, width = LAG_BEFOREHAND
+    deviation = factor[-1, -1]
+    distances = (lags - mean[-1]) / deviation
+    evidence = ((lags - centre) / width) ** 2 / 2 - distances**2 / 2 + jnp.log(width / deviation)
+    weights = jax.nn.softmax(jnp.append(np.log(chances) + evidence, np.log(1 - chances.sum())))
+    shift = (weights[:-1] * distances).sum()
+    variance = (weights[:-1] * (distances - shift) ** 2).sum() + weights[-1] * (1 + shift**2)
+    return mean + shift * factor[:, -1], variance - 1
