@@ -116,7 +116,7 @@ class Part(eqx.Module):
 def _check(name: str, value: Any, field: dataclasses.Field) -> None:
     if isinstance(value, Part) or (value is None and field.default is None):
         return
-    if "dict" in str(field.type) and hasattr(value, "items"):
+    if "dict" in str(field.type) and type(value) is dict:
         for key, entry in value.items():
             _check(f"{name}[{key!r}]", entry, field)
         return
