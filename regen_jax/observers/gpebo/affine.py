@@ -6,15 +6,16 @@ the present estimate cancels the readings' noise in the matrices to first order.
 """
 
 import functools
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ...core.errors import InputError
-from ...core.numerics import Scalar, divide
+from ...core.numerics import Scalar, divide, squarable
 from ...equations import algebra
 from ...equations.algebra import GROUP, Product, Sum, Symbol
 from ...equations.statements import start_name
@@ -100,9 +101,26 @@ def needed_readings(form: Form, parameters: Names, outputs: Names) -> Names:
 
 
 class Affine(NamedTuple):
-    """The matrices of a model. Each has columns for the states, for θ, and for the constant 1."""
+    """The matrices of a model. Each has columns for the `states`, for θ, and for the constant 1."""
 
     model: AbstractSystemModel
+
+    @property
+    def constants(self) -> list[Symbol]:
+        """The states whose slope is 0."""
+        form = self.model.form
+        still = {step.unknowns[0] for step in form.steps if step.right == ((),)}
+        return [x for x in form.states if _slope(x) in still and x not in form.wandering]
+
+    @property
+    def states(self) -> list[Symbol]:
+        """All the states, with the constants last."""
+        return sorted(self.model.form.states, key=self.constants.__contains__)
+
+    @property
+    def unknowns(self) -> list[Symbol]:
+        """The entries of a point."""
+        return [*self.states, *map(Symbol, self.model.parameters)]
 
     @property
     def read(self) -> list[int]:
@@ -111,23 +129,47 @@ class Affine(NamedTuple):
         names = needed_readings(model.form, model.parameters, model.outputs)
         return [model.outputs.index(name) for name in names]
 
-    def named(self, names: Names, t: Scalar, inputs: Array, point: Point) -> Array:
-        """The values of these states, definitions and outputs."""
-        found = self.model.form.named(self._values(t, inputs, point), names)
-        return jnp.stack([found[name] for name in names])
+    def linearised(
+        self, symbols: Iterable[Symbol], t: Scalar, inputs: Array, point: Point
+    ) -> tuple[Float[Array, "k n+q"], Float[Array, " k"]]:
+        """The Jacobian of these symbols at a point, and their values there."""
+        return self._linearised([*map(algebra.lone, symbols)], t, inputs, point)
 
     def slopes(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, "n n+q+1"]:
         """[A B b], about a point from `agreeing`."""
-        form = self.model.form
-        return _matrix(lambda z: jnp.array(form.slopes(self._values(t, inputs, z)), z.dtype), point)
+        return _matrix(*self.linearised(map(_slope, self.states), t, inputs, point), point)
 
     def outputs(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, "m n+q+1"]:
         """[C D d], about a point from `agreeing`."""
-        return _matrix(functools.partial(self.named, self.model.outputs, t, inputs), point)
+        symbols = (self.model.form.symbols[name] for name in self.model.outputs)
+        return _matrix(*self.linearised(symbols, t, inputs, point), point)
+
+    def starts(self, t: Scalar, inputs: Array) -> tuple[Float[Array, "n q+1"], Bool[Array, " n"]]:
+        """Each state's start as a row in (θ, 1), and whether it is given, and affine in θ.
+
+        A start that is an output's first reading is left out, since the reading says as much.
+        """
+        model, form, states = self.model, self.model.form, self.states
+        degree = degrees(form, self.unknowns)
+        firsts = [Symbol(name) for name, _ in model.reading.firsts]
+        formulas = {
+            x: start
+            for x, start in form.starts
+            if degree[Symbol(start_name(x))] in (0, 1)
+            and form.needs(algebra.symbols_in(start)).isdisjoint(firsts)
+        }
+        known = (x for x in states if start_name(x) in model.known)
+        formulas |= {x: algebra.lone(Symbol(start_name(x))) for x in known}
+        origin = jnp.zeros(len(self.unknowns), t.dtype)
+        found = self._linearised([formulas.get(x, ()) for x in states], t, inputs, origin)
+        matrix = _matrix(*found, origin)[:, len(states) :]
+        given = np.array([x in formulas for x in states], bool) & squarable(matrix).all(axis=1)
+        return jnp.where(given[:, None], matrix, 0), given
 
     def agreeing(self, t: Scalar, inputs: Array, readings: Array, guess: Point) -> Point:
         """The nearest point to a guess that gives the readings which the matrices need."""
-        point, taken, matrix = guess, [], self.outputs(t, inputs, guess)
+        point, taken = guess, []
+        matrix = self.outputs(t, inputs, guess) if self.read else guess
         for index in self.read:
             row = direction = matrix[index, :-1]
             for earlier in taken:
@@ -137,11 +179,22 @@ class Affine(NamedTuple):
             taken.append(direction)
         return point
 
-    def _values(self, t: Scalar, inputs: Array, point: Point) -> dict[Symbol, Array]:
-        count = len(self.model.form.states)
-        return self.model.values(t, point[:count], inputs, point[count:])
+    def _linearised(
+        self, expressions: list[Sum], t: Scalar, inputs: Array, point: Point
+    ) -> tuple[Array, Array]:
+        model, count = self.model, len(self.states)
+
+        def values(z: Point) -> tuple[Array, Array]:
+            x = [z[self.states.index(state)] for state in model.form.states]
+            found = model.form.evaluated(expressions, model.values(t, x, inputs, z[count:]))
+            return (jnp.array(found, z.dtype),) * 2
+
+        return jax.jacfwd(values, has_aux=True)(point)
 
 
-def _matrix(function: Callable[[Point], Array], point: Point) -> Array:
-    jacobian, value = jax.jacfwd(lambda z: (function(z),) * 2, has_aux=True)(point)
+def _slope(state: Symbol) -> Symbol:
+    return Symbol(state.name, state.order + 1)
+
+
+def _matrix(jacobian: Array, value: Array, point: Point) -> Array:
     return jnp.column_stack([jacobian, value - (jacobian * point).sum(axis=1)])

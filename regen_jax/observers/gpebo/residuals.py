@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from ...core.numerics import MAX_COUNT, Scalar, divide, root
 from ...information.noise import OUTLIER
+from .states import LONGEST
 
 # Too much weight on an early row does lasting harm, and too little does none. So the noise is first
 # taken to be this many times the signal, and that guess loses this factor of its weight a row.
@@ -15,7 +16,6 @@ _RECENT = 16.0  # rows in the short mean of the squared errors
 _MAX_CORRELATION = 0.9  # an error with no noise in it looks perfectly correlated
 # The memory's response to a trend. With no lag, it then strays by half of itself.
 _RESPONSE = 0.7
-_LONGEST = 1e5  # in rows. A longer memory would take too long to shorten.
 
 
 class Sensor(NamedTuple):
@@ -86,7 +86,7 @@ class Memory(NamedTuple):
 
     def after(self, lag: Scalar, fastest: Scalar) -> "Memory":
         """Take in a row. `lag` is a standard normal deviate, unless x̂ lags."""
-        age = jnp.minimum(self.age + 1, _LONGEST)
+        age = jnp.minimum(self.age + 1, LONGEST)
         shortened = _RESPONSE * lag * root(self.rows + divide(jnp.ones_like(lag), fastest))
         return Memory(jnp.clip(self.rows + 1 - shortened, 0, age), age)
 

@@ -1,6 +1,6 @@
 """The stage that makes a regression in θ of a system whose states are not all measured."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from ...core.knobs import Knob, as_floats, knob
 from ...core.model import Sample
 from ...core.numerics import (
     Scalar,
-    matrix_product,
+    divide,
+    indexed,
     reciprocal,
     root,
     select,
@@ -24,19 +25,18 @@ from ...core.ranges import FORGETTING, POSITIVE
 from ...core.regression import Estimate, Rows
 from ...core.stage import Rate
 from ...core.timing import rounding
-from ...equations import algebra
 from ...equations.algebra import Symbol
-from ...equations.statements import start_name
 from ...information import Triangle
-from ...information.givens import negligible
+from ...information.noise import OUTLIER
 from ...models.base import AbstractChainModel, Downstream
 from ...models.samples import Hold
 from ...systems.reading import hint
 from ...systems.system import System
 from ..model import AbstractSystemModel
-from .affine import Affine, Point, degrees
+from .affine import Affine, Point
+from .readout import Readout, readout
 from .residuals import Memory, Sensor
-from .states import States
+from .states import LONGEST, States
 from .transition import Inputs, increment
 
 # The matrices are taken about an estimate only if it is this many standard errors from 0.
@@ -49,7 +49,9 @@ class GpeboState(NamedTuple):
     Attributes:
         states: What is known of x given θ, with the constant states last.
         gauge: Least squares for θ on the rows so far, whatever the chain is. None if θ is empty.
-        readings: The latest of each output, or its estimate if that was missing.
+        readings: What the matrices last took for each output.
+        estimates: The outputs' estimates at the row before the latest.
+        seen: 1 for each input, and then each output, that has had a value.
         begun: 1 once there has been a row.
         rows: The regression at the latest row.
         peak: The largest squared norm of its ψ so far.
@@ -62,6 +64,8 @@ class GpeboState(NamedTuple):
     memory: Memory
     inputs: Inputs
     readings: Float[Array, " outputs"]
+    estimates: Float[Array, " outputs"]
+    seen: Float[Array, " inputs+outputs"]
     time: Scalar
     begun: Scalar
     rows: Rows
@@ -140,14 +144,22 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     def init(self, regression: Sample, restartable: bool = False) -> GpeboState:
         zero, q = jnp.zeros((), regression.dtype), len(self.parameters)
         readings = jnp.zeros(len(self.outputs), zero.dtype)
-        inputs = Inputs.at(jnp.zeros(len(self.inputs), zero.dtype))
+        inputs = jnp.zeros(len(self.inputs), zero.dtype)
         rows = Rows(jnp.zeros((len(readings), q), zero.dtype), readings)
         return GpeboState(
-            self._started(zero, inputs.value, readings * jnp.nan),
-            Triangle.empty(rows) if q else None,
-            (Sensor(*[zero] * len(Sensor._fields)),) * len(readings),
-            Memory(zero, zero),
-            *(inputs, readings, zero, zero, rows, zero, zero + 1),
+            states=States.started(*Affine(self).starts(zero, inputs)),
+            gauge=Triangle.empty(rows) if q else None,
+            sensors=(Sensor(*[zero] * len(Sensor._fields)),) * len(readings),
+            memory=Memory(zero, zero),
+            inputs=Inputs.at(inputs),
+            readings=readings,
+            estimates=readings,
+            seen=jnp.append(inputs, readings),
+            time=zero,
+            begun=zero,
+            rows=rows,
+            peak=zero,
+            scale=zero + 1,
         )
 
     def vector_field(self, t: Scalar, state: GpeboState, regression: Sample) -> GpeboState:
@@ -171,35 +183,36 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         if gap is None:  # where no row was passed over, dt has more digits than a difference
             gap = t - state.time
             gap = jnp.where((gap > 0) & (abs(gap - dt) <= rounding(t)), dt, gap)
-        cells, readings, begun = self.input_cells(sample), self.readings(sample), state.begun > 0
-        inputs, present = (
-            jnp.where(squarable(cells), cells, state.inputs.value),
-            squarable(readings),
-        )
-        first = state._replace(states=self._started(t, cells, readings), inputs=Inputs.at(inputs))
-        state, h = select(begun, state, first), jnp.where(begun, jnp.maximum(gap, 0), 0)
-
-        guess, expected = self._guess(state)
-        readings = jnp.where(present, readings, expected)
-        fastest = -jnp.log(self.forgetting)
+        affine, cells, readings = Affine(self), self.input_cells(sample), self.readings(sample)
+        inputs = jnp.where(squarable(cells), cells, state.inputs.value)
+        present, begun = squarable(readings), state.begun > 0
+        starts = States.started(*affine.starts(t, cells))
+        state = select(begun, state, state._replace(states=starts, inputs=Inputs.at(inputs)))
+        h, fastest = jnp.where(begun, jnp.maximum(gap, 0), 0), -jnp.log(self.forgetting)
         rate = jnp.where(h > 0, state.memory.rate(fastest), 0)
-        state = self._predicted(state, t, h, inputs, readings, guess, rate)
-        if state.gauge is not None:  # it follows θ as the law does
-            kept = 1.0 if chain.past_weight is None else chain.past_weight**h
-            kept = jnp.exp(-rate) if chain.past_weight is None and chain.follows_changes else kept
-            state = state._replace(gauge=state.gauge.faded(jnp.asarray(kept, h.dtype)))
 
-        affine = Affine(self)
-        matrix = affine.outputs(t, inputs, affine.agreeing(t, inputs, readings, guess))
+        guess, cleaned, estimates = self._guess(state, h, readings)
+        state = self._predicted(state, t, h, inputs, cleaned, guess, rate)
+        seen = jnp.maximum(state.seen, jnp.append(squarable(cells), present))
+        state = state._replace(estimates=estimates, seen=seen, time=t, begun=jnp.ones_like(h))
+        if (
+            state.gauge is not None and chain.past_weight is not None
+        ):  # it follows θ as the law does
+            state = state._replace(gauge=state.gauge.faded(chain.past_weight**h))
+        elif state.gauge is not None and chain.follows_changes:
+            state = state._replace(gauge=state.gauge.faded(jnp.exp(-rate)))
+
+        matrix = affine.outputs(t, inputs, affine.agreeing(t, inputs, cleaned, guess))
+        usable = self._has_had(seen, [self.form.symbols[x] for x in self.outputs])
+        usable &= present & squarable(matrix).all(axis=1)
         rows, lag = [], jnp.zeros_like(h)
-        for index, row in enumerate(self._in_order(matrix)):
-            row = jnp.append(row[:-1], row[-1] - readings[index])
-            usable = present[index] & squarable(row).all()
-            found = self._corrected(state, index, jnp.where(usable, row, 0), rate)
-            state, row, trend = select(usable, found, (state, *zeros_like(found[1:])))
+        for index, taken in enumerate(usable):
+            row, reading = (jnp.where(taken, x[index], 0) for x in (matrix, readings))
+            found = self._corrected(state, index, row, reading, rate)
+            state, row, trend = select(taken, found, (state, *zeros_like(found[1:])))
             rows, lag = [*rows, row], lag + trend
-        memory = state.memory.after(lag * reciprocal(root(present.sum(dtype=h.dtype))), fastest)
-        state = state._replace(memory=select(present.any(), memory, state.memory))
+        memory = state.memory.after(lag * reciprocal(root(usable.sum(dtype=h.dtype))), fastest)
+        state = state._replace(memory=select(usable.any(), memory, state.memory))
         return self._scaled(state._replace(rows=Rows.split(jnp.stack(rows))), chain, dt)
 
     def output(self, t: Scalar, state: GpeboState, regression: Sample) -> Rows:
@@ -216,73 +229,62 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         return first._replace(gauge=state.gauge, sensors=state.sensors, peak=state.peak)
 
     def completed(self, state: GpeboState, estimate: Estimate) -> Estimate:
-        values, variances, revealed, moves = self._observed(state, self.observed, estimate)
-        stderr = jnp.where(revealed, root(variances + moves**2), jnp.inf)
-        value, error, mark = (
-            dict(zip(self.observed, x, strict=True)) for x in (values, stderr, revealed)
-        )
+        # As for `with_error_bars`, a θ̂ that is not least squares adds its distance from that.
+        found = self._read(state, [*self.form.symbols.values()], estimate.theta)
+        stderr = jnp.where(found.revealed, root(found.variances + found.moves**2), jnp.inf)
+        parts = found.values, stderr, found.revealed
+        value, error, mark = (dict(zip(self.observed, x, strict=True)) for x in parts)
         return estimate._replace(observed=value, observed_stderr=error, observed_identified=mark)
 
     # Its own workings.
 
-    @property
-    def _constant(self) -> list[bool]:
-        """Which states have a slope of 0. They outlast a gap."""
-        form = self.form
-        still = {x.unknowns[0] for x in form.steps if x.right == ((),)}
-        return [
-            Symbol(x.name, x.order + 1) in still and x not in form.wandering for x in form.states
+    def _read(self, state: GpeboState, symbols: list[Symbol], theta: Any = None) -> Readout:
+        """Estimate these symbols, with variances that allow for the noise's size and colour."""
+        moment = state.time, state.inputs.value
+        found = readout(Affine(self), symbols, *moment, state.states, state.gauge, theta)
+        sensors = zip(self.outputs, state.sensors, strict=True)
+        worth = [sensor.independence for name, sensor in sensors if name not in self.noise]
+        noise = self._unit(state) / jnp.array([1.0, *worth], state.time.dtype).min()
+        return found._replace(variances=noise * found.variances)
+
+    def _has_had(self, seen: Array, symbols: Iterable[Symbol]) -> Bool[Array, " names"]:
+        """Whether every input and reading that each of these needs has had a value."""
+        read = [self.outputs[index] for index in Affine(self).read]
+        needs = [{*map(str, self.form.needs([symbol]))} for symbol in symbols]
+        unneeded = [
+            [*(x not in own for x in self.inputs), *(x not in read for x in self.outputs)]
+            for own in needs
         ]
+        return ((seen > 0) | np.array(unneeded, bool)).all(axis=1)
 
-    @property
-    def _order(self) -> list[int]:
-        """The states' places in the system, in the order in which `States` has them."""
-        return np.argsort(self._constant, kind="stable").tolist()
+    def _guess(self, state: GpeboState, h: Scalar, readings: Array) -> tuple[Point, Array, Array]:
+        """Give the point about which to take the matrices, and the readings to put in them.
 
-    def _in_order(self, matrix: Array) -> Array:
-        """Put the columns that belong to the states in the order of `States`."""
-        columns = [*self._order, *range(len(self._order), matrix.shape[1])]
-        return jnp.stack([matrix[:, index] for index in columns], axis=1)
-
-    def _started(self, t: Scalar, cells: Array, readings: Array) -> States:
-        """The states at the first row. A start is used if it is affine in θ, and has a value."""
-        form, q = self.form, len(self.parameters)
-        unknowns = degrees(form, [*map(Symbol, self.parameters)])
-        firsts = {Symbol(x): readings[self.outputs.index(y)] for x, y in self.reading.firsts}
-        formulas = {x: y for x, y in form.starts if unknowns[Symbol(start_name(x))] in (0, 1)}
-        formulas |= {
-            x: algebra.lone(Symbol(start_name(x)))
-            for x in form.states
-            if start_name(x) in self.known
-        }
-        ordered = [form.states[index] for index in self._order]
-
-        def starts(theta: Array) -> tuple[Array, Array]:
-            values = self.values(t, [0.0] * len(ordered), cells, theta) | firsts
-            found = form.evaluated([formulas.get(x, ()) for x in ordered], values)
-            return (jnp.array(found, t.dtype),) * 2
-
-        matrix = jnp.column_stack(jax.jacfwd(starts, has_aux=True)(jnp.zeros(q, t.dtype)))
-        # A start that is a reading has its noise, and the reading itself says as much.
-        exact = [
-            x in formulas and form.needs(algebra.symbols_in(formulas[x])).isdisjoint(firsts)
-            for x in ordered
-        ]
-        given = jnp.array(exact, bool) & squarable(matrix).all(axis=1)
-        return States.started(jnp.where(squarable(matrix), matrix, 0), given.astype(t.dtype))
-
-    def _guess(self, state: GpeboState) -> tuple[Point, Float[Array, " outputs"]]:
-        """The point about which to take the matrices, and what stands in for a missing reading."""
-        count = len(self.form.states)
-        if not Affine(self).read:
-            return jnp.zeros(count + len(self.parameters), state.time.dtype), state.readings
-        names = (*map(str, self.form.states), *self.parameters, *self.outputs)
-        values, variances, revealed, _ = self._observed(state, names, None)
-        split = len(names) - len(self.outputs)
+        Noise in the matrices would pass for excitation. So each reading is moved towards its
+        prediction, though never by more than noise could explain. Last come the outputs' estimates.
+        """
+        affine, present = Affine(self), squarable(readings)
+        if not affine.read:
+            return jnp.zeros(len(affine.unknowns), h.dtype), state.readings, state.estimates
+        count, sensed = len(affine.unknowns), [self.form.symbols[x] for x in self.outputs]
+        found = self._read(state, [*affine.unknowns, *sensed])
+        values, variances, revealed, _ = indexed(found, slice(count))
+        outputs = indexed(found, slice(count, None))
         # An early estimate can be wild, and would then magnify the noise that it is to cancel.
         share = jnp.maximum(1 - _SIGNIFICANT**2 * variances * reciprocal(values**2), 0)
-        guess = jnp.where(revealed, share * values, 0)[:split]
-        return guess, jnp.where(revealed[split:], values[split:], state.readings)
+        guess = jnp.where(revealed, share * values, 0)
+
+        latest = jnp.where(outputs.revealed, outputs.values, state.readings)
+        ahead = jnp.minimum(divide(h, state.inputs.step), 2)
+        predicted = latest + ahead * (latest - state.estimates)
+        noise = jnp.stack([divide(sensor.squares, sensor.count) for sensor in state.sensors])
+        trust = jnp.maximum(1 - divide(_SIGNIFICANT**2 * outputs.variances, noise), 0)
+        readings = jnp.where(present, readings, predicted)
+        limit = OUTLIER * root(noise)
+        shift = jnp.where(
+            outputs.revealed, trust * jnp.clip(predicted - readings, -limit, limit), 0
+        )
+        return guess, readings + shift, jnp.where(h > 0, latest, state.estimates)
 
     def _predicted(
         self,
@@ -295,42 +297,38 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         rate: Scalar,
     ) -> GpeboState:
         """Move the states on by h seconds, to the row at t."""
-        affine, order = Affine(self), self._order
+        affine, states = Affine(self), state.states
         after, path, unseen = state.inputs.after(inputs, h, self.hold)
-        states = state.states
-        if order:
 
-            def slopes(share: Scalar, inputs: Array) -> Array:
-                now, read = (
-                    t - (1 - share) * h,
-                    readings - (1 - share) * (readings - state.readings),
-                )
-                matrix = affine.slopes(now, inputs, affine.agreeing(now, inputs, read, guess))
-                return h * self._in_order(jnp.stack([matrix[index] for index in order]))
+        def slopes(left: Scalar, inputs: Array) -> Array:
+            now, read = t - left * h, readings - left * (readings - state.readings)
+            return h * affine.slopes(now, inputs, affine.agreeing(now, inputs, read, guess))
 
-            step = increment(jax.vmap(slopes)(jnp.array([0.0, 0.5, 1.0], h.dtype), path))
+        if count := len(affine.states):
+            moving = count - len(affine.constants)
+            step = increment(jax.vmap(slopes)(jnp.array([1.0, 0.5, 0.0], h.dtype), path))
             unseen |= state.inputs.is_gap(h) & bool(affine.read)
-            unseen |= (h > 0) & ~squarable(
-                step
-            ).all()  # as where a reading is outside a log's domain
-            states = states.moved(jnp.where(unseen | (h == 0), 0, step), rate)
-            overflowed = ~squarable(states.columns).all()
-            lost = overflowed | (unseen & ~np.array(sorted(self._constant)))
+            unseen |= ~self._has_had(state.seen, self.form.highest).all() | ~squarable(step).all()
+            states = states.faded(rate, jnp.where(self.forgetting < 1, LONGEST, 0).astype(h.dtype))
+            states = states.moved(jnp.where(unseen | (h == 0), 0, step), moving)
+            lost = (unseen & (h > 0) & (np.arange(count) < moving)) | ~squarable(
+                states.columns
+            ).all()
             states = select(lost.any(), states.without(lost), states)
-        begun = jnp.ones_like(h)
-        return state._replace(states=states, inputs=after, readings=readings, time=t, begun=begun)
+        return state._replace(states=states, inputs=after, readings=readings)
 
     def _corrected(
-        self, state: GpeboState, index: int, row: Array, rate: Scalar
+        self, state: GpeboState, index: int, row: Array, reading: Scalar, rate: Scalar
     ) -> tuple[GpeboState, Array, Scalar]:
         """Take in one output. Gives its row for the chain too, and the evidence that x̂ lags."""
         sensor = state.sensors[index]
-        sensor = sensor._replace(peak=jnp.maximum(sensor.peak, abs(state.readings[index])))
+        sensor = sensor._replace(peak=jnp.maximum(sensor.peak, abs(reading)))
         if (name := self.outputs[index]) in self.noise:
             variance = self.noise[name] ** 2
         else:  # a lone output needs no weight, and its rows are then alike
             variance = sensor.variance if len(self.outputs) > 1 else jnp.ones_like(rate)
         doubted = state.memory.is_spent(-jnp.log(self.forgetting))
+        row = jnp.append(row[:-1], row[-1] - reading)
         found = state.states.corrected(row, 1 / variance, doubted)
         gauge, error, share = state.gauge, found.row[-1], found.weight * variance
         if gauge is not None:
@@ -358,60 +356,3 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         peak = jnp.maximum(state.peak, (state.rows.regressor**2).sum())
         square = self._unit(state) * dt + (peak if chain.size == "unit" else 0)
         return state._replace(peak=peak, scale=reciprocal(root(square)))
-
-    def _observed(
-        self, state: GpeboState, names: tuple[str, ...], estimate: Estimate | None
-    ) -> tuple[Array, Array, Bool[Array, " names"], Array]:
-        """Estimate named values, with the chain's θ̂ if there is one.
-
-        Returns:
-            The values; their variances under least squares; whether they are revealed; and how far
-            the chain's θ̂ has moved them from least squares.
-        """
-        states, count, form = state.states, len(self.form.states), self.form
-        best = theta = jnp.zeros(0, state.time.dtype)
-        if (gauge := state.gauge) is not None:
-            best = theta = (solution := gauge.solution()).theta
-            if estimate is not None:  # a state may be known from a combination of unknown θ
-                theta = jnp.where(solution.determined, estimate.theta, best)
-        x = states.mean(theta)
-        point = jnp.append(jnp.array([x[i] for i in np.argsort(self._order)], x.dtype), theta)
-        symbols = [form.symbols.get(name, Symbol(name)) for name in names]
-
-        def values(z: Point) -> tuple[Array, Array]:
-            given = self.values(state.time, z[:count], state.inputs.value, z[count:])
-            return (jnp.stack(form.evaluated([*map(algebra.lone, symbols)], given)),) * 2
-
-        slopes, found = jax.jacfwd(values, has_aux=True)(point)
-        # With each unknown alone in its own row, for the test of the nonlinear ones below.
-        slopes = self._in_order(jnp.vstack([slopes, jnp.eye(point.size, dtype=point.dtype)]))
-        variances, revealed = states.spread(slopes[:, :count])
-        total = slopes[:, count:] + matrix_product(slopes[:, :count], states.sensitivity)
-        if gauge is not None:
-            _, inverse, precisions = gauge.unit_factors()
-            parts = matrix_product(total, inverse := inverse[:-1, :-1])
-            variances += (parts * reciprocal(precisions) * parts).sum(axis=1)
-            terms = abs(slopes[:, count:]) + matrix_product(
-                *map(abs, (slopes[:, :count], states.sensitivity))
-            )
-            rounded = abs(parts) <= negligible(x.dtype) ** 0.5 * matrix_product(terms, abs(inverse))
-            revealed &= (rounded | (precisions > 0)).all(axis=1)
-
-        # A nonlinear definition may have no slope just where an unknown's estimate happens to be.
-        unknowns = [*form.states, *map(Symbol, self.parameters)]
-        degree = degrees(form, unknowns)
-        needs = [
-            [isinstance(degree.get(x), str) and y in form.needs([x]) for y in unknowns]
-            for x in symbols
-        ]
-        own, each = revealed[: len(names)], revealed[len(names) :]
-        own &= (each | ~np.array(needs, bool)).all(axis=1) & jnp.isfinite(found)
-        widening = [
-            1 / x.independence
-            for name, x in zip(self.outputs, state.sensors, strict=True)
-            if name not in self.noise
-        ]
-        variances *= self._unit(state) * jnp.array([1.0, *widening], x.dtype).max()
-        moves = (total * (theta - best)).sum(axis=1)
-        own &= jnp.isfinite(variances[: len(names)])
-        return found, variances[: len(names)], own, moves[: len(names)]

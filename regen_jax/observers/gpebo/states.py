@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.numerics import Scalar, divide, matrix_product, reciprocal, root
@@ -19,6 +20,11 @@ from ...information.givens import negligible
 # Forgetting stops in a direction whose variance it has raised by this factor, until readings have
 # made up for that. So a direction that is no longer excited does not wind up.
 _MOST_FORGOTTEN = 1e3
+# A mode that decays may save up this much of that allowance. It also absorbs the swings in a
+# column's size while it turns between states of different units.
+_MOST_SAVED = 1e6
+LONGEST = 1e5
+"""The longest memory, in rows, if anything is forgotten. A longer one would be slow to shorten."""
 
 
 class States(NamedTuple):
@@ -28,21 +34,24 @@ class States(NamedTuple):
         columns: [Φ | S | ξ | m]. The largest entry in each column of Φ is about 1. m is the sum of
             the corrections to x̂, each carried to the present, which shows where x̂ has been going.
         precisions: d, over the precision of a reading whose weight is 1.
-        forgotten: The logarithm of the factor by which forgetting has outrun the readings, in d.
+        forgotten: The logarithm of the factor by which each variance has outgrown the readings.
+        best: The most that one reading has added to each d.
         given: 1 where η is a start that the text gives.
     """
 
     columns: Float[Array, "n n+q+2"]
     precisions: Float[Array, " n"]
     forgotten: Float[Array, " n"]
+    best: Float[Array, " n"]
     given: Float[Array, " n"]
 
     @classmethod
-    def started(cls, starts: Float[Array, "n q+1"], given: Float[Array, " n"]) -> "States":
+    def started(cls, starts: Float[Array, "n q+1"], given: Bool[Array, " n"]) -> "States":
         """From [S | ξ], which counts only for the states that are `given`."""
+        given = given.astype(starts.dtype)
         zeros = jnp.zeros_like(given)
         columns = jnp.column_stack([jnp.eye(len(given), dtype=given.dtype), starts, zeros])
-        return cls(columns, given * _certain(given), zeros, given)
+        return cls(columns, given * _certain(given), zeros, zeros, given)
 
     @property
     def phi(self) -> Float[Array, "n n"]:
@@ -70,8 +79,19 @@ class States(NamedTuple):
         columns = jnp.hstack([phi, jnp.where(abs(rest) < _certain(rest) ** 0.5, rest, 0)])
         return States(columns, *map(keep, self[1:]))
 
-    def moved(self, increment: Float[Array, "n n+q+1"], rate: Scalar) -> "States":
-        """Take a step of the system, and forget at this rate for one row."""
+    def faded(self, rate: Scalar, longest: Scalar) -> "States":
+        """Forget at this rate for one row, and keep no more than the `longest` memory would.
+
+        Without that limit a stable mode would become certain, and never be corrected again.
+        """
+        rates = jnp.where(self.forgotten < math.log(_MOST_FORGOTTEN), rate, 0)
+        precisions, most = self.precisions * jnp.exp(-rates), longest * self.best
+        limited = (most > 0) & (precisions > most) & (self.given == 0)
+        precisions = jnp.where(limited, most, precisions)
+        return self._replace(precisions=precisions, forgotten=self.forgotten + rates)
+
+    def moved(self, increment: Float[Array, "n n+q+1"], moving: int) -> "States":
+        """Take a step of the system, in which the states after the first `moving` are constants."""
         count, unknown = len(self.given), self.precisions == 0
         own, forcing = increment[:, :count], jnp.pad(increment[:, count:], ((0, 0), (count, 1)))
         columns = self.columns + (matrix_product(own, self.columns) + forcing)
@@ -79,26 +99,25 @@ class States(NamedTuple):
         phi = jnp.where(unknown, _significant(columns[:, :count], bound), columns[:, :count])
 
         # Rescaling η keeps Φ from over- and underflow. A column that has died out is certain.
-        sizes, certain = jax.lax.stop_gradient(abs(phi).max(axis=0, initial=0.0)), _certain(phi)
+        sizes, certain = jax.lax.stop_gradient(abs(phi).max(axis=0)), _certain(phi)
         dead = sizes**2 < 1 / certain
         scale = 1 / jnp.where(dead, 1, sizes)
         phi = jnp.where(dead, jnp.eye(count, dtype=phi.dtype), phi * scale)
-        rates = jnp.where(self.forgotten < math.log(_MOST_FORGOTTEN), rate, 0)
-        precisions = self.precisions * jnp.exp(-rates)
-        dead |= precisions > certain * sizes**2
-        precisions = jnp.where(dead, certain, jnp.where(dead, 0, precisions) * scale**2)
+        dead |= self.precisions > certain * sizes**2
+        precisions = jnp.where(dead, certain, jnp.where(dead, 0, self.precisions) * scale**2)
         precisions = jnp.where(precisions < 1 / certain, 0, precisions)
+        forgotten = jnp.maximum(self.forgotten - 2 * jnp.log(scale), -math.log(_MOST_SAVED))
 
-        # Any multiple of an unknown direction may be taken from the later columns. Where that
-        # direction grows, they would otherwise overflow with it.
+        # Any multiple of an unknown direction may be taken from the other columns. Where that
+        # direction grows, they would otherwise be lost in it, and overflow with it.
         columns = jnp.hstack([phi, columns[:, count:]])
         for index in range(count):
-            column, later = columns[:, index, None], columns[:, index + 1 :]
-            share = divide((column * later).sum(axis=0), (column**2).sum())
-            rest = _significant(later - column * share, abs(later))
-            later = jnp.where(unknown[index] & (sizes[index] > 1), rest, later)
-            columns = jnp.hstack([columns[:, : index + 1], later])
-        return States(columns, precisions, self.forgotten + rates, self.given)
+            column, places = columns[:, index, None], np.arange(columns.shape[1])
+            others = (places != index) & (places >= (moving if index >= moving else 0))
+            share = divide((column * columns).sum(axis=0), (column**2).sum())
+            rest = _significant(columns - column * share, abs(columns))
+            columns = jnp.where(others & unknown[index] & (sizes[index] > 1), rest, columns)
+        return self._replace(columns=columns, precisions=precisions, forgotten=forgotten)
 
     def corrected(
         self, row: Float[Array, " n+q+1"], weight: Scalar, doubted: Bool[Array, ""]
@@ -112,11 +131,12 @@ class States(NamedTuple):
         parts = significant_product(row[None, :count], self.phi)[0]
         freed = doubted & (self.given > 0) & (parts != 0)
         before = jnp.where(freed, 0, self.precisions)
-        gain, columns, precisions, kept = jnp.zeros_like(self.given), [], [], []
+        gain, columns, added, kept = jnp.zeros_like(self.given), [], [], []
         for old, part, precision in zip(self.phi.T, parts, before, strict=True):
             column = old - part * gain
             columns.append(jnp.where(precision == 0, _significant(column, abs(old)), column))
-            precisions.append(grown := precision + weight * part**2)
+            added.append(weight * part**2)
+            grown = precision + added[-1]
             kept.append(jnp.where(grown == 0, 1, divide(precision, grown)))
             gain = kept[-1] * gain + divide(weight * part, grown) * old
             weight *= kept[-1]
@@ -125,11 +145,13 @@ class States(NamedTuple):
         bound = matrix_product(abs(row[None, :count]), abs(self.sensitivity))[0]
         errors = jnp.append(_significant(errors[:-2], bound), errors[-2:])
         rest = self.columns[:, count:] - gain[:, None] * errors
-        forgotten = jnp.maximum(self.forgotten - (1 - jnp.array(kept, zero.dtype)), 0)
+        repaid = -jnp.log(jnp.maximum(jnp.array(kept, zero.dtype), 1 / _certain(zero)))
+        forgotten = self.forgotten - jnp.clip(self.forgotten, 0, repaid)
         after = States(
             jnp.column_stack([*columns, rest]),
-            jnp.array(precisions, zero.dtype),
+            before + jnp.array(added, zero.dtype),
             jnp.where(before == 0, 0, forgotten),
+            jnp.maximum(self.best, jnp.array(added, zero.dtype)),
             jnp.where(freed, 0, self.given),
         )
         regression = root(weight) * jnp.append(errors[:-2], -errors[-2])
