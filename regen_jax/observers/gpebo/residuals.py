@@ -13,6 +13,7 @@ from .states import LONGEST
 # taken to be this many times the signal, and that guess loses this factor of its weight a row.
 _FIRST_GUESS, _GUESS_FADES = 30.0, 10.0
 _RECENT = 16.0  # rows in the short mean of the squared errors
+_LOUD = 4.0  # if that is this many times the long mean, the errors are no noise
 _MAX_CORRELATION = 0.9  # an error with no noise in it looks perfectly correlated
 # The memory's response to a trend. With no lag, it then strays by half of itself.
 _RESPONSE = 0.7
@@ -50,24 +51,31 @@ class Sensor(NamedTuple):
         correlation = jnp.clip(divide(self.products, self.squares), 0, _MAX_CORRELATION)
         return (1 - correlation) / (1 + correlation)
 
-    def after(self, error: Scalar, share: Scalar, rate: Scalar) -> tuple["Sensor", Scalar]:
-        """Add an error, of which a `share` is the sensor's own noise. Gives it as a deviate too."""
+    def after(
+        self, error: Scalar, share: Scalar, trend: Scalar, rate: Scalar
+    ) -> tuple["Sensor", Scalar]:
+        """Add an error, of which a `share` is the sensor's own noise, and give the evidence of lag.
+
+        That is the error as a normal deviate, and is positive if it has the sign of the `trend`.
+        """
         share = jnp.where(self.peak > 0, share, 0)
         kept = jnp.exp(-share * jnp.maximum(rate, 1 / MAX_COUNT))
+        squares, count = kept * self.squares + share * error**2, kept * self.count + share
+        mean = divide(squares, count)
         after = Sensor(
-            kept * self.squares + share * error**2,
+            squares,
             kept * self.products + share * error * self.previous,
-            kept * self.count + share,
+            count,
             jnp.minimum(self.rows + share, -jnp.log10(jnp.finfo(error.dtype).tiny) / 2),
-            self.recent + (error**2 - self.recent) / _RECENT,
+            self.recent + (jnp.minimum(error**2, OUTLIER**2 * mean) - self.recent) / _RECENT,
             error,
             self.peak,
         )
         # The long mean shows a jump at once, and the short one shows what is left of it later.
-        usual = jnp.minimum(divide(after.squares, after.count), after.recent)
         rounding = (_RECENT * jnp.finfo(error.dtype).eps * self.peak) ** 2
-        deviate = jnp.clip(divide(error, root(usual + rounding)), -OUTLIER, OUTLIER)
-        return after, deviate * root(after.independence)
+        deviate = divide(error, root(jnp.minimum(mean, after.recent) + rounding))
+        lag = trend * jnp.clip(deviate, -OUTLIER, OUTLIER) * root(after.independence)
+        return after, jnp.where(after.recent > _LOUD * (mean + rounding), OUTLIER, lag)
 
 
 class Memory(NamedTuple):

@@ -335,11 +335,11 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             gauge, swept = gauge.with_row(found.row)
             error, share = swept.rest[0] * root(swept.weight), share * swept.weight
         error *= root(variance)
-        sensor, deviate = sensor.after(error, share, rate)
+        sensor, lag = sensor.after(error, share, found.trend, rate)
         sensors = (*state.sensors[:index], sensor, *state.sensors[index + 1 :])
         states = found.states.pushed(found.gain * error)
         after = state._replace(states=states, gauge=gauge, sensors=sensors)
-        return after, found.row, deviate * found.trend
+        return after, found.row, lag
 
     def _unit(self, state: GpeboState) -> Scalar | float:
         """The variance of the noise in the rows."""

@@ -95,8 +95,9 @@ class States(NamedTuple):
         count, unknown = len(self.given), self.precisions == 0
         own, forcing = increment[:, :count], jnp.pad(increment[:, count:], ((0, 0), (count, 1)))
         columns = self.columns + (matrix_product(own, self.columns) + forcing)
-        bound = abs(self.phi) + matrix_product(abs(own), abs(self.phi))
-        phi = jnp.where(unknown, _significant(columns[:, :count], bound), columns[:, :count])
+        terms = abs(self.columns) + matrix_product(abs(own), abs(self.columns))
+        columns = _significant(columns, terms * np.pad(np.ones(columns.shape[1] - 2, bool), (0, 2)))
+        phi = columns[:, :count]
 
         # Rescaling η keeps Φ from over- and underflow. A column that has died out is certain.
         sizes, certain = jax.lax.stop_gradient(abs(phi).max(axis=0)), _certain(phi)
