@@ -37,7 +37,7 @@ from .affine import Affine, Point
 from .readout import Readout, readout
 from .residuals import Memory, Sensor
 from .states import LONGEST, States
-from .transition import Inputs, increment
+from .transition import Inputs, increment, is_long
 
 # The matrices are taken about an estimate only if it is this many standard errors from 0.
 _SIGNIFICANT = 2.0
@@ -89,8 +89,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     forgotten. With least squares and `forgetting=1`, it is the Kalman filter for (x, θ) with no
     process noise and no prior.
 
-    Source: Ortega, Bobtsov, Nikolaev, Schiffer and Dochain, arXiv:2003.10952. There η goes through
-    DREM, and nothing is forgotten.
+    GPEBO is due to Ortega, Bobtsov, Nikolaev, Schiffer and Dochain, arXiv:2003.10952. This stage
+    has not been compared with the equations there. The elimination and the forgetting are ours.
 
     Args:
         system: The plant's `System`. Another form is refused, with the term that is the cause.
@@ -184,15 +184,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             gap = t - state.time
             gap = jnp.where((gap > 0) & (abs(gap - dt) <= rounding(t)), dt, gap)
         affine, cells, readings = Affine(self), self.input_cells(sample), self.readings(sample)
-        inputs = jnp.where(squarable(cells), cells, state.inputs.value)
         present, begun = squarable(readings), state.begun > 0
         starts = States.started(*affine.starts(t, cells))
-        state = select(begun, state, state._replace(states=starts, inputs=Inputs.at(inputs)))
+        state = select(begun, state, state._replace(states=starts))
         h, fastest = jnp.where(begun, jnp.maximum(gap, 0), 0), -jnp.log(self.forgetting)
         rate = jnp.where(h > 0, state.memory.rate(fastest), 0)
 
         guess, cleaned, estimates = self._guess(state, h, readings)
-        state = self._predicted(state, t, h, inputs, cleaned, guess, rate)
+        state = self._predicted(state, t, h, cells, cleaned, guess, rate)
+        inputs = state.inputs.value
         seen = jnp.maximum(state.seen, jnp.append(squarable(cells), present))
         state = state._replace(estimates=estimates, seen=seen, time=t, begun=jnp.ones_like(h))
         if (
@@ -291,14 +291,14 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         state: GpeboState,
         t: Scalar,
         h: Scalar,
-        inputs: Array,
+        cells: Array,
         readings: Array,
         guess: Point,
         rate: Scalar,
     ) -> GpeboState:
         """Move the states on by h seconds, to the row at t."""
         affine, states = Affine(self), state.states
-        after, path, unseen = state.inputs.after(inputs, h, self.hold)
+        after, path, unseen = state.inputs.after(cells, h, self.hold)
 
         def slopes(left: Scalar, inputs: Array) -> Array:
             now, read = t - left * h, readings - left * (readings - state.readings)
@@ -306,8 +306,9 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
         if count := len(affine.states):
             moving = count - len(affine.constants)
-            step = increment(jax.vmap(slopes)(jnp.array([1.0, 0.5, 0.0], h.dtype), path))
-            unseen |= state.inputs.is_gap(h) & bool(affine.read)
+            matrices = jax.vmap(slopes)(jnp.array([1.0, 0.5, 0.0], h.dtype), path)
+            step = increment(matrices)
+            unseen |= bool(affine.read) & state.inputs.is_gap(h) & is_long(matrices)
             unseen |= ~self._has_had(state.seen, self.form.highest).all() | ~squarable(step).all()
             states = states.faded(rate, jnp.where(self.forgetting < 1, LONGEST, 0).astype(h.dtype))
             states = states.moved(jnp.where(unseen | (h == 0), 0, step), moving)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.clock import MISSED_ROW, MISSED_THREE_ROWS, is_gap
-from ...core.numerics import Scalar, divide, matrix_product, select, updated_if
+from ...core.numerics import Scalar, divide, matrix_product, select, squarable, updated_if
 from ...models.samples import Hold
 
 _JUMP = 10.0  # a change that is this many times the one before is a step
@@ -15,6 +15,8 @@ _FADING = 0.999  # of the sums that tell a rough input from a smooth one, at eac
 # The first change has none before it. It counts as so rough that the second is held too, since
 # holding a smooth input for two rows does less harm than ramping a rough one.
 _FIRST_BEND = 2.5
+_BRIDGED = 0.5  # the most radians that a smooth signal may turn in a gap, and still be followed
+_WHOLE = 0.01  # a step this near to a multiple of the shortest is on the same clock
 # A matrix is halved until its norm is under this. The series then ends at rounding.
 _SMALL, _TERMS, _MOST_HALVINGS = 0.125, 9, 40
 
@@ -24,64 +26,79 @@ class Inputs(NamedTuple):
 
     Attributes:
         change: Since the row before.
-        step: The time since then, or 0 if there was none or a gap.
+        trend: The same where it was measured and smooth, and otherwise 0.
+        step: The time since then, or 0 if there was none.
         usual: The usual step, or 0 before the second row.
+        tick: The shortest step.
         changes: The sum of the squared changes, but for steps.
         bends: Likewise, of the second differences.
-        moved: 1 once any input has changed.
+        moved: 1 for an input that has ever changed.
     """
 
     value: Float[Array, " inputs"]
     change: Float[Array, " inputs"]
+    trend: Float[Array, " inputs"]
     step: Scalar
     usual: Scalar
+    tick: Scalar
     changes: Float[Array, " inputs"]
     bends: Float[Array, " inputs"]
-    moved: Scalar
+    moved: Float[Array, " inputs"]
 
     @classmethod
     def at(cls, value: Float[Array, " inputs"]) -> "Inputs":
         zeros, zero = jnp.zeros_like(value), jnp.zeros((), value.dtype)
-        return cls(value, zeros, zero, zero, zeros, zeros, zero)
+        return cls(value, zeros, zeros, zero, zero, zero, zeros, zeros, zeros)
 
     def after(
-        self, value: Float[Array, " inputs"], h: Scalar, hold: Hold | None
+        self, cells: Float[Array, " inputs"], h: Scalar, hold: Hold | None
     ) -> tuple["Inputs", Float[Array, "3 inputs"], Bool[Array, ""]]:
-        """Go on by h seconds to these values.
+        """Go on by h seconds to these cells. A smooth input is carried on over a missing one.
 
         Returns:
             The new state, the inputs at the step's start, middle and end, and whether rows are
             missing in which the inputs may have done anything.
         """
-        change, first = value - self.value, self.step == 0
-        expected = self.change * divide(h, self.step)
+        present, gap, ratio = squarable(cells), self.is_gap(h), divide(h, self.step)
+        value = jnp.where(present, cells, self.value + jnp.where(gap, 0, ratio * self.trend))
+        change, expected, first = value - self.value, ratio * self.change, self.usual == 0
         bend = change - expected
         jump = abs(change) > _JUMP * abs(expected)
-        counted = first | ~jump
+        counted = first | ~(jump | gap)
         rough = jnp.where(first, _FIRST_BEND * change**2, jnp.minimum(bend**2, 4 * change**2))
         changes = _FADING * self.changes + jnp.where(counted, change**2, 0)
         bends = _FADING * self.bends + jnp.where(counted, rough, 0)
 
-        if hold is None:  # the parabola through three rows, unless the first two had a step
+        if hold is None:  # the parabola through three rows, unless the first two were not smooth
             held = jump | (bends > changes)
             sag = divide(h, h + self.step) * bend / 4
-            sag = jnp.where(abs(expected) > _JUMP * abs(change), 0, sag)
+            sag, trend = (
+                jnp.where(self.trend == 0, 0, sag),
+                jnp.where(held | ~present | gap, 0, change),
+            )
         else:
-            held, sag = jnp.full(value.shape, hold != "linear"), 0
+            held, sag, trend = jnp.full(value.shape, hold != "linear"), 0, self.trend
         smooth = jnp.stack([self.value, self.value + change / 2 - sag, value])
         path = jnp.where(held, value if hold == "previous" else self.value, smooth)
 
-        moved, gap = jnp.maximum(self.moved, (change != 0).any()), self.is_gap(h)
+        moved = jnp.maximum(self.moved, (change != 0) & ((h > 0) | ~first))
         if hold is None:
-            # On a steady clock, a step in a missing row could have come at either end of it.
-            missed = is_gap(h, self.usual, MISSED_ROW) & (abs(self.step - self.usual) < h / 100)
-            unseen = (gap & (moved > 0)) | (missed & (held & (change != 0)).any())
+            slow = self.bends * h**2 < self.changes * (_BRIDGED * self.usual) ** 2
+            bridged = (moved == 0) | (slow & ~held & (self.trend != 0))
+            unseen = (gap & ~bridged) | (self._missed_a_row(h) & held & (change != 0))
         else:
-            unseen = gap & (change != 0).any()
-        usual = 0.9 * self.usual + 0.1 * jnp.minimum(h, 3 * self.usual)
-        usual = jnp.where(self.usual > 0, jnp.minimum(usual, jnp.where(first, h, usual)), h)
-        after = Inputs(value, change, jnp.where(gap, 0, h), usual, changes, bends, moved)
-        return select(h > 0, after, self._replace(value=value, moved=moved)), path, unseen
+            unseen = gap & (change != 0)
+        usual = jnp.where(first, h, 0.9 * self.usual + 0.1 * jnp.minimum(h, 3 * self.usual))
+        tick = jnp.where(first, h, jnp.minimum(self.tick, h))
+        after = Inputs(value, change, trend, h, usual, tick, changes, bends, moved)
+        return select(h > 0, after, self._replace(value=value, moved=moved)), path, unseen.any()
+
+    def _missed_a_row(self, h: Scalar) -> Bool[Array, ""]:
+        """Whether the clock is steady, and has skipped a tick at which an input may have stepped."""
+        ticks = divide(h, self.tick)
+        whole = (abs(ticks - jnp.round(ticks)) < _WHOLE) & ~is_gap(h, self.tick, MISSED_THREE_ROWS)
+        steady = (self.usual < MISSED_ROW * self.tick) & is_gap(h, self.usual, MISSED_ROW)
+        return steady | (whole & (ticks > MISSED_ROW))
 
     def is_gap(self, h: Scalar) -> Bool[Array, ""]:
         return is_gap(h, self.usual, MISSED_THREE_ROWS)
@@ -140,3 +157,9 @@ def _phi_functions(a: Float[Array, "n n"]) -> tuple[Array, Array]:
         return jax.lax.scan(step, parts, length=_MOST_HALVINGS)[0]
 
     return updated_if(large, restored, (scale, matrix_product(small, first), first, second))[2:]
+
+
+def is_long(path: Float[Array, "3 n columns"]) -> Bool[Array, ""]:
+    """Whether the states turn too far in a step for a straight line to follow a reading."""
+    own = path[1, :, : path.shape[1]]
+    return abs(own * own.T).sum() > _BRIDGED**2  # no change of the states' units alters this
