@@ -89,11 +89,13 @@ class Chain(NamedTuple):
 
     def suitable_size(
         self, t: Scalar, state: EstimatorState, rows: Rows
-    ) -> Literal["large", "unit"] | None:
+    ) -> Literal["unit", "large", "growing"] | None:
         """Say what size of rows suits the gains, as `Downstream` explains."""
         if jax.eval_shape(self.output, t, state, rows).stderr is not None:
             return None
-        return "large" if getattr(self.drem, "normalise", False) and not rows.is_scalar else "unit"
+        if rows.is_scalar or not getattr(self.drem, "normalise", False):
+            return "unit"
+        return "large" if self.generator is None else "growing"
 
     def confined(self, state: EstimatorState, estimate: Estimate, bounds: Bounds) -> Estimate:
         """Move the chain's estimate within the bounds, and refit the parameters left free."""

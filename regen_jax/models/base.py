@@ -17,13 +17,15 @@ class Downstream(NamedTuple):
     Attributes:
         past_weight: As the law says.
         follows_changes: Likewise.
-        size: The rows that suit its gains: any that are `"large"` enough, or those whose ψ is of
-            about `"unit"` size. None if it is a form of least squares, and has no gains.
+        size: The rows that suit its gains, or None for a form of least squares, which has none.
+            Most gains assume a ψ of `"unit"` size. A normalised determinant needs `"large"` rows to
+            reach 1. A generator after it needs `"growing"` ones, since it keeps for good the errors
+            that it gets while θ is barely determined.
     """
 
     past_weight: Scalar | None = None
     follows_changes: bool = False
-    size: Literal["large", "unit"] | None = None
+    size: Literal["unit", "large", "growing"] | None = None
 
 
 class AbstractChainModel(AbstractModel, AbstractStage):

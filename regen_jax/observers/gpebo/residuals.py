@@ -96,7 +96,9 @@ class Memory(NamedTuple):
         """Take in a row. `lag` is a standard normal deviate, unless x̂ lags."""
         age = jnp.minimum(self.age + 1, LONGEST)
         shortened = _RESPONSE * lag * root(self.rows + divide(jnp.ones_like(lag), fastest))
-        return Memory(jnp.clip(self.rows + 1 - shortened, 0, age), age)
+        rows = self.rows + 1 - shortened
+        # Not `clip`, whose derivative is lost if XLA computes `rows` twice and rounds it two ways.
+        return Memory(jnp.where(rows < 0, 0, jnp.where(rows > age, age, rows)), age)
 
     def is_spent(self, fastest: Scalar) -> Bool[Array, ""]:
         """Whether x̂ has lagged so much that the memory is at its least, well after the start."""

@@ -1,5 +1,6 @@
 """The stage that makes a regression in θ of a system whose states are not all measured."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -41,6 +42,9 @@ from .transition import Inputs, increment, is_long
 
 # The matrices are taken about an estimate only if it is this many standard errors from 0.
 _SIGNIFICANT = 2.0
+# Growing rows' squares grow at this rate in 1/s, which is about that of the presets' gains, until
+# their determinant would be this large.
+_GROWTH, _AMPLE = 3.0, 1e2
 
 
 class GpeboState(NamedTuple):
@@ -55,6 +59,7 @@ class GpeboState(NamedTuple):
         begun: 1 once there has been a row.
         rows: The regression at the latest row.
         peak: The largest squared norm of its ψ so far.
+        share: How much of that peak the chain's rows are divided by.
         scale: The factor on the rows that the chain gets.
     """
 
@@ -70,6 +75,7 @@ class GpeboState(NamedTuple):
     begun: Scalar
     rows: Rows
     peak: Scalar
+    share: Scalar
     scale: Scalar
 
 
@@ -159,6 +165,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             begun=zero,
             rows=rows,
             peak=zero,
+            share=zero + 1,
             scale=zero + 1,
         )
 
@@ -223,10 +230,11 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
     def restarted(self, state: GpeboState, like: Array) -> GpeboState:
         lost = state.states.without(jnp.ones(len(self.form.states), bool))
-        return state._replace(states=lost, gauge=zeros_like(state.gauge))
+        return state._replace(states=lost, gauge=zeros_like(state.gauge), share=jnp.ones_like(like))
 
     def for_new_trial(self, state: GpeboState, first: GpeboState) -> GpeboState:
-        return first._replace(gauge=state.gauge, sensors=state.sensors, peak=state.peak)
+        kept = "gauge", "sensors", "peak", "share"
+        return first._replace(**{name: getattr(state, name) for name in kept})
 
     def completed(self, state: GpeboState, estimate: Estimate) -> Estimate:
         # As for `with_error_bars`, a θ̂ that is not least squares adds its distance from that.
@@ -349,11 +357,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     def _scaled(self, state: GpeboState, chain: Downstream, dt: Scalar) -> GpeboState:
         """Choose the size of the rows, for a chain whose gains assume one.
 
-        Over the noise's density, ∫ψψᵀ is the information on θ. So a normalised determinant comes up
-        to 1 as θ becomes known. Any other chain gets rows whose ψ goes up to 1.
+        Large rows are over the noise's density, so that ∫ψψᵀ is the information on θ. Unit rows are
+        over ψ's peak as well. Growing ones go from unit to large, until their determinant is ample.
         """
-        if chain.size is None:
+        if chain.size is None or state.gauge is None:
             return state
-        peak = jnp.maximum(state.peak, (state.rows.regressor**2).sum())
-        square = self._unit(state) * dt + (peak if chain.size == "unit" else 0)
-        return state._replace(peak=peak, scale=reciprocal(root(square)))
+        peak, share = jnp.maximum(state.peak, (state.rows.regressor**2).sum()), state.share
+        scale = reciprocal(root(self._unit(state) * dt + (chain.size != "large") * share * peak))
+        if chain.size == "growing":
+            pivots = jax.lax.stop_gradient(state.gauge.diagonal() * scale**2 * dt)
+            grows = ~state.gauge.dependent().any() & (jnp.log(pivots).sum() < math.log(_AMPLE))
+            share *= jnp.exp(-jnp.where(grows, _GROWTH * dt, 0))
+        return state._replace(peak=peak, share=share, scale=scale)

@@ -94,7 +94,7 @@ class Inputs(NamedTuple):
         return select(h > 0, after, self._replace(value=value, moved=moved)), path, unseen.any()
 
     def _missed_a_row(self, h: Scalar) -> Bool[Array, ""]:
-        """Whether the clock is steady, and has skipped a tick at which an input may have stepped."""
+        """Whether the clock is steady, and has skipped a tick, at which an input may step."""
         ticks = divide(h, self.tick)
         whole = (abs(ticks - jnp.round(ticks)) < _WHOLE) & ~is_gap(h, self.tick, MISSED_THREE_ROWS)
         steady = (self.usual < MISSED_ROW * self.tick) & is_gap(h, self.usual, MISSED_ROW)
