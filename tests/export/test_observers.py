@@ -80,7 +80,8 @@ def test_a_users_observer_with_no_parameter(tmp_path):
 def test_the_presets(tmp_path, name, dtype):
     estimator = rj.preset(name, model=rj.System(TEXT, ["u"]))
     header = write_code(estimator, tmp_path, dt=DT, dtype=dtype)[0].read_text()
-    assert int(re.findall(r"state takes (\d+) bytes", header)[0]) < 10_000
+    # A remainder for each turn that the integrator may take would be far more.
+    assert all(int(size) < 4096 for size in re.findall(r"remainders\[(\d+)\]", header))
     assert_gives_what_fit_does(estimator, tmp_path, dtype)
 
 

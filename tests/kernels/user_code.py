@@ -38,5 +38,6 @@ def what_a_user_might_write(given):
         "search": lax.while_loop(
             lambda c: (c[0] <= 3) & (c[1].max() > 0.1), lambda c: (c[0] + 1, c[1] / 2), (1, x)
         ),
+        "counted": lax.fori_loop(jnp.int32(1), jnp.int32(4), lambda k, v: v + a[k], x),
         "slope": jax.grad(lambda v: jnp.linalg.norm(a @ v))(x),
     }

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -224,19 +225,28 @@ class Translator:
         build, tested, fixed = self.build, params["cond_nconsts"], params["body_nconsts"]
         shared, starts = list(map(build.reusable, given[: tested + fixed])), given[tested + fixed :]
         firsts = [x.at(()).constant if x.shape == () and x.cheap else None for x in starts]
-        carry = list(map(build.copied, starts))
+        # `fori_loop` may carry its limit, which must stay a constant to bound the loop.
+        body = params["body_jaxpr"].jaxpr
+        moves = [
+            first is None or old is not new
+            for first, old, new in zip(firsts, body.invars[fixed:], body.outvars, strict=True)
+        ]
+        carry = [build.copied(x) if moved else x for x, moved in zip(starts, moves, strict=True)]
         with self.program.loop(2):  # the true count is known once the body has been read
             loop = self.program.block
             (test,) = self.through(*opened(params["cond_jaxpr"]), [*shared[:tested], *carry])
             with self.program.branch(goes_on := test.at(())):
-                self.program.block.else_breaks = goes_on.constant is None
+                # A test of the counter alone makes a plain loop, whose turns have their own sums.
+                ends_early = self.unbounded or goes_on.operation == "&"
+                self.program.block.else_breaks = ends_early and goes_on.constant is None
                 after = self.through(*opened(params["body_jaxpr"]), [*shared[tested:], *carry])
                 bounds = [
                     _most_iterations(goes_on, old.memory, first, new.at(()))
-                    for old, first, new in zip(carry, firsts, after, strict=True)
+                    for old, first, new in compress(zip(carry, firsts, after, strict=True), moves)
                     if first is not None
                 ]
-                build.assign([x.memory for x in carry if x.memory], after)
+                places = [x.memory for x in compress(carry, moves) if x.memory]
+                build.assign(places, list(compress(after, moves)))
         if self.unbounded:
             count = limits(INDEX)[1]
         elif (count := min(bounds, default=math.inf)) > _MOST_ITERATIONS:
