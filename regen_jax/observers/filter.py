@@ -170,7 +170,10 @@ class Filter:
         def starts(z: Vector) -> Array:
             return self.unknowns.started(z, row.readings, row.inputs)[: self.unknowns.states]
 
-        return self.moved(state, starts(state.mean), jax.jacfwd(starts)(state.mean))
+        state = self.moved(state, starts(state.mean), jax.jacfwd(starts)(state.mean))
+        # A replay may know that the model is off, and then it doubts the given starts too.
+        doubts = 10 * state.process.level[0] * root(state.speeds)
+        return state._replace(factor=widened(state.factor, doubts))
 
     def _predicted(self, state: FilterState, interval: Interval) -> FilterState:
         unknowns, h = self.unknowns, interval.length
