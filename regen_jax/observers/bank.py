@@ -17,9 +17,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, all_finite, indexed, select, stacked
+from ..core.numerics import Scalar, indexed, select, stacked
+from .belief import FilterState
 from .factor import deviations, inverse, triangular, widened
-from .filter import Filter, FilterState, Row
+from .filter import Filter, Row
 from .unknowns import K
 
 STRETCH = int(K("STRETCH", 1024))
@@ -93,7 +94,9 @@ class Bank:
         anchors = stacked([self.filter.at(centre, prior, prior)] * self.members)
         rows = jax.tree.map(lambda x: jnp.zeros((STRETCH, *x.shape), dtype), row)
         zero = jnp.zeros((), dtype)
-        return BankState(filters, anchors, rows, zero, zero - 1, zero, zero, jnp.zeros(self.members, dtype))
+        return BankState(
+            filters, anchors, rows, zero, zero - 1, zero, zero, jnp.zeros(self.members, dtype)
+        )
 
     def members_of(self, state: BankState) -> FilterState:
         return indexed(state.filters, slice(-1))
@@ -116,11 +119,20 @@ class Bank:
             place = jnp.where(replays, cursor + number - self.members, newest)
             due = ~replays | ((cursor >= 0) & (place <= newest))
             known = jnp.where(replays, -1, guesses), floors
-            return _with(filters, index, jax.lax.cond(
-                due, lambda one: self.filter.taken(one, _at(rows, place), *known), lambda one: one, _at(filters, index)
-            ))
+            return _with(
+                filters,
+                index,
+                jax.lax.cond(
+                    due,
+                    lambda one: self.filter.taken(one, _at(rows, place), *known),
+                    lambda one: one,
+                    _at(filters, index),
+                ),
+            )
 
-        filters = jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.members + _SPEED), turn, state.filters)
+        filters = jax.lax.fori_loop(
+            jnp.int32(0), jnp.int32(self.members + _SPEED), turn, state.filters
+        )
         cursor = jnp.where(state.cursor < 0, -1, state.cursor + _SPEED)
         state = state._replace(filters=filters, rows=rows, filled=state.filled + 1, cursor=cursor)
         state = self._ranked(state)
@@ -135,14 +147,21 @@ class Bank:
     def _shares(self, dtype: DTypeLike) -> Float[Array, "members unknowns"]:
         """A Latin hypercube. NumPy keeps the stream of `RandomState` the same in every version."""
         random = np.random.RandomState(0)
-        places = [random.permutation(self.members) for _ in range(self.unknowns.size)]
+        places = [random.permutation(self.members) for _ in self.unknowns.each]
         return jnp.asarray((np.transpose(places) + 0.5) / self.members, dtype)
 
     def _ranked(self, state: BankState) -> BankState:
         """Count likelihoods from the leader's, and put a copy of it in place of a failed member."""
         filters = state.filters
-        fine = jnp.isfinite(filters.mean.sum(axis=1) + filters.factor.sum(axis=(1, 2)) + filters.likelihood
-           + filters.covariance_slopes.sum(axis=(1, 2, 3)) + filters.process.level.sum(axis=1)+ filters.process.information.sum(axis=1) + filters.unseen.sum(axis=(1, 2)))
+        fine = jnp.isfinite(
+            filters.mean.sum(axis=1)
+            + filters.factor.sum(axis=(1, 2))
+            + filters.likelihood
+            + filters.covariance_slopes.sum(axis=(1, 2, 3))
+            + filters.process.level.sum(axis=1)
+            + filters.process.information.sum(axis=1)
+            + filters.unseen.sum(axis=(1, 2))
+        )
         likelihoods = jnp.where(fine, filters.likelihood, -jnp.inf)
         leader = jnp.argmax(likelihoods[:-1]).astype(jnp.int32)
 
@@ -151,7 +170,10 @@ class Bank:
             copy = best._replace(likelihood=best.likelihood - 1e3)
             return jax.vmap(lambda ok, one: select(ok, one, copy))(fine, filters)
 
-        filters, top = jax.lax.cond(fine.all(), lambda x: x, mended, filters), likelihoods[:-1].max()
+        filters, top = (
+            jax.lax.cond(fine.all(), lambda x: x, mended, filters),
+            likelihoods[:-1].max(),
+        )
         return state._replace(
             filters=filters._replace(likelihood=filters.likelihood - top),
             anchors=state.anchors._replace(likelihood=state.anchors.likelihood - top),
@@ -169,10 +191,16 @@ class Bank:
         likelihoods = filters.likelihood[:-1]
         waiting = state.replays == state.replays.min()
         others_turn = state.turn > 0
-        parent = jnp.argmax(jnp.where(waiting | ~others_turn, likelihoods, -jnp.inf)).astype(jnp.int32)
-        member, anchor, c = _at(filters, parent), _at(state.anchors, parent), self.unknowns.copies
+        parent = jnp.argmax(jnp.where(waiting | ~others_turn, likelihoods, -jnp.inf)).astype(
+            jnp.int32
+        )
+        member, anchor, c = _at(filters, parent), _at(state.anchors, parent), self.unknowns.moving
         worth = (_WORTH * deviations(member.factor[c:]) < deviations(anchor.factor[c:])).any()
-        begins = worth & (state.replays[parent] < _NEVER) & (state.filled * _SPEED / (_SPEED - 1) < STRETCH)
+        begins = (
+            worth
+            & (state.replays[parent] < _NEVER)
+            & (state.filled * _SPEED / (_SPEED - 1) < STRETCH)
+        )
         spare = jax.lax.cond(begins, self._rewound, lambda *_: spare, member, anchor)
         return state._replace(
             filters=_with(filters, jnp.int32(self.members), spare),
@@ -187,7 +215,7 @@ class Bank:
 
         The member's belief comes in as readings, so the likelihood pays for the narrowing.
         """
-        c, rest = self.unknowns.copies, 1 - _KEPT
+        c, rest = self.unknowns.moving, 1 - _KEPT
         start = anchor._replace(
             factor=anchor.factor / rest**0.5,
             unseen=anchor.unseen / rest,
@@ -201,7 +229,7 @@ class Bank:
         def told(state: FilterState, h: Array) -> tuple[FilterState, None]:
             h = jnp.concatenate([jnp.zeros(c, h.dtype), h])
             error = (h * (member.mean - state.mean)).sum()
-            return self.filter.measured(state, h, error, jnp.asarray(1 / _KEPT, h.dtype)), None
+            return state.measured(h, error, jnp.asarray(1 / _KEPT, h.dtype)), None
 
         return jax.lax.scan(told, start, inverse(member.factor[c:, c:]), reverse=True)[0]
 
@@ -230,23 +258,25 @@ class Bank:
         anchors = jax.lax.map(self._copied, self.members_of(state))
         filters = jax.tree.map(lambda old, new: old.at[:-1].set(new), state.filters, anchors)
         zero = jnp.zeros_like(state.filled)
-        return BankState(filters, anchors, state.rows, zero, zero - 1, zero, zero, 0 * state.replays)
+        return BankState(
+            filters, anchors, state.rows, zero, zero - 1, zero, zero, 0 * state.replays
+        )
 
     def _copied(self, state: FilterState) -> FilterState:
         """Make the copy of the states equal to them."""
-        n = self.unknowns.states
+        n, moving = self.unknowns.states, self.unknowns.moving
         if not n:
             return state
-        order = np.r_[:n, :n, 2 * n : self.unknowns.size]
+        order = np.r_[:moving, :n, moving + n : self.unknowns.size]
+        rows, front = state.factor[order], moving + n
         # A little noise keeps the factor invertible where the parameters fix a state.
-        added = jnp.diag(0.003 * deviations(state.factor[:n]))
-        block = triangular(jnp.concatenate([state.factor[:n, : 2 * n], added], axis=1))
-        top = jnp.concatenate([0 * block, block, state.factor[:n, 2 * n :]], axis=1)
+        added = jnp.diag(0.003 * deviations(state.factor[:moving]))[order[:front]]
+        block = triangular(jnp.concatenate([rows[:front, :front], added], axis=1))
         return state._replace(
-            copies_starts=0 * state.copies_starts,
             mean=state.mean[order],
-            factor=jnp.concatenate([top, top, state.factor[2 * n :]]),
+            factor=rows.at[:front, :front].set(block),
             unseen=state.unseen[order],
             mean_slopes=state.mean_slopes[:, order],
             covariance_slopes=state.covariance_slopes[:, order][:, :, order],
+            copies_starts=0 * state.copies_starts,
         )

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from ..core.numerics import Scalar, divide, matrix_product, root, scan_stacked
 from ..core.regression import Estimate
-from .filter import FilterState
+from ..information.givens import negligible
+from .belief import FilterState
 from .symmetries import unrevealed
 from .unknowns import LAG_BEFOREHAND, LAGS, Unknowns, Vector
 
@@ -34,7 +35,7 @@ def estimate_of(
     periods = unknowns.periods(leader)
     means -= periods * jnp.round(divide(means - leader, periods))
     mean = leader + (weights[:, None] * (means - leader)).sum(axis=0)
-    mean = jnp.clip(mean, *unknowns.limits(mean.dtype, np.zeros(unknowns.states + unknowns.copies, bool)))
+    mean = jnp.clip(mean, *unknowns.limits(mean.dtype))
 
     def shown(z: Vector) -> Array:
         named = model.form.named(unknowns.values(t, z, inputs))
@@ -53,17 +54,24 @@ def estimate_of(
 
         return sums + jax.lax.cond(weight < _NEGLIGIBLE, lambda: 0 * sums, parts), None
 
-    members = weights, means, changes, filters.factor, filters.unseen
+    rounding = abs(filters.unseen) < negligible(mean.dtype) * prior
+    members = weights, means, changes, filters.factor, jnp.where(rounding, 0, filters.unseen)
     variances, unseen = scan_stacked(added, jnp.stack([0 * values] * 2), members)[0]
     # A filter that linearises at a moving estimate seems to learn even what no data can tell.
     hidden = np.isin([*model.parameters, *model.observed], [*unrevealed(model)])
+    if unknowns.is_open:  # so a misfit more likely means that the search has failed
+        searched = np.arange(len(hidden)) < len(model.parameters)
+        hidden = hidden | searched & (filters.process.level[jnp.argmax(weights), 0] > 0)
     unseen = jnp.where(hidden, jnp.maximum(unseen, ((slopes * prior) ** 2).sum(axis=1)), unseen)
     stderr = root(jnp.maximum(variances, unseen))
     found = values, stderr, ~hidden & (unseen <= _REVEALED * variances)
     q = len(model.parameters)
     observed, errors, marks = (dict(zip(model.observed, x[q:], strict=True)) for x in found)
     return Estimate(
-        *(x[:q] for x in found), observed=observed, observed_stderr=errors, observed_identified=marks
+        *(x[:q] for x in found),
+        observed=observed,
+        observed_stderr=errors,
+        observed_identified=marks,
     )
 
 

@@ -95,11 +95,12 @@ class MeasurementNoise(NamedTuple):
     def added(self, error: Scalar, share: Scalar) -> "MeasurementNoise":
         """Take in an error, in standard deviations. The noise has this share of its variance."""
         change = jnp.minimum((error - self.latest) ** 2 / 2, OUTLIER)
-        change += K("MIX", 0) * (jnp.minimum(error**2, OUTLIER) - change)
         rough = self.rough + share * (change - self.rough) / _SHORT
         large = self.large + (jnp.minimum(error**2, OUTLIER) - self.large) / _SHORT
         count = jnp.minimum(self.count + _SHARE * share, _LONGEST)
-        count = jnp.where((rough < _FALLEN) | (rough > _RISEN), jnp.minimum(count, _SHORT / 2), count)
+        count = jnp.where(
+            (rough < _FALLEN) | (rough > _RISEN), jnp.minimum(count, _SHORT / 2), count
+        )
         variance = self.variance * (1 + share * (change - 1) / count)
         return MeasurementNoise(variance, count, error, rough, large)
 
@@ -112,8 +113,6 @@ class MeasurementNoise(NamedTuple):
 class ProcessNoise(NamedTuple):
     """Levels of process noise, and recursive maximum likelihood for them.
 
-    The first is that of the model's error, and the others are those of states that wander.
-
     Attributes:
         level: The one in use.
         likeliest: The estimate, which may be negative.
@@ -124,20 +123,25 @@ class ProcessNoise(NamedTuple):
     likeliest: Float[Array, " levels"]
     information: Float[Array, " levels"]
 
-    def added(self, score: Array, information: Array) -> "ProcessNoise":
+    def added(self, score: Array, information: Array, wanders: np.ndarray) -> "ProcessNoise":
         """Take a step of Fisher scoring. The level moves only if it is too far from the estimate."""
         kept = self.information / jnp.maximum(self.information * self.level**2 / _EVIDENCE, 1)
         total = kept + information
         step = divide(score + information * (self.level - self.likeliest), total)
         likeliest, error = self.likeliest + step, root(reciprocal(total))
         # A model is taken to be right until it plainly is not. A state that wanders is not.
-        wanders = np.arange(len(total)) > 0
         low = likeliest - jnp.where(wanders, K("WBELOW", 1), K("BELOW", 4)) * error
-        high = jnp.where(wanders, jnp.maximum(likeliest, 0) + K("WABOVE", 1) * error, likeliest + K("ABOVE", -1) * error)
+        high = jnp.where(
+            wanders,
+            jnp.maximum(likeliest, 0) + K("WABOVE", 1) * error,
+            likeliest + K("ABOVE", -1) * error,
+        )
         level = jnp.maximum(jnp.clip(self.level, low, high), self.level / 2)
         return ProcessNoise(jnp.where(total > 0, level, self.level), likeliest, total)
 
     def raised(self, least: Float[Array, " levels"]) -> "ProcessNoise":
         """Raise the levels for which `least` is positive, as scoring is too slow after a jump."""
         level = jnp.maximum(K("KICK", 1.5) * self.level, least)
-        return select(least > 0, ProcessNoise(level, level, reciprocal(level**2)*K("KEV", 10)), self)
+        return select(
+            least > 0, ProcessNoise(level, level, reciprocal(level**2) * K("KEV", 10)), self
+        )

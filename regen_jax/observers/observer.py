@@ -6,21 +6,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.clock import is_gap
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
 from ..core.knobs import as_floats, knob
 from ..core.limits import checked_count
 from ..core.numerics import (
     Scalar,
-    all_finite,
-    divide,
-    indexed,
-    matrix_product,
-    root,
-    scan_stacked,
     select,
     squarable,
     stacked,
@@ -40,6 +34,7 @@ from .prediction import Interval
 from .unknowns import Unknowns
 
 MOST_MEMBERS = 256
+_GAP = 8.0  # in a step this many times the usual one, the inputs are not known
 
 
 class ObserverState(NamedTuple):
@@ -51,6 +46,7 @@ class ObserverState(NamedTuple):
         changes: The size of its last change.
         has_input: 1 for each that has had a value.
         time: That of the last row.
+        usual: A running mean of the time between rows.
         running: 1 once the filters have had a row of this trial.
     """
 
@@ -60,6 +56,7 @@ class ObserverState(NamedTuple):
     changes: Float[Array, " inputs"]
     has_input: Float[Array, " inputs"]
     time: Scalar
+    usual: Scalar
     running: Scalar
 
 
@@ -105,7 +102,9 @@ class Observer(AbstractEstimator):
 
     @property
     def _filters(self) -> Bank | Filter:
-        one = Filter(Unknowns(self.model, self.members > 1), self.noise, self.process_noise)
+        coloured = tuple(name for name in self.model.outputs if name not in self.noise)
+        unknowns = Unknowns(self.model, coloured, keeps_starts=self.members > 1)
+        one = Filter(unknowns, self.noise, self.process_noise)
         return Bank(one, self.members) if self.members > 1 else one
 
     def structure(self) -> str:
@@ -115,10 +114,10 @@ class Observer(AbstractEstimator):
         dtype = self.model.sample(given).dtype
         zero, inputs = jnp.zeros((), dtype), jnp.zeros(len(self.model.inputs), dtype)
         readings = jnp.zeros(len(self.model.outputs), dtype)
-        row = Row(Interval(zero, zero, inputs, inputs), inputs, readings, readings, zero)
+        row = Row(Interval(zero, zero, zero, inputs, inputs), inputs, readings, readings, zero)
         filters = self._filters.empty(self.initial, row)
         roughness = stacked([Roughness.empty(zero)] * len(readings))
-        return ObserverState(filters, roughness, inputs, inputs, inputs, zero, zero)
+        return ObserverState(filters, roughness, inputs, inputs, inputs, zero, zero, zero)
 
     def step(self, t: Scalar, dt: Scalar, state: ObserverState, given: Any, /) -> ObserverState:
         gap = t - state.time
@@ -138,8 +137,10 @@ class Observer(AbstractEstimator):
         present = squarable(readings) & ready
         gap, changes = jnp.where(running, gap, 0), jnp.where(running, inputs - state.inputs, 0)
         smooth = (abs(changes) <= 10 * state.changes) | (self.model.hold is not None)
+        unseen = jnp.where(is_gap(gap, state.usual, _GAP), gap * bool(self.model.inputs), 0)
+        usual = jnp.where(state.usual > 0, state.usual + (gap - state.usual) / _GAP, gap)
         row = Row(
-            Interval(t - gap, gap, state.inputs, jnp.where(smooth, changes, 0)),
+            Interval(t - gap, gap, unseen, state.inputs, jnp.where(smooth, changes, 0)),
             *(inputs, jnp.where(present, readings, 0), present.astype(real)),
             first=(ready & ~running).astype(real),
         )
@@ -149,7 +150,16 @@ class Observer(AbstractEstimator):
         known = jax.vmap(lambda x: (jnp.where(x.count <= 8, x.variance, -1), x.floor))(rough)
         changes = jnp.where((gap > 0) | (changes != 0), abs(changes), state.changes)
         filters = self._filters.taken(state.filters, row, *known)
-        return ObserverState(filters, rough, inputs, changes, has_input, t, ready.astype(real))
+        return ObserverState(
+            filters,
+            rough,
+            inputs,
+            changes,
+            has_input,
+            t,
+            jnp.where(gap > 0, usual, state.usual),
+            ready.astype(real),
+        )
 
     def for_new_trial(self, state: ObserverState) -> ObserverState:
         """Forget the states, and keep what is known of the parameters and the noise."""

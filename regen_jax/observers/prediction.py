@@ -23,12 +23,14 @@ class Interval(NamedTuple):
     """The time from one row to the next, and what the inputs do in it.
 
     Attributes:
+        unseen: How much of it is a gap in the record, in which the inputs may have done anything.
         before: The inputs at its start.
         changes: By how much they differ at its end, but 0 for one that jumps only there.
     """
 
     start: Scalar
     length: Scalar
+    unseen: Scalar
     before: Float[Array, " inputs"]
     changes: Float[Array, " inputs"]
 
@@ -44,7 +46,7 @@ def predicted(
     """The states at the end of the interval, and their Jacobian with respect to z at its start."""
 
     def with_jacobian(model: AbstractSystemModel, z: Vector, interval: Interval) -> Any:
-        own = Unknowns(model, keeps_starts=unknowns.copies > 0)
+        own = Unknowns(model, unknowns.coloured, keeps_starts=unknowns.copies > 0)
         return jax.jacfwd(lambda z: (_integrated(own, z, interval),) * 2, has_aux=True)(z)[::-1]
 
     return _with_reverse_mode(with_jacobian)(unknowns.model, z, interval)

@@ -1,7 +1,4 @@
-"""The vector that a filter estimates, and what the ranges in a system's text say of it beforehand.
-
-It has the states, then the parameters, and last the inputs' lag if that is to be found.
-"""
+"""The vector that a filter estimates, and what a system's ranges say of it beforehand."""
 
 import functools
 import math
@@ -19,14 +16,18 @@ from ..equations import algebra
 from ..equations.algebra import Symbol
 from ..equations.statements import start_name
 from ..systems.reading import Request, reading_of
-from .model import AbstractSystemModel
+from .model import AbstractSystemModel, Names
 from .structure import degree, phases, slope_symbols
 
 Vector = Float[Array, " unknowns"]
 
 import os
+
+
 def K(name, value):
     return float(os.environ.get(name, value))
+
+
 _WIDE = K("WIDE", 1e4)  # the standard deviation of an unknown that has no range
 # A range of one sign is taken in logarithms from this ratio of its ends.
 _LOGARITHMIC = 3.0
@@ -36,6 +37,7 @@ _UNIFORM = 12**-0.5  # the standard deviation of a uniform distribution, over it
 # The share of an input's change that has come, on average, during the step before its row.
 LAGS = {"next": 0.0, "linear": 0.5, "previous": 1.0}
 LAG_BEFOREHAND = 0.25, 0.3  # mean and standard deviation: between held and smooth
+_LAG_RANGE = -0.5, 1.5
 
 
 class Unknown(NamedTuple):
@@ -93,7 +95,9 @@ class Unknown(NamedTuple):
             return -period / 2, period / 2
         if math.isinf(low) and math.isinf(high):
             return -0.75 * reach, 0.75 * reach
-        return max(low, high - reach) if math.isinf(low) else low, low + reach if math.isinf(high) else high
+        return max(low, high - reach) if math.isinf(low) else low, low + reach if math.isinf(
+            high
+        ) else high
 
     @property
     def _sign(self) -> float:
@@ -134,29 +138,36 @@ def _described(request: Request, parameters: tuple[str, ...]) -> tuple[tuple[Unk
 class Unknowns:
     """The states and parameters of a model as one vector.
 
-    Args:
-        keeps_starts: A copy of the states at an earlier time stands after the states.
+    In order it has the states, the slow part of each `coloured` output's noise, a copy of the
+    states at an earlier time if it `keeps_starts`, the parameters, and the inputs' lag.
 
     Attributes:
         each: The states, then the parameters.
         is_linear: The equations are linear in them, so that a Kalman filter is exact.
         states: The number of states.
-        copies: The length of the copy. `z[copies:]` has the starts and all else that is constant.
+        moving: That of the entries that move, which are the states and the noises.
+        copies: The length of the copy.
         size: The length of the vector.
     """
 
-    def __init__(self, model: AbstractSystemModel, keeps_starts: bool) -> None:
-        self.model = model
+    def __init__(self, model: AbstractSystemModel, coloured: Names, keeps_starts: bool) -> None:
+        self.model, self.coloured = model, coloured
         self.each, self.is_linear = _described(model.request, model.parameters)
-        self.states = len(model.form.states)
-        self.copies = self.states * keeps_starts
+        self.states = len(model.states)
+        self.moving, self.copies = self.states + len(coloured), self.states * keeps_starts
         self.finds_lag = bool(model.hold is None and model.inputs and self.states)
-        self.size = self.copies + len(self.each) + self.finds_lag
+        self.size = self.moving + self.copies + len(model.parameters) + self.finds_lag
+
+    @property
+    def is_open(self) -> bool:
+        """Whether several parameters could be of any size, which is too much to search."""
+        searched = (x for x in self.each[self.states :] if x.kind in ("log", "size"))
+        return sum(math.isinf(x.limits[1] - x.limits[0]) for x in searched) > 1
 
     def place(self, name: str) -> int:
         """The index of a state or a parameter."""
         index = [x.name for x in self.each].index(name)
-        return index + self.copies * (index >= self.states)
+        return index if index < self.states else index - self.states + self.moving + self.copies
 
     def theta(self, z: Vector) -> list[Scalar]:
         return [x.value(z[self.place(x.name)]) for x in self.each[self.states :]]
@@ -167,12 +178,14 @@ class Unknowns:
     def values(self, t: Any, z: Vector, inputs: Array) -> dict[Symbol, Any]:
         return self.model.values(t, z[: self.states], inputs, self.theta(z))
 
-    def limits(self, dtype: DTypeLike, starts: Array) -> Float[Array, "2 unknowns"]:
-        """The least and the most of each entry. A state's range holds only if it is in `starts`."""
+    def limits(self, dtype: DTypeLike, states: Any = False, copies: Any = False) -> Array:
+        """The least and the most of each entry. The states, or their copies, may be the starts."""
         free = (-math.inf, math.inf)
-        limits = [free if x.phases else x.limits for x in self.each]
-        limits = limits[: self.copies] + limits + [(-0.5, 1.5)] * self.finds_lag
-        holds = jnp.concatenate([starts, np.ones(self.size - len(starts), bool)])
+        limits = self._laid_out(
+            [free if x.phases else x.limits for x in self.each], free, _LAG_RANGE
+        )
+        holds = [states] * self.moving + [copies] * self.copies
+        holds = jnp.array(holds + [True] * (self.size - len(holds)))
         return jnp.where(holds, np.array(limits, dtype).T, np.array(free, dtype)[:, None])
 
     def periods(self, z: Vector) -> Vector:
@@ -187,8 +200,7 @@ class Unknowns:
             return 2 * math.pi * reciprocal(abs(rates).min())
 
         found = [period(i, x.phases) if x.phases else 0.0 for i, x in enumerate(self.each)]
-        found += [0.0] * (self.size - len(found))
-        return jax.lax.stop_gradient(jnp.array(found, z.dtype))
+        return jax.lax.stop_gradient(jnp.array(self._laid_out(found, 0.0, 0.0), z.dtype))
 
     def prior(
         self, initial: Mapping[str, Any], dtype: DTypeLike, shares: Array | None = None
@@ -196,22 +208,24 @@ class Unknowns:
         """The means and the standard deviations before any data, or else a guess at `shares`."""
         pairs, periods = [], self.periods(jnp.ones(self.size, dtype))
         for index, x in enumerate(self.each):
-            period = periods[index]
+            period = periods[self.place(x.name)]
             mean, deviation = x.prior(period) if shares is None else x.guess(shares[index], period)
             if x.name in initial:
                 mean = x.coordinate(initial[x.name])
                 deviation = jnp.maximum(abs(mean), deviation) if x.kind == "size" else deviation
             pairs.append((mean, deviation))
-        pairs += [LAG_BEFOREHAND] * self.finds_lag
-        return jnp.array(pairs[: self.copies] + pairs, dtype).T
+        return jnp.array(self._laid_out(pairs, (0.0, 0.0), LAG_BEFOREHAND), dtype).T
 
-    def started(self, z: Vector, readings: Array, inputs: Array) -> Vector:
-        """The vector with its states at their starts, of which the text or `given` may fix some."""
+    def starts(self, z: Vector, readings: Array, inputs: Array) -> Float[Array, " states"]:
+        """The states at the first row, of which the text or `given` may fix some."""
         model, first = self.model, dict(zip(self.model.outputs, readings, strict=True))
         values = self.values(0.0, z, inputs)
         values |= {Symbol(name): first[output] for name, output in model.reading.firsts}
-        starts = model.form.started(values)
-        for index, x in enumerate(self.each[: self.states]):
-            given = model.known.get(start_name(x.name), z[self.copies + index])
-            z = z.at[index].set(starts.get(x.name, given))
-        return z
+        fixed, free = model.form.started(values), z[self.moving :] if self.copies else z
+        given = (model.known.get(start_name(x), free[i]) for i, x in enumerate(model.states))
+        return jnp.array([*map(fixed.get, model.states, given)], z.dtype)
+
+    def _laid_out(self, each: list[Any], noise: Any, lag: Any) -> list[Any]:
+        """A value for each entry, from those for the states and parameters, a noise and the lag."""
+        front = each[: self.states] + [noise] * len(self.coloured) + each[: self.copies]
+        return front + each[self.states :] + [lag] * self.finds_lag
