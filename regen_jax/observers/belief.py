@@ -25,6 +25,7 @@ class FilterState(NamedTuple):
         rows: The predictions made so far.
         likelihood: The logarithm of the readings' density, up to a constant.
         copies_starts: 1 if the copy of the states is that of their starts, which have ranges.
+        origin: The mean from which it last set out.
     """
 
     mean: Vector
@@ -39,6 +40,7 @@ class FilterState(NamedTuple):
     rows: Scalar
     likelihood: Scalar
     copies_starts: Scalar
+    origin: Vector
 
     def measured(self, h: Vector, error: Scalar, variance: Scalar) -> "FilterState":
         """The update for a reading of h·z, with this prediction error and noise variance."""

@@ -70,11 +70,11 @@ class Filter:
             [x in free and Symbol(x.name, x.order + 1) in form.highest for x in form.states], bool
         )
 
-    def empty(self, initial: Mapping[str, Any], row: Row) -> FilterState:
+    def empty(self, row: Row) -> FilterState:
         """The filter before any row, at the `initial` guesses or else amid the ranges."""
         dtype, prior = row.first.dtype, self.unknowns.prior
         middle = jnp.full(self.unknowns.size, 0.5, dtype)
-        return self.at(*prior(initial, dtype, middle), prior(initial, dtype)[1])
+        return self.at(*prior(dtype, middle), prior(dtype)[1])
 
     def at(self, mean: Vector, spread: Vector, prior: Vector) -> FilterState:
         """A new filter. `spread` has its own standard deviations, and `prior` the ranges'."""
@@ -94,6 +94,7 @@ class Filter:
             rows=zero,
             likelihood=zero,
             copies_starts=zero + 1,
+            origin=mean,
         )
 
     def members_of(self, state: FilterState) -> FilterState:

@@ -103,7 +103,7 @@ class Observer(AbstractEstimator):
     @property
     def _filters(self) -> Bank | Filter:
         coloured = tuple(name for name in self.model.outputs if name not in self.noise)
-        unknowns = Unknowns(self.model, coloured, keeps_starts=self.members > 1)
+        unknowns = Unknowns(self.model, coloured, self.members > 1, self.initial)
         one = Filter(unknowns, self.noise, self.process_noise)
         return Bank(one, self.members) if self.members > 1 else one
 
@@ -115,7 +115,7 @@ class Observer(AbstractEstimator):
         zero, inputs = jnp.zeros((), dtype), jnp.zeros(len(self.model.inputs), dtype)
         readings = jnp.zeros(len(self.model.outputs), dtype)
         row = Row(Interval(zero, zero, zero, inputs, inputs), inputs, readings, readings, zero)
-        filters = self._filters.empty(self.initial, row)
+        filters = self._filters.empty(row)
         roughness = stacked([Roughness.empty(zero)] * len(readings))
         return ObserverState(filters, roughness, inputs, inputs, inputs, zero, zero, zero)
 
@@ -169,6 +169,6 @@ class Observer(AbstractEstimator):
 
     def output(self, t: Scalar, state: ObserverState, given: Any = None, /) -> Estimate:
         filters = self._filters
-        prior = filters.unknowns.prior(self.initial, state.time.dtype)[1]
+        prior = filters.unknowns.prior(state.time.dtype)[1]
         members = filters.members_of(state.filters)
         return estimate_of(filters.unknowns, members, prior, state.time, state.inputs)

@@ -46,7 +46,7 @@ def predicted(
     """The states at the end of the interval, and their Jacobian with respect to z at its start."""
 
     def with_jacobian(model: AbstractSystemModel, z: Vector, interval: Interval) -> Any:
-        own = Unknowns(model, unknowns.coloured, keeps_starts=unknowns.copies > 0)
+        own = Unknowns(model, unknowns.coloured, unknowns.copies > 0, {})
         return jax.jacfwd(lambda z: (_integrated(own, z, interval),) * 2, has_aux=True)(z)[::-1]
 
     return _with_reverse_mode(with_jacobian)(unknowns.model, z, interval)

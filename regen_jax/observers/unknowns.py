@@ -150,8 +150,14 @@ class Unknowns:
         size: The length of the vector.
     """
 
-    def __init__(self, model: AbstractSystemModel, coloured: Names, keeps_starts: bool) -> None:
-        self.model, self.coloured = model, coloured
+    def __init__(
+        self,
+        model: AbstractSystemModel,
+        coloured: Names,
+        keeps_starts: bool,
+        initial: Mapping[str, Any],
+    ) -> None:
+        self.model, self.coloured, self.initial = model, coloured, initial
         self.each, self.is_linear = _described(model.request, model.parameters)
         self.states = len(model.states)
         self.moving, self.copies = self.states + len(coloured), self.states * keeps_starts
@@ -202,16 +208,14 @@ class Unknowns:
         found = [period(i, x.phases) if x.phases else 0.0 for i, x in enumerate(self.each)]
         return jax.lax.stop_gradient(jnp.array(self._laid_out(found, 0.0, 0.0), z.dtype))
 
-    def prior(
-        self, initial: Mapping[str, Any], dtype: DTypeLike, shares: Array | None = None
-    ) -> Float[Array, "2 unknowns"]:
+    def prior(self, dtype: DTypeLike, shares: Array | None = None) -> Float[Array, "2 unknowns"]:
         """The means and the standard deviations before any data, or else a guess at `shares`."""
         pairs, periods = [], self.periods(jnp.ones(self.size, dtype))
         for index, x in enumerate(self.each):
             period = periods[self.place(x.name)]
             mean, deviation = x.prior(period) if shares is None else x.guess(shares[index], period)
-            if x.name in initial:
-                mean = x.coordinate(initial[x.name])
+            if x.name in self.initial:
+                mean = x.coordinate(self.initial[x.name])
                 deviation = jnp.maximum(abs(mean), deviation) if x.kind == "size" else deviation
             pairs.append((mean, deviation))
         return jnp.array(self._laid_out(pairs, (0.0, 0.0), LAG_BEFOREHAND), dtype).T
