@@ -97,7 +97,8 @@ def test_missing_cells_dropped_rows_and_a_gap_do_no_harm(duty):
     holes["d"][::400] = np.where(K[::400] > 0, log["d"][::400], np.nan)  # the steps are logged
     kept = (K % 400 != 0) & (K % 7 != 3) & ((K < 500) | (K > 1100))
     dropped = rj.fit(estimator, {name: x[kept] for name, x in log.items()}, ts=H * K[kept])
-    for fitted in dropped, rj.fit(estimator, holes, dt=H):
+    sparse = log | {"v": np.where(K % 10 == 0, log["v"], np.nan)}
+    for fitted in dropped, *(rj.fit(estimator, x, dt=H) for x in (holes, sparse)):
         np.testing.assert_allclose(fitted.theta[-1], [12, 0.1], rtol=3e-3)
         assert fitted.observed["i"][-1] == pytest.approx(current[-1], rel=3e-3)
 

@@ -21,12 +21,14 @@ class Readout(NamedTuple):
         variances: Those under least squares, over the variance of the noise in the rows.
         revealed: Whether the readings have determined each.
         moves: How far the chain's θ̂ has moved each from least squares.
+        lags: The sum of the recent corrections to each. While x̂ lags, that is about how far.
     """
 
     values: Float[Array, " k"]
     variances: Float[Array, " k"]
     revealed: Bool[Array, " k"]
     moves: Float[Array, " k"]
+    lags: Float[Array, " k"]
 
 
 def readout(
@@ -64,4 +66,8 @@ def readout(
     behind = [form.needs([x]) if isinstance(degree.get(x), str) else () for x in symbols]
     unneeded = np.array([[x not in needed for x in unknowns] for needed in behind], bool)
     revealed = revealed[own] & (revealed[own.stop :] | unneeded).all(axis=1)
-    return Readout(values[own], variances[own], revealed, (total[own] * (theta - best)).sum(axis=1))
+    moves, lags = (
+        (total * (theta - best)).sum(axis=1),
+        (by_state * states.columns[:, -1]).sum(axis=1),
+    )
+    return Readout(values[own], variances[own], revealed, moves[own], lags[own])

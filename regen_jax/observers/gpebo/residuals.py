@@ -17,6 +17,7 @@ _LOUD = 4.0  # if that is this many times the long mean, the errors are no noise
 _MAX_CORRELATION = 0.9  # an error with no noise in it looks perfectly correlated
 # The memory's response to a trend. With no lag, it then strays by half of itself.
 _RESPONSE = 0.7
+_WANDERING = 0.25  # what a row adds to it, if the text says that a state wanders
 
 
 class Sensor(NamedTuple):
@@ -92,11 +93,15 @@ class Memory(NamedTuple):
         """The rate of forgetting a row. It is 0 while the memory is over half of the age."""
         return jnp.maximum(_rate(self.rows, fastest) - _rate(self.age / 2, fastest), 0)
 
-    def after(self, lag: Scalar, fastest: Scalar) -> "Memory":
+    def shortfall(self, fastest: Scalar) -> Scalar:
+        """From 0 while nothing is forgotten, to 1 when the memory is far shorter than the age."""
+        return divide(self.rate(fastest), _rate(self.rows, fastest))
+
+    def after(self, lag: Scalar, fastest: Scalar, wanders: bool) -> "Memory":
         """Take in a row. `lag` is a standard normal deviate, unless x̂ lags."""
         age = jnp.minimum(self.age + 1, LONGEST)
         shortened = _RESPONSE * lag * root(self.rows + divide(jnp.ones_like(lag), fastest))
-        rows = self.rows + 1 - shortened
+        rows = self.rows + (_WANDERING if wanders else 1) - shortened
         # Not `clip`, whose derivative is lost if XLA computes `rows` twice and rounds it two ways.
         return Memory(jnp.where(rows < 0, 0, jnp.where(rows > age, age, rows)), age)
 

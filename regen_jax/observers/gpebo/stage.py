@@ -218,7 +218,9 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             found = self._corrected(state, index, row, reading, rate)
             state, row, trend = select(taken, found, (state, *zeros_like(found[1:])))
             rows, lag = [*rows, row], lag + trend
-        memory = state.memory.after(lag * reciprocal(root(usable.sum(dtype=h.dtype))), fastest)
+        memory = state.memory.after(
+            lag * reciprocal(root(usable.sum(dtype=h.dtype))), fastest, self.wanders
+        )
         state = state._replace(memory=select(usable.any(), memory, state.memory))
         return self._scaled(state._replace(rows=Rows.split(jnp.stack(rows))), chain, dt)
 
@@ -239,7 +241,9 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     def completed(self, state: GpeboState, estimate: Estimate) -> Estimate:
         # As for `with_error_bars`, a θ̂ that is not least squares adds its distance from that.
         found = self._read(state, [*self.form.symbols.values()], estimate.theta)
-        stderr = jnp.where(found.revealed, root(found.variances + found.moves**2), jnp.inf)
+        lags = state.memory.shortfall(-jnp.log(self.forgetting)) * found.lags
+        variances = found.variances + found.moves**2 + lags**2
+        stderr = jnp.where(found.revealed, root(variances), jnp.inf)
         parts = found.values, stderr, found.revealed
         value, error, mark = (dict(zip(self.observed, x, strict=True)) for x in parts)
         return estimate._replace(observed=value, observed_stderr=error, observed_identified=mark)
@@ -276,7 +280,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             return jnp.zeros(len(affine.unknowns), h.dtype), state.readings, state.estimates
         count, sensed = len(affine.unknowns), [self.form.symbols[x] for x in self.outputs]
         found = self._read(state, [*affine.unknowns, *sensed])
-        values, variances, revealed, _ = indexed(found, slice(count))
+        values, variances, revealed, *_ = indexed(found, slice(count))
         outputs = indexed(found, slice(count, None))
         # An early estimate can be wild, and would then magnify the noise that it is to cancel.
         share = jnp.maximum(1 - _SIGNIFICANT**2 * variances * reciprocal(values**2), 0)
@@ -284,7 +288,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
         latest = jnp.where(outputs.revealed, outputs.values, state.readings)
         ahead = jnp.minimum(divide(h, state.inputs.step), 2)
-        predicted = latest + ahead * (latest - state.estimates)
+        predicted = latest + jnp.where(outputs.revealed, ahead * (latest - state.estimates), 0)
         noise = jnp.stack([divide(sensor.squares, sensor.count) for sensor in state.sensors])
         trust = jnp.maximum(1 - divide(_SIGNIFICANT**2 * outputs.variances, noise), 0)
         readings = jnp.where(present, readings, predicted)
