@@ -73,7 +73,9 @@ def _written(product: Product) -> str:
 
 def _bracketed(expression: Sum) -> str:
     return (
-        f"({algebra.described(expression)})" if len(expression) > 1 else _written(expression[0][0])
+        f"({algebra.described(expression)})"
+        if len(expression) > 1
+        else _written(next(iter(expression))[0])
     )
 
 
@@ -187,7 +189,7 @@ class Affine(NamedTuple):
         def values(z: Point) -> tuple[Array, Array]:
             x = [z[self.states.index(state)] for state in model.form.states]
             found = model.form.evaluated(expressions, model.values(t, x, inputs, z[count:]))
-            return (jnp.array(found, z.dtype),) * 2
+            return jnp.array(found, z.dtype), jnp.array(found, z.dtype)
 
         return jax.jacfwd(values, has_aux=True)(point)
 

@@ -24,7 +24,7 @@ class Sensor(NamedTuple):
     """Fading sums over one output's prediction errors, each scaled to the size of the noise.
 
     Attributes:
-        count: The degrees of freedom in `squares`, and in the `products` of successive errors.
+        freedom: The degrees of freedom in `squares`, and in the `products` of successive errors.
         rows: The same, unfaded.
         recent: The mean of the last few squares.
         peak: The size of the largest reading.
@@ -32,7 +32,7 @@ class Sensor(NamedTuple):
 
     squares: Scalar
     products: Scalar
-    count: Scalar
+    freedom: Scalar
     rows: Scalar
     recent: Scalar
     previous: Scalar
@@ -43,7 +43,7 @@ class Sensor(NamedTuple):
         """That of the noise. Its floor keeps the weights of rows within what rounding allows."""
         size = jnp.where(self.peak > 0, self.peak, 1) ** 2
         guess, floor = _GUESS_FADES**-self.rows, max(1e-12, jnp.finfo(size.dtype).eps / 16)
-        found = (self.squares + guess * _FIRST_GUESS**2 * size) / (self.count + guess)
+        found = (self.squares + guess * _FIRST_GUESS**2 * size) / (self.freedom + guess)
         return jnp.maximum(found, floor * size)
 
     @property
@@ -61,7 +61,7 @@ class Sensor(NamedTuple):
         """
         share = jnp.where(self.peak > 0, share, 0)
         kept = jnp.exp(-share * jnp.maximum(rate, 1 / MAX_COUNT))
-        squares, count = kept * self.squares + share * error**2, kept * self.count + share
+        squares, count = kept * self.squares + share * error**2, kept * self.freedom + share
         mean = divide(squares, count)
         after = Sensor(
             squares,

@@ -289,7 +289,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         latest = jnp.where(outputs.revealed, outputs.values, state.readings)
         ahead = jnp.minimum(divide(h, state.inputs.step), 2)
         predicted = latest + jnp.where(outputs.revealed, ahead * (latest - state.estimates), 0)
-        noise = jnp.stack([divide(sensor.squares, sensor.count) for sensor in state.sensors])
+        noise = jnp.stack([divide(sensor.squares, sensor.freedom) for sensor in state.sensors])
         trust = jnp.maximum(1 - divide(_SIGNIFICANT**2 * outputs.variances, noise), 0)
         readings = jnp.where(present, readings, predicted)
         limit = OUTLIER * root(noise)

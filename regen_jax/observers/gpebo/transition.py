@@ -156,7 +156,8 @@ def _phi_functions(a: Float[Array, "n n"]) -> tuple[Array, Array]:
 
         return jax.lax.scan(step, parts, length=_MOST_HALVINGS)[0]
 
-    return updated_if(large, restored, (scale, matrix_product(small, first), first, second))[2:]
+    parts = updated_if(large, restored, (scale, matrix_product(small, first), first, second))
+    return parts[2], parts[3]
 
 
 def is_long(path: Float[Array, "3 n columns"]) -> Bool[Array, ""]:
