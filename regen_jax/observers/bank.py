@@ -21,21 +21,17 @@ from ..core.numerics import Scalar, Tree, indexed, select, stacked
 from .belief import FilterState
 from .factor import deviations, inverse, triangular, widened
 from .filter import Filter, Row
-from .unknowns import K
 
-STRETCH = int(K("STRETCH", 1024))
-"""The most rows that are kept."""
-_SPEED = int(K("SPEED", 8))  # the rows that are replayed for each new one
+_STRETCH = 1024  # the most rows that are kept
+_SPEED = 8  # the rows that are replayed for each new one
 _FIRST_REPLAY = 24  # the noise is roughly known after so many rows
 # A replay starts with this share of its member's information, which keeps it where the model is
 # nearly linear. That much is counted twice.
-_KEPT = K("KEPT", 0.05)
-_WORTH = K(
-    "WORTH", 3.0
-)  # a stretch is replayed if it has made some unknown this many times more precise
-_NARROW = K("NARROW", 0.5)  # a member's first standard deviations, as a share of the ranges'
+_KEPT = 0.05
+_WORTH = 3.0  # a stretch is replayed if it has made some unknown this many times more precise
+_NARROW = 0.5  # a member's first standard deviations, as a share of the ranges'
 # In log-likelihood: how far behind a member is out of the running, and where a new one begins.
-_HOPELESS, _HANDICAP = K("HOPELESS", 50.0), K("HANDICAP", 20.0)
+_HOPELESS, _HANDICAP = 50.0, 20.0
 # A member is looked at once in so many rows. The first few come round soonest, and get new states.
 # Each of the others has a turn in between, and gets new parameters too.
 _RENEWAL, _QUICK = 12, 3
@@ -91,7 +87,7 @@ class Bank:
         zero, each = jnp.zeros_like(row.first), jnp.zeros(self.members, row.first.dtype)
         filters = jax.vmap(self._guessed)(self._shares(zero.dtype)[np.r_[: self.members, 0]])
         anchors = stacked([self._unknowing(zero.dtype)] * self.members)
-        rows = jax.tree.map(lambda x: jnp.zeros((STRETCH, *x.shape), x.dtype), row)
+        rows = jax.tree.map(lambda x: jnp.zeros((_STRETCH, *x.shape), x.dtype), row)
         return BankState(filters, anchors, each, each, rows, zero, zero - 1, zero, zero)
 
     def members_of(self, state: BankState) -> FilterState:
@@ -105,7 +101,7 @@ class Bank:
     def taken(self, state: BankState, row: Row, guesses: Array, floors: Array) -> BankState:
         """Give a row to every member, and some earlier rows to the spare."""
         rows, state = state.rows, state._replace(rows=None)  # so that no branch copies them
-        state = _if(state.filled == STRETCH, self._next_stretch, state)
+        state = _if(state.filled == _STRETCH, self._next_stretch, state)
         rows = _with(rows, state.filled, row)
 
         def turn(number: Array, filters: FilterState) -> FilterState:
@@ -171,7 +167,7 @@ class Bank:
     def _next_replay(self, state: BankState) -> BankState:
         """Put the spare in its member's place if it has caught up, and start it on another."""
         spare, old = indexed(state.filters, -1), _at(state.filters, state.parent)
-        usable = (state.cursor >= 0) & (spare.likelihood > old.likelihood - K("ACCEPT", 50))
+        usable = (state.cursor >= 0) & (spare.likelihood > old.likelihood - _HOPELESS)
         filters = _with(state.filters, state.parent, select(usable, spare, old))
 
         # The leader has every other turn. The rest take theirs in order of likelihood.
@@ -179,7 +175,7 @@ class Bank:
         parent = jnp.argmax(jnp.where(waiting, filters.likelihood[:-1], -jnp.inf))
         member, anchor, birth = _at((filters, state.anchors, state.births), parent)
         after, before = (deviations(x.factor[self.unknowns.moving :]) for x in (member, anchor))
-        in_time = state.filled + (state.filled - birth) / (_SPEED - 1) < STRETCH
+        in_time = state.filled + (state.filled - birth) / (_SPEED - 1) < _STRETCH
         begins = (_WORTH * after < before).any() & in_time & (birth + _FIRST_REPLAY <= state.filled)
         spare = _if(begins, lambda _: self._rewound(member, anchor), spare)
         return state._replace(
@@ -213,7 +209,7 @@ class Bank:
             return state.measured(h, error, jnp.asarray(1 / _KEPT, h.dtype)), None
 
         # A member that has come a long way is surer than it should be.
-        way = K("WAY", 0.5) * _KEPT**0.5 * abs(member.mean - member.origin)[moving:]
+        way = _KEPT**0.5 / 2 * abs(member.mean - member.origin)[moving:]
         rows = inverse(widened(member.factor[moving:, moving:], way))
         return jax.lax.scan(told, start, rows, reverse=True)[0]
 
@@ -221,8 +217,9 @@ class Bank:
         """Replace a hopeless member by the leader, with its states or all its unknowns in doubt."""
         unknowns, best = self.unknowns, self._leader(state.filters)
         rounds, index = jnp.divmod(state.filled / _RENEWAL, _QUICK + 1)
-        afresh = index == _QUICK
-        index = jnp.where(afresh, _QUICK + rounds % max(self.members - _QUICK, 1), index)
+        # Beside a state that wanders, quite other parameters can fit a short stretch better.
+        afresh = (index == _QUICK) & (not unknowns.model.wanders)
+        index = jnp.where(index == _QUICK, _QUICK + rounds % max(self.members - _QUICK, 1), index)
         index = index % self.members
         old, shares = _at((state.filters, self._shares(index.dtype)), index)
         n, periods = unknowns.states, unknowns.periods(best.mean)[: unknowns.states]
@@ -236,7 +233,7 @@ class Bank:
                 factor=widened(factor, jnp.where(periods > 0, periods / 8, sizes)) if n else factor,
                 unseen=jnp.where(kept[:, None], best.unseen, new.unseen),
                 process=best.process._replace(information=0 * best.process.information),
-                likelihood=best.likelihood - _HANDICAP,
+                likelihood=best.likelihood - jnp.where(afresh, _HOPELESS, _HANDICAP),
             )
             return self._copied(one)
 

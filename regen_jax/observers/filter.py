@@ -21,15 +21,16 @@ from ..core.numerics import (
 from ..equations.algebra import Symbol
 from .belief import FilterState
 from .factor import deviations, widened
-from .noise import OUTLIER, MeasurementNoise, ProcessNoise
-from .prediction import Interval, predicted
-from .unknowns import K, Unknowns, Vector
+from .inputs import Interval
+from .noise import MODEL, OUTLIER, SENSOR, WANDER, MeasurementNoise, ProcessNoise
+from .prediction import predicted
+from .unknowns import Unknowns, Vector
 
 # A reading is passed over if its squared error is this many variances, but not three in a row.
 _MOST_OUTLIERS = 2
-_COLOUR = K("COLOUR", 0.85)  # the share of a sensor's slow noise that is left a row later
+_COLOUR = 0.85  # the share of a sensor's slow noise that is left a row later
 _SPEEDS = 1000.0  # the most rows over which the sizes of the slopes are averaged
-_FIRST_ERROR = K("EPS", 0.1)  # the variance of a slope's error in one step, over the slope's square
+_UNDONE = 0.25  # the most of a correction's square that a lone filter adds to its variance
 _UNSURE = 0.25  # while the noise is a guess, it is at least this share of the prediction's variance
 
 
@@ -64,7 +65,9 @@ class Filter:
         form = unknowns.model.form
         free = {x: i for i, x in enumerate(form.states) if str(x) not in process_noise}
         self.wandering = np.array([i for x, i in free.items() if x in form.wandering], int)
-        self.wanders = np.r_[np.zeros(1 + len(unknowns.coloured)), np.ones(len(self.wandering))] > 0
+        self.margins = np.array(
+            [MODEL] + [SENSOR] * len(unknowns.coloured) + [WANDER] * len(self.wandering)
+        ).T
         # A state whose slope is another state, as an angle's is its speed, has an exact equation.
         self.inexact = np.array(
             [x in free and Symbol(x.name, x.order + 1) in form.highest for x in form.states], bool
@@ -78,7 +81,7 @@ class Filter:
 
     def at(self, mean: Vector, spread: Vector, prior: Vector) -> FilterState:
         """A new filter. `spread` has its own standard deviations, and `prior` the ranges'."""
-        size, dtype, levels = len(mean), mean.dtype, len(self.wanders)
+        size, dtype, levels = len(mean), mean.dtype, self.margins.shape[1]
         zeros, zero = jnp.zeros(levels, dtype), jnp.zeros((), dtype)
         outputs = jnp.zeros(len(self.unknowns.model.outputs), dtype)
         return FilterState(
@@ -143,8 +146,6 @@ class Filter:
         speeds = state.speeds + (speeds - state.speeds) / jnp.minimum(1 + state.rows / 4, _SPEEDS)
 
         level = jnp.where(state.rows == 0, self._high_levels(state, h), state.process.level)
-        if not unknowns.is_linear:  # the first linearisations are poor
-            level = level.at[0].set(jnp.where(state.rows == 0, _FIRST_ERROR * h, level[0]))
         errors = (h * self.inexact * speeds)[:, None] * units[:n]
         shapes = jnp.vstack([errors.sum(axis=0), units[n:moving], h * units[self.wandering]])
         added = (level[:, None] * shapes).sum(axis=0).at[:n].add(state.speeds * interval.unseen**2)
@@ -153,6 +154,11 @@ class Filter:
             scale = own.value(state.mean[place]) if own.kind == "log" else 1.0
             added = added.at[place].add(h * (self.process_noise[own.name] / scale) ** 2)
         leading = 1 + max([moving - 1, *map(unknowns.place, self.process_noise)])
+        if not unknowns.is_linear and not unknowns.copies:
+            # With no replay, a correction is partly undone while the estimate is poor.
+            poor = jnp.minimum(divide(deviations(state.factor), unknowns.prior(h.dtype)[1]), 1)
+            added += _UNDONE * poor * (state.mean - state.origin) ** 2
+            leading = unknowns.size
 
         x = jnp.concatenate([x, _COLOUR * state.mean[n:moving]])
         state = state.moved(x, jnp.concatenate([jacobian, _COLOUR * units[n:moving]]))
@@ -161,13 +167,14 @@ class Filter:
             covariance_slopes=state.covariance_slopes + shapes[:, None] * units,
             process=state.process._replace(level=level),
             speeds=speeds,
+            origin=state.origin if unknowns.copies else state.mean,
             rows=jnp.minimum(state.rows + 1, MAX_COUNT),
         )
 
     def _high_levels(self, state: FilterState, h: Scalar) -> Array:
         """Levels at which the wandering states' variances would double in 100 steps, or else 0."""
         levels = divide(deviations(state.factor[self.wandering]) ** 2, 100 * h)
-        return jnp.concatenate([np.zeros(len(self.wanders) - len(levels), h.dtype), levels])
+        return jnp.concatenate([np.zeros(self.margins.shape[1] - len(levels), h.dtype), levels])
 
     def _corrected(
         self, state: FilterState, row: Row, index: int, guess: Scalar, floor: Scalar
@@ -206,10 +213,10 @@ class Filter:
         leads = (state.mean_slopes * h).sum(axis=-1) * root(reciprocal(total))
         shares = divide(((state.covariance_slopes * h).sum(axis=-1) * h).sum(axis=-1), total)
         score = leads * capped + (capped**2 - 1) * shares / 2
-        process = state.process.added(score, leads**2 + shares**2 / 2, self.wanders)
+        process = state.process.added(score, leads**2 + shares**2 / 2, self.margins)
         noise = noise._replace(variance=variance)
         noise = select(unsure, noise, noise.added(scaled, divide(variance, total)))
-        if self.wanders.any():
+        if self.wandering.size:
             least = self._high_levels(state, row.interval.length)
             process = process.raised(jnp.where(noise.lags, least, 0))
         after = after._replace(

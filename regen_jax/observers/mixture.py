@@ -15,18 +15,14 @@ from .symmetries import unrevealed
 from .unknowns import LAG_BEFOREHAND, LAGS, Unknowns, Vector
 
 # How likely each hold is beforehand. What is left is for a lag of any other size.
-_HOLDS = {"next": 0.6, "linear": 0.3, "previous": 0.05}
+_HOLDS = {"next": 0.6, "linear": 0.35}
 _REVEALED = 0.25  # the share of a variance that may be left of the prior
 _NEGLIGIBLE = 1e-9
 
 
-def estimate_of(
-    unknowns: Unknowns, filters: FilterState, prior: Vector, t: Scalar, inputs: Array
-) -> Estimate:
-    """The mean and the standard deviation of the filters' mixture, at time t.
-
-    `prior` has the unknowns' standard deviations before any data.
-    """
+def estimate_of(unknowns: Unknowns, filters: FilterState, t: Scalar, inputs: Array) -> Estimate:
+    """The mean and the standard deviation of the filters' mixture, at time t."""
+    prior = unknowns.prior(t.dtype)[1]
     model, weights = unknowns.model, jax.nn.softmax(filters.likelihood)
     means, changes = filters.mean, jnp.zeros_like(weights)
     if unknowns.finds_lag:

@@ -7,17 +7,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import MAX_COUNT, Scalar, divide, reciprocal, root, select
-from .unknowns import K
 
 OUTLIER = 36.0
 """A squared error of this many variances is no longer taken for noise."""
 
+_GUESSED = 8  # for so many readings, the noise is guessed from their differences
 # The measurement noise is averaged over this share of the readings so far, up to so many.
 _SHARE, _LONGEST = 0.25, 500.0
 # A short average of this many readings shows a change, if it is beyond these limits.
 _SHORT, _FALLEN, _RISEN = 10.0, 0.15, 4.0
 # The Fisher information kept about the logarithm of a process noise. More would follow it slowly.
-_EVIDENCE = K("EVID", 50)
+_EVIDENCE = 50.0
+_RAISED = 1.5  # the factor by which a state's wander rises with each reading that it lags behind
+# How many standard errors a level may be below its estimate, and above it. A model is taken to be
+# right until it plainly is not, and a slow noise is the likelier cause of a misfit.
+MODEL, SENSOR, WANDER = (4, -1), (2, 0), (1, 1)
 
 
 class Roughness(NamedTuple):
@@ -56,11 +60,12 @@ class Roughness(NamedTuple):
         return Roughness(count, jnp.stack(differences[:3]), power, grain, size)
 
     @property
-    def variance(self) -> Scalar:
-        """A first guess of the noise's variance, which errs on the high side."""
+    def guess(self) -> Scalar:
+        """A high guess of the noise's variance during the first readings, and −1 after them."""
         enough = self.count > jnp.array([0, 5, 7], self.count.dtype)
         least = jnp.where(enough, self.power, jnp.inf).min()
-        return jnp.where(self.count > 1, least * (1 + divide(8.0 + 0 * least, self.count - 1)), 0)
+        guess = least * (1 + _GUESSED / jnp.maximum(self.count - 1, 1))
+        return jnp.where(self.count <= _GUESSED, guess, -1)
 
     @property
     def floor(self) -> Scalar:
@@ -123,25 +128,20 @@ class ProcessNoise(NamedTuple):
     likeliest: Float[Array, " levels"]
     information: Float[Array, " levels"]
 
-    def added(self, score: Array, information: Array, wanders: np.ndarray) -> "ProcessNoise":
-        """Take a step of Fisher scoring. The level moves only if it is too far from the estimate."""
+    def added(self, score: Array, information: Array, margins: np.ndarray) -> "ProcessNoise":
+        """Take a step of Fisher scoring. A level moves only to stay within its `margins`."""
         kept = self.information / jnp.maximum(self.information * self.level**2 / _EVIDENCE, 1)
         total = kept + information
         step = divide(score + information * (self.level - self.likeliest), total)
         likeliest, error = self.likeliest + step, root(reciprocal(total))
-        # A model is taken to be right until it plainly is not. A state that wanders is not.
-        low = likeliest - jnp.where(wanders, K("WBELOW", 1), K("BELOW", 4)) * error
-        high = jnp.where(
-            wanders,
-            jnp.maximum(likeliest, 0) + K("WABOVE", 1) * error,
-            likeliest + K("ABOVE", -1) * error,
-        )
-        level = jnp.maximum(jnp.clip(self.level, low, high), self.level / 2)
+        below, above = margins.astype(error.dtype) * error
+        level = jnp.clip(self.level, likeliest - below, jnp.maximum(likeliest, 0) + above)
+        level = jnp.maximum(level, self.level / 2)
         return ProcessNoise(jnp.where(total > 0, level, self.level), likeliest, total)
 
     def raised(self, least: Float[Array, " levels"]) -> "ProcessNoise":
         """Raise the levels for which `least` is positive, as scoring is too slow after a jump."""
-        level = jnp.maximum(K("KICK", 1.5) * self.level, least)
+        level = jnp.maximum(_RAISED * self.level, least)
         return select(
-            least > 0, ProcessNoise(level, level, reciprocal(level**2) * K("KEV", 10)), self
+            least > 0, ProcessNoise(level, level, _EVIDENCE / 5 * reciprocal(level**2)), self
         )

@@ -1,4 +1,4 @@
-"""The observer: a bank of extended Kalman filters."""
+"""The estimator behind the presets `observer` and `ekf`."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,20 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..core.clock import is_gap
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
 from ..core.knobs import as_floats, knob
 from ..core.limits import checked_count
-from ..core.numerics import (
-    Scalar,
-    select,
-    squarable,
-    stacked,
-)
-from ..core.ranges import NON_NEGATIVE, POSITIVE, REAL, Range
+from ..core.numerics import Scalar, is_traced, select, squarable, stacked
+from ..core.ranges import NON_NEGATIVE, POSITIVE, REAL
 from ..core.regression import Estimate
 from ..core.timing import rounding
 from ..models.samples import Hold
@@ -27,14 +20,14 @@ from ..systems.reading import hint
 from ..systems.system import System
 from .bank import Bank
 from .filter import Filter, Row
+from .inputs import Inputs, Interval
 from .mixture import estimate_of
-from .model import SystemModel
+from .model import Names, SystemModel
 from .noise import Roughness
-from .prediction import Interval
 from .unknowns import Unknowns
 
 MOST_MEMBERS = 256
-_GAP = 8.0  # in a step this many times the usual one, the inputs are not known
+MOST_UNKNOWNS = 32
 
 
 class ObserverState(NamedTuple):
@@ -42,47 +35,61 @@ class ObserverState(NamedTuple):
 
     Attributes:
         filters: The bank, or the one filter.
-        inputs: The latest value of each input.
-        changes: The size of its last change.
-        has_input: 1 for each that has had a value.
+        roughness: That of each output's readings.
         time: That of the last row.
-        usual: A running mean of the time between rows.
         running: 1 once the filters have had a row of this trial.
     """
 
     filters: Any
     roughness: Roughness
-    inputs: Float[Array, " inputs"]
-    changes: Float[Array, " inputs"]
-    has_input: Float[Array, " inputs"]
+    inputs: Inputs
     time: Scalar
-    usual: Scalar
     running: Scalar
 
 
-def _by_name(what: str, given: Any, names: tuple[str, ...], allowed: Range) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
+def _by_name(what: str, given: Any, names: Names) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
         raise InputError(f"{what} must be a dictionary, by the names {', '.join(names)}")
-    found = {}
-    for name, value in given.items():
-        if name not in names:
-            raise InputError(
-                f"{what} has {name!r}, which is not known here{hint(str(name), names)}"
-            )
-        found[name] = as_floats(value)
-    return found
+    for name in (name for name in given or () if name not in names):
+        raise InputError(f"{what} has {name!r}, which is not known here{hint(str(name), names)}")
+    return {name: as_floats(value) for name, value in (given or {}).items()}
 
 
 class Observer(AbstractEstimator):
-    """A bank of extended Kalman filters."""
+    """Extended Kalman filters that estimate a system's states and parameters, with error bars.
+
+    Each filter keeps a square root of its covariance, and finds the levels of measurement noise and
+    of process noise that are not given. Several start at guesses spread over the ranges in the
+    system's text, are weighted by their likelihood, and go over the recent rows again as the
+    estimate improves. One alone is a plain extended Kalman filter, which is far cheaper but needs
+    good guesses. The manual has the [method](../observers.md#how-the-observer-works).
+
+    It runs on samples. A reading that is NaN is left out, and an input that is NaN keeps its value.
+
+    Args:
+        model: The `System`.
+        members: The number of filters: 16 in the preset `observer`, and 1 in `ekf`.
+        noise: The standard deviation of each output's readings, by name, if it is known.
+        process_noise: For a state or a parameter, the standard deviation of its random change in
+            one second, by name. 0 says that a state's equation is exact.
+        initial: A first guess of a state or a parameter, by name, in place of its range's middle.
+        hold: What the inputs do between rows, as for an `Equation`. By default the observer finds
+            out whether they hold until the next row or are smooth.
+
+    Examples:
+        >>> tank = rj.System("level' = pump - k*level; 0.1 < k < 10", ["pump"], ["level"])
+        >>> t = np.arange(300) * 0.01
+        >>> level = 0.5 + np.exp(-2 * t) + 0.001 * np.random.default_rng(0).normal(size=300)
+        >>> result = rj.fit(rj.Observer(tank, 1), {"pump": np.ones(300), "level": level}, dt=0.01)
+        >>> print(result.theta[-1].round(1), result.observed["level"][-1].round(2))
+        [2.] 0.5
+    """
 
     model: SystemModel
     members: int = eqx.field(static=True)
-    noise: dict[str, Any] = knob(POSITIVE, converter=dict)
-    process_noise: dict[str, Any] = knob(NON_NEGATIVE, converter=dict)
-    initial: dict[str, Any] = eqx.field(metadata={"tunable": False})
+    noise: dict[str, Any] = knob(POSITIVE, scalar=True, converter=dict)
+    process_noise: dict[str, Any] = knob(NON_NEGATIVE, scalar=True, converter=dict)
+    initial: dict[str, Any] = knob(REAL, scalar=True, tunable=False, converter=dict)
 
     def __init__(
         self,
@@ -95,10 +102,17 @@ class Observer(AbstractEstimator):
     ) -> None:
         self.model = own = model if isinstance(model, SystemModel) else SystemModel(model, hold)
         self.members = checked_count("members", members, MOST_MEMBERS)
-        unknowns = (*map(str, own.form.states), *own.parameters)
-        self.noise = _by_name("noise", noise, own.outputs, POSITIVE)
-        self.process_noise = _by_name("process_noise", process_noise, unknowns, NON_NEGATIVE)
-        self.initial = _by_name("initial", initial, unknowns, REAL)
+        unknowns = (*own.states, *own.parameters)
+        checked_count("the number of states and parameters", len(unknowns), MOST_UNKNOWNS)
+        self.noise = _by_name("noise", noise, own.outputs)
+        self.process_noise = _by_name("process_noise", process_noise, unknowns)
+        self.initial = _by_name("initial", initial, unknowns)
+
+    def __check_init__(self) -> None:
+        for x in self._filters.unknowns.each:
+            guess = self.initial.get(x.name)
+            if eqx.is_inexact_array(guess) and not is_traced(guess) and not guess.ndim:
+                x.check(float(guess))  # pyright: ignore[reportArgumentType]
 
     @property
     def _filters(self) -> Bank | Filter:
@@ -111,55 +125,37 @@ class Observer(AbstractEstimator):
         return f"Observer({self.members} of {self.model.structure()})"
 
     def init(self, given: Any, /, *, sampled: bool = True) -> ObserverState:
-        dtype = self.model.sample(given).dtype
-        zero, inputs = jnp.zeros((), dtype), jnp.zeros(len(self.model.inputs), dtype)
-        readings = jnp.zeros(len(self.model.outputs), dtype)
-        row = Row(Interval(zero, zero, zero, inputs, inputs), inputs, readings, readings, zero)
-        filters = self._filters.empty(row)
+        zero = jnp.zeros((), self.model.sample(given).dtype)
+        inputs = Inputs.empty(len(self.model.inputs), zero)
+        readings, cells = jnp.zeros(len(self.model.outputs), zero.dtype), inputs.latest
+        row = Row(Interval(zero, zero, zero, cells, cells), cells, readings, readings, zero)
         roughness = stacked([Roughness.empty(zero)] * len(readings))
-        return ObserverState(filters, roughness, inputs, inputs, inputs, zero, zero, zero)
+        return ObserverState(self._filters.empty(row), roughness, inputs, zero, zero)
 
     def step(self, t: Scalar, dt: Scalar, state: ObserverState, given: Any, /) -> ObserverState:
-        gap = t - state.time
+        gap = t - state.time  # which has fewer digits than dt
         gap = jnp.where(abs(gap - dt) <= rounding(jnp.asarray(t, gap.dtype)), dt, gap)
         return self.step_after_gap(t, dt, gap, state, given)
 
     def step_after_gap(
         self, t: Scalar, dt: Scalar, gap: Scalar, state: ObserverState, given: Any
     ) -> ObserverState:
-        sample = self.model.sample(given)
-        t, real = jnp.asarray(t, sample.dtype), sample.dtype
-        cells, readings = self.model.input_cells(sample), self.model.readings(sample)
-        inputs = jnp.where(squarable(cells), cells, state.inputs)
-        has_input = jnp.where(squarable(cells), 1, state.has_input)
-        # Nothing can be predicted until every input has had a value.
-        ready, running = (has_input > 0).all(), state.running > 0
-        present = squarable(readings) & ready
-        gap, changes = jnp.where(running, gap, 0), jnp.where(running, inputs - state.inputs, 0)
-        smooth = (abs(changes) <= 10 * state.changes) | (self.model.hold is not None)
-        unseen = jnp.where(is_gap(gap, state.usual, _GAP), gap * bool(self.model.inputs), 0)
-        usual = jnp.where(state.usual > 0, state.usual + (gap - state.usual) / _GAP, gap)
-        row = Row(
-            Interval(t - gap, gap, unseen, state.inputs, jnp.where(smooth, changes, 0)),
-            *(inputs, jnp.where(present, readings, 0), present.astype(real)),
-            first=(ready & ~running).astype(real),
-        )
-        rough = jax.vmap(lambda old, x, there: select(there, old.added(x), old))(
-            state.roughness, row.readings, present
-        )
-        known = jax.vmap(lambda x: (jnp.where(x.count <= 8, x.variance, -1), x.floor))(rough)
-        changes = jnp.where((gap > 0) | (changes != 0), abs(changes), state.changes)
-        filters = self._filters.taken(state.filters, row, *known)
-        return ObserverState(
-            filters,
-            rough,
-            inputs,
-            changes,
-            has_input,
-            t,
-            jnp.where(gap > 0, usual, state.usual),
-            ready.astype(real),
-        )
+        model, real = self.model, state.time.dtype
+        t, sample = jnp.asarray(t, real), model.sample(given).astype(real)
+        gap, cells = jnp.where(state.running > 0, gap, 0), model.input_cells(sample)
+        inputs, interval = state.inputs.added(t, gap, cells, model.hold is not None)
+        ready = (inputs.seen > 0).all()  # nothing can be predicted before that
+        present = squarable(readings := model.readings(sample)) & ready
+        readings, first = jnp.where(present, readings, 0), ready & (state.running == 0)
+        row = Row(interval, inputs.latest, readings, present.astype(real), first.astype(real))
+
+        def roughened(old: Roughness, reading: Scalar, there: Scalar) -> Any:
+            new = select(there, old.added(reading), old)
+            return new, new.guess, new.floor
+
+        roughness, guesses, floors = jax.vmap(roughened)(state.roughness, readings, present)
+        filters = self._filters.taken(state.filters, row, guesses, floors)
+        return ObserverState(filters, roughness, inputs, t, ready.astype(real))
 
     def for_new_trial(self, state: ObserverState) -> ObserverState:
         """Forget the states, and keep what is known of the parameters and the noise."""
@@ -168,7 +164,5 @@ class Observer(AbstractEstimator):
         return fresh._replace(filters=filters, roughness=state.roughness)
 
     def output(self, t: Scalar, state: ObserverState, given: Any = None, /) -> Estimate:
-        filters = self._filters
-        prior = filters.unknowns.prior(state.time.dtype)[1]
-        members = filters.members_of(state.filters)
-        return estimate_of(filters.unknowns, members, prior, state.time, state.inputs)
+        members = self._filters.members_of(state.filters)
+        return estimate_of(self._filters.unknowns, members, state.time, state.inputs.latest)

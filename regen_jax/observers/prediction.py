@@ -1,7 +1,7 @@
 """A system's states one interval later, and their derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..core.numerics import Scalar, matrix_product
 from ..core.runge_kutta import rk4_step
+from .inputs import Interval
 from .model import AbstractSystemModel
 from .unknowns import Unknowns, Vector
 
@@ -17,27 +18,6 @@ from .unknowns import Unknowns, Vector
 # Where that takes too many, the mode has died out within the interval, and need only be stable.
 _ACCURATE, _MOST_ACCURATE_STEPS, _STABLE = 0.35, 64, 2.0
 MOST_STEPS = 4096
-
-
-class Interval(NamedTuple):
-    """The time from one row to the next, and what the inputs do in it.
-
-    Attributes:
-        unseen: How much of it is a gap in the record, in which the inputs may have done anything.
-        before: The inputs at its start.
-        changes: By how much they differ at its end, but 0 for one that jumps only there.
-    """
-
-    start: Scalar
-    length: Scalar
-    unseen: Scalar
-    before: Float[Array, " inputs"]
-    changes: Float[Array, " inputs"]
-
-    def inputs(self, lag: Any, share: Scalar) -> Float[Array, " inputs"]:
-        """The inputs after a share of the interval. The lags of `LAGS` give their holds exactly."""
-        way = lag + 4 * lag * (1 - lag) * (share - 0.5)
-        return self.before + way * self.changes
 
 
 def predicted(

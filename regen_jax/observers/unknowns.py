@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..core.errors import InputError
 from ..core.numerics import Scalar, reciprocal
 from ..equations import algebra
 from ..equations.algebra import Symbol
@@ -21,14 +22,7 @@ from .structure import degree, phases, slope_symbols
 
 Vector = Float[Array, " unknowns"]
 
-import os
-
-
-def K(name, value):
-    return float(os.environ.get(name, value))
-
-
-_WIDE = K("WIDE", 1e4)  # the standard deviation of an unknown that has no range
+_WIDE = 1e4  # the standard deviation of an unknown that has no range
 # A range of one sign is taken in logarithms from this ratio of its ends.
 _LOGARITHMIC = 3.0
 # One that reaches 0 or infinity is searched over this ratio.
@@ -70,6 +64,14 @@ class Unknown(NamedTuple):
         low, high = sorted([abs(self.low), abs(self.high)])
         return math.log(low) if low else -math.inf, math.log(high)
 
+    def check(self, guess: float) -> None:
+        """Refuse a first guess that is out of its range."""
+        if not self.low <= guess <= self.high or (self.kind == "log" and not guess):
+            raise InputError(
+                f"initial has {guess:g} for {self.name}, which is outside its range of "
+                f"{self.low:g} to {self.high:g}"
+            )
+
     def prior(self, period: Scalar) -> tuple[Any, Any]:
         """The mean and the standard deviation of the coordinate, before any data."""
         if self.kind in ("wide", "size"):
@@ -105,8 +107,14 @@ class Unknown(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _described(request: Request, parameters: tuple[str, ...]) -> tuple[tuple[Unknown, ...], bool]:
-    """The states and parameters, and whether the system is linear in all of them together."""
+def _described(
+    request: Request, parameters: tuple[str, ...], spread: bool
+) -> tuple[tuple[Unknown, ...], bool]:
+    """The states and parameters, and whether the system is linear in all of them together.
+
+    Logarithms `spread` a bank's guesses evenly. One filter does better with a parameter as it is,
+    if it enters linearly.
+    """
     reading = reading_of(request)
     form, ranges, everything = reading.form, dict(reading.ranges), (-math.inf, math.inf)
     outputs = [form.symbols[name] for name, _ in reading.sensors]
@@ -128,7 +136,7 @@ def _described(request: Request, parameters: tuple[str, ...]) -> tuple[tuple[Unk
         near, far = sorted([abs(low), abs(high)])
         affine, bounded = degree(form, results, [Symbol(name)]) <= 1, math.isfinite(far)
         one_sided = (low >= 0 or high <= 0) and far > _LOGARITHMIC * near
-        if one_sided and not linear and (not affine or (bounded and near > 0)):
+        if one_sided and not linear and (not affine or (spread and bounded and near > 0)):
             return Unknown(name, "log", low, high)
         return Unknown(name, "range" if bounded else "wide" if affine else "size", low, high)
 
@@ -158,7 +166,7 @@ class Unknowns:
         initial: Mapping[str, Any],
     ) -> None:
         self.model, self.coloured, self.initial = model, coloured, initial
-        self.each, self.is_linear = _described(model.request, model.parameters)
+        self.each, self.is_linear = _described(model.request, model.parameters, keeps_starts)
         self.states = len(model.states)
         self.moving, self.copies = self.states + len(coloured), self.states * keeps_starts
         self.finds_lag = bool(model.hold is None and model.inputs and self.states)
