@@ -80,7 +80,7 @@ class Unknown(NamedTuple):
         return (low + high) / 2, (high - low) * _UNIFORM
 
     def guess(self, share: Scalar, period: Scalar) -> tuple[Any, Any]:
-        """A mean, which `share` picks from 0 to 1, and a deviation that a linearisation can bear."""
+        """A mean, which `share` picks from 0 to 1, and a deviation that suits a linearisation."""
         if self.kind == "wide":
             return jnp.clip(2 * share - 0.9, self.low, self.high), _WIDE
         if self.kind == "size":  # mostly positive, and 1 in the middle
