@@ -93,9 +93,9 @@ class Chain(NamedTuple):
         """Say what size of rows suits the gains, as `Downstream` explains."""
         if jax.eval_shape(self.output, t, state, rows).stderr is not None:
             return None
-        if rows.is_scalar or not getattr(self.drem, "normalise", False):
+        if rows.is_scalar or (normalised := getattr(self.drem, "normalise", None)) is None:
             return "unit"
-        return "large" if self.generator is None else "growing"
+        return "large" if normalised and self.generator is None else "growing"
 
     def confined(self, state: EstimatorState, estimate: Estimate, bounds: Bounds) -> Estimate:
         """Move the chain's estimate within the bounds, and refit the parameters left free."""

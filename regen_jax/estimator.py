@@ -128,6 +128,7 @@ class Estimator(AbstractEstimator):
             psi = jnp.asarray(regressor)
             return self._started(Rows.of(psi, jnp.zeros(psi.shape[:-1], psi.dtype)), sampled)
         t, sample = self._given(0.0, regressor, None)
+        sampled |= self.is_discrete
         compensator = self.compensator
         restartable = self.restart is not None or (compensator is not None and compensator.follows)
         own = self.model.init_sampled(sample) if sampled else self.model.init(sample, restartable)
@@ -261,6 +262,9 @@ class Estimator(AbstractEstimator):
 
     def restart_count(self, state: EstimatorState) -> Scalar | None:
         return None if state.restart is None else state.restart.restarts
+
+    def has_started_over(self, state: EstimatorState) -> Any:
+        return None if self.model is None else self.model.has_started_over(state.model)
 
     def drift_widening(self, state: EstimatorState) -> Scalar | float:
         return (
@@ -421,6 +425,9 @@ class Estimator(AbstractEstimator):
             state = state._replace(model=own)
         if not self.has_regression:
             return state
+        if (over := self.has_started_over(state)) is not None:
+            fresh = self.chain.init(self._rows(t, state, given), True)
+            state = select(over, fresh._replace(model=state.model, restart=state.restart), state)
 
         def stepped(stage: AbstractStage, own: PyTree, regression: Any) -> PyTree:
             return _shaped_like(own, stage.step(t, dt, own, regression), stage)

@@ -148,6 +148,10 @@ class AbstractEstimator(Dynamics):
         """Give the number of restarts so far, or None if it never restarts."""
         return None
 
+    def has_started_over(self, state: Any) -> Any:
+        """Say whether the last step disowned the rows before it, or None if it never does."""
+        return None
+
     def drift_widening(self, state: Any) -> Scalar | float:
         """Give the factor by which its standard errors already allow for a drift of θ."""
         return 1.0

@@ -38,11 +38,16 @@ def with_error_bars(
     best = reference.solve() if bounds is None else jax.lax.stop_gradient(bounds).solved(reference)
     determined = jnp.isfinite(jnp.asarray(best.stderr))
     stderr, distance = jnp.asarray(best.stderr) * noise_scale, jnp.abs(held - best.theta)
-    # Without noise, converged means to 6 digits (3 in float32) of what θ adds to the output.
+    # Digits are counted on what θ adds to the output.
     size = root(divide((reference.energy * best.theta**2).sum(), reference.energy))
-    converged = distance <= _STRAYED * stderr + jnp.finfo(theta.dtype).eps ** 0.4 * size
+    converged = has_converged(distance, stderr, size)
     total = jnp.where(determined, jnp.hypot(stderr, distance), jnp.inf)
     return Estimate(theta, total, jnp.asarray(best.identified) & converged), determined
+
+
+def has_converged(distance: Array, stderr: Array, size: Array) -> Array:
+    """Whether this is near least squares. With no noise, that means to 6 digits (3 in float32)."""
+    return distance <= _STRAYED * stderr + jnp.finfo(distance.dtype).eps ** 0.4 * size
 
 
 def _linearised(

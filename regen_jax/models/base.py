@@ -20,7 +20,8 @@ class Downstream(NamedTuple):
         size: The rows that suit its gains, or None for a form of least squares, which has none.
             Most gains assume a ψ of `"unit"` size. A normalised determinant needs `"large"` rows to
             reach 1. A generator after it needs `"growing"` ones, since it keeps for good the errors
-            that it gets while θ is barely determined.
+            that it gets while θ is barely determined. So does a plain determinant, which unit rows
+            would leave tiny.
     """
 
     past_weight: Scalar | None = None
@@ -60,6 +61,10 @@ class AbstractChainModel(AbstractModel, AbstractStage):
     ) -> PyTree:
         """Take `step` before this chain. `gap` is the time since the last sample, or None."""
         return self.step(t, dt, state, sample)
+
+    def has_started_over(self, state: Any) -> Any:
+        """Whether its last step found that its earlier rows misled. None if it never does."""
+        return None
 
     def regression(self, t: Scalar, state: Any, sample: Sample) -> Rows:
         """Give the rows as least squares would have them. `output` may suit them to the chain."""

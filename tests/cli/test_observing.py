@@ -67,7 +67,7 @@ def test_a_system_with_no_regression_is_followed_by_default(fit):
     assert table.iloc[-1][["x identified", "x' identified"]].tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("name", ["gpebo"])
+@pytest.mark.parametrize("name", ["ekf", "gpebo"])
 def test_the_result_has_the_states_of_each_trial(name):
     again = LOG.assign(y=LOG.y + 5 - TIMES)
     fitted = rj.identify([LOG, again], system=CART, time="t", estimator=name, hold="next")

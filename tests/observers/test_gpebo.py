@@ -27,12 +27,12 @@ def boost(more=""):
 
 
 @functools.cache
-def boosted(duty, later_load=0.1, rows=2000):
-    """The current, and the log. The load changes after 2,000 rows."""
-    x, states = np.array([0.0, 12.0, 1.0]), []
+def boosted(duty, later_load=0.1, rows=2000, start=(0.0, 12.0), ramp=0.0):
+    """The current, and the log. The load steps after 2,000 rows, and grows by `ramp` a row."""
+    x, states = np.array([*start, 1.0]), []
     for k in range(rows):
         states.append(x)
-        on, load = 1 - DUTIES[duty]((k + 0.5) * H), 0.1 if k < 2000 else later_load
+        on, load = 1 - DUTIES[duty]((k + 0.5) * H), (0.1 if k < 2000 else later_load) + ramp * k
         x = expm(H * np.array([[0, -on / L, 12 / L], [on / C, -load / C, 0], [0, 0, 0]])) @ x
     current, voltage, _ = np.transpose(states)
     return current, {"v": voltage, "d": DUTIES[duty](np.arange(rows) * H)}
@@ -119,7 +119,82 @@ def test_a_steady_state_does_not_reveal_the_load():
     assert fitted.identified[-1].tolist() == [True, False]
     assert not fitted.observed_identified["i"].any()
     # Noise on the reading in load*v must not pass for excitation.
-    assert rj.fit(estimator, noisy(log, "v", 0.1), dt=H).stderr[-1, 1] > 0.03
+    for seed in range(5):
+        fitted = rj.fit(estimator, noisy(log, "v", 0.1, seed), dt=H)
+        assert (fitted.identified[70:] == np.array([True, False])).all()
+        assert np.isinf(fitted.stderr[100:, 1]).all()
+        assert not fitted.observed_identified["i"][100:].any()
+
+
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+def test_a_step_after_a_steady_state_reveals_the_load():
+    current, log = boosted("stepped", start=(10 / 3, 20.0))
+    fitted = rj.fit(rj.preset("gpebo", model=boost()), noisy(log, "v", 0.1), dt=H)
+    assert fitted.identified[[399, -1], 1].tolist() == [False, True]
+    np.testing.assert_allclose(fitted.theta[-1], [12, 0.1], rtol=5e-3)
+    assert fitted.observed["i"][-1] == pytest.approx(current[-1], rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("rows", "value"), [(0, -9999), (1, -9999), (500, -9999), (500, 0), (slice(500, 560), -9999)]
+)
+def test_a_gross_outlier_is_left_out(rows, value):
+    log, estimator = noisy(boosted("stepped")[1], "v", 0.1), rj.preset("gpebo", model=boost())
+    clean = rj.fit(estimator, log, dt=H)
+    log["v"][rows] = value
+    fitted = rj.fit(estimator, log, dt=H)
+    assert (abs(fitted.theta[-1] - clean.theta[-1]) < clean.stderr[-1]).all()
+    np.testing.assert_allclose(fitted.stderr[-1], clean.stderr[-1], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_the_answer_to_a_brief_pulse_is_no_outlier():
+    system = rj.System("x' = -x\ny = x + b*u", inputs=["u"])
+    u = 1.0 * (K[:200] == 100)
+    log = noisy({"u": u, "y": np.exp(-0.01 * K[:200]) + 50 * u}, "y", 0.01)
+    fitted = rj.fit(rj.preset("gpebo", model=system), log, dt=0.01)
+    assert fitted.theta[-1, 0] == pytest.approx(50, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_start_is_used_unless_the_readings_contradict_it():
+    log = noisy(boosted("stepped")[1], "v", 0.1)
+    for start in (0.0, 12.0), (0.3, 12.0), (5.0, 12.0), (0.0, 0.0):
+        system = boost().given(**{"i(0)": start[0], "v(0)": start[1]})
+        fitted = rj.fit(rj.preset("gpebo", model=system), log, dt=H)
+        assert (abs(fitted.theta[-1] - np.array([12, 0.1])) < 3 * fitted.stderr[-1]).all()
+        assert fitted.stderr[-1, 1] < 1e-4
+        assert fitted.observed_identified["i"][2:200].all() == (start == (0.0, 12.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("std", [0, 0.01])
+def test_the_error_bar_covers_the_fault_of_a_stable_model(std):
+    system = rj.System("x'' + 20*x' + 30*x = 40*u", inputs=["u"], measured=["x"])
+    log = noisy({"u": np.full(2000, 0.63), "x": np.full(2000, 0.805)}, "x", std)
+    fitted = rj.fit(rj.preset("gpebo", model=system), log, dt=0.01)
+    error, stderr = abs(fitted.observed["x"] - 0.805), fitted.observed_stderr["x"]
+    assert np.mean(error < 2 * stderr) > 0.9
+    assert stderr[-1] < 0.035  # the model alone says 0.84
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+@pytest.mark.parametrize("normalise", [True, False])
+def test_a_generator_converges_in_a_short_run_with_gains_to_suit(normalise):
+    current, log = boosted("stepped")
+    drem = rj.Drem(normalise=normalise)
+
+    def fitted(alpha, gamma):
+        chain = {"generator": rj.Generator(alpha=alpha), "law": rj.Gradient(gamma)}
+        return rj.fit(rj.preset("gpebo", model=boost(), drem=drem, **chain), log, dt=H)
+
+    np.testing.assert_allclose(fitted(100.0, 2000.0).theta[-1], [12, 0.1], rtol=1e-4)
+    slow = fitted(1.0, 2.0)
+    assert not slow.identified[-1].any()
+    assert not slow.observed_identified["i"][-1]
+    assert (abs(slow.theta[-1] - np.array([12, 0.1])) < 2 * slow.stderr[-1]).all()
+    assert abs(slow.observed["i"][-1] - current[-1]) < 2 * slow.observed_stderr["i"][-1]
 
 
 @pytest.mark.slow
@@ -132,6 +207,13 @@ def test_forgetting_follows_a_load_that_steps():
     np.testing.assert_allclose(found, [current[-1], 12, 0.15], rtol=0.01)
     stuck = rj.fit(rj.preset("gpebo", model=system, forgetting=1), log, dt=H)
     assert stuck.observed["load"][-1] < 0.14
+
+    log, held = boosted("stepped", rows=4000, ramp=1e-5)[1], []
+    for seed in range(8):
+        fitted = rj.fit(rj.preset("gpebo", model=system), noisy(log, "v", 0.1, seed), dt=H)
+        error = abs(fitted.observed["load"] - 0.1 - 1e-5 * np.arange(4000))
+        held.append(error < 1.96 * fitted.observed_stderr["load"])
+    assert np.mean(held) > 0.85
 
 
 @pytest.mark.slow

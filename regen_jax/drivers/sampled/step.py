@@ -94,6 +94,9 @@ def stepped(
         own = estimator.step(t, dt, state.estimator, given)
     else:
         own = estimator.step_after_gap(t, dt, gap, state.estimator, given)
+    if (over := estimator.has_started_over(own)) is not None:
+        sums = {name: getattr(state, name) for name in ("gauge", "monitor", "sandwich")}
+        state = dataclasses.replace(state, **select(over, zeros_like(sums), sums))
     gauge = state.gauge
     if gauge is not None:
         if estimator.restart_count(own) is not None:

@@ -22,6 +22,7 @@ class Readout(NamedTuple):
         revealed: Whether the readings have determined each.
         moves: How far the chain's θ̂ has moved each from least squares.
         lags: The sum of the recent corrections to each. While x̂ lags, that is about how far.
+        slopes: Those of each in the states.
     """
 
     values: Float[Array, " k"]
@@ -29,6 +30,7 @@ class Readout(NamedTuple):
     revealed: Bool[Array, " k"]
     moves: Float[Array, " k"]
     lags: Float[Array, " k"]
+    slopes: Float[Array, "k n"]
 
 
 def readout(
@@ -70,4 +72,4 @@ def readout(
         (total * (theta - best)).sum(axis=1),
         (by_state * states.columns[:, -1]).sum(axis=1),
     )
-    return Readout(values[own], variances[own], revealed, moves[own], lags[own])
+    return Readout(values[own], variances[own], revealed, moves[own], lags[own], by_state[own])

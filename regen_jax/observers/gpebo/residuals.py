@@ -14,6 +14,7 @@ from .states import LONGEST
 _FIRST_GUESS, _GUESS_FADES = 30.0, 10.0
 _RECENT = 16.0  # rows in the short mean of the squared errors
 _LOUD = 4.0  # if that is this many times the long mean, the errors are no noise
+_CHANCE = 3.0  # the standard errors by which a mean of the errors may stray with no cause
 _MAX_CORRELATION = 0.9  # an error with no noise in it looks perfectly correlated
 # The memory's response to a trend. With no lag, it then strays by half of itself.
 _RESPONSE = 0.7
@@ -28,6 +29,7 @@ class Sensor(NamedTuple):
         rows: The same, unfaded.
         recent: The mean of the last few squares.
         peak: The size of the largest reading.
+        brief: The mean of the last few errors, and `lasting` that of the last few hundred.
     """
 
     squares: Scalar
@@ -37,6 +39,8 @@ class Sensor(NamedTuple):
     recent: Scalar
     previous: Scalar
     peak: Scalar
+    brief: Scalar
+    lasting: Scalar
 
     @property
     def variance(self) -> Scalar:
@@ -51,6 +55,16 @@ class Sensor(NamedTuple):
         """How many independent errors one is worth, by their correlation at lag one."""
         correlation = jnp.clip(divide(self.products, self.squares), 0, _MAX_CORRELATION)
         return (1 - correlation) / (1 + correlation)
+
+    @property
+    def bias(self) -> Scalar:
+        """The square of the errors' recent mean, less what noise could make of it."""
+        white = divide(self.squares - self.products, self.freedom)
+        brief, lasting = (
+            mean**2 - _CHANCE**2 * white / (2 * rows)
+            for mean, rows in [(self.brief, _RECENT), (self.lasting, _RECENT**2)]
+        )
+        return jnp.maximum(jnp.maximum(brief, lasting), 0)
 
     def after(
         self, error: Scalar, share: Scalar, trend: Scalar, rate: Scalar
@@ -71,6 +85,8 @@ class Sensor(NamedTuple):
             self.recent + (jnp.minimum(error**2, OUTLIER**2 * mean) - self.recent) / _RECENT,
             error,
             self.peak,
+            self.brief + (error - self.brief) / _RECENT,
+            self.lasting + (error - self.lasting) / _RECENT**2,
         )
         # The long mean shows a jump at once, and the short one shows what is left of it later.
         rounding = (_RECENT * jnp.finfo(error.dtype).eps * self.peak) ** 2

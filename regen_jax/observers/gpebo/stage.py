@@ -1,7 +1,7 @@
 """The stage that makes a regression in θ of a system whose states are not all measured."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -27,7 +27,9 @@ from ...core.regression import Estimate, Rows
 from ...core.stage import Rate
 from ...core.timing import rounding
 from ...equations.algebra import Symbol
+from ...equations.statements import start_name
 from ...information import Triangle
+from ...information.error_bars import has_converged
 from ...information.noise import OUTLIER
 from ...models.base import AbstractChainModel, Downstream
 from ...models.samples import Hold
@@ -37,14 +39,19 @@ from ..model import AbstractSystemModel
 from .affine import Affine, Point
 from .readout import Readout, readout
 from .residuals import Memory, Sensor
+from .sceptic import Sceptic, innovation
+from .screen import SETTLED, Drive, Screen
 from .states import LONGEST, States
 from .transition import Inputs, increment, is_long
 
 # The matrices are taken about an estimate only if it is this many standard errors from 0.
 _SIGNIFICANT = 2.0
-# Growing rows' squares grow at this rate in 1/s, which is about that of the presets' gains, until
-# their determinant would be this large.
-_GROWTH, _AMPLE = 3.0, 1e2
+# Growing rows' squares grow at this rate in 1/s, which is about that of the presets' gains, but no
+# less than this a row, until their determinant would be this large.
+_GROWTH, _LEAST_GROWTH, _AMPLE = 3.0, 0.02, 1e2
+# The corrections to a wandering state are partly spent on the states that it drives, and partly
+# noise. On ramps, waves and random walks, its lag is about this many times their sum and its error.
+_LAG = 2.0
 
 
 class GpeboState(NamedTuple):
@@ -53,6 +60,9 @@ class GpeboState(NamedTuple):
     Attributes:
         states: What is known of x given θ, with the constant states last.
         gauge: Least squares for θ on the rows so far, whatever the chain is. None if θ is empty.
+        sceptic: None if the text gives no start.
+        still: 1 while no reading has moved, so that the matrices keep the same ones.
+        over: 1 if the latest row showed that those before it misled.
         readings: What the matrices last took for each output.
         estimates: The outputs' estimates at the row before the latest.
         seen: 1 for each input, and then each output, that has had a value.
@@ -68,6 +78,11 @@ class GpeboState(NamedTuple):
     sensors: tuple[Sensor, ...]
     memory: Memory
     inputs: Inputs
+    screen: Screen
+    drive: Drive
+    sceptic: Sceptic | None
+    still: Scalar
+    over: Scalar
     readings: Float[Array, " outputs"]
     estimates: Float[Array, " outputs"]
     seen: Float[Array, " inputs+outputs"]
@@ -94,6 +109,10 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     It forgets η only as far as the prediction errors show x̂ to lag. The law decides whether θ is
     forgotten. With least squares and `forgetting=1`, it is the Kalman filter for (x, θ) with no
     process noise and no prior.
+
+    Unless `forgetting` is 1, a reading that jumps ten times as far as any before it is left out,
+    if the inputs have not jumped too. The stage and the chain start over if the first reading turns
+    out to be such an outlier, or if the readings contradict a given start, which is then estimated.
 
     GPEBO is due to Ortega, Bobtsov, Nikolaev, Schiffer and Dochain, arXiv:2003.10952. This stage
     has not been compared with the equations there. The elimination and the forgetting are ours.
@@ -152,12 +171,20 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         readings = jnp.zeros(len(self.outputs), zero.dtype)
         inputs = jnp.zeros(len(self.inputs), zero.dtype)
         rows = Rows(jnp.zeros((len(readings), q), zero.dtype), readings)
+        states = States.started(*Affine(self).starts(zero, inputs))
+        gauge = Triangle.empty(rows) if q else None
+        has_starts = self.form.starts or any(start_name(x) in self.known for x in self.states)
         return GpeboState(
-            states=States.started(*Affine(self).starts(zero, inputs)),
-            gauge=Triangle.empty(rows) if q else None,
+            states=states,
+            gauge=gauge,
             sensors=(Sensor(*[zero] * len(Sensor._fields)),) * len(readings),
             memory=Memory(zero, zero),
             inputs=Inputs.at(inputs),
+            screen=Screen.empty(readings),
+            drive=Drive(inputs, zero),
+            sceptic=Sceptic.started(states, gauge) if has_starts else None,
+            still=zero,
+            over=zero,
             readings=readings,
             estimates=readings,
             seen=jnp.append(inputs, readings),
@@ -191,9 +218,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             gap = t - state.time
             gap = jnp.where((gap > 0) & (abs(gap - dt) <= rounding(t)), dt, gap)
         affine, cells, readings = Affine(self), self.input_cells(sample), self.readings(sample)
-        present, begun = squarable(readings), state.begun > 0
+        begun, wary, before = state.begun > 0, self.forgetting < 1, state.screen
+        change = jnp.where(begun & squarable(cells), cells - state.inputs.value, 0)
+        drive = state.drive.after(change)
+        screen, wild, misled = before.after(readings, (drive.excuses > 0) | ~wary)
+        readings = jnp.where(wild, jnp.nan, readings)
+        present, still = squarable(readings), screen.is_still(_noise(state)) & wary
+        state = state._replace(screen=screen, drive=drive, still=state.still * still)
         starts = States.started(*affine.starts(t, cells))
-        state = select(begun, state, state._replace(states=starts))
+        state = _with_states(state, lambda states: select(begun, states, starts))
         h, fastest = jnp.where(begun, jnp.maximum(gap, 0), 0), -jnp.log(self.forgetting)
         rate = jnp.where(h > 0, state.memory.rate(fastest), 0)
 
@@ -202,12 +235,9 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         inputs = state.inputs.value
         seen = jnp.maximum(state.seen, jnp.append(squarable(cells), present))
         state = state._replace(estimates=estimates, seen=seen, time=t, begun=jnp.ones_like(h))
-        if (
-            state.gauge is not None and chain.past_weight is not None
-        ):  # it follows θ as the law does
-            state = state._replace(gauge=state.gauge.faded(chain.past_weight**h))
-        elif state.gauge is not None and chain.follows_changes:
-            state = state._replace(gauge=state.gauge.faded(jnp.exp(-rate)))
+        if chain.past_weight is not None or chain.follows_changes:  # it follows θ as the law does
+            kept = jnp.exp(-rate) if chain.past_weight is None else chain.past_weight**h
+            state = _with_gauges(state, lambda gauge: gauge.faded(kept))
 
         matrix = affine.outputs(t, inputs, affine.agreeing(t, inputs, cleaned, guess))
         usable = self._has_had(seen, [self.form.symbols[x] for x in self.outputs])
@@ -221,8 +251,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         memory = state.memory.after(
             lag * reciprocal(root(usable.sum(dtype=h.dtype))), fastest, self.wanders
         )
-        state = state._replace(memory=select(usable.any(), memory, state.memory))
-        return self._scaled(state._replace(rows=Rows.split(jnp.stack(rows))), chain, dt)
+        memory = select(usable.any(), memory, state.memory)
+        state = state._replace(memory=memory, rows=Rows.split(jnp.stack(rows)))
+        # If nothing has moved, the noise in the matrices has been all the excitation so far.
+        settled = (before.count.min() < SETTLED) & (screen.count.min() == SETTLED)
+        state = self._started_over(state, misled & wary, settled & still & bool(affine.read))
+        return self._scaled(state, chain, dt)
+
+    def has_started_over(self, state: GpeboState) -> Bool[Array, ""]:
+        return state.over > 0
 
     def output(self, t: Scalar, state: GpeboState, regression: Sample) -> Rows:
         return Rows.split(state.scale * state.rows.augmented)
@@ -231,20 +268,27 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         return state.rows
 
     def restarted(self, state: GpeboState, like: Array) -> GpeboState:
-        lost = state.states.without(jnp.ones(len(self.form.states), bool))
-        return state._replace(states=lost, gauge=zeros_like(state.gauge), share=jnp.ones_like(like))
+        state = _with_states(state, lambda x: x.without(jnp.ones(len(self.form.states), bool)))
+        return _with_gauges(state, zeros_like)._replace(share=jnp.ones_like(like))
 
     def for_new_trial(self, state: GpeboState, first: GpeboState) -> GpeboState:
-        kept = "gauge", "sensors", "peak", "share"
+        kept = "sensors", "peak", "share"
+        first = _with_gauges(first, lambda _: state.gauge)
         return first._replace(**{name: getattr(state, name) for name in kept})
 
     def completed(self, state: GpeboState, estimate: Estimate) -> Estimate:
         # As for `with_error_bars`, a θ̂ that is not least squares adds its distance from that.
         found = self._read(state, [*self.form.symbols.values()], estimate.theta)
-        lags = state.memory.shortfall(-jnp.log(self.forgetting)) * found.lags
-        variances = found.variances + found.moves**2 + lags**2
-        stderr = jnp.where(found.revealed, root(variances), jnp.inf)
-        parts = found.values, stderr, found.revealed
+        shortfall = state.memory.shortfall(-jnp.log(self.forgetting))
+        lags = _LAG**2 * (found.lags**2 + found.variances) if self.wanders else found.lags**2
+        variances = found.variances + shortfall**2 * lags
+        # Errors that keep their sign show a fault of the model, which no variance allows for.
+        sensed = found.slopes[np.array([self.observed.index(name) for name in self.outputs])]
+        biases = _biases(state) * shortfall
+        variances += (state.states.regressed(found.slopes, sensed) ** 2 * biases).sum(axis=1)
+        stderr = jnp.where(found.revealed, root(variances + found.moves**2), jnp.inf)
+        converged = has_converged(abs(found.moves), root(variances), abs(found.values))
+        parts = found.values, stderr, found.revealed & converged
         value, error, mark = (dict(zip(self.observed, x, strict=True)) for x in parts)
         return estimate._replace(observed=value, observed_stderr=error, observed_identified=mark)
 
@@ -258,6 +302,21 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         worth = [sensor.independence for name, sensor in sensors if name not in self.noise]
         noise = self._unit(state) / jnp.array([1.0, *worth], state.time.dtype).min()
         return found._replace(variances=noise * found.variances)
+
+    def _started_over(self, state: GpeboState, misled: Array, still: Array) -> GpeboState:
+        """Drop all that the rows have taught, for either cause or if a given start is wrong."""
+        over, zero = misled | still, jnp.zeros_like(state.time)
+        if (sceptic := state.sceptic) is not None:
+            wrong = sceptic.objects & (self.forgetting < 1)
+            state = state._replace(states=select(wrong, sceptic.states, state.states))
+            cleared = Sceptic.started(sceptic.states, sceptic.gauge)
+            over |= wrong
+            state = state._replace(sceptic=select(over, cleared, sceptic))
+        fresh = _with_gauges(_with_states(state, States.unlearnt), zeros_like)
+        learnt = {name: getattr(state, name) for name in ("memory", "rows", "peak")}
+        fresh = fresh._replace(**zeros_like(learnt), share=zero + 1, still=still + zero)
+        fresh = fresh._replace(sensors=select(still, state.sensors, zeros_like(state.sensors)))
+        return select(over, fresh, state)._replace(over=over + zero)
 
     def _has_had(self, seen: Array, symbols: Iterable[Symbol]) -> Bool[Array, " names"]:
         """Whether every input and reading that each of these needs has had a value."""
@@ -289,14 +348,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         latest = jnp.where(outputs.revealed, outputs.values, state.readings)
         ahead = jnp.minimum(divide(h, state.inputs.step), 2)
         predicted = latest + jnp.where(outputs.revealed, ahead * (latest - state.estimates), 0)
-        noise = jnp.stack([divide(sensor.squares, sensor.freedom) for sensor in state.sensors])
+        noise = _noise(state)
         trust = jnp.maximum(1 - divide(_SIGNIFICANT**2 * outputs.variances, noise), 0)
         readings = jnp.where(present, readings, predicted)
         limit = OUTLIER * root(noise)
         shift = jnp.where(
             outputs.revealed, trust * jnp.clip(predicted - readings, -limit, limit), 0
         )
-        return guess, readings + shift, jnp.where(h > 0, latest, state.estimates)
+        cleaned = jnp.where(state.still > 0, state.readings, readings + shift)
+        return guess, cleaned, jnp.where(h > 0, latest, state.estimates)
 
     def _predicted(
         self,
@@ -309,7 +369,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         rate: Scalar,
     ) -> GpeboState:
         """Move the states on by h seconds, to the row at t."""
-        affine, states = Affine(self), state.states
+        affine = Affine(self)
         after, path, unseen = state.inputs.after(cells, h, self.hold)
 
         def slopes(left: Scalar, inputs: Array) -> Array:
@@ -322,13 +382,20 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             step = increment(matrices)
             unseen |= bool(affine.read) & state.inputs.is_gap(h) & is_long(matrices)
             unseen |= ~self._has_had(state.seen, self.form.highest).all() | ~squarable(step).all()
-            states = states.faded(rate, jnp.where(self.forgetting < 1, LONGEST, 0).astype(h.dtype))
-            states = states.moved(jnp.where(unseen | (h == 0), 0, step), moving)
-            lost = (unseen & (h > 0) & (np.arange(count) < moving)) | ~squarable(
-                states.columns
-            ).all()
-            states = select(lost.any(), states.without(lost), states)
-        return state._replace(states=states, inputs=after, readings=readings)
+            fastest = -jnp.log(self.forgetting)
+            faulty = state.memory.is_spent(fastest) & (_biases(state) > 0).any()
+            longest = jnp.where(faulty, reciprocal(fastest), LONGEST)
+            longest = jnp.where(fastest > 0, longest, 0).astype(h.dtype)
+
+            def moved(states: States) -> States:
+                states = states.faded(rate, longest)
+                states = states.moved(jnp.where(unseen | (h == 0), 0, step), moving)
+                lost = unseen & (h > 0) & (np.arange(count) < moving)
+                lost |= ~squarable(states.columns).all()
+                return select(lost.any(), states.without(lost), states)
+
+            state = _with_states(state, moved)
+        return state._replace(inputs=after, readings=readings)
 
     def _corrected(
         self, state: GpeboState, index: int, row: Array, reading: Scalar, rate: Scalar
@@ -343,15 +410,13 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         doubted = state.memory.is_spent(-jnp.log(self.forgetting))
         row = jnp.append(row[:-1], row[-1] - reading)
         found = state.states.corrected(row, 1 / variance, doubted)
-        gauge, error, share = state.gauge, found.row[-1], found.weight * variance
-        if gauge is not None:
-            gauge, swept = gauge.with_row(found.row)
-            error, share = swept.rest[0] * root(swept.weight), share * swept.weight
-        error *= root(variance)
+        gauge, error, kept = innovation(state.gauge, found.row)
+        sceptic = state.sceptic and state.sceptic.corrected(row, 1 / variance, sensor.peak, error)
+        error, share = error * root(variance), kept * found.weight * variance
         sensor, lag = sensor.after(error, share, found.trend, rate)
         sensors = (*state.sensors[:index], sensor, *state.sensors[index + 1 :])
         states = found.states.pushed(found.gain * error)
-        after = state._replace(states=states, gauge=gauge, sensors=sensors)
+        after = state._replace(states=states, gauge=gauge, sensors=sensors, sceptic=sceptic)
         return after, found.row, lag
 
     def _unit(self, state: GpeboState) -> Scalar | float:
@@ -371,5 +436,28 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         if chain.size == "growing":
             pivots = jax.lax.stop_gradient(state.gauge.diagonal() * scale**2 * dt)
             grows = ~state.gauge.dependent().any() & (jnp.log(pivots).sum() < math.log(_AMPLE))
-            share *= jnp.exp(-jnp.where(grows, _GROWTH * dt, 0))
+            share *= jnp.exp(-jnp.where(grows, jnp.maximum(_GROWTH * dt, _LEAST_GROWTH), 0))
         return state._replace(peak=peak, share=share, scale=scale)
+
+
+def _noise(state: GpeboState) -> Float[Array, " outputs"]:
+    """The mean square of each output's prediction errors."""
+    return jnp.stack([divide(sensor.squares, sensor.freedom) for sensor in state.sensors])
+
+
+def _biases(state: GpeboState) -> Float[Array, " outputs"]:
+    return jnp.stack([sensor.bias for sensor in state.sensors])
+
+
+def _with_states(state: GpeboState, change: Callable[[States], States]) -> GpeboState:
+    """Change the stage's own states, and the sceptic's."""
+    sceptic = state.sceptic and state.sceptic._replace(states=change(state.sceptic.states))
+    return state._replace(states=change(state.states), sceptic=sceptic)
+
+
+def _with_gauges(state: GpeboState, change: Callable[[Triangle], Any]) -> GpeboState:
+    """Likewise for the gauges, if θ is not empty."""
+    if state.gauge is None:
+        return state
+    sceptic = state.sceptic and state.sceptic._replace(gauge=change(state.sceptic.gauge))  # pyright: ignore[reportArgumentType]
+    return state._replace(gauge=change(state.gauge), sceptic=sceptic)

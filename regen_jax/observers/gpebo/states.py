@@ -71,6 +71,15 @@ class States(NamedTuple):
         revealed = ((parts == 0) | (self.precisions > 0)).all(axis=1)
         return (parts * reciprocal(self.precisions) * parts).sum(axis=1), revealed
 
+    def regressed(
+        self, rows: Float[Array, "k n"], sensors: Float[Array, "m n"]
+    ) -> Float[Array, "k m"]:
+        """The error in each combination of the states, for a unit error in each sensor's."""
+        seen = significant_product(sensors, self.phi)
+        weighted = seen * reciprocal(self.precisions)
+        gains = divide(weighted, (weighted * seen).sum(axis=1, keepdims=True))
+        return matrix_product(matrix_product(rows, self.phi), gains.T)
+
     def without(self, lost: Bool[Array, " n"]) -> "States":
         """Forget all about these states. Any others must be constants that come after them."""
         count, keep = len(lost), lambda x: jnp.where(lost, 0, x)
@@ -78,6 +87,11 @@ class States(NamedTuple):
         rest = self.columns[:, count:]
         columns = jnp.hstack([phi, jnp.where(abs(rest) < _certain(rest) ** 0.5, rest, 0)])
         return States(columns, *map(keep, self[1:]))
+
+    def unlearnt(self) -> "States":
+        """Forget what the readings have said, and keep the starts that are given."""
+        columns = jnp.column_stack([self.columns[:, :-1], jnp.zeros_like(self.given)])
+        return States(columns, *(jnp.where(self.given > 0, x, 0) for x in self[1:]))
 
     def faded(self, rate: Scalar, longest: Scalar) -> "States":
         """Forget at this rate for one row, and keep no more than the `longest` memory would.

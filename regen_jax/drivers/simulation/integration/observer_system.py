@@ -123,6 +123,8 @@ class ObserverSystem(PlantSystem):
 
         def stepped(dt: Scalar, sample: Sample, own: Own) -> Own:
             state = self.estimator.step(t, dt, own.estimator, sample)
+            if (over := self.estimator.has_started_over(state)) is not None:
+                own = own._replace(gauge=select(over, zeros_like(own.gauge), own.gauge))
             rows = self._rows(t, state, sample)
             return Own(state, own.gauge if rows is None else advance(own.gauge, 1, rows))
 
