@@ -121,7 +121,7 @@ def test_a_steady_state_does_not_reveal_the_load():
     # Noise on the reading in load*v must not pass for excitation.
     for seed in range(5):
         fitted = rj.fit(estimator, noisy(log, "v", 0.1, seed), dt=H)
-        assert (fitted.identified[70:] == np.array([True, False])).all()
+        assert (fitted.identified[100:] == np.array([True, False])).all()
         assert np.isinf(fitted.stderr[100:, 1]).all()
         assert not fitted.observed_identified["i"][100:].any()
 

@@ -318,6 +318,10 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         fresh = fresh._replace(sensors=select(still, state.sensors, zeros_like(state.sensors)))
         return select(over, fresh, state)._replace(over=over + zero)
 
+    def _is_faulty(self, state: GpeboState) -> Bool[Array, ""]:
+        """Whether the errors are biased, although all that can be is being forgotten."""
+        return state.memory.is_spent(-jnp.log(self.forgetting)) & (_biases(state) > 0).any()
+
     def _has_had(self, seen: Array, symbols: Iterable[Symbol]) -> Bool[Array, " names"]:
         """Whether every input and reading that each of these needs has had a value."""
         read = [self.outputs[index] for index in Affine(self).read]
@@ -383,8 +387,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             unseen |= bool(affine.read) & state.inputs.is_gap(h) & is_long(matrices)
             unseen |= ~self._has_had(state.seen, self.form.highest).all() | ~squarable(step).all()
             fastest = -jnp.log(self.forgetting)
-            faulty = state.memory.is_spent(fastest) & (_biases(state) > 0).any()
-            longest = jnp.where(faulty, reciprocal(fastest), LONGEST)
+            longest = jnp.where(self._is_faulty(state), reciprocal(fastest), LONGEST)
             longest = jnp.where(fastest > 0, longest, 0).astype(h.dtype)
 
             def moved(states: States) -> States:
@@ -407,9 +410,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             variance = self.noise[name] ** 2
         else:  # a lone output needs no weight, and its rows are then alike
             variance = sensor.variance if len(self.outputs) > 1 else jnp.ones_like(rate)
-        doubted = state.memory.is_spent(-jnp.log(self.forgetting))
         row = jnp.append(row[:-1], row[-1] - reading)
-        found = state.states.corrected(row, 1 / variance, doubted)
+        found = state.states.corrected(row, 1 / variance, self._is_faulty(state))
         gauge, error, kept = innovation(state.gauge, found.row)
         sceptic = state.sceptic and state.sceptic.corrected(row, 1 / variance, sensor.peak, error)
         error, share = error * root(variance), kept * found.weight * variance
