@@ -1,4 +1,4 @@
-"""Plants for the observers, each with random runs that SciPy-grade steps simulate."""
+"""Plants for the observers, each with random runs and their Cramér–Rao bounds."""
 
 import dataclasses
 import functools

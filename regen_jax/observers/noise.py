@@ -112,7 +112,7 @@ class MeasurementNoise(NamedTuple):
     @property
     def lags(self) -> Bool[Array, ""]:
         """Whether the last errors are far larger than noise, and alike."""
-        return self.large > _RISEN * jnp.maximum(self.rough, 1)
+        return jnp.minimum(self.large, self.latest**2) > _RISEN * jnp.maximum(self.rough, 1)
 
 
 class ProcessNoise(NamedTuple):
@@ -135,7 +135,7 @@ class ProcessNoise(NamedTuple):
         step = divide(score + information * (self.level - self.likeliest), total)
         likeliest, error = self.likeliest + step, root(reciprocal(total))
         below, above = margins.astype(error.dtype) * error
-        level = jnp.clip(self.level, likeliest - below, jnp.maximum(likeliest, 0) + above)
+        level = jnp.clip(self.level, likeliest - below, jnp.maximum(likeliest + above, above / 10))
         level = jnp.maximum(level, self.level / 2)
         return ProcessNoise(jnp.where(total > 0, level, self.level), likeliest, total)
 
