@@ -74,6 +74,8 @@ nav:
       - gallery/arm.md
       - gallery/rao-garnier.md
       - gallery/input-design.md
+      - gallery/battery.md
+      - gallery/sensorless.md
   - Reference:
       - api.md
       - reference/estimators.md
