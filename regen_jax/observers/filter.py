@@ -31,6 +31,7 @@ _MOST_OUTLIERS = 2
 _COLOUR = 0.85  # the share of a sensor's slow noise that is left a row later
 _SPEEDS = 1000.0  # the most rows over which the sizes of the slopes are averaged
 _UNDONE = 0.25  # the most of a correction's square that a lone filter adds to its variance
+_FELT = 0.2  # wander is not raised once it makes this share of a prediction's variance
 _UNSURE = 0.25  # while the noise is a guess, it is at least this share of the prediction's variance
 
 
@@ -126,9 +127,15 @@ class Filter:
         if self.unknowns.moving or self.process_noise:
             moves = row.interval.length > 0
             state = jax.lax.cond(moves, self._predicted, lambda x, _: x, state, row.interval)
+        felt = jnp.zeros_like(state.process.level)
         for index, known in enumerate(zip(guesses, floors, strict=True)):
-            after = self._corrected(state, row, index, *known)
+            after, shares = self._corrected(state, row, index, *known)
             state = select(row.present[index] > 0, after, state)
+            felt = jnp.maximum(felt, row.present[index] * shares)
+        if self.wandering.size:  # more wander helps only until it makes much of a reading's doubt
+            due = (state.noise.lags & (row.present > 0)).any() & (felt > 0) & (felt < _FELT)
+            least = jnp.where(due, self._high_levels(state, row.interval.length), 0)
+            state = state._replace(process=state.process.raised(least))
         return self._confined(state, row)
 
     def _started(self, state: FilterState, row: Row) -> FilterState:
@@ -178,8 +185,11 @@ class Filter:
 
     def _corrected(
         self, state: FilterState, row: Row, index: int, guess: Scalar, floor: Scalar
-    ) -> FilterState:
-        """Take in one output's reading, and learn the noise levels from its prediction error."""
+    ) -> tuple[FilterState, Array]:
+        """Take in one output's reading, and learn the noise levels from its prediction error.
+
+        It also gives the share of that error's variance which comes from each process noise.
+        """
         unknowns, model = self.unknowns, self.unknowns.model
         name, t = model.outputs[index], row.interval.start + row.interval.length
 
@@ -216,15 +226,13 @@ class Filter:
         process = state.process.added(score, leads**2 + shares**2 / 2, self.margins)
         noise = noise._replace(variance=variance)
         noise = select(unsure, noise, noise.added(scaled, divide(variance, total)))
-        if self.wandering.size:
-            least = self._high_levels(state, row.interval.length)
-            process = process.raised(jnp.where(noise.lags, least, 0))
         after = after._replace(
             noise=jax.tree.map(lambda old, own: old.at[index].set(own), state.noise, noise),
             process=select(unsure, state.process, process),
         )
         after = select(passed_over, state._replace(likelihood=after.likelihood), after)
-        return after._replace(outliers=state.outliers.at[index].set(outliers))
+        outliers = state.outliers.at[index].set(outliers)
+        return after._replace(outliers=outliers), shares * state.process.level
 
     def _confined(self, state: FilterState, row: Row) -> FilterState:
         """Hold the entry that is farthest out of its range on it, and move the others to suit."""

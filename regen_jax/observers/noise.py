@@ -18,7 +18,7 @@ _SHARE, _LONGEST = 0.25, 500.0
 _SHORT, _FALLEN, _RISEN = 10.0, 0.15, 4.0
 # The Fisher information kept about the logarithm of a process noise. More would follow it slowly.
 _EVIDENCE = 50.0
-_RAISED = 1.5  # the factor by which a state's wander rises with each reading that it lags behind
+_RAISED = 3.0  # the factor by which a state's wander rises with each reading that it lags behind
 # How many standard errors a level may be below its estimate, and above it. A model is taken to be
 # right until it plainly is not, and a slow noise is the likelier cause of a misfit.
 MODEL, SENSOR, WANDER = (4, -1), (2, 0), (1, 1)
