@@ -195,6 +195,10 @@ class AbstractEstimator(Dynamics):
         """Give `output` without its costly correction for the noise that a filter lets into ψ."""
         return self.output(t, state, given)
 
+    def periods(self, theta: Float[Array, " q"]) -> dict[str, Scalar]:
+        """Give the period of each observed state that is an angle, and known only up to that."""
+        return {}
+
     def away_from_rest(self, state: Any) -> PyTree:
         """Make a first sampled state estimate the initial conditions, despite `from_rest`."""
         return state

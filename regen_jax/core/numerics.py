@@ -70,6 +70,11 @@ def mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(small, 1 - near / 2 + near**2 / 6, -jnp.expm1(-large) / large)
 
 
+def only_if(needed: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """`update(old)` if needed, or else `old`, as a branch."""
+    return jax.lax.cond(needed, update, lambda same: same, old)
+
+
 def updated_if(needed: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
     """`update(old)` if needed, or else `old`. The work is skipped if no run of a batch needs it."""
     return jax.lax.cond(

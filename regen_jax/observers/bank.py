@@ -8,7 +8,6 @@ Gauss–Newton step towards the least output error.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, Tree, indexed, select, stacked
+from ..core.numerics import Scalar, indexed, only_if, select, stacked
 from .belief import FilterState
 from .factor import deviations, inverse, triangular, widened
 from .filter import Filter, Row
@@ -73,10 +72,6 @@ def _with(stack: Any, index: Any, one: Any) -> Any:
     return jax.tree.map(lambda old, own: update(old, own, index, 0), stack, one)
 
 
-def _if(condition: Array, change: Callable[[Tree], Tree], old: Tree) -> Tree:
-    return jax.lax.cond(condition, change, lambda same: same, old)
-
-
 class Bank:
     """The equations of a bank of this many filters. Its methods are those of a `Filter`."""
 
@@ -101,7 +96,7 @@ class Bank:
     def taken(self, state: BankState, row: Row, guesses: Array, floors: Array) -> BankState:
         """Give a row to every member, and some earlier rows to the spare."""
         rows, state = state.rows, state._replace(rows=None)  # so that no branch copies them
-        state = _if(state.filled == _STRETCH, self._next_stretch, state)
+        state = only_if(state.filled == _STRETCH, self._next_stretch, state)
         rows = _with(rows, state.filled, row)
 
         def turn(number: Array, filters: FilterState) -> FilterState:
@@ -113,7 +108,9 @@ class Bank:
                 one = self.filter.taken(_at(filters, index), _at(rows, place), *known)
                 return _with(filters, index, one)
 
-            return _if(~replays | ((state.cursor >= 0) & (place <= state.filled)), taken, filters)
+            return only_if(
+                ~replays | ((state.cursor >= 0) & (place <= state.filled)), taken, filters
+            )
 
         turns = jnp.int32(0), jnp.int32(self.members + _SPEED)
         state = state._replace(
@@ -123,8 +120,8 @@ class Bank:
         )
         state = self._ranked(state)
         ends = (state.cursor < 0) | (state.cursor >= state.filled)
-        state = _if(ends & (state.filled >= _FIRST_REPLAY), self._next_replay, state)
-        return _if(state.filled % _RENEWAL == 0, self._renewed, state)._replace(rows=rows)
+        state = only_if(ends & (state.filled >= _FIRST_REPLAY), self._next_replay, state)
+        return only_if(state.filled % _RENEWAL == 0, self._renewed, state)._replace(rows=rows)
 
     def _shares(self, dtype: DTypeLike) -> Float[Array, "members unknowns"]:
         """A Latin hypercube. NumPy keeps the stream of `RandomState` the same in every version."""
@@ -157,7 +154,7 @@ class Bank:
             copy = best._replace(likelihood=best.likelihood - 2 * _HOPELESS)
             return jax.vmap(lambda ok, one: select(ok, one, copy))(fine, filters)
 
-        filters, top = _if(~fine.all(), mended, state.filters), likelihoods[:-1].max()
+        filters, top = only_if(~fine.all(), mended, state.filters), likelihoods[:-1].max()
         return state._replace(
             filters=filters._replace(likelihood=filters.likelihood - top),
             anchors=state.anchors._replace(likelihood=state.anchors.likelihood - top),
@@ -177,7 +174,7 @@ class Bank:
         after, before = (deviations(x.factor[self.unknowns.moving :]) for x in (member, anchor))
         in_time = state.filled + (state.filled - birth) / (_SPEED - 1) < _STRETCH
         begins = (_WORTH * after < before).any() & in_time & (birth + _FIRST_REPLAY <= state.filled)
-        spare = _if(begins, lambda _: self._rewound(member, anchor), spare)
+        spare = only_if(begins, lambda _: self._rewound(member, anchor), spare)
         return state._replace(
             filters=_with(filters, self.members, spare),
             cursor=jnp.where(begins, birth, -1),
@@ -246,7 +243,7 @@ class Bank:
 
         replayed = (state.cursor >= 0) & (state.parent == index)
         due = (old.likelihood < -_HOPELESS) & (old.copies_starts == 0) & ~replayed
-        return _if(due, replaced, state)
+        return only_if(due, replaced, state)
 
     def _next_stretch(self, state: BankState) -> BankState:
         """Anchor every member at the present."""

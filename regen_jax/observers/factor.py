@@ -52,3 +52,12 @@ def inverse(factor: Factor) -> Factor:
 def deviations(factor: Float[Array, "n more"]) -> Float[Array, " n"]:
     """The standard deviation of each entry."""
     return root((factor * factor).sum(axis=-1))
+
+
+def confined(mean: Array, factor: Factor, low: Array, high: Array) -> Array:
+    """Hold the entry that is farthest out of its range on it, and move the others to suit."""
+    scales = reciprocal(deviations(factor))
+    excess = (mean - jnp.clip(mean, low, high)) * scales
+    worst = np.arange(len(mean)) == jnp.argmax(abs(excess))
+    step = ((worst * excess * scales)[:, None] * factor).sum(axis=0)
+    return jnp.clip(mean - (factor * step).sum(axis=1), low, high)

@@ -14,13 +14,14 @@ from ..core.numerics import (
     Scalar,
     divide,
     indexed,
+    only_if,
     reciprocal,
     root,
     select,
 )
 from ..equations.algebra import Symbol
 from .belief import FilterState
-from .factor import deviations, widened
+from .factor import confined, deviations, widened
 from .inputs import Interval
 from .noise import MODEL, OUTLIER, SENSOR, WANDER, MeasurementNoise, ProcessNoise
 from .prediction import predicted
@@ -30,8 +31,9 @@ from .unknowns import Unknowns, Vector
 _MOST_OUTLIERS = 2
 _COLOUR = 0.85  # the share of a sensor's slow noise that is left a row later
 _SPEEDS = 1000.0  # the most rows over which the sizes of the slopes are averaged
-_UNDONE = 0.25  # the most of a correction's square that a lone filter adds to its variance
+_UNDONE = 0.25  # a lone filter adds up to this share of a correction's square to its variance
 _FELT = 0.2  # wander is not raised once it makes this share of a prediction's variance
+_EARLY, _LATER = 128, 16  # it does so at each of its first rows, and then once in so many
 _UNSURE = 0.25  # while the noise is a guess, it is at least this share of the prediction's variance
 
 
@@ -123,10 +125,11 @@ class Filter:
         A guess is negative once the filter can judge the noise for itself.
         """
         if self.unknowns.states:
-            state = jax.lax.cond(row.first > 0, self._started, lambda x, _: x, state, row)
+            state = only_if(row.first > 0, lambda x: self._started(x, row), state)
         if self.unknowns.moving or self.process_noise:
-            moves = row.interval.length > 0
-            state = jax.lax.cond(moves, self._predicted, lambda x, _: x, state, row.interval)
+            state = only_if(
+                row.interval.length > 0, lambda x: self._predicted(x, row.interval), state
+            )
         felt = jnp.zeros_like(state.process.level)
         for index, known in enumerate(zip(guesses, floors, strict=True)):
             after, shares = self._corrected(state, row, index, *known)
@@ -136,7 +139,15 @@ class Filter:
             due = (state.noise.lags & (row.present > 0)).any() & (felt > 0) & (felt < _FELT)
             least = jnp.where(due, self._high_levels(state, row.interval.length), 0)
             state = state._replace(process=state.process.raised(least))
-        return self._confined(state, row)
+        if not (self.unknowns.is_linear or self.unknowns.copies):
+            state = only_if(
+                (state.rows < _EARLY) | (state.rows % _LATER == 0), self._doubted, state
+            )
+        low, high = self.unknowns.limits(state.mean.dtype, row.first > 0, state.copies_starts > 0)
+        outside = ((state.mean < low) | (state.mean > high)).any()
+        return state._replace(
+            mean=only_if(outside, lambda x: confined(x, state.factor, low, high), state.mean)
+        )
 
     def _started(self, state: FilterState, row: Row) -> FilterState:
         starts = functools.partial(self.unknowns.starts, readings=row.readings, inputs=row.inputs)
@@ -161,22 +172,24 @@ class Filter:
             scale = own.value(state.mean[place]) if own.kind == "log" else 1.0
             added = added.at[place].add(h * (self.process_noise[own.name] / scale) ** 2)
         leading = 1 + max([moving - 1, *map(unknowns.place, self.process_noise)])
-        if not unknowns.is_linear and not unknowns.copies:
-            # With no replay, a correction is partly undone while the estimate is poor.
-            poor = jnp.minimum(divide(deviations(state.factor), unknowns.prior(h.dtype)[1]), 1)
-            added += _UNDONE * poor * (state.mean - state.origin) ** 2
-            leading = unknowns.size
 
         x = jnp.concatenate([x, _COLOUR * state.mean[n:moving]])
         state = state.moved(x, jnp.concatenate([jacobian, _COLOUR * units[n:moving]]))
+        state = state._replace(mean=unknowns.wrapped(state.mean))
         return state._replace(
             factor=widened(state.factor, root(added[:leading])),
             covariance_slopes=state.covariance_slopes + shapes[:, None] * units,
             process=state.process._replace(level=level),
             speeds=speeds,
-            origin=state.origin if unknowns.copies else state.mean,
             rows=jnp.minimum(state.rows + 1, MAX_COUNT),
         )
+
+    def _doubted(self, state: FilterState) -> FilterState:
+        """Doubt the parameters' latest corrections while they are poor, as nothing replays."""
+        constant = np.arange(len(state.mean)) >= self.unknowns.moving
+        poor = divide(deviations(state.factor), self.unknowns.prior(state.mean.dtype)[1])
+        noise = root(_UNDONE * constant * jnp.minimum(poor, 1)) * (state.mean - state.origin)
+        return state._replace(factor=widened(state.factor, noise), origin=state.mean)
 
     def _high_levels(self, state: FilterState, h: Scalar) -> Array:
         """Levels at which the wandering states' variances would double in 100 steps, or else 0."""
@@ -233,13 +246,3 @@ class Filter:
         after = select(passed_over, state._replace(likelihood=after.likelihood), after)
         outliers = state.outliers.at[index].set(outliers)
         return after._replace(outliers=outliers), shares * state.process.level
-
-    def _confined(self, state: FilterState, row: Row) -> FilterState:
-        """Hold the entry that is farthest out of its range on it, and move the others to suit."""
-        mean, factor = state.mean, state.factor
-        low, high = self.unknowns.limits(mean.dtype, row.first > 0, state.copies_starts > 0)
-        scales = reciprocal(deviations(factor))
-        excess = (mean - jnp.clip(mean, low, high)) * scales
-        worst = np.arange(len(mean)) == jnp.argmax(abs(excess))
-        step = ((worst * excess * scales)[:, None] * factor).sum(axis=0)
-        return state._replace(mean=jnp.clip(mean - (factor * step).sum(axis=1), low, high))

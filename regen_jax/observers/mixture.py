@@ -17,12 +17,13 @@ from .unknowns import LAG_BEFOREHAND, LAGS, Unknowns, Vector
 # How likely each hold is beforehand. What is left is for a lag of any other size.
 _HOLDS = {"next": 0.6, "linear": 0.35}
 _REVEALED = 0.25  # the share of a variance that may be left of the prior
+_TURN = 36  # an angle is revealed if a turn has this many of its standard errors
 _NEGLIGIBLE = 1e-9
 
 
 def estimate_of(unknowns: Unknowns, filters: FilterState, t: Scalar, inputs: Array) -> Estimate:
     """The mean and the standard deviation of the filters' mixture, at time t."""
-    prior = unknowns.prior(t.dtype)[1]
+    prior, q = unknowns.prior(t.dtype)[1], len(unknowns.model.parameters)
     model, weights = unknowns.model, jax.nn.softmax(filters.likelihood)
     means, changes = filters.mean, jnp.zeros_like(weights)
     if unknowns.finds_lag:
@@ -56,12 +57,13 @@ def estimate_of(unknowns: Unknowns, filters: FilterState, t: Scalar, inputs: Arr
     # A filter that linearises at a moving estimate seems to learn even what no data can tell.
     hidden = np.isin([*model.parameters, *model.observed], [*unrevealed(model)])
     if unknowns.is_open:  # so a misfit more likely means that the search has failed
-        searched = np.arange(len(hidden)) < len(model.parameters)
+        searched = np.arange(len(hidden)) < q
         hidden = hidden | searched & (filters.process.level[jnp.argmax(weights), 0] > 0)
     unseen = jnp.where(hidden, jnp.maximum(unseen, ((slopes * prior) ** 2).sum(axis=1)), unseen)
     stderr = root(jnp.maximum(variances, unseen))
-    found = values, stderr, ~hidden & (unseen <= _REVEALED * variances)
-    q = len(model.parameters)
+    turns = jnp.zeros_like(values).at[q : q + unknowns.states].set(periods[: unknowns.states])
+    sharp = (turns == 0) | (_TURN * stderr < turns)
+    found = values, stderr, ~hidden & sharp & (unseen <= _REVEALED * variances)
     observed, errors, marks = (dict(zip(model.observed, x[q:], strict=True)) for x in found)
     return Estimate(
         *(x[:q] for x in found),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
@@ -162,6 +163,15 @@ class Observer(AbstractEstimator):
         fresh = self.init(jnp.zeros(len(self.model.signals), state.time.dtype))
         filters = self._filters.for_new_trial(state.filters, fresh.filters)
         return fresh._replace(filters=filters, roughness=state.roughness)
+
+    def periods(self, theta: Array) -> dict[str, Scalar]:
+        unknowns = self._filters.unknowns
+        z = jnp.ones(unknowns.size, theta.dtype)
+        for x, value in zip(unknowns.each[unknowns.states :], theta, strict=True):
+            z = z.at[unknowns.place(x.name)].set(x.coordinate(value))
+        return {
+            x.name: y for x, y in zip(unknowns.each, unknowns.periods(z), strict=False) if x.phases
+        }
 
     def output(self, t: Scalar, state: ObserverState, given: Any = None, /) -> Estimate:
         members = self._filters.members_of(state.filters)

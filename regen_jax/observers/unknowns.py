@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.errors import InputError
-from ..core.numerics import Scalar, reciprocal
+from ..core.numerics import Scalar, divide, reciprocal
 from ..equations import algebra
 from ..equations.algebra import Symbol
 from ..equations.statements import start_name
@@ -121,9 +121,17 @@ def _described(
     results = [*slope_symbols(form), *outputs]
     linear = degree(form, results, [*form.states, *map(Symbol, parameters)]) <= 1
 
+    inner = {x.name for x in form.needs(results)}  # definitions such as p*angle, within a sine
+
     def state(symbol: Symbol) -> Unknown:
         low, high = ranges.get(start_name(symbol), everything)
-        own = tuple(phases(form, results, symbol))
+        own = tuple(
+            phases(
+                form,
+                [*results, *(Symbol(x) for x, _ in form.definitions if x not in inner)],
+                symbol,
+            )
+        )
         if math.isfinite(high - low) or own:
             kind = "range" if math.isfinite(high - low) else "angle"
         else:
@@ -215,6 +223,15 @@ class Unknowns:
 
         found = [period(i, x.phases) if x.phases else 0.0 for i, x in enumerate(self.each)]
         return jax.lax.stop_gradient(jnp.array(self._laid_out(found, 0.0, 0.0), z.dtype))
+
+    def wrapped(self, z: Vector) -> Vector:
+        """Bring each angle within half a turn of its range's middle, lest it lose its digits."""
+        if not any(x.phases for x in self.each):
+            return z
+        middles = [(x.low + x.high) / 2 if x.kind == "range" else 0.0 for x in self.each]
+        periods = self.periods(z) * (np.arange(self.size) < self.states)
+        away = z - np.array(self._laid_out(middles, 0.0, 0.0), z.dtype)
+        return z - periods * jnp.round(divide(away, periods))
 
     def prior(self, dtype: DTypeLike, shares: Array | None = None) -> Float[Array, "2 unknowns"]:
         """The means and the standard deviations before any data, or else a guess at `shares`."""

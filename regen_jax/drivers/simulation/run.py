@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.errors import InputError
 from ...core.model import AbstractModel
-from ...core.numerics import Scalar, all_finite, cast, indexed, is_traced, root, select
+from ...core.numerics import Scalar, all_finite, cast, divide, indexed, is_traced, root, select
 from ...core.regression import Estimate
 from ...information.error_bars import with_error_bars
 from ..digest import has_users_code
@@ -209,6 +209,9 @@ def _with_truths(run: Run, system: PlantSystem, settings: Settings, final: Syste
     truths = settings.mapped(system.truths, run.ts, run.state, run.input)
     truths = {name: truths[name] for name in run.observed if name in truths}
     t1, motion = jnp.asarray(settings.t1, settings.dtype), final.plant
+    for name, period in system.estimator.periods(run.theta[-1].ravel()).items():
+        if name in truths:  # whole turns of an angle are no error
+            truths[name] += period * jnp.round(divide(run.observed[name] - truths[name], period))
     bounds = dict.fromkeys(truths, jnp.full_like(t1, jnp.nan))
     if motion.sensitivity is not None and truths:
         found = observed_bounds(system.source, t1, motion.x, motion.sensitivity, truths)
