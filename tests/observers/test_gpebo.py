@@ -135,6 +135,16 @@ def test_a_step_after_a_steady_state_reveals_the_load():
     assert fitted.observed["i"][-1] == pytest.approx(current[-1], rel=5e-3)
 
 
+@pytest.mark.slow
+def test_a_later_trial_at_rest_keeps_what_the_first_has_taught():
+    moving = noisy(boosted("stepped")[1], "v", 0.1) | {"t": H * K}
+    resting = noisy({"v": np.full(2000, 24.0), "d": np.full(2000, 0.5), "t": H * K}, "v", 0.1)
+    resting["v"][0] = -9999
+    fitted = rj.identify([moving, resting], system=boost(), time="t", estimator="gpebo")
+    found = [fitted.system.known[name] for name in ("source", "load")]
+    np.testing.assert_allclose([*found, fitted.observed["i"][-1]], [12, 0.1, 4.8], rtol=5e-3)
+
+
 @pytest.mark.parametrize(
     ("rows", "value"), [(0, -9999), (1, -9999), (500, -9999), (500, 0), (slice(500, 560), -9999)]
 )

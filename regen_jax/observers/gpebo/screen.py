@@ -48,6 +48,11 @@ class Screen(NamedTuple):
     def empty(cls, like: Float[Array, " m"]) -> "Screen":
         return cls(*[jnp.zeros_like(like)] * len(cls._fields))
 
+    @property
+    def peak(self) -> Float[Array, " m"]:
+        """The size of the largest reading."""
+        return jnp.maximum(abs(self.first), self.rest)
+
     def after(
         self, readings: Float[Array, " m"], excused: Bool[Array, ""]
     ) -> tuple["Screen", Bool[Array, " m"], Bool[Array, ""]]:
@@ -58,7 +63,7 @@ class Screen(NamedTuple):
         """
         present = squarable(readings)
         value = jnp.where(present, readings, self.last)
-        jump, peak = abs(value - self.last), jnp.maximum(abs(self.first), self.rest)
+        jump, peak = abs(value - self.last), self.peak
         gross = (jump > _GROSS * peak) & (peak > 0)
         sudden = (self.others >= _ENOUGH) & (jump > _JUMP * self.change + _LEAST_JUMP * peak)
         doubt = self.doubt + jnp.where(gross & (value == self.wild), 1 / _CODES, 1 / _DOUBTED)

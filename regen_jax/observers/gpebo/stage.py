@@ -63,6 +63,7 @@ class GpeboState(NamedTuple):
         sceptic: None if the text gives no start.
         still: 1 while no reading has moved, so that the matrices keep the same ones.
         over: 1 if the latest row showed that those before it misled.
+        carried: 1 if θ has rows from an earlier trial. Those are never dropped.
         readings: What the matrices last took for each output.
         estimates: The outputs' estimates at the row before the latest.
         seen: 1 for each input, and then each output, that has had a value.
@@ -83,6 +84,7 @@ class GpeboState(NamedTuple):
     sceptic: Sceptic | None
     still: Scalar
     over: Scalar
+    carried: Scalar
     readings: Float[Array, " outputs"]
     estimates: Float[Array, " outputs"]
     seen: Float[Array, " inputs+outputs"]
@@ -185,6 +187,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             sceptic=Sceptic.started(states, gauge) if has_starts else None,
             still=zero,
             over=zero,
+            carried=zero,
             readings=readings,
             estimates=readings,
             seen=jnp.append(inputs, readings),
@@ -274,6 +277,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     def for_new_trial(self, state: GpeboState, first: GpeboState) -> GpeboState:
         kept = "sensors", "peak", "share"
         first = _with_gauges(first, lambda _: state.gauge)
+        screen = first.screen._replace(rest=state.screen.peak)
+        first = first._replace(screen=screen, carried=jnp.maximum(state.begun, state.carried))
         return first._replace(**{name: getattr(state, name) for name in kept})
 
     def completed(self, state: GpeboState, estimate: Estimate) -> Estimate:
@@ -312,10 +317,13 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             cleared = Sceptic.started(sceptic.states, sceptic.gauge)
             over |= wrong
             state = state._replace(sceptic=select(over, cleared, sceptic))
-        fresh = _with_gauges(_with_states(state, States.unlearnt), zeros_like)
-        learnt = {name: getattr(state, name) for name in ("memory", "rows", "peak")}
-        fresh = fresh._replace(**zeros_like(learnt), share=zero + 1, still=still + zero)
-        fresh = fresh._replace(sensors=select(still, state.sensors, zeros_like(state.sensors)))
+        fresh = _with_states(state, States.unlearnt)
+        fresh = fresh._replace(memory=zeros_like(state.memory), still=still + zero)
+        state = select(over, fresh, state)
+        over &= state.carried == 0
+        sensors = select(still, state.sensors, zeros_like(state.sensors))
+        fresh = _with_gauges(state, zeros_like)._replace(rows=zeros_like(state.rows), peak=zero)
+        fresh = fresh._replace(sensors=sensors, share=zero + 1)
         return select(over, fresh, state)._replace(over=over + zero)
 
     def _is_faulty(self, state: GpeboState) -> Bool[Array, ""]:
