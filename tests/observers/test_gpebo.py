@@ -208,6 +208,17 @@ def test_a_generator_converges_in_a_short_run_with_gains_to_suit(normalise):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+def test_a_parameter_does_not_take_the_blame_for_a_state_that_jumps():
+    system = rj.System("x' = u - a*x - load\nload' = ?", inputs=["u"], measured=["x"])
+    t = 0.01 * np.arange(200)
+    step = 5 / 3 * np.expm1(-3 * np.maximum(t - 1, 0))
+    log = {"u": 10 * np.cos(10 * t) + 3 * np.sin(10 * t), "x": np.sin(10 * t) + step}
+    fitted = rj.fit(rj.preset("gpebo", model=system), noisy(log, "x", 0.005), dt=0.01)
+    assert abs(fitted.theta[-1, 0] - 3) < min(2 * fitted.stderr[-1, 0], 0.15)
+
+
+@pytest.mark.slow
 def test_forgetting_follows_a_load_that_steps():
     (current, log), system = boosted("stepped", 0.15, 4000), boost("source' = 0\nload' = ?")
     log = noisy(log, "v", 0.1)

@@ -30,6 +30,8 @@ class Sensor(NamedTuple):
         recent: The mean of the last few squares.
         peak: The size of the largest reading.
         brief: The mean of the last few errors, and `lasting` that of the last few hundred.
+        calm: The mean square, with each error clipped, so that a jump barely raises it.
+        jumped: 1 if the last two errors were both far beyond that, on the same side.
     """
 
     squares: Scalar
@@ -41,6 +43,8 @@ class Sensor(NamedTuple):
     peak: Scalar
     brief: Scalar
     lasting: Scalar
+    calm: Scalar
+    jumped: Scalar
 
     @property
     def variance(self) -> Scalar:
@@ -56,12 +60,11 @@ class Sensor(NamedTuple):
         correlation = jnp.clip(divide(self.products, self.squares), 0, _MAX_CORRELATION)
         return (1 - correlation) / (1 + correlation)
 
-    @property
-    def bias(self) -> Scalar:
-        """The square of the errors' recent mean, less what noise could make of it."""
+    def bias(self, chance: float = _CHANCE) -> Scalar:
+        """The square of the errors' recent mean, less that of `chance` of its standard errors."""
         white = divide(self.squares - self.products, self.freedom)
         brief, lasting = (
-            mean**2 - _CHANCE**2 * white / (2 * rows)
+            mean**2 - chance**2 * white / (2 * rows)
             for mean, rows in [(self.brief, _RECENT), (self.lasting, _RECENT**2)]
         )
         return jnp.maximum(jnp.maximum(brief, lasting), 0)
@@ -77,6 +80,10 @@ class Sensor(NamedTuple):
         kept = jnp.exp(-share * jnp.maximum(rate, 1 / MAX_COUNT))
         squares, count = kept * self.squares + share * error**2, kept * self.freedom + share
         mean = divide(squares, count)
+        level = _CHANCE**2 * self.calm
+        settled = (self.freedom > _RECENT) & (level > 0)
+        far = (jnp.minimum(error**2, self.previous**2) > level) & (error * self.previous > 0)
+        calm = self.calm + divide(share * (jnp.minimum(error**2, level) - self.calm), count)
         after = Sensor(
             squares,
             kept * self.products + share * error * self.previous,
@@ -87,6 +94,8 @@ class Sensor(NamedTuple):
             self.peak,
             self.brief + (error - self.brief) / _RECENT,
             self.lasting + (error - self.lasting) / _RECENT**2,
+            jnp.where(settled, calm, mean),
+            (settled & far).astype(error.dtype),
         )
         # The long mean shows a jump at once, and the short one shows what is left of it later.
         rounding = (_RECENT * jnp.finfo(error.dtype).eps * self.peak) ** 2

@@ -12,6 +12,7 @@ from .states import States
 # The starts are wrong if they add this many times their mean to the squared errors, with this many
 # degrees of freedom. Errors under this share of the reading may be those of the steps.
 _SIGNIFICANT, _FREEDOM, _DISCRETISATION = 30.0, 12.0, 1e-4
+_APART = 2.0  # the standard errors by which the starts may move each parameter
 _WHITE = 0.3  # errors more correlated than this show a poor model, and the starts must double them
 
 
@@ -58,6 +59,14 @@ class Sceptic(NamedTuple):
         significant = self.excess * self.freedom > _SIGNIFICANT * self.squares
         plain = (self.excess > self.squares) | (self.products < _WHITE * self.squares)
         return (self.freedom > _FREEDOM) & significant & plain
+
+    def disagrees(self, other: Triangle | None) -> Bool[Array, ""]:
+        """Whether the θ of that gauge is further from its own than chance allows."""
+        if self.gauge is None or other is None:
+            return jnp.zeros((), bool)
+        apart = other.solution().theta - self.gauge.solution().theta
+        distance = ((self.gauge.as_rows().regressor * apart).sum(axis=1) ** 2).sum()
+        return distance * self.freedom > _APART**2 * len(apart) * self.squares
 
 
 def innovation(

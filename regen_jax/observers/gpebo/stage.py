@@ -52,6 +52,8 @@ _GROWTH, _LEAST_GROWTH, _AMPLE = 3.0, 0.02, 1e2
 # The corrections to a wandering state are partly spent on the states that it drives, and partly
 # noise. On ramps, waves and random walks, its lag is about this many times their sum and its error.
 _LAG = 2.0
+_PLAIN = 5.0  # a bias of this many standard errors is a fault of the model
+_AFTER_A_JUMP = 0.5  # the rate of forgetting a row, while the errors show that one has jumped
 
 
 class GpeboState(NamedTuple):
@@ -114,7 +116,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
     Unless `forgetting` is 1, a reading that jumps ten times as far as any before it is left out,
     if the inputs have not jumped too. The stage and the chain start over if the first reading turns
-    out to be such an outlier, or if the readings contradict a given start, which is then estimated.
+    out to be such an outlier, or if a given start has spoilt θ. A start that the readings
+    contradict is estimated from then on.
 
     GPEBO is due to Ortega, Bobtsov, Nikolaev, Schiffer and Dochain, arXiv:2003.10952. This stage
     has not been compared with the equations there. The elimination and the forgetting are ours.
@@ -122,7 +125,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     Args:
         system: The plant's `System`. Another form is refused, with the term that is the cause.
         forgetting: The weight that the past keeps after one **row**, when the stage forgets
-            fastest. The default remembers at least 50 rows, and 1 never forgets.
+            fastest. The default remembers at least 50 rows, unless a state with the slope `?` jumps.
+            1 never forgets.
         noise: The standard deviation of each output's noise, by name. Any other is found on line.
         hold: What the inputs do between rows: hold until the `"next"`, apply since the
             `"previous"`, or follow a straight line, `"linear"`. By default an input is held where
@@ -289,7 +293,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         variances = found.variances + shortfall**2 * lags
         # Errors that keep their sign show a fault of the model, which no variance allows for.
         sensed = found.slopes[np.array([self.observed.index(name) for name in self.outputs])]
-        biases = _biases(state) * shortfall
+        biases = jnp.stack([sensor.bias() for sensor in state.sensors]) * shortfall
         variances += (state.states.regressed(found.slopes, sensed) ** 2 * biases).sum(axis=1)
         stderr = jnp.where(found.revealed, root(variances + found.moves**2), jnp.inf)
         converged = has_converged(abs(found.moves), root(variances), abs(found.values))
@@ -309,14 +313,14 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         return found._replace(variances=noise * found.variances)
 
     def _started_over(self, state: GpeboState, misled: Array, still: Array) -> GpeboState:
-        """Drop all that the rows have taught, for either cause or if a given start is wrong."""
+        """Drop all that the rows have taught, for either cause or if a wrong start has moved θ."""
         over, zero = misled | still, jnp.zeros_like(state.time)
         if (sceptic := state.sceptic) is not None:
             wrong = sceptic.objects & (self.forgetting < 1)
             state = state._replace(states=select(wrong, sceptic.states, state.states))
             cleared = Sceptic.started(sceptic.states, sceptic.gauge)
-            over |= wrong
-            state = state._replace(sceptic=select(over, cleared, sceptic))
+            state = state._replace(sceptic=select(over | wrong, cleared, sceptic))
+            over |= wrong & sceptic.disagrees(state.gauge)
         fresh = _with_states(state, States.unlearnt)
         fresh = fresh._replace(memory=zeros_like(state.memory), still=still + zero)
         state = select(over, fresh, state)
@@ -328,7 +332,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
     def _is_faulty(self, state: GpeboState) -> Bool[Array, ""]:
         """Whether the errors are biased, although all that can be is being forgotten."""
-        return state.memory.is_spent(-jnp.log(self.forgetting)) & (_biases(state) > 0).any()
+        biased = jnp.stack([sensor.bias(_PLAIN) > 0 for sensor in state.sensors]).any()
+        return biased & state.memory.is_spent(-jnp.log(self.forgetting))
 
     def _has_had(self, seen: Array, symbols: Iterable[Symbol]) -> Bool[Array, " names"]:
         """Whether every input and reading that each of these needs has had a value."""
@@ -397,6 +402,9 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             fastest = -jnp.log(self.forgetting)
             longest = jnp.where(self._is_faulty(state), reciprocal(fastest), LONGEST)
             longest = jnp.where(fastest > 0, longest, 0).astype(h.dtype)
+            if self.wanders:  # θ would otherwise take the blame for a state that has stepped
+                jumped = jnp.stack([sensor.jumped for sensor in state.sensors]).any()
+                rate = jnp.where(jumped & (h > 0) & (fastest > 0), _AFTER_A_JUMP, rate)
 
             def moved(states: States) -> States:
                 states = states.faded(rate, longest)
@@ -453,10 +461,6 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 def _noise(state: GpeboState) -> Float[Array, " outputs"]:
     """The mean square of each output's prediction errors."""
     return jnp.stack([divide(sensor.squares, sensor.freedom) for sensor in state.sensors])
-
-
-def _biases(state: GpeboState) -> Float[Array, " outputs"]:
-    return jnp.stack([sensor.bias for sensor in state.sensors])
 
 
 def _with_states(state: GpeboState, change: Callable[[States], States]) -> GpeboState:

@@ -38,7 +38,7 @@ from ..passes import new_rows, starting_state
 from .experiments import uses_time
 from .reading import checked_guess, system_of, with_known
 
-_HIDDEN = "the sensors have not revealed it, so its value is partly the first guess"
+_HIDDEN = "the sensors have revealed too little, which leaves part of the first guess"
 _BY_ROW = "theta", "stderr", "identified", "restarted"
 _BY_NAME = "observed", "observed_stderr", "observed_identified"
 
