@@ -31,7 +31,7 @@ class Screen(NamedTuple):
         wild: The latest wild reading, and `doubt` how much of the patience with those is used up.
     """
 
-    count: Float[Array, " m"]
+    rows: Float[Array, " m"]
     first: Float[Array, " m"]
     last: Float[Array, " m"]
     others: Float[Array, " m"]
@@ -69,7 +69,7 @@ class Screen(NamedTuple):
         doubt = self.doubt + jnp.where(gross & (value == self.wild), 1 / _CODES, 1 / _DOUBTED)
         wild = (gross | sudden) & (doubt < 1.01) & ~excused
 
-        count, begun = jnp.minimum(self.count + 1, MAX_COUNT), self.count > 0
+        count, begun = jnp.minimum(self.rows + 1, MAX_COUNT), self.rows > 0
         differs, deviation = begun & (value != self.first), value - self.mean
         after = Screen(
             count,
@@ -78,7 +78,7 @@ class Screen(NamedTuple):
             jnp.minimum(self.others + differs, _ENOUGH),
             jnp.maximum(self.rest, differs * abs(value)),
             jnp.maximum(self.change, begun * jump),
-            self.roughness + divide(jump**2 - self.roughness, self.count),
+            self.roughness + divide(jump**2 - self.roughness, self.rows),
             self.mean + deviation / count,
             self.recent + (value - self.recent) / jnp.minimum(count, _RECENT),
             (self.spread + deviation**2 / count) * (1 - 1 / count),

@@ -125,8 +125,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
     Args:
         system: The plant's `System`. Another form is refused, with the term that is the cause.
         forgetting: The weight that the past keeps after one **row**, when the stage forgets
-            fastest. The default remembers at least 50 rows, unless a state with the slope `?` jumps.
-            1 never forgets.
+            fastest. The default remembers at least 50 rows, unless a state with the slope `?`
+            jumps. 1 never forgets.
         noise: The standard deviation of each output's noise, by name. Any other is found on line.
         hold: What the inputs do between rows: hold until the `"next"`, apply since the
             `"previous"`, or follow a straight line, `"linear"`. By default an input is held where
@@ -261,7 +261,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         memory = select(usable.any(), memory, state.memory)
         state = state._replace(memory=memory, rows=Rows.split(jnp.stack(rows)))
         # If nothing has moved, the noise in the matrices has been all the excitation so far.
-        settled = (before.count.min() < SETTLED) & (screen.count.min() == SETTLED)
+        settled = (before.rows.min() < SETTLED) & (screen.rows.min() == SETTLED)
         state = self._started_over(state, misled & wary, settled & still & bool(affine.read))
         return self._scaled(state, chain, dt)
 
