@@ -62,6 +62,7 @@ nav:
       - logs.md
       - Real logs: real-logs.md
       - systems.md
+      - observers.md
       - log-files.md
       - firmware.md
       - extending.md

@@ -1,11 +1,12 @@
 """The observers beside the extended Kalman filters of filterpy and dynamax: accuracy and time.
 
-python experiments/observer_peers.py [--runs 10] [--rows 10000] [--only NAME...]
+python experiments/observer_peers.py [--runs 40] [--rows 10000] [--only NAME...]
 
-The peers get one Runge–Kutta step a row, the parameters' logarithms as states, a prior from the
-text's ranges, the size of any other start, the true noise and the inputs' true hold. Their process
-noise is the best of a grid, on other runs. Ours get the text alone, but `ekf, told` also gets the
-noise and the hold. The rough motor reuses our programs for the motor, so its first calls are short.
+The peers get one Runge–Kutta step a row, the parameters as states, a prior from the text's ranges,
+the size of any other start, the true noise and the inputs' true hold. Their process noise, and
+whether they take θ in logarithms, are the best of a grid on other runs. Ours get the text alone,
+but `ekf, told` also gets the noise and the hold. The rough motor reuses our programs for the motor,
+so its first calls are short.
 """
 
 import argparse
@@ -54,18 +55,24 @@ def motor_model(math: Any, x: Any, _: Any, u: Any) -> tuple[list[Any], list[Any]
 
 
 class Case(NamedTuple):
-    """What the peers are given. `prior` has the means and deviations of the states and log θ."""
+    """What the peers are given. `prior` has the means and deviations of the states and of θ."""
 
     system: rj.System
     model: Callable[..., Any]
     dt: float
     noise: float
     prior: np.ndarray
+    in_logarithms: bool = False
+
+    @property
+    def scales(self) -> np.ndarray:
+        """What makes a parameter's process noise relative to its size, and 1 for a state."""
+        is_state = np.arange(self.prior.shape[1]) < len(self.system.states)
+        return np.where(is_state | self.in_logarithms, 1, self.prior[0])
 
     def evaluated(self, math: Any, z: list[Any], u: Any) -> tuple[list[Any], list[Any]]:
-        logarithms = z[len(self.system.states) :]
-        theta = dict(zip(self.system.parameters, map(math.exp, logarithms), strict=True))
-        return self.model(math, z, theta, u)
+        theta = [math.exp(x) if self.in_logarithms else x for x in z[len(self.system.states) :]]
+        return self.model(math, z, dict(zip(self.system.parameters, theta, strict=True)), u)
 
     def stepped(self, math: Any, z: list[Any], u: Any) -> list[Any]:
         def moved(h: float, slopes: list[Any]) -> list[Any]:
@@ -83,7 +90,8 @@ class Case(NamedTuple):
     def result(self, means: Any) -> tuple[np.ndarray, np.ndarray]:
         states, means = self.system.states, np.asarray(means)
         angle = means[:, states.index("angle")] if "angle" in states else np.zeros(0)
-        return np.exp(means[-1, len(states) :]), angle
+        theta = means[-1, len(states) :]
+        return np.exp(theta) if self.in_logarithms else theta, angle
 
 
 def with_dynamax(case: Case) -> Callable[..., Any]:
@@ -168,7 +176,7 @@ def ours(case: Case) -> Iterator[tuple[str, Entrant]]:
 
 
 def compare(
-    case: Case,
+    cases: list[Case],
     grid: list[np.ndarray],
     score: Callable[[Entrant, Any], tuple[float, ...]],
     loss: Callable[[tuple[float, ...]], Any],
@@ -177,9 +185,13 @@ def compare(
 ) -> None:
     """`runs` has those that choose the process noise, those that count, and a log to time."""
     tuning, counted, long = runs
-    tried = with_dynamax(case)
-    process = min(grid, key=lambda x: loss(score(functools.partial(tried, x), tuning)))
-    print(f"The peers' process noise, a row: {process}\n")
+    tried = [
+        (loss(score(functools.partial(run, noise), tuning)), case, noise)
+        for case, run in zip(cases, map(with_dynamax, cases), strict=True)
+        for noise in (x * case.scales for x in grid)
+    ]
+    _, case, process = min(tried, key=lambda x: x[0])
+    print(f"The peers' process noise, a row: {process}; logarithms: {case.in_logarithms}\n")
     peers = {
         "filterpy": with_filterpy(case, process),
         "dynamax": functools.partial(with_dynamax(case), process),
@@ -216,8 +228,9 @@ def compare_parameters(problem: Problem, model: Callable[..., Any], runs: int, r
         return 100 * float(near.mean()), float(np.median(errors / [x.bound[:q] for x in trials]))
 
     starts = list(itertools.starmap(start, zip(system.states, problem.starts, strict=True)))
-    prior = np.transpose(starts + [even(*np.log(system.ranges[x])) for x in system.parameters])
-    sizes = np.maximum(prior[1, : len(starts)], problem.noise)
+    ranges = np.array([system.ranges[x] for x in system.parameters])
+    priors = [np.transpose(starts + [even(*x) for x in each]) for each in (ranges, np.log(ranges))]
+    sizes = np.maximum(priors[0][1, : len(starts)], problem.noise)
     grid = [
         np.r_[share * sizes, np.full(len(system.parameters), drift)]
         for share in (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
@@ -225,7 +238,7 @@ def compare_parameters(problem: Problem, model: Callable[..., Any], runs: int, r
     ]
     long = dataclasses.replace(problem, rows=rows).trial(0).log
     compare(
-        Case(system, model, problem.dt, problem.noise, prior),
+        [Case(system, model, problem.dt, problem.noise, x, bool(i)) for i, x in enumerate(priors)],
         grid,
         score,
         lambda found: (-found[0], found[1]),
@@ -251,7 +264,7 @@ def compare_angles(rough: bool, runs: int, rows: int) -> None:
         for speed in (0.1, 0.3, 1, 3, 10, 30)
     ]
     compare(
-        Case(system.given(R=0.4, L=0.6e-3, flux=8e-3), motor_model, 1e-4, 0.03, prior),
+        [Case(system.given(R=0.4, L=0.6e-3, flux=8e-3), motor_model, 1e-4, 0.03, prior)],
         grid,
         score,
         sum,
@@ -270,7 +283,7 @@ COMPARISONS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10, help="of each problem, for the accuracy")
+    parser.add_argument("--runs", type=int, default=40, help="of each problem, for the accuracy")
     parser.add_argument("--rows", type=int, default=10_000, help="of the log that is timed")
     parser.add_argument("--only", nargs="+", choices=COMPARISONS, default=COMPARISONS)
     options = parser.parse_args()

@@ -122,7 +122,7 @@ PRESETS: dict[str, Callable[..., Estimator]] = {
 
 
 def preset(name: str = "robust", /, **overrides: Any) -> Any:
-    """Make a ready-made estimator by name. Each takes problems with one parameter or several.
+    """Make a ready-made estimator by name.
 
     | Name | Method | Settings |
     | --- | --- | --- |
@@ -139,6 +139,8 @@ def preset(name: str = "robust", /, **overrides: Any) -> Any:
     | `ls-drem` | `LeastSquaresExtension` and `Gradient` | `prior=0.1`, `rate=0.1`, `ceiling=100` |
     | `iv` | `InstrumentalVariables`, for a linear `model` | none |
     | `gpebo` | `Gpebo` and least squares, for a `System` | `forgetting=0.98`, `noise`, `hold` |
+    | `observer` | `Observer`, for a `System`'s states and parameters | Those of `Observer` |
+    | `ekf` | The same with one filter | |
 
     `paper` and `finite-time` also take the settings of `gradient`, and `ls-drem` those of `gd`.
     Each setting is explained by the class that it goes to; print the estimator to see its classes.
@@ -151,7 +153,8 @@ def preset(name: str = "robust", /, **overrides: Any) -> Any:
     Args:
         name: One of the names above.
         **overrides: The preset's settings; `restart_times`, the times at which to start afresh; or
-            any argument of `Estimator`, such as `model`, `lower`, `upper` or `law`.
+            any argument of `Estimator`, such as `model`, `lower`, `upper` or `law`. The last two
+            presets are no chains, and take only their own.
 
     Returns:
         The estimator.

@@ -23,6 +23,7 @@ IN_CODE = {
     "Outputs": [limits.MAX_PARAMETERS**2],
     "Equations": constants("models.form", "MAX_EQUATIONS", "MAX_TERMS"),
     "A system": [*constants("systems.roles", "MAX_STATES"), *[limits.MAX_PARAMETERS] * 2],
+    "An `observer`": constants("observers.observer", "MOST_UNKNOWNS", "MOST_MEMBERS"),
     "A model's text": constants("equations.statements", "MAX_TEXT", "MAX_STATEMENTS")
     + constants("equations.expansion", "MAX_WORK"),
     "A statement": constants("equations.syntax", "MAX_LENGTH")

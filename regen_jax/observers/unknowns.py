@@ -121,17 +121,12 @@ def _described(
     results = [*slope_symbols(form), *outputs]
     linear = degree(form, results, [*form.states, *map(Symbol, parameters)]) <= 1
 
-    inner = {x.name for x in form.needs(results)}  # definitions such as p*angle, within a sine
+    inner = form.needs(results)  # a definition such as p*angle may stand within a sine
+    shown = results + [Symbol(x) for x, _ in form.definitions if Symbol(x) not in inner]
 
     def state(symbol: Symbol) -> Unknown:
         low, high = ranges.get(start_name(symbol), everything)
-        own = tuple(
-            phases(
-                form,
-                [*results, *(Symbol(x) for x, _ in form.definitions if x not in inner)],
-                symbol,
-            )
-        )
+        own = tuple(phases(form, shown, symbol))
         if math.isfinite(high - low) or own:
             kind = "range" if math.isfinite(high - low) else "angle"
         else:

@@ -89,7 +89,7 @@ def test_a_wandering_state_is_followed_through_a_step():
     result = rj.fit(rj.preset("ekf", model=LOADED), {"y": y}, dt=DT)
     error, stderr = result.observed["load"] - load, result.observed_stderr["load"]
     assert abs(error[np.r_[900:1000, 1900:2000]]).max() < 0.1  # it has settled
-    assert np.mean(error[1030:] ** 2) ** 0.5 < 0.2  # a tenth of the step
+    assert abs(error[1100:]).max() < 0.2  # a tenth of the step, after three time constants
     assert (abs(error) < 1.96 * stderr).mean() > 0.9
     assert stderr[-1] < 0.05
 
