@@ -91,7 +91,7 @@ def test_a_wandering_state_is_followed_through_a_step():
     assert abs(error[np.r_[900:1000, 1900:2000]]).max() < 0.1  # it has settled
     assert abs(error[1100:]).max() < 0.2  # a tenth of the step, after three time constants
     assert (abs(error) < 1.96 * stderr).mean() > 0.9
-    assert stderr[-1] < 0.05
+    assert stderr[-1] < stderr[1000:1100].max() / 2
 
 
 def test_a_stiff_state_and_a_long_gap_are_stepped_through():
