@@ -20,6 +20,7 @@ from ..core.numerics import (
     select,
 )
 from ..equations.algebra import Symbol
+from ..equations.statements import start_name
 from .belief import FilterState
 from .factor import confined, deviations, widened
 from .inputs import Interval
@@ -27,13 +28,14 @@ from .noise import MODEL, OUTLIER, SENSOR, WANDER, MeasurementNoise, ProcessNois
 from .prediction import predicted
 from .unknowns import Unknowns, Vector
 
-# A reading is passed over if its squared error is this many variances, but not three in a row.
-_MOST_OUTLIERS = 2
+# A reading is passed over if its squared error is this many variances, up to so many in a row.
+_MOST_OUTLIERS = 3
 _COLOUR = 0.85  # the share of a sensor's slow noise that is left a row later
 _SPEEDS = 1000.0  # the most rows over which the sizes of the slopes are averaged
 _UNDONE = 0.25  # a lone filter adds up to this share of a correction's square to its variance
 _FELT = 0.2  # wander is not raised once it makes this share of a prediction's variance
 _EARLY, _LATER = 128, 16  # it does so at each of its first rows, and then once in so many
+_COUNTING = 0.1  # the share of the model's error in a state that sums the inputs from a known start
 _UNSURE = 0.25  # while the noise is a guess, it is at least this share of the prediction's variance
 
 
@@ -53,6 +55,11 @@ class Row(NamedTuple):
     first: Scalar
 
 
+def _window(state: FilterState) -> Scalar:
+    """The number of rows that the mean of the `speeds` stands for."""
+    return jnp.minimum(1 + state.rows / 4, _SPEEDS)
+
+
 class Filter:
     """The filter's equations, for a model and the noise levels that were given.
 
@@ -62,19 +69,29 @@ class Filter:
     """
 
     def __init__(
-        self, unknowns: Unknowns, noise: Mapping[str, Any], process_noise: Mapping[str, Any]
+        self,
+        unknowns: Unknowns,
+        noise: Mapping[str, Any],
+        process_noise: Mapping[str, Any],
+        caution: Any,
     ) -> None:
         self.unknowns, self.noise, self.process_noise = unknowns, noise, process_noise
-        form = unknowns.model.form
+        self.caution, form = caution, unknowns.model.form
         free = {x: i for i, x in enumerate(form.states) if str(x) not in process_noise}
         self.wandering = np.array([i for x, i in free.items() if x in form.wandering], int)
         self.margins = np.array(
             [MODEL] + [SENSOR] * len(unknowns.coloured) + [WANDER] * len(self.wandering)
         ).T
-        # A state whose slope is another state, as an angle's is its speed, has an exact equation.
-        self.inexact = np.array(
-            [x in free and Symbol(x.name, x.order + 1) in form.highest for x in form.states], bool
-        )
+        self.inexact = np.array([(x in free) * self._inexactness(x) for x in form.states])
+
+    def _inexactness(self, state: Symbol) -> float:
+        """The share of the model's error that a state's equation has."""
+        model, slope = self.unknowns.model, Symbol(state.name, state.order + 1)
+        if slope not in model.form.highest:  # it is another state, as an angle's is its speed
+            return 0.0
+        unknown = {*model.form.states, *map(Symbol, model.parameters)}
+        started = state in dict(model.form.starts) or start_name(state) in model.known
+        return _COUNTING if started and unknown.isdisjoint(model.form.needs([slope])) else 1.0
 
     def empty(self, row: Row) -> FilterState:
         """The filter before any row, at the `initial` guesses or else amid the ranges."""
@@ -126,6 +143,7 @@ class Filter:
         """
         if self.unknowns.states:
             state = only_if(row.first > 0, lambda x: self._started(x, row), state)
+        before = state.mean[: self.unknowns.states]
         if self.unknowns.moving or self.process_noise:
             state = only_if(
                 row.interval.length > 0, lambda x: self._predicted(x, row.interval), state
@@ -139,6 +157,10 @@ class Filter:
             due = (state.noise.lags & (row.present > 0)).any() & (felt > 0) & (felt < _FELT)
             least = jnp.where(due, self._high_levels(state, row.interval.length), 0)
             state = state._replace(process=state.process.raised(least))
+        if self.unknowns.states:
+            outliers = (state.outliers * row.present).max()
+            lost = functools.partial(self._lost, before=before, h=row.interval.length)
+            state = only_if((outliers > 0) & (outliers <= _MOST_OUTLIERS), lost, state)
         if not (self.unknowns.is_linear or self.unknowns.copies):
             state = only_if(
                 (state.rows < _EARLY) | (state.rows % _LATER == 0), self._doubted, state
@@ -153,7 +175,9 @@ class Filter:
         starts = functools.partial(self.unknowns.starts, readings=row.readings, inputs=row.inputs)
         state = state.moved(starts(state.mean), jax.jacfwd(starts)(state.mean))
         # A replay may know that the model is off, and then it doubts the given starts too.
-        doubts = 10 * state.process.level[0] * root(state.speeds) * self.inexact
+        doubts = (
+            10 * state.process.level[0] * root(state.speeds * self.inexact.astype(state.mean.dtype))
+        )
         return state._replace(factor=widened(state.factor, doubts))
 
     def _predicted(self, state: FilterState, interval: Interval) -> FilterState:
@@ -161,10 +185,10 @@ class Filter:
         n, moving, units = unknowns.states, unknowns.moving, np.eye(unknowns.size, dtype=h.dtype)
         x, jacobian = predicted(unknowns, state.mean, interval) if n else (units[0, :0], units[:0])
         speeds = ((x - state.mean[:n]) / h) ** 2
-        speeds = state.speeds + (speeds - state.speeds) / jnp.minimum(1 + state.rows / 4, _SPEEDS)
+        speeds = state.speeds + (speeds - state.speeds) / _window(state)
 
         level = jnp.where(state.rows == 0, self._high_levels(state, h), state.process.level)
-        errors = (h * self.inexact * speeds)[:, None] * units[:n]
+        errors = (h * self.inexact.astype(h.dtype) * speeds)[:, None] * units[:n]
         shapes = jnp.vstack([errors.sum(axis=0), units[n:moving], h * units[self.wandering]])
         added = (level[:, None] * shapes).sum(axis=0).at[:n].add(state.speeds * interval.unseen**2)
         for own in (x for x in unknowns.each if x.name in self.process_noise):
@@ -183,6 +207,16 @@ class Filter:
             speeds=speeds,
             rows=jnp.minimum(state.rows + 1, MAX_COUNT),
         )
+
+    def _lost(self, state: FilterState, before: Array, h: Scalar) -> FilterState:
+        """After an outlier, doubt the states' motion, which a wrong input may have caused.
+
+        At first that is the motion since `before`, the last row, and at last all the recent motion.
+        """
+        recent = h * root(state.speeds * _window(state))
+        latest = state.mean[: len(before)] - before
+        motion = jnp.where(state.outliers.max() < _MOST_OUTLIERS, latest, recent)
+        return state._replace(factor=widened(state.factor, motion))
 
     def _doubted(self, state: FilterState) -> FilterState:
         """Doubt the parameters' latest corrections while they are poor, as nothing replays."""
@@ -224,7 +258,8 @@ class Filter:
         outliers = jnp.where((scaled**2 > OUTLIER) & ~unsure, state.outliers[index] + 1, 0)
         passed_over = (outliers > 0) & (outliers <= _MOST_OUTLIERS)
 
-        used = variance + jnp.where(unsure, _UNSURE * doubt, 0)
+        used = variance if name in self.noise else variance * self.caution**2
+        used += jnp.where(unsure, _UNSURE * doubt, 0)
         if not unknowns.is_linear:  # what the output's curvature spoils of this step is noise too
             step = (state.factor * seen).sum(axis=1) * divide(error, used + doubt)
             step = jnp.where(passed_over, 0, step)

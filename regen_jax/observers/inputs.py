@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
         latest: The last value of each.
         seen: 1 for each that has had a value.
         previous: Its value at the row before.
-        size: That of the change before the last.
+        change: The change before the last.
         slope: Its slope during that change, or 0 if it jumped.
         step: The time between the last two rows.
         usual: A running mean of that.
@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
     latest: Float[Array, " inputs"]
     seen: Float[Array, " inputs"]
     previous: Float[Array, " inputs"]
-    size: Float[Array, " inputs"]
+    change: Float[Array, " inputs"]
     slope: Float[Array, " inputs"]
     step: Scalar
     usual: Scalar
@@ -68,12 +68,14 @@ class Inputs(NamedTuple):
         """
         latest = jnp.where(squarable(cells), cells, self.latest)
         change = jnp.where(self.step > 0, self.latest - self.previous, 0)
-        slope = jnp.where(abs(change) <= _JUMP * self.size, divide(change, self.step), 0)
+        returns = (self.slope == 0) & (change * self.change < 0)  # from a jump
+        smooth = (abs(change) <= _JUMP * abs(self.change)) & ~returns
+        slope = jnp.where(smooth, divide(change, self.step), 0)
         bend = jnp.where(slope * self.slope != 0, slope - self.slope, 0)
         unseen = jnp.where(is_gap(step, self.usual, _GAP) & bool(len(cells)), step, 0)
         changes = latest - self.latest if has_hold else (step - unseen) * (slope + bend)
         usual = jnp.where(self.usual > 0, self.usual + (step - self.usual) / _GAP, step)
-        moved = Inputs(latest, self.seen, self.latest, abs(change), slope, step, usual)
+        moved = Inputs(latest, self.seen, self.latest, change, slope, step, usual)
         after = select(step > 0, moved, self._replace(latest=latest))
         after = after._replace(seen=jnp.where(squarable(cells), 1, self.seen))
         return after, Interval(t - step, step, unseen, self.latest, changes)

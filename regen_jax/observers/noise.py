@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.numerics import MAX_COUNT, Scalar, divide, reciprocal, root, select
+from ..information.givens import negligible
 
 OUTLIER = 36.0
 """A squared error of this many variances is no longer taken for noise."""
 
+_STUCK = 1e-3  # a reading that has never changed may be quantised to this share of its size
 _GUESSED = 8  # for so many readings, the noise is guessed from their differences
 # The measurement noise is averaged over this share of the readings so far, up to so many.
 _SHARE, _LONGEST = 0.25, 500.0
@@ -70,7 +72,8 @@ class Roughness(NamedTuple):
     @property
     def floor(self) -> Scalar:
         """The least variance that the noise can have: that of quantising, and of rounding."""
-        return self.grain**2 / 12 + (jnp.finfo(self.size.dtype).eps ** 0.75 * self.size) ** 2
+        digits = jnp.where(self.power[0] > 0, negligible(self.size.dtype), _STUCK)
+        return self.grain**2 / 12 + (digits * self.size) ** 2
 
 
 class MeasurementNoise(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..core.errors import InputError
 from ..core.estimator import AbstractEstimator
-from ..core.knobs import as_floats, knob
+from ..core.knobs import Knob, as_floats, knob
 from ..core.limits import checked_count
 from ..core.numerics import Scalar, is_traced, select, squarable, stacked
 from ..core.ranges import NON_NEGATIVE, POSITIVE, REAL
@@ -76,6 +76,8 @@ class Observer(AbstractEstimator):
         initial: A first guess of a state or a parameter, by name, in place of its range's middle.
         hold: What the inputs do between rows, as for an `Equation`. By default the observer finds
             out whether they hold until the next row or are smooth.
+        caution: The filters take each noise that they find for this many times as large. It is the
+            knob that `tune` has if no level is given.
 
     Examples:
         >>> tank = rj.System("level' = pump - k*level; 0.1 < k < 10", ["pump"], ["level"])
@@ -91,6 +93,7 @@ class Observer(AbstractEstimator):
     noise: dict[str, Any] = knob(POSITIVE, scalar=True, converter=dict)
     process_noise: dict[str, Any] = knob(NON_NEGATIVE, scalar=True, converter=dict)
     initial: dict[str, Any] = knob(REAL, scalar=True, tunable=False, converter=dict)
+    caution: Knob = knob(POSITIVE, scalar=True, default=None)
 
     def __init__(
         self,
@@ -100,6 +103,7 @@ class Observer(AbstractEstimator):
         process_noise: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         hold: Hold | None = None,
+        caution: Knob = 1.0,
     ) -> None:
         self.model = own = model if isinstance(model, SystemModel) else SystemModel(model, hold)
         self.members = checked_count("members", members, MOST_MEMBERS)
@@ -108,6 +112,7 @@ class Observer(AbstractEstimator):
         self.noise = _by_name("noise", noise, own.outputs)
         self.process_noise = _by_name("process_noise", process_noise, unknowns)
         self.initial = _by_name("initial", initial, unknowns)
+        self.caution = None if len(self.noise) == len(own.outputs) else caution
 
     def __check_init__(self) -> None:
         for x in self._filters.unknowns.each:
@@ -119,7 +124,7 @@ class Observer(AbstractEstimator):
     def _filters(self) -> Bank | Filter:
         coloured = tuple(name for name in self.model.outputs if name not in self.noise)
         unknowns = Unknowns(self.model, coloured, self.members > 1, self.initial)
-        one = Filter(unknowns, self.noise, self.process_noise)
+        one = Filter(unknowns, self.noise, self.process_noise, self.caution)
         return Bank(one, self.members) if self.members > 1 else one
 
     def structure(self) -> str:

@@ -211,6 +211,8 @@ def test_the_gradient_in_an_observers_noise_levels():
 
 
 @pytest.mark.slow
-def test_an_observer_with_no_knob_is_told_what_to_give():
-    with pytest.warns(rj.EstimationWarning, match="no free knob.*noise="):
-        rj.tune(rj.preset("ekf", model=LAG), family, key=0, t1=0.2, batch=4, validation=4)
+@pytest.mark.filterwarnings("ignore:tuning has not converged")
+def test_an_observer_with_no_levels_given_is_tuned_by_its_caution():
+    estimator = rj.preset("ekf", model=LAG, caution=20.0)
+    tuned = rj.tune(estimator, family, key=0, t1=0.5, batch=4, validation=4, steps=20)
+    assert tuned.estimator.caution < 10

@@ -91,7 +91,26 @@ def test_a_wandering_state_is_followed_through_a_step():
     assert abs(error[np.r_[900:1000, 1900:2000]]).max() < 0.1  # it has settled
     assert abs(error[1100:]).max() < 0.2  # a tenth of the step, after three time constants
     assert (abs(error) < 1.96 * stderr).mean() > 0.9
-    assert stderr[-1] < stderr[1000:1100].max() / 2
+    assert stderr[999] < 0.01 < stderr[1100] < 0.2  # it has found that the load now wanders
+
+
+def test_a_quantised_reading_at_rest_is_not_taken_for_exact():
+    u = np.r_[np.zeros(1000), np.repeat(np.random.default_rng(0).normal(size=50), 20)]
+    x = held(lambda x, _, u: 2 * (u - x), [0.0], u)[:, 0]
+    system = rj.System("x' = g*u - k*(x - c); 0.4 < k < 10; 0.1 < g < 10", ["u"], ["x"])
+    log = {"u": u, "x": 0.02 * np.round((20.013 + x) / 0.02)}
+    result = rj.fit(rj.preset("ekf", model=system), log, dt=DT)
+    np.testing.assert_allclose(result.theta[-1], [2, 2, 20.013], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_whole_turns_of_an_angle_are_no_error_in_a_run():
+    wheel = rj.System("angle' = 40; x = cos(angle); y = sin(angle)")
+    noise = {k: rj.signals.GaussianNoise(i, std=0.01, dt=0.01) for i, k in enumerate("xy")}
+    plant = wheel.plant(initial={"angle": 7.0}, noise=noise)
+    run = rj.simulate(rj.preset("ekf", model=wheel), plant, t1=3.0)
+    assert abs(run.observed["angle"]).max() < 1.1 * np.pi
+    assert abs(run.observed_error["angle"][50:]).max() < 0.02
 
 
 def test_a_stiff_state_and_a_long_gap_are_stepped_through():
@@ -139,12 +158,14 @@ class TestTheBank:
         np.testing.assert_allclose(result.stderr[-1], stderr, rtol=0.25)
         assert result.identified[-1].all()
 
-    @pytest.mark.parametrize("fault", ["spikes", "sparse", "coloured", "gap"])
+    @pytest.mark.parametrize("fault", ["spikes", "input", "sparse", "coloured", "gap"])
     def test_its_error_bars_hold_on_a_faulty_log(self, fault):
         theta = 0.3, 12.0, 4.0
         (log, x), kept = swing(2, theta, rows=1200), np.arange(1200)
         if fault == "spikes":
             log["q"][[3, 200, 700, 701]] = -9999
+        elif fault == "input":
+            log["u"][610] = -9999
         elif fault == "sparse":
             log["q"][kept % 5 > 0] = np.nan
         elif fault == "coloured":

@@ -47,10 +47,6 @@ _HOPELESS = 256
 # Keeps tuning's draws apart from those of a study with the same key.
 _STREAM = 2**32 - 1
 _FLAT = "the loss has no gradient in any free knob: is it a count, or a step?"
-_GIVE_LEVELS = (
-    ", as it finds its noise levels on line. To tune some instead, give values to start from: "
-    'noise={"an output": 0.1} or process_noise={"a state": 0.1}'
-)
 _KINKED = (
     "the loss has no finite slope at some values of a run, as with sqrt or a norm at 0, and 0 was "
     "taken for it there: square the loss, or add a small number under the root"
@@ -208,8 +204,7 @@ def tune(
     ensemble = checked_ensemble(estimator, family, design, key, settings, runs, slopes=True)
     start = zero_shifts(ensemble, freeze)
     if not start:
-        observes = estimator.model is not None and estimator.model.observed and freeze is None
-        warn("this estimator has no free knob to tune" + (_GIVE_LEVELS if observes else ""))
+        warn("this estimator has no free knob to tune")
         steps = 0
     update, memory = descent(optimizer, steps, start)
 
