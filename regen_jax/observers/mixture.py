@@ -51,8 +51,10 @@ def estimate_of(unknowns: Unknowns, filters: FilterState, t: Scalar, inputs: Arr
 
         return sums + jax.lax.cond(weight < _NEGLIGIBLE, lambda: 0 * sums, parts), None
 
-    rounding = abs(filters.unseen) < negligible(mean.dtype) * prior
-    members = weights, means, changes, filters.factor, jnp.where(rounding, 0, filters.unseen)
+    ignored = abs(filters.unseen) < negligible(mean.dtype) * prior  # mere rounding
+    if unknowns.finds_lag:  # which need not be revealed for the rest to be
+        ignored = ignored.at[..., -1].set(True)
+    members = weights, means, changes, filters.factor, jnp.where(ignored, 0, filters.unseen)
     variances, unseen = scan_stacked(added, jnp.stack([0 * values] * 2), members)[0]
     # A filter that linearises at a moving estimate seems to learn even what no data can tell.
     hidden = np.isin([*model.parameters, *model.observed], [*unrevealed(model)])

@@ -12,7 +12,7 @@ from scipy import signal
 import regen_jax as rj
 from regen_jax.core.archive import read_archive
 from regen_jax.drivers.studies.checkpoint import CHECKPOINT
-from regen_jax.presets import PRESETS
+from regen_jax.presets import OF_A_SYSTEM, PRESETS
 from tests.support import PLAIN_PRESETS, STORED
 
 # The saved states had taken in the first 20 of these rows.
@@ -53,8 +53,27 @@ def test_a_state_with_optional_parts_goes_on(sample, knobs, cov_type):
 
 
 def test_every_preset_has_a_stored_state():
-    stored = [path.stem for path in STORED.glob("state-v3-*.npz")]
-    assert {stem.removeprefix("state-v3-").removeprefix("lag-") for stem in stored} >= set(PRESETS)
+    stored = [path.stem.split("-", 2)[2] for path in STORED.glob("state-v[34]-*.npz")]
+    assert {name.removeprefix("lag-") for name in stored} >= {*PRESETS, *OF_A_SYSTEM}
+
+
+def observed_lag(name, rows, state=None):
+    """An observer of a lag, and its fit to some rows of a step response."""
+    system = rj.System("y' + a*y = b*u; 0.5 < a < 8", ["u"], ["y"])
+    estimator = rj.preset(name, model=system, **{"members": 2} if name == "observer" else {})
+    t = np.arange(80.0)[rows] / 40
+    log = {"u": np.ones_like(t), "y": 1.5 - np.exp(-2 * t) + 0.01 * np.sin((40 * t) ** 2)}
+    return rj.fit(estimator, log, dt=1 / 40, state=state and rj.load_state(state, estimator))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OF_A_SYSTEM)
+def test_an_observers_state_goes_on(name):
+    later = observed_lag(name, slice(40, None), STORED / f"state-v4-{name}.npz")
+    whole = observed_lag(name, slice(None))
+    np.testing.assert_allclose(later.theta, whole.theta[40:], rtol=1e-6)
+    np.testing.assert_allclose(later.observed["y"], whole.observed["y"][40:], rtol=1e-6)
+    np.testing.assert_allclose(later.theta[-1], [2, 3], rtol=0.05)
 
 
 @pytest.mark.slow(but=["1-eight-rls"])
