@@ -219,6 +219,7 @@ class Bank:
         index = jnp.where(index == _QUICK, _QUICK + rounds % max(self.members - _QUICK, 1), index)
         index = index % self.members
         old, shares = _at((state.filters, self._shares(index.dtype)), index)
+        turned = index > 0  # the first keeps the leader's angles, and is the likelier for that
         n, periods = unknowns.states, unknowns.periods(best.mean)[: unknowns.states]
         sizes = abs(best.mean[:n]) + deviations(best.factor[:n])
         kept = (np.arange(unknowns.size) < unknowns.moving + unknowns.copies) | ~afresh
@@ -226,11 +227,14 @@ class Bank:
         def renewed(new: FilterState) -> FilterState:
             factor = jnp.where(kept[:, None] & kept, best.factor, ~kept[:, None] * new.factor)
             one = best._replace(
-                mean=jnp.where(kept, best.mean, new.mean).at[:n].add((shares[:n] - 0.5) * periods),
+                mean=jnp.where(kept, best.mean, new.mean)
+                .at[:n]
+                .add((shares[:n] - 0.5) * periods * turned),
                 factor=widened(factor, jnp.where(periods > 0, periods / 8, sizes)) if n else factor,
                 unseen=jnp.where(kept[:, None], best.unseen, new.unseen),
                 process=best.process._replace(information=0 * best.process.information),
-                likelihood=best.likelihood - jnp.where(afresh, _HOPELESS, _HANDICAP),
+                likelihood=best.likelihood
+                - jnp.where(afresh | turned & periods.any(), _HOPELESS, _HANDICAP),
             )
             return self._copied(one)
 

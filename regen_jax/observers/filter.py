@@ -219,11 +219,21 @@ class Filter:
         return state._replace(factor=widened(state.factor, motion))
 
     def _doubted(self, state: FilterState) -> FilterState:
-        """Doubt the parameters' latest corrections while they are poor, as nothing replays."""
-        constant = np.arange(len(state.mean)) >= self.unknowns.moving
-        poor = divide(deviations(state.factor), self.unknowns.prior(state.mean.dtype)[1])
-        noise = root(_UNDONE * constant * jnp.minimum(poor, 1)) * (state.mean - state.origin)
-        return state._replace(factor=widened(state.factor, noise), origin=state.mean)
+        """Doubt the parameters' latest corrections while they are poor, as nothing replays.
+
+        All are forgotten alike, which keeps what is known of their ratios. One that enters
+        nonlinearly is doubted by itself too.
+        """
+        unknowns, sizes = self.unknowns, deviations(state.factor)
+        constant = np.arange(unknowns.size) >= unknowns.moving
+        curved = [unknowns.place(x.name) for x in unknowns.each if x.kind in ("log", "size")]
+        poor = jnp.minimum(divide(sizes, unknowns.prior(sizes.dtype)[1]), 1)
+        doubts = root(_UNDONE * constant * poor) * (state.mean - state.origin)
+        growth = 1 + constant * jnp.minimum((divide(doubts, sizes) ** 2).sum(), 1)
+        factor = state.factor * jnp.sqrt(growth)
+        if curved:
+            factor = widened(factor, doubts * np.isin(range(unknowns.size), curved))
+        return state._replace(factor=factor, origin=state.mean)
 
     def _high_levels(self, state: FilterState, h: Scalar) -> Array:
         """Levels at which the wandering states' variances would double in 100 steps, or else 0."""

@@ -23,6 +23,7 @@ from .structure import degree, phases, slope_symbols
 Vector = Float[Array, " unknowns"]
 
 _WIDE = 1e4  # the standard deviation of an unknown that has no range
+_FACTOR = 20.0  # a lone filter's for a parameter that multiplies a state, as more can wreck it
 # A range of one sign is taken in logarithms from this ratio of its ends.
 _LOGARITHMIC = 3.0
 # One that reaches 0 or infinity is searched over this ratio.
@@ -40,12 +41,13 @@ class Unknown(NamedTuple):
     Attributes:
         kind: How it is first guessed. "range" is evenly within `low` and `high`; "log" is evenly in
             the logarithm; "wide" is 0 with a huge variance, which suits what enters linearly;
+            "factor" is the same with less, for a lone filter's parameter that multiplies a state;
             "size" is at several orders of magnitude; "angle" is anywhere on the circle.
         phases: The arguments of sines and cosines, if it is a state that stands only in those.
     """
 
     name: str
-    kind: Literal["range", "log", "wide", "size", "angle"]
+    kind: Literal["range", "log", "wide", "factor", "size", "angle"]
     low: float
     high: float
     phases: tuple[algebra.Sum, ...] = ()
@@ -74,15 +76,15 @@ class Unknown(NamedTuple):
 
     def prior(self, period: Scalar) -> tuple[Any, Any]:
         """The mean and the standard deviation of the coordinate, before any data."""
-        if self.kind in ("wide", "size"):
-            return np.clip(0.1, self.low, self.high), _WIDE
+        if self.kind in ("wide", "factor", "size"):
+            return np.clip(0.1, self.low, self.high), _FACTOR if self.kind == "factor" else _WIDE
         low, high = self._searched(period)
         return (low + high) / 2, (high - low) * _UNIFORM
 
     def guess(self, share: Scalar, period: Scalar) -> tuple[Any, Any]:
         """A mean, which `share` picks from 0 to 1, and a deviation that suits a linearisation."""
-        if self.kind == "wide":
-            return jnp.clip(2 * share - 0.9, self.low, self.high), _WIDE
+        if self.kind in ("wide", "factor"):
+            return jnp.clip(2 * share - 0.9, self.low, self.high), self.prior(period)[1]
         if self.kind == "size":  # mostly positive, and 1 in the middle
             size = jnp.where(share < 0.25, -(100 ** (8 * share - 1)), _OPEN ** (2 * share - 1))
             return jnp.clip(size, self.low, self.high), abs(size)
@@ -141,7 +143,10 @@ def _described(
         one_sided = (low >= 0 or high <= 0) and far > _LOGARITHMIC * near
         if one_sided and not linear and (not affine or (spread and bounded and near > 0)):
             return Unknown(name, "log", low, high)
-        return Unknown(name, "range" if bounded else "wide" if affine else "size", low, high)
+        if bounded or not affine:
+            return Unknown(name, "range" if bounded else "size", low, high)
+        multiplies = degree(form, results, [Symbol(name), *form.states]) > 1
+        return Unknown(name, "factor" if multiplies and not spread else "wide", low, high)
 
     return (*map(state, form.states), *map(parameter, parameters)), linear
 

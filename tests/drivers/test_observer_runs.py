@@ -213,7 +213,7 @@ def test_the_gradient_in_an_observers_noise_levels():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tuning has not converged")
 def test_an_observer_with_no_levels_given_is_tuned_by_its_caution():
-    estimator = rj.preset("ekf", model=LAG)
+    estimator = rj.preset("ekf", model=LAG, caution=20.0)
     tuned = rj.tune(estimator, family, key=0, t1=0.5, batch=4, validation=4, steps=20)
     assert list(tuned.knobs) == ["caution"]
     assert tuned.validation_losses.min() < tuned.validation_losses[0]
