@@ -97,7 +97,8 @@ class Filter:
         """The filter before any row, at the `initial` guesses or else amid the ranges."""
         dtype, prior = row.first.dtype, self.unknowns.prior
         middle = jnp.full(self.unknowns.size, 0.5, dtype)
-        return self.at(*prior(dtype, middle), prior(dtype)[1])
+        mean, spread = prior(dtype, middle)
+        return self.at(mean, spread, prior(dtype)[1])
 
     def at(self, mean: Vector, spread: Vector, prior: Vector) -> FilterState:
         """A new filter. `spread` has its own standard deviations, and `prior` the ranges'."""
@@ -228,7 +229,7 @@ class Filter:
         constant = np.arange(unknowns.size) >= unknowns.moving
         curved = [unknowns.place(x.name) for x in unknowns.each if x.kind in ("log", "size")]
         poor = jnp.minimum(divide(sizes, unknowns.prior(sizes.dtype)[1]), 1)
-        doubts = root(_UNDONE * constant * poor) * (state.mean - state.origin)
+        doubts = root(_UNDONE * poor * constant) * (state.mean - state.origin)
         growth = 1 + constant * jnp.minimum((divide(doubts, sizes) ** 2).sum(), 1)
         factor = state.factor * jnp.sqrt(growth)
         if curved:

@@ -34,9 +34,9 @@ class AbstractSystemModel(AbstractModel):
         hold: What the inputs do between rows, as for an `Equation`. None means that it is found.
     """
 
-    request: Request = eqx.field(static=True)
-    known: dict[str, Any] = eqx.field(metadata={"tunable": False})
-    hold: Hold | None = eqx.field(static=True)
+    request: Request = eqx.field(static=True, kw_only=True)
+    known: dict[str, Any] = eqx.field(metadata={"tunable": False}, kw_only=True)
+    hold: Hold | None = eqx.field(static=True, kw_only=True)
 
     bandwidth: ClassVar[Any] = None
     from_rest: ClassVar[Any] = False
@@ -154,3 +154,6 @@ class AbstractSystemModel(AbstractModel):
 
 class SystemModel(AbstractSystemModel):
     """The model of an estimator that is no chain."""
+
+    def __init__(self, system: System, hold: Hold | None = None) -> None:
+        super().__init__(system, hold)

@@ -30,7 +30,7 @@ class Roughness(NamedTuple):
     """What an output's readings say of its noise, with no model.
 
     Attributes:
-        count: The readings so far.
+        readings: How many there have been.
         latest: The last reading, and its first and second differences.
         power: The variance of white noise that would give the first, second and third differences.
             Each is too large by what the signal adds.
@@ -38,7 +38,7 @@ class Roughness(NamedTuple):
         size: The largest reading.
     """
 
-    count: Scalar
+    readings: Scalar
     latest: Float[Array, " 3"]
     power: Float[Array, " 3"]
     grain: Scalar
@@ -52,22 +52,22 @@ class Roughness(NamedTuple):
         differences = [reading]
         for before in self.latest:
             differences.append(differences[-1] - before)
-        counts = self.count - jnp.arange(3, dtype=reading.dtype)
+        counts = self.readings - jnp.arange(3, dtype=reading.dtype)
         squares = jnp.stack(differences[1:]) ** 2 / jnp.array([2, 6, 20], reading.dtype)
         power = jnp.where(counts > 0, self.power + divide(squares - self.power, counts), 0)
         size, bend = jnp.maximum(self.size, abs(reading)), abs(differences[2])
-        bends = (self.count > 1) & (bend > 64 * jnp.finfo(size.dtype).eps * size)
+        bends = (self.readings > 1) & (bend > 64 * jnp.finfo(size.dtype).eps * size)
         grain = jnp.where(bends & ((self.grain == 0) | (bend < self.grain)), bend, self.grain)
-        count = jnp.minimum(self.count + 1, MAX_COUNT)
+        count = jnp.minimum(self.readings + 1, MAX_COUNT)
         return Roughness(count, jnp.stack(differences[:3]), power, grain, size)
 
     @property
     def guess(self) -> Scalar:
         """A high guess of the noise's variance during the first readings, and −1 after them."""
-        enough = self.count > jnp.array([0, 5, 7], self.count.dtype)
+        enough = self.readings > jnp.array([0, 5, 7], self.readings.dtype)
         least = jnp.where(enough, self.power, jnp.inf).min()
-        guess = least * (1 + _GUESSED / jnp.maximum(self.count - 1, 1))
-        return jnp.where(self.count <= _GUESSED, guess, -1)
+        guess = least * (1 + _GUESSED / jnp.maximum(self.readings - 1, 1))
+        return jnp.where(self.readings <= _GUESSED, guess, -1)
 
     @property
     def floor(self) -> Scalar:
@@ -84,14 +84,14 @@ class MeasurementNoise(NamedTuple):
 
     Attributes:
         variance: Its present estimate.
-        count: How many readings that stands for.
+        readings: How many that stands for.
         latest: The last error, in standard deviations.
         rough: A short average of the squared changes, which is 1 if the variance is right.
         large: That of the squared errors themselves.
     """
 
     variance: Scalar
-    count: Scalar
+    readings: Scalar
     latest: Scalar
     rough: Scalar
     large: Scalar
@@ -105,7 +105,7 @@ class MeasurementNoise(NamedTuple):
         change = jnp.minimum((error - self.latest) ** 2 / 2, OUTLIER)
         rough = self.rough + share * (change - self.rough) / _SHORT
         large = self.large + (jnp.minimum(error**2, OUTLIER) - self.large) / _SHORT
-        count = jnp.minimum(self.count + _SHARE * share, _LONGEST)
+        count = jnp.minimum(self.readings + _SHARE * share, _LONGEST)
         count = jnp.where(
             (rough < _FALLEN) | (rough > _RISEN), jnp.minimum(count, _SHORT / 2), count
         )

@@ -116,9 +116,9 @@ class Observer(AbstractEstimator):
 
     def __check_init__(self) -> None:
         for x in self._filters.unknowns.each:
-            guess = self.initial.get(x.name)
-            if eqx.is_inexact_array(guess) and not is_traced(guess) and not guess.ndim:
-                x.check(float(guess))  # pyright: ignore[reportArgumentType]
+            guess: Any = self.initial.get(x.name)
+            if eqx.is_inexact_array(guess) and not is_traced(guess) and not jnp.ndim(guess):
+                x.check(float(guess))
 
     @property
     def _filters(self) -> Bank | Filter:
