@@ -27,12 +27,13 @@ def boost(more=""):
 
 
 @functools.cache
-def boosted(duty, later_load=0.1, rows=2000, start=(0.0, 12.0), ramp=0.0):
+def boosted(duty, later_load=0.1, rows=2000, start=(0.0, 12.0), ramp=0.0, held=False):
     """The current, and the log. The load steps after 2,000 rows, and grows by `ramp` a row."""
     x, states = np.array([*start, 1.0]), []
     for k in range(rows):
         states.append(x)
-        on, load = 1 - DUTIES[duty]((k + 0.5) * H), (0.1 if k < 2000 else later_load) + ramp * k
+        on = 1 - DUTIES[duty]((k if held else k + 0.5) * H)
+        load = (0.1 if k < 2000 else later_load) + ramp * k
         x = expm(H * np.array([[0, -on / L, 12 / L], [on / C, -load / C, 0], [0, 0, 0]])) @ x
     current, voltage, _ = np.transpose(states)
     return current, {"v": voltage, "d": DUTIES[duty](np.arange(rows) * H)}
@@ -85,6 +86,22 @@ def test_the_boost_converter_is_found_from_its_voltage(duty):
     fitted = rj.fit(rj.preset("gpebo", model=boost()), log, dt=H)
     np.testing.assert_allclose(fitted.theta[-1], [12, 0.1], rtol=1e-3)
     assert fitted.observed["i"][-1] == pytest.approx(current[-1], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::regen_jax.EstimationWarning")
+@pytest.mark.parametrize("held", [False, True])
+def test_a_duty_that_looks_smooth_may_have_been_held(held):
+    (current, log), estimator = boosted("sinusoidal", held=held), rj.preset("gpebo", model=boost())
+    fitted = rj.fit(estimator, log, dt=H)
+    found = [*fitted.theta[-1], fitted.observed["i"][-1]]
+    np.testing.assert_allclose(found, [12, 0.1, current[-1]], rtol=1e-3)
+
+    fits = [rj.fit(estimator, noisy(log, "v", 0.1, seed), dt=H) for seed in range(40)]
+    errors, stderr = np.transpose([(x.theta[-1, 1] - 0.1, x.stderr[-1, 1]) for x in fits])
+    told = rj.preset("gpebo", model=boost(), hold="next" if held else "linear")
+    least = rj.fit(told, noisy(log, "v", 0.1), dt=H).stderr[-1, 1]
+    assert np.sqrt(np.mean(errors**2)) < 1.5 * least
+    assert np.sqrt(np.mean((errors / stderr) ** 2)) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("duty", ["stepped", "sinusoidal"])

@@ -141,6 +141,10 @@ class Affine(NamedTuple):
         """[A B b], about a point from `agreeing`."""
         return _matrix(*self.linearised(map(_slope, self.states), t, inputs, point), point)
 
+    def rates(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, " n"]:
+        """x' at a point."""
+        return self.linearised(map(_slope, self.states), t, inputs, point)[1]
+
     def outputs(self, t: Scalar, inputs: Array, point: Point) -> Float[Array, "m n+q+1"]:
         """[C D d], about a point from `agreeing`."""
         symbols = (self.model.form.symbols[name] for name in self.model.outputs)

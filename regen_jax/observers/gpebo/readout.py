@@ -49,9 +49,10 @@ def readout(
         best = theta = (solution := gauge.solution()).theta
         if chosen is not None:  # a state may follow from a combination of undetermined parameters
             theta = jnp.where(solution.determined, chosen, best)
-    point = jnp.append(states.mean(theta), theta)
+    point = jnp.append(states.mean(theta)[:count], theta)
     slopes, values = affine.linearised([*symbols, *unknowns], t, inputs, point)
     by_state, by_theta = slopes[:, :count], slopes[:, count:]
+    by_state = jnp.pad(by_state, ((0, 0), (0, len(states.given) - count)))  # the inputs' lag
     variances, revealed = states.spread(by_state)
     total = by_theta + matrix_product(by_state, states.sensitivity)
     if gauge is not None:

@@ -54,13 +54,21 @@ _GROWTH, _LEAST_GROWTH, _AMPLE = 3.0, 0.02, 1e2
 _LAG = 2.0
 _PLAIN = 5.0  # a bias of this many standard errors is a fault of the model
 _AFTER_A_JUMP = 0.5  # the rate of forgetting a row, while the errors show that one has jumped
+# A variance found from k errors may, by chance, be too small by this factor over k⁴.
+_FEW = 2500.0
+# The inputs' lag is taken for a whole number if the logarithm of the odds is this much, and it is
+# within this many standard errors of one. It then has this standard deviation.
+_DECISIVE, _NEAR, _DECIDED = 6.0, 3.0, 0.03
+
+Points = tuple[Point, Point]
+"""The estimates about which to take the matrices, and the lag's column."""
 
 
 class GpeboState(NamedTuple):
     """The state of a `Gpebo`.
 
     Attributes:
-        states: What is known of x given θ, with the constant states last.
+        states: What is known of x given θ, with the constant states last, and then the inputs' lag.
         gauge: Least squares for θ on the rows so far, whatever the chain is. None if θ is empty.
         sceptic: None if the text gives no start.
         still: 1 while no reading has moved, so that the matrices keep the same ones.
@@ -130,7 +138,8 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         noise: The standard deviation of each output's noise, by name. Any other is found on line.
         hold: What the inputs do between rows: hold until the `"next"`, apply since the
             `"previous"`, or follow a straight line, `"linear"`. By default an input is held where
-            it steps or if it is rough, and otherwise follows a parabola.
+            it steps or if it is rough, and otherwise follows a parabola. A smooth one may have
+            been held too, so its lag is estimated beside the states, unless `forgetting` is 1.
 
     Examples:
         >>> cart = rj.System("x' = v\\nv' = push - drag", inputs=["push"], measured=["x"])
@@ -177,7 +186,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         readings = jnp.zeros(len(self.outputs), zero.dtype)
         inputs = jnp.zeros(len(self.inputs), zero.dtype)
         rows = Rows(jnp.zeros((len(readings), q), zero.dtype), readings)
-        states = States.started(*Affine(self).starts(zero, inputs))
+        states = self._started(zero, inputs)
         gauge = Triangle.empty(rows) if q else None
         has_starts = self.form.starts or any(start_name(x) in self.known for x in self.states)
         return GpeboState(
@@ -232,13 +241,16 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         readings = jnp.where(wild, jnp.nan, readings)
         present, still = squarable(readings), screen.is_still(_noise(state)) & wary
         state = state._replace(screen=screen, drive=drive, still=state.still * still)
-        starts = States.started(*affine.starts(t, cells))
+        starts = self._started(t, cells)
         state = _with_states(state, lambda states: select(begun, states, starts))
         h, fastest = jnp.where(begun, jnp.maximum(gap, 0), 0), -jnp.log(self.forgetting)
         rate = jnp.where(h > 0, state.memory.rate(fastest), 0)
 
-        guess, cleaned, estimates = self._guess(state, h, readings)
-        state = self._predicted(state, t, h, cells, cleaned, guess, rate)
+        (guess, sure), cleaned, estimates = self._guess(state, h, readings)
+        # The lag has no column until the noise shows which estimates are sure. A loop's first rows
+        # move the most, and are held.
+        early = (state.sensors[0].rows < 1) & present.any() & wary & (not self._is_weighted)
+        state = self._predicted(state, t, h, cells, cleaned, (guess, sure), rate, early)
         inputs = state.inputs.value
         seen = jnp.maximum(state.seen, jnp.append(squarable(cells), present))
         state = state._replace(estimates=estimates, seen=seen, time=t, begun=jnp.ones_like(h))
@@ -247,14 +259,19 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
             state = _with_gauges(state, lambda gauge: gauge.faded(kept))
 
         matrix = affine.outputs(t, inputs, affine.agreeing(t, inputs, cleaned, guess))
+        matrix = self._with_lag(matrix, jnp.zeros_like(readings))
         usable = self._has_had(seen, [self.form.symbols[x] for x in self.outputs])
         usable &= present & squarable(matrix).all(axis=1)
-        rows, lag = [], jnp.zeros_like(h)
+        rows, lag, spent = [], jnp.zeros_like(h), 0.0
+        if self._has_lag and chain.size in (None, "large"):  # the row would dwarf any other size
+            state, spent, decided = self._decided(state, usable.any())
+            usable &= ~decided
         for index, taken in enumerate(usable):
             row, reading = (jnp.where(taken, x[index], 0) for x in (matrix, readings))
             found = self._corrected(state, index, row, reading, rate)
             state, row, trend = select(taken, found, (state, *zeros_like(found[1:])))
             rows, lag = [*rows, row], lag + trend
+        rows[0] += spent
         memory = state.memory.after(
             lag * reciprocal(root(usable.sum(dtype=h.dtype))), fastest, self.wanders
         )
@@ -275,7 +292,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         return state.rows
 
     def restarted(self, state: GpeboState, like: Array) -> GpeboState:
-        state = _with_states(state, lambda x: x.without(jnp.ones(len(self.form.states), bool)))
+        state = _with_states(state, lambda x: x.without(jnp.ones(len(x.given), bool)))
         return _with_gauges(state, zeros_like)._replace(share=jnp.ones_like(like))
 
     def for_new_trial(self, state: GpeboState, first: GpeboState) -> GpeboState:
@@ -302,6 +319,48 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         return estimate._replace(observed=value, observed_stderr=error, observed_identified=mark)
 
     # Its own workings.
+
+    @property
+    def _is_weighted(self) -> bool:
+        """Whether the rows are divided by their noise."""
+        return len(self.outputs) != 1 or bool(self.noise)
+
+    @property
+    def _has_lag(self) -> bool:
+        """Whether there is one more constant state: 0 if smooth inputs are so, and 1 if held."""
+        return self.hold is None and bool(self.inputs) and bool(self.form.states)
+
+    def _with_lag(self, matrix: Array, column: Array) -> Array:
+        """Put the lag's column after those of the states, if there is a lag."""
+        count = len(self.form.states)
+        parts = matrix[..., :count], column[..., None], matrix[..., count:]
+        return jnp.concatenate(parts, axis=-1) if self._has_lag else matrix
+
+    def _started(self, t: Scalar, inputs: Array) -> States:
+        starts, given = Affine(self).starts(t, inputs)
+        lag = 0, int(self._has_lag)
+        return States.started(jnp.pad(starts, (lag, (0, 0))), jnp.pad(given, lag))
+
+    def _decided(self, state: GpeboState, free: Array) -> tuple[GpeboState, Array, Array]:
+        """Settle the lag if the readings are clear, since leaving it open costs θ precision.
+
+        Gives the chain's row that says so, and whether there is one. It displaces the readings.
+        """
+        count, never = len(state.states.given), jnp.zeros((), bool)
+        unit = self._unit(state) + jnp.zeros_like(state.time)
+        row = jnp.zeros(count + len(self.parameters) + 1, unit.dtype).at[count - 1].set(1)
+        trial = state.states.corrected(row, unit / _DECIDED**2, never)
+        _, error, kept = innovation(state.gauge, trial.row)
+        mean, variance = (
+            divide(-error, root(kept * trial.weight)),
+            divide(unit, kept * trial.weight),
+        )
+        off = abs(mean - (whole := jnp.round(mean)))
+        decided = (1 - 2 * off > 2 * _DECISIVE * variance) & (off**2 < _NEAR**2 * variance)
+        decided &= free & (variance > 3 * _DECIDED**2) & (abs(whole) <= 1)
+        found = state.states.corrected(row.at[-1].set(-whole), unit / _DECIDED**2, never)
+        after = state._replace(states=found.states, gauge=innovation(state.gauge, found.row)[0])
+        return select(decided, after, state), jnp.where(decided, found.row, 0), decided
 
     def _read(self, state: GpeboState, symbols: list[Symbol], theta: Any = None) -> Readout:
         """Estimate these symbols, with variances that allow for the noise's size and colour."""
@@ -345,22 +404,32 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         ]
         return ((seen > 0) | np.array(unneeded, bool)).all(axis=1)
 
-    def _guess(self, state: GpeboState, h: Scalar, readings: Array) -> tuple[Point, Array, Array]:
-        """Give the point about which to take the matrices, and the readings to put in them.
+    def _guess(self, state: GpeboState, h: Scalar, readings: Array) -> tuple[Points, Array, Array]:
+        """Give the points about which to take the matrices, and the readings to put in them.
 
         Noise in the matrices would pass for excitation. So each reading is moved towards its
         prediction, though never by more than noise could explain. Last come the outputs' estimates.
         """
         affine, present = Affine(self), squarable(readings)
-        if not affine.read:
-            return jnp.zeros(len(affine.unknowns), h.dtype), state.readings, state.estimates
+        if not (affine.read or self._has_lag):
+            origin = jnp.zeros(len(affine.unknowns), h.dtype)
+            return (origin, origin), state.readings, state.estimates
         count, sensed = len(affine.unknowns), [self.form.symbols[x] for x in self.outputs]
         found = self._read(state, [*affine.unknowns, *sensed])
         values, variances, revealed, *_ = indexed(found, slice(count))
         outputs = indexed(found, slice(count, None))
+
         # An early estimate can be wild, and would then magnify the noise that it is to cancel.
-        share = jnp.maximum(1 - _SIGNIFICANT**2 * variances * reciprocal(values**2), 0)
-        guess = jnp.where(revealed, share * values, 0)
+        def shrunk(variances: Array) -> Point:
+            share = jnp.maximum(1 - _SIGNIFICANT**2 * variances * reciprocal(values**2), 0)
+            return jnp.where(revealed, share * values, 0)
+
+        guess = shrunk(variances), shrunk(variances)
+        if not self._is_weighted:  # early rows count in full, so the lag cannot wait for the noise
+            doubt = 1 + _FEW / jnp.maximum(state.sensors[0].rows, 1) ** 4
+            guess = guess[0], shrunk(variances * doubt * _noise(state)[0] / self._unit(state))
+        if not affine.read:
+            return guess, state.readings, state.estimates
 
         latest = jnp.where(outputs.revealed, outputs.values, state.readings)
         ahead = jnp.minimum(divide(h, state.inputs.step), 2)
@@ -382,20 +451,31 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
         h: Scalar,
         cells: Array,
         readings: Array,
-        guess: Point,
+        points: Points,
         rate: Scalar,
+        early: Bool[Array, ""],
     ) -> GpeboState:
-        """Move the states on by h seconds, to the row at t."""
-        affine = Affine(self)
+        """Move the states on by h seconds, to the row at t. While it is `early`, inputs hold."""
+        affine, (guess, sure) = Affine(self), points
         after, path, unseen = state.inputs.after(cells, h, self.hold)
+        path = jnp.where(early & self._has_lag, path[0], path)
+        leads = jnp.where((self.forgetting < 1) & ~early, state.inputs.leads(after), 0)
 
-        def slopes(left: Scalar, inputs: Array) -> Array:
+        def slopes(left: Scalar, inputs: Array, lead: Array) -> Array:
             now, read = t - left * h, readings - left * (readings - state.readings)
-            return h * affine.slopes(now, inputs, affine.agreeing(now, inputs, read, guess))
+            point = affine.agreeing(now, inputs, read, guess)
+            matrix = affine.slopes(now, inputs, point if affine.read else jnp.zeros_like(point))
+            if self._has_lag:
+                point = affine.agreeing(now, inputs, read, sure)
+                held = affine.rates(now, inputs - lead, point)
+                column = held - affine.rates(now, inputs, point)
+                column = jnp.where((lead != 0).any() & squarable(column), column, 0)
+                matrix = jnp.pad(self._with_lag(matrix, column), ((0, 1), (0, 0)))
+            return h * matrix
 
         if count := len(affine.states):
             moving = count - len(affine.constants)
-            matrices = jax.vmap(slopes)(jnp.array([1.0, 0.5, 0.0], h.dtype), path)
+            matrices = jax.vmap(slopes)(jnp.array([1.0, 0.5, 0.0], h.dtype), path, leads)
             step = increment(matrices)
             unseen |= bool(affine.read) & state.inputs.is_gap(h) & is_long(matrices)
             unseen |= ~self._has_had(state.seen, self.form.highest).all() | ~squarable(step).all()
@@ -406,10 +486,15 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
                 jumped = jnp.stack([sensor.jumped for sensor in state.sensors]).any()
                 rate = jnp.where(jumped & (h > 0) & (fastest > 0), _AFTER_A_JUMP, rate)
 
+            # The lag's prior has a variance of 1. The first guess at the noise would pin it.
+            prior = 1.0 if self._is_weighted else _noise(state)[0]
+
             def moved(states: States) -> States:
                 states = states.faded(rate, longest)
+                if self._has_lag:
+                    states = states.anchored(prior)
                 states = states.moved(jnp.where(unseen | (h == 0), 0, step), moving)
-                lost = unseen & (h > 0) & (np.arange(count) < moving)
+                lost = unseen & (h > 0) & (np.arange(len(step)) < moving)
                 lost |= ~squarable(states.columns).all()
                 return select(lost.any(), states.without(lost), states)
 
@@ -439,7 +524,7 @@ class Gpebo(AbstractSystemModel, AbstractChainModel):
 
     def _unit(self, state: GpeboState) -> Scalar | float:
         """The variance of the noise in the rows."""
-        return state.sensors[0].variance if len(self.outputs) == 1 and not self.noise else 1.0
+        return 1.0 if self._is_weighted else state.sensors[0].variance
 
     def _scaled(self, state: GpeboState, chain: Downstream, dt: Scalar) -> GpeboState:
         """Choose the size of the rows, for a chain whose gains assume one.

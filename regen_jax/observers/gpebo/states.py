@@ -104,6 +104,15 @@ class States(NamedTuple):
         precisions = jnp.where(limited, most, precisions)
         return self._replace(precisions=precisions, forgotten=self.forgotten + rates)
 
+    def anchored(self, precision: Scalar | float) -> "States":
+        """Keep up a prior of 0 on the last state, a constant."""
+        column, count, before = self.phi[:, -1], len(self.given), self.precisions[-1]
+        least, rest = precision * column[-1] ** 2, self.columns[:, count:]
+        share = divide(jnp.maximum(least - before, 0), least)
+        rest -= column[:, None] * divide(share * rest[-1], column[-1])
+        precisions = jnp.append(self.precisions[:-1], jnp.maximum(before, least))
+        return self._replace(columns=jnp.hstack([self.phi, rest]), precisions=precisions)
+
     def moved(self, increment: Float[Array, "n n+q+1"], moving: int) -> "States":
         """Take a step of the system, in which the states after the first `moving` are constants."""
         count, unknown = len(self.given), self.precisions == 0

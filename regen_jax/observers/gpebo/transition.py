@@ -27,7 +27,8 @@ class Inputs(NamedTuple):
     Attributes:
         change: Since the row before.
         trend: The same where it was measured and smooth, and otherwise 0.
-        step: The time since then, or 0 if there was none.
+        bend: How much that was above the trend before it, or 0 if either is 0.
+        step: The time since the row before, or 0 if there was none.
         usual: The usual step, or 0 before the second row.
         tick: The shortest step.
         changes: The sum of the squared changes, but for steps.
@@ -38,6 +39,7 @@ class Inputs(NamedTuple):
     value: Float[Array, " inputs"]
     change: Float[Array, " inputs"]
     trend: Float[Array, " inputs"]
+    bend: Float[Array, " inputs"]
     step: Scalar
     usual: Scalar
     tick: Scalar
@@ -48,7 +50,7 @@ class Inputs(NamedTuple):
     @classmethod
     def at(cls, value: Float[Array, " inputs"]) -> "Inputs":
         zeros, zero = jnp.zeros_like(value), jnp.zeros((), value.dtype)
-        return cls(value, zeros, zeros, zero, zero, zero, zeros, zeros, zeros)
+        return cls(value, zeros, zeros, zeros, zero, zero, zero, zeros, zeros, zeros)
 
     def after(
         self, cells: Float[Array, " inputs"], h: Scalar, hold: Hold | None
@@ -90,8 +92,22 @@ class Inputs(NamedTuple):
             unseen = gap & (change != 0)
         usual = jnp.where(first, h, 0.9 * self.usual + 0.1 * jnp.minimum(h, 3 * self.usual))
         tick = jnp.where(first, h, jnp.minimum(self.tick, h))
-        after = Inputs(value, change, trend, h, usual, tick, changes, bends, moved)
+        bend = jnp.where((trend != 0) & (self.trend != 0), bend, 0)
+        after = Inputs(value, change, trend, bend, h, usual, tick, changes, bends, moved)
         return select(h > 0, after, self._replace(value=value, moved=moved)), path, unseen.any()
+
+    def leads(self, after: "Inputs") -> Float[Array, "3 inputs"]:
+        """How far each smooth input is ahead of a held one, in the step's start, middle and end.
+
+        It is extrapolated. A controller's new output has the new reading's noise in it, and a lag
+        that used it would fit that noise. Only the first two rows of a trend are taken as they are.
+        """
+        h = after.step
+        span = jnp.where(self._missed_a_row(h), self.tick, h)
+        span = jnp.where(self.is_gap(h), self.usual, span)
+        end = jnp.where(self.bend == 0, after.trend, self.trend + self.bend)
+        leads = jnp.stack([jnp.zeros_like(end), end / 2 - self.bend / 8, end])
+        return jnp.where(after.trend == 0, 0, divide(span, self.step) * leads)
 
     def _missed_a_row(self, h: Scalar) -> Bool[Array, ""]:
         """Whether the clock is steady, and has skipped a tick, at which an input may step."""
