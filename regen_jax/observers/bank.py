@@ -99,7 +99,7 @@ class Bank:
         state = only_if(state.filled == _STRETCH, self._next_stretch, state)
         rows = _with(rows, state.filled, row)
 
-        def turn(number: Array, filters: FilterState) -> FilterState:
+        def turn(filters: FilterState, number: Array) -> tuple[FilterState, None]:
             replays, index = number >= self.members, jnp.minimum(number, self.members)
             place = jnp.where(replays, state.cursor + (number - self.members), state.filled)
 
@@ -108,13 +108,12 @@ class Bank:
                 one = self.filter.taken(_at(filters, index), _at(rows, place), *known)
                 return _with(filters, index, one)
 
-            return only_if(
-                ~replays | ((state.cursor >= 0) & (place <= state.filled)), taken, filters
-            )
+            due = ~replays | ((state.cursor >= 0) & (place <= state.filled))
+            return only_if(due, taken, filters), None
 
-        turns = jnp.int32(0), jnp.int32(self.members + _SPEED)
+        turns = np.arange(self.members + _SPEED, dtype=np.int32)
         state = state._replace(
-            filters=jax.lax.fori_loop(*turns, turn, state.filters),
+            filters=jax.lax.scan(turn, state.filters, turns)[0],
             filled=state.filled + 1,
             cursor=jnp.where(state.cursor < 0, -1, state.cursor + _SPEED),
         )

@@ -208,12 +208,13 @@ def test_a_motor_under_feedback_gives_its_angle_through_a_reversal():
 
 
 @pytest.mark.slow
-def test_the_gradient_with_respect_to_a_knob_is_that_of_differences():
+@pytest.mark.parametrize("members", [1, 2])
+def test_the_gradient_with_respect_to_a_knob_is_that_of_differences(members):
     log, x = swing(0, (0.3, 12.0, 4.0), rows=50)
     system = PENDULUM.given(b=0.3, k=4.0)
 
     def loss(noise):
-        estimator = rj.preset("ekf", model=system, noise={"q": noise}, hold="next")
+        estimator = rj.Observer(system, members, noise={"q": noise}, hold="next")
         return ((rj.fit(estimator, log, dt=DT).observed["q'"] - x[:, 1])[20:] ** 2).sum()
 
     expected = (loss(0.05 + 1e-7) - loss(0.05 - 1e-7)) / 2e-7
