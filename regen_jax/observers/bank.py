@@ -270,7 +270,7 @@ class Bank:
             factor=rows.at[:front, :front].set(block),
             unseen=state.unseen[order],
             mean_slopes=state.mean_slopes[:, order],
-            covariance_slopes=state.covariance_slopes[:, order][:, :, order],
+            covariance_slopes=tuple(x[order][:, order] for x in state.covariance_slopes),
             copies_starts=0 * state.copies_starts,
             origin=state.mean[order],
         )

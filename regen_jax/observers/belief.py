@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numerics import Scalar, divide, matrix_product, reciprocal
-from .factor import Factor, informed
+from ..core.numerics import Scalar, divide, reciprocal
+from .factor import Factor, informed, product
 from .noise import OUTLIER, MeasurementNoise, ProcessNoise
 from .unknowns import Vector
 
@@ -19,7 +19,7 @@ class FilterState(NamedTuple):
         factor: The square root of its covariance.
         unseen: The part of that factor which is left of the prior, as no reading has replaced it.
         mean_slopes: The mean's derivative with respect to each level of process noise.
-        covariance_slopes: That of the covariance.
+        covariance_slopes: That of the covariance. Kept apart, each is small enough to be unrolled.
         speeds: The mean square of each state's slope.
         outliers: How many of each output's last readings were outliers.
         rows: The predictions made so far.
@@ -32,7 +32,7 @@ class FilterState(NamedTuple):
     factor: Factor
     unseen: Float[Array, "unknowns unknowns"]
     mean_slopes: Float[Array, "levels unknowns"]
-    covariance_slopes: Float[Array, "levels unknowns unknowns"]
+    covariance_slopes: tuple[Float[Array, "unknowns unknowns"], ...]
     noise: MeasurementNoise
     process: ProcessNoise
     speeds: Float[Array, " states"]
@@ -42,22 +42,26 @@ class FilterState(NamedTuple):
     copies_starts: Scalar
     origin: Vector
 
+    def slopes_along(self, h: Vector) -> Float[Array, "levels unknowns"]:
+        """Each of the covariance's derivatives times h."""
+        return jnp.stack([(h[:, None] * x).sum(axis=0) for x in self.covariance_slopes])
+
     def measured(self, h: Vector, error: Scalar, variance: Scalar) -> "FilterState":
         """The update for a reading of h·z, with this prediction error and noise variance."""
         seen = (h[:, None] * self.factor).sum(axis=0)
         total = variance + (seen * seen).sum()
         gain = (self.factor * seen).sum(axis=1) * reciprocal(total)
-        pushed = (self.covariance_slopes * h).sum(axis=-1)
+        pushed = self.slopes_along(h)
         left = pushed - (pushed * h).sum(axis=-1, keepdims=True) * gain
         leads = (self.mean_slopes * h).sum(axis=-1, keepdims=True)
-        lost = gain[:, None] * pushed[:, None, :] + left[:, :, None] * gain
+        each = zip(self.covariance_slopes, pushed, left, strict=True)
         evidence = jnp.minimum(divide(error**2, total), OUTLIER) + jnp.log(total + (total == 0))
         return self._replace(
             mean=self.mean + gain * error,
             factor=informed(self.factor, seen, reciprocal(variance)),
             unseen=self.unseen - gain[:, None] * (h[:, None] * self.unseen).sum(axis=0),
             mean_slopes=self.mean_slopes - leads * gain + left * divide(error, total),
-            covariance_slopes=self.covariance_slopes - lost,
+            covariance_slopes=tuple(x - gain[:, None] * a - b[:, None] * gain for x, a, b in each),
             likelihood=self.likelihood - evidence / 2,
         )
 
@@ -65,14 +69,12 @@ class FilterState(NamedTuple):
         """Replace the leading entries by x, a function of the unknowns with this Jacobian."""
 
         def moved(rows: Array) -> Array:
-            return jnp.concatenate(
-                [matrix_product(jacobian, rows), rows[..., len(x) :, :]], axis=-2
-            )
+            return jnp.concatenate([product(jacobian, rows), rows[len(x) :]])
 
         return self._replace(
             mean=self.mean.at[: len(x)].set(x),
             factor=moved(self.factor),
             unseen=moved(self.unseen),
             mean_slopes=moved(self.mean_slopes.T).T,
-            covariance_slopes=moved(moved(self.covariance_slopes).mT),
+            covariance_slopes=tuple(moved(moved(x).T) for x in self.covariance_slopes),
         )

@@ -1,5 +1,7 @@
 """A covariance as its upper triangular square root S, with P = S·Sᵀ, which keeps P definite."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -61,3 +63,8 @@ def confined(mean: Array, factor: Factor, low: Array, high: Array) -> Array:
     worst = np.arange(len(mean)) == jnp.argmax(abs(excess))
     step = ((worst * excess * scales)[:, None] * factor).sum(axis=0)
     return jnp.clip(mean - (factor * step).sum(axis=1), low, high)
+
+
+def product(left: Float[Array, "m n"], right: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    """left·right, by outer products. With no array of three axes, the C for it is unrolled."""
+    return functools.reduce(jnp.add, (a[:, None] * b for a, b in zip(left.T, right, strict=True)))

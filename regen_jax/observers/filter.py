@@ -110,7 +110,7 @@ class Filter:
             factor=jnp.diag(spread),
             unseen=jnp.diag(prior),
             mean_slopes=jnp.zeros((levels, size), dtype),
-            covariance_slopes=jnp.zeros((levels, size, size), dtype),
+            covariance_slopes=(jnp.zeros((size, size), dtype),) * levels,
             noise=MeasurementNoise.empty(outputs),
             process=ProcessNoise(zeros, zeros, zeros),
             speeds=jnp.zeros(self.unknowns.states, dtype),
@@ -133,7 +133,7 @@ class Filter:
             factor=jnp.where(kept[:, None], state.factor, fresh.factor),
             unseen=jnp.where(kept[:, None], state.unseen, fresh.unseen),
             mean_slopes=kept * state.mean_slopes,
-            covariance_slopes=np.outer(kept, kept) * state.covariance_slopes,
+            covariance_slopes=tuple(np.outer(kept, kept) * x for x in state.covariance_slopes),
             copies_starts=fresh.copies_starts,
         )
 
@@ -151,9 +151,9 @@ class Filter:
             )
         felt = jnp.zeros_like(state.process.level)
         for index, known in enumerate(zip(guesses, floors, strict=True)):
-            after, shares = self._corrected(state, row, index, *known)
-            state = select(row.present[index] > 0, after, state)
-            felt = jnp.maximum(felt, row.present[index] * shares)
+            corrected = functools.partial(self._corrected, row, index, *known)
+            state, shares = only_if(row.present[index] > 0, corrected, (state, 0 * felt))
+            felt = jnp.maximum(felt, shares)
         if self.wandering.size:  # more wander helps only until it makes much of a reading's doubt
             due = (state.noise.lags & (row.present > 0)).any() & (felt > 0) & (felt < _FELT)
             least = jnp.where(due, self._high_levels(state, row.interval.length), 0)
@@ -203,7 +203,9 @@ class Filter:
         state = state._replace(mean=unknowns.wrapped(state.mean))
         return state._replace(
             factor=widened(state.factor, root(added[:leading])),
-            covariance_slopes=state.covariance_slopes + shapes[:, None] * units,
+            covariance_slopes=tuple(
+                x + shapes[i] * units for i, x in enumerate(state.covariance_slopes)
+            ),
             process=state.process._replace(level=level),
             speeds=speeds,
             rows=jnp.minimum(state.rows + 1, MAX_COUNT),
@@ -242,13 +244,13 @@ class Filter:
         return jnp.concatenate([np.zeros(self.margins.shape[1] - len(levels), h.dtype), levels])
 
     def _corrected(
-        self, state: FilterState, row: Row, index: int, guess: Scalar, floor: Scalar
+        self, row: Row, index: int, guess: Scalar, floor: Scalar, old: tuple[FilterState, Array]
     ) -> tuple[FilterState, Array]:
         """Take in one output's reading, and learn the noise levels from its prediction error.
 
         It also gives the share of that error's variance which comes from each process noise.
         """
-        unknowns, model = self.unknowns, self.unknowns.model
+        state, unknowns, model = old[0], self.unknowns, self.unknowns.model
         name, t = model.outputs[index], row.interval.start + row.interval.length
 
         def output(z: Vector) -> Scalar:
@@ -280,7 +282,7 @@ class Filter:
         # The derivatives of this reading's log-likelihood with respect to the levels.
         capped = jnp.clip(scaled, -(OUTLIER**0.5), OUTLIER**0.5)
         leads = (state.mean_slopes * h).sum(axis=-1) * root(reciprocal(total))
-        shares = divide(((state.covariance_slopes * h).sum(axis=-1) * h).sum(axis=-1), total)
+        shares = divide((state.slopes_along(h) * h).sum(axis=-1), total)
         score = leads * capped + (capped**2 - 1) * shares / 2
         process = state.process.added(score, leads**2 + shares**2 / 2, self.margins)
         noise = noise._replace(variance=variance)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.numerics import Scalar, divide, matrix_product, root, scan_stacked
+from ..core.numerics import Scalar, divide, root, scan_stacked
 from ..core.regression import Estimate
 from ..information.givens import negligible
 from .belief import FilterState
+from .factor import product
 from .symmetries import unrevealed
 from .unknowns import LAG_BEFOREHAND, LAGS, Unknowns, Vector
 
@@ -44,10 +45,10 @@ def estimate_of(unknowns: Unknowns, filters: FilterState, t: Scalar, inputs: Arr
         weight, own, change, factor, unseen = member
 
         def parts() -> Array:
-            spread = matrix_product(slopes, factor)
+            spread = product(slopes, factor)
             variance = (spread**2).sum(axis=1) + (slopes * (own - mean)).sum(axis=1) ** 2
             variance += change * spread[:, -1] ** 2
-            return weight * jnp.stack([variance, (matrix_product(slopes, unseen) ** 2).sum(axis=1)])
+            return weight * jnp.stack([variance, (product(slopes, unseen) ** 2).sum(axis=1)])
 
         return sums + jax.lax.cond(weight < _NEGLIGIBLE, lambda: 0 * sums, parts), None
 
