@@ -99,7 +99,7 @@ if __name__ == "__main__":
     print_machine()
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     within_a_factor_of_five(count)
-    converter(count)
+    converter(5 * count)  # its RMS errors depend on a few runs that are far off
     motor()
     if data := os.environ.get("REGEN_JAX_DATA"):
         cell(Path(data) / "cell")
