@@ -111,7 +111,7 @@ class Bank:
             due = ~replays | ((state.cursor >= 0) & (place <= state.filled))
             return only_if(due, taken, filters), None
 
-        turns = np.arange(self.members + _SPEED, dtype=np.int32)
+        turns = jnp.arange(self.members + _SPEED, dtype=jnp.int32)
         state = state._replace(
             filters=jax.lax.scan(turn, state.filters, turns)[0],
             filled=state.filled + 1,

@@ -33,8 +33,8 @@ _MOST_OUTLIERS = 3
 _COLOUR = 0.85  # the share of a sensor's slow noise that is left a row later
 _SPEEDS = 1000.0  # the most rows over which the sizes of the slopes are averaged
 _UNDONE = 0.25  # a lone filter adds up to this share of a correction's square to its variance
-_FELT = 0.2  # wander is not raised once it makes this share of a prediction's variance
 _EARLY, _LATER = 128, 16  # it does so at each of its first rows, and then once in so many
+_FELT = 0.2  # wander is not raised once it makes this share of a prediction's variance
 _COUNTING = 0.1  # the share of the model's error in a state that sums the inputs from a known start
 _UNSURE = 0.25  # while the noise is a guess, it is at least this share of the prediction's variance
 
